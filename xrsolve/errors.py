@@ -1,0 +1,29 @@
+"""The failures that a user is told about in one message, each with its exit status."""
+
+
+class XRError(Exception):
+    """A calculation failed for a reason that the message names."""
+
+    exit_status = 1
+
+
+class InputError(XRError):
+    """The deck, an option or a file cannot be used as given."""
+
+    exit_status = 2
+
+
+class LimitError(InputError):
+    """The calculation is valid but past a limit of memory, cost or conditioning."""
+
+
+class StorageError(XRError):
+    """A result could not be written."""
+
+
+class Stopped(BaseException):
+    """A signal asked for a clean stop. Like KeyboardInterrupt, it passes `except Exception`."""
+
+    def __init__(self, signal_number: int) -> None:
+        super().__init__(signal_number)
+        self.exit_status = 128 + signal_number

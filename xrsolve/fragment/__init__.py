@@ -1,0 +1,1 @@
+"""One fragment: strings, kernels, operators, state spaces and FCI."""

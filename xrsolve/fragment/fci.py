@@ -1,0 +1,132 @@
+"""Full configuration interaction of one fragment, sector by sector."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xrsolve.errors import XRError
+from xrsolve.fragment.operators import BATCH, Contracted, Part, Sector, ladder, sector_shape, sector_size
+from xrsolve.fragment.space import columns
+from xrsolve.fragment.strings import occupations, occupied_orbitals
+from xrsolve.numerics.arrays import Array, whole_count
+from xrsolve.numerics.davidson import davidson, floored
+
+DENSE_UP_TO = 400  # determinants
+DEGENERATE = 1e-7  # hartree
+RESIDUAL_TOLERANCE = 1e-6
+SEED = 2019
+
+
+def one_fragment_operator(one_body: Array, two_body: Array) -> Contracted:
+    """H = sum h[p, q] c_p a_q + 1/2 sum g[p, q, r, s] c_p c_r a_s a_q, summed over spins."""
+    orbitals = len(one_body)
+    low, high = occupied_orbitals(orbitals, 2).T
+    same_spin = two_body[low[:, None], low, high[:, None], high] - two_body[low[:, None], high, high[:, None], low]
+    tensors = {((1, 1), (1, 1)): two_body}
+    for rank, tensor in (((1, 1), one_body), ((2, 2), same_spin)):
+        tensors[rank, (0, 0)] = tensors[(0, 0), rank] = tensor
+    return Contracted([Part(ladder(orbitals, *ranks), tensor.reshape(-1, 1)) for ranks, tensor in tensors.items()])
+
+
+def determinant_energies(one_body: Array, two_body: Array, sector: Sector) -> Array:
+    """The diagonal of that operator as [alpha string, beta string]."""
+    coulomb, exchange = np.einsum("ppqq->pq", two_body), np.einsum("pqqp->pq", two_body)
+    alpha, beta = (occupations(len(one_body), electrons) for electrons in sector)
+    own = [spin @ np.diag(one_body) + ((spin @ (coulomb - exchange)) * spin).sum(axis=1) / 2 for spin in (alpha, beta)]
+    return own[0][:, None] + own[1] + alpha @ coulomb @ beta.T
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Ascending total energies and their states [alpha string, beta string, state]."""
+
+    energies: Array
+    states: Array
+
+    def first(self, count: int) -> "Levels":
+        return Levels(self.energies[:count], np.ascontiguousarray(self.states[:, :, :count]))
+
+
+class FragmentFCI:
+    """The eigenstates of an isolated fragment, found on demand and remembered. `sector` is the fragment's own."""
+
+    def __init__(self, constant: float, one_body: Array, two_body: Array, sector: Sector) -> None:
+        self.constant, self.one_body, self.two_body, self.sector = constant, one_body, two_body, sector
+        self.orbitals = len(one_body)
+        self.operator = one_fragment_operator(one_body, two_body)
+        self._levels: dict[Sector, Levels] = {}
+
+    @property
+    def energy(self) -> float:
+        return float(self.lowest(self.sector, 1).energies[0])
+
+    def charge(self, sector: Sector) -> int:
+        """The charge of a sector relative to the fragment's own."""
+        return sum(self.sector) - sum(sector)
+
+    def sectors(self, charge: int) -> list[Sector]:
+        """Every spin projection of that relative charge."""
+        electrons = sum(self.sector) - charge
+        splits = [(alpha, electrons - alpha) for alpha in range(electrons + 1)]
+        return [sector for sector in splits if sector_size(self.orbitals, sector)]
+
+    def diagonal(self, sector: Sector) -> Array:
+        return self.constant + determinant_energies(self.one_body, self.two_body, sector)
+
+    def lowest(self, sector: Sector, count: int) -> Levels:
+        """The `count` lowest states, and the rest of the last degenerate set; fewer where fewer exist."""
+        if sector[0] < sector[1]:
+            mirror = self.lowest(sector[::-1], count)
+            return Levels(mirror.energies, np.ascontiguousarray(mirror.states.transpose(1, 0, 2)))
+        while True:
+            known = self._levels.get(sector)
+            found = 0 if known is None else len(known.energies)
+            if known is not None:
+                whole = whole_count(known.energies, count, DEGENERATE)
+                if whole < found or found == sector_size(self.orbitals, sector):
+                    return known.first(whole)
+            self._levels[sector] = self._solve(sector, max(count + 1, found + 3 if found else 0), known)
+
+    def below(self, sector: Sector, energy: float) -> Levels:
+        """All states up to `energy`."""
+        count = 1
+        while True:
+            self.lowest(sector, count)
+            known = self._levels[max(sector), min(sector)].energies
+            if known[-1] > energy or len(known) == sector_size(self.orbitals, sector):
+                return self.lowest(sector, int(np.count_nonzero(known <= energy)))
+            count = 2 * len(known)
+
+    def apply(self, states: Array, sector: Sector) -> Array:
+        """H |state> for each state, without the constant."""
+        images = np.empty(states.shape)
+        for begin in range(0, states.shape[2], BATCH):
+            batch = np.ascontiguousarray(states[:, :, begin : begin + BATCH])
+            image = np.zeros(batch.shape)
+            self.operator.accumulate(image, batch, sector, np.eye(batch.shape[2])[:, None, :])
+            images[:, :, begin : begin + BATCH] = image
+        return images
+
+    def _solve(self, sector: Sector, roots: int, known: Levels | None) -> Levels:
+        shape, size = sector_shape(self.orbitals, sector), sector_size(self.orbitals, sector)
+        if size <= max(DENSE_UP_TO, 4 * roots):
+            energies, vectors = np.linalg.eigh(columns(self.apply(np.eye(size).reshape(*shape, size), sector)))
+            return Levels(self.constant + energies, vectors.reshape(*shape, size))
+        diagonal = determinant_energies(self.one_body, self.two_body, sector).ravel()
+        lowest = np.argsort(diagonal, kind="stable")[: 2 * roots + 4]
+        # The noise gives every guess a part of every symmetry, so no level is missed for its symmetry.
+        damping = np.exp(diagonal.min() - diagonal) ** 4
+        guesses = np.random.default_rng(SEED).standard_normal((len(lowest), size)) * damping
+        guesses *= 0.1 / np.linalg.norm(guesses, axis=1, keepdims=True)
+        guesses[np.arange(len(lowest)), lowest] += 1.0
+        solution = davidson(
+            lambda rows: columns(self.apply(rows.T.reshape(*shape, len(rows)), sector)).T,
+            lambda residual, energy: residual / floored(diagonal - energy, 1e-2),
+            guesses if known is None else np.vstack([columns(known.states).T, guesses]),
+            roots,
+            RESIDUAL_TOLERANCE,
+            symmetric=True,
+        )
+        if not solution.converged:
+            raise XRError(f"the fragment FCI with {sector[0]} alpha and {sector[1]} beta electrons did not converge")
+        return Levels(self.constant + solution.values, solution.vectors.T.reshape(*shape, roots))

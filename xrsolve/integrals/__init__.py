@@ -1,0 +1,1 @@
+"""Basis data, fragment orbitals and valence integrals, from Psi4 or PySCF."""

@@ -1,0 +1,80 @@
+"""What a host program is told about a set of atoms, and what it answers."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from xrsolve.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Shell:
+    """One contracted shell, with coefficients for normalized primitives."""
+
+    momentum: int
+    exponents: tuple[float, ...]
+    coefficients: tuple[float, ...]
+
+    def size(self, cartesian: bool) -> int:
+        return (self.momentum + 1) * (self.momentum + 2) // 2 if cartesian else 2 * self.momentum + 1
+
+
+@dataclass(frozen=True, eq=False)
+class Molecule:
+    """Atoms with coordinates in bohr, and the shells of each element.
+
+    Basis functions run by atom, then by shell, then in PySCF's order within a shell, and each has unit norm.
+    """
+
+    symbols: tuple[str, ...]
+    nuclear_charges: tuple[int, ...]
+    coordinates: Array
+    shells: dict[str, tuple[Shell, ...]]
+    cartesian: bool
+
+    @property
+    def functions(self) -> int:
+        return sum(shell.size(self.cartesian) for symbol in self.symbols for shell in self.shells[symbol])
+
+    @property
+    def nuclear_repulsion(self) -> float:
+        first, second = np.triu_indices(len(self.symbols), 1)
+        charges = np.array(self.nuclear_charges)
+        distances = np.linalg.norm(self.coordinates[first] - self.coordinates[second], axis=1)
+        return float(np.sum(charges[first] * charges[second] / distances))
+
+
+@dataclass(frozen=True)
+class Orbitals:
+    """coefficients[basis function, orbital]: doubly occupied, then singly occupied, then empty orbitals."""
+
+    coefficients: Array
+    energies: Array
+
+
+@dataclass(frozen=True)
+class Integrals:
+    """s[p, q], h[p, q] and g[p, q, r, s] = (pq|rs), with the energy `constant` that goes with them."""
+
+    constant: float
+    overlap: Array
+    one_body: Array
+    two_body: Array
+
+
+class Backend(Protocol):
+    """A program that supplies SCF orbitals and integrals."""
+
+    name: str
+
+    @property
+    def version(self) -> str: ...
+
+    def scf(self, molecule: Molecule, charge: int, multiplicity: int) -> Orbitals:
+        """RHF or ROHF with exact integrals."""
+
+    def integrals(self, molecule: Molecule, coefficients: Array) -> Integrals:
+        """The integrals over the orbitals coefficients[basis function, orbital]."""
+
+    def close(self) -> None: ...

@@ -1,0 +1,129 @@
+"""Orbitals and integrals from Psi4, which belongs to another Python and so runs as a worker process."""
+
+import hashlib
+import json
+import os
+import shutil
+import subprocess
+import tempfile
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from xrsolve.errors import InputError, XRError
+from xrsolve.integrals.molecule import Integrals, Molecule, Orbitals
+from xrsolve.numerics.arrays import Array
+
+ANSWERED = "xrsolve-answered"
+SHELL_LETTERS = "SPDFGHIK"
+
+
+def psi4_executable() -> str | None:
+    return shutil.which("psi4")
+
+
+class Psi4Backend:
+    """Starts one worker at the first request and keeps it until `close`."""
+
+    name = "psi4"
+
+    def __init__(self, memory: int) -> None:
+        if (executable := psi4_executable()) is None:
+            raise InputError("integrals: psi4 is asked for, but there is no `psi4` on PATH; use `integrals: pyscf`")
+        self._executable, self._memory = executable, max(memory // 2, 2**29)
+        self._scratch: tempfile.TemporaryDirectory[str] | None = None
+        self._process: subprocess.Popen[str] | None = None
+
+    @cached_property
+    def version(self) -> str:
+        return str(self._ask({"task": "version"})["version"])
+
+    def scf(self, molecule: Molecule, charge: int, multiplicity: int) -> Orbitals:
+        answer = self._ask(self._request("scf", molecule, charge, multiplicity))
+        return Orbitals(answer["coefficients"][_psi4_positions(molecule)], answer["energies"])
+
+    def integrals(self, molecule: Molecule, coefficients: Array) -> Integrals:
+        reordered = np.empty_like(coefficients)
+        reordered[_psi4_positions(molecule)] = coefficients
+        request = self._request("integrals", molecule, 0, 1 + sum(molecule.nuclear_charges) % 2)
+        answer = self._ask(request | {"coefficients": reordered.tolist()})
+        return Integrals(molecule.nuclear_repulsion, answer["overlap"], answer["one_body"], answer["two_body"])
+
+    def close(self) -> None:
+        if self._process is not None:
+            self._process.kill()
+            with suppress(OSError):
+                self._process.communicate()
+        if self._scratch is not None:
+            self._scratch.cleanup()
+        self._process = self._scratch = None
+
+    def _folder(self) -> Path:
+        if self._scratch is None:
+            self._scratch = tempfile.TemporaryDirectory(prefix="xrsolve-psi4-", ignore_cleanup_errors=True)
+        return Path(self._scratch.name)
+
+    def _request(self, task: str, molecule: Molecule, charge: int, multiplicity: int) -> dict[str, Any]:
+        """Only element symbols and numbers reach Psi4, never a user's text."""
+        text = _gaussian_basis(molecule)
+        name = "xr" + hashlib.sha256(text.encode()).hexdigest()[:16]
+        (self._folder() / f"{name}.gbs").write_text(text)
+        atoms = [[symbol, *position] for symbol, position in zip(molecule.symbols, molecule.coordinates.tolist())]
+        state = {"charge": charge, "multiplicity": multiplicity}
+        return {"task": task, "atoms": atoms, "basis": name, "cartesian": molecule.cartesian, **state}
+
+    def _start(self) -> subprocess.Popen[str]:
+        folder = self._folder()
+        shutil.copy(Path(__file__).with_name("psi4_worker.py"), folder / "worker.py")
+        environment = {key: value for key, value in os.environ.items() if key != "PYTHONHOME"}
+        environment |= {"PSI_SCRATCH": str(folder), "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        with (folder / "errors.txt").open("w") as errors:
+            return subprocess.Popen(
+                [self._executable, "--skip-preprocessor", "-i", "worker.py", "-o", os.devnull],
+                cwd=folder, env=environment, text=True, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=errors,
+                start_new_session=True,  # Ctrl-C is for the main process, which saves first
+            )  # fmt: skip
+
+    def _ask(self, request: dict[str, Any]) -> dict[str, Array]:
+        process = self._process = self._process or self._start()
+        assert process.stdin is not None and process.stdout is not None
+        with suppress(BrokenPipeError):
+            process.stdin.write(json.dumps(request | {"memory": self._memory}) + "\n")
+            process.stdin.flush()
+        if not any(line.strip().endswith(ANSWERED) for line in iter(process.stdout.readline, "")):
+            last_words = (self._folder() / "errors.txt").read_text(errors="replace").strip()[-300:]
+            self.close()
+            raise XRError(f"Psi4 stopped unexpectedly ({last_words or 'no message'}); `integrals: pyscf` avoids it")
+        with np.load(self._folder() / "answer.npz", allow_pickle=False) as stored:
+            answer = dict(stored)
+        if "error" in answer:
+            raise XRError(f"Psi4 failed: {str(answer['error']).strip()}")
+        return answer
+
+
+def _gaussian_basis(molecule: Molecule) -> str:
+    lines = ["cartesian" if molecule.cartesian else "spherical", "", "****"]
+    for symbol, shells in sorted(molecule.shells.items()):
+        lines.append(f"{symbol} 0")
+        for shell in shells:
+            lines.append(f"{SHELL_LETTERS[shell.momentum]} {len(shell.exponents)} 1.00")
+            lines += [f"{exponent:.14f} {weight:.16f}" for exponent, weight in zip(shell.exponents, shell.coefficients)]
+        lines.append("****")
+    return "\n".join(lines) + "\n"
+
+
+def _psi4_positions(molecule: Molecule) -> list[int]:
+    """Where Psi4 keeps each of our basis functions. Its spherical ones run m = 0, +1, -1, ..., and p as z, x, y."""
+    positions: list[int] = []
+    for symbol in molecule.symbols:
+        for shell in molecule.shells[symbol]:
+            if molecule.cartesian:
+                within = list(range(shell.size(True)))
+            else:
+                ours = (1, -1, 0) if shell.momentum == 1 else range(-shell.momentum, shell.momentum + 1)
+                within = [2 * m - 1 if m > 0 else -2 * m for m in ours]
+            positions += [len(positions) + offset for offset in within]
+    return positions

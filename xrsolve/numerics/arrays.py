@@ -1,0 +1,38 @@
+"""Array types and the rule for degenerate sets."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def whole_count(ascending: Array, count: int, tolerance: float) -> int:
+    """The smallest number of values, at least `count`, that does not end inside a degenerate set."""
+    count = min(count, len(ascending))
+    while 0 < count < len(ascending) and ascending[count] - ascending[count - 1] < tolerance:
+        count += 1
+    return count
+
+
+def outer_sum(vectors: list[Array]) -> Array:
+    """total[i, j, ...] = vectors[0][i] + vectors[1][j] + ..."""
+    total = vectors[0]
+    for vector in vectors[1:]:
+        total = np.add.outer(total, vector)
+    return total
+
+
+def symmetric_power(matrix: Array, power: float) -> Array:
+    """A power of a symmetric positive-definite matrix."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * values**power) @ vectors.T
+
+
+def transform_axes(tensor: Array, matrices: list[Array]) -> Array:
+    """result[a, b, ...] = sum tensor[i, j, ...] matrices[0][i, a] matrices[1][j, b] ..."""
+    shape = [matrix.shape[1] for matrix in matrices]
+    for matrix in matrices:
+        tensor = tensor.reshape(len(matrix), -1).T @ matrix
+    return tensor.reshape(shape)

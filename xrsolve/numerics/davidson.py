@@ -1,0 +1,99 @@
+"""Davidson's method for the lowest eigenvalues of a real matrix, symmetric or not."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from xrsolve.numerics.arrays import Array
+
+MAX_STEPS = 200
+
+
+@dataclass(frozen=True)
+class Subspace:
+    """An invariant subspace: orthonormal rows `vectors`, the matrix times each, and the ascending eigenvalues.
+
+    For a symmetric matrix the rows are eigenvectors. Otherwise they are Schur vectors, which stay well
+    conditioned where eigenvalues coincide.
+    """
+
+    values: Array
+    vectors: Array
+    images: Array
+    converged: bool
+
+
+def davidson(
+    apply: Callable[[Array], Array],
+    precondition: Callable[[Array, float], Array],
+    guesses: Array,
+    roots: int,
+    tolerance: float,
+    symmetric: bool = False,
+) -> Subspace:
+    """Find the `roots` lowest eigenvalues, to residual norms below `tolerance`.
+
+    `apply` multiplies each row of its argument by the matrix; `precondition(r, e)` approximates (matrix - e)^-1 r.
+    """
+    dimension = guesses.shape[1]
+    capacity = min(dimension, max(24, 8 * roots, len(guesses) + 2 * roots))
+    basis, images = np.empty((capacity, dimension)), np.empty((capacity, dimension))
+    projected = np.empty((capacity, capacity))
+    size, grown = 0, _append_orthonormal(basis, 0, guesses)
+    for _ in range(MAX_STEPS):
+        images[size:grown] = apply(basis[size:grown])
+        projected[:grown, size:grown] = basis[:grown] @ images[size:grown].T
+        projected[size:grown, :size] = basis[size:grown] @ images[:size].T
+        size = grown
+        values, rotation = lowest_schur_vectors(projected[:size, :size], symmetric)
+        lowest = rotation[:, :roots].T
+        vectors, vector_images = lowest @ basis[:size], lowest @ images[:size]
+        residuals = vector_images - (vector_images @ vectors.T) @ vectors
+        open_roots = np.flatnonzero(np.linalg.norm(residuals, axis=1) > tolerance)
+        if not open_roots.size:
+            return Subspace(values[:roots], vectors, vector_images, len(vectors) == min(roots, dimension))
+        if size + len(open_roots) > capacity and capacity < dimension:
+            kept = rotation[:, : max(3 * roots, 6)].T
+            basis[: len(kept)], images[: len(kept)] = kept @ basis[:size], kept @ images[:size]
+            projected[: len(kept), : len(kept)] = kept @ projected[:size, :size] @ kept.T
+            size = len(kept)
+        corrections = np.array([precondition(residuals[root], values[root]) for root in open_roots])
+        grown = _append_orthonormal(basis, size, corrections)
+        if grown == size:  # a nearly exact preconditioner gives back the vectors themselves
+            grown = _append_orthonormal(basis, size, residuals[open_roots])
+        if grown == size:
+            break
+    return Subspace(values[:roots], vectors, vector_images, False)
+
+
+def lowest_schur_vectors(matrix: Array, symmetric: bool = False) -> tuple[Array, Array]:
+    """Ascending real parts of the eigenvalues, and orthonormal columns whose first k span the lowest k."""
+    if symmetric:
+        values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+        return values, vectors
+    values, vectors = np.linalg.eig(matrix)
+    order = np.argsort(values.real, kind="stable")
+    real_vectors = np.where(values.imag < 0, vectors.imag, vectors.real)
+    return values.real[order], np.linalg.qr(real_vectors[:, order])[0]
+
+
+def floored(denominators: Array, floor: float) -> Array:
+    """Keep energy denominators away from zero, each on its own side."""
+    return np.copysign(np.maximum(np.abs(denominators), floor), denominators)
+
+
+def _append_orthonormal(basis: Array, size: int, candidates: Array) -> int:
+    """Write the independent parts of `candidates` after the first `size` rows, and return the new size."""
+    for candidate in candidates:
+        length = np.linalg.norm(candidate)
+        if length == 0 or size == len(basis):
+            continue
+        vector = candidate / length
+        for _ in range(2):
+            vector -= (basis[:size] @ vector) @ basis[:size]
+        length = np.linalg.norm(vector)
+        if length > 1e-7:
+            basis[size] = vector / length
+            size += 1
+    return size

@@ -1,0 +1,85 @@
+"""How kernels are compiled, and the flat-array primitives that they are written in."""
+
+from collections.abc import Callable
+from typing import Any
+
+import llvmlite.binding
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import get_cython_function_address, intrinsic
+
+from xrsolve.numerics.arrays import Array
+
+# A named symbol, unlike a ctypes pointer, leaves the kernels that call it cacheable.
+llvmlite.binding.add_symbol("xrsolve_dgemm", get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile without the GIL, so that `numerics.parallel` can thread it, and cache where a folder is writable."""
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:
+        return numba.njit(**options)(function)
+
+
+@intrinsic
+def gemm(
+    typing_context: Any,
+    flip_a: Any, flip_b: Any, rows: Any, columns: Any, depth: Any, scale: Any,
+    a: Any, a_start: Any, a_stride: Any,
+    b: Any, b_start: Any, b_stride: Any,
+    keep: Any, c: Any, c_start: Any, c_stride: Any,
+) -> Any:  # fmt: skip
+    """C[rows, columns] = scale * A B + keep * C, for row-major matrices inside flat arrays.
+
+    Each matrix is (array, start, row stride); `flip_a` and `flip_b` transpose. Unlike np.dot, this accumulates
+    and reads strided slabs in place.
+    """
+    whole, real, flag = types.int64, types.float64, types.boolean
+    signature = types.void(
+        flag, flag, whole, whole, whole, real, a, whole, whole, b, whole, whole, real, c, whole, whole
+    )
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def reference(value: Any) -> Any:
+            return cgutils.alloca_once_value(builder, value)
+
+        def letter(position: int) -> Any:
+            byte = ir.IntType(8)
+            return reference(builder.select(values[position], byte(ord("T")), byte(ord("N"))))
+
+        def integer(position: int) -> Any:
+            return reference(builder.trunc(values[position], ir.IntType(32)))
+
+        def matrix(position: int) -> list[Any]:
+            data = context.make_array(signature.args[position])(context, builder, values[position]).data
+            return [builder.gep(data, [values[position + 1]]), integer(position + 2)]
+
+        # Fortran sees each matrix transposed, so it is asked for C^T = B^T A^T.
+        arguments = [letter(1), letter(0), integer(3), integer(2), integer(4), reference(values[5])]
+        arguments += [*matrix(9), *matrix(6), reference(values[12]), *matrix(13)]
+        function_type = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
+        builder.call(cgutils.get_or_insert_function(builder.module, function_type, "xrsolve_dgemm"), arguments)
+        return context.get_dummy_value()
+
+    return signature, generate
+
+
+# Unsigned indices spare the test for negative ones, which would keep these loops from being vectorized.
+@numba.njit(inline="always")
+def copy_run(target: Array, target_start: int, source: Array, source_start: int, length: int, scale: float) -> None:
+    """target[target_start:][:length] = scale * source[source_start:][:length]"""
+    to, start = np.uint64(target_start), np.uint64(source_start)
+    for step in range(np.uint64(length)):
+        target[to + step] = scale * source[start + step]
+
+
+@numba.njit(inline="always")
+def add_run(target: Array, target_start: int, source: Array, source_start: int, length: int, scale: float) -> None:
+    """target[target_start:][:length] += scale * source[source_start:][:length]"""
+    to, start = np.uint64(target_start), np.uint64(source_start)
+    for step in range(np.uint64(length)):
+        target[to + step] += scale * source[start + step]

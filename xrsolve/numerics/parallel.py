@@ -1,0 +1,94 @@
+"""One pool of threads for kernels and matrix products alike.
+
+Inside `threaded`, BLAS runs on one thread and the pool spreads the work. Two pools taking turns would spin against
+each other, which costs small problems more than threading gains them.
+"""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import TypeVar
+
+import numpy as np
+import scipy.linalg  # noqa: F401 (loads the BLAS that the kernels call, so that its threads are limited too)
+from threadpoolctl import threadpool_limits
+
+from xrsolve.numerics.arrays import Array
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+WORTH_THREADING = 2e7  # floating-point operations; below this, handing work over takes longer than doing it
+
+
+class _Team(threading.local):
+    """Unset in the pool's own threads, so nested parallel calls run in place."""
+
+    pool: ThreadPoolExecutor | None = None
+    size = 1
+
+
+_team = _Team()
+
+
+@contextmanager
+def threaded(threads: int) -> Iterator[None]:
+    """Let the solvers use `threads` cores."""
+    previous = _team.pool, _team.size
+    pool = ThreadPoolExecutor(threads)
+    _team.pool, _team.size = (pool if threads > 1 else None), threads
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        _team.pool, _team.size = previous
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def thread_count(flops: float) -> int:
+    """How many threads work of this size should be split over."""
+    return _team.size if flops >= WORTH_THREADING else 1
+
+
+def parallel_map(function: Callable[[Item], Value], items: Sequence[Item], flops: float) -> list[Value]:
+    """[function(item) for item in items], threaded if the total work `flops` is worth it."""
+    if _team.pool is None or thread_count(flops) == 1 or len(items) < 2:
+        return [function(item) for item in items]
+    return list(_team.pool.map(function, items))
+
+
+def parallel_ranges(function: Callable[[int, int], Value], length: int, flops: float) -> list[Value]:
+    """Call function(start, stop) on consecutive ranges that cover `length`."""
+    parts = min(thread_count(flops), length)
+    if parts <= 1:
+        return [function(0, length)]
+    ranges = [(length * part // parts, length * (part + 1) // parts) for part in range(parts)]
+    return parallel_map(lambda bounds: function(*bounds), ranges, flops)
+
+
+def tall_product(tall: Array, small: Array) -> Array:
+    """tall @ small, threaded over the rows."""
+    product = np.empty((len(tall), small.shape[1]))
+    flops = 2.0 * tall.size * small.shape[1]
+    parallel_ranges(lambda start, stop: np.matmul(tall[start:stop], small, out=product[start:stop]), len(tall), flops)
+    return product
+
+
+def tall_overlap(left: Array, right: Array) -> Array:
+    """left.T @ right, threaded over the rows."""
+    flops = 2.0 * left.size * right.shape[1]
+    parts = parallel_ranges(lambda start, stop: left[start:stop].T @ right[start:stop], len(left), flops)
+    return sum(parts[1:], parts[0])
+
+
+def project_out(basis: Array, vectors: Array) -> None:
+    """Remove from the columns of `vectors`, in place, their parts along the orthonormal columns of `basis`."""
+    overlap = tall_overlap(basis, vectors)
+
+    def subtract(start: int, stop: int) -> None:
+        for first in range(start, stop, 4096):  # in slices, to need no second copy of the vectors
+            rows = slice(first, min(first + 4096, stop))
+            vectors[rows] -= basis[rows] @ overlap
+
+    parallel_ranges(subtract, len(basis), 2.0 * basis.size * vectors.shape[1])

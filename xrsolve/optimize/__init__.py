@@ -1,0 +1,1 @@
+"""The solvers that choose the states of each fragment."""

@@ -1,0 +1,1 @@
+"""The XR Hamiltonian over product states: terms, overlap series and eigensolver."""

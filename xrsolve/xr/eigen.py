@@ -1,0 +1,71 @@
+"""Left and right eigenvectors of the XR[0] Hamiltonian."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xrsolve.errors import InputError
+from xrsolve.numerics.arrays import Array, whole_count
+from xrsolve.numerics.davidson import davidson
+from xrsolve.xr.model import Model
+
+DEGENERATE = 1e-7  # hartree
+TIGHT = 1e-7  # residual norm; the error of the two-sided energy goes as its square
+REORDERING = 0.05  # hartree; how far the coupling between fragments is taken to move one level past another
+
+
+@dataclass(frozen=True)
+class Roots:
+    """Ascending valence energies, with unit right vectors and their dual left vectors as rows."""
+
+    energies: Array
+    right: Array
+    left: Array
+    converged: bool = True
+    imaginary: float = 0.0  # the largest imaginary part of an eigenvalue
+
+    def first(self, count: int) -> Roots:
+        """The lowest `count` and the rest of the last degenerate set."""
+        count = whole_count(self.energies, count, DEGENERATE)
+        return replace(self, energies=self.energies[:count], right=self.right[:count], left=self.left[:count])
+
+
+def refine_roots(model: Model, right: Array, left: Array | None, tolerance: float) -> Roots:
+    """As many of the lowest roots as `right` has rows, starting from those and from `left`."""
+    count, hamiltonian = len(right), model.hamiltonian
+    found = davidson(model.multiplier(hamiltonian.terms), model.precondition, right, count, tolerance)
+    transposed = model.multiplier(hamiltonian.transposed_terms)
+    for guesses in ([] if left is None else [left]) + [found.vectors]:
+        duals = davidson(transposed, model.precondition, guesses, len(found.vectors), tolerance)
+        pairing = duals.vectors @ found.vectors.T
+        matched = len(pairing) == len(found.vectors) and np.linalg.svd(pairing, compute_uv=False)[-1] > 1e-4
+        if matched:
+            break
+    else:
+        return Roots(found.values, found.vectors, found.vectors, converged=False)
+    energies, mixing = real_eigenvectors(np.linalg.solve(pairing, duals.vectors @ found.images.T))
+    right = mixing.T @ found.vectors
+    left = np.linalg.solve(duals.vectors @ right.T, duals.vectors)
+    return Roots(energies.real, right, left, found.converged and duals.converged, float(np.abs(energies.imag).max()))
+
+
+def lowest_roots(model: Model, count: int, tolerance: float = TIGHT) -> Roots:
+    """The lowest `count` roots from scratch, and any that lie near enough to compete with them."""
+    if model.basis.size < count:
+        raise InputError(f"xr.roots asks for {count} roots, but there are only {model.basis.size} product states")
+    return refine_roots(model, model.lowest_products(count, REORDERING), None, tolerance)
+
+
+def real_eigenvectors(matrix: Array) -> tuple[Array, Array]:
+    """Eigenvalues by real part, and real unit columns that are orthonormal within a degenerate or complex set."""
+    values, vectors = np.linalg.eig(matrix)
+    order = np.argsort(values.real, kind="stable")
+    values, vectors = values[order], np.where(values.imag < 0, vectors.imag, vectors.real)[:, order]
+    start = 0
+    while start < len(values):
+        stop = whole_count(values.real, start + 1, DEGENERATE)
+        vectors[:, start:stop] = np.linalg.qr(vectors[:, start:stop])[0]
+        start = stop
+    return values, vectors

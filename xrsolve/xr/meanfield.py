@@ -1,0 +1,79 @@
+"""A cheap picture of H for energy denominators: each fragment in the field of the others' reference determinants.
+
+    H ~ sum_m F_m + sum_(m<n) q_m q_n J_mn - (the field counted twice),        q being the relative charges
+"""
+
+from itertools import combinations
+
+import numpy as np
+
+from xrsolve.fragment.fci import determinant_energies
+from xrsolve.fragment.matrices import Matrices
+from xrsolve.fragment.operators import Sector, ladder
+from xrsolve.numerics.arrays import Array
+from xrsolve.xr.products import Block
+from xrsolve.xr.terms import Hamiltonian
+
+
+class MeanField:
+    def __init__(self, hamiltonian: Hamiltonian) -> None:
+        self.hamiltonian = hamiltonian
+        two_body, spans = hamiltonian.two_body, hamiltonian.spans
+        self._occupations = [
+            (np.arange(count) < alpha).astype(float) + (np.arange(count) < beta)
+            for count, (alpha, beta) in zip(hamiltonian.orbitals, hamiltonian.sectors)
+        ]
+        per_electron = np.einsum("pqrr->pqr", two_body) - np.einsum("prrq->pqr", two_body) / 2
+        self._fields = [per_electron[:, :, span] @ own for span, own in zip(spans, self._occupations)]
+        self._potentials = [self._field_outside((m,))[span, span] for m, span in enumerate(spans)]
+        self._counted_twice = sum(np.diag(v) @ own for v, own in zip(self._potentials, self._occupations)) / 2
+        coulomb = np.einsum("ppqq->pq", two_body)
+        filled = [slice(span.start, span.start + max(1, *own)) for span, own in zip(spans, hamiltonian.sectors)]
+        self._coulomb = [[coulomb[one, other].mean() for other in filled] for one in filled]
+        self._diagonals: dict[tuple[int, Sector], Array] = {}
+        self._shifts: dict[Block, float] = {}
+
+    def block_shift(self, block: Block) -> float:
+        """All but the sum of the F_m."""
+        if block not in self._shifts:
+            charges = [sum(own) - sum(sector) for own, sector in zip(self.hamiltonian.sectors, block)]
+            pairs = combinations(range(len(block)), 2)
+            ionic = sum(charges[m] * charges[n] * self._coulomb[m][n] for m, n in pairs)
+            self._shifts[block] = float(ionic - self._counted_twice)
+        return self._shifts[block]
+
+    def diagonal(self, fragment: int, sector: Sector) -> Array:
+        """The diagonal of F over determinants, as [alpha string, beta string]."""
+        if (fragment, sector) not in self._diagonals:
+            span, hamiltonian = self.hamiltonian.spans[fragment], self.hamiltonian
+            one_body = hamiltonian.one_body[span, span] + self._potentials[fragment]
+            two_body = hamiltonian.two_body[span, span, span, span]
+            self._diagonals[fragment, sector] = determinant_energies(one_body, two_body, sector)
+        return self._diagonals[fragment, sector]
+
+    def matrices(self, fragment: int, matrices: Matrices) -> dict[Sector, Array]:
+        """The symmetric part of F over the states of each stored sector."""
+        alpha = ladder(matrices.ket.orbitals, (1, 1), (0, 0))
+        operators = [self.hamiltonian.local[fragment], alpha, alpha.mirror]
+        matrices.require(operators)
+        local, up, down = (matrices.blocks(operator) for operator in operators)
+        field = self._potentials[fragment].ravel()
+        full = {sector: local[sector][:, 0] + field @ up[sector] + field @ down[sector] for sector in matrices.ket.stored}
+        return {sector: (matrix + matrix.T) / 2 for sector, matrix in full.items()}
+
+    def embedded(self, fragments: tuple[int, ...]) -> Hamiltonian:
+        """The Hamiltonian of some of the fragments in the field of the others, without a constant."""
+        whole = self.hamiltonian
+        own = np.concatenate([np.arange(whole.spans[m].start, whole.spans[m].stop) for m in fragments])
+        return Hamiltonian(
+            tuple(whole.orbitals[m] for m in fragments),
+            tuple(whole.sectors[m] for m in fragments),
+            0.0,
+            whole.overlap[np.ix_(own, own)],
+            (whole.one_body + self._field_outside(fragments))[np.ix_(own, own)],
+            whole.two_body[np.ix_(own, own, own, own)],
+        )
+
+    def _field_outside(self, fragments: tuple[int, ...]) -> Array:
+        fields = (field for m, field in enumerate(self._fields) if m not in fragments)
+        return sum(fields, np.zeros_like(self._fields[0]))

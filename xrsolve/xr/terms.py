@@ -1,0 +1,149 @@
+"""The Hamiltonian as a short sum of products of fragment operators.
+
+    H = sum h[p, q] c_p a^q + 1/2 sum g[p, q, r, s] c_p c_r a^s a^q        (biorthogonal integrals, both spins)
+
+A product state orders all alpha electrons before all beta electrons, and each spin by fragment. Every term has an
+even number of operators of each spin, so the spins never exchange signs, and an operator on fragment m only picks up
+(-1)^(its alpha operators * alpha electrons before m), and the same for beta.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations, product
+
+import numpy as np
+
+from xrsolve.fragment.fci import one_fragment_operator
+from xrsolve.fragment.operators import Contracted, Ladder, Operator, Part, Sector, ladder
+from xrsolve.fragment.strings import occupied_orbitals
+from xrsolve.numerics.arrays import Array
+
+ALPHA, BETA = 0, 1
+CREATE, REMOVE = 0, 1
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """sum coupling[k, l, ...] operators[0]_k operators[1]_l ..., on ascending `fragments`.
+
+    No coupling means the unit matrix.
+    """
+
+    fragments: tuple[int, ...]
+    operators: tuple[Operator, ...]
+    coupling: Array | None
+
+    def sign(self, ket: tuple[Sector, ...]) -> int:
+        """The sign from passing the electrons of earlier fragments in the block `ket`."""
+        passed = sum(
+            operator.shift[spin] * sector[spin]
+            for fragment, operator in zip(self.fragments, self.operators)
+            for sector in ket[:fragment]
+            for spin in (ALPHA, BETA)
+        )
+        return -1 if passed % 2 else 1
+
+    def transposed(self) -> Term:
+        adjoints = tuple(operator.adjoint for operator in self.operators)
+        if len(adjoints) == 1:
+            return Term(self.fragments, adjoints, None)
+        coupling = np.eye(adjoints[0].size) if self.coupling is None else self.coupling
+        for axis, adjoint in enumerate(adjoints):
+            coupling = coupling[(slice(None),) * axis + (adjoint.adjoint_labels,)]
+        # The sign was counted on what is now the bra.
+        swaps = sum(one.shift[s] * other.shift[s] for one, other in combinations(adjoints, 2) for s in (ALPHA, BETA))
+        return Term(self.fragments, adjoints, -coupling if swaps % 2 else coupling)
+
+
+@dataclass(frozen=True, eq=False)
+class Hamiltonian:
+    """The valence Hamiltonian of a set of fragments, each with its `orbitals` and its own sector.
+
+    `overlap` is the orbital overlap s; `constant` holds nuclear repulsion and frozen cores.
+    """
+
+    orbitals: tuple[int, ...]
+    sectors: tuple[Sector, ...]
+    constant: float
+    overlap: Array
+    one_body: Array
+    two_body: Array
+
+    @property
+    def total(self) -> Sector:
+        return sum(sector[0] for sector in self.sectors), sum(sector[1] for sector in self.sectors)
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """The orbitals of each fragment."""
+        ends = np.cumsum(self.orbitals)
+        return [slice(end - count, end) for end, count in zip(ends, self.orbitals)]
+
+    @cached_property
+    def local(self) -> list[Contracted]:
+        """The part of H that stays on each fragment."""
+        return [one_fragment_operator(self.one_body[s, s], self.two_body[s, s, s, s]) for s in self.spans]
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        terms = [Term((fragment,), (operator,), None) for fragment, operator in enumerate(self.local)]
+        parts: dict[tuple[int, int, Ladder], list[Part]] = defaultdict(list)
+        for fragments, ladders, coupling in self._couplings():
+            degrees = [family.degree for family in ladders]
+            if 3 in degrees:
+                own = degrees.index(3)
+                part = Part(ladders[own], coupling.T if own else coupling)
+                parts[fragments[own], fragments[1 - own], ladders[1 - own]].append(part)
+            else:
+                terms.append(Term(fragments, ladders, coupling))
+        contracted = {key: Contracted(pieces) for key, pieces in parts.items()}
+        for (fragment, partner, single), operator in contracted.items():
+            operator.mirror = contracted[fragment, partner, single.mirror]
+            order = 1 if fragment < partner else -1
+            terms.append(Term((fragment, partner)[::order], (operator, single)[::order], None))
+        return terms
+
+    @cached_property
+    def transposed_terms(self) -> list[Term]:
+        return [term.transposed() for term in self.terms]
+
+    def _couplings(self) -> Iterator[tuple[tuple[int, ...], tuple[Ladder, ...], Array]]:
+        """Every way to deal the operators of H to two or more fragments, where the integrals are not all zero."""
+        direct = self.two_body.transpose(0, 2, 1, 3)
+        antisymmetric = direct - direct.transpose(0, 1, 3, 2)
+        strings = [(self.two_body, [(ALPHA, CREATE), (ALPHA, REMOVE), (BETA, CREATE), (BETA, REMOVE)], [0, 1, 2, 3])]
+        for spin in (ALPHA, BETA):
+            strings.append((self.one_body, [(spin, CREATE), (spin, REMOVE)], [0, 1]))
+            # c_p c_r a_s a_q with p < r and q < s, stored as [p, r, q, s]
+            strings.append((antisymmetric, [(spin, CREATE)] * 2 + [(spin, REMOVE)] * 2, [0, 1, 3, 2]))
+        for tensor, kinds, written in strings:
+            for owners in product(range(len(self.orbitals)), repeat=len(kinds)):
+                pairs = combinations(range(len(kinds)), 2)
+                if len(set(owners)) == 1 or any(kinds[i] == kinds[j] and owners[i] > owners[j] for i, j in pairs):
+                    continue
+                swaps = sum(kinds[i][0] == kinds[j][0] and owners[i] > owners[j] for i, j in combinations(written, 2))
+                block = (-1) ** swaps * tensor[tuple(self.spans[owner] for owner in owners)]
+                fragments, ladders, coupling = self._by_fragment(block, list(zip(owners, kinds)))
+                if coupling.any():
+                    yield fragments, ladders, coupling
+
+    def _by_fragment(
+        self, block: Array, slots: list[tuple[int, tuple[int, int]]]
+    ) -> tuple[tuple[int, ...], tuple[Ladder, ...], Array]:
+        """Regroup integrals, whose axes belong to the (fragment, (spin, kind)) `slots`, by Ladder labels."""
+        order = sorted(range(len(slots)), key=lambda axis: slots[axis])
+        block, slots = block.transpose(order), sorted(slots)
+        for axis in reversed(range(len(slots) - 1)):
+            if slots[axis] == slots[axis + 1]:
+                low, high = occupied_orbitals(self.orbitals[slots[axis][0]], 2).T
+                block = block[(slice(None),) * axis + (low, high)]
+        fragments = tuple(sorted({fragment for fragment, _ in slots}))
+        ladders = tuple(
+            ladder(self.orbitals[m], *((slots.count((m, (s, CREATE))), slots.count((m, (s, REMOVE)))) for s in (ALPHA, BETA)))
+            for m in fragments
+        )
+        return fragments, ladders, block.reshape([family.size for family in ladders])
