@@ -44,7 +44,7 @@ class Levels:
     states: Array
 
     def first(self, count: int) -> "Levels":
-        return Levels(self.energies[:count], np.ascontiguousarray(self.states[:, :, :count]))
+        return Levels(self.energies[:count], self.states[:, :, :count].copy())
 
 
 class FragmentFCI:

@@ -78,13 +78,18 @@ class Space:
         }
         return Space(self.orbitals, stored, parities)
 
-    def eigenbasis(self, sector: Sector, matrix: Array) -> tuple[Array, Array]:
-        """Ascending eigenvalues and eigenvectors of a symmetric matrix over the states, keeping parities apart."""
-        parity = self.parity(sector)
-        values, vectors = np.empty(len(matrix)), np.zeros_like(matrix)
-        for members in [np.ones(len(matrix), bool)] if parity is None else [parity > 0, parity < 0]:
-            block = np.ix_(members, members)
-            values[members], vectors[block] = np.linalg.eigh(matrix[block])
+    def eigenbasis(self, sector: Sector, matrix: Array, within: Array | None = None) -> tuple[Array, Array]:
+        """Ascending eigenvalues and eigenvectors of a symmetric matrix over the states, keeping parities apart.
+
+        `within` restricts it to the span of some orthonormal columns.
+        """
+        parity, within = self.parity(sector), np.eye(len(matrix)) if within is None else within
+        even = np.ones(within.shape[1], bool) if parity is None else parity @ within**2 > 0
+        values, vectors = np.empty(len(even)), np.empty(within.shape)
+        for members in (even, ~even):
+            if (span := within[:, members]).size:
+                values[members], mixing = np.linalg.eigh(span.T @ matrix @ span)
+                vectors[:, members] = span @ mixing
         order = np.argsort(values, kind="stable")
         return values[order], vectors[:, order]
 

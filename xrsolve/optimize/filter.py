@@ -1,0 +1,92 @@
+"""The density filter: keep the eigenvectors of each fragment's reduced density whose weight is above a threshold."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from xrsolve.errors import InputError
+from xrsolve.fragment.operators import Sector
+from xrsolve.fragment.space import SAME_WEIGHT, Space
+from xrsolve.numerics.arrays import Array, whole_count
+from xrsolve.xr.eigen import Roots
+from xrsolve.xr.model import Model
+
+BySector = dict[Sector, Array]
+
+
+def weighted_vectors(roots: Roots, both: bool) -> Array:
+    """The right, or right and left, vectors as rows, scaled so that their densities add up to their mean."""
+    vectors = np.vstack([roots.right, roots.left]) if both else roots.right
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True) / np.sqrt(len(vectors))
+
+
+def density(model: Model, fragment: int, vectors: Array) -> BySector:
+    """D[i, j] = sum over rows and the other fragments' states of c[i, rest] c[j, rest], by stored sector."""
+    space = model.spaces[fragment]
+    densities = {sector: np.zeros((states.shape[2],) * 2) for sector, states in space.stored.items()}
+    for sector, positions in model.basis.unfolding(fragment).items():
+        share = 0.5 if space.mirrored and sector[0] != sector[1] else 1.0
+        for vector in vectors:
+            densities[space.stored_as(sector)] += share * vector[positions] @ vector[positions].T
+    return densities
+
+
+def natural_states(space: Space, densities: BySector, threshold: float) -> tuple[BySector, BySector]:
+    """The weights above `threshold`, descending, and their eigenvectors. Degenerate weights stay or go together."""
+    spectra = {sector: space.eigenbasis(sector, -matrix) for sector, matrix in densities.items()}
+    cutoff = weight_cutoff(np.concatenate([-values for values, _ in spectra.values()]), threshold)
+    kept = {sector: np.count_nonzero(-values >= cutoff) for sector, (values, _) in spectra.items()}
+    return (
+        {sector: -spectra[sector][0][:count] for sector, count in kept.items() if count},
+        {sector: spectra[sector][1][:, :count] for sector, count in kept.items() if count},
+    )
+
+
+def weight_cutoff(weights: Array, threshold: float) -> float:
+    """The lowest weight to keep."""
+    descending = np.sort(weights)[::-1]
+    count = np.count_nonzero(descending > threshold)
+    if not count:
+        raise InputError(f"solver.filter = {threshold:g} keeps no state; the largest weight is {descending[0]:.3g}")
+    return float(descending[whole_count(-np.log(np.maximum(descending, 1e-300)), count, SAME_WEIGHT) - 1])
+
+
+def filtered(model: Model, roots: Roots, threshold: float, both: bool) -> tuple[Model, Array, Array]:
+    """The model on the states that pass, with the right and left vectors projected onto it.
+
+    The states are rotated to diagonalize the mean field, which gives each one an energy for the denominators.
+    """
+    vectors, rotations = weighted_vectors(roots, both), []
+    for fragment, (space, field) in enumerate(zip(model.spaces, model.fields)):
+        _, kept = natural_states(space, density(model, fragment, vectors), threshold)
+        rotations.append({sector: space.eigenbasis(sector, field[sector], own)[1] for sector, own in kept.items()})
+    smaller = model.rotated(rotations)
+    return smaller, model.projected(roots.right, rotations, smaller), model.projected(roots.left, rotations, smaller)
+
+
+def in_natural_states(model: Model, roots: Roots, both: bool) -> tuple[list[Space], list[BySector], Array, Array]:
+    """The same spaces ordered by weight: (spaces, weights by stored sector, right vectors, left vectors)."""
+    vectors = weighted_vectors(roots, both)
+    pairs = [natural_states(space, density(model, m, vectors), -np.inf) for m, space in enumerate(model.spaces)]
+    rotations = [rotation for _, rotation in pairs]
+    spaces = [space.rotated(rotation) for space, rotation in zip(model.spaces, rotations)]
+    weights = [{sector: np.maximum(values, 0.0) for sector, values in own.items()} for own, _ in pairs]
+    return spaces, weights, model.projected(roots.right, rotations, model), model.projected(roots.left, rotations, model)
+
+
+def merged_space(start: Space, weighted: Sequence[tuple[Space, BySector]], threshold: float) -> Space:
+    """`start`, extended by the states whose weight in the sum of several densities is above `threshold`.
+
+    Each density is given as a space of natural states and their weights by stored sector.
+    """
+
+    def directions() -> Iterator[tuple[Sector, Array]]:
+        for sector in sorted({sector for space, _ in weighted for sector in space.counts}):
+            parts = [
+                space.states[sector] * np.sqrt(weights[space.stored_as(sector)])
+                for space, weights in weighted
+                if sector in space.counts
+            ]
+            yield sector, np.concatenate(parts, axis=2)
+
+    return start.extended(directions(), np.sqrt(threshold))

@@ -1,0 +1,97 @@
+"""What every solver is given, reports as it goes, and returns."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from xrsolve.fragment.fci import FragmentFCI
+from xrsolve.fragment.operators import Sector
+from xrsolve.fragment.space import Space
+from xrsolve.numerics.arrays import Array
+from xrsolve.xr.eigen import Roots
+from xrsolve.xr.model import Model
+from xrsolve.xr.terms import Hamiltonian
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    """The fraction of a term's largest integral that lets a determinant through the screening."""
+
+    singles: float
+    doubles: float
+    triples: float
+    spin_flips: float
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The deck's `xr`, `solver` and `screening`. None stands for `auto` charges, and for no screening."""
+
+    method: str = "residual"
+    roots: int = 1
+    charges: tuple[int, ...] | None = None
+    filter: float = 1e-8
+    both_vectors: bool = True
+    initial_states: dict[int, int] = field(default_factory=dict)
+    sweeps: int = 1
+    tolerance: float = 1e-7
+    max_iterations: int = 100
+    screening: Thresholds | None = None
+
+
+@dataclass(frozen=True)
+class Problem:
+    hamiltonian: Hamiltonian
+    fragments: Sequence[FragmentFCI]
+    settings: Settings
+
+    def allows(self, fragment: int, sector: Sector) -> bool:
+        """Whether the sector exists, fits the system's electrons and has a permitted charge."""
+        hamiltonian, charges = self.hamiltonian, self.settings.charges
+        own, others = hamiltonian.orbitals[fragment], sum(hamiltonian.orbitals) - hamiltonian.orbitals[fragment]
+        fits = all(max(0, total - others) <= count <= min(own, total) for count, total in zip(sector, hamiltonian.total))
+        return fits and (charges is None or self.fragments[fragment].charge(sector) in charges)
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """The valence energies on the filtered spaces, and the states per fragment after and before filtering."""
+
+    energies: Array
+    states: tuple[int, ...]
+    enlarged: tuple[int, ...]
+    error_estimate: float | None = None
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """All that a solver needs to go on. `cursor` is the sweep's place among the screened determinants."""
+
+    spaces: Sequence[Space]
+    right: Array
+    left: Array
+    history: tuple[Iteration, ...] = ()
+    cursor: tuple[int, ...] = ()
+
+
+Observer = Callable[[Snapshot], None]
+
+
+def unobserved(snapshot: Snapshot) -> None:
+    """The observer of a solver that nobody watches."""
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`determinants` counts, by fragment and charge, those that passed the screening, if there was any."""
+
+    model: Model
+    roots: Roots
+    history: tuple[Iteration, ...] = ()
+    converged: bool = True
+    error_estimate: float | None = None
+    determinants: Sequence[dict[int, int]] | None = None
+    warnings: tuple[str, ...] = ()
+
+
+def state_totals(model: Model) -> tuple[int, ...]:
+    return tuple(sum(space.counts.values()) for space in model.spaces)

@@ -1,0 +1,22 @@
+"""Choose the solver that the settings name."""
+
+from xrsolve.optimize.optimal import optimal_spaces
+from xrsolve.optimize.problem import Observer, Problem, Snapshot, Solution, unobserved
+from xrsolve.optimize.residual import solve_residual
+from xrsolve.optimize.start import requested_spaces
+from xrsolve.optimize.sweep import solve_sweep
+from xrsolve.xr.eigen import lowest_roots
+from xrsolve.xr.model import Model
+
+
+def solve(problem: Problem, observe: Observer = unobserved, start: Snapshot | None = None) -> Solution:
+    """Find the model spaces and the XR[0] roots on them."""
+    method, count = problem.settings.method, problem.settings.roots
+    if method == "residual":
+        return solve_residual(problem, observe, start)
+    if method not in ("optimal", "none"):
+        return solve_sweep(problem, observe, start)
+    spaces, warnings = (optimal_spaces(problem), ()) if method == "optimal" else requested_spaces(problem, False)
+    model = Model.of(problem.hamiltonian, spaces)
+    roots = lowest_roots(model, count).first(count)
+    return Solution(model, roots, converged=roots.converged, warnings=warnings)
