@@ -1,1 +1,12 @@
-"""Excitonic renormalization."""
+"""Full-CI energies of weakly bound fragments by excitonic renormalization. The names here are the public interface."""
+
+from xrsolve.api import load, load_arrays, run, scan
+from xrsolve.driver.progress import Progress
+from xrsolve.errors import InputError, LimitError, StorageError, XRError
+from xrsolve.results.types import FragmentResult, Result, Results
+from xrsolve.version import __version__
+
+__all__ = [
+    "FragmentResult", "InputError", "LimitError", "Progress", "Result", "Results", "StorageError", "XRError",
+    "__version__", "load", "load_arrays", "run", "scan",
+]  # fmt: skip

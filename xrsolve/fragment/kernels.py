@@ -14,6 +14,9 @@ from xrsolve.numerics.jit import add_run, copy_run, gemm, kernel
 
 Strided = tuple[Array, int, int, int]
 
+TILE_STATES = 256
+TILE_ELEMENTS = 2**18
+
 
 @kernel
 def ladder_kernel(
@@ -84,42 +87,58 @@ def contracted_kernel(
     """Operators sum tensor[outer label, Q, P, label] (outer operator) C_P C_Q^+, the last two on the inner spin.
 
     The inner spin is resolved on the strings K that remain once Q is removed. Only orbitals empty in K take part,
-    so each K is one dense product with no zeros in it. The operators' images exist for one outer string at a time.
+    so each K is one dense product with no zeros in it. The operators' images exist for a few outer strings at a time.
     """
     bra, bra_outer, bra_inner, bras = bra_states
     ket, ket_outer, ket_inner, kets = ket_states
     outer_source, outer_sign, outer_label = outer
     source, source_sign, source_label = removal
     target, target_sign, target_label = creation
-    _, removed_labels, created_labels, labels = tensor.shape
+    outer_labels, removed_labels, created_labels, labels = tensor.shape
     integrals = tensor.reshape(-1)
     links, sources, targets = outer_source.shape[1], source.shape[1], target.shape[1]
     depth, height, width = links * sources, targets * labels, labels * kets
-    weights, gathered = np.empty(depth * height), np.empty(depth * kets)
-    product, images = np.empty(targets * width), np.empty(inner_strings * width)
     picks = np.empty((len(target), height), dtype=np.uint32)
     for rest in range(len(target)):
         for k in range(height):
             picks[rest, k] = target_label[rest, k // labels] * labels + k % labels
-    for string in range(first, last):
+    # Picking the integrals of one K costs as much as a dozen states, so a tile of outer strings shares them.
+    slab, panel = inner_strings * width, sources * height
+    tile = max(1, min(last - first, TILE_STATES // kets, TILE_ELEMENTS // slab))
+    picked, picked_for = np.empty(outer_labels * panel), np.full(outer_labels, -1)
+    weights = picked if outer_labels == 1 else np.empty(links * panel)
+    gathered, product, images = np.empty(depth * kets), np.empty(targets * width), np.empty(tile * slab)
+    for begin in range(first, last, tile):
+        end = min(begin + tile, last)
         images[:] = 0.0
         for rest in range(len(source)):
-            for link in range(links):
-                ket_start = outer_source[string, link] * ket_outer
-                for q in range(sources):
-                    line = link * sources + q
-                    scale = outer_sign[string, link] * source_sign[rest, q]
-                    copy_run(gathered, line * kets, ket, ket_start + source[rest, q] * ket_inner, kets, scale)
-                    pair = outer_label[string, link] * removed_labels + source_label[rest, q]
-                    origin, to = np.uint64(pair * created_labels * labels), np.uint64(line * height)
-                    for pick in range(np.uint64(height)):
-                        weights[to + pick] = integrals[origin + picks[rest, pick]]
-            gemm(True, False, height, kets, depth, 1.0, weights, 0, height, gathered, 0, kets, 0.0, product, 0, kets)
-            for p in range(targets):
-                add_run(images, target[rest, p] * width, product, p * width, width, target_sign[rest, p])
-        if measure:
-            gemm(True, False, bras, width, inner_strings, 1.0, bra, string * bra_outer, bra_inner,
-                 images, 0, width, 1.0, matrices, 0, width)  # fmt: skip
-        else:
-            gemm(False, True, inner_strings, bras, width, 1.0, images, 0, width,
-                 matrices, 0, width, 1.0, bra, string * bra_outer, bra_inner)  # fmt: skip
+            for string in range(begin, end):
+                for link in range(links):
+                    label, ket_start = outer_label[string, link], outer_source[string, link] * ket_outer
+                    if picked_for[label] != rest:
+                        picked_for[label] = rest
+                        for q in range(sources):
+                            origin = np.uint64(
+                                (label * removed_labels + source_label[rest, q]) * created_labels * labels
+                            )
+                            to = np.uint64(label * panel + q * height)
+                            for pick in range(np.uint64(height)):
+                                picked[to + pick] = integrals[origin + picks[rest, pick]]
+                    if outer_labels > 1:
+                        copy_run(weights, link * panel, picked, label * panel, panel, 1.0)
+                    for q in range(sources):
+                        scale, at = outer_sign[string, link] * source_sign[rest, q], source[rest, q] * ket_inner
+                        copy_run(gathered, (link * sources + q) * kets, ket, ket_start + at, kets, scale)
+                gemm(
+                    True, False, height, kets, depth, 1.0, weights, 0, height, gathered, 0, kets, 0.0, product, 0, kets
+                )
+                for p in range(targets):
+                    at = (string - begin) * slab + target[rest, p] * width
+                    add_run(images, at, product, p * width, width, target_sign[rest, p])
+        for string in range(begin, end):
+            if measure:
+                gemm(True, False, bras, width, inner_strings, 1.0, bra, string * bra_outer, bra_inner,
+                     images, (string - begin) * slab, width, 1.0, matrices, 0, width)  # fmt: skip
+            else:
+                gemm(False, True, inner_strings, bras, width, 1.0, images, (string - begin) * slab, width,
+                     matrices, 0, width, 1.0, bra, string * bra_outer, bra_inner)  # fmt: skip

@@ -106,10 +106,6 @@ class Matrices:
         extended._corners = dict(self._computed)
         return extended
 
-    def release_tables(self) -> None:
-        """Free the copies laid out for the kernels. They are rebuilt on demand."""
-        self._tables.clear()
-
     def _compute(self, key: Key) -> Array:
         operator, sector = key
         bra, ket = self.bra.states[operator.target(sector)], self.ket.states[sector]

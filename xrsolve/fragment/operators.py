@@ -98,7 +98,9 @@ class Ladder(Operator):
 
     def links(self, sector: Sector) -> int:
         """The number of nonzero matrix elements over the determinants of `sector`, all labels together."""
-        return _link_count(self.orbitals, sector[0], self.ranks[0]) * _link_count(self.orbitals, sector[1], self.ranks[1])
+        return _link_count(self.orbitals, sector[0], self.ranks[0]) * _link_count(
+            self.orbitals, sector[1], self.ranks[1]
+        )
 
     def flops(self, sector: Sector, bras: int, kets: int) -> float:
         return 2.0 * self.links(sector) * bras * kets

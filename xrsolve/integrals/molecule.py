@@ -7,6 +7,8 @@ import numpy as np
 
 from xrsolve.numerics.arrays import Array
 
+SHELL_LETTERS = "SPDFGHI"
+
 
 @dataclass(frozen=True)
 class Shell:

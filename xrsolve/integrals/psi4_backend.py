@@ -14,11 +14,10 @@ from typing import Any
 import numpy as np
 
 from xrsolve.errors import InputError, XRError
-from xrsolve.integrals.molecule import Integrals, Molecule, Orbitals
+from xrsolve.integrals.molecule import SHELL_LETTERS, Integrals, Molecule, Orbitals
 from xrsolve.numerics.arrays import Array
 
 ANSWERED = "xrsolve-answered"
-SHELL_LETTERS = "SPDFGHIK"
 
 
 def psi4_executable() -> str | None:

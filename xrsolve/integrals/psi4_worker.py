@@ -28,7 +28,10 @@ def run_scf(request: dict) -> dict:
     psi4.set_options({"df_scf_guess": False, "sad_scf_type": "direct", "guess": "sad", "s_tolerance": 1e-10})
     _, wavefunction = psi4.energy("scf", molecule=molecule, return_wfn=True)
     norms = np.sqrt(np.diag(np.array(wavefunction.S())))
-    return {"coefficients": np.array(wavefunction.Ca()) * norms[:, None], "energies": np.array(wavefunction.epsilon_a())}
+    return {
+        "coefficients": np.array(wavefunction.Ca()) * norms[:, None],
+        "energies": np.array(wavefunction.epsilon_a()),
+    }
 
 
 def run_integrals(request: dict) -> dict:

@@ -18,6 +18,7 @@ from xrsolve.fragment.space import Space, columns, combined
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.parallel import project_out, tall_overlap
 from xrsolve.optimize.filter import BySector, density, weighted_vectors
+from xrsolve.optimize.memory import affordable_growth
 from xrsolve.optimize.problem import Problem
 from xrsolve.xr.contraction import Contraction, Environment
 from xrsolve.xr.eigen import Roots
@@ -57,6 +58,8 @@ class _Enlargement:
         self.random = np.random.default_rng(SEED)
         self.missing = np.zeros(len(self.vectors))  # sum of r^2 / denominator
         self.sectors = [self._reachable(fragment) for fragment in range(len(model.spaces))]
+        basis, memory = model.basis, problem.settings.memory
+        self.growth = affordable_growth(basis.orbitals, basis.counts, basis.total, len(roots.energies), memory)
 
     def run(self) -> tuple[list[Space], Array]:
         spaces = self._for_pair() if len(self.model.spaces) == 2 else self._for_many()
@@ -75,18 +78,13 @@ class _Enlargement:
         probes = self._probes({partners[sector]: count for sector, count in counts.items()})
         directions, sketches = self._gradients(0, probes)
 
-        def sketched() -> Iterator[tuple[Sector, Array]]:
-            for sector in sketches[0]:
-                scale = self._scale(0, sector)
-                amplitudes = [own[sector] * scale for own in sketches]
-                self.missing += self._copies(0, sector) * np.array([np.sum((own / scale) ** 2) for own in amplitudes])
-                yield sector, np.concatenate(amplitudes, axis=2)
-
         shortest = SHORTEST * np.sqrt(self.threshold)
         most = {sector: 2 * count for sector, count in counts.items()}
-        leading = Space.empty(first.orbitals, first.mirrored).extended(sketched(), shortest, most)
+        leading = Space.empty(first.orbitals, first.mirrored).extended(self._sketched(sketches), shortest, most)
         del sketches
-        tests = {sector: self._outside(0, sector, own * self._scale(0, sector)) for sector, own in leading.stored.items()}
+        tests = {
+            sector: self._outside(0, sector, own * self._scale(0, sector)) for sector, own in leading.stored.items()
+        }
         partner_directions, sketches = self._gradients(1, Space(first.orbitals, tests, leading.parities))
         for sector in sketches[0]:
             amplitudes = [own[sector] * self._scale(1, sector) for own in sketches]
@@ -98,7 +96,15 @@ class _Enlargement:
         del sketches, tests, leading
         return [self._extended(0, directions), self._extended(1, partner_directions)]
 
-    def _gradients(self, fragment: int, probes: Space | None = None) -> tuple[dict[Sector, list[Array]], list[BySector]]:
+    def _sketched(self, sketches: list[BySector]) -> Iterator[tuple[Sector, Array]]:
+        """The first fragment's amplitudes from r times the probes, whose size also tells what (b) leaves missing."""
+        for sector in sketches[0]:
+            self.missing += self._copies(0, sector) * np.array([np.sum(own[sector] ** 2) for own in sketches])
+            yield sector, np.concatenate([own[sector] for own in sketches], axis=2) * self._scale(0, sector)
+
+    def _gradients(
+        self, fragment: int, probes: Space | None = None
+    ) -> tuple[dict[Sector, list[Array]], list[BySector]]:
         """The amplitudes (a) by sector, and for each vector r times the partner's `probes`."""
         model, (bra, rest_energies) = self.model, self._rest_states(fragment)
         bras = [bra] if probes is None else [bra, self._probe_bra(fragment, probes)]
@@ -183,7 +189,9 @@ class _Enlargement:
         mean_field, partner = self.model.mean_field, self._partner(sector)
         diagonal = mean_field.diagonal(fragment, sector)
         floor = diagonal.min() + mean_field.diagonal(1 - fragment, partner).min()
-        gap = floor + mean_field.block_shift((partner, sector) if fragment else (sector, partner)) - self.energies.mean()
+        gap = (
+            floor + mean_field.block_shift((partner, sector) if fragment else (sector, partner)) - self.energies.mean()
+        )
         return ((diagonal - diagonal.min() + SMALLEST_GAP + max(gap, 0.0)) ** -0.5)[:, :, None]
 
     def _outside(self, fragment: int, sector: Sector, block: Array) -> Array:
@@ -213,4 +221,7 @@ class _Enlargement:
 
     def _extended(self, fragment: int, directions: dict[Sector, list[Array]]) -> Space:
         joined = ((sector, np.concatenate(directions.pop(sector), axis=2)) for sector in sorted(directions))
-        return self.model.spaces[fragment].extended(joined, SHORTEST * np.sqrt(self.threshold))
+        space, most = self.model.spaces[fragment], None
+        if self.growth is not None:
+            most = {sector: 1 + int(self.growth * space.counts.get(sector, PROBES)) for sector in directions}
+        return space.extended(joined, SHORTEST * np.sqrt(self.threshold), most)

@@ -45,7 +45,7 @@ def natural_states(space: Space, densities: BySector, threshold: float) -> tuple
 def weight_cutoff(weights: Array, threshold: float) -> float:
     """The lowest weight to keep."""
     descending = np.sort(weights)[::-1]
-    count = np.count_nonzero(descending > threshold)
+    count = int(np.count_nonzero(descending > threshold))
     if not count:
         raise InputError(f"solver.filter = {threshold:g} keeps no state; the largest weight is {descending[0]:.3g}")
     return float(descending[whole_count(-np.log(np.maximum(descending, 1e-300)), count, SAME_WEIGHT) - 1])
@@ -71,7 +71,12 @@ def in_natural_states(model: Model, roots: Roots, both: bool) -> tuple[list[Spac
     rotations = [rotation for _, rotation in pairs]
     spaces = [space.rotated(rotation) for space, rotation in zip(model.spaces, rotations)]
     weights = [{sector: np.maximum(values, 0.0) for sector, values in own.items()} for own, _ in pairs]
-    return spaces, weights, model.projected(roots.right, rotations, model), model.projected(roots.left, rotations, model)
+    return (
+        spaces,
+        weights,
+        model.projected(roots.right, rotations, model),
+        model.projected(roots.left, rotations, model),
+    )
 
 
 def merged_space(start: Space, weighted: Sequence[tuple[Space, BySector]], threshold: float) -> Space:

@@ -34,7 +34,9 @@ def monomer_gradient(model: Model, fragment: int, left: Array, right: Array, kin
     energy = images[0] @ right
     gradient = {}
     for sector, positions in basis.unfolding(fragment).items():
-        inside = sum((image - energy * ket)[positions] @ bra[positions].T for image, (_, ket, bra) in zip(images, sides))
+        inside = sum(
+            (image - energy * ket)[positions] @ bra[positions].T for image, (_, ket, bra) in zip(images, sides)
+        )
         if kind == "covariant":
             inside = -np.transpose(inside)
         total = sum(own[sector] for own in outside) + combined(space.states[sector], np.asarray(inside))

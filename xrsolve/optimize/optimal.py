@@ -37,7 +37,9 @@ def _fci_vectors(problem: Problem) -> Array:
     whole = FragmentFCI(0.0, upper @ hamiltonian.one_body @ lower, two_body, hamiltonian.total)
     states = whole.lowest(hamiltonian.total, problem.settings.roots).states
     sides = [
-        transform_axes(states, [*(string_transformation(matrix, n) for n in hamiltonian.total), np.eye(states.shape[2])])
+        transform_axes(
+            states, [*(string_transformation(matrix, n) for n in hamiltonian.total), np.eye(states.shape[2])]
+        )
         for matrix in ((lower, upper) if problem.settings.both_vectors else (lower,))
     ]
     vectors = np.concatenate(sides, axis=2)
@@ -51,7 +53,9 @@ def _blocks(problem: Problem, vectors: Array, fragment: int) -> Iterator[tuple[S
         partner = (total[0] - sector[0], total[1] - sector[1])
         if problem.allows(0, sector) and problem.allows(1, partner):
             alpha, beta = (
-                np.searchsorted(strings(first + second, a + b), strings(first, a)[:, None] | strings(second, b) << first)
+                np.searchsorted(
+                    strings(first + second, a + b), strings(first, a)[:, None] | strings(second, b) << first
+                )
                 for a, b in zip(sector, partner)
             )
             block = vectors[alpha[:, None, :, None], beta[None, :, None, :]]

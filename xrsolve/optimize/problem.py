@@ -1,10 +1,11 @@
 """What every solver is given, reports as it goes, and returns."""
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from xrsolve.fragment.fci import FragmentFCI
-from xrsolve.fragment.operators import Sector
+from xrsolve.fragment.operators import Sector, sector_size
 from xrsolve.fragment.space import Space
 from xrsolve.numerics.arrays import Array
 from xrsolve.xr.eigen import Roots
@@ -36,6 +37,7 @@ class Settings:
     tolerance: float = 1e-7
     max_iterations: int = 100
     screening: Thresholds | None = None
+    memory: float = math.inf  # bytes
 
 
 @dataclass(frozen=True)
@@ -48,8 +50,16 @@ class Problem:
         """Whether the sector exists, fits the system's electrons and has a permitted charge."""
         hamiltonian, charges = self.hamiltonian, self.settings.charges
         own, others = hamiltonian.orbitals[fragment], sum(hamiltonian.orbitals) - hamiltonian.orbitals[fragment]
-        fits = all(max(0, total - others) <= count <= min(own, total) for count, total in zip(sector, hamiltonian.total))
+        fits = all(
+            max(0, total - others) <= count <= min(own, total) for count, total in zip(sector, hamiltonian.total)
+        )
         return fits and (charges is None or self.fragments[fragment].charge(sector) in charges)
+
+    def of_pair(self, hamiltonian: Hamiltonian, pair: tuple[int, ...]) -> "Problem":
+        """The same task for two of the fragments, which may have fewer roots to give."""
+        fragments = [self.fragments[m] for m in pair]
+        roots = min(self.settings.roots, math.prod(sector_size(own.orbitals, own.sector) for own in fragments))
+        return Problem(hamiltonian, fragments, replace(self.settings, roots=roots))
 
 
 @dataclass(frozen=True)

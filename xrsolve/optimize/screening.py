@@ -26,7 +26,9 @@ def screened_determinants(problem: Problem, fragment: int) -> dict[int, list[Det
     own, thresholds = problem.fragments[fragment], problem.settings.screening
     charges = problem.settings.charges or (2, 1, 0, -1, -2)
     found: dict[int, dict[Determinant, None]] = {charge: {} for charge in sorted(charges, reverse=True)}
-    for determinant in _all(problem, fragment, charges) if thresholds is None else _passing(problem, fragment, thresholds):
+    for determinant in (
+        _all(problem, fragment, charges) if thresholds is None else _passing(problem, fragment, thresholds)
+    ):
         sector = sector_of(determinant)
         if own.charge(sector) in found and problem.allows(fragment, sector):
             found[own.charge(sector)][determinant] = None
@@ -50,7 +52,10 @@ def _passing(problem: Problem, fragment: int, thresholds: Thresholds) -> Iterato
     own = problem.fragments[fragment]
     ground = (own.lowest(own.sector, 1).states ** 2).sum(axis=2)
     leading = np.unravel_index(np.argmax(ground > ground.max() - 1e-5), ground.shape)
-    reference = (int(strings(own.orbitals, own.sector[0])[leading[0]]), int(strings(own.orbitals, own.sector[1])[leading[1]]))
+    reference = (
+        int(strings(own.orbitals, own.sector[0])[leading[0]]),
+        int(strings(own.orbitals, own.sector[1])[leading[1]]),
+    )
     fractions = [0.0, thresholds.singles, thresholds.doubles, thresholds.triples]
     yield reference
     for strength, kinds, flips in _terms(problem, fragment):
@@ -74,7 +79,7 @@ def _terms(problem: Problem, fragment: int) -> list[tuple[Strength, list[tuple[i
     v1111 = _relative(g[a, a, a, a] * moving[:, :, None, None] * moving)
     h12 = _relative(h[a, b].max(axis=1))
     v1212 = _relative(np.maximum(g[a, a, b, b].max(axis=(2, 3)), g[a, b, b, a].max(axis=(1, 2))) * moving)
-    v1121 = _relative(g[a, a, a, b].max(axis=3))
+    v1121 = _relative(g[a, a, a, b].max(axis=3) * moving[:, :, None])
     v1122 = _relative(g[a, b, a, b].max(axis=(1, 3)))
 
     def local(particles: Orbitals, holes: Orbitals) -> float:
@@ -122,4 +127,9 @@ def _excitations(
         for spin, orbital in removed + added:
             masks[spin] ^= 1 << orbital
         changes = [mask.bit_count() - old.bit_count() for mask, old in zip(masks, reference)]
-        yield (masks[0], masks[1]), tuple(p for _, p in added), tuple(i for _, i in removed), changes[0] * changes[1] < 0
+        yield (
+            (masks[0], masks[1]),
+            tuple(p for _, p in added),
+            tuple(i for _, i in removed),
+            changes[0] * changes[1] < 0,
+        )

@@ -15,37 +15,35 @@ from xrsolve.xr.products import Block, blocks_with_total
 CORRELATION = 0.1  # hartree; how much more one block's correlation energy is taken to be than another's
 
 
-def lowest_eigenstates(fragment: FragmentFCI, wanted: dict[int, int]) -> tuple[dict[Sector, Array], dict[int, int]]:
-    """The wanted[charge] lowest states over all spin projections, in whole degenerate sets, and how many those are."""
-    states, counts = {}, {}
-    for charge, count in wanted.items():
-        sectors = fragment.sectors(charge)
-        if not sectors or not count:
-            continue
-        # A multiplet has a member in the sector of lowest projection, so no level can be missing from that one.
-        central = min(sectors, key=lambda sector: abs(sector[0] - sector[1]))
-        ceiling = fragment.lowest(central, count).energies[-1] + DEGENERATE
-        levels = {sector: fragment.below(sector, ceiling) for sector in sectors}
-        energies = np.sort(np.concatenate([own.energies for own in levels.values()]))
-        counts[charge] = whole_count(energies, count, DEGENERATE)
-        for sector, own in levels.items():
-            if taken := int(np.count_nonzero(own.energies <= energies[counts[charge] - 1])):
-                states[sector] = own.first(taken).states
-    return states, counts
+def lowest_eigenstates(fragment: FragmentFCI, sectors: list[Sector], count: int) -> dict[Sector, Array]:
+    """The `count` lowest states over these sectors of one charge, and the rest of the last degenerate set."""
+    # Every multiplet has a member in the sector of lowest spin projection, so that one bounds the search.
+    central = min(sectors, key=lambda sector: abs(sector[0] - sector[1]))
+    ceiling = fragment.lowest(central, count).energies[-1] + DEGENERATE
+    levels = {sector: fragment.below(sector, ceiling) for sector in sectors}
+    energies = np.sort(np.concatenate([own.energies for own in levels.values()]))
+    highest = energies[whole_count(energies, count, DEGENERATE) - 1]
+    taken = {sector: int(np.count_nonzero(own.energies <= highest)) for sector, own in levels.items()}
+    return {sector: levels[sector].first(number).states for sector, number in taken.items() if number}
 
 
 def requested_spaces(problem: Problem, mirrored: bool) -> tuple[list[Space], tuple[str, ...]]:
-    """The spaces of `initial_states`, and a note for each count that had to grow."""
-    settings, spaces, notes = problem.settings, [], []
-    wanted = {q: n for q, n in settings.initial_states.items() if settings.charges is None or q in settings.charges}
-    for fragment in problem.fragments:
-        states, counts = lowest_eigenstates(fragment, wanted)
+    """The spaces of `initial_states`, and a note for each count that had to grow.
+
+    Only spin projections that the system's electrons can make are counted.
+    """
+    spaces, notes = [], []
+    for m, fragment in enumerate(problem.fragments):
+        states: dict[Sector, Array] = {}
+        for charge, count in problem.settings.initial_states.items():
+            if count and (sectors := [sector for sector in fragment.sectors(charge) if problem.allows(m, sector)]):
+                states |= (found := lowest_eigenstates(fragment, sectors, count))
+                if (taken := sum(own.shape[2] for own in found.values())) > count:
+                    notes.append(
+                        f"initial_states: {count} states of charge {charge} end inside a degenerate level, "
+                        f"so {taken} were taken"
+                    )
         spaces.append(Space.empty(fragment.orbitals, mirrored).extended(states.items(), 0.5))
-        notes += [
-            f"initial_states: {wanted[charge]} states of charge {charge} end inside a degenerate level, so {count} were taken"
-            for charge, count in counts.items()
-            if count > wanted[charge]
-        ]
     return spaces, tuple(dict.fromkeys(notes))
 
 
@@ -67,7 +65,9 @@ def with_competing_states(problem: Problem, mean_field: MeanField, spaces: list[
 
     def product_levels(block: Block) -> Array:
         """The block's lowest determinant plus the isolated fragments' correlation and excitation energies."""
-        gains = [own.lowest(sector, roots).energies - own.diagonal(sector).min() for own, sector in zip(fragments, block)]
+        gains = [
+            own.lowest(sector, roots).energies - own.diagonal(sector).min() for own, sector in zip(fragments, block)
+        ]
         return uncorrelated(block) + np.sort(outer_sum(gains).ravel())[:roots]
 
     levels = {own_block: product_levels(own_block)}
@@ -82,7 +82,9 @@ def with_competing_states(problem: Problem, mean_field: MeanField, spaces: list[
             levels[block] = product_levels(block)
     top = ceiling()
     if top == np.inf:
-        raise InputError(f"xr.roots asks for {roots} roots, more than the states with charges within 1 of the fragments'")
+        raise InputError(
+            f"xr.roots asks for {roots} roots, more than the states with charges within 1 of the fragments'"
+        )
     room: list[dict[Sector, float]] = [{} for _ in fragments]
     for block, energies in levels.items():
         for m, sector in enumerate(block if energies[0] <= top else ()):

@@ -1,6 +1,6 @@
 """A cheap picture of H for energy denominators: each fragment in the field of the others' reference determinants.
 
-    H ~ sum_m F_m + sum_(m<n) q_m q_n J_mn - (the field counted twice),        q being the relative charges
+H ~ sum_m F_m + sum_(m<n) q_m q_n J_mn - (the field counted twice),        q being the relative charges
 """
 
 from itertools import combinations
@@ -58,7 +58,9 @@ class MeanField:
         matrices.require(operators)
         local, up, down = (matrices.blocks(operator) for operator in operators)
         field = self._potentials[fragment].ravel()
-        full = {sector: local[sector][:, 0] + field @ up[sector] + field @ down[sector] for sector in matrices.ket.stored}
+        full = {
+            sector: local[sector][:, 0] + field @ up[sector] + field @ down[sector] for sector in matrices.ket.stored
+        }
         return {sector: (matrix + matrix.T) / 2 for sector, matrix in full.items()}
 
     def embedded(self, fragments: tuple[int, ...]) -> Hamiltonian:

@@ -100,7 +100,9 @@ class Model:
             {sector: space.eigenbasis(sector, matrix) for sector, matrix in own.items()}
             for space, own in zip(self.spaces, self.fields)
         ]
-        levels, vectors = (self.for_all_sectors([{s: pair[k] for s, pair in own.items()} for own in spectra]) for k in (0, 1))
+        levels, vectors = (
+            self.for_all_sectors([{s: pair[k] for s, pair in own.items()} for own in spectra]) for k in (0, 1)
+        )
         back = [{sector: matrix.T for sector, matrix in own.items()} for own in vectors]
         return self.rough_energies(self.basis, levels), vectors, back
 

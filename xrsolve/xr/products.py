@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import product
 from math import prod
 
 import numpy as np
@@ -29,6 +31,17 @@ def blocks_with_total(sectors: Sequence[Sequence[Sector]], total: Sector) -> lis
             if (a - c, b - d) in rest
         ]
     return [block for block, _ in partial]
+
+
+def product_count(counts: Sequence[dict[Sector, int]], total: Sector) -> float:
+    """The number of product states, without listing their blocks."""
+    ways: dict[Sector, float] = {(0, 0): 1.0}
+    for own in counts:
+        grown: dict[Sector, float] = defaultdict(float)
+        for ((a, b), earlier), ((c, d), count) in product(ways.items(), own.items()):
+            grown[a + c, b + d] += earlier * count
+        ways = grown
+    return ways.get(total, 0.0)
 
 
 class ProductBasis:

@@ -143,7 +143,10 @@ class Hamiltonian:
                 block = block[(slice(None),) * axis + (low, high)]
         fragments = tuple(sorted({fragment for fragment, _ in slots}))
         ladders = tuple(
-            ladder(self.orbitals[m], *((slots.count((m, (s, CREATE))), slots.count((m, (s, REMOVE)))) for s in (ALPHA, BETA)))
+            ladder(
+                self.orbitals[m],
+                *((slots.count((m, (s, CREATE))), slots.count((m, (s, REMOVE)))) for s in (ALPHA, BETA)),
+            )
             for m in fragments
         )
         return fragments, ladders, block.reshape([family.size for family in ladders])

@@ -1,0 +1,6 @@
+"""`python -m xrsolve`."""
+
+from xrsolve.cli.main import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,82 @@
+"""The Python interface, which the command line uses too. The heavy libraries load only once a deck has been read."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from xrsolve.deck.ranges import checked_values
+from xrsolve.deck.reader import DeckLike, read_deck
+from xrsolve.deck.text import parse_number, quoted
+from xrsolve.driver.options import Options, Scan
+from xrsolve.errors import InputError
+from xrsolve.results.types import Result, Results
+
+Overrides = Iterable[str] | Mapping[str, Any]
+PathLike = str | os.PathLike[str]
+
+
+def run(deck: DeckLike, output: PathLike | None = None, *, overrides: Overrides = (), **options: Any) -> Result:
+    """Compute one geometry. Check `converged` on the result.
+
+    `deck` is a path or a mapping. Nothing is written unless `output` names a file. `overrides` are like the command
+    line's --set, as "xr.order=2" or {"xr.order": 2}. `options` are the fields of `Options`.
+    """
+    parsed = read_deck(deck, _assignments(overrides))
+    from xrsolve.driver.job import Job
+
+    return Job(parsed, _path(output), Options(**options)).run()[0]
+
+
+def scan(
+    deck: DeckLike,
+    variable: str,
+    values: Iterable[float],
+    output: PathLike | None = None,
+    *,
+    index: int | None = None,
+    overrides: Overrides = (),
+    **options: Any,
+) -> Results:
+    """Compute the deck at each value of one variable, or only at values[index]. Otherwise like `run`.
+
+    A point that fails has the cause in `error`, and the scan goes on.
+    """
+    try:
+        numbers = checked_values([parse_number(str(value)) for value in values])
+    except ValueError as error:
+        raise InputError(f"scan of {quoted(variable)}: {error}") from None
+    if index is not None and not 0 <= index < len(numbers):
+        raise InputError(f"--index {index} is outside the scan, whose points are 0 to {len(numbers) - 1}")
+    parsed = read_deck(deck, _assignments(overrides), {variable: max(numbers, key=abs)})
+    parsed.check_used(variable)
+    from xrsolve.driver.job import Job
+
+    return Job(parsed, _path(output), Options(**options), Scan(variable, numbers, index)).run()
+
+
+def load(path: PathLike) -> Results:
+    """The points of a result file, also while its job runs."""
+    from xrsolve.results.store import load_results
+
+    return load_results(Path(path))
+
+
+def load_arrays(path: PathLike, index: int = 0, member: str = ".") -> Any:
+    """The orbitals, states, eigenvectors and history of one point as nested dicts, or one `member` of them."""
+    from xrsolve.results.store import load_entry, point_name
+
+    return load_entry(Path(path), point_name(index), member)
+
+
+def _assignments(overrides: Overrides) -> list[str]:
+    if isinstance(overrides, Mapping):
+        return [f"{key}={json.dumps(value, default=str)}" for key, value in overrides.items()]
+    return [overrides] if isinstance(overrides, str) else list(overrides)
+
+
+def _path(output: PathLike | None) -> Path | None:
+    return None if output is None else Path(output)

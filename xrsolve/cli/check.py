@@ -1,0 +1,23 @@
+"""What `xrsolve check` prints."""
+
+from rich.console import Group, RenderableType
+from rich.text import Text
+
+from xrsolve.driver.plan import Plan
+from xrsolve.driver.sizes import Sizes, determinants_by_charge
+from xrsolve.results.tables import by_charge, plain_table
+
+
+def check_report(plan: Plan, sizes: Sizes, memory: int) -> RenderableType:
+    charges = plan.settings(memory).charges or (2, 1, 0, -1, -2)
+    rows = [
+        [site.fragment.name, *map(str, (site.fragment.frozen_core, site.orbitals, sum(site.fragment.sector)))]
+        + [by_charge(determinants_by_charge(site, charges))]
+        for site in plan.sites
+    ]
+    headers = ["Fragment", "Core orbitals", "Valence orbitals", "Valence electrons", "Determinants by charge"]
+    lines = [f"Determinants of the whole system: {sizes.determinants:.4g}"]
+    if plan.method != "direct":
+        lines.append(f"Groups of fragments to solve, congruent ones included: {sizes.groups}")
+    lines.append(f"Memory estimate: {sizes.memory / 1e9:.3g} GB (limit {memory / 1e9:.3g} GB)")
+    return Group(plain_table(headers, rows), "", Text("\n".join(lines)))

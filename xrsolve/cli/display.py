@@ -1,0 +1,76 @@
+"""Progress on standard error, live on a terminal and as plain lines elsewhere, and tables on standard output."""
+
+from __future__ import annotations
+
+import sys
+from datetime import timedelta
+from time import monotonic
+
+from rich import progress as bars
+from rich.console import Console, RenderableType
+from rich.text import Text
+
+from xrsolve.deck.text import printable
+from xrsolve.driver.progress import Progress
+from xrsolve.results.types import Result
+
+LINE_SECONDS = 2.0  # the least time between two plain lines about pieces
+
+
+def print_report(report: RenderableType) -> None:
+    """Off a terminal, tables get all the width they need, so that no number is ever folded."""
+    Console(width=None if sys.stdout.isatty() else 200, highlight=False, emoji=False).print(report)
+
+
+class TerminalProgress(Progress):
+    def __init__(self) -> None:
+        self._console = Console(stderr=True, highlight=False, soft_wrap=True)
+        columns = bars.TextColumn("{task.description}", markup=False), bars.BarColumn(), bars.MofNCompleteColumn()
+        clocks = bars.TimeElapsedColumn(), bars.TimeRemainingColumn()
+        self._live = sys.stderr.isatty()
+        self._bars = bars.Progress(*columns, *clocks, console=self._console, transient=True, redirect_stdout=False)
+        self._points, self._steps = (self._bars.add_task("", visible=False) for _ in range(2))
+        self._begun = self._last_line = monotonic()
+        self._done = self._resumed = self._total = 0
+
+    def close(self) -> None:
+        if self._live:
+            self._bars.stop()
+
+    def started(self, done: int, total: int) -> None:
+        self._done, self._resumed, self._total, self._begun = done, done, total, monotonic()
+        if done:
+            self._say(f"resuming: {done} of {total} points are done")
+        self._bars.update(self._points, description="points", completed=done, total=total, visible=total > 1)
+        self._bars.update(self._steps, description="starting", total=None, visible=True)
+        if self._live:
+            self._bars.start()
+
+    def iteration(self, number: int, change: float | None, states: tuple[int, ...]) -> None:
+        text = f"iteration {number}: {' + '.join(map(str, states))} states"
+        text += "" if change is None else f", energy change {change * 1e6:+.3f} µEh"
+        self._bars.update(self._steps, description=text, completed=number)
+        if not self._live and self._total == 1:
+            self._say(text)
+
+    def pieces(self, stage: str, done: int, total: int) -> None:
+        self._bars.update(self._steps, description=stage, completed=done, total=total)
+        if not self._live and (done == total or monotonic() - self._last_line > LINE_SECONDS):
+            self._say(f"{stage}: {done} of {total} pieces")
+
+    def finished(self, result: Result) -> None:
+        self._done += 1
+        self._bars.update(self._points, completed=self._done)
+        place = ", ".join(f"{name} = {value:g}" for name, value in result.variables.items())
+        prefix = f"{place}: " if self._total > 1 else ""
+        for warning in result.warnings:
+            self._say(f"warning: {prefix}{warning}", "yellow")
+        if result.error:
+            self._say(f"failed: {place}: {result.error}", "red")
+        if not self._live and self._total > 1:
+            left = (monotonic() - self._begun) / (self._done - self._resumed) * (self._total - self._done)
+            self._say(f"point {self._done} of {self._total} done ({place}); {timedelta(seconds=round(left))} left")
+
+    def _say(self, text: str, style: str = "") -> None:
+        self._console.print(Text(printable(text), style=style))
+        self._last_line = monotonic()

@@ -1,0 +1,135 @@
+"""A deck with every default resolved."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from xrsolve.deck.geometry import BOHR, FARTHEST, NUCLEAR_CHARGES, Atom
+from xrsolve.deck.schema import DeckKeys
+from xrsolve.deck.source import Source
+from xrsolve.deck.text import quoted, suggestion
+from xrsolve.errors import InputError
+
+CLOSEST_ATOMS = 0.1  # ångström
+NOBLE_GAS_ELECTRONS = (0, 2, 10, 18, 36, 54, 86)
+
+Position = tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Fragment:
+    name: str
+    atoms: tuple[Atom, ...]
+    charge: int
+    multiplicity: int
+    frozen_core: int
+    active_orbitals: int | None  # None: all that are not core
+
+    @property
+    def electrons(self) -> tuple[int, int]:
+        """The numbers of alpha and beta electrons, core included."""
+        total = sum(NUCLEAR_CHARGES[atom.symbol] for atom in self.atoms) - self.charge
+        return (total + self.multiplicity - 1) // 2, (total - self.multiplicity + 1) // 2
+
+    @property
+    def sector(self) -> tuple[int, int]:
+        """The same without the core."""
+        return self.electrons[0] - self.frozen_core, self.electrons[1] - self.frozen_core
+
+    @property
+    def kind(self) -> tuple:
+        """What two fragments must share, besides their atoms, to have the same states."""
+        return self.charge, self.multiplicity, self.frozen_core, self.active_orbitals or 0
+
+
+def formula(atoms: Sequence[Atom]) -> str:
+    """Carbon and hydrogen first, as in Hill's order, but with hydrides as chemists write them: LiH, NH3, H2O, HF."""
+    counts = Counter(atom.symbol for atom in atoms)
+    after_hydrogen = set(counts) if "C" in counts else {"O", "S", "Se", "Te", "F", "Cl", "Br", "I"}
+    order = sorted(counts, key=lambda symbol: (symbol != "C", symbol in after_hydrogen - {"H"}, symbol == "H", symbol))
+    return "".join(symbol + (str(counts[symbol]) if counts[symbol] > 1 else "") for symbol in order)
+
+
+def default_core(atoms: Sequence[Atom], alpha: int, beta: int) -> int:
+    """The noble-gas cores, in orbitals; the next smaller ones if those would leave no valence electron."""
+    shells = [[count // 2 for count in NOBLE_GAS_ELECTRONS if count < NUCLEAR_CHARGES[atom.symbol]] for atom in atoms]
+    for back in range(1, len(NOBLE_GAS_ELECTRONS)):
+        if (core := sum(own[max(len(own) - back, 0)] for own in shells)) <= beta and core < alpha:
+            return core
+    return 0
+
+
+@dataclass(frozen=True)
+class Deck:
+    """`keys` holds the options, `text` the deck as given, and `folder` is where its relative paths start."""
+
+    keys: DeckKeys
+    fragments: tuple[Fragment, ...]
+    text: str
+    overrides: tuple[str, ...]
+    folder: Path
+    source: Source
+
+    @property
+    def bohr_per_unit(self) -> float:
+        return 1.0 if self.keys.units == "bohr" else 1 / BOHR
+
+    def at(self, variables: Mapping[str, float]) -> Deck:
+        """The same deck with other values of some of its variables."""
+        return replace(self, keys=self.keys.model_copy(update={"variables": self.keys.variables | dict(variables)}))
+
+    def check_used(self, variable: str) -> None:
+        coordinates = (value for own in self.fragments for atom in own.atoms for value in atom.coordinates)
+        used = {value.removeprefix("-") for value in coordinates if isinstance(value, str)}
+        if variable not in used:
+            raise InputError(f"unknown variable {quoted(variable)}: no coordinate uses it{suggestion(variable, used)}")
+
+    def positions(self) -> list[list[Position]]:
+        """Each fragment's atoms, in bohr."""
+        variables, scale = self.keys.variables, self.bohr_per_unit
+        return [[tuple(x * scale for x in atom.position(variables)) for atom in own.atoms] for own in self.fragments]
+
+    def check_geometry(self) -> None:
+        for name, value in self.keys.variables.items():
+            if abs(value) > FARTHEST:
+                raise self.source.error(("variables", name), f"{value:g} is beyond the limit of {FARTHEST:g}")
+        for (m, i), (n, j), distance in close_atoms(self.positions(), CLOSEST_ATOMS / BOHR):
+            first, second = (
+                f"{self.fragments[f].atoms[a].symbol} (fragment {f}, atom {a})" for f, a in ((m, i), (n, j))
+            )
+            path = ("molecule",) if self.keys.molecule is not None else ("fragments", n)
+            raise self.source.error(
+                path, f"{first} and {second} are on top of each other, {distance * BOHR:.3g} Å apart"
+            )
+
+    def resolved(self) -> dict[str, Any]:
+        """Plain data that is itself a valid deck, with every default written out."""
+        data = self.keys.model_dump(mode="json", exclude={"molecule"})
+        data["fragments"] = [
+            {"name": own.name, "geometry": [str(atom) for atom in own.atoms]}
+            | {key: getattr(own, key) for key in ("charge", "multiplicity", "frozen_core", "active_orbitals")}
+            for own in self.fragments
+        ]
+        data["solver"]["initial_states"] = dict(self.keys.solver.initial_states)
+        return data | {"screening": data["screening"] or "none"}
+
+
+def close_atoms(
+    positions: Sequence[Sequence[Position]], reach: float
+) -> Iterator[tuple[tuple[int, int], tuple[int, int], float]]:
+    """Each (fragment, atom) and a later one within `reach`, with their distance; by cells, so in linear time."""
+    cells: dict[tuple[int, ...], list[tuple[int, int]]] = defaultdict(list)
+    for n, atoms in enumerate(positions):
+        for j, position in enumerate(atoms):
+            cell = tuple(math.floor(x / reach) for x in position)
+            for near in product(*((index - 1, index, index + 1) for index in cell)):
+                for m, i in cells.get(near, ()):
+                    if (distance := math.dist(position, positions[m][i])) <= reach:
+                        yield (m, i), (n, j), distance
+            cells[cell].append((n, j))

@@ -1,0 +1,175 @@
+"""Read a deck from a file or from data, and refuse what cannot be meant, naming the key and its line."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+from pydantic import ValidationError
+
+from xrsolve.deck.geometry import BOHR, NUCLEAR_CHARGES, Atom, LineError, parse_atoms, parse_xyz
+from xrsolve.deck.model import Deck, Fragment, default_core, formula
+from xrsolve.deck.psi4_block import parse_psi4_block
+from xrsolve.deck.schema import SECTIONS, XR2_METHODS, DeckKeys, FragmentKeys
+from xrsolve.deck.source import KeyPath, Source, parse_yaml
+from xrsolve.deck.text import read_text, suggestion
+from xrsolve.errors import InputError
+
+MOST_ATOMS = 10_000
+UNSUPPORTED_KEYS = {"ecp": "core potentials", "pseudo": "core potentials", "ghost": "ghost atoms"}
+
+DeckLike = Mapping[str, Any] | str | os.PathLike[str]
+
+
+def read_deck(deck: DeckLike, overrides: Sequence[str] = (), variables: Mapping[str, float] | None = None) -> Deck:
+    """A validated deck from a YAML file or a mapping, with `key.path=value` overrides applied.
+
+    `variables` gives values to those that the deck uses without defining them.
+    """
+    if isinstance(deck, Mapping):
+        return parse_deck(yaml.safe_dump(_plain_data(deck), sort_keys=False), "deck", Path.cwd(), overrides, variables)
+    path = Path(deck)
+    return parse_deck(read_text(path), str(path), path.absolute().parent, overrides, variables)
+
+
+def parse_deck(
+    text: str,
+    name: str = "deck",
+    folder: Path = Path(),
+    overrides: Sequence[str] = (),
+    variables: Mapping[str, float] | None = None,
+) -> Deck:
+    source = parse_yaml(text, name)
+    if not isinstance(source.data, dict):
+        raise source.error((), "a deck is a mapping with at least the keys basis and fragments")
+    for assignment in overrides:
+        source.override(assignment)
+    try:
+        keys = DeckKeys.model_validate(source.data)
+    except ValidationError as error:
+        raise _explained(source, error) from None
+    keys = keys.model_copy(update={"variables": dict(variables or {}) | keys.variables})
+    if (keys.fragments is None) == (keys.molecule is None):
+        raise source.error(("fragments",), "give either fragments or molecule")
+    if keys.molecule is not None:
+        keys, fragments = _from_block(source, keys, keys.molecule)
+    else:
+        fragments = _from_list(source, keys, folder)
+    if len(fragments) < 2:
+        path = ("fragments",) if keys.molecule is None else ("molecule",)
+        raise source.error(path, f"XR needs at least two fragments, not {len(fragments)}")
+    deck = Deck(keys.with_defaults(len(fragments)), tuple(fragments), text, tuple(overrides), folder, source)
+    _check_methods(deck)
+    deck.check_geometry()
+    return deck
+
+
+def _plain_data(value: Any) -> Any:
+    """Python data as YAML can write it; paths and NumPy numbers become text."""
+    if isinstance(value, Mapping):
+        return {_plain_data(key): _plain_data(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain_data(item) for item in value]
+    return value if value is None or type(value) in (bool, int, float, str) else str(value)
+
+
+def _explained(source: Source, error: ValidationError) -> InputError:
+    """The first fault; an unknown key comes first, being the likely cause of a missing one."""
+    fault = min(error.errors(), key=lambda own: own["type"] != "extra_forbidden")
+    path: KeyPath = tuple(fault["loc"])
+    if fault["type"] == "extra_forbidden":
+        key, section = str(path[-1]), SECTIONS[str(path[0])] if len(path) > 1 else DeckKeys
+        homes = [name for name, other in SECTIONS.items() if key in other.model_fields]
+        if key.lower() in UNSUPPORTED_KEYS:
+            return source.error(path, f"{UNSUPPORTED_KEYS[key.lower()]} are not supported")
+        if key[:1].isdigit() and fault["input"] is None:
+            return source.error(path, "unknown key; is it the rest of a number with a decimal comma?")
+        hint = f"; it belongs under {homes[0]}" if homes else suggestion(key, section.model_fields)
+        return source.error(path, f"unknown key{hint or '; the keys here are ' + ', '.join(section.model_fields)}")
+    messages = {
+        "missing": "this key is required",
+        "model_type": "expected a mapping of keys",
+        "dict_type": "expected a mapping",
+        "tuple_type": "expected a list",
+    }
+    return source.error(path, messages.get(fault["type"], fault["msg"].removeprefix("Value error, ")))
+
+
+def _from_block(source: Source, keys: DeckKeys, text: str) -> tuple[DeckKeys, list[Fragment]]:
+    if text.count("\n") + text.count(";") > MOST_ATOMS:
+        raise source.error(("molecule",), f"more than the limit of {MOST_ATOMS} lines")
+    try:
+        block = parse_psi4_block(text, keys.variables)
+    except LineError as error:
+        raise source.error(("molecule",), str(error), error.offset) from None
+    if block.units not in (None, keys.units) and "units" in keys.model_fields_set:
+        raise source.error(("units",), f"the deck says {keys.units}, but the molecule block says {block.units}")
+    fragments = [
+        _fragment(source, ("molecule",), FragmentKeys(charge=charge, multiplicity=multiplicity), atoms)
+        for atoms, charge, multiplicity in block.fragments
+    ]
+    return keys.model_copy(update={"units": block.units or keys.units, "variables": block.variables}), fragments
+
+
+def _from_list(source: Source, keys: DeckKeys, folder: Path) -> list[Fragment]:
+    fragments, count = [], 0
+    for index, own in enumerate(keys.fragments or ()):
+        path: KeyPath = ("fragments", index)
+        if (own.geometry is None) == (own.xyz is None):
+            raise source.error(path, "give either geometry or xyz")
+        try:
+            if own.xyz is None:
+                atoms = parse_atoms(own.geometry or "", keys.variables)
+            else:  # XYZ files are in ångström by definition
+                scale = 1 / BOHR if keys.units == "bohr" else 1.0
+                atoms = [atom.scaled(scale) for atom in parse_xyz(read_text(folder / own.xyz))]
+        except LineError as error:
+            if own.xyz is None:
+                raise source.error((*path, "geometry"), str(error), error.offset) from None
+            raise source.error((*path, "xyz"), f"{own.xyz}, line {error.offset + 1}: {error}") from None
+        except InputError as error:
+            raise source.error((*path, "xyz"), str(error)) from None
+        if (count := count + len(atoms)) > MOST_ATOMS:
+            raise source.error(path, f"more than the limit of {MOST_ATOMS} atoms")
+        fragments.append(_fragment(source, path, own, atoms))
+    return fragments
+
+
+def _fragment(source: Source, path: KeyPath, keys: FragmentKeys, atoms: list[Atom]) -> Fragment:
+    electrons = sum(NUCLEAR_CHARGES[atom.symbol] for atom in atoms) - keys.charge
+    if electrons < 0:
+        raise source.error((*path, "charge"), f"a charge of {keys.charge} leaves {electrons} electrons")
+    multiplicity = keys.multiplicity or 1 + electrons % 2
+    beta, odd = divmod(electrons - multiplicity + 1, 2)
+    if beta < 0 or odd:
+        cause = f"multiplicity {multiplicity} is impossible with {electrons} electrons (charge {keys.charge})"
+        raise source.error((*path, "multiplicity"), cause)
+    core = default_core(atoms, electrons - beta, beta) if keys.frozen_core is None else keys.frozen_core
+    if core > beta:
+        raise source.error((*path, "frozen_core"), f"{core} is more than the {beta} doubly occupied orbitals")
+    if keys.active_orbitals is not None and keys.active_orbitals < (needed := electrons - beta - core):
+        raise source.error((*path, "active_orbitals"), f"the valence electrons need at least {needed} orbitals")
+    name = formula(atoms) if keys.name is None else keys.name
+    return Fragment(name, tuple(atoms), keys.charge, multiplicity, core, keys.active_orbitals)
+
+
+def _check_methods(deck: Deck) -> None:
+    keys, error = deck.keys, deck.source.error
+    method = keys.many_body.method
+    largest = {"direct": len(deck.fragments), "increments": min(len(deck.fragments), keys.many_body.bodies)}.get(
+        str(method), 2
+    )
+    advice = "for more fragments use many_body.method xr2-ccsd, or increments with bodies: 2"
+    if largest > 2 and keys.solver.method != "residual":
+        raise error(("solver", "method"), f"{keys.solver.method} works on pairs only; {advice}")
+    if largest > 2 and keys.xr.order != (0,):
+        raise error(("xr", "order"), f"orders above 0 work on pairs only; {advice}")
+    if keys.xr.roots > 1 and method in ("increments", *XR2_METHODS):
+        raise error(("xr", "roots"), f"{method} gives the ground state only; use many_body.method direct")
+    if keys.solver.method not in ("residual", "optimal") and not keys.solver.initial_states.get(0):
+        raise error(("solver", "initial_states"), "needs at least one state of charge 0")
+    if not any(sum(fragment.sector) for fragment in deck.fragments):
+        raise error(("fragments",), "there are no valence electrons to correlate")

@@ -1,0 +1,178 @@
+"""The keys of a deck, their types and their defaults."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
+
+from xrsolve.deck import values
+from xrsolve.deck.text import plain, quoted
+from xrsolve.deck.values import Count, Fraction, Number, Positive, PositiveCount, Text, Truth, Weight, Whole, choice
+
+SWEEP_METHODS = ("covariant", "contravariant", "hermitian", "gradient-free")
+XR2_METHODS = ("xr2-ccsd", "xr2-fci")
+
+PAPER_DEFAULTS: dict[str, dict[str, Any]] = {
+    "xr": {"order": (1,), "charges": (1, 0, -1)},
+    "solver": {"filter": 1e-7, "filter_vectors": "right", "initial_states": {1: 2, 0: 10, -1: 10}},
+}
+SCREENING_PRESETS = {
+    "large": {"singles": 1 / 8, "doubles": 1 / 6, "triples": 1 / 4, "spin_flips": 1 / 1.1},
+    "small": {"singles": 1 / 6, "doubles": 1 / 4, "triples": 1 / 2.5, "spin_flips": 1 / 1.1},
+}
+
+
+def _orders(value: Any) -> tuple[int | str, ...]:
+    try:
+        orders = ["exact" if values.word(item) == "exact" else values.whole(item) for item in values.listed(value)]
+    except ValueError as error:
+        raise ValueError(f"{error}; an order is 0, 1, 2, ... or exact") from None
+    if any(isinstance(order, int) and order < 0 for order in orders):
+        raise ValueError("an order cannot be negative")
+    return tuple(reversed(dict.fromkeys(reversed(orders))))
+
+
+def _charges(value: Any) -> tuple[int, ...] | str:
+    if isinstance(value, str) and values.word(value) == "auto":
+        return "auto"
+    charges = sorted({values.whole(item) for item in values.listed(value)}, reverse=True)
+    if 0 not in charges:
+        raise ValueError("must include 0: charges count from each fragment's own")
+    return tuple(charges)
+
+
+def _initial_states(value: Any) -> dict[int, Any]:
+    if not isinstance(value, dict):
+        raise ValueError("expected counts by charge, as in {1: 2, 0: 10, -1: 10}")
+    counts = {values.whole(charge): count for charge, count in value.items()}
+    if len(counts) < len(value):
+        raise ValueError("a charge is repeated")
+    return counts
+
+
+def _screening(value: Any) -> Any:
+    if isinstance(value, dict):
+        return SCREENING_PRESETS["large"] | {key: own for key, own in value.items() if own is not None}
+    return SCREENING_PRESETS.get(choice("large", "small", "none")(value))
+
+
+def _references(value: Any) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(map(choice("fci", "ccsd", "ccsd(t)"), values.listed(value) if value else [])))
+
+
+def _basis(value: Any) -> str | dict[str, str]:
+    if isinstance(value, dict):
+        names = {plain(element).capitalize(): values.scalar(name).strip() for element, name in value.items()}
+        if len(names) < len(value):
+            raise ValueError("an element is repeated")
+        return names
+    return values.scalar(value).strip()
+
+
+def _geometry(value: Any) -> str:
+    lines = values.listed(value)
+    return "\n".join(" ".join(map(values.scalar, values.listed(line))) for line in lines)
+
+
+def _variables(value: Any) -> Any:
+    for name, given in value.items() if isinstance(value, dict) else ():
+        if given is None and name[:1].isdigit():  # {R: 4,5} reads as the two keys R and 5
+            raise ValueError(f"{quoted(name)} follows a comma; use a decimal point, not a decimal comma")
+        if not (name.isascii() and name.isidentifier()):
+            raise ValueError(f"{quoted(name)} is not a name of letters, digits and _ that starts with a letter")
+    return value
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_blanks(cls, data: Any) -> Any:
+        """A known key with no value stands for its default."""
+        if isinstance(data, dict):
+            return {key: value for key, value in data.items() if value is not None or key not in cls.model_fields}
+        return data
+
+
+class FragmentKeys(Section):
+    geometry: Annotated[str, BeforeValidator(_geometry)] | None = None
+    xyz: Text | None = None
+    name: Text | None = None
+    charge: Whole = 0
+    multiplicity: PositiveCount | None = None
+    frozen_core: Count | None = None
+    active_orbitals: PositiveCount | None = None
+
+
+class XRKeys(Section):
+    order: Annotated[tuple[int | Literal["exact"], ...], BeforeValidator(_orders)] = (0,)
+    charges: Annotated[tuple[int, ...] | Literal["auto"], BeforeValidator(_charges)] = "auto"
+    roots: PositiveCount = 1
+
+
+class SolverKeys(Section):
+    method: Annotated[str, BeforeValidator(choice("residual", *SWEEP_METHODS, "optimal", "none"))] = "residual"
+    filter: Weight = 1e-8
+    filter_vectors: Annotated[str, BeforeValidator(choice("right", "both"))] = "both"
+    initial_states: Annotated[dict[int, Count], BeforeValidator(_initial_states)] = {}
+    sweeps: PositiveCount = 1
+    tolerance: Positive = 1e-7
+    max_iterations: PositiveCount = 100
+
+
+class ScreeningKeys(Section):
+    singles: Fraction
+    doubles: Fraction
+    triples: Fraction
+    spin_flips: Fraction
+
+
+class ManyBodyKeys(Section):
+    method: Annotated[str, BeforeValidator(choice("direct", "increments", *XR2_METHODS))] | None = None
+    bodies: Annotated[int, values.bounded(values.whole, lambda n: n >= 2, "2 or more")] = 3
+    cutoff: Positive | None = None
+    filter: Weight = 1e-6
+
+
+class DeckKeys(Section):
+    title: Text = ""
+    basis: Annotated[str | dict[str, str], BeforeValidator(_basis)]
+    cartesian: Truth = False
+    units: Annotated[
+        str,
+        BeforeValidator(choice("angstrom", "bohr", angstroms="angstrom", ångström="angstrom", å="angstrom", au="bohr")),
+    ] = "angstrom"
+    variables: Annotated[dict[str, Number], BeforeValidator(_variables)] = {}
+    integrals: Annotated[str, BeforeValidator(choice("auto", "psi4", "pyscf"))] = "auto"
+    fragments: tuple[FragmentKeys, ...] | None = None
+    molecule: Text | None = None
+    xr: XRKeys = XRKeys()
+    solver: SolverKeys = SolverKeys()
+    screening: Annotated[ScreeningKeys | None, BeforeValidator(_screening)] = ScreeningKeys(
+        **SCREENING_PRESETS["large"]
+    )
+    references: Annotated[tuple[str, ...], BeforeValidator(_references)] = ()
+    many_body: ManyBodyKeys = ManyBodyKeys()
+
+    def with_defaults(self, fragments: int) -> DeckKeys:
+        """Fill in the defaults that follow from the method and the number of fragments."""
+        method = self.many_body.method or ("direct" if fragments <= 3 else "increments")
+        sections: dict[str, Any] = {"many_body": self.many_body.model_copy(update={"method": method})}
+        for name, defaults in PAPER_DEFAULTS.items() if self.solver.method != "residual" else ():
+            section = getattr(self, name)
+            if name == "solver" and self.solver.method == "optimal":
+                defaults = defaults | {"filter": 1e-6}
+            unset = {key: value for key, value in defaults.items() if key not in section.model_fields_set}
+            sections[name] = section.model_copy(update=unset)
+        return self.model_copy(update=sections)
+
+
+SECTIONS: dict[str, type[Section]] = {
+    "fragments": FragmentKeys,
+    "xr": XRKeys,
+    "solver": SolverKeys,
+    "screening": ScreeningKeys,
+    "many_body": ManyBodyKeys,
+}

@@ -1,0 +1,94 @@
+"""Text and numbers as people save and type them. Every input file is decoded here."""
+
+import codecs
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+from difflib import get_close_matches
+from pathlib import Path
+
+from xrsolve.errors import InputError
+
+LARGEST_FILE = 2**20  # bytes
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_LOOKALIKES = str.maketrans(
+    dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\uff0d", "-") | dict.fromkeys("\u200b\u200e\u200f\ufeff")
+)
+_BLANKS = str.maketrans(dict.fromkeys("\xa0\u2007\u2009\u202f", " "))
+_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([ed][+-]?[0-9]+)?", re.IGNORECASE)
+
+
+def read_text(path: Path, largest: int = LARGEST_FILE) -> str:
+    """The file's text with plain line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
+    try:
+        with path.open("rb") as stream:
+            data = stream.read(largest + 1)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
+    if len(data) > largest:
+        raise InputError(f"{path} is larger than the limit of {largest // 2**20} MiB")
+    for encoding in _encodings(data):
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return plain_lines(text)
+    raise InputError(f"{path} is not a text file in UTF-8, UTF-16 or Windows-1252")
+
+
+def plain_lines(text: str) -> str:
+    """Unix line ends and ordinary spaces, without byte-order or end-of-file marks."""
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n").translate(_BLANKS)
+
+
+def _encodings(data: bytes) -> list[str]:
+    if marked := [encoding for mark, encoding in _MARKS if data.startswith(mark)]:
+        return marked[:1]
+    if 4 * data.count(0) > len(data):  # UTF-16 without a mark: the zeros are the high bytes
+        return ["utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"]
+    return ["utf-8", "cp1252"]
+
+
+def plain(text: str) -> str:
+    """A word or number without the look-alikes that pasting brings along."""
+    return unicodedata.normalize("NFKC", text).translate(_LOOKALIKES).strip()
+
+
+def is_number(text: str) -> bool:
+    return _NUMBER.fullmatch(plain(text)) is not None
+
+
+def parse_number(text: str) -> float:
+    """A finite number, also as 1e-6 or 1.0D-6. Raises ValueError with the cause."""
+    text = plain(text)
+    if re.fullmatch(r"[+-]?[0-9]*,[0-9]+([edED][+-]?[0-9]+)?", text):
+        raise ValueError(f"{quoted(text)} has a decimal comma; write {text.replace(',', '.')}")
+    if not is_number(text) or not math.isfinite(value := float(text.lower().replace("d", "e"))):
+        raise ValueError(f"{quoted(text)} is not a finite number")
+    return value
+
+
+def printable(text: str) -> str:
+    """A user's text without control characters, which a terminal would act on."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+def quoted(text: object) -> str:
+    """A user's text for a message: in quotes, on one line and short."""
+    shown = str(text)
+    return repr(shown if len(shown) <= 60 else shown[:57] + "...")
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """'; did you mean ...?' for the nearest choice, or nothing."""
+    by_lower = {choice.lower(): choice for choice in choices}
+    near = get_close_matches(word.lower()[:60], by_lower, n=1, cutoff=0.6)
+    return f"; did you mean '{by_lower[near[0]]}'?" if near else ""

@@ -1,0 +1,1 @@
+"""From a deck to results: planning, executing and saving."""

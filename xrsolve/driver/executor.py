@@ -1,0 +1,144 @@
+"""Where independent tasks run: in this process, or on Dask workers. Scans and many-body pieces both come here."""
+
+from __future__ import annotations
+
+import atexit
+import logging
+import tempfile
+import threading
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from typing import Any, Generic, Protocol, TypeVar
+
+import numpy as np
+
+from xrsolve.driver.resources import THREAD_VARIABLES, Resources
+from xrsolve.driver.system import Workspace
+from xrsolve.errors import InputError, XRError
+from xrsolve.numerics.parallel import threaded
+
+Key = TypeVar("Key")
+Task = TypeVar("Task")
+Value = TypeVar("Value")
+
+Work = Callable[[Workspace, Resources, Task], Value]
+
+CONNECT_SECONDS = 15
+FAILURES = (XRError, MemoryError, np.linalg.LinAlgError)  # these end one task, not the job
+
+
+class Executor(Protocol):
+    def map(self, work: Work[Task, Value], tasks: Iterable[tuple[Key, Task]]) -> Iterator[tuple[Key, Value | XRError]]:
+        """Each key with its task's value or failure, in the order in which they finish."""
+
+
+def attempt(work: Callable[[], Value]) -> Value | XRError:
+    try:
+        return work()
+    except FAILURES as error:
+        return error if isinstance(error, XRError) else XRError(f"{type(error).__name__}: {error}")
+
+
+@dataclass(frozen=True)
+class SerialExecutor:
+    workspace: Workspace
+    resources: Resources
+
+    def map(self, work: Work[Task, Value], tasks: Iterable[tuple[Key, Task]]) -> Iterator[tuple[Key, Value | XRError]]:
+        for key, task in tasks:
+            yield key, attempt(partial(work, self.workspace, self.resources, task))
+
+
+_per_thread = threading.local()
+
+
+@dataclass(frozen=True)
+class _OnWorker(Generic[Task, Value]):
+    """Runs a task on a worker, whose threads each keep a workspace for as long as the same job sends them work."""
+
+    work: Work[Task, Value]
+    task: Task
+    job: str
+    integrals: str
+    threads: int | None
+    memory: int | None
+
+    def __call__(self) -> Value | XRError:
+        return attempt(self._run)
+
+    def _run(self) -> Value:
+        resources = Resources.of(self.threads, self.memory)
+        if getattr(_per_thread, "job", None) != self.job:
+            if hasattr(_per_thread, "workspace"):
+                _per_thread.workspace.backend.close()
+            _per_thread.workspace, _per_thread.job = Workspace(self.integrals, resources.memory), self.job
+            atexit.register(_per_thread.workspace.backend.close)
+        with threaded(resources.threads):
+            return self.work(_per_thread.workspace, resources, self.task)
+
+
+class DaskExecutor:
+    """`threads` and `memory` are each task's; None leaves them to the worker's environment."""
+
+    def __init__(self, client: Any, integrals: str, threads: int | None, memory: int | None) -> None:
+        self._client, self._setting = client, (uuid.uuid4().hex, integrals, threads, memory)
+
+    def map(self, work: Work[Task, Value], tasks: Iterable[tuple[Key, Task]]) -> Iterator[tuple[Key, Value | XRError]]:
+        from distributed import KilledWorker, as_completed
+
+        waiting, running = iter(tasks), as_completed(loop=self._client.loop)
+        keys: dict[Any, Key] = {}
+        try:
+            while True:
+                # Only a few tasks a worker are out at a time, so memory does not grow with the length of a scan.
+                room = 2 * max(1, sum(self._client.nthreads().values())) - len(keys)
+                for key, task in islice(waiting, max(0, room)):
+                    future = self._client.submit(
+                        _OnWorker(work, task, *self._setting), key=f"xrsolve-{uuid.uuid4().hex}"
+                    )
+                    keys[future] = key
+                    running.add(future)
+                if not keys:
+                    return
+                future = next(running)
+                try:
+                    value = future.result()
+                except KilledWorker:
+                    value = XRError("every worker that took this task died, perhaps for lack of memory")
+                yield keys.pop(future), value
+        except (OSError, CancelledError) as error:
+            raise XRError(f"lost the Dask scheduler ({error}); finished work is saved, so --resume continues") from None
+
+
+@contextmanager
+def dask_executor(
+    jobs: int, scheduler: str | None, integrals: str, threads: int | None, memory: int | None
+) -> Iterator[Executor]:
+    """Join the cluster at `scheduler`, or else start `jobs` workers that listen on loopback only."""
+    try:
+        import distributed
+    except ImportError:
+        raise InputError("--jobs and --scheduler need Dask: install xrsolve with its `cluster` extra") from None
+    with ExitStack() as stack:
+        address: Any = scheduler
+        if scheduler is None:
+            scratch = stack.enter_context(
+                tempfile.TemporaryDirectory(prefix="xrsolve-dask-", ignore_cleanup_errors=True)
+            )
+            limits = dict.fromkeys(THREAD_VARIABLES, str(threads)) | {"TMPDIR": scratch}
+            cluster = distributed.LocalCluster(
+                n_workers=jobs, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False}, memory_limit=0, silence_logs=logging.CRITICAL,
+                local_directory=scratch, env=limits, preload=["xrsolve.driver.worker_setup"],
+            )  # fmt: skip
+            address = stack.enter_context(cluster)
+        try:
+            client = stack.enter_context(distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False))
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot reach the Dask scheduler at {scheduler}: {error}") from None
+        yield DaskExecutor(client, integrals, threads, memory)

@@ -1,0 +1,172 @@
+"""A whole job: its points in turn or on workers, saved as they come by this process alone."""
+
+from __future__ import annotations
+
+import platform
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+from time import monotonic
+from typing import Any
+
+from xrsolve.deck.model import Deck
+from xrsolve.driver.executor import Executor, SerialExecutor, attempt, dask_executor
+from xrsolve.driver.options import Options, Scan
+from xrsolve.driver.pieces import PieceRunner
+from xrsolve.driver.plan import Plan
+from xrsolve.driver.point import direct_point, failed_point, pieced_point
+from xrsolve.driver.resources import Resources
+from xrsolve.driver.signals import stop_if_asked, uninterrupted
+from xrsolve.driver.sizes import check_fits, estimate
+from xrsolve.driver.system import Workspace
+from xrsolve.driver.trees import numbered, snapshot_from, snapshot_tree
+from xrsolve.errors import StorageError, XRError
+from xrsolve.numerics.parallel import threaded
+from xrsolve.optimize.problem import Snapshot
+from xrsolve.results.store import Store
+from xrsolve.results.types import Record, Result, Results, Tree
+from xrsolve.version import __version__
+
+CHECKPOINT_SECONDS = 30.0  # the least time between two checkpoints of one optimization
+
+
+class Job:
+    def __init__(self, deck: Deck, output: Path | None, options: Options, scan: Scan | None = None) -> None:
+        self.plan, self.options, self.scan, self.progress = Plan.of(deck), options, scan, options.progress
+        self.resources = Resources.of(options.threads, options.memory)
+        self.indices = [0] if scan is None else range(len(scan.values)) if scan.index is None else [scan.index]
+        self.parallel = (options.jobs > 1 or options.scheduler) and (
+            len(self.indices) > 1 or self.plan.method != "direct"
+        )
+        self.share = self.resources.shared_by(options.jobs if self.parallel else 1)
+        if not (self.parallel and options.scheduler and options.memory is None):  # a cluster's nodes have their own
+            check_fits(self.plan, estimate(self.plan), self.share.memory)
+        self.identity = self.plan.identity()
+        if scan is not None:
+            self.identity["variables"][scan.variable] = "scanned"
+            self.identity["scan"] = {"variable": scan.variable, "values": list(scan.values)}
+        self.store = Store(output, self._header(), self.identity, options.resume, options.force) if output else None
+        self._latest: tuple[int, Snapshot] | None = None  # the solver's state, if it is newer than the file's
+
+    def run(self) -> Results:
+        results = {index: own for index, own in (self.store.saved if self.store else {}).items() if own.converged}
+        waiting = [index for index in self.indices if index not in results]
+        self.progress.started(len(self.indices) - len(waiting), len(self.indices))
+        try:
+            with ExitStack() as stack:
+                for index, record in self._records(waiting, stack) if waiting else ():
+                    results[index] = self._accept(index, record)
+        except StorageError:
+            raise
+        except BaseException:
+            self._close()
+            raise
+        self._close()
+        planned = len(self.scan.values) if self.scan else 1
+        return Results(tuple(results[index] for index in self.indices), self.identity, self.plan.deck.text, planned)
+
+    def _records(self, indices: list[int], stack: ExitStack) -> Iterator[tuple[int, Record | XRError]]:
+        workspace = Workspace(self.plan.integrals, self.resources.memory)
+        stack.enter_context(closing(workspace.backend))
+        stack.enter_context(threaded(self.resources.threads))
+        executor: Executor = SerialExecutor(workspace, self.resources)
+        if self.parallel:
+            options, local = self.options, self.options.scheduler is None
+            threads = self.share.threads if local or options.threads else None
+            memory = self.share.memory if local or options.memory else None
+            executor = stack.enter_context(
+                dask_executor(options.jobs, options.scheduler, self.plan.integrals, threads, memory)
+            )
+            if self.plan.method == "direct":
+                yield from executor.map(direct_point, ((index, self._plan_of(index)) for index in indices))
+                return
+        for index in indices:
+            point = workspace, self.resources, self._plan_of(index)
+            if self.plan.method == "direct":
+                saved = self.store and self.store.checkpoint(index, "solver")
+                start = snapshot_from(saved) if saved else None
+                yield index, attempt(partial(direct_point, *point, _Watcher(self, index), start))
+            else:
+                runner = PieceRunner(executor, _PointCheckpoints(self.store, index), self.progress.pieces)
+                yield index, attempt(partial(pieced_point, *point, runner))
+
+    def _plan_of(self, index: int) -> Plan:
+        return self.plan.at({self.scan.variable: self.scan.values[index]}) if self.scan else self.plan
+
+    def _accept(self, index: int, record: Record | XRError) -> Result:
+        if isinstance(record, XRError):
+            if self.scan is None or isinstance(record, StorageError):
+                raise record
+            record = failed_point(self._plan_of(index), record)
+        result = replace(record.result, index=index)
+        with uninterrupted():
+            if result.converged:
+                self._latest = None
+            if self.store:
+                self.store.save_point(Record(result, record.arrays))
+            self.save_latest()
+            self.progress.finished(result)
+        return result
+
+    def remember(self, index: int, snapshot: Snapshot) -> None:
+        self._latest = index, snapshot
+
+    def save_latest(self) -> None:
+        with uninterrupted():
+            if self.store and self._latest:
+                self.store.save_checkpoint(self._latest[0], "solver", snapshot_tree(self._latest[1]))
+            self._latest = None
+
+    def _close(self) -> None:
+        with uninterrupted():
+            self.save_latest()
+            if self.store:
+                self.store.consolidate()
+
+    def _header(self) -> Tree:
+        plan, libraries = self.plan, ("numpy", "scipy", "numba", "pyscf", "h5py")
+        basis = {element: numbered([asdict(shell) for shell in shells]) for element, shells in plan.shells.items()}
+        versions: dict[str, Any] = {"xrsolve": __version__, "python": platform.python_version()}
+        return {
+            "deck": {
+                "given": plan.deck.text,
+                "overrides": "\n".join(plan.deck.overrides),
+                "resolved": plan.resolved_text(),
+            },
+            "versions": versions | {name: version(name) for name in libraries},
+            "basis": basis,
+        }
+
+
+class _Watcher:
+    """The solver's observer: reports each iteration, and saves one now and then."""
+
+    def __init__(self, job: Job, index: int) -> None:
+        self._job, self._index, self._saved_at = job, index, monotonic()
+
+    def __call__(self, snapshot: Snapshot) -> None:
+        self._job.remember(self._index, snapshot)
+        if monotonic() - self._saved_at >= CHECKPOINT_SECONDS:
+            self._job.save_latest()
+            self._saved_at = monotonic()
+        history = snapshot.history
+        change = float(history[-1].energies[0] - history[-2].energies[0]) if len(history) > 1 else None
+        self._job.progress.iteration(len(history), change, history[-1].states)
+        stop_if_asked()
+
+
+@dataclass(frozen=True)
+class _PointCheckpoints:
+    store: Store | None
+    index: int
+
+    def load(self, what: str) -> Tree | None:
+        return self.store.checkpoint(self.index, what) if self.store else None
+
+    def save(self, what: str, tree: Tree) -> None:
+        with uninterrupted():
+            if self.store:
+                self.store.save_checkpoint(self.index, what, tree)

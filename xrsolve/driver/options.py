@@ -1,0 +1,33 @@
+"""How a job is to be run, as opposed to what it computes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from xrsolve.driver.progress import Progress
+from xrsolve.errors import InputError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The flags that `run` and `scan` share. `memory` is bytes, or text such as "8GB"."""
+
+    threads: int | None = None
+    memory: int | str | None = None
+    resume: bool = False
+    force: bool = False
+    jobs: int = 1
+    scheduler: str | None = None
+    progress: Progress = field(default_factory=Progress)
+
+    def __post_init__(self) -> None:
+        if self.resume and self.force:
+            raise InputError("--resume continues a file and --force replaces it; give one of them")
+        if self.jobs < 1 or (self.jobs > 1 and self.scheduler):
+            raise InputError("give either --jobs with 1 or more, or --scheduler")
+
+
+@dataclass(frozen=True)
+class Scan:
+    variable: str
+    values: Sequence[float]
+    index: int | None = None  # the one point to compute

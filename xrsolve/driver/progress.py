@@ -1,0 +1,19 @@
+"""What a running job tells whoever watches it."""
+
+from xrsolve.results.types import Result
+
+
+class Progress:
+    """Ignores everything. Subclass it and pass an instance as `progress` to see a job's steps."""
+
+    def started(self, done: int, total: int) -> None:
+        """The job has `total` points, of which `done` are already in the file."""
+
+    def iteration(self, number: int, change: float | None, states: tuple[int, ...]) -> None:
+        """The solver finished an iteration, which moved the energy by `change` hartree."""
+
+    def pieces(self, stage: str, done: int, total: int) -> None:
+        """A many-body method has `done` of this stage's pieces."""
+
+    def finished(self, result: Result) -> None:
+        """A point is computed and saved, or has failed."""

@@ -1,0 +1,72 @@
+"""FCI, CCSD and CCSD(T) from PySCF, on the very Hamiltonian that XR solves."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pyscf import ao2mo, cc, fci, gto, scf
+from threadpoolctl import threadpool_limits
+
+from xrsolve.driver.resources import Resources
+from xrsolve.driver.system import System
+from xrsolve.integrals.valence import orthonormal
+from xrsolve.numerics.arrays import Array, symmetric_power, transform_axes
+
+
+def reference_energies(
+    system: System, names: Sequence[str], resources: Resources
+) -> tuple[dict[str, float], list[str]]:
+    """Total energies by name, and a warning in place of each that did not converge."""
+    with threadpool_limits(resources.threads, user_api="openmp"):
+        field = mean_field(system, resources.memory)
+        found = _coupled_cluster(field, "ccsd(t)" in names) if set(names) - {"fci"} else {}
+        if "fci" in names:
+            solver = fci.direct_spin1.FCI(field.mol)
+            solver.conv_tol, solver.max_cycle = 1e-11, 300
+            energy, _ = solver.kernel(*canonical_integrals(field), len(field.mo_coeff), system.hamiltonian.total)
+            found |= {"fci": energy + field.energy_nuc()} if solver.converged else {}
+    warnings = [f"the reference {name} did not converge and is left out" for name in names if name not in found]
+    return {name: float(found[name]) for name in names if name in found}, warnings
+
+
+def mean_field(system: System, memory: int) -> Any:
+    """The whole system's RHF or ROHF over the valence orbitals, started from the fragments' own occupations."""
+    integrals, hamiltonian = orthonormal(system.valence), system.hamiltonian
+    (alpha, beta), count = hamiltonian.total, len(integrals.overlap)
+    mole = gto.M(verbose=0, max_memory=memory / 1e6)
+    mole.nelectron, mole.spin, mole.incore_anyway = alpha + beta, alpha - beta, True
+    mole.nao = count
+    field = scf.hf.RHF(mole) if alpha == beta else scf.rohf.ROHF(mole)
+    field.get_hcore, field.get_ovlp = lambda *_: integrals.one_body, lambda *_: integrals.overlap
+    field.energy_nuc = lambda *_: integrals.constant
+    field._eri, field.chkfile = ao2mo.restore(8, integrals.two_body, count), None
+    field.conv_tol, field.max_cycle = 1e-11, 200
+    orbitals, densities = symmetric_power(hamiltonian.overlap, 0.5), []
+    for spin in (0, 1):
+        filled = [span.start + k for span, own in zip(hamiltonian.spans, hamiltonian.sectors) for k in range(own[spin])]
+        occupied = np.linalg.qr(orbitals[:, filled])[0]
+        densities.append(occupied @ occupied.T)
+    field.kernel(sum(densities) if alpha == beta else np.array(densities))
+    return field
+
+
+def canonical_integrals(field: Any) -> tuple[Array, Array]:
+    orbitals = field.mo_coeff
+    two_body = transform_axes(ao2mo.restore(1, field._eri, len(orbitals)), [orbitals] * 4)
+    return orbitals.T @ field.get_hcore() @ orbitals, two_body
+
+
+def _coupled_cluster(field: Any, triples: bool) -> dict[str, float]:
+    """Open shells get unrestricted amplitudes on the ROHF orbitals."""
+    if not field.converged:
+        return {}
+    if field.mol.nelectron == 1 or field.mo_occ.min() == 2:  # nothing to correlate
+        return dict.fromkeys(("ccsd", "ccsd(t)"), field.e_tot)
+    solver = cc.CCSD(field)
+    solver.conv_tol, solver.conv_tol_normt, solver.max_cycle, solver.incore_complete = 1e-10, 1e-7, 300, True
+    integrals = solver.ao2mo()
+    solver.kernel(eris=integrals)
+    if not solver.converged:
+        return {}
+    correction = solver.ccsd_t(eris=integrals) if triples and field.mol.nelectron > 2 else 0.0
+    return {"ccsd": solver.e_tot, "ccsd(t)": solver.e_tot + correction}

@@ -1,0 +1,115 @@
+"""How large a calculation will be, known before it starts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import comb
+
+from xrsolve.deck.schema import XR2_METHODS
+from xrsolve.driver.plan import Plan
+from xrsolve.driver.system import Site, molecule_of
+from xrsolve.errors import LimitError
+from xrsolve.fragment.operators import Sector, sector_size
+from xrsolve.manybody.increments import groups_within_reach
+from xrsolve.optimize.memory import iteration_bytes, typical_counts
+from xrsolve.xr.products import product_count
+
+PROGRAM_BYTES = 2.5e8  # Python with NumPy, Numba and PySCF loaded
+MOST_ORBITALS = 62  # a string is one 64-bit integer
+MOST_GROUPS = 2_000_000
+FCI_VECTORS = 40  # per root, in Davidson's method
+PLANNED_GROWTH = 0.5
+
+
+@dataclass(frozen=True)
+class Sizes:
+    determinants: float  # of the whole system
+    groups: int  # systems of two or more fragments to solve, alike ones included
+    memory: float  # bytes, in the process that needs most
+
+
+def determinants_by_charge(site: Site, charges: Sequence[int]) -> dict[int, int]:
+    electrons = {charge: sum(site.fragment.sector) - charge for charge in charges}
+    return {
+        charge: comb(2 * site.orbitals, count) for charge, count in electrons.items() if 0 <= count <= 2 * site.orbitals
+    }
+
+
+def estimate(plan: Plan) -> Sizes:
+    """Raises LimitError for what no amount of memory would help."""
+    keys, sites, error = plan.deck.keys, plan.sites, plan.deck.source.error
+    whole = sector_size(sum(site.orbitals for site in sites), _total(sites))
+    if keys.xr.roots > whole:
+        raise error(("xr", "roots"), f"{keys.xr.roots} roots are more than the {whole} states that the system has")
+    bodies = {"direct": len(sites), "increments": min(keys.many_body.bodies, len(sites))}.get(plan.method, 2)
+    largest = sorted(sites, key=lambda site: -sector_size(site.orbitals, site.fragment.sector))[:bodies]
+    widest = (
+        sum(site.orbitals for site in largest) if keys.solver.method == "optimal" else max(s.orbitals for s in sites)
+    )
+    if widest > MOST_ORBITALS:
+        raise LimitError(
+            f"{widest} orbitals are past the limit of {MOST_ORBITALS}: lower active_orbitals or use a smaller basis"
+        )
+    if plan.method == "direct" and len(sites) > 8:
+        raise LimitError(f"direct cannot hold {len(sites)} fragments in memory: use many_body.method increments")
+    if plan.method != "direct" and keys.many_body.cutoff is None and comb(len(sites), bodies) > MOST_GROUPS:
+        raise LimitError(f"more than the limit of {MOST_GROUPS} groups of fragments: set many_body.cutoff")
+    groups = 1 if plan.method == "direct" else len(groups_within_reach(len(sites), plan.neighbours, bodies))
+    needs = [_solver_bytes(plan, largest) + _integral_bytes(plan, largest), _reference_bytes(plan, whole)]
+    if plan.method in XR2_METHODS:
+        needs.append(_xr2_bytes(plan))
+    return Sizes(float(min(whole, 10**300)), groups, PROGRAM_BYTES + max(needs))
+
+
+def check_fits(plan: Plan, sizes: Sizes, memory: int) -> None:
+    if sizes.memory <= memory:
+        return
+    keys, advice = plan.deck.keys, "lower active_orbitals, use a smaller basis, or raise --memory"
+    if PROGRAM_BYTES + _reference_bytes(plan, sizes.determinants) > max(memory, 2 * PROGRAM_BYTES):
+        advice = (
+            f"the references ({', '.join(keys.references)}) of the whole system are too large, so drop them, {advice}"
+        )
+    elif plan.method == "xr2-fci" or (plan.method == "direct" and len(plan.sites) > 2):
+        advice = f"use many_body.method increments or xr2-ccsd, {advice}"
+    raise LimitError(
+        f"this needs about {sizes.memory / 1e9:.3g} GB of memory, and the limit is {memory / 1e9:.3g} GB: {advice}"
+    )
+
+
+def _total(sites: Sequence[Site]) -> Sector:
+    return sum(site.fragment.sector[0] for site in sites), sum(site.fragment.sector[1] for site in sites)
+
+
+def _counts(sites: Sequence[Site], threshold: float, roots: int) -> list[dict[Sector, int]]:
+    orbitals = sum(site.orbitals for site in sites)
+    return [typical_counts(s.orbitals, s.fragment.sector, orbitals - s.orbitals, threshold, roots) for s in sites]
+
+
+def _solver_bytes(plan: Plan, sites: Sequence[Site]) -> float:
+    keys, orbitals = plan.deck.keys, [site.orbitals for site in sites]
+    counts = _counts(sites, keys.solver.filter, keys.xr.roots)
+    needed = iteration_bytes(orbitals, counts, _total(sites), keys.xr.roots, PLANNED_GROWTH)
+    if keys.solver.method == "optimal":
+        needed += 8.0 * 2 * FCI_VECTORS * keys.xr.roots * sector_size(sum(orbitals), _total(sites))
+    return needed
+
+
+def _integral_bytes(plan: Plan, sites: Sequence[Site]) -> float:
+    """Psi4 holds the integrals over basis functions in full, PySCF an eighth of them."""
+    orbitals = sum(site.orbitals + site.fragment.frozen_core for site in sites)
+    return 8.0 * (molecule_of(sites).functions ** 4 * (2 if plan.integrals == "psi4" else 0.25) + 8 * orbitals**4)
+
+
+def _reference_bytes(plan: Plan, determinants: float) -> float:
+    references = plan.deck.keys.references
+    if not references:
+        return 0.0
+    return _integral_bytes(plan, plan.sites) + (
+        8.0 * FCI_VECTORS * min(determinants, 1e300) if "fci" in references else 0
+    )
+
+
+def _xr2_bytes(plan: Plan) -> float:
+    counts = _counts(plan.sites, 30 * plan.deck.keys.many_body.filter, 1)  # the weights fall slowly at first
+    if plan.method == "xr2-ccsd":
+        return 8.0 * 14 * sum(sum(own.values()) for own in counts) ** 2
+    return 8.0 * 80 * product_count(counts, _total(plan.sites)) if len(counts) <= 12 else float("inf")

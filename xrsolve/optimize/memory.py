@@ -1,0 +1,60 @@
+"""The memory that an iteration needs, from the numbers of states."""
+
+from collections.abc import Sequence
+from itertools import product
+
+from xrsolve.errors import LimitError
+from xrsolve.fragment.operators import Sector, sector_size
+from xrsolve.xr.products import product_count
+
+Counts = Sequence[dict[Sector, int]]
+
+FULL_GROWTH = 1.0  # new states per kept state that an iteration typically adds
+SLOWEST_GROWTH = 0.1
+PRODUCT_VECTORS = 70  # per root: Davidson's basis and images, the vectors, and index arrays
+
+# The share of a fragment's states in a sector, by how many electrons it differs from the fragment's own.
+_SHARES = (0.16, 0.11, 0.04, 0.01)
+
+
+def iteration_bytes(orbitals: Sequence[int], counts: Counts, total: Sector, roots: int, growth: float) -> float:
+    """The peak of enlarging, which holds the residuals, and of solving, which holds operator matrices."""
+    stored = 0.6 if total[0] == total[1] else 1.0
+    states = stored * sum(
+        sector_size(n, sector) * count for n, own in zip(orbitals, counts) for sector, count in own.items()
+    )
+    matrices = len(orbitals) * sum(4 * n * n * count**2 for n, own in zip(orbitals, counts) for count in own.values())
+    vectors = PRODUCT_VECTORS * roots * product_count(counts, total) * (1 + growth) ** len(orbitals)
+    enlarging = states * (1.5 + 3 * roots + growth) + matrices
+    solving = states * (3 + growth) + matrices * (1 + growth) ** 2 + vectors
+    return 8 * max(enlarging, solving)
+
+
+def affordable_growth(
+    orbitals: Sequence[int], counts: Counts, total: Sector, roots: int, memory: float
+) -> float | None:
+    """New states per kept state that fit in `memory`; None if no limit is called for."""
+    growth = 4 * FULL_GROWTH
+    if iteration_bytes(orbitals, counts, total, roots, growth) <= memory:
+        return None
+    while (needed := iteration_bytes(orbitals, counts, total, roots, growth)) > memory:
+        if (growth := 0.8 * growth) < SLOWEST_GROWTH:
+            advice = "use many_body.method increments" if len(orbitals) > 2 else "lower active_orbitals"
+            raise LimitError(
+                f"the states have outgrown the memory ({needed / 1e9:.1f} GB needed): raise --memory, {advice}, "
+                "or raise solver.filter"
+            )
+    return growth
+
+
+def typical_counts(
+    orbitals: int, own: Sector, partner_orbitals: int, threshold: float, roots: int
+) -> dict[Sector, int]:
+    """The states that a hydrogen-bonded fragment is expected to keep. Weaker contacts need fewer."""
+    states = min(2.3 * orbitals * min(orbitals, 1.5 * partner_orbitals), 350) * (1e-8 / threshold) ** 0.2 * roots**0.5
+    counts = {}
+    for up, down in product(range(-2, 3), repeat=2):
+        sector, moved = (own[0] + up, own[1] + down), abs(up) + abs(down)
+        if moved < len(_SHARES) and abs(up + down) <= 2 and (size := sector_size(orbitals, sector)):
+            counts[sector] = min(size, 1 + int(states * _SHARES[moved]))
+    return counts

@@ -1,0 +1,1 @@
+"""What a calculation yields, and how it is stored, tabulated and drawn."""

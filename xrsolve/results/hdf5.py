@@ -1,0 +1,106 @@
+"""Reading and writing single HDF5 files safely.
+
+HDF5 gets a Python file object rather than a path, so it takes no file locks, which fail on many NFS mounts. None are
+needed: a file is written under a temporary name, renamed, and never changed again.
+"""
+
+import io
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from xrsolve.errors import InputError, StorageError
+from xrsolve.results.types import Tree
+
+FORMAT_VERSION = 1
+
+
+class _Guarded(io.FileIO):
+    """Keeps the first write error for later. HDF5 cannot close a file after one, and may crash at exit."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        remaining = view = memoryview(data).cast("B")
+        try:
+            while remaining and self.failure is None:
+                remaining = remaining[super().write(remaining) :]
+        except OSError as error:
+            self.failure = error
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return size or 0
+
+
+def temporary_beside(path: Path) -> Path:
+    return path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}.tmp")
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[h5py.File]:
+    """A new file that takes the place of `path` only once it is complete and on the disk."""
+    temporary = temporary_beside(path)
+    try:
+        with _Guarded(temporary, "x+") as stream:
+            try:
+                with h5py.File(stream, "w") as file:
+                    file.attrs["format_version"] = FORMAT_VERSION
+                    yield file
+            finally:
+                if stream.failure is not None:
+                    raise stream.failure
+            os.fsync(stream.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        raise StorageError(f"cannot write {path}: {error.strerror or error}; what was saved before is intact") from None
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[h5py.File]:
+    try:
+        stream = path.open("rb")
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    try:
+        with stream, h5py.File(stream, "r") as file:
+            if (version := file.attrs.get("format_version")) is None:
+                raise InputError(f"{path} is not an xrsolve result: it has no format_version")
+            if int(version) > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format_version {version}, newer than the {FORMAT_VERSION} that this xrsolve reads; "
+                    "upgrade xrsolve"
+                )
+            yield file
+    except (OSError, KeyError, RuntimeError, ValueError, TypeError, OverflowError) as error:
+        raise InputError(f"{path} is truncated, damaged or not an xrsolve result ({error})") from None
+
+
+def write_tree(group: h5py.Group, tree: Tree) -> None:
+    for name, value in tree.items():
+        if isinstance(value, dict):
+            write_tree(group.require_group(name), value)
+        elif isinstance(value, str):
+            group[name] = value.replace("\0", "").encode(errors="replace").decode()
+        elif value is not None:
+            group[name] = value
+
+
+def read_tree(node: h5py.Group | h5py.Dataset) -> Any:
+    if isinstance(node, h5py.Group):
+        return {name: read_tree(child) for name, child in node.items()}
+    value = node[()]
+    return value.decode() if isinstance(value, bytes) else value.item() if isinstance(value, np.generic) else value

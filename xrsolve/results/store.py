@@ -1,0 +1,212 @@
+"""A result file while its job runs and after: the file itself, and a folder of parts that are still to be merged.
+
+Rewriting the file after every point would make a scan's time grow as the square of its length. So each point,
+piece or solver checkpoint goes into a small file of its own in FILE.parts/, and `consolidate` merges them at the end.
+"""
+
+from __future__ import annotations
+
+import json
+import shutil
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from glob import escape
+from pathlib import Path
+from typing import Any, TypeVar
+
+import h5py
+import numpy as np
+
+from xrsolve.errors import InputError, StorageError
+from xrsolve.results.hdf5 import read_tree, reading, temporary_beside, write_tree, writing
+from xrsolve.results.types import Record, Result, Results, Tree
+
+Value = TypeVar("Value")
+
+_KINDS = ("points", "checkpoints")
+
+
+def point_name(index: int) -> str:
+    return f"points/{index:06d}"
+
+
+def checkpoint_name(index: int, what: str) -> str:
+    return f"checkpoints/{index:06d}-{what}"
+
+
+def load_results(path: Path) -> Results:
+    """All points that are saved so far, also of a job that is running or was killed."""
+    summaries = _collect(
+        path, lambda name: name.startswith("points/"), lambda group: json.loads(read_tree(group["summary"]))
+    )
+    with reading(path) as file:
+        points = tuple(Result.from_dict(summaries[name]) for name in sorted(summaries))
+        identity = json.loads(read_tree(file["identity"]))
+        planned = len(identity["scan"]["values"]) if "scan" in identity else 1
+        return Results(points, identity, read_tree(file["deck/given"]), planned)
+
+
+def load_entry(path: Path, name: str, member: str = ".") -> Any:
+    """A point or checkpoint, or one member of it, as a tree; None if there is none."""
+    return _collect(path, name.__eq__, lambda group: read_tree(group[member]) if member in group else None).get(name)
+
+
+def _parts_folder(path: Path) -> Path:
+    return path.with_name(path.name + ".parts")
+
+
+def _part_files(path: Path) -> dict[str, Path]:
+    files = sorted(_parts_folder(path).glob("*.h5"))
+    return {file.stem.replace("-", "/", 1): file for file in files if file.stem.startswith(_KINDS)}
+
+
+def _collect(path: Path, wanted: Callable[[str], bool], read: Callable[[h5py.Group], Value]) -> dict[str, Value]:
+    """Read the wanted entries, a part taking precedence over the file."""
+    parts: dict[str, tuple[str, Value]] = {}
+    # Parts first: one that is merged and removed meanwhile is then found in the file.
+    for name, part in _part_files(path).items():
+        try:
+            if wanted(name):
+                with reading(part) as file:
+                    parts[name] = file.attrs["run"], read(file[name])
+        except InputError:
+            if part.exists():
+                raise
+    with reading(path) as file:
+        entries = {name: read(file[name]) for name in _entries(file) if wanted(name)}
+        return entries | {name: value for name, (run, value) in parts.items() if run == file.attrs["run"]}
+
+
+def _entries(file: h5py.File) -> Iterator[str]:
+    return (f"{kind}/{name}" for kind in _KINDS for name in file.get(kind, ()))
+
+
+class Store:
+    """The one writer of a result file. Nothing on the disk changes until there is something to save."""
+
+    def __init__(self, path: Path, header: Tree, identity: dict[str, Any], resume: bool, force: bool) -> None:
+        self.path, self._header, self._force = path, header | {"identity": json.dumps(identity)}, force
+        self.saved: dict[int, Result] = {}
+        self._run, self._begun = uuid.uuid4().hex, False
+        self._checkpoints: set[str] = set()
+        self._check_writable()
+        if resume and path.exists():
+            self._resume(json.loads(self._header["identity"]))
+        else:
+            self._check_free()
+
+    def save_point(self, record: Record) -> None:
+        result = record.result
+        numbers = {
+            key: getattr(result, key) for key in ("energies", "by_order", "references", "variables", "converged")
+        }
+        self._save(point_name(result.index), record.arrays | numbers | {"summary": json.dumps(result.to_dict())})
+        self.saved[result.index] = result
+
+    def save_checkpoint(self, index: int, what: str, tree: Tree) -> None:
+        self._save(checkpoint_name(index, what), tree)
+
+    def checkpoint(self, index: int, what: str) -> Tree | None:
+        """A checkpoint of the job that is being resumed."""
+        name = checkpoint_name(index, what)
+        return load_entry(self.path, name) if name in self._checkpoints else None
+
+    def consolidate(self) -> None:
+        """Merge the parts into the file, leaving out the checkpoints of converged points."""
+        if not self._begun:
+            return
+        done = {f"checkpoints/{index:06d}" for index, result in self.saved.items() if result.converged}
+        parts = _part_files(self.path)
+        if parts:
+            with writing(self.path) as merged:
+                self._write_header(merged)
+                for source in [self.path, *parts.values()]:
+                    with reading(source) as file:
+                        for name in _entries(file):
+                            if name.partition("-")[0] not in done and parts.get(name, self.path) == source:
+                                file.copy(name, merged.require_group(name.partition("/")[0]))
+        self._remove_leftovers()
+
+    def _resume(self, identity: dict[str, Any]) -> None:
+        earlier = load_results(self.path)
+        if changes := list(differences(earlier.identity, identity)):
+            shown = "; ".join(changes[:6]) + ("; ..." if len(changes) > 6 else "")
+            raise InputError(f"{self.path} is from a different calculation, so it cannot be resumed: {shown}")
+        self.saved, self._begun = {result.index: result for result in earlier}, True
+        with reading(self.path) as file:
+            self._run = file.attrs["run"]
+        self._checkpoints = set(_collect(self.path, lambda name: name.startswith("checkpoints/"), lambda _: None))
+        for part in _part_files(self.path).values():
+            with reading(part) as file:
+                stale = file.attrs["run"] != self._run
+            if stale:
+                part.unlink()
+
+    def _check_writable(self) -> None:
+        try:
+            if self.path.exists() and not self.path.is_file():
+                raise InputError(f"cannot write {self.path}: it is not a regular file")
+            probe = temporary_beside(self.path)
+            try:
+                probe.write_bytes(bytes(512))
+            finally:
+                with suppress(OSError):
+                    probe.unlink()
+        except OSError as error:
+            raise InputError(f"cannot write {self.path}: {error.strerror}") from None
+
+    def _check_free(self) -> None:
+        if self.path.exists() and not self._force:
+            raise InputError(
+                f"{self.path} exists; continue it with --resume, replace it with --force, or choose -o FILE"
+            )
+
+    def _save(self, name: str, tree: Tree) -> None:
+        if not self._begun:
+            self._check_free()  # again: another job may have taken the name since
+            with writing(self.path) as file:
+                self._write_header(file)
+            self._remove_leftovers()
+            self._begun = True
+        try:
+            _parts_folder(self.path).mkdir(exist_ok=True)
+        except OSError as error:
+            raise StorageError(f"cannot create {_parts_folder(self.path)}: {error.strerror}") from None
+        with writing(_parts_folder(self.path) / f"{name.replace('/', '-')}.h5") as file:
+            file.attrs["run"] = self._run
+            write_tree(file.require_group(name), tree)
+
+    def _write_header(self, file: h5py.File) -> None:
+        file.attrs["run"] = self._run
+        write_tree(file, self._header | {"table": energy_table([self.saved[index] for index in sorted(self.saved)])})
+
+    def _remove_leftovers(self) -> None:
+        """The parts, and temporary files of a job that was killed while writing."""
+        shutil.rmtree(_parts_folder(self.path), ignore_errors=True)
+        for leftover in self.path.parent.glob(f".{escape(self.path.name)}.{'?' * 12}.tmp"):
+            with suppress(OSError):
+                leftover.unlink()
+
+
+def energy_table(points: list[Result]) -> Tree:
+    """One array a column and one element a point, with NaN for what a point lacks."""
+    table: Tree = {key: np.array([getattr(own, key) for own in points]) for key in ("index", "converged")}
+    for key in ("energy", "interaction_energy", "error_estimate"):
+        table[key] = np.array([getattr(own, key) for own in points], dtype=float)
+    for key in ("variables", "by_order", "references"):
+        names = dict.fromkeys(name for own in points for name in getattr(own, key))
+        table[key] = {name: np.array([getattr(own, key).get(name) for own in points], dtype=float) for name in names}
+    return table
+
+
+def differences(old: Any, new: Any, path: str = "") -> Iterator[str]:
+    """Where two identities differ, in words."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        for key in dict.fromkeys([*old, *new]):
+            yield from differences(old.get(key), new.get(key), f"{path}.{key}" if path else key)
+    elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new) and old and isinstance(old[0], dict):
+        yield from differences(dict(enumerate(old)), dict(enumerate(new)), path)
+    elif old != new:
+        was, now = (text if len(text) <= 60 else text[:57] + "..." for text in map(json.dumps, (old, new)))
+        yield f"{path} was {was} and is now {now}"

@@ -1,0 +1,107 @@
+"""The results of a calculation. Their fields are those of the JSON output."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any, overload
+
+Tree = dict[str, Any]  # nested by name, with arrays, numbers and text as leaves; stored as HDF5 groups
+
+
+@dataclass(frozen=True)
+class FragmentResult:
+    """The isolated fragment's FCI energy, and its states and determinants by relative charge."""
+
+    name: str
+    energy: float
+    states: dict[str, int]
+    determinants: dict[str, int]
+
+
+@dataclass(frozen=True)
+class Result:
+    """One geometry. Energies are totals in hartree; a point that failed has none, and names the cause in `error`."""
+
+    energy: float | None = None
+    energies: list[float] = field(default_factory=list)
+    by_order: dict[str, float] = field(default_factory=dict)
+    interaction_energy: float | None = None
+    converged: bool = False
+    iterations: int = 0
+    error_estimate: float | None = None
+    fragments: list[FragmentResult] = field(default_factory=list)
+    references: dict[str, float] = field(default_factory=dict)
+    variables: dict[str, float] = field(default_factory=dict)
+    integrals: str = ""
+    seconds: dict[str, float] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    spin_squares: list[float] = field(default_factory=list)
+    many_body: dict[str, Any] | None = None
+    title: str = ""
+    method: str = ""
+    order: str = ""
+    basis: str = ""
+    cartesian: bool = False
+    index: int = 0
+    error: str | None = None
+    exit_status: int = 0
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any]) -> Result:
+        known = {own.name: data[own.name] for own in fields(cls) if own.name in data}
+        known["fragments"] = [FragmentResult(**own) for own in data["fragments"]]
+        return cls(**known)
+
+
+@dataclass(frozen=True)
+class Record:
+    """A result with the arrays that are stored beside it."""
+
+    result: Result
+    arrays: Tree
+
+
+@dataclass(frozen=True)
+class Results(Sequence[Result]):
+    """The points of one calculation, in the order of its scan. With one point, it has that point's fields too.
+
+    `identity` is what must agree for two files to be the same calculation, and `planned` is its number of points.
+    """
+
+    points: tuple[Result, ...]
+    identity: dict[str, Any]
+    deck: str = ""
+    planned: int = 1
+
+    @property
+    def variable(self) -> str | None:
+        """The variable that was scanned."""
+        return self.identity.get("scan", {}).get("variable")
+
+    @property
+    def units(self) -> str:
+        return str(self.identity["units"])
+
+    @overload
+    def __getitem__(self, index: int) -> Result: ...
+    @overload
+    def __getitem__(self, index: slice) -> Sequence[Result]: ...
+    def __getitem__(self, index: int | slice) -> Result | Sequence[Result]:
+        return self.points[index]
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __iter__(self) -> Iterator[Result]:
+        return iter(self.points)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in Result.__dataclass_fields__ and name != "to_dict":
+            raise AttributeError(name)
+        if len(self.points) != 1:
+            raise AttributeError(f"there are {len(self.points)} points; take {name} from one, as in results[0].{name}")
+        return getattr(self.points[0], name)
