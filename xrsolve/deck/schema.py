@@ -18,8 +18,8 @@ PAPER_DEFAULTS: dict[str, dict[str, Any]] = {
     "solver": {"filter": 1e-7, "filter_vectors": "right", "initial_states": {1: 2, 0: 10, -1: 10}},
 }
 SCREENING_PRESETS = {
-    "large": {"singles": 1 / 8, "doubles": 1 / 6, "triples": 1 / 4, "spin_flips": 1 / 1.1},
-    "small": {"singles": 1 / 6, "doubles": 1 / 4, "triples": 1 / 2.5, "spin_flips": 1 / 1.1},
+    "large": {"singles": 1 / 8, "doubles": 1 / 8, "triples": 1 / 1.25, "spin_flips": 1 / 1.1},
+    "small": {"singles": 1 / 5, "doubles": 1 / 4, "triples": 1 / 1.1, "spin_flips": 1 / 1.1},
 }
 
 

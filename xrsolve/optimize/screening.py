@@ -62,7 +62,7 @@ def _passing(problem: Problem, fragment: int, thresholds: Thresholds) -> Iterato
         for particles, holes in kinds:
             for determinant, added, removed, flipped in _excitations(reference, own.orbitals, particles, holes):
                 if flips or not flipped:
-                    fraction = thresholds.spin_flips if flipped else fractions[max(particles, holes)]
+                    fraction = thresholds.spin_flips if flipped else fractions[max(particles, 1)]
                     if strength(added, removed) >= fraction - ROUNDING:
                         yield determinant
 
@@ -91,10 +91,8 @@ def _terms(problem: Problem, fragment: int) -> list[tuple[Strength, list[tuple[i
         """One electron leaves or arrives while another is excited."""
         if not particles or not holes:
             return v1121[:, :, (particles + holes)[0]].max()
-        if len(particles) == len(holes) == 1:
-            return v1121[particles[0], holes[0]].max()
         if len(particles) == 1:
-            return max(v1121[particles[0], i, j] for i, j in permutations(holes))
+            return v1121[particles[0], list(holes)].max()
         return max(v1121[p, i, q] for p, q in permutations(particles) for i in holes)
 
     def paired(particles: Orbitals, holes: Orbitals) -> float:
@@ -103,7 +101,7 @@ def _terms(problem: Problem, fragment: int) -> list[tuple[Strength, list[tuple[i
 
     return [
         (local, [(1, 1), (2, 2)], False),
-        (lambda particles, _: min(h12[p] for p in particles), [(1, 1), (1, 0), (2, 1), (3, 2)], False),
+        (lambda particles, _: h12[list(particles)].prod(), [(1, 1), (1, 0), (2, 1), (3, 2)], False),
         (lambda particles, holes: v1212[particles[0], holes[0]], [(1, 1)], True),
         (assisted, [(0, 1), (1, 2), (1, 1), (2, 2), (1, 0), (2, 1)], False),
         (paired, [(1, 0), (2, 1), (2, 0), (0, 2)], False),

@@ -46,14 +46,15 @@ class _Queues:
         self.taken = dict.fromkeys(self.taken, 0)
         self.sweeps_done, self.sweep_start = self.sweeps_done + 1, iteration
 
-    def offer(self, fragment: int, space: Space) -> Space:
+    def offer(self, fragment: int, space: Space, advance: bool = True) -> Space:
         """The space with the next max(20, 4 N / 3) determinants of each charge, N being its states of that charge."""
         batch: list[Determinant] = []
         for charge, determinants in self.determinants[fragment].items():
             held = sum(space.counts.get(sector, 0) for sector in self.problem.fragments[fragment].sectors(charge))
             first = self.taken[fragment, charge]
-            self.taken[fragment, charge] += max(SMALLEST_BATCH, int(GROWTH * held))
-            batch += determinants[first : self.taken[fragment, charge]]
+            last = first + max(SMALLEST_BATCH, int(GROWTH * held))
+            batch += determinants[first:last]
+            self.taken[fragment, charge] = last if advance else first
         return space.extended(_as_states(space.orbitals, batch), INDEPENDENT)
 
 
@@ -94,7 +95,10 @@ def _enlarged(problem: Problem, model: Model, queues: _Queues, offered: int) -> 
     method, spaces = problem.settings.method, list(model.spaces)
     if method == "gradient-free":
         return model.extended([queues.offer(fragment, space) for fragment, space in enumerate(spaces)])
-    spaces[offered] = queues.offer(offered, spaces[offered])
+    # The first fragment's batch is offered again beside the second's. A gradient vanishes for a state without weight,
+    # so it cannot find a product that symmetry keeps apart from the rest, such as p_x p_x in dispersion.
+    for fragment in range(offered + 1):
+        spaces[fragment] = queues.offer(fragment, spaces[fragment], advance=offered == 1)
     model, other = model.extended(spaces), 1 - offered
     roots = _solved(model, problem.settings.roots)
     gradients = [monomer_gradient(model, other, left, right, method) for left, right in zip(roots.left, roots.right)]
