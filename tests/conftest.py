@@ -1,0 +1,24 @@
+import os
+import shutil
+
+import pytest
+
+from xrsolve.numerics.parallel import threaded
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "psi4: needs the psi4 executable")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("psi4") and not shutil.which("psi4"):
+        if os.environ.get("XRSOLVE_REQUIRE_PSI4"):
+            pytest.fail("XRSOLVE_REQUIRE_PSI4 is set, but there is no psi4 on PATH")
+        pytest.skip("there is no psi4 on PATH (Debian: apt-get install psi4)")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def one_blas_thread():
+    """Small matrices are slower on several."""
+    with threaded(1):
+        yield

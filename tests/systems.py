@@ -1,0 +1,89 @@
+"""Systems for the tests: random ones with no symmetry at all, and molecules with an independent FCI."""
+
+import json
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import scipy.linalg
+from pyscf import ao2mo, fci, gto, scf
+
+from xrsolve.deck.reader import read_deck
+from xrsolve.driver.plan import Plan
+from xrsolve.driver.system import Workspace
+from xrsolve.fragment.operators import sector_shape
+from xrsolve.fragment.space import Space
+from xrsolve.integrals.molecule import Integrals
+from xrsolve.integrals.valence import biorthogonal
+from xrsolve.xr.terms import Hamiltonian
+
+INPUTS = Path(__file__).parents[1] / "inputs"
+DATA = Path(__file__).parent / "data"
+REFERENCE = json.loads((DATA / "reference.json").read_text())
+MICRO = 1e-6
+
+
+def random_hamiltonian(orbitals, sectors, seed, strength=0.15):
+    random, count = np.random.default_rng(seed), sum(orbitals)
+    sigma = strength * random.uniform(-1, 1, (count, count))
+    sigma = (sigma + sigma.T) * (1 - scipy.linalg.block_diag(*(np.ones((n, n)) for n in orbitals))) / 2
+    one_body, factors = random.normal(size=(count, count)), random.normal(size=(6, count, count))
+    factors = 0.1 * (factors + factors.transpose(0, 2, 1))
+    levels = np.concatenate([np.arange(n) for n in orbitals])
+    one_body = 0.1 * (one_body + one_body.T) + np.diag(levels - 1.0)
+    raised = biorthogonal(Integrals(0.0, np.eye(count) + sigma, one_body, np.einsum("xpq,xrs->pqrs", factors, factors)))
+    return Hamiltonian(tuple(orbitals), tuple(sectors), 0.0, raised.overlap, raised.one_body, raised.two_body)
+
+
+def random_spaces(orbitals, seed, most=3, mirrored=False):
+    """A few random states in every sector."""
+    random = np.random.default_rng(seed)
+    return [
+        Space.empty(n, mirrored).extended(
+            (
+                (sector, random.normal(size=(*sector_shape(n, sector), random.integers(1, most + 1))))
+                for sector in product(range(n + 1), repeat=2)
+            ),
+            1e-6,
+        )
+        for n in orbitals
+    ]
+
+
+def deck_of(basis, *geometries, **keys):
+    fragments = [own if isinstance(own, dict) else {"geometry": own} for own in geometries]
+    return {"basis": basis, "integrals": "pyscf", "fragments": fragments, **keys}
+
+
+def beryllium(*positions, **keys):
+    return deck_of("6-31g", *(f"Be 0 0 {z}" for z in positions), **keys)
+
+
+def system_of(deck):
+    plan = Plan.of(read_deck(deck))
+    return plan, Workspace("pyscf", 2**30).system(plan.sites)
+
+
+def independent_fci(deck, roots=1):
+    """PySCF alone: the CASCI of the whole system, with the fragments' own cores as its core."""
+    cores, valence, atoms, charge, spin = [], [], [], 0, 0
+    for own in deck["fragments"]:
+        state = {"charge": own.get("charge", 0), "spin": own.get("multiplicity", 1) - 1}
+        orbitals = scf.RHF(gto.M(atom=own["geometry"], basis=deck["basis"], verbose=0, **state)).run(conv_tol=1e-12).mo_coeff
+        core = own.get("frozen_core", 0)
+        cores.append(orbitals[:, :core])
+        valence.append(orbitals[:, core : core + own.get("active_orbitals", len(orbitals))])
+        atoms, charge, spin = [*atoms, own["geometry"]], charge + state["charge"], spin + state["spin"]
+    mole = gto.M(atom="\n".join(atoms), basis=deck["basis"], charge=charge, spin=spin, verbose=0)
+    core, active = scipy.linalg.block_diag(*cores), scipy.linalg.block_diag(*valence)
+    both = np.hstack([core, active])
+    both = both @ np.linalg.inv(np.linalg.cholesky(both.T @ mole.intor("int1e_ovlp") @ both)).T
+    core, active = np.hsplit(both, [core.shape[1]])
+    density, bare = 2 * core @ core.T, scf.hf.get_hcore(mole)
+    fock = bare + scf.hf.get_veff(mole, density)
+    constant = mole.energy_nuc() + np.sum(density * (bare + fock)) / 2
+    electrons = tuple(count - core.shape[1] for count in mole.nelec)
+    solver = fci.direct_spin1.FCI()
+    solver.pspace_size, solver.conv_tol, solver.max_cycle = 2500, 1e-12, 500
+    integrals = active.T @ fock @ active, ao2mo.full(mole, active)
+    return constant + np.atleast_1d(solver.kernel(*integrals, active.shape[1], electrons, nroots=roots)[0])

@@ -1,0 +1,80 @@
+"""Psi4 against PySCF, and the rule that fixes the orbitals."""
+
+import numpy as np
+import pytest
+from systems import MICRO, beryllium, deck_of, system_of
+
+import xrsolve
+from xrsolve.integrals.molecule import Orbitals
+from xrsolve.integrals.orbitals import fixed_orbitals
+from xrsolve.integrals.psi4_backend import Psi4Backend
+
+FIXED = {"solver": {"method": "none", "initial_states": {1: 2, 0: 4, -1: 2}}}
+
+
+def both(deck):
+    results = [xrsolve.run(deck | {"integrals": name}) for name in ("psi4", "pyscf")]
+    assert [result.integrals for result in results] == ["psi4", "pyscf"]
+    return results
+
+
+@pytest.mark.psi4
+@pytest.mark.parametrize(
+    "deck",
+    [
+        deck_of("6-31g*", "Be 0.1 0.2 -0.3", "H 1.9 2.1 1.7\nH 2.2 2.6 2.1", cartesian=True),
+        deck_of({"Be": "cc-pvdz", "He": "cc-pvtz"}, "Be 0.1 0.2 -0.3", "He 1.9 2.1 1.7"),
+        deck_of("6-31g", "Li 0 0 0", {"geometry": "O 2 2 2\nH 2.5 2.6 2.5", "charge": -1, "active_orbitals": 7}),
+        deck_of("cc-pvdz", "H 0 0 0", {"geometry": "Li 1 2 2", "charge": 1, "active_orbitals": 5}),
+    ],
+)
+def test_fixed_states_agree(deck):
+    psi4, pyscf = both(deck | FIXED)
+    assert psi4.by_order == pytest.approx(pyscf.by_order, abs=1e-8, rel=0)
+
+
+@pytest.mark.psi4
+@pytest.mark.parametrize("method", ["covariant", "gradient-free"])
+def test_screened_optimizations_agree(method):
+    psi4, pyscf = both(deck_of("6-31g", "Be 0 0 0", "Be 1.5 2.5 3.4", solver={"method": method}))
+    assert psi4.by_order == pytest.approx(pyscf.by_order, abs=0.1 * MICRO, rel=0)
+    assert psi4.fragments[0].determinants == pyscf.fragments[0].determinants
+
+
+@pytest.mark.psi4
+def test_a_scan_starts_one_worker_and_leaves_nothing_behind(monkeypatch, tmp_path):
+    starts, start = [], Psi4Backend._start
+    monkeypatch.setattr(Psi4Backend, "_start", lambda self: starts.append(start(self)) or starts[-1])
+    monkeypatch.chdir(tmp_path)
+    title = '"""; import os; os.mkdir("evil") #'
+    deck = deck_of("6-31g", {"geometry": "He 0 0 0", "name": title}, "He 0 0 R", title=title, integrals="auto")
+    assert all(point.converged for point in xrsolve.scan(deck, "R", [3, 3.5, 4]))
+    assert len(starts) == 1
+    assert starts[0].poll() is not None
+    assert not list(tmp_path.iterdir())
+
+
+def test_without_psi4_auto_is_pyscf_and_psi4_is_refused(monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    deck = deck_of("sto-3g", "He 0 0 0", "He 0 0 3")
+    assert xrsolve.run(deck | {"integrals": "auto"}).integrals == "pyscf"
+    with pytest.raises(xrsolve.InputError, match="no `psi4` on PATH"):
+        xrsolve.run(deck | {"integrals": "psi4"})
+
+
+def test_a_psi4_that_dies_gives_a_message(monkeypatch, tmp_path):
+    (tmp_path / "psi4").write_text("#!/bin/sh\necho 'no licence to compute' >&2\nexit 1\n")
+    (tmp_path / "psi4").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(xrsolve.XRError, match="no licence to compute"):
+        xrsolve.run(beryllium(0, 5, integrals="psi4"))
+
+
+def test_the_orbital_rule_undoes_signs_and_rotations():
+    orbitals = system_of(beryllium(0, 5))[1].fragments[0].orbitals
+    random, scrambled = np.random.default_rng(0), -orbitals.coefficients
+    for shell in (slice(2, 5), slice(6, 9)):
+        assert np.ptp(orbitals.energies[shell]) < 1e-9
+        scrambled[:, shell] = scrambled[:, shell] @ np.linalg.qr(random.normal(size=(3, 3)))[0]
+    restored = fixed_orbitals(Orbitals(scrambled, orbitals.energies), 2, 2)
+    np.testing.assert_allclose(restored.coefficients, orbitals.coefficients, atol=1e-10)

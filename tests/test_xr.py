@@ -1,0 +1,161 @@
+"""Every term and order against the whole system's determinant space, on unlike fragments with no symmetry."""
+
+from dataclasses import replace
+
+import brute_force
+import numpy as np
+import pytest
+import scipy.linalg
+from systems import random_hamiltonian, random_spaces
+
+from xrsolve.errors import LimitError
+from xrsolve.fragment.space import Space
+from xrsolve.optimize.gradients import monomer_gradient
+from xrsolve.xr import orders, overlap
+from xrsolve.xr.contraction import Contraction
+from xrsolve.xr.eigen import Roots, lowest_roots
+from xrsolve.xr.gradient import outside_residuals
+from xrsolve.xr.model import Model
+from xrsolve.xr.orders import solve_orders
+from xrsolve.xr.overlap import OverlapSeries
+from xrsolve.xr.spin import spin_squares
+
+PAIRS = [((3, 4), [(1, 1), (2, 1)]), ((4, 2), [(2, 2), (1, 1)]), ((1, 3), [(1, 0), (1, 0)])]
+CLUSTERS = [((2, 3, 2), [(1, 1), (1, 0), (1, 1)]), ((2, 1, 2, 2), [(1, 1), (1, 0), (0, 1), (1, 1)])]
+
+
+def dense_parts(model):
+    own = model.hamiltonian
+    states = [space.states for space in model.spaces]
+    vectors = brute_force.product_vectors(states, own.orbitals, model.basis.shapes, own.total)
+    return vectors, brute_force.hamiltonian_matrix(own.one_body, own.two_body, own.total)
+
+
+def random_model(orbitals, sectors, seed=1, **options):
+    return Model.of(random_hamiltonian(orbitals, sectors, seed), random_spaces(orbitals, seed, **options))
+
+
+@pytest.mark.parametrize(("orbitals", "sectors"), PAIRS + CLUSTERS)
+def test_hamiltonian_and_its_transpose(orbitals, sectors):
+    model = random_model(orbitals, sectors, most=2)
+    vectors, matrix = dense_parts(model)
+    expected, rows = vectors.T @ matrix @ vectors, np.random.default_rng(0).normal(size=(3, model.basis.size))
+    np.testing.assert_allclose(model.multiplier(model.hamiltonian.terms)(rows), rows @ expected.T, atol=1e-11)
+    np.testing.assert_allclose(model.multiplier(model.hamiltonian.transposed_terms)(rows), rows @ expected, atol=1e-11)
+
+
+@pytest.mark.parametrize("owners", [(0, 1), (1, 0), (0, 0, 1, 1), (0, 1, 1, 0), (0, 1, 0, 1), (0, 0, 0, 1), (1, 1, 0, 1)])
+def test_each_kind_of_term_alone(owners):
+    whole = random_hamiltonian(*PAIRS[0], seed=2)
+    one_body, two_body = np.zeros_like(whole.one_body), np.zeros_like(whole.two_body)
+    part, source = (one_body, whole.one_body) if len(owners) == 2 else (two_body, whole.two_body)
+    block = tuple(whole.spans[owner] for owner in owners)
+    part[block] = source[block]
+    alone = replace(whole, one_body=one_body, two_body=two_body + two_body.transpose(2, 3, 0, 1))
+    model = Model.of(alone, random_spaces(whole.orbitals, 3))
+    vectors, matrix = dense_parts(model)
+    found = model.multiplier(alone.terms)(np.eye(model.basis.size)).T
+    assert np.abs(found).max() > 1e-3
+    np.testing.assert_allclose(found, vectors.T @ matrix @ vectors, atol=1e-12)
+
+
+@pytest.mark.parametrize(("orbitals", "sectors"), PAIRS)
+def test_every_order_of_the_overlap_series(orbitals, sectors, monkeypatch):
+    monkeypatch.setattr(overlap, "BATCH_ELEMENTS", 2000)
+    model = random_model(orbitals, sectors)
+    vectors, matrix = dense_parts(model)
+    series = OverlapSeries(model.hamiltonian, model.spaces)
+    for order, expected in enumerate(brute_force.overlap_series(model.hamiltonian.overlap, model.hamiltonian.total)):
+        found = series.matrices(model.basis, range(order, order + 1))
+        np.testing.assert_allclose(found[0], vectors.T @ expected @ vectors, atol=1e-11)
+        np.testing.assert_allclose(found[1], vectors.T @ expected @ matrix @ vectors, atol=1e-11)
+
+
+@pytest.mark.parametrize(("orbitals", "sectors"), [PAIRS[1], ((2, 3, 2), [(1, 1)] * 3)])
+def test_roots_and_spins_in_full_mirrored_spaces_are_fci(orbitals, sectors):
+    hamiltonian = random_hamiltonian(orbitals, sectors, seed=4, strength=0.05)
+    full = [
+        Space.empty(space.orbitals, True).extended(
+            ((s, np.eye(own.shape[0] * own.shape[1]).reshape(*own.shape[:2], -1)) for s, own in space.states.items()), 0.1
+        )
+        for space in random_spaces(orbitals, 0)
+    ]
+    model = Model.of(hamiltonian, full)
+    vectors, matrix = dense_parts(model)
+    roots = lowest_roots(model, 6).first(3)
+    np.testing.assert_allclose(roots.energies, brute_force.lowest_energies(matrix, 3), atol=1e-10)
+    np.testing.assert_allclose(roots.left @ (vectors.T @ matrix @ vectors) @ roots.right.T, np.diag(roots.energies), atol=1e-8)
+    spins = spin_squares(model, roots)
+    assert np.abs(spins[:, None] - [0, 2, 6]).min(axis=1).max() < 1e-6
+
+
+def test_exact_order_is_variational_and_matches_a_dense_solution():
+    model = random_model(*PAIRS[0], most=6)
+    vectors, matrix = dense_parts(model)
+    metric = sum(brute_force.overlap_series(model.hamiltonian.overlap, model.hamiltonian.total))
+    expected = scipy.linalg.eigvalsh(vectors.T @ metric @ matrix @ vectors, vectors.T @ metric @ vectors)[0]
+    found = dict(solve_orders(model, lowest_roots(model, 1).first(1), [5, "exact", 99], 10**9))
+    assert [own.energies[0] for own in found.values()] == pytest.approx([expected] * 3, abs=1e-10)
+    assert expected > brute_force.lowest_energies(matrix, 1)[0]
+
+
+def test_a_spurious_low_root_is_passed_over_with_a_warning():
+    metric, matrix = np.diag([1.0, 1e-4, 1.0]), np.array([[-1.0, 1e-4, 0], [1e-4, -1e-3, 0], [0, 0, 0.5]])
+    start = Roots(np.array([-1.0]), np.eye(1, 3), np.eye(1, 3))
+    found = orders._follow_roots(metric, matrix, start, "XR[1]")
+    assert found.energies[0] == pytest.approx(scipy.linalg.eigvalsh(matrix, metric)[1], abs=1e-12)
+    assert "ill-conditioned" in found.warnings[0]
+
+
+def test_a_complex_root_is_reported():
+    start = Roots(np.array([-1.0]), np.eye(1, 2), np.eye(1, 2))
+    assert "complex" in orders._follow_roots(np.eye(2), np.array([[-1, 0.1], [-0.1, -1.01]]), start, "XR[1]").warnings[0]
+
+
+def test_an_order_out_of_reach_is_refused(monkeypatch):
+    model = random_model(*PAIRS[0])
+    roots = lowest_roots(model, 1)
+    with pytest.raises(LimitError, match="needs"):
+        list(solve_orders(model, roots, [1], memory=100))
+    monkeypatch.setattr(orders, "MOST_FLOPS", 1e3)
+    with pytest.raises(LimitError, match="out of reach"):
+        list(solve_orders(model, roots, ["exact"], memory=10**9))
+
+
+@pytest.mark.parametrize("fragment", [0, 1])
+@pytest.mark.parametrize("kind", ["contravariant", "covariant", "hermitian"])
+def test_gradients_match_finite_differences(kind, fragment):
+    model, random = random_model(*PAIRS[0]), np.random.default_rng(5)
+    own, (unmoved, matrix) = model.hamiltonian, dense_parts(model)
+    right = random.normal(size=model.basis.size)
+    left = right + 0.3 * random.normal(size=model.basis.size)  # no eigenvectors, so the kinds differ
+    step = {sector: random.normal(size=states.shape) for sector, states in model.spaces[fragment].states.items()}
+
+    def energy(length):
+        states = [space.states for space in model.spaces]
+        states[fragment] = {sector: states[fragment][sector] + length * step[sector] for sector in step}
+        kets = brute_force.product_vectors(states, own.orbitals, model.basis.shapes, own.total)
+        bras = unmoved if kind == "hermitian" else kets
+        inverse = np.linalg.inv(bras.T @ kets) if kind == "covariant" else np.eye(len(left))
+        bra, ket = bras @ inverse @ left, kets @ inverse @ right
+        return bra @ matrix @ ket / (bra @ ket) * (2 if kind == "hermitian" else 1)
+
+    gradient = monomer_gradient(model, fragment, left, right, kind)
+    slope = sum(np.sum(block * step[sector]) for sector, block in gradient.items())
+    assert slope == pytest.approx((energy(1e-5) - energy(-1e-5)) / 2e-5, abs=1e-7)
+
+
+@pytest.mark.parametrize(("orbitals", "sectors"), CLUSTERS)
+def test_each_fragments_residual_in_a_cluster(orbitals, sectors):
+    model, random = random_model(orbitals, sectors, most=2), np.random.default_rng(6)
+    own, basis, (vectors, matrix) = model.hamiltonian, model.basis, dense_parts(model)
+    bra, ket = random.normal(size=(2, basis.size))
+    for m, space in enumerate(model.spaces):
+        environment = Contraction(own.terms, model.matrices, m).environment(basis, bra, basis, ket)
+        (residual,) = outside_residuals(space, [environment], [space.counts])
+        states = [other.states for other in model.spaces]
+        states[m] = residual
+        moved = brute_force.product_vectors(states, own.orbitals, basis.shapes, own.total)
+        norm = sum(np.sum(block**2) for block in residual.values())
+        assert norm > 1e-3 or orbitals[m] == 1
+        assert (moved @ bra) @ matrix @ (vectors @ ket) == pytest.approx(norm, abs=1e-10)
