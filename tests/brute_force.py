@@ -62,7 +62,7 @@ def hamiltonian_matrix(one_body, two_body, total):
 
 
 def overlap_series(overlap, total):
-    """The list of S^(n): the coefficients of t^n in the overlap of determinants whose orbitals overlap by 1 + t sigma."""
+    """Each S^(n): the coefficient of t^n in the overlap of determinants whose orbitals overlap by 1 + t sigma."""
     count, unit = sum(total) + 1, np.eye(len(overlap))
 
     def minors(matrix, electrons):

@@ -2,6 +2,7 @@ import os
 import shutil
 
 import pytest
+from commands import CLUSTER_DECK, SMALL_DECK
 
 from xrsolve.numerics.parallel import threaded
 
@@ -22,3 +23,11 @@ def one_blas_thread():
     """Small matrices are slower on several."""
     with threaded(1):
         yield
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """A working directory with a pair in deck.yaml and four fragments in cluster.yaml."""
+    (tmp_path / "deck.yaml").write_text(SMALL_DECK)
+    (tmp_path / "cluster.yaml").write_text(CLUSTER_DECK)
+    return tmp_path

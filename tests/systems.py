@@ -69,7 +69,9 @@ def independent_fci(deck, roots=1):
     cores, valence, atoms, charge, spin = [], [], [], 0, 0
     for own in deck["fragments"]:
         state = {"charge": own.get("charge", 0), "spin": own.get("multiplicity", 1) - 1}
-        orbitals = scf.RHF(gto.M(atom=own["geometry"], basis=deck["basis"], verbose=0, **state)).run(conv_tol=1e-12).mo_coeff
+        orbitals = (
+            scf.RHF(gto.M(atom=own["geometry"], basis=deck["basis"], verbose=0, **state)).run(conv_tol=1e-12).mo_coeff
+        )
         core = own.get("frozen_core", 0)
         cores.append(orbitals[:, :core])
         valence.append(orbitals[:, core : core + own.get("active_orbitals", len(orbitals))])

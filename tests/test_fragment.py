@@ -16,7 +16,14 @@ from xrsolve.fragment.space import Space, columns
 from xrsolve.numerics import parallel
 
 RANKS = [((1, 0), (0, 0)), ((0, 0), (0, 1)), ((1, 1), (0, 0)), ((0, 0), (1, 1)), ((1, 0), (0, 1)), ((0, 2), (0, 0))]
-LONG_RANKS = [((2, 1), (0, 0)), ((0, 0), (1, 2)), ((1, 0), (1, 1)), ((1, 1), (0, 1)), ((1, 1), (1, 1)), ((2, 2), (0, 0))]
+LONG_RANKS = [
+    ((2, 1), (0, 0)),
+    ((0, 0), (1, 2)),
+    ((1, 0), (1, 1)),
+    ((1, 1), (0, 1)),
+    ((1, 1), (1, 1)),
+    ((2, 2), (0, 0)),
+]
 SIZES = [(3, (2, 2), 1, 2), (4, (2, 2), 3, 5), (5, (3, 2), 4, 60), (5, (2, 4), 2, 3)]
 
 
@@ -71,7 +78,7 @@ def test_beryllium_levels_come_in_whole_degenerate_sets():
         found = np.sort(np.concatenate([atom.lowest(sector, 24).energies for sector in sectors]))
         np.testing.assert_allclose(found[: len(expected)], expected, atol=1e-9, rtol=0)
     assert len(atom.lowest((1, 1), 2).energies) == 4
-    assert len(atom.lowest((2, 2), 2).energies) == 9  # by Davidson: 2s2 2p2 is 3P, then 1D and so on
+    assert len(atom.lowest((2, 2), 2).energies) == 3  # the 3P level of 2s2 2p2, found by Davidson
 
 
 def test_matrices_by_symmetry_rotation_and_extension_equal_fresh_ones(monkeypatch):

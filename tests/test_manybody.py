@@ -29,7 +29,11 @@ def test_direct_reference_clusters(name):
 
 @pytest.mark.parametrize(
     ("fragments", "roots"),
-    [(UNLIKE, 1), (UNLIKE, 3), (["He 0 0 0", {"geometry": "He 0 0 2.2", "charge": 1, "multiplicity": 2}, "He 0 1 4.2"], 1)],
+    [
+        (UNLIKE, 1),
+        (UNLIKE, 3),
+        (["He 0 0 0", {"geometry": "He 0 0 2.2", "charge": 1, "multiplicity": 2}, "He 0 1 4.2"], 1),
+    ],
 )
 def test_direct_unlike_charged_and_excited_trimers(fragments, roots):
     deck = deck_of("6-31g", *fragments, xr={"roots": roots})
@@ -56,7 +60,10 @@ def test_a_chain_computes_congruent_groups_once_and_keeps_to_the_cutoff():
         return xrsolve.run(deck_of("6-31g", *(f"He 0 0 {2.5 * k}" for k in range(count)), many_body={"cutoff": 5}))
 
     short, long = chain(5), chain(40)
-    assert {n: (own["count"], own["computed"]) for n, own in long.many_body["increments"].items()} == {"2": (77, 2), "3": (38, 1)}
+    assert {n: (own["count"], own["computed"]) for n, own in long.many_body["increments"].items()} == {
+        "2": (77, 2),
+        "3": (38, 1),
+    }
     step = chain(6).energy - short.energy
     assert long.energy == pytest.approx(short.energy + 35 * step, abs=1e-9, rel=0)
 
@@ -98,14 +105,26 @@ def test_xr2_of_a_pair_is_its_fci():
     assert xr2_energies(deck)[1] == pytest.approx(independent_fci(deck)[0], abs=0.1 * MICRO, rel=0)
 
 
+@pytest.mark.xfail(
+    strict=True, reason="triple fluctuations, which CCSD leaves out, are worth 78 µEh: docs/many-fragments.md"
+)
 def test_ccsd_is_near_xr2_fci_on_linear_beryllium():
     ccsd, fci = xr2_energies(beryllium(0, 4.5, 9))
     assert ccsd == pytest.approx(fci, abs=20 * MICRO, rel=0)
 
 
+def test_xr2_on_linear_beryllium_has_the_errors_known_from_other_programs():
+    """Published XR2-CCSD is 100 µEh above FCI, and a dense XR2 with the whole overlap series 44."""
+    deck = beryllium(0, 4.5, 9, solver={"method": "optimal"}, xr={"order": 2})
+    errors = np.subtract(xr2_energies(deck), REFERENCE["be3_fci"]["4.5"])
+    assert errors == pytest.approx([100 * MICRO, 44 * MICRO], abs=5 * MICRO)
+
+
 @pytest.mark.parametrize("method", ["direct", "increments", "xr2-ccsd", "xr2-fci"])
 def test_the_order_of_the_fragments_does_not_matter(method):
-    first, second = (xrsolve.run(deck_of("6-31g", *own, many_body={"method": method})) for own in (UNLIKE, UNLIKE[::-1]))
+    first, second = (
+        xrsolve.run(deck_of("6-31g", *own, many_body={"method": method})) for own in (UNLIKE, UNLIKE[::-1])
+    )
     assert first.energy == pytest.approx(second.energy, abs=1e-10, rel=0)
     assert [own.states for own in first.fragments] == [own.states for own in second.fragments][::-1]
 
@@ -125,7 +144,9 @@ class DenseXR2:
             space = Space(4, {sector: np.zeros((1, 1, len(own))) for sector, own in levels.items()})
             self.monomers.append(Monomer(space, (a, b), {sector: np.array(own) for sector, own in levels.items()}))
         self.sizes = [len(own.energies) for own in self.monomers]
-        self.matrix = sum(own.energies[i] * self.tau(m, i, i) for m, own in enumerate(self.monomers) for i in range(self.sizes[m]))
+        self.matrix = sum(
+            own.energies[i] * self.tau(m, i, i) for m, own in enumerate(self.monomers) for i in range(self.sizes[m])
+        )
         pairs = {pair: self.random_pair(*pair, random) for pair in combinations(range(4), 2)}
         self.hamiltonian = XR2Hamiltonian(self.monomers, pairs)
 

@@ -6,11 +6,14 @@ from systems import MICRO, REFERENCE, beryllium, deck_of, independent_fci
 import xrsolve
 
 SWEEPS = ["covariant", "contravariant", "hermitian", "gradient-free"]
-UNLIKE = deck_of("6-31g", {"geometry": "Li 0 0 0\nH 0.2 0.1 1.6", "frozen_core": 1, "active_orbitals": 5}, "He 1.5 1 -2.6")
+UNLIKE = deck_of(
+    "6-31g", {"geometry": "Li 0 0 0\nH 0.2 0.1 1.6", "frozen_core": 1, "active_orbitals": 5}, "He 1.5 1 -2.6"
+)
 
 
 @pytest.mark.parametrize(
-    ("method", "case"), [("none", own) for own in REFERENCE["be2_eigenstates"]] + [("optimal", own) for own in REFERENCE["be2_optimal"]]
+    ("method", "case"),
+    [("none", own) for own in REFERENCE["be2_eigenstates"]] + [("optimal", own) for own in REFERENCE["be2_optimal"]],
 )
 def test_every_order_on_fixed_states(method, case):
     solver = {"method": method, "initial_states": {1: 2, 0: 10, -1: 6}}
@@ -53,7 +56,9 @@ def test_unlike_fragments_with_auto_charges_and_both_vectors(method):
 
 
 def test_screening_works_with_many_valence_electrons():
-    deck = deck_of("sto-3g", {"geometry": "O 0 0 0\nH 0.96 0 0\nH -0.2 0.9 0.1", "frozen_core": 1}, "H 0.3 0.2 3\nH 0.5 0.6 3.6")
+    deck = deck_of(
+        "sto-3g", {"geometry": "O 0 0 0\nH 0.96 0 0\nH -0.2 0.9 0.1", "frozen_core": 1}, "H 0.3 0.2 3\nH 0.5 0.6 3.6"
+    )
     result = xrsolve.run(deck | {"solver": {"method": "covariant"}})
     assert result.energy == pytest.approx(independent_fci(deck)[0], abs=15 * MICRO, rel=0)
 

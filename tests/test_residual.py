@@ -8,7 +8,17 @@ from systems import INPUTS, MICRO, REFERENCE, beryllium, deck_of, independent_fc
 import xrsolve
 from xrsolve.optimize import memory
 
-PAIRS = ["be2_cc-pvdz", "be2_four_roots", "he2", "he2_cation", "li_he", "h2_dimer", "hf_he", "water_dimer_sto-3g", "h4_dimer"]
+PAIRS = [
+    "be2_cc-pvdz",
+    "be2_four_roots",
+    "he2",
+    "he2_cation",
+    "li_he",
+    "h2_dimer",
+    "hf_he",
+    "water_dimer_sto-3g",
+    "h4_dimer",
+]
 KINDS = [  # atoms along or near the z axis, and the fragment's keys
     ([("He", 0, 0)], {}),
     ([("H", 0, 0), ("H", 0, 0.75)], {}),
@@ -28,7 +38,9 @@ def random_pair(seed):
     for origin in (0 * direction, direction):
         atoms, keys = KINDS[random.integers(len(KINDS))]
         rotation = Rotation.random(random_state=random.integers(2**30))
-        lines = ["{} {:.6f} {:.6f} {:.6f}".format(symbol, *origin + rotation.apply([x, 0, z])) for symbol, x, z in atoms]
+        lines = [
+            "{} {:.6f} {:.6f} {:.6f}".format(symbol, *origin + rotation.apply([x, 0, z])) for symbol, x, z in atoms
+        ]
         fragments.append({"geometry": "\n".join(lines), **keys})
     return deck_of("6-31g", *fragments, xr={"roots": int(random.choice([1, 1, 3]))})
 
@@ -117,7 +129,7 @@ def test_a_job_that_cannot_fit_is_refused_with_a_hint():
 
 
 def test_nearly_singular_overlap_warns_and_singular_is_refused():
-    near = xrsolve.run(deck_of("6-31g", "He 0 0 0", "He 0 0 0.15", solver={"method": "none"}, xr={"order": 0}))
+    near = xrsolve.run(deck_of("aug-cc-pvdz", "He 0 0 0", "He 0 0 0.3", solver={"method": "none"}, xr={"order": 0}))
     assert any("nearly singular" in warning for warning in near.warnings)
     with pytest.raises(xrsolve.LimitError, match="linearly dependent"):
         xrsolve.run(deck_of("aug-cc-pvtz", "H 0 0 0", "H 0 0 0.11"))

@@ -44,7 +44,9 @@ def test_hamiltonian_and_its_transpose(orbitals, sectors):
     np.testing.assert_allclose(model.multiplier(model.hamiltonian.transposed_terms)(rows), rows @ expected, atol=1e-11)
 
 
-@pytest.mark.parametrize("owners", [(0, 1), (1, 0), (0, 0, 1, 1), (0, 1, 1, 0), (0, 1, 0, 1), (0, 0, 0, 1), (1, 1, 0, 1)])
+@pytest.mark.parametrize(
+    "owners", [(0, 1), (1, 0), (0, 0, 1, 1), (0, 1, 1, 0), (0, 1, 0, 1), (0, 0, 0, 1), (1, 1, 0, 1)]
+)
 def test_each_kind_of_term_alone(owners):
     whole = random_hamiltonian(*PAIRS[0], seed=2)
     one_body, two_body = np.zeros_like(whole.one_body), np.zeros_like(whole.two_body)
@@ -76,7 +78,8 @@ def test_roots_and_spins_in_full_mirrored_spaces_are_fci(orbitals, sectors):
     hamiltonian = random_hamiltonian(orbitals, sectors, seed=4, strength=0.05)
     full = [
         Space.empty(space.orbitals, True).extended(
-            ((s, np.eye(own.shape[0] * own.shape[1]).reshape(*own.shape[:2], -1)) for s, own in space.states.items()), 0.1
+            ((s, np.eye(own.shape[0] * own.shape[1]).reshape(*own.shape[:2], -1)) for s, own in space.states.items()),
+            0.1,
         )
         for space in random_spaces(orbitals, 0)
     ]
@@ -84,7 +87,9 @@ def test_roots_and_spins_in_full_mirrored_spaces_are_fci(orbitals, sectors):
     vectors, matrix = dense_parts(model)
     roots = lowest_roots(model, 6).first(3)
     np.testing.assert_allclose(roots.energies, brute_force.lowest_energies(matrix, 3), atol=1e-10)
-    np.testing.assert_allclose(roots.left @ (vectors.T @ matrix @ vectors) @ roots.right.T, np.diag(roots.energies), atol=1e-8)
+    np.testing.assert_allclose(
+        roots.left @ (vectors.T @ matrix @ vectors) @ roots.right.T, np.diag(roots.energies), atol=1e-8
+    )
     spins = spin_squares(model, roots)
     assert np.abs(spins[:, None] - [0, 2, 6]).min(axis=1).max() < 1e-6
 
@@ -109,7 +114,9 @@ def test_a_spurious_low_root_is_passed_over_with_a_warning():
 
 def test_a_complex_root_is_reported():
     start = Roots(np.array([-1.0]), np.eye(1, 2), np.eye(1, 2))
-    assert "complex" in orders._follow_roots(np.eye(2), np.array([[-1, 0.1], [-0.1, -1.01]]), start, "XR[1]").warnings[0]
+    assert (
+        "complex" in orders._follow_roots(np.eye(2), np.array([[-1, 0.1], [-0.1, -1.01]]), start, "XR[1]").warnings[0]
+    )
 
 
 def test_an_order_out_of_reach_is_refused(monkeypatch):

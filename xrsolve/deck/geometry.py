@@ -83,9 +83,9 @@ def _parse_line(offset: int, line: str, variables: Collection[str], extra_column
     line = plain(line.partition("#")[0]).strip(",;")
     spaced = re.split(r"[\s;]+", line)
     try:
-        if len(spaced) >= 4:  # the columns are already apart, so a comma inside one is a decimal comma
+        if len(spaced) > 2:  # spaces part the columns, so a comma inside one is a decimal comma
             for field in spaced[1:4]:
-                if "," in field.strip(","):
+                if re.fullmatch(r"[^,.]*[0-9],[0-9][^,.]*,?", field):
                     parse_number(field.strip(","))
         label, *fields = re.split(r"[\s,;]+", line)
         if len(fields) < 3 or (len(fields) > 3 and not extra_columns):

@@ -1,0 +1,39 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALLED := $(VENV)/installed
+
+.PHONY: install run test lint bench bench-long paper
+
+install: $(INSTALLED)
+
+$(INSTALLED): pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+run: $(INSTALLED)
+	mkdir -p build
+	$(BIN)/xrsolve run inputs/be2.yaml -o build/be2.h5 --force
+
+test: $(INSTALLED)
+	$(BIN)/python -m pytest --numprocesses 2
+
+lint: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy xrsolve
+
+bench: $(INSTALLED)
+	$(BIN)/python benchmarks/against_fci.py be2 be2_cc-pvdz h4_dimer
+	$(BIN)/python benchmarks/scan.py
+
+bench-long: $(INSTALLED)
+	$(BIN)/python benchmarks/against_fci.py be3
+	$(BIN)/python benchmarks/beyond_fci.py
+	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python benchmarks/trimers.py
+	$(BIN)/python benchmarks/many_fragments.py
+
+paper: $(INSTALLED)
+	$(BIN)/python benchmarks/paper.py

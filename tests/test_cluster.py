@@ -1,0 +1,87 @@
+"""Dask, with every process on loopback."""
+
+import json
+import socket
+import subprocess
+import sys
+
+import pytest
+from commands import energies, json_of, start, wait_for
+
+import xrsolve
+from xrsolve.driver import executor
+
+distributed = pytest.importorskip("distributed")
+
+VALUES = [2.5, 3.0, 3.5, 4.0]
+
+
+def test_serial_two_jobs_and_merged_indices_agree(folder):
+    serial = [point.energy for point in xrsolve.scan(folder / "deck.yaml", "R", VALUES)]
+    parallel = json_of(folder, "scan", "deck.yaml", "R=2.5:4:0.5", "--jobs", "2")
+    json_of(folder, "scan", "deck.yaml", "R=2.5:4:0.5", "--index", "3")
+    for index in range(3):
+        xrsolve.scan(folder / "deck.yaml", "R", VALUES, folder / f"deck.{index}.h5", index=index)
+    merged = json_of(folder, "show", *(f"deck.{index}.h5" for index in (2, 0, 3, 1, 0)))
+    assert energies(parallel) == pytest.approx(serial, abs=1e-7, rel=0)
+    assert energies(merged) == pytest.approx(serial, abs=1e-7, rel=0)
+
+
+@pytest.mark.parametrize("method", ["increments", "xr2-ccsd"])
+def test_pieces_on_two_jobs(folder, method):
+    override = f"many_body.method={method}"
+    found = json_of(folder, "run", "cluster.yaml", "--jobs", "2", "--set", override)
+    assert found["energy"] == pytest.approx(
+        xrsolve.run(folder / "cluster.yaml", overrides=[override]).energy, abs=1e-9, rel=0
+    )
+
+
+@pytest.fixture
+def cluster(tmp_path_factory):
+    """A scheduler's address, and its two worker processes."""
+    folder = tmp_path_factory.mktemp("cluster")
+    common = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+    def launch(role, *arguments):
+        command = [sys.executable, "-m", f"distributed.cli.dask_{role}", *common, *arguments]
+        return subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+
+    processes = [launch("scheduler", "--port", "0", "--scheduler-file", "address.json")]
+    try:
+        wait_for(lambda: (folder / "address.json").exists() and (folder / "address.json").read_text().endswith("}"))
+        address = json.loads((folder / "address.json").read_text())["address"]
+        processes += [
+            launch("worker", address, "--nthreads", "1", "--no-nanny", "--local-directory", ".") for _ in range(2)
+        ]
+        with distributed.Client(address) as client:
+            client.wait_for_workers(2, timeout=120)
+        yield address, processes[1:]
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def test_a_scan_survives_a_killed_worker(folder, cluster):
+    address, workers = cluster
+    running = start(folder, "scan", "deck.yaml", "R=2.5:5.45:0.05", "--scheduler", address, "--threads", "1", "--json")
+    try:
+        wait_for(lambda: len(list(folder.glob("deck.h5.parts/*.h5"))) >= 4)
+        workers[0].kill()
+        assert running.poll() is None
+        output, errors = running.communicate(timeout=200)
+    finally:
+        running.kill()
+    assert running.returncode == 0, errors
+    points = json.loads(output)
+    serial = xrsolve.scan(folder / "deck.yaml", "R", [point["variables"]["R"] for point in points])
+    assert len(points) == 60
+    assert energies(points) == pytest.approx([point.energy for point in serial], abs=1e-7, rel=0)
+
+
+def test_an_absent_scheduler_is_a_clear_error(folder, monkeypatch):
+    monkeypatch.setattr(executor, "CONNECT_SECONDS", 0.5)
+    with socket.socket() as reserved:  # bound by this test and not listening
+        reserved.bind(("127.0.0.1", 0))
+        with pytest.raises(xrsolve.InputError, match="cannot reach the Dask scheduler"):
+            xrsolve.scan(folder / "deck.yaml", "R", VALUES, scheduler=f"tcp://127.0.0.1:{reserved.getsockname()[1]}")

@@ -1,0 +1,171 @@
+"""The commands and their output."""
+
+import csv
+import io
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from commands import energies, json_of, printing_at_exit, start, xrsolve_command
+from pyscf import cc, gto, scf
+from systems import MICRO, REFERENCE, deck_of, independent_fci
+
+import xrsolve
+from xrsolve.driver.resources import Resources, parse_size
+from xrsolve.results.curves import Curve, find_well, merged_curves
+from xrsolve.results.plots import curves_figure
+from xrsolve.results.tables import as_csv
+
+
+def test_run_prints_json_writes_a_file_and_never_replaces_it(folder):
+    result = json_of(folder, "run", "deck.yaml", "--set", "xr.order=1", "--set", "references=fci")
+    assert result["energy"] == result["energies"][0] == result["by_order"]["1"]
+    assert result["interaction_energy"] == pytest.approx(
+        result["energy"] - sum(own["energy"] for own in result["fragments"])
+    )
+    assert result["by_order"]["0"] == pytest.approx(result["references"]["fci"], abs=MICRO, rel=0)
+    assert (result["converged"], result["variables"], result["integrals"], result["warnings"]) == (
+        True,
+        {"R": 3},
+        "pyscf",
+        [],
+    )
+    assert {"integrals", "solve", "total"} <= set(result["seconds"])
+    assert json_of(folder, "show", "deck.h5") == [result]
+    before = (folder / "deck.h5").read_bytes()
+    assert "--force" in xrsolve_command(folder, "run", "deck.yaml", status=2).stderr
+    assert (folder / "deck.h5").read_bytes() == before
+    table = xrsolve_command(folder, "run", "deck.yaml", "--force", "--set", "title='[bold]x[/] :smile:'").stdout
+    for expected in (
+        "[bold]x[/] :smile:",
+        "kcal/mol",
+        "no counterpoise",
+        "spherical",
+        f"{result['by_order']['0']:.9f}",
+    ):
+        assert expected in table
+    assert sorted(path.name for path in folder.iterdir()) == ["cluster.yaml", "deck.h5", "deck.yaml"]
+
+
+def test_an_unconverged_result_is_written_marked_and_can_be_continued(folder):
+    assert (
+        "NOT CONVERGED"
+        in xrsolve_command(folder, "run", "deck.yaml", "--set", "solver.max_iterations=1", status=3).stdout
+    )
+    assert xrsolve.load(folder / "deck.h5").converged is False
+    resumed = xrsolve_command(folder, "run", "deck.yaml", "--resume")
+    assert "iteration 1:" not in resumed.stderr
+    assert xrsolve.load(folder / "deck.h5").energy == pytest.approx(
+        xrsolve.run(folder / "deck.yaml").energy, abs=1e-7, rel=0
+    )
+
+
+def test_check_prints_sizes_and_refuses_what_cannot_fit(folder):
+    shown = xrsolve_command(folder, "check", "deck.yaml").stdout
+    assert all(text in shown for text in ("method: residual", "active_orbitals: 4", "system: 225", "Memory estimate"))
+    assert "active_orbitals" in xrsolve_command(folder, "check", "deck.yaml", "--memory", "10MB", status=2).stderr
+
+
+def test_help_and_deck_errors_load_no_heavy_library(folder):
+    report = printing_at_exit("{'numba', 'pyscf', 'numpy', 'qcelemental'} & set(sys.modules)")
+    assert xrsolve_command(folder, "--help", prefix=report).stdout.endswith("set()\n")
+    failed = xrsolve_command(folder, "run", "deck.yaml", "--set", "solver.methd=x", prefix=report, status=2)
+    assert (failed.stdout, failed.stderr.count("\n")) == ("set()\n", 1)
+
+
+def test_a_scan_goes_on_past_a_failed_point(folder):
+    arguments = ("scan", "deck.yaml", "R=3,0,4", "--set", "fragments.1.geometry=He 0 0 R")
+    points = json_of(folder, *arguments, status=2)
+    assert [(own["variables"]["R"], own["converged"]) for own in points] == [(3, True), (0, False), (4, True)]
+    assert points[1]["energy"] is None
+    assert "on top of each other" in points[1]["error"]
+    assert "FAILED" in xrsolve_command(folder, "show", "deck.h5").stdout
+    assert "unknown variable 'r'" in xrsolve_command(folder, "scan", "deck.yaml", "r=3,4", status=2).stderr
+
+
+@pytest.mark.parametrize("deck", ["deck.yaml", "cluster.yaml"])
+def test_show_and_plot(folder, deck):
+    options = {"overrides": {"references": ["ccsd"], "title": "=$x^$"}}
+    curve = xrsolve.scan(folder / deck, "R", [2.5, 3, 3.5], folder / "curve.h5", **options)
+    xrsolve.run(folder / deck, folder / "point.h5", **options)
+    rows = list(csv.DictReader(io.StringIO(xrsolve_command(folder, "show", "curve.h5", "--csv").stdout)))
+    assert [float(row["energy"]) for row in rows] == [point.energy for point in curve]
+    assert rows[0]["title"] == "'=$x^$"
+    for name in ("curve", "point"):
+        xrsolve_command(folder, "plot", f"{name}.h5", "-o", f"{name}.png")
+        assert (folder / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+    errors = curves_figure(merged_curves([curve])).axes[1].lines[0].get_ydata()
+    assert errors == pytest.approx([(point.energy - point.references["ccsd"]) / MICRO for point in curve])
+
+
+def test_the_well_of_a_morse_curve():
+    def point(r):
+        atom = xrsolve.FragmentResult("X", -1.0, {}, {})
+        return xrsolve.Result(
+            -1 + 3e-4 * ((1 - np.exp(4.56 - r)) ** 2 - 1), converged=True, fragments=[atom], variables={"R": r}
+        )
+
+    points = [point(r) for r in np.arange(3.5, 7, 0.1)]
+    well = find_well(Curve(points, "R", "angstrom"))
+    assert (well.position, well.depth) == pytest.approx((4.56, 3e-4), rel=1e-4)
+    assert find_well(Curve(points[:8], "R", "angstrom")) is None
+    assert as_csv(points).count("\n") == len(points) + 1
+
+
+@pytest.mark.parametrize(("first", "spin"), [("Li 0 0 0\nH 0 0 1.6", 0), ("H 0 0 0\nH 0 0 0.8\nH 0 0.3 2.4", 1)])
+def test_references_match_plain_pyscf(first, spin):
+    deck = deck_of("6-31g", {"geometry": first, "frozen_core": 0, "multiplicity": spin + 1}, "He 2 1 -1")
+    found = xrsolve.run(
+        deck | {"references": ["fci", "ccsd", "ccsd(t)"], "solver": {"method": "none"}, "xr": {"order": 0}}
+    ).references
+    solver = cc.CCSD(
+        scf.RHF(gto.M(atom=f"{first}\nHe 2 1 -1", basis="6-31g", spin=spin, verbose=0)).run(conv_tol=1e-12)
+    )
+    solver.run(conv_tol=1e-10)
+    expected = {"fci": independent_fci(deck)[0], "ccsd": solver.e_tot, "ccsd(t)": solver.e_tot + solver.ccsd_t()}
+    assert found == pytest.approx(expected, abs=2e-8, rel=0)
+
+
+def test_the_fci_reference_freezes_the_fragments_own_cores():
+    deck = deck_of("6-31g", "Be 0 0 0", "Be 0 0 3.5", references="fci", solver={"method": "none"})
+    assert xrsolve.run(deck).references["fci"] == pytest.approx(REFERENCE["be2_fci"]["3.5"], abs=1e-8, rel=0)
+
+
+def test_threads_and_memory_follow_the_flag_then_slurm_then_openmp(monkeypatch):
+    monkeypatch.delenv("SLURM_CPUS_PER_TASK", raising=False)
+    monkeypatch.setenv("OMP_NUM_THREADS", "3,1")
+    assert Resources.of().threads == 3
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "5")
+    monkeypatch.setenv("SLURM_MEM_PER_CPU", "100")
+    assert Resources.of() == Resources(5, int(0.9 * 500 * 2**20))
+    assert Resources.of(7, "1.5 GiB") == Resources(7, 3 * 2**29)
+    with pytest.raises(xrsolve.InputError):
+        parse_size("8")
+
+
+def test_every_thread_pool_keeps_to_the_flag(folder):
+    report = printing_at_exit("{pool['num_threads'] for pool in threadpoolctl.threadpool_info()}")
+    assert xrsolve_command(folder, "run", "deck.yaml", "--threads", "1", prefix=report).stdout.endswith("{1}\n")
+
+
+def test_two_cold_starts_at_once_then_no_recompiling(folder, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(folder / "cache"))
+    jobs = [start(folder, "run", "deck.yaml", "-o", f"{name}.h5") for name in "ab"]
+    assert [(job.communicate(), job.returncode)[1] for job in jobs] == [0, 0]
+    log = xrsolve_command(folder, "run", "deck.yaml", env=os.environ | {"NUMBA_DEBUG_CACHE": "1"}).stdout
+    assert "data loaded" in log
+    assert "data saved" not in log
+
+
+def test_an_install_with_nowhere_to_cache_still_runs(folder):
+    package = shutil.copytree(
+        Path(xrsolve.__file__).parent, folder / "xrsolve", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for place in [package, *filter(Path.is_dir, package.iterdir())]:
+        (place / "__pycache__").touch()  # a file in the way stops even root, where permissions would not
+    nowhere = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(folder / "deck.yaml" / "cache"))
+    found = json_of(folder, "run", "deck.yaml", env=os.environ | nowhere)
+    assert energies([found]) == pytest.approx([xrsolve.run(folder / "deck.yaml").energy], abs=1e-10, rel=0)
+    assert not list(folder.rglob("*.nbi"))
