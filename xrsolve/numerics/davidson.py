@@ -7,7 +7,9 @@ import numpy as np
 
 from xrsolve.numerics.arrays import Array
 
-MAX_STEPS = 200
+MAX_STEPS = 400
+PATIENT_CAPACITY = 160  # vectors
+PATIENT_ELEMENTS = 2**23
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,8 @@ def davidson(
     """
     dimension = guesses.shape[1]
     capacity = min(dimension, max(24, 8 * roots, len(guesses) + 2 * roots))
+    if not symmetric:  # far from normal, each restart throws away much; pages that stay unused cost nothing
+        capacity = min(dimension, max(capacity, min(PATIENT_CAPACITY, PATIENT_ELEMENTS // dimension)))
     basis, images = np.empty((capacity, dimension)), np.empty((capacity, dimension))
     projected = np.empty((capacity, capacity))
     size, grown = 0, _append_orthonormal(basis, 0, guesses)
@@ -54,7 +58,7 @@ def davidson(
         if not open_roots.size:
             return Subspace(values[:roots], vectors, vector_images, len(vectors) == min(roots, dimension))
         if size + len(open_roots) > capacity and capacity < dimension:
-            kept = rotation[:, : max(3 * roots, 6)].T
+            kept = rotation[:, : max(3 * roots, capacity // 4)].T
             basis[: len(kept)], images[: len(kept)] = kept @ basis[:size], kept @ images[:size]
             projected[: len(kept), : len(kept)] = kept @ projected[:size, :size] @ kept.T
             size = len(kept)

@@ -11,7 +11,7 @@ from xrsolve.optimize.enlarge import enlarged_spaces
 from xrsolve.optimize.filter import BySector, filtered, in_natural_states, merged_space
 from xrsolve.optimize.problem import Iteration, Observer, Problem, Snapshot, Solution, state_totals, unobserved
 from xrsolve.optimize.start import requested_spaces, with_competing_states
-from xrsolve.xr.eigen import REORDERING, Roots, lowest_roots, refine_roots
+from xrsolve.xr.eigen import DEGENERATE, REORDERING, Roots, lowest_roots, refine_roots
 from xrsolve.xr.meanfield import MeanField
 from xrsolve.xr.model import Model
 
@@ -45,7 +45,7 @@ def solve_residual(problem: Problem, observe: Observer = unobserved, start: Snap
         converged = threshold == settings.filter and _still_to_come(change, last_change) < settings.tolerance
         threshold, last_change = max(settings.filter, min(threshold, EARLY_FILTER * change)), change
         observe(Snapshot(model.spaces, roots.right, roots.left, history))
-    if roots.imaginary > 1e-9:
+    if roots.imaginary > DEGENERATE:
         warnings += (f"XR[0]: a root is complex (imaginary part {roots.imaginary:.1e} Eh); its real part is shown",)
     converged = converged and roots.converged
     return Solution(model, roots.first(wanted), history, converged, history[-1].error_estimate, None, warnings)

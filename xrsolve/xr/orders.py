@@ -9,7 +9,7 @@ import scipy.linalg
 
 from xrsolve.errors import LimitError
 from xrsolve.numerics.arrays import Array
-from xrsolve.xr.eigen import Roots, real_eigenvectors
+from xrsolve.xr.eigen import DEGENERATE, Roots, real_eigenvectors
 from xrsolve.xr.model import Model
 from xrsolve.xr.overlap import OverlapSeries
 from xrsolve.xr.products import ProductBasis
@@ -100,6 +100,6 @@ def _follow_roots(overlap: Array, hamiltonian: Array, roots: Roots, name: str) -
             f"{name}: the overlap matrix <S> is ill-conditioned (condition number {condition:.1e}, lowest eigenvalue "
             f"{magnitudes[0]:.1e}), so this order may be unreliable; the root most like that of XR[0] was taken"
         )
-    if (imaginary := np.abs(values.imag).max()) > 1e-9:
+    if (imaginary := np.abs(values.imag).max()) > DEGENERATE:
         warnings.append(f"{name}: a root is complex (imaginary part {imaginary:.1e} Eh); its real part is shown")
     return OnTop(values.real, (space @ mixing).T, bool(converged), warnings)

@@ -1,0 +1,70 @@
+"""What the benchmarks share: running a process for its time and memory, and printing Markdown tables."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+HERE = Path(__file__).resolve().parent
+INPUTS = HERE.parent / "inputs"
+REFERENCE = json.loads((HERE.parent / "tests/data/reference.json").read_text())
+
+
+@dataclass(frozen=True)
+class Measured:
+    data: object  # the JSON that the process printed
+    seconds: float
+    megabytes: float  # the peak resident size of its largest process
+
+
+def measured(*arguments):
+    """Run Python with these arguments in an empty folder."""
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as errors:
+        begun = time.perf_counter()
+        process = subprocess.Popen(
+            [sys.executable, *map(str, arguments)], cwd=folder, stdout=subprocess.PIPE, stderr=errors
+        )
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - begun
+        if status:
+            errors.seek(0)
+            sys.exit(f"{arguments} failed:\n{errors.read()[-2000:]}")
+    return Measured(json.loads(output), seconds, usage.ru_maxrss * 1024 / 1e6)
+
+
+def xrsolve(*arguments, overrides=()):
+    return measured("-m", "xrsolve", *arguments, "--json", *(f"--set={own}" for own in overrides))
+
+
+def peer(method, deck, overrides=()):
+    """PySCF's energy and seconds for `fci` or `ccsd(t)` on the deck's Hamiltonian."""
+    return measured(HERE / "peer.py", method, deck, *overrides)
+
+
+def warm_up():
+    """Fill Numba's cache, so that no run below includes compiling."""
+    xrsolve("run", INPUTS / "h2_dimer.yaml", overrides=["xr.order=1"])
+
+
+def states(result):
+    return " + ".join(str(sum(own["states"].values())) for own in result["fragments"])
+
+
+def exponent(sizes, values):
+    return np.polyfit(np.log(sizes), np.log(values), 1)[0]
+
+
+def header(*names):
+    print("\n| " + " | ".join(names) + " |\n" + "|---" * len(names) + "|", flush=True)
+
+
+def row(*cells):
+    texts = (f"{own:{'.3g' if abs(own) < 100 else '.0f'}}" if isinstance(own, float) else str(own) for own in cells)
+    print("| " + " | ".join(texts) + " |", flush=True)
