@@ -55,6 +55,5 @@ header("System", "Method", "Pieces", "Interaction / µEh", "One thread / s", "MB
 times = {method: [compare(f"Be{n}", chain(n, method)) for n in LENGTHS] for method in ("increments", "xr2-ccsd")}
 compare("(H2)13", hydrogen_cluster())
 for method, own in times.items():
-    print(
-        f"\n{method}: time grows as N^{exponent(LENGTHS, own):.2f}, and as N^{exponent(LENGTHS[1:], own[1:]):.2f} from 30 to 100"
-    )
+    overall, late = exponent(LENGTHS, own), exponent(LENGTHS[1:], own[1:])
+    print(f"\n{method}: time grows as N^{overall:.2f}, and as N^{late:.2f} from 30 to 100 atoms")

@@ -43,8 +43,8 @@ def test_screened_optimizations_agree(method):
 
 @pytest.mark.psi4
 def test_a_scan_starts_one_worker_and_leaves_nothing_behind(monkeypatch, tmp_path):
-    starts, start = [], Psi4Backend._start
-    monkeypatch.setattr(Psi4Backend, "_start", lambda self: starts.append(start(self)) or starts[-1])
+    starts, start = [], Psi4Backend._launch
+    monkeypatch.setattr(Psi4Backend, "_launch", lambda self: starts.append(start(self)) or starts[-1])
     monkeypatch.chdir(tmp_path)
     title = '"""; import os; os.mkdir("evil") #'
     deck = deck_of("6-31g", {"geometry": "He 0 0 0", "name": title}, "He 0 0 R", title=title, integrals="auto")

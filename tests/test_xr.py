@@ -41,6 +41,7 @@ def test_hamiltonian_and_its_transpose(orbitals, sectors):
     vectors, matrix = dense_parts(model)
     expected, rows = vectors.T @ matrix @ vectors, np.random.default_rng(0).normal(size=(3, model.basis.size))
     np.testing.assert_allclose(model.multiplier(model.hamiltonian.terms)(rows), rows @ expected.T, atol=1e-11)
+    np.testing.assert_allclose(model.multiplier(model.hamiltonian.terms)(rows, True), rows @ expected, atol=1e-11)
     np.testing.assert_allclose(model.multiplier(model.hamiltonian.transposed_terms)(rows), rows @ expected, atol=1e-11)
 
 

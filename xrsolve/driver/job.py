@@ -24,6 +24,7 @@ from xrsolve.driver.sizes import check_fits, estimate
 from xrsolve.driver.system import Workspace
 from xrsolve.driver.trees import numbered, snapshot_from, snapshot_tree
 from xrsolve.errors import StorageError, XRError
+from xrsolve.numerics.jit import load_numba
 from xrsolve.numerics.parallel import threaded
 from xrsolve.optimize.problem import Snapshot
 from xrsolve.results.store import Store
@@ -83,6 +84,8 @@ class Job:
             if self.plan.method == "direct":
                 yield from executor.map(direct_point, ((index, self._plan_of(index)) for index in indices))
                 return
+        workspace.backend.start()
+        load_numba()  # while Psi4 loads
         for index in indices:
             point = workspace, self.resources, self._plan_of(index)
             if self.plan.method == "direct":

@@ -73,6 +73,9 @@ class Backend(Protocol):
     @property
     def version(self) -> str: ...
 
+    def start(self) -> None:
+        """Begin to load the program, without waiting for it."""
+
     def scf(self, molecule: Molecule, charge: int, multiplicity: int) -> Orbitals:
         """RHF or ROHF with exact integrals."""
 

@@ -25,7 +25,7 @@ def psi4_executable() -> str | None:
 
 
 class Psi4Backend:
-    """Starts one worker at the first request and keeps it until `close`."""
+    """Keeps one worker from `start`, or the first request, until `close`."""
 
     name = "psi4"
 
@@ -39,6 +39,9 @@ class Psi4Backend:
     @cached_property
     def version(self) -> str:
         return str(self._ask({"task": "version"})["version"])
+
+    def start(self) -> None:
+        self._process = self._process or self._launch()
 
     def scf(self, molecule: Molecule, charge: int, multiplicity: int) -> Orbitals:
         answer = self._ask(self._request("scf", molecule, charge, multiplicity))
@@ -74,7 +77,7 @@ class Psi4Backend:
         state = {"charge": charge, "multiplicity": multiplicity}
         return {"task": task, "atoms": atoms, "basis": name, "cartesian": molecule.cartesian, **state}
 
-    def _start(self) -> subprocess.Popen[str]:
+    def _launch(self) -> subprocess.Popen[str]:
         folder = self._folder()
         shutil.copy(Path(__file__).with_name("psi4_worker.py"), folder / "worker.py")
         environment = {key: value for key, value in os.environ.items() if key != "PYTHONHOME"}
@@ -87,8 +90,9 @@ class Psi4Backend:
             )  # fmt: skip
 
     def _ask(self, request: dict[str, Any]) -> dict[str, Array]:
-        process = self._process = self._process or self._start()
-        assert process.stdin is not None and process.stdout is not None
+        self.start()
+        process = self._process
+        assert process is not None and process.stdin is not None and process.stdout is not None
         with suppress(BrokenPipeError):
             process.stdin.write(json.dumps(request | {"memory": self._memory}) + "\n")
             process.stdin.flush()

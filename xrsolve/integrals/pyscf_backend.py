@@ -18,6 +18,9 @@ class PySCFBackend:
     def version(self) -> str:
         return str(pyscf.__version__)
 
+    def start(self) -> None:
+        """Importing it was all."""
+
     def scf(self, molecule: Molecule, charge: int, multiplicity: int) -> Orbitals:
         mole = _mole(molecule, charge, multiplicity - 1)
         field = scf.RHF(mole) if multiplicity == 1 else scf.ROHF(mole)

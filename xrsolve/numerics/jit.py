@@ -25,6 +25,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(**options)(function)
 
 
+@kernel
+def load_numba() -> None:
+    """The first kernel to be called loads all of Numba's run time; this one lets a job choose the moment."""
+
+
 @intrinsic
 def gemm(
     typing_context: Any,

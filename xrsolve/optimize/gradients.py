@@ -30,7 +30,8 @@ def monomer_gradient(model: Model, fragment: int, left: Array, right: Array, kin
         Contraction(terms, model.matrices, fragment).environment(basis, bra, basis, ket) for terms, ket, bra in sides
     ]
     outside = outside_residuals(space, environments, [space.counts] * len(sides))
-    images = [model.multiplier(terms)(ket[None])[0] for terms, ket, _ in sides]
+    multiply = model.multiplier(hamiltonian.terms)
+    images = [multiply(left[None], transposed=True)[0], multiply(right[None])[0]]
     energy = images[0] @ right
     gradient = {}
     for sector, positions in basis.unfolding(fragment).items():

@@ -12,7 +12,7 @@ from xrsolve.fragment.matrices import Matrices, Table, table_layout
 from xrsolve.fragment.operators import Operator, Sector
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.parallel import parallel_map, thread_count
-from xrsolve.xr.kernels import APPLY, OPEN_GATHER, OPEN_SPREAD, contract_product, fold_coupling
+from xrsolve.xr.kernels import APPLY, APPLY_TRANSPOSED, OPEN_GATHER, OPEN_SPREAD, contract_product, fold_coupling
 from xrsolve.xr.products import ProductBasis
 from xrsolve.xr.terms import Term
 
@@ -59,15 +59,18 @@ class Contraction:
         flops = sum(self._resolve(chain) for chain in self._chains)
         parallel_map(self._fold, self._chains, flops)
 
-    def apply(self, basis: ProductBasis, vector: Array, wanted: Array) -> Array:
-        """The sum of terms times `vector`, in the blocks numbered `wanted`."""
+    def apply(self, basis: ProductBasis, vector: Array, wanted: Array, transposed: bool) -> Array:
+        """The rows of H in the blocks numbered `wanted`, or their transpose, times `vector`."""
         flops = self._flops(basis)
         parts = thread_count(flops)
 
         def run(part: int) -> Array:
             result = np.zeros(basis.size)
             for chain in self._chains[part::parts]:
-                chain.run(APPLY, chain.tables, (basis, result), (basis, vector), wanted)
+                if transposed:
+                    chain.run(APPLY_TRANSPOSED, chain.tables, (basis, vector), (basis, result), wanted)
+                else:
+                    chain.run(APPLY, chain.tables, (basis, result), (basis, vector), wanted)
             return result
 
         results = parallel_map(run, range(parts), flops)

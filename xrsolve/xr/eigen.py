@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -34,9 +35,9 @@ class Roots:
 
 def refine_roots(model: Model, right: Array, left: Array | None, tolerance: float) -> Roots:
     """As many of the lowest roots as `right` has rows, starting from those and from `left`."""
-    count, hamiltonian = len(right), model.hamiltonian
-    found = davidson(model.multiplier(hamiltonian.terms), model.precondition, right, count, tolerance)
-    transposed = model.multiplier(hamiltonian.transposed_terms)
+    multiply = model.multiplier(model.hamiltonian.terms)
+    found = davidson(multiply, model.precondition, right, len(right), tolerance)
+    transposed = partial(multiply, transposed=True)
     for guesses in ([] if left is None else [left]) + [found.vectors]:
         duals = davidson(transposed, model.precondition, guesses, len(found.vectors), tolerance)
         pairing = duals.vectors @ found.vectors.T

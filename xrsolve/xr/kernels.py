@@ -13,6 +13,7 @@ from xrsolve.numerics.jit import gemm, kernel
 APPLY = 0  # bra += product times ket
 OPEN_SPREAD = 1  # the table in slot 2 += d <bra| product |ket> / d its entries
 OPEN_GATHER = 2  # the same for slot 3
+APPLY_TRANSPOSED = 3  # ket += the transposed product times bra
 
 BasisTables = tuple[Array, Array, Array, Array]
 
@@ -48,12 +49,14 @@ def _permuted_positions(shape: Array, order: Array, start: int, positions: Array
 
 
 @kernel
-def _spread(matrices: Array, at: int, height: int, depth: int, tensor: Array, before: int, after: int) -> Array:
-    """result[before, height, after] = sum matrices[height, depth] tensor[before, depth, after]"""
-    result = np.empty(before * height * after)
-    for index in range(before):
-        gemm(False, False, height, after, depth, 1.0, matrices, at, depth,
-             tensor, index * depth * after, after, 0.0, result, index * height * after, after)  # fmt: skip
+def _spread(flip: bool, matrices: Array, at: int, height: int, width: int, tensor: Array, slices: int) -> Array:
+    """result[slice, height, after] = sum matrices[height, width] tensor[slice, width, after]; `flip` transposes."""
+    rows, depth = (width, height) if flip else (height, width)
+    after = len(tensor) // (slices * depth)
+    result = np.empty(slices * rows * after)
+    for index in range(slices):
+        gemm(flip, False, rows, after, depth, 1.0, matrices, at, width,
+             tensor, index * depth * after, after, 0.0, result, index * rows * after, after)  # fmt: skip
     return result
 
 
@@ -111,23 +114,42 @@ def contract_product(
         if mode != APPLY:
             for index in range(bra_size):
                 outer[index] = bra[bra_positions[index]]
-        before = ket_size // (kets[0] * kets[1] * kets[2] * kets[3])
+        slices = ket_size // (kets[0] * kets[1] * kets[2] * kets[3])
         for slot in range(2):
             if labels[slot]:
-                after = len(tensor) // (before * kets[slot])
-                tensor = _spread(data[slot], at[slot], bras[slot] * labels[slot], kets[slot], tensor, before, after)
-                before *= bras[slot] * labels[slot]
+                height = bras[slot] * labels[slot]
+                if mode == APPLY_TRANSPOSED:  # only room for what comes back
+                    tensor = np.empty(len(tensor) // kets[slot] * height)
+                else:
+                    tensor = _spread(False, data[slot], at[slot], height, kets[slot], tensor, slices)
+                slices *= height
         if labels[2]:
-            _last_two(mode, before, bras, kets, width, data[2], at[2], data[3], at[3], tensor, outer)
-        elif mode == APPLY:
-            gemm(False, True, before, bras[3], kets[3], 1.0, tensor, 0, kets[3],
-                 data[3], at[3], kets[3], 0.0, outer, 0, bras[3])  # fmt: skip
+            _last_two(mode, slices, bras, kets, width, data[2], at[2], data[3], at[3], tensor, outer)
         else:
-            gemm(True, False, bras[3], kets[3], before, 1.0, outer, 0, bras[3],
-                 tensor, 0, kets[3], 1.0, data[3], at[3], kets[3])  # fmt: skip
+            _last_alone(mode, slices, bras[3], kets[3], data[3], at[3], tensor, outer)
         if mode == APPLY:
             for index in range(bra_size):
                 bra[bra_positions[index]] += outer[index]
+        elif mode == APPLY_TRANSPOSED:
+            for slot in range(1, -1, -1):
+                if labels[slot]:
+                    slices //= bras[slot] * labels[slot]
+                    tensor = _spread(True, data[slot], at[slot], bras[slot] * labels[slot], kets[slot], tensor, slices)
+            for index in range(ket_size):
+                ket[ket_positions[index]] += -tensor[index] if passed % 2 else tensor[index]
+
+
+@kernel
+def _last_alone(
+    mode: int, rest: int, bras: int, kets: int, matrix: Array, at: int, tensor: Array, outer: Array
+) -> None:
+    """outer[rest, i] = matrix[i, k] tensor[rest, k], for a term on one fragment."""
+    if mode == APPLY:
+        gemm(False, True, rest, bras, kets, 1.0, tensor, 0, kets, matrix, at, kets, 0.0, outer, 0, bras)
+    elif mode == APPLY_TRANSPOSED:
+        gemm(False, False, rest, kets, bras, 1.0, outer, 0, bras, matrix, at, kets, 0.0, tensor, 0, kets)
+    else:
+        gemm(True, False, bras, kets, rest, 1.0, outer, 0, bras, tensor, 0, kets, 1.0, matrix, at, kets)
 
 
 @kernel
@@ -145,11 +167,15 @@ def _last_two(
         rest, label_0 = divmod(rest, labels[0])
         gather_start = gather_at + (label_0 * labels[1] + label_1) * depth
         ket_start, bra_start = index * kets[2] * kets[3], (rest * bras[1] + bra_1) * bras[2] * bras[3]
-        if mode == OPEN_SPREAD:
+        if mode in (OPEN_SPREAD, APPLY_TRANSPOSED):
             gemm(False, False, bras[2], depth, bras[3], 1.0, outer, bra_start, bras[3],
                  gather, gather_start, row, 0.0, middle, 0, depth)  # fmt: skip
-            gemm(False, True, height, kets[2], kets[3], 1.0, middle, 0, kets[3],
-                 tensor, ket_start, kets[3], 1.0, spread, spread_at, kets[2])  # fmt: skip
+            if mode == OPEN_SPREAD:
+                gemm(False, True, height, kets[2], kets[3], 1.0, middle, 0, kets[3],
+                     tensor, ket_start, kets[3], 1.0, spread, spread_at, kets[2])  # fmt: skip
+            else:
+                gemm(True, False, kets[2], kets[3], height, 1.0, spread, spread_at, kets[2],
+                     middle, 0, kets[3], 0.0, tensor, ket_start, kets[3])  # fmt: skip
             continue
         gemm(False, False, height, kets[3], kets[2], 1.0, spread, spread_at, kets[2],
              tensor, ket_start, kets[3], 0.0, middle, 0, kets[3])  # fmt: skip

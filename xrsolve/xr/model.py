@@ -17,6 +17,7 @@ from xrsolve.xr.meanfield import MeanField
 from xrsolve.xr.products import ProductBasis
 from xrsolve.xr.terms import Hamiltonian, Term
 
+Multiplier = Callable[..., Array]
 Rotations = list[dict[Sector, Array]]  # [fragment][stored sector][old state, new state]
 
 
@@ -51,22 +52,24 @@ class Model:
             for space, own in zip(self.spaces, by_stored_sector)
         ]
 
-    def multiplier(self, terms: Sequence[Term]) -> Callable[[Array], Array]:
-        """The function that multiplies each row of its argument by a spin-free sum of terms."""
+    def multiplier(self, terms: Sequence[Term]) -> Multiplier:
+        """A function (rows, transposed=False) that multiplies each row by a spin-free sum of terms."""
         contraction, basis = Contraction(terms, self.matrices), self.basis
         every_block = np.arange(len(basis.shapes))
 
-        def multiply(vector: Array) -> Array:
+        def multiply(vector: Array, transposed: bool) -> Array:
             if self._mirror is not None:
                 positions, signs, half, copies = self._mirror
                 norm = vector @ vector
                 parity = 1.0 if vector @ (signs * vector[positions]) > 0 else -1.0
                 if np.sum((vector - parity * signs * vector[positions]) ** 2) < 1e-20 * norm:
-                    image = contraction.apply(basis, vector, half)
-                    return (image + parity * signs * image[positions]) / copies
-            return contraction.apply(basis, vector, every_block)
+                    image = contraction.apply(basis, vector / copies if transposed else vector, half, transposed)
+                    return (image + parity * signs * image[positions]) / (1.0 if transposed else copies)
+            return contraction.apply(basis, vector, every_block, transposed)
 
-        return lambda rows: np.array([multiply(np.ascontiguousarray(row)) for row in rows])
+        return lambda rows, transposed=False: np.array(
+            [multiply(np.ascontiguousarray(row), transposed) for row in rows]
+        )
 
     @cached_property
     def fields(self) -> list[dict[Sector, Array]]:
