@@ -14,6 +14,7 @@ from xrsolve.driver.resources import Resources
 from xrsolve.driver.sizes import PROGRAM_BYTES, determinants_by_charge
 from xrsolve.driver.system import Site, System, Workspace, in_standard_order
 from xrsolve.driver.trees import history_tree, numbered, space_tree
+from xrsolve.errors import LimitError
 from xrsolve.fragment.operators import Sector
 from xrsolve.optimize.filter import in_natural_states
 from xrsolve.optimize.problem import Observer, Problem, Settings, Snapshot, Solution, unobserved
@@ -21,7 +22,7 @@ from xrsolve.optimize.solve import solve
 from xrsolve.results.types import Tree
 from xrsolve.xr.eigen import Roots
 from xrsolve.xr.model import Model
-from xrsolve.xr.orders import Order, solve_orders
+from xrsolve.xr.orders import Order, check_least_work, solve_orders
 from xrsolve.xr.spin import spin_squares
 
 
@@ -51,8 +52,15 @@ def states_by_charge(counts: dict[Sector, int], site: Site) -> dict[int, int]:
 
 
 def solve_system(
-    system: System, settings: Settings, observe: Observer = unobserved, start: Snapshot | None = None
+    system: System,
+    settings: Settings,
+    orders: Sequence[Order],
+    observe: Observer = unobserved,
+    start: Snapshot | None = None,
 ) -> Solution:
+    """Optimize the states, unless one of the `orders` to come is out of reach even with one state a fragment."""
+    if len(system.fragments) == 2:
+        check_least_work(system.hamiltonian, orders)
     settings = replace(settings, memory=settings.memory - PROGRAM_BYTES)
     return solve(Problem(system.hamiltonian, [own.fci for own in system.fragments], settings), observe, start)
 
@@ -71,7 +79,12 @@ def outcome_of(
         [*system.warnings, *solution.warnings],
         0.0,
     )
-    for order, found in solve_orders(solution.model, solution.roots, orders, int(settings.memory)):
+    try:
+        on_top = list(solve_orders(solution.model, solution.roots, orders, int(settings.memory)))
+    except LimitError as error:  # known only now that the states are, so at least hand over what they gave
+        state = "converged" if solution.converged else "not converged"
+        raise LimitError(f"{error} (XR[0] is {outcome.energies[0][0]:.9f} Eh, {state})") from None
+    for order, found in on_top:
         outcome.energies[order] = (constant + found.energies[:wanted]).tolist()
         outcome.arrays[f"order_{order}"] = found.vectors
         outcome.converged &= found.converged or order != orders[-1]
@@ -97,7 +110,7 @@ def run_direct(
     if start is None and settings.method == "residual" and workspace.neighbour and workspace.neighbour[0] == likeness:
         start = workspace.neighbour[1]
     workspace.neighbour = None
-    solution = solve_system(system, settings, observe, start)
+    solution = solve_system(system, settings, plan.orders, observe, start)
     del start
     model, roots = solution.model, solution.roots
     if solution.converged:

@@ -123,7 +123,7 @@ def _shared_states(fragment: FragmentFCI, from_pairs: list[Tree], threshold: flo
 
 def _optimize_pair(workspace: Workspace, resources: Resources, piece: Piece) -> Tree:
     system = workspace.system(piece.sites)
-    solution = solve_system(system, replace(piece.settings, memory=resources.memory))
+    solution = solve_system(system, replace(piece.settings, memory=resources.memory), piece.orders)
     spaces, weights, _, _ = in_natural_states(solution.model, solution.roots, piece.settings.both_vectors)
     return {
         "spaces": numbered([space_tree(*own) for own in zip(spaces, weights)]),

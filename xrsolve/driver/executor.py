@@ -15,8 +15,6 @@ from functools import partial
 from itertools import islice
 from typing import Any, Generic, Protocol, TypeVar
 
-import numpy as np
-
 from xrsolve.driver.resources import THREAD_VARIABLES, Resources
 from xrsolve.driver.system import Workspace
 from xrsolve.errors import InputError, XRError
@@ -29,7 +27,6 @@ Value = TypeVar("Value")
 Work = Callable[[Workspace, Resources, Task], Value]
 
 CONNECT_SECONDS = 15
-FAILURES = (XRError, MemoryError, np.linalg.LinAlgError)  # these end one task, not the job
 
 
 class Executor(Protocol):
@@ -38,10 +35,15 @@ class Executor(Protocol):
 
 
 def attempt(work: Callable[[], Value]) -> Value | XRError:
+    """Whatever goes wrong ends this task, not the job."""
     try:
         return work()
-    except FAILURES as error:
-        return error if isinstance(error, XRError) else XRError(f"{type(error).__name__}: {error}")
+    except XRError as error:
+        return error
+    except Exception as error:
+        failure = XRError(f"{type(error).__name__}: {error}")
+        failure.__cause__ = error
+        return failure
 
 
 @dataclass(frozen=True)

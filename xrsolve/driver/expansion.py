@@ -81,7 +81,7 @@ def _report(plan: Plan, groups: list[Group], energies: dict[Group, float], compu
 
 def _solve_group(workspace: Workspace, resources: Resources, piece: Piece) -> Tree:
     system, settings = workspace.system(piece.sites), replace(piece.settings, memory=resources.memory)
-    outcome = outcome_of(system, piece.sites, solve_system(system, settings), settings, piece.orders)
+    outcome = outcome_of(system, piece.sites, solve_system(system, settings, piece.orders), settings, piece.orders)
     summary = {
         key: getattr(outcome, key) for key in ("converged", "iterations", "error_estimate", "states", "warnings")
     }

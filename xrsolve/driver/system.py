@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -107,7 +107,8 @@ class Workspace:
         return System(fragments, valence, hamiltonian, tuple(dict.fromkeys(warnings)))
 
     def _solve(self, site: Site) -> Isolated:
-        fragment, molecule = site.fragment, molecule_of([site])
+        # At the origin, so that every process finds the same orbitals, even where rounding has to break a tie.
+        fragment, molecule = site.fragment, molecule_of([replace(site, positions=site.positions - site.positions[0])])
         try:
             if sum(fragment.electrons) > 1:
                 orbitals = self.backend.scf(molecule, fragment.charge, fragment.multiplicity)

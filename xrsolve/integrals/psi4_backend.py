@@ -84,7 +84,7 @@ class Psi4Backend:
         environment |= {"PSI_SCRATCH": str(folder), "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
         with (folder / "errors.txt").open("w") as errors:
             return subprocess.Popen(
-                [self._executable, "--skip-preprocessor", "-i", "worker.py", "-o", os.devnull],
+                [self._executable, "--skip-preprocessor", "-i", "worker.py", "-o", "psi4.out"],
                 cwd=folder, env=environment, text=True, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=errors,
                 start_new_session=True,  # Ctrl-C is for the main process, which saves first
             )  # fmt: skip

@@ -26,7 +26,13 @@ def run_scf(request: dict) -> dict:
     reference = "rhf" if request["multiplicity"] == 1 else "rohf"
     psi4.set_options({"reference": reference, "e_convergence": 1e-11, "d_convergence": 1e-10, "maxiter": 300})
     psi4.set_options({"df_scf_guess": False, "sad_scf_type": "direct", "guess": "sad", "s_tolerance": 1e-10})
-    _, wavefunction = psi4.energy("scf", molecule=molecule, return_wfn=True)
+    psi4.set_options({"damping_percentage": 0.0})
+    try:
+        _, wavefunction = psi4.energy("scf", molecule=molecule, return_wfn=True)
+    except psi4.ConvergenceError:  # a diffuse basis can keep the gradient above 1e-10 by rounding alone
+        psi4.core.clean()
+        psi4.set_options({"d_convergence": 1e-8, "damping_percentage": 20.0})
+        _, wavefunction = psi4.energy("scf", molecule=molecule, return_wfn=True)
     norms = np.sqrt(np.diag(np.array(wavefunction.S())))
     return {
         "coefficients": np.array(wavefunction.Ca()) * norms[:, None],

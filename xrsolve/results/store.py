@@ -37,9 +37,7 @@ def checkpoint_name(index: int, what: str) -> str:
 
 def load_results(path: Path) -> Results:
     """All points that are saved so far, also of a job that is running or was killed."""
-    summaries = _collect(
-        path, lambda name: name.startswith("points/"), lambda group: json.loads(read_tree(group["summary"]))
-    )
+    summaries = _collect(path, lambda group: json.loads(read_tree(group["summary"])), "points")
     with reading(path) as file:
         points = tuple(Result.from_dict(summaries[name]) for name in sorted(summaries))
         identity = json.loads(read_tree(file["identity"]))
@@ -49,37 +47,40 @@ def load_results(path: Path) -> Results:
 
 def load_entry(path: Path, name: str, member: str = ".") -> Any:
     """A point or checkpoint, or one member of it, as a tree; None if there is none."""
-    return _collect(path, name.__eq__, lambda group: read_tree(group[member]) if member in group else None).get(name)
+    return _collect(path, lambda group: read_tree(group[member]) if member in group else None, name).get(name)
 
 
 def _parts_folder(path: Path) -> Path:
     return path.with_name(path.name + ".parts")
 
 
-def _part_files(path: Path) -> dict[str, Path]:
-    files = sorted(_parts_folder(path).glob("*.h5"))
-    return {file.stem.replace("-", "/", 1): file for file in files if file.stem.startswith(_KINDS)}
+def _part_file(path: Path, name: str) -> Path:
+    return _parts_folder(path) / f"{name.replace('/', '-')}.h5"
 
 
-def _collect(path: Path, wanted: Callable[[str], bool], read: Callable[[h5py.Group], Value]) -> dict[str, Value]:
-    """Read the wanted entries, a part taking precedence over the file."""
+def _part_files(path: Path, kind: str) -> dict[str, Path]:
+    return {file.stem.replace("-", "/", 1): file for file in sorted(_parts_folder(path).glob(f"{kind}-*.h5"))}
+
+
+def _entries(file: h5py.File, kind: str) -> list[str]:
+    return [f"{kind}/{name}" for name in file.get(kind, ())]
+
+
+def _collect(path: Path, read: Callable[[h5py.Group], Value], wanted: str) -> dict[str, Value]:
+    """Read one entry, or all of one kind. A part takes precedence over the file."""
     parts: dict[str, tuple[str, Value]] = {}
     # Parts first: one that is merged and removed meanwhile is then found in the file.
-    for name, part in _part_files(path).items():
+    for name, part in (_part_files(path, wanted) if wanted in _KINDS else {wanted: _part_file(path, wanted)}).items():
         try:
-            if wanted(name):
-                with reading(part) as file:
-                    parts[name] = file.attrs["run"], read(file[name])
+            with reading(part) as file:
+                parts[name] = file.attrs["run"], read(file[name])
         except InputError:
             if part.exists():
                 raise
     with reading(path) as file:
-        entries = {name: read(file[name]) for name in _entries(file) if wanted(name)}
+        names = _entries(file, wanted) if wanted in _KINDS else [wanted] if wanted in file else []
+        entries = {name: read(file[name]) for name in names}
         return entries | {name: value for name, (run, value) in parts.items() if run == file.attrs["run"]}
-
-
-def _entries(file: h5py.File) -> Iterator[str]:
-    return (f"{kind}/{name}" for kind in _KINDS for name in file.get(kind, ()))
 
 
 class Store:
@@ -117,16 +118,19 @@ class Store:
         if not self._begun:
             return
         done = {f"checkpoints/{index:06d}" for index, result in self.saved.items() if result.converged}
-        parts = _part_files(self.path)
+        parts = self._parts()
         if parts:
             with writing(self.path) as merged:
                 self._write_header(merged)
                 for source in [self.path, *parts.values()]:
                     with reading(source) as file:
-                        for name in _entries(file):
+                        for name in (name for kind in _KINDS for name in _entries(file, kind)):
                             if name.partition("-")[0] not in done and parts.get(name, self.path) == source:
                                 file.copy(name, merged.require_group(name.partition("/")[0]))
         self._remove_leftovers()
+
+    def _parts(self) -> dict[str, Path]:
+        return {name: file for kind in _KINDS for name, file in _part_files(self.path, kind).items()}
 
     def _resume(self, identity: dict[str, Any]) -> None:
         earlier = load_results(self.path)
@@ -136,8 +140,8 @@ class Store:
         self.saved, self._begun = {result.index: result for result in earlier}, True
         with reading(self.path) as file:
             self._run = file.attrs["run"]
-        self._checkpoints = set(_collect(self.path, lambda name: name.startswith("checkpoints/"), lambda _: None))
-        for part in _part_files(self.path).values():
+        self._checkpoints = set(_collect(self.path, lambda _: None, "checkpoints"))
+        for part in self._parts().values():
             with reading(part) as file:
                 stale = file.attrs["run"] != self._run
             if stale:
@@ -173,7 +177,7 @@ class Store:
             _parts_folder(self.path).mkdir(exist_ok=True)
         except OSError as error:
             raise StorageError(f"cannot create {_parts_folder(self.path)}: {error.strerror}") from None
-        with writing(_parts_folder(self.path) / f"{name.replace('/', '-')}.h5") as file:
+        with writing(_part_file(self.path, name)) as file:
             file.attrs["run"] = self._run
             write_tree(file.require_group(name), tree)
 

@@ -1,5 +1,6 @@
 """XR[n] on top of a state space: <S H> c = E <S> c, following the roots of XR[0]."""
 
+import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -8,11 +9,13 @@ import numpy as np
 import scipy.linalg
 
 from xrsolve.errors import LimitError
+from xrsolve.fragment.space import Space
 from xrsolve.numerics.arrays import Array
 from xrsolve.xr.eigen import DEGENERATE, Roots, real_eigenvectors
 from xrsolve.xr.model import Model
 from xrsolve.xr.overlap import OverlapSeries
 from xrsolve.xr.products import ProductBasis
+from xrsolve.xr.terms import Hamiltonian
 
 Order = int | Literal["exact"]
 
@@ -45,6 +48,15 @@ def check_reach(series: OverlapSeries, basis: ProductBasis, order: Order, memory
     for highest in range(1, last_term(order, sum(basis.total)) + 1):  # in steps, since even counting gets costly
         if (flops := series.flops(basis, highest)) > MOST_FLOPS:
             raise LimitError(f"XR[{order}] is out of reach here (over {flops:.0e} operations): {advice}")
+
+
+def check_least_work(hamiltonian: Hamiltonian, orders: Sequence[Order]) -> None:
+    """Refuse, before any state is known, an order that no state space would bring within reach."""
+    highest = max(orders, key=lambda order: last_term(order, sum(hamiltonian.total)))
+    if highest != 0:
+        basis = ProductBasis(hamiltonian.orbitals, [{sector: 1} for sector in hamiltonian.sectors], hamiltonian.total)
+        series = OverlapSeries(hamiltonian, [Space.empty(count, False) for count in hamiltonian.orbitals])
+        check_reach(series, basis, highest, sys.maxsize)
 
 
 def solve_orders(model: Model, roots: Roots, orders: Sequence[Order], memory: int) -> Iterator[tuple[Order, OnTop]]:
