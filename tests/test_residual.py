@@ -113,6 +113,13 @@ def test_running_out_of_iterations_is_not_called_converged():
     assert "not converged" in result.warnings[-1]
 
 
+@pytest.mark.parametrize("name", ["water_dimer_sto-3g", "li_he"])
+def test_the_shortcut_for_large_fragments_keeps_the_accuracy(name, monkeypatch):
+    monkeypatch.setattr("xrsolve.optimize.enlarge.LARGE_SECTOR", 0)
+    result = xrsolve.run(INPUTS / f"{name}.yaml", overrides=["integrals=pyscf"])
+    assert_accurate(result, REFERENCE["systems"][name]["energies"], 0.2 * MICRO)
+
+
 def test_tight_memory_slows_the_growth_but_not_the_accuracy(monkeypatch):
     monkeypatch.setattr("xrsolve.optimize.enlarge.affordable_growth", lambda *_: 0.3)
     assert_accurate(xrsolve.run(beryllium(0, 4.5)), [REFERENCE["be2_fci"]["4.5"]], 0.5 * MICRO)

@@ -153,16 +153,19 @@ def test_gradients_match_finite_differences(kind, fragment):
     assert slope == pytest.approx((energy(1e-5) - energy(-1e-5)) / 2e-5, abs=1e-7)
 
 
-@pytest.mark.parametrize(("orbitals", "sectors"), CLUSTERS)
-def test_each_fragments_residual_in_a_cluster(orbitals, sectors):
-    model, random = random_model(orbitals, sectors, most=2), np.random.default_rng(6)
+@pytest.mark.parametrize(("orbitals", "sectors", "mirrored"), [(*own, False) for own in CLUSTERS] + [(*PAIRS[1], True)])
+def test_each_fragments_residual(orbitals, sectors, mirrored):
+    model, random = (
+        random_model(orbitals, sectors, most=1 if mirrored else 2, mirrored=mirrored),
+        np.random.default_rng(6),
+    )
     own, basis, (vectors, matrix) = model.hamiltonian, model.basis, dense_parts(model)
     bra, ket = random.normal(size=(2, basis.size))
     for m, space in enumerate(model.spaces):
         environment = Contraction(own.terms, model.matrices, m).environment(basis, bra, basis, ket)
         (residual,) = outside_residuals(space, [environment], [space.counts])
         states = [other.states for other in model.spaces]
-        states[m] = residual
+        states[m] = {sector: residual.get(sector, 0 * block) for sector, block in space.states.items()}
         moved = brute_force.product_vectors(states, own.orbitals, basis.shapes, own.total)
         norm = sum(np.sum(block**2) for block in residual.values())
         assert norm > 1e-3 or orbitals[m] == 1

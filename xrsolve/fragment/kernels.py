@@ -15,7 +15,7 @@ from xrsolve.numerics.jit import add_run, copy_run, gemm, kernel
 Strided = tuple[Array, int, int, int]
 
 TILE_STATES = 256
-TILE_ELEMENTS = 2**18
+TILE_ELEMENTS = 2**19
 
 
 @kernel

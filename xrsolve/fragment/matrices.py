@@ -80,7 +80,7 @@ class Matrices:
                     images = [image for image, _, _ in self._images((operator, sector))]
                     if not any(image in self._computed or image in costs for image in images):
                         key = next((image for image in images if image in self._corners), images[0])
-                        costs[key] = operator.flops(sector, bras, count)
+                        costs[key] = operator.cheapest_flops(sector, bras, count)
         keys = sorted(costs, key=lambda key: -costs[key])
         self._computed.update(zip(keys, parallel_map(self._compute, keys, sum(costs.values()))))
 
@@ -115,8 +115,9 @@ class Matrices:
         rows, _, kets = corner.shape
         if (rows, kets) == (bra.shape[2], ket.shape[2]):
             return corner
-        mostly_known = 2 * rows > bra.shape[2] and 2 * kets > ket.shape[2]
-        if not mostly_known or operator.flops(sector, bra.shape[2], ket.shape[2]) < WORTH_REUSING:
+        whole = operator.cheapest_flops(sector, bra.shape[2], ket.shape[2])
+        borders = (bra.shape[2], ket.shape[2] - kets), (bra.shape[2] - rows, ket.shape[2])
+        if whole < max(WORTH_REUSING, sum(operator.cheapest_flops(sector, *own) for own in borders if all(own))):
             return operator.matrices(bra, ket, sector)
         block = np.empty((bra.shape[2], operator.size, ket.shape[2]))
         block[:rows, :, :kets] = corner

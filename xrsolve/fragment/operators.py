@@ -22,7 +22,7 @@ Sector = tuple[int, int]  # (alpha electrons, beta electrons)
 Rank = tuple[int, int]  # (creators, annihilators) of one spin
 
 BATCH = 48  # states per pass of the contracted kernel: its images then stay in the cache
-GATHER_COST = 8  # picking the integrals costs that kernel about as much as this many more states
+GATHER_COST = 4  # picking the integrals costs that kernel about as much as this many more states
 
 
 def sector_shape(orbitals: int, sector: Sector) -> tuple[int, int]:
@@ -65,6 +65,10 @@ class Operator(ABC):
     @abstractmethod
     def flops(self, sector: Sector, bras: int, kets: int) -> float:
         """The floating-point operations of `matrices` or `accumulate`."""
+
+    def cheapest_flops(self, sector: Sector, bras: int, kets: int) -> float:
+        """The same, if `matrices` may let the adjoint act on the bras instead."""
+        return min(self.flops(sector, bras, kets), self.adjoint.flops(self.target(sector), kets, bras))
 
     @abstractmethod
     def _run(self, measure: bool, bra: Array, ket: Array, sector: Sector, matrices: Array) -> None: ...
@@ -161,7 +165,7 @@ class Contracted(Operator):
     def matrices(self, bra: Array, ket: Array, sector: Sector) -> Array:
         """As for any operator, but acting on whichever side is cheaper."""
         bras, kets = bra.shape[2], ket.shape[2]
-        if self.adjoint.flops(self.target(sector), kets, bras) < self.flops(sector, bras, kets):
+        if self.cheapest_flops(sector, bras, kets) < self.flops(sector, bras, kets):
             return Operator.matrices(self.adjoint, ket, bra, self.target(sector)).transpose(2, 1, 0)
         return super().matrices(bra, ket, sector)
 

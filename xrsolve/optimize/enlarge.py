@@ -17,18 +17,20 @@ from xrsolve.fragment.operators import Sector, sector_shape
 from xrsolve.fragment.space import Space, columns, combined
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.parallel import project_out, tall_overlap
-from xrsolve.optimize.filter import BySector, density, weighted_vectors
+from xrsolve.optimize.filter import BySector, density, natural_states, weighted_vectors
 from xrsolve.optimize.memory import affordable_growth
 from xrsolve.optimize.problem import Problem
 from xrsolve.xr.contraction import Contraction, Environment
 from xrsolve.xr.eigen import Roots
-from xrsolve.xr.gradient import outside_residuals
+from xrsolve.xr.gradient import Subset, outside_residuals
 from xrsolve.xr.model import Model
 from xrsolve.xr.products import ProductBasis
 
 PROBES = 8  # per sector, at least
 SMALLEST_GAP = 0.1  # hartree; energy denominators are kept above this
-SHORTEST = 1 / 3  # of the square root of the filter; shorter directions are dropped
+SHORTEST = 1 / 2  # of the square root of the filter; shorter directions are dropped
+HEAVY = 300  # times the filter
+LARGE_SECTOR = 20_000  # determinants
 SEED = 2025
 
 # How a term can change a sector, and the most weight that it is taken to pass on in doing so.
@@ -42,11 +44,21 @@ class _Bra:
     basis: ProductBasis
     vector: Array
     matrices: list[Matrices]
+    ket_basis: ProductBasis  # over the ket spaces of those matrices
+    kets: Array  # the vectors whose residuals are wanted
 
 
 def enlarged_spaces(problem: Problem, model: Model, roots: Roots, threshold: float) -> tuple[list[Space], Array]:
     """The spaces with the new directions, and for each root an estimate of the energy that is still missing."""
     return _Enlargement(problem, model, roots, threshold).run()
+
+
+def _heavy_states(space: Space, densities: BySector, threshold: float) -> Subset | None:
+    """In a large fragment, the states heavy enough for the weight that they pass on to reach the filter."""
+    if max(len(columns(states)) for states in space.stored.values()) < LARGE_SECTOR or HEAVY * threshold > 1e-3:
+        return None
+    _, rotations = natural_states(space, densities, HEAVY * threshold)
+    return Subset(rotations, space.rotated(rotations))
 
 
 class _Enlargement:
@@ -57,7 +69,9 @@ class _Enlargement:
         self.levels = model.for_all_sectors([{s: np.diag(matrix) for s, matrix in own.items()} for own in model.fields])
         self.random = np.random.default_rng(SEED)
         self.missing = np.zeros(len(self.vectors))  # sum of r^2 / denominator
-        self.sectors = [self._reachable(fragment) for fragment in range(len(model.spaces))]
+        densities = [density(model, fragment, self.vectors) for fragment in range(len(model.spaces))]
+        self.sectors = [self._reachable(fragment, own) for fragment, own in enumerate(densities)]
+        self.heavy = [_heavy_states(space, own, threshold) for space, own in zip(model.spaces, densities)]
         basis, memory = model.basis, problem.settings.memory
         self.growth = affordable_growth(basis.orbitals, basis.counts, basis.total, len(roots.energies), memory)
 
@@ -110,7 +124,7 @@ class _Enlargement:
         bras = [bra] if probes is None else [bra, self._probe_bra(fragment, probes)]
         environments = [environment for own in bras for environment in self._environments(fragment, own)]
         counts = [own.basis.counts[fragment] for own in bras for _ in self.vectors]
-        residuals = outside_residuals(model.spaces[fragment], environments, counts)
+        residuals = outside_residuals(model.spaces[fragment], environments, counts, self.heavy[fragment])
         directions: dict[Sector, list[Array]] = {}
         for number, (residual, energy) in enumerate(zip(residuals, self.energies)):
             for sector, block in residual.items():
@@ -123,10 +137,10 @@ class _Enlargement:
 
     def _environments(self, fragment: int, bra: _Bra) -> Iterator[Environment]:
         hamiltonian = self.model.hamiltonian
-        for terms, vectors in zip((hamiltonian.terms, hamiltonian.transposed_terms), np.split(self.vectors, 2)):
+        for terms, vectors in zip((hamiltonian.terms, hamiltonian.transposed_terms), np.split(bra.kets, 2)):
             contraction = Contraction(terms, bra.matrices, fragment)
             for vector in vectors:
-                yield contraction.environment(bra.basis, bra.vector, self.model.basis, vector)
+                yield contraction.environment(bra.basis, bra.vector, bra.ket_basis, vector)
 
     def _rest_states(self, fragment: int) -> tuple[_Bra, BySector]:
         """States of the other fragments for each sector of this one, and their mean-field energies.
@@ -160,16 +174,22 @@ class _Enlargement:
         vector = np.empty(basis.size)
         for sector, positions in basis.unfolding(fragment).items():
             vector[positions] = states[sector]
-        return _Bra(basis, vector, model.matrices), energies
+        return _Bra(basis, vector, model.matrices, model.basis, self.vectors), energies
 
     def _probe_bra(self, fragment: int, probes: Space) -> _Bra:
         """The partner's `probes` as states of the rest."""
-        partner, matrices = 1 - fragment, list(self.model.matrices)
-        matrices[partner] = Matrices(probes, self.model.spaces[partner])
+        model, partner, matrices = self.model, 1 - fragment, list(self.model.matrices)
+        heavy, ket_basis, kets = self.heavy[partner], model.basis, self.vectors
+        matrices[partner] = Matrices(probes, heavy.space if heavy else model.spaces[partner])
+        if heavy:
+            ket_basis = model.basis.with_counts({partner: heavy.space.counts})
+            units = {sector: np.eye(count) for sector, count in model.spaces[fragment].counts.items()}
+            rotations = model.for_all_sectors([heavy.rotations, units] if fragment else [units, heavy.rotations])
+            kets = np.array([ket_basis.transformed(vector, model.basis, rotations) for vector in kets])
         own = {self._partner(sector): count for sector, count in probes.counts.items()}
         basis = self.model.basis.with_counts({partner: probes.counts, fragment: own})
         vector = np.concatenate([np.zeros(0), *(np.eye(shape[0]).ravel() for shape in basis.shapes.values())])
-        return _Bra(basis, vector, matrices)
+        return _Bra(basis, vector, matrices, ket_basis, kets)
 
     def _probes(self, counts: dict[Sector, int]) -> Space:
         """Scaled random vectors outside the second fragment's space, whose covariance is 1 before scaling."""
@@ -207,11 +227,11 @@ class _Enlargement:
     def _copies(self, fragment: int, sector: Sector) -> int:
         return 2 if self.model.spaces[fragment].mirrored and sector[0] != sector[1] else 1
 
-    def _reachable(self, fragment: int) -> set[Sector]:
+    def _reachable(self, fragment: int, densities: BySector) -> set[Sector]:
         """The fragment's sectors, and those to which one term can pass weight enough to matter."""
         space = self.model.spaces[fragment]
         sectors = set(space.counts)
-        for (alpha, beta), matrix in density(self.model, fragment, self.vectors).items():
+        for (alpha, beta), matrix in densities.items():
             for (up, down), share in _MOVES.items():
                 if share * np.trace(matrix) > self.threshold:
                     sectors |= {(alpha + up, beta + down), (alpha - up, beta - down)}
