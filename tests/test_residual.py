@@ -115,7 +115,7 @@ def test_running_out_of_iterations_is_not_called_converged():
 
 @pytest.mark.parametrize("name", ["water_dimer_sto-3g", "li_he"])
 def test_the_shortcut_for_large_fragments_keeps_the_accuracy(name, monkeypatch):
-    monkeypatch.setattr("xrsolve.optimize.enlarge.LARGE_SECTOR", 0)
+    monkeypatch.setattr("xrsolve.optimize.projections.LARGE_SECTOR", 0)
     result = xrsolve.run(INPUTS / f"{name}.yaml", overrides=["integrals=pyscf"])
     assert_accurate(result, REFERENCE["systems"][name]["energies"], 0.2 * MICRO)
 

@@ -187,6 +187,9 @@ def main() -> None:
     except XRError as error:
         click.echo(f"error: {printable(str(error))}", err=True)
         sys.exit(error.exit_status)
+    except OSError as error:  # of a scratch folder, the kernel cache or standard output
+        click.echo(f"error: {error}", err=True)
+        sys.exit(1)
     except Stopped as stop:
         click.echo("stopped by a signal; finished work is saved, and --resume continues", err=True)
         sys.exit(stop.exit_status)

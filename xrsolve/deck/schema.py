@@ -12,6 +12,7 @@ from xrsolve.deck.values import Count, Fraction, Number, Positive, PositiveCount
 
 SWEEP_METHODS = ("covariant", "contravariant", "hermitian", "gradient-free")
 XR2_METHODS = ("xr2-ccsd", "xr2-fci")
+UNIT_SYNONYMS = dict.fromkeys(("ang", "angstroms", "ångström", "å"), "angstrom") | dict.fromkeys(("au", "a.u."), "bohr")
 
 PAPER_DEFAULTS: dict[str, dict[str, Any]] = {
     "xr": {"order": (1,), "charges": (1, 0, -1)},
@@ -140,10 +141,7 @@ class DeckKeys(Section):
     title: Text = ""
     basis: Annotated[str | dict[str, str], BeforeValidator(_basis)]
     cartesian: Truth = False
-    units: Annotated[
-        str,
-        BeforeValidator(choice("angstrom", "bohr", angstroms="angstrom", ångström="angstrom", å="angstrom", au="bohr")),
-    ] = "angstrom"
+    units: Annotated[str, BeforeValidator(choice("angstrom", "bohr", **UNIT_SYNONYMS))] = "angstrom"
     variables: Annotated[dict[str, Number], BeforeValidator(_variables)] = {}
     integrals: Annotated[str, BeforeValidator(choice("auto", "psi4", "pyscf"))] = "auto"
     fragments: tuple[FragmentKeys, ...] | None = None

@@ -39,12 +39,12 @@ class Job:
         self.plan, self.options, self.scan, self.progress = Plan.of(deck), options, scan, options.progress
         self.resources = Resources.of(options.threads, options.memory)
         self.indices = [0] if scan is None else range(len(scan.values)) if scan.index is None else [scan.index]
-        self.parallel = (options.jobs > 1 or options.scheduler) and (
-            len(self.indices) > 1 or self.plan.method != "direct"
-        )
+        divisible = len(self.indices) > 1 or self.plan.method != "direct"
+        self.parallel = divisible and (options.jobs > 1 or options.scheduler is not None)
         self.share = self.resources.shared_by(options.jobs if self.parallel else 1)
+        sizes = estimate(self.plan)
         if not (self.parallel and options.scheduler and options.memory is None):  # a cluster's nodes have their own
-            check_fits(self.plan, estimate(self.plan), self.share.memory)
+            check_fits(self.plan, sizes, self.share.memory)
         self.identity = self.plan.identity()
         if scan is not None:
             self.identity["variables"][scan.variable] = "scanned"
@@ -60,7 +60,7 @@ class Job:
             with ExitStack() as stack:
                 for index, record in self._records(waiting, stack) if waiting else ():
                     results[index] = self._accept(index, record)
-        except StorageError:
+        except StorageError:  # merging needs more room still, and the parts are safe as they are
             raise
         except BaseException:
             self._close()
@@ -101,6 +101,7 @@ class Job:
 
     def _accept(self, index: int, record: Record | XRError) -> Result:
         if isinstance(record, XRError):
+            self._latest = None
             if self.scan is None or isinstance(record, StorageError):
                 raise record
             record = failed_point(self._plan_of(index), record)

@@ -1,247 +1,37 @@
-"""New fragment states from the residual r = (H - E) Psi, which is never formed.
+"""Enlarge the fragments' spaces by the residual.
 
-Each fragment gets (a) r projected on states of the rest, divided by energy differences. For a pair it also gets
-(b) the leading singular vectors of the part of r outside both spaces, by a randomized SVD: r times thin probes
-costs no more than (a). Lengths are first-order amplitudes, so they say what a direction will weigh.
+The length of each new direction is a first-order amplitude, so it says what the direction will weigh.
 """
-
-from __future__ import annotations
-
-from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
-from xrsolve.fragment.matrices import Matrices
-from xrsolve.fragment.operators import Sector, sector_shape
-from xrsolve.fragment.space import Space, columns, combined
+from xrsolve.fragment.space import Space
 from xrsolve.numerics.arrays import Array
-from xrsolve.numerics.parallel import project_out, tall_overlap
-from xrsolve.optimize.filter import BySector, density, natural_states, weighted_vectors
 from xrsolve.optimize.memory import affordable_growth
 from xrsolve.optimize.problem import Problem
-from xrsolve.xr.contraction import Contraction, Environment
+from xrsolve.optimize.projections import PROBES, Directions, Residuals
+from xrsolve.optimize.sketch import pair_directions
 from xrsolve.xr.eigen import Roots
-from xrsolve.xr.gradient import Subset, outside_residuals
 from xrsolve.xr.model import Model
-from xrsolve.xr.products import ProductBasis
 
-PROBES = 8  # per sector, at least
-SMALLEST_GAP = 0.1  # hartree; energy denominators are kept above this
 SHORTEST = 1 / 2  # of the square root of the filter; shorter directions are dropped
-HEAVY = 300  # times the filter
-LARGE_SECTOR = 20_000  # determinants
-SEED = 2025
-
-# How a term can change a sector, and the most weight that it is taken to pass on in doing so.
-_MOVES = {(1, 0): 0.1, (0, 1): 0.1, (1, -1): 0.1, (1, 1): 0.01, (2, 0): 0.01, (0, 2): 0.01}
-
-
-@dataclass(frozen=True)
-class _Bra:
-    """States of the rest to project r on: as a vector whose index on the open fragment numbers them."""
-
-    basis: ProductBasis
-    vector: Array
-    matrices: list[Matrices]
-    ket_basis: ProductBasis  # over the ket spaces of those matrices
-    kets: Array  # the vectors whose residuals are wanted
 
 
 def enlarged_spaces(problem: Problem, model: Model, roots: Roots, threshold: float) -> tuple[list[Space], Array]:
     """The spaces with the new directions, and for each root an estimate of the energy that is still missing."""
-    return _Enlargement(problem, model, roots, threshold).run()
+    basis, shortest = model.basis, SHORTEST * np.sqrt(threshold)
+    growth = affordable_growth(basis.orbitals, basis.counts, basis.total, len(roots.energies), problem.settings.memory)
+    residuals = Residuals(problem, model, roots, threshold)
+    if len(model.spaces) == 2:
+        directions = pair_directions(residuals, shortest)
+    else:
+        directions = [residuals.project(fragment)[0] for fragment in range(len(model.spaces))]
+    spaces = [_extended(space, own, shortest, growth) for space, own in zip(model.spaces, directions)]
+    return spaces, residuals.missing_energies()
 
 
-def _heavy_states(space: Space, densities: BySector, threshold: float) -> Subset | None:
-    """In a large fragment, the states heavy enough for the weight that they pass on to reach the filter."""
-    if max(len(columns(states)) for states in space.stored.values()) < LARGE_SECTOR or HEAVY * threshold > 1e-3:
-        return None
-    _, rotations = natural_states(space, densities, HEAVY * threshold)
-    return Subset(rotations, space.rotated(rotations))
-
-
-class _Enlargement:
-    def __init__(self, problem: Problem, model: Model, roots: Roots, threshold: float) -> None:
-        self.problem, self.model, self.roots, self.threshold = problem, model, roots, threshold
-        self.vectors = weighted_vectors(roots, both=True)
-        self.energies = np.tile(roots.energies, 2)
-        self.levels = model.for_all_sectors([{s: np.diag(matrix) for s, matrix in own.items()} for own in model.fields])
-        self.random = np.random.default_rng(SEED)
-        self.missing = np.zeros(len(self.vectors))  # sum of r^2 / denominator
-        densities = [density(model, fragment, self.vectors) for fragment in range(len(model.spaces))]
-        self.sectors = [self._reachable(fragment, own) for fragment, own in enumerate(densities)]
-        self.heavy = [_heavy_states(space, own, threshold) for space, own in zip(model.spaces, densities)]
-        basis, memory = model.basis, problem.settings.memory
-        self.growth = affordable_growth(basis.orbitals, basis.counts, basis.total, len(roots.energies), memory)
-
-    def run(self) -> tuple[list[Space], Array]:
-        spaces = self._for_pair() if len(self.model.spaces) == 2 else self._for_many()
-        right, left = np.split(self.missing * len(self.vectors), 2)
-        # Second order gives sum r_left r_right / denominator, which Cauchy and Schwarz bound by this.
-        return spaces, np.sqrt(right * left) * np.linalg.norm(self.roots.left, axis=1)
-
-    def _for_many(self) -> list[Space]:
-        return [self._extended(m, self._gradients(m)[0]) for m in range(len(self.model.spaces))]
-
-    def _for_pair(self) -> list[Space]:
-        first, second = self.model.spaces
-        partners = {sector: self._partner(sector) for sector in self.sectors[0]}
-        partners = {sector: partner for sector, partner in partners.items() if partner in self.sectors[1]}
-        counts = {sector: PROBES + 2 * (first.counts.get(first.stored_as(sector), 0) // 8) for sector in partners}
-        probes = self._probes({partners[sector]: count for sector, count in counts.items()})
-        directions, sketches = self._gradients(0, probes)
-
-        shortest = SHORTEST * np.sqrt(self.threshold)
-        most = {sector: 2 * count for sector, count in counts.items()}
-        leading = Space.empty(first.orbitals, first.mirrored).extended(self._sketched(sketches), shortest, most)
-        del sketches
-        tests = {
-            sector: self._outside(0, sector, own * self._scale(0, sector)) for sector, own in leading.stored.items()
-        }
-        partner_directions, sketches = self._gradients(1, Space(first.orbitals, tests, leading.parities))
-        for sector in sketches[0]:
-            amplitudes = [own[sector] * self._scale(1, sector) for own in sketches]
-            partner_directions.setdefault(sector, []).extend(amplitudes)
-            values, vectors = np.linalg.eigh(sum(tall_overlap(columns(own), columns(own)) for own in amplitudes))
-            stored = first.stored_as(self._partner(sector))
-            weighted = combined(leading.stored[stored], vectors * np.sqrt(np.maximum(values, 0.0)))
-            directions.setdefault(stored, []).append(weighted)
-        del sketches, tests, leading
-        return [self._extended(0, directions), self._extended(1, partner_directions)]
-
-    def _sketched(self, sketches: list[BySector]) -> Iterator[tuple[Sector, Array]]:
-        """The first fragment's amplitudes from r times the probes, whose size also tells what (b) leaves missing."""
-        for sector in sketches[0]:
-            self.missing += self._copies(0, sector) * np.array([np.sum(own[sector] ** 2) for own in sketches])
-            yield sector, np.concatenate([own[sector] for own in sketches], axis=2) * self._scale(0, sector)
-
-    def _gradients(
-        self, fragment: int, probes: Space | None = None
-    ) -> tuple[dict[Sector, list[Array]], list[BySector]]:
-        """The amplitudes (a) by sector, and for each vector r times the partner's `probes`."""
-        model, (bra, rest_energies) = self.model, self._rest_states(fragment)
-        bras = [bra] if probes is None else [bra, self._probe_bra(fragment, probes)]
-        environments = [environment for own in bras for environment in self._environments(fragment, own)]
-        counts = [own.basis.counts[fragment] for own in bras for _ in self.vectors]
-        residuals = outside_residuals(model.spaces[fragment], environments, counts, self.heavy[fragment])
-        directions: dict[Sector, list[Array]] = {}
-        for number, (residual, energy) in enumerate(zip(residuals, self.energies)):
-            for sector, block in residual.items():
-                gaps = model.mean_field.diagonal(fragment, sector)[:, :, None] + (rest_energies[sector] - energy)
-                np.maximum(gaps, SMALLEST_GAP, out=gaps)
-                block /= gaps
-                self.missing[number] += self._copies(fragment, sector) * np.einsum("abi,abi,abi->", block, block, gaps)
-                directions.setdefault(sector, []).append(block)
-        return directions, residuals[len(self.vectors) :]
-
-    def _environments(self, fragment: int, bra: _Bra) -> Iterator[Environment]:
-        hamiltonian = self.model.hamiltonian
-        for terms, vectors in zip((hamiltonian.terms, hamiltonian.transposed_terms), np.split(bra.kets, 2)):
-            contraction = Contraction(terms, bra.matrices, fragment)
-            for vector in vectors:
-                yield contraction.environment(bra.basis, bra.vector, bra.ket_basis, vector)
-
-    def _rest_states(self, fragment: int) -> tuple[_Bra, BySector]:
-        """States of the other fragments for each sector of this one, and their mean-field energies.
-
-        A pair uses all of the partner's states. Where the rest has too many, these are the ones that the vectors
-        occupy, with random probes standing in for all others.
-        """
-        model, space = self.model, self.model.spaces[fragment]
-        stored = [sector for sector in sorted(self.sectors[fragment]) if space.stored_as(sector) == sector]
-        single = model.basis.with_counts({fragment: dict.fromkeys(stored, 1)})
-        levels = [dict.fromkeys(stored, np.zeros(1)) if m == fragment else own for m, own in enumerate(self.levels)]
-        rough, occupied = model.rough_energies(single, levels), model.basis.unfolding(fragment)
-        states, energies = {}, {}
-        for sector, positions in single.unfolding(fragment).items():
-            diagonal = rough[positions[0]]
-            if len(model.spaces) == 2 or len(diagonal) <= 2 * space.counts.get(sector, 0) + PROBES:
-                states[sector], energies[sector] = np.eye(len(diagonal)), diagonal
-                continue
-            span = np.zeros((0, len(diagonal)))
-            if sector in occupied:
-                stacked = np.vstack([vector[occupied[sector]] for vector in self.vectors])
-                weights, mixing = np.linalg.eigh(stacked @ stacked.T)
-                present = weights > 1e-3 * self.threshold
-                span = (mixing[:, present] / np.sqrt(weights[present])).T @ stacked
-            probes = self.random.standard_normal((PROBES, len(diagonal))) / np.sqrt(PROBES)
-            probes -= (probes @ span.T) @ span
-            values, mixing = np.linalg.eigh((span * diagonal) @ span.T)
-            states[sector] = np.vstack([mixing.T @ span, probes])
-            energies[sector] = np.concatenate([values, np.full(PROBES, np.median(diagonal))])
-        basis = model.basis.with_counts({fragment: {sector: len(own) for sector, own in states.items()}})
-        vector = np.empty(basis.size)
-        for sector, positions in basis.unfolding(fragment).items():
-            vector[positions] = states[sector]
-        return _Bra(basis, vector, model.matrices, model.basis, self.vectors), energies
-
-    def _probe_bra(self, fragment: int, probes: Space) -> _Bra:
-        """The partner's `probes` as states of the rest."""
-        model, partner, matrices = self.model, 1 - fragment, list(self.model.matrices)
-        heavy, ket_basis, kets = self.heavy[partner], model.basis, self.vectors
-        matrices[partner] = Matrices(probes, heavy.space if heavy else model.spaces[partner])
-        if heavy:
-            ket_basis = model.basis.with_counts({partner: heavy.space.counts})
-            units = {sector: np.eye(count) for sector, count in model.spaces[fragment].counts.items()}
-            rotations = model.for_all_sectors([heavy.rotations, units] if fragment else [units, heavy.rotations])
-            kets = np.array([ket_basis.transformed(vector, model.basis, rotations) for vector in kets])
-        own = {self._partner(sector): count for sector, count in probes.counts.items()}
-        basis = self.model.basis.with_counts({partner: probes.counts, fragment: own})
-        vector = np.concatenate([np.zeros(0), *(np.eye(shape[0]).ravel() for shape in basis.shapes.values())])
-        return _Bra(basis, vector, matrices, ket_basis, kets)
-
-    def _probes(self, counts: dict[Sector, int]) -> Space:
-        """Scaled random vectors outside the second fragment's space, whose covariance is 1 before scaling."""
-        space = self.model.spaces[1]
-        stored, parities = {}, {}
-        for sector, count in sorted(counts.items()):
-            if space.stored_as(sector) == sector:
-                block = self.random.standard_normal((*sector_shape(space.orbitals, sector), count)) / np.sqrt(count)
-                if space.mirrored and sector[0] == sector[1]:
-                    parities[sector] = np.resize([1.0, -1.0], count)
-                    block = (block + parities[sector] * block.transpose(1, 0, 2)) / np.sqrt(2)
-                stored[sector] = self._outside(1, sector, block * self._scale(1, sector))
-        return Space(space.orbitals, stored, parities if space.mirrored else None)
-
-    def _scale(self, fragment: int, sector: Sector) -> Array:
-        """One side's share of the energy denominator of a pair, which does not factorize exactly."""
-        mean_field, partner = self.model.mean_field, self._partner(sector)
-        diagonal = mean_field.diagonal(fragment, sector)
-        floor = diagonal.min() + mean_field.diagonal(1 - fragment, partner).min()
-        gap = (
-            floor + mean_field.block_shift((partner, sector) if fragment else (sector, partner)) - self.energies.mean()
-        )
-        return ((diagonal - diagonal.min() + SMALLEST_GAP + max(gap, 0.0)) ** -0.5)[:, :, None]
-
-    def _outside(self, fragment: int, sector: Sector, block: Array) -> Array:
-        block, space = np.ascontiguousarray(block), self.model.spaces[fragment]
-        if sector in space.stored:
-            project_out(columns(space.stored[sector]), columns(block))
-        return block
-
-    def _partner(self, sector: Sector) -> Sector:
-        alpha, beta = self.model.hamiltonian.total
-        return alpha - sector[0], beta - sector[1]
-
-    def _copies(self, fragment: int, sector: Sector) -> int:
-        return 2 if self.model.spaces[fragment].mirrored and sector[0] != sector[1] else 1
-
-    def _reachable(self, fragment: int, densities: BySector) -> set[Sector]:
-        """The fragment's sectors, and those to which one term can pass weight enough to matter."""
-        space = self.model.spaces[fragment]
-        sectors = set(space.counts)
-        for (alpha, beta), matrix in densities.items():
-            for (up, down), share in _MOVES.items():
-                if share * np.trace(matrix) > self.threshold:
-                    sectors |= {(alpha + up, beta + down), (alpha - up, beta - down)}
-        if space.mirrored:
-            sectors |= {(beta, alpha) for alpha, beta in sectors}
-        return {sector for sector in sectors if self.problem.allows(fragment, sector)}
-
-    def _extended(self, fragment: int, directions: dict[Sector, list[Array]]) -> Space:
-        joined = ((sector, np.concatenate(directions.pop(sector), axis=2)) for sector in sorted(directions))
-        space, most = self.model.spaces[fragment], None
-        if self.growth is not None:
-            most = {sector: 1 + int(self.growth * space.counts.get(sector, PROBES)) for sector in directions}
-        return space.extended(joined, SHORTEST * np.sqrt(self.threshold), most)
+def _extended(space: Space, directions: Directions, shortest: float, growth: float | None) -> Space:
+    """Empties `directions` as it goes, to free their memory."""
+    most = None if growth is None else {s: 1 + int(growth * space.counts.get(s, PROBES)) for s in directions}
+    joined = ((sector, np.concatenate(directions.pop(sector), axis=2)) for sector in sorted(directions))
+    return space.extended(joined, shortest, most)

@@ -63,7 +63,8 @@ def curves_figure(curves: Sequence[Curve]) -> Figure:
             upper.plot(well.position, -well.depth * MICRO, "*", ms=11, label=label)
     upper.set(ylabel="Interaction energy / µEh", title=_literal(curves[0].points[0].title) if len(curves) == 1 else "")
     upper.legend(fontsize="small")
-    lower.set_yscale("symlog", linthresh=1.0)
+    if np.abs(lower.get_ylim()).max() > 20:
+        lower.set_yscale("symlog", linthresh=1.0)
     lower.set_ylabel(f"Error against {reference.upper()} / µEh" if reference else "Error estimate / µEh")
     lower.set_xlabel(f"{curves[0].variable} / {UNIT_SYMBOLS[curves[0].units]}")
     for axes in (upper, lower):
