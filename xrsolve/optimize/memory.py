@@ -25,7 +25,7 @@ def iteration_bytes(orbitals: Sequence[int], counts: Counts, total: Sector, root
     )
     matrices = len(orbitals) * sum(4 * n * n * count**2 for n, own in zip(orbitals, counts) for count in own.values())
     vectors = PRODUCT_VECTORS * roots * product_count(counts, total) * (1 + growth) ** len(orbitals)
-    enlarging = states * (1.5 + 3 * roots + growth) + matrices
+    enlarging = states * (3.5 + 3 * roots + growth) + matrices
     solving = states * (3 + growth) + matrices * (1 + growth) ** 2 + vectors
     return 8 * max(enlarging, solving)
 
