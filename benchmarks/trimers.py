@@ -1,6 +1,6 @@
-"""The error of each many-body method on the trimers, in µEh against FCI, with its seconds."""
+"""The error of each many-body method on the trimers, in µEh against FCI."""
 
-from measure import INPUTS, REFERENCE, header, peer, row, warm_up, xrsolve
+from measure import INPUTS, REFERENCE, header, peer, row, xrsolve
 
 METHODS = {
     "`direct`": [],
@@ -11,12 +11,9 @@ METHODS = {
 CASES = {"(H2)3": ("h2_trimer", [], REFERENCE["systems"]["h2_trimer"]["energies"][0])}
 CASES |= {f"Be3, {r} Å": ("be3", [f"variables.R={r}"], energy) for r, energy in REFERENCE["be3_fci"].items()}
 
-warm_up()
 header("System", *METHODS, "CCSD(T)")
 for name, (stem, overrides, exact) in CASES.items():
     deck = INPUTS / f"{stem}.yaml"
-    results = [xrsolve("run", deck, overrides=overrides + own).data for own in METHODS.values()]
-    found = [(own["energy"], own["seconds"]["solve"]) for own in results] + [
-        peer("ccsd(t)", deck, overrides).data.values()
-    ]
-    row(name, *(f"{(energy - exact) * 1e6:+.2f} ({seconds:.1f} s)" for energy, seconds in found))
+    runs = [xrsolve("run", deck, overrides=overrides + own) for own in METHODS.values()]
+    runs.append(peer("ccsd(t)", deck, overrides))
+    row(name, *(f"{(own.data['energy'] - exact) * 1e6:+.2f}" for own in runs))

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import gc
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from time import monotonic
 
 import numpy as np
 import scipy.linalg
@@ -23,6 +25,7 @@ from xrsolve.optimize.problem import Snapshot
 from xrsolve.xr.terms import Hamiltonian
 
 REMEMBERED_FRAGMENTS = 16
+COLLECT_SECONDS = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +85,7 @@ class Workspace:
         self.backend: Backend = Psi4Backend(memory) if integrals == "psi4" else PySCFBackend()
         self.neighbour: tuple[object, Snapshot] | None = None
         self._fragments: dict[tuple, Isolated] = {}
+        self._collected_at = monotonic()
 
     def isolated(self, site: Site) -> Isolated:
         key = site.shape, tuple(sorted(site.shells.items())), site.cartesian
@@ -91,6 +95,10 @@ class Workspace:
         return self._fragments[key]
 
     def system(self, sites: Sequence[Site]) -> System:
+        # Operators refer to their adjoints and mirrors, and Python would let such cycles pile up over a long scan.
+        if monotonic() - self._collected_at > COLLECT_SECONDS:
+            gc.collect()
+            self._collected_at = monotonic()
         fragments = [self.isolated(site) for site in sites]
         coefficients = scipy.linalg.block_diag(*(own.orbitals.coefficients for own in fragments))
         orbitals = tuple(site.orbitals for site in sites)

@@ -43,6 +43,16 @@ class _Guarded(io.FileIO):
             return size or 0
 
 
+def _opened(stream: io.IOBase, mode: str) -> h5py.File:
+    """With a small metadata cache: the default one grows with the number of points, to tens of megabytes."""
+    file = h5py.File(stream, mode)
+    cache = file.id.get_mdc_config()
+    cache.set_initial_size = True
+    cache.initial_size = cache.min_size = cache.max_size = 2**17
+    file.id.set_mdc_config(cache)
+    return file
+
+
 def temporary_beside(path: Path) -> Path:
     return path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}.tmp")
 
@@ -54,7 +64,7 @@ def writing(path: Path) -> Iterator[h5py.File]:
     try:
         with _Guarded(temporary, "x+") as stream:
             try:
-                with h5py.File(stream, "w") as file:
+                with _opened(stream, "w") as file:
                     file.attrs["format_version"] = FORMAT_VERSION
                     yield file
             finally:
@@ -76,7 +86,7 @@ def reading(path: Path) -> Iterator[h5py.File]:
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
     try:
-        with stream, h5py.File(stream, "r") as file:
+        with stream, _opened(stream, "r") as file:
             if (version := file.attrs.get("format_version")) is None:
                 raise InputError(f"{path} is not an xrsolve result: it has no format_version")
             if int(version) > FORMAT_VERSION:
