@@ -29,7 +29,7 @@ class TerminalProgress(Progress):
         clocks = bars.TimeElapsedColumn(), bars.TimeRemainingColumn()
         self._live = sys.stderr.isatty()
         self._bars = bars.Progress(*columns, *clocks, console=self._console, transient=True, redirect_stdout=False)
-        self._points, self._steps = (self._bars.add_task("", visible=False) for _ in range(2))
+        self._points, self._steps = (self._bars.add_task("", total=None, visible=False) for _ in range(2))
         self._begun = self._last_line = monotonic()
         self._done = self._resumed = self._total = 0
 
@@ -42,7 +42,7 @@ class TerminalProgress(Progress):
         if done:
             self._say(f"resuming: {done} of {total} points are done")
         self._bars.update(self._points, description="points", completed=done, total=total, visible=total > 1)
-        self._bars.update(self._steps, description="starting", total=None, visible=True)
+        self._bars.update(self._steps, description="running", visible=True)
         if self._live:
             self._bars.start()
 
