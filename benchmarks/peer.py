@@ -6,10 +6,10 @@ import time
 
 from pyscf import cc, fci
 
+from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.references import canonical_integrals, mean_field
+from xrsolve.calculation.system import Workspace
 from xrsolve.deck.reader import read_deck
-from xrsolve.driver.plan import Plan
-from xrsolve.driver.references import canonical_integrals, mean_field
-from xrsolve.driver.system import Workspace
 
 MEMORY = 8 * 10**9
 

@@ -8,13 +8,13 @@ import numpy as np
 import scipy.linalg
 from pyscf import ao2mo, fci, gto, scf
 
+from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.system import Workspace
 from xrsolve.deck.reader import read_deck
-from xrsolve.driver.plan import Plan
-from xrsolve.driver.system import Workspace
 from xrsolve.fragment.operators import sector_shape
 from xrsolve.fragment.space import Space
 from xrsolve.integrals.molecule import Integrals
-from xrsolve.integrals.valence import biorthogonal
+from xrsolve.orbitals.valence import biorthogonal
 from xrsolve.xr.terms import Hamiltonian
 
 INPUTS = Path(__file__).parents[1] / "inputs"

@@ -6,8 +6,8 @@ from systems import MICRO, beryllium, deck_of, system_of
 
 import xrsolve
 from xrsolve.integrals.molecule import Orbitals
-from xrsolve.integrals.orbitals import fixed_orbitals
 from xrsolve.integrals.psi4_backend import Psi4Backend
+from xrsolve.orbitals.unique import fixed_orbitals
 
 FIXED = {"solver": {"method": "none", "initial_states": {1: 2, 0: 4, -1: 2}}}
 

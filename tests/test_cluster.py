@@ -9,7 +9,7 @@ import pytest
 from commands import energies, json_of, start, wait_for
 
 import xrsolve
-from xrsolve.driver import executor
+from xrsolve.jobs import executor
 
 distributed = pytest.importorskip("distributed")
 

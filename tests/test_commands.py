@@ -13,7 +13,7 @@ from pyscf import cc, gto, scf
 from systems import MICRO, REFERENCE, deck_of, independent_fci
 
 import xrsolve
-from xrsolve.driver.resources import Resources, parse_size
+from xrsolve.jobs.resources import Resources, parse_size
 from xrsolve.results.curves import Curve, find_well, merged_curves
 from xrsolve.results.plots import curves_figure
 from xrsolve.results.tables import as_csv

@@ -8,11 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from systems import INPUTS
 
+from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.sizes import estimate
 from xrsolve.deck.geometry import BOHR
 from xrsolve.deck.ranges import parse_scan
 from xrsolve.deck.reader import parse_deck, read_deck
-from xrsolve.driver.plan import Plan
-from xrsolve.driver.sizes import estimate
 from xrsolve.errors import InputError
 
 CLEAN = """\

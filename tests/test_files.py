@@ -12,7 +12,8 @@ from commands import energies, json_of, patched, start, wait_for, xrsolve_comman
 from systems import DATA, beryllium
 
 import xrsolve
-from xrsolve.driver import expansion, job
+from xrsolve.calculation import increments
+from xrsolve.jobs import job
 
 SCAN = ("scan", "deck.yaml", "R=2.5:3.5:0.2")
 VALUES = [2.5, 2.7, 2.9, 3.1, 3.3, 3.5]
@@ -84,7 +85,7 @@ def test_a_version_1_file_opens_whole_and_resumes(tmp_path):
 @pytest.mark.parametrize(
     ("target", "call", "saved"),
     [
-        ("xrsolve.driver.direct.solve_system", 3, 2),
+        ("xrsolve.calculation.direct.solve_system", 3, 2),
         ("os.fsync", 1, 0),  # while the header is written
         ("os.fsync", 5, 3),  # while a point is written
         ("os.fsync", 8, 6),  # while the parts are merged
@@ -145,10 +146,10 @@ def test_an_optimization_continues_from_its_checkpoint(tmp_path, monkeypatch, me
 
 
 def test_increments_resume_piece_by_piece(folder, monkeypatch):
-    prefix = signalled_at("xrsolve.driver.expansion.solve_system", 5)
+    prefix = signalled_at("xrsolve.calculation.increments.solve_system", 5)
     xrsolve_command(folder, "run", "cluster.yaml", prefix=prefix, status=-signal.SIGKILL)
-    expected, calls, solve = xrsolve.run(folder / "cluster.yaml").energy, [], expansion.solve_system
-    monkeypatch.setattr(expansion, "solve_system", lambda *arguments: calls.append(1) or solve(*arguments))
+    expected, calls, solve = xrsolve.run(folder / "cluster.yaml").energy, [], increments.solve_system
+    monkeypatch.setattr(increments, "solve_system", lambda *arguments: calls.append(1) or solve(*arguments))
     assert xrsolve.run(folder / "cluster.yaml", folder / "cluster.h5", resume=True).energy == pytest.approx(
         expected, abs=1e-10, rel=0
     )
@@ -157,7 +158,7 @@ def test_increments_resume_piece_by_piece(folder, monkeypatch):
 
 def test_xr2_resumes_from_saved_pieces(folder):
     method = "many_body.method=xr2-ccsd"
-    prefix = signalled_at("xrsolve.driver.excitonic.pair_interaction", 4)
+    prefix = signalled_at("xrsolve.calculation.xr2.pair_interaction", 4)
     xrsolve_command(folder, "run", "cluster.yaml", "--set", method, prefix=prefix, status=-signal.SIGKILL)
     progress = Recorder()
     progress.pieces = lambda stage, done, total: progress.iterations.append((stage, done))

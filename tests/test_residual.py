@@ -115,13 +115,13 @@ def test_running_out_of_iterations_is_not_called_converged():
 
 @pytest.mark.parametrize("name", ["water_dimer_sto-3g", "li_he"])
 def test_the_shortcut_for_large_fragments_keeps_the_accuracy(name, monkeypatch):
-    monkeypatch.setattr("xrsolve.optimize.projections.LARGE_SECTOR", 0)
+    monkeypatch.setattr("xrsolve.optimize.residual.projections.LARGE_SECTOR", 0)
     result = xrsolve.run(INPUTS / f"{name}.yaml", overrides=["integrals=pyscf"])
     assert_accurate(result, REFERENCE["systems"][name]["energies"], 0.2 * MICRO)
 
 
 def test_tight_memory_slows_the_growth_but_not_the_accuracy(monkeypatch):
-    monkeypatch.setattr("xrsolve.optimize.enlarge.affordable_growth", lambda *_: 0.3)
+    monkeypatch.setattr("xrsolve.optimize.residual.enlarge.affordable_growth", lambda *_: 0.3)
     assert_accurate(xrsolve.run(beryllium(0, 4.5)), [REFERENCE["be2_fci"]["4.5"]], 0.5 * MICRO)
     counts = [{(4, 4): 100, (5, 4): 50, (3, 4): 50}] * 2
     needed = memory.iteration_bytes((12, 12), counts, (8, 8), 1, 1.0)
@@ -136,7 +136,7 @@ def test_a_job_that_cannot_fit_is_refused_with_a_hint():
 
 
 def test_an_order_out_of_reach_is_refused_before_optimizing(monkeypatch):
-    monkeypatch.setattr("xrsolve.driver.direct.solve", None)
+    monkeypatch.setattr("xrsolve.calculation.direct.solve", None)
     with pytest.raises(xrsolve.LimitError, match="XR.exact. is out of reach"):
         xrsolve.run(
             INPUTS / "ne2.yaml",

@@ -10,7 +10,7 @@ from systems import random_hamiltonian, random_spaces
 
 from xrsolve.errors import LimitError
 from xrsolve.fragment.space import Space
-from xrsolve.optimize.gradients import monomer_gradient
+from xrsolve.optimize.paper.gradients import monomer_gradient
 from xrsolve.xr import orders, overlap
 from xrsolve.xr.contraction import Contraction
 from xrsolve.xr.eigen import Roots, lowest_roots

@@ -1,8 +1,8 @@
 """Full-CI energies of weakly bound fragments by excitonic renormalization. The names here are the public interface."""
 
 from xrsolve.api import load, load_arrays, run, scan
-from xrsolve.driver.progress import Progress
 from xrsolve.errors import InputError, LimitError, StorageError, XRError
+from xrsolve.jobs.progress import Progress
 from xrsolve.results.types import FragmentResult, Result, Results
 from xrsolve.version import __version__
 

@@ -11,8 +11,8 @@ from typing import Any
 from xrsolve.deck.ranges import checked_values
 from xrsolve.deck.reader import DeckLike, read_deck
 from xrsolve.deck.text import parse_number, quoted
-from xrsolve.driver.options import Options, Scan
 from xrsolve.errors import InputError
+from xrsolve.jobs.options import Options, Scan
 from xrsolve.results.types import Result, Results
 
 Overrides = Iterable[str] | Mapping[str, Any]
@@ -26,7 +26,7 @@ def run(deck: DeckLike, output: PathLike | None = None, *, overrides: Overrides 
     line's --set, as "xr.order=2" or {"xr.order": 2}. `options` are the fields of `Options`.
     """
     parsed = read_deck(deck, _assignments(overrides))
-    from xrsolve.driver.job import Job
+    from xrsolve.jobs.job import Job
 
     return Job(parsed, _path(output), Options(**options)).run()[0]
 
@@ -53,7 +53,7 @@ def scan(
         raise InputError(f"--index {index} is outside the scan, whose points are 0 to {len(numbers) - 1}")
     parsed = read_deck(deck, _assignments(overrides), {variable: max(numbers, key=abs)})
     parsed.check_used(variable)
-    from xrsolve.driver.job import Job
+    from xrsolve.jobs.job import Job
 
     return Job(parsed, _path(output), Options(**options), Scan(variable, numbers, index)).run()
 

@@ -3,8 +3,8 @@
 from rich.console import Group, RenderableType
 from rich.text import Text
 
-from xrsolve.driver.plan import Plan
-from xrsolve.driver.sizes import Sizes, determinants_by_charge
+from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.sizes import Sizes, determinants_by_charge
 from xrsolve.results.tables import by_charge, plain_table
 
 

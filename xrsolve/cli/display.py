@@ -11,7 +11,7 @@ from rich.console import Console, RenderableType
 from rich.text import Text
 
 from xrsolve.deck.text import printable
-from xrsolve.driver.progress import Progress
+from xrsolve.jobs.progress import Progress
 from xrsolve.results.types import Result
 
 LINE_SECONDS = 2.0  # the least time between two plain lines about pieces

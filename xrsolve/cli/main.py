@@ -16,9 +16,9 @@ from xrsolve import api
 from xrsolve.deck.ranges import parse_scan
 from xrsolve.deck.reader import read_deck
 from xrsolve.deck.text import printable
-from xrsolve.driver.resources import THREAD_VARIABLES, Resources
-from xrsolve.driver.signals import stopping_on_signals
 from xrsolve.errors import InputError, Stopped, XRError
+from xrsolve.jobs.resources import THREAD_VARIABLES, Resources
+from xrsolve.jobs.signals import stopping_on_signals
 from xrsolve.results.types import Results
 from xrsolve.version import __version__
 
@@ -93,10 +93,10 @@ def scan(deck: Path, points: str, index: int | None, output: Path | None, as_jso
 def check(deck: Path, overrides: tuple[str, ...], memory: str | None) -> None:
     """Validate a deck; print it resolved, with its sizes and a memory estimate."""
     parsed, limit = read_deck(deck, overrides), Resources.of(memory=memory).memory
+    from xrsolve.calculation.plan import Plan
+    from xrsolve.calculation.sizes import check_fits, estimate
     from xrsolve.cli.check import check_report
     from xrsolve.cli.display import print_report
-    from xrsolve.driver.plan import Plan
-    from xrsolve.driver.sizes import check_fits, estimate
 
     plan = Plan.of(parsed)
     sizes = estimate(plan)

@@ -1,1 +1,1 @@
-"""Basis data, fragment orbitals and valence integrals, from Psi4 or PySCF."""
+"""Basis data, SCF orbitals and integrals, from Psi4 or PySCF."""

@@ -1,10 +1,10 @@
 """Choose the solver that the settings name."""
 
-from xrsolve.optimize.optimal import optimal_spaces
+from xrsolve.optimize.paper.optimal import optimal_spaces
+from xrsolve.optimize.paper.sweep import solve_sweep
 from xrsolve.optimize.problem import Observer, Problem, Snapshot, Solution, unobserved
-from xrsolve.optimize.residual import solve_residual
+from xrsolve.optimize.residual.solver import solve_residual
 from xrsolve.optimize.start import requested_spaces
-from xrsolve.optimize.sweep import solve_sweep
 from xrsolve.xr.eigen import lowest_roots
 from xrsolve.xr.model import Model
 

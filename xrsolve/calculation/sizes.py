@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from math import comb
 
+from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.system import Site, molecule_of
 from xrsolve.deck.schema import XR2_METHODS
-from xrsolve.driver.plan import Plan
-from xrsolve.driver.system import Site, molecule_of
 from xrsolve.errors import LimitError
 from xrsolve.fragment.operators import Sector, sector_size
 from xrsolve.manybody.increments import groups_within_reach

@@ -8,16 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from xrsolve.driver.direct import Outcome, outcome_of, solve_system
-from xrsolve.driver.pieces import Piece, PieceRunner, piece_warnings, summary_of
-from xrsolve.driver.plan import Plan
-from xrsolve.driver.resources import Resources
-from xrsolve.driver.system import Workspace, in_standard_order
+from xrsolve.calculation.direct import Outcome, outcome_of, solve_system
+from xrsolve.calculation.groups import Piece, Runner, piece_warnings, summary_of
+from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.system import Workspace, in_standard_order
 from xrsolve.manybody.increments import Group, congruence, groups_within_reach, increments, multiplicities
 from xrsolve.results.types import Tree
 
 
-def run_increments(plan: Plan, isolated: list[float], runner: PieceRunner) -> Outcome:
+def run_increments(plan: Plan, isolated: list[float], runner: Runner) -> Outcome:
     """`isolated` are the fragments' own energies."""
     sites, orders, settings = plan.sites, plan.orders, plan.settings(0)
     rank = np.argsort(in_standard_order(sites))
@@ -79,8 +78,8 @@ def _report(plan: Plan, groups: list[Group], energies: dict[Group, float], compu
     }
 
 
-def _solve_group(workspace: Workspace, resources: Resources, piece: Piece) -> Tree:
-    system, settings = workspace.system(piece.sites), replace(piece.settings, memory=resources.memory)
+def _solve_group(workspace: Workspace, piece: Piece) -> Tree:
+    system, settings = workspace.system(piece.sites), replace(piece.settings, memory=workspace.memory)
     outcome = outcome_of(system, piece.sites, solve_system(system, settings, piece.orders), settings, piece.orders)
     summary = {
         key: getattr(outcome, key) for key in ("converged", "iterations", "error_estimate", "states", "warnings")

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from xrsolve.driver.progress import Progress
 from xrsolve.errors import InputError
+from xrsolve.jobs.progress import Progress
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,9 +11,9 @@ from xrsolve.fragment.space import Space
 from xrsolve.fragment.strings import strings
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.filter import filtered
-from xrsolve.optimize.gradients import monomer_gradient
+from xrsolve.optimize.paper.gradients import monomer_gradient
+from xrsolve.optimize.paper.screening import Determinant, screened_determinants, sector_of
 from xrsolve.optimize.problem import Iteration, Observer, Problem, Snapshot, Solution, state_totals, unobserved
-from xrsolve.optimize.screening import Determinant, screened_determinants, sector_of
 from xrsolve.optimize.start import requested_spaces
 from xrsolve.xr.eigen import Roots, lowest_roots
 from xrsolve.xr.model import Model

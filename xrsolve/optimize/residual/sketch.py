@@ -15,7 +15,7 @@ from xrsolve.fragment.space import Space, columns, combined
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.parallel import project_out, tall_overlap
 from xrsolve.optimize.filter import BySector
-from xrsolve.optimize.projections import PROBES, SMALLEST_GAP, Directions, Residuals
+from xrsolve.optimize.residual.projections import PROBES, SMALLEST_GAP, Directions, Residuals
 
 
 def pair_directions(residuals: Residuals, shortest: float) -> list[Directions]:

@@ -4,15 +4,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from time import perf_counter
 
-from xrsolve.driver.direct import Outcome, run_direct
-from xrsolve.driver.excitonic import run_xr2
-from xrsolve.driver.expansion import run_increments
-from xrsolve.driver.pieces import PieceRunner
-from xrsolve.driver.plan import Plan
-from xrsolve.driver.references import reference_energies
-from xrsolve.driver.resources import Resources
-from xrsolve.driver.sizes import determinants_by_charge
-from xrsolve.driver.system import Workspace
+from xrsolve.calculation.direct import Outcome, run_direct
+from xrsolve.calculation.groups import Runner
+from xrsolve.calculation.increments import run_increments
+from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.references import reference_energies
+from xrsolve.calculation.sizes import determinants_by_charge
+from xrsolve.calculation.system import Workspace
+from xrsolve.calculation.xr2 import run_xr2
 from xrsolve.errors import XRError
 from xrsolve.optimize.problem import Observer, Snapshot, unobserved
 from xrsolve.results.types import FragmentResult, Record, Result
@@ -22,25 +21,24 @@ NOT_CONVERGED = 3  # the exit status
 
 def direct_point(
     workspace: Workspace,
-    resources: Resources,
     plan: Plan,
     observe: Observer = unobserved,
     start: Snapshot | None = None,
 ) -> Record:
-    return _point(workspace, resources, plan, lambda _: run_direct(workspace, resources, plan, observe, start))
+    return _point(workspace, plan, lambda _: run_direct(workspace, plan, observe, start))
 
 
-def pieced_point(workspace: Workspace, resources: Resources, plan: Plan, runner: PieceRunner) -> Record:
+def pieced_point(workspace: Workspace, plan: Plan, runner: Runner) -> Record:
     if plan.method == "increments":
-        return _point(workspace, resources, plan, lambda isolated: run_increments(plan, isolated, runner))
-    return _point(workspace, resources, plan, lambda _: run_xr2(workspace, resources, plan, runner))
+        return _point(workspace, plan, lambda isolated: run_increments(plan, isolated, runner))
+    return _point(workspace, plan, lambda _: run_xr2(workspace, plan, runner))
 
 
 def failed_point(plan: Plan, error: XRError) -> Record:
     return Record(replace(_described(plan), error=str(error), exit_status=error.exit_status), {})
 
 
-def _point(workspace: Workspace, resources: Resources, plan: Plan, method: Callable[[list[float]], Outcome]) -> Record:
+def _point(workspace: Workspace, plan: Plan, method: Callable[[list[float]], Outcome]) -> Record:
     plan.deck.check_geometry()
     begun = perf_counter()
     isolated = [workspace.isolated(site) for site in plan.sites]
@@ -54,7 +52,9 @@ def _point(workspace: Workspace, resources: Resources, plan: Plan, method: Calla
     }
     references: dict[str, float] = {}
     if names := plan.deck.keys.references:
-        references, warnings = reference_energies(workspace.system(plan.sites), names, resources)
+        references, warnings = reference_energies(
+            workspace.system(plan.sites), names, workspace.threads, workspace.memory
+        )
         outcome.warnings += warnings
         seconds["references"] = perf_counter() - solved
     if not outcome.converged:

@@ -8,12 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from xrsolve.driver.direct import Outcome, solve_system, states_by_charge
-from xrsolve.driver.pieces import Piece, PieceRunner, piece_warnings, summary_of
-from xrsolve.driver.plan import Plan
-from xrsolve.driver.resources import Resources
-from xrsolve.driver.system import Site, Workspace, in_standard_order
-from xrsolve.driver.trees import (
+from xrsolve.calculation.direct import Outcome, solve_system, states_by_charge
+from xrsolve.calculation.groups import Piece, Runner, piece_warnings, summary_of
+from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.stored_forms import (
     by_sector,
     in_order,
     interaction_from,
@@ -22,6 +20,7 @@ from xrsolve.driver.trees import (
     space_from,
     space_tree,
 )
+from xrsolve.calculation.system import Site, Workspace, in_standard_order
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.fragment.space import Space
 from xrsolve.manybody.xr2 import Monomer, XR2Hamiltonian, pair_interaction
@@ -34,7 +33,7 @@ from xrsolve.xr.orders import ILL_CONDITIONED
 Pair = tuple[int, int]
 
 
-def run_xr2(workspace: Workspace, resources: Resources, plan: Plan, runner: PieceRunner) -> Outcome:
+def run_xr2(workspace: Workspace, plan: Plan, runner: Runner) -> Outcome:
     listed = in_standard_order(plan.sites)
     sites, back, settings = [plan.sites[m] for m in listed], np.argsort(listed).tolist(), plan.settings(0)
     pairs: list[Pair] = sorted((min(back[m], back[n]), max(back[m], back[n])) for m, n in plan.neighbours)
@@ -71,7 +70,7 @@ def run_xr2(workspace: Workspace, resources: Resources, plan: Plan, runner: Piec
         interactions = {key: interaction_from(tree["blocks"]) for key, tree in built.items()}
         hamiltonian = XR2Hamiltonian(monomers, {pair: interactions[keys[pair]] for pair in pairs})
         if plan.method == "xr2-fci":
-            solutions[order] = solve_xr2_fci(hamiltonian, resources.memory)
+            solutions[order] = solve_xr2_fci(hamiltonian, workspace.memory)
         else:
             solutions[order] = solve_xr2_ccsd(hamiltonian, settings.max_iterations)
         if not solutions[order].converged:
@@ -121,9 +120,9 @@ def _shared_states(fragment: FragmentFCI, from_pairs: list[Tree], threshold: flo
     return Monomer.of(fragment, merged_space(start, weighted, threshold or 1e-8))
 
 
-def _optimize_pair(workspace: Workspace, resources: Resources, piece: Piece) -> Tree:
+def _optimize_pair(workspace: Workspace, piece: Piece) -> Tree:
     system = workspace.system(piece.sites)
-    solution = solve_system(system, replace(piece.settings, memory=resources.memory), piece.orders)
+    solution = solve_system(system, replace(piece.settings, memory=workspace.memory), piece.orders)
     spaces, weights, _, _ = in_natural_states(solution.model, solution.roots, piece.settings.both_vectors)
     return {
         "spaces": numbered([space_tree(*own) for own in zip(spaces, weights)]),
@@ -131,10 +130,10 @@ def _optimize_pair(workspace: Workspace, resources: Resources, piece: Piece) -> 
     }
 
 
-def _build_interaction(workspace: Workspace, resources: Resources, piece: Piece) -> Tree:
+def _build_interaction(workspace: Workspace, piece: Piece) -> Tree:
     order, first, second = piece.extra
     interaction, lowest = pair_interaction(
-        workspace.system(piece.sites).hamiltonian, first, second, order, resources.memory
+        workspace.system(piece.sites).hamiltonian, first, second, order, workspace.memory
     )
     warning = f"XR[{order}]: the overlap matrix <S> is ill-conditioned (lowest eigenvalue {lowest:.1e})"
     summary = {"converged": True, "warnings": [warning] if lowest * ILL_CONDITIONED < 1 else []}

@@ -16,12 +16,12 @@ from xrsolve.deck.model import Fragment
 from xrsolve.errors import XRError
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.integrals.molecule import Backend, Integrals, Molecule, Orbitals, Shell
-from xrsolve.integrals.orbitals import fixed_orbitals, splits_shell
 from xrsolve.integrals.psi4_backend import Psi4Backend
 from xrsolve.integrals.pyscf_backend import PySCFBackend
-from xrsolve.integrals.valence import NEARLY_SINGULAR, biorthogonal, fold_cores
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.problem import Snapshot
+from xrsolve.orbitals.unique import fixed_orbitals, splits_shell
+from xrsolve.orbitals.valence import NEARLY_SINGULAR, biorthogonal, fold_cores
 from xrsolve.xr.terms import Hamiltonian
 
 REMEMBERED_FRAGMENTS = 16
@@ -81,7 +81,8 @@ class System:
 class Workspace:
     """What one process keeps from one system to the next: the host program, fragments, and the last solution."""
 
-    def __init__(self, integrals: str, memory: int) -> None:
+    def __init__(self, integrals: str, memory: int, threads: int = 1) -> None:
+        self.memory, self.threads = memory, threads
         self.backend: Backend = Psi4Backend(memory) if integrals == "psi4" else PySCFBackend()
         self.neighbour: tuple[object, Snapshot] | None = None
         self._fragments: dict[tuple, Isolated] = {}

@@ -9,8 +9,8 @@ from xrsolve.fragment.space import Space
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.memory import affordable_growth
 from xrsolve.optimize.problem import Problem
-from xrsolve.optimize.projections import PROBES, Directions, Residuals
-from xrsolve.optimize.sketch import pair_directions
+from xrsolve.optimize.residual.projections import PROBES, Directions, Residuals
+from xrsolve.optimize.residual.sketch import pair_directions
 from xrsolve.xr.eigen import Roots
 from xrsolve.xr.model import Model
 

@@ -7,18 +7,17 @@ import numpy as np
 from pyscf import ao2mo, cc, fci, gto, scf
 from threadpoolctl import threadpool_limits
 
-from xrsolve.driver.resources import Resources
-from xrsolve.driver.system import System
-from xrsolve.integrals.valence import orthonormal
+from xrsolve.calculation.system import System
 from xrsolve.numerics.arrays import Array, symmetric_power, transform_axes
+from xrsolve.orbitals.valence import orthonormal
 
 
 def reference_energies(
-    system: System, names: Sequence[str], resources: Resources
+    system: System, names: Sequence[str], threads: int, memory: int
 ) -> tuple[dict[str, float], list[str]]:
     """Total energies by name, and a warning in place of each that did not converge."""
-    with threadpool_limits(resources.threads, user_api="openmp"):
-        field = mean_field(system, resources.memory)
+    with threadpool_limits(threads, user_api="openmp"):
+        field = mean_field(system, memory)
         found = _coupled_cluster(field, "ccsd(t)" in names) if set(names) - {"fci"} else {}
         if "fci" in names:
             solver = fci.direct_spin1.FCI(field.mol)

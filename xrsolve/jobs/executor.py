@@ -15,16 +15,16 @@ from functools import partial
 from itertools import islice
 from typing import Any, Generic, Protocol, TypeVar
 
-from xrsolve.driver.resources import THREAD_VARIABLES, Resources
-from xrsolve.driver.system import Workspace
+from xrsolve.calculation.system import Workspace
 from xrsolve.errors import InputError, XRError
+from xrsolve.jobs.resources import THREAD_VARIABLES, Resources
 from xrsolve.numerics.parallel import threaded
 
 Key = TypeVar("Key")
 Task = TypeVar("Task")
 Value = TypeVar("Value")
 
-Work = Callable[[Workspace, Resources, Task], Value]
+Work = Callable[[Workspace, Task], Value]
 
 CONNECT_SECONDS = 15
 
@@ -49,11 +49,10 @@ def attempt(work: Callable[[], Value]) -> Value | XRError:
 @dataclass(frozen=True)
 class SerialExecutor:
     workspace: Workspace
-    resources: Resources
 
     def map(self, work: Work[Task, Value], tasks: Iterable[tuple[Key, Task]]) -> Iterator[tuple[Key, Value | XRError]]:
         for key, task in tasks:
-            yield key, attempt(partial(work, self.workspace, self.resources, task))
+            yield key, attempt(partial(work, self.workspace, task))
 
 
 _per_thread = threading.local()
@@ -78,10 +77,11 @@ class _OnWorker(Generic[Task, Value]):
         if getattr(_per_thread, "job", None) != self.job:
             if hasattr(_per_thread, "workspace"):
                 _per_thread.workspace.backend.close()
-            _per_thread.workspace, _per_thread.job = Workspace(self.integrals, resources.memory), self.job
+            _per_thread.workspace = Workspace(self.integrals, resources.memory, resources.threads)
+            _per_thread.job = self.job
             atexit.register(_per_thread.workspace.backend.close)
         with threaded(resources.threads):
-            return self.work(_per_thread.workspace, resources, self.task)
+            return self.work(_per_thread.workspace, self.task)
 
 
 class DaskExecutor:
@@ -136,7 +136,7 @@ def dask_executor(
             cluster = distributed.LocalCluster(
                 n_workers=jobs, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0",
                 scheduler_kwargs={"dashboard": False}, memory_limit=0, silence_logs=logging.CRITICAL,
-                local_directory=scratch, env=limits, preload=["xrsolve.driver.worker_setup"],
+                local_directory=scratch, env=limits, preload=["xrsolve.jobs.worker_setup"],
             )  # fmt: skip
             address = stack.enter_context(cluster)
         try:

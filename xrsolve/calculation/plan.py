@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import yaml
 
+from xrsolve.calculation.system import Site
 from xrsolve.deck.geometry import NUCLEAR_CHARGES
 from xrsolve.deck.model import Deck, close_atoms
 from xrsolve.deck.text import quoted
-from xrsolve.driver.system import Site
 from xrsolve.errors import InputError
 from xrsolve.integrals.basis import load_shells
 from xrsolve.integrals.molecule import Shell

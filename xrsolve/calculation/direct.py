@@ -9,11 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from xrsolve.driver.plan import Plan
-from xrsolve.driver.resources import Resources
-from xrsolve.driver.sizes import PROGRAM_BYTES, determinants_by_charge
-from xrsolve.driver.system import Site, System, Workspace, in_standard_order
-from xrsolve.driver.trees import history_tree, numbered, space_tree
+from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.sizes import PROGRAM_BYTES, determinants_by_charge
+from xrsolve.calculation.stored_forms import history_tree, numbered, space_tree
+from xrsolve.calculation.system import Site, System, Workspace, in_standard_order
 from xrsolve.errors import LimitError
 from xrsolve.fragment.operators import Sector
 from xrsolve.optimize.filter import in_natural_states
@@ -96,12 +95,11 @@ def outcome_of(
 
 def run_direct(
     workspace: Workspace,
-    resources: Resources,
     plan: Plan,
     observe: Observer = unobserved,
     start: Snapshot | None = None,
 ) -> Outcome:
-    order, settings = in_standard_order(plan.sites), plan.settings(resources.memory)
+    order, settings = in_standard_order(plan.sites), plan.settings(workspace.memory)
     sites, clock = [plan.sites[m] for m in order], perf_counter()
     system = workspace.system(sites)
     integral_seconds = perf_counter() - clock

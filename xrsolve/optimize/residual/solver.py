@@ -7,9 +7,9 @@ import numpy as np
 from xrsolve.fragment.matrices import Matrices
 from xrsolve.fragment.space import Space
 from xrsolve.numerics.arrays import Array
-from xrsolve.optimize.enlarge import enlarged_spaces
 from xrsolve.optimize.filter import BySector, filtered, in_natural_states, merged_space
 from xrsolve.optimize.problem import Iteration, Observer, Problem, Snapshot, Solution, state_totals, unobserved
+from xrsolve.optimize.residual.enlarge import enlarged_spaces
 from xrsolve.optimize.start import requested_spaces, with_competing_states
 from xrsolve.xr.eigen import DEGENERATE, REORDERING, Roots, lowest_roots, refine_roots
 from xrsolve.xr.meanfield import MeanField

@@ -12,18 +12,18 @@ from pathlib import Path
 from time import monotonic
 from typing import Any
 
+from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.record import direct_point, failed_point, pieced_point
+from xrsolve.calculation.sizes import check_fits, estimate
+from xrsolve.calculation.stored_forms import numbered, snapshot_from, snapshot_tree
+from xrsolve.calculation.system import Workspace
 from xrsolve.deck.model import Deck
-from xrsolve.driver.executor import Executor, SerialExecutor, attempt, dask_executor
-from xrsolve.driver.options import Options, Scan
-from xrsolve.driver.pieces import PieceRunner
-from xrsolve.driver.plan import Plan
-from xrsolve.driver.point import direct_point, failed_point, pieced_point
-from xrsolve.driver.resources import Resources
-from xrsolve.driver.signals import stop_if_asked, uninterrupted
-from xrsolve.driver.sizes import check_fits, estimate
-from xrsolve.driver.system import Workspace
-from xrsolve.driver.trees import numbered, snapshot_from, snapshot_tree
 from xrsolve.errors import StorageError, XRError
+from xrsolve.jobs.executor import Executor, SerialExecutor, attempt, dask_executor
+from xrsolve.jobs.options import Options, Scan
+from xrsolve.jobs.resources import Resources
+from xrsolve.jobs.runner import PieceRunner
+from xrsolve.jobs.signals import stop_if_asked, uninterrupted
 from xrsolve.numerics.jit import load_numba
 from xrsolve.numerics.parallel import threaded
 from xrsolve.optimize.problem import Snapshot
@@ -70,10 +70,10 @@ class Job:
         return Results(tuple(results[index] for index in self.indices), self.identity, self.plan.deck.text, planned)
 
     def _records(self, indices: list[int], stack: ExitStack) -> Iterator[tuple[int, Record | XRError]]:
-        workspace = Workspace(self.plan.integrals, self.resources.memory)
+        workspace = Workspace(self.plan.integrals, self.resources.memory, self.resources.threads)
         stack.enter_context(closing(workspace.backend))
         stack.enter_context(threaded(self.resources.threads))
-        executor: Executor = SerialExecutor(workspace, self.resources)
+        executor: Executor = SerialExecutor(workspace)
         if self.parallel:
             options, local = self.options, self.options.scheduler is None
             threads = self.share.threads if local or options.threads else None
@@ -87,7 +87,7 @@ class Job:
         workspace.backend.start()
         load_numba()  # while Psi4 loads
         for index in indices:
-            point = workspace, self.resources, self._plan_of(index)
+            point = workspace, self._plan_of(index)
             if self.plan.method == "direct":
                 saved = self.store and self.store.checkpoint(index, "solver")
                 start = snapshot_from(saved) if saved else None

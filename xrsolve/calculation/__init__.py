@@ -1,0 +1,1 @@
+"""The chemistry of one geometry, from a deck to its result."""

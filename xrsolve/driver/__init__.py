@@ -1,1 +1,0 @@
-"""From a deck to results: planning, executing and saving."""

@@ -1,0 +1,1 @@
+"""Running calculations: scans, workers, checkpoints, signals, resources and progress."""

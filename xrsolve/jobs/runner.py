@@ -1,0 +1,40 @@
+"""Pieces of a calculation: run on the executor, saved one by one, and reused on a resume."""
+
+import hashlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+from xrsolve.calculation.groups import Key, Piece, summary_of
+from xrsolve.errors import XRError
+from xrsolve.jobs.executor import Executor, Work
+from xrsolve.results.types import Tree
+
+
+class Checkpoints(Protocol):
+    def load(self, what: str) -> Tree | None: ...
+    def save(self, what: str, tree: Tree) -> None: ...
+
+
+@dataclass(frozen=True)
+class PieceRunner:
+    executor: Executor
+    checkpoints: Checkpoints
+    report: Callable[[str, int, int], None]  # stage, pieces done, pieces in all
+
+    def run(self, stage: str, work: Work[Piece, Tree], pieces: Mapping[Key, Piece]) -> dict[Key, Tree]:
+        names = {key: f"{stage}-{hashlib.sha256(repr(key).encode()).hexdigest()[:20]}" for key in pieces}
+        saved = {key: self.checkpoints.load(name) for key, name in names.items()}
+        done = {key: tree for key, tree in saved.items() if tree and summary_of(tree)["converged"]}
+        failure = None
+        self.report(stage, len(done), len(pieces))
+        for key, tree in self.executor.map(work, [(key, piece) for key, piece in pieces.items() if key not in done]):
+            if isinstance(tree, XRError):  # the other pieces are still worth having for a resume
+                failure = failure or type(tree)(f"fragments {list(pieces[key].fragments)}: {tree}")
+                continue
+            self.checkpoints.save(names[key], tree)
+            done[key] = tree
+            self.report(stage, len(done), len(pieces))
+        if failure:
+            raise failure
+        return done

@@ -1,0 +1,1 @@
+"""The default solver, which grows the spaces along the residual."""

@@ -1,0 +1,1 @@
+"""From the fragments' SCF orbitals to those that XR works in."""
