@@ -8,7 +8,7 @@ from pyscf import cc, fci
 
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.references import canonical_integrals, mean_field
-from xrsolve.calculation.system import Workspace
+from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.reader import read_deck
 
 MEMORY = 8 * 10**9

@@ -42,6 +42,21 @@ def patched(code):
     return [sys.executable, "-c", f"{code}\nfrom xrsolve.cli.main import main\nmain()"]
 
 
+def signalled_at(target, call, number="SIGKILL"):
+    """A command line that sends itself a signal just before that call of a function."""
+    module, _, name = target.rpartition(".")
+    return patched(f"""
+import importlib, itertools, os, signal
+module, calls = importlib.import_module("{module}"), itertools.count(1)
+original = module.{name}
+def counted(*arguments, **keys):
+    if next(calls) == {call}:
+        os.kill(os.getpid(), signal.{number})
+    return original(*arguments, **keys)
+module.{name} = counted
+""")
+
+
 def printing_at_exit(expression):
     return patched(f"import atexit, sys, threadpoolctl\natexit.register(lambda: print({expression}))")
 

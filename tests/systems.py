@@ -9,7 +9,7 @@ import scipy.linalg
 from pyscf import ao2mo, fci, gto, scf
 
 from xrsolve.calculation.plan import Plan
-from xrsolve.calculation.system import Workspace
+from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.reader import read_deck
 from xrsolve.fragment.operators import sector_shape
 from xrsolve.fragment.space import Space
@@ -64,18 +64,27 @@ def system_of(deck):
     return plan, Workspace("pyscf", 2**30).system(plan.sites)
 
 
-def independent_fci(deck, roots=1):
-    """PySCF alone: the CASCI of the whole system, with the fragments' own cores as its core."""
+def ghosted(geometry):
+    return "\n".join(f"ghost-{line.strip()}" for line in geometry.replace(";", "\n").splitlines())
+
+
+def independent_fci(deck, roots=1, only=None, dense=True):
+    """PySCF alone: the CASCI of the whole system, with the fragments' own cores as its core.
+
+    With `only`, all other fragments are ghosts.
+    """
     cores, valence, atoms, charge, spin = [], [], [], 0, 0
-    for own in deck["fragments"]:
+    for m, own in enumerate(deck["fragments"]):
         state = {"charge": own.get("charge", 0), "spin": own.get("multiplicity", 1) - 1}
         orbitals = (
             scf.RHF(gto.M(atom=own["geometry"], basis=deck["basis"], verbose=0, **state)).run(conv_tol=1e-12).mo_coeff
         )
-        core = own.get("frozen_core", 0)
-        cores.append(orbitals[:, :core])
-        valence.append(orbitals[:, core : core + own.get("active_orbitals", len(orbitals))])
-        atoms, charge, spin = [*atoms, own["geometry"]], charge + state["charge"], spin + state["spin"]
+        core, ghost = own.get("frozen_core", 0), only not in (None, m)
+        cores.append(orbitals[:, : 0 if ghost else core])
+        valence.append(orbitals[:, 0 if ghost else core : core + own.get("active_orbitals", len(orbitals))])
+        atoms.append(ghosted(own["geometry"]) if ghost else own["geometry"])
+        if not ghost:
+            charge, spin = charge + state["charge"], spin + state["spin"]
     mole = gto.M(atom="\n".join(atoms), basis=deck["basis"], charge=charge, spin=spin, verbose=0)
     core, active = scipy.linalg.block_diag(*cores), scipy.linalg.block_diag(*valence)
     both = np.hstack([core, active])
@@ -86,6 +95,6 @@ def independent_fci(deck, roots=1):
     constant = mole.energy_nuc() + np.sum(density * (bare + fock)) / 2
     electrons = tuple(count - core.shape[1] for count in mole.nelec)
     solver = fci.direct_spin1.FCI()
-    solver.pspace_size, solver.conv_tol, solver.max_cycle = 2500, 1e-12, 500
+    solver.pspace_size, solver.conv_tol, solver.max_cycle = 2500 if dense else 400, 1e-12, 500
     integrals = active.T @ fock @ active, ao2mo.full(mole, active)
     return constant + np.atleast_1d(solver.kernel(*integrals, active.shape[1], electrons, nroots=roots)[0])

@@ -181,7 +181,7 @@ def test_a_psi4_block():
         ("title: Å test", "xr: {roots: 99999}", "line 1: xr.roots: 99999 roots are more than"),
         ("title: Å test", "xr: {order: -1}", "line 1: xr.order"),
         ("He 0", "Gh(He) 0", "ghost and dummy atoms are not supported"),
-        ("title: Å test", "ecp: lanl2dz", "line 1: ecp: core potentials are not supported"),
+        ("title: Å test", "ecp: lanl2dz", "line 1: ecp: this gives no core potential for any of"),
         ("  method", "\tmethod", "line 10: not valid YAML: indent with spaces"),
         ("  - geometry: He 0 -R 0\n", "", "at least two fragments"),
         ("solver:", "  - geometry: He 9 9 9\nsolver:", "solver.method: gradient-free works on pairs only"),
@@ -190,10 +190,6 @@ def test_a_psi4_block():
 )
 def test_refusals_name_the_line_and_the_cause(old, new, message):
     assert message in refusal(CLEAN.replace(old, new))
-
-
-def test_a_basis_that_needs_a_core_potential_is_refused():
-    assert "core potential" in refusal(CLEAN.replace("6-31g", "def2-svp").replace("He 0", "Xe 0"))
 
 
 def test_a_basis_file_is_read_and_never_evaluated(tmp_path):

@@ -8,7 +8,7 @@ import signal
 import h5py
 import numpy as np
 import pytest
-from commands import energies, json_of, patched, start, wait_for, xrsolve_command
+from commands import energies, json_of, signalled_at, start, wait_for, xrsolve_command
 from systems import DATA, beryllium
 
 import xrsolve
@@ -17,21 +17,6 @@ from xrsolve.jobs import job
 
 SCAN = ("scan", "deck.yaml", "R=2.5:3.5:0.2")
 VALUES = [2.5, 2.7, 2.9, 3.1, 3.3, 3.5]
-
-
-def signalled_at(target, call, number="SIGKILL"):
-    """A command line that sends itself a signal just before that call of a function."""
-    module, _, name = target.rpartition(".")
-    return patched(f"""
-import importlib, itertools, os, signal
-module, calls = importlib.import_module("{module}"), itertools.count(1)
-original = module.{name}
-def counted(*arguments, **keys):
-    if next(calls) == {call}:
-        os.kill(os.getpid(), signal.{number})
-    return original(*arguments, **keys)
-module.{name} = counted
-""")
 
 
 class Recorder(xrsolve.Progress):
@@ -48,7 +33,7 @@ class Recorder(xrsolve.Progress):
 def test_the_file_reads_with_h5py_alone(folder):
     result = xrsolve.run(folder / "deck.yaml", folder / "out.h5")
     with h5py.File(folder / "out.h5") as file:
-        assert file.attrs["format_version"] == 1
+        assert file.attrs["format_version"] == 2
         assert file["deck/given"].asstr()[()] == (folder / "deck.yaml").read_text()
         assert file["table/energy"][()] == [result.energy]
         assert file["basis/He/0/exponents"].shape == (3,)
@@ -65,13 +50,15 @@ def test_the_file_reads_with_h5py_alone(folder):
     assert xrsolve.load(folder / "out.h5")[0] == result
 
 
-def test_a_version_1_file_opens_whole_and_resumes(tmp_path):
-    path = shutil.copy(DATA / "version1.h5", tmp_path / "old.h5")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_file_of_each_version_opens_whole_and_resumes(tmp_path, version):
+    path = shutil.copy(DATA / f"version{version}.h5", tmp_path / "old.h5")
     results = xrsolve.load(path)
     assert [point.variables["R"] for point in results] == [2.5, 3.0]
     assert [point.energy for point in results] == pytest.approx(
         [point.references["fci"] for point in results], abs=1e-6
     )
+    assert sum(results[0].interaction_terms.values()) == pytest.approx(results[0].interaction_energy, abs=1e-14)
     assert set(xrsolve.load_arrays(path, 1)) >= {"fragments", "eigenvectors", "history"}
     (tmp_path / "deck.yaml").write_text(results.deck)
     progress = Recorder()
@@ -80,6 +67,15 @@ def test_a_version_1_file_opens_whole_and_resumes(tmp_path):
         == results.points
     )
     assert progress.points == []
+
+
+def test_a_version_1_checkpoint_over_other_orbitals_resumes(tmp_path):
+    path = shutil.copy(DATA / "version1_unfinished.h5", tmp_path / "old.h5")
+    old = xrsolve.load(path)
+    (tmp_path / "deck.yaml").write_text(old.deck)
+    resumed = xrsolve.run(tmp_path / "deck.yaml", path, resume=True)
+    assert (old.converged, resumed.converged) == (False, True)
+    assert resumed.energy == pytest.approx(old.references["fci"], abs=2e-7, rel=0)
 
 
 @pytest.mark.parametrize(
@@ -188,7 +184,7 @@ def test_force_keeps_the_old_result_until_there_is_a_new_one(folder):
         xrsolve.run(
             folder / "deck.yaml",
             folder / "out.h5",
-            overrides=["basis=aug-cc-pvtz", "fragments.1.geometry=H 0 0 0.11"],
+            overrides=["basis=aug-cc-pvtz", "fragments.1.geometry=H 0 0 0.11", "xr.order=1"],
             force=True,
         )
     assert xrsolve.load(folder / "out.h5")[0] == old

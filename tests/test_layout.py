@@ -16,6 +16,7 @@ LAYERS = [
     "xr",
     "optimize",
     "manybody",
+    "properties",
     "results",
     "calculation",
     "jobs",

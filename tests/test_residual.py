@@ -142,10 +142,3 @@ def test_an_order_out_of_reach_is_refused_before_optimizing(monkeypatch):
             INPUTS / "ne2.yaml",
             overrides=["xr.order=exact", "integrals=pyscf", "fragments.1.geometry=F 0 0 2.5; H 0 0 3.4"],
         )
-
-
-def test_nearly_singular_overlap_warns_and_singular_is_refused():
-    near = xrsolve.run(deck_of("aug-cc-pvdz", "He 0 0 0", "He 0 0 0.3", solver={"method": "none"}, xr={"order": 0}))
-    assert any("nearly singular" in warning for warning in near.warnings)
-    with pytest.raises(xrsolve.LimitError, match="linearly dependent"):
-        xrsolve.run(deck_of("aug-cc-pvtz", "H 0 0 0", "H 0 0 0.11"))

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from xrsolve.deck.ranges import checked_values
 from xrsolve.deck.reader import DeckLike, read_deck
@@ -14,6 +14,9 @@ from xrsolve.deck.text import parse_number, quoted
 from xrsolve.errors import InputError
 from xrsolve.jobs.options import Options, Scan
 from xrsolve.results.types import Result, Results
+
+if TYPE_CHECKING:
+    from xrsolve.results.levels import Spectrum
 
 Overrides = Iterable[str] | Mapping[str, Any]
 PathLike = str | os.PathLike[str]
@@ -70,6 +73,16 @@ def load_arrays(path: PathLike, index: int = 0, member: str = ".") -> Any:
     from xrsolve.results.store import load_entry, point_name
 
     return load_entry(Path(path), point_name(index), member)
+
+
+def levels(*scans: PathLike | Results, masses: Sequence[float] | None = None) -> Spectrum:
+    """The well and the bound vibrational levels of one distance scan, which may be spread over several files.
+
+    `masses` are in dalton, one a fragment or one an atom. Check `warnings` on the result.
+    """
+    from xrsolve.results.levels import spectrum_of
+
+    return spectrum_of([own if isinstance(own, Results) else load(own) for own in scans], masses)
 
 
 def _assignments(overrides: Overrides) -> list[str]:

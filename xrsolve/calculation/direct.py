@@ -4,21 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.sites import Site, in_standard_order, molecule_of
 from xrsolve.calculation.sizes import PROGRAM_BYTES, determinants_by_charge
 from xrsolve.calculation.stored_forms import history_tree, numbered, space_tree
-from xrsolve.calculation.system import Site, System, Workspace, in_standard_order
-from xrsolve.errors import LimitError
+from xrsolve.calculation.system import System
+from xrsolve.calculation.workspace import Workspace
+from xrsolve.errors import InputError, LimitError
 from xrsolve.fragment.operators import Sector
+from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.filter import in_natural_states
 from xrsolve.optimize.problem import Observer, Problem, Settings, Snapshot, Solution, unobserved
 from xrsolve.optimize.solve import solve
 from xrsolve.results.types import Tree
+from xrsolve.xr.charges import charge_weights
 from xrsolve.xr.eigen import Roots
 from xrsolve.xr.model import Model
 from xrsolve.xr.orders import Order, check_least_work, solve_orders
@@ -35,7 +38,6 @@ class Outcome:
     error_estimate: float | None
     states: list[dict[int, int]]
     warnings: list[str]
-    integral_seconds: float
     arrays: Tree = field(default_factory=dict)
     determinants: list[dict[int, int]] | None = None
     spin_squares: list[float] = field(default_factory=list)
@@ -56,12 +58,36 @@ def solve_system(
     orders: Sequence[Order],
     observe: Observer = unobserved,
     start: Snapshot | None = None,
+    counterpoise: float = 0.0,
 ) -> Solution:
-    """Optimize the states, unless one of the `orders` to come is out of reach even with one state a fragment."""
+    """Optimize the states, unless one of the `orders` to come is out of reach even with one state a fragment.
+
+    The accuracy follows the interaction that is left with the `counterpoise` term.
+    """
     if len(system.fragments) == 2:
         check_least_work(system.hamiltonian, orders)
     settings = replace(settings, memory=settings.memory - PROGRAM_BYTES)
-    return solve(Problem(system.hamiltonian, [own.fci for own in system.fragments], settings), observe, start)
+    asymptote = sum(own.fci.energy for own in system.fragments) - counterpoise - system.hamiltonian.constant
+    solution = solve(Problem(system.hamiltonian, system.starts, settings, asymptote), observe, start)
+    if settings.single_reference and solution.converged:
+        _check_single_reference(solution)
+    return solution
+
+
+def _check_single_reference(solution: Solution) -> None:
+    model, roots = solution.model, solution.roots
+    spin, weights = np.subtract(*model.hamiltonian.total) / 2, charge_weights(model, roots, 0)
+    leading = max(weights, key=weights.__getitem__)
+    if (square := spin_squares(model, roots)[0]) > spin * (spin + 1) + 1:
+        found = f"<S²> = {square:.2f}, not {spin * (spin + 1):g}"
+    elif weights[leading] > 2 * weights.get((0,) * len(leading), 0.0):  # a shared charge has equal weights
+        found = "its electrons on other fragments than the deck says"
+    else:
+        return
+    raise InputError(
+        f"correction: XR's lowest root ({model.hamiltonian.constant + roots.energies[0]:.9f} Eh) has {found}, so the "
+        "determinant of the fragments' own charges and spins cannot describe it; change those, or drop the correction"
+    )
 
 
 def outcome_of(
@@ -76,7 +102,6 @@ def outcome_of(
         solution.error_estimate,
         [states_by_charge(space.counts, site) for space, site in zip(solution.model.spaces, sites)],
         [*system.warnings, *solution.warnings],
-        0.0,
     )
     try:
         on_top = list(solve_orders(solution.model, solution.roots, orders, int(settings.memory)))
@@ -93,22 +118,22 @@ def outcome_of(
     return outcome
 
 
+def whole_system(workspace: Workspace, plan: Plan) -> System:
+    return workspace.system([plan.sites[m] for m in in_standard_order(plan.sites)], plan.deck.keys.aims_at_fci)
+
+
 def run_direct(
-    workspace: Workspace,
-    plan: Plan,
-    observe: Observer = unobserved,
-    start: Snapshot | None = None,
+    workspace: Workspace, plan: Plan, system: System, counterpoise: float, observe: Observer, start: Snapshot | None
 ) -> Outcome:
+    """`system` is the plan's `whole_system`."""
     order, settings = in_standard_order(plan.sites), plan.settings(workspace.memory)
-    sites, clock = [plan.sites[m] for m in order], perf_counter()
-    system = workspace.system(sites)
-    integral_seconds = perf_counter() - clock
+    sites = [plan.sites[m] for m in order]
     # A neighbouring point's states serve only if they are over the same orbitals.
     likeness = settings, [site.shape for site in sites], order
     if start is None and settings.method == "residual" and workspace.neighbour and workspace.neighbour[0] == likeness:
         start = workspace.neighbour[1]
     workspace.neighbour = None
-    solution = solve_system(system, settings, plan.orders, observe, start)
+    solution = solve_system(system, settings, plan.orders, observe, start, counterpoise)
     del start
     model, roots = solution.model, solution.roots
     if solution.converged:
@@ -120,16 +145,23 @@ def run_direct(
     blocks = {"sectors": np.array(list(model.basis.shapes)), "shapes": np.array(list(model.basis.shapes.values()))}
     vectors = {"right": right, "left": left, "fragment_order": np.array(order), **blocks, **outcome.arrays}
     back = np.argsort(order)
+    trees = [space_tree(*own) for own in zip(spaces, weights)]
+    for tree, span in zip(trees, system.hamiltonian.spans):
+        tree["state_orbitals"] = system.orbitals[_functions_in_deck_order(sites, back), span]
     screened = solution.determinants or [determinants_by_charge(s, list(own)) for s, own in zip(sites, outcome.states)]
     return replace(
         outcome,
         states=[outcome.states[k] for k in back],
         determinants=[screened[k] for k in back],
-        integral_seconds=integral_seconds,
         spin_squares=spins,
         arrays={
-            "fragments": numbered([space_tree(spaces[k], weights[k]) for k in back]),
+            "fragments": numbered([trees[k] for k in back]),
             "eigenvectors": vectors,
             "history": history_tree(solution.history, system.hamiltonian.constant),
         },
     )
+
+
+def _functions_in_deck_order(sites: Sequence[Site], back: Array) -> Array:
+    ends = np.cumsum([0, *(molecule_of([site]).functions for site in sites)])
+    return np.concatenate([np.arange(ends[k], ends[k + 1]) for k in back])

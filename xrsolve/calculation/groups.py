@@ -1,11 +1,13 @@
 """Groups of fragments as independent pieces of work, which a runner may spread over workers and save."""
 
 import json
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, TypeVar
 
-from xrsolve.calculation.system import Site, Workspace
+from xrsolve.calculation.sites import Site
+from xrsolve.calculation.workspace import Workspace
+from xrsolve.manybody.increments import Group, congruence, expansion_sum, multiplicities
 from xrsolve.optimize.problem import Settings
 from xrsolve.results.types import Tree
 from xrsolve.xr.orders import Order
@@ -24,9 +26,51 @@ class Piece:
     extra: Any = None
 
 
+@dataclass(frozen=True)
+class Term:
+    """What is added to XR's interaction energy of each group, with the errors of that."""
+
+    energies: dict[Group, float]
+    errors: dict[Group, float] = field(default_factory=dict)
+    converged: bool = True
+    warnings: Sequence[str] = ()
+
+    @property
+    def total(self) -> float:
+        return expansion_sum(self.energies)
+
+    @property
+    def error(self) -> float:
+        return sum(abs(count) * self.errors[group] for group, count in multiplicities(list(self.errors)).items())
+
+
 class Runner(Protocol):
     def run(self, stage: str, work: Callable[[Workspace, Piece], Tree], pieces: Mapping[Key, Piece]) -> dict[Key, Tree]:
         """The tree of each piece. A key must spell out everything that decides it, since it names the checkpoint."""
+
+
+def congruence_of(sites: Sequence[Site]) -> tuple[Hashable, Group]:
+    """The key that congruent groups share, and the order of the sites in which they match."""
+    kinds = [(*site.fragment.kind, -1) if site.ghost else site.fragment.kind for site in sites]
+    return congruence(kinds, [site.symbols for site in sites], [site.positions for site in sites])
+
+
+def among_ghosts(sites: Sequence[Site], group: Group, member: int) -> list[Site]:
+    """One fragment of a group, followed by the ghosts of the others."""
+    return [sites[member], *(replace(sites[m], ghost=True) for m in group if m != member)]
+
+
+def run_distinct(
+    runner: Runner, stage: str, work: Callable[[Workspace, Piece], Tree], wanted: Mapping[Key, Piece]
+) -> tuple[dict[Key, dict[str, Any]], list[str]]:
+    """The summary of each piece, and the warnings. Congruent pieces with the same `extra` are computed once."""
+    keys = {label: (congruence_of(piece.sites)[0], piece.extra) for label, piece in wanted.items()}
+    pieces: dict[Hashable, Piece] = {}
+    for label, key in keys.items():
+        pieces.setdefault(key, wanted[label])
+    summaries = {key: summary_of(tree) for key, tree in runner.run(stage, work, pieces).items()}
+    warnings = [f"{stage}, {warning}" for warning in piece_warnings(pieces, summaries)]
+    return {label: summaries[key] for label, key in keys.items()}, warnings
 
 
 def summary_of(tree: Tree) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """`increments`: direct results of small groups of fragments, summed as a many-body expansion."""
 
 import json
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from itertools import groupby
 from typing import Any
@@ -9,29 +9,29 @@ from typing import Any
 import numpy as np
 
 from xrsolve.calculation.direct import Outcome, outcome_of, solve_system
-from xrsolve.calculation.groups import Piece, Runner, piece_warnings, summary_of
+from xrsolve.calculation.groups import Piece, Runner, Term, congruence_of, piece_warnings, summary_of
 from xrsolve.calculation.plan import Plan
-from xrsolve.calculation.system import Workspace, in_standard_order
-from xrsolve.manybody.increments import Group, congruence, groups_within_reach, increments, multiplicities
+from xrsolve.calculation.sites import in_standard_order
+from xrsolve.calculation.workspace import Workspace
+from xrsolve.manybody.increments import Group, increments, multiplicities
+from xrsolve.optimize.problem import unobserved
 from xrsolve.results.types import Tree
 
 
-def run_increments(plan: Plan, isolated: list[float], runner: Runner) -> Outcome:
-    """`isolated` are the fragments' own energies."""
-    sites, orders, settings = plan.sites, plan.orders, plan.settings(0)
+def run_increments(plan: Plan, isolated: list[float], terms: Mapping[str, Term], runner: Runner) -> Outcome:
+    """`isolated` are the fragments' own energies. The reported increments include the `terms`; the totals do not."""
+    sites, groups, orders, settings = plan.sites, plan.groups, plan.orders, plan.settings(0)
     rank = np.argsort(in_standard_order(sites))
-    groups = groups_within_reach(len(sites), plan.neighbours, plan.deck.keys.many_body.bodies)
     keys: dict[Group, Hashable] = {}
     members: dict[Group, Group] = {}  # in the order of the congruent piece that is computed
     pieces: dict[Hashable, Piece] = {}
     for group in sorted(groups, key=lambda group: sorted(rank[list(group)])):
         listed = sorted(group, key=lambda m: rank[m])
         own = [sites[m] for m in listed]
-        keys[group], order = congruence(
-            [s.fragment.kind for s in own], [s.symbols for s in own], [s.positions for s in own]
-        )
+        keys[group], order = congruence_of(own)
         members[group] = tuple(listed[k] for k in order)
-        pieces.setdefault(keys[group], Piece(members[group], [own[k] for k in order], settings, orders))
+        counterpoise = terms["counterpoise"].energies[group] if "counterpoise" in terms else 0.0
+        pieces.setdefault(keys[group], Piece(members[group], [own[k] for k in order], settings, orders, counterpoise))
     summaries = {key: summary_of(tree) for key, tree in runner.run("increments", _solve_group, pieces).items()}
     singles = {(m,): energy for m, energy in enumerate(isolated)}
     by_order = {
@@ -47,7 +47,8 @@ def run_increments(plan: Plan, isolated: list[float], runner: Runner) -> Outcome
     for group, count in multiplicities(groups).items():
         weights[keys[group]] += count
     estimate = sum(abs(weight) * (summaries[key]["error_estimate"] or 0.0) for key, weight in weights.items())
-    final = by_order[orders[-1]]
+    parts = [by_order[orders[-1]], *(increments(dict.fromkeys(singles, 0.0) | own.energies) for own in terms.values())]
+    final = {group: sum(part[group] for part in parts) for group in groups}
     sizes = {size: list(own) for size, own in groupby(groups, key=len)}
     report = {str(size): _report(plan, own, final, len({keys[group] for group in own})) for size, own in sizes.items()}
     return Outcome(
@@ -57,7 +58,6 @@ def run_increments(plan: Plan, isolated: list[float], runner: Runner) -> Outcome
         estimate if settings.method == "residual" else None,
         [dict(sorted(own.items(), reverse=True)) for own in states],
         piece_warnings(pieces, summaries),
-        0.0,
         {
             "increments": {
                 str(n): {"groups": np.array(own), "energies": [final[g] for g in own]} for n, own in sizes.items()
@@ -79,8 +79,10 @@ def _report(plan: Plan, groups: list[Group], energies: dict[Group, float], compu
 
 
 def _solve_group(workspace: Workspace, piece: Piece) -> Tree:
-    system, settings = workspace.system(piece.sites), replace(piece.settings, memory=workspace.memory)
-    outcome = outcome_of(system, piece.sites, solve_system(system, settings, piece.orders), settings, piece.orders)
+    settings = replace(piece.settings, memory=workspace.memory)
+    system = workspace.system(piece.sites, settings.mixed)
+    solution = solve_system(system, settings, piece.orders, unobserved, None, piece.extra)
+    outcome = outcome_of(system, piece.sites, solution, settings, piece.orders)
     summary = {
         key: getattr(outcome, key) for key in ("converged", "iterations", "error_estimate", "states", "warnings")
     }

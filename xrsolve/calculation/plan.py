@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,25 +12,30 @@ from typing import Any
 import numpy as np
 import yaml
 
-from xrsolve.calculation.system import Site
+from xrsolve.calculation.sites import Site
 from xrsolve.deck.geometry import NUCLEAR_CHARGES
 from xrsolve.deck.model import Deck, close_atoms
+from xrsolve.deck.source import KeyPath
 from xrsolve.deck.text import quoted
 from xrsolve.errors import InputError
-from xrsolve.integrals.basis import load_shells
-from xrsolve.integrals.molecule import Shell
+from xrsolve.integrals.basis import cardinal_number, load_basis, load_potential
+from xrsolve.integrals.molecule import Potential, Shell
 from xrsolve.integrals.psi4_backend import psi4_executable
+from xrsolve.manybody.increments import Group, groups_within_reach
 from xrsolve.optimize.problem import Settings, Thresholds
+from xrsolve.optimize.residual.accuracy import PRECISION
 from xrsolve.xr.orders import Order
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`integrals` is the program that `auto` came to."""
+    """`integrals` is the program that `auto` came to. `larger` are the same fragments in the correction's bases."""
 
     deck: Deck
     shells: dict[str, tuple[Shell, ...]]
+    potentials: dict[str, Potential]
     integrals: str
+    larger: tuple[Plan, ...] = ()
 
     @classmethod
     def of(cls, deck: Deck) -> Plan:
@@ -37,14 +44,40 @@ class Plan:
             integrals = "psi4" if psi4_executable() else "pyscf"
         elif integrals == "psi4" and not psi4_executable():
             raise deck.source.error(("integrals",), "there is no `psi4` on PATH; install it, or use `integrals: pyscf`")
-        return cls(deck, _load_basis(deck), integrals)
+        plan = cls._loaded(deck, ("basis",), integrals)
+        if (correction := deck.keys.correction) is None:
+            return plan
+        decks = [deck.with_basis(basis, correction.frozen_core) for basis in correction.basis or [deck.keys.basis]]
+        larger = sorted((cls._loaded(own, ("correction", "basis"), "pyscf") for own in decks), key=Plan.cardinal)
+        if len(larger) == 2 and larger[0].cardinal() == larger[1].cardinal():
+            cause = f"both have the cardinal number {larger[0].cardinal()}, so there is nothing to extrapolate"
+            raise deck.source.error(("correction", "basis"), f"{cause}; give one, or two like cc-pVTZ and cc-pVQZ")
+        return replace(plan, larger=tuple(larger))
+
+    @classmethod
+    def _loaded(cls, deck: Deck, path: KeyPath, integrals: str) -> Plan:
+        shells, potentials = _load_basis(deck, path)
+        if potentials:
+            deck = deck.with_potentials({element: own.electrons for element, own in potentials.items()})
+        return cls(deck, shells, potentials, integrals)
 
     def at(self, variables: dict[str, float]) -> Plan:
-        return replace(self, deck=self.deck.at(variables))
+        return replace(self, deck=self.deck.at(variables), larger=tuple(own.at(variables) for own in self.larger))
 
     @property
     def method(self) -> str:
         return str(self.deck.keys.many_body.method)
+
+    @property
+    def basis_name(self) -> str:
+        basis = self.deck.keys.basis
+        return basis if isinstance(basis, str) else ", ".join(f"{key}: {name}" for key, name in basis.items())
+
+    def cardinal(self) -> int:
+        """X of the basis, which is that of the heaviest element's."""
+        element, basis = max(self.shells, key=NUCLEAR_CHARGES.__getitem__), self.deck.keys.basis
+        name = basis if isinstance(basis, str) else basis.get(element) or basis["Default"]
+        return cardinal_number(name, element, self.shells[element])
 
     @cached_property
     def sites(self) -> list[Site]:
@@ -57,7 +90,10 @@ class Plan:
                 raise error(path, f"the basis has only {functions} functions here, too few for the electrons and core")
             if (fragment.active_orbitals or 0) > valence:
                 raise error((*path, "active_orbitals"), f"the basis has only {valence} orbitals beyond the core")
-            sites.append(Site(fragment, np.array(positions), shells, cartesian, fragment.active_orbitals or valence))
+            if (orbitals := fragment.active_orbitals or valence) < (needed := fragment.sector[0]):
+                raise error((*path, "active_orbitals"), f"the valence electrons need at least {needed} orbitals")
+            potentials = {symbol: own for symbol, own in self.potentials.items() if symbol in shells}
+            sites.append(Site(fragment, np.array(positions), shells, cartesian, orbitals, potentials))
         return sites
 
     @cached_property
@@ -68,6 +104,14 @@ class Plan:
             return [(m, n) for m in range(count) for n in range(m + 1, count)]
         close = close_atoms(self.deck.positions(), max(cutoff * self.deck.bohr_per_unit, 1e-3) + 1e-9)
         return sorted({(m, n) for (m, _), (n, _), _ in close if m != n})
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        """The groups of fragments that are solved, smallest first."""
+        count, bodies = len(self.deck.fragments), self.deck.keys.many_body.bodies
+        if self.method == "direct":
+            return [tuple(range(count))]
+        return groups_within_reach(count, self.neighbours, bodies if self.method == "increments" else 2)
 
     @property
     def orders(self) -> tuple[Order, ...]:
@@ -80,7 +124,10 @@ class Plan:
     def settings(self, memory: float) -> Settings:
         xr, solver, screening = self.deck.keys.xr, self.deck.keys.solver, self.deck.keys.screening
         return Settings(
-            **solver.model_dump(exclude={"filter_vectors"}),
+            **solver.model_dump(exclude={"filter_vectors", "adaptive"}),
+            precision=PRECISION if solver.adaptive else None,
+            mixed=self.deck.keys.aims_at_fci,
+            single_reference=bool(self.larger),
             both_vectors=solver.filter_vectors == "both",
             roots=xr.roots,
             charges=None if xr.charges == "auto" else xr.charges,
@@ -99,29 +146,53 @@ class Plan:
         return yaml.safe_dump(self.resolved(), sort_keys=False, allow_unicode=True)
 
     def identity(self) -> dict[str, Any]:
-        """What decides the numbers. Names, the host program and the iteration limit may change before a resume."""
-        data = {key: value for key, value in self.resolved().items() if key not in ("title", "integrals")}
-        del data["solver"]["max_iterations"]
+        """What decides the numbers. Names, the host program and the solver's effort may change before a resume."""
+        data = {key: value for key, value in self.resolved().items() if key not in ("title", "integrals", "ecp")}
+        del data["solver"]["max_iterations"], data["solver"]["adaptive"]
         for entry in data["fragments"]:
             del entry["name"]
-        data["basis"] = {
-            element: f"{len(shells)} shells, {hashlib.sha256(repr(shells).encode()).hexdigest()[:12]}"
-            for element, shells in self.shells.items()
-        }
-        return data
+        data["basis"] = self._basis_identity()
+        if self.larger:
+            data["correction"]["basis"] = [own._basis_identity() for own in self.larger]
+        # Keys that are not in use are left out, so that files from before them still match.
+        return {key: value for key, value in data.items() if value or key not in ("counterpoise", "correction")}
+
+    def _basis_identity(self) -> dict[str, str]:
+        def digest(data: object) -> str:
+            return hashlib.sha256(repr(data).encode()).hexdigest()[:12]
+
+        names = {element: f"{len(shells)} shells, {digest(shells)}" for element, shells in self.shells.items()}
+        return names | {key: f"{names[key]}, core potential {digest(own)}" for key, own in self.potentials.items()}
 
 
-def _load_basis(deck: Deck) -> dict[str, tuple[Shell, ...]]:
-    given, shells = deck.keys.basis, {}
-    for key in given if isinstance(given, dict) else ():
-        if key not in NUCLEAR_CHARGES and key != "Default":
-            raise deck.source.error(("basis", key), f"unknown element {quoted(key)}")
-    for element in sorted({atom.symbol for fragment in deck.fragments for atom in fragment.atoms}):
-        name = given if isinstance(given, str) else given.get(element, given.get("Default"))
-        try:
+def _load_basis(deck: Deck, path: KeyPath) -> tuple[dict[str, tuple[Shell, ...]], dict[str, Potential]]:
+    """The shells and core potentials by element. `path` is where the basis is named."""
+    keys, error = deck.keys, deck.source.error
+    elements = sorted({atom.symbol for fragment in deck.fragments for atom in fragment.atoms})
+    shells: dict[str, tuple[Shell, ...]] = {}
+    potentials: dict[str, Potential | None] = {}
+    for element in elements:
+        with _named(deck, ("ecp",), keys.ecp or {}, element) as name:
+            potentials[element] = load_potential(name, element, deck.folder) if name else None
+            if isinstance(keys.ecp, dict) and element in keys.ecp and not potentials[element]:
+                raise InputError(f"{quoted(name)} has no core potential for {element}")
+    if keys.ecp and not any(potentials.values()):
+        raise error(("ecp",), f"this gives no core potential for any of {', '.join(elements)}")
+    for element in elements:
+        with _named(deck, path, keys.basis, element) as name:
             if name is None:
                 raise InputError(f"no basis is named for {element}")
-            shells[element] = load_shells(name, element, deck.folder)
-        except InputError as error:
-            raise deck.source.error(("basis",) if isinstance(given, str) else ("basis", element), str(error)) from None
-    return shells
+            shells[element], potentials[element] = load_basis(name, element, deck.folder, potentials[element])
+    return shells, {element: own for element, own in potentials.items() if own}
+
+
+@contextmanager
+def _named(deck: Deck, path: KeyPath, given: str | dict[str, str], element: str) -> Iterator[str | None]:
+    """The name that is `given` for an element. An error about it gets its key and line."""
+    for key in given if isinstance(given, dict) else ():
+        if key not in NUCLEAR_CHARGES and key != "Default":
+            raise deck.source.error((*path, key), f"unknown element {quoted(key)}")
+    try:
+        yield given if isinstance(given, str) else given.get(element, given.get("Default"))
+    except InputError as error:
+        raise deck.source.error(path if isinstance(given, str) else (*path, element), str(error)) from None

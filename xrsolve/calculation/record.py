@@ -1,94 +1,126 @@
 """One geometry from its plan to its record, by whichever method the deck names."""
 
-from collections.abc import Callable
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from time import perf_counter
 
-from xrsolve.calculation.direct import Outcome, run_direct
-from xrsolve.calculation.groups import Runner
+from xrsolve.calculation.correction import run_correction
+from xrsolve.calculation.counterpoise import run_counterpoise
+from xrsolve.calculation.direct import Outcome, run_direct, whole_system
+from xrsolve.calculation.groups import Runner, Term
 from xrsolve.calculation.increments import run_increments
+from xrsolve.calculation.isolated import Isolated
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.references import reference_energies
 from xrsolve.calculation.sizes import determinants_by_charge
-from xrsolve.calculation.system import Workspace
+from xrsolve.calculation.workspace import Workspace
 from xrsolve.calculation.xr2 import run_xr2
 from xrsolve.errors import XRError
 from xrsolve.optimize.problem import Observer, Snapshot, unobserved
-from xrsolve.results.types import FragmentResult, Record, Result
+from xrsolve.results.types import INTERACTION_TERMS, FragmentResult, Record, Result
 
 NOT_CONVERGED = 3  # the exit status
 
 
-def direct_point(
-    workspace: Workspace,
-    plan: Plan,
-    observe: Observer = unobserved,
-    start: Snapshot | None = None,
+def solve_point(
+    workspace: Workspace, plan: Plan, runner: Runner, observe: Observer = unobserved, start: Snapshot | None = None
 ) -> Record:
-    return _point(workspace, plan, lambda _: run_direct(workspace, plan, observe, start))
-
-
-def pieced_point(workspace: Workspace, plan: Plan, runner: Runner) -> Record:
-    if plan.method == "increments":
-        return _point(workspace, plan, lambda isolated: run_increments(plan, isolated, runner))
-    return _point(workspace, plan, lambda _: run_xr2(workspace, plan, runner))
+    """XR comes after the terms that are added to it, so that whatever is finished has its checkpoint."""
+    plan.deck.check_geometry()
+    keys, seconds, terms = plan.deck.keys, dict[str, float](), dict[str, Term]()
+    among_ghosts, correction, references = list[float](), None, dict[str, float]()
+    with _timed(seconds, "integrals"):
+        isolated = [workspace.isolated(site) for site in plan.sites]
+        energies = [own.fci.energy for own in isolated]
+        system = whole_system(workspace, plan) if plan.method == "direct" else None
+    if keys.counterpoise:
+        with _timed(seconds, "counterpoise"):
+            terms["counterpoise"], among_ghosts = run_counterpoise(plan, energies, runner)
+    if keys.correction:
+        with _timed(seconds, "correction"):
+            terms["correction"], correction = run_correction(plan, isolated, runner)
+    added = dict.fromkeys(INTERACTION_TERMS, 0.0) | {name: term.total for name, term in terms.items()}
+    with _timed(seconds, "solve"):
+        if system:
+            outcome = run_direct(workspace, plan, system, added["counterpoise"], observe, start)
+        elif plan.method == "increments":
+            outcome = run_increments(plan, energies, terms, runner)
+        else:
+            outcome = run_xr2(workspace, plan, runner)
+    if keys.references:
+        with _timed(seconds, "references"):
+            system = system or workspace.system(plan.sites, keys.aims_at_fci)
+            references, warnings = reference_energies(system, keys.references, workspace.threads, workspace.memory)
+            outcome.warnings += warnings
+    _take_in(outcome, terms)
+    final = outcome.energies[plan.orders[-1]]
+    added["xr"] = final[0] - sum(energies)
+    result = replace(
+        _described(plan),
+        energy=final[0],
+        energies=final,
+        by_order={str(order): outcome.energies[order][0] for order in plan.orders},
+        interaction_energy=sum(added.values()),
+        interaction_terms=added,
+        correction=correction,
+        converged=bool(outcome.converged),
+        iterations=outcome.iterations,
+        error_estimate=outcome.error_estimate,
+        fragments=_fragment_results(plan, outcome, energies, among_ghosts),
+        references=references,
+        seconds=seconds | {"total": sum(seconds.values())},
+        warnings=outcome.warnings,
+        spin_squares=outcome.spin_squares,
+        many_body=outcome.many_body,
+        exit_status=0 if outcome.converged else NOT_CONVERGED,
+    )
+    _add_orbitals(outcome, plan, isolated)
+    return Record(result, outcome.arrays | {"integrals_version": workspace.backend.version})
 
 
 def failed_point(plan: Plan, error: XRError) -> Record:
     return Record(replace(_described(plan), error=str(error), exit_status=error.exit_status), {})
 
 
-def _point(workspace: Workspace, plan: Plan, method: Callable[[list[float]], Outcome]) -> Record:
-    plan.deck.check_geometry()
+@contextmanager
+def _timed(seconds: dict[str, float], stage: str) -> Iterator[None]:
     begun = perf_counter()
-    isolated = [workspace.isolated(site) for site in plan.sites]
-    prepared = perf_counter()
-    energies = [own.fci.energy for own in isolated]
-    outcome = method(energies)
-    solved = perf_counter()
-    seconds = {
-        "integrals": prepared - begun + outcome.integral_seconds,
-        "solve": solved - prepared - outcome.integral_seconds,
-    }
-    references: dict[str, float] = {}
-    if names := plan.deck.keys.references:
-        references, warnings = reference_energies(
-            workspace.system(plan.sites), names, workspace.threads, workspace.memory
-        )
-        outcome.warnings += warnings
-        seconds["references"] = perf_counter() - solved
+    yield
+    seconds[stage] = perf_counter() - begun
+
+
+def _take_in(outcome: Outcome, terms: dict[str, Term]) -> None:
+    """Add the terms' warnings, errors and failures to XR's."""
+    known = tuple(warning.partition("]: ")[2] or warning for warning in outcome.warnings)
+    outcome.warnings += [warning for term in terms.values() for warning in term.warnings if not warning.endswith(known)]
     if not outcome.converged:
         outcome.warnings.append(f"not converged after {outcome.iterations} iterations: do not rely on this energy")
-    determinants = outcome.determinants or [
-        determinants_by_charge(s, list(own)) for s, own in zip(plan.sites, outcome.states)
-    ]
-    fragments = [
-        FragmentResult(site.fragment.name, energy, *({str(charge): n for charge, n in own.items()} for own in counts))
-        for site, energy, *counts in zip(plan.sites, energies, outcome.states, determinants)
-    ]
+    for name, term in terms.items():
+        if outcome.error_estimate is not None:
+            outcome.error_estimate += term.error
+        if not term.converged:
+            outcome.converged = False
+            outcome.warnings.append(f"the {name} is not converged: do not rely on the interaction energy")
+
+
+def _fragment_results(
+    plan: Plan, outcome: Outcome, energies: Sequence[float], among_ghosts: Sequence[float]
+) -> list[FragmentResult]:
+    results = []
+    for m, (site, states) in enumerate(zip(plan.sites, outcome.states)):
+        determinants = outcome.determinants[m] if outcome.determinants else determinants_by_charge(site, list(states))
+        states_named, named = ({str(charge): count for charge, count in own.items()} for own in (states, determinants))
+        ghosted = among_ghosts[m] if among_ghosts else None
+        results.append(FragmentResult(site.fragment.name, energies[m], states_named, named, ghosted))
+    return results
+
+
+def _add_orbitals(outcome: Outcome, plan: Plan, isolated: Sequence[Isolated]) -> None:
     for number, (site, own) in enumerate(zip(plan.sites, isolated)):
         outcome.arrays.setdefault("fragments", {}).setdefault(str(number), {}).update(
             positions=site.positions, orbitals=own.orbitals.coefficients, orbital_energies=own.orbitals.energies
         )
-    final = outcome.energies[plan.orders[-1]]
-    result = replace(
-        _described(plan),
-        energy=final[0],
-        energies=final,
-        by_order={str(order): outcome.energies[order][0] for order in plan.orders},
-        interaction_energy=final[0] - sum(energies),
-        converged=bool(outcome.converged),
-        iterations=outcome.iterations,
-        error_estimate=outcome.error_estimate,
-        fragments=fragments,
-        references=references,
-        seconds=seconds | {"total": perf_counter() - begun},
-        warnings=outcome.warnings,
-        spin_squares=outcome.spin_squares,
-        many_body=outcome.many_body,
-        exit_status=0 if outcome.converged else NOT_CONVERGED,
-    )
-    return Record(result, outcome.arrays | {"integrals_version": workspace.backend.version})
 
 
 def _described(plan: Plan) -> Result:
@@ -99,8 +131,7 @@ def _described(plan: Plan) -> Result:
         title=keys.title,
         method=keys.solver.method if plan.method == "direct" else f"{plan.method} ({keys.solver.method})",
         order=str(plan.orders[-1]),
-        basis=keys.basis
-        if isinstance(keys.basis, str)
-        else ", ".join(f"{k}: {name}" for k, name in keys.basis.items()),
+        basis=plan.basis_name,
         cartesian=keys.cartesian,
+        counterpoise=keys.counterpoise,
     )

@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from pyscf import ao2mo, cc, fci, gto, scf
+from pyscf import ao2mo, fci, gto, scf
 from threadpoolctl import threadpool_limits
 
+from xrsolve.calculation.correlation import correlate
 from xrsolve.calculation.system import System
+from xrsolve.integrals.pyscf_backend import hold_occupations
 from xrsolve.numerics.arrays import Array, symmetric_power, transform_axes
 from xrsolve.orbitals.valence import orthonormal
 
@@ -28,8 +30,11 @@ def reference_energies(
     return {name: float(found[name]) for name in names if name in found}, warnings
 
 
-def mean_field(system: System, memory: int) -> Any:
-    """The whole system's RHF or ROHF over the valence orbitals, started from the fragments' own occupations."""
+def mean_field(system: System, memory: int, held: bool = False) -> Any:
+    """The whole system's RHF or ROHF over the valence orbitals, started from the fragments' own occupations.
+
+    If they are `held`, an ROHF keeps them.
+    """
     integrals, hamiltonian = orthonormal(system.valence), system.hamiltonian
     (alpha, beta), count = hamiltonian.total, len(integrals.overlap)
     mole = gto.M(verbose=0, max_memory=memory / 1e6)
@@ -45,6 +50,8 @@ def mean_field(system: System, memory: int) -> Any:
         filled = [span.start + k for span, own in zip(hamiltonian.spans, hamiltonian.sectors) for k in range(own[spin])]
         occupied = np.linalg.qr(orbitals[:, filled])[0]
         densities.append(occupied @ occupied.T)
+    if held and alpha != beta:
+        hold_occupations(field, np.array(densities))
     field.kernel(sum(densities) if alpha == beta else np.array(densities))
     return field
 
@@ -56,16 +63,6 @@ def canonical_integrals(field: Any) -> tuple[Array, Array]:
 
 
 def _coupled_cluster(field: Any, triples: bool) -> dict[str, float]:
-    """Open shells get unrestricted amplitudes on the ROHF orbitals."""
-    if not field.converged:
+    if not field.converged or not (found := correlate(field, "ccsd(t)" if triples else "ccsd")).converged:
         return {}
-    if field.mol.nelectron == 1 or field.mo_occ.min() == 2:  # nothing to correlate
-        return dict.fromkeys(("ccsd", "ccsd(t)"), field.e_tot)
-    solver = cc.CCSD(field)
-    solver.conv_tol, solver.conv_tol_normt, solver.max_cycle, solver.incore_complete = 1e-10, 1e-7, 300, True
-    integrals = solver.ao2mo()
-    solver.kernel(eris=integrals)
-    if not solver.converged:
-        return {}
-    correction = solver.ccsd_t(eris=integrals) if triples and field.mol.nelectron > 2 else 0.0
-    return {"ccsd": solver.e_tot, "ccsd(t)": solver.e_tot + correction}
+    return {name: field.e_tot + energy for name, energy in found.energies.items()}

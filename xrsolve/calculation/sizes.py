@@ -5,16 +5,15 @@ from dataclasses import dataclass
 from math import comb
 
 from xrsolve.calculation.plan import Plan
-from xrsolve.calculation.system import Site, molecule_of
+from xrsolve.calculation.sites import Site, molecule_of
 from xrsolve.deck.schema import XR2_METHODS
 from xrsolve.errors import LimitError
 from xrsolve.fragment.operators import Sector, sector_size
-from xrsolve.manybody.increments import groups_within_reach
+from xrsolve.fragment.strings import MOST_ORBITALS
 from xrsolve.optimize.memory import iteration_bytes, typical_counts
 from xrsolve.xr.products import product_count
 
 PROGRAM_BYTES = 2.5e8  # Python with NumPy, Numba and PySCF loaded
-MOST_ORBITALS = 62  # a string is one 64-bit integer
 MOST_GROUPS = 2_000_000
 FCI_VECTORS = 40  # per root, in Davidson's method
 PLANNED_GROWTH = 0.5
@@ -25,6 +24,7 @@ class Sizes:
     determinants: float  # of the whole system
     groups: int  # systems of two or more fragments to solve, alike ones included
     memory: float  # bytes, in the process that needs most
+    correction: float = 0.0  # bytes, for the correction alone
 
 
 def determinants_by_charge(site: Site, charges: Sequence[int]) -> dict[int, int]:
@@ -53,11 +53,14 @@ def estimate(plan: Plan) -> Sizes:
         raise LimitError(f"direct cannot hold {len(sites)} fragments in memory: use many_body.method increments")
     if plan.method != "direct" and keys.many_body.cutoff is None and comb(len(sites), bodies) > MOST_GROUPS:
         raise LimitError(f"more than the limit of {MOST_GROUPS} groups of fragments: set many_body.cutoff")
-    groups = 1 if plan.method == "direct" else len(groups_within_reach(len(sites), plan.neighbours, bodies))
     needs = [_solver_bytes(plan, largest) + _integral_bytes(plan, largest), _reference_bytes(plan, whole)]
     if plan.method in XR2_METHODS:
         needs.append(_xr2_bytes(plan))
-    return Sizes(float(min(whole, 10**300)), groups, PROGRAM_BYTES + max(needs))
+    correction = _correction_bytes(plan, bodies)
+    held = _integral_bytes(plan, largest) if plan.method == "direct" and plan.larger else 0.0  # XR's wait meanwhile
+    return Sizes(
+        float(min(whole, 10**300)), len(plan.groups), PROGRAM_BYTES + max(*needs, held + correction), correction
+    )
 
 
 def check_fits(plan: Plan, sizes: Sizes, memory: int) -> None:
@@ -68,6 +71,8 @@ def check_fits(plan: Plan, sizes: Sizes, memory: int) -> None:
         advice = (
             f"the references ({', '.join(keys.references)}) of the whole system are too large, so drop them, {advice}"
         )
+    elif PROGRAM_BYTES + sizes.correction > max(memory, 2 * PROGRAM_BYTES):
+        advice = "the correction is too large, so use a smaller correction.basis, or raise --memory"
     elif plan.method == "xr2-fci" or (plan.method == "direct" and len(plan.sites) > 2):
         advice = f"use many_body.method increments or xr2-ccsd, {advice}"
     raise LimitError(
@@ -106,6 +111,20 @@ def _reference_bytes(plan: Plan, determinants: float) -> float:
     return _integral_bytes(plan, plan.sites) + (
         8.0 * FCI_VECTORS * min(determinants, 1e300) if "fci" in references else 0
     )
+
+
+def _correction_bytes(plan: Plan, bodies: int) -> float:
+    """The AO integrals, the amplitudes with their intermediates, and (ov|vv). PySCF can keep (vv|vv) on disk."""
+    if (correction := plan.deck.keys.correction) is None:
+        return 0.0
+    needs = []
+    for own in plan.larger:
+        sites = sorted(own.sites, key=lambda site: -site.orbitals)[:bodies]
+        functions, (alpha, beta) = molecule_of(sites).functions, _total(sites)
+        doubles = (alpha * functions) ** 2 * (1 if alpha == beta else 3)
+        beyond = 4 * doubles if correction.method == "mp2" else doubles * (24 + 2 * functions / max(alpha, 1))
+        needs.append(8.0 * (functions**4 / 8 + beyond))
+    return max(needs)
 
 
 def _xr2_bytes(plan: Plan) -> float:

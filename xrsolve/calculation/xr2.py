@@ -11,6 +11,7 @@ import numpy as np
 from xrsolve.calculation.direct import Outcome, solve_system, states_by_charge
 from xrsolve.calculation.groups import Piece, Runner, piece_warnings, summary_of
 from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.sites import Site, in_standard_order
 from xrsolve.calculation.stored_forms import (
     by_sector,
     in_order,
@@ -20,7 +21,7 @@ from xrsolve.calculation.stored_forms import (
     space_from,
     space_tree,
 )
-from xrsolve.calculation.system import Site, Workspace, in_standard_order
+from xrsolve.calculation.workspace import Workspace
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.fragment.space import Space
 from xrsolve.manybody.xr2 import Monomer, XR2Hamiltonian, pair_interaction
@@ -83,7 +84,6 @@ def run_xr2(workspace: Workspace, plan: Plan, runner: Runner) -> Outcome:
         None,
         [states_by_charge(monomers[k].space.counts, sites[k]) for k in back],
         warnings,
-        0.0,
         {
             "fragments": numbered([space_tree(monomers[k].space) for k in back]),
             "eigenvectors": final.amplitudes | {"fragment_order": np.array(listed)},

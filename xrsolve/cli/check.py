@@ -4,6 +4,7 @@ from rich.console import Group, RenderableType
 from rich.text import Text
 
 from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.sites import molecule_of
 from xrsolve.calculation.sizes import Sizes, determinants_by_charge
 from xrsolve.results.tables import by_charge, plain_table
 
@@ -19,5 +20,8 @@ def check_report(plan: Plan, sizes: Sizes, memory: int) -> RenderableType:
     lines = [f"Determinants of the whole system: {sizes.determinants:.4g}"]
     if plan.method != "direct":
         lines.append(f"Groups of fragments to solve, congruent ones included: {sizes.groups}")
+    if plan.larger:
+        sizes_named = (f"{molecule_of(own.sites).functions} functions in {own.basis_name}" for own in plan.larger)
+        lines.append(f"Correction: {', '.join(sizes_named)}; {sizes.correction / 1e9:.3g} GB")
     lines.append(f"Memory estimate: {sizes.memory / 1e9:.3g} GB (limit {memory / 1e9:.3g} GB)")
     return Group(plain_table(headers, rows), "", Text("\n".join(lines)))

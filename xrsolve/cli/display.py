@@ -32,6 +32,7 @@ class TerminalProgress(Progress):
         self._points, self._steps = (self._bars.add_task("", total=None, visible=False) for _ in range(2))
         self._begun = self._last_line = monotonic()
         self._done = self._resumed = self._total = 0
+        self._warned: set[str] = set()  # of the point in progress
 
     def close(self) -> None:
         if self._live:
@@ -45,6 +46,11 @@ class TerminalProgress(Progress):
         self._bars.update(self._steps, description="running", visible=True)
         if self._live:
             self._bars.start()
+
+    def warning(self, text: str, variables: dict[str, float]) -> None:
+        if not any(text.endswith(said) for said in self._warned):  # a piece's warning returns with its name in front
+            self._say(f"warning: {_place(variables) + ': ' if self._total > 1 else ''}{text}", "yellow")
+            self._warned.add(text)
 
     def iteration(self, number: int, change: float | None, states: tuple[int, ...]) -> None:
         text = f"iteration {number}: {' + '.join(map(str, states))} states"
@@ -61,10 +67,10 @@ class TerminalProgress(Progress):
     def finished(self, result: Result) -> None:
         self._done += 1
         self._bars.update(self._points, completed=self._done)
-        place = ", ".join(f"{name} = {value:g}" for name, value in result.variables.items())
-        prefix = f"{place}: " if self._total > 1 else ""
+        place = _place(result.variables)
         for warning in result.warnings:
-            self._say(f"warning: {prefix}{warning}", "yellow")
+            self.warning(warning, result.variables)
+        self._warned.clear()
         if result.error:
             self._say(f"failed: {place}: {result.error}", "red")
         if not self._live and self._total > 1:
@@ -74,3 +80,7 @@ class TerminalProgress(Progress):
     def _say(self, text: str, style: str = "") -> None:
         self._console.print(Text(printable(text), style=style))
         self._last_line = monotonic()
+
+
+def _place(variables: dict[str, float]) -> str:
+    return ", ".join(f"{name} = {value:g}" for name, value in variables.items())

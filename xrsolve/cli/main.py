@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import json
 import os
 import sys
 from collections.abc import Callable, Iterator
@@ -15,7 +16,7 @@ import click
 from xrsolve import api
 from xrsolve.deck.ranges import parse_scan
 from xrsolve.deck.reader import read_deck
-from xrsolve.deck.text import printable
+from xrsolve.deck.text import parse_number, printable
 from xrsolve.errors import InputError, Stopped, XRError
 from xrsolve.jobs.resources import THREAD_VARIABLES, Resources
 from xrsolve.jobs.signals import stopping_on_signals
@@ -140,6 +141,30 @@ def plot(files: tuple[Path, ...], output: Path | None) -> None:
     else:
         raise InputError("nothing to plot: give one point, or points along a variable")
     plots.save_figure(figure, output or Path(f"{files[0].stem}.png"))
+
+
+@commands.command()
+@_files
+@_json
+@click.option(
+    "--masses", metavar="A,B", help="In dalton, one a fragment or one an atom.  [default: commonest isotopes]"
+)
+def levels(files: tuple[Path, ...], as_json: bool, masses: str | None) -> None:
+    """Print the well and the bound vibrational levels of a distance scan."""
+    try:
+        numbers = None if masses is None else [parse_number(own) for own in masses.replace(",", " ").split()]
+    except ValueError as error:
+        raise InputError(f"--masses: {error}") from None
+    spectrum = api.levels(*files, masses=numbers)
+    from xrsolve.cli.display import print_report
+    from xrsolve.results.tables import spectrum_report
+
+    if as_json:
+        click.echo(json.dumps(spectrum.to_dict(), indent=1))
+    else:
+        print_report(spectrum_report(spectrum))
+    for warning in spectrum.warnings:
+        click.echo(f"warning: {warning}", err=True)
 
 
 def _output(deck: Path, output: Path | None, index: int | None = None) -> Path:

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from xrsolve.deck.geometry import BOHR, FARTHEST, NUCLEAR_CHARGES, Atom
-from xrsolve.deck.schema import DeckKeys
-from xrsolve.deck.source import Source
+from xrsolve.deck.schema import DeckKeys, FragmentKeys
+from xrsolve.deck.source import KeyPath, Source
 from xrsolve.deck.text import quoted, suggestion
 from xrsolve.errors import InputError
 
@@ -30,11 +30,12 @@ class Fragment:
     multiplicity: int
     frozen_core: int
     active_orbitals: int | None  # None: all that are not core
+    in_potentials: int = 0  # the electrons that core potentials stand for
 
     @property
     def electrons(self) -> tuple[int, int]:
-        """The numbers of alpha and beta electrons, core included."""
-        total = sum(NUCLEAR_CHARGES[atom.symbol] for atom in self.atoms) - self.charge
+        """The numbers of alpha and beta electrons, frozen core included."""
+        total = sum(NUCLEAR_CHARGES[atom.symbol] for atom in self.atoms) - self.in_potentials - self.charge
         return (total + self.multiplicity - 1) // 2, (total - self.multiplicity + 1) // 2
 
     @property
@@ -56,13 +57,46 @@ def formula(atoms: Sequence[Atom]) -> str:
     return "".join(symbol + (str(counts[symbol]) if counts[symbol] > 1 else "") for symbol in order)
 
 
-def default_core(atoms: Sequence[Atom], alpha: int, beta: int) -> int:
-    """The noble-gas cores, in orbitals; the next smaller ones if those would leave no valence electron."""
-    shells = [[count // 2 for count in NOBLE_GAS_ELECTRONS if count < NUCLEAR_CHARGES[atom.symbol]] for atom in atoms]
+def default_core(atoms: Sequence[Atom], alpha: int, beta: int, replaced: Mapping[str, int]) -> int:
+    """The noble-gas cores, in orbitals; the next smaller ones if those would leave no valence electron.
+
+    What core potentials have `replaced` does not count.
+    """
+    shells = [_noble_cores(NUCLEAR_CHARGES[atom.symbol], replaced.get(atom.symbol, 0)) for atom in atoms]
     for back in range(1, len(NOBLE_GAS_ELECTRONS)):
         if (core := sum(own[max(len(own) - back, 0)] for own in shells)) <= beta and core < alpha:
             return core
     return 0
+
+
+def _noble_cores(charge: int, replaced: int) -> list[int]:
+    """The orbitals left of each noble-gas core of an atom. A potential of 60 or more holds 4f, unlike xenon."""
+    return [
+        max(count - replaced + (14 if count == 54 and replaced >= 60 else 0), 0) // 2
+        for count in NOBLE_GAS_ELECTRONS
+        if count < charge
+    ]
+
+
+def fragment_of(
+    source: Source, path: KeyPath, keys: FragmentKeys, atoms: Sequence[Atom], replaced: Mapping[str, int] | None = None
+) -> Fragment:
+    """`replaced` counts, by element, the electrons that core potentials stand for."""
+    in_potentials = sum((replaced or {}).get(atom.symbol, 0) for atom in atoms)
+    electrons = sum(NUCLEAR_CHARGES[atom.symbol] for atom in atoms) - in_potentials - keys.charge
+    outside = " outside the core potentials" if in_potentials else ""
+    if electrons < 0:
+        raise source.error((*path, "charge"), f"a charge of {keys.charge} leaves {electrons} electrons{outside}")
+    multiplicity = keys.multiplicity or 1 + electrons % 2
+    beta, odd = divmod(electrons - multiplicity + 1, 2)
+    if beta < 0 or odd:
+        cause = f"multiplicity {multiplicity} is impossible with {electrons} electrons{outside} (charge {keys.charge})"
+        raise source.error((*path, "multiplicity"), cause)
+    core = default_core(atoms, electrons - beta, beta, replaced or {}) if keys.frozen_core is None else keys.frozen_core
+    if core > beta:
+        raise source.error((*path, "frozen_core"), f"{core} is more than the {beta} doubly occupied orbitals{outside}")
+    name = formula(atoms) if keys.name is None else keys.name
+    return Fragment(name, tuple(atoms), keys.charge, multiplicity, core, keys.active_orbitals, in_potentials)
 
 
 @dataclass(frozen=True)
@@ -83,6 +117,30 @@ class Deck:
     def at(self, variables: Mapping[str, float]) -> Deck:
         """The same deck with other values of some of its variables."""
         return replace(self, keys=self.keys.model_copy(update={"variables": self.keys.variables | dict(variables)}))
+
+    def with_potentials(self, replaced: Mapping[str, int]) -> Deck:
+        """The deck once it is known how many electrons of each element the core potentials stand for."""
+        given = self.keys.fragments or [
+            FragmentKeys(charge=f.charge, multiplicity=f.multiplicity) for f in self.fragments
+        ]
+        fragments = (
+            fragment_of(
+                self.source, ("fragments", m) if self.keys.fragments else ("molecule",), keys, own.atoms, replaced
+            )
+            for m, (keys, own) in enumerate(zip(given, self.fragments))
+        )
+        return replace(self, fragments=tuple(fragments))
+
+    def with_basis(self, basis: str | dict[str, str], frozen_core: bool) -> Deck:
+        """The same fragments with all orbitals of another basis, and their default cores or none."""
+        given = tuple(
+            FragmentKeys(
+                name=f.name, charge=f.charge, multiplicity=f.multiplicity, frozen_core=None if frozen_core else 0
+            )
+            for f in self.fragments
+        )
+        keys = self.keys.model_copy(update={"basis": basis, "fragments": given, "correction": None})
+        return replace(self, keys=keys).with_potentials({})
 
     def check_used(self, variable: str) -> None:
         coordinates = (value for own in self.fragments for atom in own.atoms for value in atom.coordinates)

@@ -10,8 +10,8 @@ from typing import Any
 import yaml
 from pydantic import ValidationError
 
-from xrsolve.deck.geometry import BOHR, NUCLEAR_CHARGES, Atom, LineError, parse_atoms, parse_xyz
-from xrsolve.deck.model import Deck, Fragment, default_core, formula
+from xrsolve.deck.geometry import BOHR, LineError, parse_atoms, parse_xyz
+from xrsolve.deck.model import Deck, Fragment, fragment_of
 from xrsolve.deck.psi4_block import parse_psi4_block
 from xrsolve.deck.schema import SECTIONS, XR2_METHODS, DeckKeys, FragmentKeys
 from xrsolve.deck.source import KeyPath, Source, parse_yaml
@@ -19,7 +19,7 @@ from xrsolve.deck.text import read_text, suggestion
 from xrsolve.errors import InputError
 
 MOST_ATOMS = 10_000
-UNSUPPORTED_KEYS = {"ecp": "core potentials", "pseudo": "core potentials", "ghost": "ghost atoms"}
+OTHER_PROGRAMS_KEYS = {"pseudo": "core potentials go under ecp", "ghost": "ghost atoms come from counterpoise: true"}
 
 DeckLike = Mapping[str, Any] | str | os.PathLike[str]
 
@@ -83,8 +83,8 @@ def _explained(source: Source, error: ValidationError) -> InputError:
     if fault["type"] == "extra_forbidden":
         key, section = str(path[-1]), SECTIONS[str(path[0])] if len(path) > 1 else DeckKeys
         homes = [name for name, other in SECTIONS.items() if key in other.model_fields]
-        if key.lower() in UNSUPPORTED_KEYS:
-            return source.error(path, f"{UNSUPPORTED_KEYS[key.lower()]} are not supported")
+        if key.lower() in OTHER_PROGRAMS_KEYS:
+            return source.error(path, f"unknown key; {OTHER_PROGRAMS_KEYS[key.lower()]}")
         if key[:1].isdigit() and fault["input"] is None:
             return source.error(path, "unknown key; is it the rest of a number with a decimal comma?")
         hint = f"; it belongs under {homes[0]}" if homes else suggestion(key, section.model_fields)
@@ -108,7 +108,7 @@ def _from_block(source: Source, keys: DeckKeys, text: str) -> tuple[DeckKeys, li
     if block.units not in (None, keys.units) and "units" in keys.model_fields_set:
         raise source.error(("units",), f"the deck says {keys.units}, but the molecule block says {block.units}")
     fragments = [
-        _fragment(source, ("molecule",), FragmentKeys(charge=charge, multiplicity=multiplicity), atoms)
+        fragment_of(source, ("molecule",), FragmentKeys(charge=charge, multiplicity=multiplicity), atoms)
         for atoms, charge, multiplicity in block.fragments
     ]
     return keys.model_copy(update={"units": block.units or keys.units, "variables": block.variables}), fragments
@@ -134,26 +134,8 @@ def _from_list(source: Source, keys: DeckKeys, folder: Path) -> list[Fragment]:
             raise source.error((*path, "xyz"), str(error)) from None
         if (count := count + len(atoms)) > MOST_ATOMS:
             raise source.error(path, f"more than the limit of {MOST_ATOMS} atoms")
-        fragments.append(_fragment(source, path, own, atoms))
+        fragments.append(fragment_of(source, path, own, atoms))
     return fragments
-
-
-def _fragment(source: Source, path: KeyPath, keys: FragmentKeys, atoms: list[Atom]) -> Fragment:
-    electrons = sum(NUCLEAR_CHARGES[atom.symbol] for atom in atoms) - keys.charge
-    if electrons < 0:
-        raise source.error((*path, "charge"), f"a charge of {keys.charge} leaves {electrons} electrons")
-    multiplicity = keys.multiplicity or 1 + electrons % 2
-    beta, odd = divmod(electrons - multiplicity + 1, 2)
-    if beta < 0 or odd:
-        cause = f"multiplicity {multiplicity} is impossible with {electrons} electrons (charge {keys.charge})"
-        raise source.error((*path, "multiplicity"), cause)
-    core = default_core(atoms, electrons - beta, beta) if keys.frozen_core is None else keys.frozen_core
-    if core > beta:
-        raise source.error((*path, "frozen_core"), f"{core} is more than the {beta} doubly occupied orbitals")
-    if keys.active_orbitals is not None and keys.active_orbitals < (needed := electrons - beta - core):
-        raise source.error((*path, "active_orbitals"), f"the valence electrons need at least {needed} orbitals")
-    name = formula(atoms) if keys.name is None else keys.name
-    return Fragment(name, tuple(atoms), keys.charge, multiplicity, core, keys.active_orbitals)
 
 
 def _check_methods(deck: Deck) -> None:
@@ -169,6 +151,13 @@ def _check_methods(deck: Deck) -> None:
         raise error(("xr", "order"), f"orders above 0 work on pairs only; {advice}")
     if keys.xr.roots > 1 and method in ("increments", *XR2_METHODS):
         raise error(("xr", "roots"), f"{method} gives the ground state only; use many_body.method direct")
+    for key in ("counterpoise", "correction"):
+        if getattr(keys, key) and method in XR2_METHODS:
+            cause = "has only the isolated pairs' interactions, so no one basis or Hamiltonian holds for the whole"
+            raise error((key,), f"{method} {cause}; use many_body.method direct or increments")
+    if keys.correction and keys.xr.roots > 1:
+        cause = f"{keys.correction.method} describes the lowest state only, and xr.roots asks for {keys.xr.roots}"
+        raise error(("correction",), cause)
     if keys.solver.method not in ("residual", "optimal") and not keys.solver.initial_states.get(0):
         raise error(("solver", "initial_states"), "needs at least one state of charge 0")
     if not any(sum(fragment.sector) for fragment in deck.fragments):

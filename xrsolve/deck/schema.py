@@ -11,6 +11,7 @@ from xrsolve.deck.text import plain, quoted
 from xrsolve.deck.values import Count, Fraction, Number, Positive, PositiveCount, Text, Truth, Weight, Whole, choice
 
 SWEEP_METHODS = ("covariant", "contravariant", "hermitian", "gradient-free")
+CORRECTION_METHODS = ("mp2", "ccsd", "ccsd(t)")
 XR2_METHODS = ("xr2-ccsd", "xr2-fci")
 UNIT_SYNONYMS = dict.fromkeys(("ang", "angstroms", "ångström", "å"), "angstrom") | dict.fromkeys(("au", "a.u."), "bohr")
 
@@ -71,6 +72,19 @@ def _basis(value: Any) -> str | dict[str, str]:
     return values.scalar(value).strip()
 
 
+def _correction(value: Any) -> Any:
+    """A method alone is short for a section that names it."""
+    if isinstance(value, dict):
+        return value
+    return None if values.word(value) in ("none", "false", "no", "off") else {"method": value}
+
+
+def _correction_bases(value: Any) -> tuple[str | dict[str, str], ...]:
+    if len(bases := () if value == [] else tuple(map(_basis, values.listed(value)))) > 2:
+        raise ValueError("give one basis, or two to extrapolate")
+    return bases
+
+
 def _geometry(value: Any) -> str:
     lines = values.listed(value)
     return "\n".join(" ".join(map(values.scalar, values.listed(line))) for line in lines)
@@ -116,6 +130,7 @@ class XRKeys(Section):
 class SolverKeys(Section):
     method: Annotated[str, BeforeValidator(choice("residual", *SWEEP_METHODS, "optimal", "none"))] = "residual"
     filter: Weight = 1e-8
+    adaptive: Truth | None = None
     filter_vectors: Annotated[str, BeforeValidator(choice("right", "both"))] = "both"
     initial_states: Annotated[dict[int, Count], BeforeValidator(_initial_states)] = {}
     sweeps: PositiveCount = 1
@@ -137,9 +152,16 @@ class ManyBodyKeys(Section):
     filter: Weight = 1e-6
 
 
+class CorrectionKeys(Section):
+    method: Annotated[str, BeforeValidator(choice(*CORRECTION_METHODS))] = "ccsd(t)"
+    basis: Annotated[tuple[str | dict[str, str], ...], BeforeValidator(_correction_bases)] = ()
+    frozen_core: Truth = True
+
+
 class DeckKeys(Section):
     title: Text = ""
     basis: Annotated[str | dict[str, str], BeforeValidator(_basis)]
+    ecp: Annotated[str | dict[str, str], BeforeValidator(_basis)] | None = None
     cartesian: Truth = False
     units: Annotated[str, BeforeValidator(choice("angstrom", "bohr", **UNIT_SYNONYMS))] = "angstrom"
     variables: Annotated[dict[str, Number], BeforeValidator(_variables)] = {}
@@ -153,6 +175,14 @@ class DeckKeys(Section):
     )
     references: Annotated[tuple[str, ...], BeforeValidator(_references)] = ()
     many_body: ManyBodyKeys = ManyBodyKeys()
+    counterpoise: Truth = False
+    correction: Annotated[CorrectionKeys | None, BeforeValidator(_correction)] = None
+
+    @property
+    def aims_at_fci(self) -> bool:
+        """Whether the answer is FCI whatever the orbitals. All else is defined over the fragments' own."""
+        whole = self.xr.order == (0,) and self.xr.charges == "auto" and self.many_body.method not in XR2_METHODS
+        return whole and self.solver.method == "residual"
 
     def with_defaults(self, fragments: int) -> DeckKeys:
         """Fill in the defaults that follow from the method and the number of fragments."""
@@ -164,7 +194,10 @@ class DeckKeys(Section):
                 defaults = defaults | {"filter": 1e-6}
             unset = {key: value for key, value in defaults.items() if key not in section.model_fields_set}
             sections[name] = section.model_copy(update=unset)
-        return self.model_copy(update=sections)
+        keys, solver = self.model_copy(update=sections), self.solver
+        adaptive = "filter" not in solver.model_fields_set if solver.adaptive is None else solver.adaptive
+        solver = keys.solver.model_copy(update={"adaptive": adaptive and keys.aims_at_fci})
+        return keys.model_copy(update={"solver": solver})
 
 
 SECTIONS: dict[str, type[Section]] = {
@@ -173,4 +206,5 @@ SECTIONS: dict[str, type[Section]] = {
     "solver": SolverKeys,
     "screening": ScreeningKeys,
     "many_body": ManyBodyKeys,
+    "correction": CorrectionKeys,
 }

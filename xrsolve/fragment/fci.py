@@ -1,6 +1,7 @@
 """Full configuration interaction of one fragment, sector by sector."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -59,6 +60,20 @@ class FragmentFCI:
     @property
     def energy(self) -> float:
         return float(self.lowest(self.sector, 1).energies[0])
+
+    @cached_property
+    def density(self) -> Array:
+        """D[p, q] = <c_p a_q> over both spins, averaged over the ground level."""
+        states, alpha = self.lowest(self.sector, 1).states, ladder(self.orbitals, (1, 1), (0, 0))
+        matrices = alpha.matrices(states, states, self.sector) + alpha.mirror.matrices(states, states, self.sector)
+        return np.einsum("ili->l", matrices).reshape(self.orbitals, self.orbitals) / states.shape[2]
+
+    def within(self, orbitals: Array) -> "FragmentFCI":
+        """The fragment in some of its orbitals."""
+        if len(orbitals) == self.orbitals:
+            return self
+        one_body, two_body = self.one_body[np.ix_(*[orbitals] * 2)], self.two_body[np.ix_(*[orbitals] * 4)]
+        return FragmentFCI(self.constant, one_body, two_body, self.sector)
 
     def charge(self, sector: Sector) -> int:
         """The charge of a sector relative to the fragment's own."""

@@ -13,6 +13,8 @@ import numpy as np
 
 from xrsolve.numerics.arrays import Array
 
+MOST_ORBITALS = 62  # a string is one 64-bit integer
+
 
 class Links(NamedTuple):
     """For each row's string, the `address` and `sign` that the operator `label` connects it with."""

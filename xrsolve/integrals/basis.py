@@ -1,26 +1,31 @@
-"""Basis data, always from PySCF's library or a user's file, whichever program computes the integrals."""
+"""An element's basis functions and core potential, which are the same whichever program computes the integrals."""
 
+import math
 import re
-import warnings
-from contextlib import suppress
+from collections.abc import Sequence
 from pathlib import Path
 
-from pyscf.gto import basis as library
+import numpy as np
+import scipy.linalg
 
 from xrsolve.deck.geometry import NUCLEAR_CHARGES
-from xrsolve.deck.text import parse_number, plain, quoted, read_text, suggestion
+from xrsolve.deck.text import quoted, read_text
 from xrsolve.errors import InputError
-from xrsolve.integrals.molecule import SHELL_LETTERS, Shell
+from xrsolve.integrals.basis_file import Rows, parse_nwchem
+from xrsolve.integrals.libraries import check_known, from_exchange, from_pyscf, is_file, key_of
+from xrsolve.integrals.molecule import DEPENDENT, SHELL_LETTERS, Potential, Shell
+from xrsolve.numerics.arrays import independent_combinations
 
 LARGEST_BASIS_FILE = 16 * 2**20
+HOLDS_CORE = 0.88  # of an inner level's energy; all-electron sets reach over 0.9, and valence-only ones up to 0.83
+LAST_LIGHT_ELEMENT = 54  # beyond it, sets contracted for relativity miss the nonrelativistic 1s, so 2p is tried
 
-_CORE_POTENTIAL_FAMILIES = re.compile(r"gth|ccecp|bfd|crenb|stuttgart|sbkjc")
-_POPLE = re.compile(r"(631|6311|321|431)\+{0,2}g(\*{0,2}|\((\d?[pdfg])+(,(\d?[pdf])+)?\))")
 
-
-def load_shells(name: str, element: str, folder: Path) -> tuple[Shell, ...]:
-    """The element's shells by ascending angular momentum; general contractions are written out."""
-    rows = _from_file(folder / name, element) if _is_file(folder / name) else _from_library(name, element)
+def load_basis(
+    name: str, element: str, folder: Path, potential: Potential | None = None
+) -> tuple[tuple[Shell, ...], Potential | None]:
+    """The element's shells by ascending angular momentum, and `potential`, or else the one that comes with them."""
+    rows, own = _looked_up(name, element, folder, "basis")
     shells = [
         Shell(momentum, *zip(*((row[0], row[column]) for row in primitives if row[column])))
         for momentum, *primitives in rows
@@ -28,66 +33,64 @@ def load_shells(name: str, element: str, folder: Path) -> tuple[Shell, ...]:
         if any(row[column] for row in primitives)
     ]
     if not shells:
-        raise InputError(f"{quoted(name)} has no functions for {element}")
-    return tuple(sorted(shells, key=lambda shell: shell.momentum))
+        raise InputError(f"the basis {quoted(name)} has no functions for {element}")
+    if max(shell.momentum for shell in shells) >= len(SHELL_LETTERS):
+        raise InputError(f"the basis {quoted(name)} has functions beyond i for {element}")
+    potential, charge = potential or own, NUCLEAR_CHARGES[element]
+    if potential is None and not holds_core(shells, charge):
+        potential = None if is_file(folder / name) else from_exchange(name, element)[1]
+        if potential is None:
+            raise InputError(
+                f"{quoted(name)} has no functions for the core of {element}, so it needs a core potential, and none "
+                "comes with it: name one with `ecp`, or use an all-electron basis"
+            )
+    if potential and (potential.electrons % 2 or not 0 <= potential.electrons < charge or not potential.terms):
+        raise InputError(
+            f"the core potential of {element} has {len(potential.terms)} terms for {potential.electrons} electrons; "
+            f"it needs terms, and an even number of electrons below {charge}"
+        )
+    return tuple(sorted(shells, key=lambda shell: shell.momentum)), potential
 
 
-def _is_file(path: Path) -> bool:
-    with suppress(OSError, ValueError):
-        return path.is_file()
-    return False
+def load_potential(name: str, element: str, folder: Path) -> Potential | None:
+    return _looked_up(name, element, folder, "core potential")[1]
 
 
-def _from_library(name: str, element: str) -> list[list]:
-    key = re.sub(r"[-_ ]", "", plain(name).lower())
-    if _CORE_POTENTIAL_FAMILIES.search(key):
-        raise InputError(f"{quoted(name)} is made for core potentials, which are not supported")
-    # PySCF would parse any other text as basis data, and its parser evaluates what it cannot read as a number.
-    if key not in library.ALIAS and not _POPLE.fullmatch(key):
-        raise InputError(f"unknown basis {quoted(name)}, and no such file{suggestion(key, library.ALIAS)}")
-    while _is_file(Path(key)):  # PySCF would take a file of that name; it ignores underscores
-        key += "_"
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            rows = library.load(key, element)
-        except (RuntimeError, KeyError, OSError):
-            raise InputError(f"the basis {quoted(name)} has no functions for {element}") from None
-        potential = None
-        with suppress(RuntimeError, KeyError, TypeError, OSError):  # most bases have no such data to load
-            potential = library.load_ecp(key, element)
-    if potential or (key.endswith("pp") and "pv" in key):
-        raise InputError(f"{quoted(name)} needs a core potential for {element}; core potentials are not supported")
-    return [[row[0], *(item for item in row[1:] if not isinstance(item, int))] for row in rows]
+def cardinal_number(name: str, element: str, shells: Sequence[Shell]) -> int:
+    """X of a name like cc-pVXZ or def2-XZVP; for any other, what the highest angular momentum suggests."""
+    if found := re.search(r"(?:pw?c?v\(?|def2)([dtq5-9])(?:\+d\))?z", key_of(name)):
+        return "dtq56789".index(found[1]) + 2
+    charge = NUCLEAR_CHARGES[element]
+    in_d_block = 21 <= charge <= 30 or 39 <= charge <= 48 or 57 <= charge <= 80
+    return max(shell.momentum for shell in shells) + (charge <= 2) - in_d_block
 
 
-def _from_file(path: Path, element: str) -> list[list]:
-    """NWChem's format: lines `element shell`, each followed by rows of an exponent and coefficients."""
-    blocks: list[tuple[str, list[list[float]]]] = []
-    wanted = False
-    for number, line in enumerate(read_text(path, LARGEST_BASIS_FILE).split("\n"), 1):
-        fields = plain(line.partition("#")[0]).upper().split()
-        try:
-            if not fields or fields[0] in ("BASIS", "END", "ECP"):
-                continue
-            if fields[0].capitalize() in NUCLEAR_CHARGES and len(fields) > 1:
-                wanted = fields[0].capitalize() == element
-                if wanted and fields[1] == "NELEC":
-                    raise ValueError("core potentials are not supported")
-                if wanted and fields[1] not in (*SHELL_LETTERS, "SP"):
-                    raise ValueError(f"unknown shell {quoted(fields[1])}")
-                blocks += [(fields[1], [])] if wanted else []
-            elif wanted:
-                row, (kind, rows) = [parse_number(field) for field in fields], blocks[-1]
-                if row[0] <= 0 or len(row) != (3 if kind == "SP" else max(2, len((rows or [row])[0]))):
-                    raise ValueError("expected a positive exponent and the shell's coefficients")
-                rows.append(row)
-        except ValueError as error:
-            raise InputError(f"{path.name}, line {number}: {error}") from None
-    shells: list[list] = []
-    for kind, rows in blocks:
-        if rows and kind == "SP":
-            shells += [[momentum, *([row[0], row[1 + momentum]] for row in rows)] for momentum in (0, 1)]
-        elif rows:
-            shells.append([SHELL_LETTERS.index(kind), *rows])
-    return shells
+def holds_core(shells: Sequence[Shell], charge: int) -> bool:
+    """Whether the functions come near the lowest level of their angular momentum l around the bare nucleus.
+
+    That level is -Z^2 / 2 (l + 1)^2. Over normalized primitives with exponents a and b, and p = a + b,
+    S = (2 sqrt(a b) / p)^(l + 3/2) and H = S ((2 l + 3) a b / p - Z sqrt(p) l! / Gamma(l + 3/2)).
+    """
+    if charge <= 2:
+        return True
+    momentum = int(charge > LAST_LIGHT_ELEMENT)
+    if not (own := [shell for shell in shells if shell.momentum == momentum]):
+        return False
+    exponents = np.concatenate([shell.exponents for shell in own])
+    sums, products = np.add.outer(exponents, exponents), np.outer(exponents, exponents)
+    overlap = (2 * np.sqrt(products) / sums) ** (momentum + 1.5)
+    energy = overlap * ((2 * momentum + 3) * products / sums - charge * np.sqrt(sums) / math.gamma(momentum + 1.5))
+    functions = scipy.linalg.block_diag(*(shell.coefficients for shell in own)).T
+    functions /= np.sqrt(np.diag(functions.T @ overlap @ functions))
+    functions = functions @ independent_combinations(functions.T @ overlap @ functions, DEPENDENT)
+    lowest = np.linalg.eigvalsh(functions.T @ energy @ functions)[0]
+    return bool(lowest < -HOLDS_CORE * charge**2 / 2 / (momentum + 1) ** 2)
+
+
+def _looked_up(name: str, element: str, folder: Path, what: str) -> tuple[Rows, Potential | None]:
+    """From a file of that name, or else from the first library that has the `what`."""
+    if is_file(path := folder / name):
+        return parse_nwchem(read_text(path, LARGEST_BASIS_FILE), path.name, element)
+    check_known(name, what)
+    rows, potential = from_pyscf(name, element)
+    return (rows, potential) if (rows if what == "basis" else potential) else from_exchange(name, element)

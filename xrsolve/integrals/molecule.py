@@ -1,13 +1,15 @@
 """What a host program is told about a set of atoms, and what it answers."""
 
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from xrsolve.numerics.arrays import Array
 
 SHELL_LETTERS = "SPDFGHI"
+LOCAL = -1  # in place of an angular momentum: the part of a core potential that acts on all
+DEPENDENT = 1e-6  # an overlap eigenvalue below this leaves too few digits in the integrals; PySCF's SCF drops it too
 
 
 @dataclass(frozen=True)
@@ -22,10 +24,28 @@ class Shell:
         return (self.momentum + 1) * (self.momentum + 2) // 2 if cartesian else 2 * self.momentum + 1
 
 
+class PotentialTerm(NamedTuple):
+    """coefficient r^(power - 2) exp(-exponent r^2), acting on one angular momentum."""
+
+    momentum: int
+    power: int
+    exponent: float
+    coefficient: float
+
+
+@dataclass(frozen=True)
+class Potential:
+    """A scalar core potential that stands for this many `electrons`."""
+
+    electrons: int
+    terms: tuple[PotentialTerm, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Molecule:
-    """Atoms with coordinates in bohr, and the shells of each element.
+    """Atoms with coordinates in bohr, and the shells and core potentials of each element.
 
+    A nuclear charge is less the electrons of the potential. One of 0 marks a ghost, which has functions alone.
     Basis functions run by atom, then by shell, then in PySCF's order within a shell, and each has unit norm.
     """
 
@@ -34,6 +54,7 @@ class Molecule:
     coordinates: Array
     shells: dict[str, tuple[Shell, ...]]
     cartesian: bool
+    potentials: dict[str, Potential] = field(default_factory=dict)
 
     @property
     def functions(self) -> int:

@@ -13,8 +13,10 @@ from typing import Any
 
 import numpy as np
 
+from xrsolve.deck.geometry import NUCLEAR_CHARGES
 from xrsolve.errors import InputError, XRError
 from xrsolve.integrals.molecule import SHELL_LETTERS, Integrals, Molecule, Orbitals
+from xrsolve.integrals.pyscf_backend import PySCFBackend, one_electron
 from xrsolve.numerics.arrays import Array
 
 ANSWERED = "xrsolve-answered"
@@ -25,7 +27,11 @@ def psi4_executable() -> str | None:
 
 
 class Psi4Backend:
-    """Keeps one worker from `start`, or the first request, until `close`."""
+    """Keeps one worker from `start`, or the first request, until `close`.
+
+    Psi4 is told of whole atoms only. Its core potentials are optional, and in 1.3 wrong for some (ccECP of Be), so
+    PySCF supplies the SCF and the one-electron operator wherever an atom has a potential or is a ghost.
+    """
 
     name = "psi4"
 
@@ -44,15 +50,18 @@ class Psi4Backend:
         self._process = self._process or self._launch()
 
     def scf(self, molecule: Molecule, charge: int, multiplicity: int) -> Orbitals:
+        if not _whole_atoms(molecule):
+            return PySCFBackend().scf(molecule, charge, multiplicity)
         answer = self._ask(self._request("scf", molecule, charge, multiplicity))
         return Orbitals(answer["coefficients"][_psi4_positions(molecule)], answer["energies"])
 
     def integrals(self, molecule: Molecule, coefficients: Array) -> Integrals:
         reordered = np.empty_like(coefficients)
         reordered[_psi4_positions(molecule)] = coefficients
-        request = self._request("integrals", molecule, 0, 1 + sum(molecule.nuclear_charges) % 2)
+        request = self._request("integrals", molecule, 0, 1 + sum(NUCLEAR_CHARGES[own] for own in molecule.symbols) % 2)
         answer = self._ask(request | {"coefficients": reordered.tolist()})
-        return Integrals(molecule.nuclear_repulsion, answer["overlap"], answer["one_body"], answer["two_body"])
+        one_body = answer["one_body"] if _whole_atoms(molecule) else one_electron(molecule, coefficients)[1]
+        return Integrals(molecule.nuclear_repulsion, answer["overlap"], one_body, answer["two_body"])
 
     def close(self) -> None:
         if self._process is not None:
@@ -105,6 +114,10 @@ class Psi4Backend:
         if "error" in answer:
             raise XRError(f"Psi4 failed: {str(answer['error']).strip()}")
         return answer
+
+
+def _whole_atoms(molecule: Molecule) -> bool:
+    return not molecule.potentials and all(molecule.nuclear_charges)
 
 
 def _gaussian_basis(molecule: Molecule) -> str:

@@ -25,7 +25,7 @@ def run_scf(request: dict) -> dict:
     molecule = load_molecule(request)
     reference = "rhf" if request["multiplicity"] == 1 else "rohf"
     psi4.set_options({"reference": reference, "e_convergence": 1e-11, "d_convergence": 1e-10, "maxiter": 300})
-    psi4.set_options({"df_scf_guess": False, "sad_scf_type": "direct", "guess": "sad", "s_tolerance": 1e-10})
+    psi4.set_options({"df_scf_guess": False, "sad_scf_type": "direct", "guess": "sad", "s_tolerance": 1e-6})
     psi4.set_options({"damping_percentage": 0.0})
     try:
         _, wavefunction = psi4.energy("scf", molecule=molecule, return_wfn=True)

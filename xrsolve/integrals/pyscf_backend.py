@@ -1,14 +1,22 @@
 """Orbitals and integrals from PySCF."""
 
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import combinations, groupby
 from typing import Any
 
 import numpy as np
 import pyscf
 from pyscf import ao2mo, gto, lib, scf
+from pyscf.lib.exceptions import PointGroupSymmetryError
 
 from xrsolve.errors import XRError
-from xrsolve.integrals.molecule import Integrals, Molecule, Orbitals
+from xrsolve.integrals.basis_file import HIGHEST_POWER
+from xrsolve.integrals.molecule import Integrals, Molecule, Orbitals, Potential, Shell
 from xrsolve.numerics.arrays import Array
+
+ASYMMETRY = 1e-6  # the largest integral between two irreducible representations; the energy errs by its square
+_ABELIAN = {"SO3": "D2h", "Dooh": "D2h", "Coov": "C2v"}
 
 
 class PySCFBackend:
@@ -22,40 +30,106 @@ class PySCFBackend:
         """Importing it was all."""
 
     def scf(self, molecule: Molecule, charge: int, multiplicity: int) -> Orbitals:
-        mole = _mole(molecule, charge, multiplicity - 1)
-        field = scf.RHF(mole) if multiplicity == 1 else scf.ROHF(mole)
-        field.conv_tol, field.conv_tol_grad, field.max_cycle, field.chkfile = 1e-12, 1e-9, 200, None
+        mole = mole_of(molecule, charge, multiplicity - 1)
         # Threads sum in a varying order, and rounding decides how an open shell of an atom points.
         with lib.with_omp_threads(1):
-            field.kernel()
-            if not _stationary(field):
-                field = field.newton().run(field.mo_coeff, field.mo_occ)
-            if not _stationary(field):
-                raise XRError("the SCF did not converge in PySCF")
+            field = run_scf(scf.RHF(mole) if multiplicity == 1 else scf.ROHF(mole), None, 1e-9)
+        if not field.converged:
+            raise XRError("the SCF did not converge in PySCF")
         order = np.lexsort((field.mo_energy, -field.mo_occ))
         return Orbitals(field.mo_coeff[:, order] * _norms(mole)[:, None], np.asarray(field.mo_energy)[order])
 
     def integrals(self, molecule: Molecule, coefficients: Array) -> Integrals:
-        mole = _mole(molecule, sum(molecule.nuclear_charges), 0)
+        mole = mole_of(molecule, sum(molecule.nuclear_charges), 0)
         orbitals = coefficients / _norms(mole)[:, None]
-        overlap, core = mole.intor("int1e_ovlp"), mole.intor("int1e_kin") + mole.intor("int1e_nuc")
         two_body = ao2mo.restore(1, ao2mo.full(mole.intor("int2e", aosym="s8"), orbitals), orbitals.shape[1])
-        return Integrals(
-            molecule.nuclear_repulsion, orbitals.T @ overlap @ orbitals, orbitals.T @ core @ orbitals, two_body
-        )
+        return Integrals(molecule.nuclear_repulsion, *one_electron(molecule, coefficients), two_body)
 
     def close(self) -> None:
         """Nothing is held open."""
 
 
-def _mole(molecule: Molecule, charge: int, spin: int) -> Any:
-    basis = {
-        symbol: [[shell.momentum, *zip(shell.exponents, shell.coefficients)] for shell in shells]
-        for symbol, shells in molecule.shells.items()
+def one_electron(molecule: Molecule, coefficients: Array) -> tuple[Array, Array]:
+    """s and h, core potentials included, over the orbitals coefficients[basis function, orbital]."""
+    mole = mole_of(molecule, sum(molecule.nuclear_charges), 0)
+    orbitals = coefficients / _norms(mole)[:, None]
+    return orbitals.T @ mole.intor("int1e_ovlp") @ orbitals, orbitals.T @ scf.hf.get_hcore(mole) @ orbitals
+
+
+def run_scf(field: Any, density: Array | None, gradient: float) -> Any:
+    """The field iterated from `density` down to this orbital `gradient`, by Newton's method if DIIS fails."""
+    field.conv_tol, field.conv_tol_grad, field.max_cycle, field.chkfile = (
+        max(1e-12, gradient * 1e-4),
+        gradient,
+        200,
+        None,
+    )
+    field.kernel(density)
+    if not _stationary(field):
+        field = field.newton().run(field.mo_coeff, field.mo_occ).undo_soscf()
+    field.converged = _stationary(field)
+    return field
+
+
+def hold_occupations(field: Any, densities: Array) -> None:
+    """Make an ROHF fill the orbitals most like those of the alpha and beta `densities`, not the lowest ones.
+
+    A cation's half-filled orbital lies below its partner's full ones, and filling by energy would never settle.
+    """
+    overlap, (alpha, beta) = field.get_ovlp(), field.mol.nelec
+
+    def occupations(energies: Array | None = None, orbitals: Array | None = None) -> Array:
+        projected = overlap @ (field.mo_coeff if orbitals is None else orbitals)
+        ranked = np.argsort(-np.sum(projected * (densities.sum(axis=0) @ projected), axis=0))
+        return (np.argsort(ranked) < alpha) * 1.0 + (np.argsort(ranked) < beta)
+
+    field.get_occ = occupations
+
+
+def mole_of(molecule: Molecule, charge: int, spin: int, classes: Sequence[int] | None = None) -> Any:
+    """PySCF's form of the molecule; `spin` is the excess of alpha electrons.
+
+    With `classes`, it has the Abelian point group that takes each atom into one of the same class.
+    """
+    atoms = zip(molecule.symbols, molecule.nuclear_charges, classes or [0] * len(molecule.symbols))
+    labels = [f"{'' if real else 'ghost-'}{symbol}{number + 1}" for symbol, real, number in atoms]
+    elements = dict(zip(labels, molecule.symbols))
+    mole = gto.Mole(atom=list(zip(labels, molecule.coordinates.tolist())), unit="bohr", cart=molecule.cartesian)
+    mole.basis = {label: _general(molecule.shells[symbol]) for label, symbol in elements.items()}
+    mole.ecp = {
+        label: _nested(molecule.potentials[symbol])
+        for label, symbol in elements.items()
+        if symbol in molecule.potentials and not label.startswith("ghost")
     }
-    atoms = list(zip(molecule.symbols, molecule.coordinates.tolist()))
-    mole = gto.Mole(atom=atoms, unit="bohr", basis=basis, cart=molecule.cartesian, charge=charge, spin=spin, verbose=0)
-    return mole.build(dump_input=False, parse_arg=False)
+    mole.charge, mole.spin, mole.verbose = charge, spin, 0
+    mole.build(dump_input=False, parse_arg=False)
+    return _with_symmetry(mole) if classes else mole
+
+
+def _with_symmetry(mole: Any) -> Any:
+    """PySCF also accepts a nearly symmetric geometry, whose orbitals it would then constrain; that gets no group."""
+    with suppress(PointGroupSymmetryError):
+        found = mole.copy().build(dump_input=False, parse_arg=False, symmetry=True)
+        if subgroup := _ABELIAN.get(found.groupname):
+            found.build(dump_input=False, parse_arg=False, symmetry_subgroup=subgroup)
+        probe = mole.intor("int1e_ovlp") + mole.intor("int1e_nuc") / mole.atom_charges().sum()
+        if all(np.abs(a.T @ probe @ b).max() < ASYMMETRY for a, b in combinations(found.symm_orb, 2)):
+            return found
+    return mole
+
+
+def _general(shells: Sequence[Shell]) -> list:
+    """[[momentum, [exponent, coefficient, ...], ...], ...]. Shells that share their primitives share the work."""
+    runs = groupby(shells, key=lambda shell: (shell.momentum, shell.exponents))
+    return [[momentum, *zip(exponents, *(own.coefficients for own in run))] for (momentum, exponents), run in runs]
+
+
+def _nested(potential: Potential) -> list:
+    """[electrons, [[momentum, rows by power], ...]]"""
+    channels: dict[int, list[list]] = {}
+    for momentum, power, *row in sorted(potential.terms):
+        channels.setdefault(momentum, [[] for _ in range(HIGHEST_POWER + 1)])[power].append(row)
+    return [potential.electrons, [list(own) for own in channels.items()]]
 
 
 def _norms(mole: Any) -> Array:

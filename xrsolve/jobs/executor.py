@@ -15,7 +15,7 @@ from functools import partial
 from itertools import islice
 from typing import Any, Generic, Protocol, TypeVar
 
-from xrsolve.calculation.system import Workspace
+from xrsolve.calculation.workspace import Workspace
 from xrsolve.errors import InputError, XRError
 from xrsolve.jobs.resources import THREAD_VARIABLES, Resources
 from xrsolve.numerics.parallel import threaded

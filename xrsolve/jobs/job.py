@@ -12,15 +12,18 @@ from pathlib import Path
 from time import monotonic
 from typing import Any
 
+import numpy as np
+
 from xrsolve.calculation.plan import Plan
-from xrsolve.calculation.record import direct_point, failed_point, pieced_point
+from xrsolve.calculation.record import failed_point, solve_point
 from xrsolve.calculation.sizes import check_fits, estimate
 from xrsolve.calculation.stored_forms import numbered, snapshot_from, snapshot_tree
-from xrsolve.calculation.system import Workspace
+from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.model import Deck
 from xrsolve.errors import StorageError, XRError
 from xrsolve.jobs.executor import Executor, SerialExecutor, attempt, dask_executor
 from xrsolve.jobs.options import Options, Scan
+from xrsolve.jobs.progress import Progress
 from xrsolve.jobs.resources import Resources
 from xrsolve.jobs.runner import PieceRunner
 from xrsolve.jobs.signals import stop_if_asked, uninterrupted
@@ -82,19 +85,16 @@ class Job:
                 dask_executor(options.jobs, options.scheduler, self.plan.integrals, threads, memory)
             )
             if self.plan.method == "direct":
-                yield from executor.map(direct_point, ((index, self._plan_of(index)) for index in indices))
+                yield from executor.map(_point_on_worker, ((index, self._plan_of(index)) for index in indices))
                 return
         workspace.backend.start()
         load_numba()  # while Psi4 loads
         for index in indices:
-            point = workspace, self._plan_of(index)
-            if self.plan.method == "direct":
-                saved = self.store and self.store.checkpoint(index, "solver")
-                start = snapshot_from(saved) if saved else None
-                yield index, attempt(partial(direct_point, *point, _Watcher(self, index), start))
-            else:
-                runner = PieceRunner(executor, _PointCheckpoints(self.store, index), self.progress.pieces)
-                yield index, attempt(partial(pieced_point, *point, runner))
+            plan, checkpoints = self._plan_of(index), _PointCheckpoints(self.store, index)
+            workspace.warn = partial(self.progress.warning, variables=dict(plan.deck.keys.variables))
+            runner = PieceRunner(executor, checkpoints, self.progress.pieces)
+            start = snapshot_from(saved) if (saved := checkpoints.load("solver")) else None
+            yield index, attempt(partial(solve_point, workspace, plan, runner, _Watcher(self, index), start))
 
     def _plan_of(self, index: int) -> Plan:
         return self.plan.at({self.scan.variable: self.scan.values[index]}) if self.scan else self.plan
@@ -133,6 +133,10 @@ class Job:
     def _header(self) -> Tree:
         plan, libraries = self.plan, ("numpy", "scipy", "numba", "pyscf", "h5py")
         basis = {element: numbered([asdict(shell) for shell in shells]) for element, shells in plan.shells.items()}
+        potentials = {
+            element: {"electrons": own.electrons, "terms": np.array(own.terms)}
+            for element, own in plan.potentials.items()
+        }
         versions: dict[str, Any] = {"xrsolve": __version__, "python": platform.python_version()}
         return {
             "deck": {
@@ -142,7 +146,14 @@ class Job:
             },
             "versions": versions | {name: version(name) for name in libraries},
             "basis": basis,
+            "potentials": potentials or None,
         }
+
+
+def _point_on_worker(workspace: Workspace, plan: Plan) -> Record:
+    """A worker has no access to the file, so its point is saved whole or not at all."""
+    runner = PieceRunner(SerialExecutor(workspace), _PointCheckpoints(None, 0), Progress().pieces)
+    return solve_point(workspace, plan, runner)
 
 
 class _Watcher:

@@ -9,11 +9,14 @@ class Progress:
     def started(self, done: int, total: int) -> None:
         """The job has `total` points, of which `done` are already in the file."""
 
+    def warning(self, text: str, variables: dict[str, float]) -> None:
+        """The input at these `variables` is doubtful. This comes before the solve, and perhaps more than once."""
+
     def iteration(self, number: int, change: float | None, states: tuple[int, ...]) -> None:
         """The solver finished an iteration, which moved the energy by `change` hartree."""
 
     def pieces(self, stage: str, done: int, total: int) -> None:
-        """A many-body method has `done` of this stage's pieces."""
+        """A many-body method, the counterpoise or the correction has `done` of its pieces."""
 
     def finished(self, result: Result) -> None:
         """A point is computed and saved, or has failed."""

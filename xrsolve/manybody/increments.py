@@ -65,5 +65,10 @@ def multiplicities(groups: Sequence[Group]) -> dict[Group, int]:
     return counts
 
 
+def expansion_sum(interactions: Mapping[Group, float]) -> float:
+    """The whole system's interaction energy from those of its groups. One group of all fragments gives its own."""
+    return float(sum(count * interactions[group] for group, count in multiplicities(list(interactions)).items()))
+
+
 def _subgroups(group: Group) -> Iterable[Group]:
     return (part for size in range(1, len(group)) for part in combinations(group, size))

@@ -30,6 +30,12 @@ def symmetric_power(matrix: Array, power: float) -> Array:
     return (vectors * values**power) @ vectors.T
 
 
+def independent_combinations(overlap: Array, smallest: float) -> Array:
+    """Columns X with X^T overlap X = 1 that leave out the eigenvectors with eigenvalues up to `smallest`."""
+    values, vectors = np.linalg.eigh(overlap)
+    return vectors[:, values > smallest] / np.sqrt(values[values > smallest])
+
+
 def transform_axes(tensor: Array, matrices: list[Array]) -> Array:
     """result[a, b, ...] = sum tensor[i, j, ...] matrices[0][i, a] matrices[1][j, b] ..."""
     shape = [matrix.shape[1] for matrix in matrices]

@@ -51,12 +51,17 @@ def weight_cutoff(weights: Array, threshold: float) -> float:
     return float(descending[whole_count(-np.log(np.maximum(descending, 1e-300)), count, SAME_WEIGHT) - 1])
 
 
-def filtered(model: Model, roots: Roots, threshold: float, both: bool) -> tuple[Model, Array, Array]:
+def filtered(
+    model: Model, roots: Roots, threshold: float, both: bool, also: Array | None = None
+) -> tuple[Model, Array, Array]:
     """The model on the states that pass, with the right and left vectors projected onto it.
 
     The states are rotated to diagonalize the mean field, which gives each one an energy for the denominators.
+    The rows of `also` add their weights to those of the roots.
     """
     vectors, rotations = weighted_vectors(roots, both), []
+    if also is not None:
+        vectors = np.vstack([vectors, also])
     for fragment, (space, field) in enumerate(zip(model.spaces, model.fields)):
         _, kept = natural_states(space, density(model, fragment, vectors), threshold)
         rotations.append({sector: space.eigenbasis(sector, field[sector], own)[1] for sector, own in kept.items()})

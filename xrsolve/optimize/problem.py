@@ -25,12 +25,20 @@ class Thresholds:
 
 @dataclass(frozen=True)
 class Settings:
-    """The deck's `xr`, `solver` and `screening`. None stands for `auto` charges, and for no screening."""
+    """The deck's `xr`, `solver` and `screening`. None stands for `auto` charges, and for no screening.
+
+    `precision` is the share of the interaction that the error may be, or None to keep the filter as it is. `mixed`
+    says that the orbitals are to be orthonormalized across fragments, and `single_reference` that the lowest root
+    has to be the state of the fragments' own charges and spins.
+    """
 
     method: str = "residual"
     roots: int = 1
     charges: tuple[int, ...] | None = None
     filter: float = 1e-8
+    precision: float | None = None
+    mixed: bool = False
+    single_reference: bool = False
     both_vectors: bool = True
     initial_states: dict[int, int] = field(default_factory=dict)
     sweeps: int = 1
@@ -42,9 +50,12 @@ class Settings:
 
 @dataclass(frozen=True)
 class Problem:
+    """`asymptote` is the valence energy that the interaction counts from."""
+
     hamiltonian: Hamiltonian
     fragments: Sequence[FragmentFCI]
     settings: Settings
+    asymptote: float = 0.0
 
     def allows(self, fragment: int, sector: Sector) -> bool:
         """Whether the sector exists, fits the system's electrons and has a permitted charge."""
@@ -55,11 +66,11 @@ class Problem:
         )
         return fits and (charges is None or self.fragments[fragment].charge(sector) in charges)
 
-    def of_pair(self, hamiltonian: Hamiltonian, pair: tuple[int, ...]) -> "Problem":
-        """The same task for two of the fragments, which may have fewer roots to give."""
+    def of_pair(self, hamiltonian: Hamiltonian, pair: tuple[int, ...], threshold: float) -> "Problem":
+        """The same task at a fixed filter for two of the fragments, which may have fewer roots to give."""
         fragments = [self.fragments[m] for m in pair]
         roots = min(self.settings.roots, math.prod(sector_size(own.orbitals, own.sector) for own in fragments))
-        return Problem(hamiltonian, fragments, replace(self.settings, roots=roots))
+        return Problem(hamiltonian, fragments, replace(self.settings, roots=roots, filter=threshold, precision=None))
 
 
 @dataclass(frozen=True)

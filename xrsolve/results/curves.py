@@ -8,6 +8,9 @@ import numpy as np
 
 from xrsolve.results.types import Result, Results
 
+NOISE = 1e-10  # hartree; no interaction energy is known better
+RIGID = 1e-7  # hartree; how much the energy of a fragment that only moves may vary
+
 
 @dataclass(frozen=True)
 class Curve:
@@ -48,11 +51,24 @@ def _curves(files: list[Results]) -> list[Curve]:
     return [Curve(own, variable, files[0].units) for own in by_others.values()]
 
 
+def interaction_of(point: Result) -> float:
+    """The interaction energy; NaN for a point that failed."""
+    if point.interaction_energy is not None:
+        return point.interaction_energy
+    return np.nan if point.energy is None else point.energy - sum(own.energy for own in point.fragments)
+
+
 def find_well(curve: Curve) -> Well | None:
-    """The minimum of a cubic spline through the converged energies, if the lowest point is not at an end."""
+    """The minimum of a cubic spline through the converged interaction energies, if it is bound and not at an end.
+
+    Where the variable deforms a fragment, the asymptote moves with it, and no point is an equilibrium.
+    """
     points = [point for point in curve.points if point.converged]
-    energies = np.array([point.energy for point in points], dtype=float)
+    energies = np.array([interaction_of(point) for point in points])
     if len(points) < 3 or (lowest := int(np.argmin(energies))) in (0, len(points) - 1):
+        return None
+    deformed = np.ptp([[own.energy for own in point.fragments] for point in points], axis=0).max() > RIGID
+    if deformed or energies[lowest] > -max(NOISE, points[lowest].error_estimate or 0.0):
         return None
     from scipy.interpolate import CubicSpline  # slow to import, and most tables have no well
 
@@ -60,5 +76,4 @@ def find_well(curve: Curve) -> Well | None:
     spline = CubicSpline(positions, energies)
     flat = [x for x in spline.derivative().roots() if positions[lowest - 1] < x < positions[lowest + 1]]
     position = float(min([positions[lowest], *flat], key=spline))
-    isolated = np.interp(position, positions, [sum(own.energy for own in point.fragments) for point in points])
-    return Well(position, float(isolated - spline(position)))
+    return Well(position, -float(spline(position)))

@@ -18,7 +18,7 @@ import numpy as np
 from xrsolve.errors import InputError, StorageError
 from xrsolve.results.types import Tree
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class _Guarded(io.FileIO):

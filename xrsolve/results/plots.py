@@ -9,9 +9,10 @@ from matplotlib.figure import Figure
 
 from xrsolve.deck.text import printable
 from xrsolve.errors import InputError
-from xrsolve.results.curves import Curve, find_well
-from xrsolve.results.tables import MICRO, UNIT_SYMBOLS, best_reference
+from xrsolve.results.curves import Curve, find_well, interaction_of
+from xrsolve.results.tables import best_reference, correction_name
 from xrsolve.results.types import Result, Tree
+from xrsolve.results.units import MICRO, UNIT_SYMBOLS
 
 _REFERENCE_STYLES = {"fci": "-", "ccsd(t)": "--", "ccsd": ":"}
 
@@ -30,7 +31,8 @@ def curves_figure(curves: Sequence[Curve]) -> Figure:
         if not points:
             continue
         x = np.array([curve.coordinate(point) for point in points])
-        zero = np.array([sum(own.energy for own in point.fragments) for point in points])
+        zero = np.array([point.energies[0] - interaction_of(point) for point in points])
+        added = ["counterpoise"] * points[0].counterpoise + ["correction"] * bool(points[0].correction)
         exact = np.array([known.get(_place(point), np.nan) for point in points])
         good = np.array([point.converged for point in points])
         prefix = f"{_literal(points[0].title) or number + 1}: " if len(curves) > 1 else ""
@@ -40,19 +42,30 @@ def curves_figure(curves: Sequence[Curve]) -> Figure:
             energies = np.array(values, dtype=float)
             shown = np.where(good, energies, np.nan)
             (line,) = upper.plot(
-                x, (shown - zero) * MICRO, "o-", ms=3, lw=1, label=f"{prefix}{points[0].method} {name}"
+                x,
+                (shown - zero) * MICRO,
+                "o-",
+                ms=3,
+                lw=1,
+                label=" + ".join([f"{prefix}{points[0].method} {name}", *added]),
             )
             if not good.all():
                 upper.plot(x[~good], (energies - zero)[~good] * MICRO, "rx", label="not converged")
             if reference and name.startswith("XR"):
                 lower.plot(x, (shown - exact) * MICRO, "o-", ms=3, lw=1, color=line.get_color())
+        if correction := points[0].correction:
+            alone = np.where(good, [(point.correction or correction)["large"] for point in points], np.nan)
+            upper.plot(x, alone * MICRO, "--", lw=1, label=f"{prefix}{_literal(correction_name(correction))} alone")
         if not reference:
             lower.plot(x, np.array([own.error_estimate for own in points], dtype=float) * MICRO, "o-", ms=3, lw=1)
         for name in [
             name for name in _REFERENCE_STYLES if name not in drawn and any(name in p.references for p in points)
         ]:
             energies = np.array([point.references.get(name) for point in points], dtype=float)
-            upper.plot(x, (energies - zero) * MICRO, _REFERENCE_STYLES[name], c="k", lw=1, zorder=1, label=name.upper())
+            if not added:  # the references have no such terms
+                upper.plot(
+                    x, (energies - zero) * MICRO, _REFERENCE_STYLES[name], c="k", lw=1, zorder=1, label=name.upper()
+                )
             if name != reference:
                 lower.plot(x, (energies - exact) * MICRO, _REFERENCE_STYLES[name], c="k", lw=1)
             drawn.add(name)

@@ -198,7 +198,7 @@ def energy_table(points: list[Result]) -> Tree:
     table: Tree = {key: np.array([getattr(own, key) for own in points]) for key in ("index", "converged")}
     for key in ("energy", "interaction_energy", "error_estimate"):
         table[key] = np.array([getattr(own, key) for own in points], dtype=float)
-    for key in ("variables", "by_order", "references"):
+    for key in ("variables", "by_order", "references", "interaction_terms"):
         names = dict.fromkeys(name for own in points for name in getattr(own, key))
         table[key] = {name: np.array([getattr(own, key).get(name) for own in points], dtype=float) for name in names}
     return table

@@ -8,15 +8,21 @@ from typing import Any, overload
 
 Tree = dict[str, Any]  # nested by name, with arrays, numbers and text as leaves; stored as HDF5 groups
 
+INTERACTION_TERMS = ("xr", "counterpoise", "correction")
+
 
 @dataclass(frozen=True)
 class FragmentResult:
-    """The isolated fragment's FCI energy, and its states and determinants by relative charge."""
+    """The isolated fragment's FCI energy, and its states and determinants by relative charge.
+
+    `counterpoise_energy` is its energy among the orbitals of the whole system, if that was computed.
+    """
 
     name: str
     energy: float
     states: dict[str, int]
     determinants: dict[str, int]
+    counterpoise_energy: float | None = None
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,9 @@ class Result:
     index: int = 0
     error: str | None = None
     exit_status: int = 0
+    interaction_terms: dict[str, float] = field(default_factory=dict)  # they add up to `interaction_energy`
+    counterpoise: bool = False
+    correction: dict[str, Any] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -54,6 +63,9 @@ class Result:
     def from_dict(cls, data: dict[str, Any]) -> Result:
         known = {own.name: data[own.name] for own in fields(cls) if own.name in data}
         known["fragments"] = [FragmentResult(**own) for own in data["fragments"]]
+        if data["interaction_energy"] is not None:  # in format version 1, XR's is the only term
+            only = dict.fromkeys(INTERACTION_TERMS, 0.0) | {"xr": data["interaction_energy"]}
+            known.setdefault("interaction_terms", only)
         return cls(**known)
 
 

@@ -36,7 +36,9 @@ class Roots:
 def refine_roots(model: Model, right: Array, left: Array | None, tolerance: float) -> Roots:
     """As many of the lowest roots as `right` has rows, starting from those and from `left`."""
     multiply = model.multiplier(model.hamiltonian.terms)
-    found = davidson(multiply, model.precondition, right, len(right), tolerance)
+    found = davidson(multiply, model.precondition, right, len(right), tolerance, model.hamiltonian.symmetric)
+    if model.hamiltonian.symmetric:
+        return Roots(found.values, found.vectors, found.vectors, found.converged)
     transposed = partial(multiply, transposed=True)
     for guesses in ([] if left is None else [left]) + [found.vectors]:
         duals = davidson(transposed, model.precondition, guesses, len(found.vectors), tolerance)

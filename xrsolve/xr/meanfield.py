@@ -74,6 +74,7 @@ class MeanField:
             whole.overlap[np.ix_(own, own)],
             (whole.one_body + self._field_outside(fragments))[np.ix_(own, own)],
             whole.two_body[np.ix_(own, own, own, own)],
+            whole.symmetric,
         )
 
     def _field_outside(self, fragments: tuple[int, ...]) -> Array:

@@ -63,7 +63,8 @@ class Term:
 class Hamiltonian:
     """The valence Hamiltonian of a set of fragments, each with its `orbitals` and its own sector.
 
-    `overlap` is the orbital overlap s; `constant` holds nuclear repulsion and frozen cores.
+    `overlap` is the orbital overlap s; `constant` holds nuclear repulsion and frozen cores. Over orthonormal orbitals
+    H is `symmetric`, which halves the matrices to compute and makes the left vectors the right ones.
     """
 
     orbitals: tuple[int, ...]
@@ -72,6 +73,7 @@ class Hamiltonian:
     overlap: Array
     one_body: Array
     two_body: Array
+    symmetric: bool = False
 
     @property
     def total(self) -> Sector:
@@ -104,12 +106,16 @@ class Hamiltonian:
         for (fragment, partner, single), operator in contracted.items():
             operator.mirror = contracted[fragment, partner, single.mirror]
             order = 1 if fragment < partner else -1
-            terms.append(Term((fragment, partner)[::order], (operator, single)[::order], None))
+            term = Term((fragment, partner)[::order], (operator, single)[::order], None)
+            if not self.symmetric:
+                terms.append(term)
+            elif sum(single.shift) > 0:  # the transfer back then shares these matrices
+                terms += [term, term.transposed()]
         return terms
 
     @cached_property
     def transposed_terms(self) -> list[Term]:
-        return [term.transposed() for term in self.terms]
+        return self.terms if self.symmetric else [term.transposed() for term in self.terms]
 
     def _couplings(self) -> Iterator[tuple[tuple[int, ...], tuple[Ladder, ...], Array]]:
         """Every way to deal the operators of H to two or more fragments, where the integrals are not all zero."""

@@ -51,8 +51,10 @@ class Residuals:
 
     def __init__(self, problem: Problem, model: Model, roots: Roots, threshold: float) -> None:
         self.problem, self.model, self.roots, self.threshold = problem, model, roots, threshold
-        self.vectors = weighted_vectors(roots, both=True)
-        self.energies = np.tile(roots.energies, 2)
+        hamiltonian = model.hamiltonian
+        self.sides = [hamiltonian.terms] + ([] if hamiltonian.symmetric else [hamiltonian.transposed_terms])
+        self.vectors = weighted_vectors(roots, both=len(self.sides) == 2)
+        self.energies = np.tile(roots.energies, len(self.sides))
         self.levels = model.for_all_sectors([{s: np.diag(matrix) for s, matrix in own.items()} for own in model.fields])
         self.random = np.random.default_rng(SEED)
         self.missing = np.zeros(len(self.vectors))  # sum of r^2 / denominator
@@ -79,8 +81,8 @@ class Residuals:
 
     def missing_energies(self) -> Array:
         """By root. Second order gives sum r_left r_right / denominator, which Cauchy and Schwarz bound by this."""
-        right, left = np.split(self.missing * len(self.vectors), 2)
-        return np.sqrt(right * left) * np.linalg.norm(self.roots.left, axis=1)
+        by_side = np.split(self.missing * len(self.vectors), len(self.sides))
+        return np.sqrt(by_side[0] * by_side[-1]) * np.linalg.norm(self.roots.left, axis=1)
 
     def partner(self, sector: Sector) -> Sector:
         """The other sector of a pair's block."""
@@ -92,8 +94,7 @@ class Residuals:
         return 2 if self.model.spaces[fragment].mirrored and sector[0] != sector[1] else 1
 
     def _environments(self, fragment: int, bra: _Bra) -> Iterator[Environment]:
-        hamiltonian = self.model.hamiltonian
-        for terms, vectors in zip((hamiltonian.terms, hamiltonian.transposed_terms), np.split(bra.kets, 2)):
+        for terms, vectors in zip(self.sides, np.split(bra.kets, len(self.sides))):
             contraction = Contraction(terms, bra.matrices, fragment)
             for vector in vectors:
                 yield contraction.environment(bra.basis, bra.vector, bra.ket_basis, vector)

@@ -1,0 +1,205 @@
+"""Counterpoise and the large-basis correction, against plain PySCF."""
+
+import csv
+import io
+import signal
+
+import numpy as np
+import pytest
+from commands import json_of, signalled_at, xrsolve_command
+from pyscf import cc, gto, mp, scf
+from systems import MICRO, deck_of, ghosted, independent_fci
+
+import xrsolve
+from xrsolve.calculation import correction
+from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.sizes import estimate
+from xrsolve.calculation.supermolecule import supermolecular_field
+from xrsolve.deck.reader import read_deck
+from xrsolve.results.curves import merged_curves
+from xrsolve.results.plots import curves_figure
+
+LIH = {"geometry": "Li 0 0 0; H 0.2 0.3 1.55", "frozen_core": 1, "active_orbitals": 5}
+H2, HE = "H 2.5 0.4 0; H 2.9 1 0.2", "He -0.7 2.4 0.5"
+BOTH = ("--set", "counterpoise=true", "--set", "correction={method: ccsd(t), basis: cc-pvdz}")
+
+
+def plain_interaction(geometries, basis, method, counterpoise, cores=(0, 0), spins=(0, 0)):
+    """The SCF and the correlation part."""
+
+    def parts(members):
+        atoms = [
+            own if m in members else ghosted(own) for m, own in enumerate(geometries) if counterpoise or m in members
+        ]
+        mole = gto.M(atom="\n".join(atoms), basis=basis, spin=sum(spins[m] for m in members), verbose=0)
+        field, frozen = scf.RHF(mole).run(conv_tol=1e-12), sum(cores[m] for m in members)
+        solver = mp.MP2(field, frozen).run() if method == "mp2" else cc.CCSD(field, frozen).run(conv_tol=1e-10)
+        return np.array([field.e_tot, solver.e_corr + (solver.ccsd_t() if method == "ccsd(t)" else 0)])
+
+    return parts((0, 1)) - parts((0,)) - parts((1,))
+
+
+@pytest.mark.parametrize("by_xr", [False, True])
+@pytest.mark.parametrize(
+    "fragments",
+    [
+        (LIH, H2),
+        (HE, {"geometry": "Li 0 0 0", "multiplicity": 2, "frozen_core": 1}),
+        ({"geometry": "H 0 0 0", "multiplicity": 2}, {"geometry": H2, "charge": 1, "multiplicity": 2}, HE),
+    ],
+)
+def test_counterpoise_matches_brute_force(fragments, by_xr, monkeypatch):
+    if by_xr:
+        monkeypatch.setattr("xrsolve.calculation.counterpoise.FCI_UP_TO", 0)
+        monkeypatch.setattr("xrsolve.calculation.system.MOST_ORBITALS", 5)  # several fragments of ghosts
+    deck = deck_of("6-31g", *fragments, counterpoise=True)
+    result, among_ghosts = xrsolve.run(deck), [independent_fci(deck, only=m)[0] for m in range(len(fragments))]
+    assert [own.counterpoise_energy for own in result.fragments] == pytest.approx(among_ghosts, abs=5e-8, rel=0)
+    assert result.interaction_energy == pytest.approx(independent_fci(deck)[0] - sum(among_ghosts), abs=MICRO)
+    assert result.interaction_energy == pytest.approx(sum(result.interaction_terms.values()), abs=1e-14)
+
+
+def test_increments_carry_both_terms():
+    keys = {"counterpoise": True, "correction": {"method": "mp2", "basis": "6-31g**"}}
+    fragments = "He 0 0 0", H2, HE
+
+    def terms(*own, **many_body):
+        result = xrsolve.run(deck_of("6-31g", *own, many_body=many_body, **keys))
+        if many_body:
+            total = sum(own["sum"] for own in result.many_body["increments"].values())
+            assert total == pytest.approx(result.interaction_energy, abs=1e-12)
+        return np.array(list(result.interaction_terms.values()))
+
+    assert terms(*fragments, method="increments") == pytest.approx(terms(*fragments), abs=0.1 * MICRO)
+    pairs = sum(terms(fragments[m], fragments[n]) for m, n in ((0, 1), (0, 2), (1, 2)))
+    assert terms(*fragments, method="increments", bodies=2) == pytest.approx(pairs, abs=0.1 * MICRO)
+
+
+def test_several_roots_name_their_asymptote():
+    result = xrsolve.run(deck_of("6-31g", H2, HE, counterpoise=True, xr={"roots": 2}))
+    assert "asymptote is each fragment in its ground state" in result.warnings[0]
+
+
+@pytest.mark.parametrize(("method", "counterpoise"), [("mp2", False), ("ccsd", True), ("ccsd(t)", True)])
+def test_the_correction_matches_plain_pyscf(method, counterpoise):
+    keys = {"method": method, "basis": ["cc-pvtz", "cc-pvdz"]}
+    result = xrsolve.run(deck_of("6-31g", H2, HE, counterpoise=counterpoise, correction=keys))
+    own, double, triple = (
+        plain_interaction((H2, HE), b, method, counterpoise) for b in ("6-31g", "cc-pvdz", "cc-pvtz")
+    )
+    expected = triple[0] + (27 * triple[1] - 8 * double[1]) / 19 - own.sum()
+    assert (result.converged, result.warnings) == (True, [])
+    assert result.interaction_terms["correction"] == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.parametrize("frozen", [True, False])
+def test_the_correction_covers_the_core_and_the_inactive_orbitals(frozen):
+    keys = {"method": "ccsd(t)", "frozen_core": frozen}
+    result = xrsolve.run(deck_of("6-31g", LIH, HE, counterpoise=True, correction=keys))
+    large = plain_interaction((LIH["geometry"], HE), "6-31g", "ccsd(t)", True, (int(frozen), 0)).sum()
+    assert result.correction["large"] == pytest.approx(large, abs=1e-8)
+    assert result.interaction_energy == pytest.approx(large, abs=5 * MICRO)  # CCSD(T) is nearly exact here
+
+
+@pytest.mark.parametrize("method", ["mp2", "ccsd", "ccsd(t)"])
+@pytest.mark.parametrize(
+    "fragments",
+    [
+        ("H 0 0 0", "H 0 0 3"),
+        ({"geometry": "Li 0 0 0", "frozen_core": 0}, "He 0 1 3"),
+        ({"geometry": "H 0 0 0", "charge": 1}, "He 0 0 1.5; He 0 1 3.5"),
+        ({"geometry": "He 0 0 0", "charge": 1}, "He 0 0 1.1"),
+    ],
+    ids=["triplet", "doublet", "proton", "shared charge"],
+)
+def test_in_the_same_space_the_correction_vanishes(fragments, method):
+    keys = {"method": method, "frozen_core": False}
+    result = xrsolve.run(deck_of("6-31g", *fragments, counterpoise=True, correction=keys))
+    assert result.converged
+    assert abs(result.interaction_terms["correction"]) < 1e-8
+
+
+def test_a_cation_keeps_its_charge_in_the_large_scf():
+    deck = deck_of("6-31g", {"geometry": "He 0 0 0", "charge": 1}, "He 0 0 5")
+    field, _ = supermolecular_field(Plan.of(read_deck(deck)).sites, 2**30)
+    apart = [scf.RHF(gto.M(atom="He", basis="6-31g", charge=q, spin=q, verbose=0)).kernel() for q in (0, 1)]
+    assert field.e_tot == pytest.approx(sum(apart), abs=1e-5)
+
+
+def test_open_shell_coupled_cluster_matches_plain_pyscf():
+    geometries = "Li 0 0 0", "He 0 1 3"
+    result = xrsolve.run(
+        deck_of("sto-3g", *geometries, correction={"method": "ccsd", "basis": "6-31g", "frozen_core": False})
+    )
+    expected = plain_interaction(geometries, "6-31g", "ccsd", False, spins=(1, 0)).sum()
+    assert result.correction["large"] == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("second", "group"), [("He 1 2 2", "D2h"), ("H 0 0 3; H 0 0 3.7", "C2v"), ("H 0 0 3; H 0.000004 0 3.7", None)]
+)
+def test_the_large_basis_uses_the_point_group(second, group):
+    field, _ = supermolecular_field(Plan.of(read_deck(deck_of("cc-pvdz", "He 0 0 0", second))).sites, 2**30)
+    assert group is None or field.mol.groupname == group
+    plain = scf.RHF(gto.M(atom=f"He 0 0 0; {second}", basis="cc-pvdz", verbose=0)).run(conv_tol=1e-12)
+    assert field.e_tot == pytest.approx(plain.e_tot, abs=1e-10, rel=0)
+
+
+@pytest.mark.parametrize("method", ["mp2", "ccsd(t)"])
+def test_a_poor_reference_is_called_doubtful(method):
+    result = xrsolve.run(deck_of("6-31g", "H 0 0 0; H 0 0 2.2", HE, correction=method))
+    assert any("is doubtful" in warning for warning in result.warnings)
+
+
+def test_unconverged_coupled_cluster_is_not_called_converged(monkeypatch):
+    monkeypatch.setattr("xrsolve.calculation.correlation.CYCLES", 2)
+    result = xrsolve.run(deck_of("6-31g", H2, HE, correction="ccsd"))
+    assert (result.converged, result.exit_status) == (False, 3)
+    assert any("CCSD in 6-31g did not converge" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize(
+    ("deck", "cause"),
+    [
+        (deck_of("6-31g", H2, HE, xr={"roots": 2}), "lowest state only"),
+        (deck_of("6-31g", H2, HE, many_body={"method": "xr2-ccsd"}), "direct or increments"),
+        (deck_of("sto-3g", "C 0 0 0", HE), "higher spin"),
+        (deck_of("6-31g", {"geometry": HE, "charge": 1}, H2), "on other fragments"),
+        (deck_of("6-31g", H2, HE, correction={"basis": ["cc-pvdz", "aug-cc-pvdz"]}), "nothing to extrapolate"),
+    ],
+)
+def test_what_the_correction_cannot_describe_is_refused(deck, cause):
+    with pytest.raises(xrsolve.InputError, match=cause):
+        xrsolve.run({"correction": "ccsd"} | deck)
+
+
+def test_the_memory_estimate_counts_the_correction():
+    deck = deck_of("6-31g", "Be 0 0 0", "Be 0 0 3")
+    large = deck | {"correction": {"basis": "aug-cc-pv5z"}}
+    assert estimate(Plan.of(read_deck(large))).memory > estimate(Plan.of(read_deck(deck))).memory + 3e9
+    with pytest.raises(xrsolve.LimitError, match="correction.basis"):
+        xrsolve.run(large, memory="2GB")
+
+
+def test_each_part_is_checkpointed(folder, monkeypatch):
+    prefix = signalled_at("xrsolve.calculation.correction.correlate", 5)
+    xrsolve_command(folder, "run", "deck.yaml", *BOTH, prefix=prefix, status=-signal.SIGKILL)
+    expected, calls, correlate = xrsolve.run(folder / "deck.yaml", overrides=BOTH[1::2]), [], correction.correlate
+    monkeypatch.setattr(correction, "correlate", lambda *arguments: calls.append(1) or correlate(*arguments))
+    monkeypatch.setattr("xrsolve.calculation.counterpoise.FragmentFCI", None)
+    resumed = xrsolve.run(folder / "deck.yaml", folder / "deck.h5", overrides=BOTH[1::2], resume=True)
+    assert len(calls) == 2
+    assert resumed.interaction_terms == pytest.approx(expected.interaction_terms, abs=1e-10)
+
+
+def test_tables_csv_and_plots_follow_the_terms(folder):
+    points = json_of(folder, "scan", "deck.yaml", "R=2.5,3,3.5", *BOTH, "--jobs", "2")
+    rows = list(csv.DictReader(io.StringIO(xrsolve_command(folder, "show", "deck.h5", "--csv").stdout)))
+    table = xrsolve_command(folder, "show", "deck.h5").stdout
+    for point, row in zip(points, rows, strict=True):
+        assert float(row["interaction_correction"]) == point["interaction_terms"]["correction"]
+        assert all(
+            f"{own / MICRO:.3f}" in table for own in (point["interaction_energy"], *point["interaction_terms"].values())
+        )
+    line = curves_figure(merged_curves([xrsolve.load(folder / "deck.h5")])).axes[0].lines[0]
+    assert line.get_ydata() == pytest.approx([point["interaction_energy"] / MICRO for point in points])

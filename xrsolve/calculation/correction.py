@@ -1,0 +1,135 @@
+"""The correction: a cheaper method supplies the large basis, the core and the inactive orbitals.
+
+    term = interaction by the method in the large basis - interaction by the method on XR's own Hamiltonian
+
+With two bases of cardinal numbers X < Y, the large one's SCF part is taken and the correlation part is
+(Y^3 E_Y - X^3 E_X) / (Y^3 - X^3).
+"""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from xrsolve.calculation.correlation import Correlation, correlate
+from xrsolve.calculation.groups import Piece, Runner, Term, among_ghosts, run_distinct
+from xrsolve.calculation.isolated import Isolated
+from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.references import mean_field
+from xrsolve.calculation.sites import Site, molecule_of
+from xrsolve.calculation.supermolecule import supermolecular_field
+from xrsolve.calculation.workspace import Workspace
+from xrsolve.fragment.fci import DEGENERATE
+from xrsolve.manybody.increments import Group, expansion_sum
+from xrsolve.results.types import Tree
+
+OWN = ""  # in place of the name of a basis: XR's own Hamiltonian
+
+# Well above the usual 0.02 and 0.2, since XR makes up for a moderately poor reference.
+DOUBTFUL_SINGLES = 0.045
+DOUBTFUL_DOUBLES = {"mp2": 0.15, "ccsd": 0.35, "ccsd(t)": 0.35}  # H2 reaches each at twice its bond length
+
+
+def run_correction(plan: Plan, isolated: Sequence[Isolated], runner: Runner) -> tuple[Term, dict[str, Any]]:
+    """The term, and the interaction energies that it is made of."""
+    keys = plan.deck.keys
+    assert keys.correction is not None
+    method, warnings, settings = keys.correction.method, _check_fragments(plan, isolated), plan.settings(0)
+    levels = {OWN: plan} | {own.basis_name: own for own in plan.larger}
+    wanted: dict[tuple[str, Group, int | None], Piece] = {}
+    for level, own in levels.items():
+        for group in plan.groups:
+            parts = {m: among_ghosts(own.sites, group if keys.counterpoise else (m,), m) for m in group}
+            for m, sites in ((None, [own.sites[m] for m in group]), *parts.items()):
+                wanted[level, group, m] = Piece(group, sites, settings, (), (method, level))
+    found, doubts = run_distinct(runner, "correction", _solve_part, wanted)
+
+    def interactions(level: str, part: str) -> dict[Group, float]:
+        return {g: found[level, g, None][part] - sum(found[level, g, m][part] for m in g) for g in plan.groups}
+
+    scf, correlation = ({level: interactions(level, part) for level in levels} for part in ("scf", "correlation"))
+    weights = dict(zip(list(levels)[1:], extrapolation_weights([own.cardinal() for own in plan.larger])))
+    small = {group: scf[OWN][group] + correlation[OWN][group] for group in plan.groups}
+    large = {
+        group: scf[list(levels)[-1]][group]
+        + sum(weight * correlation[level][group] for level, weight in weights.items())
+        for group in plan.groups
+    }
+    details = {
+        "method": method,
+        "frozen_core": keys.correction.frozen_core,
+        "own": expansion_sum(small),
+        "large": expansion_sum(large),
+        "bases": [
+            {"basis": level, "scf": expansion_sum(scf[level]), "correlation": expansion_sum(correlation[level])}
+            for level in weights
+        ],
+    }
+    converged = all(own["converged"] for own in found.values())
+    return Term(
+        {group: large[group] - small[group] for group in plan.groups}, {}, converged, warnings + doubts
+    ), details
+
+
+def extrapolation_weights(cardinals: Sequence[int]) -> list[float]:
+    if len(cardinals) == 1:
+        return [1.0]
+    small, large = (number**3 for number in cardinals)
+    return [-small / (large - small), large / (large - small)]
+
+
+def _check_fragments(plan: Plan, isolated: Sequence[Isolated]) -> list[str]:
+    """Refuse a fragment that XR and one determinant take to be in different states; warn of lesser doubts."""
+    warnings = []
+    for site, large, own in zip(plan.sites, plan.larger[-1].sites, isolated):
+        fragment, (alpha, beta) = site.fragment, site.fragment.sector
+        higher = alpha + 1, beta - 1
+        if higher in own.fci.sectors(0) and own.fci.lowest(higher, 1).energies[0] < own.fci.energy + DEGENERATE:
+            raise plan.deck.source.error(
+                ("correction",),
+                f"the lowest state of {fragment.name} has a higher spin than its multiplicity {fragment.multiplicity}, "
+                "so XR finds a root that one determinant of that multiplicity cannot describe",
+            )
+        if len(own.fci.lowest(own.fci.sector, 1).energies) > 1:
+            warnings.append(
+                f"correction: the ground state of {fragment.name} is degenerate, and the SCF may pick another "
+                "component than XR's root has; the correction is doubtful"
+            )
+        if sum(large.fragment.sector) < sum(fragment.sector):
+            warnings.append(
+                f"correction: it freezes more of {fragment.name} than XR does, and so takes XR's core correlation "
+                "out again; set correction.frozen_core to false"
+            )
+    return list(dict.fromkeys(warnings))
+
+
+def _solve_part(workspace: Workspace, piece: Piece) -> Tree:
+    method, level = piece.extra
+    with threadpool_limits(workspace.threads, user_api="openmp"):
+        scf, settled, found = _energies(workspace, piece.sites, method, level)
+    name, warnings = f"{method.upper()} in {level or 'the orbitals of XR'}", []
+    if not settled or not found.converged:
+        warnings.append(f"{'' if settled else 'the SCF for '}{name} did not converge")
+    if found.singles > DOUBTFUL_SINGLES or found.doubles > DOUBTFUL_DOUBLES[method]:
+        singles = "" if method == "mp2" else f"T1 diagnostic {found.singles:.3f}, "
+        warnings.append(
+            f"{name} is doubtful, as one determinant is a poor reference here "
+            f"({singles}largest doubles amplitude {found.doubles:.2f})"
+        )
+    summary = {"scf": scf, "correlation": found.energies[method], "converged": settled and found.converged}
+    return {"summary": json.dumps(summary | {"warnings": warnings})}
+
+
+def _energies(workspace: Workspace, sites: Sequence[Site], method: str, level: str) -> tuple[float, bool, Correlation]:
+    """The SCF energy, whether it converged, and the correlation."""
+    if not any(sum(site.fragment.electrons) for site in sites if not site.ghost):
+        return molecule_of(sites).nuclear_repulsion, True, Correlation({method: 0.0})
+    if level == OWN:
+        system = workspace.system(sites, mixed=True)
+        if not sum(system.hamiltonian.total):
+            return system.hamiltonian.constant, True, Correlation({method: 0.0})
+        field, cores = mean_field(system, workspace.memory, held=True), None
+    else:
+        field, cores = supermolecular_field(sites, workspace.memory)
+    return float(field.e_tot), bool(field.converged), correlate(field, method, cores)

@@ -1,0 +1,90 @@
+"""PySCF's MP2, CCSD and CCSD(T) on top of a converged mean field."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyscf import cc, mp, scf
+
+from xrsolve.numerics.arrays import Array
+
+CYCLES = 300
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """Correlation energies by method, and two signs of a poor reference determinant.
+
+    `singles` is the T1 diagnostic |t1| / sqrt(2 electrons) over spin orbitals, and `doubles` the largest |t2|.
+    """
+
+    energies: dict[str, float]
+    converged: bool = True
+    singles: float = 0.0
+    doubles: float = 0.0
+
+
+def correlate(field: Any, method: str, cores: Array | None = None) -> Correlation:
+    """The occupied orbitals most like `cores` [basis function, orbital] are frozen. CCSD(T) brings CCSD along.
+
+    Open shells get unrestricted amplitudes on the semicanonical orbitals of the ROHF.
+    """
+    cores = np.zeros((field.mol.nao, 0)) if cores is None else cores
+    electrons, open_shell = field.mol.nelectron - 2 * cores.shape[1], bool(field.mol.spin)
+    if electrons <= 1 or min(field.mo_occ) == 2:
+        return Correlation(dict.fromkeys((method, "ccsd"), 0.0))
+    frozen: Any  # a list of orbitals, or one for each spin
+    if open_shell:
+        field = _semicanonical(field)
+        frozen = [_most_like(cores, field.get_ovlp(), own[:, filled > 0]) for own, filled in _by_spin(field)]
+    else:
+        frozen = _most_like(cores, field.get_ovlp(), field.mo_coeff[:, field.mo_occ > 0])
+    if method == "mp2":
+        energy, doubles = mp.MP2(field, frozen).kernel()
+        singles = _second_order_singles(field, frozen) if open_shell else 0.0
+        return Correlation({method: float(energy) + singles}, doubles=_largest(doubles))
+    solver = cc.CCSD(field, frozen)
+    solver.conv_tol, solver.conv_tol_normt, solver.max_cycle = 1e-10, 1e-7, CYCLES
+    solver.incore_complete = field.mol.incore_anyway
+    integrals = solver.ao2mo()
+    solver.kernel(eris=integrals)
+    energies = {"ccsd": float(solver.e_corr)}
+    if method == "ccsd(t)":
+        energies[method] = energies["ccsd"] + (float(solver.ccsd_t(eris=integrals)) if electrons > 2 else 0.0)
+    squares = sum(np.sum(own**2) for own in (solver.t1 if open_shell else [solver.t1] * 2))
+    return Correlation(energies, bool(solver.converged), float(np.sqrt(squares / 2 / electrons)), _largest(solver.t2))
+
+
+def _semicanonical(field: Any) -> Any:
+    """The same determinant as a UHF whose Fock matrices are diagonal among the occupied and the empty orbitals."""
+    unrestricted = scf.addons.convert_to_uhf(field)
+    vars(unrestricted).pop("get_occ", None)  # the ROHF's own rule
+    fock = unrestricted.get_hcore() + unrestricted.get_veff()
+    energies, orbitals = unrestricted.canonicalize(unrestricted.mo_coeff, unrestricted.mo_occ, fock)
+    unrestricted.mo_energy, unrestricted.mo_coeff = energies, orbitals
+    unrestricted.converged = True  # or PySCF's MP2 would iterate, as for orbitals that are not canonical
+    return unrestricted
+
+
+def _by_spin(field: Any) -> list[tuple[Array, Array]]:
+    return list(zip(field.mo_coeff, field.mo_occ))
+
+
+def _second_order_singles(field: Any, frozen: list[list[int]]) -> float:
+    """sum f[i, a]^2 / (f[i, i] - f[a, a]) over both spins, since an ROHF is no stationary UHF."""
+    energy = 0.0
+    for (orbitals, filled), operator, skipped in zip(_by_spin(field), field.get_hcore() + field.get_veff(), frozen):
+        fock = orbitals.T @ operator @ orbitals
+        occupied, empty = np.delete(np.flatnonzero(filled), skipped), np.flatnonzero(filled == 0)
+        energy += np.sum(fock[np.ix_(occupied, empty)] ** 2 / (np.diag(fock)[occupied, None] - np.diag(fock)[empty]))
+    return float(energy)
+
+
+def _most_like(cores: Array, overlap: Array, occupied: Array) -> list[int]:
+    """Not the lowest ones: potassium's 3p core lies above fluorine's 2s."""
+    return sorted(np.argsort(-np.sum((cores.T @ overlap @ occupied) ** 2, axis=0))[: cores.shape[1]].tolist())
+
+
+def _largest(amplitudes: Array | tuple[Array, ...]) -> float:
+    blocks = amplitudes if isinstance(amplitudes, tuple | list) else [amplitudes]
+    return float(max(np.abs(own).max(initial=0.0) for own in blocks))

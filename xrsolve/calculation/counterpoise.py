@@ -1,0 +1,69 @@
+"""The counterpoise term: what the fragments gain from each other's orbitals alone, given back.
+
+    term = sum over fragments of E(fragment) - E(fragment among the ghosts of the others)
+
+A fragment keeps its own frozen orbitals, and all of a ghost's orbitals are empty ones.
+"""
+
+import json
+from collections.abc import Sequence
+from dataclasses import replace
+
+from xrsolve.calculation.direct import solve_system
+from xrsolve.calculation.groups import Piece, Runner, Term, among_ghosts, run_distinct
+from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.workspace import Workspace
+from xrsolve.fragment.fci import FragmentFCI
+from xrsolve.fragment.operators import sector_size
+from xrsolve.fragment.strings import MOST_ORBITALS
+from xrsolve.optimize.problem import Settings
+from xrsolve.optimize.residual.accuracy import PRECISION
+from xrsolve.results.types import Tree
+
+FCI_UP_TO = 100_000  # determinants; beyond, XR with the ghosts as empty fragments is faster
+GHOST_PRECISION = PRECISION / 10  # the term can be several times the interaction that is left
+
+
+def run_counterpoise(plan: Plan, isolated: Sequence[float], runner: Runner) -> tuple[Term, list[float]]:
+    """The term and, if one group holds all fragments, the energy of each among the ghosts."""
+    solver, count = plan.deck.keys.solver, len(plan.sites)
+    fixed = solver.method == "residual" and not solver.adaptive
+    settings = Settings(filter=solver.filter, precision=None if fixed else GHOST_PRECISION, mixed=True)
+    wanted = {
+        (group, m): Piece(group, among_ghosts(plan.sites, group, m), settings, (0,))
+        for group in plan.groups
+        for m in group
+    }
+    found, warnings = run_distinct(runner, "counterpoise", _solve_among_ghosts, wanted)
+    if plan.deck.keys.xr.roots > 1:
+        warnings.append(
+            "counterpoise: the asymptote is each fragment in its ground state, at the deck's charge and multiplicity; "
+            "the interaction energy is that of root 0, and the roots' own energies are not corrected"
+        )
+    term = Term(
+        {group: sum(isolated[m] - found[group, m]["energy"] for m in group) for group in plan.groups},
+        {group: sum(found[group, m]["error_estimate"] for m in group) for group in plan.groups},
+        all(own["converged"] for own in found.values()),
+        warnings,
+    )
+    return term, [own["energy"] for (group, _), own in found.items() if len(group) == count]
+
+
+def _solve_among_ghosts(workspace: Workspace, piece: Piece) -> Tree:
+    system = workspace.system(piece.sites, mixed=True)
+    valence, sector, warnings = system.valence, system.hamiltonian.total, list(system.warnings)
+    if len(system.fragments[0].fci.lowest(sector, 1).energies) > 1:
+        warnings.append(
+            f"the ghosts split the degenerate ground state of {piece.sites[0].fragment.name}; its lowest component is "
+            "the asymptote, whichever the whole system's root has"
+        )
+    energy, error, converged = valence.constant, 0.0, True
+    if (orbitals := len(valence.overlap)) <= MOST_ORBITALS and sector_size(orbitals, sector) <= FCI_UP_TO:
+        energy = FragmentFCI(valence.constant, valence.one_body, valence.two_body, sector).energy
+    elif sum(sector):
+        solution = solve_system(system, replace(piece.settings, memory=workspace.memory), piece.orders)
+        energy += float(solution.roots.energies[0])
+        error, converged = solution.error_estimate or 0.0, bool(solution.converged)
+        warnings += solution.warnings
+    summary = {"energy": energy, "error_estimate": error, "converged": converged, "warnings": warnings}
+    return {"summary": json.dumps(summary)}

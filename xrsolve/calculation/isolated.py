@@ -1,0 +1,59 @@
+"""A fragment on its own: its SCF orbitals and its FCI."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xrsolve.calculation.sites import Site, molecule_of
+from xrsolve.errors import LimitError, XRError
+from xrsolve.fragment.fci import FragmentFCI
+from xrsolve.integrals.molecule import DEPENDENT, Backend, Molecule, Orbitals
+from xrsolve.integrals.pyscf_backend import one_electron
+from xrsolve.numerics.arrays import independent_combinations
+from xrsolve.orbitals.unique import fixed_orbitals, splits_shell
+from xrsolve.orbitals.valence import fold_cores, orthonormalized, split_cores
+
+
+@dataclass(frozen=True)
+class Isolated:
+    """`orbitals` are the core ones, then the valence ones."""
+
+    orbitals: Orbitals
+    fci: FragmentFCI
+    warnings: tuple[str, ...]
+
+
+def solve_isolated(backend: Backend, site: Site) -> Isolated:
+    # At the origin, so that every process finds the same orbitals, even where rounding has to break a tie.
+    fragment, molecule = site.fragment, molecule_of([replace(site, positions=site.positions - site.positions[0])])
+    try:
+        if sum(fragment.electrons) > 1:
+            orbitals = backend.scf(molecule, fragment.charge, fragment.multiplicity)
+        else:  # with no electron repulsion there is nothing to iterate, and the host programs balk
+            orbitals = _bare_orbitals(molecule)
+        if len(orbitals.energies) < max(fragment.electrons[0], fragment.frozen_core + 1):
+            raise LimitError("too few of its basis functions are linearly independent to hold its electrons")
+    except XRError as error:
+        raise type(error)(f"fragment {fragment.name}: {error}") from None
+    orbitals, core = fixed_orbitals(orbitals, *fragment.electrons), fragment.frozen_core
+    used = min(core + site.orbitals, len(orbitals.energies))
+    warnings = [
+        f"{key} ends inside a degenerate shell, so the energy depends on the orientation"
+        for key, count in (("frozen_core", core), ("active_orbitals", used))
+        if splits_shell(orbitals, count)
+    ]
+    if dropped := molecule.functions - len(orbitals.energies):
+        warnings.append(f"{dropped} of its own basis functions are linearly dependent and were dropped")
+    orbitals = Orbitals(orbitals.coefficients[:, :used], orbitals.energies[:used])
+    integrals = backend.integrals(molecule, orbitals.coefficients)
+    frozen, (valence,) = split_cores(integrals.overlap, [core], [used - core])
+    own = fold_cores(integrals, frozen, orthonormalized(valence, integrals.overlap))
+    fci = FragmentFCI(own.constant, own.one_body, own.two_body, fragment.sector)
+    return Isolated(orbitals, fci, tuple(f"fragment {fragment.name}: {warning}" for warning in warnings))
+
+
+def _bare_orbitals(molecule: Molecule) -> Orbitals:
+    overlap, one_body = one_electron(molecule, np.eye(molecule.functions))
+    span = independent_combinations(overlap, DEPENDENT)
+    energies, vectors = np.linalg.eigh(span.T @ one_body @ span)
+    return Orbitals(span @ vectors, energies)

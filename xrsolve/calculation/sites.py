@@ -1,0 +1,59 @@
+"""Fragments at their places, with their basis sets."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xrsolve.deck.geometry import NUCLEAR_CHARGES
+from xrsolve.deck.model import Fragment
+from xrsolve.integrals.molecule import Molecule, Potential, Shell
+from xrsolve.numerics.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """A fragment at its place (in bohr), with its basis and its number of valence orbitals.
+
+    A `ghost` lends its orbitals, and has no nuclei, core potentials or electrons.
+    """
+
+    fragment: Fragment
+    positions: Array
+    shells: dict[str, tuple[Shell, ...]]
+    cartesian: bool
+    orbitals: int
+    potentials: dict[str, Potential]
+    ghost: bool = False
+
+    @property
+    def symbols(self) -> tuple[str, ...]:
+        return tuple(atom.symbol for atom in self.fragment.atoms)
+
+    @property
+    def nuclear_charges(self) -> tuple[int, ...]:
+        replaced = {symbol: own.electrons for symbol, own in self.potentials.items()}
+        return tuple(0 if self.ghost else NUCLEAR_CHARGES[own] - replaced.get(own, 0) for own in self.symbols)
+
+    @cached_property
+    def shape(self) -> tuple:
+        """Equal for fragments that a translation takes into each other, which then have the same orbitals."""
+        relative = (self.positions - self.positions[0]).round(9) + 0.0
+        return self.symbols, self.fragment.kind, tuple(relative.ravel().tolist())
+
+
+def in_standard_order(sites: Sequence[Site]) -> list[int]:
+    """The order in which fragments are handled, so that no result depends on the order in the deck."""
+    return sorted(range(len(sites)), key=lambda m: (sites[m].shape, sites[m].positions[0].round(6).tolist()))
+
+
+def molecule_of(sites: Sequence[Site]) -> Molecule:
+    symbols = tuple(symbol for site in sites for symbol in site.symbols)
+    shells = {symbol: own for site in sites for symbol, own in site.shells.items()}
+    potentials = {symbol: own for site in sites for symbol, own in site.potentials.items()}
+    charges, positions = (
+        tuple(q for site in sites for q in site.nuclear_charges),
+        np.vstack([s.positions for s in sites]),
+    )
+    return Molecule(symbols, charges, positions, shells, sites[0].cartesian, potentials)

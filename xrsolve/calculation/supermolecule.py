@@ -1,0 +1,49 @@
+"""The ordinary SCF of several fragments as one molecule, in its point group."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from pyscf import scf
+
+from xrsolve.calculation.sites import Site, molecule_of
+from xrsolve.integrals.pyscf_backend import hold_occupations, mole_of, run_scf
+from xrsolve.numerics.arrays import Array
+
+
+def supermolecular_field(sites: Sequence[Site], memory: int) -> tuple[Any, Array]:
+    """The RHF or ROHF that grows out of the fragments' own, and their cores as [basis function, orbital].
+
+    No symmetry operation exchanges unlike fragments, so that a charge may stay where the deck puts it.
+    """
+    real = [site.fragment for site in sites if not site.ghost]
+    kinds = sorted({site.fragment.kind for site in sites})
+    classes = [kinds.index(site.fragment.kind) for site in sites for _ in site.symbols]
+    charge, spin = sum(own.charge for own in real), sum(own.multiplicity - 1 for own in real)
+    mole = mole_of(molecule_of(sites), charge, spin, classes)
+    mole.max_memory = memory / 1e6
+    alpha, beta, cores = (scipy.linalg.block_diag(*own) for own in zip(*map(_filled_orbitals, sites)))
+    densities = np.array([_density(own, mole.intor("int1e_ovlp")) for own in (alpha, beta)])
+    field = scf.ROHF(mole) if spin else scf.RHF(mole)
+    if spin:
+        hold_occupations(field, densities)
+    return run_scf(field, densities if spin else densities.sum(axis=0), 1e-7), cores
+
+
+def _filled_orbitals(site: Site) -> tuple[Array, Array, Array]:
+    """The fragment's alpha, beta and core orbitals on its own."""
+    fragment, molecule = site.fragment, molecule_of([site])
+    if site.ghost or not sum(fragment.electrons):
+        return (np.zeros((molecule.functions, 0)),) * 3
+    field = run_scf(scf.RHF(mole_of(molecule, fragment.charge, fragment.multiplicity - 1)), None, 1e-5)
+    orbitals = field.mo_coeff[:, np.lexsort((field.mo_energy, -field.mo_occ))]
+    return (
+        orbitals[:, : fragment.electrons[0]],
+        orbitals[:, : fragment.electrons[1]],
+        orbitals[:, : fragment.frozen_core],
+    )
+
+
+def _density(orbitals: Array, overlap: Array) -> Array:
+    return orbitals @ np.linalg.solve(orbitals.T @ overlap @ orbitals, orbitals.T)

@@ -1,0 +1,51 @@
+"""What one process keeps from one system to the next, so that each kind of fragment is solved only once."""
+
+import gc
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from time import monotonic
+
+from xrsolve.calculation.isolated import Isolated, solve_isolated
+from xrsolve.calculation.sites import Site
+from xrsolve.calculation.system import System, build_system
+from xrsolve.integrals.molecule import Backend
+from xrsolve.integrals.psi4_backend import Psi4Backend
+from xrsolve.integrals.pyscf_backend import PySCFBackend
+from xrsolve.optimize.problem import Snapshot
+
+REMEMBERED_FRAGMENTS = 16
+COLLECT_SECONDS = 2.0
+
+
+class Workspace:
+    """The host program, the process's share of memory and cores, fragments, and the last solution.
+
+    `warn` hears of what is doubtful about a system as soon as it is built, which is before it is solved.
+    """
+
+    def __init__(self, integrals: str, memory: int, threads: int = 1) -> None:
+        self.memory, self.threads = memory, threads
+        self.backend: Backend = Psi4Backend(memory) if integrals == "psi4" else PySCFBackend()
+        self.neighbour: tuple[object, Snapshot] | None = None
+        self.warn: Callable[[str], None] = lambda _: None
+        self._fragments: dict[tuple, Isolated] = {}
+        self._collected_at = monotonic()
+
+    def isolated(self, site: Site) -> Isolated:
+        """For a ghost, the fragment whose orbitals it lends."""
+        key = site.shape, tuple(sorted(site.shells.items())), tuple(sorted(site.potentials.items())), site.cartesian
+        known = self._fragments.pop(key, None)
+        self._fragments[key] = known or solve_isolated(self.backend, replace(site, ghost=False))
+        if len(self._fragments) > REMEMBERED_FRAGMENTS:
+            del self._fragments[next(iter(self._fragments))]
+        return self._fragments[key]
+
+    def system(self, sites: Sequence[Site], mixed: bool = False) -> System:
+        # Operators refer to their adjoints and mirrors, and Python would let such cycles pile up over a long scan.
+        if monotonic() - self._collected_at > COLLECT_SECONDS:
+            gc.collect()
+            self._collected_at = monotonic()
+        system = build_system(self.backend, sites, [self.isolated(site) for site in sites], mixed)
+        for warning in system.warnings:
+            self.warn(warning)
+        return system

@@ -1,0 +1,83 @@
+"""Basis sets and core potentials by name: from PySCF's library, and from the Basis Set Exchange for what that lacks."""
+
+import re
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from pyscf.gto import basis as library
+
+from xrsolve.deck.text import plain, quoted, suggestion
+from xrsolve.errors import InputError
+from xrsolve.integrals.basis_file import Rows, parse_nwchem
+from xrsolve.integrals.molecule import Potential, PotentialTerm
+
+_POPLE = re.compile(r"(631|6311|321|431)\+{0,2}g(\*{0,2}|\((\d?[pdfg])+(,(\d?[pdf])+)?\))")
+
+
+def is_file(path: Path) -> bool:
+    with suppress(OSError, ValueError):
+        return path.is_file()
+    return False
+
+
+def key_of(name: str) -> str:
+    """A name without what people spell in different ways."""
+    return re.sub(r"[-_ ]", "", plain(name).lower())
+
+
+def check_known(name: str, what: str) -> None:
+    if not _in_pyscf(key := key_of(name)) and key not in _exchange_names():
+        known = {own: own for own in library.ALIAS} | _exchange_names()
+        raise InputError(f"unknown {what} {quoted(name)}, and no such file{suggestion(name, known.values())}")
+
+
+def from_pyscf(name: str, element: str) -> tuple[Rows, Potential | None]:
+    rows = _loaded(library.load, name, element)
+    rows = [[row[0], *(item for item in row[1:] if not isinstance(item, int))] for row in rows]
+    if not (potential := _loaded(library.load_ecp, name, element)):
+        return rows, None
+    terms = (
+        PotentialTerm(momentum, power, *row[:2])
+        for momentum, by_power in potential[1]
+        for power, own in enumerate(by_power)
+        for row in own
+    )
+    return rows, Potential(potential[0], tuple(term for term in terms if term.coefficient))
+
+
+def from_exchange(name: str, element: str) -> tuple[Rows, Potential | None]:
+    import basis_set_exchange  # slow to import, and most decks never need it
+
+    try:
+        text = basis_set_exchange.get_basis(_exchange_names()[key_of(name)], [element], fmt="nwchem", header=False)
+    except KeyError:
+        return [], None
+    return parse_nwchem(text, name, element)
+
+
+def _in_pyscf(key: str) -> bool:
+    return key in library.ALIAS or _POPLE.fullmatch(key) is not None
+
+
+def _loaded(load: Callable[[str, str], Any], name: str, element: str) -> Any:
+    """What one of PySCF's loaders has, or an empty list."""
+    # PySCF would parse any other text as basis data, and its parser evaluates what it cannot read as a number.
+    if not _in_pyscf(key := key_of(name)):
+        return []
+    while is_file(Path(key)):  # PySCF would take a file of that name; it ignores underscores
+        key += "_"
+    with warnings.catch_warnings(), suppress(RuntimeError, KeyError, TypeError, OSError):
+        warnings.simplefilter("ignore")
+        return load(key, element)
+    return []
+
+
+@cache
+def _exchange_names() -> dict[str, str]:
+    import basis_set_exchange
+
+    return {key_of(name): name for name in basis_set_exchange.get_all_basis_names()}

@@ -1,0 +1,67 @@
+"""How tight the filter has to be for the accuracy that users count on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xrsolve.numerics.arrays import Array
+from xrsolve.optimize.problem import Problem
+
+PRECISION = 1e-3  # of the interaction energy: a curve is then smooth to the eye, tail and all
+LARGEST_ERROR = 1e-6  # hartree
+SMALLEST_ERROR = 3e-11  # hartree; near what the integrals and the fragments' energies are good to
+ERROR_PER_FILTER = 1e3  # hartree; typical of many-electron fragments, so most systems need no second try
+RELAXATION_SHARE = 0.1  # where a curve crosses zero, its size is still this much of what the optimization gains
+TIGHTEST_FILTER = 1e-15  # weights are eigenvalues of a density, and rounding leaves them no smaller
+
+
+@dataclass
+class Goal:
+    """The error to stay below and the filter to end with. Without `precision` those are the deck's, whatever comes.
+
+    `unrelaxed` is the lowest root over the isolated fragments' eigenstates.
+    """
+
+    problem: Problem
+    unrelaxed: float
+    tightening: float = 1.0  # how much tighter than typical this system has needed the filter
+    affordable: float = TIGHTEST_FILTER
+
+    def errors(self, energies: Array) -> Array:
+        """For each wanted root. Excited ones have asymptotes of their own, which are not known."""
+        settings, errors = self.problem.settings, np.full(self.problem.settings.roots, LARGEST_ERROR)
+        if settings.precision is not None:
+            size = max(abs(energies[0] - self.problem.asymptote), RELAXATION_SHARE * abs(energies[0] - self.unrelaxed))
+            errors[0] = np.clip(settings.precision * size, SMALLEST_ERROR, LARGEST_ERROR)
+        return errors
+
+    def filter(self, energies: Array) -> float:
+        """Continuous in the geometry unless it had to be tightened, so that a scan has no steps."""
+        settings = self.problem.settings
+        if settings.precision is None:
+            return settings.filter
+        needed = float(self.errors(energies)[0]) / ERROR_PER_FILTER
+        return min(settings.filter, max(min(needed, settings.filter) / self.tightening, self.affordable))
+
+    def tolerance(self, energies: Array) -> float:
+        return self.problem.settings.tolerance * float(self.errors(energies)[0]) / LARGEST_ERROR
+
+    def reached(self, threshold: float, energies: Array) -> bool:
+        """Whether `threshold` is the final filter, which moves a little with the energy."""
+        return threshold <= self.filter(energies) * (1.0 if self.problem.settings.precision is None else 1.1)
+
+    def shortfall(self, energies: Array, estimates: Array) -> float:
+        """The largest ratio of an error estimate to what is allowed."""
+        return 0.0 if self.problem.settings.precision is None else float(np.max(estimates / self.errors(energies)))
+
+    def tightened(self, energies: Array, estimates: Array) -> bool:
+        """Lower the filter if that is called for and possible. The error goes about as filter^(3/4)."""
+        if (shortfall := self.shortfall(energies, estimates)) <= 1 or self.filter(energies) <= self.affordable:
+            return False
+        self.tightening *= min((1.4 * shortfall) ** (4 / 3), 30.0)
+        return True
+
+    def loosened(self, threshold: float) -> bool:
+        """Give up on filters as tight as `threshold`, whose states do not fit, if the deck allows a looser one."""
+        self.affordable = 2 * threshold
+        return threshold < self.problem.settings.filter
