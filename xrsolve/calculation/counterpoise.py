@@ -29,8 +29,9 @@ def run_counterpoise(plan: Plan, isolated: Sequence[float], runner: Runner) -> t
     solver, count = plan.deck.keys.solver, len(plan.sites)
     fixed = solver.method == "residual" and not solver.adaptive
     settings = Settings(filter=solver.filter, precision=None if fixed else GHOST_PRECISION, mixed=True)
+    spins = [own.multiplicity if plan.deck.keys.xr.multiplicity else None for own in plan.deck.fragments]
     wanted = {
-        (group, m): Piece(group, among_ghosts(plan.sites, group, m), settings, (0,))
+        (group, m): Piece(group, among_ghosts(plan.sites, group, m), replace(settings, multiplicity=spins[m]), (0,))
         for group in plan.groups
         for m in group
     }
@@ -57,9 +58,9 @@ def _solve_among_ghosts(workspace: Workspace, piece: Piece) -> Tree:
             f"the ghosts split the degenerate ground state of {piece.sites[0].fragment.name}; its lowest component is "
             "the asymptote, whichever the whole system's root has"
         )
-    energy, error, converged = valence.constant, 0.0, True
+    energy, error, converged, pure = valence.constant, 0.0, True, piece.settings.multiplicity is not None
     if (orbitals := len(valence.overlap)) <= MOST_ORBITALS and sector_size(orbitals, sector) <= FCI_UP_TO:
-        energy = FragmentFCI(valence.constant, valence.one_body, valence.two_body, sector).energy
+        energy = FragmentFCI(valence.constant, valence.one_body, valence.two_body, sector).lowest_of_spin(pure)
     elif sum(sector):
         solution = solve_system(system, replace(piece.settings, memory=workspace.memory), piece.orders)
         energy += float(solution.roots.energies[0])

@@ -8,24 +8,23 @@ from typing import Any
 
 import numpy as np
 
+from xrsolve.calculation.deviations import check_single_reference, deviation_warnings
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.sites import Site, in_standard_order, molecule_of
 from xrsolve.calculation.sizes import PROGRAM_BYTES, determinants_by_charge
 from xrsolve.calculation.stored_forms import history_tree, numbered, space_tree
 from xrsolve.calculation.system import System
 from xrsolve.calculation.workspace import Workspace
-from xrsolve.errors import InputError, LimitError
+from xrsolve.errors import LimitError
 from xrsolve.fragment.operators import Sector
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.filter import in_natural_states
 from xrsolve.optimize.problem import Observer, Problem, Settings, Snapshot, Solution, unobserved
 from xrsolve.optimize.solve import solve
 from xrsolve.results.types import Tree
-from xrsolve.xr.charges import charge_weights
 from xrsolve.xr.eigen import Roots
 from xrsolve.xr.model import Model
 from xrsolve.xr.orders import Order, check_least_work, solve_orders
-from xrsolve.xr.spin import spin_squares
 
 
 @dataclass
@@ -67,27 +66,12 @@ def solve_system(
     if len(system.fragments) == 2:
         check_least_work(system.hamiltonian, orders)
     settings = replace(settings, memory=settings.memory - PROGRAM_BYTES)
-    asymptote = sum(own.fci.energy for own in system.fragments) - counterpoise - system.hamiltonian.constant
+    isolated = sum(own.fci.lowest_of_spin(settings.multiplicity is not None) for own in system.fragments)
+    asymptote = isolated - counterpoise - system.hamiltonian.constant
     solution = solve(Problem(system.hamiltonian, system.starts, settings, asymptote), observe, start)
     if settings.single_reference and solution.converged:
-        _check_single_reference(solution)
+        check_single_reference(solution)
     return solution
-
-
-def _check_single_reference(solution: Solution) -> None:
-    model, roots = solution.model, solution.roots
-    spin, weights = np.subtract(*model.hamiltonian.total) / 2, charge_weights(model, roots, 0)
-    leading = max(weights, key=weights.__getitem__)
-    if (square := spin_squares(model, roots)[0]) > spin * (spin + 1) + 1:
-        found = f"<S²> = {square:.2f}, not {spin * (spin + 1):g}"
-    elif weights[leading] > 2 * weights.get((0,) * len(leading), 0.0):  # a shared charge has equal weights
-        found = "its electrons on other fragments than the deck says"
-    else:
-        return
-    raise InputError(
-        f"correction: XR's lowest root ({model.hamiltonian.constant + roots.energies[0]:.9f} Eh) has {found}, so the "
-        "determinant of the fragments' own charges and spins cannot describe it; change those, or drop the correction"
-    )
 
 
 def outcome_of(
@@ -123,25 +107,35 @@ def whole_system(workspace: Workspace, plan: Plan) -> System:
 
 
 def run_direct(
-    workspace: Workspace, plan: Plan, system: System, counterpoise: float, observe: Observer, start: Snapshot | None
+    workspace: Workspace,
+    plan: Plan,
+    system: System,
+    counterpoise: float,
+    observe: Observer,
+    start: Snapshot | None,
+    multiplicity: int | None = None,
 ) -> Outcome:
     """`system` is the plan's `whole_system`."""
-    order, settings = in_standard_order(plan.sites), plan.settings(workspace.memory)
+    order, settings = in_standard_order(plan.sites), replace(plan.settings(workspace.memory), multiplicity=multiplicity)
     sites = [plan.sites[m] for m in order]
     # A neighbouring point's states serve only if they are over the same orbitals.
-    likeness = settings, [site.shape for site in sites], order
-    if start is None and settings.method == "residual" and workspace.neighbour and workspace.neighbour[0] == likeness:
-        start = workspace.neighbour[1]
-    workspace.neighbour = None
+    likeness, neighbour = (
+        (settings, [site.shape for site in sites], order),
+        workspace.neighbours.pop(multiplicity, None),
+    )
+    if start is None and settings.method == "residual" and neighbour and neighbour[0] == likeness:
+        start = neighbour[1]
+    del neighbour
     solution = solve_system(system, settings, plan.orders, observe, start, counterpoise)
     del start
     model, roots = solution.model, solution.roots
     if solution.converged:
-        workspace.neighbour = likeness, Snapshot(model.spaces, roots.right, roots.left)
-    spins = spin_squares(model, roots)[: settings.roots].tolist() if settings.roots > 1 else []
+        workspace.neighbours[multiplicity] = likeness, Snapshot(model.spaces, roots.right, roots.left)
     spaces, weights, right, left = in_natural_states(model, roots, settings.both_vectors)
-    natural = replace(solution, model=Model.of(system.hamiltonian, spaces), roots=Roots(roots.energies, right, left))
+    in_natural = Model.of(replace(model.hamiltonian, spin_penalty=0.0), spaces)
+    natural = replace(solution, model=in_natural, roots=Roots(roots.energies, right, left))
     outcome = outcome_of(system, sites, natural, settings, plan.orders)
+    outcome.warnings += deviation_warnings(solution, sites, order)
     blocks = {"sectors": np.array(list(model.basis.shapes)), "shapes": np.array(list(model.basis.shapes.values()))}
     vectors = {"right": right, "left": left, "fragment_order": np.array(order), **blocks, **outcome.arrays}
     back = np.argsort(order)
@@ -153,7 +147,7 @@ def run_direct(
         outcome,
         states=[outcome.states[k] for k in back],
         determinants=[screened[k] for k in back],
-        spin_squares=spins,
+        spin_squares=solution.spin_squares[: settings.roots].tolist(),
         arrays={
             "fragments": numbered([trees[k] for k in back]),
             "eigenvectors": vectors,

@@ -155,6 +155,7 @@ class Plan:
         if self.larger:
             data["correction"]["basis"] = [own._basis_identity() for own in self.larger]
         # Keys that are not in use are left out, so that files from before them still match.
+        data["xr"] = {key: value for key, value in data["xr"].items() if value or key != "multiplicity"}
         return {key: value for key, value in data.items() if value or key not in ("counterpoise", "correction")}
 
     def _basis_identity(self) -> dict[str, str]:

@@ -7,18 +7,22 @@ from time import perf_counter
 
 from xrsolve.calculation.correction import run_correction
 from xrsolve.calculation.counterpoise import run_counterpoise
+from xrsolve.calculation.deviations import asymptote_warnings
 from xrsolve.calculation.direct import Outcome, run_direct, whole_system
 from xrsolve.calculation.groups import Runner, Term
 from xrsolve.calculation.increments import run_increments
 from xrsolve.calculation.isolated import Isolated
+from xrsolve.calculation.multiplicities import run_multiplicities
 from xrsolve.calculation.plan import Plan
-from xrsolve.calculation.references import reference_energies
+from xrsolve.calculation.references import with_references
 from xrsolve.calculation.sizes import determinants_by_charge
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.calculation.xr2 import run_xr2
 from xrsolve.errors import XRError
 from xrsolve.optimize.problem import Observer, Snapshot, unobserved
-from xrsolve.results.types import INTERACTION_TERMS, FragmentResult, Record, Result
+from xrsolve.properties.exchange import exchange_coupling
+from xrsolve.results.types import INTERACTION_TERMS, FragmentResult, Record, Result, RootResult
+from xrsolve.xr.spin import multiplicity_of
 
 NOT_CONVERGED = 3  # the exit status
 
@@ -29,10 +33,10 @@ def solve_point(
     """XR comes after the terms that are added to it, so that whatever is finished has its checkpoint."""
     plan.deck.check_geometry()
     keys, seconds, terms = plan.deck.keys, dict[str, float](), dict[str, Term]()
-    among_ghosts, correction, references = list[float](), None, dict[str, float]()
+    among_ghosts, correction = list[float](), None
     with _timed(seconds, "integrals"):
         isolated = [workspace.isolated(site) for site in plan.sites]
-        energies = [own.fci.energy for own in isolated]
+        energies = [own.fci.lowest_of_spin(bool(keys.xr.multiplicity)) for own in isolated]
         system = whole_system(workspace, plan) if plan.method == "direct" else None
     if keys.counterpoise:
         with _timed(seconds, "counterpoise"):
@@ -42,17 +46,26 @@ def solve_point(
             terms["correction"], correction = run_correction(plan, isolated, runner)
     added = dict.fromkeys(INTERACTION_TERMS, 0.0) | {name: term.total for name, term in terms.items()}
     with _timed(seconds, "solve"):
-        if system:
-            outcome = run_direct(workspace, plan, system, added["counterpoise"], observe, start)
+        if system and len(keys.xr.multiplicity) > 1:
+            outcome = run_multiplicities(plan, system, added["counterpoise"], runner, observe, start)
+        elif system:
+            outcome = run_direct(workspace, plan, system, added["counterpoise"], observe, start, *keys.xr.multiplicity)
         elif plan.method == "increments":
-            outcome = run_increments(plan, energies, terms, runner)
+            outcome = run_increments(plan, isolated, terms, runner)
         else:
             outcome = run_xr2(workspace, plan, runner)
+    outcome.warnings += asymptote_warnings(plan.deck, [own.fci for own in isolated])
+    roots, coupling = _roots(plan, outcome), None
     if keys.references:
         with _timed(seconds, "references"):
             system = system or workspace.system(plan.sites, keys.aims_at_fci)
-            references, warnings = reference_energies(system, keys.references, workspace.threads, workspace.memory)
+            roots, warnings = with_references(roots, system, keys, workspace.threads, workspace.memory)
             outcome.warnings += warnings
+    if len(keys.xr.multiplicity) > 1:
+        lowest = {root.multiplicity: root.energy for root in reversed(roots) if root.multiplicity}
+        spins = [own.multiplicity for own in plan.deck.fragments]
+        coupling, warnings = exchange_coupling(spins, lowest, outcome.error_estimate or 0.0)
+        outcome.warnings += warnings
     _take_in(outcome, terms)
     final = outcome.energies[plan.orders[-1]]
     added["xr"] = final[0] - sum(energies)
@@ -68,10 +81,12 @@ def solve_point(
         iterations=outcome.iterations,
         error_estimate=outcome.error_estimate,
         fragments=_fragment_results(plan, outcome, energies, among_ghosts),
-        references=references,
+        references=dict(roots[0].references),
         seconds=seconds | {"total": sum(seconds.values())},
         warnings=outcome.warnings,
         spin_squares=outcome.spin_squares,
+        roots=roots,
+        exchange_coupling=coupling,
         many_body=outcome.many_body,
         exit_status=0 if outcome.converged else NOT_CONVERGED,
     )
@@ -88,6 +103,13 @@ def _timed(seconds: dict[str, float], stage: str) -> Iterator[None]:
     begun = perf_counter()
     yield
     seconds[stage] = perf_counter() - begun
+
+
+def _roots(plan: Plan, outcome: Outcome) -> list[RootResult]:
+    energies, electrons = outcome.energies[plan.orders[-1]], sum(sum(own.sector) for own in plan.deck.fragments)
+    found = [multiplicity_of(square, electrons) for square in outcome.spin_squares]
+    spins = found or [*plan.deck.keys.xr.multiplicity] or [None]
+    return [RootResult(energy, spin, energy - energies[0]) for energy, spin in zip(energies, spins)]
 
 
 def _take_in(outcome: Outcome, terms: dict[str, Term]) -> None:

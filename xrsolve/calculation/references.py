@@ -1,33 +1,49 @@
 """FCI, CCSD and CCSD(T) from PySCF, on the very Hamiltonian that XR solves."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pyscf import ao2mo, fci, gto, scf
+from pyscf import ao2mo, gto, scf
 from threadpoolctl import threadpool_limits
 
 from xrsolve.calculation.correlation import correlate
 from xrsolve.calculation.system import System
+from xrsolve.calculation.whole_fci import lowest_energies
+from xrsolve.deck.schema import DeckKeys
 from xrsolve.integrals.pyscf_backend import hold_occupations
 from xrsolve.numerics.arrays import Array, symmetric_power, transform_axes
 from xrsolve.orbitals.valence import orthonormal
+from xrsolve.results.types import RootResult
 
 
-def reference_energies(
-    system: System, names: Sequence[str], threads: int, memory: int
-) -> tuple[dict[str, float], list[str]]:
-    """Total energies by name, and a warning in place of each that did not converge."""
+def with_references(
+    roots: list[RootResult], system: System, keys: DeckKeys, threads: int, memory: int
+) -> tuple[list[RootResult], list[str]]:
+    """FCI for each root and coupled cluster for the lowest, and a warning in place of each that is left out."""
+    names, warnings, found = list(keys.references), [], [dict[str, float]() for _ in roots]
+    own = 1 + np.subtract(*system.hamiltonian.total)
+    if keys.xr.multiplicity and roots[0].multiplicity != own and set(names) - {"fci"}:
+        warnings.append(f"coupled cluster describes the fragments' own multiplicity {own} only, and is left out")
+        names = [name for name in names if name == "fci"]
     with threadpool_limits(threads, user_api="openmp"):
         field = mean_field(system, memory)
-        found = _coupled_cluster(field, "ccsd(t)" in names) if set(names) - {"fci"} else {}
-        if "fci" in names:
-            solver = fci.direct_spin1.FCI(field.mol)
-            solver.conv_tol, solver.max_cycle = 1e-11, 300
-            energy, _ = solver.kernel(*canonical_integrals(field), len(field.mo_coeff), system.hamiltonian.total)
-            found |= {"fci": energy + field.energy_nuc()} if solver.converged else {}
-    warnings = [f"the reference {name} did not converge and is left out" for name in names if name not in found]
-    return {name: float(found[name]) for name in names if name in found}, warnings
+        found[0] |= _coupled_cluster(field, "ccsd(t)" in names) if set(names) - {"fci"} else {}
+        for multiplicity in (keys.xr.multiplicity or (None,)) if "fci" in names else ():
+            listed = [
+                k for k, root in enumerate(roots) if len(keys.xr.multiplicity) < 2 or root.multiplicity == multiplicity
+            ]
+            total = replace(system.hamiltonian, unpaired=multiplicity and multiplicity - 1).total
+            variational = keys.aims_at_fci and keys.many_body.method == "direct"
+            bounds = np.array([roots[k].energy - field.energy_nuc() if variational else np.inf for k in listed])
+            for k, energy in zip(
+                listed, lowest_energies(*canonical_integrals(field), total, bounds, bool(multiplicity))
+            ):
+                found[k]["fci"] = energy + field.energy_nuc()
+    missing = [name for name in names if any(name not in own for own in found[: len(found) if name == "fci" else 1])]
+    warnings += [f"the reference {name} did not converge and is left out" for name in missing]
+    ordered = [{name: float(own[name]) for name in names if name in own} for own in found]
+    return [replace(root, references=own) for root, own in zip(roots, ordered)], warnings
 
 
 def mean_field(system: System, memory: int, held: bool = False) -> Any:

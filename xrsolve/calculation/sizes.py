@@ -6,6 +6,7 @@ from math import comb
 
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.sites import Site, molecule_of
+from xrsolve.deck.model import high_spin
 from xrsolve.deck.schema import XR2_METHODS
 from xrsolve.errors import LimitError
 from xrsolve.fragment.operators import Sector, sector_size
@@ -37,7 +38,8 @@ def determinants_by_charge(site: Site, charges: Sequence[int]) -> dict[int, int]
 def estimate(plan: Plan) -> Sizes:
     """Raises LimitError for what no amount of memory would help."""
     keys, sites, error = plan.deck.keys, plan.sites, plan.deck.source.error
-    whole = sector_size(sum(site.orbitals for site in sites), _total(sites))
+    _check_multiplicities(plan)
+    whole = sector_size(sum(site.orbitals for site in sites), _total(sites, *keys.xr.multiplicity[:1]))
     if keys.xr.roots > whole:
         raise error(("xr", "roots"), f"{keys.xr.roots} roots are more than the {whole} states that the system has")
     bodies = {"direct": len(sites), "increments": min(keys.many_body.bodies, len(sites))}.get(plan.method, 2)
@@ -80,8 +82,24 @@ def check_fits(plan: Plan, sizes: Sizes, memory: int) -> None:
     )
 
 
-def _total(sites: Sequence[Site]) -> Sector:
-    return sum(site.fragment.sector[0] for site in sites), sum(site.fragment.sector[1] for site in sites)
+def _check_multiplicities(plan: Plan) -> None:
+    xr, orbitals, electrons = plan.deck.keys.xr, sum(site.orbitals for site in plan.sites), sum(_total(plan.sites))
+    possible = range(1 + electrons % 2, min(electrons, 2 * orbitals - electrons) + 2, 2)
+    for multiplicity in xr.multiplicity:
+        if multiplicity not in possible:
+            listed = ", ".join(map(str, possible if len(possible) < 12 else [*possible[:3], "...", possible[-1]]))
+            cause = f"{multiplicity} is impossible with {electrons} valence electrons in {orbitals} orbitals"
+            raise plan.deck.multiplicity_error(f"{cause}; the possible multiplicities are {listed}")
+        own, higher = (sector_size(orbitals, _total(plan.sites, multiplicity + step)) for step in (0, 2))
+        if xr.roots > own - higher:
+            cause = f"{xr.roots} roots are more than the {own - higher} states of multiplicity {multiplicity}"
+            raise plan.deck.source.error(("xr", "roots"), cause)
+
+
+def _total(sites: Sequence[Site], multiplicity: int | None = None) -> Sector:
+    electrons = sum(sum(site.fragment.sector) for site in sites)
+    unpaired = (multiplicity or high_spin([site.fragment for site in sites])) - 1
+    return (electrons + unpaired) // 2, (electrons - unpaired) // 2
 
 
 def _counts(sites: Sequence[Site], threshold: float, roots: int) -> list[dict[Sector, int]]:
@@ -109,7 +127,7 @@ def _reference_bytes(plan: Plan, determinants: float) -> float:
     if not references:
         return 0.0
     return _integral_bytes(plan, plan.sites) + (
-        8.0 * FCI_VECTORS * min(determinants, 1e300) if "fci" in references else 0
+        8.0 * FCI_VECTORS * plan.deck.keys.xr.roots * min(determinants, 1e300) if "fci" in references else 0
     )
 
 

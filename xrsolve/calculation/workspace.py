@@ -18,7 +18,7 @@ COLLECT_SECONDS = 2.0
 
 
 class Workspace:
-    """The host program, the process's share of memory and cores, fragments, and the last solution.
+    """The host program, the process's share of memory and cores, fragments, and the last solutions.
 
     `warn` hears of what is doubtful about a system as soon as it is built, which is before it is solved.
     """
@@ -26,7 +26,7 @@ class Workspace:
     def __init__(self, integrals: str, memory: int, threads: int = 1) -> None:
         self.memory, self.threads = memory, threads
         self.backend: Backend = Psi4Backend(memory) if integrals == "psi4" else PySCFBackend()
-        self.neighbour: tuple[object, Snapshot] | None = None
+        self.neighbours: dict[int | None, tuple[object, Snapshot]] = {}  # by multiplicity
         self.warn: Callable[[str], None] = lambda _: None
         self._fragments: dict[tuple, Isolated] = {}
         self._collected_at = monotonic()

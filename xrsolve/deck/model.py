@@ -49,6 +49,11 @@ class Fragment:
         return self.charge, self.multiplicity, self.frozen_core, self.active_orbitals or 0
 
 
+def high_spin(fragments: Sequence[Fragment]) -> int:
+    """The multiplicity with all fragments' spins aligned."""
+    return 1 + sum(own.multiplicity - 1 for own in fragments)
+
+
 def formula(atoms: Sequence[Atom]) -> str:
     """Carbon and hydrogen first, as in Hill's order, but with hydrides as chemists write them: LiH, NH3, H2O, HF."""
     counts = Counter(atom.symbol for atom in atoms)
@@ -147,6 +152,12 @@ class Deck:
         used = {value.removeprefix("-") for value in coordinates if isinstance(value, str)}
         if variable not in used:
             raise InputError(f"unknown variable {quoted(variable)}: no coordinate uses it{suggestion(variable, used)}")
+
+    def multiplicity_error(self, cause: str) -> InputError:
+        """An error at the place that set `xr.multiplicity`."""
+        if self.keys.molecule is None or "multiplicity" in (self.source.data.get("xr") or {}):
+            return self.source.error(("xr", "multiplicity"), cause)
+        return self.source.error(("molecule",), f"overall multiplicity {self.keys.xr.multiplicity[0]}: {cause}")
 
     def positions(self) -> list[list[Position]]:
         """Each fragment's atoms, in bohr."""

@@ -24,6 +24,7 @@ class Psi4Block:
     fragments: list[tuple[list[Atom], int, int]]  # atoms, charge, multiplicity
     units: str | None
     variables: dict[str, float]
+    multiplicity: int | None = None  # the whole molecule's, if the block states it
 
 
 def parse_psi4_block(text: str, variables: Mapping[str, float]) -> Psi4Block:
@@ -61,10 +62,25 @@ def parse_psi4_block(text: str, variables: Mapping[str, float]) -> Psi4Block:
                 rebuilt.append(f"{atom.symbol} 0 0 {3 * count}")
     if not count:
         raise LineError(0, "there are no atoms")
-    states, units = _ask_qcelemental("\n".join(rebuilt))
+    states, units, overall = _shared_out(sorted(rebuilt, key=lambda line: line.startswith("units")))
     if len(states) != len(groups := [atoms for atoms in groups if atoms]):
         raise LineError(0, "a fragment has no atoms")
-    return Psi4Block([(atoms, *state) for atoms, state in zip(groups, states)], units if has_units else None, known)
+    fragments = [(atoms, *state) for atoms, state in zip(groups, states)]
+    return Psi4Block(fragments, units if has_units else None, known, overall)
+
+
+def _shared_out(lines: list[str]) -> tuple[list[tuple[int, int]], str, int | None]:
+    """Each fragment's charge and multiplicity, the units, and the overall multiplicity if it is stated."""
+    if not (_STATE.fullmatch(lines[0]) and lines[1] == "--"):
+        return *_ask_qcelemental("\n".join(lines)), None
+    charge, overall = map(int, lines[0].split())
+    try:
+        return *_ask_qcelemental("\n".join(lines)), overall
+    except LineError:  # QCElemental fills in the fragments' spins only if they are to be aligned
+        states, units = _ask_qcelemental("\n".join(lines[2:]))
+        if sum(own for own, _ in states) != charge or not overall:
+            raise
+        return states, units, overall
 
 
 def _ask_qcelemental(text: str) -> tuple[list[tuple[int, int]], str]:

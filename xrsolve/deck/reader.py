@@ -11,7 +11,7 @@ import yaml
 from pydantic import ValidationError
 
 from xrsolve.deck.geometry import BOHR, LineError, parse_atoms, parse_xyz
-from xrsolve.deck.model import Deck, Fragment, fragment_of
+from xrsolve.deck.model import Deck, Fragment, fragment_of, high_spin
 from xrsolve.deck.psi4_block import parse_psi4_block
 from xrsolve.deck.schema import SECTIONS, XR2_METHODS, DeckKeys, FragmentKeys
 from xrsolve.deck.source import KeyPath, Source, parse_yaml
@@ -63,6 +63,7 @@ def parse_deck(
         raise source.error(path, f"XR needs at least two fragments, not {len(fragments)}")
     deck = Deck(keys.with_defaults(len(fragments)), tuple(fragments), text, tuple(overrides), folder, source)
     _check_methods(deck)
+    _check_multiplicities(deck)
     deck.check_geometry()
     return deck
 
@@ -111,7 +112,12 @@ def _from_block(source: Source, keys: DeckKeys, text: str) -> tuple[DeckKeys, li
         fragment_of(source, ("molecule",), FragmentKeys(charge=charge, multiplicity=multiplicity), atoms)
         for atoms, charge, multiplicity in block.fragments
     ]
-    return keys.model_copy(update={"units": block.units or keys.units, "variables": block.variables}), fragments
+    xr = keys.xr
+    if block.multiplicity not in (None, high_spin(fragments)) and not xr.multiplicity:
+        xr = xr.model_copy(update={"multiplicity": (block.multiplicity,)})
+    return keys.model_copy(
+        update={"units": block.units or keys.units, "variables": block.variables, "xr": xr}
+    ), fragments
 
 
 def _from_list(source: Source, keys: DeckKeys, folder: Path) -> list[Fragment]:
@@ -162,3 +168,23 @@ def _check_methods(deck: Deck) -> None:
         raise error(("solver", "initial_states"), "needs at least one state of charge 0")
     if not any(sum(fragment.sector) for fragment in deck.fragments):
         raise error(("fragments",), "there are no valence electrons to correlate")
+
+
+def _check_multiplicities(deck: Deck) -> None:
+    """Which of them the electrons can make is known only with the basis."""
+    keys, own, method = deck.keys, high_spin(deck.fragments), deck.keys.many_body.method
+    if not (wanted := keys.xr.multiplicity):
+        return
+    if keys.solver.method != "residual":
+        cause = f"solver.method {keys.solver.method} cannot select a total spin; use the default solver"
+    elif method in XR2_METHODS:
+        cause = f"{method} cannot select a total spin; use many_body.method direct"
+    elif method == "increments" and wanted != (own,):
+        cause = f"increments aligns the fragments' spins, which makes {own}; use many_body.method direct"
+    elif keys.correction and wanted != (own,):
+        cause = (
+            f"the correction's one determinant has the fragments' spins aligned, which makes {own}; drop the correction"
+        )
+    else:
+        return
+    raise deck.multiplicity_error(cause)

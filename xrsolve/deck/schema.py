@@ -13,6 +13,7 @@ from xrsolve.deck.values import Count, Fraction, Number, Positive, PositiveCount
 SWEEP_METHODS = ("covariant", "contravariant", "hermitian", "gradient-free")
 CORRECTION_METHODS = ("mp2", "ccsd", "ccsd(t)")
 XR2_METHODS = ("xr2-ccsd", "xr2-fci")
+SPIN_NAMES = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet")
 UNIT_SYNONYMS = dict.fromkeys(("ang", "angstroms", "ångström", "å"), "angstrom") | dict.fromkeys(("au", "a.u."), "bohr")
 
 PAPER_DEFAULTS: dict[str, dict[str, Any]] = {
@@ -42,6 +43,14 @@ def _charges(value: Any) -> tuple[int, ...] | str:
     if 0 not in charges:
         raise ValueError("must include 0: charges count from each fragment's own")
     return tuple(charges)
+
+
+def _multiplicities(value: Any) -> tuple[int, ...]:
+    words = [] if value == [] else [values.word(item) for item in values.listed(value)]
+    numbers = {1 + SPIN_NAMES.index(word) if word in SPIN_NAMES else values.whole(word) for word in words}
+    if min(numbers, default=1) < 1:
+        raise ValueError("a multiplicity is 2 S + 1, so 1 or more")
+    return tuple(sorted(numbers))
 
 
 def _initial_states(value: Any) -> dict[int, Any]:
@@ -125,6 +134,7 @@ class XRKeys(Section):
     order: Annotated[tuple[int | Literal["exact"], ...], BeforeValidator(_orders)] = (0,)
     charges: Annotated[tuple[int, ...] | Literal["auto"], BeforeValidator(_charges)] = "auto"
     roots: PositiveCount = 1
+    multiplicity: Annotated[tuple[int, ...], BeforeValidator(_multiplicities)] = ()
 
 
 class SolverKeys(Section):

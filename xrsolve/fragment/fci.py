@@ -102,15 +102,43 @@ class FragmentFCI:
                     return known.first(whole)
             self._levels[sector] = self._solve(sector, max(count + 1, found + 3 if found else 0), known)
 
+    def spectrum(self, sector: Sector, energy: float = -np.inf) -> Array:
+        """The lowest energies: all up to `energy`, and at least one more if there is one."""
+        stored, size = (max(sector), min(sector)), sector_size(self.orbitals, sector)
+        known = self._levels.get(stored)
+        while known is None or (known.energies[-1] <= energy and len(known.energies) < size):
+            known = self._levels[stored] = self._solve(stored, 2 * len(known.energies) + 1 if known else 1, known)
+        return known.energies
+
     def below(self, sector: Sector, energy: float) -> Levels:
         """All states up to `energy`."""
-        count = 1
-        while True:
-            self.lowest(sector, count)
-            known = self._levels[max(sector), min(sector)].energies
-            if known[-1] > energy or len(known) == sector_size(self.orbitals, sector):
-                return self.lowest(sector, int(np.count_nonzero(known <= energy)))
-            count = 2 * len(known)
+        return self.lowest(sector, int(np.count_nonzero(self.spectrum(sector, energy) <= energy)))
+
+    @cached_property
+    def multiplicity(self) -> int:
+        """That of the lowest state of the fragment's sector, which may be higher than the projection implies."""
+        square = self._spin_squares(self.lowest(self.sector, 1).states)[0]
+        return round(np.sqrt(1 + 4 * square))
+
+    def lowest_of_spin(self, pure: bool) -> float:
+        """The `energy` or, if `pure`, the lowest one whose total spin is the projection of the fragment's sector."""
+        count, projection = 1, np.subtract(*self.sector) / 2
+        while pure:
+            levels = self.lowest(self.sector, count)
+            if self._spin_squares(levels.states[:, :, count - 1 :].copy())[0] < projection * (projection + 1) + 1:
+                return float(levels.energies[count - 1])
+            count = len(levels.energies) + 1
+        return self.energy
+
+    def _spin_squares(self, states: Array) -> Array:
+        """The ascending eigenvalues of S^2 = M (M + 1) + S- S+ among states of the fragment's sector."""
+        (alpha, beta), count = self.sector, states.shape[2]
+        raised = np.zeros((*sector_shape(self.orbitals, (alpha + 1, max(beta - 1, 0))), count))
+        if beta and raised.size:
+            raising = ladder(self.orbitals, (1, 0), (0, 1))
+            weights = np.einsum("ij,l->ilj", np.eye(count), np.eye(self.orbitals).ravel())
+            raising.accumulate(raised, states, self.sector, weights)
+        return (alpha - beta) * (alpha - beta + 2) / 4 + np.linalg.eigvalsh(columns(raised).T @ columns(raised))
 
     def apply(self, states: Array, sector: Sector) -> Array:
         """H |state> for each state, without the constant."""

@@ -16,7 +16,7 @@ import numpy as np
 from xrsolve.deck.geometry import NUCLEAR_CHARGES
 from xrsolve.errors import InputError, XRError
 from xrsolve.integrals.molecule import SHELL_LETTERS, Integrals, Molecule, Orbitals
-from xrsolve.integrals.pyscf_backend import PySCFBackend, one_electron
+from xrsolve.integrals.pyscf_backend import PySCFBackend, is_stable, one_electron
 from xrsolve.numerics.arrays import Array
 
 ANSWERED = "xrsolve-answered"
@@ -50,10 +50,14 @@ class Psi4Backend:
         self._process = self._process or self._launch()
 
     def scf(self, molecule: Molecule, charge: int, multiplicity: int) -> Orbitals:
-        if not _whole_atoms(molecule):
-            return PySCFBackend().scf(molecule, charge, multiplicity)
-        answer = self._ask(self._request("scf", molecule, charge, multiplicity))
-        return Orbitals(answer["coefficients"][_psi4_positions(molecule)], answer["energies"])
+        """Psi4's, for a stable closed shell. Where there may be several solutions, both back ends share one search."""
+        if _whole_atoms(molecule) and multiplicity == 1:
+            answer = self._ask(self._request("scf", molecule, charge, multiplicity))
+            if "coefficients" in answer:
+                orbitals = Orbitals(answer["coefficients"][_psi4_positions(molecule)], answer["energies"])
+                if is_stable(molecule, charge, orbitals):
+                    return orbitals
+        return PySCFBackend().scf(molecule, charge, multiplicity)
 
     def integrals(self, molecule: Molecule, coefficients: Array) -> Integrals:
         reordered = np.empty_like(coefficients)

@@ -5,6 +5,7 @@ This runs in Psi4's own Python, so it imports nothing of xrsolve and uses only c
 
 import json
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,17 +23,21 @@ def load_molecule(request: dict) -> Any:
 
 
 def run_scf(request: dict) -> dict:
+    """The RHF, or nothing if it fails twice."""
     molecule = load_molecule(request)
-    reference = "rhf" if request["multiplicity"] == 1 else "rohf"
-    psi4.set_options({"reference": reference, "e_convergence": 1e-11, "d_convergence": 1e-10, "maxiter": 300})
+    psi4.set_options({"reference": "rhf", "e_convergence": 1e-11, "maxiter": 300})
     psi4.set_options({"df_scf_guess": False, "sad_scf_type": "direct", "guess": "sad", "s_tolerance": 1e-6})
-    psi4.set_options({"damping_percentage": 0.0})
-    try:
-        _, wavefunction = psi4.energy("scf", molecule=molecule, return_wfn=True)
-    except psi4.ConvergenceError:  # a diffuse basis can keep the gradient above 1e-10 by rounding alone
-        psi4.core.clean()
-        psi4.set_options({"d_convergence": 1e-8, "damping_percentage": 20.0})
-        _, wavefunction = psi4.energy("scf", molecule=molecule, return_wfn=True)
+    for gradient, damping in ((1e-10, 0.0), (1e-8, 20.0)):  # rounding can keep a diffuse basis above 1e-10
+        psi4.set_options({"d_convergence": gradient, "damping_percentage": damping})
+        try:
+            _, wavefunction = psi4.energy("scf", molecule=molecule, return_wfn=True)
+            break
+        except Exception:  # not only ConvergenceError: ADIIS raises a plain one when its minimization fails
+            psi4.core.clean()
+            with suppress(Exception):  # versions before 1.6 have no ADIIS, and no such option
+                psi4.set_options({"scf_initial_accelerator": "none"})
+    else:
+        return {}
     norms = np.sqrt(np.diag(np.array(wavefunction.S())))
     return {
         "coefficients": np.array(wavefunction.Ca()) * norms[:, None],

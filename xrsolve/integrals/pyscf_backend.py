@@ -13,6 +13,7 @@ from pyscf.lib.exceptions import PointGroupSymmetryError
 from xrsolve.errors import XRError
 from xrsolve.integrals.basis_file import HIGHEST_POWER
 from xrsolve.integrals.molecule import Integrals, Molecule, Orbitals, Potential, Shell
+from xrsolve.integrals.stability import downhill, lowest_minimum
 from xrsolve.numerics.arrays import Array
 
 ASYMMETRY = 1e-6  # the largest integral between two irreducible representations; the energy errs by its square
@@ -33,8 +34,8 @@ class PySCFBackend:
         mole = mole_of(molecule, charge, multiplicity - 1)
         # Threads sum in a varying order, and rounding decides how an open shell of an atom points.
         with lib.with_omp_threads(1):
-            field = run_scf(scf.RHF(mole) if multiplicity == 1 else scf.ROHF(mole), None, 1e-9)
-        if not field.converged:
+            field = lowest_minimum(mole)
+        if field is None:
             raise XRError("the SCF did not converge in PySCF")
         order = np.lexsort((field.mo_energy, -field.mo_occ))
         return Orbitals(field.mo_coeff[:, order] * _norms(mole)[:, None], np.asarray(field.mo_energy)[order])
@@ -56,19 +57,13 @@ def one_electron(molecule: Molecule, coefficients: Array) -> tuple[Array, Array]
     return orbitals.T @ mole.intor("int1e_ovlp") @ orbitals, orbitals.T @ scf.hf.get_hcore(mole) @ orbitals
 
 
-def run_scf(field: Any, density: Array | None, gradient: float) -> Any:
-    """The field iterated from `density` down to this orbital `gradient`, by Newton's method if DIIS fails."""
-    field.conv_tol, field.conv_tol_grad, field.max_cycle, field.chkfile = (
-        max(1e-12, gradient * 1e-4),
-        gradient,
-        200,
-        None,
-    )
-    field.kernel(density)
-    if not _stationary(field):
-        field = field.newton().run(field.mo_coeff, field.mo_occ).undo_soscf()
-    field.converged = _stationary(field)
-    return field
+def is_stable(molecule: Molecule, charge: int, orbitals: Orbitals) -> bool:
+    """Whether the orbitals of a closed shell are at a minimum of its energy."""
+    mole = mole_of(molecule, charge, 0)
+    field = scf.RHF(mole)
+    field.mo_coeff = orbitals.coefficients / _norms(mole)[:, None]
+    field.mo_occ = 2.0 * (np.arange(len(orbitals.energies)) < mole.nelec[0])
+    return downhill(field) is None
 
 
 def hold_occupations(field: Any, densities: Array) -> None:
@@ -135,7 +130,3 @@ def _nested(potential: Potential) -> list:
 def _norms(mole: Any) -> Array:
     """PySCF's Cartesian functions are not unit-normalized."""
     return np.sqrt(np.diag(mole.intor("int1e_ovlp")))
-
-
-def _stationary(field: Any) -> bool:
-    return bool(field.converged or np.linalg.norm(field.get_grad(field.mo_coeff, field.mo_occ)) < 1e-7)

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 from xrsolve.fragment.fci import FragmentFCI
-from xrsolve.fragment.operators import Sector, sector_size
+from xrsolve.fragment.operators import Sector
 from xrsolve.fragment.space import Space
 from xrsolve.numerics.arrays import Array
 from xrsolve.xr.eigen import Roots
 from xrsolve.xr.model import Model
+from xrsolve.xr.spin import spin_squares
 from xrsolve.xr.terms import Hamiltonian
 
 
@@ -29,11 +31,12 @@ class Settings:
 
     `precision` is the share of the interaction that the error may be, or None to keep the filter as it is. `mixed`
     says that the orbitals are to be orthonormalized across fragments, and `single_reference` that the lowest root
-    has to be the state of the fragments' own charges and spins.
+    has to be the state of the fragments' own charges and spins. Without a `multiplicity`, the roots may have any.
     """
 
     method: str = "residual"
     roots: int = 1
+    multiplicity: int | None = None
     charges: tuple[int, ...] | None = None
     filter: float = 1e-8
     precision: float | None = None
@@ -67,10 +70,9 @@ class Problem:
         return fits and (charges is None or self.fragments[fragment].charge(sector) in charges)
 
     def of_pair(self, hamiltonian: Hamiltonian, pair: tuple[int, ...], threshold: float) -> "Problem":
-        """The same task at a fixed filter for two of the fragments, which may have fewer roots to give."""
-        fragments = [self.fragments[m] for m in pair]
-        roots = min(self.settings.roots, math.prod(sector_size(own.orbitals, own.sector) for own in fragments))
-        return Problem(hamiltonian, fragments, replace(self.settings, roots=roots, filter=threshold, precision=None))
+        """The ground state of two of the fragments, at a fixed filter."""
+        settings = replace(self.settings, roots=1, multiplicity=None, filter=threshold, precision=None)
+        return Problem(hamiltonian, [self.fragments[m] for m in pair], settings)
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,7 @@ class Iteration:
 
 @dataclass(frozen=True)
 class Snapshot:
-    """All that a solver needs to go on. `cursor` is the sweep's place among the screened determinants."""
+    """All that a solver needs to go on. `cursor` is the sweep's place among the determinants, or the multiplicity."""
 
     spaces: Sequence[Space]
     right: Array
@@ -112,6 +114,10 @@ class Solution:
     error_estimate: float | None = None
     determinants: Sequence[dict[int, int]] | None = None
     warnings: tuple[str, ...] = ()
+
+    @cached_property
+    def spin_squares(self) -> Array:
+        return spin_squares(self.model, self.roots)
 
 
 def state_totals(model: Model) -> tuple[int, ...]:

@@ -3,6 +3,7 @@
 from xrsolve.optimize.paper.optimal import optimal_spaces
 from xrsolve.optimize.paper.sweep import solve_sweep
 from xrsolve.optimize.problem import Observer, Problem, Snapshot, Solution, unobserved
+from xrsolve.optimize.residual.multiplicity import solve_multiplicity
 from xrsolve.optimize.residual.solver import solve_residual
 from xrsolve.optimize.start import requested_spaces
 from xrsolve.xr.eigen import lowest_roots
@@ -12,6 +13,8 @@ from xrsolve.xr.model import Model
 def solve(problem: Problem, observe: Observer = unobserved, start: Snapshot | None = None) -> Solution:
     """Find the model spaces and the XR[0] roots on them."""
     method, count = problem.settings.method, problem.settings.roots
+    if (multiplicity := problem.settings.multiplicity) is not None:
+        return solve_multiplicity(problem, multiplicity, observe, start)
     if method == "residual":
         return solve_residual(problem, observe, start)
     if method not in ("optimal", "none"):

@@ -32,6 +32,8 @@ def as_csv(points: Sequence[Result]) -> str:
         | {key: getattr(point, key) for key in ("energy", "interaction_energy", "error_estimate", "converged")}
         | {f"interaction_{name}": energy for name, energy in _shown_terms(point).items()}
         | {f"root_{root}": energy for root, energy in enumerate(point.energies[1:], 1)}
+        | {f"multiplicity_{k}": root.multiplicity for k, root in enumerate(point.roots) if len(point.roots) > 1}
+        | ({} if point.exchange_coupling is None else {"exchange_coupling": point.exchange_coupling})
         | {f"xr_{order}": energy for order, energy in point.by_order.items()}
         | point.references
         | {key: _inert(getattr(point, key) or "") for key in ("method", "title", "error")}
@@ -78,11 +80,9 @@ def point_report(result: Result) -> RenderableType:
         parts += ["", _terms_table(result, digits)]
     parts.append(_interaction_note(result))
     if len(result.energies) > 1:
-        roots = zip(result.energies, result.spin_squares)
-        rows = [
-            [str(k), f"{e:.9f}", f"{e - result.energy:.6f}", f"{abs(spin):.3f}"] for k, (e, spin) in enumerate(roots)
-        ]
-        parts += ["", plain_table(["Root", "Energy / Eh", "Excitation / Eh", "<S²>"], rows)]
+        parts += ["", _roots_table(result)]
+    if (coupling := result.exchange_coupling) is not None:
+        parts.append(Text(f"J = {coupling * WAVENUMBERS:.4f} cm⁻¹ ({_micro(coupling)} µEh), for H = −2 J S_A·S_B"))
     if result.many_body and "increments" in result.many_body:
         parts += ["", _increments_table(result.many_body["increments"])]
     return Group(*parts, "", _fragments_table(result), "", _status(result))
@@ -96,6 +96,7 @@ def curve_report(curve: Curve) -> RenderableType:
     headers = [f"{curve.variable} / {unit}", "Energy / Eh", "Interaction / µEh", "± / µEh"]
     headers += [TERM_NAMES[name] for name in _shown_terms(sample)]
     headers += [f"Root {root} / Eh" for root in range(1, roots)] + [f"− {name.upper()} / µEh" for name in references]
+    headers += ["J / cm⁻¹"] * (sample.exchange_coupling is not None)
     rows = []
     for point in points:
         row = [f"{curve.coordinate(point):.10g}", *[""] * (len(headers) - 1), "FAILED"]
@@ -106,6 +107,7 @@ def curve_report(curve: Curve) -> RenderableType:
             row[1:] = [f"{point.energy:.9f}", _micro(point.interaction_energy, digits), _micro(point.error_estimate)]
             row += [_micro(energy, digits) for energy in _shown_terms(point).values()]
             row += [f"{energy:.9f}" for energy in point.energies[1:]] + [_micro(error) for error in errors]
+            row += [] if point.exchange_coupling is None else [f"{point.exchange_coupling * WAVENUMBERS:.4f}"]
             row.append("NOT CONVERGED" if not point.converged else "warning" if point.warnings else "")
         rows.append(row)
     fixed = {name: value for name, value in points[0].variables.items() if name != curve.variable}
@@ -168,6 +170,22 @@ def _shown_terms(result: Result) -> dict[str, float]:
     """XR's term and those that the deck asked for, or none if it asked for none."""
     asked = {"xr": result.counterpoise or result.correction, "counterpoise": result.counterpoise}
     return {name: own for name, own in result.interaction_terms.items() if asked.get(name, result.correction)}
+
+
+def _roots_table(result: Result) -> Table:
+    with_fci = any("fci" in root.references for root in result.roots)
+    rows = [
+        [
+            str(k),
+            f"{root.energy:.9f}",
+            f"{root.excitation_energy:.6f}",
+            str(root.multiplicity or ""),
+            f"{abs(spin):.3f}",
+        ]
+        + [_micro(root.energy - root.references["fci"]) if "fci" in root.references else ""] * with_fci
+        for k, (root, spin) in enumerate(zip(result.roots, result.spin_squares))
+    ]
+    return plain_table(["Root", "Energy / Eh", "Excitation / Eh", "2S+1", "<S²>", *["− FCI / µEh"] * with_fci], rows)
 
 
 def _terms_table(result: Result, digits: int) -> Table:

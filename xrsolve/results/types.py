@@ -26,6 +26,16 @@ class FragmentResult:
 
 
 @dataclass(frozen=True)
+class RootResult:
+    """`multiplicity` is None for a mixture of spins, and where the method does not tell."""
+
+    energy: float
+    multiplicity: int | None
+    excitation_energy: float
+    references: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class Result:
     """One geometry. Energies are totals in hartree; a point that failed has none, and names the cause in `error`."""
 
@@ -55,6 +65,8 @@ class Result:
     interaction_terms: dict[str, float] = field(default_factory=dict)  # they add up to `interaction_energy`
     counterpoise: bool = False
     correction: dict[str, Any] | None = None
+    roots: list[RootResult] = field(default_factory=list)
+    exchange_coupling: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -66,6 +78,10 @@ class Result:
         if data["interaction_energy"] is not None:  # in format version 1, XR's is the only term
             only = dict.fromkeys(INTERACTION_TERMS, 0.0) | {"xr": data["interaction_energy"]}
             known.setdefault("interaction_terms", only)
+        bare = [
+            {"energy": own, "multiplicity": None, "excitation_energy": own - data["energy"]} for own in data["energies"]
+        ]
+        known["roots"] = [RootResult(**own) for own in data.get("roots", bare)]
         return cls(**known)
 
 

@@ -33,10 +33,10 @@ class Roots:
         return replace(self, energies=self.energies[:count], right=self.right[:count], left=self.left[:count])
 
 
-def refine_roots(model: Model, right: Array, left: Array | None, tolerance: float) -> Roots:
-    """As many of the lowest roots as `right` has rows, starting from those and from `left`."""
+def refine_roots(model: Model, right: Array, left: Array | None, tolerance: float, count: int = 0) -> Roots:
+    """The `count` lowest roots, by default one for each row of `right`, starting from those and from `left`."""
     multiply = model.multiplier(model.hamiltonian.terms)
-    found = davidson(multiply, model.precondition, right, len(right), tolerance, model.hamiltonian.symmetric)
+    found = davidson(multiply, model.precondition, right, count or len(right), tolerance, model.hamiltonian.symmetric)
     if model.hamiltonian.symmetric:
         return Roots(found.values, found.vectors, found.vectors, found.converged)
     transposed = partial(multiply, transposed=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from xrsolve.fragment.matrices import Matrices
 from xrsolve.fragment.operators import Sector
-from xrsolve.fragment.space import Space
+from xrsolve.fragment.space import Space, columns
 from xrsolve.numerics.arrays import Array, outer_sum
 from xrsolve.numerics.davidson import floored
 from xrsolve.xr.contraction import Contraction
@@ -44,6 +44,16 @@ class Model:
         """Rows over this model as rows over `rotated`, which these rotations made."""
         matrices = self.for_all_sectors(rotations)
         return np.array([rotated.basis.transformed(vector, self.basis, matrices) for vector in vectors])
+
+    def transferred(self, vectors: Array, source: Model) -> Array:
+        """Rows over another model of the same fragments, projected on this one."""
+        overlaps = self.for_all_sectors(
+            [
+                {s: columns(theirs.stored[s]).T @ columns(own) for s, own in space.stored.items() if s in theirs.stored}
+                for space, theirs in zip(self.spaces, source.spaces)
+            ]
+        )
+        return np.array([self.basis.transformed(vector, source.basis, overlaps) for vector in vectors])
 
     def for_all_sectors(self, by_stored_sector: list[dict[Sector, Array]]) -> list[dict[Sector, Array]]:
         """Give each mirror sector the entry of its stored sector."""

@@ -85,10 +85,11 @@ class ProductBasis:
 
     def transformed(self, vector: Array, source: ProductBasis, matrices: Sequence[dict[Sector, Array]]) -> Array:
         """A vector over `source` taken to this basis by matrices[fragment][sector][old, new]."""
-        result = np.empty(self.size)
+        result = np.zeros(self.size)
         for block, span in self.spans.items():
-            own = [of_fragment[sector] for of_fragment, sector in zip(matrices, block)]
-            result[span] = transform_axes(source.tensor(vector, block), own).ravel()
+            if block in source.spans:
+                own = [of_fragment[sector] for of_fragment, sector in zip(matrices, block)]
+                result[span] = transform_axes(source.tensor(vector, block), own).ravel()
         return result
 
     @cached_property

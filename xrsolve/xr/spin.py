@@ -1,9 +1,4 @@
-"""The total spin of the roots.
-
-S^2 = N (4 - N) / 4 - 1/2 sum c_p c_q a^p a^q has the form of a Hamiltonian, with g[p, q, r, s] = -d_ps d_qr.
-"""
-
-from dataclasses import replace
+"""The total spin of the roots."""
 
 import numpy as np
 
@@ -11,12 +6,19 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.xr.eigen import DEGENERATE, Roots
 from xrsolve.xr.model import Model
 
+MIXED = 0.05  # how far from a whole number the multiplicity of a state may be, and still be called its own
+
 
 def spin_squares(model: Model, roots: Roots) -> Array:
     """<left| S^2 |right> for each root; within a degenerate set, the eigenvalues of S^2."""
-    unit, electrons = np.eye(sum(model.hamiltonian.orbitals)), sum(model.hamiltonian.total)
-    exchange = replace(model.hamiltonian, one_body=0 * unit, two_body=-np.einsum("ps,qr->pqrs", unit, unit))
-    matrix = roots.left @ model.multiplier(exchange.terms)(roots.right).T
+    projection = np.subtract(*model.hamiltonian.total) / 2
+    matrix = roots.left @ model.multiplier(model.hamiltonian.spin_excess.terms)(roots.right).T
     levels = np.split(np.arange(len(matrix)), np.flatnonzero(np.diff(roots.energies) > DEGENERATE) + 1)
     values = [np.sort(np.linalg.eigvals(matrix[np.ix_(level, level)]).real) for level in levels]
-    return electrons * (4 - electrons) / 4 + np.concatenate(values)
+    return projection * (projection + 1) + np.concatenate(values)
+
+
+def multiplicity_of(square: float, electrons: int) -> int | None:
+    """2 S + 1 from <S^2>, or None for a mixture of spins."""
+    value = float(np.sqrt(1 + 4 * max(square, 0.0)))
+    return round(value) if abs(value - round(value)) < MIXED and (round(value) + electrons) % 2 else None

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations, product
 
@@ -65,6 +65,9 @@ class Hamiltonian:
 
     `overlap` is the orbital overlap s; `constant` holds nuclear repulsion and frozen cores. Over orthonormal orbitals
     H is `symmetric`, which halves the matrices to compute and makes the left vectors the right ones.
+
+    `unpaired` is the excess 2 M of alpha electrons, if not that of the sectors. The `terms` include `spin_penalty`
+    times S^2 - M (M + 1), which leaves the states of total spin M alone and lifts all others.
     """
 
     orbitals: tuple[int, ...]
@@ -74,10 +77,25 @@ class Hamiltonian:
     one_body: Array
     two_body: Array
     symmetric: bool = False
+    unpaired: int | None = None
+    spin_penalty: float = 0.0
 
     @property
     def total(self) -> Sector:
-        return sum(sector[0] for sector in self.sectors), sum(sector[1] for sector in self.sectors)
+        alpha, beta = map(sum, zip(*self.sectors))
+        excess = alpha - beta if self.unpaired is None else self.unpaired
+        return (alpha + beta + excess) // 2, (alpha + beta - excess) // 2
+
+    @property
+    def spin_excess(self) -> Hamiltonian:
+        """S^2 - M (M + 1), where S^2 = N (4 - N) / 4 - 1/2 sum c_p c_q a^p a^q.
+
+        It has the form of a Hamiltonian: g[p, q, r, s] = -d_ps d_qr, and a constant shared out among the electrons.
+        """
+        (alpha, beta), unit = self.total, np.eye(sum(self.orbitals))
+        constant = beta - (alpha * (alpha - 1) + beta * (beta - 1)) / 2
+        one_body, two_body = constant / max(alpha + beta, 1) * unit, -np.einsum("ps,qr->pqrs", unit, unit)
+        return replace(self, one_body=one_body, two_body=two_body, spin_penalty=0.0)
 
     @cached_property
     def spans(self) -> list[slice]:
@@ -92,6 +110,10 @@ class Hamiltonian:
 
     @cached_property
     def terms(self) -> list[Term]:
+        if penalty := self.spin_penalty:
+            excess = self.spin_excess
+            one_body, two_body = self.one_body + penalty * excess.one_body, self.two_body + penalty * excess.two_body
+            return replace(excess, one_body=one_body, two_body=two_body).terms
         terms = [Term((fragment,), (operator,), None) for fragment, operator in enumerate(self.local)]
         parts: dict[tuple[int, int, Ladder], list[Part]] = defaultdict(list)
         for fragments, ladders, coupling in self._couplings():

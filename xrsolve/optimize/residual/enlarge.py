@@ -10,7 +10,7 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.memory import affordable_growth
 from xrsolve.optimize.problem import Problem
 from xrsolve.optimize.residual.projections import PROBES, Directions, Residuals
-from xrsolve.optimize.residual.sketch import pair_directions
+from xrsolve.optimize.residual.sketch import cluster_directions, pair_directions
 from xrsolve.xr.eigen import Roots
 from xrsolve.xr.model import Model
 
@@ -22,10 +22,7 @@ def enlarged_spaces(problem: Problem, model: Model, roots: Roots, threshold: flo
     basis, shortest = model.basis, SHORTEST * np.sqrt(threshold)
     growth = affordable_growth(basis.orbitals, basis.counts, basis.total, len(roots.energies), problem.settings.memory)
     residuals = Residuals(problem, model, roots, threshold)
-    if len(model.spaces) == 2:
-        directions = pair_directions(residuals, shortest)
-    else:
-        directions = [residuals.project(fragment)[0] for fragment in range(len(model.spaces))]
+    directions = pair_directions(residuals, shortest) if len(model.spaces) == 2 else cluster_directions(residuals)
     spaces = [_extended(space, own, shortest, growth) for space, own in zip(model.spaces, directions)]
     return spaces, residuals.missing_energies()
 

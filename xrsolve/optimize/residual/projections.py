@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from xrsolve.xr.contraction import Contraction, Environment
 from xrsolve.xr.eigen import Roots
 from xrsolve.xr.gradient import Subset, outside_residuals
 from xrsolve.xr.model import Model
-from xrsolve.xr.products import ProductBasis
+from xrsolve.xr.products import ProductBasis, blocks_with_total
 
 PROBES = 8  # per sector, at least
 SMALLEST_GAP = 0.1  # hartree; energy denominators are kept above this
@@ -62,10 +63,10 @@ class Residuals:
         self.sectors = [self._reachable(fragment, own) for fragment, own in enumerate(densities)]
         self.heavy = [_heavy_states(space, own, threshold) for space, own in zip(model.spaces, densities)]
 
-    def project(self, fragment: int, probes: Space | None = None) -> tuple[Directions, list[BySector]]:
-        """The first-order amplitudes of r on states of the rest, and for each vector r times the partner's `probes`."""
+    def project(self, fragment: int, probes: dict[int, Space]) -> tuple[Directions, list[BySector]]:
+        """The first-order amplitudes of r on states of the rest, and r times `probes` by partner and then vector."""
         model, (bra, rest_energies) = self.model, self._rest_states(fragment)
-        bras = [bra] if probes is None else [bra, self._probe_bra(fragment, probes)]
+        bras = [bra, *(self._probe_bra(fragment, partner, own) for partner, own in probes.items())]
         environments = [environment for own in bras for environment in self._environments(fragment, own)]
         counts = [own.basis.counts[fragment] for own in bras for _ in self.vectors]
         residuals = outside_residuals(model.spaces[fragment], environments, counts, self.heavy[fragment])
@@ -88,6 +89,23 @@ class Residuals:
         """The other sector of a pair's block."""
         alpha, beta = self.model.hamiltonian.total
         return alpha - sector[0], beta - sector[1]
+
+    def probe_count(self, fragment: int, sector: Sector) -> int:
+        space = self.model.spaces[fragment]
+        return PROBES + 2 * (space.counts.get(space.stored_as(sector), 0) // 8)
+
+    @cached_property
+    def floors(self) -> list[dict[Sector, float]]:
+        """By fragment and sector, the energy of the lowest determinant of all the blocks that it is part of."""
+        mean_field, floors = self.model.mean_field, [dict[Sector, float]() for _ in self.sectors]
+        lowest = [
+            {sector: mean_field.diagonal(m, sector).min() for sector in own} for m, own in enumerate(self.sectors)
+        ]
+        for block in blocks_with_total([list(own) for own in self.sectors], self.model.hamiltonian.total):
+            floor = sum(own[sector] for own, sector in zip(lowest, block)) + mean_field.block_shift(block)
+            for own, sector in zip(floors, block):
+                own[sector] = min(own.get(sector, np.inf), floor)
+        return floors
 
     def copies(self, fragment: int, sector: Sector) -> int:
         """How many sectors a stored one stands for."""
@@ -133,19 +151,27 @@ class Residuals:
             vector[positions] = states[sector]
         return _Bra(basis, vector, model.matrices, model.basis, self.vectors), energies
 
-    def _probe_bra(self, fragment: int, probes: Space) -> _Bra:
-        """The partner's `probes` as states of the rest."""
-        model, partner, matrices = self.model, 1 - fragment, list(self.model.matrices)
+    def _probe_bra(self, fragment: int, partner: int, probes: Space) -> _Bra:
+        """The partner's `probes` as states of the rest; beside further fragments, random sums of such products."""
+        model, matrices = self.model, list(self.model.matrices)
         heavy, ket_basis, kets = self.heavy[partner], model.basis, self.vectors
         matrices[partner] = Matrices(probes, heavy.space if heavy else model.spaces[partner])
         if heavy:
             ket_basis = model.basis.with_counts({partner: heavy.space.counts})
-            units = {sector: np.eye(count) for sector, count in model.spaces[fragment].counts.items()}
-            rotations = model.for_all_sectors([heavy.rotations, units] if fragment else [units, heavy.rotations])
+            units = [{sector: np.eye(count) for sector, count in own.counts.items()} for own in model.spaces]
+            rotations = model.for_all_sectors([*units[:partner], heavy.rotations, *units[partner + 1 :]])
             kets = np.array([ket_basis.transformed(vector, model.basis, rotations) for vector in kets])
-        own = {self.partner(sector): count for sector, count in probes.counts.items()}
-        basis = self.model.basis.with_counts({partner: probes.counts, fragment: own})
-        vector = np.concatenate([np.zeros(0), *(np.eye(shape[0]).ravel() for shape in basis.shapes.values())])
+        if len(model.spaces) == 2:
+            own = {self.partner(sector): count for sector, count in probes.counts.items()}
+            basis = model.basis.with_counts({partner: probes.counts, fragment: own})
+            vector = np.concatenate([np.zeros(0), *(np.eye(shape[0]).ravel() for shape in basis.shapes.values())])
+        else:
+            stored = [sector for sector in self.floors[fragment] if model.spaces[fragment].stored_as(sector) == sector]
+            own = {sector: self.probe_count(fragment, sector) for sector in stored}
+            basis = model.basis.with_counts({partner: probes.counts, fragment: own})
+            vector = self.random.standard_normal(basis.size)
+            for block, span in basis.spans.items():
+                vector[span] /= np.sqrt(own[block[fragment]])
         return _Bra(basis, vector, matrices, ket_basis, kets)
 
     def _reachable(self, fragment: int, densities: BySector) -> set[Sector]:

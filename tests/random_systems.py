@@ -1,0 +1,98 @@
+"""Seeded random decks, leaning towards hard ones, and their energies by dense diagonalization."""
+
+from math import comb
+
+import numpy as np
+import scipy.linalg
+import scipy.spatial
+from pyscf import fci
+from scipy.spatial.transform import Rotation
+
+from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.workspace import Workspace
+from xrsolve.deck.reader import read_deck
+from xrsolve.errors import InputError
+
+MOST_DETERMINANTS = 2800
+ROUNDING = 2e-10  # hartree; of total energies, which an error estimate is not asked to cover
+BASES = ["sto-3g", "sto-3g", "6-31g", "6-31g", "6-31+g", "6-31++g", "cc-pvdz", "aug-cc-pvdz"]
+NUCLEI = {"H": 1, "He": 2, "Li": 3, "Be": 4, "B": 5, "C": 6, "N": 7, "O": 8, "F": 9}
+ATOMS = [[symbol] for symbol in ("H", "H", "He", "He", "Li", "Li", "Be", "Be", "B", "C", "N", "O", "F")]
+MOLECULES = [["H", "H"], ["H", "H"], ["H", "H"], ["He", "H"], ["Li", "H"], ["H", "H", "H"], ["F", "H"], ["O", "H"]]
+WORKSPACE = Workspace("pyscf", 2**30)
+
+
+def random_deck(seed):
+    """Half of them lie on one axis, so that the start lacks whole symmetries."""
+    random = np.random.default_rng(seed)
+    count, aligned = random.choice([2, 2, 2, 3]), random.random() < 0.5
+    while True:
+        origin, fragments = np.zeros(3), []
+        for _ in range(count):
+            fragment, end = _random_fragment(random, origin, aligned)
+            fragments.append(fragment)
+            origin = end + _direction(random, aligned) * 1.5 * (20 / 1.5) ** random.random() ** 1.5
+        xr = {"roots": int(random.choice([1, 1, 1, 2, 2, 3, 4, 5, 6, 8, 10, 12]))}
+        if random.random() < 0.25:
+            xr["multiplicity"] = int(random.integers(1, 6))
+        deck = {"basis": str(random.choice(BASES)), "integrals": "pyscf", "fragments": fragments, "xr": xr}
+        if _is_fit(deck):
+            return deck
+
+
+def dense_energies(deck):
+    """PySCF's whole matrix over the deck's valence integrals. One spin is what the next higher projection lacks."""
+    plan = Plan.of(read_deck(deck))
+    whole, xr = WORKSPACE.system(plan.sites, mixed=True).hamiltonian, plan.deck.keys.xr
+    orbitals, electrons = sum(whole.orbitals), sum(whole.total)
+
+    def spectrum(unpaired):
+        total = (electrons + unpaired) // 2, (electrons - unpaired) // 2
+        if total[0] > orbitals or total[1] < 0:
+            return []
+        size = comb(orbitals, total[0]) * comb(orbitals, total[1])
+        matrix = fci.direct_spin1.pspace(whole.one_body, whole.two_body, orbitals, total, np=size)[1]
+        return list(whole.constant + scipy.linalg.eigvalsh(matrix, overwrite_a=True))
+
+    found = [] if xr.multiplicity else spectrum(whole.total[0] - whole.total[1])[: xr.roots]
+    for multiplicity in xr.multiplicity:
+        energies = spectrum(multiplicity - 1)
+        for higher in spectrum(multiplicity + 1):
+            del energies[np.argmin(np.abs(np.subtract(energies, higher)))]
+        found += energies[: xr.roots]
+    return sorted(found)
+
+
+def _direction(random, aligned):
+    return np.array([0.0, 0.0, 1.0]) if aligned else Rotation.random(random_state=random).apply([0, 0, 1])
+
+
+def _random_fragment(random, origin, aligned):
+    kinds = ATOMS + MOLECULES
+    symbols, positions = kinds[random.integers(len(kinds))], [origin]
+    for symbol in symbols[:-1]:
+        stretch = random.choice([1, 1, 1.6, 2.5, 3.5]) * random.uniform(0.95, 1.05)
+        positions.append(positions[-1] + _direction(random, aligned) * stretch * (1.6 if symbol == "Li" else 0.85))
+    charge = int(random.choice([0, 0, 0, 0, 0, 1, 1, -1, -1, 2, -2]))
+    multiplicity = 1 + (sum(NUCLEI[symbol] for symbol in symbols) - charge) % 2 + 2 * int(random.random() < 0.2)
+    lines = ["{} {:.5f} {:.5f} {:.5f}".format(symbol, *position) for symbol, position in zip(symbols, positions)]
+    return {"geometry": "; ".join(lines), "charge": charge, "multiplicity": multiplicity}, positions[-1]
+
+
+def _is_fit(deck):
+    """Whether the deck is valid, has no two fragments closer than 1.5 Å, and is small enough but not trivial."""
+    try:
+        plan = Plan.of(read_deck(deck))
+        sites = plan.sites
+    except InputError:
+        return False
+    for k, site in enumerate(sites):
+        if any(scipy.spatial.distance.cdist(site.positions, own.positions).min() < 2.834 for own in sites[:k]):
+            return False
+    orbitals, (alpha, beta) = sum(own.orbitals for own in sites), np.sum([own.fragment.sector for own in sites], axis=0)
+    unpaired = deck["xr"].get("multiplicity", 1 + alpha - beta) - 1
+    if (alpha + beta - unpaired) % 2 or unpaired > alpha + beta:
+        return False
+    alpha, beta = (alpha + beta + unpaired) // 2, (alpha + beta - unpaired) // 2
+    size = comb(orbitals, alpha) * comb(orbitals, beta)
+    return 4 * deck["xr"]["roots"] + 10 < size <= MOST_DETERMINANTS

@@ -1,0 +1,91 @@
+"""A many-body expansion adds up only if each fragment is in the same state in every group: its own ground state."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from xrsolve.calculation.direct import solve_system
+from xrsolve.calculation.groups import Key
+from xrsolve.calculation.isolated import Isolated
+from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.system import System
+from xrsolve.errors import InputError, LimitError
+from xrsolve.fragment.fci import DEGENERATE, FragmentFCI
+from xrsolve.manybody.increments import Group
+from xrsolve.numerics.arrays import Array
+from xrsolve.optimize.problem import Settings, Solution
+from xrsolve.xr.charges import state_weights
+
+OWN = 2 / 3  # the weight of its ground state from which a fragment counts as being in it; a shared charge has 1/2
+LOST = 0.2  # below this weight, the fragments' own state is some other root
+SEARCHED_ROOTS = (4, 12)
+NAMED = 6
+
+Summary = dict[str, Any]
+
+
+def own_state(system: System, settings: Settings, solution: Solution) -> tuple[list[float], Solution | None]:
+    """Each fragment's weight of its own state in the lowest root and, if that has lost one, a root that has all."""
+    pure = settings.multiplicity is not None
+    weights = _own_weights(system, solution, pure)[:, 0]
+    searchable = weights.min() < LOST and settings.method == "residual" and solution.converged
+    for count in SEARCHED_ROOTS if searchable else ():
+        try:
+            several = solve_system(system, replace(settings, roots=count), (0,))
+        except (InputError, LimitError):  # there are not as many states, or no room for them
+            break
+        for root in np.flatnonzero(_own_weights(system, several, pure).min(axis=0) > OWN):
+            roots = several.roots
+            taken = replace(roots, energies=roots.energies[[root]], right=roots.right[[root]], left=roots.left[[root]])
+            return weights.tolist(), replace(several, roots=taken)
+    return weights.tolist(), None
+
+
+def held_where_possible(summaries: dict[Key, Summary]) -> dict[Key, Summary]:
+    """The results for the fragments' own states if every group has one. A mixture would be worse than none."""
+    if all("held" in own or min(own.get("own_weights", [1.0])) >= OWN for own in summaries.values()):
+        return {key: own | own.get("held", {}) for key, own in summaries.items()}
+    return {key: {name: value for name, value in own.items() if name != "held"} for key, own in summaries.items()}
+
+
+def inconsistencies(plan: Plan, isolated: Sequence[Isolated], summaries: Mapping[Group, Summary]) -> list[str]:
+    """Warnings, from the summaries by the groups' members."""
+    groups, pure = Counter(m for group in summaries for m in group), bool(plan.deck.keys.xr.multiplicity)
+    degenerate = {m for m, count in groups.items() if count > 1 and _own_level(isolated[m].fci, pure).shape[2] > 1}
+    weights = (pair for group, own in summaries.items() for pair in zip(group, own.get("own_weights", ())))
+    strayed = {m for m, weight in weights if weight < OWN}
+    outcome = "the sum may be far off"
+    if any("held" in own for own in summaries.values()):
+        outcome = "they were held to the deck's, so the sum may not be the whole system's lowest state"
+    causes = [
+        (degenerate, "the ground state is degenerate, and each group turns it its own way; the sum may be far off"),
+        (strayed, f"the lowest root of some groups has another charge, spin or state than the deck's; {outcome}"),
+    ]
+    return [
+        f"increments: for {_named(plan, sorted(fragments))} {cause}. Use `many_body: {{method: direct}}`"
+        for fragments, cause in causes
+        if fragments
+    ]
+
+
+def _own_level(fci: FragmentFCI, pure: bool) -> Array:
+    energy = fci.lowest_of_spin(pure)
+    levels = fci.below(fci.sector, energy + DEGENERATE)
+    return levels.states[:, :, levels.energies > energy - DEGENERATE]
+
+
+def _own_weights(system: System, solution: Solution, pure: bool) -> Array:
+    """[fragment, root]"""
+    model, roots = solution.model, solution.roots
+    return np.array(
+        [state_weights(model, roots, m, f.sector, _own_level(f, pure)) for m, f in enumerate(system.starts)]
+    )
+
+
+def _named(plan: Plan, fragments: list[int]) -> str:
+    names = ", ".join(f"{plan.deck.fragments[m].name} ({m})" for m in fragments[:NAMED])
+    more = f" and {len(fragments) - NAMED} more" if len(fragments) > NAMED else ""
+    return f"fragment{'s' * (len(fragments) > 1)} {names}{more}"

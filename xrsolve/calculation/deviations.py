@@ -1,0 +1,68 @@
+"""Where a result is not the state that the deck describes: another total spin, or other charges."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from xrsolve.calculation.sites import Site
+from xrsolve.deck.model import Deck
+from xrsolve.errors import InputError
+from xrsolve.fragment.fci import FragmentFCI
+from xrsolve.optimize.problem import Solution
+from xrsolve.xr.charges import charge_weights
+
+
+def moved_charges(solution: Solution) -> tuple[tuple[int, ...], float] | None:
+    """The leading relative charges of the lowest level and their weight, unless the deck's have a fair share."""
+    weights = charge_weights(solution.model, solution.roots.first(1))
+    leading = max(weights, key=weights.__getitem__)
+    return (leading, weights[leading]) if weights[leading] > 2 * weights.get((0,) * len(leading), 0.0) else None
+
+
+def higher_spin(solution: Solution) -> str | None:
+    """The lowest root's spin in words, if it is above its projection."""
+    spin, square = np.subtract(*solution.model.hamiltonian.total) / 2, solution.spin_squares[0]
+    if square < spin * (spin + 1) + 1:
+        return None
+    return f"<S²> = {square:.2f}, not {spin * (spin + 1):g} (multiplicity {np.sqrt(1 + 4 * square):.0f})"
+
+
+def deviation_warnings(solution: Solution, sites: Sequence[Site], order: Sequence[int]) -> list[str]:
+    """`sites` are in the solver's order, and `order` gives their numbers in the deck."""
+    warnings, own = [], 1 + np.subtract(*solution.model.hamiltonian.total)
+    if found := higher_spin(solution):
+        warnings.append(
+            f"the lowest root has another total spin than the deck's fragments couple to: {found}. The interaction "
+            f"energy is that of this state; `xr.multiplicity: {own}` asks for the deck's spin"
+        )
+    if moved := moved_charges(solution):
+        changed = sorted((m, site.fragment, charge) for m, site, charge in zip(order, sites, moved[0]) if charge)
+        listed = ", ".join(f"{f.name} ({m}) has charge {f.charge + q:+d}, not {f.charge:+d}" for m, f, q in changed)
+        warnings.append(
+            f"electrons have moved between the fragments: in {moved[1]:.0%} of the lowest root, "
+            f"{listed.replace('+0', '0')}. The interaction energy still counts from the fragments at the deck's "
+            "charges, so it includes the energy of that charge transfer and does not vanish at long range"
+        )
+    return warnings
+
+
+def asymptote_warnings(deck: Deck, isolated: Sequence[FragmentFCI]) -> list[str]:
+    """Without `xr.multiplicity`, a fragment's multiplicity fixes only the projection of its spin."""
+    warnings = (
+        f"fragment {own.name}: on its own, its lowest state has multiplicity {fci.multiplicity}, not "
+        f"{own.multiplicity}, and the interaction energy counts from that; `xr.multiplicity` holds it to the deck's"
+        for own, fci in zip(deck.fragments, isolated)
+        if not deck.keys.xr.multiplicity and fci.multiplicity != own.multiplicity
+    )
+    return list(dict.fromkeys(warnings))
+
+
+def check_single_reference(solution: Solution) -> None:
+    """Refuse a root that coupled cluster on the deck's determinant does not describe."""
+    elsewhere = "its electrons on other fragments than the deck says" if moved_charges(solution) else None
+    if found := higher_spin(solution) or elsewhere:
+        energy = solution.model.hamiltonian.constant + solution.roots.energies[0]
+        raise InputError(
+            f"correction: XR's lowest root ({energy:.9f} Eh) has {found}, so the determinant of the fragments' own "
+            "charges and spins cannot describe it; change those, or drop the correction"
+        )

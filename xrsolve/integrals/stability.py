@@ -1,0 +1,83 @@
+"""An SCF that ends at a minimum: saddle points are left downhill, and hard cases get several starts."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from pyscf import scf
+from pyscf.soscf import newton_ah
+
+from xrsolve.numerics.arrays import Array
+from xrsolve.numerics.davidson import davidson, floored
+
+GRADIENT = 1e-9
+FLAT = 1e-5  # hartree per square radian; turning a degenerate open shell costs nothing, to within this
+LOWER = 1e-8  # hartree; what counts as another solution
+MOST_DESCENTS = 12
+OTHER_GUESSES = ("huckel", "1e")
+SEED = 1967
+
+
+def run_scf(field: Any, density: Array | None, gradient: float) -> Any:
+    """The field iterated from `density` down to this orbital `gradient`, by Newton's method if DIIS fails."""
+    field.conv_tol, field.conv_tol_grad = max(1e-12, gradient * 1e-4), gradient
+    field.max_cycle, field.chkfile = 200, None
+    field.kernel(density)
+    if not _stationary(field):
+        field = field.newton().run(field.mo_coeff, field.mo_occ).undo_soscf()
+    field.converged = _stationary(field)
+    return field
+
+
+def lowest_minimum(mole: Any) -> Any | None:
+    """The RHF or ROHF from PySCF's own guess if that is stable. If not, the lowest that several guesses descend to."""
+    kind = scf.ROHF if mole.spin else scf.RHF
+    first = run_scf(kind(mole), None, GRADIENT)
+    if first.converged and downhill(first) is None:
+        return first
+    others = (run_scf(kind(mole).set(init_guess=guess), None, GRADIENT) for guess in OTHER_GUESSES[mole.has_ecp() :])
+    best = None
+    for field in map(_descended, (first, *others)):
+        if field.converged and (best is None or field.e_tot < best.e_tot - LOWER):
+            best = field
+    return best
+
+
+def downhill(field: Any) -> Array | None:
+    """Orbitals of lower energy along the orbital Hessian's lowest eigenvector, or None at a minimum."""
+    orbitals, occupations = field.mo_coeff, field.mo_occ
+    generate = newton_ah.gen_g_hop_rohf if field.mol.spin else newton_ah.gen_g_hop_rhf
+    if min(occupations) == max(occupations):
+        return None
+    _, hessian, diagonal = generate(field, orbitals, occupations, with_symmetry=False)
+    # Random guesses have a part of every symmetry, and an instability is most often one that breaks a symmetry.
+    guesses = np.random.default_rng(SEED).standard_normal((3, len(diagonal))) / (diagonal - diagonal.min() + 0.1) ** 2
+    lowest = davidson(
+        lambda rows: np.array([hessian(row) for row in rows]),
+        lambda residual, value: residual / floored(diagonal - value, 1e-2),
+        guesses,
+        min(2, len(diagonal)),
+        1e-4,
+        symmetric=True,
+    )
+    if lowest.values[0] > -FLAT:
+        return None
+    generator = scf.hf.unpack_uniq_var(lowest.vectors[0], occupations)
+    trials = [orbitals @ scipy.linalg.expm(angle * generator) for angle in (0, 0.03, 0.1, 0.3, 0.6, 1.0, -0.3)]
+    energies = [field.energy_tot(field.make_rdm1(own, occupations)) for own in trials]
+    return trials[int(np.argmin(energies))] if min(energies) < energies[0] - LOWER else None
+
+
+def _descended(field: Any) -> Any:
+    """By Newton's method, since DIIS is drawn back to the saddle point."""
+    for _ in range(MOST_DESCENTS):
+        orbitals = downhill(field)
+        if orbitals is None and field.converged:
+            return field
+        field = field.newton().run(field.mo_coeff if orbitals is None else orbitals, field.mo_occ).undo_soscf()
+        field.converged = _stationary(field)
+    return field
+
+
+def _stationary(field: Any) -> bool:
+    return bool(field.converged or np.linalg.norm(field.get_grad(field.mo_coeff, field.mo_occ)) < 1e-7)

@@ -1,0 +1,77 @@
+"""One iteration of the residual solver: enlarge the spaces, solve, and filter."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from xrsolve.fragment.space import Space
+from xrsolve.numerics.arrays import Array
+from xrsolve.optimize.filter import filtered
+from xrsolve.optimize.problem import Problem, state_totals
+from xrsolve.optimize.residual.enlarge import enlarged_spaces
+from xrsolve.xr.eigen import Roots, refine_roots
+from xrsolve.xr.model import Model
+
+SLOW_RATE = 0.5  # of one change to the last
+
+
+@dataclass
+class Iterate:
+    """The model and its roots: the wanted ones, and those above that may still overtake one of them.
+
+    After a step, `errors` estimates what each root lacks, and `change` is how far the wanted ones moved.
+    """
+
+    problem: Problem
+    model: Model
+    roots: Roots
+    errors: Array = field(default_factory=lambda: np.zeros(0))
+    change: float = 0.0
+    enlarged: tuple[int, ...] = ()
+
+    @property
+    def energies(self) -> Array:
+        return self.roots.energies[: self.problem.settings.roots]
+
+    def step(self, threshold: float, may_be_slow: bool = False) -> Array:
+        """Return the energies that all roots it began with are expected to end at."""
+        wanted, before = self.problem.settings.roots, self.roots.energies
+        spaces, missing = enlarged_spaces(self.problem, self.model, self.roots, threshold)
+        earlier = self.extend(spaces, threshold)
+        del spaces
+        self.enlarged, expected = state_totals(self.model), np.minimum(before - missing, self.roots.energies)
+        # A root that lies too high to overtake a wanted one, with all that it may still gain, is dropped.
+        reach = self.energies[-1] + 2 * missing.max()
+        self.roots = self.roots.first(int(np.count_nonzero(self.roots.energies <= reach)))
+        trial, step = self.roots.energies, None
+        if may_be_slow and np.abs(self.energies - before[:wanted]).max() > SLOW_RATE * self.change:
+            step = _last_step(earlier, self.roots)
+        self.filter(threshold, step)
+        after, count = self.roots.energies, len(trial)
+        # Second order sees as little as half of what a variational energy lacked before this iteration's gain.
+        beyond = np.maximum(missing[:count] - (before[:count] - after), 0.0) * self.model.hamiltonian.symmetric
+        self.errors = missing[:count] + beyond + np.abs(trial - after)
+        self.change = float(np.abs(self.energies - before[:wanted]).max())
+        return expected
+
+    def extend(self, spaces: list[Space], threshold: float) -> Array:
+        """Solve on spaces that begin with the model's states. Return the earlier right vectors over them."""
+        basis, self.model = self.model.basis, self.model.extended(spaces)
+        right, left = (self.model.basis.embedded(own, basis) for own in (self.roots.right, self.roots.left))
+        self.roots = refine_roots(self.model, right, left, residual_norm(threshold))
+        return right
+
+    def filter(self, threshold: float, also: Array | None = None) -> None:
+        both = self.problem.settings.both_vectors
+        self.model, right, left = filtered(self.model, self.roots, threshold, both, also)
+        self.roots = refine_roots(self.model, right, left, residual_norm(threshold))
+
+
+def residual_norm(threshold: float) -> float:
+    """Amplitudes must be good to well below the square root of the filter for the weights to be trusted."""
+    return float(min(1e-4, 0.1 * np.sqrt(threshold)))
+
+
+def _last_step(before: Array, roots: Roots) -> Array:
+    """What the earlier vectors have outside the roots. Keeping its states turns steepest descent into conjugate."""
+    return (before - (before @ roots.left.T) @ roots.right) / np.sqrt(len(before))

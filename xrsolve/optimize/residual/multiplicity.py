@@ -1,0 +1,30 @@
+"""The roots of one total spin S.
+
+With the projection M = S no lower spin can occur, and a penalty on S^2 - S (S + 1) lifts the higher ones out of the
+way. The penalty is spin-free and commutes with H, so the answer does not depend on its size.
+"""
+
+from dataclasses import replace
+
+from xrsolve.errors import XRError
+from xrsolve.optimize.problem import Observer, Problem, Snapshot, Solution
+from xrsolve.optimize.residual.levels import ProductLevels
+from xrsolve.optimize.residual.solver import solve_residual
+from xrsolve.xr.meanfield import MeanField
+
+LIFT = 0.3  # hartree; how far above the highest root the next higher spin is put. More would slow the iterations.
+TRIES = 3
+
+
+def solve_multiplicity(problem: Problem, multiplicity: int, observe: Observer, start: Snapshot | None) -> Solution:
+    problem = replace(problem, hamiltonian=replace(problem.hamiltonian, unpaired=multiplicity - 1))
+    window = ProductLevels(problem, MeanField(problem.hamiltonian)).lowest(problem.settings.roots)
+    penalty = (window.roots[-1] - window.levels[0] + LIFT) / (multiplicity + 1)
+    for _ in range(TRIES):
+        penalized = replace(problem, hamiltonian=replace(problem.hamiltonian, spin_penalty=penalty))
+        solution = solve_residual(penalized, observe, start)
+        squares = solution.spin_squares[: problem.settings.roots]
+        if not solution.converged or squares.max() < (multiplicity**2 - 1) / 4 + 0.5:
+            return solution
+        penalty, start = 3 * penalty, None
+    raise XRError(f"states of a higher spin could not be kept out of multiplicity {multiplicity}")

@@ -1,0 +1,117 @@
+"""The search for states below the highest root.
+
+A residual never leaves the symmetry of its start, nor its charges where the fragments are far apart. So every product
+of eigenstates that might end among the roots is followed, at a loose filter, until it is ruled out. How far above the
+roots such a product can start is learnt from the system: from how far the products followed so far have fallen.
+"""
+
+import numpy as np
+
+from xrsolve.fragment.matrices import Matrices
+from xrsolve.fragment.space import Space
+from xrsolve.numerics.arrays import Array, whole_count
+from xrsolve.numerics.davidson import lowest_schur_vectors
+from xrsolve.optimize.problem import Problem
+from xrsolve.optimize.residual.iteration import Iterate, residual_norm
+from xrsolve.optimize.residual.levels import SAME_LEVEL, ProductLevels, Window
+from xrsolve.xr.eigen import REORDERING, refine_roots
+from xrsolve.xr.meanfield import MeanField
+from xrsolve.xr.model import Model
+
+FALL_MARGIN = 2.0  # a product that was not followed is taken to fall at most this many times as far as any that was
+LOOSE_FILTER = 3e-5  # for each root followed; good to a few millihartree
+LOOSE_STEPS = 3
+MOST_PRODUCTS = 1000
+MOST_FOLLOWED = 100  # beyond the wanted roots
+SAME_STATE = 0.9  # overlap
+
+
+class Search:
+    """`spaces` are states to start from in any case. `warnings` say so if the search had to stop short."""
+
+    def __init__(self, problem: Problem, spaces: list[Space]) -> None:
+        self.problem, self.spaces, self.mean_field = problem, spaces, MeanField(problem.hamiltonian)
+        self.levels = ProductLevels(problem, self.mean_field)
+        self.window = self.levels.lowest(problem.settings.roots)
+        self.warnings: tuple[str, ...] = ()
+        self._searched = len(self.window.roots) == problem.settings.roots  # whether the window hides no rival
+
+    def start(self) -> Iterate:
+        """The wanted roots over the eigenstates of the lowest products."""
+        model, _, guesses = self._unrelaxed(self.window)
+        tolerance = residual_norm(self.problem.settings.filter)
+        return Iterate(self.problem, model, refine_roots(model, guesses[: len(self.window.roots)], None, tolerance))
+
+    def is_open(self, energies: Array) -> bool:
+        """Whether there are products yet to be ruled out, now that the wanted roots have these energies."""
+        reach = self._reach(self.window.roots, energies)
+        return not self.warnings and (not self._searched or self.window.beyond < reach)
+
+    def add_rivals(self, iterate: Iterate, threshold: float) -> None:
+        """Give `iterate` the roots that it lacks and that cannot be ruled out, with their states."""
+        rivals, model = self._survivors(iterate.energies), iterate.model
+        overlaps = model.transferred(rivals.roots.right, rivals.model) @ np.linalg.qr(iterate.roots.right.T)[0]
+        lengths = np.linalg.svd(overlaps, compute_uv=False)
+        if len(lengths) == len(overlaps) and lengths[-1] > SAME_STATE:
+            return
+        pairs = zip(model.spaces, rivals.model.spaces)
+        joined = model.extended(
+            [own.extended(((s, v.copy()) for s, v in new.stored.items()), 1e-6) for own, new in pairs]
+        )
+        guesses = [joined.basis.embedded(iterate.roots.right, model.basis)]
+        guesses.append(joined.transferred(rivals.roots.right, rivals.model))
+        count = len(iterate.roots.right) + len(overlaps) - int(np.count_nonzero(lengths > SAME_STATE))
+        iterate.model = joined
+        iterate.roots = refine_roots(joined, np.vstack(guesses), None, residual_norm(threshold), count)
+
+    def _survivors(self, energies: Array) -> Iterate:
+        """Widen the window until it holds all that could fall below the highest root, and follow those that may."""
+        wanted, reach, followed_reach = len(energies), self._reach(self.window.roots, energies), -np.inf
+        while True:
+            self._widen(reach)
+            model, unrelaxed, guesses = self._unrelaxed(self.window)
+            followed_reach = max(followed_reach, unrelaxed[wanted - 1] + REORDERING)
+            count = whole_count(unrelaxed, int(np.count_nonzero(unrelaxed <= followed_reach)), SAME_LEVEL)
+            if count > wanted + MOST_FOLLOWED:
+                count = whole_count(unrelaxed, wanted + MOST_FOLLOWED, SAME_LEVEL)
+                self._give_up(count)
+            threshold = LOOSE_FILTER / count
+            rivals = Iterate(self.problem, model, refine_roots(model, guesses[:count], None, residual_norm(threshold)))
+            expected = rivals.step(threshold)
+            reach, followed_reach = (self._reach(own, expected) for own in (self.window.roots, unrelaxed))
+            if self.warnings or (
+                self.window.beyond >= reach and unrelaxed[count:].min(initial=np.inf) > followed_reach
+            ):
+                break
+        for _ in range(LOOSE_STEPS - 1):
+            if len(rivals.roots.energies) > wanted:
+                rivals.step(LOOSE_FILTER / len(rivals.roots.energies))
+        self._searched = True
+        return rivals
+
+    def _reach(self, before: Array, after: Array) -> float:
+        """The energy from which a product might still fall below the highest root, given how others fell."""
+        count = min(len(before), len(after))
+        fall = (before[:count] - after[:count]).max(initial=0.0)
+        return float(np.sort(after)[self.problem.settings.roots - 1] + REORDERING + FALL_MARGIN * fall)
+
+    def _widen(self, reach: float) -> None:
+        """In steps, since a fragment's eigenstates can be costly and many."""
+        while self.window.beyond < reach and not self.warnings:
+            self.window = self.levels.below(min(reach, self.window.beyond + REORDERING) + SAME_LEVEL)
+            if self.window.beyond < reach and len(self.window.levels) > MOST_PRODUCTS:
+                self._give_up(len(self.window.roots))
+
+    def _give_up(self, count: int) -> None:
+        self.warnings = (
+            f"a state below the highest root cannot be ruled out: the fragments' levels are dense and shift much here, "
+            f"and only the lowest {count} were examined; compare with `references: [fci]` in a smaller basis",
+        )
+
+    def _unrelaxed(self, window: Window) -> tuple[Model, Array, Array]:
+        """The model of the window's eigenstates, and the energies and vectors (rows) that its products make."""
+        model = Model(self.mean_field, [Matrices(own, own) for own in self.levels.extended(self.spaces, window)])
+        products = model.lowest_products(len(window.levels), SAME_LEVEL)
+        images = model.multiplier(model.hamiltonian.terms)(products)
+        energies, rotation = lowest_schur_vectors(products @ images.T, model.hamiltonian.symmetric)
+        return model, energies, rotation.T @ products
