@@ -31,6 +31,7 @@ bench: $(INSTALLED)
 bench-long: $(INSTALLED)
 	$(BIN)/python benchmarks/against_fci.py be3
 	$(BIN)/python benchmarks/real_bases.py
+	$(BIN)/python benchmarks/random_search.py
 	$(BIN)/python benchmarks/beyond_fci.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/trimers.py

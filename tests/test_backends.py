@@ -1,12 +1,18 @@
 """Psi4 against PySCF, and the rule that fixes the orbitals."""
 
+import runpy
+import sys
+from unittest.mock import MagicMock
+
 import numpy as np
 import pytest
+from pyscf import gto
 from systems import MICRO, beryllium, deck_of, system_of
 
 import xrsolve
 from xrsolve.integrals.molecule import Orbitals
 from xrsolve.integrals.psi4_backend import Psi4Backend
+from xrsolve.integrals.stability import lowest_minimum
 from xrsolve.orbitals.unique import fixed_orbitals
 
 FIXED = {"solver": {"method": "none", "initial_states": {1: 2, 0: 4, -1: 2}}}
@@ -78,3 +84,30 @@ def test_the_orbital_rule_undoes_signs_and_rotations():
         scrambled[:, shell] = scrambled[:, shell] @ np.linalg.qr(random.normal(size=(3, 3)))[0]
     restored = fixed_orbitals(Orbitals(scrambled, orbitals.energies), 2, 2)
     np.testing.assert_allclose(restored.coefficients, orbitals.coefficients, atol=1e-10)
+
+
+@pytest.mark.psi4
+def test_both_find_the_stable_scf_of_lio():
+    deck = deck_of("sto-3g", {"geometry": "Li 0 0 0; O 0 0 1.69", "active_orbitals": 5}, "He 0 0 -2.5")
+    psi4, pyscf = both(deck)
+    assert psi4.energy == pytest.approx(pyscf.energy, abs=1e-7, rel=0)
+
+
+@pytest.mark.parametrize(
+    ("geometry", "basis", "multiplicity", "highest"),
+    [("Li 0 0 0; O 0 0 1.69", "sto-3g", 2, -81.118037), ("Cr 0 0 0", "6-31g", 7, 0), ("Fe 0 0 0", "6-31g", 5, 0)],
+)
+def test_hard_scfs_end_where_pyscf_finds_no_way_down(geometry, basis, multiplicity, highest):
+    field = lowest_minimum(gto.M(atom=geometry, basis=basis, spin=multiplicity - 1, verbose=0))
+    assert field.e_tot < highest
+    assert field.stability(return_status=True)[2]
+
+
+def test_the_worker_tries_again_after_any_exception(monkeypatch):
+    psi4 = MagicMock()
+    wavefunction = MagicMock(S=lambda: np.eye(1), Ca=lambda: np.eye(1), epsilon_a=lambda: [-0.9])
+    psi4.energy.side_effect = [Exception("ADIIS minimization failed"), (-2.8, wavefunction)]
+    monkeypatch.setitem(sys.modules, "psi4", psi4)
+    worker = runpy.run_module("xrsolve.integrals.psi4_worker")
+    request = {"charge": 0, "multiplicity": 1, "atoms": [["He", 0, 0, 0]], "basis": "any", "cartesian": False}
+    assert worker["run_scf"](request)["energies"] == [-0.9]

@@ -32,6 +32,9 @@ def own_state(system: System, settings: Settings, solution: Solution) -> tuple[l
     pure = settings.multiplicity is not None
     weights = _own_weights(system, solution, pure)[:, 0]
     searchable = weights.min() < LOST and settings.method == "residual" and solution.converged
+    if searchable and all(own.multiplicity == 1 + np.subtract(*own.sector) for own in system.starts):
+        # Their product is then pure in spin, and the other spins need not be climbed through.
+        settings = replace(settings, multiplicity=1 + int(np.subtract(*system.hamiltonian.total)))
     for count in SEARCHED_ROOTS if searchable else ():
         try:
             several = solve_system(system, replace(settings, roots=count), (0,))

@@ -120,6 +120,10 @@ def _new_states(old: Array, block: Array, with_parity: bool, shortest: float, li
     """Orthonormal principal components of `block` outside `old`, and their parities."""
     flat = columns(block)
     project_out(columns(old), flat)
+    if flat.shape[1] > len(flat):  # many roots give more directions than determinants; these have the same components
+        values, vectors = np.linalg.eigh(flat @ flat.T)
+        flat = vectors * np.sqrt(np.maximum(values, 0.0))
+        block = flat.reshape(*block.shape[:2], -1)
     grams = {1.0: tall_overlap(flat, flat)}
     if with_parity:
         crossed = tall_overlap(flat, columns(block.transpose(1, 0, 2)))

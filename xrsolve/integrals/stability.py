@@ -1,5 +1,6 @@
 """An SCF that ends at a minimum: saddle points are left downhill, and hard cases get several starts."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,6 @@ GRADIENT = 1e-9
 FLAT = 1e-5  # hartree per square radian; turning a degenerate open shell costs nothing, to within this
 LOWER = 1e-8  # hartree; what counts as another solution
 MOST_DESCENTS = 12
-OTHER_GUESSES = ("huckel", "1e")
 SEED = 1967
 
 
@@ -35,9 +35,11 @@ def lowest_minimum(mole: Any) -> Any | None:
     first = run_scf(kind(mole), None, GRADIENT)
     if first.converged and downhill(first) is None:
         return first
-    others = (run_scf(kind(mole).set(init_guess=guess), None, GRADIENT) for guess in OTHER_GUESSES[mole.has_ecp() :])
-    best = None
-    for field in map(_descended, (first, *others)):
+    starts, best = [first], None
+    for guess in ("1e",) if mole.has_ecp() else ("huckel", "1e"):
+        with suppress(RuntimeError):  # Hückel's minimal basis may not hold all electrons of one spin
+            starts.append(run_scf(kind(mole).set(init_guess=guess), None, GRADIENT))
+    for field in map(_descended, starts):
         if field.converged and (best is None or field.e_tot < best.e_tot - LOWER):
             best = field
     return best

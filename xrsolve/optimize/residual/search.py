@@ -7,6 +7,7 @@ roots such a product can start is learnt from the system: from how far the produ
 
 import numpy as np
 
+from xrsolve.errors import LimitError
 from xrsolve.fragment.matrices import Matrices
 from xrsolve.fragment.space import Space
 from xrsolve.numerics.arrays import Array, whole_count
@@ -24,6 +25,7 @@ LOOSE_STEPS = 3
 MOST_PRODUCTS = 1000
 MOST_FOLLOWED = 100  # beyond the wanted roots
 SAME_STATE = 0.9  # overlap
+UNSURE = "a state below the highest root cannot be ruled out"
 
 
 class Search:
@@ -49,7 +51,11 @@ class Search:
 
     def add_rivals(self, iterate: Iterate, threshold: float) -> None:
         """Give `iterate` the roots that it lacks and that cannot be ruled out, with their states."""
-        rivals, model = self._survivors(iterate.energies), iterate.model
+        try:
+            rivals, model = self._survivors(iterate.energies), iterate.model
+        except LimitError:
+            self.warnings = (f"{UNSURE}: the states to examine do not fit; raise --memory",)
+            return
         overlaps = model.transferred(rivals.roots.right, rivals.model) @ np.linalg.qr(iterate.roots.right.T)[0]
         lengths = np.linalg.svd(overlaps, compute_uv=False)
         if len(lengths) == len(overlaps) and lengths[-1] > SAME_STATE:
@@ -104,8 +110,8 @@ class Search:
 
     def _give_up(self, count: int) -> None:
         self.warnings = (
-            f"a state below the highest root cannot be ruled out: the fragments' levels are dense and shift much here, "
-            f"and only the lowest {count} were examined; compare with `references: [fci]` in a smaller basis",
+            f"{UNSURE}: the fragments' levels are dense and shift much here, and only the lowest {count} were "
+            "examined; compare with `references: [fci]` in a smaller basis",
         )
 
     def _unrelaxed(self, window: Window) -> tuple[Model, Array, Array]:

@@ -1,0 +1,100 @@
+"""No root is missed, and a state that is not the deck's is named."""
+
+import numpy as np
+import pytest
+from random_systems import ROUNDING, dense_energies, random_deck
+from systems import MICRO, REFERENCE, deck_of
+
+import xrsolve
+from xrsolve.errors import LimitError
+from xrsolve.optimize.residual import search
+
+HARD = REFERENCE["hard_states"]
+CLUSTERS = ["boron_he3", "ion_pairs"]
+LITHIUM_HYDRIDE = [{"geometry": "Li 0 0 0", "charge": 1, "frozen_core": 0}, {"geometry": "H 0 0 R", "charge": -1}]
+
+
+def hard(name, **keys):
+    return HARD[name]["deck"] | {"integrals": "pyscf"} | keys
+
+
+def warned(result, *phrases):
+    return any(all(phrase in warning for phrase in phrases) for warning in result.warnings)
+
+
+@pytest.mark.parametrize("name", [name for name in HARD if name not in CLUSTERS])
+def test_hard_states(name):
+    result = xrsolve.run(hard(name))
+    assert result.converged
+    assert result.energies == pytest.approx(HARD[name]["energies"], abs=MICRO, rel=0)
+
+
+@pytest.mark.parametrize("seed", [seed for seed in range(1, 34) if seed != 20])  # that one takes half a minute
+def test_random_decks_against_dense_diagonalization(seed):
+    result = xrsolve.run(deck := random_deck(seed), threads=1)
+    assert result.converged
+    assert np.abs(np.subtract(result.energies, dense_energies(deck))).max() < min(
+        MICRO, result.error_estimate + ROUNDING
+    )
+
+
+@pytest.mark.parametrize("values", [[3, 6, 9, 15], [15, 9, 6, 3]])
+def test_a_scan_through_crossings_gives_the_single_points(values):
+    """The ion pair's level comes down through the atoms' excited ones."""
+    deck = deck_of("6-31g", "Li 0 0 0", "H 0 0 R", xr={"roots": 4, "multiplicity": 1})
+    for point in xrsolve.scan(deck, "R", values):
+        exact = dense_energies(deck | {"variables": point.variables})
+        assert point.energies == pytest.approx(exact, abs=MICRO, rel=0)
+
+
+def test_a_search_that_is_cut_short_says_so(monkeypatch):
+    monkeypatch.setattr(search, "MOST_FOLLOWED", 0)
+    assert warned(xrsolve.run(hard("h_h_pi_roots")), "cannot be ruled out")
+
+
+def test_a_search_that_does_not_fit_in_memory_says_so(monkeypatch):
+    def full(*_):
+        raise LimitError("no room")
+
+    monkeypatch.setattr(search.Search, "_survivors", full)
+    assert warned(xrsolve.run(hard("h_h_pi_roots")), "cannot be ruled out", "--memory")
+
+
+def test_moved_charges_are_named():
+    near, far = xrsolve.scan(deck_of("6-31g", *LITHIUM_HYDRIDE), "R", [1.6, 15])
+    assert warned(far, "Li (0) has charge 0, not +1", "H (1) has charge 0, not -1", "does not vanish")
+    assert not warned(near, "100%")
+
+
+def test_another_total_spin_is_named():
+    result = xrsolve.run(deck_of("sto-3g", {"geometry": "N 0 0 0", "multiplicity": 2}, "He 0 0 3"))
+    assert result.energy == pytest.approx(-56.526741, abs=MICRO)
+    assert result.roots[0].multiplicity == 4
+    assert warned(result, "3.75", "xr.multiplicity: 2")
+
+
+@pytest.mark.parametrize(("name", "fragment"), [("boron_he3", "B (0)"), ("ion_pairs", "Li (0)")])
+def test_increments_name_the_fragment_that_changes_its_state(name, fragment):
+    assert warned(xrsolve.run(hard(name)), fragment, "method: direct")
+    direct = xrsolve.run(hard(name, many_body={"method": "direct"}))
+    assert direct.energies == pytest.approx(HARD[name]["energies"], abs=MICRO, rel=0)
+
+
+def test_increments_hold_fragments_to_their_own_state():
+    """Far from a partner the ions would neutralize each other; held, they add up as point charges."""
+    ions = [("Li 0 0 0", 1), ("H 0 0 20", -1), ("Li 0 30 0", 1)]
+    fragments = [{"geometry": geometry, "charge": charge} for geometry, charge in ions]
+    fragments[0]["frozen_core"] = fragments[2]["frozen_core"] = 1
+    result = xrsolve.run(deck_of("6-31g", *fragments, many_body={"method": "increments", "bodies": 2}))
+    assert result.interaction_energy == pytest.approx(0.52917721 * (1 / 30 - 1 / 20 - 1 / np.hypot(20, 30)), abs=MICRO)
+    assert warned(result, "held to the deck's", "method: direct")
+
+
+@pytest.mark.parametrize(
+    ("fragments", "lowest"),
+    [(["H 0 0 0; H 1.2 0 0", "H 0 0 1.2; H 1.2 0 1.2"], -2.066491), (["C 0 0 0", "He 0 0 3"], -40.585466)],
+)
+def test_the_fci_reference_is_the_lowest_state(fragments, lowest):
+    result = xrsolve.run(deck_of("6-31g", *fragments, references=["fci"]))
+    assert result.references["fci"] == pytest.approx(lowest, abs=MICRO)
+    assert result.energy == pytest.approx(result.references["fci"], abs=MICRO)
