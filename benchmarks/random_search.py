@@ -14,10 +14,16 @@ sys.path.insert(0, str(HERE.parent / "tests"))
 from random_systems import ROUNDING, dense_energies, random_deck
 
 first, last = map(int, sys.argv[1:] or (0, 999))
-errors, counts, seconds = [], dict.fromkeys(("Wrong", "Above the estimate", "Not converged", "Unsure"), 0), 0.0
+counts = dict.fromkeys(("Wrong", "Above the estimate", "Not converged", "Unsure", "Failed"), 0)
+errors, seconds = [], 0.0
 for seed in range(first, last + 1):
     deck, begun = random_deck(seed), time.perf_counter()
-    result = xrsolve.run(deck, threads=1)
+    try:
+        result = xrsolve.run(deck, threads=1)
+    except xrsolve.XRError as failure:
+        counts["Failed"] += 1
+        print(f"{seed}: {failure}; {json.dumps(deck)}", flush=True)
+        continue
     seconds += time.perf_counter() - begun
     with threaded(1):
         errors.append(error := np.abs(np.subtract(result.energies, dense_energies(deck))).max())
@@ -29,4 +35,4 @@ for seed in range(first, last + 1):
             f"{seed}: {name}; error {error:.1e}, estimate {result.error_estimate:.1e}; {json.dumps(deck)}", flush=True
         )
 header("Decks", *counts, "Largest error / µEh", "Seconds a deck")
-row(len(errors), *counts.values(), max(errors) * 1e6, seconds / len(errors))
+row(last - first + 1, *counts.values(), max(errors) * 1e6, seconds / len(errors))
