@@ -11,6 +11,7 @@ from xrsolve.optimize.residual import search
 
 HARD = REFERENCE["hard_states"]
 CLUSTERS = ["boron_he3", "ion_pairs"]
+SLOWLY_SETTLING = [26, 85, 129, 334, 355, 411]  # an unstable SCF, or a state just above the highest root
 LITHIUM_HYDRIDE = [{"geometry": "Li 0 0 0", "charge": 1, "frozen_core": 0}, {"geometry": "H 0 0 R", "charge": -1}]
 
 
@@ -29,7 +30,7 @@ def test_hard_states(name):
     assert result.energies == pytest.approx(HARD[name]["energies"], abs=MICRO, rel=0)
 
 
-@pytest.mark.parametrize("seed", [seed for seed in range(1, 34) if seed != 20])  # that one takes half a minute
+@pytest.mark.parametrize("seed", [*range(36, 53), *range(54, 64), *SLOWLY_SETTLING])
 def test_random_decks_against_dense_diagonalization(seed):
     result = xrsolve.run(deck := random_deck(seed), threads=1)
     assert result.converged

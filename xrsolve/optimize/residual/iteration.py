@@ -1,5 +1,6 @@
 """One iteration of the residual solver: enlarge the spaces, solve, and filter."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,13 +14,16 @@ from xrsolve.xr.eigen import Roots, refine_roots
 from xrsolve.xr.model import Model
 
 SLOW_RATE = 0.5  # of one change to the last
+UNSEEN = 20.0  # hartree per unit of the filter: some tens of states just too light to be found, each with its gap
+CLOSE = 1e-3  # hartree; a root mixes with one this near above it, which the residual hardly shows
 
 
 @dataclass
 class Iterate:
     """The model and its roots: the wanted ones, and those above that may still overtake one of them.
 
-    After a step, `errors` estimates what each root lacks, and `change` is how far the wanted ones moved.
+    After a step, `errors` estimates what each root lacks, and `change` is how far the wanted ones moved, which is
+    down if they `fell`. `completed` adds to each enlargement.
     """
 
     problem: Problem
@@ -27,7 +31,9 @@ class Iterate:
     roots: Roots
     errors: Array = field(default_factory=lambda: np.zeros(0))
     change: float = 0.0
+    fell: bool = False
     enlarged: tuple[int, ...] = ()
+    completed: Callable[[list[Space]], list[Space]] = list
 
     @property
     def energies(self) -> Array:
@@ -37,11 +43,11 @@ class Iterate:
         """Return the energies that all roots it began with are expected to end at."""
         wanted, before = self.problem.settings.roots, self.roots.energies
         spaces, missing = enlarged_spaces(self.problem, self.model, self.roots, threshold)
-        earlier = self.extend(spaces, threshold)
+        earlier = self.extend(self.completed(spaces), threshold)
         del spaces
         self.enlarged, expected = state_totals(self.model), np.minimum(before - missing, self.roots.energies)
         # A root that lies too high to overtake a wanted one, with all that it may still gain, is dropped.
-        reach = self.energies[-1] + 2 * missing.max()
+        reach = self.energies[-1] + 2 * missing.max() + CLOSE
         self.roots = self.roots.first(int(np.count_nonzero(self.roots.energies <= reach)))
         trial, step = self.roots.energies, None
         if may_be_slow and np.abs(self.energies - before[:wanted]).max() > SLOW_RATE * self.change:
@@ -50,8 +56,9 @@ class Iterate:
         after, count = self.roots.energies, len(trial)
         # Second order sees as little as half of what a variational energy lacked before this iteration's gain.
         beyond = np.maximum(missing[:count] - (before[:count] - after), 0.0) * self.model.hamiltonian.symmetric
-        self.errors = missing[:count] + beyond + np.abs(trial - after)
-        self.change = float(np.abs(self.energies - before[:wanted]).max())
+        self.errors = missing[:count] + beyond + np.abs(trial - after) + UNSEEN * threshold
+        moved = self.energies - before[:wanted]
+        self.change, self.fell = float(np.abs(moved).max()), bool(-moved.min() > moved.max())
         return expected
 
     def extend(self, spaces: list[Space], threshold: float) -> Array:

@@ -5,6 +5,8 @@ of eigenstates that might end among the roots is followed, at a loose filter, un
 roots such a product can start is learnt from the system: from how far the products followed so far have fallen.
 """
 
+from functools import partial
+
 import numpy as np
 
 from xrsolve.errors import LimitError
@@ -39,10 +41,16 @@ class Search:
         self._searched = len(self.window.roots) == problem.settings.roots  # whether the window hides no rival
 
     def start(self) -> Iterate:
-        """The wanted roots over the eigenstates of the lowest products."""
+        """The wanted roots over the eigenstates of the lowest products.
+
+        Those just above stay on offer: the residual takes every gap to be wide, and would turn towards them slowly.
+        """
         model, _, guesses = self._unrelaxed(self.window)
         tolerance = residual_norm(self.problem.settings.filter)
-        return Iterate(self.problem, model, refine_roots(model, guesses[: len(self.window.roots)], None, tolerance))
+        iterate = Iterate(self.problem, model, refine_roots(model, guesses[: len(self.window.roots)], None, tolerance))
+        if len((near := self.levels.below(self.window.roots[-1] + REORDERING)).levels) > 1:
+            iterate.completed = partial(self.levels.extended, window=near)
+        return iterate
 
     def is_open(self, energies: Array) -> bool:
         """Whether there are products yet to be ruled out, now that the wanted roots have these energies."""

@@ -32,22 +32,24 @@ def solve_residual(problem: Problem, observe: Observer = unobserved, start: Snap
     threshold = max(goal.filter(iterate.energies), 0.0 if resumed or by_pairs else FIRST_FILTER)
     pair_threshold, converged, cursor = np.inf, False, (settings.multiplicity,) if settings.multiplicity else ()
     while not converged and len(history) < settings.max_iterations:
-        last_change = iterate.change
+        last_change, fell = iterate.change, iterate.fell
         try:
             if search.is_open(iterate.energies):
                 search.add_rivals(iterate, threshold)
             if by_pairs and threshold < pair_threshold / 2:
                 iterate.extend(_with_pair_states(problem, iterate.model, threshold), threshold)
                 pair_threshold = threshold
-            iterate.step(threshold, len(history) > 2 and last_change > 10 * settings.tolerance)
+            iterate.step(threshold, len(history) > 2 and (fell or last_change > 10 * settings.tolerance))
         except LimitError:
             if not goal.loosened(threshold):
                 raise
             iterate.filter(threshold := goal.filter(iterate.energies))
             continue
-        energies, estimates, change = iterate.energies, iterate.errors[: settings.roots], iterate.change
+        energies, change = iterate.energies, iterate.change
+        to_come = _still_to_come(change, last_change, fell and iterate.fell and len(history) > 2)
+        estimates = np.maximum(iterate.errors[: settings.roots], 2 * to_come if iterate.fell and last_change else 0.0)
         history += (Iteration(energies, state_totals(iterate.model), iterate.enlarged, float(estimates.max())),)
-        settled = goal.reached(threshold, energies) and _still_to_come(change, last_change) < goal.tolerance(energies)
+        settled = goal.reached(threshold, energies) and to_come < goal.tolerance(energies)
         converged = settled and not search.is_open(energies) and not goal.tightened(energies, estimates)
         threshold = max(goal.filter(energies), min(threshold, EARLY_FILTER * change))
         observe(Snapshot(iterate.model.spaces, iterate.roots.right, iterate.roots.left, history, cursor))
@@ -61,9 +63,9 @@ def solve_residual(problem: Problem, observe: Observer = unobserved, start: Snap
     return Solution(iterate.model, roots.first(settings.roots), history, converged, estimate, None, warnings)
 
 
-def _still_to_come(change: float, last_change: float) -> float:
-    """The sum of all further changes if they shrink geometrically; the change itself if they do not shrink."""
-    rate = max(change / last_change, FASTEST_RATE) if change < 0.8 * last_change else 0.5
+def _still_to_come(change: float, last_change: float, steady: bool) -> float:
+    """The sum of all further changes if they shrink geometrically. If they do not, they are a `steady` fall or noise."""
+    rate = max(change / last_change, FASTEST_RATE) if change < 0.8 * last_change else 0.9 if steady else 0.5
     return change * rate / (1 - rate)
 
 
