@@ -98,7 +98,7 @@ def test_both_find_the_stable_scf_of_lio():
     [("Li 0 0 0; O 0 0 1.69", "sto-3g", 2, -81.118037), ("Cr 0 0 0", "6-31g", 7, 0), ("Fe 0 0 0", "6-31g", 5, 0)],
 )
 def test_hard_scfs_end_where_pyscf_finds_no_way_down(geometry, basis, multiplicity, highest):
-    field = lowest_minimum(gto.M(atom=geometry, basis=basis, spin=multiplicity - 1, verbose=0))
+    field = lowest_minimum(gto.M(atom=geometry, basis=basis, spin=multiplicity - 1, verbose=0).ROHF())
     assert field.e_tot < highest
     assert field.stability(return_status=True)[2]
 

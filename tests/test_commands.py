@@ -15,8 +15,8 @@ from systems import MICRO, REFERENCE, deck_of, independent_fci
 import xrsolve
 from xrsolve.jobs.resources import Resources, parse_size
 from xrsolve.results.curves import Curve, find_well, merged_curves
+from xrsolve.results.formats import as_csv
 from xrsolve.results.plots import curves_figure
-from xrsolve.results.tables import as_csv
 
 
 def test_run_prints_json_writes_a_file_and_never_replaces_it(folder):

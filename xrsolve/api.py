@@ -85,6 +85,17 @@ def levels(*scans: PathLike | Results, masses: Sequence[float] | None = None) ->
     return spectrum_of([own if isinstance(own, Results) else load(own) for own in scans], masses)
 
 
+def export(
+    path: PathLike, *, molden: PathLike | None = None, fcidump: PathLike | None = None, index: int | None = None
+) -> None:
+    """Write the orbitals or the valence Hamiltonian of a result file's one point, or of point `index`."""
+    if molden is None and fcidump is None:
+        raise InputError("give --molden OUT, --fcidump OUT or both")
+    from xrsolve.jobs.export import export_point
+
+    export_point(Path(path), index, _path(molden), _path(fcidump))
+
+
 def _assignments(overrides: Overrides) -> list[str]:
     if isinstance(overrides, Mapping):
         return [f"{key}={json.dumps(value, default=str)}" for key, value in overrides.items()]

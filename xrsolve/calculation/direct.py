@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from xrsolve.calculation.description import describe_roots
 from xrsolve.calculation.deviations import check_single_reference, deviation_warnings
+from xrsolve.calculation.partitioned import partitioned_system
 from xrsolve.calculation.plan import Plan
-from xrsolve.calculation.sites import Site, in_standard_order, molecule_of
+from xrsolve.calculation.sites import Site, in_standard_order
 from xrsolve.calculation.sizes import PROGRAM_BYTES, determinants_by_charge
 from xrsolve.calculation.stored_forms import history_tree, numbered, space_tree
 from xrsolve.calculation.system import System
@@ -41,6 +43,8 @@ class Outcome:
     determinants: list[dict[int, int]] | None = None
     spin_squares: list[float] = field(default_factory=list)
     many_body: dict[str, Any] | None = None
+    roots: list[dict[str, Any]] = field(default_factory=list)  # fields of RootResult
+    couplings: dict[str, Any] | None = None
 
 
 def states_by_charge(counts: dict[Sector, int], site: Site) -> dict[int, int]:
@@ -103,7 +107,13 @@ def outcome_of(
 
 
 def whole_system(workspace: Workspace, plan: Plan) -> System:
-    return workspace.system([plan.sites[m] for m in in_standard_order(plan.sites)], plan.deck.keys.aims_at_fci)
+    sites, mixed = [plan.sites[m] for m in in_standard_order(plan.sites)], plan.deck.keys.aims_at_fci
+    if plan.dump is None:
+        return workspace.system(sites, mixed)
+    system = partitioned_system(plan.deck, plan.dump, sites, mixed)
+    for warning in system.warnings:
+        workspace.warn(warning)
+    return system
 
 
 def run_direct(
@@ -128,7 +138,7 @@ def run_direct(
     del neighbour
     solution = solve_system(system, settings, plan.orders, observe, start, counterpoise)
     del start
-    model, roots = solution.model, solution.roots
+    model, roots = solution.model, solution.spin_states[0]
     if solution.converged:
         workspace.neighbours[multiplicity] = likeness, Snapshot(model.spaces, roots.right, roots.left)
     spaces, weights, right, left = in_natural_states(model, roots, settings.both_vectors)
@@ -136,6 +146,9 @@ def run_direct(
     natural = replace(solution, model=in_natural, roots=Roots(roots.energies, right, left))
     outcome = outcome_of(system, sites, natural, settings, plan.orders)
     outcome.warnings += deviation_warnings(solution, sites, order)
+    energies = np.array(outcome.energies[plan.orders[-1]])
+    outcome.roots, outcome.couplings, doubts = describe_roots(plan.deck, system, solution, energies, order)
+    outcome.warnings += doubts
     blocks = {"sectors": np.array(list(model.basis.shapes)), "shapes": np.array(list(model.basis.shapes.values()))}
     vectors = {"right": right, "left": left, "fragment_order": np.array(order), **blocks, **outcome.arrays}
     back = np.argsort(order)
@@ -157,5 +170,5 @@ def run_direct(
 
 
 def _functions_in_deck_order(sites: Sequence[Site], back: Array) -> Array:
-    ends = np.cumsum([0, *(molecule_of([site]).functions for site in sites)])
+    ends = np.cumsum([0, *(site.functions for site in sites)])
     return np.concatenate([np.arange(ends[k], ends[k + 1]) for k in back])

@@ -8,10 +8,10 @@ from xrsolve.calculation.sites import Site, molecule_of
 from xrsolve.errors import LimitError, XRError
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.integrals.molecule import DEPENDENT, Backend, Molecule, Orbitals
-from xrsolve.integrals.pyscf_backend import one_electron
+from xrsolve.integrals.pyscf_backend import one_electron, overlap_of
 from xrsolve.numerics.arrays import independent_combinations
 from xrsolve.orbitals.unique import fixed_orbitals, splits_shell
-from xrsolve.orbitals.valence import fold_cores, orthonormalized, split_cores
+from xrsolve.orbitals.valence import orthonormalized, split_cores
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,17 @@ class Isolated:
 def solve_isolated(backend: Backend, site: Site) -> Isolated:
     # At the origin, so that every process finds the same orbitals, even where rounding has to break a tie.
     fragment, molecule = site.fragment, molecule_of([replace(site, positions=site.positions - site.positions[0])])
+    orbitals, warnings = (site.active.orbitals, site.active.warnings) if site.active else _scf(backend, site, molecule)
+    overlap, core = overlap_of(molecule), fragment.frozen_core
+    frozen, (valence,) = split_cores(overlap, [orbitals.coefficients], [core])
+    own = backend.integrals(molecule, frozen, orthonormalized(valence, overlap))
+    fci = FragmentFCI(own.constant, own.one_body, own.two_body, fragment.sector)
+    return Isolated(orbitals, fci, tuple(f"fragment {fragment.name}: {warning}" for warning in warnings))
+
+
+def _scf(backend: Backend, site: Site, molecule: Molecule) -> tuple[Orbitals, tuple[str, ...]]:
+    """The orbitals that are used, and warnings."""
+    fragment = site.fragment
     try:
         if sum(fragment.electrons) > 1:
             orbitals = backend.scf(molecule, fragment.charge, fragment.multiplicity)
@@ -44,12 +55,7 @@ def solve_isolated(backend: Backend, site: Site) -> Isolated:
     ]
     if dropped := molecule.functions - len(orbitals.energies):
         warnings.append(f"{dropped} of its own basis functions are linearly dependent and were dropped")
-    orbitals = Orbitals(orbitals.coefficients[:, :used], orbitals.energies[:used])
-    integrals = backend.integrals(molecule, orbitals.coefficients)
-    frozen, (valence,) = split_cores(integrals.overlap, [core], [used - core])
-    own = fold_cores(integrals, frozen, orthonormalized(valence, integrals.overlap))
-    fci = FragmentFCI(own.constant, own.one_body, own.two_body, fragment.sector)
-    return Isolated(orbitals, fci, tuple(f"fragment {fragment.name}: {warning}" for warning in warnings))
+    return Orbitals(orbitals.coefficients[:, :used], orbitals.energies[:used]), tuple(warnings)
 
 
 def _bare_orbitals(molecule: Molecule) -> Orbitals:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from xrsolve.calculation.description import joined_couplings
 from xrsolve.calculation.direct import Outcome, run_direct
 from xrsolve.calculation.groups import Piece, Runner, summary_of
 from xrsolve.calculation.plan import Plan
@@ -32,8 +33,11 @@ def run_multiplicities(
     lowest = min(parts, key=lambda own: own.energies[last][0])
     labelled = [(m, text) for m, own in outcomes.items() for text in own.warnings]
     shared = [text for text in lowest.warnings if all(text in own.warnings for own in parts)]
+    roots = [root | ({} if own is lowest else _forbidden(root)) for own in parts for root in own.roots]
     return replace(
         lowest,
+        roots=[roots[k] for k in ascending],
+        couplings=lowest.couplings and joined_couplings([own.couplings for own in parts if own.couplings]),
         energies={n: np.concatenate([own.energies[n] for own in parts])[ascending].tolist() for n in plan.orders},
         converged=all(own.converged for own in parts),
         iterations=max(own.iterations for own in parts),
@@ -43,6 +47,11 @@ def run_multiplicities(
         arrays=lowest.arrays
         | {"multiplicities": {str(m): own.arrays for m, own in outcomes.items() if own is not lowest}},
     )
+
+
+def _forbidden(root: dict) -> dict:
+    """No light takes the lowest root to another spin."""
+    return {"oscillator_strength": 0.0} if "dipole" in root else {}
 
 
 def _restored(tree: Tree, plan: Plan) -> Outcome:

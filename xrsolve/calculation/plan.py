@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,36 +12,49 @@ from typing import Any
 import numpy as np
 import yaml
 
-from xrsolve.calculation.sites import Site
+from xrsolve.calculation.partitioned import checked_dump
+from xrsolve.calculation.sites import Site, molecule_of
 from xrsolve.deck.geometry import NUCLEAR_CHARGES
 from xrsolve.deck.model import Deck, close_atoms
 from xrsolve.deck.source import KeyPath
 from xrsolve.deck.text import quoted
 from xrsolve.errors import InputError
-from xrsolve.integrals.basis import cardinal_number, load_basis, load_potential
+from xrsolve.integrals.basis import FITTING_BASIS, cardinal_number, fitting_shells, load_basis, load_potential
+from xrsolve.integrals.fcidump import Fcidump
 from xrsolve.integrals.molecule import Potential, Shell
 from xrsolve.integrals.psi4_backend import psi4_executable
 from xrsolve.manybody.increments import Group, groups_within_reach
 from xrsolve.optimize.problem import Settings, Thresholds
 from xrsolve.optimize.residual.accuracy import PRECISION
+from xrsolve.orbitals.casscf import ActiveOrbitals
+from xrsolve.orbitals.targets import expected_orbitals
 from xrsolve.xr.orders import Order
+
+EXACT_UP_TO = 250  # basis functions, with an active space
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`integrals` is the program that `auto` came to. `larger` are the same fragments in the correction's bases."""
+    """`integrals` is the program that `auto` came to. `larger` are the same fragments in the correction's bases.
+
+    `dump` holds the integrals of a deck that gives them, and `active` each fragment's active orbitals once known.
+    """
 
     deck: Deck
     shells: dict[str, tuple[Shell, ...]]
     potentials: dict[str, Potential]
     integrals: str
     larger: tuple[Plan, ...] = ()
+    dump: Fcidump | None = None
+    active: tuple[ActiveOrbitals | None, ...] = ()
 
     @classmethod
     def of(cls, deck: Deck) -> Plan:
         integrals = deck.keys.integrals
-        if integrals == "auto":
-            integrals = "psi4" if psi4_executable() else "pyscf"
+        if deck.keys.fcidump:
+            return cls(deck, {}, {}, "fcidump", dump=checked_dump(deck))
+        if integrals == "auto":  # the CASSCF is PySCF's, and so are the faster integrals of large molecules
+            integrals = "psi4" if psi4_executable() and not any(f.active_space for f in deck.fragments) else "pyscf"
         elif integrals == "psi4" and not psi4_executable():
             raise deck.source.error(("integrals",), "there is no `psi4` on PATH; install it, or use `integrals: pyscf`")
         plan = cls._loaded(deck, ("basis",), integrals)
@@ -64,13 +77,20 @@ class Plan:
     def at(self, variables: dict[str, float]) -> Plan:
         return replace(self, deck=self.deck.at(variables), larger=tuple(own.at(variables) for own in self.larger))
 
+    def with_orbitals(self, active: Sequence[ActiveOrbitals | None]) -> Plan:
+        fragments = (
+            replace(fragment, frozen_core=own.cores, active_orbitals=len(own.occupations)) if own else fragment
+            for fragment, own in zip(self.deck.fragments, active)
+        )
+        return replace(self, deck=replace(self.deck, fragments=tuple(fragments)), active=tuple(active))
+
     @property
     def method(self) -> str:
         return str(self.deck.keys.many_body.method)
 
     @property
     def basis_name(self) -> str:
-        basis = self.deck.keys.basis
+        basis = self.deck.keys.fcidump or self.deck.keys.basis
         return basis if isinstance(basis, str) else ", ".join(f"{key}: {name}" for key, name in basis.items())
 
     def cardinal(self) -> int:
@@ -80,7 +100,30 @@ class Plan:
         return cardinal_number(name, element, self.shells[element])
 
     @cached_property
+    def fitting(self) -> dict[str, tuple[Shell, ...]]:
+        """The auxiliary shells by element, or none for exact integrals."""
+        keys, fragments = self.deck.keys, self.deck.fragments
+        if not keys.density_fitting or (keys.density_fitting == "auto" and not any(f.active_space for f in fragments)):
+            return {}
+        shells = {element: fitting_shells(element, self.potentials.get(element)) for element in self.shells}
+        if keys.density_fitting == "auto":
+            sizes = [sum(s.size(keys.cartesian) for a in own.atoms for s in self.shells[a.symbol]) for own in fragments]
+            return shells if all(shells.values()) and sum(sorted(sizes)[-self.bodies :]) > EXACT_UP_TO else {}
+        if lacking := [element for element, own in shells.items() if not own]:
+            raise self.deck.source.error(("density_fitting",), f"{FITTING_BASIS} does not cover {lacking[0]} here")
+        return shells
+
+    @property
+    def bodies(self) -> int:
+        """The most fragments that are solved together."""
+        count = len(self.deck.fragments)
+        return {"direct": count, "increments": min(self.deck.keys.many_body.bodies, count)}.get(self.method, 2)
+
+    @cached_property
     def sites(self) -> list[Site]:
+        """Until its orbitals are known, an active space has an expected number of them."""
+        if self.dump:
+            return [Site(own, np.zeros((0, 3)), {}, False, len(own.listed), {}) for own in self.deck.fragments]
         sites, cartesian, error = [], self.deck.keys.cartesian, self.deck.source.error
         for index, (fragment, positions) in enumerate(zip(self.deck.fragments, self.deck.positions())):
             shells = {atom.symbol: self.shells[atom.symbol] for atom in fragment.atoms}
@@ -93,7 +136,13 @@ class Plan:
             if (orbitals := fragment.active_orbitals or valence) < (needed := fragment.sector[0]):
                 raise error((*path, "active_orbitals"), f"the valence electrons need at least {needed} orbitals")
             potentials = {symbol: own for symbol, own in self.potentials.items() if symbol in shells}
-            sites.append(Site(fragment, np.array(positions), shells, cartesian, orbitals, potentials))
+            site = Site(fragment, np.array(positions), shells, cartesian, orbitals, potentials, fitting=self.fitting)
+            if self.active:
+                site = replace(site, active=self.active[index])
+            elif fragment.active_space:
+                with _at(self.deck, (*path, "active_space")):
+                    site = replace(site, orbitals=expected_orbitals(molecule_of([site]), fragment.active_space))
+            sites.append(site)
         return sites
 
     @cached_property
@@ -108,10 +157,12 @@ class Plan:
     @cached_property
     def groups(self) -> list[Group]:
         """The groups of fragments that are solved, smallest first."""
-        count, bodies = len(self.deck.fragments), self.deck.keys.many_body.bodies
-        if self.method == "direct":
-            return [tuple(range(count))]
-        return groups_within_reach(count, self.neighbours, bodies if self.method == "increments" else 2)
+        count = len(self.deck.fragments)
+        return (
+            [tuple(range(count))]
+            if self.method == "direct"
+            else groups_within_reach(count, self.neighbours, self.bodies)
+        )
 
     @property
     def orders(self) -> tuple[Order, ...]:
@@ -137,9 +188,11 @@ class Plan:
 
     def resolved(self) -> dict[str, Any]:
         data = self.deck.resolved()
-        data["integrals"] = self.integrals
+        if not self.dump:
+            data |= {"integrals": self.integrals, "density_fitting": bool(self.fitting)}
         for entry, site in zip(data["fragments"], self.sites):
-            entry["active_orbitals"] = site.orbitals
+            if "active_orbitals" in entry:
+                entry["active_orbitals"] = site.orbitals
         return data
 
     def resolved_text(self) -> str:
@@ -152,11 +205,17 @@ class Plan:
         for entry in data["fragments"]:
             del entry["name"]
         data["basis"] = self._basis_identity()
+        if self.dump:
+            parts = (np.asarray(own).tobytes() for own in vars(self.dump.integrals).values())
+            data["fcidump"] = hashlib.sha256(b"".join(parts)).hexdigest()[:12]
         if self.larger:
             data["correction"]["basis"] = [own._basis_identity() for own in self.larger]
         # Keys that are not in use are left out, so that files from before them still match.
-        data["xr"] = {key: value for key, value in data["xr"].items() if value or key != "multiplicity"}
-        return {key: value for key, value in data.items() if value or key not in ("counterpoise", "correction")}
+        data["xr"] = {
+            key: value for key, value in data["xr"].items() if value or key not in ("multiplicity", "couplings")
+        }
+        optional = ("counterpoise", "correction", "density_fitting")
+        return {key: value for key, value in data.items() if value or key not in optional}
 
     def _basis_identity(self) -> dict[str, str]:
         def digest(data: object) -> str:
@@ -193,7 +252,13 @@ def _named(deck: Deck, path: KeyPath, given: str | dict[str, str], element: str)
     for key in given if isinstance(given, dict) else ():
         if key not in NUCLEAR_CHARGES and key != "Default":
             raise deck.source.error((*path, key), f"unknown element {quoted(key)}")
-    try:
+    with _at(deck, path if isinstance(given, str) else (*path, element)):
         yield given if isinstance(given, str) else given.get(element, given.get("Default"))
+
+
+@contextmanager
+def _at(deck: Deck, path: KeyPath) -> Iterator[None]:
+    try:
+        yield
     except InputError as error:
-        raise deck.source.error(path if isinstance(given, str) else (*path, element), str(error)) from None
+        raise deck.source.error(path, str(error)) from None

@@ -5,6 +5,9 @@ from contextlib import contextmanager
 from dataclasses import replace
 from time import perf_counter
 
+import numpy as np
+
+from xrsolve.calculation.active_spaces import with_active_spaces
 from xrsolve.calculation.correction import run_correction
 from xrsolve.calculation.counterpoise import run_counterpoise
 from xrsolve.calculation.deviations import asymptote_warnings
@@ -15,14 +18,14 @@ from xrsolve.calculation.isolated import Isolated
 from xrsolve.calculation.multiplicities import run_multiplicities
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.references import with_references
-from xrsolve.calculation.sizes import determinants_by_charge
+from xrsolve.calculation.sites import in_standard_order
+from xrsolve.calculation.sizes import determinants_by_charge, estimate
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.calculation.xr2 import run_xr2
 from xrsolve.errors import XRError
 from xrsolve.optimize.problem import Observer, Snapshot, unobserved
 from xrsolve.properties.exchange import exchange_coupling
 from xrsolve.results.types import INTERACTION_TERMS, FragmentResult, Record, Result, RootResult
-from xrsolve.xr.spin import multiplicity_of
 
 NOT_CONVERGED = 3  # the exit status
 
@@ -35,9 +38,13 @@ def solve_point(
     keys, seconds, terms = plan.deck.keys, dict[str, float](), dict[str, Term]()
     among_ghosts, correction = list[float](), None
     with _timed(seconds, "integrals"):
-        isolated = [workspace.isolated(site) for site in plan.sites]
+        if (chosen := with_active_spaces(workspace, plan, runner)) is not plan:
+            estimate(plan := chosen)  # refuses the spins and roots that the electrons, known now, cannot make
+        if system := whole_system(workspace, plan) if plan.method == "direct" else None:
+            isolated = [system.fragments[k] for k in np.argsort(in_standard_order(plan.sites))]
+        else:
+            isolated = [workspace.isolated(site) for site in plan.sites]
         energies = [own.fci.lowest_of_spin(bool(keys.xr.multiplicity)) for own in isolated]
-        system = whole_system(workspace, plan) if plan.method == "direct" else None
     if keys.counterpoise:
         with _timed(seconds, "counterpoise"):
             terms["counterpoise"], among_ghosts = run_counterpoise(plan, energies, runner)
@@ -74,8 +81,8 @@ def solve_point(
         energy=final[0],
         energies=final,
         by_order={str(order): outcome.energies[order][0] for order in plan.orders},
-        interaction_energy=sum(added.values()),
-        interaction_terms=added,
+        interaction_energy=None if plan.dump else sum(added.values()),
+        interaction_terms={} if plan.dump else added,
         correction=correction,
         converged=bool(outcome.converged),
         iterations=outcome.iterations,
@@ -87,11 +94,12 @@ def solve_point(
         spin_squares=outcome.spin_squares,
         roots=roots,
         exchange_coupling=coupling,
+        couplings=outcome.couplings,
         many_body=outcome.many_body,
         exit_status=0 if outcome.converged else NOT_CONVERGED,
     )
     _add_orbitals(outcome, plan, isolated)
-    return Record(result, outcome.arrays | {"integrals_version": workspace.backend.version})
+    return Record(result, outcome.arrays | {"integrals_version": None if plan.dump else workspace.backend.version})
 
 
 def failed_point(plan: Plan, error: XRError) -> Record:
@@ -106,10 +114,9 @@ def _timed(seconds: dict[str, float], stage: str) -> Iterator[None]:
 
 
 def _roots(plan: Plan, outcome: Outcome) -> list[RootResult]:
-    energies, electrons = outcome.energies[plan.orders[-1]], sum(sum(own.sector) for own in plan.deck.fragments)
-    found = [multiplicity_of(square, electrons) for square in outcome.spin_squares]
-    spins = found or [*plan.deck.keys.xr.multiplicity] or [None]
-    return [RootResult(energy, spin, energy - energies[0]) for energy, spin in zip(energies, spins)]
+    energies = outcome.energies[plan.orders[-1]]
+    described = outcome.roots or [{"multiplicity": next(iter(plan.deck.keys.xr.multiplicity), None)}]
+    return [RootResult(own, excitation_energy=own - energies[0], **more) for own, more in zip(energies, described)]
 
 
 def _take_in(outcome: Outcome, terms: dict[str, Term]) -> None:
@@ -134,7 +141,11 @@ def _fragment_results(
         determinants = outcome.determinants[m] if outcome.determinants else determinants_by_charge(site, list(states))
         states_named, named = ({str(charge): count for charge, count in own.items()} for own in (states, determinants))
         ghosted = among_ghosts[m] if among_ghosts else None
-        results.append(FragmentResult(site.fragment.name, energies[m], states_named, named, ghosted))
+        own = FragmentResult(site.fragment.name, None if plan.dump else energies[m], states_named, named, ghosted)
+        if site.active:
+            size = {"electrons": sum(site.fragment.sector), "orbitals": site.orbitals}
+            own = replace(own, active_space=size | {"occupations": site.active.occupations.tolist()})
+        results.append(own)
     return results
 
 
@@ -156,4 +167,5 @@ def _described(plan: Plan) -> Result:
         basis=plan.basis_name,
         cartesian=keys.cartesian,
         counterpoise=keys.counterpoise,
+        density_fitting=bool(plan.fitting),
     )

@@ -1,7 +1,7 @@
 """Fragments at their places, with their basis sets."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -10,13 +10,15 @@ from xrsolve.deck.geometry import NUCLEAR_CHARGES
 from xrsolve.deck.model import Fragment
 from xrsolve.integrals.molecule import Molecule, Potential, Shell
 from xrsolve.numerics.arrays import Array
+from xrsolve.orbitals.casscf import ActiveOrbitals
 
 
 @dataclass(frozen=True, eq=False)
 class Site:
     """A fragment at its place (in bohr), with its basis and its number of valence orbitals.
 
-    A `ghost` lends its orbitals, and has no nuclei, core potentials or electrons.
+    A `ghost` lends its orbitals, and has no nuclei, core potentials or electrons. `active` holds the orbitals of an
+    active space, once they are known.
     """
 
     fragment: Fragment
@@ -26,6 +28,13 @@ class Site:
     orbitals: int
     potentials: dict[str, Potential]
     ghost: bool = False
+    fitting: dict[str, tuple[Shell, ...]] = field(default_factory=dict)
+    active: ActiveOrbitals | None = None
+
+    @property
+    def functions(self) -> int:
+        """The basis functions, or the orbitals of an FCIDUMP file."""
+        return len(self.fragment.listed) or molecule_of([self]).functions
 
     @property
     def symbols(self) -> tuple[str, ...]:
@@ -39,13 +48,13 @@ class Site:
     @cached_property
     def shape(self) -> tuple:
         """Equal for fragments that a translation takes into each other, which then have the same orbitals."""
-        relative = (self.positions - self.positions[0]).round(9) + 0.0
+        relative = (self.positions - self.positions[:1]).round(9) + 0.0
         return self.symbols, self.fragment.kind, tuple(relative.ravel().tolist())
 
 
 def in_standard_order(sites: Sequence[Site]) -> list[int]:
     """The order in which fragments are handled, so that no result depends on the order in the deck."""
-    return sorted(range(len(sites)), key=lambda m: (sites[m].shape, sites[m].positions[0].round(6).tolist()))
+    return sorted(range(len(sites)), key=lambda m: (sites[m].shape, sites[m].positions[:1].round(6).tolist()))
 
 
 def molecule_of(sites: Sequence[Site]) -> Molecule:
@@ -56,4 +65,5 @@ def molecule_of(sites: Sequence[Site]) -> Molecule:
         tuple(q for site in sites for q in site.nuclear_charges),
         np.vstack([s.positions for s in sites]),
     )
-    return Molecule(symbols, charges, positions, shells, sites[0].cartesian, potentials)
+    fitting = {symbol: own for site in sites for symbol, own in site.fitting.items()}
+    return Molecule(symbols, charges, positions, shells, sites[0].cartesian, potentials, fitting)

@@ -1,7 +1,7 @@
 """How large a calculation will be, known before it starts."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import comb
 
 from xrsolve.calculation.plan import Plan
@@ -11,6 +11,8 @@ from xrsolve.deck.schema import XR2_METHODS
 from xrsolve.errors import LimitError
 from xrsolve.fragment.operators import Sector, sector_size
 from xrsolve.fragment.strings import MOST_ORBITALS
+from xrsolve.integrals.psi4_backend import holds
+from xrsolve.integrals.pyscf_backend import HELD_FUNCTIONS, WORKING_BYTES
 from xrsolve.optimize.memory import iteration_bytes, typical_counts
 from xrsolve.xr.products import product_count
 
@@ -35,14 +37,26 @@ def determinants_by_charge(site: Site, charges: Sequence[int]) -> dict[int, int]
     }
 
 
+def expected_sites(plan: Plan) -> list[Site]:
+    """Where only the SCF can tell an active space's electrons, it is taken as half filled, the costliest case."""
+    sites = list(plan.sites)
+    for m, site in enumerate(sites):
+        if (space := site.fragment.active_space) and not site.active:
+            (alpha, beta), unpaired = site.fragment.electrons, site.fragment.multiplicity - 1
+            pairs = sum(n <= beta for n in space.numbers) if space.numbers else (site.orbitals - unpaired + 1) // 2
+            pairs = (space.electrons - unpaired) // 2 if space.electrons else min(max(pairs, 0), beta)
+            fragment = replace(site.fragment, frozen_core=beta - pairs)
+            sites[m] = replace(site, fragment=fragment, orbitals=max(site.orbitals, alpha - fragment.frozen_core))
+    return sites
+
+
 def estimate(plan: Plan) -> Sizes:
     """Raises LimitError for what no amount of memory would help."""
-    keys, sites, error = plan.deck.keys, plan.sites, plan.deck.source.error
-    _check_multiplicities(plan)
+    keys, sites, error, bodies = plan.deck.keys, expected_sites(plan), plan.deck.source.error, plan.bodies
+    _check_multiplicities(plan, sites)
     whole = sector_size(sum(site.orbitals for site in sites), _total(sites, *keys.xr.multiplicity[:1]))
     if keys.xr.roots > whole:
         raise error(("xr", "roots"), f"{keys.xr.roots} roots are more than the {whole} states that the system has")
-    bodies = {"direct": len(sites), "increments": min(keys.many_body.bodies, len(sites))}.get(plan.method, 2)
     largest = sorted(sites, key=lambda site: -sector_size(site.orbitals, site.fragment.sector))[:bodies]
     widest = (
         sum(site.orbitals for site in largest) if keys.solver.method == "optimal" else max(s.orbitals for s in sites)
@@ -55,11 +69,12 @@ def estimate(plan: Plan) -> Sizes:
         raise LimitError(f"direct cannot hold {len(sites)} fragments in memory: use many_body.method increments")
     if plan.method != "direct" and keys.many_body.cutoff is None and comb(len(sites), bodies) > MOST_GROUPS:
         raise LimitError(f"more than the limit of {MOST_GROUPS} groups of fragments: set many_body.cutoff")
-    needs = [_solver_bytes(plan, largest) + _integral_bytes(plan, largest), _reference_bytes(plan, whole)]
+    needs = [_solver_bytes(plan, largest) + _valence_bytes(largest), _integral_bytes(plan, largest)]
+    needs += [_reference_bytes(plan, whole), *(_casscf_bytes(site) for site in sites)]
     if plan.method in XR2_METHODS:
         needs.append(_xr2_bytes(plan))
     correction = _correction_bytes(plan, bodies)
-    held = _integral_bytes(plan, largest) if plan.method == "direct" and plan.larger else 0.0  # XR's wait meanwhile
+    held = _valence_bytes(largest) if plan.method == "direct" and plan.larger else 0.0  # XR's wait meanwhile
     return Sizes(
         float(min(whole, 10**300)), len(plan.groups), PROGRAM_BYTES + max(*needs, held + correction), correction
     )
@@ -68,7 +83,7 @@ def estimate(plan: Plan) -> Sizes:
 def check_fits(plan: Plan, sizes: Sizes, memory: int) -> None:
     if sizes.memory <= memory:
         return
-    keys, advice = plan.deck.keys, "lower active_orbitals, use a smaller basis, or raise --memory"
+    keys, advice = plan.deck.keys, "lower active_orbitals or the active_space, use a smaller basis, or raise --memory"
     if PROGRAM_BYTES + _reference_bytes(plan, sizes.determinants) > max(memory, 2 * PROGRAM_BYTES):
         advice = (
             f"the references ({', '.join(keys.references)}) of the whole system are too large, so drop them, {advice}"
@@ -82,15 +97,15 @@ def check_fits(plan: Plan, sizes: Sizes, memory: int) -> None:
     )
 
 
-def _check_multiplicities(plan: Plan) -> None:
-    xr, orbitals, electrons = plan.deck.keys.xr, sum(site.orbitals for site in plan.sites), sum(_total(plan.sites))
+def _check_multiplicities(plan: Plan, sites: Sequence[Site]) -> None:
+    xr, orbitals, electrons = plan.deck.keys.xr, sum(site.orbitals for site in sites), sum(_total(sites))
     possible = range(1 + electrons % 2, min(electrons, 2 * orbitals - electrons) + 2, 2)
     for multiplicity in xr.multiplicity:
         if multiplicity not in possible:
             listed = ", ".join(map(str, possible if len(possible) < 12 else [*possible[:3], "...", possible[-1]]))
             cause = f"{multiplicity} is impossible with {electrons} valence electrons in {orbitals} orbitals"
             raise plan.deck.multiplicity_error(f"{cause}; the possible multiplicities are {listed}")
-        own, higher = (sector_size(orbitals, _total(plan.sites, multiplicity + step)) for step in (0, 2))
+        own, higher = (sector_size(orbitals, _total(sites, multiplicity + step)) for step in (0, 2))
         if xr.roots > own - higher:
             cause = f"{xr.roots} roots are more than the {own - higher} states of multiplicity {multiplicity}"
             raise plan.deck.source.error(("xr", "roots"), cause)
@@ -116,17 +131,31 @@ def _solver_bytes(plan: Plan, sites: Sequence[Site]) -> float:
     return needed
 
 
+def _valence_bytes(sites: Sequence[Site]) -> float:
+    """The two-electron integrals, and the copies that become the terms of H."""
+    return 8.0 * 8 * sum(site.orbitals for site in sites) ** 4
+
+
 def _integral_bytes(plan: Plan, sites: Sequence[Site]) -> float:
-    """Psi4 holds the integrals over basis functions in full, PySCF an eighth of them."""
-    orbitals = sum(site.orbitals + site.fragment.frozen_core for site in sites)
-    return 8.0 * (molecule_of(sites).functions ** 4 * (2 if plan.integrals == "psi4" else 0.25) + 8 * orbitals**4)
+    """Where the integrals over basis functions are held, Psi4 has them in full and PySCF an eighth of them."""
+    functions, psi4 = sum(site.functions for site in sites), plan.integrals == "psi4"
+    held = holds(functions, sum(site.orbitals for site in sites)) if psi4 else functions <= HELD_FUNCTIONS
+    everything = 8.0 * functions**4 * (2 if psi4 else 0.25)
+    return _valence_bytes(sites) + (everything if held and not plan.fitting else min(everything, WORKING_BYTES))
+
+
+def _casscf_bytes(site: Site) -> float:
+    if (space := site.fragment.active_space) is None:
+        return 0.0
+    vectors = 8.0 * FCI_VECTORS * space.average * sector_size(site.orbitals, site.fragment.sector)
+    return min(2.0 * site.functions**4, WORKING_BYTES) + min(vectors, 1e300)
 
 
 def _reference_bytes(plan: Plan, determinants: float) -> float:
     references = plan.deck.keys.references
     if not references:
         return 0.0
-    return _integral_bytes(plan, plan.sites) + (
+    return _integral_bytes(plan, expected_sites(plan)) + (
         8.0 * FCI_VECTORS * plan.deck.keys.xr.roots * min(determinants, 1e300) if "fci" in references else 0
     )
 
@@ -146,7 +175,8 @@ def _correction_bytes(plan: Plan, bodies: int) -> float:
 
 
 def _xr2_bytes(plan: Plan) -> float:
-    counts = _counts(plan.sites, 30 * plan.deck.keys.many_body.filter, 1)  # the weights fall slowly at first
+    sites = expected_sites(plan)
+    counts = _counts(sites, 30 * plan.deck.keys.many_body.filter, 1)  # the weights fall slowly at first
     if plan.method == "xr2-ccsd":
         return 8.0 * 14 * sum(sum(own.values()) for own in counts) ** 2
-    return 8.0 * 80 * product_count(counts, _total(plan.sites)) if len(counts) <= 12 else float("inf")
+    return 8.0 * 80 * product_count(counts, _total(sites)) if len(counts) <= 12 else float("inf")

@@ -12,9 +12,11 @@ from xrsolve.errors import LimitError
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.fragment.strings import MOST_ORBITALS
 from xrsolve.integrals.molecule import DEPENDENT, Backend, Integrals
+from xrsolve.integrals.pyscf_backend import overlap_of, position_integrals
 from xrsolve.numerics.arrays import Array
 from xrsolve.orbitals.mixing import GHOST_WEIGHT, orbital_weights, weighted_mixing
-from xrsolve.orbitals.valence import biorthogonal, fold_cores, orthonormalized, split_cores
+from xrsolve.orbitals.valence import biorthogonal, orthonormalized, split_cores
+from xrsolve.properties.dipole import Dipole
 from xrsolve.xr.terms import Hamiltonian
 
 NEARLY_SINGULAR = 1e-2  # an overlap eigenvalue below which the dual orbitals grow too long for XR
@@ -31,6 +33,7 @@ class System:
     hamiltonian: Hamiltonian
     starts: list[FragmentFCI]
     warnings: tuple[str, ...]
+    dipole: Dipole | None = None
 
 
 def build_system(backend: Backend, sites: Sequence[Site], fragments: Sequence[Isolated], mixed: bool) -> System:
@@ -38,25 +41,26 @@ def build_system(backend: Backend, sites: Sequence[Site], fragments: Sequence[Is
 
     Ghosts come last and need mixed orbitals. They become as few fragments without electrons as strings allow.
     """
-    coefficients = scipy.linalg.block_diag(*(own.orbitals.coefficients for own in fragments))
-    integrals = backend.integrals(molecule_of(sites), coefficients)
+    molecule, coefficients = molecule_of(sites), [own.orbitals.coefficients for own in fragments]
     cores = [0 if site.ghost else site.fragment.frozen_core for site in sites]
-    actives = [len(own.orbitals.energies) - core for own, core in zip(fragments, cores)]
-    core, groups = split_cores(integrals.overlap, cores, actives)
+    core, groups = split_cores(overlap := overlap_of(molecule), coefficients, cores)
     real = [own for site, own in zip(sites, fragments) if not site.ghost]
     starts, warnings = [own.fci for own in real], [warning for own in real for warning in own.warnings]
     if mixed:
-        orbitals, starts, doubts = _mixed_orbitals(np.hstack(groups), integrals.overlap, starts)
+        orbitals, starts, doubts = _mixed_orbitals(np.hstack(groups), overlap, starts)
     else:
-        orbitals, doubts = _own_orbitals(groups, integrals.overlap)
-    valence = fold_cores(integrals, core, orbitals)
+        orbitals, doubts = _own_orbitals(groups, overlap, scipy.linalg.block_diag(*coefficients))
+    valence = backend.integrals(molecule, core, orbitals)
     while (first := sum(own.orbitals for own in starts)) < orbitals.shape[1]:
         span = slice(first, first + MOST_ORBITALS)
         starts.append(FragmentFCI(0.0, valence.one_body[span, span], valence.two_body[span, span, span, span], (0, 0)))
     raised = valence if mixed else biorthogonal(valence)
     counts, sectors = tuple(own.orbitals for own in starts), tuple(own.sector for own in starts)
     hamiltonian = Hamiltonian(counts, sectors, raised.constant, raised.overlap, raised.one_body, raised.two_body, mixed)
-    return System(real, coefficients @ orbitals, valence, hamiltonian, starts, tuple(dict.fromkeys(warnings + doubts)))
+    electrons, positions = (position_integrals(molecule, own) for own in (core, orbitals))
+    fixed = np.array(molecule.nuclear_charges) @ molecule.coordinates - 2 * np.einsum("xii->x", electrons)
+    dipole = Dipole(fixed, -np.linalg.solve(valence.overlap, positions))
+    return System(real, orbitals, valence, hamiltonian, starts, tuple(dict.fromkeys(warnings + doubts)), dipole)
 
 
 def _mixed_orbitals(
@@ -84,9 +88,9 @@ def _mixed_orbitals(
     return valence @ mixing, [own.within(kept[(a <= kept) & (kept < b)] - a) for a, b, own in spans], warnings
 
 
-def _own_orbitals(groups: list[Array], overlap: Array) -> tuple[Array, list[str]]:
-    """Each fragment's orbitals, orthonormal among themselves, and warnings."""
-    if (lowest := np.linalg.eigvalsh(overlap)[0]) < DEPENDENT:
+def _own_orbitals(groups: list[Array], overlap: Array, everything: Array) -> tuple[Array, list[str]]:
+    """Each fragment's orbitals, orthonormal among themselves, and warnings. `everything` has the cores too."""
+    if (lowest := np.linalg.eigvalsh(everything.T @ overlap @ everything)[0]) < DEPENDENT:
         raise LimitError(
             f"the fragments' orbitals are linearly dependent (lowest overlap eigenvalue {lowest:.1e}), and this method "
             "is defined over them; use the default solver at order 0 or a less diffuse basis, or lower active_orbitals"

@@ -5,8 +5,8 @@ from rich.text import Text
 
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.sites import molecule_of
-from xrsolve.calculation.sizes import Sizes, determinants_by_charge
-from xrsolve.results.tables import by_charge, plain_table
+from xrsolve.calculation.sizes import Sizes, determinants_by_charge, expected_sites
+from xrsolve.results.cells import by_charge, plain_table
 
 
 def check_report(plan: Plan, sizes: Sizes, memory: int) -> RenderableType:
@@ -14,10 +14,15 @@ def check_report(plan: Plan, sizes: Sizes, memory: int) -> RenderableType:
     rows = [
         [site.fragment.name, *map(str, (site.fragment.frozen_core, site.orbitals, sum(site.fragment.sector)))]
         + [by_charge(determinants_by_charge(site, charges))]
-        for site in plan.sites
+        for site in expected_sites(plan)
     ]
     headers = ["Fragment", "Core orbitals", "Valence orbitals", "Valence electrons", "Determinants by charge"]
     lines = [f"Determinants of the whole system: {sizes.determinants:.4g}"]
+    if spaces := [own.active_space for own in plan.deck.fragments if own.active_space]:
+        kind = "density-fitted" if plan.fitting else "exact"
+        lines.append(f"Basis functions: {molecule_of(plan.sites).functions}, with {kind} integrals")
+        if not all(own.electrons or own.numbers for own in spaces):
+            lines.append("Active spaces count as half filled here; the SCF will tell their electrons")
     if plan.method != "direct":
         lines.append(f"Groups of fragments to solve, congruent ones included: {sizes.groups}")
     if plan.larger:

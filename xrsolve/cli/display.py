@@ -14,7 +14,7 @@ from xrsolve.deck.text import printable
 from xrsolve.jobs.progress import Progress
 from xrsolve.results.types import Result
 
-LINE_SECONDS = 2.0  # the least time between two plain lines about pieces
+LINE_SECONDS = 2.0  # the least time between two plain lines about pieces or steps
 
 
 def print_report(report: RenderableType) -> None:
@@ -51,6 +51,11 @@ class TerminalProgress(Progress):
         if not any(text.endswith(said) for said in self._warned):  # a piece's warning returns with its name in front
             self._say(f"warning: {_place(variables) + ': ' if self._total > 1 else ''}{text}", "yellow")
             self._warned.add(text)
+
+    def step(self, text: str) -> None:
+        self._bars.update(self._steps, description=printable(text))
+        if not self._live and monotonic() - self._last_line > LINE_SECONDS:
+            self._say(text)
 
     def iteration(self, number: int, change: float | None, states: tuple[int, ...]) -> None:
         text = f"iteration {number}: {' + '.join(map(str, states))} states"

@@ -64,10 +64,10 @@ def run(deck: Path, output: Path | None, as_json: bool, **options: Any) -> None:
     with _watched(options) as watched:
         result = api.run(deck, _output(deck, output), **watched)
     from xrsolve.cli.display import print_report
-    from xrsolve.results import tables
+    from xrsolve.results import formats, tables
 
     if as_json:
-        click.echo(tables.as_json(result))
+        click.echo(formats.as_json(result))
     else:
         print_report(tables.point_report(result))
     sys.exit(result.exit_status)
@@ -123,7 +123,7 @@ def show(files: tuple[Path, ...], as_json: bool, as_csv: bool) -> None:
     "-o", "--output", type=FILE, help="The picture: .png, .pdf or .svg.  [default: the first file's name with .png]"
 )
 def plot(files: tuple[Path, ...], output: Path | None) -> None:
-    """Draw curves with their errors; for one point, its convergence and state weights."""
+    """Draw curves with their errors; for one point, its spectrum, convergence and state weights."""
     loaded = [api.load(file) for file in files]
     from xrsolve.results import plots
     from xrsolve.results.curves import merged_curves
@@ -167,6 +167,16 @@ def levels(files: tuple[Path, ...], as_json: bool, masses: str | None) -> None:
         click.echo(f"warning: {warning}", err=True)
 
 
+@commands.command()
+@click.argument("file", type=FILE)
+@click.option("--molden", type=FILE, help="Write the fragments' active orbitals, with their occupations, here.")
+@click.option("--fcidump", type=FILE, help="Write the valence Hamiltonian, in orthonormal orbitals by fragment, here.")
+@click.option("--index", type=int, help="The point of a scan, from 0.")
+def export(file: Path, **options: Any) -> None:
+    """Write a result's orbitals or Hamiltonian for other programs."""
+    api.export(file, **options)
+
+
 def _output(deck: Path, output: Path | None, index: int | None = None) -> Path:
     path = output or Path(deck.stem + ("" if index is None else f".{index}") + ".h5")
     if os.path.realpath(path) == os.path.realpath(deck):
@@ -187,7 +197,7 @@ def _watched(options: dict[str, Any]) -> Iterator[dict[str, Any]]:
 
 def _print(files: list[Results], style: str, merge: bool) -> None:
     from xrsolve.cli.display import print_report
-    from xrsolve.results import tables
+    from xrsolve.results import formats, tables
     from xrsolve.results.curves import merged_curves
 
     curves = merged_curves(files)
@@ -195,9 +205,9 @@ def _print(files: list[Results], style: str, merge: bool) -> None:
     if merge and len(points) < (planned := max(file.planned for file in files)):
         click.echo(f"note: {len(points)} of {planned} points are here", err=True)
     if style == "json":
-        click.echo(tables.as_json(points))
+        click.echo(formats.as_json(points))
     elif style == "csv":
-        click.echo(tables.as_csv(points), nl=False)
+        click.echo(formats.as_csv(points), nl=False)
     else:
         for number, curve in enumerate(curves):
             click.echo("\n" if number else "", nl=False)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import zlib
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -11,19 +12,25 @@ from pathlib import Path
 from typing import Any
 
 from xrsolve.deck.geometry import BOHR, FARTHEST, NUCLEAR_CHARGES, Atom
-from xrsolve.deck.schema import DeckKeys, FragmentKeys
+from xrsolve.deck.schema import ActiveSpaceKeys, DeckKeys, FragmentKeys
 from xrsolve.deck.source import KeyPath, Source
 from xrsolve.deck.text import quoted, suggestion
 from xrsolve.errors import InputError
 
 CLOSEST_ATOMS = 0.1  # ångström
 NOBLE_GAS_ELECTRONS = (0, 2, 10, 18, 36, 54, 86)
+ATOMIC_KEYS = ("basis", "ecp", "cartesian", "molecule", "density_fitting", "counterpoise", "correction")
 
 Position = tuple[float, ...]
 
 
 @dataclass(frozen=True)
 class Fragment:
+    """With an `active_space`, the core and the active orbitals are known only once those have been chosen.
+
+    A fragment of an FCIDUMP file has no atoms, but `listed` orbitals and `listed_electrons`.
+    """
+
     name: str
     atoms: tuple[Atom, ...]
     charge: int
@@ -31,11 +38,15 @@ class Fragment:
     frozen_core: int
     active_orbitals: int | None  # None: all that are not core
     in_potentials: int = 0  # the electrons that core potentials stand for
+    active_space: ActiveSpaceKeys | None = None
+    listed: tuple[int, ...] = ()
+    listed_electrons: int = 0
 
     @property
     def electrons(self) -> tuple[int, int]:
         """The numbers of alpha and beta electrons, frozen core included."""
         total = sum(NUCLEAR_CHARGES[atom.symbol] for atom in self.atoms) - self.in_potentials - self.charge
+        total = self.listed_electrons if self.listed else total
         return (total + self.multiplicity - 1) // 2, (total - self.multiplicity + 1) // 2
 
     @property
@@ -46,12 +57,18 @@ class Fragment:
     @property
     def kind(self) -> tuple:
         """What two fragments must share, besides their atoms, to have the same states."""
-        return self.charge, self.multiplicity, self.frozen_core, self.active_orbitals or 0
+        chosen = [zlib.crc32(self.active_space.model_dump_json().encode())] if self.active_space else []
+        return self.charge, self.multiplicity, self.frozen_core, self.active_orbitals or 0, *chosen
 
 
 def high_spin(fragments: Sequence[Fragment]) -> int:
     """The multiplicity with all fragments' spins aligned."""
     return 1 + sum(own.multiplicity - 1 for own in fragments)
+
+
+def letter(number: int) -> str:
+    """What stands for a fragment in the names of states."""
+    return chr(ord("A") + number) if number < 26 else f"F{number}"
 
 
 def formula(atoms: Sequence[Atom]) -> str:
@@ -101,7 +118,34 @@ def fragment_of(
     if core > beta:
         raise source.error((*path, "frozen_core"), f"{core} is more than the {beta} doubly occupied orbitals{outside}")
     name = formula(atoms) if keys.name is None else keys.name
-    return Fragment(name, tuple(atoms), keys.charge, multiplicity, core, keys.active_orbitals, in_potentials)
+    if keys.active_space:
+        _check_active_space(source, path, keys, electrons, multiplicity)
+    sizes = core, keys.active_orbitals, in_potentials
+    return Fragment(name, tuple(atoms), keys.charge, multiplicity, *sizes, keys.active_space)
+
+
+def _check_active_space(source: Source, path: KeyPath, keys: FragmentKeys, total: int, multiplicity: int) -> None:
+    space = keys.active_space
+    assert space is not None
+    for key in ("frozen_core", "active_orbitals"):
+        if getattr(keys, key) is not None:
+            raise source.error((*path, key), "active_space takes its place; give only one of them")
+    electrons, orbitals, unpaired = space.electrons, space.orbitals or len(space.numbers), multiplicity - 1
+    if space.select == "natural" and not (electrons and orbitals):
+        cause = "give `electrons` and `orbitals`, or `select` pi, AO labels or orbital numbers"
+    elif space.numbers and orbitals != len(space.numbers):
+        cause = f"`select` names {len(space.numbers)} orbitals, and `orbitals` says {orbitals}"
+    elif (electrons or 1) > total:
+        cause = f"the fragment has only {total} electrons"
+    elif electrons and (electrons < unpaired or (electrons - unpaired) % 2):
+        cause = f"{electrons} active electrons cannot have the fragment's multiplicity {multiplicity}"
+    elif 0 < 2 * orbitals < (electrons or unpaired) + unpaired:
+        cause = f"{electrons or unpaired} electrons of multiplicity {multiplicity} do not fit in {orbitals} orbitals"
+    elif space.average > 1 and not space.optimize:
+        cause = "`average` is that of the CASSCF, which `optimize: false` leaves out"
+    else:
+        return
+    raise source.error((*path, "active_space"), cause)
 
 
 @dataclass(frozen=True)
@@ -144,7 +188,8 @@ class Deck:
             )
             for f in self.fragments
         )
-        keys = self.keys.model_copy(update={"basis": basis, "fragments": given, "correction": None})
+        changes = {"basis": basis, "fragments": given, "correction": None, "density_fitting": False}
+        keys = self.keys.model_copy(update=changes)
         return replace(self, keys=keys).with_potentials({})
 
     def check_used(self, variable: str) -> None:
@@ -180,13 +225,21 @@ class Deck:
     def resolved(self) -> dict[str, Any]:
         """Plain data that is itself a valid deck, with every default written out."""
         data = self.keys.model_dump(mode="json", exclude={"molecule"})
-        data["fragments"] = [
-            {"name": own.name, "geometry": [str(atom) for atom in own.atoms]}
-            | {key: getattr(own, key) for key in ("charge", "multiplicity", "frozen_core", "active_orbitals")}
-            for own in self.fragments
-        ]
+        data["fragments"] = [_resolved_fragment(own) for own in self.fragments]
+        for key in ATOMIC_KEYS if self.keys.fcidump else ("fcidump",):
+            data.pop(key, None)
         data["solver"]["initial_states"] = dict(self.keys.solver.initial_states)
         return data | {"screening": data["screening"] or "none"}
+
+
+def _resolved_fragment(own: Fragment) -> dict[str, Any]:
+    state = {"charge": own.charge, "multiplicity": own.multiplicity}
+    if own.listed:
+        return {"name": own.name, "orbitals": list(own.listed), "electrons": own.listed_electrons} | state
+    sizes: dict[str, Any] = {"frozen_core": own.frozen_core, "active_orbitals": own.active_orbitals}
+    if own.active_space:
+        sizes = {"active_space": own.active_space.model_dump(mode="json")}
+    return {"name": own.name, "geometry": [str(atom) for atom in own.atoms]} | state | sizes
 
 
 def close_atoms(

@@ -12,6 +12,7 @@ from pydantic import ValidationError
 
 from xrsolve.deck.geometry import BOHR, LineError, parse_atoms, parse_xyz
 from xrsolve.deck.model import Deck, Fragment, fragment_of, high_spin
+from xrsolve.deck.partition import listed_fragments
 from xrsolve.deck.psi4_block import parse_psi4_block
 from xrsolve.deck.schema import SECTIONS, XR2_METHODS, DeckKeys, FragmentKeys
 from xrsolve.deck.source import KeyPath, Source, parse_yaml
@@ -52,9 +53,13 @@ def parse_deck(
     except ValidationError as error:
         raise _explained(source, error) from None
     keys = keys.model_copy(update={"variables": dict(variables or {}) | keys.variables})
+    if not keys.fcidump and "basis" not in keys.model_fields_set:
+        raise source.error(("basis",), "this key is required")
     if (keys.fragments is None) == (keys.molecule is None):
         raise source.error(("fragments",), "give either fragments or molecule")
-    if keys.molecule is not None:
+    if keys.fcidump:
+        fragments = listed_fragments(source, keys)
+    elif keys.molecule is not None:
         keys, fragments = _from_block(source, keys, keys.molecule)
     else:
         fragments = _from_list(source, keys, folder)
@@ -82,7 +87,8 @@ def _explained(source: Source, error: ValidationError) -> InputError:
     fault = min(error.errors(), key=lambda own: own["type"] != "extra_forbidden")
     path: KeyPath = tuple(fault["loc"])
     if fault["type"] == "extra_forbidden":
-        key, section = str(path[-1]), SECTIONS[str(path[0])] if len(path) > 1 else DeckKeys
+        key, parents = str(path[-1]), [own for own in path[:-1] if isinstance(own, str)]
+        section = SECTIONS[parents[-1]] if parents else DeckKeys
         homes = [name for name, other in SECTIONS.items() if key in other.model_fields]
         if key.lower() in OTHER_PROGRAMS_KEYS:
             return source.error(path, f"unknown key; {OTHER_PROGRAMS_KEYS[key.lower()]}")
@@ -124,6 +130,9 @@ def _from_list(source: Source, keys: DeckKeys, folder: Path) -> list[Fragment]:
     fragments, count = [], 0
     for index, own in enumerate(keys.fragments or ()):
         path: KeyPath = ("fragments", index)
+        for key in ("orbitals", "electrons"):
+            if getattr(own, key) is not None:
+                raise source.error((*path, key), "this key belongs under active_space, or to a deck with fcidump")
         if (own.geometry is None) == (own.xyz is None):
             raise source.error(path, "give either geometry or xyz")
         try:
@@ -157,6 +166,8 @@ def _check_methods(deck: Deck) -> None:
         raise error(("xr", "order"), f"orders above 0 work on pairs only; {advice}")
     if keys.xr.roots > 1 and method in ("increments", *XR2_METHODS):
         raise error(("xr", "roots"), f"{method} gives the ground state only; use many_body.method direct")
+    if keys.xr.couplings and method != "direct":
+        raise error(("xr", "couplings"), f"{method} gives the ground state only; use many_body.method direct")
     for key in ("counterpoise", "correction"):
         if getattr(keys, key) and method in XR2_METHODS:
             cause = "has only the isolated pairs' interactions, so no one basis or Hamiltonian holds for the whole"

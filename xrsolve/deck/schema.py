@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
 
 from xrsolve.deck import values
+from xrsolve.deck.selection import orbital_numbers, selection
 from xrsolve.deck.text import plain, quoted
 from xrsolve.deck.values import Count, Fraction, Number, Positive, PositiveCount, Text, Truth, Weight, Whole, choice
 
@@ -94,6 +95,15 @@ def _correction_bases(value: Any) -> tuple[str | dict[str, str], ...]:
     return bases
 
 
+def _active_space(value: Any) -> Any:
+    """A selection alone is short for a section that names it."""
+    return value if isinstance(value, dict | ActiveSpaceKeys) else {"select": value}
+
+
+def _fitting(value: Any) -> bool | str:
+    return "auto" if values.word(value) == "auto" else values.truth(value)
+
+
 def _geometry(value: Any) -> str:
     lines = values.listed(value)
     return "\n".join(" ".join(map(values.scalar, values.listed(line))) for line in lines)
@@ -120,6 +130,22 @@ class Section(BaseModel):
         return data
 
 
+class ActiveSpaceKeys(Section):
+    electrons: PositiveCount | None = None
+    orbitals: PositiveCount | None = None
+    select: Annotated[Any, BeforeValidator(selection)] = "natural"
+    optimize: Truth = True
+    average: PositiveCount = 1
+
+    @property
+    def numbers(self) -> tuple[int, ...]:
+        return tuple(own for own in self.select if isinstance(own, int))
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return () if isinstance(self.select, str) or self.numbers else self.select
+
+
 class FragmentKeys(Section):
     geometry: Annotated[str, BeforeValidator(_geometry)] | None = None
     xyz: Text | None = None
@@ -128,6 +154,9 @@ class FragmentKeys(Section):
     multiplicity: PositiveCount | None = None
     frozen_core: Count | None = None
     active_orbitals: PositiveCount | None = None
+    active_space: Annotated[ActiveSpaceKeys, BeforeValidator(_active_space)] | None = None
+    orbitals: Annotated[tuple[int, ...], BeforeValidator(orbital_numbers)] | None = None
+    electrons: Count | None = None
 
 
 class XRKeys(Section):
@@ -135,6 +164,7 @@ class XRKeys(Section):
     charges: Annotated[tuple[int, ...] | Literal["auto"], BeforeValidator(_charges)] = "auto"
     roots: PositiveCount = 1
     multiplicity: Annotated[tuple[int, ...], BeforeValidator(_multiplicities)] = ()
+    couplings: Truth = False
 
 
 class SolverKeys(Section):
@@ -170,12 +200,14 @@ class CorrectionKeys(Section):
 
 class DeckKeys(Section):
     title: Text = ""
-    basis: Annotated[str | dict[str, str], BeforeValidator(_basis)]
+    basis: Annotated[str | dict[str, str], BeforeValidator(_basis)] = ""
+    fcidump: Text | None = None
     ecp: Annotated[str | dict[str, str], BeforeValidator(_basis)] | None = None
     cartesian: Truth = False
     units: Annotated[str, BeforeValidator(choice("angstrom", "bohr", **UNIT_SYNONYMS))] = "angstrom"
     variables: Annotated[dict[str, Number], BeforeValidator(_variables)] = {}
     integrals: Annotated[str, BeforeValidator(choice("auto", "psi4", "pyscf"))] = "auto"
+    density_fitting: Annotated[bool | Literal["auto"], BeforeValidator(_fitting)] = "auto"
     fragments: tuple[FragmentKeys, ...] | None = None
     molecule: Text | None = None
     xr: XRKeys = XRKeys()
@@ -196,7 +228,7 @@ class DeckKeys(Section):
 
     def with_defaults(self, fragments: int) -> DeckKeys:
         """Fill in the defaults that follow from the method and the number of fragments."""
-        method = self.many_body.method or ("direct" if fragments <= 3 else "increments")
+        method = self.many_body.method or ("direct" if fragments <= 3 or self.fcidump else "increments")
         sections: dict[str, Any] = {"many_body": self.many_body.model_copy(update={"method": method})}
         for name, defaults in PAPER_DEFAULTS.items() if self.solver.method != "residual" else ():
             section = getattr(self, name)
@@ -212,6 +244,7 @@ class DeckKeys(Section):
 
 SECTIONS: dict[str, type[Section]] = {
     "fragments": FragmentKeys,
+    "active_space": ActiveSpaceKeys,
     "xr": XRKeys,
     "solver": SolverKeys,
     "screening": ScreeningKeys,

@@ -37,6 +37,22 @@ def determinant_energies(one_body: Array, two_body: Array, sector: Sector) -> Ar
     return own[0][:, None] + own[1] + alpha @ coulomb @ beta.T
 
 
+def spin_raised(states: Array, orbitals: int, sector: Sector) -> Array:
+    """S+ on each state, up to one sign for all."""
+    (alpha, beta), count = sector, states.shape[2]
+    raised = np.zeros((*sector_shape(orbitals, (alpha + 1, max(beta - 1, 0))), count))
+    if beta and raised.size:
+        weights = np.einsum("ij,l->ilj", np.eye(count), np.eye(orbitals).ravel())
+        ladder(orbitals, (1, 0), (0, 1)).accumulate(raised, np.ascontiguousarray(states), sector, weights)
+    return raised
+
+
+def spin_matrix(states: Array, orbitals: int, sector: Sector) -> Array:
+    """S^2 = M (M + 1) + S- S+ over orthonormal states."""
+    raised, excess = columns(spin_raised(states, orbitals, sector)), sector[0] - sector[1]
+    return excess * (excess + 2) / 4 * np.eye(states.shape[2]) + raised.T @ raised
+
+
 @dataclass(frozen=True)
 class Levels:
     """Ascending total energies and their states [alpha string, beta string, state]."""
@@ -131,14 +147,8 @@ class FragmentFCI:
         return self.energy
 
     def _spin_squares(self, states: Array) -> Array:
-        """The ascending eigenvalues of S^2 = M (M + 1) + S- S+ among states of the fragment's sector."""
-        (alpha, beta), count = self.sector, states.shape[2]
-        raised = np.zeros((*sector_shape(self.orbitals, (alpha + 1, max(beta - 1, 0))), count))
-        if beta and raised.size:
-            raising = ladder(self.orbitals, (1, 0), (0, 1))
-            weights = np.einsum("ij,l->ilj", np.eye(count), np.eye(self.orbitals).ravel())
-            raising.accumulate(raised, states, self.sector, weights)
-        return (alpha - beta) * (alpha - beta + 2) / 4 + np.linalg.eigvalsh(columns(raised).T @ columns(raised))
+        """The ascending eigenvalues of S^2 among states of the fragment's sector."""
+        return np.linalg.eigvalsh(spin_matrix(states, self.orbitals, self.sector))
 
     def apply(self, states: Array, sector: Sector) -> Array:
         """H |state> for each state, without the constant."""

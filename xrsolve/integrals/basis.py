@@ -17,6 +17,7 @@ from xrsolve.integrals.molecule import DEPENDENT, SHELL_LETTERS, Potential, Shel
 from xrsolve.numerics.arrays import independent_combinations
 
 LARGEST_BASIS_FILE = 16 * 2**20
+FITTING_BASIS = "def2-universal-jkfit"
 HOLDS_CORE = 0.88  # of an inner level's energy; all-electron sets reach over 0.9, and valence-only ones up to 0.83
 LAST_LIGHT_ELEMENT = 54  # beyond it, sets contracted for relativity miss the nonrelativistic 1s, so 2p is tried
 
@@ -26,13 +27,7 @@ def load_basis(
 ) -> tuple[tuple[Shell, ...], Potential | None]:
     """The element's shells by ascending angular momentum, and `potential`, or else the one that comes with them."""
     rows, own = _looked_up(name, element, folder, "basis")
-    shells = [
-        Shell(momentum, *zip(*((row[0], row[column]) for row in primitives if row[column])))
-        for momentum, *primitives in rows
-        for column in range(1, len(primitives[0]))
-        if any(row[column] for row in primitives)
-    ]
-    if not shells:
+    if not (shells := _shells(rows)):
         raise InputError(f"the basis {quoted(name)} has no functions for {element}")
     if max(shell.momentum for shell in shells) >= len(SHELL_LETTERS):
         raise InputError(f"the basis {quoted(name)} has functions beyond i for {element}")
@@ -49,11 +44,16 @@ def load_basis(
             f"the core potential of {element} has {len(potential.terms)} terms for {potential.electrons} electrons; "
             f"it needs terms, and an even number of electrons below {charge}"
         )
-    return tuple(sorted(shells, key=lambda shell: shell.momentum)), potential
+    return shells, potential
 
 
 def load_potential(name: str, element: str, folder: Path) -> Potential | None:
     return _looked_up(name, element, folder, "core potential")[1]
+
+
+def fitting_shells(element: str, potential: Potential | None) -> tuple[Shell, ...]:
+    """Weigend's universal set, which past krypton covers only what a core potential leaves."""
+    return _shells(from_pyscf(FITTING_BASIS, element)[0]) if potential or NUCLEAR_CHARGES[element] <= 36 else ()
 
 
 def cardinal_number(name: str, element: str, shells: Sequence[Shell]) -> int:
@@ -85,6 +85,16 @@ def holds_core(shells: Sequence[Shell], charge: int) -> bool:
     functions = functions @ independent_combinations(functions.T @ overlap @ functions, DEPENDENT)
     lowest = np.linalg.eigvalsh(functions.T @ energy @ functions)[0]
     return bool(lowest < -HOLDS_CORE * charge**2 / 2 / (momentum + 1) ** 2)
+
+
+def _shells(rows: Rows) -> tuple[Shell, ...]:
+    shells = (
+        Shell(momentum, *zip(*((row[0], row[column]) for row in primitives if row[column])))
+        for momentum, *primitives in rows
+        for column in range(1, len(primitives[0]))
+        if any(row[column] for row in primitives)
+    )
+    return tuple(sorted(shells, key=lambda shell: shell.momentum))
 
 
 def _looked_up(name: str, element: str, folder: Path, what: str) -> tuple[Rows, Potential | None]:

@@ -47,6 +47,7 @@ class Molecule:
 
     A nuclear charge is less the electrons of the potential. One of 0 marks a ghost, which has functions alone.
     Basis functions run by atom, then by shell, then in PySCF's order within a shell, and each has unit norm.
+    With `fitting` shells, the electron repulsion is density-fitted.
     """
 
     symbols: tuple[str, ...]
@@ -55,6 +56,7 @@ class Molecule:
     shells: dict[str, tuple[Shell, ...]]
     cartesian: bool
     potentials: dict[str, Potential] = field(default_factory=dict)
+    fitting: dict[str, tuple[Shell, ...]] = field(default_factory=dict)
 
     @property
     def functions(self) -> int:
@@ -85,6 +87,13 @@ class Integrals:
     one_body: Array
     two_body: Array
 
+    @classmethod
+    def folded(cls, molecule: Molecule, overlap: Array, one_body: Array, field: Array, two_body: Array) -> "Integrals":
+        """Over the valence orbitals, from s, h and the cores' `field` 2 J - K over the core and the valence."""
+        cores, fock = len(overlap) - len(two_body), one_body + field
+        constant = molecule.nuclear_repulsion + float(np.trace((one_body + fock)[:cores, :cores]))
+        return cls(constant, overlap[cores:, cores:], fock[cores:, cores:], two_body)
+
 
 class Backend(Protocol):
     """A program that supplies SCF orbitals and integrals."""
@@ -100,7 +109,7 @@ class Backend(Protocol):
     def scf(self, molecule: Molecule, charge: int, multiplicity: int) -> Orbitals:
         """RHF or ROHF with exact integrals."""
 
-    def integrals(self, molecule: Molecule, coefficients: Array) -> Integrals:
-        """The integrals over the orbitals coefficients[basis function, orbital]."""
+    def integrals(self, molecule: Molecule, core: Array, valence: Array) -> Integrals:
+        """The integrals over valence[basis function, orbital], with the orthonormal `core` orbitals folded in."""
 
     def close(self) -> None: ...

@@ -15,8 +15,8 @@ import numpy as np
 
 from xrsolve.deck.geometry import NUCLEAR_CHARGES
 from xrsolve.errors import InputError, XRError
-from xrsolve.integrals.molecule import SHELL_LETTERS, Integrals, Molecule, Orbitals
-from xrsolve.integrals.pyscf_backend import PySCFBackend, is_stable, one_electron
+from xrsolve.integrals.molecule import SHELL_LETTERS, Integrals, Molecule, Orbitals, Shell
+from xrsolve.integrals.pyscf_backend import WORKING_BYTES, PySCFBackend, is_stable, one_electron
 from xrsolve.numerics.arrays import Array
 
 ANSWERED = "xrsolve-answered"
@@ -24,6 +24,11 @@ ANSWERED = "xrsolve-answered"
 
 def psi4_executable() -> str | None:
     return shutil.which("psi4")
+
+
+def holds(functions: int, orbitals: int) -> bool:
+    """Whether Psi4 holds all AO integrals: if they fit in a gigabyte, or are not many more than those asked for."""
+    return functions <= max(90, 1.5 * orbitals)
 
 
 class Psi4Backend:
@@ -35,10 +40,11 @@ class Psi4Backend:
 
     name = "psi4"
 
-    def __init__(self, memory: int) -> None:
+    def __init__(self, memory: int, threads: int = 1) -> None:
         if (executable := psi4_executable()) is None:
             raise InputError("integrals: psi4 is asked for, but there is no `psi4` on PATH; use `integrals: pyscf`")
-        self._executable, self._memory = executable, max(memory // 2, 2**29)
+        self._executable, self._threads = executable, threads
+        self._memory = int(max(min(memory // 2, WORKING_BYTES), 2**29))
         self._scratch: tempfile.TemporaryDirectory[str] | None = None
         self._process: subprocess.Popen[str] | None = None
 
@@ -59,13 +65,17 @@ class Psi4Backend:
                     return orbitals
         return PySCFBackend().scf(molecule, charge, multiplicity)
 
-    def integrals(self, molecule: Molecule, coefficients: Array) -> Integrals:
-        reordered = np.empty_like(coefficients)
-        reordered[_psi4_positions(molecule)] = coefficients
+    def integrals(self, molecule: Molecule, core: Array, valence: Array) -> Integrals:
+        both = np.hstack([core, valence])
+        reordered = np.empty_like(both)
+        reordered[_psi4_positions(molecule)] = both
         request = self._request("integrals", molecule, 0, 1 + sum(NUCLEAR_CHARGES[own] for own in molecule.symbols) % 2)
-        answer = self._ask(request | {"coefficients": reordered.tolist()})
-        one_body = answer["one_body"] if _whole_atoms(molecule) else one_electron(molecule, coefficients)[1]
-        return Integrals(molecule.nuclear_repulsion, answer["overlap"], one_body, answer["two_body"])
+        request |= {"coefficients": reordered.tolist(), "cores": core.shape[1], "threads": self._threads}
+        if molecule.fitting:
+            request["fitting"] = self._basis_name(molecule.fitting, molecule.cartesian)
+        answer = self._ask(request | {"held": not molecule.fitting and holds(molecule.functions, valence.shape[1])})
+        one_body = answer["one_body"] if _whole_atoms(molecule) else one_electron(molecule, both)[1]
+        return Integrals.folded(molecule, answer["overlap"], one_body, answer["field"], answer["two_body"])
 
     def close(self) -> None:
         if self._process is not None:
@@ -83,12 +93,17 @@ class Psi4Backend:
 
     def _request(self, task: str, molecule: Molecule, charge: int, multiplicity: int) -> dict[str, Any]:
         """Only element symbols and numbers reach Psi4, never a user's text."""
-        text = _gaussian_basis(molecule)
-        name = "xr" + hashlib.sha256(text.encode()).hexdigest()[:16]
-        (self._folder() / f"{name}.gbs").write_text(text)
+        name = self._basis_name(molecule.shells, molecule.cartesian)
         atoms = [[symbol, *position] for symbol, position in zip(molecule.symbols, molecule.coordinates.tolist())]
         state = {"charge": charge, "multiplicity": multiplicity}
         return {"task": task, "atoms": atoms, "basis": name, "cartesian": molecule.cartesian, **state}
+
+    def _basis_name(self, shells: dict[str, tuple[Shell, ...]], cartesian: bool) -> str:
+        """That of a file in the worker's folder."""
+        text = _gaussian_basis(shells, cartesian)
+        name = "xr" + hashlib.sha256(text.encode()).hexdigest()[:16]
+        (self._folder() / f"{name}.gbs").write_text(text)
+        return name
 
     def _launch(self) -> subprocess.Popen[str]:
         folder = self._folder()
@@ -124,9 +139,9 @@ def _whole_atoms(molecule: Molecule) -> bool:
     return not molecule.potentials and all(molecule.nuclear_charges)
 
 
-def _gaussian_basis(molecule: Molecule) -> str:
-    lines = ["cartesian" if molecule.cartesian else "spherical", "", "****"]
-    for symbol, shells in sorted(molecule.shells.items()):
+def _gaussian_basis(by_element: dict[str, tuple[Shell, ...]], cartesian: bool) -> str:
+    lines = ["cartesian" if cartesian else "spherical", "", "****"]
+    for symbol, shells in sorted(by_element.items()):
         lines.append(f"{symbol} 0")
         for shell in shells:
             lines.append(f"{SHELL_LETTERS[shell.momentum]} {len(shell.exponents)} 1.00")

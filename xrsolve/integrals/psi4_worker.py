@@ -52,9 +52,54 @@ def run_integrals(request: dict) -> dict:
     overlap = np.array(helper.ao_overlap())
     orbitals = np.array(request["coefficients"]) / np.sqrt(np.diag(overlap))[:, None]
     core = np.array(helper.ao_kinetic()) + np.array(helper.ao_potential())
-    matrix = psi4.core.Matrix.from_array(orbitals)
-    two_body = np.array(helper.mo_eri(matrix, matrix, matrix, matrix)).reshape([orbitals.shape[1]] * 4)
-    return {"overlap": orbitals.T @ overlap @ orbitals, "one_body": orbitals.T @ core @ orbitals, "two_body": two_body}
+    cores = request["cores"]
+    if request["held"]:
+        matrix = psi4.core.Matrix.from_array(orbitals)
+        whole = np.array(helper.mo_eri(matrix, matrix, matrix, matrix)).reshape([orbitals.shape[1]] * 4)
+        field = 2 * np.einsum("pqii->pq", whole[:, :, :cores, :cores])
+        field -= np.einsum("piiq->pq", whole[:, :cores, :cores])
+        two_body = whole[cores:, cores:, cores:, cores:]
+    else:
+        field, two_body = built_repulsion(request, molecule, basis, orbitals)
+    one_electron = {"overlap": orbitals.T @ overlap @ orbitals, "one_body": orbitals.T @ core @ orbitals}
+    return dict(one_electron, field=field, two_body=two_body)
+
+
+def built_repulsion(request: dict, molecule: Any, basis: Any, orbitals: Any) -> tuple:
+    """2 J - K of the cores, and (pq|rs) as the Coulomb matrices of the valence orbitals' pairs."""
+    fitting, cores = request.get("fitting"), request["cores"]
+    psi4.core.set_num_threads(request["threads"], quiet=True)
+    psi4.set_options({"scf_type": "disk_df" if fitting else "direct", "ints_tolerance": 1e-13})
+    auxiliary = psi4.core.BasisSet.build(molecule, "ORBITAL", fitting, quiet=True) if fitting else None
+    builder = psi4.core.JK.build(basis, auxiliary)
+    builder.set_memory(request["memory"] // 10)
+    builder.set_omp_nthread(request["threads"])
+    builder.initialize()
+
+    def compute(factors: list, exchange: bool) -> list:
+        builder.set_do_K(exchange)
+        builder.C_clear()
+        for own in factors:
+            builder.C_add(psi4.core.Matrix.from_array(np.ascontiguousarray(own)))
+        builder.compute()
+        return [np.array(own) for own in builder.J()]
+
+    field, valence = np.zeros((len(orbitals),) * 2), orbitals[:, cores:]
+    if cores:
+        field = 2 * compute([orbitals[:, :cores]], True)[0] - np.array(builder.K()[0])
+    # The builder wants densities that are squares, and 2 p q = (p + q)^2 - p^2 - q^2.
+    first, second = np.triu_indices(valence.shape[1])
+    sums, batch = (valence[:, first] + valence[:, second]).T[:, :, None], max(1, 10**7 // len(orbitals) ** 2)
+    squares = np.empty((valence.shape[1],) * 4)
+    squares[first, second] = squares[second, first] = [
+        valence.T @ own @ valence
+        for begin in range(0, len(sums), batch)
+        for own in compute(list(sums[begin : begin + batch]), False)
+    ]
+    builder.finalize()
+    psi4.core.set_num_threads(1, quiet=True)
+    alone = np.einsum("pprs->prs", squares) / 4
+    return orbitals.T @ field @ orbitals, (squares - alone[:, None] - alone) / 2
 
 
 def serve() -> None:

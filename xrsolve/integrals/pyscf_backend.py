@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pyscf
-from pyscf import ao2mo, gto, lib, scf
+from pyscf import ao2mo, df, gto, lib, scf
 from pyscf.lib.exceptions import PointGroupSymmetryError
 
 from xrsolve.errors import XRError
@@ -16,12 +16,18 @@ from xrsolve.integrals.molecule import Integrals, Molecule, Orbitals, Potential,
 from xrsolve.integrals.stability import downhill, lowest_minimum
 from xrsolve.numerics.arrays import Array
 
+WORKING_BYTES = 3e9  # for the AO integrals or their buffers; more is hardly faster
+HELD_FUNCTIONS = 160  # up to which the AO integrals of a whole system are held, in 0.7 GB
+FEW_FUNCTIONS = 60  # up to which threads gain nothing
 ASYMMETRY = 1e-6  # the largest integral between two irreducible representations; the energy errs by its square
 _ABELIAN = {"SO3": "D2h", "Dooh": "D2h", "Coov": "C2v"}
 
 
 class PySCFBackend:
     name = "pyscf"
+
+    def __init__(self, memory: float = np.inf, threads: int = 1) -> None:
+        self._memory, self._threads = memory, threads
 
     @property
     def version(self) -> str:
@@ -34,26 +40,63 @@ class PySCFBackend:
         mole = mole_of(molecule, charge, multiplicity - 1)
         # Threads sum in a varying order, and rounding decides how an open shell of an atom points.
         with lib.with_omp_threads(1):
-            field = lowest_minimum(mole)
+            field = lowest_minimum(scf.RHF(mole))
         if field is None:
             raise XRError("the SCF did not converge in PySCF")
         order = np.lexsort((field.mo_energy, -field.mo_occ))
-        return Orbitals(field.mo_coeff[:, order] * _norms(mole)[:, None], np.asarray(field.mo_energy)[order])
+        return Orbitals(field.mo_coeff[:, order] * norms_of(mole)[:, None], np.asarray(field.mo_energy)[order])
 
-    def integrals(self, molecule: Molecule, coefficients: Array) -> Integrals:
-        mole = mole_of(molecule, sum(molecule.nuclear_charges), 0)
-        orbitals = coefficients / _norms(mole)[:, None]
-        two_body = ao2mo.restore(1, ao2mo.full(mole.intor("int2e", aosym="s8"), orbitals), orbitals.shape[1])
-        return Integrals(molecule.nuclear_repulsion, *one_electron(molecule, coefficients), two_body)
+    def integrals(self, molecule: Molecule, core: Array, valence: Array) -> Integrals:
+        mole, both = mole_of(molecule, sum(molecule.nuclear_charges), 0), np.hstack([core, valence])
+        mole.max_memory = working_megabytes(self._memory)
+        orbitals = both / norms_of(mole)[:, None]
+        with lib.with_omp_threads(self._threads if molecule.functions > FEW_FUNCTIONS else 1):
+            (coulomb, exchange), two_body = _repulsion(molecule, mole, *np.hsplit(orbitals, [core.shape[1]]))
+        field, two_body = orbitals.T @ (coulomb - exchange / 2) @ orbitals, ao2mo.restore(1, two_body, valence.shape[1])
+        return Integrals.folded(molecule, *one_electron(molecule, both), field, two_body)
 
     def close(self) -> None:
         """Nothing is held open."""
 
 
+def _repulsion(molecule: Molecule, mole: Any, core: Array, valence: Array) -> tuple[tuple[Array, Array], Array]:
+    """J and K of the doubly filled `core` orbitals, and the packed (pq|rs) of the `valence` ones."""
+    density = lib.tag_array(2 * core @ core.T, mo_coeff=core, mo_occ=np.full(core.shape[1], 2.0))
+    if molecule.fitting:
+        fitted = df.DF(mole, fitting_basis(molecule, mole))
+        return fitted.get_jk(density) if core.size else (density, density), fitted.ao2mo(valence)
+    if molecule.functions <= HELD_FUNCTIONS:
+        held = mole.intor("int2e", aosym="s8")
+        return scf.hf.dot_eri_dm(held, density, hermi=1), ao2mo.full(held, valence)
+    spare = mole.max_memory - lib.current_memory()[0]
+    return scf.hf.SCF(mole).get_jk(mole, density), ao2mo.full(mole, valence, max_memory=spare)
+
+
+def working_megabytes(memory: float) -> float:
+    """PySCF's `max_memory`, which counts what the process holds already."""
+    return float(lib.current_memory()[0] + min(memory / 2, WORKING_BYTES) / 1e6)
+
+
+def fitting_basis(molecule: Molecule, mole: Any) -> dict[str, list]:
+    return {mole.atom_symbol(k): _general(molecule.fitting[symbol]) for k, symbol in enumerate(molecule.symbols)}
+
+
+def overlap_of(molecule: Molecule) -> Array:
+    mole = mole_of(molecule, sum(molecule.nuclear_charges), 0)
+    return mole.intor("int1e_ovlp") / np.outer(*[norms_of(mole)] * 2)
+
+
+def position_integrals(molecule: Molecule, coefficients: Array) -> Array:
+    """<p| r |q> as [axis, p, q], over the orbitals coefficients[basis function, orbital]."""
+    mole = mole_of(molecule, sum(molecule.nuclear_charges), 0)
+    orbitals = coefficients / norms_of(mole)[:, None]
+    return orbitals.T @ mole.intor("int1e_r") @ orbitals
+
+
 def one_electron(molecule: Molecule, coefficients: Array) -> tuple[Array, Array]:
     """s and h, core potentials included, over the orbitals coefficients[basis function, orbital]."""
     mole = mole_of(molecule, sum(molecule.nuclear_charges), 0)
-    orbitals = coefficients / _norms(mole)[:, None]
+    orbitals = coefficients / norms_of(mole)[:, None]
     return orbitals.T @ mole.intor("int1e_ovlp") @ orbitals, orbitals.T @ scf.hf.get_hcore(mole) @ orbitals
 
 
@@ -61,7 +104,7 @@ def is_stable(molecule: Molecule, charge: int, orbitals: Orbitals) -> bool:
     """Whether the orbitals of a closed shell are at a minimum of its energy."""
     mole = mole_of(molecule, charge, 0)
     field = scf.RHF(mole)
-    field.mo_coeff = orbitals.coefficients / _norms(mole)[:, None]
+    field.mo_coeff = orbitals.coefficients / norms_of(mole)[:, None]
     field.mo_occ = 2.0 * (np.arange(len(orbitals.energies)) < mole.nelec[0])
     return downhill(field) is None
 
@@ -127,6 +170,6 @@ def _nested(potential: Potential) -> list:
     return [potential.electrons, [list(own) for own in channels.items()]]
 
 
-def _norms(mole: Any) -> Array:
+def norms_of(mole: Any) -> Array:
     """PySCF's Cartesian functions are not unit-normalized."""
     return np.sqrt(np.diag(mole.intor("int1e_ovlp")))

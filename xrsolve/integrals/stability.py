@@ -29,19 +29,18 @@ def run_scf(field: Any, density: Array | None, gradient: float) -> Any:
     return field
 
 
-def lowest_minimum(mole: Any) -> Any | None:
-    """The RHF or ROHF from PySCF's own guess if that is stable. If not, the lowest that several guesses descend to."""
-    kind = scf.ROHF if mole.spin else scf.RHF
-    first = run_scf(kind(mole), None, GRADIENT)
+def lowest_minimum(field: Any) -> Any | None:
+    """A new RHF or ROHF, run from PySCF's guess if that is stable, or else the lowest that several descend to."""
+    first = run_scf(field.copy(), None, GRADIENT)
     if first.converged and downhill(first) is None:
         return first
     starts, best = [first], None
-    for guess in ("1e",) if mole.has_ecp() else ("huckel", "1e"):
+    for guess in ("1e",) if field.mol.has_ecp() else ("huckel", "1e"):
         with suppress(RuntimeError):  # Hückel's minimal basis may not hold all electrons of one spin
-            starts.append(run_scf(kind(mole).set(init_guess=guess), None, GRADIENT))
-    for field in map(_descended, starts):
-        if field.converged and (best is None or field.e_tot < best.e_tot - LOWER):
-            best = field
+            starts.append(run_scf(field.copy().set(init_guess=guess, _eri=first._eri), None, GRADIENT))
+    for found in map(_descended, starts):
+        if found.converged and (best is None or found.e_tot < best.e_tot - LOWER):
+            best = found
     return best
 
 

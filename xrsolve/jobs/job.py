@@ -92,9 +92,14 @@ class Job:
         for index in indices:
             plan, checkpoints = self._plan_of(index), _PointCheckpoints(self.store, index)
             workspace.warn = partial(self.progress.warning, variables=dict(plan.deck.keys.variables))
+            workspace.report = self._report
             runner = PieceRunner(executor, checkpoints, self.progress.pieces)
             start = snapshot_from(saved) if (saved := checkpoints.load("solver")) else None
             yield index, attempt(partial(solve_point, workspace, plan, runner, _Watcher(self, index), start))
+
+    def _report(self, text: str) -> None:
+        self.progress.step(text)
+        stop_if_asked()
 
     def _plan_of(self, index: int) -> Plan:
         return self.plan.at({self.scan.variable: self.scan.values[index]}) if self.scan else self.plan
@@ -145,7 +150,7 @@ class Job:
                 "resolved": plan.resolved_text(),
             },
             "versions": versions | {name: version(name) for name in libraries},
-            "basis": basis,
+            "basis": basis or None,
             "potentials": potentials or None,
         }
 

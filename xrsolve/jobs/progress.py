@@ -12,11 +12,14 @@ class Progress:
     def warning(self, text: str, variables: dict[str, float]) -> None:
         """The input at these `variables` is doubtful. This comes before the solve, and perhaps more than once."""
 
+    def step(self, text: str) -> None:
+        """A long step before the solver, such as a cycle of a CASSCF, has begun or ended."""
+
     def iteration(self, number: int, change: float | None, states: tuple[int, ...]) -> None:
         """The solver finished an iteration, which moved the energy by `change` hartree."""
 
     def pieces(self, stage: str, done: int, total: int) -> None:
-        """A many-body method, the counterpoise or the correction has `done` of its pieces."""
+        """A stage, such as a many-body method or the correction, has `done` of its pieces."""
 
     def finished(self, result: Result) -> None:
         """A point is computed and saved, or has failed."""

@@ -16,6 +16,11 @@ def whole_count(ascending: Array, count: int, tolerance: float) -> int:
     return count
 
 
+def degenerate_sets(ascending: Array, tolerance: float) -> list[slice]:
+    edges = [0, *(np.flatnonzero(np.diff(ascending) > tolerance) + 1), len(ascending)]
+    return [slice(start, stop) for start, stop in zip(edges, edges[1:])]
+
+
 def outer_sum(vectors: list[Array]) -> Array:
     """total[i, j, ...] = vectors[0][i] + vectors[1][j] + ..."""
     total = vectors[0]

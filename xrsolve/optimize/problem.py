@@ -11,7 +11,7 @@ from xrsolve.fragment.space import Space
 from xrsolve.numerics.arrays import Array
 from xrsolve.xr.eigen import Roots
 from xrsolve.xr.model import Model
-from xrsolve.xr.spin import spin_squares
+from xrsolve.xr.spin import spin_states
 from xrsolve.xr.terms import Hamiltonian
 
 
@@ -116,8 +116,12 @@ class Solution:
     warnings: tuple[str, ...] = ()
 
     @cached_property
+    def spin_states(self) -> tuple[Roots, Array]:
+        return spin_states(self.model, self.roots)
+
+    @property
     def spin_squares(self) -> Array:
-        return spin_squares(self.model, self.roots)
+        return self.spin_states[1]
 
 
 def state_totals(model: Model) -> tuple[int, ...]:

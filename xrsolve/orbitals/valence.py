@@ -1,34 +1,23 @@
-"""From integrals over the fragments' orbitals to the valence problem: frozen cores and biorthogonal integrals."""
+"""From the fragments' orbitals to the valence problem: frozen cores and biorthogonal integrals."""
 
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.linalg
 
 from xrsolve.integrals.molecule import Integrals
 from xrsolve.numerics.arrays import Array, symmetric_power, transform_axes
 
 
-def split_cores(overlap: Array, cores: Sequence[int], actives: Sequence[int]) -> tuple[Array, list[Array]]:
+def split_cores(overlap: Array, orbitals: Sequence[Array], cores: Sequence[int]) -> tuple[Array, list[Array]]:
     """Orthonormal core orbitals, and each fragment's valence orbitals with all cores projected out, as columns.
 
-    Each fragment's orbitals come in as its core, then its valence.
+    Each fragment's `orbitals` come in over its own basis functions, as its core and then its valence.
     """
-    groups = np.split(np.eye(len(overlap)), np.cumsum(np.column_stack([cores, actives]))[:-1], axis=1)
+    ends = np.cumsum([(count, own.shape[1] - count) for own, count in zip(orbitals, cores)])
+    groups = np.split(scipy.linalg.block_diag(*orbitals), ends[:-1], axis=1)
     core = orthonormalized(np.hstack(groups[::2]), overlap)
-    return core, [own - core @ core.T @ overlap @ own for own in groups[1::2]]
-
-
-def fold_cores(integrals: Integrals, core: Array, valence: Array) -> Integrals:
-    """The integrals over the `valence` orbitals, the `core` ones becoming a constant and a one-electron potential."""
-    density = core @ core.T
-    coulomb = np.tensordot(integrals.two_body, density, 2)
-    fock = integrals.one_body + 2 * coulomb - np.einsum("prsq,rs->pq", integrals.two_body, density)
-    return Integrals(
-        integrals.constant + float(np.sum(density * (integrals.one_body + fock))),
-        valence.T @ integrals.overlap @ valence,
-        valence.T @ fock @ valence,
-        transform_axes(integrals.two_body, [valence] * 4),
-    )
+    return core, [own - core @ (core.T @ overlap @ own) for own in groups[1::2]]
 
 
 def biorthogonal(integrals: Integrals) -> Integrals:

@@ -55,7 +55,12 @@ def interaction_of(point: Result) -> float:
     """The interaction energy; NaN for a point that failed."""
     if point.interaction_energy is not None:
         return point.interaction_energy
-    return np.nan if point.energy is None else point.energy - sum(own.energy for own in point.fragments)
+    return np.nan if point.energy is None else point.energy - sum(isolated_energies(point))
+
+
+def isolated_energies(point: Result) -> list[float]:
+    """NaN where they are not known."""
+    return [np.nan if own.energy is None else own.energy for own in point.fragments]
 
 
 def find_well(curve: Curve) -> Well | None:
@@ -67,7 +72,7 @@ def find_well(curve: Curve) -> Well | None:
     energies = np.array([interaction_of(point) for point in points])
     if len(points) < 3 or (lowest := int(np.argmin(energies))) in (0, len(points) - 1):
         return None
-    deformed = np.ptp([[own.energy for own in point.fragments] for point in points], axis=0).max() > RIGID
+    deformed = np.ptp([isolated_energies(point) for point in points], axis=0).max() > RIGID
     if deformed or energies[lowest] > -max(NOISE, points[lowest].error_estimate or 0.0):
         return None
     from scipy.interpolate import CubicSpline  # slow to import, and most tables have no well

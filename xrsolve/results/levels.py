@@ -56,6 +56,8 @@ def spectrum_of(files: Sequence[Results], masses: Sequence[float] | None = None)
     if len(curves) != 1 or not curves[0].variable:
         cause = f"these files hold {len(curves)} different curves" if len(curves) > 1 else "there is no scan here"
         raise InputError(f"levels need the points of one distance scan, and {cause}")
+    if "fcidump" in files[0].identity:
+        raise InputError("levels need a geometry, and these results are from FCIDUMP files")
     if len(fragments) != 2:
         raise InputError(f"levels are those of two fragments, and this scan has {len(fragments)}")
     (curve,), geometries = curves, ["\n".join(own["geometry"]) for own in fragments]

@@ -9,18 +9,24 @@ from matplotlib.figure import Figure
 
 from xrsolve.deck.text import printable
 from xrsolve.errors import InputError
-from xrsolve.results.curves import Curve, find_well, interaction_of
+from xrsolve.results.curves import Curve, find_well, interaction_of, isolated_energies
+from xrsolve.results.root_plots import draw_roots, draw_spectrum
 from xrsolve.results.tables import best_reference, correction_name
 from xrsolve.results.types import Result, Tree
-from xrsolve.results.units import MICRO, UNIT_SYMBOLS
+from xrsolve.results.units import ELECTRONVOLTS, MICRO, UNIT_SYMBOLS, WAVENUMBERS
 
 _REFERENCE_STYLES = {"fci": "-", "ccsd(t)": "--", "ccsd": ":"}
 
 
 def curves_figure(curves: Sequence[Curve]) -> Figure:
-    """Interaction energies above; below, the errors against the best reference, or else the error estimates."""
-    figure = Figure(figsize=(7, 7), layout="constrained")
-    upper, lower = figure.subplots(2, 1, sharex=True, height_ratios=(2, 1))
+    """Interaction energies; all roots, and J, if there are such; the errors against a reference, or their estimates."""
+    points = [point for curve in curves for point in curve.points]
+    several, coupled = any(len(own.roots) > 1 for own in points), any(own.exchange_coupling for own in points)
+    ratios = [2, *[3] * several, *[1] * coupled, 1]
+    figure = Figure(figsize=(7, 5 + 0.7 * sum(ratios)), layout="constrained")
+    upper, *middle, lower = figure.subplots(len(ratios), 1, sharex=True, height_ratios=ratios)
+    if several:
+        _draw_all_roots(middle, curves)
     reference = best_reference([point for curve in curves for point in curve.points])
     known: dict[tuple, float] = {}
     for curve in curves:
@@ -37,7 +43,6 @@ def curves_figure(curves: Sequence[Curve]) -> Figure:
         good = np.array([point.converged for point in points])
         prefix = f"{_literal(points[0].title) or number + 1}: " if len(curves) > 1 else ""
         series = {f"XR[{order}]": [own.by_order.get(order) for own in points] for order in points[0].by_order}
-        series |= {f"root {k}": [own.energies[k] for own in points] for k in range(1, len(points[0].energies))}
         for name, values in series.items():
             energies = np.array(values, dtype=float)
             shown = np.where(good, energies, np.nan)
@@ -51,7 +56,7 @@ def curves_figure(curves: Sequence[Curve]) -> Figure:
             )
             if not good.all():
                 upper.plot(x[~good], (energies - zero)[~good] * MICRO, "rx", label="not converged")
-            if reference and name.startswith("XR"):
+            if reference:
                 lower.plot(x, (shown - exact) * MICRO, "o-", ms=3, lw=1, color=line.get_color())
         if correction := points[0].correction:
             alone = np.where(good, [(point.correction or correction)["large"] for point in points], np.nan)
@@ -80,15 +85,18 @@ def curves_figure(curves: Sequence[Curve]) -> Figure:
         lower.set_yscale("symlog", linthresh=1.0)
     lower.set_ylabel(f"Error against {reference.upper()} / µEh" if reference else "Error estimate / µEh")
     lower.set_xlabel(f"{curves[0].variable} / {UNIT_SYMBOLS[curves[0].units]}")
-    for axes in (upper, lower):
+    for axes in figure.axes:
         axes.grid(alpha=0.3)
     return figure
 
 
 def point_figure(result: Result, history: Tree | None, weights: Sequence[Tree | None]) -> Figure:
-    """Convergence on the left, or the size of each order of increments; the weights of the states on the right."""
-    figure = Figure(figsize=(10, 4.2), layout="constrained")
-    left, right = figure.subplots(1, 2)
+    """The spectrum, if there is one, above the convergence or the orders of increments, and the states' weights."""
+    rows = 1 + (len(result.roots) > 1)
+    figure = Figure(figsize=(10, 0.8 + 3.4 * rows), layout="constrained")
+    *spectrum, left, right = figure.subplots(rows, 2).ravel()
+    if spectrum:
+        draw_spectrum(spectrum[0], spectrum[1], result.roots)
     figure.suptitle(_literal(result.title) + ("" if result.converged else " (not converged)"))
     if result.many_body and "increments" in result.many_body:
         increments = result.many_body["increments"]
@@ -118,6 +126,25 @@ def save_figure(figure: Figure, path: Path) -> None:
         raise InputError(f"cannot write {path}: {getattr(error, 'strerror', None) or error}") from None
 
 
+def _draw_all_roots(panels: Sequence[Axes], curves: Sequence[Curve]) -> None:
+    """From the fragments' ground states, or from root 0 where those are not known. A second panel takes J."""
+    spread = max(root.excitation_energy for curve in curves for point in curve.points for root in point.roots)
+    unit, scale = ("eV", ELECTRONVOLTS) if spread > 0.01 else ("µEh", MICRO)
+    for curve in curves:
+        points = [point for point in curve.points if point.converged]
+        x, zeros = (
+            [curve.coordinate(own) for own in points],
+            [p.energies[0] - (p.interaction_energy or 0) for p in points],
+        )
+        draw_roots(panels[0], x, points, zeros, scale)
+        for axes in panels[1:]:
+            axes.plot(
+                x, np.array([own.exchange_coupling for own in points], dtype=float) * WAVENUMBERS, "o-", ms=3, lw=1
+            )
+            axes.set_ylabel("J / cm$^{-1}$")
+    panels[0].set_ylabel(f"Roots / {unit}")
+
+
 def _draw_convergence(axes: Axes, result: Result, history: Tree) -> None:
     axes.set(xlabel="Iteration", ylabel="µEh")
     if not len(history.get("energies", ())):
@@ -137,7 +164,7 @@ def _draw_convergence(axes: Axes, result: Result, history: Tree) -> None:
 
 def _place(point: Result) -> tuple:
     """Curves of one system share their references."""
-    return tuple(sorted(point.variables.items())), tuple(round(own.energy, 6) for own in point.fragments)
+    return tuple(sorted(point.variables.items())), tuple(round(own, 6) for own in isolated_energies(point))
 
 
 def _literal(text: str) -> str:

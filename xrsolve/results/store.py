@@ -18,9 +18,10 @@ from typing import Any, TypeVar
 import h5py
 import numpy as np
 
+from xrsolve.deck.text import printable
 from xrsolve.errors import InputError, StorageError
 from xrsolve.results.hdf5 import read_tree, reading, temporary_beside, write_tree, writing
-from xrsolve.results.types import Record, Result, Results, Tree
+from xrsolve.results.types import CHARACTERS, Record, Result, Results, Tree
 
 Value = TypeVar("Value")
 
@@ -102,6 +103,7 @@ class Store:
         numbers = {
             key: getattr(result, key) for key in ("energies", "by_order", "references", "variables", "converged")
         }
+        numbers |= {"roots": _root_arrays(result), "couplings": _coupling_arrays(result)}
         self._save(point_name(result.index), record.arrays | numbers | {"summary": json.dumps(result.to_dict())})
         self.saved[result.index] = result
 
@@ -202,6 +204,22 @@ def energy_table(points: list[Result]) -> Tree:
         names = dict.fromkeys(name for own in points for name in getattr(own, key))
         table[key] = {name: np.array([getattr(own, key).get(name) for own in points], dtype=float) for name in names}
     return table
+
+
+def _root_arrays(result: Result) -> Tree:
+    """One element a root, with NaN for what is not known."""
+    keys, roots = ("energy", "multiplicity", "excitation_energy", "oscillator_strength"), result.roots
+    return {key: np.array([getattr(own, key) for own in roots], dtype=float) for key in keys} | {
+        "dipole": np.array([own.dipole or [np.nan] * 3 for own in roots]),
+        "character": {k: np.array([(own.character or {}).get(k, np.nan) for own in roots]) for k in CHARACTERS},
+    }
+
+
+def _coupling_arrays(result: Result) -> Tree | None:
+    if not (own := result.couplings):
+        return None
+    labels = np.array([printable(label) for label in own["labels"]], dtype=h5py.string_dtype())
+    return {"labels": labels, "matrix": np.array(own["matrix"])}
 
 
 def differences(old: Any, new: Any, path: str = "") -> Iterator[str]:

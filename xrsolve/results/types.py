@@ -9,6 +9,7 @@ from typing import Any, overload
 Tree = dict[str, Any]  # nested by name, with arrays, numbers and text as leaves; stored as HDF5 groups
 
 INTERACTION_TERMS = ("xr", "counterpoise", "correction")
+CHARACTERS = ("ground", "local", "charge_transfer", "double")
 
 
 @dataclass(frozen=True)
@@ -16,23 +17,32 @@ class FragmentResult:
     """The isolated fragment's FCI energy, and its states and determinants by relative charge.
 
     `counterpoise_energy` is its energy among the orbitals of the whole system, if that was computed.
+    `active_space` has the `electrons`, `orbitals` and natural `occupations`. An FCIDUMP file gives no `energy`.
     """
 
     name: str
-    energy: float
+    energy: float | None
     states: dict[str, int]
     determinants: dict[str, int]
     counterpoise_energy: float | None = None
+    active_space: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True)
 class RootResult:
-    """`multiplicity` is None for a mixture of spins, and where the method does not tell."""
+    """What the method cannot tell is None, as is the `multiplicity` of a mixture of spins.
+
+    `character` has the weights of the CHARACTERS, and `leading` those of the largest products by name.
+    """
 
     energy: float
     multiplicity: int | None
     excitation_energy: float
     references: dict[str, float] = field(default_factory=dict)
+    oscillator_strength: float | None = None
+    dipole: list[float] | None = None
+    character: dict[str, float] | None = None
+    leading: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -67,6 +77,14 @@ class Result:
     correction: dict[str, Any] | None = None
     roots: list[RootResult] = field(default_factory=list)
     exchange_coupling: float | None = None
+    couplings: dict[str, Any] | None = None
+    density_fitting: bool = False
+
+    @property
+    def shown_terms(self) -> dict[str, float]:
+        """XR's term and those that the deck asked for, or none if it asked for none."""
+        asked = {"xr": self.counterpoise or self.correction, "counterpoise": self.counterpoise}
+        return {name: own for name, own in self.interaction_terms.items() if asked.get(name, self.correction)}
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)

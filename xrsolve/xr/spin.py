@@ -1,21 +1,27 @@
 """The total spin of the roots."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from xrsolve.numerics.arrays import Array
-from xrsolve.xr.eigen import DEGENERATE, Roots
+from xrsolve.numerics.arrays import Array, degenerate_sets
+from xrsolve.xr.eigen import DEGENERATE, Roots, real_eigenvectors
 from xrsolve.xr.model import Model
 
 MIXED = 0.05  # how far from a whole number the multiplicity of a state may be, and still be called its own
 
 
-def spin_squares(model: Model, roots: Roots) -> Array:
-    """<left| S^2 |right> for each root; within a degenerate set, the eigenvalues of S^2."""
+def spin_states(model: Model, roots: Roots) -> tuple[Roots, Array]:
+    """The roots, each degenerate set turned into eigenvectors of S^2, and their <left| S^2 |right>."""
     projection = np.subtract(*model.hamiltonian.total) / 2
     matrix = roots.left @ model.multiplier(model.hamiltonian.spin_excess.terms)(roots.right).T
-    levels = np.split(np.arange(len(matrix)), np.flatnonzero(np.diff(roots.energies) > DEGENERATE) + 1)
-    values = [np.sort(np.linalg.eigvals(matrix[np.ix_(level, level)]).real) for level in levels]
-    return projection * (projection + 1) + np.concatenate(values)
+    values, mixing = np.empty(len(matrix)), np.zeros_like(matrix)
+    diagonalized = np.linalg.eigh if model.hamiltonian.symmetric else real_eigenvectors
+    for level in degenerate_sets(roots.energies, DEGENERATE):
+        own, mixing[level, level] = diagonalized(matrix[level, level])
+        values[level] = own.real
+    turned = replace(roots, right=mixing.T @ roots.right, left=np.linalg.solve(mixing, roots.left))
+    return turned, projection * (projection + 1) + values
 
 
 def multiplicity_of(square: float, electrons: int) -> int | None:

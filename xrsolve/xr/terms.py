@@ -116,7 +116,7 @@ class Hamiltonian:
             return replace(excess, one_body=one_body, two_body=two_body).terms
         terms = [Term((fragment,), (operator,), None) for fragment, operator in enumerate(self.local)]
         parts: dict[tuple[int, int, Ladder], list[Part]] = defaultdict(list)
-        for fragments, ladders, coupling in self._couplings():
+        for fragments, ladders, coupling in self._couplings(self.one_body, self.two_body):
             degrees = [family.degree for family in ladders]
             if 3 in degrees:
                 own = degrees.index(3)
@@ -139,15 +139,24 @@ class Hamiltonian:
     def transposed_terms(self) -> list[Term]:
         return self.terms if self.symmetric else [term.transposed() for term in self.terms]
 
-    def _couplings(self) -> Iterator[tuple[tuple[int, ...], tuple[Ladder, ...], Array]]:
+    def one_body_terms(self, matrix: Array) -> list[Term]:
+        """Those of another operator, sum matrix[p, q] c_p a^q."""
+        terms = [Term(*own) for own in self._couplings(matrix, None)]
+        for m, (count, span) in enumerate(zip(self.orbitals, self.spans)):
+            alpha = ladder(count, (1, 1), (0, 0))
+            terms += [Term((m,), (family,), matrix[span, span].ravel()) for family in (alpha, alpha.mirror)]
+        return terms
+
+    def _couplings(
+        self, one_body: Array, two_body: Array | None
+    ) -> Iterator[tuple[tuple[int, ...], tuple[Ladder, ...], Array]]:
         """Every way to deal the operators of H to two or more fragments, where the integrals are not all zero."""
-        direct = self.two_body.transpose(0, 2, 1, 3)
-        antisymmetric = direct - direct.transpose(0, 1, 3, 2)
-        strings = [(self.two_body, [(ALPHA, CREATE), (ALPHA, REMOVE), (BETA, CREATE), (BETA, REMOVE)], [0, 1, 2, 3])]
-        for spin in (ALPHA, BETA):
-            strings.append((self.one_body, [(spin, CREATE), (spin, REMOVE)], [0, 1]))
+        strings = [(one_body, [(spin, CREATE), (spin, REMOVE)], [0, 1]) for spin in (ALPHA, BETA)]
+        if two_body is not None:
+            strings.append((two_body, [(ALPHA, CREATE), (ALPHA, REMOVE), (BETA, CREATE), (BETA, REMOVE)], [0, 1, 2, 3]))
             # c_p c_r a_s a_q with p < r and q < s, stored as [p, r, q, s]
-            strings.append((antisymmetric, [(spin, CREATE)] * 2 + [(spin, REMOVE)] * 2, [0, 1, 3, 2]))
+            antisymmetric = two_body.transpose(0, 2, 1, 3) - two_body.transpose(0, 2, 3, 1)
+            strings += [(antisymmetric, [(s, CREATE)] * 2 + [(s, REMOVE)] * 2, [0, 1, 3, 2]) for s in (ALPHA, BETA)]
         for tensor, kinds, written in strings:
             for owners in product(range(len(self.orbitals)), repeat=len(kinds)):
                 pairs = combinations(range(len(kinds)), 2)

@@ -64,7 +64,7 @@ def solve_residual(problem: Problem, observe: Observer = unobserved, start: Snap
 
 
 def _still_to_come(change: float, last_change: float, steady: bool) -> float:
-    """The sum of all further changes if they shrink geometrically. If they do not, they are a `steady` fall or noise."""
+    """The sum of all further changes if they shrink geometrically. If not, they are a `steady` fall or noise."""
     rate = max(change / last_change, FASTEST_RATE) if change < 0.8 * last_change else 0.9 if steady else 0.5
     return change * rate / (1 - rate)
 

@@ -1,0 +1,101 @@
+"""What each root of a solution is, in a spectroscopist's words and numbers."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from xrsolve.calculation.system import System
+from xrsolve.deck.model import Deck, formula, letter
+from xrsolve.numerics.arrays import Array
+from xrsolve.optimize.problem import Solution
+from xrsolve.properties.character import Product, characters, named_products
+from xrsolve.properties.couplings import diabatic_hamiltonian
+from xrsolve.properties.dipole import oscillator_strengths
+from xrsolve.xr.spin import multiplicity_of
+
+LEADING = 0.05  # the weight from which a product is listed
+MOST_LEADING = 4
+SPANNED = 0.6  # one of an exciton pair spans a half
+
+Couplings = dict[str, Any]
+
+
+def describe_roots(
+    deck: Deck, system: System, solution: Solution, energies: Array, order: Sequence[int]
+) -> tuple[list[dict[str, Any]], Couplings | None, list[str]]:
+    """The fields of each root, the couplings if they are asked for, and warnings.
+
+    `order` gives the deck's number of each of the solver's fragments.
+    """
+    model, (roots, squares), count = solution.model, solution.spin_states, len(energies)
+    roots = replace(roots, energies=roots.energies[:count], right=roots.right[:count], left=roots.left[:count])
+    weights = characters(model, roots, system.starts, bool(deck.keys.xr.multiplicity))
+    products, name = named_products(model, roots, system.starts), _namer(deck, order)
+    described: list[dict[str, Any]] = []
+    for k in range(count):
+        leading = sorted(products, key=lambda own: (-round(own.weights[k], 4), name(own)))[:MOST_LEADING]
+        described.append(
+            {
+                "multiplicity": multiplicity_of(squares[k], sum(model.hamiltonian.total)),
+                "character": {kind: float(np.clip(own[k], 0, 1)) for kind, own in weights.items()},
+                "leading": {name(own): float(own.weights[k]) for own in leading if own.weights[k] > LEADING},
+            }
+        )
+    if system.dipole:
+        matrices = system.dipole.matrices(model, roots)
+        for k, (own, strength) in enumerate(zip(described, oscillator_strengths(matrices, energies))):
+            own.update(dipole=matrices[:, k, k].tolist(), oscillator_strength=float(strength) if k else None)
+    if not deck.keys.xr.couplings:
+        return described, None, []
+    return described, *_couplings(products, [own["multiplicity"] for own in described], energies, name)
+
+
+def joined_couplings(parts: Sequence[Couplings]) -> Couplings:
+    """Different spins do not couple. A label that stands for several states gets the spin, and a number if need be."""
+    names, spins = ([own for part in parts for own in part[key]] for key in ("products", "multiplicities"))
+    labels = [f"{name} [{spin or '?'}]" if names.count(name) > 1 else name for name, spin in zip(names, spins)]
+    repeats = Counter(labels)
+    labels = [f"{own} #{1 + labels[:k].count(own)}" if repeats[own] > 1 else own for k, own in enumerate(labels)]
+    matrix = scipy.linalg.block_diag(*(part["matrix"] for part in parts if part["products"]))
+    return {"labels": labels, "products": names, "multiplicities": spins, "matrix": matrix.tolist()[: len(names)]}
+
+
+def _couplings(
+    products: Sequence[Product], spins: list[int | None], energies: Array, name: Callable[[Product], str]
+) -> tuple[Couplings, list[str]]:
+    parts, warnings = [], []
+    for spin in dict.fromkeys(spins):
+        roots = np.flatnonzero([own == spin for own in spins])
+        doubt = f"couplings: the roots{f' of multiplicity {spin}' if spin else ''} do not span the diabatic states"
+        if (found := diabatic_hamiltonian(products, roots, energies[roots])) is None:
+            warnings.append(f"{doubt}: no products of the fragments' low states describe them, so they are left out")
+            continue
+        names = [name(own) for own in found.products]
+        parts.append({"products": names, "multiplicities": [spin] * len(names), "matrix": found.matrix})
+        if found.spanned < SPANNED:
+            warnings.append(
+                f"{doubt}: a combination led by {name(found.weakest)} is only {found.spanned:.0%} within them, so "
+                "its couplings are doubtful; change `xr.roots` to take in or leave out the states that it mixes with"
+            )
+    return joined_couplings(parts), warnings
+
+
+def _namer(deck: Deck, order: Sequence[int]) -> Callable[[Product], str]:
+    """Products are named like A+(D0) B-(D0), or by the fragments' names if the deck gives each another."""
+    names = [own.name for own in deck.fragments]
+    if len(set(names)) < len(names) or any(own.name == formula(own.atoms) for own in deck.fragments):
+        names = [letter(m) for m in range(len(names))]
+
+    def name(product: Product) -> str:
+        parts = []
+        for m, own in sorted(zip(order, product.multiplets), key=lambda pair: pair[0]):
+            charge = deck.fragments[m].charge + own.charge
+            sign = f"{abs(charge) if abs(charge) > 1 else ''}{'+' if charge > 0 else '-'}" if charge else ""
+            parts.append(f"{names[m]}{sign}({own.name})")
+        return " ".join(parts)
+
+    return name

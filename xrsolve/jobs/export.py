@@ -1,0 +1,119 @@
+"""Files for other programs, rebuilt from the basis, geometry and orbitals that a result file holds."""
+
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import scipy.linalg
+from pyscf.tools import fcidump, molden
+
+from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.sites import molecule_of
+from xrsolve.calculation.stored_forms import in_order
+from xrsolve.calculation.workspace import Workspace
+from xrsolve.deck.model import high_spin, letter
+from xrsolve.deck.reader import parse_deck
+from xrsolve.errors import InputError, StorageError
+from xrsolve.integrals.molecule import Orbitals, Potential, PotentialTerm, Shell
+from xrsolve.integrals.pyscf_backend import mole_of, norms_of
+from xrsolve.jobs.resources import Resources
+from xrsolve.numerics.parallel import threaded
+from xrsolve.orbitals.casscf import ActiveOrbitals
+from xrsolve.results.hdf5 import read_tree, reading, temporary_beside
+from xrsolve.results.store import load_entry, load_results, point_name
+from xrsolve.results.types import Result
+
+HIGHEST_MOLDEN_MOMENTUM = 4
+
+
+def export_point(path: Path, index: int | None, orbitals: Path | None, hamiltonian: Path | None) -> None:
+    targets = [own for own in (orbitals, hamiltonian) if own]
+    if len({os.path.realpath(own) for own in (path, *targets)}) <= len(targets):
+        raise InputError("the result file and each file to write must have different names")
+    plan, resources = _stored_plan(path, point := _chosen_point(path, index)), Resources.of()
+    workspace = Workspace("pyscf", resources.memory, resources.threads)
+    with threaded(resources.threads):
+        if orbitals:
+            _write(orbitals, _molden_writer(workspace, plan, point))
+        if hamiltonian:
+            system = workspace.system(plan.sites, mixed=True)
+            valence, total = system.valence, system.hamiltonian.total
+            if multiplicities := plan.deck.keys.xr.multiplicity:
+                total = replace(system.hamiltonian, unpaired=multiplicities[0] - 1).total
+            parts = valence.one_body, valence.two_body, len(valence.overlap), total, valence.constant
+            _write(hamiltonian, lambda name: fcidump.from_integrals(name, *parts))
+
+
+def _chosen_point(path: Path, index: int | None) -> Result:
+    points = {point.index: point for point in load_results(path) if point.energy is not None}
+    if not points:
+        raise InputError(f"{path} has no finished point")
+    if (chosen := min(points) if index is None and len(points) == 1 else index) not in points:
+        raise InputError(f"{path} has {len(points)} points, from {min(points)} to {max(points)}; choose one by --index")
+    if points[chosen].integrals == "fcidump":
+        raise InputError(f"{path} was computed from an FCIDUMP file, so it has no basis to export from")
+    return points[chosen]
+
+
+def _stored_plan(path: Path, point: Result) -> Plan:
+    """With the stored orbitals of all fragments, so that nothing is optimized again."""
+    with reading(path) as file:
+        text, basis = read_tree(file["deck/resolved"]), read_tree(file["basis"])
+        stored = read_tree(file["potentials"]) if "potentials" in file else {}
+    shells = {
+        element: tuple(Shell(s["momentum"], tuple(s["exponents"]), tuple(s["coefficients"])) for s in in_order(own))
+        for element, own in basis.items()
+    }
+    potentials = {
+        element: Potential(
+            own["electrons"], tuple(PotentialTerm(int(m), int(n), *rest) for m, n, *rest in own["terms"])
+        )
+        for element, own in stored.items()
+    }
+    deck = parse_deck(text).with_potentials({element: own.electrons for element, own in potentials.items()})
+    active = []
+    for m, (fragment, found) in enumerate(zip(deck.fragments, point.fragments)):
+        names = (f"fragments/{m}/{name}" for name in ("orbitals", "orbital_energies"))
+        orbitals = Orbitals(*(load_entry(path, point_name(point.index), name) for name in names))
+        unknown = np.full(len(orbitals.energies) - fragment.frozen_core if not found.active_space else 0, np.nan)
+        active.append(ActiveOrbitals(orbitals, np.array((found.active_space or {}).get("occupations", unknown))))
+    return Plan(deck.at(point.variables), shells, potentials, "pyscf").with_orbitals(active)
+
+
+def _molden_writer(workspace: Workspace, plan: Plan, point: Result) -> Callable[[str], None]:
+    """Each fragment's own valence orbitals. Those of an SCF get the occupations of the fragment's FCI."""
+    if max(shell.momentum for own in plan.shells.values() for shell in own) > HIGHEST_MOLDEN_MOMENTUM:
+        raise InputError("the Molden format has no functions beyond g")
+    blocks, energies, occupations, names = [], [], [], []
+    for m, (site, found) in enumerate(zip(plan.sites, point.fragments)):
+        assert site.active is not None
+        blocks.append(site.active.orbitals.coefficients[:, site.active.cores :])
+        energies += list(site.active.orbitals.energies[site.active.cores :])
+        occupations += list(
+            site.active.occupations if found.active_space else np.diag(workspace.isolated(site).fci.density)
+        )
+        names += [f"{letter(m)}{k + 1}" for k in range(site.orbitals)]
+    fragments = plan.deck.fragments
+    mole = mole_of(molecule_of(plan.sites), sum(own.charge for own in fragments), high_spin(fragments) - 1)
+    coefficients = scipy.linalg.block_diag(*blocks) / norms_of(mole)[:, None]
+    return lambda name: molden.from_mo(
+        mole, name, coefficients, symm=names, ene=energies, occ=occupations, ignore_h=False
+    )
+
+
+def _write(path: Path, writer: Callable[[str], None]) -> None:
+    """An older file of that name stays until the new one is whole."""
+    if path.exists() and not path.is_file():
+        raise InputError(f"cannot write {path}: it is not a regular file")
+    temporary = temporary_beside(path)
+    try:
+        writer(str(temporary))
+        temporary.replace(path)
+    except OSError as error:
+        raise StorageError(f"cannot write {path}: {error.strerror or error}") from None
+    finally:
+        with suppress(OSError):
+            temporary.unlink()

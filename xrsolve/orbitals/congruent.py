@@ -1,0 +1,60 @@
+"""Orbitals carried from one molecule to another that a rotation or reflection makes of it."""
+
+from collections.abc import Iterator
+from functools import cache
+from itertools import product
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from pyscf import gto
+
+from xrsolve.integrals.molecule import Molecule
+from xrsolve.integrals.pyscf_backend import norms_of
+from xrsolve.numerics.arrays import Array
+
+SAME_PLACE = 4e-5  # bohr; allows for five decimals in ångström, and moves no energy by a microhartree
+
+
+def carried(coefficients: Array, source: Molecule, target: Molecule, may_turn: bool = True) -> Array | None:
+    """coefficients[basis function, orbital] of `source` for `target`, if that has its shape, in any order of atoms."""
+    if sorted(source.symbols) != sorted(target.symbols):
+        return None
+    ours, theirs = (own.coordinates - own.coordinates.mean(axis=0) for own in (source, target))
+    unlike = np.array(target.symbols)[:, None] != np.array(source.symbols)
+    for guess in (np.eye(3), *(_rotations(ours, theirs) if may_turn else ())):
+        origins = np.argmin(np.linalg.norm(theirs[:, None] - ours @ guess, axis=2) + 1e9 * unlike, axis=1)
+        rotation = guess
+        if may_turn and np.abs(ours[origins] @ guess - theirs).max() > SAME_PLACE:
+            rotation = scipy.linalg.orthogonal_procrustes(ours[origins], theirs)[0]
+        if np.abs(ours[origins] @ rotation - theirs).max() <= SAME_PLACE:
+            return _turned(coefficients, source, origins, rotation)
+    return None
+
+
+def _rotations(ours: Array, theirs: Array) -> Iterator[Array]:
+    """Each R, proper or not, for which ours @ R takes two outlying atoms onto two of theirs."""
+    first = ours[np.argmax(np.linalg.norm(ours, axis=1))]
+    second = ours[np.argmax(np.linalg.norm(np.cross(ours, first), axis=1))]
+    radii = np.linalg.norm(theirs, axis=1)
+    matching = [theirs[np.abs(radii - np.linalg.norm(own)) < 4 * SAME_PLACE] for own in (first, second)]
+    for one, other, sign in product(*matching, (1, -1)):
+        frames = [first, second, np.cross(first, second)], [one, other, sign * np.cross(one, other)]
+        yield scipy.linalg.orthogonal_procrustes(*frames)[0]
+
+
+def _turned(coefficients: Array, source: Molecule, origins: Array, rotation: Array) -> Array:
+    """Atom k of the result is atom origins[k] of the source."""
+    points, matrices = np.random.default_rng(0).normal(size=(100, 3)) / 2, {}
+    for momentum in {shell.momentum for shells in source.shells.values() for shell in shells}:
+        mole = _one_shell(momentum, source.cartesian)
+        before, after = (mole.eval_gto("GTOval", own) / norms_of(mole) for own in (points, points @ rotation))
+        matrices[momentum] = np.linalg.lstsq(after, before)[0]
+    blocks = [scipy.linalg.block_diag(*(matrices[s.momentum] for s in source.shells[own])) for own in source.symbols]
+    parts = np.split(coefficients, np.cumsum([len(own) for own in blocks])[:-1])
+    return np.vstack([blocks[atom] @ parts[atom] for atom in origins])
+
+
+@cache
+def _one_shell(momentum: int, cartesian: bool) -> Any:
+    return gto.M(atom="He", basis=[[momentum, [1.0, 1.0]]], cart=cartesian, verbose=0)

@@ -1,0 +1,114 @@
+"""What the roots are made of, in terms of the isolated fragments' eigenstates. A weight is <left| P |right>."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from xrsolve.fragment.fci import FragmentFCI
+from xrsolve.fragment.operators import Sector
+from xrsolve.fragment.space import Space, columns
+from xrsolve.numerics.arrays import Array
+from xrsolve.properties.multiplets import Multiplet, lowest_multiplets
+from xrsolve.xr.eigen import Roots
+from xrsolve.xr.model import Model
+from xrsolve.xr.products import ProductBasis
+
+SAME_LEVEL = 1e-5  # hartree; rounded coordinates split a degenerate ground state by less
+UNNAMED = 0.1  # the weight of a root, for each fragment and charge, that may be left without a name
+MOST_NAMED = 32  # multiplets for each fragment and charge
+NEGLIGIBLE = 1e-5  # amplitude
+
+Overlaps = dict[Sector, Array]  # [model state, other state]
+
+
+@dataclass(frozen=True)
+class Product:
+    """One multiplet of each fragment, and the roots' amplitudes as [product of their members, root]."""
+
+    multiplets: tuple[Multiplet, ...]
+    left: Array
+    right: Array
+
+    @property
+    def weights(self) -> Array:
+        return np.sum(self.left * self.right, axis=0)
+
+
+def characters(model: Model, roots: Roots, fragments: Sequence[FragmentFCI], pure: bool) -> dict[str, Array]:
+    """Weights that add up to 1: with charge moved; or else with no, one or more fragments out of their ground level."""
+    own_charge, grounds = [], []
+    for space, fci in zip(model.spaces, fragments):
+        energy = fci.lowest_of_spin(pure)
+        level = [own for own in lowest_multiplets(fci, 0, 1, energy + SAME_LEVEL) if own.energy > energy - SAME_LEVEL]
+        own_charge.append(_of_charge(space, fci, 0))
+        grounds.append(_overlaps(space, level)[0])
+    neutral, ground = _weights(model, roots, own_charge), _weights(model, roots, grounds)
+    one_free = ([*grounds[:m], own, *grounds[m + 1 :]] for m, own in enumerate(own_charge))
+    local = sum(_weights(model, roots, own) - ground for own in one_free)
+    return {"ground": ground, "local": local, "charge_transfer": 1 - neutral, "double": neutral - ground - local}
+
+
+def named_products(model: Model, roots: Roots, fragments: Sequence[FragmentFCI]) -> list[Product]:
+    """The products of as many of the lowest multiplets as it takes to name nearly all of each root."""
+    named = [_needed_multiplets(model, roots, m, fci) for m, fci in enumerate(fragments)]
+    overlaps, numbers = zip(*(_overlaps(space, own) for space, own in zip(model.spaces, named)))
+    basis, left, right = _projected(model, roots, overlaps)
+    places: dict[tuple[int, ...], list[int]] = defaultdict(list)
+    for block, span in basis.spans.items():
+        for place in np.flatnonzero(np.abs(right[:, span]).max(axis=0) > NEGLIGIBLE):
+            states = np.unravel_index(place, basis.shapes[block])
+            places[tuple(own[s][k] for own, s, k in zip(numbers, block, states))].append(span.start + int(place))
+    return [
+        Product(tuple(own[k] for own, k in zip(named, key)), left[:, where].T, right[:, where].T)
+        for key, where in sorted(places.items())
+    ]
+
+
+def _needed_multiplets(model: Model, roots: Roots, fragment: int, fci: FragmentFCI) -> list[Multiplet]:
+    space, unfolding, named = model.spaces[fragment], model.basis.unfolding(fragment), []
+
+    def weights(overlaps: Overlaps) -> Array:
+        sides = [
+            [own.T @ side[:, unfolding[s]] for side in (roots.left, roots.right)]
+            for s, own in overlaps.items()
+            if s in unfolding
+        ]
+        return sum((np.sum(left * right, axis=(1, 2)) for left, right in sides), np.zeros(len(roots.right)))
+
+    for charge in sorted({fci.charge(sector) for sector in unfolding}):
+        total, count = weights(_of_charge(space, fci, charge)), 0
+        found: list[Multiplet] = []
+        while count < MOST_NAMED and (total - weights(_overlaps(space, found)[0])).max() > UNNAMED / (
+            1 if count else 4
+        ):
+            found = lowest_multiplets(fci, charge, count := max(2 * count, 1))
+        named += found
+    return named
+
+
+def _of_charge(space: Space, fci: FragmentFCI, charge: int) -> Overlaps:
+    return {sector: np.eye(count) for sector, count in space.counts.items() if fci.charge(sector) == charge}
+
+
+def _overlaps(space: Space, multiplets: Sequence[Multiplet]) -> tuple[Overlaps, dict[Sector, list[int]]]:
+    """Those of the space with the multiplets' members, and the multiplet of each member."""
+    numbers = {sector: [k for k, own in enumerate(multiplets) if sector in own.members] for sector in space.counts}
+    numbers, overlaps = {sector: own for sector, own in numbers.items() if own}, {}
+    for sector, own in numbers.items():
+        members = np.array([multiplets[k].members[sector].ravel() for k in own])
+        overlaps[sector] = (members @ columns(space.states[sector])).T
+    return overlaps, numbers
+
+
+def _projected(model: Model, roots: Roots, overlaps: Sequence[Overlaps]) -> tuple[ProductBasis, Array, Array]:
+    counts = [{sector: matrix.shape[1] for sector, matrix in own.items()} for own in overlaps]
+    basis = ProductBasis(model.basis.orbitals, counts, model.basis.total)
+    left, right = ([basis.transformed(v, model.basis, overlaps) for v in own] for own in (roots.left, roots.right))
+    return basis, np.array(left), np.array(right)
+
+
+def _weights(model: Model, roots: Roots, overlaps: Sequence[Overlaps]) -> Array:
+    _, left, right = _projected(model, roots, overlaps)
+    return np.sum(left * right, axis=1)

@@ -1,0 +1,44 @@
+"""The diabatic Hamiltonian of des Cloizeaux, over the products of isolated states that dominate the roots.
+
+B[k, n] = <product k | root n>,        U = B (B^T B)^(-1/2),        H = U diag(E) U^T
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from xrsolve.numerics.arrays import Array
+from xrsolve.properties.character import Product
+
+
+@dataclass(frozen=True)
+class Diabatic:
+    """`spanned` is the least weight that any combination of the products has in the roots; `weakest` leads in that."""
+
+    products: list[Product]
+    matrix: Array
+    spanned: float
+    weakest: Product
+
+
+def diabatic_hamiltonian(products: Sequence[Product], roots: Array, energies: Array) -> Diabatic | None:
+    """For some `roots` of one spin, with these energies; None if there are fewer products than those.
+
+    Such roots have only one coupling of a product's spins, or a few beside further fragments, which an SVD finds.
+    """
+    owners, rows = [], []
+    for product in products:
+        for coupling in np.linalg.svd(product.right[:, roots], full_matrices=False)[0].T:
+            owners.append(product)
+            rows.append(coupling * np.sign(coupling[np.argmax(np.abs(coupling) > 0.2)]) @ product.right[:, roots])
+    if len(rows) < len(roots):
+        return None
+    chosen = np.sort(scipy.linalg.qr(np.array(rows).T, mode="r", pivoting=True)[1][: len(roots)])
+    left, lengths, right = np.linalg.svd(np.array(rows)[chosen])
+    matrix = (left @ right * (energies - energies[0])) @ (left @ right).T
+    matrix, order = (matrix + matrix.T) / 2, np.argsort(np.diag(matrix).round(6), kind="stable")
+    weakest = owners[chosen[np.argmax(np.abs(left[:, -1]))]]
+    matrix = matrix[np.ix_(order, order)] + energies[0] * np.eye(len(order))
+    return Diabatic([owners[k] for k in chosen[order]], matrix, float(lengths[-1] ** 2), weakest)

@@ -1,0 +1,27 @@
+"""Dipoles and oscillator strengths, f_n = 2/3 (E_n - E_0) <l_0| mu |c_n> . <l_n| mu |c_0>."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xrsolve.numerics.arrays import Array
+from xrsolve.xr.eigen import Roots
+from xrsolve.xr.model import Model
+
+
+@dataclass(frozen=True)
+class Dipole:
+    """mu = fixed + sum one_body[axis, p, q] c_p a^q about the origin, `fixed` being that of the nuclei and cores."""
+
+    fixed: Array
+    one_body: Array
+
+    def matrices(self, model: Model, roots: Roots) -> Array:
+        """<left_m| mu |right_n> as [axis, m, n]."""
+        images = (model.multiplier(model.hamiltonian.one_body_terms(own))(roots.right) for own in self.one_body)
+        return np.array([roots.left @ own.T + fixed * np.eye(len(own)) for own, fixed in zip(images, self.fixed)])
+
+
+def oscillator_strengths(matrices: Array, energies: Array) -> Array:
+    """From the lowest root. Rounding can make a vanishing product of two different sides negative."""
+    return np.maximum(2 / 3 * (energies - energies[0]) * np.sum(matrices[:, 0] * matrices[:, :, 0], axis=0), 0.0)

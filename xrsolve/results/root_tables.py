@@ -1,0 +1,73 @@
+"""The roots of one point for the terminal: their energies and intensities, what they are, and their couplings."""
+
+from math import hypot
+from typing import Any
+
+from rich.console import RenderableType
+from rich.text import Text
+
+from xrsolve.results.cells import micro, plain_table
+from xrsolve.results.types import CHARACTERS, Result, RootResult
+from xrsolve.results.units import DEBYE, ELECTRONVOLTS, WAVENUMBERS
+
+COUPLING_COLUMNS = 4  # what 80 characters hold beside the labels
+
+
+def root_tables(result: Result) -> list[RenderableType]:
+    parts: list[RenderableType] = []
+    if len(result.roots) > 1:
+        parts += ["", _energies(result)]
+        parts += ["", _characters(result.roots)] if result.roots[0].character else []
+    elif dipole := _debye(result.roots[0]):
+        parts.append(Text(f"Dipole: {dipole} D", style="dim"))
+    if (coupling := result.exchange_coupling) is not None:
+        parts += ["", Text(f"J = {coupling * WAVENUMBERS:.4f} cm⁻¹ ({micro(coupling)} µEh), for H = −2 J S_A·S_B")]
+    return parts + (_couplings(result.couplings, result.energies[0]) if result.couplings else [])
+
+
+def _energies(result: Result) -> RenderableType:
+    roots = result.roots
+    strengths = [own.oscillator_strength for own in roots]
+    columns = {
+        "Root": [str(k) for k in range(len(roots))],
+        "Energy / Eh": [f"{own.energy:.9f}" for own in roots],
+        "2S+1": [str(own.multiplicity or "") for own in roots],
+        "<S²>": [f"{abs(own):.3f}" for own in result.spin_squares],
+        "ΔE / eV": [f"{own.excitation_energy * ELECTRONVOLTS:.5f}" for own in roots],
+        "f": ["" if own is None else f"{own:.4f}" for own in strengths],
+        "Dipole / D": [_debye(own) for own in roots],
+        "− FCI / µEh": [micro(own.energy - own.references["fci"]) if "fci" in own.references else "" for own in roots],
+    }
+    shown = {header: cells for header, cells in columns.items() if any(cells)}
+    return plain_table(shown, zip(*shown.values()))
+
+
+def _characters(roots: list[RootResult]) -> RenderableType:
+    rows = [
+        [str(k), *(f"{(root.character or {})[kind]:.0%}" for kind in CHARACTERS)]
+        + [", ".join(f"{weight:.0%} {name}" for name, weight in root.leading.items())]
+        for k, root in enumerate(roots)
+    ]
+    return plain_table(["Root", "Ground", "Local", "CT", "Double", "Leading products"], rows, worded=5)
+
+
+def _couplings(couplings: dict[str, Any], lowest: float) -> list[RenderableType]:
+    """The lower triangle of each multiplicity's block, a few columns at a time."""
+    parts: list[RenderableType] = []
+    labels, matrix, spins = (couplings[key] for key in ("labels", "matrix", "multiplicities"))
+
+    def cell(j: int, k: int) -> str:
+        return "" if j < k else f"{1000 * ELECTRONVOLTS * (matrix[j][k] - lowest * (j == k)):z.2f}"
+
+    for spin in dict.fromkeys(spins):
+        states = [k for k, own in enumerate(spins) if own == spin]
+        parts += ["", Text(f"Diabatic Hamiltonian of multiplicity {spin or '?'} in meV, from the lowest root")]
+        for first in range(0, len(states), COUPLING_COLUMNS):
+            shown = states[first : first + COUPLING_COLUMNS]
+            rows = [[f"{j + 1} {labels[j]}", *(cell(j, k) for k in shown)] for j in states[first:]]
+            parts += [""] * bool(first) + [plain_table(["", *(str(k + 1) for k in shown)], rows)]
+    return parts
+
+
+def _debye(root: RootResult) -> str:
+    return "" if root.dipole is None else f"{hypot(*root.dipole) * DEBYE:.3f}"
