@@ -12,6 +12,8 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.davidson import davidson, floored
 
 GRADIENT = 1e-9
+SETTLED = 1e-7  # the gradient that will do where rounding or a flat direction allows no less
+NEWTON_CYCLES = 40
 FLAT = 1e-5  # hartree per square radian; turning a degenerate open shell costs nothing, to within this
 LOWER = 1e-8  # hartree; what counts as another solution
 MOST_DESCENTS = 12
@@ -23,10 +25,8 @@ def run_scf(field: Any, density: Array | None, gradient: float) -> Any:
     field.conv_tol, field.conv_tol_grad = max(1e-12, gradient * 1e-4), gradient
     field.max_cycle, field.chkfile = 200, None
     field.kernel(density)
-    if not _stationary(field):
-        field = field.newton().run(field.mo_coeff, field.mo_occ).undo_soscf()
     field.converged = _stationary(field)
-    return field
+    return field if field.converged else _by_newton(field, field.mo_coeff)
 
 
 def lowest_minimum(field: Any) -> Any | None:
@@ -75,10 +75,17 @@ def _descended(field: Any) -> Any:
         orbitals = downhill(field)
         if orbitals is None and field.converged:
             return field
-        field = field.newton().run(field.mo_coeff if orbitals is None else orbitals, field.mo_occ).undo_soscf()
-        field.converged = _stationary(field)
+        field = _by_newton(field, field.mo_coeff if orbitals is None else orbitals)
+    return field
+
+
+def _by_newton(field: Any, orbitals: Array) -> Any:
+    """With its default thresholds, PySCF's inner solver stalls at a gradient of 1e-6."""
+    solver = field.newton().set(ah_conv_tol=1e-20, ah_lindep=1e-22, max_cycle=NEWTON_CYCLES)
+    field = solver.set(conv_tol=1e-10, conv_tol_grad=SETTLED).run(orbitals, field.mo_occ).undo_soscf()
+    field.converged = _stationary(field)
     return field
 
 
 def _stationary(field: Any) -> bool:
-    return bool(field.converged or np.linalg.norm(field.get_grad(field.mo_coeff, field.mo_occ)) < 1e-7)
+    return bool(field.converged or np.linalg.norm(field.get_grad(field.mo_coeff, field.mo_occ)) < SETTLED)
