@@ -14,7 +14,7 @@ $(INSTALLED): pyproject.toml
 
 run: $(INSTALLED)
 	mkdir -p build
-	$(BIN)/xrsolve run inputs/be2.yaml -o build/be2.h5 --force
+	$(BIN)/xrsolve run inputs/ethylene_dimer.yaml -o build/ethylene_dimer.h5 --force
 
 test: $(INSTALLED)
 	$(BIN)/python -m pytest --numprocesses 2
@@ -33,6 +33,7 @@ bench-long: $(INSTALLED)
 	$(BIN)/python benchmarks/real_bases.py
 	$(BIN)/python benchmarks/random_search.py
 	$(BIN)/python benchmarks/beyond_fci.py
+	$(BIN)/python benchmarks/molecules.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/trimers.py
 	$(BIN)/python benchmarks/many_fragments.py

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import scipy.linalg
 from pyscf import ao2mo, fci, gto, scf
+from scipy.spatial.transform import Rotation
 
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.workspace import Workspace
@@ -21,6 +22,8 @@ INPUTS = Path(__file__).parents[1] / "inputs"
 DATA = Path(__file__).parent / "data"
 REFERENCE = json.loads((DATA / "reference.json").read_text())
 MICRO = 1e-6
+ETHYLENE = "C 0.67 0 0; C -0.67 0 0; H 1.23 0.93 0; H 1.23 -0.93 0; H -1.23 0.93 0; H -1.23 -0.93 0"
+FORMALDEHYDE = "C 0 0 0; O 1.21 0 0; H -0.58 0.94 0; H -0.58 -0.94 0"
 
 
 def random_hamiltonian(orbitals, sectors, seed, strength=0.15):
@@ -62,6 +65,18 @@ def beryllium(*positions, **keys):
 def system_of(deck):
     plan = Plan.of(read_deck(deck))
     return plan, Workspace("pyscf", 2**30).system(plan.sites)
+
+
+def placed(geometry, seed=None, shift=(0, 0, 0), order=slice(None)):
+    """The atoms turned at random, reflected too for an odd seed, then shifted and listed in another order."""
+    symbols, *columns = zip(*(line.split() for line in geometry.split(";")))
+    rotation = np.eye(3) if seed is None else Rotation.random(random_state=seed).as_matrix() * (-1) ** seed
+    positions = np.array(columns, float).T @ rotation + shift
+    return "; ".join(np.array([f"{s} {x:.8f} {y:.8f} {z:.8f}" for s, (x, y, z) in zip(symbols, positions)])[order])
+
+
+def warned(result, *phrases):
+    return any(all(phrase in warning for phrase in phrases) for warning in result.warnings)
 
 
 def ghosted(geometry):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from random_systems import ROUNDING, dense_energies, random_deck
-from systems import MICRO, REFERENCE, deck_of
+from systems import MICRO, REFERENCE, deck_of, warned
 
 import xrsolve
 from xrsolve.errors import LimitError
@@ -17,10 +17,6 @@ LITHIUM_HYDRIDE = [{"geometry": "Li 0 0 0", "charge": 1, "frozen_core": 0}, {"ge
 
 def hard(name, **keys):
     return HARD[name]["deck"] | {"integrals": "pyscf"} | keys
-
-
-def warned(result, *phrases):
-    return any(all(phrase in warning for phrase in phrases) for warning in result.warnings)
 
 
 @pytest.mark.parametrize("name", [name for name in HARD if name not in CLUSTERS])

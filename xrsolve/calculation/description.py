@@ -41,7 +41,7 @@ def describe_roots(
         described.append(
             {
                 "multiplicity": multiplicity_of(squares[k], sum(model.hamiltonian.total)),
-                "character": {kind: float(np.clip(own[k], 0, 1)) for kind, own in weights.items()},
+                "character": {kind: float(own[k]) for kind, own in weights.items()},
                 "leading": {name(own): float(own.weights[k]) for own in leading if own.weights[k] > LEADING},
             }
         )

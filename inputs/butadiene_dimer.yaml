@@ -1,0 +1,8 @@
+title: Butadiene dimer
+basis: 6-31g
+fragments:
+  - {xyz: butadiene_a.xyz, active_space: pi}
+  - {xyz: butadiene_b.xyz, active_space: pi}
+xr:
+  multiplicity: 1
+  roots: 8

@@ -1,0 +1,151 @@
+"""FCIDUMP files in, and FCIDUMP and Molden files out."""
+
+import re
+import shutil
+
+import numpy as np
+import pytest
+from commands import xrsolve_command
+from pyscf import fci
+from pyscf.tools import fcidump, molden
+from systems import DATA, ETHYLENE, FORMALDEHYDE, MICRO, deck_of, placed, warned
+
+import xrsolve
+from xrsolve.integrals.fcidump import parse_fcidump
+
+FRAGMENTS = [{"orbitals": "1-3", "electrons": 4}, {"orbitals": [4, 5], "electrons": 2}]
+
+
+@pytest.fixture(scope="module")
+def exported(tmp_path_factory):
+    """A folder with out.h5, out.fcidump and out.molden, and the result."""
+    folder = tmp_path_factory.mktemp("exported")
+    first = {"geometry": placed(FORMALDEHYDE, 2, (0.3, 0.2, 3.6)), "active_space": {"select": "7-9", "optimize": False}}
+    deck = deck_of({"O": "6-31g*", "default": "sto-3g"}, first, {"geometry": ETHYLENE, "active_space": "pi"})
+    result = xrsolve.run(deck | {"cartesian": True, "xr": {"roots": 5}}, folder / "out.h5")
+    xrsolve_command(folder, "export", "out.h5", "--fcidump", "out.fcidump", "--molden", "out.molden")
+    return folder, result
+
+
+def pyscf_energies(path, roots):
+    data = fcidump.read(str(path), verbose=False)
+    electrons = (data["NELEC"] + data["MS2"]) // 2, (data["NELEC"] - data["MS2"]) // 2
+    solver = fci.direct_spin1.FCI().set(pspace_size=1000)
+    return np.atleast_1d(
+        solver.kernel(data["H1"], data["H2"], data["NORB"], electrons, ecore=data["ECORE"], nroots=roots)[0]
+    )
+
+
+def run_text(tmp_path, text, fragments=FRAGMENTS, **keys):
+    (tmp_path / "given").write_text(text)
+    return xrsolve.run({"fcidump": tmp_path / "given", "fragments": fragments, **keys})
+
+
+def test_pyscf_reads_back_the_energies_and_orbitals(exported):
+    folder, result = exported
+    assert result.energies == pytest.approx(pyscf_energies(folder / "out.fcidump", 5), abs=MICRO, rel=0)
+    mole, _, orbitals, occupations, *_ = molden.load(str(folder / "out.molden"))
+    assert occupations == pytest.approx(
+        sum((own.active_space["occupations"] for own in result.fragments), []), abs=1e-5
+    )
+    stored, overlap = xrsolve.load_arrays(folder / "out.h5", member="fragments/0/orbitals"), mole.intor("int1e_ovlp")
+    np.testing.assert_allclose((orbitals.T * np.diag(overlap) ** 0.5)[:3, : len(stored)], stored.T[-3:], atol=1e-9)
+    np.testing.assert_allclose(np.diag(orbitals.T @ overlap @ orbitals), 1, atol=1e-9)
+
+
+def test_a_point_of_an_old_scan_is_exported(tmp_path):
+    path = shutil.copy(DATA / "version1.h5", tmp_path / "old.h5")
+    with pytest.raises(xrsolve.InputError, match="--index"):
+        xrsolve.export(path, fcidump=tmp_path / "out")
+    with pytest.raises(xrsolve.InputError, match="different names"):
+        xrsolve.export(path, fcidump=path, index=1)
+    xrsolve.export(path, fcidump=tmp_path / "out", molden=tmp_path / "orbitals", index=1)
+    assert pyscf_energies(tmp_path / "out", 1)[0] == pytest.approx(xrsolve.load(path)[1].references["fci"], abs=1e-8)
+    assert molden.load(str(tmp_path / "orbitals"))[3].sum() == pytest.approx(3, abs=1e-4)
+
+
+def test_a_dump_gives_the_same_roots_in_any_order_of_its_orbitals(exported, tmp_path):
+    folder, known = exported
+    fragments = [{"orbitals": [5, 4], "electrons": 2}, {"orbitals": "3, 1-2", "electrons": 4}]
+    deck = {"fcidump": folder / "out.fcidump", "fragments": fragments, "xr": {"roots": 5}, "references": ["fci"]}
+    result = xrsolve.run(deck, tmp_path / "out.h5")
+    assert result.energies == pytest.approx(known.energies, abs=MICRO, rel=0)
+    assert result.references["fci"] == pytest.approx(known.energy, abs=MICRO)
+    assert [own.character["local"] for own in result.roots] == pytest.approx(
+        [own.character["local"] for own in known.roots], abs=0.01
+    )
+    assert (result.interaction_energy, result.roots[1].dipole, result.roots[1].oscillator_strength) == (None,) * 3
+    assert not result.warnings
+    assert xrsolve.run(deck, tmp_path / "out.h5", resume=True) == result
+    assert " nan" not in xrsolve_command(tmp_path, "show", "out.h5").stdout
+    xrsolve_command(tmp_path, "plot", "out.h5")
+
+
+def as_molpro(text):
+    body = re.sub(r"(?m)^ *(\S+)", lambda own: f"{float(own[1]):.16E}".replace("E", "D"), text.partition("&END\n")[2])
+    return " &FCI NORB=  5,NELEC=  6,MS2= 0,\n  ORBSYM=1,1,1,\n 1,1\n  ISYM=1,\n /\n" + body
+
+
+def as_psi4(text):
+    *integrals, constant = text.partition("&END\n")[2].splitlines()
+    header = "&FCI\nNORB=5,\nNELEC=6,\nMS2=0,\nUHF=.FALSE.,\nORBSYM=1,1,1,1,1,\nISYM=1,\n&END"
+    return "\n".join([header, *integrals, "-0.51E+00 1 0 0 0", "0.3 5 0 0 0", constant])
+
+
+@pytest.mark.parametrize(
+    "dialect", [as_molpro, as_psi4, str.lower, lambda text: text.replace("\n &END", " IGENERAL=1 /")]
+)
+def test_dialects(exported, dialect):
+    text = (exported[0] / "out.fcidump").read_text()
+    for found, known in zip(*(vars(parse_fcidump(own).integrals).values() for own in (dialect(text), text))):
+        np.testing.assert_allclose(found, known, atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "cause"),
+    [
+        (lambda text: text.replace("ISYM", "UHF=.TRUE., ISYM"), "unrestricted"),
+        (lambda text: text.replace("ISYM", "IUHF=1, ISYM"), "unrestricted"),
+        (lambda text: text + text.partition("&END")[2], "unrestricted"),
+        (lambda text: text + "0.5 1 2 1 1", "two values"),
+        (lambda text: text + "0.5 6 1 1 1", "index 6"),
+        (lambda text: text.replace("&END\n", "&END\n\n0.5 1 x 1 1\n"), "line 6: '0.5 1 x 1 1'"),
+        (lambda text: text.replace("NELEC", "N"), "NELEC"),
+    ],
+)
+def test_bad_files_are_refused(exported, tmp_path, spoil, cause):
+    with pytest.raises(xrsolve.InputError, match=cause):
+        run_text(tmp_path, spoil((exported[0] / "out.fcidump").read_text()))
+
+
+def test_a_file_cut_anywhere_is_refused(exported):
+    text = (exported[0] / "out.fcidump").read_text().rstrip()
+    for length in [*range(0, len(text), 37), *range(len(text) - 80, len(text))]:
+        with pytest.raises(ValueError, match="truncated"):
+            parse_fcidump(text[:length])
+
+
+@pytest.mark.parametrize(
+    ("second", "keys", "cause"),
+    [
+        ({"orbitals": "3-5"}, {}, "orbital 3 is in fragment 0 too"),
+        ({"orbitals": [4]}, {}, "orbital 5 is in no fragment"),
+        ({"orbitals": "4-6"}, {}, "NORB = 5"),
+        ({"electrons": 1}, {}, "NELEC = 6"),
+        ({"electrons": 6}, {}, "cannot be in 2 orbitals"),
+        ({"geometry": "He 0 0 0"}, {}, "no atoms"),
+        ({}, {"counterpoise": True}, "no atoms"),
+        ({}, {"many_body": {"method": "increments"}}, "use direct"),
+    ],
+)
+def test_bad_partitions_are_refused(exported, tmp_path, second, keys, cause):
+    with pytest.raises(xrsolve.InputError, match=cause):
+        run_text(tmp_path, (exported[0] / "out.fcidump").read_text(), [FRAGMENTS[0], FRAGMENTS[1] | second], **keys)
+
+
+def test_doubtful_partitions_are_named_and_still_exact(exported, tmp_path):
+    fragments = [{"orbitals": [1, 2, 4], "electrons": 4}, {"orbitals": [3, 5], "electrons": 2}]
+    result = run_text(tmp_path, (exported[0] / "out.fcidump").read_text().replace("MS2=0", "MS2=2"), fragments)
+    assert result.energy == pytest.approx(exported[1].energy, abs=MICRO)
+    assert warned(result, "orbitals 4 and 5", "localized")
+    assert warned(result, "MS2 = 2")
