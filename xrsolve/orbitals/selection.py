@@ -119,10 +119,10 @@ def _by_projection(molecule: Molecule, field: Any, space: ActiveSpaceKeys, block
     doubly, singly, empty = (
         Ranked(own, np.zeros(0), own.shape[1]).ranked_by(own.T @ cross @ cross.T @ own) for own in blocks
     )
-    # A target that is shared between a bond and its antibond goes to the empty one, which correlates the others.
-    scores = np.concatenate([doubly.scores, 2 * empty.scores])
+    # Of a target that a full and an empty orbital share, a fifth suffices for the empty one: it correlates the rest.
+    scores = np.concatenate([doubly.scores, 4 * empty.scores])
     best = np.argsort(-scores)[: max(targets.shape[1] - np.count_nonzero(singly.scores > 0.5), 0)]
-    best = best[scores[best] > 2 * LEAST_PROJECTION]
+    best = best[scores[best] > 4 * LEAST_PROJECTION]
     filled = int(np.count_nonzero(best < doubly.count))
     return [replace(doubly, count=filled), replace(empty, count=len(best) - filled)]
 
