@@ -14,7 +14,7 @@ from xrsolve.deck.text import printable
 from xrsolve.jobs.progress import Progress
 from xrsolve.results.types import Result
 
-LINE_SECONDS = 2.0  # the least time between two plain lines about pieces or steps
+LINE_SECONDS = 2.0  # the least time between two plain lines about pieces
 
 
 def print_report(report: RenderableType) -> None:
@@ -54,7 +54,7 @@ class TerminalProgress(Progress):
 
     def step(self, text: str) -> None:
         self._bars.update(self._steps, description=printable(text))
-        if not self._live and monotonic() - self._last_line > LINE_SECONDS:
+        if not self._live:
             self._say(text)
 
     def iteration(self, number: int, change: float | None, states: tuple[int, ...]) -> None:

@@ -10,8 +10,9 @@ from pyscf import fci, mcscf, scf
 
 from xrsolve.deck.model import Fragment
 from xrsolve.errors import InputError, LimitError, XRError
+from xrsolve.integrals.fitting import LowRankFitting
 from xrsolve.integrals.molecule import Molecule, Orbitals
-from xrsolve.integrals.pyscf_backend import HELD_FUNCTIONS, fitting_basis, mole_of, norms_of, working_megabytes
+from xrsolve.integrals.pyscf_backend import fitting_basis, mole_of, norms_of, working_megabytes
 from xrsolve.integrals.stability import lowest_minimum, run_scf
 from xrsolve.numerics.arrays import Array
 from xrsolve.orbitals.selection import Selection, select_orbitals
@@ -21,6 +22,7 @@ GRADIENT = 2e-6  # excited states of the whole system err by about a tenth of th
 MOST_CYCLES = 60
 DRIFTED = 0.6  # the weight of the selected space in an active orbital, below which it is another orbital
 MOST_DETERMINANTS = 2e7
+LARGE = 80  # basis functions, from which checking an SCF for stability costs more than the CASSCF that follows
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ def active_orbitals(
     space = fragment.active_space
     assert space is not None
     report(f"SCF in {molecule.functions} functions")
-    field = _mean_field(molecule, fragment, memory, only_a_start=space.optimize)
+    field = _mean_field(molecule, fragment, memory, space.optimize, report)
     chosen = select_orbitals(molecule, field, space, fragment.frozen_core)
     electrons = tuple(count - chosen.cores for count in fragment.electrons)
     solver = _solved(field, chosen, electrons, space.optimize, space.average, report)
@@ -62,16 +64,20 @@ def active_orbitals(
     return ActiveOrbitals(Orbitals(orbitals * norms_of(field.mol)[:, None], energies), -values, tuple(warnings))
 
 
-def _mean_field(molecule: Molecule, fragment: Fragment, memory: int, only_a_start: bool) -> Any:
+def _mean_field(
+    molecule: Molecule, fragment: Fragment, memory: int, only_a_start: bool, report: Callable[[str], None]
+) -> Any:
     """With its orbitals in the order, and by the rule, of any other fragment's."""
     mole = mole_of(molecule, fragment.charge, fragment.multiplicity - 1)
     mole.max_memory = working_megabytes(memory)
     field = scf.rohf.ROHF(mole) if mole.spin else scf.hf.RHF(mole)
     if molecule.fitting:
-        field = field.density_fit(fitting_basis(molecule, mole))
-    # In a large molecule the check for stability costs more than the CASSCF, which relaxes the orbitals anyway.
-    unchecked = only_a_start and molecule.functions > HELD_FUNCTIONS / 2
-    field = run_scf(field, None, 1e-6) if unchecked else lowest_minimum(field)
+        field = field.density_fit(with_df=LowRankFitting(mole, fitting_basis(molecule, mole)))
+    if large := molecule.functions > LARGE:
+        field.callback = lambda state: report(
+            f"SCF cycle {state.get('cycle', 0) + 1}, gradient {state['norm_gorb']:.1e}"
+        )
+    field = run_scf(field, None, 1e-4) if large and only_a_start else lowest_minimum(field)
     if field is None or not field.converged:
         raise XRError("the SCF did not converge in PySCF")
     order, norms = np.lexsort((field.mo_energy, -field.mo_occ)), norms_of(mole)[:, None]

@@ -47,7 +47,7 @@ def characters(model: Model, roots: Roots, fragments: Sequence[FragmentFCI], pur
     neutral, ground = _weights(model, roots, own_charge), _weights(model, roots, grounds)
     one_free = ([*grounds[:m], own, *grounds[m + 1 :]] for m, own in enumerate(own_charge))
     local = sum(_weights(model, roots, own) - ground for own in one_free)
-    weights = np.maximum([ground, local, 1 - neutral, neutral - ground - local], 0.0)  # two unlike sides can go below
+    weights = np.array([ground, local, 1 - neutral, neutral - ground - local]).clip(0)  # unlike sides can go below
     return dict(zip(("ground", "local", "charge_transfer", "double"), weights / weights.sum(axis=0)))
 
 
