@@ -4,12 +4,12 @@ import json
 import sys
 import time
 
-from pyscf import cc, fci
-
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.references import canonical_integrals, mean_field
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.reader import read_deck
+
+from pyscf import cc, fci  # isort: skip (after xrsolve, which picks faster BLAS kernels for it)
 
 MEMORY = 8 * 10**9
 

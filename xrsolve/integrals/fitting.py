@@ -5,7 +5,10 @@ from typing import Any
 import numpy as np
 from pyscf import df, lib
 
+from xrsolve.numerics.arrays import Array
+
 NEGLIGIBLE = 1e-13  # of the largest eigenvalue
+BLOCK = 32  # auxiliary functions at a time
 
 
 class LowRankFitting(df.DF):
@@ -24,3 +27,36 @@ class LowRankFitting(df.DF):
         parts = lib.tag_array(orbitals * filled[:, None] @ orbitals.mT, mo_coeff=orbitals, mo_occ=filled)
         found = super().get_jk(parts, 1, with_j, with_k, *more, **keys)
         return tuple(np.subtract(*np.split(own, 2)).reshape(np.shape(dm)) for own in found)
+
+
+def fitted_response(solver: Any, orbitals: Array, turn: Array, density: Array, integrals: Any) -> tuple[Array, Array]:
+    """PySCF's `update_jk_in_ah`: how 2 J - K answers a `turn` of the orbitals, in the active and the core rows.
+
+    The change of a density is C X^T + X C^T over the occupied orbitals C, and only (2 J - K) C is wanted of it:
+
+        (K C)[m, i] = sum B[P, m, j] X[n, j] B[P, n, i] + (P|mn) X[n, j] B[P, j, i],      B[P, m, i] = (P|mn) C[n, i]
+
+    That is a quarter of the work of K itself. B is kept with the `integrals`, which belong to these orbitals.
+    """
+    cores, functions = solver.ncore, len(orbitals)
+    occupied = np.ascontiguousarray(orbitals[:, : cores + solver.ncas])
+    of_cores, of_active = np.zeros((2, *occupied.shape))
+    of_cores[:, :cores] = orbitals[:, cores:] @ turn[:cores, cores:].T
+    of_active[:, cores:] = orbitals @ (density @ turn[cores : cores + solver.ncas]).T
+    changes = (2 * of_cores + of_active, slice(cores)), (of_cores, slice(cores, None))
+    kept, response = vars(integrals).setdefault("half_transformed", {}), np.zeros_like(occupied)
+    for number, packed in enumerate(solver.with_df.loop(BLOCK)):
+        whole = lib.unpack_tril(packed).reshape(-1, functions)
+        if number not in kept:
+            half = lib.dot(whole, occupied).reshape(len(packed), functions, -1)
+            kept[number] = np.ascontiguousarray(half.transpose(1, 0, 2)), occupied.T @ half
+        half, both = kept[number]  # as [m, P, i] and [P, j, i]
+        for change, rows in changes:
+            mixed = lib.dot(change.T, half.reshape(functions, -1)).reshape(len(change.T), len(packed), -1)
+            response[:, rows] += 4 * np.einsum("jpj->p", mixed) @ half[:, :, rows]
+            pairs = len(packed) * occupied.shape[1]
+            response[:, rows] -= half.reshape(functions, pairs) @ mixed[:, :, rows].transpose(1, 0, 2).reshape(
+                pairs, -1
+            )
+            response[:, rows] -= lib.dot(whole.T, (change @ both[:, :, rows]).reshape(len(whole), -1))
+    return density @ response[:, cores:].T @ orbitals, response[:, :cores].T @ orbitals[:, cores:]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from math import comb
 from typing import Any
 
@@ -10,7 +11,7 @@ from pyscf import fci, mcscf, scf
 
 from xrsolve.deck.model import Fragment
 from xrsolve.errors import InputError, LimitError, XRError
-from xrsolve.integrals.fitting import LowRankFitting
+from xrsolve.integrals.fitting import LowRankFitting, fitted_response
 from xrsolve.integrals.molecule import Molecule, Orbitals
 from xrsolve.integrals.pyscf_backend import fitting_basis, mole_of, norms_of, working_megabytes
 from xrsolve.integrals.stability import lowest_minimum, run_scf
@@ -110,6 +111,8 @@ def _solved(
             None,
         )
         solver.ah_conv_tol, solver.ah_lindep = 1e-16, 1e-18  # the defaults stall at a gradient of 1e-5
+        if hasattr(field, "with_df") and chosen.cores:
+            solver.update_jk_in_ah = partial(fitted_response, solver)
         solver.callback = lambda state: _report_cycle(state, name, report)
     solver.kernel(chosen.orbitals)
     if not solver.converged:

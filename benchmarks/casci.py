@@ -1,0 +1,43 @@
+"""casci.py DECK: time PySCF's singlet CASCI kernel in the point group, on the deck's active spaces."""
+
+import json
+import sys
+import time
+
+import numpy as np
+
+from xrsolve.calculation.active_spaces import with_active_spaces
+from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.references import mean_field
+from xrsolve.calculation.sites import molecule_of
+from xrsolve.calculation.workspace import Workspace
+from xrsolve.deck.reader import read_deck
+from xrsolve.integrals.pyscf_backend import mole_of
+from xrsolve.numerics.arrays import transform_axes
+
+from pyscf import fci  # isort: skip (after xrsolve, which picks faster BLAS kernels for it)
+
+MEMORY = 8 * 10**9
+
+
+class InPlace:
+    def run(self, stage, work, pieces):
+        return {key: work(workspace, piece) for key, piece in pieces.items()}
+
+
+workspace = Workspace("pyscf", MEMORY, 2)
+sites = with_active_spaces(workspace, Plan.of(read_deck(sys.argv[1])), InPlace()).sites
+system, molecule = workspace.system(sites, mixed=True), molecule_of(sites)
+mole, field = mole_of(molecule, 0, 0, [0] * len(molecule.symbols)), mean_field(system, MEMORY)
+overlap, fock, blocks = mole.intor("int1e_ovlp"), field.get_fock(), []
+for functions in mole.symm_orb:
+    cross = functions.T @ overlap @ system.orbitals
+    weights, vectors = np.linalg.eigh(cross.T @ np.linalg.solve(functions.T @ overlap @ functions, cross))
+    own = vectors[:, weights > 0.5]
+    blocks.append(own @ np.linalg.eigh(own.T @ fock @ own)[1])
+orbitals, irreps = np.hstack(blocks), np.repeat(mole.irrep_id, [own.shape[1] for own in blocks])
+integrals = orbitals.T @ system.valence.one_body @ orbitals, transform_axes(system.valence.two_body, [orbitals] * 4)
+solver = fci.direct_spin0_symm.FCI(mole).set(wfnsym=0, orbsym=irreps, conv_tol=1e-7)
+begun = time.perf_counter()
+energy = solver.kernel(*integrals, len(irreps), system.hamiltonian.total, ecore=system.valence.constant)[0]
+print(json.dumps({"energy": energy, "seconds": time.perf_counter() - begun, "group": mole.groupname}))

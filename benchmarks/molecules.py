@@ -1,0 +1,72 @@
+"""molecules.py [errors] [casci] [dmrg]: active spaces of molecules against reference values, PySCF and block2."""
+
+import json
+import sys
+import tempfile
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+from measure import HERE, INPUTS, REFERENCE, header, measured, row, states, warm_up, xrsolve
+
+from xrsolve import export
+
+MOLECULES = REFERENCE["molecules"]
+
+
+def deck_file(deck):
+    (folder / "deck.yaml").write_text(json.dumps(deck))
+    return folder / "deck.yaml"
+
+
+def errors():
+    header("System", "2S+1", "Roots", "Orbitals and integrals / s", "XR / s", "Largest error / µEh", "In f")
+    for name in (own for own in MOLECULES if own != "naphthalene_dimer"):
+        known = MOLECULES[name]
+        for spin, energies in known["energies"].items():
+            result = xrsolve(
+                "run", deck_file(known["deck"] | {"xr": {"multiplicity": spin, "roots": len(energies)}})
+            ).data
+            strengths = [own["oscillator_strength"] or 0 for own in result["roots"]]
+            misses = [np.abs(np.subtract(result["energies"], energies)).max() * 1e6]
+            misses.append(np.abs(np.subtract(strengths, known["oscillator_strengths"].get(spin, 0))).max())
+            row(f"`{name}`", spin, len(energies), result["seconds"]["integrals"], result["seconds"]["solve"], *misses)
+
+
+def casci():
+    deck, exact = deck_file(MOLECULES["benzene_dimer"]["deck"]), MOLECULES["benzene_dimer"]["energies"]["1"][0]
+    ours, theirs = xrsolve("run", deck), measured(HERE / "casci.py", deck)
+    seconds = ours.data["seconds"]["solve"]
+    header("Benzene dimer", "Seconds", "÷ XR", "Error / µEh")
+    row(f"XR, {states(ours.data)} states", seconds, 1, (ours.data["energy"] - exact) * 1e6)
+    peer = theirs.data
+    row(f"PySCF, {peer['group']}", peer["seconds"], peer["seconds"] / seconds, (peer["energy"] - exact) * 1e6)
+
+
+def dmrg():
+    best = xrsolve("run", INPUTS / "naphthalene_dimer.yaml", "-o", folder / "dimer.h5")
+    print(
+        f"\nWhole run: {best.data['energy']:.9f} Eh, estimate {best.data['error_estimate']:.1e}, {best.data['seconds']}"
+    )
+    export(folder / "dimer.h5", fcidump=folder / "dimer.fcidump")
+    fragments = [{"orbitals": own, "electrons": 10} for own in ("1-10", "11-20")]
+    deck = deck_file({"fcidump": "dimer.fcidump", "fragments": fragments})
+    header("Naphthalene dimer", "Seconds", "MB", "Above the first row / µEh")
+    for name, run in [("default", best)] + [
+        (f"`filter` {own}", xrsolve("run", deck, overrides=[f"solver.filter={own}"])) for own in ("1e-7", "1e-6")
+    ]:
+        above = (run.data["energy"] - best.data["energy"]) * 1e6
+        row(f"XR, {name}, {states(run.data)} states", run.data["seconds"]["solve"], run.megabytes, above)
+    if not find_spec("block2"):
+        sys.exit('block2 is not installed: pip install ".[benchmarks]"')
+    peer = measured(HERE / "dmrg.py", folder / "dimer.fcidump", 10, 500)
+    for stage in peer.data:
+        megabytes = peer.megabytes if stage is peer.data[-1] else ""
+        row(f"block2, M = {stage['bond']}", stage["seconds"], megabytes, (stage["energy"] - best.data["energy"]) * 1e6)
+
+
+warm_up()
+for part in sys.argv[1:] or ("errors", "casci", "dmrg"):
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        {"errors": errors, "casci": casci, "dmrg": dmrg}[part]()
