@@ -6,6 +6,7 @@ import numpy as np
 from pyscf import df, lib
 
 from xrsolve.numerics.arrays import Array
+from xrsolve.numerics.parallel import parallel_map
 
 NEGLIGIBLE = 1e-13  # of the largest eigenvalue
 BLOCK = 32  # auxiliary functions at a time
@@ -36,27 +37,35 @@ def fitted_response(solver: Any, orbitals: Array, turn: Array, density: Array, i
 
         (K C)[m, i] = sum B[P, m, j] X[n, j] B[P, n, i] + (P|mn) X[n, j] B[P, j, i],      B[P, m, i] = (P|mn) C[n, i]
 
-    That is a quarter of the work of K itself. B is kept with the `integrals`, which belong to these orbitals.
+    That is a quarter of the work of K itself. It only steers the steps, so single precision will do. B is kept
+    with the `integrals`, which belong to these orbitals.
     """
     cores, functions = solver.ncore, len(orbitals)
-    occupied = np.ascontiguousarray(orbitals[:, : cores + solver.ncas])
-    of_cores, of_active = np.zeros((2, *occupied.shape))
+    occupied = orbitals[:, : cores + solver.ncas].astype(np.float32)
+    of_cores, of_active = np.zeros((2, *occupied.shape), np.float32)
     of_cores[:, :cores] = orbitals[:, cores:] @ turn[:cores, cores:].T
     of_active[:, cores:] = orbitals @ (density @ turn[cores : cores + solver.ncas]).T
     changes = (2 * of_cores + of_active, slice(cores)), (of_cores, slice(cores, None))
-    kept, response = vars(integrals).setdefault("half_transformed", {}), np.zeros_like(occupied)
-    for number, packed in enumerate(solver.with_df.loop(BLOCK)):
-        whole = lib.unpack_tril(packed).reshape(-1, functions)
-        if number not in kept:
-            half = lib.dot(whole, occupied).reshape(len(packed), functions, -1)
-            kept[number] = np.ascontiguousarray(half.transpose(1, 0, 2)), occupied.T @ half
-        half, both = kept[number]  # as [m, P, i] and [P, j, i]
+
+    def transformed(packed: Array) -> tuple[Array, Array, Array]:
+        """[P, m, n], B as [m, P, i], and B as [P, j, i]."""
+        whole = lib.unpack_tril(packed).astype(np.float32)
+        half = whole @ occupied
+        return whole, np.ascontiguousarray(half.transpose(1, 0, 2)), occupied.T @ half
+
+    def respond(block: tuple[Array, Array, Array]) -> Array:
+        (whole, half, both), part = block, np.zeros(occupied.shape)
+        flat = half.reshape(functions, -1)
         for change, rows in changes:
-            mixed = lib.dot(change.T, half.reshape(functions, -1)).reshape(len(change.T), len(packed), -1)
-            response[:, rows] += 4 * np.einsum("jpj->p", mixed) @ half[:, :, rows]
-            pairs = len(packed) * occupied.shape[1]
-            response[:, rows] -= half.reshape(functions, pairs) @ mixed[:, :, rows].transpose(1, 0, 2).reshape(
-                pairs, -1
+            mixed = (change.T @ flat).reshape(-1, *half.shape[1:]).transpose(1, 0, 2)
+            part[:, rows] += 4 * np.einsum("pjj->p", mixed) @ half[:, :, rows]
+            part[:, rows] -= flat @ mixed[:, :, rows].reshape(flat.shape[1], -1)
+            part[:, rows] -= whole.reshape(-1, functions).T @ (change @ both[:, :, rows]).reshape(
+                -1, part[:, rows].shape[1]
             )
-            response[:, rows] -= lib.dot(whole.T, (change @ both[:, :, rows]).reshape(len(whole), -1))
+        return part
+
+    if not hasattr(integrals, "blocks"):
+        integrals.blocks = [transformed(own) for own in solver.with_df.loop(BLOCK)]
+    response = np.sum(parallel_map(respond, integrals.blocks, np.inf), axis=0)
     return density @ response[:, cores:].T @ orbitals, response[:, :cores].T @ orbitals[:, cores:]

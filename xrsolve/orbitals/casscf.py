@@ -7,7 +7,7 @@ from math import comb
 from typing import Any
 
 import numpy as np
-from pyscf import fci, mcscf, scf
+from pyscf import fci, lib, mcscf, scf
 
 from xrsolve.deck.model import Fragment
 from xrsolve.errors import InputError, LimitError, XRError
@@ -111,7 +111,7 @@ def _solved(
             None,
         )
         solver.ah_conv_tol, solver.ah_lindep = 1e-16, 1e-18  # the defaults stall at a gradient of 1e-5
-        if hasattr(field, "with_df") and chosen.cores:
+        if hasattr(field, "with_df") and chosen.cores and _fits_unpacked(field):
             solver.update_jk_in_ah = partial(fitted_response, solver)
         solver.callback = lambda state: _report_cycle(state, name, report)
     solver.kernel(chosen.orbitals)
@@ -124,6 +124,10 @@ def _solved(
         if abs(fci.spin_square(vector, chosen.count, electrons)[0] - square) > 1e-3:
             raise XRError(f"states of a higher spin lie too far below those that {name} should describe")
     return solver
+
+
+def _fits_unpacked(field: Any) -> bool:
+    return bool(6 * field.with_df.get_naoaux() * field.mol.nao**2 / 1e6 < field.max_memory - lib.current_memory()[0])
 
 
 def _report_cycle(state: dict[str, Any], name: str, report: Callable[[str], None]) -> None:
