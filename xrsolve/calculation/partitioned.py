@@ -12,7 +12,6 @@ from xrsolve.calculation.isolated import Isolated
 from xrsolve.calculation.sites import Site
 from xrsolve.calculation.system import System
 from xrsolve.deck.model import Deck, high_spin
-from xrsolve.errors import InputError
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.integrals.fcidump import Fcidump, read_fcidump
 from xrsolve.integrals.molecule import Integrals, Orbitals
@@ -26,10 +25,8 @@ OVERLAPPING = 0.1  # of an exchange integral to the Coulomb integral; localized 
 
 def checked_dump(deck: Deck) -> Fcidump:
     """The deck's file, if its fragments share that out."""
-    try:
+    with deck.source.at(("fcidump",)):
         dump = read_fcidump(deck.folder / str(deck.keys.fcidump))
-    except InputError as error:
-        raise deck.source.error(("fcidump",), str(error)) from None
     count, listed = len(dump.integrals.overlap), {number for own in deck.fragments for number in own.listed}
     electrons = sum(own.listed_electrons for own in deck.fragments)
     if max(listed) > count:

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,14 +11,13 @@ from typing import Any
 import numpy as np
 import yaml
 
+from xrsolve.calculation.bases import named_basis
 from xrsolve.calculation.partitioned import checked_dump
 from xrsolve.calculation.sites import Site, molecule_of
 from xrsolve.deck.geometry import NUCLEAR_CHARGES
 from xrsolve.deck.model import Deck, close_atoms
 from xrsolve.deck.source import KeyPath
-from xrsolve.deck.text import quoted
-from xrsolve.errors import InputError
-from xrsolve.integrals.basis import FITTING_BASIS, cardinal_number, fitting_shells, load_basis, load_potential
+from xrsolve.integrals.basis import FITTING_BASIS, cardinal_number, fitting_shells
 from xrsolve.integrals.fcidump import Fcidump
 from xrsolve.integrals.molecule import Potential, Shell
 from xrsolve.integrals.psi4_backend import psi4_executable
@@ -69,7 +67,7 @@ class Plan:
 
     @classmethod
     def _loaded(cls, deck: Deck, path: KeyPath, integrals: str) -> Plan:
-        shells, potentials = _load_basis(deck, path)
+        shells, potentials = named_basis(deck, path)
         if potentials:
             deck = deck.with_potentials({element: own.electrons for element, own in potentials.items()})
         return cls(deck, shells, potentials, integrals)
@@ -140,7 +138,7 @@ class Plan:
             if self.active:
                 site = replace(site, active=self.active[index])
             elif fragment.active_space:
-                with _at(self.deck, (*path, "active_space")):
+                with self.deck.source.at((*path, "active_space")):
                     site = replace(site, orbitals=expected_orbitals(molecule_of([site]), fragment.active_space))
             sites.append(site)
         return sites
@@ -223,42 +221,3 @@ class Plan:
 
         names = {element: f"{len(shells)} shells, {digest(shells)}" for element, shells in self.shells.items()}
         return names | {key: f"{names[key]}, core potential {digest(own)}" for key, own in self.potentials.items()}
-
-
-def _load_basis(deck: Deck, path: KeyPath) -> tuple[dict[str, tuple[Shell, ...]], dict[str, Potential]]:
-    """The shells and core potentials by element. `path` is where the basis is named."""
-    keys, error = deck.keys, deck.source.error
-    elements = sorted({atom.symbol for fragment in deck.fragments for atom in fragment.atoms})
-    shells: dict[str, tuple[Shell, ...]] = {}
-    potentials: dict[str, Potential | None] = {}
-    for element in elements:
-        with _named(deck, ("ecp",), keys.ecp or {}, element) as name:
-            potentials[element] = load_potential(name, element, deck.folder) if name else None
-            if isinstance(keys.ecp, dict) and element in keys.ecp and not potentials[element]:
-                raise InputError(f"{quoted(name)} has no core potential for {element}")
-    if keys.ecp and not any(potentials.values()):
-        raise error(("ecp",), f"this gives no core potential for any of {', '.join(elements)}")
-    for element in elements:
-        with _named(deck, path, keys.basis, element) as name:
-            if name is None:
-                raise InputError(f"no basis is named for {element}")
-            shells[element], potentials[element] = load_basis(name, element, deck.folder, potentials[element])
-    return shells, {element: own for element, own in potentials.items() if own}
-
-
-@contextmanager
-def _named(deck: Deck, path: KeyPath, given: str | dict[str, str], element: str) -> Iterator[str | None]:
-    """The name that is `given` for an element. An error about it gets its key and line."""
-    for key in given if isinstance(given, dict) else ():
-        if key not in NUCLEAR_CHARGES and key != "Default":
-            raise deck.source.error((*path, key), f"unknown element {quoted(key)}")
-    with _at(deck, path if isinstance(given, str) else (*path, element)):
-        yield given if isinstance(given, str) else given.get(element, given.get("Default"))
-
-
-@contextmanager
-def _at(deck: Deck, path: KeyPath) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise deck.source.error(path, str(error)) from None

@@ -7,7 +7,8 @@ and leave 1e-6 a string.
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -41,6 +42,14 @@ class Source:
         where = f"{self.name}, line {place}" if isinstance(place, int) else place
         key = ".".join(str(part) if str(part).isprintable() and len(str(part)) < 60 else quoted(part) for part in path)
         return InputError(f"{where}: {key}: {message}" if key else f"{where}: {message}")
+
+    @contextmanager
+    def at(self, path: KeyPath) -> Iterator[None]:
+        """Give any InputError this key and its line."""
+        try:
+            yield
+        except InputError as error:
+            raise self.error(path, str(error)) from None
 
     def override(self, assignment: str) -> None:
         """Apply `dotted.key=value`, creating mappings on the way; numbers index lists from 0."""

@@ -1,8 +1,6 @@
 """Files for other programs, rebuilt from the basis, geometry and orbitals that a result file holds."""
 
 import os
-from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,13 +14,13 @@ from xrsolve.calculation.stored_forms import in_order
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.model import high_spin, letter
 from xrsolve.deck.reader import parse_deck
-from xrsolve.errors import InputError, StorageError
+from xrsolve.errors import InputError
 from xrsolve.integrals.molecule import Orbitals, Potential, PotentialTerm, Shell
 from xrsolve.integrals.pyscf_backend import mole_of, norms_of
 from xrsolve.jobs.resources import Resources
 from xrsolve.numerics.parallel import threaded
 from xrsolve.orbitals.casscf import ActiveOrbitals
-from xrsolve.results.hdf5 import read_tree, reading, temporary_beside
+from xrsolve.results.hdf5 import read_tree, reading, replacing
 from xrsolve.results.store import load_entry, load_results, point_name
 from xrsolve.results.types import Result
 
@@ -33,18 +31,17 @@ def export_point(path: Path, index: int | None, orbitals: Path | None, hamiltoni
     targets = [own for own in (orbitals, hamiltonian) if own]
     if len({os.path.realpath(own) for own in (path, *targets)}) <= len(targets):
         raise InputError("the result file and each file to write must have different names")
+    if odd := [own for own in targets if own.exists() and not own.is_file()]:
+        raise InputError(f"cannot write {odd[0]}: it is not a regular file")
     plan, resources = _stored_plan(path, point := _chosen_point(path, index)), Resources.of()
     workspace = Workspace("pyscf", resources.memory, resources.threads)
     with threaded(resources.threads):
         if orbitals:
-            _write(orbitals, _molden_writer(workspace, plan, point))
+            with replacing(orbitals) as temporary:
+                _write_molden(temporary, workspace, plan, point)
         if hamiltonian:
-            system = workspace.system(plan.sites, mixed=True)
-            valence, total = system.valence, system.hamiltonian.total
-            if multiplicities := plan.deck.keys.xr.multiplicity:
-                total = replace(system.hamiltonian, unpaired=multiplicities[0] - 1).total
-            parts = valence.one_body, valence.two_body, len(valence.overlap), total, valence.constant
-            _write(hamiltonian, lambda name: fcidump.from_integrals(name, *parts))
+            with replacing(hamiltonian) as temporary:
+                _write_fcidump(temporary, workspace, plan)
 
 
 def _chosen_point(path: Path, index: int | None) -> Result:
@@ -83,7 +80,7 @@ def _stored_plan(path: Path, point: Result) -> Plan:
     return Plan(deck.at(point.variables), shells, potentials, "pyscf").with_orbitals(active)
 
 
-def _molden_writer(workspace: Workspace, plan: Plan, point: Result) -> Callable[[str], None]:
+def _write_molden(path: Path, workspace: Workspace, plan: Plan, point: Result) -> None:
     """Each fragment's own valence orbitals. Those of an SCF get the occupations of the fragment's FCI."""
     if max(shell.momentum for own in plan.shells.values() for shell in own) > HIGHEST_MOLDEN_MOMENTUM:
         raise InputError("the Molden format has no functions beyond g")
@@ -99,21 +96,13 @@ def _molden_writer(workspace: Workspace, plan: Plan, point: Result) -> Callable[
     fragments = plan.deck.fragments
     mole = mole_of(molecule_of(plan.sites), sum(own.charge for own in fragments), high_spin(fragments) - 1)
     coefficients = scipy.linalg.block_diag(*blocks) / norms_of(mole)[:, None]
-    return lambda name: molden.from_mo(
-        mole, name, coefficients, symm=names, ene=energies, occ=occupations, ignore_h=False
+    molden.from_mo(mole, path, coefficients, symm=names, ene=energies, occ=occupations, ignore_h=False)
+
+
+def _write_fcidump(path: Path, workspace: Workspace, plan: Plan) -> None:
+    system, multiplicities = workspace.system(plan.sites, mixed=True), plan.deck.keys.xr.multiplicity
+    own, total = (
+        system.valence,
+        replace(system.hamiltonian, unpaired=multiplicities[0] - 1 if multiplicities else None).total,
     )
-
-
-def _write(path: Path, writer: Callable[[str], None]) -> None:
-    """An older file of that name stays until the new one is whole."""
-    if path.exists() and not path.is_file():
-        raise InputError(f"cannot write {path}: it is not a regular file")
-    temporary = temporary_beside(path)
-    try:
-        writer(str(temporary))
-        temporary.replace(path)
-    except OSError as error:
-        raise StorageError(f"cannot write {path}: {error.strerror or error}") from None
-    finally:
-        with suppress(OSError):
-            temporary.unlink()
+    fcidump.from_integrals(path, own.one_body, own.two_body, len(own.overlap), total, own.constant)

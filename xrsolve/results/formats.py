@@ -16,7 +16,7 @@ def as_json(data: Result | Sequence[Result]) -> str:
 
 
 def as_csv(points: Sequence[Result]) -> str:
-    """Columns are only ever added at the end, since scripts count them."""
+    """What describes the roots comes last, so that scripts which count the other columns keep working."""
     rows = [
         point.variables
         | {key: getattr(point, key) for key in ("energy", "interaction_energy", "error_estimate", "converged")}

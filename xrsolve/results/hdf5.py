@@ -58,25 +58,31 @@ def temporary_beside(path: Path) -> Path:
 
 
 @contextmanager
-def writing(path: Path) -> Iterator[h5py.File]:
-    """A new file that takes the place of `path` only once it is complete and on the disk."""
+def replacing(path: Path) -> Iterator[Path]:
+    """A temporary name to write to, which takes the place of `path` if all goes well."""
     temporary = temporary_beside(path)
     try:
-        with _Guarded(temporary, "x+") as stream:
-            try:
-                with _opened(stream, "w") as file:
-                    file.attrs["format_version"] = FORMAT_VERSION
-                    yield file
-            finally:
-                if stream.failure is not None:
-                    raise stream.failure
-            os.fsync(stream.fileno())
+        yield temporary
         temporary.replace(path)
     except OSError as error:
         raise StorageError(f"cannot write {path}: {error.strerror or error}; what was saved before is intact") from None
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[h5py.File]:
+    """A new file that takes the place of `path` only once it is complete and on the disk."""
+    with replacing(path) as temporary, _Guarded(temporary, "x+") as stream:
+        try:
+            with _opened(stream, "w") as file:
+                file.attrs["format_version"] = FORMAT_VERSION
+                yield file
+        finally:
+            if stream.failure is not None:
+                raise stream.failure
+        os.fsync(stream.fileno())
 
 
 @contextmanager

@@ -1,0 +1,43 @@
+"""The basis sets and core potentials that a deck names."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from xrsolve.deck.geometry import NUCLEAR_CHARGES
+from xrsolve.deck.model import Deck
+from xrsolve.deck.source import KeyPath
+from xrsolve.deck.text import quoted
+from xrsolve.errors import InputError
+from xrsolve.integrals.basis import load_basis, load_potential
+from xrsolve.integrals.molecule import Potential, Shell
+
+
+def named_basis(deck: Deck, path: KeyPath) -> tuple[dict[str, tuple[Shell, ...]], dict[str, Potential]]:
+    """The shells and core potentials by element. `path` is where the basis is named."""
+    keys, error = deck.keys, deck.source.error
+    elements = sorted({atom.symbol for fragment in deck.fragments for atom in fragment.atoms})
+    shells: dict[str, tuple[Shell, ...]] = {}
+    potentials: dict[str, Potential | None] = {}
+    for element in elements:
+        with _named(deck, ("ecp",), keys.ecp or {}, element) as name:
+            potentials[element] = load_potential(name, element, deck.folder) if name else None
+            if isinstance(keys.ecp, dict) and element in keys.ecp and not potentials[element]:
+                raise InputError(f"{quoted(name)} has no core potential for {element}")
+    if keys.ecp and not any(potentials.values()):
+        raise error(("ecp",), f"this gives no core potential for any of {', '.join(elements)}")
+    for element in elements:
+        with _named(deck, path, keys.basis, element) as name:
+            if name is None:
+                raise InputError(f"no basis is named for {element}")
+            shells[element], potentials[element] = load_basis(name, element, deck.folder, potentials[element])
+    return shells, {element: own for element, own in potentials.items() if own}
+
+
+@contextmanager
+def _named(deck: Deck, path: KeyPath, given: str | dict[str, str], element: str) -> Iterator[str | None]:
+    """The name that is `given` for an element. An error about it gets its key and line."""
+    for key in given if isinstance(given, dict) else ():
+        if key not in NUCLEAR_CHARGES and key != "Default":
+            raise deck.source.error((*path, key), f"unknown element {quoted(key)}")
+    with deck.source.at(path if isinstance(given, str) else (*path, element)):
+        yield given if isinstance(given, str) else given.get(element, given.get("Default"))
