@@ -4,6 +4,7 @@ import shutil
 import pytest
 from commands import CLUSTER_DECK, SMALL_DECK
 
+import xrsolve.integrals  # noqa: F401 (before any test imports PySCF, which then rounds as in the command line)
 from xrsolve.numerics.parallel import threaded
 
 

@@ -37,7 +37,8 @@ def test_run_prints_json_writes_a_file_and_never_replaces_it(folder):
     before = (folder / "deck.h5").read_bytes()
     assert "--force" in xrsolve_command(folder, "run", "deck.yaml", status=2).stderr
     assert (folder / "deck.h5").read_bytes() == before
-    table = xrsolve_command(folder, "run", "deck.yaml", "--force", "--set", "title='[bold]x[/] :smile:'").stdout
+    title = "--set=title='[bold]x[/] :smile:'"
+    table = xrsolve_command(folder, "run", "deck.yaml", "--force", "--set=xr.order=1", title).stdout
     for expected in (
         "[bold]x[/] :smile:",
         "kcal/mol",
@@ -120,10 +121,11 @@ def test_references_match_plain_pyscf(first, spin):
     found = xrsolve.run(
         deck | {"references": ["fci", "ccsd", "ccsd(t)"], "solver": {"method": "none"}, "xr": {"order": 0}}
     ).references
-    solver = cc.CCSD(
-        scf.RHF(gto.M(atom=f"{first}\nHe 2 1 -1", basis="6-31g", spin=spin, verbose=0)).run(conv_tol=1e-12)
-    )
-    solver.run(conv_tol=1e-10)
+    field = scf.RHF(gto.M(atom=f"{first}\nHe 2 1 -1", basis="6-31g", spin=spin, verbose=0)).run(conv_tol=1e-12)
+    if spin:  # (T) is defined on semicanonical orbitals
+        field = field.to_uhf()
+        field.mo_energy, field.mo_coeff = field.canonicalize(field.mo_coeff, field.mo_occ)
+    solver = cc.CCSD(field).run(conv_tol=1e-10)
     expected = {"fci": independent_fci(deck)[0], "ccsd": solver.e_tot, "ccsd(t)": solver.e_tot + solver.ccsd_t()}
     assert found == pytest.approx(expected, abs=2e-8, rel=0)
 

@@ -18,7 +18,7 @@ from xrsolve.xr.gradient import outside_residuals
 from xrsolve.xr.model import Model
 from xrsolve.xr.orders import solve_orders
 from xrsolve.xr.overlap import OverlapSeries
-from xrsolve.xr.spin import spin_squares
+from xrsolve.xr.spin import spin_states
 
 PAIRS = [((3, 4), [(1, 1), (2, 1)]), ((4, 2), [(2, 2), (1, 1)]), ((1, 3), [(1, 0), (1, 0)])]
 CLUSTERS = [((2, 3, 2), [(1, 1), (1, 0), (1, 1)]), ((2, 1, 2, 2), [(1, 1), (1, 0), (0, 1), (1, 1)])]
@@ -91,7 +91,7 @@ def test_roots_and_spins_in_full_mirrored_spaces_are_fci(orbitals, sectors):
     np.testing.assert_allclose(
         roots.left @ (vectors.T @ matrix @ vectors) @ roots.right.T, np.diag(roots.energies), atol=1e-8
     )
-    spins = spin_squares(model, roots)
+    spins = spin_states(model, roots)[1]
     assert np.abs(spins[:, None] - [0, 2, 6]).min(axis=1).max() < 1e-6
 
 

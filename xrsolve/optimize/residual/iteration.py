@@ -33,6 +33,10 @@ class Iterate:
     change: float = 0.0
     fell: bool = False
     enlarged: tuple[int, ...] = ()
+    remembered: bool = False  # whether the filter kept the states of the last step too
+    futile_at: float = (
+        np.inf
+    )  # the filter at which all that those gained was lost again, so that it would go in circles
     completed: Callable[[list[Space]], list[Space]] = list
 
     @property
@@ -50,7 +54,11 @@ class Iterate:
         reach = self.energies[-1] + 2 * missing.max() + CLOSE
         self.roots = self.roots.first(int(np.count_nonzero(self.roots.energies <= reach)))
         trial, step = self.roots.energies, None
-        if may_be_slow and np.abs(self.energies - before[:wanted]).max() > SLOW_RATE * self.change:
+        if (
+            may_be_slow
+            and threshold < self.futile_at / 2
+            and np.abs(self.energies - before[:wanted]).max() > SLOW_RATE * self.change
+        ):
             step = _last_step(earlier, self.roots)
         self.filter(threshold, step)
         after, count = self.roots.energies, len(trial)
@@ -59,6 +67,8 @@ class Iterate:
         self.errors = missing[:count] + beyond + np.abs(trial - after) + UNSEEN * threshold
         moved = self.energies - before[:wanted]
         self.change, self.fell = float(np.abs(moved).max()), bool(-moved.min() > moved.max())
+        self.futile_at = threshold if self.remembered and not self.fell else self.futile_at
+        self.remembered = step is not None
         return expected
 
     def extend(self, spaces: list[Space], threshold: float) -> Array:
