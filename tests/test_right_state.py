@@ -44,6 +44,12 @@ def test_a_scan_through_crossings_gives_the_single_points(values):
         assert point.energies == pytest.approx(exact, abs=MICRO, rel=0)
 
 
+def test_long_dual_orbitals_do_not_widen_the_search(monkeypatch):
+    monkeypatch.setattr(search, "MOST_FOLLOWED", 5)
+    deck = deck_of("6-31g", "Be 0 0 0", "Be 0 0 2.45", xr={"charges": [2, 1, 0, -1, -2]})
+    assert not warned(xrsolve.run(deck | {"solver": {"filter": 1e-5, "max_iterations": 1}}), "cannot be ruled out")
+
+
 def test_a_search_that_is_cut_short_says_so(monkeypatch):
     monkeypatch.setattr(search, "MOST_FOLLOWED", 0)
     assert warned(xrsolve.run(hard("h_h_pi_roots")), "cannot be ruled out")

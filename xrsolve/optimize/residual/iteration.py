@@ -49,7 +49,9 @@ class Iterate:
         spaces, missing = enlarged_spaces(self.problem, self.model, self.roots, threshold)
         earlier = self.extend(self.completed(spaces), threshold)
         del spaces
-        self.enlarged, expected = state_totals(self.model), np.minimum(before - missing, self.roots.energies)
+        # With two sides, `missing` is only a bound, and at short range ten times too large to predict a fall by.
+        expected = np.minimum(before - missing * self.model.hamiltonian.symmetric, self.roots.energies)
+        self.enlarged = state_totals(self.model)
         # A root that lies too high to overtake a wanted one, with all that it may still gain, is dropped.
         reach = self.energies[-1] + 2 * missing.max() + CLOSE
         self.roots = self.roots.first(int(np.count_nonzero(self.roots.energies <= reach)))
