@@ -9,6 +9,7 @@ from xrsolve.numerics.parallel import threaded
 
 
 def pytest_configure(config):
+    os.environ["OMP_NUM_THREADS"] = "1"  # the tests run side by side, and would fight over the cores
     config.addinivalue_line("markers", "psi4: needs the psi4 executable")
 
 

@@ -45,7 +45,7 @@ def optimized(monkeypatch):
 def test_reference_molecules(name, optimized):
     known = REFERENCE["molecules"][name]
     xr = {"multiplicity": list(known["energies"]), "roots": len(known["energies"]["1"])}
-    result = xrsolve.run(known["deck"] | {"xr": xr})
+    result = xrsolve.run(known["deck"] | {"xr": xr}, threads=2)
     assert [own.energy for own in result.fragments] == pytest.approx(known["fragment_energies"], abs=1e-8, rel=0)
     for spin, energies in known["energies"].items():
         roots = [own for own in result.roots if own.multiplicity == int(spin)][: len(energies)]

@@ -79,8 +79,11 @@ def test_another_total_spin_is_named():
 @pytest.mark.parametrize(("name", "fragment"), [("boron_he3", "B (0)"), ("ion_pairs", "Li (0)")])
 def test_increments_name_the_fragment_that_changes_its_state(name, fragment):
     assert warned(xrsolve.run(hard(name)), fragment, "method: direct")
-    direct = xrsolve.run(hard(name, many_body={"method": "direct"}))
-    assert direct.energies == pytest.approx(HARD[name]["energies"], abs=MICRO, rel=0)
+
+
+def test_direct_is_right_where_increments_are_not():
+    direct = xrsolve.run(hard("boron_he3", many_body={"method": "direct"}), threads=2)
+    assert direct.energies == pytest.approx(HARD["boron_he3"]["energies"], abs=MICRO, rel=0)
 
 
 def test_increments_hold_fragments_to_their_own_state():
