@@ -51,18 +51,17 @@ def dmrg():
     export(folder / "dimer.h5", fcidump=folder / "dimer.fcidump")
     fragments = [{"orbitals": own, "electrons": 10} for own in ("1-10", "11-20")]
     deck = deck_file({"fcidump": "dimer.fcidump", "fragments": fragments})
-    header("Naphthalene dimer", "Seconds", "MB", "Above the first row / µEh")
+    header("Naphthalene dimer", "Seconds", "Above the first row / µEh")
     for name, run in [("default", best)] + [
         (f"`filter` {own}", xrsolve("run", deck, overrides=[f"solver.filter={own}"])) for own in ("1e-7", "1e-6")
     ]:
         above = (run.data["energy"] - best.data["energy"]) * 1e6
-        row(f"XR, {name}, {states(run.data)} states", run.data["seconds"]["solve"], run.megabytes, above)
+        row(f"XR, {name}, {states(run.data)} states", run.data["seconds"]["solve"], above)
     if not find_spec("block2"):
         sys.exit('block2 is not installed: pip install ".[benchmarks]"')
     peer = measured(HERE / "dmrg.py", folder / "dimer.fcidump", 10, 500)
     for stage in peer.data:
-        megabytes = peer.megabytes if stage is peer.data[-1] else ""
-        row(f"block2, M = {stage['bond']}", stage["seconds"], megabytes, (stage["energy"] - best.data["energy"]) * 1e6)
+        row(f"block2, M = {stage['bond']}", stage["seconds"], (stage["energy"] - best.data["energy"]) * 1e6)
 
 
 warm_up()
