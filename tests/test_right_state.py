@@ -44,6 +44,12 @@ def test_a_scan_through_crossings_gives_the_single_points(values):
         assert point.energies == pytest.approx(exact, abs=MICRO, rel=0)
 
 
+def test_a_large_closed_shell_with_a_wide_gap_needs_no_search(monkeypatch):
+    monkeypatch.setattr(search.Search, "add_rivals", None)
+    result = xrsolve.run(deck_of("6-31g", "Be 0 0 0", "Be 0 0 3"))
+    assert result.energy == pytest.approx(REFERENCE["be2_fci"]["3.0"], abs=MICRO, rel=0)
+
+
 def test_long_dual_orbitals_do_not_widen_the_search(monkeypatch):
     monkeypatch.setattr(search, "MOST_FOLLOWED", 5)
     deck = deck_of("6-31g", "Be 0 0 0", "Be 0 0 2.45", xr={"charges": [2, 1, 0, -1, -2]})

@@ -11,6 +11,7 @@ import numpy as np
 
 from xrsolve.errors import LimitError
 from xrsolve.fragment.matrices import Matrices
+from xrsolve.fragment.operators import sector_size
 from xrsolve.fragment.space import Space
 from xrsolve.numerics.arrays import Array, whole_count
 from xrsolve.numerics.davidson import lowest_schur_vectors
@@ -24,6 +25,7 @@ from xrsolve.xr.model import Model
 FALL_MARGIN = 2.0  # a product that was not followed is taken to fall at most this many times as far as any that was
 LOOSE_FILTER = 3e-5  # for each root followed; good to a few millihartree
 LOOSE_STEPS = 3
+SMALL = 10_000  # determinants, up to which the search is always cheap
 MOST_PRODUCTS = 1000
 MOST_FOLLOWED = 100  # beyond the wanted roots
 SAME_STATE = 0.9  # overlap
@@ -55,6 +57,8 @@ class Search:
     def is_open(self, energies: Array) -> bool:
         """Whether there are products yet to be ruled out, now that the wanted roots have these energies."""
         reach = self._reach(self.window.roots, energies)
+        if self._is_large_closed_shell():  # following its dense excited levels would cost many times the root itself
+            reach = energies[0] + max(REORDERING, (1 + FALL_MARGIN) * (self.window.roots[0] - energies[0]))
         return not self.warnings and (not self._searched or self.window.beyond < reach)
 
     def add_rivals(self, iterate: Iterate, threshold: float) -> None:
@@ -77,6 +81,14 @@ class Search:
         count = len(iterate.roots.right) + len(overlaps) - int(np.count_nonzero(lengths > SAME_STATE))
         iterate.model = joined
         iterate.roots = refine_roots(joined, np.vstack(guesses), None, residual_norm(threshold), count)
+
+    def _is_large_closed_shell(self) -> bool:
+        """Whether the one wanted root starts as the lone product of the deck's closed shells, in a large system."""
+        hamiltonian, occupied = self.problem.hamiltonian, [list(own) for own in self.window.highest]
+        plain = occupied == [[own] for own in hamiltonian.sectors] and all(a == b for a, b in hamiltonian.sectors)
+        return (
+            plain and len(self.window.levels) == 1 and sector_size(sum(hamiltonian.orbitals), hamiltonian.total) > SMALL
+        )
 
     def _survivors(self, energies: Array) -> Iterate:
         """Widen the window until it holds all that could fall below the highest root, and follow those that may."""
