@@ -40,9 +40,16 @@ def test_fixed_states_agree(deck):
 
 
 @pytest.mark.psi4
-@pytest.mark.parametrize("method", ["covariant", "gradient-free"])
-def test_screened_optimizations_agree(method):
-    psi4, pyscf = both(deck_of("6-31g", "Be 0 0 0", "Be 1.5 2.5 3.4", solver={"method": method}))
+@pytest.mark.parametrize(
+    ("method", "fragments"),
+    [
+        # On Be2, rounding alone moves the gradient solvers by 0.1 µEh with either back end: docs/architecture.md.
+        ("covariant", ["H 0 0 0; H 0.1 0.2 0.75; H 1.5 0.3 0.2; H 1.7 0.9 0.8", "H 0.4 3.2 1; H 0.9 3.6 1.4"]),
+        ("gradient-free", ["Be 0 0 0", "Be 1.5 2.5 3.4"]),
+    ],
+)
+def test_screened_optimizations_agree(method, fragments):
+    psi4, pyscf = both(deck_of("6-31g", *fragments, solver={"method": method}))
     assert psi4.by_order == pytest.approx(pyscf.by_order, abs=0.1 * MICRO, rel=0)
     assert psi4.fragments[0].determinants == pyscf.fragments[0].determinants
 
