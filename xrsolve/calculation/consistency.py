@@ -41,9 +41,7 @@ def own_state(system: System, settings: Settings, solution: Solution) -> tuple[l
         except (InputError, LimitError):  # there are not as many states, or no room for them
             break
         for root in np.flatnonzero(_own_weights(system, several, pure).min(axis=0) > OWN):
-            roots = several.roots
-            taken = replace(roots, energies=roots.energies[[root]], right=roots.right[[root]], left=roots.left[[root]])
-            return weights.tolist(), replace(several, roots=taken)
+            return weights.tolist(), replace(several, roots=several.roots.taken(slice(root, root + 1)))
     return weights.tolist(), None
 
 

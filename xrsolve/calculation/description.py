@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -32,7 +31,7 @@ def describe_roots(
     `order` gives the deck's number of each of the solver's fragments.
     """
     model, (roots, squares), count = solution.model, solution.spin_states, len(energies)
-    roots = replace(roots, energies=roots.energies[:count], right=roots.right[:count], left=roots.left[:count])
+    roots = roots.taken(slice(count))
     weights = characters(model, roots, system.starts, bool(deck.keys.xr.multiplicity))
     products, name = named_products(model, roots, system.starts), _namer(deck, order)
     described: list[dict[str, Any]] = []

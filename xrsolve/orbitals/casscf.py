@@ -104,12 +104,7 @@ def _solved(
     solver.fcisolver.conv_tol, solver.fcisolver.lindep, solver.fcisolver.max_cycle = 1e-13, 1e-16, 300
     if optimize:
         solver = solver.state_average_([1 / average] * average) if average > 1 else solver
-        solver.conv_tol, solver.conv_tol_grad, solver.max_cycle_macro, solver.chkfile = (
-            1e-9,
-            GRADIENT,
-            MOST_CYCLES,
-            None,
-        )
+        solver.set(conv_tol=1e-9, conv_tol_grad=GRADIENT, max_cycle_macro=MOST_CYCLES, chkfile=None)
         solver.ah_conv_tol, solver.ah_lindep = 1e-16, 1e-18  # the defaults stall at a gradient of 1e-5
         if hasattr(field, "with_df") and chosen.cores and _fits_unpacked(field):
             solver.update_jk_in_ah = partial(fitted_response, solver)

@@ -37,7 +37,7 @@ class Ranked:
 
     @property
     def cuts_shell(self) -> bool:
-        last, following = self.scores[max(self.count - 1, 0) :][:2] if 0 < self.count < len(self.scores) else (1, 0)
+        last, following = self.scores[self.count - 1 :][:2] if 0 < self.count < len(self.scores) else (1, 0)
         return bool(last - following < SAME_SCORE * last)
 
     def ranked_by(self, matrix: Array) -> Ranked:
@@ -132,11 +132,9 @@ def _most_correlated(
 ) -> list[Ranked]:
     """Where the sides have more than is wanted, their MP2 natural orbitals with occupations furthest from 2 and 0."""
     counts = [own.count if count is None else count for own, count in zip(sides, wanted)]
-    surplus = sum(counts) + singly.shape[1] - (orbitals or 0) if orbitals else 0
+    surplus = sum(counts) + singly.shape[1] - orbitals if orbitals else 0
     if surplus < 0:
-        raise InputError(
-            f"this selection has only {orbitals + surplus if orbitals else 0} orbitals; give `electrons` too"
-        )
+        raise InputError(f"this selection has only {sum(counts) + singly.shape[1]} orbitals; give `electrons` too")
     if not surplus and counts == [own.count for own in sides]:
         return sides
     overlap = field.get_ovlp()

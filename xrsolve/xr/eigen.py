@@ -29,8 +29,10 @@ class Roots:
 
     def first(self, count: int) -> Roots:
         """The lowest `count` and the rest of the last degenerate set."""
-        count = whole_count(self.energies, count, DEGENERATE)
-        return replace(self, energies=self.energies[:count], right=self.right[:count], left=self.left[:count])
+        return self.taken(slice(whole_count(self.energies, count, DEGENERATE)))
+
+    def taken(self, which: slice) -> Roots:
+        return replace(self, energies=self.energies[which], right=self.right[which], left=self.left[which])
 
 
 def refine_roots(model: Model, right: Array, left: Array | None, tolerance: float, count: int = 0) -> Roots:

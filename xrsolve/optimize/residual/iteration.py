@@ -34,9 +34,7 @@ class Iterate:
     fell: bool = False
     enlarged: tuple[int, ...] = ()
     remembered: bool = False  # whether the filter kept the states of the last step too
-    futile_at: float = (
-        np.inf
-    )  # the filter at which all that those gained was lost again, so that it would go in circles
+    futile_at: float = np.inf  # the filter at which what those gained was lost again
     completed: Callable[[list[Space]], list[Space]] = list
 
     @property
