@@ -1,4 +1,4 @@
-"""casci.py DECK: time PySCF's singlet CASCI kernel in the point group, on the deck's active spaces."""
+"""casci.py DECK KERNEL: time a symmetric FCI kernel of PySCF, such as direct_spin1_symm, on the deck's orbitals."""
 
 import json
 import sys
@@ -36,8 +36,10 @@ for functions in mole.symm_orb:
     own = vectors[:, weights > 0.5]
     blocks.append(own @ np.linalg.eigh(own.T @ fock @ own)[1])
 orbitals, irreps = np.hstack(blocks), np.repeat(mole.irrep_id, [own.shape[1] for own in blocks])
+ascending = np.argsort(np.diag(orbitals.T @ fock @ orbitals), kind="stable")
+orbitals, irreps = orbitals[:, ascending], irreps[ascending]
 integrals = orbitals.T @ system.valence.one_body @ orbitals, transform_axes(system.valence.two_body, [orbitals] * 4)
-solver = fci.direct_spin0_symm.FCI(mole).set(wfnsym=0, orbsym=irreps, conv_tol=1e-7)
+solver = getattr(fci, sys.argv[2]).FCI(mole).set(wfnsym=0, orbsym=irreps, conv_tol=1e-7)
 begun = time.perf_counter()
 energy = solver.kernel(*integrals, len(irreps), system.hamiltonian.total, ecore=system.valence.constant)[0]
 print(json.dumps({"energy": energy, "seconds": time.perf_counter() - begun, "group": mole.groupname}))

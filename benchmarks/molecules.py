@@ -35,7 +35,7 @@ def errors():
 
 def casci():
     deck, exact = deck_file(MOLECULES["benzene_dimer"]["deck"]), MOLECULES["benzene_dimer"]["energies"]["1"][0]
-    ours, theirs = xrsolve("run", deck), measured(HERE / "casci.py", deck)
+    ours, theirs = xrsolve("run", deck), measured(HERE / "casci.py", deck, "direct_spin0_symm")
     seconds = ours.data["seconds"]["solve"]
     header("Benzene dimer", "Seconds", "÷ XR", "Error / µEh")
     row(f"XR, {states(ours.data)} states", seconds, 1, (ours.data["energy"] - exact) * 1e6)

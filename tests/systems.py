@@ -12,8 +12,9 @@ from scipy.spatial.transform import Rotation
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.reader import read_deck
-from xrsolve.fragment.operators import sector_shape
+from xrsolve.fragment.determinants import layout_of
 from xrsolve.fragment.space import Space
+from xrsolve.fragment.states import States
 from xrsolve.integrals.molecule import Integrals
 from xrsolve.orbitals.valence import biorthogonal
 from xrsolve.xr.terms import Hamiltonian
@@ -26,7 +27,8 @@ ETHYLENE = "C 0.67 0 0; C -0.67 0 0; H 1.23 0.93 0; H 1.23 -0.93 0; H -1.23 0.93
 FORMALDEHYDE = "C 0 0 0; O 1.21 0 0; H -0.58 0.94 0; H -0.58 -0.94 0"
 
 
-def random_hamiltonian(orbitals, sectors, seed, strength=0.15):
+def random_hamiltonian(orbitals, sectors, seed, strength=0.15, order=1):
+    """With an `order` above 1, the orbitals get random irreps of a group of that size."""
     random, count = np.random.default_rng(seed), sum(orbitals)
     sigma = strength * random.uniform(-1, 1, (count, count))
     sigma = (sigma + sigma.T) * (1 - scipy.linalg.block_diag(*(np.ones((n, n)) for n in orbitals))) / 2
@@ -34,23 +36,38 @@ def random_hamiltonian(orbitals, sectors, seed, strength=0.15):
     factors = 0.1 * (factors + factors.transpose(0, 2, 1))
     levels = np.concatenate([np.arange(n) for n in orbitals])
     one_body = 0.1 * (one_body + one_body.T) + np.diag(levels - 1.0)
-    raised = biorthogonal(Integrals(0.0, np.eye(count) + sigma, one_body, np.einsum("xpq,xrs->pqrs", factors, factors)))
-    return Hamiltonian(tuple(orbitals), tuple(sectors), 0.0, raised.overlap, raised.one_body, raised.two_body)
+    irreps = random.permutation(count) % order
+    pairs = irreps[:, None] ^ irreps
+    two_body = np.einsum("xpq,xrs->pqrs", factors, factors) * np.equal.outer(pairs, pairs)
+    raised = biorthogonal(Integrals(0.0, np.eye(count) + sigma * (pairs == 0), one_body * (pairs == 0), two_body))
+    integrals = raised.overlap, raised.one_body, raised.two_body
+    return Hamiltonian(tuple(orbitals), tuple(sectors), 0.0, *integrals, irreps=tuple(irreps.tolist()))
 
 
-def random_spaces(orbitals, seed, most=3, mirrored=False):
+def random_states(orbitals, sector, count, random):
+    layout = layout_of(orbitals, sector)
+    irreps = random.choice(layout.present, count)
+    rows = random.normal(size=(count, layout.width))
+    return States(layout, rows * (np.arange(layout.width) < layout.sizes[irreps, None]), irreps)
+
+
+def random_spaces(hamiltonian, seed, most=3, mirrored=False):
     """A few random states in every sector."""
     random = np.random.default_rng(seed)
     return [
-        Space.empty(n, mirrored).extended(
+        Space.empty(own, mirrored).extended(
             (
-                (sector, random.normal(size=(*sector_shape(n, sector), random.integers(1, most + 1))))
-                for sector in product(range(n + 1), repeat=2)
+                random_states(own, sector, random.integers(1, most + 1), random)
+                for sector in product(range(len(own) + 1), repeat=2)
             ),
             1e-6,
         )
-        for n in orbitals
+        for own in hamiltonian.fragment_irreps
     ]
+
+
+def dense_states(space):
+    return {sector: space.states(sector).dense for sector in space.counts}
 
 
 def deck_of(basis, *geometries, **keys):

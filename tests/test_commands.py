@@ -165,7 +165,7 @@ def test_an_install_with_nowhere_to_cache_still_runs(folder):
     package = shutil.copytree(
         Path(xrsolve.__file__).parent, folder / "xrsolve", ignore=shutil.ignore_patterns("__pycache__")
     )
-    for place in [package, *filter(Path.is_dir, package.iterdir())]:
+    for place in [package, *filter(Path.is_dir, package.rglob("*"))]:
         (place / "__pycache__").touch()  # a file in the way stops even root, where permissions would not
     nowhere = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(folder / "deck.yaml" / "cache"))
     found = json_of(folder, "run", "deck.yaml", env=os.environ | nowhere)

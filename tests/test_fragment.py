@@ -1,21 +1,25 @@
 """The kernels against dense matrices, and the fragment FCI against PySCF."""
 
-from itertools import product
-
 import numpy as np
 import pytest
 from brute_force import hamiltonian_matrix, string_operators
 from pyscf import fci
-from systems import REFERENCE, beryllium, random_hamiltonian, random_spaces, system_of
+from systems import REFERENCE, beryllium, random_hamiltonian, random_spaces, random_states, system_of
 
 from xrsolve.fragment import matrices as matrices_module
+from xrsolve.fragment import operators as operators_module
+from xrsolve.fragment.blocks import Blocks
+from xrsolve.fragment.determinants import sector_shape
 from xrsolve.fragment.fci import FragmentFCI, determinant_energies, one_fragment_operator
 from xrsolve.fragment.matrices import Matrices
-from xrsolve.fragment.operators import Contracted, Part, ladder, sector_shape
-from xrsolve.fragment.space import Space, columns
+from xrsolve.fragment.operators import Contracted, Part, ladder
+from xrsolve.fragment.space import Space
+from xrsolve.fragment.states import States
+from xrsolve.fragment.tables import Coupling
 from xrsolve.numerics import parallel
 
 RANKS = [((1, 0), (0, 0)), ((0, 0), (0, 1)), ((1, 1), (0, 0)), ((0, 0), (1, 1)), ((1, 0), (0, 1)), ((0, 2), (0, 0))]
+RANKS += [((1, 0), (1, 0))]
 LONG_RANKS = [
     ((2, 1), (0, 0)),
     ((0, 0), (1, 2)),
@@ -24,40 +28,71 @@ LONG_RANKS = [
     ((1, 1), (1, 1)),
     ((2, 2), (0, 0)),
 ]
-SIZES = [(3, (2, 2), 1, 2), (4, (2, 2), 3, 5), (5, (3, 2), 4, 60), (5, (2, 4), 2, 3)]
-
-
-def dense(family, sector):
-    alpha, beta = (string_operators(family.orbitals, n, *rank) for n, rank in zip(sector, family.ranks))
-    return np.array([np.kron(a, b) for a, b in product(alpha, beta)])
+SIZES = [
+    ((0, 0, 0), (2, 2), 1, 2),
+    ((0, 0, 0, 0, 0), (3, 2), 4, 60),
+    ((0, 1, 2, 0, 3), (2, 4), 9, 3),
+    ((0, 1, 0, 0, 1, 0, 1), (3, 3), 3, 5),
+    ((0, 0, 2, 1, 0, 3, 1, 2, 0), (2, 2), 7, 6),
+]
 
 
 @pytest.mark.parametrize("ranks", RANKS + LONG_RANKS)
 @pytest.mark.parametrize(("orbitals", "sector", "bras", "kets"), SIZES)
 def test_kernels_match_dense_operators(ranks, orbitals, sector, bras, kets, monkeypatch):
     monkeypatch.setattr(parallel, "WORTH_THREADING", 0)
+    monkeypatch.setattr(operators_module, "BATCH_ELEMENTS", 2000)
     random, operator = np.random.default_rng(1), ladder(orbitals, *ranks)
-    expected = dense(operator, sector)
+    bra, ket = (
+        random_states(orbitals, operator.target(sector), bras, random),
+        random_states(orbitals, sector, kets, random),
+    )
+    alpha, beta = (string_operators(len(orbitals), n, *rank) for n, rank in zip(sector, ranks))
+    tensor = np.eye(operator.size) if ranks in RANKS else random.normal(size=(operator.size, 3))
     if ranks in LONG_RANKS:
-        tensor = random.normal(size=(operator.size, 3))
-        operator, expected = Contracted([Part(operator, tensor)]), np.tensordot(tensor.T, expected, 1)
-    bra = random.normal(size=(*sector_shape(orbitals, operator.target(sector)), bras))
-    ket = random.normal(size=(*sector_shape(orbitals, sector)[::-1], kets)).transpose(1, 0, 2)  # a mirror view
-    matrices = np.einsum("xi,lxy,yj->ilj", columns(bra), expected, columns(ket), optimize=True)
-    np.testing.assert_allclose(operator.matrices(bra, ket, sector), matrices, atol=1e-10)
-    weights, result = random.normal(size=matrices.shape), bra.copy()
+        tensor *= operator.irreps[:, None] == orbitals[:3]
+        operator = Contracted((Part(operator, tensor),), orbitals[:3])
+    tensor, path = tensor.reshape(len(alpha), len(beta), -1), ("greedy", 10**9)
+    images = np.einsum("pql,pab,qcd,bdj->aclj", tensor, alpha, beta, ket.dense, optimize=path)
+    found = operator.matrices(bra, ket)
+    np.testing.assert_allclose(found.dense, np.tensordot(bra.dense, images, ([0, 1], [0, 1])), atol=1e-10)
+    weights = Blocks(random.normal(size=len(found.data)), found.axes)
+    expected = np.tensordot(images, weights.dense, ([2, 3], [1, 2]))
     with parallel.threaded(2):
-        operator.accumulate(result, ket, sector, weights)
-    added = np.einsum("ilj,lxy,yj->xi", weights, expected, columns(ket), optimize=True)
-    np.testing.assert_allclose(columns(result - bra), added, atol=1e-10)
+        np.testing.assert_allclose(operator.applied(weights, ket).dense, expected, atol=1e-10)
+    np.testing.assert_allclose(operator.applied(weights, ket.astype(np.float32)).dense, expected, atol=2e-4)
+
+
+def test_states_match_their_dense_form():
+    random, orbitals = np.random.default_rng(2), (0, 1, 2, 0, 3, 0, 1, 0, 0)
+    one, other = (random_states(orbitals, (4, 3), count, random) for count in (5, 9))
+    np.testing.assert_array_equal(one.mirrored().dense, one.dense.transpose(1, 0, 2))
+    expected = np.tensordot(one.dense, other.dense, ([0, 1], [0, 1]))
+    np.testing.assert_allclose(one.overlaps(other), expected, atol=1e-11)
+    np.testing.assert_allclose(one.overlaps_with(other.dense), expected, atol=1e-11)
+    np.testing.assert_allclose(one.combined(expected).dense, one.dense @ expected, atol=1e-10)
+    mixture = one.dense.sum(axis=2, keepdims=True)
+    np.testing.assert_allclose(States.of(orbitals, (4, 3), mixture).dense.sum(axis=2, keepdims=True), mixture)
+
+
+@pytest.mark.parametrize("count", [3, 80])
+def test_folding_matches_a_dense_product(count):
+    random, orbitals = np.random.default_rng(3), (0, 1, 0, 0, 1, 0, 0, 1, 0)
+    space = Space.empty(orbitals, False).extended([random_states(orbitals, (2, 2), count, random)], 1e-6)
+    matrices, operator = Matrices(space, space), ladder(orbitals, (1, 1), (0, 0))
+    coupling = random.normal(size=(81, 81)) * (np.sort(operator.irreps)[:, None] == operator.irreps)
+    folded = Coupling.of(coupling, [np.flatnonzero(np.sort(operator.irreps) == own) for own in range(4)], operator)
+    found = matrices.frame.views(matrices.summed(((operator, folded),)), operator, folded.irreps)[2, 2]
+    expected = coupling @ operator.matrices(space.states((2, 2)), space.states((2, 2))).dense
+    np.testing.assert_allclose(found.dense, expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("sector", [(0, 0), (1, 0), (0, 2), (2, 1), (3, 3), (4, 2)])
 def test_one_fragment_operator_without_symmetry(sector):
     whole = random_hamiltonian((2, 2), [(1, 1)] * 2, seed=2)
     expected = hamiltonian_matrix(whole.one_body, whole.two_body, sector)
-    unit = np.eye(len(expected)).reshape(*sector_shape(4, sector), -1)
-    found = one_fragment_operator(whole.one_body, whole.two_body).matrices(unit, unit, sector)[:, 0]
+    unit = States.of(4, sector, np.eye(len(expected)).reshape(*sector_shape(4, sector), -1))
+    found = one_fragment_operator((0,) * 4, whole.one_body, whole.two_body, False).matrices(unit, unit).dense[:, 0]
     np.testing.assert_allclose(found, expected, atol=1e-12)
     diagonal = determinant_energies(whole.one_body, whole.two_body, sector).ravel()
     np.testing.assert_allclose(diagonal, np.diag(expected), atol=1e-12)
@@ -81,31 +116,31 @@ def test_beryllium_levels_come_in_whole_degenerate_sets():
     assert len(atom.lowest((2, 2), 2).energies) == 3  # the 3P level of 2s2 2p2, found by Davidson
 
 
-def test_matrices_by_symmetry_rotation_and_extension_equal_fresh_ones(monkeypatch):
+@pytest.mark.parametrize("order", [1, 4])
+def test_matrices_by_symmetry_rotation_and_extension_equal_fresh_ones(monkeypatch, order):
     monkeypatch.setattr(matrices_module, "WORTH_REUSING", 0)
-    terms = random_hamiltonian((4, 2), [(2, 2), (1, 1)], seed=4).terms
-    operators = [term.operators[0] for term in terms if term.fragments[0] == 0]
-    (space,), (more,) = random_spaces([4], 5, most=5, mirrored=True), random_spaces([4], 6, most=1)
+    whole = random_hamiltonian((4, 2), [(2, 2), (1, 1)], seed=4, order=order)
+    operators = [term.operators[0] for term in whole.terms if term.fragments[0] == 0]
+    space, more = random_spaces(whole, 5, most=5, mirrored=True)[0], random_spaces(whole, 6, most=1)[0]
     first = Matrices(space, space)
     first.require(operators)
-    larger = first.extended(space.extended(((s, own.copy()) for s, own in more.states.items()), 1e-6))
+    larger = first.extended(space.extended(more.stored.values(), 1e-6))
     larger.require(operators)
     random = np.random.default_rng(7)
-    noise = {sector: random.normal(size=(own.shape[2],) * 2) for sector, own in larger.ket.stored.items()}
+    noise = {sector: random.normal(size=(len(own),) * 2) for sector, own in larger.ket.stored.items()}
     rotated = larger.rotated({s: larger.ket.eigenbasis(s, own + own.T)[1][:, :3] for s, own in noise.items()})
     for found in (first, larger, rotated):
-        states = found.ket.states
         for operator in operators + [own.adjoint for own in operators]:
-            for sector, block in found.blocks(operator).items():
-                expected = operator.matrices(states[operator.target(sector)], states[sector], sector)
-                np.testing.assert_allclose(block, expected, atol=1e-12)
+            for sector, block in found.frame.views(found.table(operator), operator, operator.irreps).items():
+                expected = operator.matrices(found.ket.states(operator.target(sector)), found.ket.states(sector))
+                np.testing.assert_allclose(block.dense, expected.dense, atol=1e-12)
 
 
 def test_extension_is_orthonormal_and_drops_short_directions():
     random = np.random.default_rng(8)
     basis = np.linalg.qr(random.normal(size=(36, 4)))[0]
     directions = (basis * [1, 1e-2, 1e-5, 1e-8]) @ np.linalg.qr(random.normal(size=(4, 4)))[0]
-    space = Space.empty(4, False).extended([((2, 2), directions.reshape(6, 6, 4))], 1e-6)
-    found = columns(space.states[2, 2])
+    space = Space.empty((0,) * 4, False).extended([States.of(4, (2, 2), directions.reshape(6, 6, 4))], 1e-6)
+    found = space.states((2, 2)).rows.T
     np.testing.assert_allclose(found.T @ found, np.eye(3), atol=1e-13)
     np.testing.assert_allclose(np.abs(found.T @ basis[:, :3]), np.eye(3), atol=1e-5)

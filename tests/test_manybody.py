@@ -10,7 +10,9 @@ from scipy.spatial.transform import Rotation
 from systems import INPUTS, MICRO, REFERENCE, beryllium, deck_of, independent_fci
 
 import xrsolve
+from xrsolve.fragment.determinants import layout_of
 from xrsolve.fragment.space import Space
+from xrsolve.fragment.states import States
 from xrsolve.manybody.increments import congruence, groups_within_reach
 from xrsolve.manybody.xr2 import Monomer, PairBlock, XR2Hamiltonian
 from xrsolve.manybody.xr2_ccsd import ClusterEquations
@@ -141,7 +143,10 @@ class DenseXR2:
             levels = {(a, b): [0.0]}
             for up, down in own:
                 levels.setdefault((a + up, b + down), []).append(random.uniform(1, 2))
-            space = Space(4, {sector: np.zeros((1, 1, len(own))) for sector, own in levels.items()})
+            space = Space(
+                (0,) * 4,
+                {s: States.zeros(layout_of((0,) * 4, s), np.zeros(len(own), int)) for s, own in levels.items()},
+            )
             self.monomers.append(Monomer(space, (a, b), {sector: np.array(own) for sector, own in levels.items()}))
         self.sizes = [len(own.energies) for own in self.monomers]
         self.matrix = sum(

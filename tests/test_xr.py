@@ -6,10 +6,12 @@ import brute_force
 import numpy as np
 import pytest
 import scipy.linalg
-from systems import random_hamiltonian, random_spaces
+from systems import dense_states, random_hamiltonian, random_spaces
 
 from xrsolve.errors import LimitError
 from xrsolve.fragment.space import Space
+from xrsolve.fragment.states import States
+from xrsolve.numerics import parallel
 from xrsolve.optimize.paper.gradients import monomer_gradient
 from xrsolve.xr import orders, overlap
 from xrsolve.xr.contraction import Contraction
@@ -26,23 +28,36 @@ CLUSTERS = [((2, 3, 2), [(1, 1), (1, 0), (1, 1)]), ((2, 1, 2, 2), [(1, 1), (1, 0
 
 def dense_parts(model):
     own = model.hamiltonian
-    states = [space.states for space in model.spaces]
+    states = [dense_states(space) for space in model.spaces]
     vectors = brute_force.product_vectors(states, own.orbitals, model.basis.shapes, own.total)
     return vectors, brute_force.hamiltonian_matrix(own.one_body, own.two_body, own.total)
 
 
-def random_model(orbitals, sectors, seed=1, **options):
-    return Model.of(random_hamiltonian(orbitals, sectors, seed), random_spaces(orbitals, seed, **options))
+def random_model(orbitals, sectors, seed=1, order=1, **options):
+    hamiltonian = random_hamiltonian(orbitals, sectors, seed, order=order)
+    return Model.of(hamiltonian, random_spaces(hamiltonian, seed, **options))
 
 
 @pytest.mark.parametrize(("orbitals", "sectors"), PAIRS + CLUSTERS)
-def test_hamiltonian_and_its_transpose(orbitals, sectors):
-    model = random_model(orbitals, sectors, most=2)
+@pytest.mark.parametrize("order", [1, 4])
+def test_hamiltonian_and_its_transpose(orbitals, sectors, order, monkeypatch):
+    monkeypatch.setattr(parallel, "WORTH_THREADING", 0)
+    model = random_model(orbitals, sectors, order=order, most=2 if order == 1 else 3)
     vectors, matrix = dense_parts(model)
     expected, rows = vectors.T @ matrix @ vectors, np.random.default_rng(0).normal(size=(3, model.basis.size))
     np.testing.assert_allclose(model.multiplier(model.hamiltonian.terms)(rows), rows @ expected.T, atol=1e-11)
     np.testing.assert_allclose(model.multiplier(model.hamiltonian.terms)(rows, True), rows @ expected, atol=1e-11)
-    np.testing.assert_allclose(model.multiplier(model.hamiltonian.transposed_terms)(rows), rows @ expected, atol=1e-11)
+    with parallel.threaded(2):
+        found = model.multiplier([term.transposed() for term in model.hamiltonian.terms])(rows)
+    np.testing.assert_allclose(found, rows @ expected, atol=1e-11)
+
+
+def test_an_operator_of_no_symmetry_among_symmetric_states():
+    model, matrix = random_model(*CLUSTERS[0], order=4), np.random.default_rng(0).normal(size=(7, 7))
+    vectors = dense_parts(model)[0]
+    expected = vectors.T @ brute_force.hamiltonian_matrix(matrix, np.zeros((7,) * 4), model.hamiltonian.total) @ vectors
+    found = model.multiplier(model.hamiltonian.one_body_terms(matrix))(np.eye(model.basis.size)).T
+    np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -55,7 +70,7 @@ def test_each_kind_of_term_alone(owners):
     block = tuple(whole.spans[owner] for owner in owners)
     part[block] = source[block]
     alone = replace(whole, one_body=one_body, two_body=two_body + two_body.transpose(2, 3, 0, 1))
-    model = Model.of(alone, random_spaces(whole.orbitals, 3))
+    model = Model.of(alone, random_spaces(whole, 3))
     vectors, matrix = dense_parts(model)
     found = model.multiplier(alone.terms)(np.eye(model.basis.size)).T
     assert np.abs(found).max() > 1e-3
@@ -76,13 +91,16 @@ def test_every_order_of_the_overlap_series(orbitals, sectors, monkeypatch):
 
 @pytest.mark.parametrize(("orbitals", "sectors"), [PAIRS[1], ((2, 3, 2), [(1, 1)] * 3)])
 def test_roots_and_spins_in_full_mirrored_spaces_are_fci(orbitals, sectors):
-    hamiltonian = random_hamiltonian(orbitals, sectors, seed=4, strength=0.05)
+    hamiltonian = random_hamiltonian(orbitals, sectors, seed=4, strength=0.05, order=len(orbitals) - 1)
     full = [
         Space.empty(space.orbitals, True).extended(
-            ((s, np.eye(own.shape[0] * own.shape[1]).reshape(*own.shape[:2], -1)) for s, own in space.states.items()),
+            (
+                States.of(space.orbitals, s, np.eye(own.shape[0] * own.shape[1]).reshape(*own.shape[:2], -1))
+                for s, own in dense_states(space).items()
+            ),
             0.1,
         )
-        for space in random_spaces(orbitals, 0)
+        for space in random_spaces(hamiltonian, 0)
     ]
     model = Model.of(hamiltonian, full)
     vectors, matrix = dense_parts(model)
@@ -137,10 +155,10 @@ def test_gradients_match_finite_differences(kind, fragment):
     own, (unmoved, matrix) = model.hamiltonian, dense_parts(model)
     right = random.normal(size=model.basis.size)
     left = right + 0.3 * random.normal(size=model.basis.size)  # no eigenvectors, so the kinds differ
-    step = {sector: random.normal(size=states.shape) for sector, states in model.spaces[fragment].states.items()}
+    step = {sector: random.normal(size=states.shape) for sector, states in dense_states(model.spaces[fragment]).items()}
 
     def energy(length):
-        states = [space.states for space in model.spaces]
+        states = [dense_states(space) for space in model.spaces]
         states[fragment] = {sector: states[fragment][sector] + length * step[sector] for sector in step}
         kets = brute_force.product_vectors(states, own.orbitals, model.basis.shapes, own.total)
         bras = unmoved if kind == "hermitian" else kets
@@ -149,24 +167,25 @@ def test_gradients_match_finite_differences(kind, fragment):
         return bra @ matrix @ ket / (bra @ ket) * (2 if kind == "hermitian" else 1)
 
     gradient = monomer_gradient(model, fragment, left, right, kind)
-    slope = sum(np.sum(block * step[sector]) for sector, block in gradient.items())
+    slope = sum(np.sum(block.dense * step[sector]) for sector, block in gradient.items())
     assert slope == pytest.approx((energy(1e-5) - energy(-1e-5)) / 2e-5, abs=1e-7)
 
 
 @pytest.mark.parametrize(("orbitals", "sectors", "mirrored"), [(*own, False) for own in CLUSTERS] + [(*PAIRS[1], True)])
-def test_each_fragments_residual(orbitals, sectors, mirrored):
-    model, random = (
-        random_model(orbitals, sectors, most=1 if mirrored else 2, mirrored=mirrored),
-        np.random.default_rng(6),
-    )
+@pytest.mark.parametrize(("order", "transposed"), [(1, False), (4, False), (2, True)])
+def test_each_fragments_residual(orbitals, sectors, mirrored, order, transposed):
+    model = random_model(orbitals, sectors, order=order, most=1 if mirrored else 2, mirrored=mirrored)
     own, basis, (vectors, matrix) = model.hamiltonian, model.basis, dense_parts(model)
-    bra, ket = random.normal(size=(2, basis.size))
+    total, norms = int(model.irreps[-1]), []
+    bra, ket = np.random.default_rng(6).normal(size=(2, basis.size)) * (model.irreps == total)
     for m, space in enumerate(model.spaces):
-        environment = Contraction(own.terms, model.matrices, m).environment(basis, bra, basis, ket)
-        (residual,) = outside_residuals(space, [environment], [space.counts])
-        states = [other.states for other in model.spaces]
-        states[m] = {sector: residual.get(sector, 0 * block) for sector, block in space.states.items()}
+        contraction = Contraction(own.terms, model.matrices, m, transposed=transposed)
+        environment = contraction.environment((basis, bra), space.irreps, (basis, ket), total)
+        (residual,) = outside_residuals(space, [environment], [space.irreps])
+        states = [dense_states(other) for other in model.spaces]
+        states[m] = {s: residual[s].dense if s in residual else 0 * block for s, block in states[m].items()}
         moved = brute_force.product_vectors(states, own.orbitals, basis.shapes, own.total)
-        norm = sum(np.sum(block**2) for block in residual.values())
-        assert norm > 1e-3 or orbitals[m] == 1
-        assert (moved @ bra) @ matrix @ (vectors @ ket) == pytest.approx(norm, abs=1e-10)
+        norms.append(sum(np.sum(block.rows**2) for block in residual.values()))
+        image = (matrix.T if transposed else matrix) @ (vectors @ ket)
+        assert (moved @ bra) @ image == pytest.approx(norms[-1], abs=1e-10)
+    assert max(norms) > 1e-3

@@ -13,8 +13,8 @@ from xrsolve.calculation.direct import solve_system
 from xrsolve.calculation.groups import Piece, Runner, Term, among_ghosts, run_distinct
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.workspace import Workspace
+from xrsolve.fragment.determinants import sector_size
 from xrsolve.fragment.fci import FragmentFCI
-from xrsolve.fragment.operators import sector_size
 from xrsolve.fragment.strings import MOST_ORBITALS
 from xrsolve.optimize.problem import Settings
 from xrsolve.optimize.residual.accuracy import PRECISION
@@ -28,7 +28,9 @@ def run_counterpoise(plan: Plan, isolated: Sequence[float], runner: Runner) -> t
     """The term and, if one group holds all fragments, the energy of each among the ghosts."""
     solver, count = plan.deck.keys.solver, len(plan.sites)
     fixed = solver.method == "residual" and not solver.adaptive
-    settings = Settings(filter=solver.filter, precision=None if fixed else GHOST_PRECISION, mixed=True)
+    settings = Settings(
+        filter=solver.filter, precision=None if fixed else GHOST_PRECISION, mixed=True, symmetry=plan.deck.keys.symmetry
+    )
     spins = [own.multiplicity if plan.deck.keys.xr.multiplicity else None for own in plan.deck.fragments]
     wanted = {
         (group, m): Piece(group, among_ghosts(plan.sites, group, m), replace(settings, multiplicity=spins[m]), (0,))
@@ -51,7 +53,7 @@ def run_counterpoise(plan: Plan, isolated: Sequence[float], runner: Runner) -> t
 
 
 def _solve_among_ghosts(workspace: Workspace, piece: Piece) -> Tree:
-    system = workspace.system(piece.sites, mixed=True)
+    system = workspace.system(piece.sites, True, piece.settings.symmetry)
     valence, sector, warnings = system.valence, system.hamiltonian.total, list(system.warnings)
     if len(system.fragments[0].fci.lowest(sector, 1).energies) > 1:
         warnings.append(

@@ -10,10 +10,11 @@ import scipy.linalg
 from xrsolve.calculation.system import System
 from xrsolve.deck.model import Deck, formula, letter
 from xrsolve.numerics.arrays import Array
-from xrsolve.optimize.problem import Solution
 from xrsolve.properties.character import Product, characters, named_products
 from xrsolve.properties.couplings import diabatic_hamiltonian
 from xrsolve.properties.dipole import oscillator_strengths
+from xrsolve.xr.eigen import Roots
+from xrsolve.xr.model import Model
 from xrsolve.xr.spin import multiplicity_of
 
 LEADING = 0.05  # the weight from which a product is listed
@@ -24,14 +25,13 @@ Couplings = dict[str, Any]
 
 
 def describe_roots(
-    deck: Deck, system: System, solution: Solution, energies: Array, order: Sequence[int]
+    deck: Deck, system: System, model: Model, roots: Roots, squares: Array, energies: Array, order: Sequence[int]
 ) -> tuple[list[dict[str, Any]], Couplings | None, list[str]]:
     """The fields of each root, the couplings if they are asked for, and warnings.
 
     `order` gives the deck's number of each of the solver's fragments.
     """
-    model, (roots, squares), count = solution.model, solution.spin_states, len(energies)
-    roots = roots.taken(slice(count))
+    roots = roots.taken(slice(count := len(energies)))
     weights = characters(model, roots, system.starts, bool(deck.keys.xr.multiplicity))
     products, name = named_products(model, roots, system.starts), _namer(deck, order)
     described: list[dict[str, Any]] = []

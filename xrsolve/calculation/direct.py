@@ -15,18 +15,22 @@ from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.sites import Site, in_standard_order
 from xrsolve.calculation.sizes import PROGRAM_BYTES, determinants_by_charge
 from xrsolve.calculation.stored_forms import history_tree, numbered, space_tree
+from xrsolve.calculation.symmetry import relied_on
 from xrsolve.calculation.system import System
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.errors import LimitError
-from xrsolve.fragment.operators import Sector
+from xrsolve.fragment.determinants import Sector
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.filter import in_natural_states
 from xrsolve.optimize.problem import Observer, Problem, Settings, Snapshot, Solution, unobserved
 from xrsolve.optimize.solve import solve
+from xrsolve.properties.irreps import labelled_roots
 from xrsolve.results.types import Tree
 from xrsolve.xr.eigen import Roots
 from xrsolve.xr.model import Model
 from xrsolve.xr.orders import Order, check_least_work, solve_orders
+
+BENDING = 50.0  # hartree per unit of the filter that ignoring a slight asymmetry may cost; a twentieth of its error
 
 
 @dataclass
@@ -45,6 +49,7 @@ class Outcome:
     many_body: dict[str, Any] | None = None
     roots: list[dict[str, Any]] = field(default_factory=list)  # fields of RootResult
     couplings: dict[str, Any] | None = None
+    symmetry: dict[str, Any] | None = None
 
 
 def states_by_charge(counts: dict[Sector, int], site: Site) -> dict[int, int]:
@@ -72,7 +77,15 @@ def solve_system(
     settings = replace(settings, memory=settings.memory - PROGRAM_BYTES)
     isolated = sum(own.fci.lowest_of_spin(settings.multiplicity is not None) for own in system.fragments)
     asymptote = isolated - counterpoise - system.hamiltonian.constant
-    solution = solve(Problem(system.hamiltonian, system.starts, settings, asymptote), observe, start)
+    allowed = BENDING * settings.filter
+    while True:
+        used = relied_on(system.hamiltonian, system.symmetry, system.starts, settings.roots, allowed)
+        solution = solve(Problem(used.hamiltonian, system.starts, settings, asymptote), observe, start)
+        # At long range the solver tightens its filter, and what was allowed at first may then be too much.
+        if solution.error_estimate is None or used.error <= (allowed := solution.error_estimate / 2):
+            break
+    estimate = solution.error_estimate and solution.error_estimate + used.error
+    solution = replace(solution, error_estimate=estimate, operations=used.operations)
     if settings.single_reference and solution.converged:
         check_single_reference(solution)
     return solution
@@ -109,7 +122,7 @@ def outcome_of(
 def whole_system(workspace: Workspace, plan: Plan) -> System:
     sites, mixed = [plan.sites[m] for m in in_standard_order(plan.sites)], plan.deck.keys.aims_at_fci
     if plan.dump is None:
-        return workspace.system(sites, mixed)
+        return workspace.system(sites, mixed, plan.deck.keys.symmetry)
     system = partitioned_system(plan.deck, plan.dump, sites, mixed)
     for warning in system.warnings:
         workspace.warn(warning)
@@ -138,7 +151,8 @@ def run_direct(
     del neighbour
     solution = solve_system(system, settings, plan.orders, observe, start, counterpoise)
     del start
-    model, roots = solution.model, solution.spin_states[0]
+    model, (roots, squares) = solution.model, solution.spin_states
+    roots, labels = labelled_roots(model, roots, squares, system.symmetry)
     if solution.converged:
         workspace.neighbours[multiplicity] = likeness, Snapshot(model.spaces, roots.right, roots.left)
     spaces, weights, right, left = in_natural_states(model, roots, settings.both_vectors)
@@ -147,7 +161,9 @@ def run_direct(
     outcome = outcome_of(system, sites, natural, settings, plan.orders)
     outcome.warnings += deviation_warnings(solution, sites, order)
     energies = np.array(outcome.energies[plan.orders[-1]])
-    outcome.roots, outcome.couplings, doubts = describe_roots(plan.deck, system, solution, energies, order)
+    outcome.roots, outcome.couplings, doubts = describe_roots(plan.deck, system, model, roots, squares, energies, order)
+    outcome.roots = [own | {"symmetry": label} for own, label in zip(outcome.roots, labels)]
+    outcome.symmetry = system.symmetry.group.described(solution.operations) if system.symmetry else None
     outcome.warnings += doubts
     blocks = {"sectors": np.array(list(model.basis.shapes)), "shapes": np.array(list(model.basis.shapes.values()))}
     vectors = {"right": right, "left": left, "fragment_order": np.array(order), **blocks, **outcome.arrays}

@@ -88,7 +88,7 @@ def _report(plan: Plan, groups: list[Group], energies: dict[Group, float], compu
 
 def _solve_group(workspace: Workspace, piece: Piece) -> Tree:
     settings = replace(piece.settings, memory=workspace.memory)
-    system = workspace.system(piece.sites, settings.mixed)
+    system = workspace.system(piece.sites, settings.mixed, settings.symmetry)
     counterpoise, truncated = piece.extra
     solution = solve_system(system, settings, piece.orders, unobserved, None, counterpoise)
 

@@ -176,6 +176,7 @@ class Plan:
             **solver.model_dump(exclude={"filter_vectors", "adaptive"}),
             precision=PRECISION if solver.adaptive else None,
             mixed=self.deck.keys.aims_at_fci,
+            symmetry=self.deck.keys.symmetry,
             single_reference=bool(self.larger),
             both_vectors=solver.filter_vectors == "both",
             roots=xr.roots,
@@ -198,7 +199,9 @@ class Plan:
 
     def identity(self) -> dict[str, Any]:
         """What decides the numbers. Names, the host program and the solver's effort may change before a resume."""
-        data = {key: value for key, value in self.resolved().items() if key not in ("title", "integrals", "ecp")}
+        data = {
+            key: value for key, value in self.resolved().items() if key not in ("title", "integrals", "ecp", "symmetry")
+        }
         del data["solver"]["max_iterations"], data["solver"]["adaptive"]
         for entry in data["fragments"]:
             del entry["name"]

@@ -95,6 +95,7 @@ def solve_point(
         roots=roots,
         exchange_coupling=coupling,
         couplings=outcome.couplings,
+        symmetry=outcome.symmetry,
         many_body=outcome.many_body,
         exit_status=0 if outcome.converged else NOT_CONVERGED,
     )

@@ -9,7 +9,7 @@ from xrsolve.calculation.sites import Site, molecule_of
 from xrsolve.deck.model import high_spin
 from xrsolve.deck.schema import XR2_METHODS
 from xrsolve.errors import LimitError
-from xrsolve.fragment.operators import Sector, sector_size
+from xrsolve.fragment.determinants import Sector, sector_size
 from xrsolve.fragment.strings import MOST_ORBITALS
 from xrsolve.integrals.psi4_backend import holds
 from xrsolve.integrals.pyscf_backend import HELD_FUNCTIONS, WORKING_BYTES

@@ -5,8 +5,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from xrsolve.fragment.operators import Sector
+from xrsolve.fragment.determinants import Sector, unsymmetric
 from xrsolve.fragment.space import Space
+from xrsolve.fragment.states import States
 from xrsolve.manybody.xr2 import Interaction, PairBlock
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.problem import Iteration, Snapshot
@@ -33,7 +34,10 @@ def in_order(tree: Tree) -> list[Tree]:
 
 
 def space_tree(space: Space, weights: dict[Sector, Array] | None = None) -> Tree:
-    tree: Tree = {"valence_orbitals": space.orbitals, "states": by_name(space.stored)}
+    tree: Tree = {
+        "valence_orbitals": len(space.orbitals),
+        "states": by_name({s: own.dense for s, own in space.stored.items()}),
+    }
     if space.parities is not None:
         tree["parities"] = by_name(space.parities)
     if weights is not None:
@@ -43,7 +47,8 @@ def space_tree(space: Space, weights: dict[Sector, Array] | None = None) -> Tree
 
 def space_from(tree: Tree) -> Space:
     parities = by_sector(tree["parities"]) if "parities" in tree else None
-    return Space(tree["valence_orbitals"], by_sector(tree["states"]), parities)
+    orbitals = unsymmetric(int(tree["valence_orbitals"]))
+    return Space(orbitals, {s: States.of(orbitals, s, own) for s, own in by_sector(tree["states"]).items()}, parities)
 
 
 def history_tree(history: Sequence[Iteration], constant: float) -> Tree:

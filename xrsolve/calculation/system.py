@@ -11,9 +11,10 @@ from xrsolve.calculation.sites import Site, molecule_of
 from xrsolve.errors import LimitError
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.fragment.strings import MOST_ORBITALS
-from xrsolve.integrals.molecule import DEPENDENT, Backend, Integrals
+from xrsolve.integrals.molecule import DEPENDENT, Backend, Integrals, Molecule
 from xrsolve.integrals.pyscf_backend import overlap_of, position_integrals
 from xrsolve.numerics.arrays import Array
+from xrsolve.orbitals.adapted import Symmetry, adapted_orbitals
 from xrsolve.orbitals.mixing import GHOST_WEIGHT, orbital_weights, weighted_mixing
 from xrsolve.orbitals.valence import biorthogonal, orthonormalized, split_cores
 from xrsolve.properties.dipole import Dipole
@@ -34,11 +35,15 @@ class System:
     starts: list[FragmentFCI]
     warnings: tuple[str, ...]
     dipole: Dipole | None = None
+    symmetry: Symmetry | None = None
 
 
-def build_system(backend: Backend, sites: Sequence[Site], fragments: Sequence[Isolated], mixed: bool) -> System:
+def build_system(
+    backend: Backend, sites: Sequence[Site], fragments: Sequence[Isolated], mixed: bool, adapted: bool
+) -> System:
     """Over `mixed`, orthonormal orbitals, or else over the fragments' own and their duals.
 
+    Mixed ones can be `adapted` to the point group.
     Ghosts come last and need mixed orbitals. They become as few fragments without electrons as strings allow.
     """
     molecule, coefficients = molecule_of(sites), [own.orbitals.coefficients for own in fragments]
@@ -46,8 +51,16 @@ def build_system(backend: Backend, sites: Sequence[Site], fragments: Sequence[Is
     core, groups = split_cores(overlap := overlap_of(molecule), coefficients, cores)
     real = [own for site, own in zip(sites, fragments) if not site.ghost]
     starts, warnings = [own.fci for own in real], [warning for own in real for warning in own.warnings]
+    symmetry = None
+    if mixed and adapted:
+        symmetry, rotations = _symmetry(sites, molecule, overlap, [own[:, n:] for own, n in zip(coefficients, cores)])
+        groups = [own @ rotation for own, rotation in zip(groups, rotations)]
+        originals = np.min(list(symmetry.group.fragments.values()), axis=0)[: len(starts)]
+        turned = {m: starts[m].over(rotations[m]) for m in set(originals)}
+        starts = [turned[m] for m in originals]
     if mixed:
-        orbitals, starts, doubts = _mixed_orbitals(np.hstack(groups), overlap, starts)
+        orbitals, starts, kept, doubts = _mixed_orbitals(np.hstack(groups), overlap, starts)
+        symmetry = symmetry and symmetry.among(kept)
     else:
         orbitals, doubts = _own_orbitals(groups, overlap, scipy.linalg.block_diag(*coefficients))
     valence = backend.integrals(molecule, core, orbitals)
@@ -60,13 +73,29 @@ def build_system(backend: Backend, sites: Sequence[Site], fragments: Sequence[Is
     electrons, positions = (position_integrals(molecule, own) for own in (core, orbitals))
     fixed = np.array(molecule.nuclear_charges) @ molecule.coordinates - 2 * np.einsum("xii->x", electrons)
     dipole = Dipole(fixed, -np.linalg.solve(valence.overlap, positions))
-    return System(real, orbitals, valence, hamiltonian, starts, tuple(dict.fromkeys(warnings + doubts)), dipole)
+    return System(
+        real, orbitals, valence, hamiltonian, starts, tuple(dict.fromkeys(warnings + doubts)), dipole, symmetry
+    )
+
+
+def _symmetry(
+    sites: Sequence[Site], molecule: Molecule, overlap: Array, valence: list[Array]
+) -> tuple[Symmetry, list[Array]]:
+    """Only fragments of one kind may change places, and none beside ghosts."""
+    apart = any(site.ghost for site in sites)
+    atoms = [
+        (m, (symbol, site.fragment.kind, valence[m].shape, m * apart))
+        for m, site in enumerate(sites)
+        for symbol in site.symbols
+    ]
+    owners, kinds = zip(*atoms)
+    return adapted_orbitals(molecule, overlap, np.array([kinds.index(own) for own in kinds]), np.array(owners), valence)
 
 
 def _mixed_orbitals(
     valence: Array, overlap: Array, fragments: list[FragmentFCI]
-) -> tuple[Array, list[FragmentFCI], list[str]]:
-    """The orbitals, each fragment within those that it keeps, and warnings. The last orbitals may be ghosts'."""
+) -> tuple[Array, list[FragmentFCI], Array, list[str]]:
+    """The orbitals, each fragment within those that are kept, their numbers, and warnings. Ghosts' may come last."""
     overlap, starts = valence.T @ overlap @ valence, np.cumsum([0, *(own.orbitals for own in fragments)])
     weights = [orbital_weights(own.density) for own in fragments] + [GHOST_WEIGHT * np.eye(len(overlap) - starts[-1])]
     occupied = np.zeros(len(overlap), bool)
@@ -85,7 +114,12 @@ def _mixed_orbitals(
             "so they are far from weakly bound and XR may need many states; check the geometry and its units"
         )
     spans = zip(starts, starts[1:], fragments)
-    return valence @ mixing, [own.within(kept[(a <= kept) & (kept < b)] - a) for a, b, own in spans], warnings
+    return (
+        valence @ mixing,
+        [own.over(np.eye(b - a)[:, kept[(a <= kept) & (kept < b)] - a]) for a, b, own in spans],
+        kept,
+        warnings,
+    )
 
 
 def _own_orbitals(groups: list[Array], overlap: Array, everything: Array) -> tuple[Array, list[str]]:

@@ -6,7 +6,7 @@ PySCF's own solver starts from the lowest determinants and never leaves their sy
 import numpy as np
 from pyscf import fci
 
-from xrsolve.fragment.operators import Sector, sector_size
+from xrsolve.fragment.determinants import Sector, sector_size
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.davidson import davidson, floored
 

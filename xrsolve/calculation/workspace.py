@@ -1,10 +1,8 @@
 """What one process keeps from one system to the next, so that each kind of fragment is solved only once."""
 
-import gc
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from time import monotonic
 
 import numpy as np
 
@@ -17,7 +15,6 @@ from xrsolve.integrals.pyscf_backend import HELD_FUNCTIONS, PySCFBackend
 from xrsolve.optimize.problem import Snapshot
 
 REMEMBERED_FRAGMENTS = 16
-COLLECT_SECONDS = 2.0
 
 
 class Workspace:
@@ -35,7 +32,6 @@ class Workspace:
         self.report: Callable[[str], None] = lambda _: None
         self.active_spaces: deque[Site] = deque(maxlen=REMEMBERED_FRAGMENTS)
         self._fragments: dict[tuple, Isolated] = {}
-        self._collected_at = monotonic()
 
     def isolated(self, site: Site) -> Isolated:
         """For a ghost, the fragment whose orbitals it lends."""
@@ -48,15 +44,11 @@ class Workspace:
             del self._fragments[next(iter(self._fragments))]
         return self._fragments[key]
 
-    def system(self, sites: Sequence[Site], mixed: bool = False) -> System:
-        # Operators refer to their adjoints and mirrors, and Python would let such cycles pile up over a long scan.
-        if monotonic() - self._collected_at > COLLECT_SECONDS:
-            gc.collect()
-            self._collected_at = monotonic()
+    def system(self, sites: Sequence[Site], mixed: bool = False, adapted: bool = False) -> System:
         fragments = [self.isolated(site) for site in sites]
         if (functions := sum(site.functions for site in sites)) > HELD_FUNCTIONS:
             self.report(f"integrals over {functions} functions")
-        system = build_system(self.backend, sites, fragments, mixed)
+        system = build_system(self.backend, sites, fragments, mixed, adapted)
         for warning in system.warnings:
             self.warn(warning)
         return system

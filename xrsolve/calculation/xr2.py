@@ -24,6 +24,7 @@ from xrsolve.calculation.stored_forms import (
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.fragment.space import Space
+from xrsolve.fragment.states import States
 from xrsolve.manybody.xr2 import Monomer, XR2Hamiltonian, pair_interaction
 from xrsolve.manybody.xr2_ccsd import solve_xr2_ccsd
 from xrsolve.manybody.xr2_fci import solve_xr2_fci
@@ -100,7 +101,8 @@ def _placing(first: Site, second: Site) -> Hashable:
 
 def _digest(space: Space) -> str:
     """A saved interaction is valid only for the very states that it was built on, signs and all."""
-    return hashlib.sha256(b"".join((own.round(9) + 0.0).tobytes() for own in space.states.values())).hexdigest()
+    states = (space.states(sector).dense.round(9) + 0.0 for sector in space.counts)
+    return hashlib.sha256(b"".join(own.tobytes() for own in states)).hexdigest()
 
 
 def _shared_states(fragment: FragmentFCI, from_pairs: list[Tree], threshold: float) -> Monomer:
@@ -108,8 +110,8 @@ def _shared_states(fragment: FragmentFCI, from_pairs: list[Tree], threshold: flo
 
     With a threshold of 0 every state passes, even one without weight.
     """
-    ground = fragment.lowest(fragment.sector, 1).states
-    start = Space.empty(fragment.orbitals, mirrored=False).extended([(fragment.sector, ground)], 0.5)
+    ground = States.of(fragment.orbitals, fragment.sector, fragment.lowest(fragment.sector, 1).states)
+    start = Space.empty(ground.layout.orbitals, mirrored=False).extended([ground], 0.5)
     weighted = [
         (
             space_from(own),

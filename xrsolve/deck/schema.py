@@ -217,6 +217,7 @@ class DeckKeys(Section):
     )
     references: Annotated[tuple[str, ...], BeforeValidator(_references)] = ()
     many_body: ManyBodyKeys = ManyBodyKeys()
+    symmetry: Truth = True
     counterpoise: Truth = False
     correction: Annotated[CorrectionKeys | None, BeforeValidator(_correction)] = None
 

@@ -6,27 +6,30 @@ from functools import cached_property
 import numpy as np
 
 from xrsolve.errors import XRError
-from xrsolve.fragment.operators import BATCH, Contracted, Part, Sector, ladder, sector_shape, sector_size
-from xrsolve.fragment.space import columns
+from xrsolve.fragment.determinants import Irreps, Sector, layout_of, sector_shape, sector_size, unsymmetric
+from xrsolve.fragment.operators import Contracted, Part, ladder
+from xrsolve.fragment.states import States
 from xrsolve.fragment.strings import occupations, occupied_orbitals
-from xrsolve.numerics.arrays import Array, whole_count
+from xrsolve.numerics.arrays import Array, transform_axes, whole_count
 from xrsolve.numerics.davidson import davidson, floored
+from xrsolve.numerics.parallel import parallel_ranges
 
 DENSE_UP_TO = 400  # determinants
 DEGENERATE = 1e-7  # hartree
 RESIDUAL_TOLERANCE = 1e-6
+SAME_ORBITALS = 1e-3  # as a start and for naming roots, states are still good in orbitals turned by this much
 SEED = 2019
 
 
-def one_fragment_operator(one_body: Array, two_body: Array) -> Contracted:
+def one_fragment_operator(orbitals: Irreps, one_body: Array, two_body: Array, symmetric: bool) -> Contracted:
     """H = sum h[p, q] c_p a_q + 1/2 sum g[p, q, r, s] c_p c_r a_s a_q, summed over spins."""
-    orbitals = len(one_body)
-    low, high = occupied_orbitals(orbitals, 2).T
+    low, high = occupied_orbitals(len(orbitals), 2).T
     same_spin = two_body[low[:, None], low, high[:, None], high] - two_body[low[:, None], high, high[:, None], low]
     tensors = {((1, 1), (1, 1)): two_body}
     for rank, tensor in (((1, 1), one_body), ((2, 2), same_spin)):
         tensors[rank, (0, 0)] = tensors[(0, 0), rank] = tensor
-    return Contracted([Part(ladder(orbitals, *ranks), tensor.reshape(-1, 1)) for ranks, tensor in tensors.items()])
+    parts = tuple(Part(ladder(orbitals, *ranks), tensor.reshape(-1, 1)) for ranks, tensor in tensors.items())
+    return Contracted(parts, (0,), spin_free=True, symmetric=symmetric)
 
 
 def determinant_energies(one_body: Array, two_body: Array, sector: Sector) -> Array:
@@ -37,20 +40,19 @@ def determinant_energies(one_body: Array, two_body: Array, sector: Sector) -> Ar
     return own[0][:, None] + own[1] + alpha @ coulomb @ beta.T
 
 
-def spin_raised(states: Array, orbitals: int, sector: Sector) -> Array:
-    """S+ on each state, up to one sign for all."""
-    (alpha, beta), count = sector, states.shape[2]
-    raised = np.zeros((*sector_shape(orbitals, (alpha + 1, max(beta - 1, 0))), count))
-    if beta and raised.size:
-        weights = np.einsum("ij,l->ilj", np.eye(count), np.eye(orbitals).ravel())
-        ladder(orbitals, (1, 0), (0, 1)).accumulate(raised, np.ascontiguousarray(states), sector, weights)
-    return raised
+def spin_raised(states: States) -> States | None:
+    """S+ on each state, up to one sign for all; None if the sector has no higher projection."""
+    (alpha, beta), orbitals = states.sector, states.layout.orbitals
+    if not sector_size(len(orbitals), (alpha + 1, beta - 1)):
+        return None
+    flips = Part(ladder(orbitals, (1, 0), (0, 1)), np.eye(len(orbitals)).reshape(-1, 1))
+    return Contracted((flips,), (0,)).images(states)
 
 
-def spin_matrix(states: Array, orbitals: int, sector: Sector) -> Array:
+def spin_matrix(states: States) -> Array:
     """S^2 = M (M + 1) + S- S+ over orthonormal states."""
-    raised, excess = columns(spin_raised(states, orbitals, sector)), sector[0] - sector[1]
-    return excess * (excess + 2) / 4 * np.eye(states.shape[2]) + raised.T @ raised
+    raised, excess = spin_raised(states), states.sector[0] - states.sector[1]
+    return excess * (excess + 2) / 4 * np.eye(len(states)) + (0.0 if raised is None else raised.overlaps(raised))
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ class FragmentFCI:
     def __init__(self, constant: float, one_body: Array, two_body: Array, sector: Sector) -> None:
         self.constant, self.one_body, self.two_body, self.sector = constant, one_body, two_body, sector
         self.orbitals = len(one_body)
-        self.operator = one_fragment_operator(one_body, two_body)
+        self.operator = one_fragment_operator(unsymmetric(self.orbitals), one_body, two_body, symmetric=True)
         self._levels: dict[Sector, Levels] = {}
 
     @property
@@ -80,15 +82,22 @@ class FragmentFCI:
     @cached_property
     def density(self) -> Array:
         """D[p, q] = <c_p a_q> over both spins, averaged over the ground level."""
-        states, alpha = self.lowest(self.sector, 1).states, ladder(self.orbitals, (1, 1), (0, 0))
-        matrices = alpha.matrices(states, states, self.sector) + alpha.mirror.matrices(states, states, self.sector)
-        return np.einsum("ili->l", matrices).reshape(self.orbitals, self.orbitals) / states.shape[2]
+        states = States.of(self.orbitals, self.sector, self.lowest(self.sector, 1).states)
+        alpha = ladder(states.layout.orbitals, (1, 1), (0, 0))
+        matrices = sum(own.matrices(states, states).dense for own in (alpha, alpha.mirror))
+        return np.einsum("ili->l", matrices).reshape(self.orbitals, self.orbitals) / len(states)
 
-    def within(self, orbitals: Array) -> "FragmentFCI":
-        """The fragment in some of its orbitals."""
-        if len(orbitals) == self.orbitals:
+    @property
+    def gap(self) -> float:
+        """From the lowest state of its sector to the next."""
+        energies = self.spectrum(self.sector, self.energy)
+        return float(energies[1] - energies[0]) if len(energies) > 1 else np.inf
+
+    def over(self, orbitals: Array) -> "FragmentFCI":
+        """The fragment in the orthonormal orbitals[old, new], or itself if they are nearly its own."""
+        if orbitals.shape[1] == self.orbitals and np.abs(orbitals - np.eye(self.orbitals)).max() < SAME_ORBITALS:
             return self
-        one_body, two_body = self.one_body[np.ix_(*[orbitals] * 2)], self.two_body[np.ix_(*[orbitals] * 4)]
+        one_body, two_body = orbitals.T @ self.one_body @ orbitals, transform_axes(self.two_body, [orbitals] * 4)
         return FragmentFCI(self.constant, one_body, two_body, self.sector)
 
     def charge(self, sector: Sector) -> int:
@@ -148,22 +157,18 @@ class FragmentFCI:
 
     def _spin_squares(self, states: Array) -> Array:
         """The ascending eigenvalues of S^2 among states of the fragment's sector."""
-        return np.linalg.eigvalsh(spin_matrix(states, self.orbitals, self.sector))
+        return np.linalg.eigvalsh(spin_matrix(States.of(self.orbitals, self.sector, states)))
 
-    def apply(self, states: Array, sector: Sector) -> Array:
-        """H |state> for each state, without the constant."""
-        images = np.empty(states.shape)
-        for begin in range(0, states.shape[2], BATCH):
-            batch = np.ascontiguousarray(states[:, :, begin : begin + BATCH])
-            image = np.zeros(batch.shape)
-            self.operator.accumulate(image, batch, sector, np.eye(batch.shape[2])[:, None, :])
-            images[:, :, begin : begin + BATCH] = image
-        return images
+    def apply(self, rows: Array, sector: Sector) -> Array:
+        """H times each row [state, determinant], without the constant."""
+        states = States(layout_of(unsymmetric(self.orbitals), sector), rows, np.zeros(len(rows), np.int64))
+        flops = self.operator.flops(sector, len(rows), len(rows))
+        return np.vstack(parallel_ranges(lambda a, b: self.operator.images(states[a:b]).rows, len(rows), flops))
 
     def _solve(self, sector: Sector, roots: int, known: Levels | None) -> Levels:
         shape, size = sector_shape(self.orbitals, sector), sector_size(self.orbitals, sector)
         if size <= max(DENSE_UP_TO, 4 * roots):
-            energies, vectors = np.linalg.eigh(columns(self.apply(np.eye(size).reshape(*shape, size), sector)))
+            energies, vectors = np.linalg.eigh(self.apply(np.eye(size), sector))
             return Levels(self.constant + energies, vectors.reshape(*shape, size))
         diagonal = determinant_energies(self.one_body, self.two_body, sector).ravel()
         lowest = np.argsort(diagonal, kind="stable")[: 2 * roots + 4]
@@ -173,9 +178,9 @@ class FragmentFCI:
         guesses *= 0.1 / np.linalg.norm(guesses, axis=1, keepdims=True)
         guesses[np.arange(len(lowest)), lowest] += 1.0
         solution = davidson(
-            lambda rows: columns(self.apply(rows.T.reshape(*shape, len(rows)), sector)).T,
+            lambda rows: self.apply(rows, sector),
             lambda residual, energy: residual / floored(diagonal - energy, 1e-2),
-            guesses if known is None else np.vstack([columns(known.states).T, guesses]),
+            guesses if known is None else np.vstack([known.states.reshape(size, -1).T, guesses]),
             roots,
             RESIDUAL_TOLERANCE,
             symmetric=True,

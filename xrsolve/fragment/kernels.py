@@ -1,144 +1,177 @@
-"""The compiled loops over strings. They hold no state, and know the two spins only as outer and inner.
+"""The compiled loop over strings. It holds no state, and knows the two spins only as outer and inner.
 
-States arrive as (flat array, outer stride, inner stride, number of states), the state index running fastest.
-Each kernel works on the outer bra strings first <= O < last, and runs one trilinear form in either direction:
+Every operator is a sum of strings C_P C_Q^+ (outer spin) times C_R C_S^+ (inner spin). Taking P and R out of the bra,
+and Q and S out of the ket, leaves both in the same determinants K. What remains is a product of dense matrices:
 
-    measure:      matrices[i, label, j] += <bra_i| operator_label |ket_j>
-    otherwise:    |bra_i> += sum over label, j of matrices[i, label, j] operator_label |ket_j>
+    measure:      T[P R u, Q S v] += sum over K of <bra_u| C_P C_R |K> <K| C_S^+ C_Q^+ |ket_v>
+    otherwise:    |bra_u> += sum T[P R u, Q S v] C_P C_R |K> <K| C_S^+ C_Q^+ |ket_v>
+
+T has one block for each irrep of its rows. A batch repeats this for several sets of states.
 """
 
 import numpy as np
 
+from xrsolve.fragment.blocks import block_starts, census
+from xrsolve.fragment.determinants import IRREPS
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.jit import add_run, copy_run, gemm, kernel
 
-Strided = tuple[Array, int, int, int]
+# How one side's determinants reach K. Outer: the string, sign and P as [outer K, link], and each P's irrep. Inner: the
+# links' starts by (R, irrep of K), their places in K and in the side, their signs, and each R's irrep. Last, the side's
+# Layout.starts.
+Removal = tuple[Array, Array, Array, Array, Array, Array, Array, Array, Array, Array]
+Side = tuple[Array, Array, Removal]  # the states as [batch and u, determinant], and the irreps of u
+Middle = tuple[Array, Array, Array]  # the irreps of the outer K, a census of the inner K, and the irreps of the batch
 
-TILE_STATES = 256
-TILE_ELEMENTS = 2**19
-
-
-@kernel
-def ladder_kernel(
-    measure: bool,
-    bra_states: Strided,
-    ket_states: Strided,
-    matrices: Array,
-    label_strides: tuple[int, int],
-    outer: tuple[Array, Array, Array],
-    inner: tuple[Array, Array, Array, Array],
-    inner_is_identity: bool,
-    first: int,
-    last: int,
-) -> None:
-    """Operators with open orbital indices: one matrix product for each outer link and inner label."""
-    bra, bra_outer, bra_inner, bras = bra_states
-    ket, ket_outer, ket_inner, kets = ket_states
-    outer_source, outer_sign, outer_label = outer
-    start, source, target, sign = inner
-    row = len(matrices) // bras
-    longest = np.max(start[1:] - start[:-1])
-    bra_rows, ket_rows = np.empty(longest * bras), np.empty(longest * kets)
-    for string in range(first, last):
-        bra_start = string * bra_outer
-        for link in range(outer_source.shape[1]):
-            ket_start, scale = outer_source[string, link] * ket_outer, outer_sign[string, link]
-            for label in range(len(start) - 1):
-                at = (outer_label[string, link] * label_strides[0] + label * label_strides[1]) * kets
-                begin, count = start[label], start[label + 1] - start[label]
-                if count == 0:
-                    continue
-                if inner_is_identity:
-                    if measure:
-                        gemm(True, False, bras, kets, count, scale, bra, bra_start, bra_inner,
-                             ket, ket_start, ket_inner, 1.0, matrices, at, row)  # fmt: skip
-                    else:
-                        gemm(False, True, count, bras, kets, scale, ket, ket_start, ket_inner,
-                             matrices, at, row, 1.0, bra, bra_start, bra_inner)  # fmt: skip
-                    continue
-                for k in range(count):
-                    copy_run(ket_rows, k * kets, ket, ket_start + source[begin + k] * ket_inner, kets, sign[begin + k])
-                if measure:
-                    for k in range(count):
-                        copy_run(bra_rows, k * bras, bra, bra_start + target[begin + k] * bra_inner, bras, 1.0)
-                    gemm(True, False, bras, kets, count, scale, bra_rows, 0, bras,
-                         ket_rows, 0, kets, 1.0, matrices, at, row)  # fmt: skip
-                else:
-                    gemm(False, True, count, bras, kets, scale, ket_rows, 0, kets,
-                         matrices, at, row, 0.0, bra_rows, 0, bras)  # fmt: skip
-                    for k in range(count):
-                        add_run(bra, bra_start + target[begin + k] * bra_inner, bra_rows, k * bras, bras, 1.0)
+WIDE = 256  # columns of one product
 
 
 @kernel
-def contracted_kernel(
-    measure: bool,
-    bra_states: Strided,
-    ket_states: Strided,
-    matrices: Array,
-    tensor: Array,
-    outer: tuple[Array, Array, Array],
-    removal: tuple[Array, Array, Array],
-    creation: tuple[Array, Array, Array],
-    inner_strings: int,
-    first: int,
-    last: int,
-) -> None:
-    """Operators sum tensor[outer label, Q, P, label] (outer operator) C_P C_Q^+, the last two on the inner spin.
-
-    The inner spin is resolved on the strings K that remain once Q is removed. Only orbitals empty in K take part,
-    so each K is one dense product with no zeros in it. The operators' images exist for a few outer strings at a time.
-    """
-    bra, bra_outer, bra_inner, bras = bra_states
-    ket, ket_outer, ket_inner, kets = ket_states
-    outer_source, outer_sign, outer_label = outer
-    source, source_sign, source_label = removal
-    target, target_sign, target_label = creation
-    outer_labels, removed_labels, created_labels, labels = tensor.shape
-    integrals = tensor.reshape(-1)
-    links, sources, targets = outer_source.shape[1], source.shape[1], target.shape[1]
-    depth, height, width = links * sources, targets * labels, labels * kets
-    picks = np.empty((len(target), height), dtype=np.uint32)
-    for rest in range(len(target)):
-        for k in range(height):
-            picks[rest, k] = target_label[rest, k // labels] * labels + k % labels
-    # Picking the integrals of one K costs as much as a dozen states, so a tile of outer strings shares them.
-    slab, panel = inner_strings * width, sources * height
-    tile = max(1, min(last - first, TILE_STATES // kets, TILE_ELEMENTS // slab))
-    picked, picked_for = np.empty(outer_labels * panel), np.full(outer_labels, -1)
-    weights = picked if outer_labels == 1 else np.empty(links * panel)
-    gathered, product, images = np.empty(depth * kets), np.empty(targets * width), np.empty(tile * slab)
-    for begin in range(first, last, tile):
-        end = min(begin + tile, last)
-        images[:] = 0.0
-        for rest in range(len(source)):
-            for string in range(begin, end):
-                for link in range(links):
-                    label, ket_start = outer_label[string, link], outer_source[string, link] * ket_outer
-                    if picked_for[label] != rest:
-                        picked_for[label] = rest
-                        for q in range(sources):
-                            origin = np.uint64(
-                                (label * removed_labels + source_label[rest, q]) * created_labels * labels
-                            )
-                            to = np.uint64(label * panel + q * height)
-                            for pick in range(np.uint64(height)):
-                                picked[to + pick] = integrals[origin + picks[rest, pick]]
-                    if outer_labels > 1:
-                        copy_run(weights, link * panel, picked, label * panel, panel, 1.0)
-                    for q in range(sources):
-                        scale, at = outer_sign[string, link] * source_sign[rest, q], source[rest, q] * ket_inner
-                        copy_run(gathered, (link * sources + q) * kets, ket, ket_start + at, kets, scale)
-                gemm(
-                    True, False, height, kets, depth, 1.0, weights, 0, height, gathered, 0, kets, 0.0, product, 0, kets
+def string_kernel(measure: bool, tensor: Array, bra: Side, ket: Side, middle: Middle, picking: bool) -> None:
+    """With `picking`, each outer K has a product of its own, over only those P and Q that are empty in it."""
+    outer, inner, batch = middle
+    bra_links, ket_links = bra[2][2], ket[2][2]
+    rows, columns = _offsets(bra[2][3], bra[2][8], bra[1]), _offsets(ket[2][3], ket[2][8], ket[1])
+    bra_run, ket_run = len(bra[2][8]), len(ket[2][8])
+    tallest, deepest = rows[:, -1].max(), columns[:, -1].max()
+    widest = max(min(WIDE, len(outer) * len(batch) * inner.max()), inner.max())
+    left, right = np.empty(tallest * widest, tensor.dtype), np.empty(deepest * widest, tensor.dtype)
+    picked, start = np.empty(tallest * deepest if picking else 0, tensor.dtype), 0
+    for irrep in range(IRREPS):
+        block = tensor[start : start + rows[irrep, -1] * columns[irrep, -1]]
+        start, first = start + len(block), 0 if len(block) else len(outer) * len(batch)
+        row_edges, column_edges = rows[irrep, ::bra_run], columns[irrep, ::ket_run]
+        matrix, height, depth = picked if picking else block, rows[irrep, -1], columns[irrep, -1]
+        bra_order, ket_order = np.argsort(bra[1], kind="mergesort"), np.argsort(ket[1], kind="mergesort")
+        sides = (bra_order, census(bra[1])), (ket_order, census(ket[1]))
+        while first < len(outer) * len(batch):  # over (outer K, member of the batch)
+            string, last, width = first // len(batch), first, 0
+            while last < (string + 1 if picking else len(outer)) * len(batch):
+                more = inner[irrep ^ outer[last // len(batch)] ^ batch[last % len(batch)]]
+                if width and width + more > WIDE:
+                    break
+                last, width = last + 1, width + more
+            if picking and first % len(batch) == 0:
+                height, depth = _pick(
+                    False, picked, block, row_edges, column_edges, bra_links[string], ket_links[string]
                 )
-                for p in range(targets):
-                    at = (string - begin) * slab + target[rest, p] * width
-                    add_run(images, at, product, p * width, width, target_sign[rest, p])
-        for string in range(begin, end):
-            if measure:
-                gemm(True, False, bras, width, inner_strings, 1.0, bra, string * bra_outer, bra_inner,
-                     images, (string - begin) * slab, width, 1.0, matrices, 0, width)  # fmt: skip
-            else:
-                gemm(False, True, inner_strings, bras, width, 1.0, images, (string - begin) * slab, width,
-                     matrices, 0, width, 1.0, bra, string * bra_outer, bra_inner)  # fmt: skip
+            if height * depth * width:
+                _move(True, right, depth, width, ket, sides[1], middle, irrep, first, last)
+                if measure:
+                    _move(True, left, height, width, bra, sides[0], middle, irrep, first, last)
+                    gemm(False, True, height, depth, width, 1.0, left, 0, width, right, 0, width, 1.0, matrix, 0, depth)
+                    if picking:
+                        _pick(True, picked, block, row_edges, column_edges, bra_links[string], ket_links[string])
+                else:
+                    gemm(
+                        False, False, height, width, depth, 1.0, matrix, 0, depth, right, 0, width, 0.0, left, 0, width
+                    )
+                    _move(False, left, height, width, bra, sides[0], middle, irrep, first, last)
+            first = last
+
+
+@kernel
+def regroup(
+    to_blocks: bool, data: Array, axes: tuple[Array, Array, Array], tensor: Array,
+    left: tuple[Array, Array, Array], right: tuple[Array, Array, Array],
+) -> None:  # fmt: skip
+    """Copy between Blocks and the kernel's T. `left` has each label's (P, R), and the irreps of P and of R."""
+    bras, lengths, kets = census(axes[0]), census(axes[1]), census(axes[2])
+    rows, columns = _offsets(left[1], left[2], axes[0]), _offsets(right[1], right[2], axes[2])
+    sizes = rows[:, -1] * columns[:, -1]
+    origins, starts = np.cumsum(sizes) - sizes, block_starts(bras, lengths, kets)
+    for block in range(IRREPS**2):
+        bra, ket = divmod(block, IRREPS)
+        labels, at, width = np.flatnonzero(axes[1] == bra ^ ket), starts[block], kets[ket]
+        for i in range(bras[bra] if width else 0):
+            for label in labels:
+                outer, inner = divmod(left[0][label], len(left[2]))
+                irrep = bra ^ left[1][outer] ^ left[2][inner]
+                to = (
+                    origins[irrep]
+                    + (rows[irrep, left[0][label]] + i) * columns[irrep, -1]
+                    + columns[irrep, right[0][label]]
+                )
+                if to_blocks:
+                    copy_run(data, at, tensor, to, width, 1.0)
+                else:
+                    copy_run(tensor, to, data, at, width, 1.0)
+                at += width
+
+
+@kernel
+def _offsets(outer: Array, inner: Array, states: Array) -> Array:
+    """Where the rows of each (P, R) begin in each block of T, and where all end."""
+    counts, offsets = census(states), np.zeros((IRREPS, len(outer) * len(inner) + 1), np.int64)
+    for irrep in range(IRREPS):
+        for p in range(len(outer)):
+            for r in range(len(inner)):
+                at = p * len(inner) + r
+                offsets[irrep, at + 1] = offsets[irrep, at] + counts[irrep ^ outer[p] ^ inner[r]]
+    return offsets
+
+
+@kernel
+def _pick(
+    back: bool, picked: Array, block: Array, rows: Array, columns: Array, ps: Array, qs: Array
+) -> tuple[int, int]:
+    """Copy the part of a block with these P and Q, or copy it back. Returns its shape."""
+    height, depth = 0, 0
+    for q in qs:
+        depth += columns[q + 1] - columns[q]
+    for p in ps:
+        for row in range(rows[p], rows[p + 1]):
+            at = height * depth
+            for q in qs:
+                origin, length = row * columns[-1] + columns[q], columns[q + 1] - columns[q]
+                if back:
+                    copy_run(block, origin, picked, at, length, 1.0)
+                else:
+                    copy_run(picked, at, block, origin, length, 1.0)
+                at += length
+            height += 1
+    return height, depth
+
+
+@kernel
+def _move(
+    gather: bool, matrix: Array, height: int, width: int, side: Side, by_irrep: tuple[Array, Array], middle: Middle,
+    irrep: int, first: int, last: int,
+) -> None:  # fmt: skip
+    """Fill matrix[P R u, (outer K, member of the batch, inner K)] from the states, or add it to them."""
+    (states, channels, removal), (order, counts), (outer, inner, batch) = side, by_irrep, middle
+    address, sign, label, label_irreps, begins, places, origins, signs, inner_irreps, starts = removal
+    stride, flat, column, plain = states.shape[1], states.reshape(-1), 0, len(begins) == 0
+    if gather and not (plain and address.shape[1] < len(label_irreps)):
+        matrix[: height * width] = 0.0
+    for member in range(first, last):
+        string, number = divmod(member, len(batch))
+        inner_irrep = irrep ^ outer[string] ^ batch[number]
+        length, at = inner[inner_irrep], column
+        column += length
+        for link in range(address.shape[1] if length else 0):
+            scale = flat.dtype.type(sign[string, link])
+            for r in range(len(inner_irreps)):
+                own, skipped = irrep ^ label_irreps[label[string, link]] ^ inner_irreps[r], 0
+                if scale == 0:
+                    at += counts[own] * width
+                    continue
+                for earlier in range(own):
+                    skipped += counts[earlier]
+                start = starts[own ^ batch[number], address[string, link]] + number * len(channels) * stride
+                for channel in range(skipped, skipped + counts[own]):
+                    origin = start + order[channel] * stride
+                    if plain and gather:
+                        copy_run(matrix, at, flat, origin, length, scale)
+                    elif plain:
+                        add_run(flat, origin, matrix, at, length, scale)
+                    else:
+                        here, there = np.uint64(at), np.uint64(origin)
+                        begin, end = begins[r * IRREPS + inner_irrep], begins[r * IRREPS + inner_irrep + 1]
+                        if gather:
+                            for k in range(begin, end):
+                                matrix[here + places[k]] = scale * signs[k] * flat[there + origins[k]]
+                        else:
+                            for k in range(begin, end):
+                                flat[there + origins[k]] += scale * signs[k] * matrix[here + places[k]]
+                    at += width

@@ -74,16 +74,8 @@ def _all_links(orbitals: int, electrons: int, created: int, removed: int) -> tup
 
 
 @cache
-def links_by_target(orbitals: int, electrons: int, created: int, removed: int) -> Links:
-    """The sources of each target string as [target, link]; `electrons` counts the source's."""
-    source, target, sign, label = _all_links(orbitals, electrons, created, removed)
-    order = np.argsort(target, kind="stable").reshape(comb(orbitals, electrons + created - removed), -1)
-    return Links(source[order], sign[order], label[order])
-
-
-@cache
 def links_by_label(orbitals: int, electrons: int, created: int, removed: int) -> LinksByLabel:
-    """The same links, grouped by operator."""
+    """Those links, grouped by operator; `electrons` counts the source's."""
     source, target, sign, label = _all_links(orbitals, electrons, created, removed)
     order = np.argsort(label, kind="stable")
     start = np.searchsorted(label[order], np.arange(comb(orbitals, created) * comb(orbitals, removed) + 1))

@@ -14,9 +14,9 @@ from itertools import product
 import numpy as np
 import scipy.linalg
 
+from xrsolve.fragment.determinants import Sector
 from xrsolve.fragment.fci import FragmentFCI
-from xrsolve.fragment.operators import Sector
-from xrsolve.fragment.space import Space, columns
+from xrsolve.fragment.space import Space
 from xrsolve.numerics.arrays import Array
 from xrsolve.xr.orders import Order, check_reach, last_term
 from xrsolve.xr.overlap import OverlapSeries
@@ -36,7 +36,7 @@ class Monomer:
     def of(cls, fragment: FragmentFCI, space: Space) -> Monomer:
         levels, rotations = {}, {}
         for sector, states in space.stored.items():
-            matrix = columns(states).T @ columns(fragment.apply(states, sector))
+            matrix = states.rows @ fragment.apply(states.rows, sector).T
             values, rotations[sector] = space.eigenbasis(sector, matrix)
             levels[sector] = fragment.constant + values
         return cls(space.rotated(rotations), fragment.sector, {s: levels[space.stored_as(s)] for s in space.counts})

@@ -20,7 +20,7 @@ def solve_xr2_fci(hamiltonian: XR2Hamiltonian, memory: int) -> XR2Solution:
     size = product_count(counts, total)
     if 8 * size * (60 + len(monomers) + 2 * len(hamiltonian.pairs)) > memory:
         raise LimitError(f"xr2-fci over {size:.2g} product states does not fit in memory; use xr2-ccsd or increments")
-    basis = ProductBasis([own.space.orbitals for own in monomers], counts, total)
+    basis = ProductBasis([len(own.space.orbitals) for own in monomers], counts, total)
     grids = [np.meshgrid(*(own.numbers[s] for own, s in zip(monomers, block)), indexing="ij") for block in basis.shapes]
     states = np.hstack([np.reshape(grid, (len(monomers), prod(grid[0].shape))) for grid in grids])
     offset = sum(own.energies[0] for own in monomers)

@@ -47,3 +47,13 @@ def transform_axes(tensor: Array, matrices: list[Array]) -> Array:
     for matrix in matrices:
         tensor = tensor.reshape(len(matrix), -1).T @ matrix
     return tensor.reshape(shape)
+
+
+def eigh_within(matrix: Array, kinds: Array) -> tuple[Array, Array]:
+    """Ascending eigenvalues and eigenvectors of a symmetric matrix, without mixing rows of different `kinds`."""
+    values, vectors = np.empty(len(kinds)), np.zeros(matrix.shape)
+    for kind in set(kinds.tolist()):
+        members = np.flatnonzero(kinds == kind)
+        values[members], vectors[members[:, None], members] = np.linalg.eigh(matrix[members[:, None], members])
+    order = np.argsort(values, kind="stable")
+    return values[order], vectors[:, order]

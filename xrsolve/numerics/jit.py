@@ -13,7 +13,8 @@ from numba.extending import get_cython_function_address, intrinsic
 from xrsolve.numerics.arrays import Array
 
 # A named symbol, unlike a ctypes pointer, leaves the kernels that call it cacheable.
-llvmlite.binding.add_symbol("xrsolve_dgemm", get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
+for _name in ("dgemm", "sgemm"):
+    llvmlite.binding.add_symbol(f"xrsolve_{_name}", get_cython_function_address("scipy.linalg.cython_blas", _name))
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -41,9 +42,9 @@ def gemm(
     """C[rows, columns] = scale * A B + keep * C, for row-major matrices inside flat arrays.
 
     Each matrix is (array, start, row stride); `flip_a` and `flip_b` transpose. Unlike np.dot, this accumulates
-    and reads strided slabs in place.
+    and reads strided slabs in place. All three are in double precision, or all in single.
     """
-    whole, real, flag = types.int64, types.float64, types.boolean
+    whole, real, flag = types.int64, c.dtype, types.boolean
     signature = types.void(
         flag, flag, whole, whole, whole, real, a, whole, whole, b, whole, whole, real, c, whole, whole
     )
@@ -67,7 +68,8 @@ def gemm(
         arguments = [letter(1), letter(0), integer(3), integer(2), integer(4), reference(values[5])]
         arguments += [*matrix(9), *matrix(6), reference(values[12]), *matrix(13)]
         function_type = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
-        builder.call(cgutils.get_or_insert_function(builder.module, function_type, "xrsolve_dgemm"), arguments)
+        name = "xrsolve_dgemm" if real == types.float64 else "xrsolve_sgemm"
+        builder.call(cgutils.get_or_insert_function(builder.module, function_type, name), arguments)
         return context.get_dummy_value()
 
     return signature, generate
@@ -77,14 +79,14 @@ def gemm(
 @numba.njit(inline="always")
 def copy_run(target: Array, target_start: int, source: Array, source_start: int, length: int, scale: float) -> None:
     """target[target_start:][:length] = scale * source[source_start:][:length]"""
-    to, start = np.uint64(target_start), np.uint64(source_start)
+    to, start, factor = np.uint64(target_start), np.uint64(source_start), source.dtype.type(scale)
     for step in range(np.uint64(length)):
-        target[to + step] = scale * source[start + step]
+        target[to + step] = factor * source[start + step]
 
 
 @numba.njit(inline="always")
 def add_run(target: Array, target_start: int, source: Array, source_start: int, length: int, scale: float) -> None:
     """target[target_start:][:length] += scale * source[source_start:][:length]"""
-    to, start = np.uint64(target_start), np.uint64(source_start)
+    to, start, factor = np.uint64(target_start), np.uint64(source_start), source.dtype.type(scale)
     for step in range(np.uint64(length)):
-        target[to + step] += scale * source[start + step]
+        target[to + step] += factor * source[start + step]

@@ -5,8 +5,9 @@ each other, which costs small problems more than threading gains them.
 """
 
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import TypeVar
 
@@ -58,6 +59,20 @@ def parallel_map(function: Callable[[Item], Value], items: Sequence[Item], flops
     return list(_team.pool.map(function, items))
 
 
+def parallel_stream(function: Callable[[Item], Value], items: Sequence[Item], flops: float) -> Iterator[Value]:
+    """The same values one by one, with only a few of them in memory at a time."""
+    if _team.pool is None or thread_count(flops) == 1 or len(items) < 2:
+        yield from map(function, items)
+        return
+    pending: deque[Future[Value]] = deque()
+    for item in items:
+        pending.append(_team.pool.submit(function, item))
+        if len(pending) > 2 * _team.size:
+            yield pending.popleft().result()
+    while pending:
+        yield pending.popleft().result()
+
+
 def parallel_ranges(function: Callable[[int, int], Value], length: int, flops: float) -> list[Value]:
     """Call function(start, stop) on consecutive ranges that cover `length`."""
     parts = min(thread_count(flops), length)
@@ -73,22 +88,3 @@ def tall_product(tall: Array, small: Array) -> Array:
     flops = 2.0 * tall.size * small.shape[1]
     parallel_ranges(lambda start, stop: np.matmul(tall[start:stop], small, out=product[start:stop]), len(tall), flops)
     return product
-
-
-def tall_overlap(left: Array, right: Array) -> Array:
-    """left.T @ right, threaded over the rows."""
-    flops = 2.0 * left.size * right.shape[1]
-    parts = parallel_ranges(lambda start, stop: left[start:stop].T @ right[start:stop], len(left), flops)
-    return sum(parts[1:], parts[0])
-
-
-def project_out(basis: Array, vectors: Array) -> None:
-    """Remove from the columns of `vectors`, in place, their parts along the orthonormal columns of `basis`."""
-    overlap = tall_overlap(basis, vectors)
-
-    def subtract(start: int, stop: int) -> None:
-        for first in range(start, stop, 4096):  # in slices, to need no second copy of the vectors
-            rows = slice(first, min(first + 4096, stop))
-            vectors[rows] -= basis[rows] @ overlap
-
-    parallel_ranges(subtract, len(basis), 2.0 * basis.size * vectors.shape[1])

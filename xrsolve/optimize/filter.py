@@ -5,8 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from xrsolve.errors import InputError
-from xrsolve.fragment.operators import Sector
+from xrsolve.fragment.determinants import Sector
 from xrsolve.fragment.space import SAME_WEIGHT, Space
+from xrsolve.fragment.states import States
 from xrsolve.numerics.arrays import Array, whole_count
 from xrsolve.xr.eigen import Roots
 from xrsolve.xr.model import Model
@@ -21,13 +22,18 @@ def weighted_vectors(roots: Roots, both: bool) -> Array:
 
 
 def density(model: Model, fragment: int, vectors: Array) -> BySector:
-    """D[i, j] = sum over rows and the other fragments' states of c[i, rest] c[j, rest], by stored sector."""
-    space = model.spaces[fragment]
-    densities = {sector: np.zeros((states.shape[2],) * 2) for sector, states in space.stored.items()}
-    for sector, positions in model.basis.unfolding(fragment).items():
-        share = 0.5 if space.mirrored and sector[0] != sector[1] else 1.0
+    """D[i, j] = sum over rows and the other fragments' states of c[i, rest] c[j, rest], by stored sector.
+
+    Twins get their mean.
+    """
+    space, original = model.spaces[fragment], model.hamiltonian.original
+    members = [m for m in range(len(model.spaces)) if original(m) == original(fragment)]
+    densities = {sector: np.zeros((len(states),) * 2) for sector, states in space.stored.items()}
+    for sector, positions in (own for m in members for own in model.basis.unfolding(m).items()):
+        share = (0.5 if space.mirrored and sector[0] != sector[1] else 1.0) / len(members)
         for vector in vectors:
-            densities[space.stored_as(sector)] += share * vector[positions] @ vector[positions].T
+            unfolded = vector[positions]
+            densities[space.stored_as(sector)] += share * (unfolded @ unfolded.T)
     return densities
 
 
@@ -59,12 +65,13 @@ def filtered(
     The states are rotated to diagonalize the mean field, which gives each one an energy for the denominators.
     The rows of `also` add their weights to those of the roots.
     """
-    vectors, rotations = weighted_vectors(roots, both), []
-    if also is not None:
-        vectors = np.vstack([vectors, also])
-    for fragment, (space, field) in enumerate(zip(model.spaces, model.fields)):
-        _, kept = natural_states(space, density(model, fragment, vectors), threshold)
-        rotations.append({sector: space.eigenbasis(sector, field[sector], own)[1] for sector, own in kept.items()})
+    vectors = np.vstack([weighted_vectors(roots, both), *([] if also is None else [also])])
+
+    def passing(m: int) -> BySector:
+        _, kept = natural_states(model.spaces[m], density(model, m, vectors), threshold)
+        return {s: model.spaces[m].eigenbasis(s, model.fields[m][s], own)[1] for s, own in kept.items()}
+
+    rotations = model.hamiltonian.shared(passing)
     smaller = model.rotated(rotations)
     return smaller, model.projected(roots.right, rotations, smaller), model.projected(roots.left, rotations, smaller)
 
@@ -72,9 +79,9 @@ def filtered(
 def in_natural_states(model: Model, roots: Roots, both: bool) -> tuple[list[Space], list[BySector], Array, Array]:
     """The same spaces ordered by weight: (spaces, weights by stored sector, right vectors, left vectors)."""
     vectors = weighted_vectors(roots, both)
-    pairs = [natural_states(space, density(model, m, vectors), -np.inf) for m, space in enumerate(model.spaces)]
+    pairs = model.hamiltonian.shared(lambda m: natural_states(model.spaces[m], density(model, m, vectors), -np.inf))
     rotations = [rotation for _, rotation in pairs]
-    spaces = [space.rotated(rotation) for space, rotation in zip(model.spaces, rotations)]
+    spaces = model.hamiltonian.shared(lambda m: model.spaces[m].rotated(rotations[m]))
     weights = [{sector: np.maximum(values, 0.0) for sector, values in own.items()} for own, _ in pairs]
     return (
         spaces,
@@ -90,13 +97,13 @@ def merged_space(start: Space, weighted: Sequence[tuple[Space, BySector]], thres
     Each density is given as a space of natural states and their weights by stored sector.
     """
 
-    def directions() -> Iterator[tuple[Sector, Array]]:
+    def directions() -> Iterator[States]:
         for sector in sorted({sector for space, _ in weighted for sector in space.counts}):
             parts = [
-                space.states[sector] * np.sqrt(weights[space.stored_as(sector)])
+                space.states(sector).scaled(np.sqrt(weights[space.stored_as(sector)]))
                 for space, weights in weighted
                 if sector in space.counts
             ]
-            yield sector, np.concatenate(parts, axis=2)
+            yield States.joined(parts)
 
     return start.extended(directions(), np.sqrt(threshold))

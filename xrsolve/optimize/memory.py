@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import product
 
 from xrsolve.errors import LimitError
-from xrsolve.fragment.operators import Sector, sector_size
+from xrsolve.fragment.determinants import Sector, sector_size
 from xrsolve.xr.products import product_count
 
 Counts = Sequence[dict[Sector, int]]

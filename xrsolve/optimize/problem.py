@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+from xrsolve.fragment.determinants import Sector
 from xrsolve.fragment.fci import FragmentFCI
-from xrsolve.fragment.operators import Sector
 from xrsolve.fragment.space import Space
 from xrsolve.numerics.arrays import Array
 from xrsolve.xr.eigen import Roots
@@ -30,8 +30,9 @@ class Settings:
     """The deck's `xr`, `solver` and `screening`. None stands for `auto` charges, and for no screening.
 
     `precision` is the share of the interaction that the error may be, or None to keep the filter as it is. `mixed`
-    says that the orbitals are to be orthonormalized across fragments, and `single_reference` that the lowest root
-    has to be the state of the fragments' own charges and spins. Without a `multiplicity`, the roots may have any.
+    says that the orbitals are to be orthonormalized across fragments, `symmetry` that the point group is to be used,
+    and `single_reference` that the lowest root has to be the state of the fragments' own charges and spins. Without a
+    `multiplicity`, the roots may have any.
     """
 
     method: str = "residual"
@@ -41,6 +42,7 @@ class Settings:
     filter: float = 1e-8
     precision: float | None = None
     mixed: bool = False
+    symmetry: bool = False
     single_reference: bool = False
     both_vectors: bool = True
     initial_states: dict[int, int] = field(default_factory=dict)
@@ -114,6 +116,7 @@ class Solution:
     error_estimate: float | None = None
     determinants: Sequence[dict[int, int]] | None = None
     warnings: tuple[str, ...] = ()
+    operations: frozenset[int] = frozenset({0})  # those of the point group that were relied on
 
     @cached_property
     def spin_states(self) -> tuple[Roots, Array]:

@@ -2,11 +2,14 @@
 
 import numpy as np
 
+from xrsolve.fragment.determinants import Sector
 from xrsolve.fragment.fci import DEGENERATE, FragmentFCI
-from xrsolve.fragment.operators import Sector
 from xrsolve.fragment.space import Space
+from xrsolve.fragment.states import States
 from xrsolve.numerics.arrays import Array, whole_count
 from xrsolve.optimize.problem import Problem
+
+PURE = 1e-2  # a shorter part of an eigenstate in some irrep comes from the rounding of coordinates
 
 
 def lowest_eigenstates(fragment: FragmentFCI, sectors: list[Sector], count: int) -> dict[Sector, Array]:
@@ -37,5 +40,8 @@ def requested_spaces(problem: Problem, mirrored: bool) -> tuple[list[Space], tup
                         f"initial_states: {count} states of charge {charge} end inside a degenerate level, "
                         f"so {taken} were taken"
                     )
-        spaces.append(Space.empty(fragment.orbitals, mirrored).extended(states.items(), 0.5))
+        orbitals = problem.hamiltonian.fragment_irreps[m]
+        spaces.append(
+            Space.empty(orbitals, mirrored).extended((States.of(orbitals, *own) for own in states.items()), PURE)
+        )
     return spaces, tuple(dict.fromkeys(notes))

@@ -1,9 +1,8 @@
 """Orbitals carried from one molecule to another that a rotation or reflection makes of it."""
 
 from collections.abc import Iterator
-from functools import cache
+from functools import lru_cache
 from itertools import product
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -28,7 +27,7 @@ def carried(coefficients: Array, source: Molecule, target: Molecule, may_turn: b
         if may_turn and np.abs(ours[origins] @ guess - theirs).max() > SAME_PLACE:
             rotation = scipy.linalg.orthogonal_procrustes(ours[origins], theirs)[0]
         if np.abs(ours[origins] @ rotation - theirs).max() <= SAME_PLACE:
-            return _turned(coefficients, source, origins, rotation)
+            return turned(coefficients, source, origins, rotation)
     return None
 
 
@@ -43,18 +42,22 @@ def _rotations(ours: Array, theirs: Array) -> Iterator[Array]:
         yield scipy.linalg.orthogonal_procrustes(*frames)[0]
 
 
-def _turned(coefficients: Array, source: Molecule, origins: Array, rotation: Array) -> Array:
+def turned(coefficients: Array, source: Molecule, origins: Array, rotation: Array) -> Array:
     """Atom k of the result is atom origins[k] of the source."""
-    points, matrices = np.random.default_rng(0).normal(size=(100, 3)) / 2, {}
-    for momentum in {shell.momentum for shells in source.shells.values() for shell in shells}:
-        mole = _one_shell(momentum, source.cartesian)
-        before, after = (mole.eval_gto("GTOval", own) / norms_of(mole) for own in (points, points @ rotation))
-        matrices[momentum] = np.linalg.lstsq(after, before)[0]
-    blocks = [scipy.linalg.block_diag(*(matrices[s.momentum] for s in source.shells[own])) for own in source.symbols]
+    key = tuple((rotation.round(14) + 0.0).ravel())
+    by_element = {
+        symbol: scipy.linalg.block_diag(*(_shell_rotation(own.momentum, source.cartesian, key) for own in shells))
+        for symbol, shells in source.shells.items()
+    }
+    blocks = [by_element[symbol] for symbol in source.symbols]
     parts = np.split(coefficients, np.cumsum([len(own) for own in blocks])[:-1])
     return np.vstack([blocks[atom] @ parts[atom] for atom in origins])
 
 
-@cache
-def _one_shell(momentum: int, cartesian: bool) -> Any:
-    return gto.M(atom="He", basis=[[momentum, [1.0, 1.0]]], cart=cartesian, verbose=0)
+@lru_cache(maxsize=256)
+def _shell_rotation(momentum: int, cartesian: bool, rotation: tuple[float, ...]) -> Array:
+    mole = gto.M(atom="He", basis=[[momentum, [1.0, 1.0]]], cart=cartesian, verbose=0)
+    points = np.random.default_rng(0).normal(size=(100, 3)) / 2
+    moved = points @ np.reshape(rotation, (3, 3))
+    before, after = (mole.eval_gto("GTOval", own) / norms_of(mole) for own in (points, moved))
+    return np.linalg.lstsq(after, before)[0]

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xrsolve.fragment.determinants import Sector
 from xrsolve.fragment.fci import FragmentFCI
-from xrsolve.fragment.operators import Sector
-from xrsolve.fragment.space import Space, columns
+from xrsolve.fragment.space import Space
 from xrsolve.numerics.arrays import Array
 from xrsolve.properties.multiplets import Multiplet, lowest_multiplets
 from xrsolve.xr.eigen import Roots
@@ -98,8 +98,8 @@ def _overlaps(space: Space, multiplets: Sequence[Multiplet]) -> tuple[Overlaps, 
     numbers = {sector: [k for k, own in enumerate(multiplets) if sector in own.members] for sector in space.counts}
     numbers, overlaps = {sector: own for sector, own in numbers.items() if own}, {}
     for sector, own in numbers.items():
-        members = np.array([multiplets[k].members[sector].ravel() for k in own])
-        overlaps[sector] = (members @ columns(space.states[sector])).T
+        members = np.stack([multiplets[k].members[sector] for k in own], axis=2)
+        overlaps[sector] = space.states(sector).overlaps_with(members)
     return overlaps, numbers
 
 

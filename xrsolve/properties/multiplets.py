@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xrsolve.fragment.determinants import Sector
 from xrsolve.fragment.fci import DEGENERATE, FragmentFCI, spin_matrix, spin_raised
-from xrsolve.fragment.operators import Sector
-from xrsolve.fragment.space import combined
+from xrsolve.fragment.states import States
 from xrsolve.numerics.arrays import Array, degenerate_sets
 
 LETTERS = {1: "S", 2: "D", 3: "T", 4: "Q", 5: "Q"}
@@ -31,10 +31,10 @@ def lowest_multiplets(fci: FragmentFCI, charge: int, count: int, energy: float =
     electrons = sum(fci.sector) - charge
     sector = (electrons + 1) // 2, electrons // 2  # every multiplet has a member here
     levels = fci.lowest(sector, max(count, int(np.count_nonzero(fci.spectrum(sector, energy) <= energy))))
-    squares, found = spin_matrix(levels.states, fci.orbitals, sector), list[Multiplet]()
+    squares, found = spin_matrix(States.of(fci.orbitals, sector, levels.states)), list[Multiplet]()
     for level in degenerate_sets(levels.energies, DEGENERATE):
         values, mixing = np.linalg.eigh(squares[level, level])
-        states = combined(np.ascontiguousarray(levels.states[:, :, level]), mixing)
+        states = levels.states[:, :, level] @ mixing
         for square, own_energy, state in zip(values, levels.energies[level], states.transpose(2, 0, 1)):
             multiplicity = 1 + electrons % 2 + 2 * round((np.sqrt(1 + 4 * square) - 1 - electrons % 2) / 2)
             number = sum(own.multiplicity == multiplicity for own in found)
@@ -49,8 +49,10 @@ def _members(state: Array, orbitals: int, sector: Sector, multiplicity: int) -> 
     """The first large coefficient is made positive, so that congruent fragments agree in the sign."""
     state = state * np.sign(state.flat[np.argmax(np.abs(state) > 0.3 * np.abs(state).max())])
     members = {sector[::-1]: state.T, sector: state}
-    while sector[0] - sector[1] < multiplicity - 1:
-        state, sector = spin_raised(state[:, :, None], orbitals, sector)[:, :, 0], (sector[0] + 1, sector[1] - 1)
+    while sector[0] - sector[1] < multiplicity - 1 and (
+        up := spin_raised(States.of(orbitals, sector, state[..., None]))
+    ):
+        state, sector = up.dense[:, :, 0], up.sector
         state /= np.linalg.norm(state)
         members |= {sector: state, sector[::-1]: state.T}
     return members

@@ -43,6 +43,7 @@ class RootResult:
     dipole: list[float] | None = None
     character: dict[str, float] | None = None
     leading: dict[str, float] = field(default_factory=dict)
+    symmetry: str | None = None  # the irrep
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,7 @@ class Result:
     exchange_coupling: float | None = None
     couplings: dict[str, Any] | None = None
     density_fitting: bool = False
+    symmetry: dict[str, Any] | None = None  # the point `group`, its `axes`, and the subgroup that was `used`
 
     @property
     def shown_terms(self) -> dict[str, float]:

@@ -4,8 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from xrsolve.fragment.operators import Sector
-from xrsolve.fragment.space import columns
+from xrsolve.fragment.determinants import Sector
 from xrsolve.numerics.arrays import Array
 from xrsolve.xr.eigen import Roots
 from xrsolve.xr.model import Model
@@ -24,5 +23,5 @@ def state_weights(model: Model, roots: Roots, fragment: int, sector: Sector, sta
     """<left| P |right> for each root, P being the projector on some orthonormal states of one fragment."""
     if (positions := model.basis.unfolding(fragment).get(sector)) is None:
         return np.zeros(len(roots.right))
-    overlaps = columns(states).T @ columns(model.spaces[fragment].states[sector])
+    overlaps = model.spaces[fragment].states(sector).overlaps_with(states).T
     return np.sum((overlaps @ roots.left[:, positions]) * (overlaps @ roots.right[:, positions]), axis=(1, 2))

@@ -3,153 +3,148 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from math import prod
 
 import numpy as np
 
-from xrsolve.fragment.matrices import Matrices, Table, table_layout
-from xrsolve.fragment.operators import Operator, Sector
+from xrsolve.fragment.blocks import Blocks
+from xrsolve.fragment.determinants import Sector
+from xrsolve.fragment.matrices import Matrices
+from xrsolve.fragment.operators import Operator
+from xrsolve.fragment.tables import Frame, Table, sector_index
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.parallel import parallel_map, thread_count
-from xrsolve.xr.kernels import APPLY, APPLY_TRANSPOSED, OPEN_GATHER, OPEN_SPREAD, contract_product, fold_coupling
+from xrsolve.xr.chains import chains_of
+from xrsolve.xr.kernels import APPLY, APPLY_TRANSPOSED, OPEN_GATHER, OPEN_SPREAD, contract_product
 from xrsolve.xr.products import ProductBasis
 from xrsolve.xr.terms import Term
 
-Environment = dict[Operator, dict[Sector, Array]]  # weights[bra, label, ket] by operator and ket sector
+Environment = dict[Operator, dict[Sector, Blocks]]  # weights[bra, label, ket] by operator and ket sector
 
-_UNUSED = Table(np.zeros(1), np.zeros(1, np.int64), np.zeros(1, np.int64))
-
-
-@dataclass
-class _Chain:
-    """Terms that differ only in their gathering operator. `factors` are (fragment, operator) in slot order."""
-
-    factors: list[tuple[int, Operator]]
-    couplings: list[tuple[Operator, Array | None]]  # each gathering operator and its [spread labels, own label]
-    order: Array
-    shifts: Array
-    labels: Array
-    tables: list[Table]
-
-    def run(self, mode: int, tables: list[Table], bra: tuple, ket: tuple, wanted: Array) -> None:
-        data, starts, _ = zip(*([_UNUSED] * (4 - len(tables)) + tables))
-        (bra_basis, bra_vector), (ket_basis, ket_vector) = bra, ket
-        contract_product(mode, self.order, self.shifts, self.labels, data, starts, ket_basis.radix,
-                         bra_basis.tables, bra_vector, wanted, ket_basis.tables, ket_vector)  # fmt: skip
+_UNUSED = Table(np.zeros(1), np.zeros((1, 1), np.int64), np.zeros(1))
 
 
 class Contraction:
     """A sum of terms between the bra and ket spaces of `matrices`, with or without one fragment left open.
 
-    Where a fragment's bra space is not its ket space, the two must be orthogonal.
+    Where a fragment's bra space is not its ket space, the two must be orthogonal. If `halved`, the sum is spin-free
+    and this is the half of it that its mirror image completes. If `transposed`, `environment` is that of H^T.
     """
 
-    def __init__(self, terms: Sequence[Term], matrices: Sequence[Matrices], open_fragment: int | None = None) -> None:
-        self._matrices, self._open = matrices, open_fragment
+    def __init__(
+        self,
+        terms: Sequence[Term],
+        matrices: Sequence[Matrices],
+        open_fragment: int | None = None,
+        halved: bool = False,
+        transposed: bool = False,
+    ) -> None:
+        self._matrices = matrices = [own.transposed() for own in matrices] if transposed else matrices
+        self._open, self._transposed, self._orbitals = open_fragment, transposed, [m.frame.orbitals for m in matrices]
         touched = {m for m, own in enumerate(matrices) if own.bra is not own.ket or m == open_fragment}
-        terms = [term for term in terms if touched <= set(term.fragments)]
-        for m, own in enumerate(matrices):
-            if m != open_fragment:
-                own.require(term.operators[term.fragments.index(m)] for term in terms if m in term.fragments)
-        chains: dict[tuple, _Chain] = {}
-        for term in terms:
-            self._add(term, chains)
-        self._chains = sorted(chains.values(), key=lambda chain: -chain.labels[3])
-        flops = sum(self._resolve(chain) for chain in self._chains)
-        parallel_map(self._fold, self._chains, flops)
+        chains = chains_of([term for term in terms if touched <= set(term.fragments)], open_fragment)
+        self._chains = [chain for chain in chains if not halved or chain.share]
+        self._products = [chain.product(self._orbitals, chain.share if halved else 1.0) for chain in self._chains]
+        self._tables = self._fetched()
 
-    def apply(self, basis: ProductBasis, vector: Array, wanted: Array, transposed: bool) -> Array:
-        """The rows of H in the blocks numbered `wanted`, or their transpose, times `vector`."""
+    def apply(self, basis: ProductBasis, vector: Array, totals: Array, transposed: bool) -> Array:
+        """H or its transpose times `vector`, all of which is in the irreps `totals`."""
+        irreps = self._irreps([own.ket.irreps for own in self._matrices])
         flops = self._flops(basis)
-        parts = thread_count(flops)
+        threads = thread_count(flops)
 
-        def run(part: int) -> Array:
-            result = np.zeros(basis.size)
-            for chain in self._chains[part::parts]:
-                if transposed:
-                    chain.run(APPLY_TRANSPOSED, chain.tables, (basis, vector), (basis, result), wanted)
-                else:
-                    chain.run(APPLY, chain.tables, (basis, result), (basis, vector), wanted)
+        def run(thread: int) -> Array:
+            result, loads = np.zeros(basis.size), np.zeros(threads)
+            sides = [(own, basis.tables, *irreps) for own in ((vector, result) if transposed else (result, vector))]
+            for product, tables in zip(self._products, self._tables):
+                mode = APPLY_TRANSPOSED if transposed else APPLY
+                contract_product(mode, product, *_slots(tables), basis.radix, *sides, totals, loads, thread)
             return result
 
-        results = parallel_map(run, range(parts), flops)
+        results = parallel_map(run, range(threads), flops)
         return sum(results[1:], results[0])
 
-    def environment(self, bra_basis: ProductBasis, bra: Array, ket_basis: ProductBasis, ket: Array) -> Environment:
+    def environment(
+        self, bra: tuple[ProductBasis, Array], irreps: dict[Sector, Array], ket: tuple[ProductBasis, Array], total: int
+    ) -> Environment:
         """W with <bra| H |ket> = sum W[i, label, j] <i| operator_label |j>, over the terms on the open fragment.
 
-        Only the bra sectors that the open fragment's space stores are filled in.
+        `irreps` are those of the i, and `total` that of the ket. Only the sectors of i that the open fragment's space
+        stores are filled in.
         """
         assert self._open is not None
         m, space = self._open, self._matrices[self._open].ket
-        bras = {sector: count for sector, count in bra_basis.counts[m].items() if space.stored_as(sector) == sector}
-        wanted = np.flatnonzero([block[m] in bras for block in bra_basis.shapes])
-        groups: dict[Operator, list[_Chain]] = {}
-        for chain in self._chains:
-            groups.setdefault(dict(chain.factors)[m], []).append(chain)
+        own = [{sector: own for sector, own in irreps.items() if space.stored_as(sector) == sector}, space.irreps]
+        labels = [[each.bra.irreps for each in self._matrices], [each.ket.irreps for each in self._matrices]]
+        labels[self._transposed][m], step = irreps, -1 if self._transposed else 1
+        sides = [(v, basis.tables, *self._irreps(each)) for (basis, v), each in zip((bra, ket)[::step], labels)]
+        frame, groups = Frame(self._orbitals[m], *own[::step]), dict[Operator, list[int]]()
+        for number, chain in enumerate(self._chains):
+            groups.setdefault(dict(chain.factors)[m], []).append(number)
 
-        def run(operator: Operator) -> dict[Sector, Array]:
-            total, views = table_layout(space.orbitals, operator, operator.size, bras, space.counts)
-            for chain in groups[operator] if views else []:
-                tables = [total if fragment == m else own for (fragment, _), own in zip(chain.factors, chain.tables)]
+        def run(operator: Operator) -> dict[Sector, Blocks]:
+            table = frame.zeros(operator, operator.irreps)
+            for number in groups[operator] if len(table.data) else []:
+                chain = self._chains[number]
+                tables = [table if n == m else each for (n, _), each in zip(chain.factors, self._tables[number])]
                 mode = OPEN_GATHER if chain.factors[-1][0] == m else OPEN_SPREAD
-                coupling = chain.couplings[0][1] if mode == OPEN_GATHER else None
+                coupling = chain.parts[0][1] if mode == OPEN_GATHER else None
                 if coupling is not None:
-                    tables[-1] = table_layout(space.orbitals, operator, len(coupling), bras, space.counts)[0]
-                chain.run(mode, tables, (bra_basis, bra), (ket_basis, ket), wanted)
+                    tables[-1] = frame.zeros(operator, coupling.irreps)
+                arguments = *_slots(tables), bra[0].radix, *sides, np.array([total]), np.zeros(1), 0
+                contract_product(mode, self._products[number], *arguments)
                 if coupling is not None:
-                    fold_coupling(np.ascontiguousarray(coupling.T), *tables[-1], total.data)
-            return views
+                    coupling.fold(tables[-1], table, transposed=True)
+            views = frame.views(table, operator, operator.irreps)
+            return _adjoint_weights(operator, views) if self._transposed else views
 
-        return dict(zip(groups, parallel_map(run, list(groups), self._flops(bra_basis) / 2)))
+        operators = sorted(groups, key=lambda operator: -operator.size)
+        found = parallel_map(run, operators, self._flops(bra[0]) / 2)
+        return dict(zip([own.adjoint for own in operators] if self._transposed else operators, found))
+
+    def _fetched(self) -> list[list[Table]]:
+        """Each chain's tables, with the couplings folded into the gathering one."""
+        needed: dict[Matrices, list[Operator]] = {}
+        for chain in self._chains:
+            for m, operator in chain.factors[:-1] + [(chain.factors[-1][0], own) for own, _ in chain.parts]:
+                if m != self._open:
+                    needed.setdefault(self._matrices[m], []).append(operator)
+        for matrices, operators in needed.items():
+            matrices.require(operators)
+        sums = [
+            (self._matrices[c.factors[-1][0]], tuple(c.parts)) for c in self._chains if c.factors[-1][0] != self._open
+        ]
+        sums = sorted(dict.fromkeys(sums), key=lambda own: -sum(operator.size for operator, _ in own[1]))
+        flops = sum(2.0 * len(own.table(operator).data) * operator.size for own, parts in sums for operator, _ in parts)
+        parallel_map(lambda own: own[0].summed(own[1]), sums, flops)
+        return [
+            [
+                _UNUSED if m == self._open else self._matrices[m].summed(parts)
+                for (m, _), parts in zip(c.factors, [*(((own, None),) for _, own in c.factors[:-1]), tuple(c.parts)])
+            ]
+            for c in self._chains
+        ]
+
+    def _irreps(self, by_fragment: Sequence[dict[Sector, Array]]) -> tuple[Array, Array]:
+        """All in one array, and where they begin by [fragment, sector index]."""
+        firsts, end = np.zeros((len(by_fragment), (max(self._orbitals) + 1) ** 2), np.int64), 0
+        for m, own in enumerate(by_fragment):
+            for sector, irreps in own.items():
+                firsts[m, sector_index(self._orbitals[m], sector)], end = end, end + len(irreps)
+        return np.concatenate([np.zeros(0, np.int64), *(each for own in by_fragment for each in own.values())]), firsts
 
     def _flops(self, basis: ProductBasis) -> float:
         typical = max(max(counts.values(), default=0) for counts in basis.counts) / 2
-        return 4.0 * basis.size * typical * sum(int(chain.labels[3]) for chain in self._chains)
+        return 4.0 * basis.size * typical * sum(product[4].max() ** 2 / product[4].sum() for product in self._products)
 
-    def _add(self, term: Term, chains: dict[tuple, _Chain]) -> None:
-        """Choose the slots. The widest operator gathers, so that the fewest labels are spread."""
-        places = sorted(range(len(term.fragments)), key=lambda k: (term.operators[k].degree, term.fragments[k]))
-        if self._open is not None and len(places) > 1:
-            own = term.fragments.index(self._open)
-            if len(places) != 3 or places[-1] != own:
-                places.remove(own)
-                places.insert(len(places) - 1, own)
-        factors = [(term.fragments[k], term.operators[k]) for k in places]
-        fragment, gather = factors[-1]
-        key = (*factors[:-1], fragment, gather if fragment == self._open else gather.shift)
-        if key not in chains:
-            others = [m for m in range(len(self._matrices)) if m not in term.fragments]
-            shifts = np.array([(0, 0, own.ket.orbitals + 1) for own in self._matrices])
-            for m, operator in factors:
-                shifts[m, :2] = operator.shift
-            sizes = [operator.size for _, operator in factors[:-1]]
-            labels = np.array([0] * (4 - len(factors)) + sizes + [prod(sizes)])
-            chains[key] = _Chain(factors, [], np.array(others + [m for m, _ in factors]), shifts, labels, [])
-        coupling = term.coupling
-        if coupling is not None:
-            coupling = np.ascontiguousarray(coupling.transpose(places)).reshape(-1, gather.size)
-        chains[key].couplings.append((gather, coupling))
 
-    def _resolve(self, chain: _Chain) -> float:
-        """Fetch the chain's tables, and return the cost of folding the couplings in."""
-        chain.tables = [_UNUSED if m == self._open else self._matrices[m].table(op) for m, op in chain.factors]
-        fragment = chain.factors[-1][0]
-        if fragment == self._open:
-            return 0.0
-        return sum(2.0 * self._matrices[fragment].table(op).data.size * chain.labels[3] for op, _ in chain.couplings)
+def _slots(tables: list[Table]) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    data, starts, _ = zip(*([_UNUSED] * (4 - len(tables)) + tables))
+    return data, starts
 
-    def _fold(self, chain: _Chain) -> None:
-        fragment, first = chain.factors[-1]
-        if fragment == self._open or (len(chain.couplings) == 1 and chain.couplings[0][1] is None):
-            return
-        model, labels = chain.tables[-1], int(chain.labels[3])
-        data = np.zeros(model.data.size // first.size * labels)
-        for operator, coupling in chain.couplings:
-            table = self._matrices[fragment].table(operator)
-            if coupling is None:
-                data += table.data
-            else:
-                fold_coupling(coupling, *table, data)
-        chain.tables[-1] = Table(data, model.start // first.size * labels, model.rows)
+
+def _adjoint_weights(operator: Operator, weights: dict[Sector, Blocks]) -> dict[Sector, Blocks]:
+    adjoint, found = operator.adjoint, {}
+    for sector, own in weights.items():
+        found[operator.target(sector)] = blocks = Blocks.zeros((own.axes[2], adjoint.irreps, own.axes[0]))
+        blocks.place(own, labels=adjoint.adjoint_labels, transposed=True)
+    return found

@@ -5,15 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xrsolve.fragment.operators import Operator, Sector, sector_shape
-from xrsolve.fragment.space import Space, columns
+from xrsolve.fragment.blocks import Blocks
+from xrsolve.fragment.determinants import Sector, layout_of
+from xrsolve.fragment.operators import Operator
+from xrsolve.fragment.space import Space
+from xrsolve.fragment.states import States
 from xrsolve.numerics.arrays import Array
-from xrsolve.numerics.parallel import parallel_map, project_out
+from xrsolve.numerics.parallel import parallel_stream
 from xrsolve.xr.contraction import Environment
 
-LARGE = 2e9  # floating-point operations of one sector, from which its kernels are threaded instead of the sectors
-
-Sources = dict[tuple[Operator, Sector], list[tuple[slice, Array]]]  # weights and their columns, by operator and ket
+Source = tuple[Operator, Sector]  # the sector is the ket's
 
 
 @dataclass(frozen=True)
@@ -25,70 +26,62 @@ class Subset:
 
 
 def outside_residuals(
-    space: Space, environments: Sequence[Environment], counts: Sequence[dict[Sector, int]], heavy: Subset | None = None
-) -> list[dict[Sector, Array]]:
-    """For each environment W, (1 - U U^T) sum W[i, label, j] operator_label |U_j> as [alpha string, beta string, i].
+    space: Space,
+    environments: Sequence[Environment],
+    irreps: Sequence[dict[Sector, Array]],
+    heavy: Subset | None = None,
+    dtype: type = np.float64,
+) -> list[dict[Sector, States]]:
+    """For each environment W, the states i of (1 - U U^T) sum W[i, label, j] operator_label |U_j>.
 
-    counts[k][sector] is the number of i of environment k. The operators act on the states U only once for all.
-    Those that change the sector cost most, and act on the `heavy` states alone if such are given. That has to be
-    all of them or none, since their attractive and repulsive parts nearly cancel.
+    irreps[k][sector] are those of the i of environment k. The operators act on the states U only once for all, in
+    the precision `dtype`. Those that change the sector cost most, and act on the `heavy` states alone if such are
+    given. That has to be all of them or none, since their attractive and repulsive parts nearly cancel.
     """
-    sectors = sorted({sector for own in counts for sector in own if space.stored_as(sector) == sector})
-    edges = {sector: np.cumsum([0, *(own.get(sector, 0) for own in counts)]) for sector in sectors}
-    spans = {sector: [slice(*bounds) for bounds in zip(own, own[1:])] for sector, own in edges.items()}
-    sources: dict[Sector, Sources] = {sector: {} for sector in sectors}
+    sectors = sorted({sector for own in irreps for sector in own if space.stored_as(sector) == sector})
+    edges = {sector: np.cumsum([0, *(len(own.get(sector, ())) for own in irreps)]) for sector in sectors}
+    results = {
+        sector: States.zeros(
+            layout_of(space.orbitals, sector), np.concatenate([o[sector] for o in irreps if sector in o])
+        )
+        for sector in sectors
+    }
+    pieces: dict[Source, list[tuple[int, Blocks]]] = {}
     for number, environment in enumerate(environments):
         for operator, by_sector in environment.items():
             for ket, weights in by_sector.items():
-                sector = operator.target(ket)
-                sources[sector].setdefault((operator, ket), []).append((spans[sector][number], weights))
-
-    def build(sector: Sector) -> Array:
-        result = _summed(space, heavy, sector, edges[sector][-1], sources[sector])
-        if sector in space.stored:
-            project_out(columns(space.stored[sector]), columns(result))
-        return result
-
-    costs = {
-        sector: sum(operator.flops(ket, edges[sector][-1], space.counts[ket]) for operator, ket in sources[sector])
-        for sector in sectors
+                if weights.data.any() and (heavy is None or not any(operator.shift) or ket in heavy.space.counts):
+                    pieces.setdefault((operator, ket), []).append((edges[operator.target(ket)][number], weights))
+    # A ket and its mirror image reach a sector (a, a) by mirror operators, so one pass over the ket serves both.
+    twins = {
+        (operator, ket): pieces.pop((operator.mirror, ket[::-1]))
+        for operator, ket in list(pieces)
+        if space.mirrored and len(set(operator.target(ket))) == 1 and operator.degree == 3 and ket[0] > ket[1]
+        if (operator.mirror, ket[::-1]) in pieces
     }
-    small = sorted((sector for sector in sectors if costs[sector] < LARGE), key=lambda sector: -costs[sector])
-    results = dict(zip(small, parallel_map(build, small, sum(costs[sector] for sector in small))))
-    results |= {sector: build(sector) for sector in sectors if sector not in results}
+
+    def kets_of(operator: Operator) -> Space:
+        return heavy.space if heavy and any(operator.shift) else space
+
+    def act(source: Source) -> States:
+        (operator, ket), bras = source, results[source[0].target(source[1])].irreps
+        placed = pieces[source] + [(len(bras) + row, own) for row, own in twins.get(source, ())]
+        axes = np.tile(bras, 1 + (source in twins)), operator.irreps, kets_of(operator).irreps[ket]
+        weights = Blocks.zeros(axes)
+        for row, own in placed:
+            rotation = heavy.rotations[space.stored_as(ket)] if heavy and any(operator.shift) else None
+            weights.place(own if rotation is None else own.rotated(None, rotation), (int(row), 0))
+        image = operator.applied(weights, kets_of(operator).states(ket, dtype))
+        if source in twins:
+            image[: len(bras)].add_mirrored(image[len(bras) :])
+        return image[: len(bras)]
+
+    costs = {(o, ket): o.flops(ket, len(results[o.target(ket)]), kets_of(o).counts[ket]) for o, ket in pieces}
+    for image in parallel_stream(act, sorted(costs, key=lambda source: -costs[source]), sum(costs.values())):
+        results[image.sector].rows[:] += image.rows
+    for sector in results.keys() & space.stored.keys():
+        results[sector].project_out(space.stored[sector])
     return [
-        {sector: results[sector][:, :, spans[sector][k]] for sector in sectors if sector in own}
-        for k, own in enumerate(counts)
+        {sector: results[sector][edges[sector][k] : edges[sector][k + 1]] for sector in sectors if sector in own}
+        for k, own in enumerate(irreps)
     ]
-
-
-def _summed(space: Space, heavy: Subset | None, sector: Sector, width: int, sources: Sources) -> Array:
-    """All that arrives in one sector."""
-    shape = sector_shape(space.orbitals, sector)
-    pending = {}
-    for (operator, ket), pieces in sources.items():
-        weights, kets = np.zeros((width, operator.size, space.counts[ket])), space
-        for span, piece in pieces:
-            weights[span] = piece
-        if heavy is not None and any(operator.shift):
-            if ket not in heavy.space.counts:
-                continue
-            weights, kets = weights @ heavy.rotations[space.stored_as(ket)], heavy.space
-        if weights.any():
-            pending[operator, ket] = weights, kets.states[ket]
-    result = np.zeros((*shape, width))
-    if space.mirrored and sector[0] == sector[1]:
-        # A ket and its mirror image arrive here by mirror operators, so one pass over the ket serves both.
-        twins = [
-            (op, ket) for op, ket in pending if op.degree == 3 and ket[0] > ket[1] and (op.mirror, ket[::-1]) in pending
-        ]
-        both = np.zeros((*shape, 2 * width if twins else 0))
-        for operator, ket in twins:
-            (weights, states), (mirrored, _) = pending.pop((operator, ket)), pending.pop((operator.mirror, ket[::-1]))
-            operator.accumulate(both, states, ket, np.concatenate([weights, mirrored]))
-        if twins:
-            np.add(both[:, :, :width], both[:, :, width:].transpose(1, 0, 2), out=result)
-        del both
-    for (operator, ket), (weights, states) in pending.items():
-        operator.accumulate(result, states, ket, weights)
-    return result

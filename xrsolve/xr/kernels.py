@@ -2,11 +2,13 @@
 
 A product has up to four factors. All but the last *spread*: M[i, label, k] c[k] keeps its label. The last one
 *gathers*: it carries the integrals and sums over all those labels. Factors sit in four slots, the gathering one
-in slot 3; unused slots come first.
+in slot 3; unused slots come first. A block of the vector is taken apart by the irreps of the slots' states, and the
+states of all other fragments count as a fifth axis, the rest.
 """
 
 import numpy as np
 
+from xrsolve.fragment.determinants import IRREPS
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.jit import gemm, kernel
 
@@ -14,38 +16,177 @@ APPLY = 0  # bra += product times ket
 OPEN_SPREAD = 1  # the table in slot 2 += d <bra| product |ket> / d its entries
 OPEN_GATHER = 2  # the same for slot 3
 APPLY_TRANSPOSED = 3  # ket += the transposed product times bra
+REST = 4
 
-BasisTables = tuple[Array, Array, Array, Array]
-
-
-@kernel
-def fold_coupling(coupling: Array, source: Array, start: Array, rows: Array, target: Array) -> None:
-    """target[i, K, j] += sum coupling[K, l] source[i, l, j] in each sector s, which has rows[s] values of i."""
-    folded, labels = coupling.shape
-    flat, end = coupling.reshape(-1), len(source)
-    for sector in range(len(start) - 1, -1, -1):
-        if start[sector] >= 0:
-            width = (end - start[sector]) // (rows[sector] * labels)
-            for row in range(rows[sector]):
-                at = start[sector] // labels + row * width
-                gemm(False, False, folded, width, labels, 1.0, flat, 0, labels,
-                     source, at * labels, width, 1.0, target, at * folded, width)  # fmt: skip
-            end = start[sector]
+Four = tuple[Array, Array, Array, Array]
+# A vector, its ProductBasis.tables, and the irreps of all states with where they begin by [fragment, sector index].
+Side = tuple[Array, Four, Array, Array]
+# The fragments with those of the factors last; shifts[fragment] = (change of alpha, of beta, orbitals + 1); a census
+# of each spreading slot's labels; where each choice of their irreps begins among the gathering labels, as
+# [irrep, irrep, irrep]; and a census of those. Last, the number of factors, the product's irrep and a factor.
+Product = tuple[Array, Array, Array, Array, Array, int, int, float]
 
 
 @kernel
-def _permuted_positions(shape: Array, order: Array, start: int, positions: Array) -> int:
-    """Fill in where each element of a block lies, the block being read with its axes in `order`."""
-    positions[0], size = start, 1
-    for place in range(len(order) - 1, -1, -1):
-        stride = 1
-        for later in range(order[place] + 1, len(shape)):
-            stride *= shape[later]
-        for step in range(1, shape[order[place]]):
-            for known in range(size):
-                positions[step * size + known] = positions[known] + step * stride
-        size *= shape[order[place]]
-    return size
+def contract_product(
+    mode: int, product: Product, data: Four, starts: Four, radix: Array, bra: Side, ket: Side, totals: Array,
+    loads: Array, thread: int,
+) -> None:  # fmt: skip
+    """Run one product over the parts of the ket that have the irreps `totals`.
+
+    Each piece of work falls to the thread with the least of `loads` so far; every thread keeps that same tally.
+    """
+    order, shifts, _, _, _, factors, _, scale = product
+    (bra_sectors, bra_codes, bra_starts, bra_counts), (ket_sectors, ket_codes, ket_starts, ket_counts) = bra[1], ket[1]
+    fragments, code_shift = len(order), 0
+    for m in range(fragments):
+        code_shift += (shifts[m, 0] * shifts[m, 2] + shifts[m, 1]) * radix[m]
+    at = np.zeros((4, IRREPS**2 + 1), np.int64)
+    for block in range(len(bra_codes)):
+        source = np.searchsorted(ket_codes, bra_codes[block] - code_shift)
+        if source == len(ket_codes):
+            continue
+        connected, passed, alpha, beta = True, 0, 0, 0
+        for m in range(fragments):
+            sector, image, base = ket_sectors[source, m], bra_sectors[block, m], shifts[m, 2]
+            connected &= image // base - sector // base == shifts[m, 0] and image % base - sector % base == shifts[m, 1]
+            passed += shifts[m, 0] * alpha + shifts[m, 1] * beta
+            alpha, beta = alpha + sector // base, beta + sector % base
+        for slot in range(4 - factors, 4):
+            sector = ket_sectors[source, order[fragments - 4 + slot]]
+            connected = connected and sector < len(starts[slot]) and starts[slot][sector, 0] >= 0
+            for index in range(at.shape[1] if connected else 0):
+                at[slot, index] = starts[slot][sector, index]
+        if connected:
+            bra_axes = _axes(order, factors, bra_sectors[block], bra_counts, bra[2], bra[3], bra_starts[block])
+            ket_axes = _axes(order, factors, ket_sectors[source], ket_counts, ket[2], ket[3], ket_starts[source])
+            sign = -scale if passed % 2 else scale
+            _between_blocks(mode, product, data, at, bra[0], bra_axes, ket[0], ket_axes, sign, totals, loads, thread)
+
+
+@kernel
+def _axes(
+    order: Array, factors: int, sectors: Array, counts: Array, irreps: Array, firsts: Array, start: int
+) -> tuple[Array, Array]:
+    """The offsets in a vector along each axis of one block, by irrep, and their edges[axis, irrep]."""
+    fragments, rest, total = len(order), 1, REST
+    strides = np.ones(fragments, np.int64)
+    for m in range(fragments - 1, 0, -1):
+        strides[m - 1] = strides[m] * counts[m, sectors[m]]
+    for place, m in enumerate(order):
+        rest *= counts[m, sectors[m]] if place < fragments - factors else 1
+        total += counts[m, sectors[m]]
+    offsets, edges = np.empty(total + rest, np.int64), np.zeros((REST + 1, IRREPS + 1), np.int64)
+    steps, kinds, filled = np.empty(total + rest, np.int64), np.empty(total + rest, np.int64), 0
+    for axis in range(REST + 1):
+        steps[0], kinds[0], size = start if axis == REST else 0, 0, 1
+        first = 0 if axis == REST else fragments - 4 + axis
+        last = fragments - factors if axis == REST else first + (axis >= 4 - factors)
+        for place in range(first, last):
+            m = order[place]
+            for state in range(counts[m, sectors[m]] - 1, -1, -1):
+                for known in range(size):
+                    steps[state * size + known] = steps[known] + state * strides[m]
+                    kinds[state * size + known] = kinds[known] ^ irreps[firsts[m, sectors[m]] + state]
+            size *= counts[m, sectors[m]]
+        for irrep in range(IRREPS):
+            edges[axis, irrep] = filled
+            for index in range(size):
+                if kinds[index] == irrep:
+                    offsets[filled] = steps[index]
+                    filled += 1
+        edges[axis, IRREPS] = filled
+    return offsets, edges
+
+
+@kernel
+def _between_blocks(
+    mode: int, product: Product, data: Four, at: Array, bra: Array, bra_axes: tuple[Array, Array], ket: Array,
+    ket_axes: tuple[Array, Array], sign: float, totals: Array, loads: Array, thread: int,
+) -> None:  # fmt: skip
+    """One piece of work for each choice of irreps of the ket's states and of the spreading labels."""
+    _, _, census, offsets, lengths, factors, own_irrep, _ = product
+    bra_edges, ket_edges = bra_axes[1], ket_axes[1]
+    before, after = np.zeros(REST + 1, np.int64), np.zeros(REST + 1, np.int64)
+    bras, kets, labels, block = np.ones(5, np.int64), np.ones(5, np.int64), np.ones(3, np.int64), np.zeros(4, np.int64)
+    for choice in range(len(totals) * IRREPS**factors):
+        before[REST], size = totals[choice // IRREPS**factors], 1
+        for axis in range(REST + 1):
+            if axis < REST:
+                before[axis] = choice // IRREPS ** (3 - axis) % IRREPS if axis >= 4 - factors else 0
+                before[REST] ^= before[axis]
+            kets[axis] = ket_edges[axis, before[axis] + 1] - ket_edges[axis, before[axis]]
+            size *= kets[axis]
+        plain = tensor = np.empty(0)
+        spread_for = -1
+        for moves in range(IRREPS ** (factors - 1) if size else 0):
+            first, second, third = moves // IRREPS**2, moves // IRREPS % IRREPS, moves % IRREPS
+            gathered, work = first ^ second ^ third ^ own_irrep, 1
+            for axis, move in enumerate((first, second, third, gathered, 0)):
+                after[axis] = before[axis] ^ move
+                bras[axis] = bra_edges[axis, after[axis] + 1] - bra_edges[axis, after[axis]]
+                work *= bras[axis] * (census[axis, move] if axis < 3 else 1)
+                if axis < 3:
+                    labels[axis] = census[axis, move]
+            if not work:
+                continue
+            taker = np.argmin(loads) if len(loads) > 1 else 0
+            loads[taker] += work * (kets[2] + kets[3] + 8)
+            if taker != thread:
+                continue
+            for slot in range(4):
+                block[slot] = at[slot, after[slot] * IRREPS + before[slot]]
+            block[3] += offsets[first, second, third] * kets[3]
+            slices = kets[REST] * bras[0] * labels[0] * bras[1] * labels[1]
+            if mode == APPLY_TRANSPOSED:  # only room for what comes back
+                tensor = np.empty(slices * kets[2] * kets[3])
+            elif spread_for != moves // IRREPS:
+                if spread_for < 0:
+                    plain = np.empty(size)
+                    _exchange(True, plain, ket, ket_axes, before, sign)
+                tensor, spread_for, count = plain, moves // IRREPS, kets[REST]
+                for slot in range(4 - factors, 2):
+                    tensor = _spread(
+                        False, data[slot], block[slot], bras[slot] * labels[slot], kets[slot], tensor, count
+                    )
+                    count *= bras[slot] * labels[slot]
+            outer = np.zeros(kets[REST] * bras[0] * bras[1] * bras[2] * bras[3])
+            if mode != APPLY:
+                _exchange(True, outer, bra, bra_axes, after, 1.0)
+            if factors > 1:
+                row = lengths[gathered] * kets[3]
+                _last_two(mode, slices, bras, kets, labels, data[2], block[2], data[3], block[3], row, tensor, outer)
+            else:
+                _last_alone(mode, slices, bras[3], kets[3], data[3], block[3], tensor, outer)
+            if mode == APPLY:
+                _exchange(False, outer, bra, bra_axes, after, 1.0)
+            elif mode == APPLY_TRANSPOSED:
+                for slot in range(1, 3 - factors, -1):
+                    slices //= bras[slot] * labels[slot]
+                    tensor = _spread(
+                        True, data[slot], block[slot], bras[slot] * labels[slot], kets[slot], tensor, slices
+                    )
+                _exchange(False, tensor, ket, ket_axes, before, sign)
+
+
+@kernel
+def _exchange(
+    gather: bool, tensor: Array, vector: Array, axes: tuple[Array, Array], irreps: Array, scale: float
+) -> None:
+    """Read tensor[rest, slot 0, ..., slot 3] of these irreps from the vector, or add it there."""
+    (offsets, edges), index = axes, np.uint64(0)
+    last = offsets[edges[3, irreps[3]] : edges[3, irreps[3] + 1]]
+    for rest in range(edges[REST, irreps[REST]], edges[REST, irreps[REST] + 1]):
+        for first in range(edges[0, irreps[0]], edges[0, irreps[0] + 1]):
+            for second in range(edges[1, irreps[1]], edges[1, irreps[1] + 1]):
+                for third in range(edges[2, irreps[2]], edges[2, irreps[2] + 1]):
+                    start = offsets[rest] + offsets[first] + offsets[second] + offsets[third]
+                    for offset in last:
+                        if gather:
+                            tensor[index] = scale * vector[np.uint64(start + offset)]
+                        else:
+                            vector[np.uint64(start + offset)] += scale * tensor[index]
+                        index += np.uint64(1)
 
 
 @kernel
@@ -58,85 +199,6 @@ def _spread(flip: bool, matrices: Array, at: int, height: int, width: int, tenso
         gemm(flip, False, rows, after, depth, 1.0, matrices, at, width,
              tensor, index * depth * after, after, 0.0, result, index * rows * after, after)  # fmt: skip
     return result
-
-
-@kernel
-def contract_product(
-    mode: int,
-    order: Array,
-    shifts: Array,
-    labels: Array,
-    data: tuple[Array, Array, Array, Array],
-    starts: tuple[Array, Array, Array, Array],
-    radix: Array,
-    bra_basis: BasisTables,
-    bra: Array,
-    wanted: Array,
-    ket_basis: BasisTables,
-    ket: Array,
-) -> None:
-    """Run one product over the `wanted` bra blocks.
-
-    `order` lists the fragments, those of the factors last and in slot order. shifts[fragment] is (change of alpha,
-    change of beta, orbitals + 1), and labels[slot] is 0 for an unused slot.
-    """
-    bra_sectors, bra_codes, bra_starts, bra_counts = bra_basis
-    ket_sectors, ket_codes, ket_starts, ket_counts = ket_basis
-    fragments = len(order)
-    code_shift = 0
-    for m in range(fragments):
-        code_shift += (shifts[m, 0] * shifts[m, 2] + shifts[m, 1]) * radix[m]
-    bra_shape, ket_shape = np.empty(fragments, np.int64), np.empty(fragments, np.int64)
-    bras, kets, at, width = np.ones(4, np.int64), np.ones(4, np.int64), np.zeros(4, np.int64), np.maximum(labels, 1)
-    bra_positions, ket_positions = np.empty(len(bra), np.int64), np.empty(len(ket), np.int64)
-    for block in wanted:
-        source = np.searchsorted(ket_codes, bra_codes[block] - code_shift)
-        if source == len(ket_codes):
-            continue
-        connected, passed, alpha, beta = True, 0, 0, 0
-        for m in range(fragments):
-            sector, image, base = ket_sectors[source, m], bra_sectors[block, m], shifts[m, 2]
-            connected &= image // base - sector // base == shifts[m, 0] and image % base - sector % base == shifts[m, 1]
-            passed += shifts[m, 0] * alpha + shifts[m, 1] * beta
-            alpha, beta = alpha + sector // base, beta + sector % base
-            bra_shape[m], ket_shape[m] = bra_counts[m, image], ket_counts[m, sector]
-        if not connected:
-            continue
-        for slot in range(4):
-            if labels[slot]:
-                m = order[fragments - 4 + slot]
-                bras[slot], kets[slot], at[slot] = bra_shape[m], ket_shape[m], starts[slot][ket_sectors[source, m]]
-        ket_size = _permuted_positions(ket_shape, order, ket_starts[source], ket_positions)
-        bra_size = _permuted_positions(bra_shape, order, bra_starts[block], bra_positions)
-        tensor, outer = np.empty(ket_size), np.zeros(bra_size)
-        for index in range(ket_size):
-            tensor[index] = -ket[ket_positions[index]] if passed % 2 else ket[ket_positions[index]]
-        if mode != APPLY:
-            for index in range(bra_size):
-                outer[index] = bra[bra_positions[index]]
-        slices = ket_size // (kets[0] * kets[1] * kets[2] * kets[3])
-        for slot in range(2):
-            if labels[slot]:
-                height = bras[slot] * labels[slot]
-                if mode == APPLY_TRANSPOSED:  # only room for what comes back
-                    tensor = np.empty(len(tensor) // kets[slot] * height)
-                else:
-                    tensor = _spread(False, data[slot], at[slot], height, kets[slot], tensor, slices)
-                slices *= height
-        if labels[2]:
-            _last_two(mode, slices, bras, kets, width, data[2], at[2], data[3], at[3], tensor, outer)
-        else:
-            _last_alone(mode, slices, bras[3], kets[3], data[3], at[3], tensor, outer)
-        if mode == APPLY:
-            for index in range(bra_size):
-                bra[bra_positions[index]] += outer[index]
-        elif mode == APPLY_TRANSPOSED:
-            for slot in range(1, -1, -1):
-                if labels[slot]:
-                    slices //= bras[slot] * labels[slot]
-                    tensor = _spread(True, data[slot], at[slot], bras[slot] * labels[slot], kets[slot], tensor, slices)
-            for index in range(ket_size):
-                ket[ket_positions[index]] += -tensor[index] if passed % 2 else tensor[index]
 
 
 @kernel
@@ -155,11 +217,10 @@ def _last_alone(
 @kernel
 def _last_two(
     mode: int, slices: int, bras: Array, kets: Array, labels: Array,
-    spread: Array, spread_at: int, gather: Array, gather_at: int, tensor: Array, outer: Array,
+    spread: Array, spread_at: int, gather: Array, gather_at: int, row: int, tensor: Array, outer: Array,
 ) -> None:  # fmt: skip
     """outer[i, j] += spread[i, label, k] tensor[k, l] gather[j, earlier labels, label, l], slice by slice."""
     height, depth = bras[2] * labels[2], labels[2] * kets[3]
-    row = labels[0] * labels[1] * depth
     middle = np.empty(height * kets[3])
     for index in range(slices):  # runs over [other fragments, bra 0, label 0, bra 1, label 1]
         rest, label_1 = divmod(index, labels[1])

@@ -7,9 +7,11 @@ from itertools import combinations
 
 import numpy as np
 
+from xrsolve.fragment.determinants import Sector, layout_of
 from xrsolve.fragment.fci import determinant_energies
 from xrsolve.fragment.matrices import Matrices
-from xrsolve.fragment.operators import Sector, ladder
+from xrsolve.fragment.operators import ladder
+from xrsolve.fragment.tables import Coupling
 from xrsolve.numerics.arrays import Array
 from xrsolve.xr.products import Block
 from xrsolve.xr.terms import Hamiltonian
@@ -31,6 +33,7 @@ class MeanField:
         filled = [slice(span.start, span.start + max(1, *own)) for span, own in zip(spans, hamiltonian.sectors)]
         self._coulomb = [[coulomb[one, other].mean() for other in filled] for one in filled]
         self._diagonals: dict[tuple[int, Sector], Array] = {}
+        self._packed: dict[tuple[int, Sector], Array] = {}
         self._shifts: dict[Block, float] = {}
 
     def block_shift(self, block: Block) -> float:
@@ -51,16 +54,24 @@ class MeanField:
             self._diagonals[fragment, sector] = determinant_energies(one_body, two_body, sector)
         return self._diagonals[fragment, sector]
 
+    def packed_diagonal(self, fragment: int, sector: Sector) -> Array:
+        """The same as [irrep, determinant]."""
+        if (fragment, sector) not in self._packed:
+            layout, diagonal = (
+                layout_of(self.hamiltonian.fragment_irreps[fragment], sector),
+                self.diagonal(fragment, sector),
+            )
+            self._packed[fragment, sector] = layout.packed(diagonal, diagonal.max())
+        return self._packed[fragment, sector]
+
     def matrices(self, fragment: int, matrices: Matrices) -> dict[Sector, Array]:
         """The symmetric part of F over the states of each stored sector."""
-        alpha = ladder(matrices.ket.orbitals, (1, 1), (0, 0))
-        operators = [self.hamiltonian.local[fragment], alpha, alpha.mirror]
-        matrices.require(operators)
-        local, up, down = (matrices.blocks(operator) for operator in operators)
-        field = self._potentials[fragment].ravel()
-        full = {
-            sector: local[sector][:, 0] + field @ up[sector] + field @ down[sector] for sector in matrices.ket.stored
-        }
+        local, alpha = self.hamiltonian.local[fragment], ladder(matrices.ket.orbitals, (1, 1), (0, 0))
+        field = Coupling.of(self._potentials[fragment].reshape(1, -1), [np.arange(n) for n in (1, 0, 0, 0)], alpha)
+        matrices.require([local, alpha, alpha.mirror])
+        table = matrices.summed(((local, None), (alpha, field), (alpha.mirror, field)))
+        blocks = matrices.frame.views(table, local, local.irreps)
+        full = {sector: blocks[sector].dense[:, 0] for sector in matrices.ket.stored}
         return {sector: (matrix + matrix.T) / 2 for sector, matrix in full.items()}
 
     def embedded(self, fragments: tuple[int, ...]) -> Hamiltonian:
@@ -75,6 +86,7 @@ class MeanField:
             (whole.one_body + self._field_outside(fragments))[np.ix_(own, own)],
             whole.two_body[np.ix_(own, own, own, own)],
             whole.symmetric,
+            irreps=tuple(irrep for m in fragments for irrep in whole.fragment_irreps[m]),
         )
 
     def _field_outside(self, fragments: tuple[int, ...]) -> Array:

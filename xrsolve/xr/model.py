@@ -7,15 +7,17 @@ from functools import cached_property
 
 import numpy as np
 
+from xrsolve.fragment.determinants import IRREPS, Sector
 from xrsolve.fragment.matrices import Matrices
-from xrsolve.fragment.operators import Sector
-from xrsolve.fragment.space import Space, columns
+from xrsolve.fragment.space import Space
 from xrsolve.numerics.arrays import Array, outer_sum
 from xrsolve.numerics.davidson import floored
 from xrsolve.xr.contraction import Contraction
 from xrsolve.xr.meanfield import MeanField
 from xrsolve.xr.products import ProductBasis
 from xrsolve.xr.terms import Hamiltonian, Term
+
+ABSENT = 1e-20  # the share of a vector that rounding leaves in another irrep or parity
 
 Multiplier = Callable[..., Array]
 Rotations = list[dict[Sector, Array]]  # [fragment][stored sector][old state, new state]
@@ -29,31 +31,27 @@ class Model:
         self.basis = ProductBasis(hamiltonian.orbitals, [space.counts for space in self.spaces], hamiltonian.total)
 
     @classmethod
-    def of(cls, hamiltonian: Hamiltonian, spaces: Sequence[Space]) -> Model:
-        return cls(MeanField(hamiltonian), [Matrices(space, space) for space in spaces])
+    def of(cls, hamiltonian: Hamiltonian | MeanField, spaces: Sequence[Space]) -> Model:
+        mean_field = hamiltonian if isinstance(hamiltonian, MeanField) else MeanField(hamiltonian)
+        return cls(mean_field, mean_field.hamiltonian.shared(lambda m: Matrices(spaces[m], spaces[m])))
 
-    def extended(self, spaces: Sequence[Space]) -> Model:
-        """The model on spaces that begin with this one's states."""
-        matrices = [own if space is own.ket else own.extended(space) for own, space in zip(self.matrices, spaces)]
-        return Model(self.mean_field, matrices)
+    def extended(self, spaces: Sequence[Space], dtype: type = np.float64) -> Model:
+        """The model on spaces that begin with this one's states. `dtype` is the precision of the new ones' matrices."""
+        return Model(self.mean_field, self.hamiltonian.shared(lambda m: self.matrices[m].extended(spaces[m], dtype)))
 
     def rotated(self, rotations: Rotations) -> Model:
-        return Model(self.mean_field, [own.rotated(rotation) for own, rotation in zip(self.matrices, rotations)])
+        return Model(self.mean_field, self.hamiltonian.shared(lambda m: self.matrices[m].rotated(rotations[m])))
 
     def projected(self, vectors: Array, rotations: Rotations, rotated: Model) -> Array:
         """Rows over this model as rows over `rotated`, which these rotations made."""
         matrices = self.for_all_sectors(rotations)
         return np.array([rotated.basis.transformed(vector, self.basis, matrices) for vector in vectors])
 
-    def transferred(self, vectors: Array, source: Model) -> Array:
-        """Rows over another model of the same fragments, projected on this one."""
-        overlaps = self.for_all_sectors(
-            [
-                {s: columns(theirs.stored[s]).T @ columns(own) for s, own in space.stored.items() if s in theirs.stored}
-                for space, theirs in zip(self.spaces, source.spaces)
-            ]
-        )
-        return np.array([self.basis.transformed(vector, source.basis, overlaps) for vector in vectors])
+    def transferred(self, vectors: Array, spaces: Sequence[Space]) -> Array:
+        """Rows over the products of other spaces of the same fragments, projected on this model."""
+        source = ProductBasis(self.basis.orbitals, [space.counts for space in spaces], self.basis.total)
+        overlaps = self.for_all_sectors([theirs.overlaps(own) for own, theirs in zip(self.spaces, spaces)])
+        return np.array([self.basis.transformed(vector, source, overlaps) for vector in vectors])
 
     def for_all_sectors(self, by_stored_sector: list[dict[Sector, Array]]) -> list[dict[Sector, Array]]:
         """Give each mirror sector the entry of its stored sector."""
@@ -64,27 +62,36 @@ class Model:
 
     def multiplier(self, terms: Sequence[Term]) -> Multiplier:
         """A function (rows, transposed=False) that multiplies each row by a spin-free sum of terms."""
-        contraction, basis = Contraction(terms, self.matrices), self.basis
-        every_block = np.arange(len(basis.shapes))
+        contraction, mirror = Contraction(terms, self.matrices, halved=self._mirror is not None), self._mirror
 
         def multiply(vector: Array, transposed: bool) -> Array:
-            if self._mirror is not None:
-                positions, signs, half, copies = self._mirror
-                norm = vector @ vector
-                parity = 1.0 if vector @ (signs * vector[positions]) > 0 else -1.0
-                if np.sum((vector - parity * signs * vector[positions]) ** 2) < 1e-20 * norm:
-                    image = contraction.apply(basis, vector / copies if transposed else vector, half, transposed)
-                    return (image + parity * signs * image[positions]) / (1.0 if transposed else copies)
-            return contraction.apply(basis, vector, every_block, transposed)
+            totals = np.flatnonzero(self.irrep_weights(vector) > ABSENT * (vector @ vector))
+            image = contraction.apply(self.basis, vector, totals, transposed)
+            if mirror is None:
+                return image
+            positions, signs = mirror
+            turned = signs * vector[positions]
+            parity = 1.0 if vector @ turned > 0 else -1.0
+            if np.sum((vector - parity * turned) ** 2) < ABSENT * (vector @ vector):
+                return image + parity * signs * image[positions]
+            return image + signs * contraction.apply(self.basis, turned, totals, transposed)[positions]
 
         return lambda rows, transposed=False: np.array(
             [multiply(np.ascontiguousarray(row), transposed) for row in rows]
         )
 
     @cached_property
+    def irreps(self) -> Array:
+        """That of each product state."""
+        return self.basis.irreps([space.irreps for space in self.spaces])
+
+    def irrep_weights(self, vector: Array) -> Array:
+        return np.bincount(self.irreps, vector**2, IRREPS)
+
+    @cached_property
     def fields(self) -> list[dict[Sector, Array]]:
         """Each fragment's mean-field Hamiltonian F over its states, by stored sector."""
-        return [self.mean_field.matrices(m, own) for m, own in enumerate(self.matrices)]
+        return self.hamiltonian.shared(lambda m: self.mean_field.matrices(m, self.matrices[m]))
 
     def rough_energies(self, basis: ProductBasis, levels: list[dict[Sector, Array]]) -> Array:
         """The mean-field energy of each product state, given levels[fragment][sector][state]."""
@@ -109,10 +116,9 @@ class Model:
 
     @cached_property
     def _eigenstates(self) -> tuple[Array, Rotations, Rotations]:
-        spectra = [
-            {sector: space.eigenbasis(sector, matrix) for sector, matrix in own.items()}
-            for space, own in zip(self.spaces, self.fields)
-        ]
+        spectra = self.hamiltonian.shared(
+            lambda m: {sector: self.spaces[m].eigenbasis(sector, matrix) for sector, matrix in self.fields[m].items()}
+        )
         levels, vectors = (
             self.for_all_sectors([{s: pair[k] for s, pair in own.items()} for own in spectra]) for k in (0, 1)
         )
@@ -120,23 +126,17 @@ class Model:
         return self.rough_energies(self.basis, levels), vectors, back
 
     @cached_property
-    def _mirror(self) -> tuple[Array, Array, Array, Array] | None:
-        """Exchanging alpha and beta takes a vector to signs * vector[positions].
-
-        H keeps that parity, so half of the blocks give all of H c. Also returns their numbers, and how often each
-        element is then counted.
-        """
+    def _mirror(self) -> tuple[Array, Array] | None:
+        """Exchanging alpha and beta takes a vector to signs * vector[positions], and H keeps that parity."""
         if not all(space.mirrored for space in self.spaces):
             return None
-        basis, half = self.basis, []
-        positions, signs, copies = np.empty(basis.size, np.int64), np.ones(basis.size), np.ones(basis.size)
-        for number, (block, span) in enumerate(basis.spans.items()):
-            image = tuple((beta, alpha) for alpha, beta in block)
-            positions[span] = np.arange(basis.spans[image].start, basis.spans[image].stop)
-            copies[span] += block == image
-            if block >= image:
-                half.append(number)
-            for m, (space, sector) in enumerate(zip(self.spaces, block)):
+        basis = self.basis
+        positions, signs = np.empty(basis.size, np.int64), np.ones(basis.size)
+        for block, span in basis.spans.items():
+            image = basis.spans[tuple((beta, alpha) for alpha, beta in block)]
+            positions[span] = np.arange(image.start, image.stop)
+        for m, space in enumerate(self.spaces):
+            for sector, places in basis.unfolding(m).items():
                 if (parity := space.parity(sector)) is not None:
-                    np.moveaxis(basis.tensor(signs, block), m, -1)[...] *= parity
-        return positions, signs, np.array(half), copies
+                    signs[places[parity < 0]] *= -1
+        return positions, signs

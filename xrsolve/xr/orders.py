@@ -55,7 +55,7 @@ def check_least_work(hamiltonian: Hamiltonian, orders: Sequence[Order]) -> None:
     highest = max(orders, key=lambda order: last_term(order, sum(hamiltonian.total)))
     if highest != 0:
         basis = ProductBasis(hamiltonian.orbitals, [{sector: 1} for sector in hamiltonian.sectors], hamiltonian.total)
-        series = OverlapSeries(hamiltonian, [Space.empty(count, False) for count in hamiltonian.orbitals])
+        series = OverlapSeries(hamiltonian, [Space.empty(own, False) for own in hamiltonian.fragment_irreps])
         check_reach(series, basis, highest, sys.maxsize)
 
 

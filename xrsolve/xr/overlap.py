@@ -19,8 +19,10 @@ from math import comb, prod
 import numpy as np
 import scipy.linalg
 
-from xrsolve.fragment.operators import Operator, Sector, sector_size
-from xrsolve.fragment.space import Space, columns
+from xrsolve.fragment.determinants import Sector, sector_size
+from xrsolve.fragment.operators import Operator
+from xrsolve.fragment.space import Space
+from xrsolve.fragment.states import States
 from xrsolve.fragment.strings import links_by_label, occupations, string_transformation
 from xrsolve.numerics.arrays import Array, transform_axes
 from xrsolve.numerics.parallel import parallel_map
@@ -141,13 +143,14 @@ class OverlapSeries:
         bras = [self._moved_states(batch, fragment, picks) for fragment in (0, 1)]
         bras[0] *= (batch.moves[0].weights[picks[0]] * batch.moves[1].weights[picks[1]])[:, None]
         products, moved, shape = batch.last - batch.first, batch.moved, basis.shapes[batch.bra]
+        packed = [States.of(n, s, own.reshape(*own.shape[:2], -1)) for n, s, own in zip(self._orbitals, moved, bras)]
 
         @cache
         def measured(fragment: int, operator: Operator | None, sector: Sector) -> Array:
             """[product, bra, label, ket]"""
-            bra, ket = bras[fragment].reshape(*bras[fragment].shape[:2], -1), self._states[fragment][sector]
-            matrices = columns(bra).T @ columns(ket) if operator is None else operator.matrices(bra, ket, sector)
-            return matrices.reshape(products, shape[fragment], -1, ket.shape[2])
+            bra, ket = packed[fragment], States.of(self._orbitals[fragment], sector, self._states[fragment][sector])
+            matrices = bra.overlaps(ket) if operator is None else operator.matrices(bra, ket).data
+            return matrices.reshape(products, shape[fragment], -1, len(ket))
 
         def joined(on_a: Array, on_b: Array) -> Array:
             joint = np.tensordot(on_a, on_b, axes=([0, 2], [0, 2]))
@@ -187,6 +190,6 @@ def _in_orbitals(space: Space, rotation: Array) -> dict[Sector, Array]:
     """The same states over the determinants of the orbitals rotation[old, new]."""
     minors = {count: string_transformation(rotation, count) for count in {n for sector in space.counts for n in sector}}
     return {
-        (alpha, beta): transform_axes(states, [minors[alpha], minors[beta], np.eye(states.shape[2])])
-        for (alpha, beta), states in space.states.items()
+        (alpha, beta): transform_axes(space.states((alpha, beta)).dense, [minors[alpha], minors[beta], np.eye(count)])
+        for (alpha, beta), count in space.counts.items()
     }

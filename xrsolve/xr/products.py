@@ -10,8 +10,8 @@ from math import prod
 
 import numpy as np
 
-from xrsolve.fragment.matrices import sector_index
-from xrsolve.fragment.operators import Sector
+from xrsolve.fragment.determinants import Sector, product_irreps
+from xrsolve.fragment.tables import sector_index
 from xrsolve.numerics.arrays import Array, transform_axes
 
 Block = tuple[Sector, ...]  # one sector for each fragment
@@ -63,6 +63,11 @@ class ProductBasis:
 
     def tensor(self, vector: Array, block: Block) -> Array:
         return vector[self.spans[block]].reshape(self.shapes[block])
+
+    def irreps(self, of_states: Sequence[dict[Sector, Array]]) -> Array:
+        """That of each product state, from those of the fragments' states."""
+        blocks = (product_irreps(*(own[sector] for own, sector in zip(of_states, block))) for block in self.shapes)
+        return np.concatenate([np.zeros(0, np.int64), *blocks]).astype(np.int8)
 
     def unfolding(self, fragment: int) -> dict[Sector, Array]:
         """For each sector of `fragment`, the positions in a vector as [its state, product state of the others]."""

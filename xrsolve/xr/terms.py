@@ -10,32 +10,39 @@ even number of operators of each spin, so the spins never exchange signs, and an
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations, product
+from typing import TypeVar
 
 import numpy as np
 
+from xrsolve.fragment.determinants import Irreps, Sector, unsymmetric
 from xrsolve.fragment.fci import one_fragment_operator
-from xrsolve.fragment.operators import Contracted, Ladder, Operator, Part, Sector, ladder
+from xrsolve.fragment.operators import Contracted, Ladder, Operator, Part, ladder
 from xrsolve.fragment.strings import occupied_orbitals
+from xrsolve.fragment.tables import Coupling
 from xrsolve.numerics.arrays import Array
 
 ALPHA, BETA = 0, 1
 CREATE, REMOVE = 0, 1
+
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
     """sum coupling[k, l, ...] operators[0]_k operators[1]_l ..., on ascending `fragments`.
 
-    No coupling means the unit matrix.
+    No coupling means the unit matrix. Only the part of it that has this `irrep` counts.
     """
 
     fragments: tuple[int, ...]
     operators: tuple[Operator, ...]
     coupling: Array | None
+    irrep: int = 0
+    arranged: dict[tuple[int, ...], Coupling] = field(default_factory=dict)  # by the order of the operators
 
     def sign(self, ket: tuple[Sector, ...]) -> int:
         """The sign from passing the electrons of earlier fragments in the block `ket`."""
@@ -49,14 +56,14 @@ class Term:
 
     def transposed(self) -> Term:
         adjoints = tuple(operator.adjoint for operator in self.operators)
-        if len(adjoints) == 1:
+        if len(adjoints) == 1 and self.coupling is None:
             return Term(self.fragments, adjoints, None)
         coupling = np.eye(adjoints[0].size) if self.coupling is None else self.coupling
         for axis, adjoint in enumerate(adjoints):
             coupling = coupling[(slice(None),) * axis + (adjoint.adjoint_labels,)]
         # The sign was counted on what is now the bra.
         swaps = sum(one.shift[s] * other.shift[s] for one, other in combinations(adjoints, 2) for s in (ALPHA, BETA))
-        return Term(self.fragments, adjoints, -coupling if swaps % 2 else coupling)
+        return Term(self.fragments, adjoints, -coupling if swaps % 2 else coupling, self.irrep)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +75,9 @@ class Hamiltonian:
 
     `unpaired` is the excess 2 M of alpha electrons, if not that of the sectors. The `terms` include `spin_penalty`
     times S^2 - M (M + 1), which leaves the states of total spin M alone and lifts all others.
+
+    `irreps` are those of the orbitals. Integrals that they forbid are ignored. If a symmetry takes each fragment m to
+    twins[m], and its orbitals to the twin's in their order, the two share their states and matrices.
     """
 
     orbitals: tuple[int, ...]
@@ -79,6 +89,8 @@ class Hamiltonian:
     symmetric: bool = False
     unpaired: int | None = None
     spin_penalty: float = 0.0
+    irreps: Irreps = ()
+    twins: tuple[int, ...] = ()
 
     @property
     def total(self) -> Sector:
@@ -104,9 +116,34 @@ class Hamiltonian:
         return [slice(end - count, end) for end, count in zip(ends, self.orbitals)]
 
     @cached_property
+    def fragment_irreps(self) -> list[Irreps]:
+        return [(self.irreps or unsymmetric(sum(self.orbitals)))[span] for span in self.spans]
+
+    @cached_property
+    def group(self) -> Array:
+        """All the irreps that a state can have."""
+        return np.unique(np.bitwise_xor.outer(*[np.unique((0, *self.irreps))] * 2))
+
+    def original(self, fragment: int) -> int:
+        """The first of a pair of twins."""
+        return min(fragment, self.twins[fragment]) if self.twins else fragment
+
+    def shared(self, make: Callable[[int], Value]) -> list[Value]:
+        """make(fragment) for each fragment, a twin getting the very same as its original."""
+        made = {m: make(m) for m in range(len(self.orbitals)) if self.original(m) == m}
+        return [made[self.original(m)] for m in range(len(self.orbitals))]
+
+    @cached_property
     def local(self) -> list[Contracted]:
         """The part of H that stays on each fragment."""
-        return [one_fragment_operator(self.one_body[s, s], self.two_body[s, s, s, s]) for s in self.spans]
+
+        def operator(m: int) -> Contracted:
+            s = self.spans[m]
+            return one_fragment_operator(
+                self.fragment_irreps[m], self.one_body[s, s], self.two_body[s, s, s, s], self.symmetric
+            )
+
+        return self.shared(operator)
 
     @cached_property
     def terms(self) -> list[Term]:
@@ -124,49 +161,62 @@ class Hamiltonian:
                 parts[fragments[own], fragments[1 - own], ladders[1 - own]].append(part)
             else:
                 terms.append(Term(fragments, ladders, coupling))
-        contracted = {key: Contracted(pieces) for key, pieces in parts.items()}
-        for (fragment, partner, single), operator in contracted.items():
-            operator.mirror = contracted[fragment, partner, single.mirror]
-            order = 1 if fragment < partner else -1
-            term = Term((fragment, partner)[::order], (operator, single)[::order], None)
-            if not self.symmetric:
-                terms.append(term)
-            elif sum(single.shift) > 0:  # the transfer back then shares these matrices
-                terms += [term, term.transposed()]
+        for (fragment, partner, single), pieces in parts.items():
+            operator, order = Contracted(tuple(pieces), self.fragment_irreps[partner]), 1 if fragment < partner else -1
+            signs = None
+            if self.original(fragment) != fragment:  # the original's operator, but for the signs of its labels
+                theirs = parts.get((self.twins[fragment], self.twins[partner], single), pieces)
+                operator = replace(operator, parts=tuple(theirs))
+                agreement = sum(
+                    (a.tensor * b.tensor).sum(axis=0) for a in pieces for b in theirs if a.family is b.family
+                )
+                signs = np.diag(np.sign(agreement))
+            for operators in ((operator, single), (operator.mirror, single.mirror)):
+                terms.append(Term((fragment, partner)[::order], operators[::order], signs))
+                if self.symmetric:  # the transfer back then shares these matrices
+                    terms.append(terms[-1].transposed())
         return terms
-
-    @cached_property
-    def transposed_terms(self) -> list[Term]:
-        return self.terms if self.symmetric else [term.transposed() for term in self.terms]
 
     def one_body_terms(self, matrix: Array) -> list[Term]:
-        """Those of another operator, sum matrix[p, q] c_p a^q."""
-        terms = [Term(*own) for own in self._couplings(matrix, None)]
-        for m, (count, span) in enumerate(zip(self.orbitals, self.spans)):
-            alpha = ladder(count, (1, 1), (0, 0))
-            terms += [Term((m,), (family,), matrix[span, span].ravel()) for family in (alpha, alpha.mirror)]
-        return terms
+        """Those of another operator, sum matrix[p, q] c_p a^q, which may have a part in every irrep."""
+        couplings = list(self._couplings(matrix, None))
+        for m, (irreps, span) in enumerate(zip(self.fragment_irreps, self.spans)):
+            alpha = ladder(irreps, (1, 1), (0, 0))
+            couplings += [((m,), (family,), matrix[span, span].ravel()) for family in (alpha, alpha.mirror)]
+        return [Term(*own, int(irrep)) for own in couplings for irrep in self.group]
 
     def _couplings(
         self, one_body: Array, two_body: Array | None
     ) -> Iterator[tuple[tuple[int, ...], tuple[Ladder, ...], Array]]:
-        """Every way to deal the operators of H to two or more fragments, where the integrals are not all zero."""
-        strings = [(one_body, [(spin, CREATE), (spin, REMOVE)], [0, 1]) for spin in (ALPHA, BETA)]
+        """Every way to deal the operators of H to two or more fragments, where the integrals are not all zero.
+
+        Of those with three operators on one fragment, the adjoints and mirrors of others are left out.
+        """
+        strings = [([(spin, CREATE), (spin, REMOVE)], [0, 1]) for spin in (ALPHA, BETA)]
         if two_body is not None:
-            strings.append((two_body, [(ALPHA, CREATE), (ALPHA, REMOVE), (BETA, CREATE), (BETA, REMOVE)], [0, 1, 2, 3]))
+            strings.append(([(ALPHA, CREATE), (ALPHA, REMOVE), (BETA, CREATE), (BETA, REMOVE)], [0, 1, 2, 3]))
             # c_p c_r a_s a_q with p < r and q < s, stored as [p, r, q, s]
-            antisymmetric = two_body.transpose(0, 2, 1, 3) - two_body.transpose(0, 2, 3, 1)
-            strings += [(antisymmetric, [(s, CREATE)] * 2 + [(s, REMOVE)] * 2, [0, 1, 3, 2]) for s in (ALPHA, BETA)]
-        for tensor, kinds, written in strings:
+            strings += [([(spin, CREATE)] * 2 + [(spin, REMOVE)] * 2, [0, 1, 3, 2]) for spin in (ALPHA, BETA)]
+        wanted = [(ALPHA, CREATE)] + ([] if self.symmetric else [(ALPHA, REMOVE)])
+        for kinds, written in strings:
             for owners in product(range(len(self.orbitals)), repeat=len(kinds)):
                 pairs = combinations(range(len(kinds)), 2)
                 if len(set(owners)) == 1 or any(kinds[i] == kinds[j] and owners[i] > owners[j] for i, j in pairs):
                     continue
+                counts = [owners.count(owner) for owner in owners]
+                if 3 in counts and kinds[counts.index(1)] not in wanted:
+                    continue
+                spans = tuple(self.spans[owner] for owner in owners)
+                if two_body is None or len(kinds) == 2:
+                    block = one_body[spans]
+                elif kinds[0] == kinds[1]:
+                    block = two_body.transpose(0, 2, 1, 3)[spans] - two_body.transpose(0, 2, 3, 1)[spans]
+                else:
+                    block = two_body[spans]
                 swaps = sum(kinds[i][0] == kinds[j][0] and owners[i] > owners[j] for i, j in combinations(written, 2))
-                block = (-1) ** swaps * tensor[tuple(self.spans[owner] for owner in owners)]
                 fragments, ladders, coupling = self._by_fragment(block, list(zip(owners, kinds)))
                 if coupling.any():
-                    yield fragments, ladders, coupling
+                    yield fragments, ladders, -coupling if swaps % 2 else coupling
 
     def _by_fragment(
         self, block: Array, slots: list[tuple[int, tuple[int, int]]]
@@ -181,7 +231,7 @@ class Hamiltonian:
         fragments = tuple(sorted({fragment for fragment, _ in slots}))
         ladders = tuple(
             ladder(
-                self.orbitals[m],
+                self.fragment_irreps[m],
                 *((slots.count((m, (s, CREATE))), slots.count((m, (s, REMOVE)))) for s in (ALPHA, BETA)),
             )
             for m in fragments

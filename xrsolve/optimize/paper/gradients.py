@@ -11,25 +11,26 @@ The first two differ only inside the model space, and only while l and r are not
 
 import numpy as np
 
-from xrsolve.fragment.space import combined
+from xrsolve.fragment.determinants import Sector
+from xrsolve.fragment.states import States
 from xrsolve.numerics.arrays import Array
-from xrsolve.optimize.filter import BySector
 from xrsolve.xr.contraction import Contraction
 from xrsolve.xr.gradient import outside_residuals
 from xrsolve.xr.model import Model
 
 
-def monomer_gradient(model: Model, fragment: int, left: Array, right: Array, kind: str) -> BySector:
-    """dE / dU as [alpha string, beta string, i] by sector."""
+def monomer_gradient(model: Model, fragment: int, left: Array, right: Array, kind: str) -> dict[Sector, States]:
+    """dE / dU_i by sector."""
     hamiltonian, basis, space = model.hamiltonian, model.basis, model.spaces[fragment]
     left = left / (left @ right)
-    sides = [(hamiltonian.transposed_terms, left, right)]
-    if kind != "hermitian":
-        sides.append((hamiltonian.terms, right, left))
+    sides = [(True, left, right)] + ([] if kind == "hermitian" else [(False, right, left)])
     environments = [
-        Contraction(terms, model.matrices, fragment).environment(basis, bra, basis, ket) for terms, ket, bra in sides
+        Contraction(hamiltonian.terms, model.matrices, fragment, transposed=transposed).environment(
+            (basis, bra), space.irreps, (basis, ket), 0
+        )
+        for transposed, ket, bra in sides
     ]
-    outside = outside_residuals(space, environments, [space.counts] * len(sides))
+    outside = outside_residuals(space, environments, [space.irreps] * len(sides))
     multiply = model.multiplier(hamiltonian.terms)
     images = [multiply(left[None], transposed=True)[0], multiply(right[None])[0]]
     energy = images[0] @ right
@@ -40,6 +41,7 @@ def monomer_gradient(model: Model, fragment: int, left: Array, right: Array, kin
         )
         if kind == "covariant":
             inside = -np.transpose(inside)
-        total = sum(own[sector] for own in outside) + combined(space.states[sector], np.asarray(inside))
-        gradient[sector] = 2 * total if kind == "hermitian" else total
+        total = gradient[sector] = space.states(sector).combined(np.asarray(inside))
+        total.rows[:] += sum(own[sector].rows for own in outside)
+        total.rows[:] *= 2 if kind == "hermitian" else 1
     return gradient

@@ -5,9 +5,10 @@ from itertools import product
 
 import numpy as np
 
+from xrsolve.fragment.determinants import Sector
 from xrsolve.fragment.fci import FragmentFCI
-from xrsolve.fragment.operators import Sector
 from xrsolve.fragment.space import Space
+from xrsolve.fragment.states import States
 from xrsolve.fragment.strings import string_transformation, strings
 from xrsolve.numerics.arrays import Array, symmetric_power, transform_axes
 from xrsolve.optimize.filter import weight_cutoff
@@ -17,11 +18,11 @@ from xrsolve.optimize.problem import Problem
 def optimal_spaces(problem: Problem) -> list[Space]:
     hamiltonian, vectors = problem.hamiltonian, _fci_vectors(problem)
     spaces = []
-    for fragment, orbitals in enumerate(hamiltonian.orbitals):
+    for fragment, orbitals in enumerate(hamiltonian.fragment_irreps):
         spectra = {sector: _schmidt(block) for sector, block in _blocks(problem, vectors, fragment)}
         cutoff = weight_cutoff(np.concatenate([weights for weights, _ in spectra.values()]), problem.settings.filter)
         kept = {sector: states[:, :, weights >= cutoff] for sector, (weights, states) in spectra.items()}
-        spaces.append(Space(orbitals, {sector: np.ascontiguousarray(own) for sector, own in kept.items() if own.size}))
+        spaces.append(Space(orbitals, {s: States.of(orbitals, s, own) for s, own in kept.items() if own.size}))
     return spaces
 
 

@@ -9,7 +9,7 @@ from itertools import combinations, permutations, product
 
 import numpy as np
 
-from xrsolve.fragment.operators import Sector
+from xrsolve.fragment.determinants import Sector
 from xrsolve.fragment.strings import strings
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.problem import Problem, Thresholds

@@ -6,10 +6,10 @@ from itertools import groupby
 
 import numpy as np
 
-from xrsolve.fragment.operators import Sector, sector_shape
+from xrsolve.fragment.determinants import sector_shape
 from xrsolve.fragment.space import Space
+from xrsolve.fragment.states import States
 from xrsolve.fragment.strings import strings
-from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.filter import filtered
 from xrsolve.optimize.paper.gradients import monomer_gradient
 from xrsolve.optimize.paper.screening import Determinant, screened_determinants, sector_of
@@ -55,7 +55,7 @@ class _Queues:
             last = first + max(SMALLEST_BATCH, int(GROWTH * held))
             batch += determinants[first:last]
             self.taken[fragment, charge] = last if advance else first
-        return space.extended(_as_states(space.orbitals, batch), INDEPENDENT)
+        return space.extended(_as_states(len(space.orbitals), batch), INDEPENDENT)
 
 
 def solve_sweep(problem: Problem, observe: Observer = unobserved, start: Snapshot | None = None) -> Solution:
@@ -103,20 +103,19 @@ def _enlarged(problem: Problem, model: Model, queues: _Queues, offered: int) -> 
     roots = _solved(model, problem.settings.roots)
     gradients = [monomer_gradient(model, other, left, right, method) for left, right in zip(roots.left, roots.right)]
 
-    def unit_gradients() -> Iterator[tuple[Sector, Array]]:
+    def unit_gradients() -> Iterator[States]:
         for sector in gradients[0]:
-            block = np.concatenate([gradient[sector] for gradient in gradients], axis=2)
-            lengths = np.linalg.norm(block, axis=(0, 1))
-            yield sector, block / np.maximum(lengths, VANISHING_GRADIENT / INDEPENDENT)
+            block = States.joined([gradient[sector] for gradient in gradients])
+            yield block.scaled(1 / np.maximum(np.linalg.norm(block.rows, axis=1), VANISHING_GRADIENT / INDEPENDENT))
 
     spaces[other] = spaces[other].extended(unit_gradients(), INDEPENDENT)
     return model.extended(spaces)
 
 
-def _as_states(orbitals: int, determinants: list[Determinant]) -> Iterator[tuple[Sector, Array]]:
+def _as_states(orbitals: int, determinants: list[Determinant]) -> Iterator[States]:
     for sector, group in groupby(sorted(determinants, key=sector_of), key=sector_of):
         masks = np.array(list(group))
         alpha, beta = (np.searchsorted(strings(orbitals, sector[spin]), masks[:, spin]) for spin in (0, 1))
         states = np.zeros((*sector_shape(orbitals, sector), len(masks)))
         states[alpha, beta, np.arange(len(masks))] = 1.0
-        yield sector, states
+        yield States.of(orbitals, sector, states)

@@ -6,6 +6,7 @@ The length of each new direction is a first-order amplitude, so it says what the
 import numpy as np
 
 from xrsolve.fragment.space import Space
+from xrsolve.fragment.states import States
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.memory import affordable_growth
 from xrsolve.optimize.problem import Problem
@@ -22,13 +23,17 @@ def enlarged_spaces(problem: Problem, model: Model, roots: Roots, threshold: flo
     basis, shortest = model.basis, SHORTEST * np.sqrt(threshold)
     growth = affordable_growth(basis.orbitals, basis.counts, basis.total, len(roots.energies), problem.settings.memory)
     residuals = Residuals(problem, model, roots, threshold)
-    directions = pair_directions(residuals, shortest) if len(model.spaces) == 2 else cluster_directions(residuals)
-    spaces = [_extended(space, own, shortest, growth) for space, own in zip(model.spaces, directions)]
+    directions = (
+        pair_directions(residuals, shortest)
+        if len(model.spaces) == 2 and not model.hamiltonian.twins
+        else cluster_directions(residuals)
+    )
+    spaces = model.hamiltonian.shared(lambda m: _extended(model.spaces[m], directions[m], shortest, growth))
     return spaces, residuals.missing_energies()
 
 
 def _extended(space: Space, directions: Directions, shortest: float, growth: float | None) -> Space:
     """Empties `directions` as it goes, to free their memory."""
     most = None if growth is None else {s: 1 + int(growth * space.counts.get(s, PROBES)) for s in directions}
-    joined = ((sector, np.concatenate(directions.pop(sector), axis=2)) for sector in sorted(directions))
+    joined = (States.joined(directions.pop(sector)) for sector in sorted(directions))
     return space.extended(joined, shortest, most)

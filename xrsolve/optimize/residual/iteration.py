@@ -15,6 +15,7 @@ from xrsolve.xr.model import Model
 
 SLOW_RATE = 0.5  # of one change to the last
 UNSEEN = 20.0  # hartree per unit of the filter: some tens of states just too light to be found, each with its gap
+UNGAINED = 0.01  # hartree; beyond this and a quarter of its gain, what a step seems to have left is the probes' noise
 CLOSE = 1e-3  # hartree; a root mixes with one this near above it, which the residual hardly shows
 
 
@@ -48,7 +49,10 @@ class Iterate:
         earlier = self.extend(self.completed(spaces), threshold)
         del spaces
         # With two sides, `missing` is only a bound, and at short range ten times too large to predict a fall by.
-        expected = np.minimum(before - missing * self.model.hamiltonian.symmetric, self.roots.energies)
+        gained = before - self.roots.energies
+        expected = (
+            self.roots.energies - np.clip(missing - gained, 0, gained / 4 + UNGAINED) * self.model.hamiltonian.symmetric
+        )
         self.enlarged = state_totals(self.model)
         # A root that lies too high to overtake a wanted one, with all that it may still gain, is dropped.
         reach = self.energies[-1] + 2 * missing.max() + CLOSE

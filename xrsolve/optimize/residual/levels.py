@@ -13,10 +13,12 @@ from itertools import permutations
 import numpy as np
 
 from xrsolve.errors import InputError
-from xrsolve.fragment.operators import Sector, sector_size
+from xrsolve.fragment.determinants import Sector, sector_size
 from xrsolve.fragment.space import Space
+from xrsolve.fragment.states import States
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.problem import Problem
+from xrsolve.optimize.start import PURE
 from xrsolve.xr.meanfield import MeanField
 from xrsolve.xr.products import Block, blocks_with_total
 
@@ -77,10 +79,13 @@ class ProductLevels:
 
     def extended(self, spaces: list[Space], window: Window) -> list[Space]:
         """The spaces with the eigenstates of the window's products."""
-        return [
-            space.extended(((sector, fragment.below(sector, energy).states) for sector, energy in own.items()), 1e-6)
-            for space, fragment, own in zip(spaces, self.problem.fragments, window.highest)
-        ]
+
+        def states(m: int) -> Iterator[States]:
+            for sector, energy in window.highest[m].items():
+                if spaces[m].stored_as(sector) == sector:
+                    yield States.of(spaces[m].orbitals, sector, self.problem.fragments[m].below(sector, energy).states)
+
+        return self.problem.hamiltonian.shared(lambda m: spaces[m].extended(states(m), PURE))
 
     def _block_levels(self, block: Block, floor: float, ceiling: float) -> tuple[Array, float]:
         """The levels up to the ceiling, and the next one."""

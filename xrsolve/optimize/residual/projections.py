@@ -11,10 +11,12 @@ from functools import cached_property
 
 import numpy as np
 
+from xrsolve.fragment.determinants import Sector
 from xrsolve.fragment.matrices import Matrices
-from xrsolve.fragment.operators import Sector
-from xrsolve.fragment.space import Space, columns
+from xrsolve.fragment.space import Space
+from xrsolve.fragment.states import States
 from xrsolve.numerics.arrays import Array
+from xrsolve.numerics.jit import kernel
 from xrsolve.optimize.filter import BySector, density, natural_states, weighted_vectors
 from xrsolve.optimize.problem import Problem
 from xrsolve.xr.contraction import Contraction, Environment
@@ -27,6 +29,7 @@ PROBES = 8  # per sector, at least
 SMALLEST_GAP = 0.1  # hartree; energy denominators are kept above this
 HEAVY = 300  # times the filter
 LARGE_SECTOR = 20_000  # determinants
+SINGLE_FROM = 1e-10  # the filter from which single precision is enough for the directions
 SEED = 2025
 
 # How a term can change a sector, and the most weight that it is taken to pass on in doing so.
@@ -39,50 +42,57 @@ class _Bra:
 
     basis: ProductBasis
     vector: Array
+    irreps: BySector  # of those states
     matrices: list[Matrices]
     ket_basis: ProductBasis  # over the ket spaces of those matrices
     kets: Array  # the vectors whose residuals are wanted
 
 
-Directions = dict[Sector, list[Array]]  # by stored sector, as [alpha string, beta string, direction]
+Directions = dict[Sector, list[States]]  # by stored sector
+Sketch = dict[Sector, States]
 
 
 class Residuals:
-    """`sectors` are those that each fragment may grow into. `missing` sums r^2 / denominator for each vector."""
+    """`sectors` are those that each fragment may grow into. The `vectors` are the roots' parts of one irrep each.
+
+    `missing` sums r^2 / denominator for each of them.
+    """
 
     def __init__(self, problem: Problem, model: Model, roots: Roots, threshold: float) -> None:
         self.problem, self.model, self.roots, self.threshold = problem, model, roots, threshold
-        hamiltonian = model.hamiltonian
-        self.sides = [hamiltonian.terms] + ([] if hamiltonian.symmetric else [hamiltonian.transposed_terms])
-        self.vectors = weighted_vectors(roots, both=len(self.sides) == 2)
-        self.energies = np.tile(roots.energies, len(self.sides))
+        whole, count = weighted_vectors(roots, both=not model.hamiltonian.symmetric), len(roots.energies)
+        weights = np.array([model.irrep_weights(vector) for vector in whole])
+        self._owners, self._irreps = np.nonzero(weights > 1e-3 * threshold)
+        self.vectors = whole[self._owners] * (model.irreps == self._irreps[:, None])
+        self.energies, self._left = roots.energies[self._owners % count], self._owners >= count
         self.levels = model.for_all_sectors([{s: np.diag(matrix) for s, matrix in own.items()} for own in model.fields])
         self.random = np.random.default_rng(SEED)
-        self.missing = np.zeros(len(self.vectors))  # sum of r^2 / denominator
-        densities = [density(model, fragment, self.vectors) for fragment in range(len(model.spaces))]
+        self.missing = np.zeros(len(self.vectors))
+        densities = model.hamiltonian.shared(lambda m: density(model, m, self.vectors))
         self.sectors = [self._reachable(fragment, own) for fragment, own in enumerate(densities)]
-        self.heavy = [_heavy_states(space, own, threshold) for space, own in zip(model.spaces, densities)]
+        large = any(map(is_large, model.spaces))
+        self.dtype = np.float32 if large and threshold >= SINGLE_FROM else np.float64
+        self.heavy = model.hamiltonian.shared(lambda m: _heavy_states(model.spaces[m], densities[m], threshold))
 
-    def project(self, fragment: int, probes: dict[int, Space]) -> tuple[Directions, list[BySector]]:
+    def project(self, fragment: int, probes: dict[int, Space]) -> tuple[Directions, list[Sketch]]:
         """The first-order amplitudes of r on states of the rest, and r times `probes` by partner and then vector."""
         model, (bra, rest_energies) = self.model, self._rest_states(fragment)
         bras = [bra, *(self._probe_bra(fragment, partner, own) for partner, own in probes.items())]
-        environments = [environment for own in bras for environment in self._environments(fragment, own)]
-        counts = [own.basis.counts[fragment] for own in bras for _ in self.vectors]
-        residuals = outside_residuals(model.spaces[fragment], environments, counts, self.heavy[fragment])
+        irreps, environments = zip(*(pair for own in bras for pair in self._environments(fragment, own)))
+        residuals = outside_residuals(model.spaces[fragment], environments, irreps, self.heavy[fragment], self.dtype)
         directions: Directions = {}
         for number, (residual, energy) in enumerate(zip(residuals, self.energies)):
             for sector, block in residual.items():
-                gaps = model.mean_field.diagonal(fragment, sector)[:, :, None] + (rest_energies[sector] - energy)
-                np.maximum(gaps, SMALLEST_GAP, out=gaps)
-                block /= gaps
-                self.missing[number] += self.copies(fragment, sector) * np.einsum("abi,abi,abi->", block, block, gaps)
+                diagonal = model.mean_field.packed_diagonal(fragment, sector)
+                missing = _divide(block.rows, block.irreps, diagonal, rest_energies[sector] - energy)
+                self.missing[number] += self.copies(fragment, sector) * missing
                 directions.setdefault(sector, []).append(block)
         return directions, residuals[len(self.vectors) :]
 
     def missing_energies(self) -> Array:
         """By root. Second order gives sum r_left r_right / denominator, which Cauchy and Schwarz bound by this."""
-        by_side = np.split(self.missing * len(self.vectors), len(self.sides))
+        whole = np.bincount(self._owners, self.missing)
+        by_side = (whole * len(whole)).reshape(-1, len(self.roots.energies))
         return np.sqrt(by_side[0] * by_side[-1]) * np.linalg.norm(self.roots.left, axis=1)
 
     def partner(self, sector: Sector) -> Sector:
@@ -91,8 +101,9 @@ class Residuals:
         return alpha - sector[0], beta - sector[1]
 
     def probe_count(self, fragment: int, sector: Sector) -> int:
-        space = self.model.spaces[fragment]
-        return PROBES + 2 * (space.counts.get(space.stored_as(sector), 0) // 8)
+        """For each irrep; an even number, so that both parities get as many."""
+        space, order = self.model.spaces[fragment], len(self.model.hamiltonian.group)
+        return max(PROBES // 2, 2 * -(-(PROBES // 2 + space.counts.get(space.stored_as(sector), 0) // 8) // order))
 
     @cached_property
     def floors(self) -> list[dict[Sector, float]]:
@@ -108,14 +119,17 @@ class Residuals:
         return floors
 
     def copies(self, fragment: int, sector: Sector) -> int:
-        """How many sectors a stored one stands for."""
-        return 2 if self.model.spaces[fragment].mirrored and sector[0] != sector[1] else 1
+        """How many sectors a stored one stands for, those of a twin included."""
+        twins = sum(space is self.model.spaces[fragment] for space in self.model.spaces)
+        return twins * (2 if self.model.spaces[fragment].mirrored and sector[0] != sector[1] else 1)
 
-    def _environments(self, fragment: int, bra: _Bra) -> Iterator[Environment]:
-        for terms, vectors in zip(self.sides, np.split(bra.kets, len(self.sides))):
-            contraction = Contraction(terms, bra.matrices, fragment)
-            for vector in vectors:
-                yield contraction.environment(bra.basis, bra.vector, bra.ket_basis, vector)
+    def _environments(self, fragment: int, bra: _Bra) -> Iterator[tuple[BySector, Environment]]:
+        """For each vector, the irreps of its residuals and their weights."""
+        terms = self.model.hamiltonian.terms
+        sides = {left: Contraction(terms, bra.matrices, fragment, transposed=bool(left)) for left in set(self._left)}
+        for left, irrep, vector in zip(self._left, self._irreps, bra.kets):
+            irreps = {sector: own ^ irrep for sector, own in bra.irreps.items()}
+            yield irreps, sides[left].environment((bra.basis, bra.vector), irreps, (bra.ket_basis, vector), int(irrep))
 
     def _rest_states(self, fragment: int) -> tuple[_Bra, BySector]:
         """States of the other fragments for each sector of this one, and their mean-field energies.
@@ -128,51 +142,66 @@ class Residuals:
         single = model.basis.with_counts({fragment: dict.fromkeys(stored, 1)})
         levels = [dict.fromkeys(stored, np.zeros(1)) if m == fragment else own for m, own in enumerate(self.levels)]
         rough, occupied = model.rough_energies(single, levels), model.basis.unfolding(fragment)
-        states, energies = {}, {}
-        for sector, positions in single.unfolding(fragment).items():
-            diagonal = rough[positions[0]]
-            if len(model.spaces) == 2 or len(diagonal) <= 2 * space.counts.get(sector, 0) + PROBES:
-                states[sector], energies[sector] = np.eye(len(diagonal)), diagonal
-                continue
-            span = np.zeros((0, len(diagonal)))
-            if sector in occupied:
-                stacked = np.vstack([vector[occupied[sector]] for vector in self.vectors])
-                weights, mixing = np.linalg.eigh(stacked @ stacked.T)
-                present = weights > 1e-3 * self.threshold
-                span = (mixing[:, present] / np.sqrt(weights[present])).T @ stacked
-            probes = self.random.standard_normal((PROBES, len(diagonal))) / np.sqrt(PROBES)
-            probes -= (probes @ span.T) @ span
-            values, mixing = np.linalg.eigh((span * diagonal) @ span.T)
-            states[sector] = np.vstack([mixing.T @ span, probes])
-            energies[sector] = np.concatenate([values, np.full(PROBES, np.median(diagonal))])
+        alone = dict.fromkeys(stored, np.zeros(1, np.int64))
+        kinds = single.irreps([alone if m == fragment else own.irreps for m, own in enumerate(model.spaces)])
+        states, energies, irreps = {}, {}, {}
+        for sector, (positions,) in single.unfolding(fragment).items():
+            own = rough[positions], kinds[positions].astype(np.int64)
+            if len(model.spaces) > 2 and len(positions) > 2 * space.counts.get(sector, 0) + PROBES:
+                rows = [vector[occupied[sector]] for vector in self.vectors if sector in occupied]
+                found = self._fewer_states(np.vstack([np.zeros((0, len(positions))), *rows]), *own)
+            else:
+                found = np.eye(len(positions)), *own
+            states[sector], energies[sector], irreps[sector] = found
         basis = model.basis.with_counts({fragment: {sector: len(own) for sector, own in states.items()}})
         vector = np.empty(basis.size)
         for sector, positions in basis.unfolding(fragment).items():
             vector[positions] = states[sector]
-        return _Bra(basis, vector, model.matrices, model.basis, self.vectors), energies
+        return _Bra(basis, vector, irreps, model.matrices, model.basis, self.vectors), energies
+
+    def _fewer_states(self, occupied: Array, diagonal: Array, kinds: Array) -> tuple[Array, Array, Array]:
+        """The span of the `occupied` rows and probes outside it, with their energies and irreps."""
+        states, energies, irreps = [], [], []
+        count = max(PROBES // len(self.model.hamiltonian.group), PROBES // 2)
+        for irrep in np.unique(kinds):
+            stacked, own = occupied[:, kinds == irrep], diagonal[kinds == irrep]
+            stacked = stacked[stacked.any(axis=1)]
+            weights, mixing = np.linalg.eigh(stacked @ stacked.T)
+            present = weights > 1e-3 * self.threshold
+            span = (mixing[:, present] / np.sqrt(weights[present])).T @ stacked
+            probes = self.random.standard_normal((count, len(own))) / np.sqrt(count)
+            values, mixing = np.linalg.eigh((span * own) @ span.T)
+            states.append(np.zeros((len(span) + count, len(kinds))))
+            states[-1][:, kinds == irrep] = np.vstack([mixing.T @ span, probes - (probes @ span.T) @ span])
+            energies += [values, np.full(count, np.median(own))]
+            irreps.append(np.full(len(span) + count, irrep))
+        return np.vstack(states), np.concatenate(energies), np.concatenate(irreps)
 
     def _probe_bra(self, fragment: int, partner: int, probes: Space) -> _Bra:
         """The partner's `probes` as states of the rest; beside further fragments, random sums of such products."""
         model, matrices = self.model, list(self.model.matrices)
         heavy, ket_basis, kets = self.heavy[partner], model.basis, self.vectors
-        matrices[partner] = Matrices(probes, heavy.space if heavy else model.spaces[partner])
+        matrices[partner] = Matrices(probes, heavy.space if heavy else model.spaces[partner], self.dtype)
         if heavy:
             ket_basis = model.basis.with_counts({partner: heavy.space.counts})
             units = [{sector: np.eye(count) for sector, count in own.counts.items()} for own in model.spaces]
             rotations = model.for_all_sectors([*units[:partner], heavy.rotations, *units[partner + 1 :]])
             kets = np.array([ket_basis.transformed(vector, model.basis, rotations) for vector in kets])
         if len(model.spaces) == 2:
-            own = {self.partner(sector): count for sector, count in probes.counts.items()}
-            basis = model.basis.with_counts({partner: probes.counts, fragment: own})
-            vector = np.concatenate([np.zeros(0), *(np.eye(shape[0]).ravel() for shape in basis.shapes.values())])
+            irreps = {self.partner(sector): own for sector, own in probes.irreps.items()}
         else:
             stored = [sector for sector in self.floors[fragment] if model.spaces[fragment].stored_as(sector) == sector]
-            own = {sector: self.probe_count(fragment, sector) for sector in stored}
-            basis = model.basis.with_counts({partner: probes.counts, fragment: own})
+            irreps = {
+                sector: np.repeat(model.hamiltonian.group, self.probe_count(fragment, sector)) for sector in stored
+            }
+        basis = model.basis.with_counts({partner: probes.counts, fragment: {s: len(own) for s, own in irreps.items()}})
+        if len(model.spaces) == 2:
+            vector = np.concatenate([np.zeros(0), *(np.eye(shape[0]).ravel() for shape in basis.shapes.values())])
+        else:
             vector = self.random.standard_normal(basis.size)
             for block, span in basis.spans.items():
-                vector[span] /= np.sqrt(own[block[fragment]])
-        return _Bra(basis, vector, matrices, ket_basis, kets)
+                vector[span] /= np.sqrt(self.probe_count(fragment, block[fragment]))
+        return _Bra(basis, vector, irreps, matrices, ket_basis, kets)
 
     def _reachable(self, fragment: int, densities: BySector) -> set[Sector]:
         """The fragment's sectors, and those to which one term can pass weight enough to matter."""
@@ -187,9 +216,25 @@ class Residuals:
         return {sector for sector in sectors if self.problem.allows(fragment, sector)}
 
 
+def is_large(space: Space) -> bool:
+    return max(int(states.layout.sizes.sum()) for states in space.stored.values()) >= LARGE_SECTOR
+
+
+@kernel
+def _divide(rows: Array, irreps: Array, diagonal: Array, shifts: Array) -> float:
+    """Divide each row by its gaps, diagonal[irrep] + shift, and return the sum of r^2 / gap."""
+    total = 0.0
+    for row in range(len(rows)):
+        for column in range(rows.shape[1]):
+            amplitude = rows[row, column] / max(diagonal[irreps[row], column] + shifts[row], SMALLEST_GAP)
+            total += amplitude * rows[row, column]
+            rows[row, column] = amplitude
+    return total
+
+
 def _heavy_states(space: Space, densities: BySector, threshold: float) -> Subset | None:
     """In a large fragment, the states heavy enough for the weight that they pass on to reach the filter."""
-    if max(len(columns(states)) for states in space.stored.values()) < LARGE_SECTOR or HEAVY * threshold > 1e-3:
+    if not is_large(space) or HEAVY * threshold > 1e-3:
         return None
     _, rotations = natural_states(space, densities, HEAVY * threshold)
     return Subset(rotations, space.rotated(rotations))

@@ -10,9 +10,9 @@ from functools import partial
 import numpy as np
 
 from xrsolve.errors import LimitError
-from xrsolve.fragment.matrices import Matrices
-from xrsolve.fragment.operators import sector_size
+from xrsolve.fragment.determinants import sector_size
 from xrsolve.fragment.space import Space
+from xrsolve.fragment.states import States
 from xrsolve.numerics.arrays import Array, whole_count
 from xrsolve.numerics.davidson import lowest_schur_vectors
 from xrsolve.optimize.problem import Problem
@@ -68,16 +68,16 @@ class Search:
         except LimitError:
             self.warnings = (f"{UNSURE}: the states to examine do not fit; raise --memory",)
             return
-        overlaps = model.transferred(rivals.roots.right, rivals.model) @ np.linalg.qr(iterate.roots.right.T)[0]
+        overlaps = model.transferred(rivals.roots.right, rivals.model.spaces) @ np.linalg.qr(iterate.roots.right.T)[0]
         lengths = np.linalg.svd(overlaps, compute_uv=False)
         if len(lengths) == len(overlaps) and lengths[-1] > SAME_STATE:
             return
         pairs = zip(model.spaces, rivals.model.spaces)
         joined = model.extended(
-            [own.extended(((s, v.copy()) for s, v in new.stored.items()), 1e-6) for own, new in pairs]
+            [own.extended((States.joined([states]) for states in new.stored.values()), 1e-6) for own, new in pairs]
         )
         guesses = [joined.basis.embedded(iterate.roots.right, model.basis)]
-        guesses.append(joined.transferred(rivals.roots.right, rivals.model))
+        guesses.append(joined.transferred(rivals.roots.right, rivals.model.spaces))
         count = len(iterate.roots.right) + len(overlaps) - int(np.count_nonzero(lengths > SAME_STATE))
         iterate.model = joined
         iterate.roots = refine_roots(joined, np.vstack(guesses), None, residual_norm(threshold), count)
@@ -136,7 +136,7 @@ class Search:
 
     def _unrelaxed(self, window: Window) -> tuple[Model, Array, Array]:
         """The model of the window's eigenstates, and the energies and vectors (rows) that its products make."""
-        model = Model(self.mean_field, [Matrices(own, own) for own in self.levels.extended(self.spaces, window)])
+        model = Model.of(self.mean_field, self.levels.extended(self.spaces, window))
         products = model.lowest_products(len(window.levels), SAME_LEVEL)
         images = model.multiplier(model.hamiltonian.terms)(products)
         energies, rotation = lowest_schur_vectors(products @ images.T, model.hamiltonian.symmetric)

@@ -10,12 +10,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from xrsolve.fragment.operators import Sector, sector_shape
-from xrsolve.fragment.space import Space, columns, combined
-from xrsolve.numerics.arrays import Array
-from xrsolve.numerics.parallel import project_out, tall_overlap
-from xrsolve.optimize.filter import BySector
-from xrsolve.optimize.residual.projections import SMALLEST_GAP, Directions, Residuals
+from xrsolve.fragment.determinants import Sector, layout_of
+from xrsolve.fragment.space import Space
+from xrsolve.fragment.states import States
+from xrsolve.numerics.arrays import Array, eigh_within
+from xrsolve.optimize.residual.projections import SMALLEST_GAP, Directions, Residuals, Sketch
 
 
 def pair_directions(residuals: Residuals, shortest: float) -> list[Directions]:
@@ -26,73 +25,75 @@ def pair_directions(residuals: Residuals, shortest: float) -> list[Directions]:
     counts = {sector: residuals.probe_count(0, sector) for sector in partners}
     probes = _probes(residuals, 1, {partners[sector]: count for sector, count in counts.items()})
     directions, sketches = residuals.project(0, {1: probes})
-    most = {sector: 2 * count for sector, count in counts.items()}
+    most = {sector: 2 * count * len(residuals.model.hamiltonian.group) for sector, count in counts.items()}
     leading = Space.empty(first.orbitals, first.mirrored).extended(_sketched(residuals, 0, sketches), shortest, most)
     del sketches
-    tests = {
-        sector: _outside(residuals, 0, sector, own * _scale(residuals, 0, sector))
-        for sector, own in leading.stored.items()
-    }
+    tests = {sector: _scaled_outside(residuals, 0, own) for sector, own in leading.stored.items()}
     of_partner, sketches = residuals.project(1, {0: Space(first.orbitals, tests, leading.parities)})
     for sector in sketches[0]:
-        amplitudes = [own[sector] * _scale(residuals, 1, sector) for own in sketches]
+        amplitudes = [own[sector].scaled(_scale(residuals, 1, sector)) for own in sketches]
         of_partner.setdefault(sector, []).extend(amplitudes)
-        values, vectors = np.linalg.eigh(sum(tall_overlap(columns(own), columns(own)) for own in amplitudes))
-        stored = first.stored_as(residuals.partner(sector))
-        weighted = combined(leading.stored[stored], vectors * np.sqrt(np.maximum(values, 0.0)))
-        directions.setdefault(stored, []).append(weighted)
+        states = leading.stored[first.stored_as(residuals.partner(sector))]
+        values, vectors = eigh_within(np.sum([own.overlaps(own) for own in amplitudes], axis=0), states.irreps)
+        directions.setdefault(states.sector, []).append(states.combined(vectors * np.sqrt(np.maximum(values, 0.0))))
     return [directions, of_partner]
 
 
 def cluster_directions(residuals: Residuals) -> list[Directions]:
-    """For three or more fragments, each one's gradient and its sketches with all others. Each pair is seen twice."""
-    probes = {
-        m: _probes(residuals, m, {sector: residuals.probe_count(m, sector) for sector in own})
-        for m, own in enumerate(residuals.floors)
-    }
-    found, vectors = [], len(residuals.vectors)
-    for m in probes:
-        directions, sketches = residuals.project(m, {n: own for n, own in probes.items() if n != m})
+    """For twins or three and more fragments, each one's gradient and its sketches with all others.
+
+    Each pair is seen twice.
+    """
+    vectors, hamiltonian = len(residuals.vectors), residuals.model.hamiltonian
+    probes = hamiltonian.shared(
+        lambda m: _probes(residuals, m, {s: residuals.probe_count(m, s) for s in residuals.floors[m]})
+    )
+
+    def found(m: int) -> Directions:
+        directions, sketches = residuals.project(m, {n: own for n, own in enumerate(probes) if n != m})
         for first in range(0, len(sketches), vectors):
-            for sector, amplitudes in _sketched(residuals, m, sketches[first : first + vectors], 0.5):
-                directions.setdefault(sector, []).append(amplitudes)
-        found.append(directions)
-    return found
+            for amplitudes in _sketched(residuals, m, sketches[first : first + vectors], 0.5):
+                directions.setdefault(amplitudes.sector, []).append(amplitudes)
+        return directions
+
+    return hamiltonian.shared(found)
 
 
-def _sketched(
-    residuals: Residuals, fragment: int, sketches: list[BySector], share: float = 1.0
-) -> Iterator[tuple[Sector, Array]]:
+def _sketched(residuals: Residuals, fragment: int, sketches: list[Sketch], share: float = 1.0) -> Iterator[States]:
     """The fragment's amplitudes from r times the probes, whose size also tells the energy missing there."""
     for sector in sketches[0]:
-        squares = np.array([np.sum(own[sector] ** 2) for own in sketches])
+        squares = np.array([np.vdot(own[sector].rows, own[sector].rows) for own in sketches])
         residuals.missing += share * residuals.copies(fragment, sector) * squares
-        yield sector, np.concatenate([own[sector] for own in sketches], axis=2) * _scale(residuals, fragment, sector)
+        yield States.joined([own[sector] for own in sketches]).scaled(_scale(residuals, fragment, sector))
 
 
 def _probes(residuals: Residuals, fragment: int, counts: dict[Sector, int]) -> Space:
-    """Scaled random vectors outside the fragment's space, whose covariance is 1 before scaling."""
+    """Scaled random vectors outside the fragment's space, `counts` of each irrep, of covariance 1 before scaling."""
     space = residuals.model.spaces[fragment]
     stored, parities = {}, {}
     for sector, count in sorted(counts.items()):
         if space.stored_as(sector) == sector:
-            block = residuals.random.standard_normal((*sector_shape(space.orbitals, sector), count)) / np.sqrt(count)
+            layout = layout_of(space.orbitals, sector)
+            irreps = np.repeat(layout.present, count)
+            rows = residuals.random.uniform(-1, 1, (len(irreps), layout.width)) * np.sqrt(3 / count)
+            block = States(layout, rows * (np.arange(layout.width) < layout.sizes[irreps, None]), irreps)
             if space.mirrored and sector[0] == sector[1]:
-                parities[sector] = np.resize([1.0, -1.0], count)
-                block = (block + parities[sector] * block.transpose(1, 0, 2)) / np.sqrt(2)
-            stored[sector] = _outside(residuals, fragment, sector, block * _scale(residuals, fragment, sector))
+                parities[sector] = np.resize([1.0, -1.0], len(block))
+                block.add_mirrored(block.scaled(parities[sector]))
+                block.rows[:] /= np.sqrt(2)
+            stored[sector] = _scaled_outside(residuals, fragment, block)
     return Space(space.orbitals, stored, parities if space.mirrored else None)
 
 
 def _scale(residuals: Residuals, fragment: int, sector: Sector) -> Array:
     """One side's share of the energy denominator of a pair, which does not factorize exactly."""
-    diagonal = residuals.model.mean_field.diagonal(fragment, sector)
+    diagonal = residuals.model.mean_field.packed_diagonal(fragment, sector)
     gap = residuals.floors[fragment][sector] - residuals.energies.mean()
-    return ((diagonal - diagonal.min() + SMALLEST_GAP + max(gap, 0.0)) ** -0.5)[:, :, None]
+    return 1 / np.sqrt(diagonal + (SMALLEST_GAP + max(gap, 0.0) - diagonal.min()))
 
 
-def _outside(residuals: Residuals, fragment: int, sector: Sector, block: Array) -> Array:
-    block, space = np.ascontiguousarray(block), residuals.model.spaces[fragment]
-    if sector in space.stored:
-        project_out(columns(space.stored[sector]), columns(block))
+def _scaled_outside(residuals: Residuals, fragment: int, block: States) -> States:
+    block, space = block.scaled(_scale(residuals, fragment, block.sector)), residuals.model.spaces[fragment]
+    if block.sector in space.stored:
+        block.project_out(space.stored[block.sector])
     return block

@@ -5,14 +5,13 @@ from itertools import combinations
 import numpy as np
 
 from xrsolve.errors import LimitError
-from xrsolve.fragment.matrices import Matrices
 from xrsolve.fragment.space import Space
 from xrsolve.optimize.filter import BySector, in_natural_states, merged_space
 from xrsolve.optimize.problem import Iteration, Observer, Problem, Snapshot, Solution, state_totals, unobserved
 from xrsolve.optimize.residual.accuracy import TIGHTEST_FILTER, Goal
 from xrsolve.optimize.residual.iteration import Iterate, residual_norm
 from xrsolve.optimize.residual.search import Search
-from xrsolve.optimize.start import requested_spaces
+from xrsolve.optimize.start import PURE, requested_spaces
 from xrsolve.xr.eigen import DEGENERATE, refine_roots
 from xrsolve.xr.model import Model
 
@@ -70,11 +69,17 @@ def _still_to_come(change: float, last_change: float, steady: bool) -> float:
 
 
 def _resume(iterate: Iterate, start: Snapshot | None) -> bool:
-    """Go on from `start` if its states are over the same orbitals."""
-    if start is None or tuple(own.orbitals for own in start.spaces) != iterate.model.hamiltonian.orbitals:
+    """Go on from `start` if its states are over as many orbitals, and of some use in these."""
+    hamiltonian = iterate.model.hamiltonian
+    if start is None or tuple(len(own.orbitals) for own in start.spaces) != hamiltonian.orbitals:
         return False
-    iterate.model = Model(iterate.model.mean_field, [Matrices(own, own) for own in start.spaces])
-    iterate.roots = refine_roots(iterate.model, start.right, start.left, residual_norm(iterate.problem.settings.filter))
+    spaces = hamiltonian.shared(lambda m: start.spaces[m].over(hamiltonian.fragment_irreps[m], PURE))
+    model = Model.of(iterate.model.mean_field, spaces)
+    right, left = (model.transferred(own, start.spaces) for own in (start.right, start.left))
+    if np.linalg.norm(right, axis=1).min() < 0.5:
+        return False
+    iterate.model = model
+    iterate.roots = refine_roots(model, right, left, residual_norm(iterate.problem.settings.filter))
     return True
 
 

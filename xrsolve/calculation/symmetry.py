@@ -1,0 +1,115 @@
+"""Which operations of the point group the solver may rely on.
+
+No atom is moved. The solver only ignores the part V = (H - R H R) / 2 of H that an operation R reverses. That costs a
+lone state about <V^2> / gap, and any other one up to the size of V, since it may have a degenerate partner.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xrsolve.fragment.fci import FragmentFCI
+from xrsolve.numerics.arrays import Array
+from xrsolve.numerics.jit import kernel
+from xrsolve.orbitals.adapted import Symmetry, orbital_images
+from xrsolve.orbitals.point_group import generators, subgroups
+from xrsolve.xr.terms import Hamiltonian
+
+ROUNDING = 1e-11  # hartree; a V this small is no more than the error of the integrals
+
+
+@dataclass(frozen=True)
+class Reliance:
+    """The Hamiltonian with the symmetry of some `operations`, and the `error` in an energy that this may cause."""
+
+    hamiltonian: Hamiltonian
+    operations: frozenset[int] = frozenset({0})
+    error: float = 0.0
+
+
+def relied_on(
+    hamiltonian: Hamiltonian, symmetry: Symmetry | None, fragments: Sequence[FragmentFCI], roots: int, allowed: float
+) -> Reliance:
+    """On as many operations as cost no more than `allowed`: those in place, and one that exchanges fragments."""
+    if symmetry is None:
+        return Reliance(hamiltonian)
+    group = symmetry.group
+    in_place = [own for own in group.atoms if group.in_place(own)]
+    exchanges = [own for own in group.atoms if own not in in_place and _is_plain_exchange(hamiltonian, symmetry, own)][
+        :1
+    ]
+    occupations = np.concatenate([np.diag(own.density) for own in fragments])
+    sizes: dict[int, tuple[float, float]] = {}
+
+    def error_of(operation: int) -> float:
+        if operation not in sizes:
+            sizes[operation] = _size(hamiltonian, *_action(hamiltonian, symmetry, operation), occupations)
+        spread, largest = sizes[operation]
+        if largest < ROUNDING:
+            return 0.0
+        lone = roots == 1 and sum(own.sector[0] != own.sector[1] for own in fragments) <= 2
+        return min(largest, spread**2 / (min(own.gap for own in fragments) + ROUNDING)) if lone else largest
+
+    kept = next(own for own in subgroups(in_place) if sum(map(error_of, generators(own))) <= allowed)
+    error, bits = sum(map(error_of, generators(kept))), [symmetry.signs[own] < 0 for own in generators(kept)]
+    irreps = sum((own << k for k, own in enumerate(bits)), np.zeros(len(occupations), int))
+    hamiltonian = replace(hamiltonian, irreps=tuple(irreps.tolist()))
+    if not exchanges or error + error_of(exchange := exchanges[0]) > allowed:
+        return Reliance(hamiltonian, kept, error)
+    if error_of(exchange):
+        action = _action(hamiltonian, symmetry, exchange)
+        one_body, two_body = (_symmetrized(own, *action) for own in (hamiltonian.one_body, hamiltonian.two_body))
+        hamiltonian = replace(hamiltonian, one_body=one_body, two_body=two_body)
+    hamiltonian = replace(hamiltonian, twins=group.fragments[exchange])
+    return Reliance(hamiltonian, kept | {own ^ exchange for own in kept}, error + error_of(exchange))
+
+
+def _is_plain_exchange(hamiltonian: Hamiltonian, symmetry: Symmetry, operation: int) -> bool:
+    """Whether the orbitals of the fragments that it moves are images of each other without any sign."""
+    moves, signs = symmetry.group.fragments[operation], symmetry.signs[operation]
+    return all(np.all(signs[span] > 0) for m, span in enumerate(hamiltonian.spans) if moves[m] != m)
+
+
+def _action(hamiltonian: Hamiltonian, symmetry: Symmetry, operation: int) -> tuple[Array, Array]:
+    """The image of each orbital, and its sign."""
+    if symmetry.group.in_place(operation):  # there, ghosts may have been pooled into other fragments
+        return np.arange(len(hamiltonian.one_body)), symmetry.signs[operation]
+    return orbital_images(symmetry.group.fragments[operation], hamiltonian.spans), symmetry.signs[operation]
+
+
+def _symmetrized(integrals: Array, images: Array, signs: Array) -> Array:
+    turned = integrals
+    for axis in range(integrals.ndim):
+        turned = turned.take(images, axis) * signs.reshape(-1, *[1] * (integrals.ndim - 1 - axis))
+    return (integrals + turned) / 2
+
+
+def _size(hamiltonian: Hamiltonian, images: Array, signs: Array, occupations: Array) -> tuple[float, float]:
+    """The root of <V^2> in a state with these occupations, and the most that V is taken to couple any two states."""
+    moving = np.outer(occupations, 1 - occupations / 2).clip(0)
+    field = hamiltonian.one_body - _symmetrized(hamiltonian.one_body, images, signs)
+    doubles = _add_repulsion(field, np.ascontiguousarray(hamiltonian.two_body), images, signs, occupations, moving)
+    spread = float(np.sqrt(np.sum(moving * field**2) + doubles / 2))
+    return spread, float(np.linalg.norm(field, 2)) + spread
+
+
+@kernel
+def _add_repulsion(
+    field: Array, two_body: Array, images: Array, signs: Array, occupations: Array, moving: Array
+) -> float:
+    """Add the mean field of V's two-electron part. Returns its summed squares times moving[p, q] moving[r, s]."""
+    count, total = len(field), 0.0
+    for p in range(count):
+        for q in range(count):
+            for r in range(count):
+                own, image, sign = (
+                    two_body[p, q, r],
+                    two_body[images[p], images[q], images[r]],
+                    signs[p] * signs[q] * signs[r],
+                )
+                for s in range(count):
+                    total += moving[p, q] * moving[r, s] * (own[s] - sign * signs[s] * image[images[s]]) ** 2 / 4
+                field[p, q] += occupations[r] * (own[r] - sign * signs[r] * image[images[r]]) / 2
+                field[p, r] -= occupations[q] * (own[q] - sign * signs[q] * image[images[q]]) / 4
+    return total

@@ -1,0 +1,138 @@
+"""The matrices of one operator in all sectors, in the flat form that the kernels take, and sums of such."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from xrsolve.fragment.blocks import Blocks, block_starts, census
+from xrsolve.fragment.determinants import IRREPS, Sector
+from xrsolve.fragment.operators import Operator
+from xrsolve.numerics.arrays import Array
+from xrsolve.numerics.jit import add_run, gemm, kernel
+
+SMALL_BLOCK = 32  # kets, below which a product for each bra would spend its time on reading the coupling
+FOLDED_COLUMNS = 256
+
+
+def sector_index(orbitals: int, sector: Sector) -> int:
+    """A number for each sector, linear in the electron counts."""
+    return sector[0] * (orbitals + 1) + sector[1]
+
+
+class Table(NamedTuple):
+    """The data of each sector's Blocks in turn. The other arrays go by the ket's `sector_index`.
+
+    starts[sector] is its `block_starts`, negative where there is no matrix; counts[sector] the census of bras and kets.
+    """
+
+    data: Array
+    starts: Array
+    counts: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The irreps of a fragment's bras and kets by sector, which is all that the shape of a table depends on."""
+
+    orbitals: int
+    bras: dict[Sector, Array]
+    kets: dict[Sector, Array]
+
+    def zeros(self, operator: Operator, labels: Array) -> Table:
+        """For the sectors that `operator` connects, and `labels` of these irreps."""
+        counts = np.zeros(
+            (sector_index(self.orbitals, max(self.kets, default=(0, 0))) + self.orbitals + 1, 2, IRREPS), np.int64
+        )
+        for sector, kets in self._census[1].items():
+            if (bras := self._census[0].get(operator.target(sector))) is not None:
+                counts[sector_index(self.orbitals, sector)] = bras, kets
+        starts = _table_starts(counts, census(labels))
+        return Table(np.zeros(max(starts.max(), 0)), starts, counts)
+
+    def views(self, table: Table, operator: Operator, labels: Array) -> dict[Sector, Blocks]:
+        """By ket sector."""
+        views = {}
+        for sector, kets in self.kets.items():
+            if (bras := self.bras.get(operator.target(sector))) is not None:
+                starts = table.starts[sector_index(self.orbitals, sector)]
+                views[sector] = Blocks(table.data[starts[0] : starts[-1]], (bras, labels, kets))
+        return views
+
+    @cached_property
+    def _census(self) -> list[dict[Sector, Array]]:
+        return [{sector: census(own) for sector, own in side.items()} for side in (self.bras, self.kets)]
+
+
+@dataclass(frozen=True, eq=False)
+class Coupling:
+    """New labels as sums of an operator's: `blocks` has a matrix [new, old] for each irrep of the old ones."""
+
+    blocks: tuple[Array, ...]
+
+    @classmethod
+    def of(cls, matrix: Array, rows: list[Array], operator: Operator) -> Coupling:
+        """rows[irrep] are those of matrix[new, old] that symmetry lets act on labels of that irrep."""
+        columns = (np.flatnonzero(operator.irreps == irrep) for irrep in range(IRREPS))
+        return cls(tuple(np.ascontiguousarray(matrix[new[:, None], old]) for new, old in zip(rows, columns)))
+
+    @cached_property
+    def irreps(self) -> Array:
+        return np.repeat(np.arange(IRREPS), [len(own) for own in self.blocks])
+
+    def fold(self, source: Table, target: Table, transposed: bool = False) -> None:
+        """target[i, new, j] += sum coupling[new, old] source[i, old, j], or the way back."""
+        _fold(transposed, self.blocks, source.data, source.starts, target.data, target.starts, source.counts)
+
+
+@kernel
+def _table_starts(counts: Array, labels: Array) -> Array:
+    starts, end = np.full((len(counts), IRREPS**2 + 1), -1), 0
+    for sector in range(len(counts)):
+        if counts[sector, 0].any():
+            starts[sector] = end + block_starts(counts[sector, 0], labels, counts[sector, 1])
+            end = starts[sector, -1]
+    return starts
+
+
+@kernel
+def _fold(
+    flip: bool, blocks: tuple[Array, ...], source: Array, origins: Array, target: Array, starts: Array, counts: Array
+) -> None:
+    for sector in np.flatnonzero(starts[:, 0] >= 0):
+        for block in range(IRREPS**2):
+            bra, ket = divmod(block, IRREPS)
+            rows, width, coupling = counts[sector, 0, bra], counts[sector, 1, ket], blocks[bra ^ ket]
+            if rows * width * coupling.size == 0:
+                continue
+            new, old = (coupling.shape[1], len(coupling)) if flip else coupling.shape
+            flat, stride, at, to = (
+                coupling.reshape(-1),
+                coupling.shape[1],
+                origins[sector, block],
+                starts[sector, block],
+            )
+            step = 1 if width >= SMALL_BLOCK or coupling.size < SMALL_BLOCK**2 else FOLDED_COLUMNS // width
+            for row in range(0, rows, step):
+                if step == 1:
+                    gemm(flip, False, new, width, old, 1.0, flat, 0, stride,
+                         source, at + row * old * width, width, 1.0, target, to + row * new * width, width)  # fmt: skip
+                    continue
+                count = min(step, rows - row)
+                given = source[at + row * old * width :][: count * old * width].reshape(count, old, width)
+                side_by_side, product = given.transpose(1, 0, 2).copy().reshape(-1), np.empty(new * count * width)
+                gemm(flip, False, new, count * width, old, 1.0, flat, 0, stride,
+                     side_by_side, 0, count * width, 0.0, product, 0, count * width)  # fmt: skip
+                for i in range(count):
+                    for label in range(new):
+                        add_run(
+                            target,
+                            to + ((row + i) * new + label) * width,
+                            product,
+                            (label * count + i) * width,
+                            width,
+                            1.0,
+                        )
