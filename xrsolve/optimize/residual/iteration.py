@@ -10,12 +10,14 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.filter import filtered
 from xrsolve.optimize.problem import Problem, state_totals
 from xrsolve.optimize.residual.enlarge import enlarged_spaces
+from xrsolve.optimize.residual.projections import is_large
 from xrsolve.xr.eigen import Roots, refine_roots
 from xrsolve.xr.model import Model
 
 SLOW_RATE = 0.5  # of one change to the last
 UNSEEN = 20.0  # hartree per unit of the filter: some tens of states just too light to be found, each with its gap
 UNGAINED = 0.01  # hartree; beyond this and a quarter of its gain, what a step seems to have left is the probes' noise
+ROUNDING = 1e-6  # hartree; of a matrix element in single precision
 CLOSE = 1e-3  # hartree; a root mixes with one this near above it, which the residual hardly shows
 
 
@@ -24,7 +26,7 @@ class Iterate:
     """The model and its roots: the wanted ones, and those above that may still overtake one of them.
 
     After a step, `errors` estimates what each root lacks, and `change` is how far the wanted ones moved, which is
-    down if they `fell`. `completed` adds to each enlargement.
+    down if they `fell`. `completed` adds to each enlargement. Rounding may cost each step `slack` in energy.
     """
 
     problem: Problem
@@ -37,6 +39,7 @@ class Iterate:
     remembered: bool = False  # whether the filter kept the states of the last step too
     futile_at: float = np.inf  # the filter at which what those gained was lost again
     completed: Callable[[list[Space]], list[Space]] = list
+    slack: float = 0.0
 
     @property
     def energies(self) -> Array:
@@ -46,7 +49,8 @@ class Iterate:
         """Return the energies that all roots it began with are expected to end at."""
         wanted, before = self.problem.settings.roots, self.roots.energies
         spaces, missing = enlarged_spaces(self.problem, self.model, self.roots, threshold)
-        earlier = self.extend(self.completed(spaces), threshold)
+        single = any(map(is_large, spaces)) and ROUNDING * np.sqrt(missing.max()) < self.slack
+        earlier = self.extend(self.completed(spaces), threshold, np.float32 if single else np.float64)
         del spaces
         # With two sides, `missing` is only a bound, and at short range ten times too large to predict a fall by.
         gained = before - self.roots.energies
@@ -75,9 +79,9 @@ class Iterate:
         self.remembered = step is not None
         return expected
 
-    def extend(self, spaces: list[Space], threshold: float) -> Array:
+    def extend(self, spaces: list[Space], threshold: float, dtype: type = np.float64) -> Array:
         """Solve on spaces that begin with the model's states. Return the earlier right vectors over them."""
-        basis, self.model = self.model.basis, self.model.extended(spaces)
+        basis, self.model = self.model.basis, self.model.extended(spaces, dtype)
         right, left = (self.model.basis.embedded(own, basis) for own in (self.roots.right, self.roots.left))
         self.roots = refine_roots(self.model, right, left, residual_norm(threshold))
         return right

@@ -17,6 +17,7 @@ from xrsolve.xr.model import Model
 
 FIRST_FILTER = 1e-6
 EARLY_FILTER = 1e-5  # per hartree of the last change: weights far below the present error are not yet worth carrying
+SLACK = 30.0  # hartree per unit of the final filter; a thirtieth of its error
 FASTEST_RATE = 0.2  # the changes are never trusted to shrink faster than this from one iteration to the next
 
 
@@ -30,8 +31,10 @@ def solve_residual(problem: Problem, observe: Observer = unobserved, start: Snap
     by_pairs = len(spaces) > 2 and _is_plain(iterate)
     threshold = max(goal.filter(iterate.energies), 0.0 if resumed or by_pairs else FIRST_FILTER)
     pair_threshold, converged, cursor = np.inf, False, (settings.multiplicity,) if settings.multiplicity else ()
+    tightened = False
     while not converged and len(history) < settings.max_iterations:
         last_change, fell = iterate.change, iterate.fell
+        iterate.slack = SLACK * goal.filter(iterate.energies)
         try:
             if search.is_open(iterate.energies):
                 search.add_rivals(iterate, threshold)
@@ -45,11 +48,15 @@ def solve_residual(problem: Problem, observe: Observer = unobserved, start: Snap
             iterate.filter(threshold := goal.filter(iterate.energies))
             continue
         energies, change = iterate.energies, iterate.change
-        to_come = _still_to_come(change, last_change, fell and iterate.fell and len(history) > 2)
+        if not tightened:  # what a tighter filter adds says nothing of the rate
+            rate = _rate(change, last_change, fell and iterate.fell and len(history) > 2)
+        to_come = change * rate / (1 - rate)
         estimates = np.maximum(iterate.errors[: settings.roots], 2 * to_come if iterate.fell and last_change else 0.0)
         history += (Iteration(energies, state_totals(iterate.model), iterate.enlarged, float(estimates.max())),)
         settled = goal.reached(threshold, energies) and to_come < goal.tolerance(energies)
-        converged = settled and not search.is_open(energies) and not goal.tightened(energies, estimates)
+        finished = settled and not search.is_open(energies)
+        tightened = finished and goal.tightened(energies, estimates)
+        converged = finished and not tightened
         threshold = max(goal.filter(energies), min(threshold, EARLY_FILTER * change))
         observe(Snapshot(iterate.model.spaces, iterate.roots.right, iterate.roots.left, history, cursor))
     roots, warnings = iterate.roots, warnings + search.warnings
@@ -62,10 +69,9 @@ def solve_residual(problem: Problem, observe: Observer = unobserved, start: Snap
     return Solution(iterate.model, roots.first(settings.roots), history, converged, estimate, None, warnings)
 
 
-def _still_to_come(change: float, last_change: float, steady: bool) -> float:
-    """The sum of all further changes if they shrink geometrically. If not, they are a `steady` fall or noise."""
-    rate = max(change / last_change, FASTEST_RATE) if change < 0.8 * last_change else 0.9 if steady else 0.5
-    return change * rate / (1 - rate)
+def _rate(change: float, last_change: float, steady: bool) -> float:
+    """The factor by which further changes will shrink. If the last did not, they are a `steady` fall or noise."""
+    return max(change / last_change, FASTEST_RATE) if change < 0.8 * last_change else 0.9 if steady else 0.5
 
 
 def _resume(iterate: Iterate, start: Snapshot | None) -> bool:
