@@ -50,7 +50,8 @@ class Iterate:
         wanted, before = self.problem.settings.roots, self.roots.energies
         spaces, missing = enlarged_spaces(self.problem, self.model, self.roots, threshold)
         single = any(map(is_large, spaces)) and ROUNDING * np.sqrt(missing.max()) < self.slack
-        earlier = self.extend(self.completed(spaces), threshold, np.float32 if single else np.float64)
+        tolerance = residual_norm(threshold, missing[:wanted].min())
+        earlier = self.extend(self.completed(spaces), tolerance, np.float32 if single else np.float64)
         del spaces
         # With two sides, `missing` is only a bound, and at short range ten times too large to predict a fall by.
         gained = before - self.roots.energies
@@ -68,7 +69,7 @@ class Iterate:
             and np.abs(self.energies - before[:wanted]).max() > SLOW_RATE * self.change
         ):
             step = _last_step(earlier, self.roots)
-        self.filter(threshold, step)
+        self.filter(threshold, tolerance, step)
         after, count = self.roots.energies, len(trial)
         # Second order sees as little as half of what a variational energy lacked before this iteration's gain.
         beyond = np.maximum(missing[:count] - (before[:count] - after), 0.0) * self.model.hamiltonian.symmetric
@@ -79,22 +80,22 @@ class Iterate:
         self.remembered = step is not None
         return expected
 
-    def extend(self, spaces: list[Space], threshold: float, dtype: type = np.float64) -> Array:
+    def extend(self, spaces: list[Space], tolerance: float, dtype: type = np.float64) -> Array:
         """Solve on spaces that begin with the model's states. Return the earlier right vectors over them."""
         basis, self.model = self.model.basis, self.model.extended(spaces, dtype)
         right, left = (self.model.basis.embedded(own, basis) for own in (self.roots.right, self.roots.left))
-        self.roots = refine_roots(self.model, right, left, residual_norm(threshold))
+        self.roots = refine_roots(self.model, right, left, tolerance)
         return right
 
-    def filter(self, threshold: float, also: Array | None = None) -> None:
+    def filter(self, threshold: float, tolerance: float, also: Array | None = None) -> None:
         both = self.problem.settings.both_vectors
         self.model, right, left = filtered(self.model, self.roots, threshold, both, also)
-        self.roots = refine_roots(self.model, right, left, residual_norm(threshold))
+        self.roots = refine_roots(self.model, right, left, tolerance)
 
 
-def residual_norm(threshold: float) -> float:
-    """Amplitudes must be good to well below the square root of the filter for the weights to be trusted."""
-    return float(min(1e-4, 0.1 * np.sqrt(threshold)))
+def residual_norm(threshold: float, missing: float = 0.0) -> float:
+    """Amplitudes must be good to well below the square root of the filter, or else of the energy still `missing`."""
+    return float(max(min(1e-4, 0.1 * np.sqrt(threshold)), 0.02 * np.sqrt(missing)))
 
 
 def _last_step(before: Array, roots: Roots) -> Array:

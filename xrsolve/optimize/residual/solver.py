@@ -39,13 +39,13 @@ def solve_residual(problem: Problem, observe: Observer = unobserved, start: Snap
             if search.is_open(iterate.energies):
                 search.add_rivals(iterate, threshold)
             if by_pairs and threshold < pair_threshold / 2:
-                iterate.extend(_with_pair_states(problem, iterate.model, threshold), threshold)
+                iterate.extend(_with_pair_states(problem, iterate.model, threshold), residual_norm(threshold))
                 pair_threshold = threshold
             iterate.step(threshold, len(history) > 2 and (fell or last_change > 10 * settings.tolerance))
         except LimitError:
             if not goal.loosened(threshold):
                 raise
-            iterate.filter(threshold := goal.filter(iterate.energies))
+            iterate.filter(threshold := goal.filter(iterate.energies), residual_norm(threshold))
             continue
         energies, change = iterate.energies, iterate.change
         if not tightened:  # what a tighter filter adds says nothing of the rate
