@@ -4,12 +4,15 @@ import json
 import socket
 import subprocess
 import sys
+from contextlib import nullcontext
 
 import pytest
-from commands import energies, json_of, start, wait_for
+from commands import energies, json_of, patched, start, wait_for
+from systems import deck_of
 
 import xrsolve
-from xrsolve.jobs import executor
+from xrsolve.calculation.workspace import Workspace
+from xrsolve.jobs import executor, job, runner
 
 distributed = pytest.importorskip("distributed")
 
@@ -30,10 +33,24 @@ def test_serial_two_jobs_and_merged_indices_agree(folder):
 @pytest.mark.parametrize("method", ["increments", "xr2-ccsd"])
 def test_pieces_on_two_jobs(folder, method):
     override = f"many_body.method={method}"
-    found = json_of(folder, "run", "cluster.yaml", "--jobs", "2", "--set", override)
+    eager = patched("from xrsolve.jobs import runner; runner.WORTH_WORKERS = 0")
+    found = json_of(folder, "run", "cluster.yaml", "--jobs", "2", "--set", override, prefix=eager)
     assert found["energy"] == pytest.approx(
         xrsolve.run(folder / "cluster.yaml", overrides=[override]).energy, abs=1e-9, rel=0
     )
+
+
+@pytest.mark.parametrize(
+    ("positions", "worth", "started"), [((0, 3, 6, 9), 0, 0), ((0, 3, 6.1, 9.3), 0, 1), ((0, 3, 6.1, 9.3), 5e5, 0)]
+)
+def test_workers_start_only_for_several_pieces_of_some_size(monkeypatch, positions, worth, started):
+    calls = []
+    monkeypatch.setattr(runner, "WORTH_WORKERS", worth)
+    here = executor.SerialExecutor(Workspace("pyscf", 2**30))
+    monkeypatch.setattr(job, "dask_executor", lambda *_: calls.append(1) or nullcontext(here))
+    deck = deck_of("6-31g", *(f"He 0 0 {z}" for z in positions), many_body={"bodies": 2, "cutoff": 4})
+    assert xrsolve.run(deck, jobs=2).converged
+    assert len(calls) == started
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ from typing import Any, Protocol, TypeVar
 
 from xrsolve.calculation.sites import Site
 from xrsolve.calculation.workspace import Workspace
+from xrsolve.fragment.determinants import sector_size
 from xrsolve.manybody.increments import Group, congruence, expansion_sum, multiplicities
 from xrsolve.optimize.problem import Settings
 from xrsolve.results.types import Tree
@@ -24,6 +25,13 @@ class Piece:
     settings: Settings
     orders: tuple[Order, ...]
     extra: Any = None
+
+    @property
+    def size(self) -> float:
+        """A rough measure of its cost: its determinants, and a share for its integrals."""
+        alpha, beta = map(sum, zip(*(site.fragment.sector for site in self.sites if not site.ghost)))
+        determinants = sector_size(sum(site.orbitals for site in self.sites), (alpha, beta))
+        return min(determinants, 10**100) + sum(site.functions for site in self.sites) ** 4 / 10
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import platform
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from dataclasses import asdict, dataclass, replace
-from functools import partial
+from functools import cache, partial
 from importlib.metadata import version
 from pathlib import Path
 from time import monotonic
@@ -77,25 +77,27 @@ class Job:
         stack.enter_context(closing(workspace.backend))
         stack.enter_context(threaded(self.resources.threads))
         executor: Executor = SerialExecutor(workspace)
-        if self.parallel:
-            options, local = self.options, self.options.scheduler is None
-            threads = self.share.threads if local or options.threads else None
-            memory = self.share.memory if local or options.memory else None
-            executor = stack.enter_context(
-                dask_executor(options.jobs, options.scheduler, self.plan.integrals, threads, memory)
-            )
-            if self.plan.method == "direct":
-                yield from executor.map(_point_on_worker, ((index, self._plan_of(index)) for index in indices))
-                return
+        workers = cache(partial(self._workers, stack)) if self.parallel else None
+        if workers and self.plan.method == "direct":
+            yield from workers().map(_point_on_worker, ((index, self._plan_of(index)) for index in indices))
+            return
+        if workers and self.options.scheduler:  # this may be a login node
+            executor = workers()
         workspace.backend.start()
         load_numba()  # while Psi4 loads
         for index in indices:
             plan, checkpoints = self._plan_of(index), _PointCheckpoints(self.store, index)
             workspace.warn = partial(self.progress.warning, variables=dict(plan.deck.keys.variables))
             workspace.report = self._report
-            runner = PieceRunner(executor, checkpoints, self.progress.pieces)
+            runner = PieceRunner(executor, checkpoints, self.progress.pieces, workers)
             start = snapshot_from(saved) if (saved := checkpoints.load("solver")) else None
             yield index, attempt(partial(solve_point, workspace, plan, runner, _Watcher(self, index), start))
+
+    def _workers(self, stack: ExitStack) -> Executor:
+        options, local = self.options, self.options.scheduler is None
+        threads = self.share.threads if local or options.threads else None
+        memory = self.share.memory if local or options.memory else None
+        return stack.enter_context(dask_executor(options.jobs, options.scheduler, self.plan.integrals, threads, memory))
 
     def _report(self, text: str) -> None:
         self.progress.step(text)

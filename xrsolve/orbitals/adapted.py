@@ -40,11 +40,12 @@ def adapted_orbitals(
     everything, ends = scipy.linalg.block_diag(*valence), np.cumsum([own.shape[1] for own in valence])
     spans = [slice(end - own.shape[1], end) for end, own in zip(ends, valence)]
     within = scipy.linalg.block_diag(*(np.ones((len(own), len(own))) for own in valence))
-    duals, known = everything.T @ (overlap * within), dict[bytes, Array]()
+    metric, known = overlap * within, dict[bytes, Array]()
 
     def action(matrix: Array, atoms: Array) -> Array:
         if (key := (matrix.round(9) + 0.0).tobytes()) not in known:
-            known[key] = duals @ turned(everything, molecule, atoms, matrix)
+            images = turned(everything, molecule, atoms, matrix)  # not quite normalized where coordinates are rounded
+            known[key] = everything.T @ (duals := metric @ images) / np.sqrt(np.sum(images * duals, axis=0))
         return known[key]
 
     group = point_group(

@@ -18,8 +18,10 @@ def root_tables(result: Result) -> list[RenderableType]:
     if len(result.roots) > 1:
         parts += ["", _energies(result)]
         parts += ["", _characters(result.roots)] if result.roots[0].character else []
-    elif dipole := _debye(result.roots[0]):
-        parts.append(Text(f"Dipole: {dipole} D", style="dim"))
+    else:
+        label, dipole = _label(result, result.roots[0]), _debye(result.roots[0])
+        facts = [f"State: {label}"] * bool(label) + [f"Dipole: {dipole} D"] * bool(dipole)
+        parts += [Text("   ".join(facts), style="dim")] if facts else []
     if (coupling := result.exchange_coupling) is not None:
         parts += ["", Text(f"J = {coupling * WAVENUMBERS:.4f} cm⁻¹ ({micro(coupling)} µEh), for H = −2 J S_A·S_B")]
     return parts + (_couplings(result.couplings, result.energies[0]) if result.couplings else [])
@@ -32,6 +34,7 @@ def _energies(result: Result) -> RenderableType:
         "Root": [str(k) for k in range(len(roots))],
         "Energy / Eh": [f"{own.energy:.9f}" for own in roots],
         "2S+1": [str(own.multiplicity or "") for own in roots],
+        "Irrep": [_label(result, own) for own in roots],
         "<S²>": [f"{abs(own):.3f}" for own in result.spin_squares],
         "ΔE / eV": [f"{own.excitation_energy * ELECTRONVOLTS:.5f}" for own in roots],
         "f": ["" if own is None else f"{own:.4f}" for own in strengths],
@@ -67,6 +70,10 @@ def _couplings(couplings: dict[str, Any], lowest: float) -> list[RenderableType]
             rows = [[f"{j + 1} {labels[j]}", *(cell(j, k) for k in shown)] for j in states[first:]]
             parts += [""] * bool(first) + [plain_table(["", *(str(k + 1) for k in shown)], rows)]
     return parts
+
+
+def _label(result: Result, root: RootResult) -> str:
+    return (root.symmetry or "") if result.symmetry and result.symmetry["group"] != "C1" else ""
 
 
 def _debye(root: RootResult) -> str:

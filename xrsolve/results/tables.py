@@ -123,6 +123,10 @@ def _heading(result: Result, variables: dict[str, float] | None = None) -> Text:
     facts += [f"{fitting}integrals from {result.integrals}"]
     if result.integrals == "fcidump":
         facts[1:] = [f"integrals from {result.basis}"]
+    if (symmetry := result.symmetry) and symmetry["group"] != "C1" and variables is None:
+        facts += [
+            f"symmetry {symmetry['group']}" + f" ({symmetry['used']} used)" * (symmetry["used"] != symmetry["group"])
+        ]
     facts += [f"{name} = {value:g}" for name, value in (result.variables if variables is None else variables).items()]
     title = Text(printable(result.title) + "\n" if result.title else "", style="bold")
     return Text.assemble(title, printable("; ".join(facts)), "\n")

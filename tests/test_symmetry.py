@@ -1,0 +1,161 @@
+"""Point groups and equivalent fragments change the time that a result takes, and nothing else."""
+
+import gc
+
+import numpy as np
+import pytest
+from commands import xrsolve_command
+from pyscf import fci, gto, scf, symm
+from scipy.spatial.transform import Rotation
+from systems import INPUTS, MICRO, beryllium, deck_of, independent_fci
+
+import xrsolve
+from xrsolve.fragment.matrices import Matrices
+from xrsolve.fragment.operators import Contracted
+from xrsolve.optimize.residual import projections
+from xrsolve.xr.terms import Hamiltonian
+
+H2 = "H 0 0.37 {z}; H 0 -0.37 {z}"
+SHAPES = {
+    "D2h": (H2.format(z=0), H2.format(z=2.6)),
+    "C2v": (H2.format(z=0), "H 0 0 2.4; H 0 0 3.2"),
+    "C2h": (H2.format(z=0), "H 0 1.37 2.4; H 0 0.63 2.4"),
+    "D2": ("H 0.1 0.36 0; H -0.1 -0.36 0", "H -0.1 0.36 2.5; H 0.1 -0.36 2.5"),
+    "Cs": (H2.format(z=0), "H 0 0.3 2.4; H 0 0.7 3.2"),
+    "C2": ("H 0 0.5 0; H 0.3 1.1 0.2", "H 0 -1.5 0; H -0.3 -2.1 0.2"),
+    "Ci": ("H 0 1 0; H 0.3 1.6 0.2; He 2 2 -1", "H 0 -1 0; H -0.3 -1.6 -0.2; He -2 -2 1"),
+    "C1": (H2.format(z=0), "H 0.4 0.3 2.4; H 0 0.7 3.2"),
+}
+
+
+def turned(geometries, seed, decimals):
+    rotation = Rotation.random(random_state=seed)
+
+    def moved(line):
+        symbol, *position = line.split()
+        return " ".join([symbol, *(f"{x:.{decimals}f}" for x in rotation.apply(np.array(position, float)) + 0.3)])
+
+    return ["; ".join(map(moved, own.split(";"))) for own in geometries]
+
+
+def both_ways(deck):
+    return xrsolve.run(deck), xrsolve.run(deck | {"symmetry": False})
+
+
+@pytest.mark.parametrize("group", SHAPES)
+def test_each_group_is_found_in_any_orientation_and_changes_no_root(group):
+    deck = deck_of("sto-3g" if group == "Ci" else "6-31g", *turned(SHAPES[group], 3, 10), xr={"roots": 5})
+    used, ignored = both_ways(deck)
+    assert (used.symmetry["group"], used.symmetry["used"], ignored.symmetry) == (group, group, None)
+    exact = independent_fci(deck, 5)
+    assert used.energies == pytest.approx(exact, abs=MICRO)
+    assert ignored.energies == pytest.approx(exact, abs=MICRO)
+    for one, other in zip(used.roots, ignored.roots):
+        assert one.multiplicity == other.multiplicity
+        assert one.oscillator_strength == pytest.approx(other.oscillator_strength, abs=1e-4)
+        assert one.dipole == pytest.approx(other.dipole, abs=2e-3)
+
+
+@pytest.mark.parametrize("decimals", [3, 4, 6])
+@pytest.mark.parametrize("roots", [1, 4])
+def test_rounded_coordinates_keep_their_group_and_their_own_energy(decimals, roots):
+    deck = deck_of("6-31g", *turned(SHAPES["D2h"], 5, decimals), xr={"roots": roots})
+    result = xrsolve.run(deck)
+    assert result.symmetry["group"] == "D2h"
+    assert result.symmetry["used"] == "D2h" or roots > 1 or decimals < 6
+    assert np.abs(result.energies - independent_fci(deck, roots)).max() < min(MICRO, result.error_estimate + 2e-10)
+
+
+def test_a_slight_asymmetry_that_splits_two_roots_is_not_bent_away():
+    deck = deck_of("6-31g", H2.format(z=0), "H 0 0.3705 8; H 0 -0.3705 8", xr={"roots": 3})
+    result, exact = xrsolve.run(deck), independent_fci(deck, 3)
+    assert exact[2] - exact[1] > 100 * MICRO
+    assert result.energies == pytest.approx(exact, abs=MICRO)
+    assert (result.symmetry["group"], result.symmetry["used"]) == ("D2h", "C2v")
+    assert [root.symmetry for root in result.roots] == ["Ag", None, None]
+
+
+@pytest.mark.parametrize(
+    ("geometries", "group"),
+    [(("Be 0 0 0", "Be 0 0 3"), "D2h"), (("Be 0 0 0", "He 0 0 2.6"), "C2v")],
+    ids=["twins", "unlike"],
+)
+def test_labels_are_those_of_pyscf(geometries, group):
+    mole = gto.M(atom=";".join(geometries), basis="sto-3g", symmetry=group, verbose=0)
+    field = scf.RHF(mole).run()
+    count, irreps = mole.nao, symm.label_orb_symm(mole, mole.irrep_id, mole.symm_orb, field.mo_coeff)
+    integrals = field.mo_coeff.T @ field.get_hcore() @ field.mo_coeff, mole.ao2mo(field.mo_coeff), count, mole.nelec
+    result = xrsolve.run(
+        deck_of("sto-3g", *({"geometry": own, "frozen_core": 0} for own in geometries), xr={"roots": 6})
+    )
+    for label in {root.symmetry for root in result.roots}:
+        found = [root.energy for root in result.roots if root.symmetry == label]
+        solver = fci.direct_spin1_symm.FCI(mole).set(nroots=len(found) + 1, conv_tol=1e-9)
+        exact = solver.kernel(*integrals, orbsym=irreps, wfnsym=label, ecore=mole.energy_nuc())[0]
+        assert found == pytest.approx(exact[:-1], abs=MICRO)
+
+
+@pytest.mark.parametrize(
+    "deck",
+    [
+        deck_of("6-31g", "He 0 0 -2.5", H2.format(z=0), "He 0 0 2.5", xr={"roots": 2}),
+        deck_of(
+            "sto-3g",
+            *({"geometry": f"H 0 0 {z}", "multiplicity": 2} for z in (0, 2, 4.5, 6.5)),
+            many_body={"method": "direct"},
+            xr={"multiplicity": [1, 3]},
+        ),
+        deck_of("cc-pvdz", {"geometry": "He 0 0 0", "charge": 1}, "He 0 0 2.2", xr={"roots": 2}),
+        deck_of("cc-pvdz", "He 0 0 0", "He 0 0 2.9", counterpoise=True),
+    ],
+    ids=["three", "four spins", "shared charge", "ghosts"],
+)
+def test_other_kinds_of_system_both_ways(deck):
+    used, ignored = both_ways(deck)
+    assert used.energies == pytest.approx(ignored.energies, abs=MICRO)
+    assert used.interaction_energy == pytest.approx(
+        ignored.interaction_energy, abs=used.error_estimate + ignored.error_estimate
+    )
+
+
+def test_single_precision_stays_within_the_estimate(monkeypatch):
+    deck = deck_of("6-31g", *SHAPES["C1"])
+    monkeypatch.setattr(projections, "LARGE_SECTOR", 1)
+    precisions, extended = set(), Matrices.extended
+    monkeypatch.setattr(Matrices, "extended", lambda *own: precisions.add(own[2]) or extended(*own))
+    result = xrsolve.run(deck)
+    assert np.float32 in precisions
+    assert abs(result.energy - independent_fci(deck)[0]) < result.error_estimate < MICRO
+
+
+@pytest.mark.parametrize("first", [True, False])
+def test_a_run_resumes_whether_or_not_it_began_with_symmetry(tmp_path, first):
+    deck, file = beryllium(0, 4), tmp_path / "be2.h5"
+    assert not xrsolve.run(deck | {"symmetry": first}, file, overrides=["solver.max_iterations=3"]).converged
+    resumed, whole = xrsolve.run(deck | {"symmetry": not first}, file, resume=True), xrsolve.run(deck)
+    assert resumed.converged
+    assert resumed.iterations <= whole.iterations + 1
+    assert resumed.energy == pytest.approx(whole.energy, abs=whole.error_estimate)
+
+
+def test_the_output_names_the_group_and_each_root(tmp_path):
+    shown = xrsolve_command(
+        tmp_path, "run", str(INPUTS / "be2_four_roots.yaml"), "--set", "solver.method=residual", "--set", "xr.order=0"
+    ).stdout
+    assert "symmetry D2h" in " ".join(shown.split())
+    assert all(word in shown for word in ("Irrep", "Ag", "B1u"))
+
+
+def test_nothing_large_waits_for_the_garbage_collector():
+    def alive():
+        return sum(isinstance(own, Contracted | Matrices | Hamiltonian) for own in gc.get_objects())
+
+    xrsolve.run(deck := beryllium(0, 4))  # compiling leaves cycles of its own
+    gc.collect()
+    gc.disable()
+    try:
+        before = alive()
+        xrsolve.run(deck)
+        assert alive() == before
+    finally:
+        gc.enable()
