@@ -1,7 +1,7 @@
 # xrsolve scan inputs/be2_corrected.yaml R=2,2.15,2.3,2.45,2.6,2.8,3,3.3,3.6,4,4.5,5,6,7,8.5,11
 # xrsolve levels be2_corrected.h5
 title: Be2 at the complete-basis level
-basis: cc-pvdz
+basis: cc-pvtz
 variables: {R: 2.45}
 fragments:
   - geometry: Be 0 0 0

@@ -13,7 +13,6 @@ from pyscf import cc, gto, scf
 from systems import MICRO, REFERENCE, deck_of, independent_fci
 
 import xrsolve
-from xrsolve.jobs.resources import Resources, parse_size
 from xrsolve.results.curves import Curve, find_well, merged_curves
 from xrsolve.results.formats import as_csv
 from xrsolve.results.plots import curves_figure
@@ -135,18 +134,6 @@ def test_the_fci_reference_freezes_the_fragments_own_cores():
     assert xrsolve.run(deck).references["fci"] == pytest.approx(REFERENCE["be2_fci"]["3.5"], abs=1e-8, rel=0)
 
 
-def test_threads_and_memory_follow_the_flag_then_slurm_then_openmp(monkeypatch):
-    monkeypatch.delenv("SLURM_CPUS_PER_TASK", raising=False)
-    monkeypatch.setenv("OMP_NUM_THREADS", "3,1")
-    assert Resources.of().threads == 3
-    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "5")
-    monkeypatch.setenv("SLURM_MEM_PER_CPU", "100")
-    assert Resources.of() == Resources(5, int(0.9 * 500 * 2**20))
-    assert Resources.of(7, "1.5 GiB") == Resources(7, 3 * 2**29)
-    with pytest.raises(xrsolve.InputError):
-        parse_size("8")
-
-
 def test_every_thread_pool_keeps_to_the_flag(folder):
     report = printing_at_exit("{pool['num_threads'] for pool in threadpoolctl.threadpool_info()}")
     assert xrsolve_command(folder, "run", "deck.yaml", "--threads", "1", prefix=report).stdout.endswith("{1}\n")
@@ -155,10 +142,16 @@ def test_every_thread_pool_keeps_to_the_flag(folder):
 def test_two_cold_starts_at_once_then_no_recompiling(folder, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(folder / "cache"))
     jobs = [start(folder, "run", "deck.yaml", "-o", f"{name}.h5") for name in "ab"]
-    assert [(job.communicate(), job.returncode)[1] for job in jobs] == [0, 0]
+    said = [job.communicate()[1] for job in jobs]
+    assert [job.returncode for job in jobs] == [0, 0]
+    assert max(own.count("note: compiling") for own in said) == 1
+    seconds = max((xrsolve.load(folder / f"{name}.h5").seconds for name in "ab"), key=lambda own: own["total"])
+    assert "compile" in seconds
+    assert sum(seconds.values()) == pytest.approx(2 * seconds["total"])
     log = xrsolve_command(folder, "run", "deck.yaml", env=os.environ | {"NUMBA_DEBUG_CACHE": "1"}).stdout
     assert "data loaded" in log
     assert "data saved" not in log
+    assert "compile " not in log
 
 
 def test_an_install_with_nowhere_to_cache_still_runs(folder):

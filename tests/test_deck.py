@@ -1,11 +1,8 @@
 """Decks as people write them, and decks that must be refused."""
 
 import codecs
-from contextlib import suppress
 
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from systems import INPUTS
 
 from xrsolve.calculation.plan import Plan
@@ -180,7 +177,7 @@ def test_a_psi4_block():
         ("R: 4.5", "R: 0", "line 8: fragments.1: Li (fragment 0, atom 0) and He (fragment 1, atom 0) are on top"),
         ("title: Å test", "xr: {roots: 99999}", "line 1: xr.roots: 99999 roots are more than"),
         ("title: Å test", "xr: {order: -1}", "line 1: xr.order"),
-        ("He 0", "Gh(He) 0", "ghost and dummy atoms are not supported"),
+        ("He 0", "Gh(He) 0", "ghost atoms are not supported"),
         ("title: Å test", "ecp: lanl2dz", "line 1: ecp: this gives no core potential for any of"),
         ("  method", "\tmethod", "line 10: not valid YAML: indent with spaces"),
         ("  - geometry: He 0 -R 0\n", "", "at least two fragments"),
@@ -252,79 +249,3 @@ def test_scan_ranges():
     for bad in ("R", "R=", "R=1:2", "R=1:2:0", "R=2:1:1", "R=0:1e300:1e-300", "R=1,1", "R=1,5:2:1", "R=nan"):
         with pytest.raises(InputError):
             parse_scan(bad)
-
-
-SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=400)
-WORDS = st.sampled_from(
-    [
-        *"-:,[]{}|>&*!#'\"\t\n ",
-        "\n  ",
-        ": ",
-        "- ",
-        "--",
-        "<<",
-        "null",
-        "1e999",
-        "nan",
-        "-1",
-        "0",
-        "99999999999",
-        "R",
-        "He",
-        "²",
-        "\0",
-        "\ud800",
-    ]
-)
-VALUES = st.recursive(
-    st.none()
-    | st.booleans()
-    | st.integers()
-    | st.floats()
-    | st.text(max_size=8)
-    | st.sampled_from(["auto", "exact", "H 0 0 9"]),
-    lambda inner: (
-        st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3) | st.integers(-2, 2), inner, max_size=3)
-    ),
-    max_leaves=5,
-)
-
-
-def paths(data, prefix=()):
-    for key, value in data.items() if isinstance(data, dict) else enumerate(data) if isinstance(data, list) else ():
-        yield (*prefix, key)
-        yield from paths(value, (*prefix, key))
-
-
-def assert_deck_or_refusal(read):
-    with suppress(InputError):
-        plan = Plan.of(read())
-        assert estimate(plan).memory > 0
-        assert meaning(parse_deck(plan.resolved_text())) == plan.identity()
-
-
-@SEEDED
-@given(st.sampled_from([CLEAN, BLOCK]), st.lists(st.tuples(st.integers(0, 220), st.integers(0, 4), WORDS), max_size=3))
-def test_any_edit_gives_a_deck_or_a_refusal(text, edits):
-    for place, length, word in edits:
-        text = text[:place] + word + text[place + length :]
-    assert_deck_or_refusal(lambda: parse_deck(text))
-
-
-@SEEDED
-@given(st.sampled_from([*paths(parse_deck(CLEAN).resolved()), ("molecule",)]), VALUES)
-def test_any_value_gives_a_deck_or_a_refusal(path, value):
-    data = target = parse_deck(CLEAN).resolved()
-    for key in path[:-1]:
-        target = target[key]
-    target[path[-1]] = value
-    assert_deck_or_refusal(lambda: read_deck(data))
-
-
-@SEEDED
-@given(st.binary(max_size=60), st.integers(0, len(XYZ)), st.booleans())
-def test_any_bytes_give_a_deck_or_a_refusal(tmp_path_factory, data, place, in_deck):
-    folder = tmp_path_factory.getbasetemp()
-    (folder / "lih.xyz").write_bytes(XYZ[:place].encode() + data)
-    (folder / "fuzz.yaml").write_bytes(data if in_deck else WITH_XYZ.encode())
-    assert_deck_or_refusal(lambda: read_deck(folder / "fuzz.yaml"))

@@ -124,10 +124,10 @@ def test_tight_memory_slows_the_growth_but_not_the_accuracy(monkeypatch):
     monkeypatch.setattr("xrsolve.optimize.residual.enlarge.affordable_growth", lambda *_: 0.3)
     assert_accurate(xrsolve.run(beryllium(0, 4.5)), [REFERENCE["be2_fci"]["4.5"]], 0.5 * MICRO)
     counts = [{(4, 4): 100, (5, 4): 50, (3, 4): 50}] * 2
-    needed = memory.iteration_bytes((12, 12), counts, (8, 8), 1, 1.0)
-    assert 0.5 < memory.affordable_growth((12, 12), counts, (8, 8), 1, needed) <= 1.0
+    needed = memory.iteration_bytes((12, 12), counts, (8, 8), 1, 1.0, 1.0)
+    assert 0.5 < memory.affordable_growth((12, 12), counts, (8, 8), 1, needed, 1.0) <= 1.0
     with pytest.raises(xrsolve.LimitError, match="outgrown"):
-        memory.affordable_growth((12, 12), counts, (8, 8), 1, needed / 10)
+        memory.affordable_growth((12, 12), counts, (8, 8), 1, needed / 10, 1.0)
 
 
 def test_a_job_that_cannot_fit_is_refused_with_a_hint():

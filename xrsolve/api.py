@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from xrsolve.deck.ranges import checked_values
+from xrsolve.deck.ranges import MOST_POINTS, checked_values
 from xrsolve.deck.reader import DeckLike, read_deck
 from xrsolve.deck.text import parse_number, quoted
 from xrsolve.errors import InputError
@@ -41,24 +41,28 @@ def scan(
     output: PathLike | None = None,
     *,
     index: int | None = None,
+    across: Mapping[str, Iterable[float]] | None = None,
     overrides: Overrides = (),
     **options: Any,
 ) -> Results:
     """Compute the deck at each value of one variable, or only at values[index]. Otherwise like `run`.
 
+    `across` gives the values of further variables, which makes a grid; `variable` changes fastest along it.
     A point that fails has the cause in `error`, and the scan goes on.
     """
-    try:
-        numbers = checked_values([parse_number(str(value)) for value in values])
-    except ValueError as error:
-        raise InputError(f"scan of {quoted(variable)}: {error}") from None
-    if index is not None and not 0 <= index < len(numbers):
-        raise InputError(f"--index {index} is outside the scan, whose points are 0 to {len(numbers) - 1}")
-    parsed = read_deck(deck, _assignments(overrides), {variable: max(numbers, key=abs)})
-    parsed.check_used(variable)
+    if variable in (across := across or {}):
+        raise InputError(f"{quoted(variable)} is scanned twice")
+    points = Scan(variable, _numbers(variable, values), index, {key: _numbers(key, own) for key, own in across.items()})
+    if points.size > MOST_POINTS:
+        raise InputError(f"the scan has {points.size} points, more than the limit of {MOST_POINTS}")
+    if index is not None and not 0 <= index < points.size:
+        raise InputError(f"--index {index} is outside the scan, whose points are 0 to {points.size - 1}")
+    parsed = read_deck(deck, _assignments(overrides), {name: max(own, key=abs) for name, own in points.axes.items()})
+    for name in points.axes:
+        parsed.check_used(name)
     from xrsolve.jobs.job import Job
 
-    return Job(parsed, _path(output), Options(**options), Scan(variable, numbers, index)).run()
+    return Job(parsed, _path(output), Options(**options), points).run()
 
 
 def load(path: PathLike) -> Results:
@@ -100,6 +104,13 @@ def _assignments(overrides: Overrides) -> list[str]:
     if isinstance(overrides, Mapping):
         return [f"{key}={json.dumps(value, default=str)}" for key, value in overrides.items()]
     return [overrides] if isinstance(overrides, str) else list(overrides)
+
+
+def _numbers(variable: str, values: Iterable[float]) -> list[float]:
+    try:
+        return checked_values([parse_number(str(value)) for value in values])
+    except ValueError as error:
+        raise InputError(f"scan of {quoted(variable)}: {error}") from None
 
 
 def _path(output: PathLike | None) -> Path | None:

@@ -17,6 +17,10 @@ class LimitError(InputError):
     """The calculation is valid but past a limit of memory, cost or conditioning."""
 
 
+class DamagedError(InputError):
+    """A file is there, but is not a whole result."""
+
+
 class StorageError(XRError):
     """A result could not be written."""
 

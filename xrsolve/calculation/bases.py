@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
-from xrsolve.deck.geometry import NUCLEAR_CHARGES
+from xrsolve.deck.elements import NUCLEAR_CHARGES
 from xrsolve.deck.model import Deck
 from xrsolve.deck.source import KeyPath
 from xrsolve.deck.text import quoted
@@ -12,12 +13,13 @@ from xrsolve.integrals.basis import load_basis, load_potential
 from xrsolve.integrals.molecule import Potential, Shell
 
 
-def named_basis(deck: Deck, path: KeyPath) -> tuple[dict[str, tuple[Shell, ...]], dict[str, Potential]]:
-    """The shells and core potentials by element. `path` is where the basis is named."""
+def named_basis(deck: Deck, path: KeyPath) -> tuple[Deck, dict[str, tuple[Shell, ...]], dict[str, Potential]]:
+    """The deck with what those decide, and the shells and core potentials by element. `path` names the basis."""
     keys, error = deck.keys, deck.source.error
     elements = sorted({atom.symbol for fragment in deck.fragments for atom in fragment.atoms})
     shells: dict[str, tuple[Shell, ...]] = {}
     potentials: dict[str, Potential | None] = {}
+    kinds: dict[str, bool | None] = {}
     for element in elements:
         with _named(deck, ("ecp",), keys.ecp or {}, element) as name:
             potentials[element] = load_potential(name, element, deck.folder) if name else None
@@ -29,8 +31,25 @@ def named_basis(deck: Deck, path: KeyPath) -> tuple[dict[str, tuple[Shell, ...]]
         with _named(deck, path, keys.basis, element) as name:
             if name is None:
                 raise InputError(f"no basis is named for {element}")
-            shells[element], potentials[element] = load_basis(name, element, deck.folder, potentials[element])
-    return shells, {element: own for element, own in potentials.items() if own}
+            shells[element], potentials[element], kinds[element] = load_basis(
+                name, element, deck.folder, potentials[element]
+            )
+    present = {element: own for element, own in potentials.items() if own}
+    if present:
+        deck = deck.with_potentials({element: own.electrons for element, own in present.items()})
+    return _with_kind(deck, {key: own for key, own in kinds.items() if shells[key][-1].momentum > 1}), shells, present
+
+
+def _with_kind(deck: Deck, cartesian: dict[str, bool | None]) -> Deck:
+    """`cartesian` is what files say of the elements with d functions. It counts where the deck does not say."""
+    if set(cartesian.values()) == {True} and "cartesian" not in deck.keys.model_fields_set:
+        note = "the functions are Cartesian, as the basis file says"
+        return replace(deck, keys=deck.keys.model_copy(update={"cartesian": True}), notes=(*deck.notes, note))
+    if others := [element for element, own in cartesian.items() if own == (not deck.keys.cartesian)]:
+        used, stated = ("Cartesian", "spherical")[:: 1 if deck.keys.cartesian else -1]
+        doubt = f"the basis file of {', '.join(others)} says {stated}, but all functions are {used}; see `cartesian`"
+        return replace(deck, doubts=(*deck.doubts, doubt))
+    return deck
 
 
 @contextmanager

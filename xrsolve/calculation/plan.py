@@ -14,8 +14,9 @@ import yaml
 from xrsolve.calculation.bases import named_basis
 from xrsolve.calculation.partitioned import checked_dump
 from xrsolve.calculation.sites import Site, molecule_of
-from xrsolve.deck.geometry import NUCLEAR_CHARGES
-from xrsolve.deck.model import Deck, close_atoms
+from xrsolve.deck.connectivity import close_atoms
+from xrsolve.deck.elements import NUCLEAR_CHARGES
+from xrsolve.deck.model import Deck
 from xrsolve.deck.source import KeyPath
 from xrsolve.integrals.basis import FITTING_BASIS, cardinal_number, fitting_shells
 from xrsolve.integrals.fcidump import Fcidump
@@ -58,7 +59,7 @@ class Plan:
         plan = cls._loaded(deck, ("basis",), integrals)
         if (correction := deck.keys.correction) is None:
             return plan
-        decks = [deck.with_basis(basis, correction.frozen_core) for basis in correction.basis or [deck.keys.basis]]
+        decks = [plan.deck.with_basis(own, correction.frozen_core) for own in correction.basis or [deck.keys.basis]]
         larger = sorted((cls._loaded(own, ("correction", "basis"), "pyscf") for own in decks), key=Plan.cardinal)
         if len(larger) == 2 and larger[0].cardinal() == larger[1].cardinal():
             cause = f"both have the cardinal number {larger[0].cardinal()}, so there is nothing to extrapolate"
@@ -67,10 +68,7 @@ class Plan:
 
     @classmethod
     def _loaded(cls, deck: Deck, path: KeyPath, integrals: str) -> Plan:
-        shells, potentials = named_basis(deck, path)
-        if potentials:
-            deck = deck.with_potentials({element: own.electrons for element, own in potentials.items()})
-        return cls(deck, shells, potentials, integrals)
+        return cls(*named_basis(deck, path), integrals)
 
     def at(self, variables: dict[str, float]) -> Plan:
         return replace(self, deck=self.deck.at(variables), larger=tuple(own.at(variables) for own in self.larger))
@@ -90,6 +88,13 @@ class Plan:
     def basis_name(self) -> str:
         basis = self.deck.keys.fcidump or self.deck.keys.basis
         return basis if isinstance(basis, str) else ", ".join(f"{key}: {name}" for key, name in basis.items())
+
+    @property
+    def warnings(self) -> list[str]:
+        """What is doubtful about the input."""
+        return list(
+            dict.fromkeys([*self.deck.warnings(), *(doubt for own in self.larger for doubt in own.deck.doubts)])
+        )
 
     def cardinal(self) -> int:
         """X of the basis, which is that of the heaviest element's."""

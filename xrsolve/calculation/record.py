@@ -23,6 +23,7 @@ from xrsolve.calculation.sizes import determinants_by_charge, estimate
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.calculation.xr2 import run_xr2
 from xrsolve.errors import XRError
+from xrsolve.numerics.compiling import compiler
 from xrsolve.optimize.problem import Observer, Snapshot, unobserved
 from xrsolve.properties.exchange import exchange_coupling
 from xrsolve.results.types import INTERACTION_TERMS, FragmentResult, Record, Result, RootResult
@@ -35,6 +36,8 @@ def solve_point(
 ) -> Record:
     """XR comes after the terms that are added to it, so that whatever is finished has its checkpoint."""
     plan.deck.check_geometry()
+    for warning in (doubts := plan.warnings):
+        workspace.warn(warning)
     keys, seconds, terms = plan.deck.keys, dict[str, float](), dict[str, Term]()
     among_ghosts, correction = list[float](), None
     with _timed(seconds, "integrals"):
@@ -90,7 +93,7 @@ def solve_point(
         fragments=_fragment_results(plan, outcome, energies, among_ghosts),
         references=dict(roots[0].references),
         seconds=seconds | {"total": sum(seconds.values())},
-        warnings=outcome.warnings,
+        warnings=doubts + outcome.warnings,
         spin_squares=outcome.spin_squares,
         roots=roots,
         exchange_coupling=coupling,
@@ -109,9 +112,12 @@ def failed_point(plan: Plan, error: XRError) -> Record:
 
 @contextmanager
 def _timed(seconds: dict[str, float], stage: str) -> Iterator[None]:
-    begun = perf_counter()
+    begun, compiled = perf_counter(), compiler.seconds
     yield
     seconds[stage] = perf_counter() - begun
+    if compiling := compiler.seconds - compiled:
+        seconds[stage] -= compiling
+        seconds["compile"] = seconds.get("compile", 0.0) + compiling
 
 
 def _roots(plan: Plan, outcome: Outcome) -> list[RootResult]:
@@ -169,4 +175,5 @@ def _described(plan: Plan) -> Result:
         cartesian=keys.cartesian,
         counterpoise=keys.counterpoise,
         density_fitting=bool(plan.fitting),
+        notes=list(plan.deck.notes),
     )

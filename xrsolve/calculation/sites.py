@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from xrsolve.deck.geometry import NUCLEAR_CHARGES
+from xrsolve.deck.elements import NUCLEAR_CHARGES
 from xrsolve.deck.model import Fragment
 from xrsolve.integrals.molecule import Molecule, Potential, Shell
 from xrsolve.numerics.arrays import Array
@@ -67,3 +67,14 @@ def molecule_of(sites: Sequence[Site]) -> Molecule:
     )
     fitting = {symbol: own for site in sites for symbol, own in site.fitting.items()}
     return Molecule(symbols, charges, positions, shells, sites[0].cartesian, potentials, fitting)
+
+
+def atom_kinds(sites: Sequence[Site], marks: Sequence[object] = ()) -> tuple[Array, Array]:
+    """For each atom, a number that those share which a symmetry may exchange, and its fragment.
+
+    Only fragments of one kind and with equal `marks` may change places, and none beside ghosts.
+    """
+    apart = any(site.ghost for site in sites)
+    owners = [m for m, site in enumerate(sites) for _ in site.symbols]
+    kinds = [(own, s.fragment.kind, marks[m : m + 1], m * apart) for m, s in enumerate(sites) for own in s.symbols]
+    return np.array([kinds.index(own) for own in kinds]), np.array(owners)

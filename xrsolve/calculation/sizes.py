@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from math import comb
 
 from xrsolve.calculation.plan import Plan
-from xrsolve.calculation.sites import Site, molecule_of
+from xrsolve.calculation.sites import Site, atom_kinds, molecule_of
 from xrsolve.deck.model import high_spin
 from xrsolve.deck.schema import XR2_METHODS
 from xrsolve.errors import LimitError
@@ -13,7 +13,8 @@ from xrsolve.fragment.determinants import Sector, sector_size
 from xrsolve.fragment.strings import MOST_ORBITALS
 from xrsolve.integrals.psi4_backend import holds
 from xrsolve.integrals.pyscf_backend import HELD_FUNCTIONS, WORKING_BYTES
-from xrsolve.optimize.memory import iteration_bytes, typical_counts
+from xrsolve.optimize.memory import iteration_bytes, saving_of, typical_counts
+from xrsolve.orbitals.point_group import point_group
 from xrsolve.xr.products import product_count
 
 PROGRAM_BYTES = 2.5e8  # Python with NumPy, Numba and PySCF loaded
@@ -125,10 +126,19 @@ def _counts(sites: Sequence[Site], threshold: float, roots: int) -> list[dict[Se
 def _solver_bytes(plan: Plan, sites: Sequence[Site]) -> float:
     keys, orbitals = plan.deck.keys, [site.orbitals for site in sites]
     counts = _counts(sites, keys.solver.filter, keys.xr.roots)
-    needed = iteration_bytes(orbitals, counts, _total(sites), keys.xr.roots, PLANNED_GROWTH)
+    needed = iteration_bytes(orbitals, counts, _total(sites), keys.xr.roots, PLANNED_GROWTH, _saving(plan, sites))
     if keys.solver.method == "optimal":
         needed += 8.0 * 2 * FCI_VECTORS * keys.xr.roots * sector_size(sum(orbitals), _total(sites))
     return needed
+
+
+def _saving(plan: Plan, sites: Sequence[Site]) -> float:
+    """What the symmetry of the atoms promises. If it cannot be used, the solver will find that it has less room."""
+    if plan.method != "direct" or plan.dump or not (plan.deck.keys.symmetry and plan.deck.keys.aims_at_fci):
+        return 1.0
+    group = point_group(molecule_of(sites).coordinates, *atom_kinds(sites))
+    exchanges = [images for operation, images in group.fragments.items() if not group.in_place(operation)]
+    return saving_of(len(group.fragments) - len(exchanges), next(iter(exchanges), ()))
 
 
 def _valence_bytes(sites: Sequence[Site]) -> float:

@@ -7,11 +7,11 @@ import numpy as np
 import scipy.linalg
 
 from xrsolve.calculation.isolated import Isolated
-from xrsolve.calculation.sites import Site, molecule_of
+from xrsolve.calculation.sites import Site, atom_kinds, molecule_of
 from xrsolve.errors import LimitError
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.fragment.strings import MOST_ORBITALS
-from xrsolve.integrals.molecule import DEPENDENT, Backend, Integrals, Molecule
+from xrsolve.integrals.molecule import DEPENDENT, Backend, Integrals
 from xrsolve.integrals.pyscf_backend import overlap_of, position_integrals
 from xrsolve.numerics.arrays import Array
 from xrsolve.orbitals.adapted import Symmetry, adapted_orbitals
@@ -53,7 +53,10 @@ def build_system(
     starts, warnings = [own.fci for own in real], [warning for own in real for warning in own.warnings]
     symmetry = None
     if mixed and adapted:
-        symmetry, rotations = _symmetry(sites, molecule, overlap, [own[:, n:] for own, n in zip(coefficients, cores)])
+        alone = [own[:, n:] for own, n in zip(coefficients, cores)]
+        symmetry, rotations = adapted_orbitals(
+            molecule, overlap, *atom_kinds(sites, [own.shape for own in alone]), alone
+        )
         groups = [own @ rotation for own, rotation in zip(groups, rotations)]
         originals = np.min(list(symmetry.group.fragments.values()), axis=0)[: len(starts)]
         turned = {m: starts[m].over(rotations[m]) for m in set(originals)}
@@ -76,20 +79,6 @@ def build_system(
     return System(
         real, orbitals, valence, hamiltonian, starts, tuple(dict.fromkeys(warnings + doubts)), dipole, symmetry
     )
-
-
-def _symmetry(
-    sites: Sequence[Site], molecule: Molecule, overlap: Array, valence: list[Array]
-) -> tuple[Symmetry, list[Array]]:
-    """Only fragments of one kind may change places, and none beside ghosts."""
-    apart = any(site.ghost for site in sites)
-    atoms = [
-        (m, (symbol, site.fragment.kind, valence[m].shape, m * apart))
-        for m, site in enumerate(sites)
-        for symbol in site.symbols
-    ]
-    owners, kinds = zip(*atoms)
-    return adapted_orbitals(molecule, overlap, np.array([kinds.index(own) for own in kinds]), np.array(owners), valence)
 
 
 def _mixed_orbitals(

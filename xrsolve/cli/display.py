@@ -8,6 +8,7 @@ from time import monotonic
 
 from rich import progress as bars
 from rich.console import Console, RenderableType
+from rich.table import Column
 from rich.text import Text
 
 from xrsolve.deck.text import printable
@@ -25,10 +26,15 @@ def print_report(report: RenderableType) -> None:
 class TerminalProgress(Progress):
     def __init__(self) -> None:
         self._console = Console(stderr=True, highlight=False, soft_wrap=True)
-        columns = bars.TextColumn("{task.description}", markup=False), bars.BarColumn(), bars.MofNCompleteColumn()
-        clocks = bars.TimeElapsedColumn(), bars.TimeRemainingColumn()
+        columns = (  # only the text gives way, so that nothing moves
+            bars.TextColumn("{task.description}", markup=False, table_column=Column(ratio=1, no_wrap=True)),
+            bars.BarColumn(bar_width=10),
+            bars.MofNCompleteColumn(table_column=Column(min_width=7, justify="right", no_wrap=True)),
+            bars.TimeElapsedColumn(table_column=Column(min_width=7, no_wrap=True)),
+            bars.TimeRemainingColumn(table_column=Column(min_width=7, no_wrap=True)),
+        )
         self._live = sys.stderr.isatty()
-        self._bars = bars.Progress(*columns, *clocks, console=self._console, transient=True, redirect_stdout=False)
+        self._bars = bars.Progress(*columns, console=self._console, transient=True, redirect_stdout=False, expand=True)
         self._points, self._steps = (self._bars.add_task("", total=None, visible=False) for _ in range(2))
         self._begun = self._last_line = monotonic()
         self._done = self._resumed = self._total = 0
@@ -47,9 +53,12 @@ class TerminalProgress(Progress):
         if self._live:
             self._bars.start()
 
+    def note(self, text: str) -> None:
+        self._say(f"note: {text}")
+
     def warning(self, text: str, variables: dict[str, float]) -> None:
         if not any(text.endswith(said) for said in self._warned):  # a piece's warning returns with its name in front
-            self._say(f"warning: {_place(variables) + ': ' if self._total > 1 else ''}{text}", "yellow")
+            self._say(f"warning: {_place(variables) + ': ' if self._total > 1 and variables else ''}{text}", "yellow")
             self._warned.add(text)
 
     def step(self, text: str) -> None:
@@ -60,7 +69,8 @@ class TerminalProgress(Progress):
     def iteration(self, number: int, change: float | None, states: tuple[int, ...]) -> None:
         text = f"iteration {number}: {' + '.join(map(str, states))} states"
         text += "" if change is None else f", energy change {change * 1e6:+.3f} µEh"
-        self._bars.update(self._steps, description=text, completed=number)
+        brief = text.replace(" + ", "+").replace("energy change ", "")
+        self._bars.update(self._steps, description=brief, completed=number)
         if not self._live and self._total == 1:
             self._say(text)
 

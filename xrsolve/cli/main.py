@@ -38,7 +38,9 @@ def _job_options(command: Callable[..., None]) -> Callable[..., None]:
         click.option("-o", "--output", type=FILE, help="The result file.  [default: the deck's name with .h5]"),
         _set,
         _json,
-        click.option("--threads", type=count, help="Cores to use.  [default: as SLURM or OpenMP say, else all]"),
+        click.option(
+            "--threads", type=count, help="Cores to use.  [default: as the batch system or OpenMP says, else all]"
+        ),
         _memory,
         click.option("--resume", is_flag=True, help="Continue the result file if there is one."),
         click.option("--force", is_flag=True, help="Replace the result file."),
@@ -75,14 +77,18 @@ def run(deck: Path, output: Path | None, as_json: bool, **options: Any) -> None:
 
 @commands.command()
 @_deck
-@click.argument("points", metavar="NAME=VALUES")
+@click.argument("points", metavar="NAME=VALUES...", nargs=-1, required=True)
 @click.option("--index", type=int, help="Compute only this point, from 0; the default file is then DECK.INDEX.h5.")
 @_job_options
-def scan(deck: Path, points: str, index: int | None, output: Path | None, as_json: bool, **options: Any) -> None:
-    """Compute a curve, over a range R=3.0:8.0:0.1 with both ends or a list R=4,4.5,6."""
-    variable, values = parse_scan(points)
+def scan(
+    deck: Path, points: tuple[str, ...], index: int | None, output: Path | None, as_json: bool, **options: Any
+) -> None:
+    """Compute a curve, over a range R=3.0:8.0:0.1 with both ends or a list R=4,4.5,6; with two of them, a grid."""
+    (variable, values), *others = map(parse_scan, points)
+    if len(across := dict(others)) < len(others):
+        raise InputError("a variable is scanned twice")
     with _watched(options) as watched:
-        results = api.scan(deck, variable, values, _output(deck, output, index), index=index, **watched)
+        results = api.scan(deck, variable, values, _output(deck, output, index), index=index, across=across, **watched)
     _print([results], "json" if as_json else "table", merge=not as_json)
     sys.exit(min(filter(None, (result.exit_status for result in results)), default=0))
 
@@ -103,6 +109,9 @@ def check(deck: Path, overrides: tuple[str, ...], memory: str | None) -> None:
     sizes = estimate(plan)
     click.echo(plan.resolved_text())
     print_report(check_report(plan, sizes, limit))
+    for kind, texts in (("note", plan.deck.notes), ("warning", plan.warnings)):
+        for text in texts:
+            click.echo(f"{kind}: {printable(text)}", err=True)
     check_fits(plan, sizes, limit)
 
 
@@ -114,7 +123,7 @@ def show(files: tuple[Path, ...], as_json: bool, as_csv: bool) -> None:
     """Print the energies of one or several result files, merged."""
     if as_json and as_csv:
         raise InputError("give --json or --csv, not both")
-    _print([api.load(file) for file in files], "json" if as_json else "csv" if as_csv else "table", merge=True)
+    _print(_loaded(files), "json" if as_json else "csv" if as_csv else "table", merge=True)
 
 
 @commands.command()
@@ -124,7 +133,7 @@ def show(files: tuple[Path, ...], as_json: bool, as_csv: bool) -> None:
 )
 def plot(files: tuple[Path, ...], output: Path | None) -> None:
     """Draw curves with their errors; for one point, its spectrum, convergence and state weights."""
-    loaded = [api.load(file) for file in files]
+    loaded = _loaded(files)
     from xrsolve.results import plots
     from xrsolve.results.curves import merged_curves
 
@@ -155,7 +164,7 @@ def levels(files: tuple[Path, ...], as_json: bool, masses: str | None) -> None:
         numbers = None if masses is None else [parse_number(own) for own in masses.replace(",", " ").split()]
     except ValueError as error:
         raise InputError(f"--masses: {error}") from None
-    spectrum = api.levels(*files, masses=numbers)
+    spectrum = api.levels(*_loaded(files), masses=numbers)
     from xrsolve.cli.display import print_report
     from xrsolve.results.tables import spectrum_report
 
@@ -175,6 +184,13 @@ def levels(files: tuple[Path, ...], as_json: bool, masses: str | None) -> None:
 def export(file: Path, **options: Any) -> None:
     """Write a result's orbitals or Hamiltonian for other programs."""
     api.export(file, **options)
+
+
+def _loaded(files: tuple[Path, ...]) -> list[Results]:
+    loaded = [api.load(file) for file in files]
+    for part in (part for own in loaded for part in own.damaged):
+        click.echo(f"warning: {printable(part)} is damaged and left out; --resume does its work again", err=True)
+    return loaded
 
 
 def _output(deck: Path, output: Path | None, index: int | None = None) -> Path:

@@ -1,21 +1,16 @@
-"""Atom lines, from a deck or an XYZ file."""
+"""Atom lines: Cartesian, or of a Z-matrix."""
 
 import re
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 
-from xrsolve.deck.text import is_number, parse_number, plain, quoted, suggestion
+from xrsolve.deck.elements import element_of
+from xrsolve.deck.expressions import Value, check_defined, evaluated, parse_value
+from xrsolve.deck.text import parse_number, plain, quoted
 
 BOHR = 0.52917721092  # ångström; the value that PySCF uses
-FARTHEST = 1e6  # the largest coordinate
 
-_TABLE = """H He Li Be B C N O F Ne Na Mg Al Si P S Cl Ar K Ca Sc Ti V Cr Mn Fe Co Ni Cu Zn Ga Ge As Se Br Kr Rb Sr Y Zr
-Nb Mo Tc Ru Rh Pd Ag Cd In Sn Sb Te I Xe Cs Ba La Ce Pr Nd Pm Sm Eu Gd Tb Dy Ho Er Tm Yb Lu Hf Ta W Re Os Ir Pt Au Hg Tl
-Pb Bi Po At Rn Fr Ra Ac Th Pa U Np Pu Am Cm Bk Cf Es Fm Md No Lr"""
-ELEMENTS = tuple(_TABLE.split())
-NUCLEAR_CHARGES = {symbol: number for number, symbol in enumerate(ELEMENTS, 1)}
-
-GHOST = re.compile(r"@.*|gh\(.*|ghost.*|(bq|gh|x)([-_:0-9].*)?", re.IGNORECASE)
+_Z_MATRIX = ("element", "atom distance", "atom angle", "atom dihedral")
 
 
 class LineError(ValueError):
@@ -28,96 +23,85 @@ class LineError(ValueError):
 
 @dataclass(frozen=True)
 class Atom:
-    """A coordinate is a number, or a variable's name with or without a minus sign."""
+    """Without `references`, the coordinates are x, y and z.
+
+    With them, they are the distance, angle and dihedral to those atoms, counted from 1 through the whole system.
+    """
 
     symbol: str
-    coordinates: tuple[float | str, ...]
-
-    def position(self, variables: Mapping[str, float]) -> tuple[float, ...]:
-        return tuple(
-            (-variables[value[1:]] if value[0] == "-" else variables[value]) if isinstance(value, str) else value
-            for value in self.coordinates
-        )
+    coordinates: tuple[Value, ...]
+    mass: float | None = None
+    references: tuple[int, ...] = ()
 
     def scaled(self, factor: float) -> "Atom":
-        return Atom(self.symbol, tuple(value * factor for value in self.position({})))
+        """For plain Cartesian numbers."""
+        return replace(self, coordinates=tuple(evaluated(value, {}) * factor for value in self.coordinates))
 
     def __str__(self) -> str:
-        return " ".join([self.symbol, *map(str, self.coordinates)])
+        fields = [f"{atom} {value}" for atom, value in zip(self.references, self.coordinates)]
+        label = self.symbol if self.mass is None else f"{self.symbol}@{self.mass}"
+        return " ".join([label, *(fields or map(str, self.coordinates))])
 
 
-def parse_atoms(text: str, variables: Collection[str]) -> list[Atom]:
-    """One atom a line, or several parted by semicolons; a whole XYZ file may be pasted too."""
-    if re.fullmatch(r"[0-9]{1,9}", text.strip().partition("\n")[0].strip()):
-        return parse_xyz(text)
-    lines = [(k, part) for k, line in enumerate(text.split("\n")) for part in line.partition("#")[0].split(";")]
-    atoms = [_parse_line(offset, line, variables, extra_columns=False) for offset, line in lines if plain(line)]
+def parse_atoms(text: str, variables: Collection[str], labels: list[str]) -> list[Atom]:
+    """One atom a line, or several parted by semicolons. `labels` are those of all atoms so far, and get these too."""
+    atoms = []
+    for offset, line in enumerate(text.split("\n")):
+        for part in filter(None, map(plain, line.partition("#")[0].split(";"))):
+            try:
+                label, *fields = split_fields(_closed_up(part))
+                atoms.append(_atom(part, label, fields, labels))
+                for value in atoms[-1].coordinates:
+                    check_defined(value, variables)
+            except ValueError as error:
+                raise LineError(offset, str(error)) from None
+            labels.append(label.lower())
     if not atoms:
         raise LineError(0, "there are no atoms")
     return atoms
 
 
-def parse_xyz(text: str) -> list[Atom]:
-    """The first frame: a count, a comment line, then atoms. A file of atom lines alone serves as well."""
-    lines = text.split("\n")
-    first = next((k for k, line in enumerate(lines) if plain(line)), 0)
-    header = re.fullmatch(r"([0-9]{1,9})[\s,;]*", plain(lines[first]))
-    rows = [(k, line) for k, line in enumerate(lines) if k >= first + (2 if header else 0) and plain(line).strip(",;")]
-    count = int(header[1]) if header else len(rows)
-    if not 0 < count <= len(rows):
-        raise LineError(first, f"{count} atoms are announced, and {len(rows)} lines follow the comment line")
-    if len(rows) > count and _is_atom(rows[count][1]):
-        raise LineError(rows[count][0], f"there are more atoms than the {count} that the first line announces")
-    return [_parse_line(offset, line, (), extra_columns=True) for offset, line in rows[:count]]
-
-
-def _is_atom(line: str) -> bool:
-    try:
-        _parse_line(0, line, (), extra_columns=True)
-    except LineError:
-        return False
-    return True
-
-
-def _parse_line(offset: int, line: str, variables: Collection[str], extra_columns: bool) -> Atom:
+def split_fields(line: str) -> list[str]:
+    """Parted by spaces, commas or semicolons. Raises ValueError for decimal commas."""
     line = plain(line.partition("#")[0]).strip(",;")
-    spaced = re.split(r"[\s;]+", line)
-    try:
-        if len(spaced) > 2:  # spaces part the columns, so a comma inside one is a decimal comma
-            for field in spaced[1:4]:
-                if re.fullmatch(r"[^,.]*[0-9],[0-9][^,.]*,?", field):
-                    parse_number(field.strip(","))
-        label, *fields = re.split(r"[\s,;]+", line)
-        if len(fields) < 3 or (len(fields) > 3 and not extra_columns):
-            hint = " (decimal commas, or atoms on one line? Use `geometry: |` for several)" if len(fields) > 3 else ""
-            raise ValueError(f"{quoted(line)} is not an element and three coordinates{hint}")
-        if len(spaced) < 4 < len(fields) + 1 and all(re.fullmatch(r"[+-]?[0-9]+", field) for field in fields[:4]):
-            raise ValueError(f"{quoted(line)} seems to have decimal commas; write decimal points")
-        return Atom(element_of(label), tuple(_coordinate(field, variables) for field in fields[:3]))
-    except ValueError as error:
-        raise LineError(offset, str(error)) from None
+    spaced, fields = re.split(r"[\s;]+", line), re.split(r"[\s,;]+", line)
+    if len(spaced) > 2:  # spaces part the columns, so a comma inside one is a decimal comma
+        for field in spaced[1:4]:
+            if re.fullmatch(r"[^,.]*[0-9],[0-9][^,.]*,?", field):
+                parse_number(field.strip(","))
+    if len(spaced) < 4 < len(fields) and all(re.fullmatch(r"[+-]?[0-9]+", field) for field in fields[1:5]):
+        raise ValueError(f"{quoted(line)} is not an element and three coordinates; does it have decimal commas?")
+    return fields
 
 
-def element_of(label: str) -> str:
-    """The element of a symbol in any case, of a labelled one (H1, O_w), or of an atomic number."""
-    if GHOST.fullmatch(label):
-        raise ValueError(f"{quoted(label)}: ghost and dummy atoms are not supported")
-    if re.fullmatch(r"[0-9]{1,3}", label) and 0 < int(label) <= len(ELEMENTS):
-        return ELEMENTS[int(label) - 1]
-    match = re.fullmatch(r"([A-Za-z]+)([0-9_'(:-].*)?", label)
-    if match is None or (symbol := match[1].capitalize()) not in NUCLEAR_CHARGES:
-        raise ValueError(f"unknown element {quoted(label)}")
-    return symbol
+def _closed_up(line: str) -> str:
+    """Without the spaces inside expressions. A sign with a space on one side only begins a new field."""
+    line = re.sub(r" ?([*/^]) ?", r"\1", " ".join(line.split()))
+    return re.sub(r" ([+-]) ", r"\1", line).replace("( ", "(").replace(" )", ")")
 
 
-def _coordinate(field: str, variables: Collection[str]) -> float | str:
-    name = field[1:] if field[:1] in ("+", "-") else field
-    if name in variables:
-        return field.removeprefix("+")
-    if not is_number(field) and name.isidentifier() and name.lower() not in ("nan", "inf"):
-        raise ValueError(
-            f"unknown variable {quoted(name)}{suggestion(name, variables) or '; define it under variables'}"
-        )
-    if abs(value := parse_number(field)) > FARTHEST:
-        raise ValueError(f"the coordinate {quoted(field)} is beyond the limit of {FARTHEST:g}")
-    return value
+def _atom(line: str, label: str, fields: list[str], labels: list[str]) -> Atom:
+    (symbol, mass), needed = element_of(label), min(len(labels), 3)
+    if len(fields) == 3 or not (fields or needed):
+        return Atom(symbol, tuple(map(parse_value, fields)) or (0.0, 0.0, 0.0), mass)
+    if len(fields) == 2 * needed and "." not in "".join(fields[::2]):
+        references = tuple(_reference(own, labels) for own in fields[::2])
+        if len(set(references)) < needed:
+            raise ValueError(f"{quoted(line)} refers to one atom twice")
+        return Atom(symbol, tuple(map(parse_value, fields[1::2])), mass, references)
+    if len(fields) in (0, 2, 4, 6) and all(re.fullmatch(r"[1-9][0-9]*|[A-Za-z]\w*", own) for own in fields[::2]):
+        form = " ".join(_Z_MATRIX[: needed + 1])
+        hint = f"; as atom {len(labels) + 1} of the system, its Z-matrix line would be `{form}`"
+    else:
+        hint = " (a further column, or atoms on one line? Use `geometry: |` for several)" * (len(fields) > 3)
+    raise ValueError(f"{quoted(line)} is not an element and three coordinates{hint}")
+
+
+def _reference(field: str, labels: list[str]) -> int:
+    if re.fullmatch(r"[0-9]{1,9}", field):
+        if 0 < int(field) <= len(labels):
+            return int(field)
+    elif labels.count(field.lower()) == 1:
+        return labels.index(field.lower()) + 1
+    cause = f"{quoted(field)} is not the number, from 1 to {len(labels)}, or the unique label of an earlier atom"
+    raise ValueError(f"this is not an element and three coordinates, nor a line of a Z-matrix: {cause}")

@@ -4,24 +4,26 @@ from __future__ import annotations
 
 import math
 import zlib
-from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import product
 from pathlib import Path
 from typing import Any
 
-from xrsolve.deck.geometry import BOHR, FARTHEST, NUCLEAR_CHARGES, Atom
+from xrsolve.deck.connectivity import close_atoms, connected_parts
+from xrsolve.deck.elements import NUCLEAR_CHARGES
+from xrsolve.deck.expressions import FARTHEST, variables_in
+from xrsolve.deck.geometry import BOHR, Atom
+from xrsolve.deck.placement import Body, Position, placed
 from xrsolve.deck.schema import ActiveSpaceKeys, DeckKeys, FragmentKeys
 from xrsolve.deck.source import KeyPath, Source
 from xrsolve.deck.text import quoted, suggestion
 from xrsolve.errors import InputError
 
 CLOSEST_ATOMS = 0.1  # ångström
+WIDEST_GAP = 6.0  # ångström; beyond any bond, however stretched
 NOBLE_GAS_ELECTRONS = (0, 2, 10, 18, 36, 54, 86)
 ATOMIC_KEYS = ("basis", "ecp", "cartesian", "molecule", "density_fitting", "counterpoise", "correction")
-
-Position = tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Fragment:
     """
 
     name: str
-    atoms: tuple[Atom, ...]
+    body: Body
     charge: int
     multiplicity: int
     frozen_core: int
@@ -41,6 +43,10 @@ class Fragment:
     active_space: ActiveSpaceKeys | None = None
     listed: tuple[int, ...] = ()
     listed_electrons: int = 0
+
+    @property
+    def atoms(self) -> tuple[Atom, ...]:
+        return self.body.atoms
 
     @property
     def electrons(self) -> tuple[int, int]:
@@ -101,9 +107,11 @@ def _noble_cores(charge: int, replaced: int) -> list[int]:
 
 
 def fragment_of(
-    source: Source, path: KeyPath, keys: FragmentKeys, atoms: Sequence[Atom], replaced: Mapping[str, int] | None = None
+    source: Source, path: KeyPath, keys: FragmentKeys, body: Body, replaced: Mapping[str, int] | None = None
 ) -> Fragment:
     """`replaced` counts, by element, the electrons that core potentials stand for."""
+    if not (atoms := body.atoms):
+        raise source.error(path, "a fragment has only dummy atoms")
     in_potentials = sum((replaced or {}).get(atom.symbol, 0) for atom in atoms)
     electrons = sum(NUCLEAR_CHARGES[atom.symbol] for atom in atoms) - in_potentials - keys.charge
     outside = " outside the core potentials" if in_potentials else ""
@@ -121,7 +129,7 @@ def fragment_of(
     if keys.active_space:
         _check_active_space(source, path, keys, electrons, multiplicity)
     sizes = core, keys.active_orbitals, in_potentials
-    return Fragment(name, tuple(atoms), keys.charge, multiplicity, *sizes, keys.active_space)
+    return Fragment(name, body, keys.charge, multiplicity, *sizes, keys.active_space)
 
 
 def _check_active_space(source: Source, path: KeyPath, keys: FragmentKeys, total: int, multiplicity: int) -> None:
@@ -150,7 +158,10 @@ def _check_active_space(source: Source, path: KeyPath, keys: FragmentKeys, total
 
 @dataclass(frozen=True)
 class Deck:
-    """`keys` holds the options, `text` the deck as given, and `folder` is where its relative paths start."""
+    """`keys` holds the options, `text` the deck as given, and `folder` is where its relative paths start.
+
+    `notes` say what was taken from the files that it names, and `doubts` what in those was not.
+    """
 
     keys: DeckKeys
     fragments: tuple[Fragment, ...]
@@ -158,6 +169,8 @@ class Deck:
     overrides: tuple[str, ...]
     folder: Path
     source: Source
+    notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
 
     @property
     def bohr_per_unit(self) -> float:
@@ -173,9 +186,7 @@ class Deck:
             FragmentKeys(charge=f.charge, multiplicity=f.multiplicity) for f in self.fragments
         ]
         fragments = (
-            fragment_of(
-                self.source, ("fragments", m) if self.keys.fragments else ("molecule",), keys, own.atoms, replaced
-            )
+            fragment_of(self.source, self._path(m), keys, own.body, replaced)
             for m, (keys, own) in enumerate(zip(given, self.fragments))
         )
         return replace(self, fragments=tuple(fragments))
@@ -189,12 +200,11 @@ class Deck:
             for f in self.fragments
         )
         changes = {"basis": basis, "fragments": given, "correction": None, "density_fitting": False}
-        keys = self.keys.model_copy(update=changes)
+        keys = self.keys.model_copy(update=changes | {"cartesian": self.keys.cartesian})  # no file may change it now
         return replace(self, keys=keys).with_potentials({})
 
     def check_used(self, variable: str) -> None:
-        coordinates = (value for own in self.fragments for atom in own.atoms for value in atom.coordinates)
-        used = {value.removeprefix("-") for value in coordinates if isinstance(value, str)}
+        used = {name for own in self.fragments for value in own.body.values for name in variables_in(value)}
         if variable not in used:
             raise InputError(f"unknown variable {quoted(variable)}: no coordinate uses it{suggestion(variable, used)}")
 
@@ -206,8 +216,28 @@ class Deck:
 
     def positions(self) -> list[list[Position]]:
         """Each fragment's atoms, in bohr."""
-        variables, scale = self.keys.variables, self.bohr_per_unit
-        return [[tuple(x * scale for x in atom.position(variables)) for atom in own.atoms] for own in self.fragments]
+        positions: list[list[Position]] = []
+        try:
+            for own in placed((fragment.body for fragment in self.fragments), self.keys.variables):
+                positions.append([tuple(x * self.bohr_per_unit for x in position) for position in own])
+        except ValueError as error:
+            raise self.source.error(self._path(len(positions)), str(error)) from None
+        return positions
+
+    def warnings(self) -> list[str]:
+        """The `doubts`, and the fragments that have fallen apart."""
+        found = list(self.doubts)
+        for m, (fragment, positions) in enumerate(zip(self.fragments, self.positions())):
+            if positions and len(parts := connected_parts(positions, [WIDEST_GAP / BOHR / 2] * len(positions))) > 1:
+                stray = min(reversed(parts), key=len)
+                gap = min(
+                    math.dist(positions[stray[0]], positions[k]) for own in parts if own is not stray for k in own
+                )
+                found.append(
+                    f"fragment {m} ({fragment.name}) is not one molecule: its {fragment.atoms[stray[0]].symbol} (atom "
+                    f"{stray[0]}) is {gap * BOHR:.6g} Å from the rest; is a decimal point missing?"
+                )
+        return found
 
     def check_geometry(self) -> None:
         for name, value in self.keys.variables.items():
@@ -217,9 +247,8 @@ class Deck:
             first, second = (
                 f"{self.fragments[f].atoms[a].symbol} (fragment {f}, atom {a})" for f, a in ((m, i), (n, j))
             )
-            path = ("molecule",) if self.keys.molecule is not None else ("fragments", n)
             raise self.source.error(
-                path, f"{first} and {second} are on top of each other, {distance * BOHR:.3g} Å apart"
+                self._path(n), f"{first} and {second} are on top of each other, {distance * BOHR:.3g} Å apart"
             )
 
     def resolved(self) -> dict[str, Any]:
@@ -231,6 +260,9 @@ class Deck:
         data["solver"]["initial_states"] = dict(self.keys.solver.initial_states)
         return data | {"screening": data["screening"] or "none"}
 
+    def _path(self, fragment: int) -> KeyPath:
+        return ("fragments", fragment) if self.keys.molecule is None else ("molecule",)
+
 
 def _resolved_fragment(own: Fragment) -> dict[str, Any]:
     state = {"charge": own.charge, "multiplicity": own.multiplicity}
@@ -239,19 +271,4 @@ def _resolved_fragment(own: Fragment) -> dict[str, Any]:
     sizes: dict[str, Any] = {"frozen_core": own.frozen_core, "active_orbitals": own.active_orbitals}
     if own.active_space:
         sizes = {"active_space": own.active_space.model_dump(mode="json")}
-    return {"name": own.name, "geometry": [str(atom) for atom in own.atoms]} | state | sizes
-
-
-def close_atoms(
-    positions: Sequence[Sequence[Position]], reach: float
-) -> Iterator[tuple[tuple[int, int], tuple[int, int], float]]:
-    """Each (fragment, atom) and a later one within `reach`, with their distance; by cells, so in linear time."""
-    cells: dict[tuple[int, ...], list[tuple[int, int]]] = defaultdict(list)
-    for n, atoms in enumerate(positions):
-        for j, position in enumerate(atoms):
-            cell = tuple(math.floor(x / reach) for x in position)
-            for near in product(*((index - 1, index, index + 1) for index in cell)):
-                for m, i in cells.get(near, ()):
-                    if (distance := math.dist(position, positions[m][i])) <= reach:
-                        yield (m, i), (n, j), distance
-            cells[cell].append((n, j))
+    return {"name": own.name} | own.body.resolved() | state | sizes

@@ -1,10 +1,21 @@
 """The fragments of a deck that gives integrals in place of atoms."""
 
 from xrsolve.deck.model import ATOMIC_KEYS, Fragment, letter
+from xrsolve.deck.placement import Body
 from xrsolve.deck.schema import DeckKeys
 from xrsolve.deck.source import Source
 
-_OF_ATOMS = ("geometry", "xyz", "frozen_core", "active_orbitals", "active_space")
+_OF_ATOMS = (
+    "atoms",
+    "split",
+    "rotate",
+    "translate",
+    "geometry",
+    "xyz",
+    "frozen_core",
+    "active_orbitals",
+    "active_space",
+)
 _NO_ATOMS = "an FCIDUMP file has only orbitals, and no atoms or basis; leave this key out"
 
 
@@ -19,7 +30,7 @@ def listed_fragments(source: Source, keys: DeckKeys) -> list[Fragment]:
     for index, own in enumerate(keys.fragments or ()):
         path = "fragments", index
         for key in _OF_ATOMS:
-            if getattr(own, key) is not None:
+            if key in own.model_fields_set:
                 raise source.error((*path, key), _NO_ATOMS)
         if own.orbitals is None or own.electrons is None:
             raise source.error(path, "with fcidump, each fragment needs `orbitals` and `electrons`")
@@ -33,5 +44,7 @@ def listed_fragments(source: Source, keys: DeckKeys) -> list[Fragment]:
                 path, f"{own.electrons} electrons of multiplicity {multiplicity} cannot be in {count} orbitals"
             )
         name = letter(index) if own.name is None else own.name
-        fragments.append(Fragment(name, (), own.charge, multiplicity, 0, count, 0, None, own.orbitals, own.electrons))
+        fragments.append(
+            Fragment(name, Body(), own.charge, multiplicity, 0, count, 0, None, own.orbitals, own.electrons)
+        )
     return fragments

@@ -10,16 +10,17 @@ from typing import Any
 import yaml
 from pydantic import ValidationError
 
-from xrsolve.deck.geometry import BOHR, LineError, parse_atoms, parse_xyz
+from xrsolve.deck.fragment_list import MOST_ATOMS, FragmentList
+from xrsolve.deck.geometry import LineError
 from xrsolve.deck.model import Deck, Fragment, fragment_of, high_spin
 from xrsolve.deck.partition import listed_fragments
+from xrsolve.deck.placement import Body
 from xrsolve.deck.psi4_block import parse_psi4_block
 from xrsolve.deck.schema import SECTIONS, XR2_METHODS, DeckKeys, FragmentKeys
 from xrsolve.deck.source import KeyPath, Source, parse_yaml
 from xrsolve.deck.text import read_text, suggestion
 from xrsolve.errors import InputError
 
-MOST_ATOMS = 10_000
 OTHER_PROGRAMS_KEYS = {"pseudo": "core potentials go under ecp", "ghost": "ghost atoms come from counterpoise: true"}
 
 DeckLike = Mapping[str, Any] | str | os.PathLike[str]
@@ -57,16 +58,20 @@ def parse_deck(
         raise source.error(("basis",), "this key is required")
     if (keys.fragments is None) == (keys.molecule is None):
         raise source.error(("fragments",), "give either fragments or molecule")
+    notes, doubts = list[str](), list[str]()
     if keys.fcidump:
         fragments = listed_fragments(source, keys)
     elif keys.molecule is not None:
         keys, fragments = _from_block(source, keys, keys.molecule)
     else:
-        fragments = _from_list(source, keys, folder)
+        listed = FragmentList(source, keys, folder)
+        fragments, notes, doubts = listed.fragments, listed.notes, listed.doubts
+        keys = keys.model_copy(update={"fragments": tuple(listed.given)})
     if len(fragments) < 2:
         path = ("fragments",) if keys.molecule is None else ("molecule",)
         raise source.error(path, f"XR needs at least two fragments, not {len(fragments)}")
-    deck = Deck(keys.with_defaults(len(fragments)), tuple(fragments), text, tuple(overrides), folder, source)
+    keys = keys.with_defaults(len(fragments))
+    deck = Deck(keys, tuple(fragments), text, tuple(overrides), folder, source, tuple(notes), tuple(doubts))
     _check_methods(deck)
     _check_multiplicities(deck)
     deck.check_geometry()
@@ -115,7 +120,7 @@ def _from_block(source: Source, keys: DeckKeys, text: str) -> tuple[DeckKeys, li
     if block.units not in (None, keys.units) and "units" in keys.model_fields_set:
         raise source.error(("units",), f"the deck says {keys.units}, but the molecule block says {block.units}")
     fragments = [
-        fragment_of(source, ("molecule",), FragmentKeys(charge=charge, multiplicity=multiplicity), atoms)
+        fragment_of(source, ("molecule",), FragmentKeys(charge=charge, multiplicity=multiplicity), Body(tuple(atoms)))
         for atoms, charge, multiplicity in block.fragments
     ]
     xr = keys.xr
@@ -124,33 +129,6 @@ def _from_block(source: Source, keys: DeckKeys, text: str) -> tuple[DeckKeys, li
     return keys.model_copy(
         update={"units": block.units or keys.units, "variables": block.variables, "xr": xr}
     ), fragments
-
-
-def _from_list(source: Source, keys: DeckKeys, folder: Path) -> list[Fragment]:
-    fragments, count = [], 0
-    for index, own in enumerate(keys.fragments or ()):
-        path: KeyPath = ("fragments", index)
-        for key in ("orbitals", "electrons"):
-            if getattr(own, key) is not None:
-                raise source.error((*path, key), "this key belongs under active_space, or to a deck with fcidump")
-        if (own.geometry is None) == (own.xyz is None):
-            raise source.error(path, "give either geometry or xyz")
-        try:
-            if own.xyz is None:
-                atoms = parse_atoms(own.geometry or "", keys.variables)
-            else:  # XYZ files are in ångström by definition
-                scale = 1 / BOHR if keys.units == "bohr" else 1.0
-                atoms = [atom.scaled(scale) for atom in parse_xyz(read_text(folder / own.xyz))]
-        except LineError as error:
-            if own.xyz is None:
-                raise source.error((*path, "geometry"), str(error), error.offset) from None
-            raise source.error((*path, "xyz"), f"{own.xyz}, line {error.offset + 1}: {error}") from None
-        except InputError as error:
-            raise source.error((*path, "xyz"), str(error)) from None
-        if (count := count + len(atoms)) > MOST_ATOMS:
-            raise source.error(path, f"more than the limit of {MOST_ATOMS} atoms")
-        fragments.append(fragment_of(source, path, own, atoms))
-    return fragments
 
 
 def _check_methods(deck: Deck) -> None:

@@ -7,7 +7,8 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
 
 from xrsolve.deck import values
-from xrsolve.deck.selection import orbital_numbers, selection
+from xrsolve.deck.expressions import Value, parse_value
+from xrsolve.deck.selection import numbers_from_one, selection
 from xrsolve.deck.text import plain, quoted
 from xrsolve.deck.values import Count, Fraction, Number, Positive, PositiveCount, Text, Truth, Weight, Whole, choice
 
@@ -109,6 +110,36 @@ def _geometry(value: Any) -> str:
     return "\n".join(" ".join(map(values.scalar, values.listed(line))) for line in lines)
 
 
+def _value(value: Any) -> Value:
+    return parse_value(values.scalar(value))
+
+
+def _vector(value: Any) -> tuple[Value, ...]:
+    if len(parts := value.replace(",", " ").split() if isinstance(value, str) else values.listed(value)) != 3:
+        raise ValueError("expected x, y and z, as in [0, 0, R]")
+    return tuple(map(_value, parts))
+
+
+def _axis(value: Any) -> tuple[Value, ...]:
+    if isinstance(value, str) and (word := values.word(value)) in ("x", "y", "z"):
+        return tuple(float(word == own) for own in "xyz")
+    return _vector(value)
+
+
+def _pivot(value: Any) -> str | int | tuple[Value, ...]:
+    if not isinstance(value, str) or len(value.replace(",", " ").split()) > 1:
+        return _vector(value)
+    if values.word(value) in ("centre", "center"):
+        return "centre"
+    if not plain(value).isdecimal() or not (atom := values.whole(value)):
+        raise ValueError("expected centre, the number of one of the fragment's atoms from 1, or a point [x, y, z]")
+    return atom
+
+
+def _atom_numbers(value: Any) -> tuple[int, ...]:
+    return numbers_from_one(value, "atom")
+
+
 def _variables(value: Any) -> Any:
     for name, given in value.items() if isinstance(value, dict) else ():
         if given is None and name[:1].isdigit():  # {R: 4,5} reads as the two keys R and 5
@@ -146,16 +177,30 @@ class ActiveSpaceKeys(Section):
         return () if isinstance(self.select, str) or self.numbers else self.select
 
 
+class RotationKeys(Section):
+    axis: Annotated[tuple[Value, ...], BeforeValidator(_axis)]
+    angle: Annotated[Value, BeforeValidator(_value)]
+    about: Annotated[str | int | tuple[Value, ...], BeforeValidator(_pivot)] = "centre"
+
+    @property
+    def point(self) -> tuple[Value, ...]:
+        return self.about if isinstance(self.about, tuple) else ()
+
+
 class FragmentKeys(Section):
     geometry: Annotated[str, BeforeValidator(_geometry)] | None = None
     xyz: Text | None = None
+    atoms: Annotated[tuple[int, ...], BeforeValidator(_atom_numbers)] = ()
+    split: Truth = False
+    rotate: Annotated[tuple[RotationKeys, ...], BeforeValidator(values.listed)] = ()
+    translate: Annotated[tuple[Value, ...], BeforeValidator(_vector)] = ()
     name: Text | None = None
     charge: Whole = 0
     multiplicity: PositiveCount | None = None
     frozen_core: Count | None = None
     active_orbitals: PositiveCount | None = None
     active_space: Annotated[ActiveSpaceKeys, BeforeValidator(_active_space)] | None = None
-    orbitals: Annotated[tuple[int, ...], BeforeValidator(orbital_numbers)] | None = None
+    orbitals: Annotated[tuple[int, ...], BeforeValidator(numbers_from_one)] | None = None
     electrons: Count | None = None
 
 
@@ -246,6 +291,7 @@ class DeckKeys(Section):
 SECTIONS: dict[str, type[Section]] = {
     "fragments": FragmentKeys,
     "active_space": ActiveSpaceKeys,
+    "rotate": RotationKeys,
     "xr": XRKeys,
     "solver": SolverKeys,
     "screening": ScreeningKeys,

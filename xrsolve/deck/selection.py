@@ -4,7 +4,7 @@ import re
 from typing import Any, NamedTuple
 
 from xrsolve.deck import values
-from xrsolve.deck.geometry import NUCLEAR_CHARGES
+from xrsolve.deck.elements import NUCLEAR_CHARGES
 from xrsolve.deck.text import plain, quoted, suggestion
 
 HIGHEST_NUMBER = 100_000
@@ -30,20 +30,20 @@ def parse_label(text: str) -> Label:
     return Label(None if found[1] is None else int(found[1]), found[2].capitalize(), found[3], found[4])
 
 
-def orbital_numbers(value: Any) -> tuple[int, ...]:
+def numbers_from_one(value: Any, what: str = "orbital") -> tuple[int, ...]:
     """From 1, as in [1, 2, 3], `1-3` or `1-3, 7`."""
     numbers: list[int] = []
     for part in _parts(value):
         if not (found := _RANGE.fullmatch(part)):
-            raise ValueError(f"{quoted(part)} is not an orbital's number or a range like 7-12")
+            raise ValueError(f"{quoted(part)} is not an {what}'s number or a range like 7-12")
         first, last = int(found[1]), int(found[2] or found[1])
         if not 1 <= first <= last <= HIGHEST_NUMBER - len(numbers):
-            raise ValueError(f"{quoted(part)} is not ascending from 1 to {HIGHEST_NUMBER}; orbitals count from 1")
+            raise ValueError(f"{quoted(part)} is not ascending from 1 to {HIGHEST_NUMBER}; {what}s count from 1")
         numbers += range(first, last + 1)
     if len(set(numbers)) < len(numbers):
-        raise ValueError("an orbital is repeated")
+        raise ValueError(f"an {what} is repeated")
     if not numbers:
-        raise ValueError("no orbital is named")
+        raise ValueError(f"no {what} is named")
     return tuple(numbers)
 
 
@@ -53,7 +53,7 @@ def selection(value: Any) -> str | tuple[int, ...] | tuple[str, ...]:
     if len(words) == 1 and words[0] in METHODS:
         return words[0]
     if all(re.fullmatch(r"[-0-9, ]+", word) for word in words):
-        return tuple(sorted(orbital_numbers(value)))
+        return tuple(sorted(numbers_from_one(value)))
     labels = (parse_label(part.strip()) for word in words for part in word.split(","))
     return tuple(sorted({f"{'' if atom is None else atom} {element} {n}{m}".strip() for atom, element, n, m in labels}))
 

@@ -10,6 +10,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import yaml
@@ -50,6 +51,13 @@ class Source:
             yield
         except InputError as error:
             raise self.error(path, str(error)) from None
+
+    def renumber(self, key: str, origins: list[int]) -> None:
+        """Item k of the list under `key` now stands where item origins[k] stood."""
+        items: dict[str | int, list[tuple[KeyPath, int | str]]] = {}
+        for path in [path for path in self.places if path[:1] == (key,) and len(path) > 1]:
+            items.setdefault(path[1], []).append((path[2:], self.places.pop(path)))
+        self.places |= {(key, k, *rest): own for k, old in enumerate(origins) for rest, own in items.get(old, ())}
 
     def override(self, assignment: str) -> None:
         """Apply `dotted.key=value`, creating mappings on the way; numbers index lists from 0."""
@@ -115,6 +123,18 @@ def _check_nesting(text: str, name: str) -> None:
             raise InputError(f"{name}, line {line}: nested deeper than the limit of {DEEPEST}")
 
 
+def _check_commas(source: Source, node: yaml.Node) -> None:
+    """Inside {} or [], a comma ends a word, even the one in 6-31G(d,p)."""
+    items = [own for pair in node.value for own in pair] if isinstance(node, yaml.MappingNode) else node.value
+    for one, other in pairwise(items if getattr(node, "flow_style", False) else ()):
+        bare = all(isinstance(own, yaml.ScalarNode) and not own.style for own in (one, other))
+        if bare and one.value.count("(") > one.value.count(")") and other.value.count(")") > other.value.count("("):
+            word, line = quoted(f"{one.value},{other.value}"), one.start_mark.line + 1
+            raise InputError(
+                f"{source.name}, line {line}: inside brackets, a comma ends a word, so {word} needs quotes"
+            )
+
+
 class _Converter:
     def __init__(self, source: Source) -> None:
         self.source, self.nodes, self.characters = source, 0, 0
@@ -128,6 +148,7 @@ class _Converter:
             if node.style == "|":
                 self.source.literal_lines[path] = node.start_mark.line + 2
             return None if not node.style and node.value in ("", "~", "null") else node.value
+        _check_commas(self.source, node)
         if isinstance(node, yaml.SequenceNode):
             self.source.places |= {(*path, k): item.start_mark.line + 1 for k, item in enumerate(node.value)}
             return [self.convert(item, (*path, k), merges) for k, item in enumerate(node.value)]

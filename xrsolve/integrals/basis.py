@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 import scipy.linalg
 
-from xrsolve.deck.geometry import NUCLEAR_CHARGES
+from xrsolve.deck.elements import NUCLEAR_CHARGES
 from xrsolve.deck.text import quoted, read_text
 from xrsolve.errors import InputError
-from xrsolve.integrals.basis_file import Rows, parse_nwchem
+from xrsolve.integrals.basis_file import Found, Rows, parse_basis
 from xrsolve.integrals.libraries import check_known, from_exchange, from_pyscf, is_file, key_of
 from xrsolve.integrals.molecule import DEPENDENT, SHELL_LETTERS, Potential, Shell
 from xrsolve.numerics.arrays import independent_combinations
@@ -24,16 +24,16 @@ LAST_LIGHT_ELEMENT = 54  # beyond it, sets contracted for relativity miss the no
 
 def load_basis(
     name: str, element: str, folder: Path, potential: Potential | None = None
-) -> tuple[tuple[Shell, ...], Potential | None]:
-    """The element's shells by ascending angular momentum, and `potential`, or else the one that comes with them."""
-    rows, own = _looked_up(name, element, folder, "basis")
+) -> tuple[tuple[Shell, ...], Potential | None, bool | None]:
+    """The shells by ascending angular momentum; `potential`, or else theirs; and if a file calls them Cartesian."""
+    rows, own, cartesian = _looked_up(name, element, folder, "basis")
     if not (shells := _shells(rows)):
         raise InputError(f"the basis {quoted(name)} has no functions for {element}")
     if max(shell.momentum for shell in shells) >= len(SHELL_LETTERS):
         raise InputError(f"the basis {quoted(name)} has functions beyond i for {element}")
     potential, charge = potential or own, NUCLEAR_CHARGES[element]
     if potential is None and not holds_core(shells, charge):
-        potential = None if is_file(folder / name) else from_exchange(name, element)[1]
+        potential = None if is_file(folder / name) else from_exchange(name, element).potential
         if potential is None:
             raise InputError(
                 f"{quoted(name)} has no functions for the core of {element}, so it needs a core potential, and none "
@@ -44,16 +44,16 @@ def load_basis(
             f"the core potential of {element} has {len(potential.terms)} terms for {potential.electrons} electrons; "
             f"it needs terms, and an even number of electrons below {charge}"
         )
-    return shells, potential
+    return shells, potential, cartesian
 
 
 def load_potential(name: str, element: str, folder: Path) -> Potential | None:
-    return _looked_up(name, element, folder, "core potential")[1]
+    return _looked_up(name, element, folder, "core potential").potential
 
 
 def fitting_shells(element: str, potential: Potential | None) -> tuple[Shell, ...]:
     """Weigend's universal set, which past krypton covers only what a core potential leaves."""
-    return _shells(from_pyscf(FITTING_BASIS, element)[0]) if potential or NUCLEAR_CHARGES[element] <= 36 else ()
+    return _shells(from_pyscf(FITTING_BASIS, element).rows) if potential or NUCLEAR_CHARGES[element] <= 36 else ()
 
 
 def cardinal_number(name: str, element: str, shells: Sequence[Shell]) -> int:
@@ -97,10 +97,10 @@ def _shells(rows: Rows) -> tuple[Shell, ...]:
     return tuple(sorted(shells, key=lambda shell: shell.momentum))
 
 
-def _looked_up(name: str, element: str, folder: Path, what: str) -> tuple[Rows, Potential | None]:
+def _looked_up(name: str, element: str, folder: Path, what: str) -> Found:
     """From a file of that name, or else from the first library that has the `what`."""
     if is_file(path := folder / name):
-        return parse_nwchem(read_text(path, LARGEST_BASIS_FILE), path.name, element)
+        return parse_basis(read_text(path, LARGEST_BASIS_FILE), path.name, element)
     check_known(name, what)
-    rows, potential = from_pyscf(name, element)
-    return (rows, potential) if (rows if what == "basis" else potential) else from_exchange(name, element)
+    found = from_pyscf(name, element)
+    return found if (found.rows if what == "basis" else found.potential) else from_exchange(name, element)

@@ -1,6 +1,11 @@
-"""Basis sets and core potentials in NWChem's format."""
+"""Basis sets and core potentials in NWChem's format, and in Gaussian's and Psi4's through the Basis Set Exchange."""
 
-from xrsolve.deck.geometry import NUCLEAR_CHARGES
+import re
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import NamedTuple
+
+from xrsolve.deck.elements import NUCLEAR_CHARGES
 from xrsolve.deck.text import parse_number, plain, quoted
 from xrsolve.deck.values import whole
 from xrsolve.errors import InputError
@@ -9,13 +14,41 @@ from xrsolve.integrals.molecule import LOCAL, SHELL_LETTERS, Potential, Potentia
 Rows = list[list]  # as in PySCF: for each shell, its angular momentum and rows of an exponent and coefficients
 
 HIGHEST_POWER = 6
+EXPONENTS = (1e-12, 1e15)
+LARGEST_COEFFICIENT = 1e15
+ORBITAL_BASIS = "AO BASIS"
+
+_KINDS = {"CARTESIAN": True, "SPHERICAL": False}
+_GAUSSIAN = re.compile(r"^[ \t]*(\*{4}|-?[A-Za-z]{1,2}[ \t]+0)[ \t]*$", re.MULTILINE)
 
 
-def parse_nwchem(text: str, name: str, element: str) -> tuple[Rows, Potential | None]:
+class Found(NamedTuple):
+    """What a file or a library has for one element. `cartesian` is None unless a file says which it is."""
+
+    rows: Rows
+    potential: Potential | None = None
+    cartesian: bool | None = None
+
+
+@dataclass
+class _Block:
+    name: str = ORBITAL_BASIS
+    cartesian: bool | None = None
+    shells: list[tuple[str, list[list[float]]]] = field(default_factory=list)
+
+
+def parse_basis(text: str, name: str, element: str) -> Found:
+    """In whichever format it is."""
+    if not _GAUSSIAN.search(text) or re.search(r"^[ \t]*basis\b", text, re.IGNORECASE | re.MULTILINE):
+        return parse_nwchem(text, name, element)
+    converted, cartesian = _from_gaussian(text, name)
+    return parse_nwchem(converted, f"{name}, once in NWChem's format", element)._replace(cartesian=cartesian)
+
+
+def parse_nwchem(text: str, name: str, element: str) -> Found:
     """Lines `element shell`, each with rows of numbers. From `element nelec` to END, those are a potential's."""
-    blocks: list[tuple[str, list[list[float]]]] = []
-    terms: list[PotentialTerm] = []
-    section, kind, electrons = "BASIS", None, None  # `kind` is set within a block of this element
+    blocks, terms = [_Block()], list[PotentialTerm]()
+    section, kind, electrons = "BASIS", None, None  # `kind` is set within a shell of this element
     for number, line in enumerate(text.split("\n"), 1):
         fields = plain(line.partition("#")[0]).upper().split()
         try:
@@ -23,32 +56,77 @@ def parse_nwchem(text: str, name: str, element: str) -> tuple[Rows, Potential | 
                 continue
             if fields[0] in ("BASIS", "END", "ECP", "SO"):
                 section, kind = "BASIS" if fields[0] == "END" else fields[0], None
+                blocks += [_opened(" ".join(fields[1:]))] if fields[0] == "BASIS" else []
             elif fields[0].capitalize() in NUCLEAR_CHARGES and len(fields) > 1:
                 kind = fields[1] if fields[0].capitalize() == element and section != "SO" else None
+                if kind == "NELEC" and electrons is not None:
+                    raise ValueError(f"this is a second core potential of {element}")
                 if kind == "NELEC":
                     section, kind, electrons = "ECP", None, whole(fields[-1])
                 elif kind and kind not in (*SHELL_LETTERS, "UL" if section == "ECP" else "SP"):
-                    raise ValueError(f"unknown shell {quoted(kind)}")
+                    raise ValueError(f"unknown shell {quoted(kind)}; the formats are NWChem's, Gaussian's and Psi4's")
                 elif kind and section == "ECP" and electrons is None:
                     raise ValueError(f"the core potential needs a line `{element} nelec N` first")
                 elif kind and section == "BASIS":
-                    blocks.append((kind, []))
+                    blocks[-1].shells.append((kind, []))
             elif kind and section == "ECP":
                 terms.append(_potential_term(kind, fields))
             elif kind:
-                row, rows = [parse_number(field) for field in fields], blocks[-1][1]
-                if row[0] <= 0 or len(row) != (3 if kind == "SP" else max(2, len((rows or [row])[0]))):
-                    raise ValueError("expected a positive exponent and the shell's coefficients")
-                rows.append(row)
+                rows = blocks[-1].shells[-1][1]
+                rows.append(_primitive(fields, 3 if kind == "SP" else len(rows[0]) if rows else max(2, len(fields))))
         except ValueError as error:
             raise InputError(f"{name}, line {number}: {error}") from None
-    shells: Rows = []
-    for letters, rows in blocks:
+    block, shells = _orbital_block(blocks, name, element), Rows()
+    for letters, rows in block.shells:
         if rows and letters == "SP":
             shells += [[momentum, *([row[0], row[1 + momentum]] for row in rows)] for momentum in (0, 1)]
         elif rows:
             shells.append([SHELL_LETTERS.index(letters), *rows])
-    return shells, None if electrons is None else Potential(electrons, tuple(own for own in terms if own.coefficient))
+    potential = None if electrons is None else Potential(electrons, tuple(own for own in terms if own.coefficient))
+    return Found(shells, potential, block.cartesian)
+
+
+def _opened(options: str) -> _Block:
+    """From what follows BASIS: perhaps a name, and keywords."""
+    named, words = re.search(r'"([^"]*)"', options), re.sub(r'"[^"]*"', "", options).split()
+    bare = [own for own in words[:1] if own not in (*_KINDS, "PRINT", "NOPRINT", "SEGMENT", "NOSEGMENT", "REL")]
+    return _Block(
+        named[1] if named else (*bare, ORBITAL_BASIS)[0], next((_KINDS[w] for w in words if w in _KINDS), None)
+    )
+
+
+def _orbital_block(blocks: list[_Block], name: str, element: str) -> _Block:
+    """NWChem's "ao basis", or else the only one that does not have the name of a fitting basis."""
+    filled = [own for own in blocks if own.shells]
+    chosen = [own for own in filled if own.name == ORBITAL_BASIS]
+    if not chosen:
+        chosen = [own for own in filled if not re.fullmatch(r"(CD|XC|RI\S*) BASIS", own.name)]
+    if len(chosen) > 1:
+        names = ", ".join(quoted(own.name.lower()) for own in chosen[:4])
+        raise InputError(f'{name} has several blocks for {element} ({names}); name only one of them "ao basis"')
+    return chosen[0] if chosen else _Block()
+
+
+def _primitive(fields: list[str], length: int) -> list[float]:
+    row = [parse_number(own) for own in fields]
+    if len(row) != length or not EXPONENTS[0] < row[0] < EXPONENTS[1] or max(map(abs, row)) > LARGEST_COEFFICIENT:
+        raise ValueError(f"expected an exponent from {EXPONENTS[0]:g} to {EXPONENTS[1]:g} and the shell's coefficients")
+    return row
+
+
+@lru_cache(maxsize=1)
+def _from_gaussian(text: str, name: str) -> tuple[str, bool | None]:
+    """The same in NWChem's format, and what the first line of a .gbs file says."""
+    from basis_set_exchange import readers, writers
+
+    lines = list(filter(None, (plain(line.partition("!")[0]) for line in text.split("\n"))))
+    cartesian = _KINDS.get(lines[0].upper()) if lines else None
+    lines = lines[cartesian is not None :]
+    try:
+        data = readers.read_formatted_basis_str("\n".join(lines[lines[0] == "****" :]), "gaussian94")
+        return writers.write_formatted_basis_str(data, "nwchem"), cartesian
+    except Exception as error:  # it raises several unrelated types for text that it cannot make sense of
+        raise InputError(f"{name} is not a basis in Gaussian's format: {' '.join(str(error).split())[:200]}") from None
 
 
 def _potential_term(kind: str, fields: list[str]) -> PotentialTerm:

@@ -4,18 +4,21 @@ import re
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from difflib import get_close_matches
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from pyscf.gto import basis as library
 
-from xrsolve.deck.text import plain, quoted, suggestion
+from xrsolve.deck.text import plain, quoted
 from xrsolve.errors import InputError
-from xrsolve.integrals.basis_file import Rows, parse_nwchem
+from xrsolve.integrals.basis_file import Found, parse_nwchem
 from xrsolve.integrals.molecule import Potential, PotentialTerm
 
 _POPLE = re.compile(r"(631|6311|321|431)\+{0,2}g(\*{0,2}|\((\d?[pdfg])+(,(\d?[pdf])+)?\))")
+_SHORT = re.compile(r"(da|a|)((?:w?c)?v|)((?:[dtq5-9]|\([dtq56]\+d\))z(?:pp|f12|dk)?)")  # aVDZ, aTZ, wCVQZ-PP
+_AUGMENTED = {"": "", "a": "aug", "da": "daug"}
 
 
 def is_file(path: Path) -> bool:
@@ -25,38 +28,43 @@ def is_file(path: Path) -> bool:
 
 
 def key_of(name: str) -> str:
-    """A name without what people spell in different ways."""
-    return re.sub(r"[-_ ]", "", plain(name).lower())
+    """A name without what people spell in different ways, and with Dunning's short forms written out."""
+    key = re.sub(r"[-_ ]", "", plain(name).lower())
+    if (short := _SHORT.fullmatch(key)) and (short[1] or short[2]):
+        return f"{_AUGMENTED[short[1]]}ccp{short[2] or 'v'}{short[3]}"
+    return key
 
 
 def check_known(name: str, what: str) -> None:
     if not _in_pyscf(key := key_of(name)) and key not in _exchange_names():
         known = {own: own for own in library.ALIAS} | _exchange_names()
-        raise InputError(f"unknown {what} {quoted(name)}, and no such file{suggestion(name, known.values())}")
+        near = ", ".join(known[own] for own in get_close_matches(key[:60], known, cutoff=0.8))
+        hint = f"; sets with similar names, which need not be the one you mean: {near}" if near else ""
+        raise InputError(f"unknown {what} {quoted(name)}, and no such file{hint}")
 
 
-def from_pyscf(name: str, element: str) -> tuple[Rows, Potential | None]:
+def from_pyscf(name: str, element: str) -> Found:
     rows = _loaded(library.load, name, element)
     rows = [[row[0], *(item for item in row[1:] if not isinstance(item, int))] for row in rows]
     if not (potential := _loaded(library.load_ecp, name, element)):
-        return rows, None
+        return Found(rows)
     terms = (
         PotentialTerm(momentum, power, *row[:2])
         for momentum, by_power in potential[1]
         for power, own in enumerate(by_power)
         for row in own
     )
-    return rows, Potential(potential[0], tuple(term for term in terms if term.coefficient))
+    return Found(rows, Potential(potential[0], tuple(term for term in terms if term.coefficient)))
 
 
-def from_exchange(name: str, element: str) -> tuple[Rows, Potential | None]:
+def from_exchange(name: str, element: str) -> Found:
     import basis_set_exchange  # slow to import, and most decks never need it
 
     try:
         text = basis_set_exchange.get_basis(_exchange_names()[key_of(name)], [element], fmt="nwchem", header=False)
     except KeyError:
-        return [], None
-    return parse_nwchem(text, name, element)
+        return Found([])
+    return parse_nwchem(text, name, element)._replace(cartesian=None)  # a name means the same from either library
 
 
 def _in_pyscf(key: str) -> bool:

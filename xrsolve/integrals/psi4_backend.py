@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from xrsolve.deck.geometry import NUCLEAR_CHARGES
+from xrsolve.deck.elements import NUCLEAR_CHARGES
 from xrsolve.errors import InputError, XRError
 from xrsolve.integrals.molecule import SHELL_LETTERS, Integrals, Molecule, Orbitals, Shell
 from xrsolve.integrals.pyscf_backend import WORKING_BYTES, PySCFBackend, is_stable, one_electron
@@ -45,6 +45,7 @@ class Psi4Backend:
             raise InputError("integrals: psi4 is asked for, but there is no `psi4` on PATH; use `integrals: pyscf`")
         self._executable, self._threads = executable, threads
         self._memory = int(max(min(memory // 2, WORKING_BYTES), 2**29))
+        self._withheld = {"PYTHONHOME", "PYTHONPATH"}  # our modules, such as NumPy, may be built for another Python
         self._scratch: tempfile.TemporaryDirectory[str] | None = None
         self._process: subprocess.Popen[str] | None = None
 
@@ -53,7 +54,10 @@ class Psi4Backend:
         return str(self._ask({"task": "version"})["version"])
 
     def start(self) -> None:
-        self._process = self._process or self._launch()
+        try:
+            self._process = self._process or self._launch()
+        except OSError as error:
+            raise XRError(f"Psi4 could not be started ({error}); `integrals: pyscf` avoids it") from None
 
     def scf(self, molecule: Molecule, charge: int, multiplicity: int) -> Orbitals:
         """Psi4's, for a stable closed shell. Where there may be several solutions, both back ends share one search."""
@@ -108,7 +112,7 @@ class Psi4Backend:
     def _launch(self) -> subprocess.Popen[str]:
         folder = self._folder()
         shutil.copy(Path(__file__).with_name("psi4_worker.py"), folder / "worker.py")
-        environment = {key: value for key, value in os.environ.items() if key != "PYTHONHOME"}
+        environment = {key: value for key, value in os.environ.items() if key not in self._withheld}
         environment |= {"PSI_SCRATCH": str(folder), "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
         with (folder / "errors.txt").open("w") as errors:
             return subprocess.Popen(
@@ -126,12 +130,17 @@ class Psi4Backend:
             process.stdin.flush()
         if not any(line.strip().endswith(ANSWERED) for line in iter(process.stdout.readline, "")):
             last_words = (self._folder() / "errors.txt").read_text(errors="replace").strip()[-300:]
+            if "ModuleNotFoundError" in last_words and "PYTHONPATH" in self._withheld & os.environ.keys():
+                self._withheld.remove("PYTHONPATH")  # a cluster's module system may supply Psi4's own this way
+                process.communicate()
+                self._process = None
+                return self._ask(request)
             self.close()
             raise XRError(f"Psi4 stopped unexpectedly ({last_words or 'no message'}); `integrals: pyscf` avoids it")
         with np.load(self._folder() / "answer.npz", allow_pickle=False) as stored:
             answer = dict(stored)
         if "error" in answer:
-            raise XRError(f"Psi4 failed: {str(answer['error']).strip()}")
+            raise XRError(f"Psi4 failed: {str(answer['error']).strip()}; `integrals: pyscf` avoids it")
         return answer
 
 

@@ -27,6 +27,7 @@ from xrsolve.jobs.progress import Progress
 from xrsolve.jobs.resources import Resources
 from xrsolve.jobs.runner import PieceRunner
 from xrsolve.jobs.signals import stop_if_asked, uninterrupted
+from xrsolve.numerics.compiling import compiler
 from xrsolve.numerics.jit import load_numba
 from xrsolve.numerics.parallel import threaded
 from xrsolve.optimize.problem import Snapshot
@@ -35,13 +36,14 @@ from xrsolve.results.types import Record, Result, Results, Tree
 from xrsolve.version import __version__
 
 CHECKPOINT_SECONDS = 30.0  # the least time between two checkpoints of one optimization
+COMPILING = "compiling kernels for this processor, which takes up to a minute and is needed only once"
 
 
 class Job:
     def __init__(self, deck: Deck, output: Path | None, options: Options, scan: Scan | None = None) -> None:
         self.plan, self.options, self.scan, self.progress = Plan.of(deck), options, scan, options.progress
         self.resources = Resources.of(options.threads, options.memory)
-        self.indices = [0] if scan is None else range(len(scan.values)) if scan.index is None else [scan.index]
+        self.indices = [0] if scan is None else range(scan.size) if scan.index is None else [scan.index]
         divisible = len(self.indices) > 1 or self.plan.method != "direct"
         self.parallel = divisible and (options.jobs > 1 or options.scheduler is not None)
         self.share = self.resources.shared_by(options.jobs if self.parallel else 1)
@@ -50,8 +52,9 @@ class Job:
             check_fits(self.plan, sizes, self.share.memory)
         self.identity = self.plan.identity()
         if scan is not None:
-            self.identity["variables"][scan.variable] = "scanned"
+            self.identity["variables"] |= dict.fromkeys(scan.axes, "scanned")
             self.identity["scan"] = {"variable": scan.variable, "values": list(scan.values)}
+            self.identity["scan"] |= {"across": dict(scan.across)} if scan.across else {}
         self.store = Store(output, self._header(), self.identity, options.resume, options.force) if output else None
         self._latest: tuple[int, Snapshot] | None = None  # the solver's state, if it is newer than the file's
 
@@ -59,8 +62,13 @@ class Job:
         results = {index: own for index, own in (self.store.saved if self.store else {}).items() if own.converged}
         waiting = [index for index in self.indices if index not in results]
         self.progress.started(len(self.indices) - len(waiting), len(self.indices))
+        for note in self.plan.deck.notes:
+            self.progress.note(note)
+        for part in self.store.damaged if self.store else ():
+            self.progress.warning(f"{part} is damaged, and its work is done again", {})
         try:
             with ExitStack() as stack:
+                stack.enter_context(compiler.announced(partial(self.progress.note, COMPILING)))
                 for index, record in self._records(waiting, stack) if waiting else ():
                     results[index] = self._accept(index, record)
         except StorageError:  # merging needs more room still, and the parts are safe as they are
@@ -69,7 +77,7 @@ class Job:
             self._close()
             raise
         self._close()
-        planned = len(self.scan.values) if self.scan else 1
+        planned = self.scan.size if self.scan else 1
         return Results(tuple(results[index] for index in self.indices), self.identity, self.plan.deck.text, planned)
 
     def _records(self, indices: list[int], stack: ExitStack) -> Iterator[tuple[int, Record | XRError]]:
@@ -104,7 +112,7 @@ class Job:
         stop_if_asked()
 
     def _plan_of(self, index: int) -> Plan:
-        return self.plan.at({self.scan.variable: self.scan.values[index]}) if self.scan else self.plan
+        return self.plan.at(self.scan.point(index)) if self.scan else self.plan
 
     def _accept(self, index: int, record: Record | XRError) -> Result:
         if isinstance(record, XRError):

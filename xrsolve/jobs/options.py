@@ -1,7 +1,8 @@
 """How a job is to be run, as opposed to what it computes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from math import prod
 
 from xrsolve.errors import InputError
 from xrsolve.jobs.progress import Progress
@@ -28,6 +29,25 @@ class Options:
 
 @dataclass(frozen=True)
 class Scan:
+    """A curve along `variable`, for each combination of the values of the variables `across` it."""
+
     variable: str
     values: Sequence[float]
     index: int | None = None  # the one point to compute
+    across: Mapping[str, Sequence[float]] = field(default_factory=dict)
+
+    @property
+    def axes(self) -> dict[str, Sequence[float]]:
+        return {self.variable: self.values, **self.across}
+
+    @property
+    def size(self) -> int:
+        return prod(map(len, self.axes.values()))
+
+    def point(self, index: int) -> dict[str, float]:
+        """The first variable changes fastest."""
+        point = {}
+        for name, values in self.axes.items():
+            index, place = divmod(index, len(values))
+            point[name] = values[place]
+        return point

@@ -9,6 +9,9 @@ class Progress:
     def started(self, done: int, total: int) -> None:
         """The job has `total` points, of which `done` are already in the file."""
 
+    def note(self, text: str) -> None:
+        """Something worth knowing that is no cause for doubt, such as a charge taken from an XYZ file."""
+
     def warning(self, text: str, variables: dict[str, float]) -> None:
         """The input at these `variables` is doubtful. This comes before the solve, and perhaps more than once."""
 

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +12,7 @@ from xrsolve.errors import InputError
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 USABLE_SHARE = 0.9  # of the machine's or the batch job's memory
+CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 @dataclass(frozen=True)
@@ -39,20 +41,48 @@ def parse_size(text: str) -> int:
 
 
 def default_threads() -> int:
-    for name in ("SLURM_CPUS_PER_TASK", "OMP_NUM_THREADS"):
-        if count := _from_environment(name):
-            return count
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if count := _from_environment("SLURM_CPUS_PER_TASK") or _from_environment("OMP_NUM_THREADS"):
+        return count
+    visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(visible, _allotted_cores() or visible)
 
 
 def default_memory() -> int:
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    limits.append(2**20 * _from_environment("SLURM_MEM_PER_NODE"))
-    limits.append(2**20 * _from_environment("SLURM_MEM_PER_CPU") * default_threads())
-    for file in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", file).read_text()))
-    return int(USABLE_SHARE * min(filter(None, limits)))
+    cpus = _from_environment("SLURM_CPUS_ON_NODE") or _slurm_tasks() * (_from_environment("SLURM_CPUS_PER_TASK") or 1)
+    megabytes = _from_environment("SLURM_MEM_PER_NODE"), cpus * _from_environment("SLURM_MEM_PER_CPU")
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_cgroup_limits()]
+    return int(USABLE_SHARE * min(filter(None, [*limits, *(2**20 * own // _slurm_tasks() for own in megabytes)])))
+
+
+def _allotted_cores() -> int:
+    """On this node, or 0 outside a batch job. Those of LSF and SGE are for all the job's hosts."""
+    lsf = re.match(r"\s*\S+\s+([0-9]{1,9})", os.environ.get("LSB_MCPU_HOSTS", ""))  # "host slots host slots ..."
+    return (
+        -(-_from_environment("SLURM_CPUS_ON_NODE") // _slurm_tasks())
+        or _from_environment("NCPUS") * ("PBS_JOBID" in os.environ)
+        or _from_environment("PBS_NUM_PPN")
+        or (int(lsf[1]) if lsf else _from_environment("LSB_DJOB_NUMPROC"))
+        or _from_environment("NSLOTS") // (_from_environment("NHOSTS") or 1)
+    )
+
+
+def _slurm_tasks() -> int:
+    """How many copies of this program srun has started on the node."""
+    return _from_environment("SLURM_STEP_TASKS_PER_NODE") or 1
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """Those of this process's control group and of all above it, in version 2 and in version 1."""
+    try:
+        own = OWN_CGROUPS.read_text(errors="replace")
+    except OSError:
+        own = ""
+    for controller, folder, file in (("", "", "memory.max"), ("memory", "memory", "memory.limit_in_bytes")):
+        lines = (line.split(":", 2) for line in own.splitlines() if line.count(":") > 1)
+        group = Path(next((path.lstrip("/") for _, names, path in lines if controller in names.split(",")), ""))
+        for path in (group, *group.parents):
+            with suppress(OSError, ValueError):  # "max" is no limit
+                yield int((CGROUPS / folder / path / file).read_text())
 
 
 def _from_environment(name: str) -> int:

@@ -1,4 +1,4 @@
-"""SIGINT and SIGTERM as an exception, held back while a file is being written."""
+"""The signals that ask for a stop, as an exception, held back while a file is being written."""
 
 import signal
 from collections.abc import Iterator
@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from xrsolve.errors import Stopped
+
+WARNINGS = (signal.SIGUSR1, signal.SIGUSR2, signal.SIGHUP, signal.SIGXCPU)  # what schedulers send before a limit
 
 
 @dataclass
@@ -30,7 +32,8 @@ def stop_if_asked() -> None:
 
 @contextmanager
 def stopping_on_signals() -> Iterator[None]:
-    previous = {number: signal.signal(number, _handle) for number in (signal.SIGINT, signal.SIGTERM)}
+    heeded = [number for number in WARNINGS if signal.getsignal(number) != signal.SIG_IGN]  # as under nohup
+    previous = {number: signal.signal(number, _handle) for number in (signal.SIGINT, signal.SIGTERM, *heeded)}
     try:
         yield
     finally:

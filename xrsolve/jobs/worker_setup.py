@@ -3,7 +3,10 @@
 import signal
 from typing import Any
 
+from xrsolve.jobs.signals import WARNINGS
+
 
 def dask_setup(worker: Any) -> None:
-    """Ctrl-C reaches the whole process group. It is for the client, which saves and then stops its workers."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    """These reach the whole process group. They are for the client, which saves and then stops its workers."""
+    for number in (signal.SIGINT, *WARNINGS):
+        signal.signal(number, signal.SIG_IGN)

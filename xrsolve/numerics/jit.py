@@ -11,6 +11,7 @@ from numba.core import cgutils, types
 from numba.extending import get_cython_function_address, intrinsic
 
 from xrsolve.numerics.arrays import Array
+from xrsolve.numerics.compiling import share_safely
 
 # A named symbol, unlike a ctypes pointer, leaves the kernels that call it cacheable.
 for _name in ("dgemm", "sgemm"):
@@ -21,7 +22,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile without the GIL, so that `numerics.parallel` can thread it, and cache where a folder is writable."""
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
     try:
-        return numba.njit(cache=True, **options)(function)
+        return share_safely(numba.njit(cache=True, **options)(function))
     except RuntimeError:
         return numba.njit(**options)(function)
 

@@ -17,27 +17,40 @@ PRODUCT_VECTORS = 70  # per root: Davidson's basis and images, the vectors, and 
 _SHARES = (0.16, 0.11, 0.04, 0.01)
 
 
-def iteration_bytes(orbitals: Sequence[int], counts: Counts, total: Sector, roots: int, growth: float) -> float:
-    """The peak of enlarging, which holds the residuals, and of solving, which holds operator matrices."""
-    stored = 0.6 if total[0] == total[1] else 1.0
+def iteration_bytes(
+    orbitals: Sequence[int], counts: Counts, total: Sector, roots: int, growth: float, saving: float
+) -> float:
+    """The peak of enlarging, which holds the residuals, and of solving, which holds operator matrices.
+
+    Symmetry makes the states and the matrices `saving` times smaller.
+    """
+    stored = (0.6 if total[0] == total[1] else 1.0) / saving
     states = stored * sum(
         sector_size(n, sector) * count for n, own in zip(orbitals, counts) for sector, count in own.items()
     )
-    matrices = len(orbitals) * sum(4 * n * n * count**2 for n, own in zip(orbitals, counts) for count in own.values())
+    matrices = (
+        len(orbitals) / saving * sum(4 * n * n * count**2 for n, own in zip(orbitals, counts) for count in own.values())
+    )
     vectors = PRODUCT_VECTORS * roots * product_count(counts, total) * (1 + growth) ** len(orbitals)
     enlarging = states * (3.5 + 3 * roots + growth) + matrices
     solving = states * (3 + growth) + matrices * (1 + growth) ** 2 + vectors
     return 8 * max(enlarging, solving)
 
 
+def saving_of(irreps: int, twins: Sequence[int]) -> float:
+    """From the number of irreps, which are not equally large, and from each fragment's image if it has a twin."""
+    distinct = sum(m <= image for m, image in enumerate(twins))
+    return irreps**0.8 * (len(twins) / distinct if twins else 1.0)
+
+
 def affordable_growth(
-    orbitals: Sequence[int], counts: Counts, total: Sector, roots: int, memory: float
+    orbitals: Sequence[int], counts: Counts, total: Sector, roots: int, memory: float, saving: float
 ) -> float | None:
     """New states per kept state that fit in `memory`; None if no limit is called for."""
     growth = 4 * FULL_GROWTH
-    if iteration_bytes(orbitals, counts, total, roots, growth) <= memory:
+    if iteration_bytes(orbitals, counts, total, roots, growth, saving) <= memory:
         return None
-    while (needed := iteration_bytes(orbitals, counts, total, roots, growth)) > memory:
+    while (needed := iteration_bytes(orbitals, counts, total, roots, growth, saving)) > memory:
         if (growth := 0.8 * growth) < SLOWEST_GROWTH:
             advice = "use many_body.method increments" if len(orbitals) > 2 else "lower active_orbitals"
             raise LimitError(

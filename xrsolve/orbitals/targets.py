@@ -7,7 +7,7 @@ import numpy as np
 from pyscf import gto
 from pyscf.data.radii import COVALENT
 
-from xrsolve.deck.geometry import NUCLEAR_CHARGES
+from xrsolve.deck.elements import NUCLEAR_CHARGES
 from xrsolve.deck.schema import ActiveSpaceKeys
 from xrsolve.deck.selection import parse_label
 from xrsolve.errors import InputError

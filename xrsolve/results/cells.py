@@ -1,24 +1,56 @@
 """What all tables for the terminal are made of."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 from rich import box
+from rich.cells import cell_len
+from rich.console import Console, ConsoleOptions, JustifyMethod, RenderableType, RenderResult
 from rich.table import Table
 from rich.text import Text
 
 from xrsolve.deck.text import printable
 from xrsolve.results.units import MICRO
 
+GAP = 3  # characters between two columns
+NARROWEST_WORDS = 24  # a longer cell may be wrapped
 
-def plain_table(headers: Iterable[str], rows: Iterable[Iterable[str]], worded: int = 0) -> Table:
+
+@dataclass(frozen=True)
+class _Columns:
+    """Where these are wider than the terminal, they go into several tables that each repeat the first."""
+
+    columns: list[list[str]]  # with their headers
+    worded: int
+
+    def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
+        widths = [max(map(cell_len, own)) for own in self.columns]
+        groups = [[0]]
+        for k, width in enumerate(widths[1:], 1):
+            least = min(width, NARROWEST_WORDS) if k == self.worded else width
+            if len(groups[-1]) > 1 and sum(widths[j] + GAP for j in groups[-1]) + least > options.max_width:
+                groups.append([0])
+            groups[-1] += [k] if width else []
+        for group in filter(lambda own: len(own) > 1, groups):
+            table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+            for k in group:
+                justify: JustifyMethod = "left" if k in (0, self.worded) else "right"
+                table.add_column(
+                    Text(self.columns[k][0]),
+                    justify=justify,
+                    overflow="fold",
+                    no_wrap=k != self.worded and widths[k] <= NARROWEST_WORDS,
+                )
+            for row in zip(*(self.columns[k][1:] for k in group)):
+                table.add_row(*map(Text, row))
+            yield from [""] * (group is not groups[0]) + [table]
+
+
+def plain_table(headers: Iterable[str], rows: Iterable[Iterable[str]], worded: int = 0) -> RenderableType:
     """The first column and column `worded` are aligned left. Cells are Text, so no bracket is read as markup."""
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
-    for column, header in enumerate(headers):
-        table.add_column(Text(header), justify="left" if column in (0, worded) else "right", overflow="fold")
-    for row in rows:
-        table.add_row(*(Text(printable(cell)) for cell in row))
-    return table
+    return _Columns([list(map(printable, own)) for own in zip_longest(headers, *rows, fillvalue="")], worded)
 
 
 def by_charge(counts: dict[Any, int]) -> str:

@@ -6,7 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xrsolve.deck.expressions import variables_in
+from xrsolve.deck.placement import restored_bodies
 from xrsolve.results.types import Result, Results
+from xrsolve.results.units import UNIT_SYMBOLS
 
 NOISE = 1e-10  # hartree; no interaction energy is known better
 RIGID = 1e-7  # hartree; how much the energy of a fragment that only moves may vary
@@ -19,6 +22,12 @@ class Curve:
     points: list[Result]
     variable: str | None
     units: str
+    is_angle: bool = False
+
+    @property
+    def unit(self) -> str:
+        """The symbol for the variable's."""
+        return "deg" if self.is_angle else UNIT_SYMBOLS[self.units]
 
     def coordinate(self, point: Result) -> float:
         return point.variables[self.variable] if self.variable else 0.0
@@ -48,7 +57,10 @@ def _curves(files: list[Results]) -> list[Curve]:
     by_others: dict[tuple, list[Result]] = {}
     for point in sorted(points, key=lambda own: own.variables.get(variable or "", 0.0)):
         by_others.setdefault(tuple(point.variables[name] for name in names if name != variable), []).append(point)
-    return [Curve(own, variable, files[0].units) for own in by_others.values()]
+    bodies = restored_bodies(files[0].identity["fragments"], names) if variable else []
+    used = {name for body in bodies for value in body.values for name in variables_in(value)}
+    is_angle = variable in used and not any(variable in body.lengths for body in bodies)
+    return [Curve(own, variable, files[0].units, is_angle) for own in by_others.values()]
 
 
 def interaction_of(point: Result) -> float:

@@ -15,7 +15,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from xrsolve.errors import InputError, StorageError
+from xrsolve.errors import DamagedError, InputError, StorageError
 from xrsolve.results.types import Tree
 
 FORMAT_VERSION = 2
@@ -94,7 +94,7 @@ def reading(path: Path) -> Iterator[h5py.File]:
     try:
         with stream, _opened(stream, "r") as file:
             if (version := file.attrs.get("format_version")) is None:
-                raise InputError(f"{path} is not an xrsolve result: it has no format_version")
+                raise DamagedError(f"{path} is not an xrsolve result: it has no format_version")
             if int(version) > FORMAT_VERSION:
                 raise InputError(
                     f"{path} has format_version {version}, newer than the {FORMAT_VERSION} that this xrsolve reads; "
@@ -102,7 +102,7 @@ def reading(path: Path) -> Iterator[h5py.File]:
                 )
             yield file
     except (OSError, KeyError, RuntimeError, ValueError, TypeError, OverflowError) as error:
-        raise InputError(f"{path} is truncated, damaged or not an xrsolve result ({error})") from None
+        raise DamagedError(f"{path} is truncated, damaged or not an xrsolve result ({error})") from None
 
 
 def write_tree(group: h5py.Group, tree: Tree) -> None:

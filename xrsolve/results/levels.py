@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from xrsolve.deck.geometry import BOHR, parse_atoms
+from xrsolve.deck.elements import mass_of
+from xrsolve.deck.geometry import BOHR, Atom
+from xrsolve.deck.placement import placed, restored_bodies
 from xrsolve.errors import InputError
 from xrsolve.numerics.arrays import Array
 from xrsolve.properties.vibration import Vibration, vibration_of
@@ -51,7 +53,7 @@ class Spectrum:
 
 
 def spectrum_of(files: Sequence[Results], masses: Sequence[float] | None = None) -> Spectrum:
-    """`masses` are one a fragment or one an atom; without them, each element's commonest isotope is taken."""
+    """`masses` are one a fragment or one an atom; without them, the deck's isotopes or else the commonest."""
     curves, fragments = merged_curves(files), files[0].identity["fragments"]
     if len(curves) != 1 or not curves[0].variable:
         cause = f"these files hold {len(curves)} different curves" if len(curves) > 1 else "there is no scan here"
@@ -60,13 +62,11 @@ def spectrum_of(files: Sequence[Results], masses: Sequence[float] | None = None)
         raise InputError("levels need a geometry, and these results are from FCIDUMP files")
     if len(fragments) != 2:
         raise InputError(f"levels are those of two fragments, and this scan has {len(fragments)}")
-    (curve,), geometries = curves, ["\n".join(own["geometry"]) for own in fragments]
+    (curve,), bodies = curves, restored_bodies(fragments, files[0].identity["variables"])
     points = [point for point in curve.points if point.converged]
-    atoms = [parse_atoms(own, curve.points[0].variables) for own in geometries]
-    weights = _atomic_masses([[atom.symbol for atom in own] for own in atoms], masses)
-    paths = [
-        np.array([[a.position(p.variables) for a in own] for p in points]).reshape(-1, len(own), 3) for own in atoms
-    ]
+    atoms, positions = [own.atoms for own in bodies], [list(placed(bodies, own.variables)) for own in points]
+    weights = _atomic_masses(atoms, masses)
+    paths = [np.array([each[m] for each in positions]).reshape(-1, len(own), 3) for m, own in enumerate(atoms)]
     scale = 1.0 if curve.units == "bohr" else 1 / BOHR
     distances, first = np.unique(scale * _separations(curve, paths, weights), return_index=True)
     energies = np.array([interaction_of(points[k]) for k in first])
@@ -85,17 +85,15 @@ def spectrum_of(files: Sequence[Results], masses: Sequence[float] | None = None)
     return _in_wavenumbers(found, totals, warnings, curve.units, scale)
 
 
-def _atomic_masses(symbols: list[list[str]], given: Sequence[float] | None) -> list[Array]:
-    from qcelemental import periodictable  # slow to import
-
-    usual = [np.array([periodictable.to_mass(symbol) for symbol in own]) for own in symbols]
+def _atomic_masses(atoms: list[tuple[Atom, ...]], given: Sequence[float] | None) -> list[Array]:
+    usual = [np.array([atom.mass or mass_of(atom.symbol) for atom in own]) for own in atoms]
     if given is None:
         return usual
-    if len(given) not in (2, sum(map(len, symbols))) or not all(0 < mass < np.inf for mass in given):
+    if len(given) not in (2, sum(map(len, atoms))) or not all(0 < mass < np.inf for mass in given):
         raise InputError("--masses takes positive masses in dalton, one for each fragment or for each atom, as in 4,3")
     if len(given) == 2:
         return [own * mass / own.sum() for own, mass in zip(usual, given)]
-    return np.split(np.array(given, dtype=float), [len(symbols[0])])
+    return np.split(np.array(given, dtype=float), [len(atoms[0])])
 
 
 def _separations(curve: Curve, paths: list[Array], weights: list[Array]) -> Array:

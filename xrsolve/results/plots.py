@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,9 +14,16 @@ from xrsolve.results.curves import Curve, find_well, interaction_of, isolated_en
 from xrsolve.results.root_plots import draw_roots, draw_spectrum
 from xrsolve.results.tables import best_reference, correction_name
 from xrsolve.results.types import Result, Tree
-from xrsolve.results.units import ELECTRONVOLTS, MICRO, UNIT_SYMBOLS, WAVENUMBERS
+from xrsolve.results.units import ELECTRONVOLTS, MICRO, WAVENUMBERS
 
-_REFERENCE_STYLES = {"fci": "-", "ccsd(t)": "--", "ccsd": ":"}
+# FCI is a wide band, since XR's line lies on it.
+_REFERENCE_STYLES: dict[str, dict[str, Any]] = {
+    "fci": {"c": "0.75", "lw": 7, "zorder": 1, "solid_capstyle": "round"},
+    "ccsd(t)": {"c": "k", "lw": 1, "ls": "--", "zorder": 3},
+    "ccsd": {"c": "k", "lw": 1, "ls": ":", "zorder": 3},
+}
+_WEIGHT_MARKERS = "o+sx^1d2"  # open ones and strokes in turn, so that equal weights all show
+WALL = 1.5  # depths of the well, above which a curve is cut off
 
 
 def curves_figure(curves: Sequence[Curve]) -> Figure:
@@ -41,7 +49,7 @@ def curves_figure(curves: Sequence[Curve]) -> Figure:
         added = ["counterpoise"] * points[0].counterpoise + ["correction"] * bool(points[0].correction)
         exact = np.array([known.get(_place(point), np.nan) for point in points])
         good = np.array([point.converged for point in points])
-        prefix = f"{_literal(points[0].title) or number + 1}: " if len(curves) > 1 else ""
+        prefix = f"{_distinction(curve, curves) or number + 1}: " if len(curves) > 1 else ""
         series = {f"XR[{order}]": [own.by_order.get(order) for own in points] for order in points[0].by_order}
         for name, values in series.items():
             energies = np.array(values, dtype=float)
@@ -68,23 +76,20 @@ def curves_figure(curves: Sequence[Curve]) -> Figure:
         ]:
             energies = np.array([point.references.get(name) for point in points], dtype=float)
             if not added:  # the references have no such terms
-                upper.plot(
-                    x, (energies - zero) * MICRO, _REFERENCE_STYLES[name], c="k", lw=1, zorder=1, label=name.upper()
-                )
+                upper.plot(x, (energies - zero) * MICRO, label=name.upper(), **_REFERENCE_STYLES[name])
             if name != reference:
-                lower.plot(x, (energies - exact) * MICRO, _REFERENCE_STYLES[name], c="k", lw=1)
+                lower.plot(x, (energies - exact) * MICRO, **_REFERENCE_STYLES[name])
             drawn.add(name)
         if well := find_well(curve):
-            label = (
-                f"{prefix}minimum at {well.position:.3f} {UNIT_SYMBOLS[curve.units]}, {well.depth * MICRO:.1f} µEh deep"
-            )
+            label = f"{prefix}minimum at {well.position:.3f} {curve.unit}, {well.depth * MICRO:.1f} µEh deep"
             upper.plot(well.position, -well.depth * MICRO, "*", ms=11, label=label)
-    upper.set(ylabel="Interaction energy / µEh", title=_literal(curves[0].points[0].title) if len(curves) == 1 else "")
+    upper.set(ylabel="Interaction energy / µEh", title=_title([curve.points[0] for curve in curves]))
+    _cut_off_wall(upper, curves)
     upper.legend(fontsize="small")
     if np.abs(lower.get_ylim()).max() > 20:
         lower.set_yscale("symlog", linthresh=1.0)
     lower.set_ylabel(f"Error against {reference.upper()} / µEh" if reference else "Error estimate / µEh")
-    lower.set_xlabel(f"{curves[0].variable} / {UNIT_SYMBOLS[curves[0].units]}")
+    lower.set_xlabel(f"{curves[0].variable} / {curves[0].unit}")
     for axes in figure.axes:
         axes.grid(alpha=0.3)
     return figure
@@ -97,7 +102,7 @@ def point_figure(result: Result, history: Tree | None, weights: Sequence[Tree | 
     *spectrum, left, right = figure.subplots(rows, 2).ravel()
     if spectrum:
         draw_spectrum(spectrum[0], spectrum[1], result.roots)
-    figure.suptitle(_literal(result.title) + ("" if result.converged else " (not converged)"))
+    figure.suptitle(_title([result]) + ("" if result.converged else " (not converged)"))
     if result.many_body and "increments" in result.many_body:
         increments = result.many_body["increments"]
         left.bar(list(increments), [abs(own["sum"]) * MICRO for own in increments.values()], log=True)
@@ -107,7 +112,10 @@ def point_figure(result: Result, history: Tree | None, weights: Sequence[Tree | 
     for number, (fragment, own) in enumerate(zip(result.fragments[:8], weights)):
         if own:
             values = np.sort(np.concatenate(list(own.values())))[::-1]
-            right.semilogy(1 + np.arange(len(values)), values, ".", label=f"{_literal(fragment.name)} ({number})")
+            label = f"{_literal(fragment.name)} ({number})"
+            right.semilogy(
+                1 + np.arange(len(values)), values, _WEIGHT_MARKERS[number], mfc="none", mew=0.8, ms=5, label=label
+            )
     if right.lines:
         right.set(xlabel="State", ylabel="Weight")
         right.legend()
@@ -124,6 +132,29 @@ def save_figure(figure: Figure, path: Path) -> None:
         figure.savefig(path, dpi=130)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot write {path}: {getattr(error, 'strerror', None) or error}") from None
+
+
+def _title(points: Sequence[Result]) -> str:
+    """The title and the basis, as far as all share them."""
+    shared = [own.pop() for own in ({p.title for p in points}, {p.basis for p in points}) if len(own) == 1]
+    return _literal(" · ".join(filter(None, shared)))
+
+
+def _distinction(curve: Curve, curves: Sequence[Curve]) -> str:
+    """What sets one curve apart from the others."""
+
+    def facts(own: Curve) -> list[str]:
+        point = own.points[0]
+        return [point.title, point.basis, *(f"{k} = {v:g}" for k, v in point.variables.items() if k != own.variable)]
+
+    return _literal(", ".join(own for own in facts(curve) if own and not all(own in facts(each) for each in curves)))
+
+
+def _cut_off_wall(axes: Axes, curves: Sequence[Curve]) -> None:
+    depth = MICRO * max((well.depth for well in map(find_well, curves) if well), default=np.inf)
+    if axes.dataLim.ymax > 2 * WALL * depth:
+        axes.set_ylim(min(axes.dataLim.ymin, -depth) - 0.15 * depth, WALL * depth)
+        axes.set_title("wall cut off", loc="right", fontsize="small", color="0.4")
 
 
 def _draw_all_roots(panels: Sequence[Axes], curves: Sequence[Curve]) -> None:

@@ -12,6 +12,7 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from glob import escape
+from math import prod
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -19,7 +20,7 @@ import h5py
 import numpy as np
 
 from xrsolve.deck.text import printable
-from xrsolve.errors import InputError, StorageError
+from xrsolve.errors import DamagedError, InputError, StorageError
 from xrsolve.results.hdf5 import read_tree, reading, temporary_beside, write_tree, writing
 from xrsolve.results.types import CHARACTERS, Record, Result, Results, Tree
 
@@ -38,17 +39,22 @@ def checkpoint_name(index: int, what: str) -> str:
 
 def load_results(path: Path) -> Results:
     """All points that are saved so far, also of a job that is running or was killed."""
-    summaries = _collect(path, lambda group: json.loads(read_tree(group["summary"])), "points")
+    summaries, damaged = _collect(path, _summary, "points")
     with reading(path) as file:
         points = tuple(Result.from_dict(summaries[name]) for name in sorted(summaries))
         identity = json.loads(read_tree(file["identity"]))
-        planned = len(identity["scan"]["values"]) if "scan" in identity else 1
-        return Results(points, identity, read_tree(file["deck/given"]), planned)
+        scan = identity.get("scan", {"values": [0]})
+        planned = prod(map(len, [scan["values"], *scan.get("across", {}).values()]))
+        return Results(points, identity, read_tree(file["deck/given"]), planned, tuple(map(str, damaged)))
 
 
 def load_entry(path: Path, name: str, member: str = ".") -> Any:
     """A point or checkpoint, or one member of it, as a tree; None if there is none."""
-    return _collect(path, lambda group: read_tree(group[member]) if member in group else None, name).get(name)
+    return _collect(path, lambda group: read_tree(group[member]) if member in group else None, name)[0].get(name)
+
+
+def _summary(group: h5py.Group) -> dict[str, Any]:
+    return json.loads(read_tree(group["summary"]))
 
 
 def _parts_folder(path: Path) -> Path:
@@ -67,21 +73,24 @@ def _entries(file: h5py.File, kind: str) -> list[str]:
     return [f"{kind}/{name}" for name in file.get(kind, ())]
 
 
-def _collect(path: Path, read: Callable[[h5py.Group], Value], wanted: str) -> dict[str, Value]:
-    """Read one entry, or all of one kind. A part takes precedence over the file."""
+def _collect(path: Path, read: Callable[[h5py.Group], Value], wanted: str) -> tuple[dict[str, Value], list[Path]]:
+    """Read one entry, or all of one kind, and list the damaged parts. A part takes precedence over the file."""
     parts: dict[str, tuple[str, Value]] = {}
+    damaged = []
     # Parts first: one that is merged and removed meanwhile is then found in the file.
     for name, part in (_part_files(path, wanted) if wanted in _KINDS else {wanted: _part_file(path, wanted)}).items():
         try:
             with reading(part) as file:
                 parts[name] = file.attrs["run"], read(file[name])
+        except DamagedError:
+            damaged.append(part)
         except InputError:
             if part.exists():
                 raise
     with reading(path) as file:
         names = _entries(file, wanted) if wanted in _KINDS else [wanted] if wanted in file else []
         entries = {name: read(file[name]) for name in names}
-        return entries | {name: value for name, (run, value) in parts.items() if run == file.attrs["run"]}
+        return entries | {name: value for name, (run, value) in parts.items() if run == file.attrs["run"]}, damaged
 
 
 class Store:
@@ -90,6 +99,7 @@ class Store:
     def __init__(self, path: Path, header: Tree, identity: dict[str, Any], resume: bool, force: bool) -> None:
         self.path, self._header, self._force = path, header | {"identity": json.dumps(identity)}, force
         self.saved: dict[int, Result] = {}
+        self.damaged: list[Path] = []
         self._run, self._begun = uuid.uuid4().hex, False
         self._checkpoints: set[str] = set()
         self._check_writable()
@@ -139,15 +149,21 @@ class Store:
         if changes := list(differences(earlier.identity, identity)):
             shown = "; ".join(changes[:6]) + ("; ..." if len(changes) > 6 else "")
             raise InputError(f"{self.path} is from a different calculation, so it cannot be resumed: {shown}")
-        self.saved, self._begun = {result.index: result for result in earlier}, True
         with reading(self.path) as file:
-            self._run = file.attrs["run"]
-        self._checkpoints = set(_collect(self.path, lambda _: None, "checkpoints"))
-        for part in self._parts().values():
-            with reading(part) as file:
-                stale = file.attrs["run"] != self._run
-            if stale:
-                part.unlink()
+            self._run, self._begun = file.attrs["run"], True
+        for name, part in self._parts().items():
+            try:
+                with reading(part) as file:
+                    read_tree(file[name])  # all of it, since it will have to be merged
+                    if name.startswith("points"):
+                        _summary(file[name])
+                    if file.attrs["run"] == self._run:
+                        continue
+            except DamagedError:
+                self.damaged.append(part)
+            part.unlink()
+        self.saved = {result.index: result for result in (load_results(self.path) if self.damaged else earlier)}
+        self._checkpoints = set(_collect(self.path, lambda _: None, "checkpoints")[0])
 
     def _check_writable(self) -> None:
         try:

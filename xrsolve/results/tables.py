@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from rich.console import Group, RenderableType
-from rich.table import Table
 from rich.text import Text
 
 from xrsolve.deck.text import printable
@@ -48,7 +47,7 @@ def point_report(result: Result) -> RenderableType:
 
 
 def curve_report(curve: Curve) -> RenderableType:
-    points, unit = curve.points, UNIT_SYMBOLS[curve.units]
+    points, unit = curve.points, curve.unit
     references = list(dict.fromkeys(name for point in points for name in point.references))
     roots = max(len(point.energies) for point in points)
     sample, digits = next((own for own in points if own.energy is not None), points[0]), _digits(points)
@@ -132,7 +131,7 @@ def _heading(result: Result, variables: dict[str, float] | None = None) -> Text:
     return Text.assemble(title, printable("; ".join(facts)), "\n")
 
 
-def _terms_table(result: Result, digits: int) -> Table:
+def _terms_table(result: Result, digits: int) -> RenderableType:
     energies = {TERM_NAMES[name]: energy for name, energy in result.shown_terms.items()}
     if correction := result.correction:
         method = correction["method"].upper()
@@ -166,7 +165,7 @@ def _interaction_note(result: Result) -> Text:
     return Text("\n".join(map(printable, lines)), style="dim")
 
 
-def _fragments_table(result: Result) -> Table:
+def _fragments_table(result: Result) -> RenderableType:
     rows: dict[tuple[str, ...], int] = {}
     for own in result.fragments:
         row = (
@@ -190,7 +189,7 @@ def _active_spaces(result: Result) -> list[Text]:
     return [Text(printable(line)) for line in dict.fromkeys(lines)]
 
 
-def _increments_table(increments: dict[str, Any]) -> Table:
+def _increments_table(increments: dict[str, Any]) -> RenderableType:
     rows = [
         [bodies, str(own["count"]), str(own["computed"]), micro(own["sum"]), micro(own["largest"]["energy"])]
         + [" + ".join(f"{name} ({index})" for name, index in zip(own["largest"]["names"], own["largest"]["fragments"]))]

@@ -81,6 +81,7 @@ class Result:
     couplings: dict[str, Any] | None = None
     density_fitting: bool = False
     symmetry: dict[str, Any] | None = None  # the point `group`, its `axes`, and the subgroup that was `used`
+    notes: list[str] = field(default_factory=list)  # what was taken from XYZ and basis files
 
     @property
     def shown_terms(self) -> dict[str, float]:
@@ -124,6 +125,7 @@ class Results(Sequence[Result]):
     identity: dict[str, Any]
     deck: str = ""
     planned: int = 1
+    damaged: tuple[str, ...] = ()  # the parts of a running job's file that could not be read
 
     @property
     def variable(self) -> str | None:

@@ -8,7 +8,7 @@ import numpy as np
 from xrsolve.fragment.space import Space
 from xrsolve.fragment.states import States
 from xrsolve.numerics.arrays import Array
-from xrsolve.optimize.memory import affordable_growth
+from xrsolve.optimize.memory import affordable_growth, saving_of
 from xrsolve.optimize.problem import Problem
 from xrsolve.optimize.residual.projections import PROBES, Directions, Residuals
 from xrsolve.optimize.residual.sketch import cluster_directions, pair_directions
@@ -21,7 +21,9 @@ SHORTEST = 1 / 2  # of the square root of the filter; shorter directions are dro
 def enlarged_spaces(problem: Problem, model: Model, roots: Roots, threshold: float) -> tuple[list[Space], Array]:
     """The spaces with the new directions, and for each root an estimate of the energy that is still missing."""
     basis, shortest = model.basis, SHORTEST * np.sqrt(threshold)
-    growth = affordable_growth(basis.orbitals, basis.counts, basis.total, len(roots.energies), problem.settings.memory)
+    sizes = basis.orbitals, basis.counts, basis.total, len(roots.energies)
+    saving = saving_of(len(model.hamiltonian.group), model.hamiltonian.twins)
+    growth = affordable_growth(*sizes, problem.settings.memory, saving)
     residuals = Residuals(problem, model, roots, threshold)
     directions = (
         pair_directions(residuals, shortest)

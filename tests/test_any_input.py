@@ -1,0 +1,167 @@
+"""Whatever a parser is given, it returns a result that makes sense or raises InputError."""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from test_basis_files import GAUSSIAN, SHELLS
+from test_deck import BLOCK, CLEAN, WITH_XYZ, XYZ, meaning
+
+from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.sizes import estimate
+from xrsolve.deck.expressions import FARTHEST, evaluated, parse_value
+from xrsolve.deck.reader import parse_deck, read_deck
+from xrsolve.errors import InputError
+from xrsolve.integrals.basis import load_basis
+from xrsolve.integrals.fcidump import read_fcidump
+
+Z_MATRIX = "basis: sto-3g\nmolecule: |\n  O\n  D 1 r\n  X 1 1 2 90\n  --\n  He 1 3*r 3 90 2 acos(-1/3)\n  r = 0.96\n"
+MOVED = """basis: sto-3g
+variables: {R: 3}
+fragments:
+  - {geometry: H 0 0 0; H 0 0 R/4, rotate: {axis: [1, R, 0], angle: 10*R, about: 2}}
+  - {geometry: He 0 0 0, translate: [0, R, 0]}
+"""
+EXTENDED = "2 au\nProperties=species:S:1:Z:I:1:pos:R:3 charge=1 spin=2\nLi 3 0 0 0\nH 1 0.5 0 -3\n"
+NWCHEM = f'BASIS "ao basis" CARTESIAN\n{SHELLS}END\nECP\nHe nelec 0\nHe ul\n2 1.5 -0.3\nEND\n'
+FCIDUMP = "&FCI NORB=2,NELEC=2,MS2=0,\n ORBSYM=1,1,\n&END\n0.6 1 1 1 1\n0.2 2 1 2 1\n-1.2 1 1 0 0\n0.7 0 0 0 0\n"
+
+SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=400)
+SIGNS = [*"-:,[]{}|>&*!#'\"\t\n ()/^@=.;²\0\ud800", "\n  ", ": ", "- ", "--", "<<", "****"]
+NUMBERS = ["1e999", "1e300", "1e-300", "nan", "-1", "0", "1", "180", "99999999999"]
+WORDS = st.sampled_from([*SIGNS, *NUMBERS, "null", "R", "He", "X", "SP", "END"])
+VALUES = st.recursive(
+    st.none()
+    | st.booleans()
+    | st.integers()
+    | st.floats()
+    | st.text(max_size=8)
+    | st.sampled_from(["auto", "exact", "H 0 0 9"]),
+    lambda inner: (
+        st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3) | st.integers(-2, 2), inner, max_size=3)
+    ),
+    max_leaves=5,
+)
+
+
+@st.composite
+def edited(draw, *texts):
+    text = draw(st.sampled_from(texts))
+    for place, length, word in draw(
+        st.lists(st.tuples(st.integers(0, len(text)), st.integers(0, 4), WORDS), max_size=3)
+    ):
+        text = text[:place] + word + text[place + length :]
+    return text
+
+
+def saved(tmp_path_factory, name, text):
+    (path := tmp_path_factory.getbasetemp() / name).write_bytes(text.encode(errors="surrogatepass"))
+    return path
+
+
+def paths(data, prefix=()):
+    for key, value in data.items() if isinstance(data, dict) else enumerate(data) if isinstance(data, list) else ():
+        yield (*prefix, key)
+        yield from paths(value, (*prefix, key))
+
+
+def assert_deck_or_refusal(read):
+    with suppress(InputError):
+        plan = Plan.of(read())
+        assert estimate(plan).memory > 0
+        assert meaning(parse_deck(plan.resolved_text())) == plan.identity()
+
+
+@SEEDED
+@given(edited(CLEAN, BLOCK, Z_MATRIX, MOVED))
+def test_any_edit_gives_a_deck_or_a_refusal(text):
+    assert_deck_or_refusal(lambda: parse_deck(text))
+
+
+@SEEDED
+@given(
+    st.sampled_from(
+        [
+            *paths(parse_deck(CLEAN).resolved()),
+            ("molecule",),
+            *(("fragments", 0, key) for key in ("rotate", "translate", "atoms")),
+        ]
+    ),
+    VALUES,
+)
+def test_any_value_gives_a_deck_or_a_refusal(path, value):
+    data = target = parse_deck(CLEAN).resolved()
+    for key in path[:-1]:
+        target = target[key]
+    target[path[-1]] = value
+    assert_deck_or_refusal(lambda: read_deck(data))
+
+
+@SEEDED
+@given(st.binary(max_size=60), st.integers(0, len(XYZ)), st.booleans())
+def test_any_bytes_give_a_deck_or_a_refusal(tmp_path_factory, data, place, in_deck):
+    folder = tmp_path_factory.getbasetemp()
+    (folder / "lih.xyz").write_bytes(XYZ[:place].encode() + data)
+    (folder / "fuzz.yaml").write_bytes(data if in_deck else WITH_XYZ.encode())
+    assert_deck_or_refusal(lambda: read_deck(folder / "fuzz.yaml"))
+
+
+@SEEDED
+@given(
+    edited(XYZ, EXTENDED, "2\n0 1\nLi 3.0 0.0 0.0 0.0\nH 1.0 0.5 0.0 -1.5\n"),
+    st.sampled_from(["", "split: yes", "atoms: 2"]),
+)
+def test_any_xyz_file(tmp_path_factory, text, key):
+    folder = saved(tmp_path_factory, "lih.xyz", text).parent
+    assert_deck_or_refusal(lambda: parse_deck(WITH_XYZ.replace("lih.xyz", f"lih.xyz\n    {key}"), folder=folder))
+
+
+@SEEDED
+@given(edited("-R*cos(30)+2^(1/R)", "sqrt(R-1.5e0)/tan(R)"))
+def test_any_expression(text):
+    with suppress(InputError):
+        deck = read_deck(
+            {
+                "basis": "sto-3g",
+                "variables": {"R": 2},
+                "fragments": [{"geometry": "He 0 0 0"}, {"geometry": "He 9 0 0", "translate": [0, 0, text]}],
+            }
+        )
+        assert abs(deck.positions()[1][0][2]) <= 2 * FARTHEST
+
+
+@SEEDED
+@given(
+    st.recursive(
+        st.sampled_from([("R", 2.5), ("3", 3.0), ("1D-1", 0.1)]),
+        lambda inner: (
+            st.builds(lambda a, b: (f"({a[0]}-{b[0]}*{a[0]})", a[1] - b[1] * a[1]), inner, inner)
+            | st.builds(lambda a: (f"-sin({a[0]})", -math.sin(math.radians(a[1]))), inner)
+        ),
+        max_leaves=4,
+    )
+)
+def test_an_expression_has_the_value_that_it_was_built_for(pair):
+    assert evaluated(parse_value(pair[0]), {"R": 2.5}) == pytest.approx(pair[1])
+
+
+@SEEDED
+@given(edited(NWCHEM, NWCHEM.partition("ECP")[0], GAUSSIAN), st.sampled_from(["He", "Be"]))
+def test_any_basis_file(tmp_path_factory, text, element):
+    path = saved(tmp_path_factory, "basis", text.replace("He", element))
+    with suppress(InputError):
+        for shell in load_basis(path.name, element, path.parent)[0]:
+            assert min(shell.exponents) > 0
+            assert np.isfinite([shell.exponents, shell.coefficients]).all()
+
+
+@SEEDED
+@given(edited(FCIDUMP))
+def test_any_fcidump_file(tmp_path_factory, text):
+    with suppress(InputError):
+        integrals = read_fcidump(saved(tmp_path_factory, "fcidump", text)).integrals
+        assert np.isfinite(integrals.two_body).all()
+        assert np.array_equal(integrals.two_body, integrals.two_body.transpose(3, 2, 1, 0))

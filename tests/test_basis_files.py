@@ -1,0 +1,97 @@
+"""Basis sets by short names, and from the files of other programs."""
+
+import basis_set_exchange
+import pytest
+from systems import deck_of
+
+from xrsolve.calculation.plan import Plan
+from xrsolve.deck.reader import parse_deck, read_deck
+from xrsolve.errors import InputError
+
+SHELLS = "He S\n 13.6 0.18\n 2.0 0.89\nHe S\n 0.38 1.0\nHe D\n 1.5 1.0\n"
+GAUSSIAN = "He 0\nS 2 1.0\n 1.36D+1 0.18\n 2.0 0.89 ! inner\nS 1 1.0\n 0.38 1.0\nD 1 1.00\n 1.5 1.0\n****\n"
+FITTING = "He S\n 7.0 1.0\nHe P\n 1.0 1.0\n"
+
+
+@pytest.fixture
+def plan_of(tmp_path):
+    def read(text, element="He", **keys):
+        (tmp_path / "own").write_text(text)
+        return Plan.of(read_deck(deck_of(str(tmp_path / "own"), f"{element} 0 0 0", f"{element} 0 0 5", **keys)))
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        f'BASIS "ao basis" CARTESIAN\n{SHELLS}END',
+        f"cartesian\n\n****\n{GAUSSIAN}",
+    ],
+)
+def test_a_file_s_cartesian_counts_unless_the_deck_says(plan_of, text):
+    taken, overruled = plan_of(text), plan_of(text, cartesian=False)
+    assert (taken.sites[0].functions, len(taken.deck.notes), taken.warnings) == (8, 1, [])
+    assert overruled.sites[0].functions == 7
+    assert "says Cartesian, but all functions are spherical" in overruled.warnings[0]
+    assert taken.shells == plan_of(SHELLS).shells
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        f'BASIS "cd basis" CARTESIAN\n{FITTING}END\nBASIS SPHERICAL\n{SHELLS}END',
+        f'basis "ao basis"\n{SHELLS}end\nbasis "ri-mp2 basis"\n{FITTING}end',
+        f'basis mine\n{SHELLS}end\nbasis "xc basis"\n{FITTING}end',
+        f"basis\nH S\n 1.0 1.0\nend\nbasis\n{SHELLS}end",
+    ],
+)
+def test_only_the_orbital_basis_is_read(plan_of, text):
+    assert plan_of(text).sites[0].functions == 7
+
+
+def test_two_orbital_bases_are_refused(plan_of):
+    with pytest.raises(InputError, match="several blocks for He"):
+        plan_of(f"BASIS\n{SHELLS}END\nBASIS\n{FITTING}END")
+
+
+@pytest.mark.parametrize("form", ["gaussian94", "psi4"])
+@pytest.mark.parametrize(("name", "element"), [("6-31g", "Be"), ("def2-svp", "Sr")])
+def test_gaussian_files_with_fused_shells_and_core_potentials(plan_of, form, name, element):
+    found, expected = (
+        plan_of(basis_set_exchange.get_basis(name, ["H", element], fmt=own), element) for own in (form, "nwchem")
+    )
+    assert (found.shells, found.potentials) == (expected.shells, expected.potentials)
+    assert bool(found.potentials) == (element == "Sr")
+
+
+def test_a_broken_gaussian_file_is_named(plan_of):
+    with pytest.raises(InputError, match="own is not a basis in Gaussian's format"):
+        plan_of("He 0\nS 3 1.00\n 1.0 1.0\n****\n")
+
+
+@pytest.mark.parametrize(
+    ("short", "name"),
+    [
+        ("aVTZ", "aug-cc-pvtz"),
+        ("VDZ", "cc-pvdz"),
+        ("aDZ", "aug-cc-pvdz"),
+        ("wCVTZ", "cc-pwcvtz"),
+        ("d-aVDZ", "d-aug-cc-pvdz"),
+    ],
+)
+def test_short_names(short, name):
+    found, expected = (Plan.of(read_deck(deck_of(own, "Ne 0 0 0", "Ne 0 0 5"))) for own in (short, name))
+    assert (found.shells, found.cardinal()) == (expected.shells, expected.cardinal())
+
+
+def test_a_hint_does_not_pass_another_basis_off_as_the_same():
+    with pytest.raises(InputError, match="need not be the one you mean: .*aug-cc-pVDZ") as caught:
+        Plan.of(read_deck(deck_of("aug-cc-pvdzz", "He 0 0 0", "He 0 0 5")))
+    assert "did you mean" not in str(caught.value)
+
+
+@pytest.mark.parametrize("line", ["basis: {He: 6-31G(d,p)}", "correction: {basis: [6-311G(2df, 2p)]}"])
+def test_a_comma_in_a_name_asks_for_quotes(line):
+    with pytest.raises(InputError, match=r"line 2: .*'6-311?G\(2?df?,2?p\)' needs quotes"):
+        parse_deck(f"fragments: [geometry: He 0 0 0, geometry: He 0 0 3]\n{line}")
