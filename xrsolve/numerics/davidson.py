@@ -33,12 +33,14 @@ def davidson(
     roots: int,
     tolerance: float,
     symmetric: bool = False,
+    split: Callable[[Array], Array] = np.asarray,
 ) -> Subspace:
     """Find the `roots` lowest eigenvalues, to residual norms below `tolerance`.
 
     `apply` multiplies each row of its argument by the matrix; `precondition(r, e)` approximates (matrix - e)^-1 r.
+    `split` takes rows apart into those of one symmetry each, which are cheaper to multiply.
     """
-    dimension = guesses.shape[1]
+    guesses, dimension = split(guesses), guesses.shape[1]
     capacity = min(dimension, max(24, 8 * roots, len(guesses) + 2 * roots))
     if not symmetric:  # far from normal, each restart throws away much; pages that stay unused cost nothing
         capacity = min(dimension, max(capacity, min(PATIENT_CAPACITY, PATIENT_ELEMENTS // dimension)))
@@ -57,12 +59,12 @@ def davidson(
         open_roots = np.flatnonzero(np.linalg.norm(residuals, axis=1) > tolerance)
         if not open_roots.size:
             return Subspace(values[:roots], vectors, vector_images, len(vectors) == min(roots, dimension))
-        if size + len(open_roots) > capacity and capacity < dimension:
+        corrections = split(np.array([precondition(residuals[root], values[root]) for root in open_roots]))
+        if size + len(corrections) > capacity and capacity < dimension:
             kept = rotation[:, : max(3 * roots, capacity // 4)].T
             basis[: len(kept)], images[: len(kept)] = kept @ basis[:size], kept @ images[:size]
             projected[: len(kept), : len(kept)] = kept @ projected[:size, :size] @ kept.T
             size = len(kept)
-        corrections = np.array([precondition(residuals[root], values[root]) for root in open_roots])
         grown = _append_orthonormal(basis, size, corrections)
         if grown == size:  # a nearly exact preconditioner gives back the vectors themselves
             grown = _append_orthonormal(basis, size, residuals[open_roots])

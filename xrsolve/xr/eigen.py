@@ -38,12 +38,13 @@ class Roots:
 def refine_roots(model: Model, right: Array, left: Array | None, tolerance: float, count: int = 0) -> Roots:
     """The `count` lowest roots, by default one for each row of `right`, starting from those and from `left`."""
     multiply = model.multiplier(model.hamiltonian.terms)
-    found = davidson(multiply, model.precondition, right, count or len(right), tolerance, model.hamiltonian.symmetric)
+    solved = partial(davidson, tolerance=tolerance, symmetric=model.hamiltonian.symmetric, split=model.pure_parts)
+    found = solved(multiply, model.precondition, right, count or len(right))
     if model.hamiltonian.symmetric:
         return Roots(found.values, found.vectors, found.vectors, found.converged)
     transposed = partial(multiply, transposed=True)
     for guesses in ([] if left is None else [left]) + [found.vectors]:
-        duals = davidson(transposed, model.precondition, guesses, len(found.vectors), tolerance)
+        duals = solved(transposed, model.precondition, guesses, len(found.vectors))
         pairing = duals.vectors @ found.vectors.T
         matched = len(pairing) == len(found.vectors) and np.linalg.svd(pairing, compute_uv=False)[-1] > 1e-4
         if matched:

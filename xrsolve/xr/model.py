@@ -18,6 +18,7 @@ from xrsolve.xr.products import ProductBasis
 from xrsolve.xr.terms import Hamiltonian, Term
 
 ABSENT = 1e-20  # the share of a vector that rounding leaves in another irrep or parity
+SLIGHT = 1e-10  # the same, after a small residual has been scaled up
 
 Multiplier = Callable[..., Array]
 Rotations = list[dict[Sector, Array]]  # [fragment][stored sector][old state, new state]
@@ -79,6 +80,16 @@ class Model:
         return lambda rows, transposed=False: np.array(
             [multiply(np.ascontiguousarray(row), transposed) for row in rows]
         )
+
+    def pure_parts(self, rows: Array) -> Array:
+        """The parts of each row that have one irrep and one parity, without those of next to no weight."""
+        parts = []
+        for row in rows:
+            turned = None if self._mirror is None else self._mirror[1] * row[self._mirror[0]]
+            for half in [row] if turned is None else [(row + turned) / 2, (row - turned) / 2]:
+                present = np.flatnonzero(self.irrep_weights(half) > SLIGHT * (row @ row))
+                parts += [half * (self.irreps == irrep) for irrep in present]
+        return np.array(parts).reshape(-1, self.basis.size)
 
     @cached_property
     def irreps(self) -> Array:

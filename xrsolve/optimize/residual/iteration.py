@@ -16,6 +16,7 @@ from xrsolve.xr.model import Model
 
 SLOW_RATE = 0.5  # of one change to the last
 UNSEEN = 20.0  # hartree per unit of the filter: some tens of states just too light to be found, each with its gap
+UNDERSTATED = 3.0  # second order sees as little as a third of what is too light for a step to gain
 UNGAINED = 0.01  # hartree; beyond this and a quarter of its gain, what a step seems to have left is the probes' noise
 ROUNDING = 1e-6  # hartree; of a matrix element in single precision
 CLOSE = 1e-3  # hartree; a root mixes with one this near above it, which the residual hardly shows
@@ -71,9 +72,10 @@ class Iterate:
             step = _last_step(earlier, self.roots)
         self.filter(threshold, tolerance, step)
         after, count = self.roots.energies, len(trial)
-        # Second order sees as little as half of what a variational energy lacked before this iteration's gain.
-        beyond = np.maximum(missing[:count] - (before[:count] - after), 0.0) * self.model.hamiltonian.symmetric
-        self.errors = missing[:count] + beyond + np.abs(trial - after) + UNSEEN * threshold
+        lacking = missing[:count]
+        if self.model.hamiltonian.symmetric:
+            lacking = lacking / 4 + UNDERSTATED * np.maximum(lacking - (before[:count] - after), 0.0)
+        self.errors = lacking + np.abs(trial - after) + UNSEEN * threshold
         moved = self.energies - before[:wanted]
         self.change, self.fell = float(np.abs(moved).max()), bool(-moved.min() > moved.max())
         self.futile_at = threshold if self.remembered and not self.fell else self.futile_at

@@ -86,13 +86,15 @@ class Search:
         """Whether the one wanted root starts as the lone product of the deck's closed shells, in a large system."""
         hamiltonian, occupied = self.problem.hamiltonian, [list(own) for own in self.window.highest]
         plain = occupied == [[own] for own in hamiltonian.sectors] and all(a == b for a, b in hamiltonian.sectors)
-        return (
-            plain and len(self.window.levels) == 1 and sector_size(sum(hamiltonian.orbitals), hamiltonian.total) > SMALL
-        )
+        return plain and len(self.window.levels) == 1 and self._is_large()
+
+    def _is_large(self) -> bool:
+        return sector_size(sum(self.problem.hamiltonian.orbitals), self.problem.hamiltonian.total) > SMALL
 
     def _survivors(self, energies: Array) -> Iterate:
         """Widen the window until it holds all that could fall below the highest root, and follow those that may."""
         wanted, reach, followed_reach = len(energies), self._reach(self.window.roots, energies), -np.inf
+        rivals = None
         while True:
             self._widen(reach)
             model, unrelaxed, guesses = self._unrelaxed(self.window)
@@ -100,7 +102,9 @@ class Search:
             count = whole_count(unrelaxed, int(np.count_nonzero(unrelaxed <= followed_reach)), SAME_LEVEL)
             if count > wanted + MOST_FOLLOWED:
                 count = whole_count(unrelaxed, wanted + MOST_FOLLOWED, SAME_LEVEL)
-                self._give_up(count)
+                self._give_up()
+            if rivals and self.warnings and self._is_large():  # at many times the cost, it would still be unsure
+                break
             threshold = LOOSE_FILTER / count
             rivals = Iterate(self.problem, model, refine_roots(model, guesses[:count], None, residual_norm(threshold)))
             expected = rivals.step(threshold)
@@ -126,11 +130,11 @@ class Search:
         while self.window.beyond < reach and not self.warnings:
             self.window = self.levels.below(min(reach, self.window.beyond + REORDERING) + SAME_LEVEL)
             if self.window.beyond < reach and len(self.window.levels) > MOST_PRODUCTS:
-                self._give_up(len(self.window.roots))
+                self._give_up()
 
-    def _give_up(self, count: int) -> None:
+    def _give_up(self) -> None:
         self.warnings = (
-            f"{UNSURE}: the fragments' levels are dense and shift much here, and only the lowest {count} were "
+            f"{UNSURE}: the fragments' levels are dense and shift much here, and only the lowest were "
             "examined; compare with `references: [fci]` in a smaller basis",
         )
 
