@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,12 +24,12 @@ class Measured:
     megabytes: float  # the peak resident size of its largest process
 
 
-def measured(*arguments):
+def measured(*arguments, environment=None):
     """Run Python with these arguments in an empty folder."""
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as errors:
         begun = time.perf_counter()
         process = subprocess.Popen(
-            [sys.executable, *map(str, arguments)], cwd=folder, stdout=subprocess.PIPE, stderr=errors
+            [sys.executable, *map(str, arguments)], cwd=folder, env=environment, stdout=subprocess.PIPE, stderr=errors
         )
         output = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)
@@ -39,8 +40,10 @@ def measured(*arguments):
     return Measured(json.loads(output), seconds, usage.ru_maxrss * 1024 / 1e6)
 
 
-def xrsolve(*arguments, overrides=()):
-    return measured("-m", "xrsolve", *arguments, "--json", *(f"--set={own}" for own in overrides))
+def xrsolve(*arguments, overrides=(), environment=None):
+    return measured(
+        "-m", "xrsolve", *arguments, "--json", *(f"--set={own}" for own in overrides), environment=environment
+    )
 
 
 def peer(method, deck, overrides=()):
@@ -48,9 +51,16 @@ def peer(method, deck, overrides=()):
     return measured(HERE / "peer.py", method, deck, *overrides)
 
 
-def warm_up():
+def warm_up(environment=None):
     """Fill Numba's cache, so that no run below includes compiling."""
-    xrsolve("run", INPUTS / "h2_dimer.yaml", overrides=["xr.order=1"])
+    xrsolve("run", INPUTS / "h2_dimer.yaml", overrides=["xr.order=1"], environment=environment)
+
+
+@contextmanager
+def deck_file(deck):
+    with tempfile.NamedTemporaryFile("w", suffix=".yaml") as file:
+        print(json.dumps(deck), file=file, flush=True)
+        yield file.name
 
 
 def states(result):

@@ -17,6 +17,7 @@ from xrsolve.numerics.parallel import parallel_map
 Key = tuple[Operator, Sector, bool]  # the ket's sector, and whether the two spaces have changed places
 Sum = tuple[tuple[Operator, Coupling | None], ...]  # of operators with one shift; None keeps the labels as they are
 
+COPYING = 60  # floating-point operations that copying an element to fresh memory is worth
 WORTH_REUSING = 3e7  # floating-point operations; smaller matrices are recomputed faster than they are patched
 
 
@@ -34,8 +35,11 @@ class Matrices:
     def table(self, operator: Operator) -> Table:
         if (key := ((operator, None),)) not in self._tables:
             table = self.frame.zeros(operator, operator.irreps)
-            for sector, view in self.frame.views(table, operator, operator.irreps).items():
-                self._fill(view, operator, sector)
+            self.require([operator])
+            views = sorted(
+                self.frame.views(table, operator, operator.irreps).items(), key=lambda own: -len(own[1].data)
+            )
+            parallel_map(lambda own: self._fill(own[1], operator, own[0]), views, COPYING * len(table.data))
             self._tables[key] = table
         return self._tables[key]
 
@@ -137,11 +141,7 @@ class Matrices:
                 yield (operator.mirror, sector[::-1], exchanged), transposed, True
 
     def _fill(self, view: Blocks, operator: Operator, sector: Sector) -> None:
-        found = next((image for image in self._images(operator, sector) if image[0] in self._computed), None)
-        if found is None:
-            self.require([operator])
-            return self._fill(view, operator, sector)
-        key, transposed, mirrored = found
+        key, transposed, mirrored = next(own for own in self._images(operator, sector) if own[0] in self._computed)
         if not transposed and not mirrored:
             view.data[:] = self._computed[key].data
             self._computed[key] = view  # one copy is enough

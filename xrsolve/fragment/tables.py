@@ -12,7 +12,8 @@ from xrsolve.fragment.blocks import Blocks, block_starts, census
 from xrsolve.fragment.determinants import IRREPS, Sector
 from xrsolve.fragment.operators import Operator
 from xrsolve.numerics.arrays import Array
-from xrsolve.numerics.jit import add_run, gemm, kernel
+from xrsolve.numerics.jit import add_run, copy_run, gemm, kernel
+from xrsolve.numerics.parallel import parallel_map, thread_count
 
 SMALL_BLOCK = 32  # kets, below which a product for each bra would spend its time on reading the coupling
 FOLDED_COLUMNS = 256
@@ -85,7 +86,9 @@ class Coupling:
 
     def fold(self, source: Table, target: Table, transposed: bool = False) -> None:
         """target[i, new, j] += sum coupling[new, old] source[i, old, j], or the way back."""
-        _fold(transposed, self.blocks, source.data, source.starts, target.data, target.starts, source.counts)
+        arguments = transposed, self.blocks, source.data, source.starts, target.data, target.starts, source.counts
+        threads = thread_count(flops := 2.0 * len(source.data) * max(map(len, self.blocks)))
+        parallel_map(lambda thread: _fold(*arguments, thread, threads), range(threads), flops)
 
 
 @kernel
@@ -100,10 +103,13 @@ def _table_starts(counts: Array, labels: Array) -> Array:
 
 @kernel
 def _fold(
-    flip: bool, blocks: tuple[Array, ...], source: Array, origins: Array, target: Array, starts: Array, counts: Array
-) -> None:
-    for sector in np.flatnonzero(starts[:, 0] >= 0):
-        for block in range(IRREPS**2):
+    flip: bool, blocks: tuple[Array, ...], source: Array, origins: Array, target: Array, starts: Array, counts: Array,
+    thread: int, threads: int,
+) -> None:  # fmt: skip
+    """The threads take runs of bras in turn."""
+    turn = 0
+    for sector in range(len(starts)):
+        for block in range(IRREPS**2 if starts[sector, 0] >= 0 else 0):
             bra, ket = divmod(block, IRREPS)
             rows, width, coupling = counts[sector, 0, bra], counts[sector, 1, ket], blocks[bra ^ ket]
             if rows * width * coupling.size == 0:
@@ -117,22 +123,21 @@ def _fold(
             )
             step = 1 if width >= SMALL_BLOCK or coupling.size < SMALL_BLOCK**2 else FOLDED_COLUMNS // width
             for row in range(0, rows, step):
+                if (turn := turn + 1) % threads != thread:
+                    continue
                 if step == 1:
                     gemm(flip, False, new, width, old, 1.0, flat, 0, stride,
                          source, at + row * old * width, width, 1.0, target, to + row * new * width, width)  # fmt: skip
                     continue
                 count = min(step, rows - row)
-                given = source[at + row * old * width :][: count * old * width].reshape(count, old, width)
-                side_by_side, product = given.transpose(1, 0, 2).copy().reshape(-1), np.empty(new * count * width)
+                side_by_side, product = np.empty(old * count * width), np.empty(new * count * width)
+                for i in range(count):
+                    for label in range(old):
+                        origin = at + ((row + i) * old + label) * width
+                        copy_run(side_by_side, (label * count + i) * width, source, origin, width, 1.0)
                 gemm(flip, False, new, count * width, old, 1.0, flat, 0, stride,
                      side_by_side, 0, count * width, 0.0, product, 0, count * width)  # fmt: skip
                 for i in range(count):
                     for label in range(new):
-                        add_run(
-                            target,
-                            to + ((row + i) * new + label) * width,
-                            product,
-                            (label * count + i) * width,
-                            width,
-                            1.0,
-                        )
+                        place = to + ((row + i) * new + label) * width
+                        add_run(target, place, product, (label * count + i) * width, width, 1.0)

@@ -13,6 +13,8 @@ from numba.extending import get_cython_function_address, intrinsic
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.compiling import share_safely
 
+TINY = 4096  # multiplications
+
 # A named symbol, unlike a ctypes pointer, leaves the kernels that call it cacheable.
 for _name in ("dgemm", "sgemm"):
     llvmlite.binding.add_symbol(f"xrsolve_{_name}", get_cython_function_address("scipy.linalg.cython_blas", _name))
@@ -74,6 +76,53 @@ def gemm(
         return context.get_dummy_value()
 
     return signature, generate
+
+
+@kernel
+def small_gemm(
+    flip_a: bool, flip_b: bool, rows: int, columns: int, depth: int, a: Array, a_start: int, a_stride: int,
+    b: Array, b_start: int, b_stride: int, keep: float, c: Array, c_start: int, c_stride: int,
+) -> None:  # fmt: skip
+    """`gemm` with a scale of 1, for products that may be tiny. Those would have threads queue at a lock in BLAS."""
+    if rows * columns * depth > TINY:
+        gemm(
+            flip_a,
+            flip_b,
+            rows,
+            columns,
+            depth,
+            1.0,
+            a,
+            a_start,
+            a_stride,
+            b,
+            b_start,
+            b_stride,
+            keep,
+            c,
+            c_start,
+            c_stride,
+        )
+        return
+    a_row, a_step = (1, np.uint64(a_stride)) if flip_a else (a_stride, np.uint64(1))
+    b_column, b_step = (b_stride, np.uint64(1)) if flip_b else (1, np.uint64(b_stride))
+    for i in range(0, rows, 2):  # 2 x 4 elements at a time; past an edge, the last row or column is repeated
+        a0, a1 = np.uint64(a_start + i * a_row), np.uint64(a_start + min(i + 1, rows - 1) * a_row)
+        for j in range(0, columns, 4):
+            b0, b1 = np.uint64(b_start + j * b_column), np.uint64(b_start + min(j + 1, columns - 1) * b_column)
+            b2 = np.uint64(b_start + min(j + 2, columns - 1) * b_column)
+            b3 = np.uint64(b_start + min(j + 3, columns - 1) * b_column)
+            s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = 0.0
+            for k in range(np.uint64(depth)):
+                x, y, at = a[a0 + k * a_step], a[a1 + k * a_step], k * b_step
+                p, q, r, s = b[b0 + at], b[b1 + at], b[b2 + at], b[b3 + at]
+                s0, s1, s2, s3 = s0 + x * p, s1 + x * q, s2 + x * r, s3 + x * s
+                t0, t1, t2, t3 = t0 + y * p, t1 + y * q, t2 + y * r, t3 + y * s
+            sums = s0, s1, s2, s3, t0, t1, t2, t3
+            for row in range(min(2, rows - i)):
+                for column in range(min(4, columns - j)):
+                    to = np.uint64(c_start + (i + row) * c_stride + j + column)
+                    c[to] = sums[4 * row + column] + (keep * c[to] if keep else 0.0)
 
 
 # Unsigned indices spare the test for negative ones, which would keep these loops from being vectorized.

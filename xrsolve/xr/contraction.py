@@ -110,12 +110,6 @@ class Contraction:
                     needed.setdefault(self._matrices[m], []).append(operator)
         for matrices, operators in needed.items():
             matrices.require(operators)
-        sums = [
-            (self._matrices[c.factors[-1][0]], tuple(c.parts)) for c in self._chains if c.factors[-1][0] != self._open
-        ]
-        sums = sorted(dict.fromkeys(sums), key=lambda own: -sum(operator.size for operator, _ in own[1]))
-        flops = sum(2.0 * len(own.table(operator).data) * operator.size for own, parts in sums for operator, _ in parts)
-        parallel_map(lambda own: own[0].summed(own[1]), sums, flops)
         return [
             [
                 _UNUSED if m == self._open else self._matrices[m].summed(parts)

@@ -10,7 +10,7 @@ import numpy as np
 
 from xrsolve.fragment.determinants import IRREPS
 from xrsolve.numerics.arrays import Array
-from xrsolve.numerics.jit import gemm, kernel
+from xrsolve.numerics.jit import kernel, small_gemm
 
 APPLY = 0  # bra += product times ket
 OPEN_SPREAD = 1  # the table in slot 2 += d <bra| product |ket> / d its entries
@@ -196,8 +196,8 @@ def _spread(flip: bool, matrices: Array, at: int, height: int, width: int, tenso
     after = len(tensor) // (slices * depth)
     result = np.empty(slices * rows * after)
     for index in range(slices):
-        gemm(flip, False, rows, after, depth, 1.0, matrices, at, width,
-             tensor, index * depth * after, after, 0.0, result, index * rows * after, after)  # fmt: skip
+        small_gemm(flip, False, rows, after, depth, matrices, at, width,
+                   tensor, index * depth * after, after, 0.0, result, index * rows * after, after)  # fmt: skip
     return result
 
 
@@ -207,11 +207,11 @@ def _last_alone(
 ) -> None:
     """outer[rest, i] = matrix[i, k] tensor[rest, k], for a term on one fragment."""
     if mode == APPLY:
-        gemm(False, True, rest, bras, kets, 1.0, tensor, 0, kets, matrix, at, kets, 0.0, outer, 0, bras)
+        small_gemm(False, True, rest, bras, kets, tensor, 0, kets, matrix, at, kets, 0.0, outer, 0, bras)
     elif mode == APPLY_TRANSPOSED:
-        gemm(False, False, rest, kets, bras, 1.0, outer, 0, bras, matrix, at, kets, 0.0, tensor, 0, kets)
+        small_gemm(False, False, rest, kets, bras, outer, 0, bras, matrix, at, kets, 0.0, tensor, 0, kets)
     else:
-        gemm(True, False, bras, kets, rest, 1.0, outer, 0, bras, tensor, 0, kets, 1.0, matrix, at, kets)
+        small_gemm(True, False, bras, kets, rest, outer, 0, bras, tensor, 0, kets, 1.0, matrix, at, kets)
 
 
 @kernel
@@ -229,20 +229,20 @@ def _last_two(
         gather_start = gather_at + (label_0 * labels[1] + label_1) * depth
         ket_start, bra_start = index * kets[2] * kets[3], (rest * bras[1] + bra_1) * bras[2] * bras[3]
         if mode in (OPEN_SPREAD, APPLY_TRANSPOSED):
-            gemm(False, False, bras[2], depth, bras[3], 1.0, outer, bra_start, bras[3],
-                 gather, gather_start, row, 0.0, middle, 0, depth)  # fmt: skip
+            small_gemm(False, False, bras[2], depth, bras[3], outer, bra_start, bras[3],
+                       gather, gather_start, row, 0.0, middle, 0, depth)  # fmt: skip
             if mode == OPEN_SPREAD:
-                gemm(False, True, height, kets[2], kets[3], 1.0, middle, 0, kets[3],
-                     tensor, ket_start, kets[3], 1.0, spread, spread_at, kets[2])  # fmt: skip
+                small_gemm(False, True, height, kets[2], kets[3], middle, 0, kets[3],
+                           tensor, ket_start, kets[3], 1.0, spread, spread_at, kets[2])  # fmt: skip
             else:
-                gemm(True, False, kets[2], kets[3], height, 1.0, spread, spread_at, kets[2],
-                     middle, 0, kets[3], 0.0, tensor, ket_start, kets[3])  # fmt: skip
+                small_gemm(True, False, kets[2], kets[3], height, spread, spread_at, kets[2],
+                           middle, 0, kets[3], 0.0, tensor, ket_start, kets[3])  # fmt: skip
             continue
-        gemm(False, False, height, kets[3], kets[2], 1.0, spread, spread_at, kets[2],
-             tensor, ket_start, kets[3], 0.0, middle, 0, kets[3])  # fmt: skip
+        small_gemm(False, False, height, kets[3], kets[2], spread, spread_at, kets[2],
+                   tensor, ket_start, kets[3], 0.0, middle, 0, kets[3])  # fmt: skip
         if mode == APPLY:
-            gemm(False, True, bras[2], bras[3], depth, 1.0, middle, 0, depth,
-                 gather, gather_start, row, 1.0, outer, bra_start, bras[3])  # fmt: skip
+            small_gemm(False, True, bras[2], bras[3], depth, middle, 0, depth,
+                       gather, gather_start, row, 1.0, outer, bra_start, bras[3])  # fmt: skip
         else:
-            gemm(True, False, bras[3], depth, bras[2], 1.0, outer, bra_start, bras[3],
-                 middle, 0, depth, 1.0, gather, gather_start, row)  # fmt: skip
+            small_gemm(True, False, bras[3], depth, bras[2], outer, bra_start, bras[3],
+                       middle, 0, depth, 1.0, gather, gather_start, row)  # fmt: skip
