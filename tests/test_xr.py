@@ -12,6 +12,7 @@ from xrsolve.errors import LimitError
 from xrsolve.fragment.space import Space
 from xrsolve.fragment.states import States
 from xrsolve.numerics import parallel
+from xrsolve.numerics.jit import small_gemm
 from xrsolve.optimize.paper.gradients import monomer_gradient
 from xrsolve.xr import orders, overlap
 from xrsolve.xr.contraction import Contraction
@@ -189,3 +190,16 @@ def test_each_fragments_residual(orbitals, sectors, mirrored, order, transposed)
         image = (matrix.T if transposed else matrix) @ (vectors @ ket)
         assert (moved @ bra) @ image == pytest.approx(norms[-1], abs=1e-10)
     assert max(norms) > 1e-3
+
+
+@pytest.mark.parametrize("flips", product((False, True), repeat=2))
+def test_small_products_against_numpy(flips):
+    random = np.random.default_rng(8)
+    for rows, columns, depth, keep in product((1, 2, 5, 40), (1, 4, 7), (1, 6), (0.0, 1.0)):
+        a, b, c = random.normal(size=(3, 45, 45))
+        left = a[1 : 1 + depth, :rows].T if flips[0] else a[1 : 1 + rows, :depth]
+        right = b[:columns, 2 : 2 + depth].T if flips[1] else b[:depth, 2 : 2 + columns]
+        expected = c.copy()
+        expected[:rows, 3 : 3 + columns] = left @ right + keep * c[:rows, 3 : 3 + columns]
+        small_gemm(*flips, rows, columns, depth, a.ravel(), 45, 45, b.ravel(), 2, 45, keep, c.ravel(), 3, 45)
+        assert c == pytest.approx(expected, abs=1e-13)

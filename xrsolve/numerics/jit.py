@@ -13,7 +13,8 @@ from numba.extending import get_cython_function_address, intrinsic
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.compiling import share_safely
 
-TINY = 4096  # multiplications
+TINY = 2500  # multiplications
+STORING = 12  # as many as storing an element of the product is worth
 
 # A named symbol, unlike a ctypes pointer, leaves the kernels that call it cacheable.
 for _name in ("dgemm", "sgemm"):
@@ -84,7 +85,7 @@ def small_gemm(
     b: Array, b_start: int, b_stride: int, keep: float, c: Array, c_start: int, c_stride: int,
 ) -> None:  # fmt: skip
     """`gemm` with a scale of 1, for products that may be tiny. Those would have threads queue at a lock in BLAS."""
-    if rows * columns * depth > TINY:
+    if rows * columns * (depth + STORING) > TINY:
         gemm(
             flip_a,
             flip_b,
