@@ -1,6 +1,7 @@
 """Every term and order against the whole system's determinant space, on unlike fragments with no symmetry."""
 
 from dataclasses import replace
+from itertools import product
 
 import brute_force
 import numpy as np
