@@ -7,6 +7,7 @@ import brute_force
 import numpy as np
 import pytest
 import scipy.linalg
+from numba import njit
 from systems import dense_states, random_hamiltonian, random_spaces
 
 from xrsolve.errors import LimitError
@@ -193,6 +194,11 @@ def test_each_fragments_residual(orbitals, sectors, mirrored, order, transposed)
     assert max(norms) > 1e-3
 
 
+@njit
+def compiled_small_gemm(*arguments):
+    small_gemm(*arguments)
+
+
 @pytest.mark.parametrize("flips", product((False, True), repeat=2))
 def test_small_products_against_numpy(flips):
     random = np.random.default_rng(8)
@@ -202,5 +208,5 @@ def test_small_products_against_numpy(flips):
         right = b[:columns, 2 : 2 + depth].T if flips[1] else b[:depth, 2 : 2 + columns]
         expected = c.copy()
         expected[:rows, 3 : 3 + columns] = left @ right + keep * c[:rows, 3 : 3 + columns]
-        small_gemm(*flips, rows, columns, depth, a.ravel(), 45, 45, b.ravel(), 2, 45, keep, c.ravel(), 3, 45)
+        compiled_small_gemm(*flips, rows, columns, depth, a.ravel(), 45, 45, b.ravel(), 2, 45, keep, c.ravel(), 3, 45)
         assert c == pytest.approx(expected, abs=1e-13)

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from xrsolve.fragment.determinants import IRREPS
-from xrsolve.fragment.states import combined_irreps
+from xrsolve.fragment.states import combined_irreps, members
 from xrsolve.numerics.arrays import Array
-from xrsolve.numerics.jit import gemm, kernel
+from xrsolve.numerics.jit import gemm, helper, kernel
 
 Axes = tuple[Array, Array, Array]  # the irreps of the bras, the labels and the kets
 
@@ -74,7 +74,7 @@ def census(irreps: Array) -> Array:
     return counts
 
 
-@kernel
+@helper
 def block_starts(bras: Array, labels: Array, kets: Array) -> Array:
     """From a census of each axis, where the block (bra irrep, ket irrep) begins; last, where all end."""
     starts = np.zeros(IRREPS**2 + 1, np.int64)
@@ -95,7 +95,7 @@ def _repack(to_dense: bool, data: Array, axes: Axes, dense: Array) -> None:
     bras, labels, kets = axes
     starts = _layout(axes)[1]
     for ket in range(IRREPS):
-        columns = np.flatnonzero(kets == ket)
+        columns = members(kets, ket)
         for i in range(len(bras) if len(columns) else 0):
             at = starts[bras[i] * IRREPS + ket]
             for label in range(len(labels)):
@@ -126,9 +126,8 @@ def _place(
         height, width = (columns[bra], rows[ket]) if transposed else (rows[bra], columns[ket])
         if height * width == 0:
             continue
-        length, origins = lengths[bra ^ ket], ranks[labels[axes[1] == bra ^ ket]]
-        row_signs = bra_signs[axes[0] == bra] if len(bra_signs) else np.ones(height)
-        column_signs = ket_signs[axes[2] == ket] if len(ket_signs) else np.ones(width)
+        length, own_labels = lengths[bra ^ ket], members(axes[1], bra ^ ket)
+        row_signs, column_signs = _signs(bra_signs, axes[0], bra), _signs(ket_signs, axes[2], ket)
         start = source_starts[ket * IRREPS + bra if transposed else block]
         down, over, step = (
             (1, height, np.uint64(length * height)) if transposed else (length * width, width, np.uint64(1))
@@ -136,9 +135,19 @@ def _place(
         for label in range(length):
             for i in range(height):
                 to = np.uint64(starts[block] + ((above[bra] + i) * length + label) * widths[ket] + before[ket])
-                at = np.uint64(start + i * down + origins[label] * over)
+                at = np.uint64(start + i * down + ranks[labels[own_labels[label]]] * over)
                 for j in range(np.uint64(width)):
                     data[to + j] = row_signs[i] * column_signs[j] * source[at + j * step]
+
+
+@helper
+def _signs(signs: Array, irreps: Array, irrep: int) -> Array:
+    """Those of one irrep. None at all stand for +1."""
+    own = members(irreps, irrep)
+    found = np.empty(len(own))
+    for k in range(len(own)):
+        found[k] = signs[own[k]] if len(signs) else 1.0
+    return found
 
 
 @kernel
@@ -146,7 +155,7 @@ def _rotate(on_bras: bool, data: Array, axes: Axes, source: Array, source_axes: 
     (rows, lengths, columns), starts = _layout(axes)
     source_starts, axis = _layout(source_axes)[1], 0 if on_bras else 2
     for irrep in range(IRREPS):
-        olds, news = np.flatnonzero(source_axes[axis] == irrep), np.flatnonzero(axes[axis] == irrep)
+        olds, news = members(source_axes[axis], irrep), members(axes[axis], irrep)
         old, new = len(olds), len(news)
         small = np.empty(old * new)
         for index in range(old * new):

@@ -13,8 +13,9 @@ import numpy as np
 
 from xrsolve.fragment.blocks import block_starts, census
 from xrsolve.fragment.determinants import IRREPS
+from xrsolve.fragment.states import members
 from xrsolve.numerics.arrays import Array
-from xrsolve.numerics.jit import add_run, copy_run, gemm, kernel
+from xrsolve.numerics.jit import add_run, copy_run, gemm, helper, kernel, leaf
 
 # How one side's determinants reach K. Outer: the string, sign and P as [outer K, link], and each P's irrep. Inner: the
 # links' starts by (R, irrep of K), their places in K and in the side, their signs, and each R's irrep. Last, the side's
@@ -33,17 +34,18 @@ def string_kernel(measure: bool, tensor: Array, bra: Side, ket: Side, middle: Mi
     bra_links, ket_links = bra[2][2], ket[2][2]
     rows, columns = _offsets(bra[2][3], bra[2][8], bra[1]), _offsets(ket[2][3], ket[2][8], ket[1])
     bra_run, ket_run = len(bra[2][8]), len(ket[2][8])
-    tallest, deepest = rows[:, -1].max(), columns[:, -1].max()
-    widest = max(min(WIDE, len(outer) * len(batch) * inner.max()), inner.max())
+    tallest = deepest = widest = 0
+    for irrep in range(IRREPS):
+        tallest, deepest = max(tallest, rows[irrep, -1]), max(deepest, columns[irrep, -1])
+        widest = max(widest, inner[irrep], min(WIDE, len(outer) * len(batch) * inner[irrep]))
     left, right = np.empty(tallest * widest, tensor.dtype), np.empty(deepest * widest, tensor.dtype)
     picked, start = np.empty(tallest * deepest if picking else 0, tensor.dtype), 0
+    sides = _by_irrep(bra[1]), _by_irrep(ket[1])
     for irrep in range(IRREPS):
         block = tensor[start : start + rows[irrep, -1] * columns[irrep, -1]]
         start, first = start + len(block), 0 if len(block) else len(outer) * len(batch)
         row_edges, column_edges = rows[irrep, ::bra_run], columns[irrep, ::ket_run]
         matrix, height, depth = picked if picking else block, rows[irrep, -1], columns[irrep, -1]
-        bra_order, ket_order = np.argsort(bra[1], kind="mergesort"), np.argsort(ket[1], kind="mergesort")
-        sides = (bra_order, census(bra[1])), (ket_order, census(ket[1]))
         while first < len(outer) * len(batch):  # over (outer K, member of the batch)
             string, last, width = first // len(batch), first, 0
             while last < (string + 1 if picking else len(outer)) * len(batch):
@@ -78,11 +80,12 @@ def regroup(
     """Copy between Blocks and the kernel's T. `left` has each label's (P, R), and the irreps of P and of R."""
     bras, lengths, kets = census(axes[0]), census(axes[1]), census(axes[2])
     rows, columns = _offsets(left[1], left[2], axes[0]), _offsets(right[1], right[2], axes[2])
-    sizes = rows[:, -1] * columns[:, -1]
-    origins, starts = np.cumsum(sizes) - sizes, block_starts(bras, lengths, kets)
+    origins, starts = np.zeros(IRREPS, np.int64), block_starts(bras, lengths, kets)
+    for irrep in range(1, IRREPS):
+        origins[irrep] = origins[irrep - 1] + rows[irrep - 1, -1] * columns[irrep - 1, -1]
     for block in range(IRREPS**2):
         bra, ket = divmod(block, IRREPS)
-        labels, at, width = np.flatnonzero(axes[1] == bra ^ ket), starts[block], kets[ket]
+        labels, at, width = members(axes[1], bra ^ ket), starts[block], kets[ket]
         for i in range(bras[bra] if width else 0):
             for label in labels:
                 outer, inner = divmod(left[0][label], len(left[2]))
@@ -99,7 +102,18 @@ def regroup(
                 at += width
 
 
-@kernel
+@helper
+def _by_irrep(irreps: Array) -> tuple[Array, Array]:
+    """The states in the order of their irreps, and a census."""
+    order, filled = np.empty(len(irreps), np.int64), 0
+    for irrep in range(IRREPS):
+        for state in members(irreps, irrep):
+            order[filled] = state
+            filled += 1
+    return order, census(irreps)
+
+
+@helper
 def _offsets(outer: Array, inner: Array, states: Array) -> Array:
     """Where the rows of each (P, R) begin in each block of T, and where all end."""
     counts, offsets = census(states), np.zeros((IRREPS, len(outer) * len(inner) + 1), np.int64)
@@ -111,7 +125,7 @@ def _offsets(outer: Array, inner: Array, states: Array) -> Array:
     return offsets
 
 
-@kernel
+@leaf
 def _pick(
     back: bool, picked: Array, block: Array, rows: Array, columns: Array, ps: Array, qs: Array
 ) -> tuple[int, int]:
@@ -133,7 +147,7 @@ def _pick(
     return height, depth
 
 
-@kernel
+@helper
 def _move(
     gather: bool, matrix: Array, height: int, width: int, side: Side, by_irrep: tuple[Array, Array], middle: Middle,
     irrep: int, first: int, last: int,

@@ -9,7 +9,7 @@ import numpy as np
 
 from xrsolve.fragment.determinants import IRREPS, Irreps, Layout, Sector, layout_of, unsymmetric
 from xrsolve.numerics.arrays import Array
-from xrsolve.numerics.jit import add_run, copy_run, gemm, kernel
+from xrsolve.numerics.jit import add_run, copy_run, gemm, helper, kernel
 from xrsolve.numerics.parallel import parallel_ranges
 
 TILE = 512  # determinants
@@ -65,8 +65,8 @@ class States:
             return self.rows.T.reshape(shape)
         dense = np.zeros((len(self), shape[0] * shape[1]))
         for irrep in layout.present:
-            members = np.flatnonzero(self.irreps == irrep)
-            dense[members[:, None], np.flatnonzero(layout.mask(irrep))] = self.rows[members, : layout.sizes[irrep]]
+            own = np.flatnonzero(self.irreps == irrep)
+            dense[own[:, None], np.flatnonzero(layout.mask(irrep))] = self.rows[own, : layout.sizes[irrep]]
         return dense.T.reshape(shape)
 
     def astype(self, dtype: type) -> States:
@@ -102,8 +102,8 @@ class States:
         """The same with kets [alpha string, beta string, j], which need not have one irrep."""
         matrix = np.zeros((len(self), dense.shape[2]))
         for irrep in set(self.irreps.tolist()):
-            members = self.irreps == irrep
-            matrix[members] = self.rows[members, : self.layout.sizes[irrep]] @ dense[self.layout.mask(irrep)]
+            own = self.irreps == irrep
+            matrix[own] = self.rows[own, : self.layout.sizes[irrep]] @ dense[self.layout.mask(irrep)]
         return matrix
 
     def add(self, weights: Array, kets: States) -> None:
@@ -131,6 +131,16 @@ def combined_irreps(irreps: Array, coefficients: Array) -> Array:
     return irreps[np.argmax(np.abs(coefficients), axis=0)] if len(irreps) else np.zeros(coefficients.shape[1], np.int64)
 
 
+@helper
+def members(irreps: Array, irrep: int) -> Array:
+    """As np.flatnonzero(irreps == irrep), which takes long to compile."""
+    found, count = np.empty(len(irreps), np.int64), 0
+    for index in range(len(irreps)):
+        found[count] = index
+        count += irreps[index] == irrep
+    return found[:count]
+
+
 @kernel
 def _over_rows(
     measure: bool, bra: Array, bra_irreps: Array, ket: Array, ket_irreps: Array, matrix: Array, sizes: Array,
@@ -142,7 +152,7 @@ def _over_rows(
     left, right = np.empty(len(bra_irreps) * tile, bra.dtype), np.empty(len(ket_irreps) * tile, bra.dtype)
     small = np.empty(matrix.size, bra.dtype)
     for irrep in range(IRREPS):
-        rows, columns = np.flatnonzero(bra_irreps == irrep), np.flatnonzero(ket_irreps == irrep)
+        rows, columns = members(bra_irreps, irrep), members(ket_irreps, irrep)
         height, depth = len(rows), len(columns)
         if height * depth == 0:
             continue
@@ -172,15 +182,17 @@ def _add_transposed(
 ) -> None:
     """target[state, outer string, inner string] += source[state, inner string, outer string]"""
     for outer_irrep in range(IRREPS):
-        rows = np.flatnonzero(outer == outer_irrep)
+        rows = members(outer, outer_irrep)
         for inner_irrep in range(IRREPS if len(rows) else 0):
             irrep = outer_irrep ^ inner_irrep
-            origins = source_starts[irrep][np.flatnonzero(inner == inner_irrep)].astype(np.uint64)
-            for state in np.flatnonzero(irreps == irrep):
+            origins = members(inner, inner_irrep)
+            for k in range(len(origins)):
+                origins[k] = source_starts[irrep, origins[k]]
+            for state in members(irreps, irrep):
                 to, given = target[state], source[state]
                 for begin in range(0, len(origins), TRANSPOSED_TILE):
                     end = np.uint64(min(begin + TRANSPOSED_TILE, len(origins)))
                     for row in range(len(rows)):
                         at, offset = np.uint64(starts[irrep, rows[row]]), np.uint64(row)
                         for column in range(np.uint64(begin), end):
-                            to[at + column] += given[origins[column] + offset]
+                            to[at + column] += given[np.uint64(origins[column]) + offset]

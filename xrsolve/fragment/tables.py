@@ -93,11 +93,12 @@ class Coupling:
 
 @kernel
 def _table_starts(counts: Array, labels: Array) -> Array:
-    starts, end = np.full((len(counts), IRREPS**2 + 1), -1), 0
+    starts, end = np.empty((len(counts), IRREPS**2 + 1), np.int64), 0
     for sector in range(len(counts)):
-        if counts[sector, 0].any():
-            starts[sector] = end + block_starts(counts[sector, 0], labels, counts[sector, 1])
-            end = starts[sector, -1]
+        own, present = block_starts(counts[sector, 0], labels, counts[sector, 1]), counts[sector, 0].sum() > 0
+        for block in range(len(own)):
+            starts[sector, block] = end + own[block] if present else -1
+        end += own[-1]
     return starts
 
 

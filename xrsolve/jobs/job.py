@@ -36,7 +36,7 @@ from xrsolve.results.types import Record, Result, Results, Tree
 from xrsolve.version import __version__
 
 CHECKPOINT_SECONDS = 30.0  # the least time between two checkpoints of one optimization
-COMPILING = "compiling kernels for this processor, which takes up to a minute and is needed only once"
+COMPILING = "compiling kernels for this processor, which takes about half a minute and is needed only once"
 
 
 class Job:

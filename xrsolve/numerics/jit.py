@@ -8,13 +8,14 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import get_cython_function_address, intrinsic
+from numba.extending import get_cython_function_address, intrinsic, register_jitable
 
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.compiling import share_safely
 
 TINY = 2500  # multiplications
 STORING = 12  # as many as storing an element of the product is worth
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 
 # A named symbol, unlike a ctypes pointer, leaves the kernels that call it cacheable.
 for _name in ("dgemm", "sgemm"):
@@ -23,11 +24,20 @@ for _name in ("dgemm", "sgemm"):
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile without the GIL, so that `numerics.parallel` can thread it, and cache where a folder is writable."""
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
     try:
-        return share_safely(numba.njit(cache=True, **options)(function))
+        return share_safely(numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:
-        return numba.njit(**options)(function)
+        return numba.njit(**_OPTIONS)(function)
+
+
+def helper(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For kernels alone to call. Unlike a kernel, it is not compiled anew for each constant argument."""
+    return register_jitable(**_OPTIONS)(function)
+
+
+def leaf(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A helper that makes no array, and so can do without counting references, which costs more than a tiny product."""
+    return register_jitable(**_OPTIONS, _nrt=False)(function)
 
 
 @kernel
@@ -79,7 +89,7 @@ def gemm(
     return signature, generate
 
 
-@kernel
+@leaf
 def small_gemm(
     flip_a: bool, flip_b: bool, rows: int, columns: int, depth: int, a: Array, a_start: int, a_stride: int,
     b: Array, b_start: int, b_stride: int, keep: float, c: Array, c_start: int, c_stride: int,

@@ -10,7 +10,7 @@ import numpy as np
 
 from xrsolve.fragment.determinants import IRREPS
 from xrsolve.numerics.arrays import Array
-from xrsolve.numerics.jit import kernel, small_gemm
+from xrsolve.numerics.jit import helper, kernel, leaf, small_gemm
 
 APPLY = 0  # bra += product times ket
 OPEN_SPREAD = 1  # the table in slot 2 += d <bra| product |ket> / d its entries
@@ -64,7 +64,7 @@ def contract_product(
             _between_blocks(mode, product, data, at, bra[0], bra_axes, ket[0], ket_axes, sign, totals, loads, thread)
 
 
-@kernel
+@helper
 def _axes(
     order: Array, factors: int, sectors: Array, counts: Array, irreps: Array, firsts: Array, start: int
 ) -> tuple[Array, Array]:
@@ -99,7 +99,7 @@ def _axes(
     return offsets, edges
 
 
-@kernel
+@helper
 def _between_blocks(
     mode: int, product: Product, data: Four, at: Array, bra: Array, bra_axes: tuple[Array, Array], ket: Array,
     ket_axes: tuple[Array, Array], sign: float, totals: Array, loads: Array, thread: int,
@@ -169,7 +169,7 @@ def _between_blocks(
                 _exchange(False, tensor, ket, ket_axes, before, sign)
 
 
-@kernel
+@leaf
 def _exchange(
     gather: bool, tensor: Array, vector: Array, axes: tuple[Array, Array], irreps: Array, scale: float
 ) -> None:
@@ -189,7 +189,7 @@ def _exchange(
                         index += np.uint64(1)
 
 
-@kernel
+@helper
 def _spread(flip: bool, matrices: Array, at: int, height: int, width: int, tensor: Array, slices: int) -> Array:
     """result[slice, height, after] = sum matrices[height, width] tensor[slice, width, after]; `flip` transposes."""
     rows, depth = (width, height) if flip else (height, width)
@@ -201,7 +201,7 @@ def _spread(flip: bool, matrices: Array, at: int, height: int, width: int, tenso
     return result
 
 
-@kernel
+@leaf
 def _last_alone(
     mode: int, rest: int, bras: int, kets: int, matrix: Array, at: int, tensor: Array, outer: Array
 ) -> None:
@@ -214,7 +214,7 @@ def _last_alone(
         small_gemm(True, False, bras, kets, rest, outer, 0, bras, tensor, 0, kets, 1.0, matrix, at, kets)
 
 
-@kernel
+@helper
 def _last_two(
     mode: int, slices: int, bras: Array, kets: Array, labels: Array,
     spread: Array, spread_at: int, gather: Array, gather_at: int, row: int, tensor: Array, outer: Array,
