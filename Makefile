@@ -26,10 +26,11 @@ lint: $(INSTALLED)
 
 bench: $(INSTALLED)
 	$(BIN)/python benchmarks/against_fci.py be2 be2_cc-pvdz h4_dimer
+	$(BIN)/python benchmarks/speed.py fci
 	$(BIN)/python benchmarks/scan.py
 
 bench-long: $(INSTALLED)
-	$(BIN)/python benchmarks/against_fci.py be3
+	$(BIN)/python benchmarks/speed.py release reach
 	$(BIN)/python benchmarks/real_bases.py
 	$(BIN)/python benchmarks/random_search.py
 	$(BIN)/python benchmarks/beyond_fci.py

@@ -30,7 +30,7 @@ print(*(f"{name}: {warning}" for name, own in spectra.items() for warning in own
 
 figure = Figure(figsize=(7, 4.5), layout="constrained")
 axes = figure.subplots()
-for name, points in (curves | {"XR in cc-pVDZ alone": uncorrected}).items():
+for name, points in (curves | {"XR in cc-pVTZ alone": uncorrected}).items():
     energies = [own.interaction_energy * WAVENUMBERS for own in points]
     axes.plot([own.variables["R"] for own in points], energies, "o-", ms=3, lw=1, label=name)
 axes.hlines([own.energy for own in spectra["XR + correction"].levels], 1.8, 2.0, "C0", lw=1)

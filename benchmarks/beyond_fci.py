@@ -28,8 +28,8 @@ for name in sys.argv[1:] or REFERENCE["beyond_fci"]:
         result["error_estimate"] * 1e6,
         known["ccsd(t)"] - known["ccsdt(q)"],
     )
-    rate = result["operations"] / seconds
-    share = f"{rate / result['product_rate']:.0%} of {result['product_rate'] / 1e9:.0f}"
+    rate = result["operations"] / (whole := result["seconds"]["total"])
+    share = f"{result['blas_seconds'] / whole:.0%} of {result['product_rate'] / 1e9:.0f}"
     row(
         f"`{name}`",
         states(result),

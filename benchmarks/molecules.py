@@ -1,22 +1,16 @@
 """molecules.py [errors] [casci] [dmrg]: active spaces of molecules against reference values, PySCF and block2."""
 
-import json
 import sys
 import tempfile
 from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
-from measure import HERE, INPUTS, REFERENCE, header, measured, row, states, warm_up, xrsolve
+from measure import HERE, INPUTS, REFERENCE, deck_file, header, measured, row, states, warm_up, xrsolve
 
 from xrsolve import export
 
 MOLECULES = REFERENCE["molecules"]
-
-
-def deck_file(deck):
-    (folder / "deck.yaml").write_text(json.dumps(deck))
-    return folder / "deck.yaml"
 
 
 def errors():
@@ -24,9 +18,8 @@ def errors():
     for name in (own for own in MOLECULES if own != "naphthalene_dimer"):
         known = MOLECULES[name]
         for spin, energies in known["energies"].items():
-            result = xrsolve(
-                "run", deck_file(known["deck"] | {"xr": {"multiplicity": spin, "roots": len(energies)}})
-            ).data
+            with deck_file(known["deck"] | {"xr": {"multiplicity": spin, "roots": len(energies)}}) as deck:
+                result = xrsolve("run", deck).data
             strengths = [own["oscillator_strength"] or 0 for own in result["roots"]]
             misses = [np.abs(np.subtract(result["energies"], energies)).max() * 1e6]
             misses.append(np.abs(np.subtract(strengths, known["oscillator_strengths"].get(spin, 0))).max())
@@ -34,8 +27,9 @@ def errors():
 
 
 def casci():
-    deck, exact = deck_file(MOLECULES["benzene_dimer"]["deck"]), MOLECULES["benzene_dimer"]["energies"]["1"][0]
-    ours, theirs = xrsolve("run", deck), measured(HERE / "casci.py", deck, "direct_spin0_symm")
+    exact = MOLECULES["benzene_dimer"]["energies"]["1"][0]
+    with deck_file(MOLECULES["benzene_dimer"]["deck"]) as deck:
+        ours, theirs = xrsolve("run", deck), measured(HERE / "casci.py", deck, "direct_spin0_symm")
     seconds = ours.data["seconds"]["solve"]
     header("Benzene dimer", "Seconds", "÷ XR", "Error / µEh")
     row(f"XR, {states(ours.data)} states", seconds, 1, (ours.data["energy"] - exact) * 1e6)
@@ -49,17 +43,17 @@ def dmrg():
         f"\nWhole run: {best.data['energy']:.9f} Eh, estimate {best.data['error_estimate']:.1e}, {best.data['seconds']}"
     )
     export(folder / "dimer.h5", fcidump=folder / "dimer.fcidump")
-    fragments = [{"orbitals": own, "electrons": 10} for own in ("1-10", "11-20")]
-    deck = deck_file({"fcidump": "dimer.fcidump", "fragments": fragments})
     header("Naphthalene dimer", "Seconds", "Above the first row / µEh")
-    for name, run in [("default", best)] + [
-        (f"`filter` {own}", xrsolve("run", deck, overrides=[f"solver.filter={own}"])) for own in ("1e-7", "1e-6")
-    ]:
+    runs = {"default": best}
+    for weight in ("1e-7", "1e-6"):
+        solver = f"solver={{filter: {weight}, tolerance: {10 * float(weight)}}}"
+        runs[f"`filter` {weight}"] = xrsolve("run", INPUTS / "naphthalene_dimer.yaml", overrides=[solver])
+    for name, run in runs.items():
         above = (run.data["energy"] - best.data["energy"]) * 1e6
         row(f"XR, {name}, {states(run.data)} states", run.data["seconds"]["solve"], above)
     if not find_spec("block2"):
         sys.exit('block2 is not installed: pip install ".[benchmarks]"')
-    peer = measured(HERE / "dmrg.py", folder / "dimer.fcidump", 10, 500)
+    peer = measured(HERE / "dmrg.py", folder / "dimer.fcidump", 10, 750)
     for stage in peer.data:
         row(f"block2, M = {stage['bond']}", stage["seconds"], (stage["energy"] - best.data["energy"]) * 1e6)
 

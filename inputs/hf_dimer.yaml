@@ -1,4 +1,4 @@
-# Beyond FCI: 1.6e10 determinants. Takes minutes.
+# Beyond FCI: 1.6e10 determinants.
 title: HF dimer
 basis: 6-31g
 fragments:

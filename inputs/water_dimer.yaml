@@ -1,4 +1,4 @@
-# Beyond FCI: 5e11 determinants. Takes several GB and the better part of half an hour.
+# Beyond FCI: 5e11 determinants. Takes minutes.
 title: Water dimer
 basis: 6-31g
 fragments:

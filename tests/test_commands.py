@@ -17,8 +17,6 @@ from xrsolve.results.curves import Curve, find_well, merged_curves
 from xrsolve.results.formats import as_csv
 from xrsolve.results.plots import curves_figure
 
-QUICK_COMPILER = {"NUMBA_OPT": "0", "NUMBA_LOOP_VECTORIZE": "0"}
-
 
 def test_run_prints_json_writes_a_file_and_never_replaces_it(folder):
     result = json_of(folder, "run", "deck.yaml", "--set", "xr.order=1", "--set", "references=fci")
@@ -142,8 +140,7 @@ def test_every_thread_pool_keeps_to_the_flag(folder):
 
 
 def test_two_cold_starts_at_once_then_no_recompiling(folder, monkeypatch):
-    for name, value in (QUICK_COMPILER | {"NUMBA_CACHE_DIR": str(folder / "cache")}).items():
-        monkeypatch.setenv(name, value)
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(folder / "cache"))
     jobs = [start(folder, "run", "deck.yaml", "-o", f"{name}.h5") for name in "ab"]
     said = [job.communicate()[1] for job in jobs]
     assert [job.returncode for job in jobs] == [0, 0]
@@ -164,6 +161,6 @@ def test_an_install_with_nowhere_to_cache_still_runs(folder):
     for place in [package, *filter(Path.is_dir, package.rglob("*"))]:
         (place / "__pycache__").touch()  # a file in the way stops even root, where permissions would not
     nowhere = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(folder / "deck.yaml" / "cache"))
-    found = json_of(folder, "run", "deck.yaml", env=os.environ | nowhere | QUICK_COMPILER)
+    found = json_of(folder, "run", "deck.yaml", env=os.environ | nowhere)
     assert energies([found]) == pytest.approx([xrsolve.run(folder / "deck.yaml").energy], abs=1e-10, rel=0)
     assert not list(folder.rglob("*.nbi"))
