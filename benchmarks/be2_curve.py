@@ -1,4 +1,4 @@
-"""be2_curve.py FILE: the figure and tables of docs/be2.md, from the scan of inputs/be2_corrected.yaml in FILE."""
+"""be2_curve.py FILE...: the figure and tables of docs/be2.md, from the scan of inputs/be2_corrected.yaml."""
 
 import sys
 from dataclasses import replace
@@ -8,11 +8,13 @@ from matplotlib.figure import Figure
 from measure import HERE, header, row
 
 import xrsolve
+from xrsolve.results.curves import merged_curves
 from xrsolve.results.units import KELVIN, WAVENUMBERS
 
 PUBLISHED_DEPTH = 934.5  # cm-1; Lesiuk and co-workers, 2019
 
-scan = xrsolve.load(sys.argv[1])
+files = [xrsolve.load(own) for own in sys.argv[1:]]
+scan = replace(files[0], points=tuple(merged_curves(files)[0].points))
 alone = replace(scan, points=tuple(replace(own, interaction_energy=own.correction["large"]) for own in scan))
 uncorrected = [
     replace(own, interaction_energy=own.interaction_energy - own.interaction_terms["correction"]) for own in scan

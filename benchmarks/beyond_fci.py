@@ -2,7 +2,7 @@
 
 import sys
 
-from measure import HERE, INPUTS, REFERENCE, header, measured, peer, row, states, warm_up
+from measure import HERE, INPUTS, REFERENCE, header, measured, peer, row, states, warm_up, xrsolve
 
 warm_up()
 header(
@@ -19,7 +19,8 @@ header(
 )
 for name in sys.argv[1:] or REFERENCE["beyond_fci"]:
     deck, known = INPUTS / f"{name}.yaml", REFERENCE["beyond_fci"][name]["interaction_microhartree"]
-    ours, cluster = measured(HERE / "counted.py", deck), peer("ccsd(t)", deck)
+    ours, cluster = xrsolve("run", deck, "--threads=1", overrides=["integrals=pyscf"]), peer("ccsd(t)", deck)
+    work = measured(HERE / "counted.py", deck).data
     result, seconds = ours.data, ours.data["seconds"]["solve"]
     if not result["converged"]:
         sys.exit(f"{name} did not converge")
@@ -28,8 +29,8 @@ for name in sys.argv[1:] or REFERENCE["beyond_fci"]:
         result["error_estimate"] * 1e6,
         known["ccsd(t)"] - known["ccsdt(q)"],
     )
-    rate = result["operations"] / (whole := result["seconds"]["total"])
-    share = f"{result['blas_seconds'] / whole:.0%} of {result['product_rate'] / 1e9:.0f}"
+    rate = work["operations"] / (whole := result["seconds"]["total"])
+    share = f"{work['blas_seconds'] / whole:.0%} of {work['product_rate'] / 1e9:.0f}"
     row(
         f"`{name}`",
         states(result),

@@ -1,15 +1,15 @@
-"""counted.py DECK: run a deck on one thread, adding to its JSON the work of the kernels' BLAS products.
+"""counted.py DECK: count the operations in the BLAS products of a deck's kernels, which slows the run.
 
-`blas_seconds` is how long those would take at this machine's rate for large matrices, in their own precision.
+`blas_seconds` is how long those would take at one core's rate for large matrices, in their own precision.
 """
 
 import ctypes
 import json
+import math
 import sys
 import time
 
 import llvmlite.binding
-import numba
 import numpy as np
 from numba.extending import get_cython_function_address
 from threadpoolctl import threadpool_limits
@@ -19,20 +19,17 @@ import xrsolve.numerics.jit  # names the symbols that are replaced here
 
 operations = np.zeros(2)
 GEMM = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 13)
-COUNTER = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int, ctypes.c_size_t)
 
 
 def counting(name, slot):
-    original, address = GEMM(get_cython_function_address("scipy.linalg.cython_blas", name)), operations.ctypes.data
-    as_pointer = COUNTER(ctypes.cast(ctypes.CDLL(None).memset, ctypes.c_void_p).value)  # of no bytes, so only a cast
+    original = GEMM(get_cython_function_address("scipy.linalg.cython_blas", name))
 
-    @numba.cfunc(numba.void(*[numba.types.voidptr] * 13))
-    def counted(ta, tb, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc):
-        size = 2.0 * numba.carray(m, 1, np.int32)[0] * numba.carray(n, 1, np.int32)[0] * numba.carray(k, 1, np.int32)[0]
-        numba.carray(as_pointer(address, 0, 0), 2, np.float64)[slot] += size
-        original(ta, tb, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc)
+    @GEMM
+    def counted(*arguments):
+        operations[slot] += 2 * math.prod(ctypes.c_int.from_address(own).value for own in arguments[2:5])
+        original(*arguments)
 
-    llvmlite.binding.add_symbol(f"xrsolve_{name}", counted.address)
+    llvmlite.binding.add_symbol(f"xrsolve_{name}", ctypes.cast(counted, ctypes.c_void_p).value)
     return counted
 
 
@@ -48,6 +45,6 @@ def product_rate(dtype):
 kept = [counting(name, slot) for slot, name in enumerate(("dgemm", "sgemm"))]
 with threadpool_limits(1):
     rates = np.array([product_rate(np.float64), product_rate(np.float32)])
-result = xrsolve.run(sys.argv[1], threads=1, overrides=["integrals=pyscf"])
+xrsolve.run(sys.argv[1], threads=1, overrides=["integrals=pyscf"])
 work = {"operations": operations.sum(), "blas_seconds": np.sum(operations / rates), "product_rate": rates[0]}
-print(json.dumps(result.to_dict() | work))
+print(json.dumps(work))

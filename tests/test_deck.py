@@ -179,6 +179,7 @@ def test_a_psi4_block():
         ("title: Å test", "xr: {order: -1}", "line 1: xr.order"),
         ("He 0", "Gh(He) 0", "ghost atoms are not supported"),
         ("title: Å test", "ecp: lanl2dz", "line 1: ecp: this gives no core potential for any of"),
+        ("title:", "```yaml\ntitle:", "line 1: not valid YAML: remove Markdown's"),
         ("  method", "\tmethod", "line 10: not valid YAML: indent with spaces"),
         ("  - geometry: He 0 -R 0\n", "", "at least two fragments"),
         ("solver:", "  - geometry: He 9 9 9\nsolver:", "solver.method: gradient-free works on pairs only"),

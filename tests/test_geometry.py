@@ -75,6 +75,7 @@ def test_columns_of_other_programs(from_xyz, comment, first, second):
         ("2\n\n1 8 0 0.0 0.0 0.0\n2 1 0 0.0 0.0 1.0", "columns 2 to 4"),
         ("1\nProperties=species:S:1:velo:R:3\nO 0 0 0", "line 2: the columns are 'species, velo'"),
         ("1\nProperties=species:S:1:Z:I:1:pos:R:3\nO 0 0 0", "line 3: there are 4 columns"),
+        ("", "there are no atoms"),
         ("1\n\nO 0 1.5-3 0", "'1.5-3' is not a finite number"),
     ],
 )

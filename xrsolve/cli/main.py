@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import io
 import json
 import os
@@ -231,6 +233,9 @@ def _print(files: list[Results], style: str, merge: bool) -> None:
 
 
 def main() -> None:
+    # The libraries make millions of lasting objects, and sweeping those, at the exit too, is a third of a small run.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a batch job's locale may lack µ and Å
     try:

@@ -98,6 +98,7 @@ def parse_yaml(text: str, name: str) -> Source:
         number = min(mark.line if mark else 0, text.count("\n"))
         tabbed = text.split("\n")[number].lstrip(" ").startswith("\t")
         cause = "indent with spaces, not tabs" if tabbed else ", ".join(filter(None, (error.context, error.problem)))
+        cause = "remove Markdown's ``` lines" if text.split("\n")[number].startswith("```") else cause
         raise InputError(f"{name}, line {number + 1}: not valid YAML: {cause}") from None
     except (yaml.YAMLError, UnicodeError):
         bad = yaml.reader.Reader.NON_PRINTABLE.search(text)

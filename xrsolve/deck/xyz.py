@@ -42,7 +42,9 @@ def parse_xyz(text: str) -> Frame:
     header = _HEADER.fullmatch(lines[first])
     offsets = [k for k, line in enumerate(lines) if k >= first + (2 if header else 0) and line.strip(",;")]
     count = int(header[1]) if header else len(offsets)
-    if not 0 < count <= len(offsets):
+    if not count:
+        raise LineError(first, "there are no atoms")
+    if count > len(offsets):
         raise LineError(first, f"{count} atoms are announced, and {len(offsets)} lines follow the comment line")
     comment = lines[first + 1] if header else ""
     rows = [(offset, _fields(offset, lines[offset])) for offset in offsets[:count]]
