@@ -18,6 +18,7 @@ SLOW_RATE = 0.5  # of one change to the last
 UNSEEN = 20.0  # hartree per unit of the filter: some tens of states just too light to be found, each with its gap
 UNDERSTATED = 3.0  # second order sees as little as a third of what is too light for a step to gain
 UNGAINED = 0.01  # hartree; beyond this and a quarter of its gain, what a step seems to have left is the probes' noise
+EARLY = 1e-5  # hartree still missing
 ROUNDING = 1e-6  # hartree; of a matrix element in single precision
 CLOSE = 1e-3  # hartree; a root mixes with one this near above it, which the residual hardly shows
 
@@ -96,8 +97,11 @@ class Iterate:
 
 
 def residual_norm(threshold: float, missing: float = 0.0) -> float:
-    """Amplitudes must be good to well below the square root of the filter, or else of the energy still `missing`."""
-    return float(max(min(1e-4, 0.1 * np.sqrt(threshold)), 0.02 * np.sqrt(missing)))
+    """Amplitudes must be good to well below the square root of the filter, or early on of the energy still `missing`.
+
+    The last steps are tight, which lets a root slip down to a lower state that it is only faintly coupled to.
+    """
+    return float(max(min(1e-4, 0.1 * np.sqrt(threshold)), 0.02 * np.sqrt(missing) * (missing > EARLY)))
 
 
 def _last_step(before: Array, roots: Roots) -> Array:

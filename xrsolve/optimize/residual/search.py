@@ -41,6 +41,7 @@ class Search:
         self.window = self.levels.lowest(problem.settings.roots)
         self.warnings: tuple[str, ...] = ()
         self._searched = len(self.window.roots) == problem.settings.roots  # whether the window hides no rival
+        self._first = self.window.roots  # the wanted roots' energies before any state is optimized
 
     def start(self) -> Iterate:
         """The wanted roots over the eigenstates of the lowest products.
@@ -50,13 +51,14 @@ class Search:
         model, _, guesses = self._unrelaxed(self.window)
         tolerance = residual_norm(self.problem.settings.filter)
         iterate = Iterate(self.problem, model, refine_roots(model, guesses[: len(self.window.roots)], None, tolerance))
+        self._first = iterate.energies
         if len((near := self.levels.below(self.window.roots[-1] + REORDERING)).levels) > 1:
             iterate.completed = partial(self.levels.extended, window=near)
         return iterate
 
     def is_open(self, energies: Array) -> bool:
         """Whether there are products yet to be ruled out, now that the wanted roots have these energies."""
-        reach = self._reach(self.window.roots, energies)
+        reach = self._first_reach(energies)
         if self._is_large_closed_shell():  # following its dense excited levels would cost many times the root itself
             reach = energies[0] + max(REORDERING, (1 + FALL_MARGIN) * (self.window.roots[0] - energies[0]))
         return not self.warnings and (not self._searched or self.window.beyond < reach)
@@ -93,7 +95,7 @@ class Search:
 
     def _survivors(self, energies: Array) -> Iterate:
         """Widen the window until it holds all that could fall below the highest root, and follow those that may."""
-        wanted, reach, followed_reach = len(energies), self._reach(self.window.roots, energies), -np.inf
+        wanted, reach, followed_reach = len(energies), self._first_reach(energies), -np.inf
         rivals = None
         while True:
             self._widen(reach)
@@ -118,6 +120,10 @@ class Search:
                 rivals.step(LOOSE_FILTER / len(rivals.roots.energies))
         self._searched = True
         return rivals
+
+    def _first_reach(self, energies: Array) -> float:
+        """A level leaves out how the fragments repel and polarize each other, and those two may cancel in its fall."""
+        return max(self._reach(own, energies) for own in (self.window.roots, self._first))
 
     def _reach(self, before: Array, after: Array) -> float:
         """The energy from which a product might still fall below the highest root, given how others fell."""
