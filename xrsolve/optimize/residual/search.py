@@ -28,6 +28,8 @@ LOOSE_STEPS = 3
 SMALL = 10_000  # determinants, up to which the search is always cheap
 MOST_PRODUCTS = 1000
 MOST_FOLLOWED = 100  # beyond the wanted roots
+HUGE = 500_000  # determinants, from which a ground state of closed shells is worth only
+FEW_FOLLOWED = 30
 SAME_STATE = 0.9  # overlap
 UNSURE = "a state below the highest root cannot be ruled out"
 
@@ -39,8 +41,11 @@ class Search:
         self.problem, self.spaces, self.mean_field = problem, spaces, MeanField(problem.hamiltonian)
         self.levels = ProductLevels(problem, self.mean_field)
         self.window = self.levels.lowest(problem.settings.roots)
+        self._determinants = sector_size(sum(problem.hamiltonian.orbitals), problem.hamiltonian.total)
         self.warnings: tuple[str, ...] = ()
         self._searched = len(self.window.roots) == problem.settings.roots  # whether the window hides no rival
+        costly = self._is_large_closed_shell() and self._determinants > HUGE
+        self._most_followed = FEW_FOLLOWED if costly else MOST_FOLLOWED
         self._first = self.window.roots  # the wanted roots' energies before any state is optimized
 
     def start(self) -> Iterate:
@@ -88,10 +93,7 @@ class Search:
         """Whether the one wanted root starts as the lone product of the deck's closed shells, in a large system."""
         hamiltonian, occupied = self.problem.hamiltonian, [list(own) for own in self.window.highest]
         plain = occupied == [[own] for own in hamiltonian.sectors] and all(a == b for a, b in hamiltonian.sectors)
-        return plain and len(self.window.levels) == 1 and self._is_large()
-
-    def _is_large(self) -> bool:
-        return sector_size(sum(self.problem.hamiltonian.orbitals), self.problem.hamiltonian.total) > SMALL
+        return plain and len(self.window.levels) == 1 and self._determinants > SMALL
 
     def _survivors(self, energies: Array) -> Iterate:
         """Widen the window until it holds all that could fall below the highest root, and follow those that may."""
@@ -102,10 +104,12 @@ class Search:
             model, unrelaxed, guesses = self._unrelaxed(self.window)
             followed_reach = max(followed_reach, unrelaxed[wanted - 1] + REORDERING)
             count = whole_count(unrelaxed, int(np.count_nonzero(unrelaxed <= followed_reach)), SAME_LEVEL)
-            if count > wanted + MOST_FOLLOWED:
-                count = whole_count(unrelaxed, wanted + MOST_FOLLOWED, SAME_LEVEL)
+            if count > wanted + self._most_followed:
+                count = whole_count(unrelaxed, wanted + self._most_followed, SAME_LEVEL)
                 self._give_up()
-            if rivals and self.warnings and self._is_large():  # at many times the cost, it would still be unsure
+            if (
+                rivals and self.warnings and self._determinants > SMALL
+            ):  # at many times the cost, it would still be unsure
                 break
             threshold = LOOSE_FILTER / count
             rivals = Iterate(self.problem, model, refine_roots(model, guesses[:count], None, residual_norm(threshold)))
