@@ -26,7 +26,7 @@ def test_hard_states(name):
     assert result.energies == pytest.approx(HARD[name]["energies"], abs=MICRO, rel=0)
 
 
-@pytest.mark.parametrize("seed", [33, *range(36, 53), *range(54, 64), *SLOWLY_SETTLING])
+@pytest.mark.parametrize("seed", [33, 183, *range(36, 53), *range(54, 64), *SLOWLY_SETTLING])
 def test_random_decks_against_dense_diagonalization(seed):
     result = xrsolve.run(deck := random_deck(seed), threads=1)
     assert result.converged

@@ -75,7 +75,8 @@ class Iterate:
         after, count = self.roots.energies, len(trial)
         lacking = missing[:count]
         if self.model.hamiltonian.symmetric:
-            lacking = lacking / 4 + UNDERSTATED * np.maximum(lacking - (before[:count] - after), 0.0)
+            left = 1 / 4 if wanted == 1 else 1.0  # several roots share the probes, so a step does less for each
+            lacking = left * lacking + UNDERSTATED * np.maximum(lacking - (before[:count] - after), 0.0)
         self.errors = lacking + np.abs(trial - after) + UNSEEN * threshold
         moved = self.energies - before[:wanted]
         self.change, self.fell = float(np.abs(moved).max()), bool(-moved.min() > moved.max())
