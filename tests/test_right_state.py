@@ -11,7 +11,8 @@ from xrsolve.optimize.residual import search
 
 HARD = REFERENCE["hard_states"]
 CLUSTERS = ["boron_he3", "ion_pairs"]
-SLOWLY_SETTLING = [26, 85, 129, 334, 355, 411]  # an unstable SCF, or a state just above the highest root
+FALLING_FAR = (33, 889)  # by polarization, and by covalent exchange
+SLOWLY_SETTLING = [183, 741, 26, 85, 129, 334, 355, 411]  # an unstable SCF, or a state just above the highest root
 LITHIUM_HYDRIDE = [{"geometry": "Li 0 0 0", "charge": 1, "frozen_core": 0}, {"geometry": "H 0 0 R", "charge": -1}]
 
 
@@ -26,7 +27,7 @@ def test_hard_states(name):
     assert result.energies == pytest.approx(HARD[name]["energies"], abs=MICRO, rel=0)
 
 
-@pytest.mark.parametrize("seed", [33, 183, *range(36, 53), *range(54, 64), *SLOWLY_SETTLING])
+@pytest.mark.parametrize("seed", [*range(36, 53), *range(54, 64), *SLOWLY_SETTLING, *FALLING_FAR])
 def test_random_decks_against_dense_diagonalization(seed):
     result = xrsolve.run(deck := random_deck(seed), threads=1)
     assert result.converged

@@ -126,8 +126,12 @@ class Search:
         return rivals
 
     def _first_reach(self, energies: Array) -> float:
-        """A level leaves out how the fragments repel and polarize each other, and those two may cancel in its fall."""
-        return max(self._reach(own, energies) for own in (self.window.roots, self._first))
+        """A level leaves out how the fragments repel and polarize each other, and those two may cancel in its fall.
+
+        So may exchange and transfer, which no fall shows. Where it is cheap, the window is wider for that.
+        """
+        margin = REORDERING * (self._determinants <= SMALL)
+        return max(self._reach(own, energies) for own in (self.window.roots, self._first)) + margin
 
     def _reach(self, before: Array, after: Array) -> float:
         """The energy from which a product might still fall below the highest root, given how others fell."""
