@@ -1,13 +1,11 @@
-"""Chains of Be atoms and a disordered cluster of 13 H2, as whole processes: one thread against two workers."""
+"""many_fragments.py [chains] [cluster]: Be chains and 13 H2, as whole processes: one thread against `--jobs 2`."""
 
-import json
-import tempfile
-from pathlib import Path
+import sys
 
 import numpy as np
-from measure import exponent, header, row, warm_up, xrsolve
+from measure import deck_file, exponent, header, row, warm_up, xrsolve
 
-LENGTHS = (10, 30, 100)
+LENGTHS = (10, 100)
 
 
 def chain(length, method):
@@ -28,9 +26,7 @@ def hydrogen_cluster():
 
 
 def compare(name, deck):
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "deck.yaml")
-        path.write_text(json.dumps(deck))
+    with deck_file(deck) as path:
         serial, parallel = xrsolve("run", path, "--threads=1"), xrsolve("run", path, "--threads=2", "--jobs=2")
     report = serial.data["many_body"]
     pieces = (
@@ -51,9 +47,11 @@ def compare(name, deck):
 
 
 warm_up()
-header("System", "Method", "Pieces", "Interaction / µEh", "One thread / s", "MB", "Two workers / s", "Speed-up")
-times = {method: [compare(f"Be{n}", chain(n, method)) for n in LENGTHS] for method in ("increments", "xr2-ccsd")}
-compare("(H2)13", hydrogen_cluster())
+header("System", "Method", "Pieces", "Interaction / µEh", "One thread / s", "MB", "`--jobs 2` / s", "Speed-up")
+parts = sys.argv[1:] or ("chains", "cluster")
+if "cluster" in parts:
+    compare("(H2)13", hydrogen_cluster())
+methods = ("increments", "xr2-ccsd") if "chains" in parts else ()
+times = {method: [compare(f"Be{n}", chain(n, method)) for n in LENGTHS] for method in methods}
 for method, own in times.items():
-    overall, late = exponent(LENGTHS, own), exponent(LENGTHS[1:], own[1:])
-    print(f"\n{method}: time grows as N^{overall:.2f}, and as N^{late:.2f} from 30 to 100 atoms")
+    print(f"\n{method}: time grows as N^{exponent(LENGTHS, own):.2f}")
