@@ -1,4 +1,4 @@
-# xrsolve scan inputs/be2_corrected.yaml R=2,2.15,2.3,2.45,2.6,2.8,3,3.3,3.6,4,4.5,5,6,7,8.5,11
+# xrsolve scan inputs/be2_corrected.yaml R=2,2.15,2.3,2.45,2.6,2.8,3.1,3.5,4,4.7,5.6,7,9
 # xrsolve levels be2_corrected.h5
 title: Be2 at the complete-basis level
 basis: cc-pvtz
