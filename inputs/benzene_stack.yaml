@@ -1,7 +1,7 @@
 title: Slipped stack of four benzenes, 24 π electrons in 24 orbitals
 basis: 6-31g
 many_body: {method: direct}
-solver: {filter: 5e-8, tolerance: 1e-6}  # an error estimate below 20 µEh
+solver: {filter: 4e-8, tolerance: 1e-5}  # an error estimate below 20 µEh
 fragments:
   - active_space: pi
     geometry: |
