@@ -199,7 +199,7 @@ def compiled_small_gemm(*arguments):
     small_gemm(*arguments)
 
 
-@pytest.mark.parametrize("flips", product((False, True), repeat=2))
+@pytest.mark.parametrize("flips", [*product((False, True), repeat=2)])
 def test_small_products_against_numpy(flips):
     random = np.random.default_rng(8)
     for rows, columns, depth, keep in product((1, 2, 5, 40), (1, 4, 7), (1, 6), (0.0, 1.0)):
