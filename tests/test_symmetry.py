@@ -13,6 +13,7 @@ import xrsolve
 from xrsolve.fragment.matrices import Matrices
 from xrsolve.fragment.operators import Contracted
 from xrsolve.optimize.residual import projections
+from xrsolve.xr.model import Model
 from xrsolve.xr.terms import Hamiltonian
 
 H2 = "H 0 0.37 {z}; H 0 -0.37 {z}"
@@ -118,14 +119,16 @@ def test_other_kinds_of_system_both_ways(deck):
     )
 
 
-def test_single_precision_stays_within_the_estimate(monkeypatch):
-    deck = deck_of("6-31g", *SHAPES["C1"])
+@pytest.mark.parametrize("xr", [{}, {"roots": 3}])
+def test_single_precision_stays_within_the_estimate(xr, monkeypatch):
+    deck = deck_of("6-31g", *SHAPES["C1"]) | {"xr": xr}
     monkeypatch.setattr(projections, "LARGE_SECTOR", 1)
-    precisions, extended = set(), Matrices.extended
-    monkeypatch.setattr(Matrices, "extended", lambda *own: precisions.add(own[2]) or extended(*own))
+    precisions, extended = set(), Model.extended
+    monkeypatch.setattr(Model, "extended", lambda *own: precisions.add(own[2:]) or extended(*own))
     result = xrsolve.run(deck)
-    assert np.float32 in precisions
-    assert abs(result.energy - independent_fci(deck)[0]) < result.error_estimate < MICRO
+    assert all(np.float32 in own for own in zip(*filter(None, precisions)))
+    errors = np.subtract(result.energies, independent_fci(deck, len(result.energies)))
+    assert np.abs(errors).max() < result.error_estimate < MICRO
 
 
 @pytest.mark.parametrize("first", [True, False])

@@ -55,6 +55,18 @@ def test_hamiltonian_and_its_transpose(orbitals, sectors, order, monkeypatch):
     np.testing.assert_allclose(found, rows @ expected, atol=1e-11)
 
 
+@pytest.mark.parametrize(("orbitals", "sectors"), [PAIRS[0], CLUSTERS[0]])
+def test_products_in_single_precision_differ_by_rounding(orbitals, sectors):
+    model = random_model(orbitals, sectors, order=4)
+    vectors, matrix = dense_parts(model)
+    rows, single = np.eye(model.basis.size), Model(model.mean_field, model.matrices, np.float32)
+    error = np.abs(single.multiplier(model.hamiltonian.terms)(rows).T - vectors.T @ matrix @ vectors).max()
+    assert 0 < error < 1e-6 * np.abs(matrix).max()
+    np.testing.assert_allclose(
+        model.multiplier(model.hamiltonian.terms)(rows).T, vectors.T @ matrix @ vectors, atol=1e-11
+    )
+
+
 def test_an_operator_of_no_symmetry_among_symmetric_states():
     model, matrix = random_model(*CLUSTERS[0], order=4), np.random.default_rng(0).normal(size=(7, 7))
     vectors = dense_parts(model)[0]

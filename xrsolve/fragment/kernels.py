@@ -86,15 +86,15 @@ def regroup(
     for block in range(IRREPS**2):
         bra, ket = divmod(block, IRREPS)
         labels, at, width = members(axes[1], bra ^ ket), starts[block], kets[ket]
+        firsts, steps = np.empty(len(labels), np.int64), np.empty(len(labels), np.int64)
+        for k in range(len(labels) if bras[bra] * width else 0):
+            row, column = left[0][labels[k]], right[0][labels[k]]
+            irrep = bra ^ left[1][row // len(left[2])] ^ left[2][row % len(left[2])]
+            steps[k] = columns[irrep, -1]
+            firsts[k] = origins[irrep] + rows[irrep, row] * steps[k] + columns[irrep, column]
         for i in range(bras[bra] if width else 0):
-            for label in labels:
-                outer, inner = divmod(left[0][label], len(left[2]))
-                irrep = bra ^ left[1][outer] ^ left[2][inner]
-                to = (
-                    origins[irrep]
-                    + (rows[irrep, left[0][label]] + i) * columns[irrep, -1]
-                    + columns[irrep, right[0][label]]
-                )
+            for k in range(len(labels)):
+                to = firsts[k] + i * steps[k]
                 if to_blocks:
                     copy_run(data, at, tensor, to, width, 1.0)
                 else:

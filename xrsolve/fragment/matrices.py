@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -29,12 +29,13 @@ class Matrices:
         self.frame = Frame(len(ket.orbitals), bra.irreps, ket.irreps)
         self._exchanged = False
         self._computed: dict[Key, Blocks] = {}
+        self._required: set[Operator] = set()
         self._corners: dict[Key, Blocks] = {}  # known among the first states of an extended space
-        self._tables: dict[Sum, Table] = {}
+        self._tables: dict[tuple[Sum, type], Table] = {}
 
-    def table(self, operator: Operator) -> Table:
-        if (key := ((operator, None),)) not in self._tables:
-            table = self.frame.zeros(operator, operator.irreps)
+    def table(self, operator: Operator, dtype: type = np.float64) -> Table:
+        if (key := (((operator, None),), dtype)) not in self._tables:
+            table = self.frame.zeros(operator, operator.irreps, dtype)
             self.require([operator])
             views = sorted(
                 self.frame.views(table, operator, operator.irreps).items(), key=lambda own: -len(own[1].data)
@@ -43,27 +44,25 @@ class Matrices:
             self._tables[key] = table
         return self._tables[key]
 
-    def summed(self, parts: Sum) -> Table:
+    def summed(self, parts: Sum, dtype: type = np.float64) -> Table:
         """The table of the sum, with the couplings folded in."""
-        if parts not in self._tables:
+        if (parts, dtype) not in self._tables:
             operator, coupling = parts[0]
             if len(parts) == 1 and coupling is None:
-                return self.table(operator)
-            total = self.frame.zeros(operator, (operator if coupling is None else coupling).irreps)
+                return self.table(operator, dtype)
+            total = self.frame.zeros(operator, (operator if coupling is None else coupling).irreps, dtype)
             for operator, coupling in parts:
                 if coupling is None:
-                    total.data[:] += self.table(operator).data
+                    total.data[:] += self.table(operator, dtype).data
                 else:
-                    coupling.fold(self.table(operator), total)
-            self._tables[parts] = total
-        return self._tables[parts]
+                    coupling.fold(self.table(operator, dtype), total)
+            self._tables[parts, dtype] = total
+        return self._tables[parts, dtype]
 
-    def require(self, operators: Iterable[Operator]) -> None:
+    def require(self, operators: Sequence[Operator]) -> None:
         """Compute what these operators need, on all threads."""
         costs: dict[Key, float] = {}
-        for operator in dict.fromkeys(operators):
-            if ((operator, None),) in self._tables:
-                continue
+        for operator in (own for own in dict.fromkeys(operators) if own not in self._required):
             for sector, count in self.ket.counts.items():
                 if bras := self.bra.counts.get(operator.target(sector)):
                     images = [image for image, _, _ in self._images(operator, sector)]
@@ -72,6 +71,7 @@ class Matrices:
                         costs[key] = operator.flops(sector, bras, count)
         keys = sorted(costs, key=lambda key: -costs[key])
         self._computed.update(zip(keys, parallel_map(self._compute, keys, sum(costs.values()))))
+        self._required.update(operators)
 
     def transposed(self) -> Matrices:
         """With the two spaces exchanged, and sharing what is computed."""
@@ -144,7 +144,8 @@ class Matrices:
         key, transposed, mirrored = next(own for own in self._images(operator, sector) if own[0] in self._computed)
         if not transposed and not mirrored:
             view.data[:] = self._computed[key].data
-            self._computed[key] = view  # one copy is enough
+            if view.data.dtype == np.float64:
+                self._computed[key] = view  # one copy is enough
             return None
         labels = key[0].mirror.mirror_labels if mirrored else np.arange(operator.size)
         signs = (self.bra.parity(operator.target(sector)), self.ket.parity(sector)) if mirrored else (None, None)

@@ -34,6 +34,9 @@ class Table(NamedTuple):
     starts: Array
     counts: Array
 
+    def in_double(self) -> Table:
+        return self._replace(data=self.data.astype(np.float64, copy=False))
+
 
 @dataclass(frozen=True, eq=False)
 class Frame:
@@ -43,7 +46,7 @@ class Frame:
     bras: dict[Sector, Array]
     kets: dict[Sector, Array]
 
-    def zeros(self, operator: Operator, labels: Array) -> Table:
+    def zeros(self, operator: Operator, labels: Array, dtype: type = np.float64) -> Table:
         """For the sectors that `operator` connects, and `labels` of these irreps."""
         counts = np.zeros(
             (sector_index(self.orbitals, max(self.kets, default=(0, 0))) + self.orbitals + 1, 2, IRREPS), np.int64
@@ -52,7 +55,7 @@ class Frame:
             if (bras := self._census[0].get(operator.target(sector))) is not None:
                 counts[sector_index(self.orbitals, sector)] = bras, kets
         starts = _table_starts(counts, census(labels))
-        return Table(np.zeros(max(starts.max(), 0)), starts, counts)
+        return Table(np.zeros(max(starts.max(), 0), dtype), starts, counts)
 
     def views(self, table: Table, operator: Operator, labels: Array) -> dict[Sector, Blocks]:
         """By ket sector."""
@@ -84,9 +87,14 @@ class Coupling:
     def irreps(self) -> Array:
         return np.repeat(np.arange(IRREPS), [len(own) for own in self.blocks])
 
+    @cached_property
+    def _single(self) -> tuple[Array, ...]:
+        return tuple(own.astype(np.float32) for own in self.blocks)
+
     def fold(self, source: Table, target: Table, transposed: bool = False) -> None:
         """target[i, new, j] += sum coupling[new, old] source[i, old, j], or the way back."""
-        arguments = transposed, self.blocks, source.data, source.starts, target.data, target.starts, source.counts
+        blocks = self.blocks if source.data.dtype == np.float64 else self._single
+        arguments = transposed, blocks, source.data, source.starts, target.data, target.starts, source.counts
         threads = thread_count(flops := 2.0 * len(source.data) * max(map(len, self.blocks)))
         parallel_map(lambda thread: _fold(*arguments, thread, threads), range(threads), flops)
 
@@ -107,7 +115,7 @@ def _fold(
     flip: bool, blocks: tuple[Array, ...], source: Array, origins: Array, target: Array, starts: Array, counts: Array,
     thread: int, threads: int,
 ) -> None:  # fmt: skip
-    """The threads take runs of bras in turn."""
+    """Each thread takes one run of the bras of each block, so that they seldom wait for the same fresh page."""
     turn = 0
     for sector in range(len(starts)):
         for block in range(IRREPS**2 if starts[sector, 0] >= 0 else 0):
@@ -123,15 +131,17 @@ def _fold(
                 starts[sector, block],
             )
             step = 1 if width >= SMALL_BLOCK or coupling.size < SMALL_BLOCK**2 else FOLDED_COLUMNS // width
-            for row in range(0, rows, step):
-                if (turn := turn + 1) % threads != thread:
-                    continue
+            turn += 1
+            part = (thread + turn) % threads
+            first, last = rows * part // threads, rows * (part + 1) // threads
+            for row in range(first, last, step):
                 if step == 1:
                     gemm(flip, False, new, width, old, 1.0, flat, 0, stride,
                          source, at + row * old * width, width, 1.0, target, to + row * new * width, width)  # fmt: skip
                     continue
-                count = min(step, rows - row)
-                side_by_side, product = np.empty(old * count * width), np.empty(new * count * width)
+                count = min(step, last - row)
+                side_by_side = np.empty(old * count * width, flat.dtype)
+                product = np.empty(new * count * width, flat.dtype)
                 for i in range(count):
                     for label in range(old):
                         origin = at + ((row + i) * old + label) * width

@@ -17,13 +17,14 @@ class Subspace:
     """An invariant subspace: orthonormal rows `vectors`, the matrix times each, and the ascending eigenvalues.
 
     For a symmetric matrix the rows are eigenvectors. Otherwise they are Schur vectors, which stay well
-    conditioned where eigenvalues coincide.
+    conditioned where eigenvalues coincide. `initial` are the values that the guesses alone gave.
     """
 
     values: Array
     vectors: Array
     images: Array
     converged: bool
+    initial: Array
 
 
 def davidson(
@@ -47,18 +48,20 @@ def davidson(
     basis, images = np.empty((capacity, dimension)), np.empty((capacity, dimension))
     projected = np.empty((capacity, capacity))
     size, grown = 0, _append_orthonormal(basis, 0, guesses)
-    for _ in range(MAX_STEPS):
+    for step in range(MAX_STEPS):
         images[size:grown] = apply(basis[size:grown])
         projected[:grown, size:grown] = basis[:grown] @ images[size:grown].T
         projected[size:grown, :size] = basis[size:grown] @ images[:size].T
         size = grown
         values, rotation = lowest_schur_vectors(projected[:size, :size], symmetric)
+        if not step:
+            initial = values[:roots]
         lowest = rotation[:, :roots].T
         vectors, vector_images = lowest @ basis[:size], lowest @ images[:size]
         residuals = vector_images - (vector_images @ vectors.T) @ vectors
         open_roots = np.flatnonzero(np.linalg.norm(residuals, axis=1) > tolerance)
         if not open_roots.size:
-            return Subspace(values[:roots], vectors, vector_images, len(vectors) == min(roots, dimension))
+            return Subspace(values[:roots], vectors, vector_images, len(vectors) == min(roots, dimension), initial)
         corrections = split(np.array([precondition(residuals[root], values[root]) for root in open_roots]))
         if size + len(corrections) > capacity and capacity < dimension:
             kept = rotation[:, : max(3 * roots, capacity // 4)].T
@@ -70,7 +73,7 @@ def davidson(
             grown = _append_orthonormal(basis, size, residuals[open_roots])
         if grown == size:
             break
-    return Subspace(values[:roots], vectors, vector_images, False)
+    return Subspace(values[:roots], vectors, vector_images, False, initial)
 
 
 def lowest_schur_vectors(matrix: Array, symmetric: bool = False) -> tuple[Array, Array]:

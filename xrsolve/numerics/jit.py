@@ -123,7 +123,7 @@ def small_gemm(
             b0, b1 = np.uint64(b_start + j * b_column), np.uint64(b_start + min(j + 1, columns - 1) * b_column)
             b2 = np.uint64(b_start + min(j + 2, columns - 1) * b_column)
             b3 = np.uint64(b_start + min(j + 3, columns - 1) * b_column)
-            s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = 0.0
+            s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = c.dtype.type(0)
             for k in range(np.uint64(depth)):
                 x, y, at = a[a0 + k * a_step], a[a1 + k * a_step], k * b_step
                 p, q, r, s = b[b0 + at], b[b1 + at], b[b2 + at], b[b3 + at]

@@ -20,14 +20,13 @@ from xrsolve.xr.terms import Term
 
 Environment = dict[Operator, dict[Sector, Blocks]]  # weights[bra, label, ket] by operator and ket sector
 
-_UNUSED = Table(np.zeros(1), np.zeros((1, 1), np.int64), np.zeros(1))
-
 
 class Contraction:
     """A sum of terms between the bra and ket spaces of `matrices`, with or without one fragment left open.
 
     Where a fragment's bra space is not its ket space, the two must be orthogonal. If `halved`, the sum is spin-free
     and this is the half of it that its mirror image completes. If `transposed`, `environment` is that of H^T.
+    Tables and products have the precision `dtype`; what goes in and comes out is double.
     """
 
     def __init__(
@@ -37,7 +36,9 @@ class Contraction:
         open_fragment: int | None = None,
         halved: bool = False,
         transposed: bool = False,
+        dtype: type = np.float64,
     ) -> None:
+        self._dtype, self._unused = dtype, Table(np.zeros(1, dtype), np.zeros((1, 1), np.int64), np.zeros(1))
         self._matrices = matrices = [own.transposed() for own in matrices] if transposed else matrices
         self._open, self._transposed, self._orbitals = open_fragment, transposed, [m.frame.orbitals for m in matrices]
         touched = {m for m, own in enumerate(matrices) if own.bra is not own.ket or m == open_fragment}
@@ -50,18 +51,18 @@ class Contraction:
         """H or its transpose times `vector`, all of which is in the irreps `totals`."""
         irreps = self._irreps([own.ket.irreps for own in self._matrices])
         flops = self._flops(basis)
-        threads = thread_count(flops)
+        threads, vector = thread_count(flops), vector.astype(self._dtype, copy=False)
 
         def run(thread: int) -> Array:
-            result, loads = np.zeros(basis.size), np.zeros(threads)
+            result, loads = np.zeros_like(vector), np.zeros(threads)
             sides = [(own, basis.tables, *irreps) for own in ((vector, result) if transposed else (result, vector))]
             for product, tables in zip(self._products, self._tables):
                 mode = APPLY_TRANSPOSED if transposed else APPLY
-                contract_product(mode, product, *_slots(tables), basis.radix, *sides, totals, loads, thread)
+                contract_product(mode, product, *self._slots(tables), basis.radix, *sides, totals, loads, thread)
             return result
 
         results = parallel_map(run, range(threads), flops)
-        return sum(results[1:], results[0])
+        return sum(results[1:], results[0].astype(np.float64, copy=False))
 
     def environment(
         self, bra: tuple[ProductBasis, Array], irreps: dict[Sector, Array], ket: tuple[ProductBasis, Array], total: int
@@ -76,25 +77,28 @@ class Contraction:
         own = [{sector: own for sector, own in irreps.items() if space.stored_as(sector) == sector}, space.irreps]
         labels = [[each.bra.irreps for each in self._matrices], [each.ket.irreps for each in self._matrices]]
         labels[self._transposed][m], step = irreps, -1 if self._transposed else 1
-        sides = [(v, basis.tables, *self._irreps(each)) for (basis, v), each in zip((bra, ket)[::step], labels)]
+        sides: list[tuple[object, ...]] = [
+            (v.astype(self._dtype, copy=False), basis.tables, *self._irreps(each))
+            for (basis, v), each in zip((bra, ket)[::step], labels)
+        ]
         frame, groups = Frame(self._orbitals[m], *own[::step]), dict[Operator, list[int]]()
         for number, chain in enumerate(self._chains):
             groups.setdefault(dict(chain.factors)[m], []).append(number)
 
         def run(operator: Operator) -> dict[Sector, Blocks]:
-            table = frame.zeros(operator, operator.irreps)
+            table = frame.zeros(operator, operator.irreps, self._dtype)
             for number in groups[operator] if len(table.data) else []:
                 chain = self._chains[number]
                 tables = [table if n == m else each for (n, _), each in zip(chain.factors, self._tables[number])]
                 mode = OPEN_GATHER if chain.factors[-1][0] == m else OPEN_SPREAD
                 coupling = chain.parts[0][1] if mode == OPEN_GATHER else None
                 if coupling is not None:
-                    tables[-1] = frame.zeros(operator, coupling.irreps)
-                arguments = *_slots(tables), bra[0].radix, *sides, np.array([total]), np.zeros(1), 0
+                    tables[-1] = frame.zeros(operator, coupling.irreps, self._dtype)
+                arguments = *self._slots(tables), bra[0].radix, *sides, np.array([total]), np.zeros(1), 0
                 contract_product(mode, self._products[number], *arguments)
                 if coupling is not None:
                     coupling.fold(tables[-1], table, transposed=True)
-            views = frame.views(table, operator, operator.irreps)
+            views = frame.views(table.in_double(), operator, operator.irreps)
             return _adjoint_weights(operator, views) if self._transposed else views
 
         operators = sorted(groups, key=lambda operator: -operator.size)
@@ -112,7 +116,7 @@ class Contraction:
             matrices.require(operators)
         return [
             [
-                _UNUSED if m == self._open else self._matrices[m].summed(parts)
+                self._unused if m == self._open else self._matrices[m].summed(parts, self._dtype)
                 for (m, _), parts in zip(c.factors, [*(((own, None),) for _, own in c.factors[:-1]), tuple(c.parts)])
             ]
             for c in self._chains
@@ -130,10 +134,9 @@ class Contraction:
         typical = max(max(counts.values(), default=0) for counts in basis.counts) / 2
         return 4.0 * basis.size * typical * sum(product[4].max() ** 2 / product[4].sum() for product in self._products)
 
-
-def _slots(tables: list[Table]) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-    data, starts, _ = zip(*([_UNUSED] * (4 - len(tables)) + tables))
-    return data, starts
+    def _slots(self, tables: list[Table]) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        data, starts, _ = zip(*([self._unused] * (4 - len(tables)) + tables))
+        return data, starts
 
 
 def _adjoint_weights(operator: Operator, weights: dict[Sector, Blocks]) -> dict[Sector, Blocks]:

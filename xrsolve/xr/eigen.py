@@ -35,13 +35,19 @@ class Roots:
         return replace(self, energies=self.energies[which], right=self.right[which], left=self.left[which])
 
 
-def refine_roots(model: Model, right: Array, left: Array | None, tolerance: float, count: int = 0) -> Roots:
-    """The `count` lowest roots, by default one for each row of `right`, starting from those and from `left`."""
+def refine_roots(
+    model: Model, right: Array, left: Array | None, tolerance: float, count: int = 0, known: Array | None = None
+) -> Roots:
+    """The `count` lowest roots, by default one for each row of `right`, starting from those and from `left`.
+
+    If H is symmetric, energies count from those `known` for the rows. That takes out what single precision adds.
+    """
     multiply = model.multiplier(model.hamiltonian.terms)
     solved = partial(davidson, tolerance=tolerance, symmetric=model.hamiltonian.symmetric, split=model.pure_parts)
     found = solved(multiply, model.precondition, right, count or len(right))
     if model.hamiltonian.symmetric:
-        return Roots(found.values, found.vectors, found.vectors, found.converged)
+        energies = found.values if known is None else np.sort(known + found.values - found.initial)
+        return Roots(energies, found.vectors, found.vectors, found.converged)
     transposed = partial(multiply, transposed=True)
     for guesses in ([] if left is None else [left]) + [found.vectors]:
         duals = solved(transposed, model.precondition, guesses, len(found.vectors))

@@ -117,7 +117,7 @@ def _between_blocks(
                 before[REST] ^= before[axis]
             kets[axis] = ket_edges[axis, before[axis] + 1] - ket_edges[axis, before[axis]]
             size *= kets[axis]
-        plain = tensor = np.empty(0)
+        plain = tensor = np.empty(0, ket.dtype)
         spread_for = -1
         for moves in range(IRREPS ** (factors - 1) if size else 0):
             first, second, third = moves // IRREPS**2, moves // IRREPS % IRREPS, moves % IRREPS
@@ -139,10 +139,10 @@ def _between_blocks(
             block[3] += offsets[first, second, third] * kets[3]
             slices = kets[REST] * bras[0] * labels[0] * bras[1] * labels[1]
             if mode == APPLY_TRANSPOSED:  # only room for what comes back
-                tensor = np.empty(slices * kets[2] * kets[3])
+                tensor = np.empty(slices * kets[2] * kets[3], ket.dtype)
             elif spread_for != moves // IRREPS:
                 if spread_for < 0:
-                    plain = np.empty(size)
+                    plain = np.empty(size, ket.dtype)
                     _exchange(True, plain, ket, ket_axes, before, sign)
                 tensor, spread_for, count = plain, moves // IRREPS, kets[REST]
                 for slot in range(4 - factors, 2):
@@ -150,7 +150,7 @@ def _between_blocks(
                         False, data[slot], block[slot], bras[slot] * labels[slot], kets[slot], tensor, count
                     )
                     count *= bras[slot] * labels[slot]
-            outer = np.zeros(kets[REST] * bras[0] * bras[1] * bras[2] * bras[3])
+            outer = np.zeros(kets[REST] * bras[0] * bras[1] * bras[2] * bras[3], ket.dtype)
             if mode != APPLY:
                 _exchange(True, outer, bra, bra_axes, after, 1.0)
             if factors > 1:
@@ -194,7 +194,7 @@ def _spread(flip: bool, matrices: Array, at: int, height: int, width: int, tenso
     """result[slice, height, after] = sum matrices[height, width] tensor[slice, width, after]; `flip` transposes."""
     rows, depth = (width, height) if flip else (height, width)
     after = len(tensor) // (slices * depth)
-    result = np.empty(slices * rows * after)
+    result = np.empty(slices * rows * after, tensor.dtype)
     for index in range(slices):
         small_gemm(flip, False, rows, after, depth, matrices, at, width,
                    tensor, index * depth * after, after, 0.0, result, index * rows * after, after)  # fmt: skip
@@ -221,7 +221,7 @@ def _last_two(
 ) -> None:  # fmt: skip
     """outer[i, j] += spread[i, label, k] tensor[k, l] gather[j, earlier labels, label, l], slice by slice."""
     height, depth = bras[2] * labels[2], labels[2] * kets[3]
-    middle = np.empty(height * kets[3])
+    middle = np.empty(height * kets[3], tensor.dtype)
     for index in range(slices):  # runs over [other fragments, bra 0, label 0, bra 1, label 1]
         rest, label_1 = divmod(index, labels[1])
         rest, bra_1 = divmod(rest, bras[1])

@@ -64,12 +64,12 @@ class MeanField:
             self._packed[fragment, sector] = layout.packed(diagonal, diagonal.max())
         return self._packed[fragment, sector]
 
-    def matrices(self, fragment: int, matrices: Matrices) -> dict[Sector, Array]:
+    def matrices(self, fragment: int, matrices: Matrices, dtype: type) -> dict[Sector, Array]:
         """The symmetric part of F over the states of each stored sector."""
         local, alpha = self.hamiltonian.local[fragment], ladder(matrices.ket.orbitals, (1, 1), (0, 0))
         field = Coupling.of(self._potentials[fragment].reshape(1, -1), [np.arange(n) for n in (1, 0, 0, 0)], alpha)
         matrices.require([local, alpha, alpha.mirror])
-        table = matrices.summed(((local, None), (alpha, field), (alpha.mirror, field)))
+        table = matrices.summed(((local, None), (alpha, field), (alpha.mirror, field)), dtype).in_double()
         blocks = matrices.frame.views(table, local, local.irreps)
         full = {sector: blocks[sector].dense[:, 0] for sector in matrices.ket.stored}
         return {sector: (matrix + matrix.T) / 2 for sector, matrix in full.items()}

@@ -25,8 +25,10 @@ Rotations = list[dict[Sector, Array]]  # [fragment][stored sector][old state, ne
 
 
 class Model:
-    def __init__(self, mean_field: MeanField, matrices: Sequence[Matrices]) -> None:
-        self.mean_field, self.matrices = mean_field, list(matrices)
+    """It multiplies in the precision `dtype`, which the models made from it do not inherit."""
+
+    def __init__(self, mean_field: MeanField, matrices: Sequence[Matrices], dtype: type = np.float64) -> None:
+        self.mean_field, self.matrices, self.dtype = mean_field, list(matrices), dtype
         self.hamiltonian = hamiltonian = mean_field.hamiltonian
         self.spaces = [own.ket for own in matrices]
         self.basis = ProductBasis(hamiltonian.orbitals, [space.counts for space in self.spaces], hamiltonian.total)
@@ -36,9 +38,10 @@ class Model:
         mean_field = hamiltonian if isinstance(hamiltonian, MeanField) else MeanField(hamiltonian)
         return cls(mean_field, mean_field.hamiltonian.shared(lambda m: Matrices(spaces[m], spaces[m])))
 
-    def extended(self, spaces: Sequence[Space], dtype: type = np.float64) -> Model:
-        """The model on spaces that begin with this one's states. `dtype` is the precision of the new ones' matrices."""
-        return Model(self.mean_field, self.hamiltonian.shared(lambda m: self.matrices[m].extended(spaces[m], dtype)))
+    def extended(self, spaces: Sequence[Space], borders: type = np.float64, dtype: type = np.float64) -> Model:
+        """The model on spaces that begin with this one's states. The new ones' matrices have precision `borders`."""
+        matrices = self.hamiltonian.shared(lambda m: self.matrices[m].extended(spaces[m], borders))
+        return Model(self.mean_field, matrices, dtype)
 
     def rotated(self, rotations: Rotations) -> Model:
         return Model(self.mean_field, self.hamiltonian.shared(lambda m: self.matrices[m].rotated(rotations[m])))
@@ -63,7 +66,8 @@ class Model:
 
     def multiplier(self, terms: Sequence[Term]) -> Multiplier:
         """A function (rows, transposed=False) that multiplies each row by a spin-free sum of terms."""
-        contraction, mirror = Contraction(terms, self.matrices, halved=self._mirror is not None), self._mirror
+        mirror = self._mirror
+        contraction = Contraction(terms, self.matrices, halved=mirror is not None, dtype=self.dtype)
 
         def multiply(vector: Array, transposed: bool) -> Array:
             totals = np.flatnonzero(self.irrep_weights(vector) > ABSENT * (vector @ vector))
@@ -102,7 +106,7 @@ class Model:
     @cached_property
     def fields(self) -> list[dict[Sector, Array]]:
         """Each fragment's mean-field Hamiltonian F over its states, by stored sector."""
-        return self.hamiltonian.shared(lambda m: self.mean_field.matrices(m, self.matrices[m]))
+        return self.hamiltonian.shared(lambda m: self.mean_field.matrices(m, self.matrices[m], self.dtype))
 
     def rough_energies(self, basis: ProductBasis, levels: list[dict[Sector, Array]]) -> Array:
         """The mean-field energy of each product state, given levels[fragment][sector][state]."""

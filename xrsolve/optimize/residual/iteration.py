@@ -10,7 +10,7 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.filter import filtered
 from xrsolve.optimize.problem import Problem, state_totals
 from xrsolve.optimize.residual.enlarge import enlarged_spaces
-from xrsolve.optimize.residual.projections import is_large
+from xrsolve.optimize.residual.projections import is_costly
 from xrsolve.xr.eigen import Roots, refine_roots
 from xrsolve.xr.model import Model
 
@@ -18,8 +18,8 @@ SLOW_RATE = 0.5  # of one change to the last
 UNSEEN = 20.0  # hartree per unit of the filter: some tens of states just too light to be found, each with its gap
 UNDERSTATED = 3.0  # second order sees as little as a third of what is too light for a step to gain
 UNGAINED = 0.01  # hartree; beyond this and a quarter of its gain, what a step seems to have left is the probes' noise
-EARLY = 1e-5  # hartree still missing
 ROUNDING = 1e-6  # hartree; of a matrix element in single precision
+NOISE = 1e-6  # of a residual in single precision, per hartree of the energy, with room to spare
 CLOSE = 1e-3  # hartree; a root mixes with one this near above it, which the residual hardly shows
 
 
@@ -51,9 +51,8 @@ class Iterate:
         """Return the energies that all roots it began with are expected to end at."""
         wanted, before = self.problem.settings.roots, self.roots.energies
         spaces, missing = enlarged_spaces(self.problem, self.model, self.roots, threshold)
-        single = any(map(is_large, spaces)) and ROUNDING * np.sqrt(missing.max()) < self.slack
         tolerance = residual_norm(threshold, missing[:wanted].min())
-        earlier = self.extend(self.completed(spaces), tolerance, np.float32 if single else np.float64)
+        earlier = self.extend(self.completed(spaces), tolerance, missing.max())
         del spaces
         # With two sides, `missing` is only a bound, and at short range ten times too large to predict a fall by.
         gained = before - self.roots.energies
@@ -84,11 +83,20 @@ class Iterate:
         self.remembered = step is not None
         return expected
 
-    def extend(self, spaces: list[Space], tolerance: float, dtype: type = np.float64) -> Array:
-        """Solve on spaces that begin with the model's states. Return the earlier right vectors over them."""
-        basis, self.model = self.model.basis, self.model.extended(spaces, dtype)
+    def extend(self, spaces: list[Space], tolerance: float, missing: float = np.inf) -> Array:
+        """Solve on spaces that begin with the model's states. Return the earlier right vectors over them.
+
+        The new states' matrices stay, so they can be single only if little energy is `missing`. The products can be
+        whenever their noise is below the tolerance: the filter's solve comes after them.
+        """
+        costly, noise = any(map(is_costly, spaces)), NOISE * np.abs(self.roots.energies).max()
+        rough = costly and self.model.hamiltonian.symmetric and noise < tolerance and missing < np.inf
+        precisions = (
+            np.float32 if own else np.float64 for own in (costly and ROUNDING * np.sqrt(missing) < self.slack, rough)
+        )
+        basis, self.model = self.model.basis, self.model.extended(spaces, *precisions)
         right, left = (self.model.basis.embedded(own, basis) for own in (self.roots.right, self.roots.left))
-        self.roots = refine_roots(self.model, right, left, tolerance)
+        self.roots = refine_roots(self.model, right, left, tolerance, known=self.roots.energies if rough else None)
         return right
 
     def filter(self, threshold: float, tolerance: float, also: Array | None = None) -> None:
@@ -98,11 +106,8 @@ class Iterate:
 
 
 def residual_norm(threshold: float, missing: float = 0.0) -> float:
-    """Amplitudes must be good to well below the square root of the filter, or early on of the energy still `missing`.
-
-    The last steps are tight, which lets a root slip down to a lower state that it is only faintly coupled to.
-    """
-    return float(max(min(1e-4, 0.1 * np.sqrt(threshold)), 0.02 * np.sqrt(missing) * (missing > EARLY)))
+    """Amplitudes must be good to well below the square root of the filter, or of the energy still `missing`."""
+    return float(max(min(1e-4, 0.1 * np.sqrt(threshold)), 0.06 * np.sqrt(missing)))
 
 
 def _last_step(before: Array, roots: Roots) -> Array:

@@ -29,6 +29,7 @@ PROBES = 8  # per sector, at least
 SMALLEST_GAP = 0.1  # hartree; energy denominators are kept above this
 HEAVY = 300  # times the filter
 LARGE_SECTOR = 20_000  # determinants
+WIDE = 2000  # orbitals times states
 SINGLE_FROM = 1e-10  # the filter from which single precision is enough for the directions
 SEED = 2025
 
@@ -70,8 +71,7 @@ class Residuals:
         self.missing = np.zeros(len(self.vectors))
         densities = model.hamiltonian.shared(lambda m: density(model, m, self.vectors))
         self.sectors = [self._reachable(fragment, own) for fragment, own in enumerate(densities)]
-        large = any(map(is_large, model.spaces))
-        self.dtype = np.float32 if large and threshold >= SINGLE_FROM else np.float64
+        self.dtype = np.float32 if any(map(is_costly, model.spaces)) and threshold >= SINGLE_FROM else np.float64
         self.heavy = model.hamiltonian.shared(lambda m: _heavy_states(model.spaces[m], densities[m], threshold))
 
     def project(self, fragment: int, probes: dict[int, Space]) -> tuple[Directions, list[Sketch]]:
@@ -126,7 +126,11 @@ class Residuals:
     def _environments(self, fragment: int, bra: _Bra) -> Iterator[tuple[BySector, Environment]]:
         """For each vector, the irreps of its residuals and their weights."""
         terms = self.model.hamiltonian.terms
-        sides = {left: Contraction(terms, bra.matrices, fragment, transposed=bool(left)) for left in set(self._left)}
+        dtype = self.dtype if bra.matrices is not self.model.matrices and len(bra.matrices) == 2 else np.float64
+        sides = {
+            left: Contraction(terms, bra.matrices, fragment, transposed=bool(left), dtype=dtype)
+            for left in set(self._left)
+        }
         for left, irrep, vector in zip(self._left, self._irreps, bra.kets):
             irreps = {sector: own ^ irrep for sector, own in bra.irreps.items()}
             yield irreps, sides[left].environment((bra.basis, bra.vector), irreps, (bra.ket_basis, vector), int(irrep))
@@ -214,6 +218,11 @@ class Residuals:
         if space.mirrored:
             sectors |= {(beta, alpha) for alpha, beta in sectors}
         return {sector for sector in sectors if self.problem.allows(fragment, sector)}
+
+
+def is_costly(space: Space) -> bool:
+    """Whether single precision saves enough to be worth kernels of its own."""
+    return is_large(space) or len(space.orbitals) * sum(space.counts.values()) >= WIDE
 
 
 def is_large(space: Space) -> bool:
