@@ -54,11 +54,16 @@ class Goal:
         """The largest ratio of an error estimate to what is allowed."""
         return 0.0 if self.problem.settings.precision is None else float(np.max(estimates / self.errors(energies)))
 
-    def tightened(self, energies: Array, estimates: Array) -> bool:
-        """Lower the filter if that is called for and possible. The error goes about as filter^(3/4)."""
+    def tightened(self, energies: Array, estimates: Array, settled: bool) -> bool:
+        """Lower the filter if that is called for and possible. The error goes about as filter^(3/4).
+
+        Until the energies have `settled` the estimates are rough, and are acted on only once and with restraint.
+        """
+        if not settled and self.tightening > 1:
+            return False
         if (shortfall := self.shortfall(energies, estimates)) <= 1 or self.filter(energies) <= self.affordable:
             return False
-        self.tightening *= min((1.4 * shortfall) ** (4 / 3), 30.0)
+        self.tightening *= min((1.4 * shortfall) ** (4 / 3), 30.0 if settled else 4.0)
         return True
 
     def loosened(self, threshold: float) -> bool:

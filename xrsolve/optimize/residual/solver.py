@@ -41,7 +41,8 @@ def solve_residual(problem: Problem, observe: Observer = unobserved, start: Snap
             if by_pairs and threshold < pair_threshold / 2:
                 iterate.extend(_with_pair_states(problem, iterate.model, threshold), residual_norm(threshold))
                 pair_threshold = threshold
-            iterate.step(threshold, len(history) > 2 and (fell or last_change > 10 * settings.tolerance))
+            falling = fell or last_change > 10 * settings.tolerance
+            iterate.step(threshold, len(history) > 2 and falling and not tightened)
         except LimitError:
             if not goal.loosened(threshold):
                 raise
@@ -53,10 +54,11 @@ def solve_residual(problem: Problem, observe: Observer = unobserved, start: Snap
         to_come = change * rate / (1 - rate)
         estimates = np.maximum(iterate.errors[: settings.roots], 2 * to_come if iterate.fell and last_change else 0.0)
         history += (Iteration(energies, state_totals(iterate.model), iterate.enlarged, float(estimates.max())),)
-        settled = goal.reached(threshold, energies) and to_come < goal.tolerance(energies)
-        finished = settled and not search.is_open(energies)
-        tightened = finished and goal.tightened(energies, estimates)
-        converged = finished and not tightened
+        final = goal.reached(threshold, energies) and not search.is_open(energies)
+        settled = final and to_come < goal.tolerance(energies)
+        lasting = estimates if settled else estimates - max(change, 2 * to_come)  # what further steps will not gain
+        tightened = final and goal.tightened(energies, lasting, settled)
+        converged = settled and not tightened
         threshold = max(goal.filter(energies), min(threshold, EARLY_FILTER * change))
         observe(Snapshot(iterate.model.spaces, iterate.roots.right, iterate.roots.left, history, cursor))
     roots, warnings = iterate.roots, warnings + search.warnings
