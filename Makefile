@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/installed
 
-.PHONY: install run test lint bench bench-long paper
+.PHONY: install run test test-slow lint bench bench-long paper
 
 install: $(INSTALLED)
 
@@ -17,7 +17,10 @@ run: $(INSTALLED)
 	$(BIN)/xrsolve run inputs/ethylene_dimer.yaml -o build/ethylene_dimer.h5 --force
 
 test: $(INSTALLED)
-	$(BIN)/python -m pytest --numprocesses 2
+	$(BIN)/python -m pytest --numprocesses 2 -m "not slow"
+
+test-slow: $(INSTALLED)
+	$(BIN)/python -m pytest --numprocesses 2 -m slow
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -2,7 +2,7 @@
 
 import sys
 
-from measure import HERE, INPUTS, header, measured, peer, row, states, warm_up, xrsolve
+from measure import HERE, INPUTS, ccsd_t, header, measured, row, states, warm_up, xrsolve
 
 warm_up()
 header(
@@ -13,7 +13,7 @@ for name in sys.argv[1:]:
     ours, exact, cluster = (
         xrsolve("run", deck),
         measured(HERE / "casci.py", deck, "direct_spin1_symm"),
-        peer("ccsd(t)", deck),
+        ccsd_t(deck),
     )
     seconds = ours.data["seconds"]["solve"], exact.data["seconds"]
     errors = [(own.data["energy"] - exact.data["energy"]) * 1e6 for own in (ours, cluster)]

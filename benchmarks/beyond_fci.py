@@ -2,7 +2,7 @@
 
 import sys
 
-from measure import HERE, INPUTS, REFERENCE, header, measured, peer, row, states, warm_up, xrsolve
+from measure import HERE, INPUTS, REFERENCE, ccsd_t, header, measured, row, states, warm_up, xrsolve
 
 warm_up()
 header(
@@ -19,7 +19,7 @@ header(
 )
 for name in sys.argv[1:] or REFERENCE["beyond_fci"]:
     deck, known = INPUTS / f"{name}.yaml", REFERENCE["beyond_fci"][name]["interaction_microhartree"]
-    ours, cluster = xrsolve("run", deck, "--threads=1", overrides=["integrals=pyscf"]), peer("ccsd(t)", deck)
+    ours, cluster = xrsolve("run", deck, "--threads=1", overrides=["integrals=pyscf"]), ccsd_t(deck)
     work = measured(HERE / "counted.py", deck).data
     result, seconds = ours.data, ours.data["seconds"]["solve"]
     if not result["converged"]:

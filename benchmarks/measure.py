@@ -46,9 +46,9 @@ def xrsolve(*arguments, overrides=(), environment=None):
     )
 
 
-def peer(method, deck, overrides=()):
-    """PySCF's energy and seconds for `fci` or `ccsd(t)` on the deck's Hamiltonian."""
-    return measured(HERE / "peer.py", method, deck, *overrides)
+def ccsd_t(deck, overrides=()):
+    """PySCF's energy and seconds on the deck's Hamiltonian."""
+    return measured(HERE / "ccsd_t.py", deck, *overrides)
 
 
 def warm_up(environment=None):

@@ -2,14 +2,14 @@
 
 from math import comb
 
-from measure import INPUTS, REFERENCE, deck_file, exponent, header, peer, row, states, warm_up, xrsolve
+from measure import INPUTS, REFERENCE, ccsd_t, deck_file, exponent, header, row, states, warm_up, xrsolve
 
 warm_up()
 header("H2 dimer in", "Orbitals a fragment", "States", "XR / s", "XR ÷ CCSD(T) time", "MB")
 sizes, times = {"6-31g": 4, "cc-pvdz": 10, "aug-cc-pvdz": 18, "cc-pvtz": 28}, []
 for basis, orbitals in sizes.items():
     deck, overrides = INPUTS / "h2_dimer.yaml", [f"basis={basis}"]
-    ours, cluster = xrsolve("run", deck, overrides=overrides), peer("ccsd(t)", deck, overrides)
+    ours, cluster = xrsolve("run", deck, overrides=overrides), ccsd_t(deck, overrides)
     times.append(ours.data["seconds"]["solve"])
     row(basis, orbitals, states(ours.data), times[-1], times[-1] / cluster.data["seconds"], ours.megabytes)
 print(f"\nFrom 10 orbitals on, time grows as orbitals^{exponent(list(sizes.values())[1:], times[1:]):.1f}")

@@ -1,6 +1,6 @@
 """The error of each many-body method on the trimers, in µEh against FCI."""
 
-from measure import INPUTS, REFERENCE, header, peer, row, xrsolve
+from measure import INPUTS, REFERENCE, ccsd_t, header, row, xrsolve
 
 METHODS = {
     "`direct`": [],
@@ -15,5 +15,5 @@ header("System", *METHODS, "CCSD(T)")
 for name, (stem, overrides, exact) in CASES.items():
     deck = INPUTS / f"{stem}.yaml"
     runs = [xrsolve("run", deck, overrides=overrides + own) for own in METHODS.values()]
-    runs.append(peer("ccsd(t)", deck, overrides))
+    runs.append(ccsd_t(deck, overrides))
     row(name, *(f"{(own.data['energy'] - exact) * 1e6:+.2f}" for own in runs))

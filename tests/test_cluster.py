@@ -19,6 +19,7 @@ distributed = pytest.importorskip("distributed")
 VALUES = [2.5, 3.0, 3.5, 4.0]
 
 
+@pytest.mark.slow
 def test_serial_two_jobs_and_merged_indices_agree(folder):
     serial = [point.energy for point in xrsolve.scan(folder / "deck.yaml", "R", VALUES)]
     parallel = json_of(folder, "scan", "deck.yaml", "R=2.5:4:0.5", "--jobs", "2")
@@ -31,6 +32,7 @@ def test_serial_two_jobs_and_merged_indices_agree(folder):
 
 
 @pytest.mark.parametrize("method", ["increments", "xr2-ccsd"])
+@pytest.mark.slow
 def test_pieces_on_two_jobs(folder, method):
     override = f"many_body.method={method}"
     eager = patched("from xrsolve.jobs import runner; runner.WORTH_WORKERS = 0")
@@ -79,6 +81,7 @@ def cluster(tmp_path_factory):
             process.wait()
 
 
+@pytest.mark.slow
 def test_a_scan_survives_a_killed_worker(folder, cluster):
     address, workers = cluster
     running = start(folder, "scan", "deck.yaml", "R=2.5:5.45:0.05", "--scheduler", address, "--threads", "1", "--json")

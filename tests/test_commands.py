@@ -86,6 +86,7 @@ def test_a_scan_goes_on_past_a_failed_point(folder):
 
 
 @pytest.mark.parametrize("deck", ["deck.yaml", "cluster.yaml"])
+@pytest.mark.slow
 def test_show_and_plot(folder, deck):
     options = {"overrides": {"references": ["ccsd"], "title": "=$x^$"}}
     curve = xrsolve.scan(folder / deck, "R", [2.5, 3, 3.5], folder / "curve.h5", **options)
@@ -139,6 +140,7 @@ def test_every_thread_pool_keeps_to_the_flag(folder):
     assert xrsolve_command(folder, "run", "deck.yaml", "--threads", "1", prefix=report).stdout.endswith("{1}\n")
 
 
+@pytest.mark.slow
 def test_two_cold_starts_at_once_then_no_recompiling(folder, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(folder / "cache"))
     jobs = [start(folder, "run", "deck.yaml", "-o", f"{name}.h5") for name in "ab"]
@@ -154,6 +156,7 @@ def test_two_cold_starts_at_once_then_no_recompiling(folder, monkeypatch):
     assert "compile " not in log
 
 
+@pytest.mark.slow
 def test_an_install_with_nowhere_to_cache_still_runs(folder):
     package = shutil.copytree(
         Path(xrsolve.__file__).parent, folder / "xrsolve", ignore=shutil.ignore_patterns("__pycache__")

@@ -59,6 +59,7 @@ def test_counterpoise_matches_brute_force(fragments, by_xr, monkeypatch):
     assert result.interaction_energy == pytest.approx(sum(result.interaction_terms.values()), abs=1e-14)
 
 
+@pytest.mark.slow
 def test_increments_carry_both_terms():
     keys = {"counterpoise": True, "correction": {"method": "mp2", "basis": "6-31g**"}}
     fragments = "He 0 0 0", H2, HE
@@ -81,6 +82,7 @@ def test_several_roots_name_their_asymptote():
 
 
 @pytest.mark.parametrize(("method", "counterpoise"), [("mp2", False), ("ccsd", True), ("ccsd(t)", True)])
+@pytest.mark.slow
 def test_the_correction_matches_plain_pyscf(method, counterpoise):
     keys = {"method": method, "basis": ["cc-pvtz", "cc-pvdz"]}
     result = xrsolve.run(deck_of("6-31g", H2, HE, counterpoise=counterpoise, correction=keys))
@@ -192,6 +194,7 @@ def test_each_part_is_checkpointed(folder, monkeypatch):
     assert resumed.interaction_terms == pytest.approx(expected.interaction_terms, abs=1e-10)
 
 
+@pytest.mark.slow
 def test_tables_csv_and_plots_follow_the_terms(folder):
     points = json_of(folder, "scan", "deck.yaml", "R=2.5,3,3.5", *BOTH, "--jobs", "2")
     rows = list(csv.DictReader(io.StringIO(xrsolve_command(folder, "show", "deck.h5", "--csv").stdout)))

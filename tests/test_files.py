@@ -88,6 +88,7 @@ def test_a_version_1_checkpoint_over_other_orbitals_resumes(tmp_path):
         ("shutil.rmtree", 2, 6),  # after the merge, before the parts are removed
     ],
 )
+@pytest.mark.slow
 def test_a_killed_scan_resumes_without_recomputing(folder, target, call, saved):
     xrsolve_command(folder, *SCAN, prefix=signalled_at(target, call), status=-signal.SIGKILL)
     before = xrsolve.load(folder / "deck.h5").points if saved else ()

@@ -49,6 +49,7 @@ def test_direct_refuses_what_does_not_fit_and_names_increments():
 
 
 @pytest.mark.parametrize("bodies", ["2", "3", "4"])
+@pytest.mark.slow
 def test_increments_of_helium(bodies):
     result = xrsolve.run(INPUTS / "he4.yaml", overrides=PYSCF | {"many_body.bodies": bodies})
     assert result.energy == pytest.approx(REFERENCE["he4_increments"][bodies], abs=MICRO, rel=0)
@@ -115,6 +116,7 @@ def test_ccsd_is_near_xr2_fci_on_linear_beryllium():
     assert ccsd == pytest.approx(fci, abs=20 * MICRO, rel=0)
 
 
+@pytest.mark.slow
 def test_xr2_on_linear_beryllium_has_the_errors_known_from_other_programs():
     """Published XR2-CCSD is 100 µEh above FCI, and a dense XR2 with the whole overlap series 44."""
     deck = beryllium(0, 4.5, 9, solver={"method": "optimal"}, xr={"order": 2})

@@ -25,6 +25,7 @@ def test_every_order_on_fixed_states(method, case):
 
 @pytest.mark.parametrize("method", SWEEPS)
 @pytest.mark.parametrize("distance", ["4.5", "5.3", "6.4"])
+@pytest.mark.slow
 def test_first_order_on_top_of_each_solver(method, distance):
     result = xrsolve.run(beryllium(0, distance, solver={"method": method}), threads=1)
     assert result.converged

@@ -84,6 +84,7 @@ def test_another_total_spin_is_named():
 
 
 @pytest.mark.parametrize(("name", "fragment"), [("boron_he3", "B (0)"), ("ion_pairs", "Li (0)")])
+@pytest.mark.slow
 def test_increments_name_the_fragment_that_changes_its_state(name, fragment):
     assert warned(xrsolve.run(hard(name)), fragment, "method: direct")
 

@@ -1,0 +1,22 @@
+"""ccsd_t.py DECK [KEY=VALUE ...]: time PySCF's CCSD(T) on the deck's frozen-core Hamiltonian."""
+
+import json
+import sys
+import time
+
+from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.references import mean_field
+from xrsolve.calculation.workspace import Workspace
+from xrsolve.deck.reader import read_deck
+
+from pyscf import cc  # isort: skip (after xrsolve, which picks faster BLAS kernels for it)
+
+MEMORY = 8 * 10**9
+
+deck, *overrides = sys.argv[1:]
+system = Workspace("pyscf", MEMORY).system(Plan.of(read_deck(deck, overrides)).sites)
+field = mean_field(system, MEMORY)
+begun = time.perf_counter()
+solver = cc.CCSD(field).run(conv_tol=1e-9)
+energy = solver.e_tot + solver.ccsd_t()
+print(json.dumps({"energy": energy, "seconds": time.perf_counter() - begun}))
