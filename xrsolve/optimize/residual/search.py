@@ -41,10 +41,10 @@ class Search:
         self.problem, self.spaces, self.mean_field = problem, spaces, MeanField(problem.hamiltonian)
         self.levels = ProductLevels(problem, self.mean_field)
         self.window = self.levels.lowest(problem.settings.roots)
-        self._determinants = sector_size(sum(problem.hamiltonian.orbitals), problem.hamiltonian.total)
+        self.determinants = sector_size(sum(problem.hamiltonian.orbitals), problem.hamiltonian.total)
         self.warnings: tuple[str, ...] = ()
         self._searched = len(self.window.roots) == problem.settings.roots  # whether the window hides no rival
-        costly = self._is_large_closed_shell() and self._determinants > HUGE
+        costly = self._is_large_closed_shell() and self.determinants > HUGE
         self._most_followed = FEW_FOLLOWED if costly else MOST_FOLLOWED
         self._first = self.window.roots  # the wanted roots' energies before any state is optimized
 
@@ -93,7 +93,7 @@ class Search:
         """Whether the one wanted root starts as the lone product of the deck's closed shells, in a large system."""
         hamiltonian, occupied = self.problem.hamiltonian, [list(own) for own in self.window.highest]
         plain = occupied == [[own] for own in hamiltonian.sectors] and all(a == b for a, b in hamiltonian.sectors)
-        return plain and len(self.window.levels) == 1 and self._determinants > SMALL
+        return plain and len(self.window.levels) == 1 and self.determinants > SMALL
 
     def _survivors(self, energies: Array) -> Iterate:
         """Widen the window until it holds all that could fall below the highest root, and follow those that may."""
@@ -108,7 +108,7 @@ class Search:
                 count = whole_count(unrelaxed, wanted + self._most_followed, SAME_LEVEL)
                 self._give_up()
             if (
-                rivals and self.warnings and self._determinants > SMALL
+                rivals and self.warnings and self.determinants > SMALL
             ):  # at many times the cost, it would still be unsure
                 break
             threshold = LOOSE_FILTER / count
@@ -130,7 +130,7 @@ class Search:
 
         So may exchange and transfer, which no fall shows. Where it is cheap, the window is wider for that.
         """
-        margin = REORDERING * (self._determinants <= SMALL)
+        margin = REORDERING * (self.determinants <= SMALL)
         return max(self._reach(own, energies) for own in (self.window.roots, self._first)) + margin
 
     def _reach(self, before: Array, after: Array) -> float:

@@ -18,6 +18,7 @@ from xrsolve.xr.model import Model
 FIRST_FILTER = 1e-6
 EARLY_FILTER = 1e-5  # per hartree of the last change: weights far below the present error are not yet worth carrying
 SLACK = 30.0  # hartree per unit of the final filter; a thirtieth of its error
+WORTH_PAIRS = 100_000  # determinants; with fewer, solving a pair costs more than the iterations that it saves
 FASTEST_RATE = 0.2  # the changes are never trusted to shrink faster than this from one iteration to the next
 
 
@@ -28,7 +29,7 @@ def solve_residual(problem: Problem, observe: Observer = unobserved, start: Snap
     search = Search(problem, spaces)
     iterate, history = search.start(), start.history if start else ()
     goal, resumed = Goal(problem, float(iterate.energies[0])), _resume(iterate, start)
-    by_pairs = len(spaces) > 2 and _is_plain(iterate)
+    by_pairs = len(spaces) > 2 and search.determinants > WORTH_PAIRS and _is_plain(iterate)
     threshold = max(goal.filter(iterate.energies), 0.0 if resumed or by_pairs else FIRST_FILTER)
     pair_threshold, converged, cursor = np.inf, False, (settings.multiplicity,) if settings.multiplicity else ()
     tightened = False
