@@ -83,20 +83,23 @@ class Iterate:
         self.remembered = step is not None
         return expected
 
-    def extend(self, spaces: list[Space], tolerance: float, missing: float = np.inf) -> Array:
+    def extend(self, spaces: list[Space], tolerance: float, missing: float | None = None) -> Array:
         """Solve on spaces that begin with the model's states. Return the earlier right vectors over them.
 
-        The new states' matrices stay, so they can be single only if little energy is `missing`. The products can be
-        whenever their noise is below the tolerance: the filter's solve comes after them.
+        A step, which knows the energy `missing`, may use single precision. The new states' matrices stay, so for them
+        little must be missing. For the products the noise need only be below the tolerance: the filter solves again.
         """
-        costly, noise = any(map(is_costly, spaces)), NOISE * np.abs(self.roots.energies).max()
-        rough = costly and self.model.hamiltonian.symmetric and noise < tolerance and missing < np.inf
-        precisions = (
-            np.float32 if own else np.float64 for own in (costly and ROUNDING * np.sqrt(missing) < self.slack, rough)
-        )
-        basis, self.model = self.model.basis, self.model.extended(spaces, *precisions)
+        borders: type = np.float64
+        products: type = np.float64
+        known = None
+        if missing is not None and any(map(is_costly, spaces)):
+            if ROUNDING * np.sqrt(missing) < self.slack:
+                borders = np.float32
+            if self.model.hamiltonian.symmetric and NOISE * np.abs(self.roots.energies).max() < tolerance:
+                products, known = np.float32, self.roots.energies
+        basis, self.model = self.model.basis, self.model.extended(spaces, borders, products)
         right, left = (self.model.basis.embedded(own, basis) for own in (self.roots.right, self.roots.left))
-        self.roots = refine_roots(self.model, right, left, tolerance, known=self.roots.energies if rough else None)
+        self.roots = refine_roots(self.model, right, left, tolerance, known=known)
         return right
 
     def filter(self, threshold: float, tolerance: float, also: Array | None = None) -> None:

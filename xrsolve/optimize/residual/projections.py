@@ -126,7 +126,9 @@ class Residuals:
     def _environments(self, fragment: int, bra: _Bra) -> Iterator[tuple[BySector, Environment]]:
         """For each vector, the irreps of its residuals and their weights."""
         terms = self.model.hamiltonian.terms
-        dtype = self.dtype if bra.matrices is not self.model.matrices and len(bra.matrices) == 2 else np.float64
+        # The model's own tables are there already in double precision, and would have to be made a second time.
+        on_probes_alone = bra.matrices is not self.model.matrices and len(bra.matrices) == 2
+        dtype = self.dtype if on_probes_alone else np.float64
         sides = {
             left: Contraction(terms, bra.matrices, fragment, transposed=bool(left), dtype=dtype)
             for left in set(self._left)
