@@ -11,7 +11,7 @@ from xrsolve.fragment import operators as operators_module
 from xrsolve.fragment.blocks import Blocks
 from xrsolve.fragment.determinants import sector_shape
 from xrsolve.fragment.fci import FragmentFCI, determinant_energies, one_fragment_operator
-from xrsolve.fragment.matrices import Matrices
+from xrsolve.fragment.matrices import Matrices, Summand
 from xrsolve.fragment.operators import Contracted, Part, ladder
 from xrsolve.fragment.space import Space
 from xrsolve.fragment.states import States
@@ -82,7 +82,7 @@ def test_folding_matches_a_dense_product(count):
     matrices, operator = Matrices(space, space), ladder(orbitals, (1, 1), (0, 0))
     coupling = random.normal(size=(81, 81)) * (np.sort(operator.irreps)[:, None] == operator.irreps)
     folded = Coupling.of(coupling, [np.flatnonzero(np.sort(operator.irreps) == own) for own in range(4)], operator)
-    found = matrices.frame.views(matrices.summed(((operator, folded),)), operator, folded.irreps)[2, 2]
+    found = matrices.frame.views(matrices.summed((Summand(operator, folded),)), operator, folded.irreps)[2, 2]
     expected = coupling @ operator.matrices(space.states((2, 2)), space.states((2, 2))).dense
     np.testing.assert_allclose(found.dense, expected, atol=1e-12)
 

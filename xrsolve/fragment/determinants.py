@@ -31,6 +31,11 @@ def sector_size(orbitals: int, sector: Sector) -> int:
     return comb(orbitals, sector[0]) * comb(orbitals, sector[1]) if min(sector) >= 0 else 0
 
 
+def excess_of(sector: Sector) -> int:
+    """2 M, the excess of alpha electrons."""
+    return sector[0] - sector[1]
+
+
 def turned(sector: Sector, mirrored: bool) -> Sector:
     return (sector[1], sector[0]) if mirrored else sector
 

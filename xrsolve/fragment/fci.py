@@ -8,6 +8,7 @@ import numpy as np
 from xrsolve.errors import XRError
 from xrsolve.fragment.determinants import Irreps, Sector, layout_of, sector_shape, sector_size, unsymmetric
 from xrsolve.fragment.operators import Contracted, Part, ladder
+from xrsolve.fragment.spin import spin_matrix
 from xrsolve.fragment.states import States
 from xrsolve.fragment.strings import occupations, occupied_orbitals
 from xrsolve.numerics.arrays import Array, transform_axes, whole_count
@@ -38,21 +39,6 @@ def determinant_energies(one_body: Array, two_body: Array, sector: Sector) -> Ar
     alpha, beta = (occupations(len(one_body), electrons) for electrons in sector)
     own = [spin @ np.diag(one_body) + ((spin @ (coulomb - exchange)) * spin).sum(axis=1) / 2 for spin in (alpha, beta)]
     return own[0][:, None] + own[1] + alpha @ coulomb @ beta.T
-
-
-def spin_raised(states: States) -> States | None:
-    """S+ on each state, up to one sign for all; None if the sector has no higher projection."""
-    (alpha, beta), orbitals = states.sector, states.layout.orbitals
-    if not sector_size(len(orbitals), (alpha + 1, beta - 1)):
-        return None
-    flips = Part(ladder(orbitals, (1, 0), (0, 1)), np.eye(len(orbitals)).reshape(-1, 1))
-    return Contracted((flips,), (0,)).images(states)
-
-
-def spin_matrix(states: States) -> Array:
-    """S^2 = M (M + 1) + S- S+ over orthonormal states."""
-    raised, excess = spin_raised(states), states.sector[0] - states.sector[1]
-    return excess * (excess + 2) / 4 * np.eye(len(states)) + (0.0 if raised is None else raised.overlaps(raised))
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,10 +16,20 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.parallel import parallel_map
 
 Key = tuple[Operator, Sector, bool]  # the ket's sector, and whether the two spaces have changed places
-Sum = tuple[tuple[Operator, Coupling | None], ...]  # of operators with one shift; None keeps the labels as they are
 
 COPYING = 60  # floating-point operations that copying an element to fresh memory is worth
 WORTH_REUSING = 3e7  # floating-point operations; smaller matrices are recomputed faster than they are patched
+
+
+class Summand(NamedTuple):
+    """Without a coupling the labels stay as they are. A coupling may hold only for kets of certain `excesses`."""
+
+    operator: Operator
+    coupling: Coupling | None = None
+    excesses: tuple[int, ...] | None = None
+
+
+Sum = tuple[Summand, ...]  # of operators with one shift
 
 
 class Matrices:
@@ -26,7 +37,7 @@ class Matrices:
 
     def __init__(self, bra: Space, ket: Space, dtype: type = np.float64) -> None:
         self.bra, self.ket, self.dtype = bra, ket, dtype
-        self.frame = Frame(len(ket.orbitals), bra.irreps, ket.irreps)
+        self.frame = Frame(len(ket.orbitals), bra.irreps, ket.irreps, ket.multiplets)
         self._exchanged = False
         self._computed: dict[Key, Blocks] = {}
         self._required: set[Operator] = set()
@@ -34,8 +45,8 @@ class Matrices:
         self._tables: dict[tuple[Sum, type], Table] = {}
 
     def table(self, operator: Operator, dtype: type = np.float64) -> Table:
-        if (key := (((operator, None),), dtype)) not in self._tables:
-            table = self.frame.zeros(operator, operator.irreps, dtype)
+        if (key := ((Summand(operator),), dtype)) not in self._tables:
+            table = self.frame.zeros(operator.shift, self.frame.sectors(operator), operator.irreps, dtype)
             self.require([operator])
             views = sorted(
                 self.frame.views(table, operator, operator.irreps).items(), key=lambda own: -len(own[1].data)
@@ -47,15 +58,17 @@ class Matrices:
     def summed(self, parts: Sum, dtype: type = np.float64) -> Table:
         """The table of the sum, with the couplings folded in."""
         if (parts, dtype) not in self._tables:
-            operator, coupling = parts[0]
+            frame, (operator, coupling, _) = self.frame, parts[0]
             if len(parts) == 1 and coupling is None:
                 return self.table(operator, dtype)
-            total = self.frame.zeros(operator, (operator if coupling is None else coupling).irreps, dtype)
-            for operator, coupling in parts:
+            sectors = [frame.sectors(own.operator, own.excesses) for own in parts]
+            labels = (operator if coupling is None else coupling).irreps
+            total = frame.zeros(operator.shift, sorted(set().union(*sectors)), labels, dtype)
+            for (operator, coupling, _), own in zip(parts, sectors):
                 if coupling is None:
                     total.data[:] += self.table(operator, dtype).data
-                else:
-                    coupling.fold(self.table(operator, dtype), total)
+                elif own:
+                    coupling.fold(self.table(operator, dtype), total, frame.indices(own))
             self._tables[parts, dtype] = total
         return self._tables[parts, dtype]
 
@@ -63,12 +76,12 @@ class Matrices:
         """Compute what these operators need, on all threads."""
         costs: dict[Key, float] = {}
         for operator in (own for own in dict.fromkeys(operators) if own not in self._required):
-            for sector, count in self.ket.counts.items():
-                if bras := self.bra.counts.get(operator.target(sector)):
-                    images = [image for image, _, _ in self._images(operator, sector)]
-                    if not any(image in self._computed or image in costs for image in images):
-                        key = next((image for image in images if image in self._corners), images[0])
-                        costs[key] = operator.flops(sector, bras, count)
+            for sector in self.frame.sectors(operator):
+                images = [image for image, _, _ in self._images(operator, sector)]
+                if not any(image in self._computed or image in costs for image in images):
+                    key = next((image for image in images if image in self._corners), images[0])
+                    counts = self.bra.counts[operator.target(sector)], self.ket.counts[sector]
+                    costs[key] = operator.flops(sector, *counts)
         keys = sorted(costs, key=lambda key: -costs[key])
         self._computed.update(zip(keys, parallel_map(self._compute, keys, sum(costs.values()))))
         self._required.update(operators)

@@ -46,6 +46,10 @@ class Operator(ABC):
     def target(self, sector: Sector) -> Sector:
         return sector[0] + self.shift[0], sector[1] + self.shift[1]
 
+    def acts_on(self, sector: Sector) -> bool:
+        """False where the sector has too few electrons of a spin for it to remove."""
+        return True
+
     @abstractmethod
     def matrices(self, bra: States, ket: States) -> Blocks:
         """[i, label, j] = <bra_i| operator_label |ket_j>"""
@@ -88,6 +92,9 @@ class Ladder(Operator):
     @cached_property
     def mirror_labels(self) -> Array:  # type: ignore[override]
         return np.arange(self.size).reshape(self.mirror.label_shape).transpose(2, 3, 0, 1).ravel()
+
+    def acts_on(self, sector: Sector) -> bool:
+        return sector[0] >= self.ranks[0][1] and sector[1] >= self.ranks[1][1]
 
     def route(self, sector: Sector, bras: int, kets: int) -> Route:
         return min(self._routes, key=lambda own: own.cost(sector, bras, kets) or np.inf)

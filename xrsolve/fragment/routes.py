@@ -104,14 +104,14 @@ def _removal(orbitals: Irreps, middle: Sector, removed: Sector, picking: bool, d
         padded[0][links], padded[1][links] = address, sign
         address, sign = padded
     starts = layout_of(orbitals, (middle[0] + removed[0], middle[1] + removed[1])).starts
-    begins, places, origins, signs = _inner_links(orbitals, middle[1], removed[1])
+    begins, places, origins, signs = inner_links(orbitals, middle[1], removed[1])
     outer = np.ascontiguousarray(address), sign, label, label_irreps
     return *outer, begins, places, origins, signs.astype(dtype), string_irreps(orbitals, abs(removed[1])), starts
 
 
 @cache
-def _inner_links(orbitals: Irreps, electrons: int, removed: int) -> tuple[Array, Array, Array, Array]:
-    """No starts at all stand for the identity."""
+def inner_links(orbitals: Irreps, electrons: int, removed: int) -> tuple[Array, Array, Array, Array]:
+    """As in `kernels.Removal`. No starts at all stand for the identity."""
     address, sign, label = creation_links(len(orbitals), electrons + min(removed, 0), abs(removed))
     fewer, more = np.repeat(np.arange(len(label)), label.shape[1]), address.ravel()
     middle, side = (fewer, more) if removed >= 0 else (more, fewer)

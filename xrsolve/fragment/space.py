@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from xrsolve.fragment.determinants import IRREPS, Irreps, Sector
+from xrsolve.fragment.determinants import IRREPS, Irreps, Sector, sector_size
+from xrsolve.fragment.spin import drop_higher_spins
 from xrsolve.fragment.states import States, combined_irreps
 from xrsolve.numerics.arrays import Array, eigh_within, whole_count
 
@@ -22,15 +23,22 @@ class Space:
     A space with `parities` is closed under the exchange of alpha and beta, which halves work and memory. It stores
     only sectors (a, b) with a >= b: the states of (b, a) are their mirror images, and each state of (a, a) is its own
     image times its parity.
+
+    A mirrored space of `multiplets` holds only states of the spin S = |M|, and each stands for its whole multiplet.
     """
 
     orbitals: Irreps
     stored: dict[Sector, States]
     parities: dict[Sector, Array] | None = None
+    multiplets: bool = False
 
     @classmethod
     def empty(cls, orbitals: Irreps, mirrored: bool) -> Space:
         return cls(orbitals, {}, {} if mirrored else None)
+
+    def holding(self, stored: dict[Sector, States], parities: dict[Sector, Array] | None = None) -> Space:
+        """A space of the same kind with other states."""
+        return replace(self, stored=stored, parities=(parities or {}) if self.mirrored else None)
 
     @property
     def mirrored(self) -> bool:
@@ -45,6 +53,25 @@ class Space:
     @cached_property
     def counts(self) -> dict[Sector, int]:
         return {sector: len(own) for sector, own in self.irreps.items()}
+
+    @property
+    def size(self) -> int:
+        """The number of states, with all members of each multiplet."""
+        if self.multiplets:
+            return sum((alpha - beta + 1) * len(own) for (alpha, beta), own in self.stored.items())
+        return sum(self.counts.values())
+
+    def room(self, sector: Sector) -> int:
+        """How many more states the sector could hold."""
+        higher = sector_size(len(self.orbitals), (max(sector) + 1, min(sector) - 1)) if self.multiplets else 0
+        return sector_size(len(self.orbitals), sector) - higher - self.counts.get(sector, 0)
+
+    def keep_outside(self, block: States) -> None:
+        """Reduce states of a stored sector, in place, to what they could add to this space."""
+        if self.multiplets:
+            drop_higher_spins(block)
+        if block.sector in self.stored:
+            block.project_out(self.stored[block.sector])
 
     def states(self, sector: Sector, dtype: type = np.float64) -> States:
         own = self.stored[self.stored_as(sector)].astype(dtype)
@@ -70,19 +97,17 @@ class Space:
         if orbitals == self.orbitals:
             return self
         parts = (States.of(orbitals, sector, own.dense) for sector, own in self.stored.items())
-        return Space.empty(orbitals, self.mirrored).extended(parts, shortest)
+        return replace(self.holding({}), orbitals=orbitals).extended(parts, shortest)
 
     def rotated(self, rotations: dict[Sector, Array]) -> Space:
         """The space of the combinations rotations[sector][old, new], each of which must have one irrep and parity."""
         stored = {sector: self.stored[sector].combined(rotation) for sector, rotation in rotations.items()}
-        if self.parities is None:
-            return Space(self.orbitals, stored)
         parities = {
             sector: np.sign(parity @ rotations[sector] ** 2)
-            for sector, parity in self.parities.items()
+            for sector, parity in (self.parities or {}).items()
             if sector in rotations
         }
-        return Space(self.orbitals, stored, parities)
+        return self.holding(stored, parities)
 
     def eigenbasis(self, sector: Sector, matrix: Array, within: Array | None = None) -> tuple[Array, Array]:
         """Ascending eigenvalues and eigenvectors of a symmetric matrix over the states, each of one irrep and parity.
@@ -101,25 +126,26 @@ class Space:
 
         Each sector comes once, and its rows are overwritten. `most` limits the number of new states.
         """
-        stored, parities = dict(self.stored), None if self.parities is None else dict(self.parities)
+        stored, parities = dict(self.stored), dict(self.parities or {})
         for block in directions:
             if self.stored_as(sector := block.sector) != sector:
                 continue
-            old = self.stored.get(sector, block[:0])
-            with_parity = parities is not None and sector[0] == sector[1]
-            limit = int(block.layout.sizes.sum()) - len(old)
+            old, limit = self.stored.get(sector, block[:0]), self.room(sector)
             limit = min(limit, most.get(sector, limit)) if most else limit
-            new, parity = _new_states(old, block, with_parity, shortest, limit)
+            if not limit:
+                continue
+            with_parity = self.mirrored and sector[0] == sector[1]
+            self.keep_outside(block)
+            new, parity = _new_states(old, block, with_parity and not self.multiplets, shortest, limit)
             if len(new):
                 stored[sector] = States.joined([old, new])
-                if parities is not None and with_parity:
+                if with_parity:
                     parities[sector] = np.concatenate([parities.get(sector, []), parity])
-        return Space(self.orbitals, stored, parities)
+        return self.holding(stored, parities)
 
 
 def _new_states(old: States, block: States, with_parity: bool, shortest: float, limit: int) -> tuple[States, Array]:
-    """Orthonormal principal components of `block` outside `old`, and their parities."""
-    block.project_out(old)
+    """Orthonormal principal components of a `block` that lies outside `old`, and their parities."""
     if len(block) > block.layout.sizes.sum():  # these fewer directions have the same components
         block = States.joined([_condensed(block[block.irreps == irrep]) for irrep in block.layout.present])
     grams = {1.0: block.overlaps(block)}
@@ -132,7 +158,7 @@ def _new_states(old: States, block: States, with_parity: bool, shortest: float, 
     order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights > max(shortest**2, noise))]
     mixing, parity = np.hstack([vectors for _, vectors in spectra]), np.repeat(list(grams), len(block))
     # Each irrep keeps its best, since a new state of one fragment may be of no use without its like on another.
-    best = np.unique(combined_irreps(block.irreps, mixing[:, order]), return_index=True)[1] if limit else order[:0]
+    best = np.unique(combined_irreps(block.irreps, mixing[:, order]), return_index=True)[1]
     order = order[np.union1d(np.arange(whole_count(-np.log(weights[order]), limit, SAME_WEIGHT)), best)]
     parity = parity[order]
     if not len(order):

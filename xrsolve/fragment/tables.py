@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Container, Iterable
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from xrsolve.fragment.blocks import Blocks, block_starts, census
-from xrsolve.fragment.determinants import IRREPS, Sector
+from xrsolve.fragment.determinants import IRREPS, Sector, excess_of
 from xrsolve.fragment.operators import Operator
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.jit import add_run, copy_run, gemm, kernel
@@ -40,35 +41,53 @@ class Table(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """The irreps of a fragment's bras and kets by sector, which is all that the shape of a table depends on."""
+    """The irreps of a fragment's bras and kets by sector, which is all that the shape of a table depends on.
+
+    Between `multiplets`, no matrix leads from one sign of M to the other.
+    """
 
     orbitals: int
     bras: dict[Sector, Array]
     kets: dict[Sector, Array]
+    multiplets: bool = False
 
-    def zeros(self, operator: Operator, labels: Array, dtype: type = np.float64) -> Table:
-        """For the sectors that `operator` connects, and `labels` of these irreps."""
-        counts = np.zeros(
-            (sector_index(self.orbitals, max(self.kets, default=(0, 0))) + self.orbitals + 1, 2, IRREPS), np.int64
-        )
-        for sector, kets in self._census[1].items():
-            if (bras := self._census[0].get(operator.target(sector))) is not None:
-                counts[sector_index(self.orbitals, sector)] = bras, kets
-        starts = _table_starts(counts, census(labels))
+    def sectors(self, operator: Operator, excesses: Container[int] | None = None) -> list[Sector]:
+        """Those of the kets that have a matrix, and one of these `excesses` of alpha electrons."""
+        change = excess_of(operator.shift)
+        return [
+            sector
+            for sector in self.kets
+            if operator.target(sector) in self.bras and operator.acts_on(sector)
+            if not self.multiplets or excess_of(sector) * (excess_of(sector) + change) >= 0
+            if excesses is None or excess_of(sector) in excesses
+        ]
+
+    def zeros(self, shift: Sector, sectors: Iterable[Sector], labels: Array, dtype: type = np.float64) -> Table:
+        """For these ket sectors, and `labels` of these irreps."""
+        starts, counts = _table_layout(*self._census, self.indices(sectors), sector_index(self.orbitals, shift), labels)
         return Table(np.zeros(max(starts.max(), 0), dtype), starts, counts)
+
+    def indices(self, sectors: Iterable[Sector]) -> Array:
+        return np.array([sector_index(self.orbitals, sector) for sector in sectors], np.int64)
 
     def views(self, table: Table, operator: Operator, labels: Array) -> dict[Sector, Blocks]:
         """By ket sector."""
         views = {}
         for sector, kets in self.kets.items():
-            if (bras := self.bras.get(operator.target(sector))) is not None:
-                starts = table.starts[sector_index(self.orbitals, sector)]
-                views[sector] = Blocks(table.data[starts[0] : starts[-1]], (bras, labels, kets))
+            if (starts := table.starts[sector_index(self.orbitals, sector)])[0] >= 0:
+                axes = self.bras[operator.target(sector)], labels, kets
+                views[sector] = Blocks(table.data[starts[0] : starts[-1]], axes)
         return views
 
     @cached_property
-    def _census(self) -> list[dict[Sector, Array]]:
-        return [{sector: census(own) for sector, own in side.items()} for side in (self.bras, self.kets)]
+    def _census(self) -> list[Array]:
+        """Of the bras and of the kets, as [sector index, irrep]."""
+        sides = []
+        for side in (self.bras, self.kets):
+            sides.append(np.zeros((sector_index(self.orbitals, max(side, default=(0, 0))) + 1, IRREPS), np.int64))
+            for sector, irreps in side.items():
+                sides[-1][sector_index(self.orbitals, sector)] = census(irreps)
+        return sides
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +95,7 @@ class Coupling:
     """New labels as sums of an operator's: `blocks` has a matrix [new, old] for each irrep of the old ones."""
 
     blocks: tuple[Array, ...]
+    derived: dict[tuple, Coupling] = field(default_factory=dict)  # others that were made from it
 
     @classmethod
     def of(cls, matrix: Array, rows: list[Array], operator: Operator) -> Coupling:
@@ -91,34 +111,40 @@ class Coupling:
     def _single(self) -> tuple[Array, ...]:
         return tuple(own.astype(np.float32) for own in self.blocks)
 
-    def fold(self, source: Table, target: Table, transposed: bool = False) -> None:
-        """target[i, new, j] += sum coupling[new, old] source[i, old, j], or the way back."""
+    def fold(self, source: Table, target: Table, sectors: Array, transposed: bool = False) -> None:
+        """target[i, new, j] += sum coupling[new, old] source[i, old, j] in these sectors, or the way back."""
         blocks = self.blocks if source.data.dtype == np.float64 else self._single
-        arguments = transposed, blocks, source.data, source.starts, target.data, target.starts, source.counts
-        threads = thread_count(flops := 2.0 * len(source.data) * max(map(len, self.blocks)))
+        arguments = transposed, blocks, source.data, source.starts, target.data, target.starts, source.counts, sectors
+        threads = thread_count(
+            flops := 2.0 * min(len(source.data), len(target.data)) * max(max(own.shape) for own in blocks)
+        )
         parallel_map(lambda thread: _fold(*arguments, thread, threads), range(threads), flops)
 
 
 @kernel
-def _table_starts(counts: Array, labels: Array) -> Array:
-    starts, end = np.empty((len(counts), IRREPS**2 + 1), np.int64), 0
-    for sector in range(len(counts)):
-        own, present = block_starts(counts[sector, 0], labels, counts[sector, 1]), counts[sector, 0].sum() > 0
+def _table_layout(bras: Array, kets: Array, sectors: Array, shift: int, labels: Array) -> tuple[Array, Array]:
+    """A table's starts and counts."""
+    starts, counts = np.empty((len(kets), IRREPS**2 + 1), np.int64), np.zeros((len(kets), 2, IRREPS), np.int64)
+    starts[:], lengths, end = -1, census(labels), 0
+    for sector in sectors:
+        own = block_starts(bras[sector + shift], lengths, kets[sector])
         for block in range(len(own)):
-            starts[sector, block] = end + own[block] if present else -1
+            starts[sector, block] = end + own[block]
+        for irrep in range(IRREPS):
+            counts[sector, 0, irrep], counts[sector, 1, irrep] = bras[sector + shift, irrep], kets[sector, irrep]
         end += own[-1]
-    return starts
+    return starts, counts
 
 
 @kernel
 def _fold(
     flip: bool, blocks: tuple[Array, ...], source: Array, origins: Array, target: Array, starts: Array, counts: Array,
-    thread: int, threads: int,
+    sectors: Array, thread: int, threads: int,
 ) -> None:  # fmt: skip
     """Each thread takes one run of the bras of each block, so that they seldom wait for the same fresh page."""
     turn = 0
-    for sector in range(len(starts)):
-        for block in range(IRREPS**2 if starts[sector, 0] >= 0 else 0):
+    for sector in sectors:
+        for block in range(IRREPS**2):
             bra, ket = divmod(block, IRREPS)
             rows, width, coupling = counts[sector, 0, bra], counts[sector, 1, ket], blocks[bra ^ ket]
             if rows * width * coupling.size == 0:

@@ -128,4 +128,4 @@ class Solution:
 
 
 def state_totals(model: Model) -> tuple[int, ...]:
-    return tuple(sum(space.counts.values()) for space in model.spaces)
+    return tuple(space.size for space in model.spaces)

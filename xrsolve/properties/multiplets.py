@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from xrsolve.fragment.determinants import Sector
-from xrsolve.fragment.fci import DEGENERATE, FragmentFCI, spin_matrix, spin_raised
+from xrsolve.fragment.fci import DEGENERATE, FragmentFCI
+from xrsolve.fragment.spin import spin_matrix, spin_raised
 from xrsolve.fragment.states import States
 from xrsolve.numerics.arrays import Array, degenerate_sets
 

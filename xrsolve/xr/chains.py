@@ -11,6 +11,7 @@ import numpy as np
 
 from xrsolve.fragment.blocks import census
 from xrsolve.fragment.determinants import IRREPS
+from xrsolve.fragment.matrices import Summand
 from xrsolve.fragment.operators import Operator
 from xrsolve.fragment.tables import Coupling
 from xrsolve.numerics.arrays import Array
@@ -21,12 +22,14 @@ from xrsolve.xr.terms import Term
 class Chain:
     """Terms that differ only in their gathering operator. `factors` are (fragment, operator) in slot order.
 
-    `parts` are each gathering operator and its coupling to the spread labels.
+    `parts` are each gathering operator and its coupling to the spread labels. `weights` scale the chain, by the
+    excess of alpha electrons in the ket of its first factor, and leave it out where there is none.
     """
 
     factors: list[tuple[int, Operator]]
     irrep: int
-    parts: list[tuple[Operator, Coupling | None]]
+    parts: list[Summand]
+    weights: dict[int, float] | None = None
 
     @property
     def share(self) -> float:
@@ -45,7 +48,10 @@ class Chain:
             shifts[m, :2] = operator.shift
         order = np.array([m for m in range(len(orbitals)) if m not in fragments] + fragments)
         labels = _label_layout(tuple(operator.irreps.tobytes() for _, operator in self.factors[:-1]), self.irrep)
-        return order, shifts, *labels[:3], len(fragments), self.irrep, scale
+        scales = np.full(2 * orbitals[fragments[0]] + 1, scale if self.weights is None else 0.0)
+        for excess, weight in (self.weights or {}).items():
+            scales[excess] = scale * weight
+        return order, shifts, *labels[:3], len(fragments), self.irrep, scales
 
 
 def chains_of(terms: Sequence[Term], open_fragment: int | None) -> list[Chain]:
@@ -61,7 +67,9 @@ def chains_of(terms: Sequence[Term], open_fragment: int | None) -> list[Chain]:
         factors = [(term.fragments[k], term.operators[k]) for k in places]
         fragment, gather = factors[-1]
         key = (*factors[:-1], fragment, gather if fragment == open_fragment else gather.shift, term.irrep)
-        chains.setdefault(key, Chain(factors, term.irrep, [])).parts.append((gather, _coupling(term, tuple(places))))
+        chains.setdefault(key, Chain(factors, term.irrep, [])).parts.append(
+            Summand(gather, _coupling(term, tuple(places)))
+        )
     return list(chains.values())
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from xrsolve.fragment.blocks import Blocks
 from xrsolve.fragment.determinants import Sector
-from xrsolve.fragment.matrices import Matrices
+from xrsolve.fragment.matrices import Matrices, Summand
 from xrsolve.fragment.operators import Operator
 from xrsolve.fragment.tables import Frame, Table, sector_index
 from xrsolve.numerics.arrays import Array
@@ -16,6 +16,7 @@ from xrsolve.numerics.parallel import parallel_map, thread_count
 from xrsolve.xr.chains import chains_of
 from xrsolve.xr.kernels import APPLY, APPLY_TRANSPOSED, OPEN_GATHER, OPEN_SPREAD, contract_product
 from xrsolve.xr.products import ProductBasis
+from xrsolve.xr.singlets import singlet_chains
 from xrsolve.xr.terms import Term
 
 Environment = dict[Operator, dict[Sector, Blocks]]  # weights[bra, label, ket] by operator and ket sector
@@ -43,6 +44,9 @@ class Contraction:
         self._open, self._transposed, self._orbitals = open_fragment, transposed, [m.frame.orbitals for m in matrices]
         touched = {m for m, own in enumerate(matrices) if own.bra is not own.ket or m == open_fragment}
         chains = chains_of([term for term in terms if touched <= set(term.fragments)], open_fragment)
+        if matrices[0].ket.multiplets:
+            kets = [own.ket for own in matrices]
+            chains, halved = list(singlet_chains(chains, kets, open_fragment is not None, transposed)), False
         self._chains = [chain for chain in chains if not halved or chain.share]
         self._products = [chain.product(self._orbitals, chain.share if halved else 1.0) for chain in self._chains]
         self._tables = self._fetched()
@@ -75,29 +79,33 @@ class Contraction:
         assert self._open is not None
         m, space = self._open, self._matrices[self._open].ket
         own = [{sector: own for sector, own in irreps.items() if space.stored_as(sector) == sector}, space.irreps]
+        if space.multiplets:
+            own[1] = {sector: states.irreps for sector, states in space.stored.items()}
         labels = [[each.bra.irreps for each in self._matrices], [each.ket.irreps for each in self._matrices]]
         labels[self._transposed][m], step = irreps, -1 if self._transposed else 1
         sides: list[tuple[object, ...]] = [
             (v.astype(self._dtype, copy=False), basis.tables, *self._irreps(each))
             for (basis, v), each in zip((bra, ket)[::step], labels)
         ]
-        frame, groups = Frame(self._orbitals[m], *own[::step]), dict[Operator, list[int]]()
+        bras, kets = own[::step]
+        frame, groups = Frame(self._orbitals[m], bras, kets), dict[Operator, list[int]]()
         for number, chain in enumerate(self._chains):
             groups.setdefault(dict(chain.factors)[m], []).append(number)
 
         def run(operator: Operator) -> dict[Sector, Blocks]:
-            table = frame.zeros(operator, operator.irreps, self._dtype)
+            sectors = frame.sectors(operator)
+            table = frame.zeros(operator.shift, sectors, operator.irreps, self._dtype)
             for number in groups[operator] if len(table.data) else []:
                 chain = self._chains[number]
                 tables = [table if n == m else each for (n, _), each in zip(chain.factors, self._tables[number])]
                 mode = OPEN_GATHER if chain.factors[-1][0] == m else OPEN_SPREAD
-                coupling = chain.parts[0][1] if mode == OPEN_GATHER else None
+                coupling = chain.parts[0].coupling if mode == OPEN_GATHER else None
                 if coupling is not None:
-                    tables[-1] = frame.zeros(operator, coupling.irreps, self._dtype)
+                    tables[-1] = frame.zeros(operator.shift, sectors, coupling.irreps, self._dtype)
                 arguments = *self._slots(tables), bra[0].radix, *sides, np.array([total]), np.zeros(1), 0
                 contract_product(mode, self._products[number], *arguments)
                 if coupling is not None:
-                    coupling.fold(tables[-1], table, transposed=True)
+                    coupling.fold(tables[-1], table, frame.indices(sectors), transposed=True)
             views = frame.views(table.in_double(), operator, operator.irreps)
             return _adjoint_weights(operator, views) if self._transposed else views
 
@@ -109,7 +117,7 @@ class Contraction:
         """Each chain's tables, with the couplings folded into the gathering one."""
         needed: dict[Matrices, list[Operator]] = {}
         for chain in self._chains:
-            for m, operator in chain.factors[:-1] + [(chain.factors[-1][0], own) for own, _ in chain.parts]:
+            for m, operator in chain.factors[:-1] + [(chain.factors[-1][0], own.operator) for own in chain.parts]:
                 if m != self._open:
                     needed.setdefault(self._matrices[m], []).append(operator)
         for matrices, operators in needed.items():
@@ -117,7 +125,7 @@ class Contraction:
         return [
             [
                 self._unused if m == self._open else self._matrices[m].summed(parts, self._dtype)
-                for (m, _), parts in zip(c.factors, [*(((own, None),) for _, own in c.factors[:-1]), tuple(c.parts)])
+                for (m, _), parts in zip(c.factors, [*((Summand(own),) for _, own in c.factors[:-1]), tuple(c.parts)])
             ]
             for c in self._chains
         ]

@@ -79,8 +79,8 @@ def outside_residuals(
     costs = {(o, ket): o.flops(ket, len(results[o.target(ket)]), kets_of(o).counts[ket]) for o, ket in pieces}
     for image in parallel_stream(act, sorted(costs, key=lambda source: -costs[source]), sum(costs.values())):
         results[image.sector].rows[:] += image.rows
-    for sector in results.keys() & space.stored.keys():
-        results[sector].project_out(space.stored[sector])
+    for states in results.values():
+        space.keep_outside(states)
     return [
         {sector: results[sector][edges[sector][k] : edges[sector][k + 1]] for sector in sectors if sector in own}
         for k, own in enumerate(irreps)

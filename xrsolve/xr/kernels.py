@@ -23,8 +23,9 @@ Four = tuple[Array, Array, Array, Array]
 Side = tuple[Array, Four, Array, Array]
 # The fragments with those of the factors last; shifts[fragment] = (change of alpha, of beta, orbitals + 1); a census
 # of each spreading slot's labels; where each choice of their irreps begins among the gathering labels, as
-# [irrep, irrep, irrep]; and a census of those. Last, the number of factors, the product's irrep and a factor.
-Product = tuple[Array, Array, Array, Array, Array, int, int, float]
+# [irrep, irrep, irrep]; and a census of those. Last, the number of factors, the product's irrep, and its
+# scale by the excess of alpha electrons in the first factor's ket.
+Product = tuple[Array, Array, Array, Array, Array, int, int, Array]
 
 
 @kernel
@@ -36,7 +37,7 @@ def contract_product(
 
     Each piece of work falls to the thread with the least of `loads` so far; every thread keeps that same tally.
     """
-    order, shifts, _, _, _, factors, _, scale = product
+    order, shifts, _, _, _, factors, _, scales = product
     (bra_sectors, bra_codes, bra_starts, bra_counts), (ket_sectors, ket_codes, ket_starts, ket_counts) = bra[1], ket[1]
     fragments, code_shift = len(order), 0
     for m in range(fragments):
@@ -46,7 +47,10 @@ def contract_product(
         source = np.searchsorted(ket_codes, bra_codes[block] - code_shift)
         if source == len(ket_codes):
             continue
-        connected, passed, alpha, beta = True, 0, 0, 0
+        first = order[fragments - factors]
+        alpha, beta = divmod(ket_sectors[source, first], shifts[first, 2])
+        scale = scales[alpha - beta]
+        connected, passed, alpha, beta = scale != 0, 0, 0, 0
         for m in range(fragments):
             sector, image, base = ket_sectors[source, m], bra_sectors[block, m], shifts[m, 2]
             connected &= image // base - sector // base == shifts[m, 0] and image % base - sector % base == shifts[m, 1]

@@ -9,7 +9,7 @@ import numpy as np
 
 from xrsolve.fragment.determinants import Sector, layout_of
 from xrsolve.fragment.fci import determinant_energies
-from xrsolve.fragment.matrices import Matrices
+from xrsolve.fragment.matrices import Matrices, Summand
 from xrsolve.fragment.operators import ladder
 from xrsolve.fragment.tables import Coupling
 from xrsolve.numerics.arrays import Array
@@ -69,7 +69,9 @@ class MeanField:
         local, alpha = self.hamiltonian.local[fragment], ladder(matrices.ket.orbitals, (1, 1), (0, 0))
         field = Coupling.of(self._potentials[fragment].reshape(1, -1), [np.arange(n) for n in (1, 0, 0, 0)], alpha)
         matrices.require([local, alpha, alpha.mirror])
-        table = matrices.summed(((local, None), (alpha, field), (alpha.mirror, field)), dtype).in_double()
+        table = matrices.summed(
+            (Summand(local), Summand(alpha, field), Summand(alpha.mirror, field)), dtype
+        ).in_double()
         blocks = matrices.frame.views(table, local, local.irreps)
         full = {sector: blocks[sector].dense[:, 0] for sector in matrices.ket.stored}
         return {sector: (matrix + matrix.T) / 2 for sector, matrix in full.items()}

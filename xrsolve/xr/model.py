@@ -90,7 +90,8 @@ class Model:
         parts = []
         for row in rows:
             turned = None if self._mirror is None else self._mirror[1] * row[self._mirror[0]]
-            for half in [row] if turned is None else [(row + turned) / 2, (row - turned) / 2]:
+            halves = [row] if turned is None else [(row + turned) / 2, (row - turned) / 2]
+            for half in halves[:1] if self.spaces[0].multiplets else halves:  # singlets are even
                 present = np.flatnonzero(self.irrep_weights(half) > SLIGHT * (row @ row))
                 parts += [half * (self.irreps == irrep) for irrep in present]
         return np.array(parts).reshape(-1, self.basis.size)

@@ -13,6 +13,7 @@ from xrsolve.optimize.residual.enlarge import enlarged_spaces
 from xrsolve.optimize.residual.projections import is_costly
 from xrsolve.xr.eigen import Roots, refine_roots
 from xrsolve.xr.model import Model
+from xrsolve.xr.multiplets import over_members, over_multiplets
 
 SLOW_RATE = 0.5  # of one change to the last
 UNSEEN = 20.0  # hartree per unit of the filter: some tens of states just too light to be found, each with its gap
@@ -47,8 +48,15 @@ class Iterate:
     def energies(self) -> Array:
         return self.roots.energies[: self.problem.settings.roots]
 
+    def whole(self) -> tuple[Model, Roots]:
+        """The model and the roots over ordinary states. A step keeps the singlets of a pair over multiplets."""
+        return over_members(self.model, self.roots)
+
     def step(self, threshold: float, may_be_slow: bool = False) -> Array:
         """Return the energies that all roots it began with are expected to end at."""
+        if singlets := over_multiplets(self.model, self.roots):
+            self.model, near = singlets
+            self.roots = refine_roots(self.model, near.right, near.left, residual_norm(threshold))
         wanted, before = self.problem.settings.roots, self.roots.energies
         spaces, missing = enlarged_spaces(self.problem, self.model, self.roots, threshold)
         tolerance = residual_norm(threshold, missing[:wanted].min())

@@ -100,6 +100,13 @@ class Residuals:
         alpha, beta = self.model.hamiltonian.total
         return alpha - sector[0], beta - sector[1]
 
+    def has_room(self, fragment: int, sector: Sector) -> bool:
+        """Whether r can lie outside this fragment's space and another's at once."""
+        spaces = self.model.spaces
+        return bool(
+            spaces[fragment].room(sector) and (len(spaces) > 2 or spaces[1 - fragment].room(self.partner(sector)))
+        )
+
     def probe_count(self, fragment: int, sector: Sector) -> int:
         """For each irrep; an even number, so that both parities get as many."""
         space, order = self.model.spaces[fragment], len(self.model.hamiltonian.group)

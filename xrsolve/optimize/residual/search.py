@@ -71,21 +71,21 @@ class Search:
     def add_rivals(self, iterate: Iterate, threshold: float) -> None:
         """Give `iterate` the roots that it lacks and that cannot be ruled out, with their states."""
         try:
-            rivals, model = self._survivors(iterate.energies), iterate.model
+            theirs, rivals = self._survivors(iterate.energies).whole()
         except LimitError:
             self.warnings = (f"{UNSURE}: the states to examine do not fit; raise --memory",)
             return
-        overlaps = model.transferred(rivals.roots.right, rivals.model.spaces) @ np.linalg.qr(iterate.roots.right.T)[0]
+        model, roots = iterate.whole()
+        overlaps = model.transferred(rivals.right, theirs.spaces) @ np.linalg.qr(roots.right.T)[0]
         lengths = np.linalg.svd(overlaps, compute_uv=False)
         if len(lengths) == len(overlaps) and lengths[-1] > SAME_STATE:
             return
-        pairs = zip(model.spaces, rivals.model.spaces)
+        pairs = zip(model.spaces, theirs.spaces)
         joined = model.extended(
             [own.extended((States.joined([states]) for states in new.stored.values()), 1e-6) for own, new in pairs]
         )
-        guesses = [joined.basis.embedded(iterate.roots.right, model.basis)]
-        guesses.append(joined.transferred(rivals.roots.right, rivals.model.spaces))
-        count = len(iterate.roots.right) + len(overlaps) - int(np.count_nonzero(lengths > SAME_STATE))
+        guesses = [joined.basis.embedded(roots.right, model.basis), joined.transferred(rivals.right, theirs.spaces)]
+        count = len(roots.right) + len(overlaps) - int(np.count_nonzero(lengths > SAME_STATE))
         iterate.model = joined
         iterate.roots = refine_roots(joined, np.vstack(guesses), None, residual_norm(threshold), count)
 

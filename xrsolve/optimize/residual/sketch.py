@@ -26,10 +26,10 @@ def pair_directions(residuals: Residuals, shortest: float) -> list[Directions]:
     probes = _probes(residuals, 1, {partners[sector]: count for sector, count in counts.items()})
     directions, sketches = residuals.project(0, {1: probes})
     most = {sector: 2 * count * len(residuals.model.hamiltonian.group) for sector, count in counts.items()}
-    leading = Space.empty(first.orbitals, first.mirrored).extended(_sketched(residuals, 0, sketches), shortest, most)
+    leading = first.holding({}).extended(_sketched(residuals, 0, sketches), shortest, most)
     del sketches
     tests = {sector: _scaled_outside(residuals, 0, own) for sector, own in leading.stored.items()}
-    of_partner, sketches = residuals.project(1, {0: Space(first.orbitals, tests, leading.parities)})
+    of_partner, sketches = residuals.project(1, {0: first.holding(tests, leading.parities)})
     for sector in sketches[0]:
         amplitudes = [own[sector].scaled(_scale(residuals, 1, sector)) for own in sketches]
         of_partner.setdefault(sector, []).extend(amplitudes)
@@ -72,17 +72,19 @@ def _probes(residuals: Residuals, fragment: int, counts: dict[Sector, int]) -> S
     space = residuals.model.spaces[fragment]
     stored, parities = {}, {}
     for sector, count in sorted(counts.items()):
-        if space.stored_as(sector) == sector:
+        if space.stored_as(sector) == sector and residuals.has_room(fragment, sector):
             layout = layout_of(space.orbitals, sector)
             irreps = np.repeat(layout.present, count)
             rows = residuals.random.uniform(-1, 1, (len(irreps), layout.width)) * np.sqrt(3 / count)
             block = States(layout, rows * (np.arange(layout.width) < layout.sizes[irreps, None]), irreps)
-            if space.mirrored and sector[0] == sector[1]:
+            if space.multiplets and sector[0] == sector[1]:
+                parities[sector] = np.ones(len(block))
+            elif space.mirrored and sector[0] == sector[1]:
                 parities[sector] = np.resize([1.0, -1.0], len(block))
                 block.add_mirrored(block.scaled(parities[sector]))
                 block.rows[:] /= np.sqrt(2)
             stored[sector] = _scaled_outside(residuals, fragment, block)
-    return Space(space.orbitals, stored, parities if space.mirrored else None)
+    return space.holding(stored, parities)
 
 
 def _scale(residuals: Residuals, fragment: int, sector: Sector) -> Array:
@@ -93,7 +95,6 @@ def _scale(residuals: Residuals, fragment: int, sector: Sector) -> Array:
 
 
 def _scaled_outside(residuals: Residuals, fragment: int, block: States) -> States:
-    block, space = block.scaled(_scale(residuals, fragment, block.sector)), residuals.model.spaces[fragment]
-    if block.sector in space.stored:
-        block.project_out(space.stored[block.sector])
+    block = block.scaled(_scale(residuals, fragment, block.sector))
+    residuals.model.spaces[fragment].keep_outside(block)
     return block

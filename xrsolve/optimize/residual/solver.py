@@ -61,15 +61,20 @@ def solve_residual(problem: Problem, observe: Observer = unobserved, start: Snap
         tightened = final and goal.tightened(energies, lasting, settled)
         converged = settled and not tightened
         threshold = max(goal.filter(energies), min(threshold, EARLY_FILTER * change))
-        observe(Snapshot(iterate.model.spaces, iterate.roots.right, iterate.roots.left, history, cursor))
-    roots, warnings = iterate.roots, warnings + search.warnings
+        observe(_snapshot(iterate, history, cursor))
+    (model, roots), warnings = iterate.whole(), warnings + search.warnings
     if roots.imaginary > DEGENERATE:
         warnings += (f"XR[0]: a root is complex (imaginary part {roots.imaginary:.1e} Eh); its real part is shown",)
     if converged and (shortfall := goal.shortfall(energies, estimates)) > 1:
         limit = "memory (raise --memory)" if goal.affordable > TIGHTEST_FILTER else "rounding"
         warnings += (f"the error estimate is {shortfall:.1f} times the goal; a tighter filter is ruled out by {limit}",)
     converged, estimate = converged and roots.converged, history[-1].error_estimate
-    return Solution(iterate.model, roots.first(settings.roots), history, converged, estimate, None, warnings)
+    return Solution(model, roots.first(settings.roots), history, converged, estimate, None, warnings)
+
+
+def _snapshot(iterate: Iterate, history: tuple[Iteration, ...], cursor: tuple[int, ...]) -> Snapshot:
+    model, roots = iterate.whole()
+    return Snapshot(model.spaces, roots.right, roots.left, history, cursor)
 
 
 def _rate(change: float, last_change: float, steady: bool) -> float:

@@ -1,0 +1,130 @@
+"""Pairs in total singlets over multiplets, against the whole system's determinant space."""
+
+from dataclasses import replace
+from itertools import product
+
+import brute_force
+import numpy as np
+import pytest
+import scipy.linalg
+from systems import MICRO, deck_of, dense_states, independent_fci, random_hamiltonian, random_spaces, random_states
+
+import xrsolve
+from xrsolve.fragment.space import Space
+from xrsolve.fragment.spin import drop_higher_spins, spin_lowered, spin_raised
+from xrsolve.optimize.residual import iteration
+from xrsolve.xr.contraction import Contraction
+from xrsolve.xr.eigen import Roots
+from xrsolve.xr.gradient import outside_residuals
+from xrsolve.xr.model import Model
+from xrsolve.xr.multiplets import over_members, over_multiplets
+from xrsolve.xr.spin import spin_excesses
+
+PAIRS = [((4, 4), [(2, 2), (2, 2)]), ((3, 5), [(1, 1), (2, 2)]), ((4, 3), [(2, 1), (0, 1)])]
+
+
+def dense_raising(orbitals, sector):
+    up, down = brute_force.creators(orbitals, sector[0]), brute_force.creators(orbitals, sector[1] - 1)
+    return sum(np.kron(alpha, beta.T) for alpha, beta in zip(up, down))
+
+
+def columns(states):
+    return states.dense.reshape(-1, len(states))
+
+
+def random_multiplets(orbitals, sectors, order):
+    hamiltonian, random = random_hamiltonian(orbitals, sectors, seed=7, order=order), np.random.default_rng(7)
+    spaces = [
+        Space(own, {}, {}, multiplets=True).extended(
+            (random_states(own, sector, 2, random) for sector in product(range(len(own) + 1), repeat=2)), 1e-6
+        )
+        for own in hamiltonian.fragment_irreps
+    ]
+    return Model.of(hamiltonian, spaces)
+
+
+def in_determinants(model, rows):
+    whole, roots = over_members(model, Roots(np.zeros(len(rows)), rows, rows))
+    own, states = model.hamiltonian, [dense_states(space) for space in whole.spaces]
+    return brute_force.product_vectors(states, own.orbitals, whole.basis.shapes, own.total) @ roots.right.T
+
+
+def random_singlets(model, count):
+    return model.pure_parts(np.random.default_rng(8).normal(size=(count, model.basis.size)))
+
+
+@pytest.mark.parametrize("sector", [(1, 1), (2, 1), (2, 2), (3, 2), (3, 3), (4, 2)])
+def test_spin_flips_and_the_projector(sector):
+    random, orbitals = np.random.default_rng(1), (0, 1, 3, 0, 2, 1)
+    states, raising = random_states(orbitals, sector, 5, random), dense_raising(6, sector)
+    raised = spin_raised(states)
+    np.testing.assert_allclose(columns(raised), raising @ columns(states), atol=1e-12)
+    np.testing.assert_allclose(columns(spin_lowered(raised, 0.5)), raising.T @ columns(raised) / 2, atol=1e-12)
+    highest = scipy.linalg.null_space(raising)
+    expected = highest @ (highest.T @ columns(states))
+    drop_higher_spins(states)
+    np.testing.assert_allclose(columns(states[:]), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(("orbitals", "sectors"), PAIRS)
+@pytest.mark.parametrize("order", [1, 4])
+def test_hamiltonian_and_its_transpose(orbitals, sectors, order):
+    model = random_multiplets(orbitals, sectors, order)
+    own, rows = model.hamiltonian, random_singlets(model, 5)
+    vectors = in_determinants(model, rows)
+    np.testing.assert_allclose(vectors.T @ vectors, rows @ rows.T, atol=1e-10)
+    np.testing.assert_allclose(dense_raising(sum(orbitals), own.total) @ vectors, 0, atol=1e-11)
+    expected = vectors.T @ brute_force.hamiltonian_matrix(own.one_body, own.two_body, own.total) @ vectors
+    np.testing.assert_allclose(rows @ model.multiplier(own.terms)(rows).T, expected, atol=1e-10)
+    np.testing.assert_allclose(model.multiplier(own.terms)(rows, True) @ rows.T, expected, atol=1e-10)
+
+
+@pytest.mark.parametrize(("orbitals", "sectors"), PAIRS[1:])
+@pytest.mark.parametrize(("order", "transposed"), [(1, False), (1, True), (4, False)])
+def test_each_fragments_residual(orbitals, sectors, order, transposed):
+    model = random_multiplets(orbitals, sectors, order)
+    own, basis, rows = model.hamiltonian, model.basis, random_singlets(model, 2)
+    bra, ket, total = rows[0], rows[len(rows) // 2], int(model.irreps[np.abs(rows[0]).argmax()])
+    matrix = brute_force.hamiltonian_matrix(own.one_body, own.two_body, own.total)
+    image = (matrix.T if transposed else matrix) @ in_determinants(model, ket[None])
+    for m, space in enumerate(model.spaces):
+        contraction = Contraction(own.terms, model.matrices, m, transposed=transposed)
+        environment = contraction.environment((basis, bra), space.irreps, (basis, ket), total)
+        (residual,) = outside_residuals(space, [environment], [space.irreps])
+        spaces = [space.holding(residual, space.parities) if n == m else model.spaces[n] for n in (0, 1)]
+        moved = in_determinants(Model.of(own, spaces), bra[None])
+        square = sum((1 + (alpha != beta)) * np.sum(block.rows**2) for (alpha, beta), block in residual.items())
+        assert square > 1e-3
+        assert np.vdot(moved, image) == pytest.approx(square, abs=1e-10)
+
+
+def test_only_singlets_go_over_to_multiplets_and_come_back_whole():
+    model = random_multiplets(*PAIRS[0], order=1)
+    rows = random_singlets(model, 1)
+    rows /= np.linalg.norm(rows)
+    whole, roots = over_members(model, Roots(np.zeros(1), rows, rows))
+    fewer, found = over_multiplets(whole, roots)
+    assert [own.size for own in fewer.spaces] == [sum(own.counts.values()) for own in whole.spaces]
+    np.testing.assert_allclose(in_determinants(fewer, found.right), in_determinants(model, rows), atol=1e-11)
+    assert over_multiplets(whole, replace(roots, right=np.roll(roots.right, 1))) is None
+
+
+@pytest.mark.parametrize(("orbitals", "sectors"), [PAIRS[1], ((2, 3, 2), [(1, 1), (2, 0), (1, 1)])])
+def test_total_spin_over_spaces_that_hold_no_whole_multiplet(orbitals, sectors):
+    own = random_hamiltonian(orbitals, sectors, seed=2, order=2)
+    model = Model.of(own, random_spaces(own, 3))
+    left, right = np.random.default_rng(4).normal(size=(2, 3, model.basis.size))
+    states = [dense_states(space) for space in model.spaces]
+    vectors = brute_force.product_vectors(states, orbitals, model.basis.shapes, own.total)
+    raised = dense_raising(sum(orbitals), own.total) @ vectors
+    np.testing.assert_allclose(spin_excesses(model, left, right), left @ raised.T @ raised @ right.T, atol=1e-10)
+
+
+@pytest.mark.parametrize("second", ["H 0.3 0.2 2.4; H 1.0 0.9 2.9", "He 0.4 0.1 2.2"])
+def test_a_run_is_fci_with_multiplets_and_without(second, monkeypatch):
+    deck = deck_of("6-31g", "H 0 0 0; H 1.1 0 0; H 1.3 1.2 0.2; H 0.1 1.5 0", second)
+    result, expected = xrsolve.run(deck), independent_fci(deck, dense=False)[0]
+    monkeypatch.setattr(iteration, "over_multiplets", lambda *_: None)
+    plain = xrsolve.run(deck)
+    assert [result.energy, plain.energy] == pytest.approx([expected] * 2, abs=MICRO)
+    assert result.energy != plain.energy
