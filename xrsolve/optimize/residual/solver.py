@@ -30,7 +30,8 @@ def solve_residual(problem: Problem, observe: Observer = unobserved, start: Snap
     iterate, history = search.start(), start.history if start else ()
     goal, resumed = Goal(problem, float(iterate.energies[0])), _resume(iterate, start)
     by_pairs = len(spaces) > 2 and search.determinants > WORTH_PAIRS and _is_plain(iterate)
-    threshold = max(goal.filter(iterate.energies), 0.0 if resumed or by_pairs else FIRST_FILTER)
+    first = min(FIRST_FILTER, EARLY_FILTER * abs(goal.unrelaxed - problem.asymptote))
+    threshold = max(goal.filter(iterate.energies), 0.0 if resumed or by_pairs else first)
     pair_threshold, converged, cursor = np.inf, False, (settings.multiplicity,) if settings.multiplicity else ()
     tightened = False
     while not converged and len(history) < settings.max_iterations:
