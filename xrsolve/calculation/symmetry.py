@@ -89,16 +89,17 @@ def _size(hamiltonian: Hamiltonian, images: Array, signs: Array, occupations: Ar
     """The root of <V^2> in a state with these occupations, and the most that V is taken to couple any two states."""
     moving = np.outer(occupations, 1 - occupations / 2).clip(0)
     field = hamiltonian.one_body - _symmetrized(hamiltonian.one_body, images, signs)
-    doubles = _add_repulsion(field, np.ascontiguousarray(hamiltonian.two_body), images, signs, occupations, moving)
+    pairs = np.tril(moving) + np.triu(moving, 1).T
+    doubles = _add_repulsion(field, np.ascontiguousarray(hamiltonian.two_body), images, signs, occupations, pairs)
     spread = float(np.sqrt(np.sum(moving * field**2) + doubles / 2))
     return spread, float(np.linalg.norm(field, 2)) + spread
 
 
 @kernel
 def _add_repulsion(
-    field: Array, two_body: Array, images: Array, signs: Array, occupations: Array, moving: Array
+    field: Array, two_body: Array, images: Array, signs: Array, occupations: Array, pairs: Array
 ) -> float:
-    """Add the mean field of V's two-electron part. Returns its summed squares times moving[p, q] moving[r, s]."""
+    """Add the mean field of V's two-electron part. Returns its squares times pairs[p >= q] pairs[r >= s]."""
     count, total = len(field), 0.0
     for p in range(count):
         for q in range(count):
@@ -108,8 +109,8 @@ def _add_repulsion(
                     two_body[images[p], images[q], images[r]],
                     signs[p] * signs[q] * signs[r],
                 )
-                for s in range(count):
-                    total += moving[p, q] * moving[r, s] * (own[s] - sign * signs[s] * image[images[s]]) ** 2 / 4
+                for s in range(r + 1 if q <= p else 0):
+                    total += pairs[p, q] * pairs[r, s] * (own[s] - sign * signs[s] * image[images[s]]) ** 2 / 4
                 field[p, q] += occupations[r] * (own[r] - sign * signs[r] * image[images[r]]) / 2
                 field[p, r] -= occupations[q] * (own[q] - sign * signs[q] * image[images[q]]) / 4
     return total

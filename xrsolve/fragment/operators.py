@@ -97,6 +97,8 @@ class Ladder(Operator):
         return sector[0] >= self.ranks[0][1] and sector[1] >= self.ranks[1][1]
 
     def route(self, sector: Sector, bras: int, kets: int) -> Route:
+        if len(self._routes) == 1:
+            return self._routes[0]
         return min(self._routes, key=lambda own: own.cost(sector, bras, kets) or np.inf)
 
     def flops(self, sector: Sector, bras: int, kets: int) -> float:
@@ -138,7 +140,7 @@ class Part:
 class Contracted(Operator):
     """Strings of three or four operators with the integrals summed in, so that no density of that rank is formed.
 
-    Adjoints and mirrors share the `parts`, and none refers to another. A `spin_free` or `symmetric` one is its own.
+    Adjoints and mirrors share the `parts`, and none refers back. A `spin_free` or `symmetric` one is its own.
     """
 
     parts: tuple[Part, ...]
@@ -147,10 +149,10 @@ class Contracted(Operator):
     symmetric: bool = False
     transposed: bool = False
     mirrored: bool = False
-    _families: list[Ladder] = field(init=False, compare=False)
+    _families: tuple[Ladder, ...] = field(init=False, compare=False)
 
     def __post_init__(self) -> None:
-        families = [part.family.adjoint if self.transposed else part.family for part in self.parts]
+        families = tuple(part.family.adjoint if self.transposed else part.family for part in self.parts)
         shift, same = turned(families[0].shift, self.mirrored), np.arange(len(self.labels))
         derived = {
             "_families": families,
@@ -163,11 +165,19 @@ class Contracted(Operator):
 
     @property
     def adjoint(self) -> Contracted:  # type: ignore[override]
-        return self if self.symmetric else replace(self, transposed=not self.transposed)
+        return self if self.symmetric else self._adjoint
 
     @property
     def mirror(self) -> Contracted:  # type: ignore[override]
-        return self if self.spin_free else replace(self, mirrored=not self.mirrored)
+        return self if self.spin_free else self._mirror
+
+    @cached_property
+    def _adjoint(self) -> Contracted:
+        return replace(self, transposed=not self.transposed)
+
+    @cached_property
+    def _mirror(self) -> Contracted:
+        return replace(self, mirrored=not self.mirrored)
 
     def flops(self, sector: Sector, bras: int, kets: int) -> float:
         return min(self._costs(sector, bras, kets))
@@ -221,10 +231,8 @@ class Contracted(Operator):
 
     def _costs(self, sector: Sector, bras: int, kets: int) -> tuple[float, float]:
         """Of letting the strings act once for each ket, and once for each bra."""
-        count, own = len(self.parts[0].family.orbitals), turned(sector, self.mirrored)
-        on_kets = sum(family.flops(own, self.size, 1) for family in self._families)
-        on_bras = sum(family.flops(own, 1, self.size) for family in self._families)
-        mixing = 2.0 * self.size * bras * kets
+        on_kets, on_bras = _acting_costs(self._families, turned(sector, self.mirrored), self.size)
+        count, mixing = len(self._families[0].orbitals), 2.0 * self.size * bras * kets
         return (
             kets * on_kets + mixing * sector_size(count, self.target(sector)),
             bras * on_bras + mixing * sector_size(count, sector),
@@ -233,3 +241,9 @@ class Contracted(Operator):
     def _batches(self, images: States, count: int) -> list[slice]:
         step = max(1, BATCH_ELEMENTS // (self.size * images.layout.width))
         return [slice(begin, begin + step) for begin in range(0, count, step)]
+
+
+@cache
+def _acting_costs(families: tuple[Ladder, ...], sector: Sector, labels: int) -> tuple[float, float]:
+    """Of making a state for each label from one, and one state from as many."""
+    return sum(own.flops(sector, labels, 1) for own in families), sum(own.flops(sector, 1, labels) for own in families)

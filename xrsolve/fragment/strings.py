@@ -5,7 +5,6 @@ With C_P the creators of the string P, every operator here is C_P C_Q^+, labelle
 """
 
 from functools import cache
-from itertools import combinations
 from math import comb
 from typing import NamedTuple
 
@@ -36,8 +35,11 @@ class LinksByLabel(NamedTuple):
 @cache
 def strings(orbitals: int, electrons: int) -> Array:
     """All strings, in the order of their addresses."""
-    masks = (sum(1 << orbital for orbital in occupied) for occupied in combinations(range(orbitals), electrons))
-    return np.array(sorted(masks), dtype=np.int64)
+    if not electrons:
+        return np.zeros(1, np.int64)
+    fewer = strings(orbitals, electrons - 1)
+    by_highest = (fewer[: comb(highest, electrons - 1)] | 1 << highest for highest in range(orbitals))
+    return np.concatenate([fewer[:0], *by_highest])
 
 
 @cache

@@ -29,7 +29,8 @@ PROBES = 8  # per sector, at least
 SMALLEST_GAP = 0.1  # hartree; energy denominators are kept above this
 HEAVY = 300  # times the filter
 LARGE_SECTOR = 20_000  # determinants
-WIDE = 2000  # orbitals times states
+LONG = 400_000  # determinants times states
+WIDE = 4000  # orbitals times states
 SINGLE_FROM = 1e-10  # the filter from which single precision is enough for the directions
 SEED = 2025
 
@@ -231,7 +232,8 @@ class Residuals:
 
 def is_costly(space: Space) -> bool:
     """Whether single precision saves enough to be worth kernels of its own."""
-    return is_large(space) or len(space.orbitals) * sum(space.counts.values()) >= WIDE
+    amplitudes = sum(len(own) * int(own.layout.sizes.sum()) for own in space.stored.values())
+    return amplitudes >= LONG or len(space.orbitals) * sum(space.counts.values()) >= WIDE
 
 
 def is_large(space: Space) -> bool:
