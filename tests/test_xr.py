@@ -71,7 +71,9 @@ def test_an_operator_of_no_symmetry_among_symmetric_states():
     model, matrix = random_model(*CLUSTERS[0], order=4), np.random.default_rng(0).normal(size=(7, 7))
     vectors = dense_parts(model)[0]
     expected = vectors.T @ brute_force.hamiltonian_matrix(matrix, np.zeros((7,) * 4), model.hamiltonian.total) @ vectors
-    found = model.multiplier(model.hamiltonian.one_body_terms(matrix))(np.eye(model.basis.size)).T
+    found = model.multiplier(model.hamiltonian.one_body_terms(matrix, model.hamiltonian.group))(
+        np.eye(model.basis.size)
+    ).T
     np.testing.assert_allclose(found, expected, atol=1e-12)
 
 

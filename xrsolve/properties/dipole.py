@@ -18,7 +18,9 @@ class Dipole:
 
     def matrices(self, model: Model, roots: Roots) -> Array:
         """<left_m| mu |right_n> as [axis, m, n]."""
-        images = (model.multiplier(model.hamiltonian.one_body_terms(own))(roots.right) for own in self.one_body)
+        present = np.unique(model.irreps[roots.right.any(axis=0) | roots.left.any(axis=0)])
+        terms = (model.hamiltonian.one_body_terms(own, np.unique(present[:, None] ^ present)) for own in self.one_body)
+        images = (model.multiplier(own)(roots.right) for own in terms)
         return np.array([roots.left @ own.T + fixed * np.eye(len(own)) for own, fixed in zip(images, self.fixed)])
 
 

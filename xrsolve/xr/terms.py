@@ -177,13 +177,13 @@ class Hamiltonian:
                     terms.append(terms[-1].transposed())
         return terms
 
-    def one_body_terms(self, matrix: Array) -> list[Term]:
-        """Those of another operator, sum matrix[p, q] c_p a^q, which may have a part in every irrep."""
+    def one_body_terms(self, matrix: Array, wanted: Array) -> list[Term]:
+        """Those of another operator, sum matrix[p, q] c_p a^q: of its parts in the `wanted` irreps."""
         couplings = list(self._couplings(matrix, None))
         for m, (irreps, span) in enumerate(zip(self.fragment_irreps, self.spans)):
             alpha = ladder(irreps, (1, 1), (0, 0))
             couplings += [((m,), (family,), matrix[span, span].ravel()) for family in (alpha, alpha.mirror)]
-        return [Term(*own, int(irrep)) for own in couplings for irrep in self.group]
+        return [Term(*own, int(irrep)) for own in couplings for irrep in wanted]
 
     def _couplings(
         self, one_body: Array, two_body: Array | None

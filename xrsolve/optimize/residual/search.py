@@ -69,7 +69,7 @@ class Search:
         return not self.warnings and (not self._searched or self.window.beyond < reach)
 
     def add_rivals(self, iterate: Iterate, threshold: float) -> None:
-        """Give `iterate` the roots that it lacks and that cannot be ruled out, with their states."""
+        """Give `iterate` the roots that it lacks and that cannot be ruled out, or its own if they got further."""
         try:
             theirs, rivals = self._survivors(iterate.energies).whole()
         except LimitError:
@@ -79,6 +79,8 @@ class Search:
         overlaps = model.transferred(rivals.right, theirs.spaces) @ np.linalg.qr(roots.right.T)[0]
         lengths = np.linalg.svd(overlaps, compute_uv=False)
         if len(lengths) == len(overlaps) and lengths[-1] > SAME_STATE:
+            if len(rivals.right) == len(roots.right) and np.all(rivals.energies < roots.energies):
+                iterate.model, iterate.roots = theirs, rivals
             return
         pairs = zip(model.spaces, theirs.spaces)
         joined = model.extended(
@@ -97,7 +99,7 @@ class Search:
 
     def _survivors(self, energies: Array) -> Iterate:
         """Widen the window until it holds all that could fall below the highest root, and follow those that may."""
-        wanted, reach, followed_reach = len(energies), self._first_reach(energies), -np.inf
+        wanted, reach, followed_reach = len(energies), self._first_reach(energies), self._reach(self._first, energies)
         rivals = None
         while True:
             self._widen(reach)
