@@ -236,10 +236,6 @@ def is_costly(space: Space) -> bool:
     return amplitudes >= LONG or len(space.orbitals) * sum(space.counts.values()) >= WIDE
 
 
-def is_large(space: Space) -> bool:
-    return max(int(states.layout.sizes.sum()) for states in space.stored.values()) >= LARGE_SECTOR
-
-
 @kernel
 def _divide(rows: Array, irreps: Array, diagonal: Array, shifts: Array) -> float:
     """Divide each row by its gaps, diagonal[irrep] + shift, and return the sum of r^2 / gap."""
@@ -254,7 +250,8 @@ def _divide(rows: Array, irreps: Array, diagonal: Array, shifts: Array) -> float
 
 def _heavy_states(space: Space, densities: BySector, threshold: float) -> Subset | None:
     """In a large fragment, the states heavy enough for the weight that they pass on to reach the filter."""
-    if not is_large(space) or HEAVY * threshold > 1e-3:
+    large = any(len(own) > 1 and own.layout.sizes.sum() >= LARGE_SECTOR for own in space.stored.values())
+    if not large or HEAVY * threshold > 1e-3:
         return None
     _, rotations = natural_states(space, densities, HEAVY * threshold)
     return Subset(rotations, space.rotated(rotations))
