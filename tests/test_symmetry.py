@@ -123,6 +123,7 @@ def test_other_kinds_of_system_both_ways(deck):
 def test_single_precision_stays_within_the_estimate(xr, monkeypatch):
     deck = deck_of("6-31g", *SHAPES["C1"]) | {"xr": xr}
     monkeypatch.setattr(projections, "LARGE_SECTOR", 1)
+    monkeypatch.setattr(projections, "LONG", 1)
     precisions, extended = set(), Model.extended
     monkeypatch.setattr(Model, "extended", lambda *own: precisions.add(own[2:]) or extended(*own))
     result = xrsolve.run(deck)

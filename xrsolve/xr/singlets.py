@@ -74,6 +74,7 @@ def _of_one_spin(parts: Sequence[Summand], excess: int, space: Space) -> Iterato
 
 def _combined(operator: Operator, summands: tuple[tuple[float, Coupling, bool], ...]) -> Coupling:
     """The sum of (weight, coupling, whether that is one of the mirror operator)."""
+    # By id, since `first` must not refer to itself. The others are of the same sum of terms, and live as long.
     first, key = summands[0][1], (operator, *((weight, id(own), mirrored) for weight, own, mirrored in summands))
     if len(summands) == 1 and summands[0] == (1.0, first, False):
         return first
