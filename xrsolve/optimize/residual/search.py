@@ -99,7 +99,7 @@ class Search:
 
     def _survivors(self, energies: Array) -> Iterate:
         """Widen the window until it holds all that could fall below the highest root, and follow those that may."""
-        wanted, reach, followed_reach = len(energies), self._first_reach(energies), self._reach(self._first, energies)
+        wanted, reach, followed_reach = len(energies), self._first_reach(energies), -np.inf
         rivals = None
         while True:
             self._widen(reach)
