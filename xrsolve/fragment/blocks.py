@@ -13,7 +13,6 @@ from xrsolve.numerics.jit import gemm, helper, kernel
 
 Axes = tuple[Array, Array, Array]  # the irreps of the bras, the labels and the kets
 
-TILE = 32  # bras
 _NO_SIGNS = np.zeros(0)
 
 
@@ -132,19 +131,18 @@ def _place(
         start = source_starts[ket * IRREPS + bra if transposed else block]
         for label in range(length):
             own_labels[label] = ranks[labels[own_labels[label]]]
-        for first in range(0, height, TILE if transposed else 1):  # so that both sides are read in whole cache lines
+        for i in range(height):
             for label in range(length):
-                for i in range(first, min(first + TILE, height) if transposed else first + 1):
-                    to = np.uint64(starts[block] + ((above[bra] + i) * length + label) * widths[ket] + before[ket])
-                    sign = row_signs[i]
-                    if transposed:
-                        at, step = np.uint64(start + own_labels[label] * height + i), np.uint64(length * height)
-                        for j in range(np.uint64(width)):
-                            data[to + j] = sign * column_signs[j] * source[at + j * step]
-                    else:
-                        at = np.uint64(start + (i * length + own_labels[label]) * width)
-                        for j in range(np.uint64(width)):
-                            data[to + j] = sign * column_signs[j] * source[at + j]
+                to = np.uint64(starts[block] + ((above[bra] + i) * length + label) * widths[ket] + before[ket])
+                sign = row_signs[i]
+                if transposed:
+                    at, step = np.uint64(start + own_labels[label] * height + i), np.uint64(length * height)
+                    for j in range(np.uint64(width)):
+                        data[to + j] = sign * column_signs[j] * source[at + j * step]
+                else:
+                    at = np.uint64(start + (i * length + own_labels[label]) * width)
+                    for j in range(np.uint64(width)):
+                        data[to + j] = sign * column_signs[j] * source[at + j]
 
 
 @helper
