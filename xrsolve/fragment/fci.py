@@ -6,12 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from xrsolve.errors import XRError
+from xrsolve.fragment.densities import one_particle_density
 from xrsolve.fragment.determinants import Irreps, Sector, layout_of, sector_shape, sector_size, unsymmetric
 from xrsolve.fragment.operators import Contracted, Part, ladder
 from xrsolve.fragment.spin import spin_matrix
 from xrsolve.fragment.states import States
 from xrsolve.fragment.strings import occupations, occupied_orbitals
-from xrsolve.numerics.arrays import Array, transform_axes, whole_count
+from xrsolve.numerics.arrays import Array, degenerate_sets, transform_axes, whole_count
 from xrsolve.numerics.davidson import davidson, floored
 from xrsolve.numerics.parallel import parallel_ranges
 
@@ -68,10 +69,7 @@ class FragmentFCI:
     @cached_property
     def density(self) -> Array:
         """D[p, q] = <c_p a_q> over both spins, averaged over the ground level."""
-        states = States.of(self.orbitals, self.sector, self.lowest(self.sector, 1).states)
-        alpha = ladder(states.layout.orbitals, (1, 1), (0, 0))
-        matrices = sum(own.matrices(states, states).dense for own in (alpha, alpha.mirror))
-        return np.einsum("ili->l", matrices).reshape(self.orbitals, self.orbitals) / len(states)
+        return one_particle_density(States.of(self.orbitals, self.sector, self.lowest(self.sector, 1).states))
 
     @property
     def gap(self) -> float:
@@ -140,6 +138,22 @@ class FragmentFCI:
                 return float(levels.energies[count - 1])
             count = len(levels.energies) + 1
         return self.energy
+
+    def lowest_pure(self, sector: Sector, count: int) -> States:
+        """The `count` lowest states whose total spin is the projection of `sector`, and the rest of the last level."""
+        projection, asked = np.subtract(*sector) / 2, count
+        while True:
+            levels = self.lowest(sector, asked)
+            squares = spin_matrix(States.of(self.orbitals, sector, levels.states))
+            columns = []
+            for level in degenerate_sets(levels.energies, DEGENERATE):
+                values, mixing = np.linalg.eigh(squares[level, level])
+                columns.append(levels.states[:, :, level] @ mixing[:, values < projection * (projection + 1) + 1])
+                if (states := np.concatenate(columns, axis=2)).shape[2] >= count:
+                    break
+            if states.shape[2] >= count or len(levels.energies) == sector_size(self.orbitals, sector):
+                return States.of(self.orbitals, sector, states)
+            asked = 2 * len(levels.energies)
 
     def _spin_squares(self, states: Array) -> Array:
         """The ascending eigenvalues of S^2 among states of the fragment's sector."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-from pyscf import scf
+from pyscf import ao2mo, scf
 from pyscf.soscf import newton_ah
 
 from xrsolve.numerics.arrays import Array
@@ -16,6 +16,8 @@ SETTLED = 1e-7  # the gradient that will do where rounding or a flat direction a
 NEWTON_CYCLES = 40
 FLAT = 1e-5  # hartree per square radian; turning a degenerate open shell costs nothing, to within this
 LOWER = 1e-8  # hartree; what counts as another solution
+FRONTIER = 12, 30  # occupied and empty orbitals
+STIFF = 0.05  # hartree; the other orbitals lower the Hessian's lowest eigenvalue by less than this
 MOST_DESCENTS = 12
 SEED = 1967
 
@@ -29,10 +31,13 @@ def run_scf(field: Any, density: Array | None, gradient: float) -> Any:
     return field if field.converged else _by_newton(field, field.mo_coeff)
 
 
-def lowest_minimum(field: Any) -> Any | None:
-    """A new RHF or ROHF, run from PySCF's guess if that is stable, or else the lowest that several descend to."""
-    first = run_scf(field.copy(), None, GRADIENT)
-    if first.converged and downhill(first) is None:
+def lowest_minimum(field: Any, quick: bool = False) -> Any | None:
+    """A new RHF or ROHF, run from PySCF's guess if that is stable, or else the lowest that several descend to.
+
+    A `quick` one, for large molecules, is converged less far, and spared the full Hessian if it is clearly stable.
+    """
+    first = run_scf(field.copy(), None, SETTLED if quick else GRADIENT)
+    if (quick and clearly_stable(first)) or (first.converged and downhill(first) is None):
         return first
     starts, best = [first], None
     for guess in ("1e",) if field.mol.has_ecp() else ("huckel", "1e"):
@@ -42,6 +47,26 @@ def lowest_minimum(field: Any) -> Any | None:
         if found.converged and (best is None or found.e_tot < best.e_tot - LOWER):
             best = found
     return best
+
+
+def clearly_stable(field: Any) -> bool:
+    """Whether a closed shell is well inside a minimum, judged by its frontier orbitals at the cost of one cycle.
+
+    A soft rotation is one among these. Their orbital Hessian is e_a - e_i + 4 (ia|jb) - (ib|ja) - (ij|ab).
+    """
+    if field.mol.spin or not field.converged:
+        return False
+    filled, empty = (np.flatnonzero(field.mo_occ == count) for count in (2, 0))
+    filled, empty = filled[-FRONTIER[0] :], empty[: FRONTIER[1]]
+    orbitals, gaps = field.mo_coeff[:, [*filled, *empty]], field.mo_energy[empty] - field.mo_energy[filled, None]
+    if hasattr(field, "with_df"):
+        packed = field.with_df.ao2mo(orbitals)
+    else:
+        packed = ao2mo.full(field.mol if field._eri is None else field._eri, orbitals)
+    integrals, i, a = ao2mo.restore(1, packed, orbitals.shape[1]), slice(len(filled)), slice(len(filled), None)
+    excited = integrals[i, a, i, a]
+    hessian = 4 * excited - excited.transpose(0, 3, 2, 1) - integrals[i, i, a, a].transpose(0, 2, 1, 3)
+    return bool(np.linalg.eigvalsh(hessian.reshape(gaps.size, -1) + np.diag(gaps.ravel())).min(initial=np.inf) > STIFF)
 
 
 def downhill(field: Any) -> Array | None:

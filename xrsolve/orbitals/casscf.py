@@ -78,7 +78,7 @@ def _mean_field(
         field.callback = lambda state: report(
             f"SCF cycle {state.get('cycle', 0) + 1}, gradient {state['norm_gorb']:.1e}"
         )
-    field = run_scf(field, None, 1e-4) if large and only_a_start else lowest_minimum(field)
+    field = run_scf(field, None, 1e-4) if large and only_a_start else lowest_minimum(field, quick=large)
     if field is None or not field.converged:
         raise XRError("the SCF did not converge in PySCF")
     order, norms = np.lexsort((field.mo_energy, -field.mo_occ)), norms_of(mole)[:, None]

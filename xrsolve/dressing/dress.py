@@ -1,0 +1,76 @@
+"""What dynamic correlation adds to the Hamiltonian of an active space.
+
+This is the state-averaged driven similarity renormalization group at second order, by Li and Evangelista, J. Chem.
+Phys. 148, 124106 (2018). With the excitations T out of the active space and their couplings X (see `amplitudes.py`),
+
+    dressed H = H + (X^+ T + T^+ X) / 2
+
+between active-space states, less the three-body part in the ensemble's normal order (see `ensemble.py`).
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import scipy.linalg
+
+from xrsolve.dressing.ensemble import Ensemble
+from xrsolve.dressing.second_order import SecondOrder, Semicanonical
+from xrsolve.integrals.excitations import Report, excitation_integrals
+from xrsolve.integrals.molecule import Integrals, Molecule
+from xrsolve.integrals.pyscf_backend import one_electron
+from xrsolve.numerics.arrays import Array
+from xrsolve.orbitals.spaces import OrbitalSpaces
+
+
+@dataclass(frozen=True)
+class Intruder:
+    """An orbital outside the active space that has a strong amplitude.
+
+    `rank` counts from the active space: -1 is the highest inactive orbital, and 1 the lowest virtual one.
+    """
+
+    rank: int
+    coefficients: Array
+    amplitude: float
+
+
+@dataclass(frozen=True)
+class Dressing:
+    """The integrals to add, over the orthonormal active orbitals. Their (pq|rs) is (qp|sr), but not (qp|rs)."""
+
+    added: Integrals
+    intruders: tuple[Intruder, ...]
+
+
+def dress(
+    molecule: Molecule,
+    spaces: OrbitalSpaces,
+    ensemble: Ensemble,
+    flow: float,
+    frozen: int,
+    memory: float = np.inf,
+    report: Report = lambda *_: None,
+) -> Dressing:
+    """The `ensemble` is over `spaces.active`. The lowest `frozen` inactive orbitals stay uncorrelated.
+
+    `flow` is in hartree^-2, and `memory` in bytes.
+    """
+    inactive, count = spaces.inactive.shape[1], spaces.active.shape[1]
+    occupations, natural = np.linalg.eigh(ensemble.densities.one)
+    occupied, filled = np.hstack([spaces.inactive, spaces.active @ natural]), np.append(np.full(inactive, 2.0), occupations)
+    with excitation_integrals(molecule, occupied, filled, memory, report) as integrals:
+        fock = one_electron(molecule, np.eye(molecule.functions))[1] + integrals.field
+        blocks = spaces.inactive, spaces.active, spaces.virtual
+        turns = [np.linalg.eigh(block.T @ fock @ block)[1] for block in blocks]
+        turns[0] = turns[0][:, frozen:]
+        orbitals, inactive = np.hstack([block @ turn for block, turn in zip(blocks, turns)]), inactive - frozen
+        integrals.transform(scipy.linalg.block_diag(turns[0], natural.T @ turns[1]), orbitals[:, inactive:])
+        semicanonical = Semicanonical(orbitals.T @ fock @ orbitals, inactive, turns[1].T)
+        operator, strongest = SecondOrder(integrals, semicanonical, ensemble, flow).total(partial(report, "amplitudes"))
+    constant, one_body, two_body = operator.hermitian_integrals(count)
+    intruders = (
+        Intruder(k - inactive if k < inactive else k - inactive - count + 1, orbitals[:, k], size)
+        for k, size in sorted(strongest.items(), key=lambda item: (-round(item[1], 6), item[0]))
+    )
+    return Dressing(Integrals(constant, np.eye(count), one_body, two_body), tuple(intruders))

@@ -1,0 +1,32 @@
+"""Large matrices that stay in memory if they fit, and otherwise go to a temporary file."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import h5py
+import numpy as np
+
+
+@contextmanager
+def scratch_file() -> Iterator[Any]:
+    """An HDF5 file in TMPDIR. It has no name, so even a killed job leaves nothing behind."""
+    with tempfile.TemporaryFile(prefix="xrsolve-") as stream, h5py.File(stream, "w") as file:
+        yield file
+
+
+@contextmanager
+def scratch_matrix(rows: int, columns: int, memory: float) -> Iterator[Any]:
+    """An uninitialized matrix to read and write by slices. It is on disk if it takes more than `memory` bytes."""
+    if 8.0 * rows * columns <= memory:
+        yield np.empty((rows, columns))
+        return
+    with scratch_file() as file:
+        yield file.create_dataset("matrix", (rows, columns), "f8")
+
+
+def runs(start: int, stop: int, longest: float) -> list[slice]:
+    """Consecutive slices of nearly equal length, at least 1 and at most `longest`, from start to stop."""
+    count = -(-(stop - start) // max(1, int(min(longest, stop - start))))
+    return [slice(start + (stop - start) * k // count, start + (stop - start) * (k + 1) // count) for k in range(count)]
