@@ -7,8 +7,8 @@ import time
 import numpy as np
 
 from xrsolve.calculation.active_spaces import with_active_spaces
+from xrsolve.calculation.corrections.references import mean_field
 from xrsolve.calculation.plan import Plan
-from xrsolve.calculation.references import mean_field
 from xrsolve.calculation.sites import molecule_of
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.reader import read_deck
@@ -26,8 +26,8 @@ class InPlace:
 
 
 workspace = Workspace("pyscf", MEMORY, 2)
-sites = with_active_spaces(workspace, Plan.of(read_deck(sys.argv[1])), InPlace()).sites
-system, molecule = workspace.system(sites, mixed=True), molecule_of(sites)
+plan = with_active_spaces(workspace, Plan.of(read_deck(sys.argv[1])), InPlace())
+system, molecule = plan.source.system(workspace, plan.sites, mixed=True), molecule_of(plan.sites)
 mole, field = mole_of(molecule, 0, 0, [0] * len(molecule.symbols)), mean_field(system, MEMORY)
 overlap, fock, blocks = mole.intor("int1e_ovlp"), field.get_fock(), []
 for functions in mole.symm_orb:

@@ -4,8 +4,8 @@ import json
 import sys
 import time
 
+from xrsolve.calculation.corrections.references import mean_field
 from xrsolve.calculation.plan import Plan
-from xrsolve.calculation.references import mean_field
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.reader import read_deck
 
@@ -14,7 +14,8 @@ from pyscf import cc  # isort: skip (after xrsolve, which picks faster BLAS kern
 MEMORY = 8 * 10**9
 
 deck, *overrides = sys.argv[1:]
-system = Workspace("pyscf", MEMORY).system(Plan.of(read_deck(deck, overrides)).sites)
+plan = Plan.of(read_deck(deck, overrides))
+system = plan.source.system(Workspace("pyscf", MEMORY), plan.sites)
 field = mean_field(system, MEMORY)
 begun = time.perf_counter()
 solver = cc.CCSD(field).run(conv_tol=1e-9)

@@ -43,7 +43,7 @@ def random_deck(seed):
 def dense_energies(deck):
     """PySCF's whole matrix over the deck's valence integrals. One spin is what the next higher projection lacks."""
     plan = Plan.of(read_deck(deck))
-    whole, xr = WORKSPACE.system(plan.sites, mixed=True).hamiltonian, plan.deck.keys.xr
+    whole, xr = plan.source.system(WORKSPACE, plan.sites, mixed=True).hamiltonian, plan.deck.keys.xr
     orbitals, electrons = sum(whole.orbitals), sum(whole.total)
 
     def spectrum(unpaired):

@@ -81,7 +81,7 @@ def beryllium(*positions, **keys):
 
 def system_of(deck):
     plan = Plan.of(read_deck(deck))
-    return plan, Workspace("pyscf", 2**30).system(plan.sites)
+    return plan, plan.source.system(Workspace("pyscf", 2**30), plan.sites)
 
 
 def placed(geometry, seed=None, shift=(0, 0, 0), order=slice(None)):

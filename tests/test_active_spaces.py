@@ -9,7 +9,8 @@ from pyscf import gto, mcscf, scf
 from systems import ETHYLENE, FORMALDEHYDE, INPUTS, MICRO, REFERENCE, deck_of, placed, warned
 
 import xrsolve
-from xrsolve.calculation import active_spaces, plan
+from xrsolve.calculation import active_spaces
+from xrsolve.calculation.plan import plan
 from xrsolve.integrals import psi4_backend, pyscf_backend
 from xrsolve.integrals.fitting import LowRankFitting, fitted_response
 from xrsolve.orbitals import casscf
@@ -114,7 +115,7 @@ def test_a_scan_reuses_the_orbitals(optimized):
 
 def test_the_orbitals_are_checkpointed(folder):
     space = "--set=fragments.0.active_space={electrons: 2, orbitals: 2}"
-    stopped = signalled_at("xrsolve.calculation.record.whole_system", 1)
+    stopped = signalled_at("xrsolve.calculation.point._systems", 1)
     xrsolve_command(folder, "run", "deck.yaml", space, status=-9, prefix=stopped)
     no_casscf = signalled_at("xrsolve.calculation.active_spaces.active_orbitals", 1)
     resumed = json_of(folder, "run", "deck.yaml", space, "--resume", prefix=no_casscf)

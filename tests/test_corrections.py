@@ -11,10 +11,10 @@ from pyscf import cc, gto, mp, scf
 from systems import MICRO, deck_of, ghosted, independent_fci
 
 import xrsolve
-from xrsolve.calculation import correction
+from xrsolve.calculation.corrections import correction
+from xrsolve.calculation.corrections.supermolecule import supermolecular_field
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.sizes import estimate
-from xrsolve.calculation.supermolecule import supermolecular_field
 from xrsolve.deck.reader import read_deck
 from xrsolve.results.curves import merged_curves
 from xrsolve.results.plots import curves_figure
@@ -50,8 +50,8 @@ def plain_interaction(geometries, basis, method, counterpoise, cores=(0, 0), spi
 )
 def test_counterpoise_matches_brute_force(fragments, by_xr, monkeypatch):
     if by_xr:
-        monkeypatch.setattr("xrsolve.calculation.counterpoise.FCI_UP_TO", 0)
-        monkeypatch.setattr("xrsolve.calculation.system.MOST_ORBITALS", 5)  # several fragments of ghosts
+        monkeypatch.setattr("xrsolve.calculation.corrections.counterpoise.FCI_UP_TO", 0)
+        monkeypatch.setattr("xrsolve.calculation.systems.system.MOST_ORBITALS", 5)  # several fragments of ghosts
     deck = deck_of("6-31g", *fragments, counterpoise=True)
     result, among_ghosts = xrsolve.run(deck), [independent_fci(deck, only=m)[0] for m in range(len(fragments))]
     assert [own.counterpoise_energy for own in result.fragments] == pytest.approx(among_ghosts, abs=5e-8, rel=0)
@@ -154,7 +154,7 @@ def test_a_poor_reference_is_called_doubtful(method):
 
 
 def test_unconverged_coupled_cluster_is_not_called_converged(monkeypatch):
-    monkeypatch.setattr("xrsolve.calculation.correlation.CYCLES", 2)
+    monkeypatch.setattr("xrsolve.calculation.corrections.correlation.CYCLES", 2)
     result = xrsolve.run(deck_of("6-31g", H2, HE, correction="ccsd"))
     assert (result.converged, result.exit_status) == (False, 3)
     assert any("CCSD in 6-31g did not converge" in warning for warning in result.warnings)
@@ -184,11 +184,11 @@ def test_the_memory_estimate_counts_the_correction():
 
 
 def test_each_part_is_checkpointed(folder, monkeypatch):
-    prefix = signalled_at("xrsolve.calculation.correction.correlate", 5)
+    prefix = signalled_at("xrsolve.calculation.corrections.correction.correlate", 5)
     xrsolve_command(folder, "run", "deck.yaml", *BOTH, prefix=prefix, status=-signal.SIGKILL)
     expected, calls, correlate = xrsolve.run(folder / "deck.yaml", overrides=BOTH[1::2]), [], correction.correlate
     monkeypatch.setattr(correction, "correlate", lambda *arguments: calls.append(1) or correlate(*arguments))
-    monkeypatch.setattr("xrsolve.calculation.counterpoise.FragmentFCI", None)
+    monkeypatch.setattr("xrsolve.calculation.corrections.counterpoise.FragmentFCI", None)
     resumed = xrsolve.run(folder / "deck.yaml", folder / "deck.h5", overrides=BOTH[1::2], resume=True)
     assert len(calls) == 2
     assert resumed.interaction_terms == pytest.approx(expected.interaction_terms, abs=1e-10)

@@ -12,7 +12,7 @@ from commands import energies, json_of, signalled_at, start, wait_for, xrsolve_c
 from systems import DATA, beryllium
 
 import xrsolve
-from xrsolve.calculation import increments
+from xrsolve.calculation.methods import increments
 from xrsolve.jobs import job
 
 SCAN = ("scan", "deck.yaml", "R=2.5:3.5:0.2")
@@ -81,7 +81,7 @@ def test_a_version_1_checkpoint_over_other_orbitals_resumes(tmp_path):
 @pytest.mark.parametrize(
     ("target", "call", "saved"),
     [
-        ("xrsolve.calculation.direct.solve_system", 3, 2),
+        ("xrsolve.calculation.methods.direct.solve_system", 3, 2),
         ("os.fsync", 1, 0),  # while the header is written
         ("os.fsync", 5, 3),  # while a point is written
         ("os.fsync", 8, 6),  # while the parts are merged
@@ -143,7 +143,7 @@ def test_an_optimization_continues_from_its_checkpoint(tmp_path, monkeypatch, me
 
 
 def test_increments_resume_piece_by_piece(folder, monkeypatch):
-    prefix = signalled_at("xrsolve.calculation.increments.solve_system", 5)
+    prefix = signalled_at("xrsolve.calculation.methods.increments.solve_system", 5)
     xrsolve_command(folder, "run", "cluster.yaml", prefix=prefix, status=-signal.SIGKILL)
     expected, calls, solve = xrsolve.run(folder / "cluster.yaml").energy, [], increments.solve_system
     monkeypatch.setattr(increments, "solve_system", lambda *arguments: calls.append(1) or solve(*arguments))
@@ -155,7 +155,7 @@ def test_increments_resume_piece_by_piece(folder, monkeypatch):
 
 def test_xr2_resumes_from_saved_pieces(folder):
     method = "many_body.method=xr2-ccsd"
-    prefix = signalled_at("xrsolve.calculation.xr2.pair_interaction", 4)
+    prefix = signalled_at("xrsolve.calculation.methods.xr2.pair_interaction", 4)
     xrsolve_command(folder, "run", "cluster.yaml", "--set", method, prefix=prefix, status=-signal.SIGKILL)
     progress = Recorder()
     progress.pieces = lambda stage, done, total: progress.iterations.append((stage, done))

@@ -3,6 +3,8 @@
 import ast
 from pathlib import Path
 
+import pytest
+
 import xrsolve
 
 LAYERS = [
@@ -13,6 +15,7 @@ LAYERS = [
     "integrals",
     "orbitals",
     "fragment",
+    "dressing",
     "xr",
     "optimize",
     "manybody",
@@ -25,10 +28,28 @@ LAYERS = [
 ]
 
 
-def test_each_package_imports_only_from_earlier_ones():
-    root = Path(xrsolve.__file__).parent
+ROOMS = [
+    "sites",
+    "workspace",
+    "systems",
+    "plan",
+    "pieces",
+    "stored_forms",
+    "active_spaces",
+    "sizes",
+    "report",
+    "methods",
+    "corrections",
+    "point",
+]
+
+
+@pytest.mark.parametrize(("package", "layers"), [("xrsolve", LAYERS), ("xrsolve.calculation", ROOMS)])
+def test_each_part_imports_only_from_earlier_ones(package, layers):
+    root = Path(xrsolve.__file__).parents[1].joinpath(*package.split("."))
     for path in root.rglob("[!_]*.py"):
-        own = LAYERS.index(path.relative_to(root).parts[0].removesuffix(".py"))
+        layer = layers.index(path.relative_to(root).parts[0].removesuffix(".py"))
         for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("xrsolve."):
-                assert LAYERS.index(node.module.split(".")[1]) <= own, f"{path} imports {node.module}"
+            if isinstance(node, ast.ImportFrom) and node.module.startswith(f"{package}."):
+                imported = node.module.removeprefix(f"{package}.").split(".")[0]
+                assert layers.index(imported) <= layer, f"{path} imports {node.module}"

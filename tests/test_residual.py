@@ -136,7 +136,7 @@ def test_a_job_that_cannot_fit_is_refused_with_a_hint():
 
 
 def test_an_order_out_of_reach_is_refused_before_optimizing(monkeypatch):
-    monkeypatch.setattr("xrsolve.calculation.direct.solve", None)
+    monkeypatch.setattr("xrsolve.calculation.methods.solving.solve", None)
     with pytest.raises(xrsolve.LimitError, match="XR.exact. is out of reach"):
         xrsolve.run(
             INPUTS / "ne2.yaml",

@@ -46,7 +46,7 @@ def test_several_multiplicities_merge_and_give_j(tmp_path):
 
 def test_a_run_stopped_between_multiplicities_resumes(folder):
     arguments = "run", "deck.yaml", "--set", "xr.multiplicity=[1,3]"
-    stopped = signalled_at("xrsolve.calculation.multiplicities.run_direct", 2, "SIGTERM")
+    stopped = signalled_at("xrsolve.calculation.methods.multiplicities.run_direct", 2, "SIGTERM")
     xrsolve_command(folder, *arguments, status=143, prefix=stopped)
     resumed = json_of(folder, *arguments, "--resume")
     whole = xrsolve.run(folder / "deck.yaml", overrides={"xr.multiplicity": [1, 3]})

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from math import comb
 
 import numpy as np
 
@@ -17,8 +18,8 @@ from xrsolve.orbitals.casscf import ActiveOrbitals
 class Site:
     """A fragment at its place (in bohr), with its basis and its number of valence orbitals.
 
-    A `ghost` lends its orbitals, and has no nuclei, core potentials or electrons. `active` holds the orbitals of an
-    active space, once they are known.
+    A `ghost` has no nuclei, core potentials or electrons. It lends its orbitals or, if `orbitals` is 0, only its basis
+    functions. `active` holds the orbitals of an active space, once they are known.
     """
 
     fragment: Fragment
@@ -42,14 +43,29 @@ class Site:
 
     @property
     def nuclear_charges(self) -> tuple[int, ...]:
-        replaced = {symbol: own.electrons for symbol, own in self.potentials.items()}
-        return tuple(0 if self.ghost else NUCLEAR_CHARGES[own] - replaced.get(own, 0) for own in self.symbols)
+        replaced = {symbol: potential.electrons for symbol, potential in self.potentials.items()}
+        return tuple(0 if self.ghost else NUCLEAR_CHARGES[symbol] - replaced.get(symbol, 0) for symbol in self.symbols)
 
     @cached_property
     def shape(self) -> tuple:
         """Equal for fragments that a translation takes into each other, which then have the same orbitals."""
         relative = (self.positions - self.positions[:1]).round(9) + 0.0
         return self.symbols, self.fragment.kind, tuple(relative.ravel().tolist())
+
+    @cached_property
+    def key(self) -> tuple:
+        """Equal for fragments with the same isolated states: of one shape, in one basis, with the same orbitals."""
+        tables = (tuple(sorted(table.items())) for table in (self.shells, self.potentials))
+        orbitals = self.active and (self.active.orbitals.coefficients.round(8) + 0.0).tobytes()
+        return self.shape, *tables, self.cartesian, orbitals
+
+
+def determinants_by_charge(site: Site, charges: Sequence[int]) -> dict[int, int]:
+    """For each of these charges, relative to the fragment's own, that its orbitals can hold."""
+    electrons = {charge: sum(site.fragment.sector) - charge for charge in charges}
+    return {
+        charge: comb(2 * site.orbitals, count) for charge, count in electrons.items() if 0 <= count <= 2 * site.orbitals
+    }
 
 
 def in_standard_order(sites: Sequence[Site]) -> list[int]:
@@ -59,13 +75,13 @@ def in_standard_order(sites: Sequence[Site]) -> list[int]:
 
 def molecule_of(sites: Sequence[Site]) -> Molecule:
     symbols = tuple(symbol for site in sites for symbol in site.symbols)
-    shells = {symbol: own for site in sites for symbol, own in site.shells.items()}
-    potentials = {symbol: own for site in sites for symbol, own in site.potentials.items()}
+    shells = {symbol: shells for site in sites for symbol, shells in site.shells.items()}
+    potentials = {symbol: potential for site in sites for symbol, potential in site.potentials.items()}
     charges, positions = (
         tuple(q for site in sites for q in site.nuclear_charges),
         np.vstack([s.positions for s in sites]),
     )
-    fitting = {symbol: own for site in sites for symbol, own in site.fitting.items()}
+    fitting = {symbol: shells for site in sites for symbol, shells in site.fitting.items()}
     return Molecule(symbols, charges, positions, shells, sites[0].cartesian, potentials, fitting)
 
 
@@ -76,5 +92,7 @@ def atom_kinds(sites: Sequence[Site], marks: Sequence[object] = ()) -> tuple[Arr
     """
     apart = any(site.ghost for site in sites)
     owners = [m for m, site in enumerate(sites) for _ in site.symbols]
-    kinds = [(own, s.fragment.kind, marks[m : m + 1], m * apart) for m, s in enumerate(sites) for own in s.symbols]
-    return np.array([kinds.index(own) for own in kinds]), np.array(owners)
+    kinds = [
+        (symbol, s.fragment.kind, marks[m : m + 1], m * apart) for m, s in enumerate(sites) for symbol in s.symbols
+    ]
+    return np.array([kinds.index(kind) for kind in kinds]), np.array(owners)

@@ -6,8 +6,9 @@ from math import comb
 
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.sites import Site, atom_kinds, molecule_of
+from xrsolve.calculation.workspace import PROGRAM_BYTES
+from xrsolve.deck.methods import XR2_CCSD, XR2_FCI
 from xrsolve.deck.model import high_spin
-from xrsolve.deck.schema import XR2_METHODS
 from xrsolve.errors import LimitError
 from xrsolve.fragment.determinants import Sector, sector_size
 from xrsolve.fragment.strings import MOST_ORBITALS
@@ -17,7 +18,6 @@ from xrsolve.optimize.memory import iteration_bytes, saving_of, typical_counts
 from xrsolve.orbitals.point_group import point_group
 from xrsolve.xr.products import product_count
 
-PROGRAM_BYTES = 2.5e8  # Python with NumPy, Numba and PySCF loaded
 MOST_GROUPS = 2_000_000
 FCI_VECTORS = 40  # per root, in Davidson's method
 PLANNED_GROWTH = 0.5
@@ -29,13 +29,6 @@ class Sizes:
     groups: int  # systems of two or more fragments to solve, alike ones included
     memory: float  # bytes, in the process that needs most
     correction: float = 0.0  # bytes, for the correction alone
-
-
-def determinants_by_charge(site: Site, charges: Sequence[int]) -> dict[int, int]:
-    electrons = {charge: sum(site.fragment.sector) - charge for charge in charges}
-    return {
-        charge: comb(2 * site.orbitals, count) for charge, count in electrons.items() if 0 <= count <= 2 * site.orbitals
-    }
 
 
 def expected_sites(plan: Plan) -> list[Site]:
@@ -66,16 +59,16 @@ def estimate(plan: Plan) -> Sizes:
         raise LimitError(
             f"{widest} orbitals are past the limit of {MOST_ORBITALS}: lower active_orbitals or use a smaller basis"
         )
-    if plan.method == "direct" and len(sites) > 8:
+    if plan.method.solves_whole and len(sites) > 8:
         raise LimitError(f"direct cannot hold {len(sites)} fragments in memory: use many_body.method increments")
-    if plan.method != "direct" and keys.many_body.cutoff is None and comb(len(sites), bodies) > MOST_GROUPS:
+    if not plan.method.solves_whole and keys.many_body.cutoff is None and comb(len(sites), bodies) > MOST_GROUPS:
         raise LimitError(f"more than the limit of {MOST_GROUPS} groups of fragments: set many_body.cutoff")
     needs = [_solver_bytes(plan, largest) + _valence_bytes(largest), _integral_bytes(plan, largest)]
     needs += [_reference_bytes(plan, whole), *(_casscf_bytes(site) for site in sites)]
-    if plan.method in XR2_METHODS:
+    if not plan.method.exact_groups:
         needs.append(_xr2_bytes(plan))
     correction = _correction_bytes(plan, bodies)
-    held = _valence_bytes(largest) if plan.method == "direct" and plan.larger else 0.0  # XR's wait meanwhile
+    held = _valence_bytes(largest) if plan.method.solves_whole and plan.larger else 0.0  # XR's wait meanwhile
     return Sizes(
         float(min(whole, 10**300)), len(plan.groups), PROGRAM_BYTES + max(*needs, held + correction), correction
     )
@@ -91,7 +84,7 @@ def check_fits(plan: Plan, sizes: Sizes, memory: int) -> None:
         )
     elif PROGRAM_BYTES + sizes.correction > max(memory, 2 * PROGRAM_BYTES):
         advice = "the correction is too large, so use a smaller correction.basis, or raise --memory"
-    elif plan.method == "xr2-fci" or (plan.method == "direct" and len(plan.sites) > 2):
+    elif plan.method == XR2_FCI or (plan.method.solves_whole and len(plan.sites) > 2):
         advice = f"use many_body.method increments or xr2-ccsd, {advice}"
     raise LimitError(
         f"this needs about {sizes.memory / 1e9:.3g} GB of memory, and the limit is {memory / 1e9:.3g} GB: {advice}"
@@ -106,9 +99,9 @@ def _check_multiplicities(plan: Plan, sites: Sequence[Site]) -> None:
             listed = ", ".join(map(str, possible if len(possible) < 12 else [*possible[:3], "...", possible[-1]]))
             cause = f"{multiplicity} is impossible with {electrons} valence electrons in {orbitals} orbitals"
             raise plan.deck.multiplicity_error(f"{cause}; the possible multiplicities are {listed}")
-        own, higher = (sector_size(orbitals, _total(sites, multiplicity + step)) for step in (0, 2))
-        if xr.roots > own - higher:
-            cause = f"{xr.roots} roots are more than the {own - higher} states of multiplicity {multiplicity}"
+        states, higher = (sector_size(orbitals, _total(sites, multiplicity + step)) for step in (0, 2))
+        if xr.roots > states - higher:
+            cause = f"{xr.roots} roots are more than the {states - higher} states of multiplicity {multiplicity}"
             raise plan.deck.source.error(("xr", "roots"), cause)
 
 
@@ -134,7 +127,9 @@ def _solver_bytes(plan: Plan, sites: Sequence[Site]) -> float:
 
 def _saving(plan: Plan, sites: Sequence[Site]) -> float:
     """What the symmetry of the atoms promises. If it cannot be used, the solver will find that it has less room."""
-    if plan.method != "direct" or plan.dump or not (plan.deck.keys.symmetry and plan.deck.keys.aims_at_fci):
+    if not (plan.method.solves_whole and plan.source.separable) or not (
+        plan.deck.keys.symmetry and plan.deck.keys.aims_at_fci
+    ):
         return 1.0
     group = point_group(molecule_of(sites).coordinates, *atom_kinds(sites))
     exchanges = [images for operation, images in group.fragments.items() if not group.in_place(operation)]
@@ -175,8 +170,8 @@ def _correction_bytes(plan: Plan, bodies: int) -> float:
     if (correction := plan.deck.keys.correction) is None:
         return 0.0
     needs = []
-    for own in plan.larger:
-        sites = sorted(own.sites, key=lambda site: -site.orbitals)[:bodies]
+    for larger in plan.larger:
+        sites = sorted(larger.sites, key=lambda site: -site.orbitals)[:bodies]
         functions, (alpha, beta) = molecule_of(sites).functions, _total(sites)
         doubles = (alpha * functions) ** 2 * (1 if alpha == beta else 3)
         beyond = 4 * doubles if correction.method == "mp2" else doubles * (24 + 2 * functions / max(alpha, 1))
@@ -187,6 +182,6 @@ def _correction_bytes(plan: Plan, bodies: int) -> float:
 def _xr2_bytes(plan: Plan) -> float:
     sites = expected_sites(plan)
     counts = _counts(sites, 30 * plan.deck.keys.many_body.filter, 1)  # the weights fall slowly at first
-    if plan.method == "xr2-ccsd":
-        return 8.0 * 14 * sum(sum(own.values()) for own in counts) ** 2
+    if plan.method == XR2_CCSD:
+        return 8.0 * 14 * sum(sum(by_sector.values()) for by_sector in counts) ** 2
     return 8.0 * 80 * product_count(counts, _total(sites)) if len(counts) <= 12 else float("inf")

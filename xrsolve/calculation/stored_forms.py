@@ -36,7 +36,7 @@ def in_order(tree: Tree) -> list[Tree]:
 def space_tree(space: Space, weights: dict[Sector, Array] | None = None) -> Tree:
     tree: Tree = {
         "valence_orbitals": len(space.orbitals),
-        "states": by_name({s: own.dense for s, own in space.stored.items()}),
+        "states": by_name({s: states.dense for s, states in space.stored.items()}),
     }
     if space.parities is not None:
         tree["parities"] = by_name(space.parities)
@@ -48,7 +48,9 @@ def space_tree(space: Space, weights: dict[Sector, Array] | None = None) -> Tree
 def space_from(tree: Tree) -> Space:
     parities = by_sector(tree["parities"]) if "parities" in tree else None
     orbitals = unsymmetric(int(tree["valence_orbitals"]))
-    return Space(orbitals, {s: States.of(orbitals, s, own) for s, own in by_sector(tree["states"]).items()}, parities)
+    return Space(
+        orbitals, {s: States.of(orbitals, s, states) for s, states in by_sector(tree["states"]).items()}, parities
+    )
 
 
 def history_tree(history: Sequence[Iteration], constant: float) -> Tree:
@@ -76,7 +78,7 @@ def snapshot_from(tree: Tree) -> Snapshot:
         Iteration(energies, tuple(states.tolist()), tuple(enlarged.tolist()), None if np.isnan(error) else float(error))
         for energies, states, enlarged, error in zip(*columns)
     )
-    spaces = [space_from(own) for own in in_order(tree["spaces"])]
+    spaces = [space_from(space) for space in in_order(tree["spaces"])]
     return Snapshot(spaces, tree["right"], tree["left"], history, tuple(tree["cursor"].tolist()))
 
 

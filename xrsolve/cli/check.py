@@ -4,8 +4,8 @@ from rich.console import Group, RenderableType
 from rich.text import Text
 
 from xrsolve.calculation.plan import Plan
-from xrsolve.calculation.sites import molecule_of
-from xrsolve.calculation.sizes import Sizes, determinants_by_charge, expected_sites
+from xrsolve.calculation.sites import determinants_by_charge, molecule_of
+from xrsolve.calculation.sizes import Sizes, expected_sites
 from xrsolve.results.cells import by_charge, plain_table
 
 
@@ -23,7 +23,7 @@ def check_report(plan: Plan, sizes: Sizes, memory: int) -> RenderableType:
         lines.append(f"Basis functions: {molecule_of(plan.sites).functions}, with {kind} integrals")
         if not all(own.electrons or own.numbers for own in spaces):
             lines.append("Active spaces count as half filled here; the SCF will tell their electrons")
-    if plan.method != "direct":
+    if not plan.method.solves_whole:
         lines.append(f"Groups of fragments to solve, congruent ones included: {sizes.groups}")
     if plan.larger:
         sizes_named = (f"{molecule_of(own.sites).functions} functions in {own.basis_name}" for own in plan.larger)

@@ -24,7 +24,7 @@ def listed_fragments(source: Source, keys: DeckKeys) -> list[Fragment]:
     for key in ATOMIC_KEYS:
         if getattr(keys, key) and getattr(keys, key) != "auto":
             raise source.error((key,), _NO_ATOMS)
-    if keys.many_body.method not in (None, "direct"):
+    if not keys.method.solves_whole:
         raise source.error(("many_body", "method"), "an FCIDUMP file cannot give isolated groups; use direct")
     fragments, owners = [], dict[int, int]()
     for index, own in enumerate(keys.fragments or ()):

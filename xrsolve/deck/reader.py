@@ -16,7 +16,7 @@ from xrsolve.deck.model import Deck, Fragment, fragment_of, high_spin
 from xrsolve.deck.partition import listed_fragments
 from xrsolve.deck.placement import Body
 from xrsolve.deck.psi4_block import parse_psi4_block
-from xrsolve.deck.schema import SECTIONS, XR2_METHODS, DeckKeys, FragmentKeys
+from xrsolve.deck.schema import SECTIONS, DeckKeys, FragmentKeys
 from xrsolve.deck.source import KeyPath, Source, parse_yaml
 from xrsolve.deck.text import read_text, suggestion
 from xrsolve.errors import InputError
@@ -133,21 +133,18 @@ def _from_block(source: Source, keys: DeckKeys, text: str) -> tuple[DeckKeys, li
 
 def _check_methods(deck: Deck) -> None:
     keys, error = deck.keys, deck.source.error
-    method = keys.many_body.method
-    largest = {"direct": len(deck.fragments), "increments": min(len(deck.fragments), keys.many_body.bodies)}.get(
-        str(method), 2
-    )
+    method, largest = keys.method.name, keys.method.largest_group(len(deck.fragments), keys.many_body.bodies)
     advice = "for more fragments use many_body.method xr2-ccsd, or increments with bodies: 2"
     if largest > 2 and keys.solver.method != "residual":
         raise error(("solver", "method"), f"{keys.solver.method} works on pairs only; {advice}")
     if largest > 2 and keys.xr.order != (0,):
         raise error(("xr", "order"), f"orders above 0 work on pairs only; {advice}")
-    if keys.xr.roots > 1 and method in ("increments", *XR2_METHODS):
+    if keys.xr.roots > 1 and not keys.method.excited_states:
         raise error(("xr", "roots"), f"{method} gives the ground state only; use many_body.method direct")
-    if keys.xr.couplings and method != "direct":
+    if keys.xr.couplings and not keys.method.excited_states:
         raise error(("xr", "couplings"), f"{method} gives the ground state only; use many_body.method direct")
     for key in ("counterpoise", "correction"):
-        if getattr(keys, key) and method in XR2_METHODS:
+        if getattr(keys, key) and not keys.method.exact_groups:
             cause = "has only the isolated pairs' interactions, so no one basis or Hamiltonian holds for the whole"
             raise error((key,), f"{method} {cause}; use many_body.method direct or increments")
     if keys.correction and keys.xr.roots > 1:
@@ -166,10 +163,10 @@ def _check_multiplicities(deck: Deck) -> None:
         return
     if keys.solver.method != "residual":
         cause = f"solver.method {keys.solver.method} cannot select a total spin; use the default solver"
-    elif method in XR2_METHODS:
+    elif keys.method.spins == "none":
         cause = f"{method} cannot select a total spin; use many_body.method direct"
-    elif method == "increments" and wanted != (own,):
-        cause = f"increments aligns the fragments' spins, which makes {own}; use many_body.method direct"
+    elif keys.method.spins == "aligned" and wanted != (own,):
+        cause = f"{method} aligns the fragments' spins, which makes {own}; use many_body.method direct"
     elif keys.correction and wanted != (own,):
         cause = (
             f"the correction's one determinant has the fragments' spins aligned, which makes {own}; drop the correction"

@@ -8,13 +8,13 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
 
 from xrsolve.deck import values
 from xrsolve.deck.expressions import Value, parse_value
+from xrsolve.deck.methods import DIRECT, INCREMENTS, METHODS, Method
 from xrsolve.deck.selection import numbers_from_one, selection
 from xrsolve.deck.text import plain, quoted
 from xrsolve.deck.values import Count, Fraction, Number, Positive, PositiveCount, Text, Truth, Weight, Whole, choice
 
 SWEEP_METHODS = ("covariant", "contravariant", "hermitian", "gradient-free")
 CORRECTION_METHODS = ("mp2", "ccsd", "ccsd(t)")
-XR2_METHODS = ("xr2-ccsd", "xr2-fci")
 SPIN_NAMES = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet")
 UNIT_SYNONYMS = dict.fromkeys(("ang", "angstroms", "ångström", "å"), "angstrom") | dict.fromkeys(("au", "a.u."), "bohr")
 
@@ -231,7 +231,7 @@ class ScreeningKeys(Section):
 
 
 class ManyBodyKeys(Section):
-    method: Annotated[str, BeforeValidator(choice("direct", "increments", *XR2_METHODS))] | None = None
+    method: Annotated[str, BeforeValidator(choice(*METHODS))] | None = None
     bodies: Annotated[int, values.bounded(values.whole, lambda n: n >= 2, "2 or more")] = 3
     cutoff: Positive | None = None
     filter: Weight = 1e-6
@@ -267,14 +267,18 @@ class DeckKeys(Section):
     correction: Annotated[CorrectionKeys | None, BeforeValidator(_correction)] = None
 
     @property
+    def method(self) -> Method:
+        return METHODS[self.many_body.method or DIRECT.name]
+
+    @property
     def aims_at_fci(self) -> bool:
         """Whether the answer is FCI whatever the orbitals. All else is defined over the fragments' own."""
-        whole = self.xr.order == (0,) and self.xr.charges == "auto" and self.many_body.method not in XR2_METHODS
+        whole = self.xr.order == (0,) and self.xr.charges == "auto" and self.method.exact_groups
         return whole and self.solver.method == "residual"
 
     def with_defaults(self, fragments: int) -> DeckKeys:
         """Fill in the defaults that follow from the method and the number of fragments."""
-        method = self.many_body.method or ("direct" if fragments <= 3 or self.fcidump else "increments")
+        method = self.many_body.method or (DIRECT if fragments <= 3 or self.fcidump else INCREMENTS).name
         sections: dict[str, Any] = {"many_body": self.many_body.model_copy(update={"method": method})}
         for name, defaults in PAPER_DEFAULTS.items() if self.solver.method != "residual" else ():
             section = getattr(self, name)

@@ -57,7 +57,9 @@ def doubles(integrals: Array, first: Array, second: Array, flow: float) -> Excit
     return Excitation(integrals + damped, amplitude)
 
 
-def singles(fock: Array, gaps: Array, flow: float, direct: Excitation, exchange: Excitation, active: ActiveLevels) -> Excitation:
+def singles(
+    fock: Array, gaps: Array, flow: float, direct: Excitation, exchange: Excitation, active: ActiveLevels
+) -> Excitation:
     """The excitations i -> a in the ordinary order of operators, from f[i, a] and the gaps.
 
     `direct` holds the doubles (ia|ux) and `exchange` the doubles (ix|ua), both as [i, a, u, x]. With their sum

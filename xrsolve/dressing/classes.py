@@ -75,7 +75,7 @@ def c(singles: Excitation, doubles: Excitation, ensemble: Ensemble) -> ActiveOpe
     one += _summed("mxyz,mx->yz", 2 * x2 - x2.transpose(0, 3, 2, 1), t1) + _summed("mxyz,mxvz->yv", x2, paired)
     two = _summed("mxyz,mxvw->yzwv", x2, paired) - _summed("mx,muvw->uxwv", x1, t2) - _summed("mxyz,mu->yzux", x2, t1)
     two -= _summed("mxyz,mzvw->yxwv", x2, t2) + _summed("mxyz,muvz->yvux", x2, t2)
-    return ActiveOperator(2 * np.vdot(x1, t1), one, two) + ensemble.reduced("kspq,krut", -x2, t2)
+    return ActiveOperator(2 * float(np.vdot(x1, t1)), one, two) + ensemble.reduced("kspq,krut", -x2, t2)
 
 
 def _summed(indices: str, first: Array, second: Array) -> Array:

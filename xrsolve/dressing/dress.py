@@ -58,7 +58,10 @@ def dress(
     """
     inactive, count = spaces.inactive.shape[1], spaces.active.shape[1]
     occupations, natural = np.linalg.eigh(ensemble.densities.one)
-    occupied, filled = np.hstack([spaces.inactive, spaces.active @ natural]), np.append(np.full(inactive, 2.0), occupations)
+    occupied, filled = (
+        np.hstack([spaces.inactive, spaces.active @ natural]),
+        np.append(np.full(inactive, 2.0), occupations),
+    )
     with excitation_integrals(molecule, occupied, filled, memory, report) as integrals:
         fock = one_electron(molecule, np.eye(molecule.functions))[1] + integrals.field
         blocks = spaces.inactive, spaces.active, spaces.virtual

@@ -52,7 +52,7 @@ class Ensemble:
         `indices` names the axes of both, as in "kprs,kqut". The coefficients themselves are never formed.
         """
         densities, uncorrelated = self.densities, self.densities.uncorrelated
-        pairs, one, two = densities.two - 2 * uncorrelated, 0.0, 0.0
+        pairs, one, two = densities.two - 2 * uncorrelated, np.zeros_like(densities.one), np.zeros_like(densities.two)
         for factor, single, pair in _wedge():
             two += factor * _contracted(f"{indices},{single}->{pair}", left, right, densities.one)
             one += factor * _contracted(f"{indices},{pair}->{single}", left, right, pairs)

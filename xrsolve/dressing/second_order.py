@@ -62,9 +62,17 @@ class SecondOrder:
         """
         particles = self._gaps.shape[1]
         pairs = runs(0, self._inactive, np.sqrt(BLOCK_ELEMENTS) / particles)
-        tasks = [partial(self._two_inactive, first, second) for k, first in enumerate(pairs) for second in pairs[: k + 1]]
-        tasks += [partial(self._one_inactive, m) for m in runs(0, self._inactive, BLOCK_ELEMENTS / self._active / particles**2)]
-        tasks += [partial(self._no_inactive, e) for e in runs(self._active, particles, BLOCK_ELEMENTS / self._active**2 / particles)]
+        tasks = [
+            partial(self._two_inactive, first, second) for k, first in enumerate(pairs) for second in pairs[: k + 1]
+        ]
+        tasks += [
+            partial(self._one_inactive, m)
+            for m in runs(0, self._inactive, BLOCK_ELEMENTS / self._active / particles**2)
+        ]
+        tasks += [
+            partial(self._no_inactive, e)
+            for e in runs(self._active, particles, BLOCK_ELEMENTS / self._active**2 / particles)
+        ]
         operator, strongest = ActiveOperator(), dict[int, float]()
         rows: dict[str, list[tuple[Excitation, Excitation]]] = {"c": [], "v": []}
         for done, share in enumerate(parallel_stream(lambda task: task(), tasks, 100.0 * self._gaps.size**2), 1):

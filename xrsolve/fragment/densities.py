@@ -2,7 +2,8 @@
 
 With E_pq = sum over spins of c_p a_q, the indices go in pairs as those of the integrals (pq|rs) do:
 
-    one[p, q] = <E_pq>,        two[p, q, r, s] = <c_p c_r a_s a_q>,        three[p, q, r, s, t, u] = <c_p c_r c_t a_u a_s a_q>
+    one[p, q] = <E_pq>,        two[p, q, r, s] = <c_p c_r a_s a_q>,
+    three[p, q, r, s, t, u] = <c_p c_r c_t a_u a_s a_q>
 
 Summed over spins, all members of a spin multiplet have the same densities, so one member stands for their average.
 """

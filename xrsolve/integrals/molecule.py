@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from xrsolve.numerics.arrays import Array
+from xrsolve.numerics.arrays import Array, transform_axes
 
 SHELL_LETTERS = "SPDFGHI"
 LOCAL = -1  # in place of an angular momentum: the part of a core potential that acts on all
@@ -93,6 +93,11 @@ class Integrals:
         cores, fock = len(overlap) - len(two_body), one_body + field
         constant = molecule.nuclear_repulsion + float(np.trace((one_body + fock)[:cores, :cores]))
         return cls(constant, overlap[cores:, cores:], fock[cores:, cores:], two_body)
+
+    def over(self, orbitals: Array) -> "Integrals":
+        """The same over orbitals[old, new]."""
+        overlap, one_body = (orbitals.T @ matrix @ orbitals for matrix in (self.overlap, self.one_body))
+        return Integrals(self.constant, overlap, one_body, transform_axes(self.two_body, [orbitals] * 4))
 
 
 class Backend(Protocol):

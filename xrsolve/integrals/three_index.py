@@ -31,7 +31,7 @@ class ThreeIndex:
         self._inverse_factor = _inverse_factor(self._auxiliary.intor("int2c2e", hermi=1))
 
     def map(self, function: Callable[[slice, Array], Value]) -> Iterator[tuple[slice, Value]]:
-        """function(P, integrals) for each run P of auxiliary functions, on all threads; integrals[P, m >= n] = (P|mn)."""
+        """function(P, integrals) for each run P of auxiliary functions, on all threads, with (P|mn) as [P, m >= n]."""
         mole, starts = self._mole, self._auxiliary.ao_loc
 
         def work(shells: tuple[int, int, int]) -> tuple[slice, Value]:
@@ -57,7 +57,9 @@ class ThreeIndex:
 
     def _strips(self) -> list[tuple[slice, int]]:
         triangular = not self._inverse_factor[0, 1:].any()
-        return [(rows, rows.stop if triangular else self.count) for rows in runs(0, self.count, self.count / METRIC_STRIPS)]
+        return [
+            (rows, rows.stop if triangular else self.count) for rows in runs(0, self.count, self.count / METRIC_STRIPS)
+        ]
 
 
 def half_transformed(packed: Array, orbitals: Array) -> Array:

@@ -90,7 +90,9 @@ def _write_molden(path: Path, workspace: Workspace, plan: Plan, point: Result) -
         blocks.append(site.active.orbitals.coefficients[:, site.active.cores :])
         energies += list(site.active.orbitals.energies[site.active.cores :])
         occupations += list(
-            site.active.occupations if found.active_space else np.diag(workspace.isolated(site).fci.density)
+            site.active.occupations
+            if found.active_space
+            else np.diag(plan.source.isolated(workspace, [site])[0].fci.density)
         )
         names += [f"{letter(m)}{k + 1}" for k in range(site.orbitals)]
     fragments = plan.deck.fragments
@@ -100,7 +102,7 @@ def _write_molden(path: Path, workspace: Workspace, plan: Plan, point: Result) -
 
 
 def _write_fcidump(path: Path, workspace: Workspace, plan: Plan) -> None:
-    system, multiplicities = workspace.system(plan.sites, mixed=True), plan.deck.keys.xr.multiplicity
+    system, multiplicities = plan.source.system(workspace, plan.sites, mixed=True), plan.deck.keys.xr.multiplicity
     own, total = (
         system.valence,
         replace(system.hamiltonian, unpaired=multiplicities[0] - 1 if multiplicities else None).total,

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from xrsolve.calculation.plan import Plan
-from xrsolve.calculation.record import failed_point, solve_point
+from xrsolve.calculation.point import failed_point, solve_point
 from xrsolve.calculation.sizes import check_fits, estimate
 from xrsolve.calculation.stored_forms import numbered, snapshot_from, snapshot_tree
 from xrsolve.calculation.workspace import Workspace
@@ -44,7 +44,7 @@ class Job:
         self.plan, self.options, self.scan, self.progress = Plan.of(deck), options, scan, options.progress
         self.resources = Resources.of(options.threads, options.memory)
         self.indices = [0] if scan is None else range(scan.size) if scan.index is None else [scan.index]
-        divisible = len(self.indices) > 1 or self.plan.method != "direct"
+        divisible = len(self.indices) > 1 or not self.plan.method.solves_whole
         self.parallel = divisible and (options.jobs > 1 or options.scheduler is not None)
         self.share = self.resources.shared_by(options.jobs if self.parallel else 1)
         sizes = estimate(self.plan)
@@ -86,7 +86,7 @@ class Job:
         stack.enter_context(threaded(self.resources.threads))
         executor: Executor = SerialExecutor(workspace)
         workers = cache(partial(self._workers, stack)) if self.parallel else None
-        if workers and self.plan.method == "direct":
+        if workers and self.plan.method.solves_whole:
             yield from workers().map(_point_on_worker, ((index, self._plan_of(index)) for index in indices))
             return
         if workers and self.options.scheduler:  # this may be a login node

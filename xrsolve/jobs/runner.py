@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
-from xrsolve.calculation.groups import Key, Piece, summary_of
+from xrsolve.calculation.pieces import AnyPiece, Key, Piece, summary_of
 from xrsolve.errors import XRError
 from xrsolve.jobs.executor import Executor, Work
 from xrsolve.results.types import Tree
@@ -27,7 +27,7 @@ class PieceRunner:
     report: Callable[[str, int, int], None]  # stage, pieces done, pieces in all
     workers: Callable[[], Executor] | None = None
 
-    def run(self, stage: str, work: Work[Piece, Tree], pieces: Mapping[Key, Piece]) -> dict[Key, Tree]:
+    def run(self, stage: str, work: Work[AnyPiece, Tree], pieces: Mapping[Key, AnyPiece]) -> dict[Key, Tree]:
         names = {key: f"{stage}-{hashlib.sha256(repr(key).encode()).hexdigest()[:20]}" for key in pieces}
         saved = {key: self.checkpoints.load(name) for key, name in names.items()}
         done = {key: tree for key, tree in saved.items() if tree and summary_of(tree)["converged"]}

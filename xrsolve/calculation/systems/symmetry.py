@@ -35,11 +35,13 @@ def relied_on(
     if symmetry is None:
         return Reliance(hamiltonian)
     group = symmetry.group
-    in_place = [own for own in group.atoms if group.in_place(own)]
-    exchanges = [own for own in group.atoms if own not in in_place and _is_plain_exchange(hamiltonian, symmetry, own)][
-        :1
-    ]
-    occupations = np.concatenate([np.diag(own.density) for own in fragments])
+    in_place = [operation for operation in group.atoms if group.in_place(operation)]
+    exchanges = [
+        operation
+        for operation in group.atoms
+        if operation not in in_place and _is_plain_exchange(hamiltonian, symmetry, operation)
+    ][:1]
+    occupations = np.concatenate([np.diag(fci.density) for fci in fragments])
     sizes: dict[int, tuple[float, float]] = {}
 
     def error_of(operation: int) -> float:
@@ -48,21 +50,26 @@ def relied_on(
         spread, largest = sizes[operation]
         if largest < ROUNDING:
             return 0.0
-        lone = roots == 1 and sum(own.sector[0] != own.sector[1] for own in fragments) <= 2
-        return min(largest, spread**2 / (min(own.gap for own in fragments) + ROUNDING)) if lone else largest
+        lone = roots == 1 and sum(fci.sector[0] != fci.sector[1] for fci in fragments) <= 2
+        return min(largest, spread**2 / (min(fci.gap for fci in fragments) + ROUNDING)) if lone else largest
 
-    kept = next(own for own in subgroups(in_place) if sum(map(error_of, generators(own))) <= allowed)
-    error, bits = sum(map(error_of, generators(kept))), [symmetry.signs[own] < 0 for own in generators(kept)]
-    irreps = sum((own << k for k, own in enumerate(bits)), np.zeros(len(occupations), int))
+    kept = next(subgroup for subgroup in subgroups(in_place) if sum(map(error_of, generators(subgroup))) <= allowed)
+    error, bits = (
+        sum(map(error_of, generators(kept))),
+        [symmetry.signs[operation] < 0 for operation in generators(kept)],
+    )
+    irreps = sum((bit << k for k, bit in enumerate(bits)), np.zeros(len(occupations), int))
     hamiltonian = replace(hamiltonian, irreps=tuple(irreps.tolist()))
     if not exchanges or error + error_of(exchange := exchanges[0]) > allowed:
         return Reliance(hamiltonian, kept, error)
     if error_of(exchange):
         action = _action(hamiltonian, symmetry, exchange)
-        one_body, two_body = (_symmetrized(own, *action) for own in (hamiltonian.one_body, hamiltonian.two_body))
+        one_body, two_body = (
+            _symmetrized(integrals, *action) for integrals in (hamiltonian.one_body, hamiltonian.two_body)
+        )
         hamiltonian = replace(hamiltonian, one_body=one_body, two_body=two_body)
     hamiltonian = replace(hamiltonian, twins=group.fragments[exchange])
-    return Reliance(hamiltonian, kept | {own ^ exchange for own in kept}, error + error_of(exchange))
+    return Reliance(hamiltonian, kept | {operation ^ exchange for operation in kept}, error + error_of(exchange))
 
 
 def _is_plain_exchange(hamiltonian: Hamiltonian, symmetry: Symmetry, operation: int) -> bool:
@@ -104,13 +111,13 @@ def _add_repulsion(
     for p in range(count):
         for q in range(count):
             for r in range(count):
-                own, image, sign = (
+                row, image, sign = (
                     two_body[p, q, r],
                     two_body[images[p], images[q], images[r]],
                     signs[p] * signs[q] * signs[r],
                 )
                 for s in range(r + 1 if q <= p else 0):
-                    total += pairs[p, q] * pairs[r, s] * (own[s] - sign * signs[s] * image[images[s]]) ** 2 / 4
-                field[p, q] += occupations[r] * (own[r] - sign * signs[r] * image[images[r]]) / 2
-                field[p, r] -= occupations[q] * (own[q] - sign * signs[q] * image[images[q]]) / 4
+                    total += pairs[p, q] * pairs[r, s] * (row[s] - sign * signs[s] * image[images[s]]) ** 2 / 4
+                field[p, q] += occupations[r] * (row[r] - sign * signs[r] * image[images[r]]) / 2
+                field[p, r] -= occupations[q] * (row[q] - sign * signs[q] * image[images[q]]) / 4
     return total

@@ -36,7 +36,7 @@ def correlate(field: Any, method: str, cores: Array | None = None) -> Correlatio
     frozen: Any  # a list of orbitals, or one for each spin
     if open_shell:
         field = _semicanonical(field)
-        frozen = [_most_like(cores, field.get_ovlp(), own[:, filled > 0]) for own, filled in _by_spin(field)]
+        frozen = [_most_like(cores, field.get_ovlp(), orbitals[:, filled > 0]) for orbitals, filled in _by_spin(field)]
     else:
         frozen = _most_like(cores, field.get_ovlp(), field.mo_coeff[:, field.mo_occ > 0])
     if method == "mp2":
@@ -51,7 +51,7 @@ def correlate(field: Any, method: str, cores: Array | None = None) -> Correlatio
     energies = {"ccsd": float(solver.e_corr)}
     if method == "ccsd(t)":
         energies[method] = energies["ccsd"] + (float(solver.ccsd_t(eris=integrals)) if electrons > 2 else 0.0)
-    squares = sum(np.sum(own**2) for own in (solver.t1 if open_shell else [solver.t1] * 2))
+    squares = sum(np.sum(amplitudes**2) for amplitudes in (solver.t1 if open_shell else [solver.t1] * 2))
     return Correlation(energies, bool(solver.converged), float(np.sqrt(squares / 2 / electrons)), _largest(solver.t2))
 
 
@@ -87,4 +87,4 @@ def _most_like(cores: Array, overlap: Array, occupied: Array) -> list[int]:
 
 def _largest(amplitudes: Array | tuple[Array, ...]) -> float:
     blocks = amplitudes if isinstance(amplitudes, tuple | list) else [amplitudes]
-    return float(max(np.abs(own).max(initial=0.0) for own in blocks))
+    return float(max(np.abs(block).max(initial=0.0) for block in blocks))

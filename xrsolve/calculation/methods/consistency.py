@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from xrsolve.calculation.direct import solve_system
-from xrsolve.calculation.groups import Key
-from xrsolve.calculation.isolated import Isolated
+from xrsolve.calculation.methods.solving import solve_system
+from xrsolve.calculation.pieces import Key
 from xrsolve.calculation.plan import Plan
-from xrsolve.calculation.system import System
+from xrsolve.calculation.systems.system import Isolated, System
 from xrsolve.errors import InputError, LimitError
 from xrsolve.fragment.fci import DEGENERATE, FragmentFCI
 from xrsolve.manybody.increments import Group
@@ -19,20 +18,25 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.problem import Settings, Solution
 from xrsolve.xr.charges import state_weights
 
-OWN = 2 / 3  # the weight of its ground state from which a fragment counts as being in it; a shared charge has 1/2
-LOST = 0.2  # below this weight, the fragments' own state is some other root
+IN_GROUND_STATE = (
+    2 / 3
+)  # the weight of its ground state from which a fragment counts as being in it; a shared charge has 1/2
+LOST = 0.2  # below this weight, the product of the ground states is some other root
 SEARCHED_ROOTS = (4, 12)
 NAMED = 6
 
 Summary = dict[str, Any]
 
 
-def own_state(system: System, settings: Settings, solution: Solution) -> tuple[list[float], Solution | None]:
-    """Each fragment's weight of its own state in the lowest root and, if that has lost one, a root that has all."""
+def ground_state_check(system: System, settings: Settings, solution: Solution) -> tuple[list[float], Solution | None]:
+    """The weight that each fragment's ground state has in the lowest root.
+
+    If one of them is nearly absent, a higher root with all fragments in their ground states comes too, if there is one.
+    """
     pure = settings.multiplicity is not None
-    weights = _own_weights(system, solution, pure)[:, 0]
+    weights = _ground_weights(system, solution, pure)[:, 0]
     searchable = weights.min() < LOST and settings.method == "residual" and solution.converged
-    if searchable and all(own.multiplicity == 1 + np.subtract(*own.sector) for own in system.starts):
+    if searchable and all(fci.multiplicity == 1 + np.subtract(*fci.sector) for fci in system.starts):
         # Their product is then pure in spin, and the other spins need not be climbed through.
         settings = replace(settings, multiplicity=1 + int(np.subtract(*system.hamiltonian.total)))
     for count in SEARCHED_ROOTS if searchable else ():
@@ -40,26 +44,30 @@ def own_state(system: System, settings: Settings, solution: Solution) -> tuple[l
             several = solve_system(system, replace(settings, roots=count), (0,))
         except (InputError, LimitError):  # there are not as many states, or no room for them
             break
-        for root in np.flatnonzero(_own_weights(system, several, pure).min(axis=0) > OWN):
+        for root in np.flatnonzero(_ground_weights(system, several, pure).min(axis=0) > IN_GROUND_STATE):
             return weights.tolist(), replace(several, roots=several.roots.taken(slice(root, root + 1)))
     return weights.tolist(), None
 
 
 def held_where_possible(summaries: dict[Key, Summary]) -> dict[Key, Summary]:
     """The results for the fragments' own states if every group has one. A mixture would be worse than none."""
-    if all("held" in own or min(own.get("own_weights", [1.0])) >= OWN for own in summaries.values()):
-        return {key: own | own.get("held", {}) for key, own in summaries.items()}
-    return {key: {name: value for name, value in own.items() if name != "held"} for key, own in summaries.items()}
+    if all(
+        "held" in summary or min(summary.get("own_weights", [1.0])) >= IN_GROUND_STATE for summary in summaries.values()
+    ):
+        return {key: summary | summary.get("held", {}) for key, summary in summaries.items()}
+    return {
+        key: {name: value for name, value in summary.items() if name != "held"} for key, summary in summaries.items()
+    }
 
 
 def inconsistencies(plan: Plan, isolated: Sequence[Isolated], summaries: Mapping[Group, Summary]) -> list[str]:
-    """Warnings, from the summaries by the groups' members."""
+    """Warnings for fragments whose state differs from group to group. `summaries` go by the groups' members."""
     groups, pure = Counter(m for group in summaries for m in group), bool(plan.deck.keys.xr.multiplicity)
-    degenerate = {m for m, count in groups.items() if count > 1 and _own_level(isolated[m].fci, pure).shape[2] > 1}
-    weights = (pair for group, own in summaries.items() for pair in zip(group, own.get("own_weights", ())))
-    strayed = {m for m, weight in weights if weight < OWN}
+    degenerate = {m for m, count in groups.items() if count > 1 and _ground_level(isolated[m].fci, pure).shape[2] > 1}
+    weights = (pair for group, summary in summaries.items() for pair in zip(group, summary.get("own_weights", ())))
+    strayed = {m for m, weight in weights if weight < IN_GROUND_STATE}
     outcome = "the sum may be far off"
-    if any("held" in own for own in summaries.values()):
+    if any("held" in summary for summary in summaries.values()):
         outcome = "they were held to the deck's, so the sum may not be the whole system's lowest state"
     causes = [
         (degenerate, "the ground state is degenerate, and each group turns it its own way; the sum may be far off"),
@@ -72,17 +80,17 @@ def inconsistencies(plan: Plan, isolated: Sequence[Isolated], summaries: Mapping
     ]
 
 
-def _own_level(fci: FragmentFCI, pure: bool) -> Array:
+def _ground_level(fci: FragmentFCI, pure: bool) -> Array:
     energy = fci.lowest_of_spin(pure)
     levels = fci.below(fci.sector, energy + DEGENERATE)
     return levels.states[:, :, levels.energies > energy - DEGENERATE]
 
 
-def _own_weights(system: System, solution: Solution, pure: bool) -> Array:
-    """[fragment, root]"""
+def _ground_weights(system: System, solution: Solution, pure: bool) -> Array:
+    """The weight of each fragment's ground level in each root, as [fragment, root]."""
     model, roots = solution.model, solution.roots
     return np.array(
-        [state_weights(model, roots, m, f.sector, _own_level(f, pure)) for m, f in enumerate(system.starts)]
+        [state_weights(model, roots, m, f.sector, _ground_level(f, pure)) for m, f in enumerate(system.starts)]
     )
 
 

@@ -29,11 +29,11 @@ def higher_spin(solution: Solution) -> str | None:
 
 def deviation_warnings(solution: Solution, sites: Sequence[Site], order: Sequence[int]) -> list[str]:
     """`sites` are in the solver's order, and `order` gives their numbers in the deck."""
-    warnings, own = [], 1 + np.subtract(*solution.model.hamiltonian.total)
+    warnings, aligned = [], 1 + np.subtract(*solution.model.hamiltonian.total)
     if found := higher_spin(solution):
         warnings.append(
             f"the lowest root has another total spin than the deck's fragments couple to: {found}. The interaction "
-            f"energy is that of this state; `xr.multiplicity: {own}` asks for the deck's spin"
+            f"energy is that of this state; `xr.multiplicity: {aligned}` asks for the deck's spin"
         )
     if moved := moved_charges(solution):
         changed = sorted((m, site.fragment, charge) for m, site, charge in zip(order, sites, moved[0]) if charge)
@@ -49,10 +49,11 @@ def deviation_warnings(solution: Solution, sites: Sequence[Site], order: Sequenc
 def asymptote_warnings(deck: Deck, isolated: Sequence[FragmentFCI]) -> list[str]:
     """Without `xr.multiplicity`, a fragment's multiplicity fixes only the projection of its spin."""
     warnings = (
-        f"fragment {own.name}: on its own, its lowest state has multiplicity {fci.multiplicity}, not "
-        f"{own.multiplicity}, and the interaction energy counts from that; `xr.multiplicity` holds it to the deck's"
-        for own, fci in zip(deck.fragments, isolated)
-        if not deck.keys.xr.multiplicity and fci.multiplicity != own.multiplicity
+        f"fragment {fragment.name}: on its own, its lowest state has multiplicity {fci.multiplicity}, not "
+        f"{fragment.multiplicity}, and the interaction energy counts from that; `xr.multiplicity` holds it to the "
+        "deck's"
+        for fragment, fci in zip(deck.fragments, isolated)
+        if not deck.keys.xr.multiplicity and fci.multiplicity != fragment.multiplicity
     )
     return list(dict.fromkeys(warnings))
 

@@ -7,11 +7,12 @@ A fragment keeps its own frozen orbitals, and all of a ghost's orbitals are empt
 
 import json
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
-from xrsolve.calculation.direct import solve_system
-from xrsolve.calculation.groups import Piece, Runner, Term, among_ghosts, run_distinct
+from xrsolve.calculation.methods.solving import solve_system
+from xrsolve.calculation.pieces import Piece, Runner, among_ghosts, run_distinct
 from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.report.outcome import Addition
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.fragment.determinants import sector_size
 from xrsolve.fragment.fci import FragmentFCI
@@ -24,16 +25,23 @@ FCI_UP_TO = 100_000  # determinants; beyond, XR with the ghosts as empty fragmen
 GHOST_PRECISION = PRECISION / 10  # the term can be several times the interaction that is left
 
 
-def run_counterpoise(plan: Plan, isolated: Sequence[float], runner: Runner) -> tuple[Term, list[float]]:
+@dataclass(frozen=True)
+class _AmongGhosts(Piece):
+    settings: Settings
+
+
+def run_counterpoise(plan: Plan, isolated: Sequence[float], runner: Runner) -> tuple[Addition, list[float]]:
     """The term and, if one group holds all fragments, the energy of each among the ghosts."""
     solver, count = plan.deck.keys.solver, len(plan.sites)
     fixed = solver.method == "residual" and not solver.adaptive
     settings = Settings(
         filter=solver.filter, precision=None if fixed else GHOST_PRECISION, mixed=True, symmetry=plan.deck.keys.symmetry
     )
-    spins = [own.multiplicity if plan.deck.keys.xr.multiplicity else None for own in plan.deck.fragments]
+    spins = [fragment.multiplicity if plan.deck.keys.xr.multiplicity else None for fragment in plan.deck.fragments]
     wanted = {
-        (group, m): Piece(group, among_ghosts(plan.sites, group, m), replace(settings, multiplicity=spins[m]), (0,))
+        (group, m): _AmongGhosts(
+            group, among_ghosts(plan.sites, group, m), plan.source, replace(settings, multiplicity=spins[m])
+        )
         for group in plan.groups
         for m in group
     }
@@ -43,17 +51,17 @@ def run_counterpoise(plan: Plan, isolated: Sequence[float], runner: Runner) -> t
             "counterpoise: the asymptote is each fragment in its ground state, at the deck's charge and multiplicity; "
             "the interaction energy is that of root 0, and the roots' own energies are not corrected"
         )
-    term = Term(
+    term = Addition(
         {group: sum(isolated[m] - found[group, m]["energy"] for m in group) for group in plan.groups},
         {group: sum(found[group, m]["error_estimate"] for m in group) for group in plan.groups},
-        all(own["converged"] for own in found.values()),
+        all(summary["converged"] for summary in found.values()),
         warnings,
     )
-    return term, [own["energy"] for (group, _), own in found.items() if len(group) == count]
+    return term, [summary["energy"] for (group, _), summary in found.items() if len(group) == count]
 
 
-def _solve_among_ghosts(workspace: Workspace, piece: Piece) -> Tree:
-    system = workspace.system(piece.sites, True, piece.settings.symmetry)
+def _solve_among_ghosts(workspace: Workspace, piece: _AmongGhosts) -> Tree:
+    system = piece.source.system(workspace, piece.sites, True, piece.settings.symmetry)
     valence, sector, warnings = system.valence, system.hamiltonian.total, list(system.warnings)
     if len(system.fragments[0].fci.lowest(sector, 1).energies) > 1:
         warnings.append(
@@ -64,7 +72,7 @@ def _solve_among_ghosts(workspace: Workspace, piece: Piece) -> Tree:
     if (orbitals := len(valence.overlap)) <= MOST_ORBITALS and sector_size(orbitals, sector) <= FCI_UP_TO:
         energy = FragmentFCI(valence.constant, valence.one_body, valence.two_body, sector).lowest_of_spin(pure)
     elif sum(sector):
-        solution = solve_system(system, replace(piece.settings, memory=workspace.memory), piece.orders)
+        solution = solve_system(system, replace(piece.settings, memory=workspace.memory), (0,))
         energy += float(solution.roots.energies[0])
         error, converged = solution.error_estimate or 0.0, bool(solution.converged)
         warnings += solution.warnings

@@ -7,50 +7,64 @@ With two bases of cardinal numbers X < Y, the large one's SCF part is taken and 
 """
 
 import json
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from xrsolve.calculation.correlation import Correlation, correlate
-from xrsolve.calculation.groups import Piece, Runner, Term, among_ghosts, run_distinct
-from xrsolve.calculation.isolated import Isolated
+from xrsolve.calculation.corrections.correlation import Correlation, correlate
+from xrsolve.calculation.corrections.references import mean_field
+from xrsolve.calculation.corrections.supermolecule import supermolecular_field
+from xrsolve.calculation.pieces import Piece, Runner, among_ghosts, run_distinct
 from xrsolve.calculation.plan import Plan
-from xrsolve.calculation.references import mean_field
-from xrsolve.calculation.sites import Site, molecule_of
-from xrsolve.calculation.supermolecule import supermolecular_field
+from xrsolve.calculation.report.outcome import Addition
+from xrsolve.calculation.sites import molecule_of
+from xrsolve.calculation.systems.system import Isolated
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.fragment.fci import DEGENERATE
 from xrsolve.manybody.increments import Group, expansion_sum
 from xrsolve.results.types import Tree
 
-OWN = ""  # in place of the name of a basis: XR's own Hamiltonian
+XR_ORBITALS = ""  # in place of the name of a basis: XR's own Hamiltonian
 
 # Well above the usual 0.02 and 0.2, since XR makes up for a moderately poor reference.
 DOUBTFUL_SINGLES = 0.045
 DOUBTFUL_DOUBLES = {"mp2": 0.15, "ccsd": 0.35, "ccsd(t)": 0.35}  # H2 reaches each at twice its bond length
 
 
-def run_correction(plan: Plan, isolated: Sequence[Isolated], runner: Runner) -> tuple[Term, dict[str, Any]]:
+@dataclass(frozen=True)
+class _Part(Piece):
+    """A group, or one of its fragments, to be solved by the `method` in the basis that `level` names."""
+
+    method: str
+    level: str
+
+    @property
+    def variant(self) -> Hashable:
+        return self.method, self.level
+
+
+def run_correction(plan: Plan, isolated: Sequence[Isolated], runner: Runner) -> tuple[Addition, dict[str, Any]]:
     """The term, and the interaction energies that it is made of."""
     keys = plan.deck.keys
     assert keys.correction is not None
-    method, warnings, settings = keys.correction.method, _check_fragments(plan, isolated), plan.settings(0)
-    levels = {OWN: plan} | {own.basis_name: own for own in plan.larger}
-    wanted: dict[tuple[str, Group, int | None], Piece] = {}
-    for level, own in levels.items():
+    method, warnings = keys.correction.method, _check_fragments(plan, isolated)
+    levels = {XR_ORBITALS: plan} | {larger.basis_name: larger for larger in plan.larger}
+    wanted: dict[tuple[str, Group, int | None], _Part] = {}
+    for level, in_basis in levels.items():
         for group in plan.groups:
-            parts = {m: among_ghosts(own.sites, group if keys.counterpoise else (m,), m) for m in group}
-            for m, sites in ((None, [own.sites[m] for m in group]), *parts.items()):
-                wanted[level, group, m] = Piece(group, sites, settings, (), (method, level))
+            parts = {m: among_ghosts(in_basis.sites, group if keys.counterpoise else (m,), m) for m in group}
+            for m, sites in ((None, [in_basis.sites[m] for m in group]), *parts.items()):
+                wanted[level, group, m] = _Part(group, sites, plan.source, method, level)
     found, doubts = run_distinct(runner, "correction", _solve_part, wanted)
 
     def interactions(level: str, part: str) -> dict[Group, float]:
         return {g: found[level, g, None][part] - sum(found[level, g, m][part] for m in g) for g in plan.groups}
 
     scf, correlation = ({level: interactions(level, part) for level in levels} for part in ("scf", "correlation"))
-    weights = dict(zip(list(levels)[1:], extrapolation_weights([own.cardinal() for own in plan.larger])))
-    small = {group: scf[OWN][group] + correlation[OWN][group] for group in plan.groups}
+    weights = dict(zip(list(levels)[1:], extrapolation_weights([larger.cardinal() for larger in plan.larger])))
+    small = {group: scf[XR_ORBITALS][group] + correlation[XR_ORBITALS][group] for group in plan.groups}
     large = {
         group: scf[list(levels)[-1]][group]
         + sum(weight * correlation[level][group] for level, weight in weights.items())
@@ -66,8 +80,8 @@ def run_correction(plan: Plan, isolated: Sequence[Isolated], runner: Runner) -> 
             for level in weights
         ],
     }
-    converged = all(own["converged"] for own in found.values())
-    return Term(
+    converged = all(summary["converged"] for summary in found.values())
+    return Addition(
         {group: large[group] - small[group] for group in plan.groups}, {}, converged, warnings + doubts
     ), details
 
@@ -82,16 +96,16 @@ def extrapolation_weights(cardinals: Sequence[int]) -> list[float]:
 def _check_fragments(plan: Plan, isolated: Sequence[Isolated]) -> list[str]:
     """Refuse a fragment that XR and one determinant take to be in different states; warn of lesser doubts."""
     warnings = []
-    for site, large, own in zip(plan.sites, plan.larger[-1].sites, isolated):
+    for site, large, alone in zip(plan.sites, plan.larger[-1].sites, isolated):
         fragment, (alpha, beta) = site.fragment, site.fragment.sector
         higher = alpha + 1, beta - 1
-        if higher in own.fci.sectors(0) and own.fci.lowest(higher, 1).energies[0] < own.fci.energy + DEGENERATE:
+        if higher in alone.fci.sectors(0) and alone.fci.lowest(higher, 1).energies[0] < alone.fci.energy + DEGENERATE:
             raise plan.deck.source.error(
                 ("correction",),
                 f"the lowest state of {fragment.name} has a higher spin than its multiplicity {fragment.multiplicity}, "
                 "so XR finds a root that one determinant of that multiplicity cannot describe",
             )
-        if len(own.fci.lowest(own.fci.sector, 1).energies) > 1:
+        if len(alone.fci.lowest(alone.fci.sector, 1).energies) > 1:
             warnings.append(
                 f"correction: the ground state of {fragment.name} is degenerate, and the SCF may pick another "
                 "component than XR's root has; the correction is doubtful"
@@ -104,10 +118,10 @@ def _check_fragments(plan: Plan, isolated: Sequence[Isolated]) -> list[str]:
     return list(dict.fromkeys(warnings))
 
 
-def _solve_part(workspace: Workspace, piece: Piece) -> Tree:
-    method, level = piece.extra
+def _solve_part(workspace: Workspace, piece: _Part) -> Tree:
+    method, level = piece.method, piece.level
     with threadpool_limits(workspace.threads, user_api="openmp"):
-        scf, settled, found = _energies(workspace, piece.sites, method, level)
+        scf, settled, found = _energies(workspace, piece)
     name, warnings = f"{method.upper()} in {level or 'the orbitals of XR'}", []
     if not settled or not found.converged:
         warnings.append(f"{'' if settled else 'the SCF for '}{name} did not converge")
@@ -121,12 +135,13 @@ def _solve_part(workspace: Workspace, piece: Piece) -> Tree:
     return {"summary": json.dumps(summary | {"warnings": warnings})}
 
 
-def _energies(workspace: Workspace, sites: Sequence[Site], method: str, level: str) -> tuple[float, bool, Correlation]:
+def _energies(workspace: Workspace, piece: _Part) -> tuple[float, bool, Correlation]:
     """The SCF energy, whether it converged, and the correlation."""
+    sites, method = piece.sites, piece.method
     if not any(sum(site.fragment.electrons) for site in sites if not site.ghost):
         return molecule_of(sites).nuclear_repulsion, True, Correlation({method: 0.0})
-    if level == OWN:
-        system = workspace.system(sites, mixed=True)
+    if piece.level == XR_ORBITALS:
+        system = piece.source.system(workspace, sites, mixed=True)
         if not sum(system.hamiltonian.total):
             return system.hamiltonian.constant, True, Correlation({method: 0.0})
         field, cores = mean_field(system, workspace.memory, held=True), None

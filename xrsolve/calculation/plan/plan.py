@@ -1,4 +1,4 @@
-"""A deck turned into what the solvers take: basis data, sites and settings."""
+"""The plan of a calculation: basis data, sites, the source of its Hamiltonians, and the solver's settings."""
 
 from __future__ import annotations
 
@@ -11,15 +11,17 @@ from typing import Any
 import numpy as np
 import yaml
 
-from xrsolve.calculation.bases import named_basis
-from xrsolve.calculation.partitioned import checked_dump
+from xrsolve.calculation.plan.bases import named_basis
 from xrsolve.calculation.sites import Site, molecule_of
+from xrsolve.calculation.systems.integral_file import IntegralFile
+from xrsolve.calculation.systems.molecules import Molecules
+from xrsolve.calculation.systems.source import HamiltonianSource
 from xrsolve.deck.connectivity import close_atoms
 from xrsolve.deck.elements import NUCLEAR_CHARGES
+from xrsolve.deck.methods import Method
 from xrsolve.deck.model import Deck
 from xrsolve.deck.source import KeyPath
 from xrsolve.integrals.basis import FITTING_BASIS, cardinal_number, fitting_shells
-from xrsolve.integrals.fcidump import Fcidump
 from xrsolve.integrals.molecule import Potential, Shell
 from xrsolve.integrals.psi4_backend import psi4_executable
 from xrsolve.manybody.increments import Group, groups_within_reach
@@ -34,24 +36,19 @@ EXACT_UP_TO = 250  # basis functions, with an active space
 
 @dataclass(frozen=True)
 class Plan:
-    """`integrals` is the program that `auto` came to. `larger` are the same fragments in the correction's bases.
-
-    `dump` holds the integrals of a deck that gives them, and `active` each fragment's active orbitals once known.
-    """
-
     deck: Deck
-    shells: dict[str, tuple[Shell, ...]]
-    potentials: dict[str, Potential]
-    integrals: str
-    larger: tuple[Plan, ...] = ()
-    dump: Fcidump | None = None
-    active: tuple[ActiveOrbitals | None, ...] = ()
+    shells: dict[str, tuple[Shell, ...]]  # by element
+    potentials: dict[str, Potential]  # by element
+    integrals: str  # the program that `auto` came to, or "fcidump"
+    source: HamiltonianSource = Molecules()
+    larger: tuple[Plan, ...] = ()  # the same fragments in the correction's bases
+    active: tuple[ActiveOrbitals | None, ...] = ()  # each fragment's active orbitals, once they are known
 
     @classmethod
     def of(cls, deck: Deck) -> Plan:
         integrals = deck.keys.integrals
         if deck.keys.fcidump:
-            return cls(deck, {}, {}, "fcidump", dump=checked_dump(deck))
+            return cls(deck, {}, {}, "fcidump", IntegralFile.of(deck))
         if integrals == "auto":  # the CASSCF is PySCF's, and so are the faster integrals of large molecules
             integrals = "psi4" if psi4_executable() and not any(f.active_space for f in deck.fragments) else "pyscf"
         elif integrals == "psi4" and not psi4_executable():
@@ -59,8 +56,8 @@ class Plan:
         plan = cls._loaded(deck, ("basis",), integrals)
         if (correction := deck.keys.correction) is None:
             return plan
-        decks = [plan.deck.with_basis(own, correction.frozen_core) for own in correction.basis or [deck.keys.basis]]
-        larger = sorted((cls._loaded(own, ("correction", "basis"), "pyscf") for own in decks), key=Plan.cardinal)
+        decks = [plan.deck.with_basis(basis, correction.frozen_core) for basis in correction.basis or [deck.keys.basis]]
+        larger = sorted((cls._loaded(deck, ("correction", "basis"), "pyscf") for deck in decks), key=Plan.cardinal)
         if len(larger) == 2 and larger[0].cardinal() == larger[1].cardinal():
             cause = f"both have the cardinal number {larger[0].cardinal()}, so there is nothing to extrapolate"
             raise deck.source.error(("correction", "basis"), f"{cause}; give one, or two like cc-pVTZ and cc-pVQZ")
@@ -71,18 +68,20 @@ class Plan:
         return cls(*named_basis(deck, path), integrals)
 
     def at(self, variables: dict[str, float]) -> Plan:
-        return replace(self, deck=self.deck.at(variables), larger=tuple(own.at(variables) for own in self.larger))
+        return replace(self, deck=self.deck.at(variables), larger=tuple(plan.at(variables) for plan in self.larger))
 
     def with_orbitals(self, active: Sequence[ActiveOrbitals | None]) -> Plan:
         fragments = (
-            replace(fragment, frozen_core=own.cores, active_orbitals=len(own.occupations)) if own else fragment
-            for fragment, own in zip(self.deck.fragments, active)
+            replace(fragment, frozen_core=orbitals.cores, active_orbitals=len(orbitals.occupations))
+            if orbitals
+            else fragment
+            for fragment, orbitals in zip(self.deck.fragments, active)
         )
         return replace(self, deck=replace(self.deck, fragments=tuple(fragments)), active=tuple(active))
 
     @property
-    def method(self) -> str:
-        return str(self.deck.keys.many_body.method)
+    def method(self) -> Method:
+        return self.deck.keys.method
 
     @property
     def basis_name(self) -> str:
@@ -93,7 +92,7 @@ class Plan:
     def warnings(self) -> list[str]:
         """What is doubtful about the input."""
         return list(
-            dict.fromkeys([*self.deck.warnings(), *(doubt for own in self.larger for doubt in own.deck.doubts)])
+            dict.fromkeys([*self.deck.warnings(), *(doubt for plan in self.larger for doubt in plan.deck.doubts)])
         )
 
     def cardinal(self) -> int:
@@ -110,23 +109,28 @@ class Plan:
             return {}
         shells = {element: fitting_shells(element, self.potentials.get(element)) for element in self.shells}
         if keys.density_fitting == "auto":
-            sizes = [sum(s.size(keys.cartesian) for a in own.atoms for s in self.shells[a.symbol]) for own in fragments]
+            sizes = [
+                sum(s.size(keys.cartesian) for a in fragment.atoms for s in self.shells[a.symbol])
+                for fragment in fragments
+            ]
             return shells if all(shells.values()) and sum(sorted(sizes)[-self.bodies :]) > EXACT_UP_TO else {}
-        if lacking := [element for element, own in shells.items() if not own]:
+        if lacking := [element for element, auxiliary in shells.items() if not auxiliary]:
             raise self.deck.source.error(("density_fitting",), f"{FITTING_BASIS} does not cover {lacking[0]} here")
         return shells
 
     @property
     def bodies(self) -> int:
         """The most fragments that are solved together."""
-        count = len(self.deck.fragments)
-        return {"direct": count, "increments": min(self.deck.keys.many_body.bodies, count)}.get(self.method, 2)
+        return self.method.largest_group(len(self.deck.fragments), self.deck.keys.many_body.bodies)
 
     @cached_property
     def sites(self) -> list[Site]:
         """Until its orbitals are known, an active space has an expected number of them."""
-        if self.dump:
-            return [Site(own, np.zeros((0, 3)), {}, False, len(own.listed), {}) for own in self.deck.fragments]
+        if not self.source.separable:
+            return [
+                Site(fragment, np.zeros((0, 3)), {}, False, len(fragment.listed), {})
+                for fragment in self.deck.fragments
+            ]
         sites, cartesian, error = [], self.deck.keys.cartesian, self.deck.source.error
         for index, (fragment, positions) in enumerate(zip(self.deck.fragments, self.deck.positions())):
             shells = {atom.symbol: self.shells[atom.symbol] for atom in fragment.atoms}
@@ -138,7 +142,7 @@ class Plan:
                 raise error((*path, "active_orbitals"), f"the basis has only {valence} orbitals beyond the core")
             if (orbitals := fragment.active_orbitals or valence) < (needed := fragment.sector[0]):
                 raise error((*path, "active_orbitals"), f"the valence electrons need at least {needed} orbitals")
-            potentials = {symbol: own for symbol, own in self.potentials.items() if symbol in shells}
+            potentials = {symbol: potential for symbol, potential in self.potentials.items() if symbol in shells}
             site = Site(fragment, np.array(positions), shells, cartesian, orbitals, potentials, fitting=self.fitting)
             if self.active:
                 site = replace(site, active=self.active[index])
@@ -163,7 +167,7 @@ class Plan:
         count = len(self.deck.fragments)
         return (
             [tuple(range(count))]
-            if self.method == "direct"
+            if self.method.solves_whole
             else groups_within_reach(count, self.neighbours, self.bodies)
         )
 
@@ -192,7 +196,7 @@ class Plan:
 
     def resolved(self) -> dict[str, Any]:
         data = self.deck.resolved()
-        if not self.dump:
+        if self.source.separable:
             data |= {"integrals": self.integrals, "density_fitting": bool(self.fitting)}
         for entry, site in zip(data["fragments"], self.sites):
             if "active_orbitals" in entry:
@@ -211,11 +215,9 @@ class Plan:
         for entry in data["fragments"]:
             del entry["name"]
         data["basis"] = self._basis_identity()
-        if self.dump:
-            parts = (np.asarray(own).tobytes() for own in vars(self.dump.integrals).values())
-            data["fcidump"] = hashlib.sha256(b"".join(parts)).hexdigest()[:12]
+        data |= self.source.identity()
         if self.larger:
-            data["correction"]["basis"] = [own._basis_identity() for own in self.larger]
+            data["correction"]["basis"] = [plan._basis_identity() for plan in self.larger]
         # Keys that are not in use are left out, so that files from before them still match.
         data["xr"] = {
             key: value for key, value in data["xr"].items() if value or key not in ("multiplicity", "couplings")
@@ -228,4 +230,6 @@ class Plan:
             return hashlib.sha256(repr(data).encode()).hexdigest()[:12]
 
         names = {element: f"{len(shells)} shells, {digest(shells)}" for element, shells in self.shells.items()}
-        return names | {key: f"{names[key]}, core potential {digest(own)}" for key, own in self.potentials.items()}
+        return names | {
+            key: f"{names[key]}, core potential {digest(potential)}" for key, potential in self.potentials.items()
+        }

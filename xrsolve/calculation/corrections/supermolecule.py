@@ -21,11 +21,11 @@ def supermolecular_field(sites: Sequence[Site], memory: int) -> tuple[Any, Array
     real = [site.fragment for site in sites if not site.ghost]
     kinds = sorted({site.fragment.kind for site in sites})
     classes = [kinds.index(site.fragment.kind) for site in sites for _ in site.symbols]
-    charge, spin = sum(own.charge for own in real), sum(own.multiplicity - 1 for own in real)
+    charge, spin = sum(fragment.charge for fragment in real), sum(fragment.multiplicity - 1 for fragment in real)
     mole = mole_of(molecule_of(sites), charge, spin, classes)
     mole.max_memory = memory / 1e6
-    alpha, beta, cores = (scipy.linalg.block_diag(*own) for own in zip(*map(_filled_orbitals, sites)))
-    densities = np.array([_density(own, mole.intor("int1e_ovlp")) for own in (alpha, beta)])
+    alpha, beta, cores = (scipy.linalg.block_diag(*blocks) for blocks in zip(*map(_filled_orbitals, sites)))
+    densities = np.array([_density(orbitals, mole.intor("int1e_ovlp")) for orbitals in (alpha, beta)])
     field = scf.ROHF(mole) if spin else scf.RHF(mole)
     if spin:
         hold_occupations(field, densities)

@@ -34,18 +34,18 @@ def named_basis(deck: Deck, path: KeyPath) -> tuple[Deck, dict[str, tuple[Shell,
             shells[element], potentials[element], kinds[element] = load_basis(
                 name, element, deck.folder, potentials[element]
             )
-    present = {element: own for element, own in potentials.items() if own}
+    present = {element: potential for element, potential in potentials.items() if potential}
     if present:
-        deck = deck.with_potentials({element: own.electrons for element, own in present.items()})
-    return _with_kind(deck, {key: own for key, own in kinds.items() if shells[key][-1].momentum > 1}), shells, present
+        deck = deck.with_potentials({element: potential.electrons for element, potential in present.items()})
+    return _with_kind(deck, {key: kind for key, kind in kinds.items() if shells[key][-1].momentum > 1}), shells, present
 
 
 def _with_kind(deck: Deck, cartesian: dict[str, bool | None]) -> Deck:
-    """`cartesian` is what files say of the elements with d functions. It counts where the deck does not say."""
+    """Settle whether functions are Cartesian. Where the deck is silent, what the files say by element counts."""
     if set(cartesian.values()) == {True} and "cartesian" not in deck.keys.model_fields_set:
         note = "the functions are Cartesian, as the basis file says"
         return replace(deck, keys=deck.keys.model_copy(update={"cartesian": True}), notes=(*deck.notes, note))
-    if others := [element for element, own in cartesian.items() if own == (not deck.keys.cartesian)]:
+    if others := [element for element, stated in cartesian.items() if stated == (not deck.keys.cartesian)]:
         used, stated = ("Cartesian", "spherical")[:: 1 if deck.keys.cartesian else -1]
         doubt = f"the basis file of {', '.join(others)} says {stated}, but all functions are {used}; see `cartesian`"
         return replace(deck, doubts=(*deck.doubts, doubt))

@@ -1,46 +1,57 @@
 """`increments`: direct results of small groups of fragments, summed as a many-body expansion."""
 
 import json
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 
-from xrsolve.calculation.consistency import Summary, held_where_possible, inconsistencies, own_state
-from xrsolve.calculation.direct import Outcome, outcome_of, solve_system
-from xrsolve.calculation.groups import Piece, Runner, Term, congruence_of, piece_warnings, summary_of
-from xrsolve.calculation.isolated import Isolated
+from xrsolve.calculation.methods.consistency import Summary, ground_state_check, held_where_possible, inconsistencies
+from xrsolve.calculation.methods.solving import outcome_of, solve_system
+from xrsolve.calculation.methods.task import Task
+from xrsolve.calculation.pieces import Piece, congruence_of, piece_warnings, summary_of
 from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.report.outcome import Outcome
 from xrsolve.calculation.sites import in_standard_order
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.model import high_spin
 from xrsolve.manybody.increments import Group, increments, multiplicities
-from xrsolve.optimize.problem import Solution, unobserved
+from xrsolve.optimize.problem import Settings, Solution, unobserved
 from xrsolve.results.types import Tree
+from xrsolve.xr.orders import Order
 
 
-def run_increments(plan: Plan, isolated: Sequence[Isolated], terms: Mapping[str, Term], runner: Runner) -> Outcome:
-    """The reported increments include the `terms`; the totals do not."""
+@dataclass(frozen=True)
+class _GroupPiece(Piece):
+    settings: Settings
+    orders: tuple[Order, ...]
+    counterpoise: float  # the group's term, since the accuracy follows the interaction that is left
+    truncated: bool  # whether the expansion stops short of the whole system, and so needs consistent states
+
+
+def run_increments(task: Task) -> Outcome:
+    """The reported increments include the additions; the totals do not."""
+    plan, isolated, additions = task.plan, task.isolated, task.additions
     sites, groups, orders, settings = plan.sites, plan.groups, plan.orders, plan.settings(0)
     pure, truncated = bool(plan.deck.keys.xr.multiplicity), all(len(group) < len(sites) for group in groups)
     rank = np.argsort(in_standard_order(sites))
     keys: dict[Group, Hashable] = {}
     members: dict[Group, Group] = {}  # in the order of the congruent piece that is computed
-    pieces: dict[Hashable, Piece] = {}
+    pieces: dict[Hashable, _GroupPiece] = {}
     for group in sorted(groups, key=lambda group: sorted(rank[list(group)])):
         listed = sorted(group, key=lambda m: rank[m])
-        own = [sites[m] for m in listed]
-        keys[group], order = congruence_of(own)
+        ordered = [sites[m] for m in listed]
+        keys[group], order = congruence_of(ordered)
         members[group] = tuple(listed[k] for k in order)
-        counterpoise = terms["counterpoise"].energies[group] if "counterpoise" in terms else 0.0
-        spin = high_spin([site.fragment for site in own]) if pure else None
-        task = replace(settings, multiplicity=spin), orders, (counterpoise, truncated)
-        pieces.setdefault(keys[group], Piece(members[group], [own[k] for k in order], *task))
-    summaries = {key: summary_of(tree) for key, tree in runner.run("increments", _solve_group, pieces).items()}
+        counterpoise = additions["counterpoise"].energies[group] if "counterpoise" in additions else 0.0
+        spin = high_spin([site.fragment for site in ordered]) if pure else None
+        work = plan.source, replace(settings, multiplicity=spin), orders, counterpoise, truncated
+        pieces.setdefault(keys[group], _GroupPiece(members[group], [ordered[k] for k in order], *work))
+    summaries = {key: summary_of(tree) for key, tree in task.runner.run("increments", _solve_group, pieces).items()}
     summaries = held_where_possible(summaries)
-    singles = {(m,): own.fci.lowest_of_spin(pure) for m, own in enumerate(isolated)}
+    singles = {(m,): fragment.fci.lowest_of_spin(pure) for m, fragment in enumerate(isolated)}
     by_order = {
         order: increments(singles | {group: summaries[keys[group]]["energies"][str(order)] for group in groups})
         for order in orders
@@ -54,21 +65,26 @@ def run_increments(plan: Plan, isolated: Sequence[Isolated], terms: Mapping[str,
     for group, count in multiplicities(groups).items():
         weights[keys[group]] += count
     estimate = sum(abs(weight) * (summaries[key]["error_estimate"] or 0.0) for key, weight in weights.items())
-    parts = [by_order[orders[-1]], *(increments(dict.fromkeys(singles, 0.0) | own.energies) for own in terms.values())]
+    parts = [
+        by_order[orders[-1]],
+        *(increments(dict.fromkeys(singles, 0.0) | addition.energies) for addition in additions.values()),
+    ]
     final = {group: sum(part[group] for part in parts) for group in groups}
-    sizes = {size: list(own) for size, own in groupby(groups, key=len)}
-    report = {str(size): _report(plan, own, final, len({keys[group] for group in own})) for size, own in sizes.items()}
+    sizes = {size: list(alike) for size, alike in groupby(groups, key=len)}
+    report = {
+        str(size): _report(plan, alike, final, len({keys[group] for group in alike})) for size, alike in sizes.items()
+    }
     return Outcome(
-        {order: [float(sum(own.values()))] for order, own in by_order.items()},
-        all(own["converged"] for own in summaries.values()),
-        max((own["iterations"] for own in summaries.values()), default=0),
+        {order: [float(sum(parts.values()))] for order, parts in by_order.items()},
+        all(summary["converged"] for summary in summaries.values()),
+        max((summary["iterations"] for summary in summaries.values()), default=0),
         estimate if settings.method == "residual" else None,
-        [dict(sorted(own.items(), reverse=True)) for own in states],
+        [dict(sorted(counts.items(), reverse=True)) for counts in states],
         (inconsistencies(plan, isolated, {members[g]: summaries[keys[g]] for g in groups}) if truncated else [])
         + piece_warnings(pieces, summaries),
         {
             "increments": {
-                str(n): {"groups": np.array(own), "energies": [final[g] for g in own]} for n, own in sizes.items()
+                str(n): {"groups": np.array(alike), "energies": [final[g] for g in alike]} for n, alike in sizes.items()
             }
         },
         many_body={"method": "increments", "increments": report},
@@ -86,20 +102,19 @@ def _report(plan: Plan, groups: list[Group], energies: dict[Group, float], compu
     }
 
 
-def _solve_group(workspace: Workspace, piece: Piece) -> Tree:
+def _solve_group(workspace: Workspace, piece: _GroupPiece) -> Tree:
     settings = replace(piece.settings, memory=workspace.memory)
-    system = workspace.system(piece.sites, settings.mixed, settings.symmetry)
-    counterpoise, truncated = piece.extra
-    solution = solve_system(system, settings, piece.orders, unobserved, None, counterpoise)
+    system = piece.source.system(workspace, piece.sites, settings.mixed, settings.symmetry)
+    solution = solve_system(system, settings, piece.orders, unobserved, None, piece.counterpoise)
 
     def summary(found: Solution) -> Summary:
         outcome = outcome_of(system, piece.sites, found, settings, piece.orders)
         kept = {
             key: getattr(outcome, key) for key in ("converged", "iterations", "error_estimate", "states", "warnings")
         }
-        return kept | {"energies": {order: own[0] for order, own in outcome.energies.items()}}
+        return kept | {"energies": {order: energies[0] for order, energies in outcome.energies.items()}}
 
-    weights, held = own_state(system, settings, solution) if truncated else ([1.0], None)
+    weights, held = ground_state_check(system, settings, solution) if piece.truncated else ([1.0], None)
     return {
         "summary": json.dumps(summary(solution) | {"own_weights": weights} | ({"held": summary(held)} if held else {}))
     }

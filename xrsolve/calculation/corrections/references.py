@@ -7,9 +7,9 @@ import numpy as np
 from pyscf import ao2mo, gto, scf
 from threadpoolctl import threadpool_limits
 
-from xrsolve.calculation.correlation import correlate
-from xrsolve.calculation.system import System
-from xrsolve.calculation.whole_fci import lowest_energies
+from xrsolve.calculation.corrections.correlation import correlate
+from xrsolve.calculation.corrections.whole_fci import lowest_energies
+from xrsolve.calculation.systems.system import System
 from xrsolve.deck.schema import DeckKeys
 from xrsolve.integrals.pyscf_backend import hold_occupations
 from xrsolve.numerics.arrays import Array, symmetric_power, transform_axes
@@ -22,9 +22,9 @@ def with_references(
 ) -> tuple[list[RootResult], list[str]]:
     """FCI for each root and coupled cluster for the lowest, and a warning in place of each that is left out."""
     names, warnings, found = list(keys.references), [], [dict[str, float]() for _ in roots]
-    own = 1 + np.subtract(*system.hamiltonian.total)
-    if keys.xr.multiplicity and roots[0].multiplicity != own and set(names) - {"fci"}:
-        warnings.append(f"coupled cluster describes the fragments' own multiplicity {own} only, and is left out")
+    aligned = 1 + np.subtract(*system.hamiltonian.total)
+    if keys.xr.multiplicity and roots[0].multiplicity != aligned and set(names) - {"fci"}:
+        warnings.append(f"coupled cluster describes the fragments' own multiplicity {aligned} only, and is left out")
         names = [name for name in names if name == "fci"]
     with threadpool_limits(threads, user_api="openmp"):
         field = mean_field(system, memory)
@@ -34,16 +34,18 @@ def with_references(
                 k for k, root in enumerate(roots) if len(keys.xr.multiplicity) < 2 or root.multiplicity == multiplicity
             ]
             total = replace(system.hamiltonian, unpaired=multiplicity and multiplicity - 1).total
-            variational = keys.aims_at_fci and keys.many_body.method == "direct"
+            variational = keys.aims_at_fci and keys.method.solves_whole
             bounds = np.array([roots[k].energy - field.energy_nuc() if variational else np.inf for k in listed])
             for k, energy in zip(
                 listed, lowest_energies(*canonical_integrals(field), total, bounds, bool(multiplicity))
             ):
                 found[k]["fci"] = energy + field.energy_nuc()
-    missing = [name for name in names if any(name not in own for own in found[: len(found) if name == "fci" else 1])]
+    missing = [
+        name for name in names if any(name not in values for values in found[: len(found) if name == "fci" else 1])
+    ]
     warnings += [f"the reference {name} did not converge and is left out" for name in missing]
-    ordered = [{name: float(own[name]) for name in names if name in own} for own in found]
-    return [replace(root, references=own) for root, own in zip(roots, ordered)], warnings
+    ordered = [{name: float(values[name]) for name in names if name in values} for values in found]
+    return [replace(root, references=values) for root, values in zip(roots, ordered)], warnings
 
 
 def mean_field(system: System, memory: int, held: bool = False) -> Any:
@@ -63,7 +65,9 @@ def mean_field(system: System, memory: int, held: bool = False) -> Any:
     field.conv_tol, field.max_cycle = 1e-11, 200
     orbitals, densities = symmetric_power(hamiltonian.overlap, 0.5), []
     for spin in (0, 1):
-        filled = [span.start + k for span, own in zip(hamiltonian.spans, hamiltonian.sectors) for k in range(own[spin])]
+        filled = [
+            span.start + k for span, sector in zip(hamiltonian.spans, hamiltonian.sectors) for k in range(sector[spin])
+        ]
         occupied = np.linalg.qr(orbitals[:, filled])[0]
         densities.append(occupied @ occupied.T)
     if held and alpha != beta:

@@ -2,29 +2,32 @@
 
 import json
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeVar
 
 from xrsolve.calculation.sites import Site
+from xrsolve.calculation.systems.source import HamiltonianSource
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.fragment.determinants import sector_size
-from xrsolve.manybody.increments import Group, congruence, expansion_sum, multiplicities
-from xrsolve.optimize.problem import Settings
+from xrsolve.manybody.increments import Group, congruence
 from xrsolve.results.types import Tree
-from xrsolve.xr.orders import Order
 
 Key = TypeVar("Key", bound=Hashable)
+AnyPiece = TypeVar("AnyPiece", bound="Piece")
 
 
 @dataclass(frozen=True)
 class Piece:
-    """Some of the fragments, on their own. `fragments` are their numbers in the deck."""
+    """Some of the fragments, on their own. Each stage has a subclass with what else its work needs."""
 
-    fragments: tuple[int, ...]
+    fragments: tuple[int, ...]  # their numbers in the deck
     sites: list[Site]
-    settings: Settings
-    orders: tuple[Order, ...]
-    extra: Any = None
+    source: HamiltonianSource
+
+    @property
+    def variant(self) -> Hashable:
+        """What tells apart pieces of one stage that have congruent sites."""
+        return None
 
     @property
     def size(self) -> float:
@@ -34,26 +37,10 @@ class Piece:
         return min(determinants, 10**100) + sum(site.functions for site in self.sites) ** 4 / 10
 
 
-@dataclass(frozen=True)
-class Term:
-    """What is added to XR's interaction energy of each group, with the errors of that."""
-
-    energies: dict[Group, float]
-    errors: dict[Group, float] = field(default_factory=dict)
-    converged: bool = True
-    warnings: Sequence[str] = ()
-
-    @property
-    def total(self) -> float:
-        return expansion_sum(self.energies)
-
-    @property
-    def error(self) -> float:
-        return sum(abs(count) * self.errors[group] for group, count in multiplicities(list(self.errors)).items())
-
-
 class Runner(Protocol):
-    def run(self, stage: str, work: Callable[[Workspace, Piece], Tree], pieces: Mapping[Key, Piece]) -> dict[Key, Tree]:
+    def run(
+        self, stage: str, work: Callable[[Workspace, AnyPiece], Tree], pieces: Mapping[Key, AnyPiece]
+    ) -> dict[Key, Tree]:
         """The tree of each piece. A key must spell out everything that decides it, since it names the checkpoint."""
 
 
@@ -69,11 +56,11 @@ def among_ghosts(sites: Sequence[Site], group: Group, member: int) -> list[Site]
 
 
 def run_distinct(
-    runner: Runner, stage: str, work: Callable[[Workspace, Piece], Tree], wanted: Mapping[Key, Piece]
+    runner: Runner, stage: str, work: Callable[[Workspace, AnyPiece], Tree], wanted: Mapping[Key, AnyPiece]
 ) -> tuple[dict[Key, dict[str, Any]], list[str]]:
-    """The summary of each piece, and the warnings. Congruent pieces with the same `extra` are computed once."""
-    keys = {label: (congruence_of(piece.sites)[0], piece.extra) for label, piece in wanted.items()}
-    pieces: dict[Hashable, Piece] = {}
+    """The summary of each piece, and the warnings. Congruent pieces of one variant are computed once."""
+    keys = {label: (congruence_of(piece.sites)[0], piece.variant) for label, piece in wanted.items()}
+    pieces: dict[Hashable, AnyPiece] = {}
     for label, key in keys.items():
         pieces.setdefault(key, wanted[label])
     summaries = {key: summary_of(tree) for key, tree in runner.run(stage, work, pieces).items()}

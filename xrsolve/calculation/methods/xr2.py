@@ -3,14 +3,15 @@
 import hashlib
 import json
 from collections import Counter
-from collections.abc import Hashable
-from dataclasses import replace
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xrsolve.calculation.direct import Outcome, solve_system, states_by_charge
-from xrsolve.calculation.groups import Piece, Runner, piece_warnings, summary_of
-from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.methods.solving import solve_system, states_by_charge
+from xrsolve.calculation.methods.task import Task
+from xrsolve.calculation.pieces import Piece, piece_warnings, summary_of
+from xrsolve.calculation.report.outcome import Outcome
 from xrsolve.calculation.sites import Site, in_standard_order
 from xrsolve.calculation.stored_forms import (
     by_sector,
@@ -21,30 +22,57 @@ from xrsolve.calculation.stored_forms import (
     space_from,
     space_tree,
 )
+from xrsolve.calculation.systems.source import HamiltonianSource
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.fragment.space import Space
 from xrsolve.fragment.states import States
-from xrsolve.manybody.xr2 import Monomer, XR2Hamiltonian, pair_interaction
+from xrsolve.manybody.xr2 import Monomer, XR2Hamiltonian, XR2Solution, pair_interaction
 from xrsolve.manybody.xr2_ccsd import solve_xr2_ccsd
 from xrsolve.manybody.xr2_fci import solve_xr2_fci
 from xrsolve.optimize.filter import in_natural_states, merged_space
+from xrsolve.optimize.problem import Settings
 from xrsolve.results.types import Tree
-from xrsolve.xr.orders import ILL_CONDITIONED
+from xrsolve.xr.orders import ILL_CONDITIONED, Order
 
 Pair = tuple[int, int]
 
 
-def run_xr2(workspace: Workspace, plan: Plan, runner: Runner) -> Outcome:
+@dataclass(frozen=True)
+class _PairStates(Piece):
+    """A pair whose states are to be optimized."""
+
+    settings: Settings
+    orders: tuple[Order, ...]
+
+
+@dataclass(frozen=True)
+class _PairInteraction(Piece):
+    """A pair whose interaction is to be built on its fragments' shared states."""
+
+    order: Order
+    monomers: tuple[Monomer, Monomer]
+
+
+def run_xr2_fci(task: Task) -> Outcome:
+    return _run(task, lambda hamiltonian: solve_xr2_fci(hamiltonian, task.workspace.memory))
+
+
+def run_xr2_ccsd(task: Task) -> Outcome:
+    return _run(task, lambda hamiltonian: solve_xr2_ccsd(hamiltonian, task.plan.deck.keys.solver.max_iterations))
+
+
+def _run(task: Task, solve: Callable[[XR2Hamiltonian], XR2Solution]) -> Outcome:
+    plan, runner = task.plan, task.runner
     listed = in_standard_order(plan.sites)
     sites, back, settings = [plan.sites[m] for m in listed], np.argsort(listed).tolist(), plan.settings(0)
     pairs: list[Pair] = sorted((min(back[m], back[n]), max(back[m], back[n])) for m, n in plan.neighbours)
     placings = {(m, n): _placing(sites[m], sites[n]) for m, n in pairs}
 
-    def piece(pair: Pair) -> Piece:
-        return Piece(tuple(listed[m] for m in pair), [sites[m] for m in pair], settings, plan.orders)
+    def members(pair: Pair) -> tuple[tuple[int, ...], list[Site], HamiltonianSource]:
+        return tuple(listed[m] for m in pair), [sites[m] for m in pair], plan.source
 
-    pieces = {placings[pair]: piece(pair) for pair in reversed(pairs)}
+    pieces = {placings[pair]: _PairStates(*members(pair), settings, plan.orders) for pair in reversed(pairs)}
     optimized = runner.run("states", _optimize_pair, pieces)
     summaries = {key: summary_of(tree) for key, tree in optimized.items()}
     warnings = piece_warnings(pieces, summaries)
@@ -53,34 +81,33 @@ def run_xr2(workspace: Workspace, plan: Plan, runner: Runner) -> Outcome:
         for side, m in enumerate(pair):
             roles[m][placings[pair], side] += 1
     # Fragments with the same surroundings share their states, and so their pairs share the interaction.
-    settings_of = [(site.shape, tuple(sorted(own.items()))) for site, own in zip(sites, roles)]
+    surroundings = [(site.shape, tuple(sorted(role.items()))) for site, role in zip(sites, roles)]
     threshold = 0.0 if settings.method == "none" else plan.deck.keys.many_body.filter
     shared = {
-        setting: _shared_states(
-            workspace.isolated(site).fci, [in_order(optimized[k]["spaces"])[side] for k, side in own], threshold
+        around: _shared_states(
+            task.isolated[m].fci, [in_order(optimized[k]["spaces"])[side] for k, side in role], threshold
         )
-        for setting, (site, own) in dict(zip(settings_of, zip(sites, roles))).items()
+        for around, (m, role) in dict(zip(surroundings, zip(listed, roles))).items()
     }
-    monomers = [shared[setting] for setting in settings_of]
-    digests = {id(own): _digest(own.space) for own in shared.values()}
+    monomers = [shared[around] for around in surroundings]
+    digests = {id(monomer): _digest(monomer.space) for monomer in shared.values()}
     solutions = {}
     for order in plan.orders:
         keys = {(m, n): (order, placings[m, n], digests[id(monomers[m])], digests[id(monomers[n])]) for m, n in pairs}
-        couplings = {keys[m, n]: replace(piece((m, n)), extra=(order, monomers[m], monomers[n])) for m, n in pairs}
+        couplings = {
+            keys[m, n]: _PairInteraction(*members((m, n)), order, (monomers[m], monomers[n])) for m, n in pairs
+        }
         built = runner.run("pairs", _build_interaction, couplings)
         warnings += piece_warnings(couplings, {key: summary_of(tree) for key, tree in built.items()})
         interactions = {key: interaction_from(tree["blocks"]) for key, tree in built.items()}
         hamiltonian = XR2Hamiltonian(monomers, {pair: interactions[keys[pair]] for pair in pairs})
-        if plan.method == "xr2-fci":
-            solutions[order] = solve_xr2_fci(hamiltonian, workspace.memory)
-        else:
-            solutions[order] = solve_xr2_ccsd(hamiltonian, settings.max_iterations)
+        solutions[order] = solve(hamiltonian)
         if not solutions[order].converged:
-            warnings.append(f"{plan.method} on XR[{order}] pairs did not converge")
+            warnings.append(f"{plan.method.name} on XR[{order}] pairs did not converge")
     final = solutions[plan.orders[-1]]
     return Outcome(
         {order: [solution.energy] for order, solution in solutions.items()},
-        final.converged and all(own["converged"] for own in summaries.values()),
+        final.converged and all(summary["converged"] for summary in summaries.values()),
         len(final.history),
         None,
         [states_by_charge(monomers[k].space.counts, sites[k]) for k in back],
@@ -90,7 +117,7 @@ def run_xr2(workspace: Workspace, plan: Plan, runner: Runner) -> Outcome:
             "eigenvectors": final.amplitudes | {"fragment_order": np.array(listed)},
             "history": {"energies": np.array(final.history)[:, None]},
         },
-        many_body={"method": plan.method, "pairs": len(pairs), "computed": len(interactions)},
+        many_body={"method": plan.method.name, "pairs": len(pairs), "computed": len(interactions)},
     )
 
 
@@ -102,7 +129,7 @@ def _placing(first: Site, second: Site) -> Hashable:
 def _digest(space: Space) -> str:
     """A saved interaction is valid only for the very states that it was built on, signs and all."""
     states = (space.states(sector).dense.round(9) + 0.0 for sector in space.counts)
-    return hashlib.sha256(b"".join(own.tobytes() for own in states)).hexdigest()
+    return hashlib.sha256(b"".join(block.tobytes() for block in states)).hexdigest()
 
 
 def _shared_states(fragment: FragmentFCI, from_pairs: list[Tree], threshold: float) -> Monomer:
@@ -114,28 +141,28 @@ def _shared_states(fragment: FragmentFCI, from_pairs: list[Tree], threshold: flo
     start = Space.empty(ground.layout.orbitals, mirrored=False).extended([ground], 0.5)
     weighted = [
         (
-            space_from(own),
-            {s: weights if threshold else np.ones_like(weights) for s, weights in by_sector(own["weights"]).items()},
+            space_from(tree),
+            {s: weights if threshold else np.ones_like(weights) for s, weights in by_sector(tree["weights"]).items()},
         )
-        for own in from_pairs
+        for tree in from_pairs
     ]
     return Monomer.of(fragment, merged_space(start, weighted, threshold or 1e-8))
 
 
-def _optimize_pair(workspace: Workspace, piece: Piece) -> Tree:
-    system = workspace.system(piece.sites)
+def _optimize_pair(workspace: Workspace, piece: _PairStates) -> Tree:
+    system = piece.source.system(workspace, piece.sites)
     solution = solve_system(system, replace(piece.settings, memory=workspace.memory), piece.orders)
     spaces, weights, _, _ = in_natural_states(solution.model, solution.roots, piece.settings.both_vectors)
     return {
-        "spaces": numbered([space_tree(*own) for own in zip(spaces, weights)]),
+        "spaces": numbered([space_tree(*pair) for pair in zip(spaces, weights)]),
         "summary": json.dumps({"converged": solution.converged, "warnings": [*system.warnings, *solution.warnings]}),
     }
 
 
-def _build_interaction(workspace: Workspace, piece: Piece) -> Tree:
-    order, first, second = piece.extra
+def _build_interaction(workspace: Workspace, piece: _PairInteraction) -> Tree:
+    order, (first, second) = piece.order, piece.monomers
     interaction, lowest = pair_interaction(
-        workspace.system(piece.sites).hamiltonian, first, second, order, workspace.memory
+        piece.source.system(workspace, piece.sites).hamiltonian, first, second, order, workspace.memory
     )
     warning = f"XR[{order}]: the overlap matrix <S> is ill-conditioned (lowest eigenvalue {lowest:.1e})"
     summary = {"converged": True, "warnings": [warning] if lowest * ILL_CONDITIONED < 1 else []}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from xrsolve.calculation.system import System
+from xrsolve.calculation.systems.system import System
 from xrsolve.deck.model import Deck, formula, letter
 from xrsolve.numerics.arrays import Array
 from xrsolve.properties.character import Product, characters, named_products
@@ -36,29 +36,33 @@ def describe_roots(
     products, name = named_products(model, roots, system.starts), _namer(deck, order)
     described: list[dict[str, Any]] = []
     for k in range(count):
-        leading = sorted(products, key=lambda own: (-round(own.weights[k], 4), name(own)))[:MOST_LEADING]
+        leading = sorted(products, key=lambda product: (-round(product.weights[k], 4), name(product)))[:MOST_LEADING]
         described.append(
             {
                 "multiplicity": multiplicity_of(squares[k], sum(model.hamiltonian.total)),
-                "character": {kind: float(own[k]) for kind, own in weights.items()},
-                "leading": {name(own): float(own.weights[k]) for own in leading if own.weights[k] > LEADING},
+                "character": {kind: float(weight[k]) for kind, weight in weights.items()},
+                "leading": {
+                    name(product): float(product.weights[k]) for product in leading if product.weights[k] > LEADING
+                },
             }
         )
     if system.dipole:
         matrices = system.dipole.matrices(model, roots)
-        for k, (own, strength) in enumerate(zip(described, oscillator_strengths(matrices, energies))):
-            own.update(dipole=matrices[:, k, k].tolist(), oscillator_strength=float(strength) if k else None)
+        for k, (root, strength) in enumerate(zip(described, oscillator_strengths(matrices, energies))):
+            root.update(dipole=matrices[:, k, k].tolist(), oscillator_strength=float(strength) if k else None)
     if not deck.keys.xr.couplings:
         return described, None, []
-    return described, *_couplings(products, [own["multiplicity"] for own in described], energies, name)
+    return described, *_couplings(products, [root["multiplicity"] for root in described], energies, name)
 
 
 def joined_couplings(parts: Sequence[Couplings]) -> Couplings:
     """Different spins do not couple. A label that stands for several states gets the spin, and a number if need be."""
-    names, spins = ([own for part in parts for own in part[key]] for key in ("products", "multiplicities"))
+    names, spins = ([item for part in parts for item in part[key]] for key in ("products", "multiplicities"))
     labels = [f"{name} [{spin or '?'}]" if names.count(name) > 1 else name for name, spin in zip(names, spins)]
     repeats = Counter(labels)
-    labels = [f"{own} #{1 + labels[:k].count(own)}" if repeats[own] > 1 else own for k, own in enumerate(labels)]
+    labels = [
+        f"{label} #{1 + labels[:k].count(label)}" if repeats[label] > 1 else label for k, label in enumerate(labels)
+    ]
     matrix = scipy.linalg.block_diag(*(part["matrix"] for part in parts if part["products"]))
     return {"labels": labels, "products": names, "multiplicities": spins, "matrix": matrix.tolist()[: len(names)]}
 
@@ -68,12 +72,12 @@ def _couplings(
 ) -> tuple[Couplings, list[str]]:
     parts, warnings = [], []
     for spin in dict.fromkeys(spins):
-        roots = np.flatnonzero([own == spin for own in spins])
+        roots = np.flatnonzero([other == spin for other in spins])
         doubt = f"couplings: the roots{f' of multiplicity {spin}' if spin else ''} do not span the diabatic states"
         if (found := diabatic_hamiltonian(products, roots, energies[roots])) is None:
             warnings.append(f"{doubt}: no products of the fragments' low states describe them, so they are left out")
             continue
-        names = [name(own) for own in found.products]
+        names = [name(product) for product in found.products]
         parts.append({"products": names, "multiplicities": [spin] * len(names), "matrix": found.matrix})
         if found.spanned < SPANNED:
             warnings.append(
@@ -85,16 +89,16 @@ def _couplings(
 
 def _namer(deck: Deck, order: Sequence[int]) -> Callable[[Product], str]:
     """Products are named like A+(D0) B-(D0), or by the fragments' names if the deck gives each another."""
-    names = [own.name for own in deck.fragments]
-    if len(set(names)) < len(names) or any(own.name == formula(own.atoms) for own in deck.fragments):
+    names = [fragment.name for fragment in deck.fragments]
+    if len(set(names)) < len(names) or any(fragment.name == formula(fragment.atoms) for fragment in deck.fragments):
         names = [letter(m) for m in range(len(names))]
 
     def name(product: Product) -> str:
         parts = []
-        for m, own in sorted(zip(order, product.multiplets), key=lambda pair: pair[0]):
-            charge = deck.fragments[m].charge + own.charge
+        for m, multiplet in sorted(zip(order, product.multiplets), key=lambda pair: pair[0]):
+            charge = deck.fragments[m].charge + multiplet.charge
             sign = f"{abs(charge) if abs(charge) > 1 else ''}{'+' if charge > 0 else '-'}" if charge else ""
-            parts.append(f"{names[m]}{sign}({own.name})")
+            parts.append(f"{names[m]}{sign}({multiplet.name})")
         return " ".join(parts)
 
     return name

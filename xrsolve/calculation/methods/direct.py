@@ -1,0 +1,77 @@
+"""`direct`: all fragments solved together, for one total spin or for any."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from xrsolve.calculation.methods.solving import outcome_of, solve_system
+from xrsolve.calculation.methods.task import Task
+from xrsolve.calculation.report.description import describe_roots
+from xrsolve.calculation.report.deviations import deviation_warnings
+from xrsolve.calculation.report.outcome import Outcome
+from xrsolve.calculation.sites import Site, determinants_by_charge, in_standard_order
+from xrsolve.calculation.stored_forms import history_tree, numbered, space_tree
+from xrsolve.numerics.arrays import Array
+from xrsolve.optimize.filter import in_natural_states
+from xrsolve.optimize.problem import Snapshot
+from xrsolve.properties.irreps import labelled_roots
+from xrsolve.xr.eigen import Roots
+from xrsolve.xr.model import Model
+
+
+def run_direct(task: Task, multiplicity: int | None = None) -> Outcome:
+    workspace, plan, system, start = task.workspace, task.plan, task.whole, task.start
+    assert system is not None
+    counterpoise = task.additions["counterpoise"].total if "counterpoise" in task.additions else 0.0
+    order, settings = in_standard_order(plan.sites), replace(plan.settings(workspace.memory), multiplicity=multiplicity)
+    sites = [plan.sites[m] for m in order]
+    # A neighbouring point's states serve only if they are over the same orbitals.
+    likeness, neighbour = (
+        (settings, [site.shape for site in sites], order),
+        workspace.neighbours.pop(multiplicity, None),
+    )
+    if start is None and settings.method == "residual" and neighbour and neighbour[0] == likeness:
+        start = neighbour[1]
+    del neighbour
+    solution = solve_system(system, settings, plan.orders, task.observe, start, counterpoise)
+    del start
+    model, (roots, squares) = solution.model, solution.spin_states
+    roots, labels = labelled_roots(model, roots, squares, system.symmetry)
+    if solution.converged:
+        workspace.neighbours[multiplicity] = likeness, Snapshot(model.spaces, roots.right, roots.left)
+    spaces, weights, right, left = in_natural_states(model, roots, settings.both_vectors)
+    in_natural = Model.of(replace(model.hamiltonian, spin_penalty=0.0), spaces)
+    natural = replace(solution, model=in_natural, roots=Roots(roots.energies, right, left))
+    outcome = outcome_of(system, sites, natural, settings, plan.orders)
+    outcome.warnings += deviation_warnings(solution, sites, order)
+    energies = np.array(outcome.energies[plan.orders[-1]])
+    outcome.roots, outcome.couplings, doubts = describe_roots(plan.deck, system, model, roots, squares, energies, order)
+    outcome.roots = [root | {"symmetry": label} for root, label in zip(outcome.roots, labels)]
+    outcome.symmetry = system.symmetry.group.described(solution.operations) if system.symmetry else None
+    outcome.warnings += doubts
+    blocks = {"sectors": np.array(list(model.basis.shapes)), "shapes": np.array(list(model.basis.shapes.values()))}
+    vectors = {"right": right, "left": left, "fragment_order": np.array(order), **blocks, **outcome.arrays}
+    back = np.argsort(order)
+    trees = [space_tree(*pair) for pair in zip(spaces, weights)]
+    for tree, span in zip(trees, system.hamiltonian.spans):
+        tree["state_orbitals"] = system.orbitals[_functions_in_deck_order(sites, back), span]
+    screened = solution.determinants or [
+        determinants_by_charge(s, list(counts)) for s, counts in zip(sites, outcome.states)
+    ]
+    return replace(
+        outcome,
+        states=[outcome.states[k] for k in back],
+        determinants=[screened[k] for k in back],
+        spin_squares=solution.spin_squares[: settings.roots].tolist(),
+        arrays={
+            "fragments": numbered([trees[k] for k in back]),
+            "eigenvectors": vectors,
+            "history": history_tree(solution.history, system.hamiltonian.constant),
+        },
+    )
+
+
+def _functions_in_deck_order(sites: Sequence[Site], back: Array) -> Array:
+    ends = np.cumsum([0, *(site.functions for site in sites)])
+    return np.concatenate([np.arange(ends[k], ends[k + 1]) for k in back])

@@ -1,0 +1,105 @@
+"""One geometry from its plan to its record, by whichever method the deck names."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from xrsolve.calculation.active_spaces import with_active_spaces
+from xrsolve.calculation.corrections.correction import run_correction
+from xrsolve.calculation.corrections.counterpoise import run_counterpoise
+from xrsolve.calculation.corrections.references import with_references
+from xrsolve.calculation.methods.table import RUN
+from xrsolve.calculation.methods.task import Task
+from xrsolve.calculation.pieces import Runner
+from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.report.deviations import asymptote_warnings
+from xrsolve.calculation.report.fields import add_orbitals, described, fragment_results, root_results, take_in
+from xrsolve.calculation.report.outcome import Addition
+from xrsolve.calculation.sites import in_standard_order
+from xrsolve.calculation.sizes import estimate
+from xrsolve.calculation.systems.system import Isolated, System
+from xrsolve.calculation.workspace import Stopwatch, Workspace
+from xrsolve.errors import XRError
+from xrsolve.optimize.problem import Observer, Snapshot, unobserved
+from xrsolve.properties.exchange import exchange_coupling
+from xrsolve.results.types import INTERACTION_TERMS, Record
+
+NOT_CONVERGED = 3  # the exit status
+
+
+def solve_point(
+    workspace: Workspace, plan: Plan, runner: Runner, observe: Observer = unobserved, start: Snapshot | None = None
+) -> Record:
+    """XR comes after what is added to it, so that whatever is finished has its checkpoint."""
+    plan.deck.check_geometry()
+    for warning in (doubts := plan.warnings):
+        workspace.warn(warning)
+    keys, additions, among_ghosts, correction = plan.deck.keys, dict[str, Addition](), list[float](), None
+    workspace.stopwatch = clock = Stopwatch()
+    with clock.stage("integrals"):
+        if (chosen := with_active_spaces(workspace, plan, runner)) is not plan:
+            estimate(plan := chosen)  # refuses the spins and roots that the electrons, known now, cannot make
+        isolated, whole = _systems(workspace, plan)
+        energies = [alone.fci.lowest_of_spin(bool(keys.xr.multiplicity)) for alone in isolated]
+    if keys.counterpoise:
+        with clock.stage("counterpoise"):
+            additions["counterpoise"], among_ghosts = run_counterpoise(plan, energies, runner)
+    if keys.correction:
+        with clock.stage("correction"):
+            additions["correction"], correction = run_correction(plan, isolated, runner)
+    with clock.stage("solve"):
+        outcome = RUN[plan.method](Task(workspace, plan, runner, isolated, whole, additions, observe, start))
+    outcome.warnings += asymptote_warnings(plan.deck, [alone.fci for alone in isolated])
+    roots, coupling = root_results(plan, outcome), None
+    if keys.references:
+        with clock.stage("references"):
+            whole = whole or plan.source.system(workspace, plan.sites, keys.aims_at_fci)
+            roots, warnings = with_references(roots, whole, keys, workspace.threads, workspace.memory)
+            outcome.warnings += warnings
+    if len(keys.xr.multiplicity) > 1:
+        lowest = {root.multiplicity: root.energy for root in reversed(roots) if root.multiplicity}
+        spins = [fragment.multiplicity for fragment in plan.deck.fragments]
+        coupling, warnings = exchange_coupling(spins, lowest, outcome.error_estimate or 0.0)
+        outcome.warnings += warnings
+    take_in(outcome, additions)
+    final, separable = outcome.energies[plan.orders[-1]], plan.source.separable
+    terms = dict.fromkeys(INTERACTION_TERMS, 0.0) | {name: addition.total for name, addition in additions.items()}
+    terms["xr"] = final[0] - sum(energies)
+    result = replace(
+        described(plan),
+        energy=final[0],
+        energies=final,
+        by_order={str(order): outcome.energies[order][0] for order in plan.orders},
+        interaction_energy=sum(terms.values()) if separable else None,
+        interaction_terms=terms if separable else {},
+        correction=correction,
+        converged=bool(outcome.converged),
+        iterations=outcome.iterations,
+        error_estimate=outcome.error_estimate,
+        fragments=fragment_results(plan, outcome, energies, among_ghosts),
+        references=dict(roots[0].references),
+        seconds=clock.seconds | {"total": sum(clock.seconds.values())},
+        warnings=doubts + outcome.warnings,
+        spin_squares=outcome.spin_squares,
+        roots=roots,
+        exchange_coupling=coupling,
+        couplings=outcome.couplings,
+        symmetry=outcome.symmetry,
+        many_body=outcome.many_body,
+        exit_status=0 if outcome.converged else NOT_CONVERGED,
+    )
+    add_orbitals(outcome, plan, isolated)
+    return Record(result, outcome.arrays | {"integrals_version": workspace.backend.version if separable else None})
+
+
+def failed_point(plan: Plan, error: XRError) -> Record:
+    return Record(replace(described(plan), error=str(error), exit_status=error.exit_status), {})
+
+
+def _systems(workspace: Workspace, plan: Plan) -> tuple[list[Isolated], System | None]:
+    """The isolated fragments in the deck's order and, if the method solves it, the whole in the standard order."""
+    if not plan.method.solves_whole:
+        return plan.source.isolated(workspace, plan.sites), None
+    order, keys = in_standard_order(plan.sites), plan.deck.keys
+    whole = plan.source.system(workspace, [plan.sites[m] for m in order], keys.aims_at_fci, keys.symmetry)
+    return [whole.fragments[k] for k in np.argsort(order)], whole

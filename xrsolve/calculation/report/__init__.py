@@ -1,0 +1,1 @@
+"""What was found, put into the fields of a result and into warnings."""

@@ -1,0 +1,28 @@
+"""The many-body methods, and what each of them supports. `calculation/methods/table.py` says how each is run."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    groups: Literal["whole", "bodies", "pairs"]  # what it solves together: all, up to `many_body.bodies`, or two
+    excited_states: bool  # whether it gives several roots, and their couplings
+    spins: Literal["any", "aligned", "none"]  # the total spins that it can select
+    exact_groups: bool  # whether it solves each group's own Hamiltonian, which can then be mixed, dressed or corrected
+
+    @property
+    def solves_whole(self) -> bool:
+        return self.groups == "whole"
+
+    def largest_group(self, fragments: int, bodies: int) -> int:
+        return {"whole": fragments, "bodies": min(bodies, fragments), "pairs": 2}[self.groups]
+
+
+DIRECT = Method("direct", "whole", excited_states=True, spins="any", exact_groups=True)
+INCREMENTS = Method("increments", "bodies", excited_states=False, spins="aligned", exact_groups=True)
+XR2_CCSD = Method("xr2-ccsd", "pairs", excited_states=False, spins="none", exact_groups=False)
+XR2_FCI = Method("xr2-fci", "pairs", excited_states=False, spins="none", exact_groups=False)
+
+METHODS = {method.name: method for method in (DIRECT, INCREMENTS, XR2_CCSD, XR2_FCI)}
