@@ -69,7 +69,7 @@ def _borrowed(solved: list[Site], site: Site) -> ActiveOrbitals | None:
 def _solve_fragment(workspace: Workspace, piece: _OneFragment) -> Tree:
     (site,), found = piece.sites, piece.known
     if found is None:
-        molecule, name = molecule_of([replace(site, positions=site.positions - site.positions[0])]), site.fragment.name
+        molecule, name = molecule_of([site.at_origin]), site.fragment.name
         try:
             with threadpool_limits(workspace.threads if site.functions > FEW_FUNCTIONS else 1, user_api="openmp"):
                 found = active_orbitals(

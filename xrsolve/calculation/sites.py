@@ -1,7 +1,7 @@
 """Fragments at their places, with their basis sets."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import comb
 
@@ -10,8 +10,10 @@ import numpy as np
 from xrsolve.deck.elements import NUCLEAR_CHARGES
 from xrsolve.deck.model import Fragment
 from xrsolve.integrals.molecule import Molecule, Potential, Shell
+from xrsolve.integrals.pyscf_backend import overlap_of
 from xrsolve.numerics.arrays import Array
 from xrsolve.orbitals.casscf import ActiveOrbitals
+from xrsolve.orbitals.spaces import OrbitalSpaces
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,15 @@ class Site:
     def nuclear_charges(self) -> tuple[int, ...]:
         replaced = {symbol: potential.electrons for symbol, potential in self.potentials.items()}
         return tuple(0 if self.ghost else NUCLEAR_CHARGES[symbol] - replaced.get(symbol, 0) for symbol in self.symbols)
+
+    @property
+    def at_origin(self) -> "Site":
+        """So that every process finds the same orbitals, even where rounding has to break a tie."""
+        return replace(self, positions=self.positions - self.positions[0])
+
+    def spaces(self, orbitals: Array) -> OrbitalSpaces:
+        """Those of the fragment on its own, from its core and valence `orbitals`."""
+        return OrbitalSpaces.of_fragments(overlap_of(molecule_of([self])), [orbitals], [self.fragment.frozen_core])
 
     @cached_property
     def shape(self) -> tuple:

@@ -9,6 +9,7 @@ from xrsolve.calculation.sites import Site, atom_kinds, molecule_of
 from xrsolve.calculation.workspace import PROGRAM_BYTES
 from xrsolve.deck.methods import XR2_CCSD, XR2_FCI
 from xrsolve.deck.model import high_spin
+from xrsolve.dressing.memory import dressing_bytes
 from xrsolve.errors import LimitError
 from xrsolve.fragment.determinants import Sector, sector_size
 from xrsolve.fragment.strings import MOST_ORBITALS
@@ -29,6 +30,7 @@ class Sizes:
     groups: int  # systems of two or more fragments to solve, alike ones included
     memory: float  # bytes, in the process that needs most
     correction: float = 0.0  # bytes, for the correction alone
+    dressing: tuple[float, float] = (0.0, 0.0)  # bytes: the least that it needs, and what keeps it off the disk
 
 
 def expected_sites(plan: Plan) -> list[Site]:
@@ -65,13 +67,13 @@ def estimate(plan: Plan) -> Sizes:
         raise LimitError(f"more than the limit of {MOST_GROUPS} groups of fragments: set many_body.cutoff")
     needs = [_solver_bytes(plan, largest) + _valence_bytes(largest), _integral_bytes(plan, largest)]
     needs += [_reference_bytes(plan, whole), *(_casscf_bytes(site) for site in sites)]
+    dressing = _dressing_bytes(plan, sites)
     if not plan.method.exact_groups:
         needs.append(_xr2_bytes(plan))
     correction = _correction_bytes(plan, bodies)
     held = _valence_bytes(largest) if plan.method.solves_whole and plan.larger else 0.0  # XR's wait meanwhile
-    return Sizes(
-        float(min(whole, 10**300)), len(plan.groups), PROGRAM_BYTES + max(*needs, held + correction), correction
-    )
+    memory = PROGRAM_BYTES + max(*needs, held + correction, dressing[0])
+    return Sizes(float(min(whole, 10**300)), len(plan.groups), memory, correction, dressing)
 
 
 def check_fits(plan: Plan, sizes: Sizes, memory: int) -> None:
@@ -154,6 +156,15 @@ def _casscf_bytes(site: Site) -> float:
         return 0.0
     vectors = 8.0 * FCI_VECTORS * space.average * sector_size(site.orbitals, site.fragment.sector)
     return min(2.0 * site.functions**4, WORKING_BYTES) + min(vectors, 1e300)
+
+
+def _dressing_bytes(plan: Plan, sites: Sequence[Site]) -> tuple[float, float]:
+    if not plan.deck.keys.dynamic_correlation:
+        return 0.0, 0.0
+    group = sorted(sites, key=lambda site: -site.functions)[: plan.bodies]
+    inactive = sum(site.fragment.frozen_core for site in group)
+    least, integrals = dressing_bytes(molecule_of(group), inactive, [site.orbitals for site in group])
+    return least, least + integrals
 
 
 def _reference_bytes(plan: Plan, determinants: float) -> float:

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from time import perf_counter
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from xrsolve.calculation.sites import Site
 from xrsolve.integrals.molecule import Backend
@@ -12,6 +12,7 @@ from xrsolve.integrals.psi4_backend import Psi4Backend
 from xrsolve.integrals.pyscf_backend import PySCFBackend
 from xrsolve.numerics.compiling import compiler
 from xrsolve.optimize.problem import Snapshot
+from xrsolve.results.types import Tree
 
 Value = TypeVar("Value")
 
@@ -36,6 +37,13 @@ class Stopwatch:
         self.seconds[name] += perf_counter() - begun - (sum(self.seconds.values()) - counted)
 
 
+class Checkpoints(Protocol):
+    """Those of one point, by name."""
+
+    def load(self, what: str) -> Tree | None: ...
+    def save(self, what: str, tree: Tree) -> None: ...
+
+
 class Workspace:
     """The host program, the process's share of memory (in bytes) and cores, and what it has solved before."""
 
@@ -45,6 +53,7 @@ class Workspace:
         self.warn: Callable[[str], None] = lambda _: None  # hears what is doubtful about a system, before it is solved
         self.report: Callable[[str], None] = lambda _: None  # hears of long steps
         self.stopwatch = Stopwatch()  # of the point in progress
+        self.checkpoints: Checkpoints | None = None  # the same, if this process writes the file
         self.neighbours: dict[int | None, tuple[object, Snapshot]] = {}  # the last point's states, by multiplicity
         self.active_spaces: deque[Site] = deque(maxlen=REMEMBERED_FRAGMENTS)  # the last whose orbitals were found
         self._fragments: dict[Hashable, Any] = {}

@@ -25,6 +25,9 @@ def check_report(plan: Plan, sizes: Sizes, memory: int) -> RenderableType:
             lines.append("Active spaces count as half filled here; the SCF will tell their electrons")
     if not plan.method.solves_whole:
         lines.append(f"Groups of fragments to solve, congruent ones included: {sizes.groups}")
+    if plan.deck.keys.dynamic_correlation:
+        least, held = (size / 1e9 for size in sizes.dressing)
+        lines.append(f"Dynamic correlation: {held:.3g} GB, or {least:.3g} GB with its integrals in TMPDIR")
     if plan.larger:
         sizes_named = (f"{molecule_of(own.sites).functions} functions in {own.basis_name}" for own in plan.larger)
         lines.append(f"Correction: {', '.join(sizes_named)}; {sizes.correction / 1e9:.3g} GB")

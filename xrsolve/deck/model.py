@@ -23,7 +23,16 @@ from xrsolve.errors import InputError
 CLOSEST_ATOMS = 0.1  # ångström
 WIDEST_GAP = 6.0  # ångström; beyond any bond, however stretched
 NOBLE_GAS_ELECTRONS = (0, 2, 10, 18, 36, 54, 86)
-ATOMIC_KEYS = ("basis", "ecp", "cartesian", "molecule", "density_fitting", "counterpoise", "correction")
+ATOMIC_KEYS = (
+    "basis",
+    "ecp",
+    "cartesian",
+    "molecule",
+    "density_fitting",
+    "counterpoise",
+    "correction",
+    "dynamic_correlation",
+)
 
 
 @dataclass(frozen=True)
@@ -149,8 +158,6 @@ def _check_active_space(source: Source, path: KeyPath, keys: FragmentKeys, total
         cause = f"{electrons} active electrons cannot have the fragment's multiplicity {multiplicity}"
     elif 0 < 2 * orbitals < (electrons or unpaired) + unpaired:
         cause = f"{electrons or unpaired} electrons of multiplicity {multiplicity} do not fit in {orbitals} orbitals"
-    elif space.average > 1 and not space.optimize:
-        cause = "`average` is that of the CASSCF, which `optimize: false` leaves out"
     else:
         return
     raise source.error((*path, "active_space"), cause)
@@ -199,7 +206,13 @@ class Deck:
             )
             for f in self.fragments
         )
-        changes = {"basis": basis, "fragments": given, "correction": None, "density_fitting": False}
+        changes = {
+            "basis": basis,
+            "fragments": given,
+            "correction": None,
+            "dynamic_correlation": None,
+            "density_fitting": False,
+        }
         keys = self.keys.model_copy(update=changes | {"cartesian": self.keys.cartesian})  # no file may change it now
         return replace(self, keys=keys).with_potentials({})
 
@@ -255,7 +268,7 @@ class Deck:
         """Plain data that is itself a valid deck, with every default written out."""
         data = self.keys.model_dump(mode="json", exclude={"molecule"})
         data["fragments"] = [_resolved_fragment(own) for own in self.fragments]
-        for key in ATOMIC_KEYS if self.keys.fcidump else ("fcidump",):
+        for key in ATOMIC_KEYS if self.keys.fcidump else ("fcidump", "fcidump_notation"):
             data.pop(key, None)
         data["solver"]["initial_states"] = dict(self.keys.solver.initial_states)
         return data | {"screening": data["screening"] or "none"}

@@ -21,6 +21,9 @@ _NO_ATOMS = "an FCIDUMP file has only orbitals, and no atoms or basis; leave thi
 
 def listed_fragments(source: Source, keys: DeckKeys) -> list[Fragment]:
     """Whether they cover the file is known only with the file."""
+    if keys.dynamic_correlation:
+        cause = "it comes from the inactive and virtual orbitals, which an FCIDUMP file does not have; give the atoms"
+        raise source.error(("dynamic_correlation",), cause)
     for key in ATOMIC_KEYS:
         if getattr(keys, key) and getattr(keys, key) != "auto":
             raise source.error((key,), _NO_ATOMS)

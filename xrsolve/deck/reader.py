@@ -10,6 +10,7 @@ from typing import Any
 import yaml
 from pydantic import ValidationError
 
+from xrsolve.deck.combinations import check_combinations
 from xrsolve.deck.fragment_list import MOST_ATOMS, FragmentList
 from xrsolve.deck.geometry import LineError
 from xrsolve.deck.model import Deck, Fragment, fragment_of, high_spin
@@ -22,6 +23,7 @@ from xrsolve.deck.text import read_text, suggestion
 from xrsolve.errors import InputError
 
 OTHER_PROGRAMS_KEYS = {"pseudo": "core potentials go under ecp", "ghost": "ghost atoms come from counterpoise: true"}
+UNDRESSED = "without `dynamic_correlation: true`, an active space's excitation energies can be electronvolts too high"
 
 DeckLike = Mapping[str, Any] | str | os.PathLike[str]
 
@@ -67,13 +69,14 @@ def parse_deck(
         listed = FragmentList(source, keys, folder)
         fragments, notes, doubts = listed.fragments, listed.notes, listed.doubts
         keys = keys.model_copy(update={"fragments": tuple(listed.given)})
-    if len(fragments) < 2:
-        path = ("fragments",) if keys.molecule is None else ("molecule",)
-        raise source.error(path, f"XR needs at least two fragments, not {len(fragments)}")
+    if not fragments:
+        raise source.error(("fragments",) if keys.molecule is None else ("molecule",), "give at least one fragment")
     keys = keys.with_defaults(len(fragments))
+    excited = keys.xr.roots > 1 or len(keys.xr.multiplicity) > 1
+    if excited and any(f.active_space for f in fragments) and "dynamic_correlation" not in keys.model_fields_set:
+        notes.append(UNDRESSED)
     deck = Deck(keys, tuple(fragments), text, tuple(overrides), folder, source, tuple(notes), tuple(doubts))
-    _check_methods(deck)
-    _check_multiplicities(deck)
+    check_combinations(deck)
     deck.check_geometry()
     return deck
 
@@ -129,48 +132,3 @@ def _from_block(source: Source, keys: DeckKeys, text: str) -> tuple[DeckKeys, li
     return keys.model_copy(
         update={"units": block.units or keys.units, "variables": block.variables, "xr": xr}
     ), fragments
-
-
-def _check_methods(deck: Deck) -> None:
-    keys, error = deck.keys, deck.source.error
-    method, largest = keys.method.name, keys.method.largest_group(len(deck.fragments), keys.many_body.bodies)
-    advice = "for more fragments use many_body.method xr2-ccsd, or increments with bodies: 2"
-    if largest > 2 and keys.solver.method != "residual":
-        raise error(("solver", "method"), f"{keys.solver.method} works on pairs only; {advice}")
-    if largest > 2 and keys.xr.order != (0,):
-        raise error(("xr", "order"), f"orders above 0 work on pairs only; {advice}")
-    if keys.xr.roots > 1 and not keys.method.excited_states:
-        raise error(("xr", "roots"), f"{method} gives the ground state only; use many_body.method direct")
-    if keys.xr.couplings and not keys.method.excited_states:
-        raise error(("xr", "couplings"), f"{method} gives the ground state only; use many_body.method direct")
-    for key in ("counterpoise", "correction"):
-        if getattr(keys, key) and not keys.method.exact_groups:
-            cause = "has only the isolated pairs' interactions, so no one basis or Hamiltonian holds for the whole"
-            raise error((key,), f"{method} {cause}; use many_body.method direct or increments")
-    if keys.correction and keys.xr.roots > 1:
-        cause = f"{keys.correction.method} describes the lowest state only, and xr.roots asks for {keys.xr.roots}"
-        raise error(("correction",), cause)
-    if keys.solver.method not in ("residual", "optimal") and not keys.solver.initial_states.get(0):
-        raise error(("solver", "initial_states"), "needs at least one state of charge 0")
-    if not any(sum(fragment.sector) for fragment in deck.fragments):
-        raise error(("fragments",), "there are no valence electrons to correlate")
-
-
-def _check_multiplicities(deck: Deck) -> None:
-    """Which of them the electrons can make is known only with the basis."""
-    keys, own, method = deck.keys, high_spin(deck.fragments), deck.keys.many_body.method
-    if not (wanted := keys.xr.multiplicity):
-        return
-    if keys.solver.method != "residual":
-        cause = f"solver.method {keys.solver.method} cannot select a total spin; use the default solver"
-    elif keys.method.spins == "none":
-        cause = f"{method} cannot select a total spin; use many_body.method direct"
-    elif keys.method.spins == "aligned" and wanted != (own,):
-        cause = f"{method} aligns the fragments' spins, which makes {own}; use many_body.method direct"
-    elif keys.correction and wanted != (own,):
-        cause = (
-            f"the correction's one determinant has the fragments' spins aligned, which makes {own}; drop the correction"
-        )
-    else:
-        return
-    raise deck.multiplicity_error(cause)

@@ -90,6 +90,15 @@ def _correction(value: Any) -> Any:
     return None if values.word(value) in ("none", "false", "no", "off") else {"method": value}
 
 
+def _dynamic_correlation(value: Any) -> Any:
+    """`true`, or the method alone, is short for the section with its defaults."""
+    if isinstance(value, dict | DynamicCorrelationKeys):
+        return value
+    if values.word(value) in ("none", "false", "no", "off"):
+        return None
+    return {} if values.word(value) in ("true", "yes", "on") else {"method": value}
+
+
 def _correction_bases(value: Any) -> tuple[str | dict[str, str], ...]:
     if len(bases := () if value == [] else tuple(map(_basis, values.listed(value)))) > 2:
         raise ValueError("give one basis, or two to extrapolate")
@@ -243,10 +252,18 @@ class CorrectionKeys(Section):
     frozen_core: Truth = True
 
 
+class DynamicCorrelationKeys(Section):
+    method: Annotated[str, BeforeValidator(choice("dsrg-pt2"))] = "dsrg-pt2"
+    flow: Positive = 0.75  # hartree^-2
+    frozen_core: Truth = True
+    ensemble: Annotated[str, BeforeValidator(choice("average", "with-triplet"))] = "average"
+
+
 class DeckKeys(Section):
     title: Text = ""
     basis: Annotated[str | dict[str, str], BeforeValidator(_basis)] = ""
     fcidump: Text | None = None
+    fcidump_notation: Annotated[str, BeforeValidator(choice("auto", "chemists", "physicists"))] = "auto"
     ecp: Annotated[str | dict[str, str], BeforeValidator(_basis)] | None = None
     cartesian: Truth = False
     units: Annotated[str, BeforeValidator(choice("angstrom", "bohr", **UNIT_SYNONYMS))] = "angstrom"
@@ -265,6 +282,7 @@ class DeckKeys(Section):
     symmetry: Truth = True
     counterpoise: Truth = False
     correction: Annotated[CorrectionKeys | None, BeforeValidator(_correction)] = None
+    dynamic_correlation: Annotated[DynamicCorrelationKeys | None, BeforeValidator(_dynamic_correlation)] = None
 
     @property
     def method(self) -> Method:
@@ -301,4 +319,5 @@ SECTIONS: dict[str, type[Section]] = {
     "screening": ScreeningKeys,
     "many_body": ManyBodyKeys,
     "correction": CorrectionKeys,
+    "dynamic_correlation": DynamicCorrelationKeys,
 }

@@ -1,9 +1,13 @@
 """Text and numbers as people save and type them. Every input file is decoded here."""
 
+import bz2
 import codecs
+import gzip
+import lzma
 import math
 import re
 import unicodedata
+import zlib
 from collections.abc import Iterable
 from difflib import get_close_matches
 from pathlib import Path
@@ -18,6 +22,12 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_COMPRESSIONS = ((b"\x1f\x8b", gzip), (b"BZh9", bz2), (b"\xfd7zXZ", lzma))
+_BINARY_FORMATS = (
+    (b"PK\x03\x04", "a ZIP archive, so unpack it"),
+    (b"\x28\xb5\x2f\xfd", "compressed with Zstandard, so unpack it or use gzip"),
+    (b"\x89HDF", "an HDF5 file"),
+)
 _LOOKALIKES = str.maketrans(
     dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\uff0d", "-") | dict.fromkeys("\u200b\u200e\u200f\ufeff")
 )
@@ -26,10 +36,14 @@ _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([ed][+-]?[0-9]+)?", re.IG
 
 
 def read_text(path: Path, largest: int = LARGEST_FILE) -> str:
-    """The file's text with plain line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
+    """The file's text with plain line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252. It may be compressed."""
     try:
         with path.open("rb") as stream:
-            data = stream.read(largest + 1)
+            start = stream.peek(8)
+            packed = next((module for mark, module in _COMPRESSIONS if start.startswith(mark)), None)
+            data = (packed.open(stream) if packed else stream).read(largest + 1)
+    except (EOFError, zlib.error, lzma.LZMAError) as error:
+        raise InputError(f"cannot read {path}: it is compressed, and truncated or damaged ({error})") from None
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
     if len(data) > largest:
@@ -41,7 +55,8 @@ def read_text(path: Path, largest: int = LARGEST_FILE) -> str:
             continue
         if "\0" not in text:
             return plain_lines(text)
-    raise InputError(f"{path} is not a text file in UTF-8, UTF-16 or Windows-1252")
+    kind = next((f": it is {name}" for mark, name in _BINARY_FORMATS if data.startswith(mark)), "")
+    raise InputError(f"{path} is not a text file in UTF-8, UTF-16 or Windows-1252{kind}")
 
 
 def plain_lines(text: str) -> str:

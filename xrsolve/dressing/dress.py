@@ -15,24 +15,14 @@ import numpy as np
 import scipy.linalg
 
 from xrsolve.dressing.ensemble import Ensemble
+from xrsolve.dressing.intruders import Intruder
 from xrsolve.dressing.second_order import SecondOrder, Semicanonical
 from xrsolve.integrals.excitations import Report, excitation_integrals
 from xrsolve.integrals.molecule import Integrals, Molecule
 from xrsolve.integrals.pyscf_backend import one_electron
 from xrsolve.numerics.arrays import Array
 from xrsolve.orbitals.spaces import OrbitalSpaces
-
-
-@dataclass(frozen=True)
-class Intruder:
-    """An orbital outside the active space that has a strong amplitude.
-
-    `rank` counts from the active space: -1 is the highest inactive orbital, and 1 the lowest virtual one.
-    """
-
-    rank: int
-    coefficients: Array
-    amplitude: float
+from xrsolve.orbitals.valence import most_like
 
 
 @dataclass(frozen=True)
@@ -48,26 +38,26 @@ def dress(
     spaces: OrbitalSpaces,
     ensemble: Ensemble,
     flow: float,
-    frozen: int,
+    frozen: Array,
     memory: float = np.inf,
     report: Report = lambda *_: None,
 ) -> Dressing:
-    """The `ensemble` is over `spaces.active`. The lowest `frozen` inactive orbitals stay uncorrelated.
+    """The `ensemble` is over `spaces.active`. The inactive orbitals most like the `frozen` ones stay uncorrelated.
 
     `flow` is in hartree^-2, and `memory` in bytes.
     """
-    inactive, count = spaces.inactive.shape[1], spaces.active.shape[1]
+    count = spaces.active.shape[1]
     occupations, natural = np.linalg.eigh(ensemble.densities.one)
     occupied, filled = (
         np.hstack([spaces.inactive, spaces.active @ natural]),
-        np.append(np.full(inactive, 2.0), occupations),
+        np.append(np.full(spaces.inactive.shape[1], 2.0), occupations),
     )
     with excitation_integrals(molecule, occupied, filled, memory, report) as integrals:
         fock = one_electron(molecule, np.eye(molecule.functions))[1] + integrals.field
         blocks = spaces.inactive, spaces.active, spaces.virtual
         turns = [np.linalg.eigh(block.T @ fock @ block)[1] for block in blocks]
-        turns[0] = turns[0][:, frozen:]
-        orbitals, inactive = np.hstack([block @ turn for block, turn in zip(blocks, turns)]), inactive - frozen
+        turns[0] = np.delete(turns[0], most_like(frozen, spaces.overlap, spaces.inactive @ turns[0]), axis=1)
+        orbitals, inactive = np.hstack([block @ turn for block, turn in zip(blocks, turns)]), turns[0].shape[1]
         integrals.transform(scipy.linalg.block_diag(turns[0], natural.T @ turns[1]), orbitals[:, inactive:])
         semicanonical = Semicanonical(orbitals.T @ fock @ orbitals, inactive, turns[1].T)
         operator, strongest = SecondOrder(integrals, semicanonical, ensemble, flow).total(partial(report, "amplitudes"))

@@ -94,6 +94,16 @@ class Integrals:
         constant = molecule.nuclear_repulsion + float(np.trace((one_body + fock)[:cores, :cores]))
         return cls(constant, overlap[cores:, cores:], fock[cores:, cores:], two_body)
 
+    @property
+    def eightfold(self) -> bool:
+        """Whether (pq|rs) is (qp|rs), as over real orbitals. Dressed integrals have only (rs|pq) and (qp|sr)."""
+        return all(np.abs(self.two_body[p] - self.two_body[:, p]).max() < 1e-10 for p in range(len(self.two_body)))
+
+    def __add__(self, other: "Integrals") -> "Integrals":
+        """The sum of two Hamiltonians over the same orbitals."""
+        sums = self.one_body + other.one_body, self.two_body + other.two_body
+        return Integrals(self.constant + other.constant, self.overlap, *sums)
+
     def over(self, orbitals: Array) -> "Integrals":
         """The same over orbitals[old, new]."""
         overlap, one_body = (orbitals.T @ matrix @ orbitals for matrix in (self.overlap, self.one_body))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pyscf
 from pyscf import ao2mo, df, gto, lib, scf
+from pyscf.data import elements
 from pyscf.lib.exceptions import PointGroupSymmetryError
 
 from xrsolve.errors import XRError
@@ -86,6 +87,17 @@ def overlap_of(molecule: Molecule) -> Array:
     return mole.intor("int1e_ovlp") / np.outer(*[norms_of(mole)] * 2)
 
 
+def chemical_core(molecule: Molecule) -> int:
+    """The orbitals that correlated methods usually freeze, less those that core potentials stand for."""
+    return int(elements.chemcore(mole_of(molecule, sum(molecule.nuclear_charges), 0)))
+
+
+def function_labels(molecule: Molecule) -> list[tuple[int, str]]:
+    """For each basis function, its atom from 0 and the letter of its angular momentum."""
+    labels = mole_of(molecule, sum(molecule.nuclear_charges), 0).ao_labels(fmt=False)
+    return [(atom, shell[-1]) for atom, _, shell, _ in labels]
+
+
 def position_integrals(molecule: Molecule, coefficients: Array) -> Array:
     """<p| r |q> as [axis, p, q], over the orbitals coefficients[basis function, orbital]."""
     mole = mole_of(molecule, sum(molecule.nuclear_charges), 0)
@@ -131,12 +143,12 @@ def mole_of(molecule: Molecule, charge: int, spin: int, classes: Sequence[int] |
     """
     atoms = zip(molecule.symbols, molecule.nuclear_charges, classes or [0] * len(molecule.symbols))
     labels = [f"{'' if real else 'ghost-'}{symbol}{number + 1}" for symbol, real, number in atoms]
-    elements = dict(zip(labels, molecule.symbols))
+    symbols = dict(zip(labels, molecule.symbols))
     mole = gto.Mole(atom=list(zip(labels, molecule.coordinates.tolist())), unit="bohr", cart=molecule.cartesian)
-    mole.basis = {label: _general(molecule.shells[symbol]) for label, symbol in elements.items()}
+    mole.basis = {label: _general(molecule.shells[symbol]) for label, symbol in symbols.items()}
     mole.ecp = {
         label: _nested(molecule.potentials[symbol])
-        for label, symbol in elements.items()
+        for label, symbol in symbols.items()
         if symbol in molecule.potentials and not label.startswith("ghost")
     }
     mole.charge, mole.spin, mole.verbose = charge, spin, 0

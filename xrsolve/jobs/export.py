@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import scipy.linalg
-from pyscf.tools import fcidump, molden
+from pyscf.tools import molden
 
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.sites import molecule_of
@@ -15,6 +15,7 @@ from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.model import high_spin, letter
 from xrsolve.deck.reader import parse_deck
 from xrsolve.errors import InputError
+from xrsolve.integrals.fcidump import write_fcidump
 from xrsolve.integrals.molecule import Orbitals, Potential, PotentialTerm, Shell
 from xrsolve.integrals.pyscf_backend import mole_of, norms_of
 from xrsolve.jobs.resources import Resources
@@ -103,8 +104,5 @@ def _write_molden(path: Path, workspace: Workspace, plan: Plan, point: Result) -
 
 def _write_fcidump(path: Path, workspace: Workspace, plan: Plan) -> None:
     system, multiplicities = plan.source.system(workspace, plan.sites, mixed=True), plan.deck.keys.xr.multiplicity
-    own, total = (
-        system.valence,
-        replace(system.hamiltonian, unpaired=multiplicities[0] - 1 if multiplicities else None).total,
-    )
-    fcidump.from_integrals(path, own.one_body, own.two_body, len(own.overlap), total, own.constant)
+    total = replace(system.hamiltonian, unpaired=multiplicities[0] - 1 if multiplicities else None).total
+    write_fcidump(path, system.valence, total)

@@ -96,7 +96,7 @@ class Job:
         for index in indices:
             plan, checkpoints = self._plan_of(index), _PointCheckpoints(self.store, index)
             workspace.warn = partial(self.progress.warning, variables=dict(plan.deck.keys.variables))
-            workspace.report = self._report
+            workspace.report, workspace.checkpoints = self._report, checkpoints
             runner = PieceRunner(executor, checkpoints, self.progress.pieces, workers)
             start = snapshot_from(saved) if (saved := checkpoints.load("solver")) else None
             yield index, attempt(partial(solve_point, workspace, plan, runner, _Watcher(self, index), start))

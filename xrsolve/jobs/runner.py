@@ -3,19 +3,14 @@
 import hashlib
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Protocol
 
 from xrsolve.calculation.pieces import AnyPiece, Key, Piece, summary_of
+from xrsolve.calculation.workspace import Checkpoints
 from xrsolve.errors import XRError
 from xrsolve.jobs.executor import Executor, Work
 from xrsolve.results.types import Tree
 
 WORTH_WORKERS = 5e5  # in `Piece.size`; less is done in the few seconds that workers take to start
-
-
-class Checkpoints(Protocol):
-    def load(self, what: str) -> Tree | None: ...
-    def save(self, what: str, tree: Tree) -> None: ...
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Choose the solver that the settings name."""
 
+from xrsolve.optimize.alone import solve_alone
 from xrsolve.optimize.paper.optimal import optimal_spaces
 from xrsolve.optimize.paper.sweep import solve_sweep
 from xrsolve.optimize.problem import Observer, Problem, Snapshot, Solution, unobserved
@@ -13,6 +14,8 @@ from xrsolve.xr.model import Model
 def solve(problem: Problem, observe: Observer = unobserved, start: Snapshot | None = None) -> Solution:
     """Find the model spaces and the XR[0] roots on them."""
     method, count = problem.settings.method, problem.settings.roots
+    if len(problem.fragments) == 1:
+        return solve_alone(problem)
     if (multiplicity := problem.settings.multiplicity) is not None:
         return solve_multiplicity(problem, multiplicity, observe, start)
     if method == "residual":

@@ -23,3 +23,8 @@ def orthonormal(integrals: Integrals) -> Integrals:
 def orthonormalized(orbitals: Array, overlap: Array) -> Array:
     """Löwdin's way, which changes them least."""
     return orbitals @ symmetric_power(orbitals.T @ overlap @ orbitals, -0.5)
+
+
+def most_like(cores: Array, overlap: Array, occupied: Array) -> list[int]:
+    """The `occupied` orbitals that stand for `cores`. Not the lowest ones: potassium's 3p lies above fluorine's 2s."""
+    return sorted(np.argsort(-np.sum((cores.T @ overlap @ occupied) ** 2, axis=0))[: cores.shape[1]].tolist())

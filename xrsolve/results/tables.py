@@ -34,12 +34,12 @@ def point_report(result: Result) -> RenderableType:
         + ([f"{(energy - result.references[best]) * MICRO:+.3f}"] if best else [])
         for name, energy in energies.items()
     ]
-    if result.interaction_energy is None:
+    if result.interaction_energy is None or len(result.fragments) == 1:
         headers, *rows = (own[:2] + own[4:] for own in (headers, *rows))
     parts: list[RenderableType] = [_heading(result), plain_table(headers, rows)]
     if terms:
         parts += ["", _terms_table(result, digits)]
-    parts.append(_interaction_note(result))
+    parts += [_interaction_note(result)] * (len(result.fragments) > 1)
     parts += root_tables(result)
     if result.many_body and "increments" in result.many_body:
         parts += ["", _increments_table(result.many_body["increments"])]
@@ -71,6 +71,7 @@ def curve_report(curve: Curve) -> RenderableType:
     fixed = {name: value for name, value in points[0].variables.items() if name != curve.variable}
     parts: list[RenderableType] = [_heading(points[0], fixed), plain_table([*headers, ""], rows)]
     parts.append(_interaction_note(sample))
+    parts += [Text(f"± is the solver's error. {line}", style="dim") for line in _model_error(sample)]
     if well := find_well(curve):
         others = f"{well.depth * KCAL_PER_MOL:.4f} kcal/mol, {well.depth * WAVENUMBERS:.2f} cm⁻¹"
         depth = f"{well.depth * MICRO:.2f} µEh ({others})"
@@ -122,6 +123,8 @@ def _heading(result: Result, variables: dict[str, float] | None = None) -> Text:
     facts += [f"{fitting}integrals from {result.integrals}"]
     if result.integrals == "fcidump":
         facts[1:] = [f"integrals from {result.basis}"]
+    if dressing := result.dynamic_correlation:
+        facts += [f"dressed by {dressing['method'].upper()}, flow {dressing['flow']:g}"]
     if (symmetry := result.symmetry) and symmetry["group"] != "C1" and variables is None:
         facts += [
             f"symmetry {symmetry['group']}" + f" ({symmetry['used']} used)" * (symmetry["used"] != symmetry["group"])
@@ -138,7 +141,8 @@ def _terms_table(result: Result, digits: int) -> RenderableType:
         energies[f"  + {method}, {'extrapolated' if len(correction['bases']) > 1 else 'large basis'}"] = correction[
             "large"
         ]
-        energies[f"  − {method}, XR's orbitals"] = correction["own"]
+        baseline = "the deck's basis" if result.dynamic_correlation else "XR's orbitals"
+        energies[f"  − {method}, {baseline}"] = correction["own"]
     rows = [
         [
             name,
@@ -200,12 +204,18 @@ def _increments_table(increments: dict[str, Any]) -> RenderableType:
 
 def _status(result: Result) -> Text:
     state = "Converged" if result.converged else "NOT CONVERGED"
-    estimate = "" if result.error_estimate is None else f"; error estimate {micro(result.error_estimate)} µEh"
+    estimate = (
+        "" if result.error_estimate is None else f"; the solver's error estimate {micro(result.error_estimate)} µEh"
+    )
     times = ", ".join(f"{stage} {seconds:.2f}" for stage, seconds in result.seconds.items())
     first = Text(
         f"{state} after {result.iterations} iterations{estimate}", style="" if result.converged else "bold red"
     )
-    return Text.assemble(first, f"\nSeconds: {times}")
+    return Text.assemble(first, *(f"\n{line}" for line in _model_error(result)), f"\nSeconds: {times}")
+
+
+def _model_error(result: Result) -> list[str]:
+    return [f"The model's error is apart from that, and far larger: {result.model_error}"] if result.model_error else []
 
 
 def _digits(points: Sequence[Result]) -> int:

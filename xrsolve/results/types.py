@@ -82,6 +82,8 @@ class Result:
     density_fitting: bool = False
     symmetry: dict[str, Any] | None = None  # the point `group`, its `axes`, and the subgroup that was `used`
     notes: list[str] = field(default_factory=list)  # what was taken from XYZ and basis files
+    dynamic_correlation: dict[str, Any] | None = None  # the deck's section, with its defaults
+    model_error: str | None = None  # in words, what an active space may miss; `error_estimate` is the solver's alone
 
     @property
     def shown_terms(self) -> dict[str, float]:

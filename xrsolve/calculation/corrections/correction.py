@@ -2,6 +2,7 @@
 
     term = interaction by the method in the large basis - interaction by the method on XR's own Hamiltonian
 
+With dynamic correlation, XR has the whole of the deck's basis already, so the last is the method in that basis.
 With two bases of cardinal numbers X < Y, the large one's SCF part is taken and the correlation part is
 (Y^3 E_Y - X^3 E_X) / (Y^3 - X^3).
 """
@@ -50,7 +51,10 @@ def run_correction(plan: Plan, isolated: Sequence[Isolated], runner: Runner) -> 
     keys = plan.deck.keys
     assert keys.correction is not None
     method, warnings = keys.correction.method, _check_fragments(plan, isolated)
-    levels = {XR_ORBITALS: plan} | {larger.basis_name: larger for larger in plan.larger}
+    baseline, bases = plan.baseline.basis_name if plan.baseline else XR_ORBITALS, [p.basis_name for p in plan.larger]
+    levels = {baseline: plan.baseline or plan} | dict(zip(bases, plan.larger))
+    if bases == [baseline]:
+        warnings.append("correction: with dynamic_correlation it adds only what a larger `correction.basis` changes")
     wanted: dict[tuple[str, Group, int | None], _Part] = {}
     for level, in_basis in levels.items():
         for group in plan.groups:
@@ -63,11 +67,10 @@ def run_correction(plan: Plan, isolated: Sequence[Isolated], runner: Runner) -> 
         return {g: found[level, g, None][part] - sum(found[level, g, m][part] for m in g) for g in plan.groups}
 
     scf, correlation = ({level: interactions(level, part) for level in levels} for part in ("scf", "correlation"))
-    weights = dict(zip(list(levels)[1:], extrapolation_weights([larger.cardinal() for larger in plan.larger])))
-    small = {group: scf[XR_ORBITALS][group] + correlation[XR_ORBITALS][group] for group in plan.groups}
+    weights = dict(zip(bases, extrapolation_weights([larger.cardinal() for larger in plan.larger])))
+    small = {group: scf[baseline][group] + correlation[baseline][group] for group in plan.groups}
     large = {
-        group: scf[list(levels)[-1]][group]
-        + sum(weight * correlation[level][group] for level, weight in weights.items())
+        group: scf[bases[-1]][group] + sum(weight * correlation[level][group] for level, weight in weights.items())
         for group in plan.groups
     }
     details = {
@@ -110,7 +113,7 @@ def _check_fragments(plan: Plan, isolated: Sequence[Isolated]) -> list[str]:
                 f"correction: the ground state of {fragment.name} is degenerate, and the SCF may pick another "
                 "component than XR's root has; the correction is doubtful"
             )
-        if sum(large.fragment.sector) < sum(fragment.sector):
+        if not plan.baseline and sum(large.fragment.sector) < sum(fragment.sector):
             warnings.append(
                 f"correction: it freezes more of {fragment.name} than XR does, and so takes XR's core correlation "
                 "out again; set correction.frozen_core to false"

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 from pyscf import cc, mp, scf
 
 from xrsolve.numerics.arrays import Array
+from xrsolve.orbitals.valence import most_like
 
 CYCLES = 300
 
@@ -34,15 +36,17 @@ def correlate(field: Any, method: str, cores: Array | None = None) -> Correlatio
     if electrons <= 1 or min(field.mo_occ) == 2:
         return Correlation(dict.fromkeys((method, "ccsd"), 0.0))
     frozen: Any  # a list of orbitals, or one for each spin
-    if open_shell:
+    if general := np.ndim(field._eri) == 4:  # these are left unpacked only if they lack the symmetry of real orbitals
+        field, frozen = _over_spin_orbitals(field), None
+    elif open_shell:
         field = _semicanonical(field)
-        frozen = [_most_like(cores, field.get_ovlp(), orbitals[:, filled > 0]) for orbitals, filled in _by_spin(field)]
+        frozen = [most_like(cores, field.get_ovlp(), orbitals[:, filled > 0]) for orbitals, filled in _by_spin(field)]
     else:
-        frozen = _most_like(cores, field.get_ovlp(), field.mo_coeff[:, field.mo_occ > 0])
+        frozen = most_like(cores, field.get_ovlp(), field.mo_coeff[:, field.mo_occ > 0])
     if method == "mp2":
         energy, doubles = mp.MP2(field, frozen).kernel()
-        singles = _second_order_singles(field, frozen) if open_shell else 0.0
-        return Correlation({method: float(energy) + singles}, doubles=_largest(doubles))
+        energy += _second_order_singles(field, frozen) if open_shell else 0.0
+        return Correlation({method: float(energy)}, doubles=_largest(doubles))
     solver = cc.CCSD(field, frozen)
     solver.conv_tol, solver.conv_tol_normt, solver.max_cycle = 1e-10, 1e-7, CYCLES
     solver.incore_complete = field.mol.incore_anyway
@@ -51,7 +55,8 @@ def correlate(field: Any, method: str, cores: Array | None = None) -> Correlatio
     energies = {"ccsd": float(solver.e_corr)}
     if method == "ccsd(t)":
         energies[method] = energies["ccsd"] + (float(solver.ccsd_t(eris=integrals)) if electrons > 2 else 0.0)
-    squares = sum(np.sum(amplitudes**2) for amplitudes in (solver.t1 if open_shell else [solver.t1] * 2))
+    singles = [solver.t1] if general else solver.t1 if open_shell else [solver.t1] * 2
+    squares = sum(np.sum(amplitudes**2) for amplitudes in singles)
     return Correlation(energies, bool(solver.converged), float(np.sqrt(squares / 2 / electrons)), _largest(solver.t2))
 
 
@@ -66,6 +71,18 @@ def _semicanonical(field: Any) -> Any:
     return unrestricted
 
 
+def _over_spin_orbitals(field: Any) -> Any:
+    """The same determinant as a GHF, whose coupled cluster in PySCF does not take (pq|rs) for (qp|rs)."""
+    unrestricted, general = _semicanonical(field), scf.GHF(field.mol)
+    one_body, overlap = (scipy.linalg.block_diag(matrix, matrix) for matrix in (field.get_hcore(), field.get_ovlp()))
+    general.get_hcore, general.get_ovlp, general.energy_nuc = lambda *_: one_body, lambda *_: overlap, field.energy_nuc
+    order = np.argsort(-np.ravel(unrestricted.mo_occ), kind="stable")
+    general.mo_coeff = scipy.linalg.block_diag(*unrestricted.mo_coeff)[:, order]
+    general.mo_occ, general.mo_energy = np.ravel(unrestricted.mo_occ)[order], np.ravel(unrestricted.mo_energy)[order]
+    general._eri, general.e_tot, general.converged = field._eri, field.e_tot, True
+    return general
+
+
 def _by_spin(field: Any) -> list[tuple[Array, Array]]:
     return list(zip(field.mo_coeff, field.mo_occ))
 
@@ -78,11 +95,6 @@ def _second_order_singles(field: Any, frozen: list[list[int]]) -> float:
         occupied, empty = np.delete(np.flatnonzero(filled), skipped), np.flatnonzero(filled == 0)
         energy += np.sum(fock[np.ix_(occupied, empty)] ** 2 / (np.diag(fock)[occupied, None] - np.diag(fock)[empty]))
     return float(energy)
-
-
-def _most_like(cores: Array, overlap: Array, occupied: Array) -> list[int]:
-    """Not the lowest ones: potassium's 3p core lies above fluorine's 2s."""
-    return sorted(np.argsort(-np.sum((cores.T @ overlap @ occupied) ** 2, axis=0))[: cores.shape[1]].tolist())
 
 
 def _largest(amplitudes: Array | tuple[Array, ...]) -> float:

@@ -11,8 +11,9 @@ from xrsolve.calculation.corrections.correlation import correlate
 from xrsolve.calculation.corrections.whole_fci import lowest_energies
 from xrsolve.calculation.systems.system import System
 from xrsolve.deck.schema import DeckKeys
+from xrsolve.integrals.molecule import Integrals
 from xrsolve.integrals.pyscf_backend import hold_occupations
-from xrsolve.numerics.arrays import Array, symmetric_power, transform_axes
+from xrsolve.numerics.arrays import symmetric_power
 from xrsolve.orbitals.valence import orthonormal
 from xrsolve.results.types import RootResult
 
@@ -35,11 +36,11 @@ def with_references(
             ]
             total = replace(system.hamiltonian, unpaired=multiplicity and multiplicity - 1).total
             variational = keys.aims_at_fci and keys.method.solves_whole
-            bounds = np.array([roots[k].energy - field.energy_nuc() if variational else np.inf for k in listed])
+            bounds = np.array([roots[k].energy if variational else np.inf for k in listed])
             for k, energy in zip(
-                listed, lowest_energies(*canonical_integrals(field), total, bounds, bool(multiplicity))
+                listed, lowest_energies(canonical_integrals(field), total, bounds, bool(multiplicity))
             ):
-                found[k]["fci"] = energy + field.energy_nuc()
+                found[k]["fci"] = energy
     missing = [
         name for name in names if any(name not in values for values in found[: len(found) if name == "fci" else 1])
     ]
@@ -61,7 +62,8 @@ def mean_field(system: System, memory: int, held: bool = False) -> Any:
     field = scf.hf.RHF(mole) if alpha == beta else scf.rohf.ROHF(mole)
     field.get_hcore, field.get_ovlp = lambda *_: integrals.one_body, lambda *_: integrals.overlap
     field.energy_nuc = lambda *_: integrals.constant
-    field._eri, field.chkfile = ao2mo.restore(8, integrals.two_body, count), None
+    field._eri = ao2mo.restore(8, integrals.two_body, count) if integrals.eightfold else integrals.two_body
+    field.chkfile = None
     field.conv_tol, field.max_cycle = 1e-11, 200
     orbitals, densities = symmetric_power(hamiltonian.overlap, 0.5), []
     for spin in (0, 1):
@@ -76,10 +78,10 @@ def mean_field(system: System, memory: int, held: bool = False) -> Any:
     return field
 
 
-def canonical_integrals(field: Any) -> tuple[Array, Array]:
-    orbitals = field.mo_coeff
-    two_body = transform_axes(ao2mo.restore(1, field._eri, len(orbitals)), [orbitals] * 4)
-    return orbitals.T @ field.get_hcore() @ orbitals, two_body
+def canonical_integrals(field: Any) -> Integrals:
+    """Those of a `mean_field` over its own orbitals."""
+    two_body = ao2mo.restore(1, field._eri, len(field.mo_coeff))
+    return Integrals(field.energy_nuc(), field.get_ovlp(), field.get_hcore(), two_body).over(field.mo_coeff)
 
 
 def _coupled_cluster(field: Any, triples: bool) -> dict[str, float]:

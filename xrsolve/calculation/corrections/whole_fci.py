@@ -7,6 +7,7 @@ import numpy as np
 from pyscf import fci
 
 from xrsolve.fragment.determinants import Sector, sector_size
+from xrsolve.integrals.molecule import Integrals
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.davidson import davidson, floored
 
@@ -19,13 +20,14 @@ SLACK = 1e-8  # hartree
 SEED = 1984
 
 
-def lowest_energies(one_body: Array, two_body: Array, total: Sector, bounds: Array, pure: bool) -> list[float]:
+def lowest_energies(integrals: Integrals, total: Sector, bounds: Array, pure: bool) -> list[float]:
     """One energy for each of the upper `bounds`, or none if they were not reached or did not converge.
 
     If `pure`, only states whose total spin is the projection of `total` count.
     """
+    one_body, two_body, bounds = integrals.one_body, integrals.two_body, bounds - integrals.constant
     orbitals, count, spin = len(one_body), len(bounds), (total[0] - total[1]) / 2
-    solver, size = fci.direct_spin1.FCI(), sector_size(orbitals, total)
+    solver, size = (fci.direct_spin1 if integrals.eightfold else fci.direct_nosym).FCI(), sector_size(orbitals, total)
     diagonal = solver.make_hdiag(one_body, two_body, orbitals, total).ravel()
     addresses, matrix = solver.pspace(one_body, two_body, orbitals, total, diagonal, LEADING)
     values, vectors = np.linalg.eigh(matrix)
@@ -55,5 +57,5 @@ def lowest_energies(one_body: Array, two_body: Array, total: Sector, bounds: Arr
         )
         of_spin = not pure or all(vector @ excess(vector) < 1e-3 for vector in found.vectors[:count])
         if found.converged and of_spin and np.all(found.values[:count] <= bounds + SLACK):
-            return [float(value) for value in found.values[:count]]
+            return [integrals.constant + float(value) for value in found.values[:count]]
     return []

@@ -13,6 +13,7 @@ import yaml
 
 from xrsolve.calculation.plan.bases import named_basis
 from xrsolve.calculation.sites import Site, molecule_of
+from xrsolve.calculation.systems.dressed import DressedMolecules
 from xrsolve.calculation.systems.integral_file import IntegralFile
 from xrsolve.calculation.systems.molecules import Molecules
 from xrsolve.calculation.systems.source import HamiltonianSource
@@ -40,8 +41,9 @@ class Plan:
     shells: dict[str, tuple[Shell, ...]]  # by element
     potentials: dict[str, Potential]  # by element
     integrals: str  # the program that `auto` came to, or "fcidump"
-    source: HamiltonianSource = Molecules()
+    file: IntegralFile | None = None
     larger: tuple[Plan, ...] = ()  # the same fragments in the correction's bases
+    baseline: Plan | None = None  # and in the deck's, if dynamic correlation makes the correction count from that
     active: tuple[ActiveOrbitals | None, ...] = ()  # each fragment's active orbitals, once they are known
 
     @classmethod
@@ -61,14 +63,18 @@ class Plan:
         if len(larger) == 2 and larger[0].cardinal() == larger[1].cardinal():
             cause = f"both have the cardinal number {larger[0].cardinal()}, so there is nothing to extrapolate"
             raise deck.source.error(("correction", "basis"), f"{cause}; give one, or two like cc-pVTZ and cc-pVQZ")
-        return replace(plan, larger=tuple(larger))
+        baseline = None
+        if deck.keys.dynamic_correlation:
+            baseline = cls._loaded(plan.deck.with_basis(deck.keys.basis, correction.frozen_core), ("basis",), "pyscf")
+        return replace(plan, larger=tuple(larger), baseline=baseline)
 
     @classmethod
     def _loaded(cls, deck: Deck, path: KeyPath, integrals: str) -> Plan:
         return cls(*named_basis(deck, path), integrals)
 
     def at(self, variables: dict[str, float]) -> Plan:
-        return replace(self, deck=self.deck.at(variables), larger=tuple(plan.at(variables) for plan in self.larger))
+        larger, baseline = tuple(plan.at(variables) for plan in self.larger), self.baseline
+        return replace(self, deck=self.deck.at(variables), larger=larger, baseline=baseline and baseline.at(variables))
 
     def with_orbitals(self, active: Sequence[ActiveOrbitals | None]) -> Plan:
         fragments = (
@@ -78,6 +84,11 @@ class Plan:
             for fragment, orbitals in zip(self.deck.fragments, active)
         )
         return replace(self, deck=replace(self.deck, fragments=tuple(fragments)), active=tuple(active))
+
+    @property
+    def source(self) -> HamiltonianSource:
+        dressing = self.deck.keys.dynamic_correlation
+        return self.file or (DressedMolecules(dressing) if dressing else Molecules())
 
     @property
     def method(self) -> Method:
@@ -208,9 +219,8 @@ class Plan:
 
     def identity(self) -> dict[str, Any]:
         """What decides the numbers. Names, the host program and the solver's effort may change before a resume."""
-        data = {
-            key: value for key, value in self.resolved().items() if key not in ("title", "integrals", "ecp", "symmetry")
-        }
+        ignored = ("title", "integrals", "ecp", "symmetry", "fcidump_notation")
+        data = {key: value for key, value in self.resolved().items() if key not in ignored}
         del data["solver"]["max_iterations"], data["solver"]["adaptive"]
         for entry in data["fragments"]:
             del entry["name"]
@@ -222,7 +232,7 @@ class Plan:
         data["xr"] = {
             key: value for key, value in data["xr"].items() if value or key not in ("multiplicity", "couplings")
         }
-        optional = ("counterpoise", "correction", "density_fitting")
+        optional = ("counterpoise", "correction", "density_fitting", "dynamic_correlation")
         return {key: value for key, value in data.items() if value or key not in optional}
 
     def _basis_identity(self) -> dict[str, str]:

@@ -7,6 +7,7 @@ from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.report.outcome import Addition, Outcome
 from xrsolve.calculation.sites import determinants_by_charge
 from xrsolve.calculation.systems.system import Isolated
+from xrsolve.deck.model import Deck
 from xrsolve.results.types import FragmentResult, Result, RootResult
 
 
@@ -24,7 +25,20 @@ def described(plan: Plan) -> Result:
         counterpoise=keys.counterpoise,
         density_fitting=bool(plan.fitting),
         notes=list(plan.deck.notes),
+        dynamic_correlation=keys.dynamic_correlation.model_dump() if keys.dynamic_correlation else None,
+        model_error=_model_error(plan.deck),
     )
+
+
+def _model_error(deck: Deck) -> str | None:
+    """The sizes are those of docs/dynamic-correlation.md."""
+    if deck.keys.dynamic_correlation:
+        if len(deck.keys.xr.multiplicity) > 1 and sum(fragment.multiplicity > 1 for fragment in deck.fragments) > 1:
+            return "second-order dynamic correlation leaves J uncertain by about a third"
+        return "typically 0.2 to 0.3 eV in excitation energies with a triple-zeta basis, and like MP2's in binding"
+    if any(fragment.active_space for fragment in deck.fragments):
+        return "without dynamic_correlation, up to several eV in excitation energies, and most of the dispersion"
+    return None
 
 
 def root_results(plan: Plan, outcome: Outcome) -> list[RootResult]:

@@ -37,7 +37,7 @@ class IntegralFile:
     def of(cls, deck: Deck) -> "IntegralFile":
         """The deck's file, if its fragments share that out."""
         with deck.source.at(("fcidump",)):
-            dump = read_fcidump(deck.folder / str(deck.keys.fcidump))
+            dump = read_fcidump(deck.folder / str(deck.keys.fcidump), deck.keys.fcidump_notation)
         count, listed = len(dump.integrals.overlap), {n for fragment in deck.fragments for n in fragment.listed}
         electrons = sum(fragment.listed_electrons for fragment in deck.fragments)
         if max(listed) > count:
@@ -97,7 +97,7 @@ def _mean_field_orbitals(hamiltonian: Hamiltonian) -> list[Orbitals]:
 
 
 def _doubts(deck: Deck, dump: Fcidump) -> tuple[str, ...]:
-    warnings, aligned = [], high_spin(deck.fragments)
+    warnings, aligned = list(dump.doubts), high_spin(deck.fragments)
     if not deck.keys.xr.multiplicity and dump.unpaired != aligned - 1:
         warnings.append(
             f"the file has MS2 = {dump.unpaired}, but the deck's fragments make {aligned - 1}, which is used; set "

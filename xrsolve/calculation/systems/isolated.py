@@ -1,7 +1,5 @@
 """A fragment on its own: its SCF orbitals and its FCI."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from xrsolve.calculation.sites import Site, molecule_of
@@ -9,17 +7,15 @@ from xrsolve.calculation.systems.system import Isolated
 from xrsolve.errors import LimitError, XRError
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.integrals.molecule import DEPENDENT, Backend, Molecule, Orbitals
-from xrsolve.integrals.pyscf_backend import one_electron, overlap_of
+from xrsolve.integrals.pyscf_backend import one_electron
 from xrsolve.numerics.arrays import independent_combinations
-from xrsolve.orbitals.spaces import OrbitalSpaces
 from xrsolve.orbitals.unique import fixed_orbitals, splits_shell
 
 
 def solve_isolated(backend: Backend, site: Site) -> Isolated:
-    # At the origin, so that every process finds the same orbitals, even where rounding has to break a tie.
-    fragment, molecule = site.fragment, molecule_of([replace(site, positions=site.positions - site.positions[0])])
+    fragment, molecule = site.fragment, molecule_of([site.at_origin])
     orbitals, warnings = (site.active.orbitals, site.active.warnings) if site.active else _scf(backend, site, molecule)
-    spaces = OrbitalSpaces.of_fragments(overlap_of(molecule), [orbitals.coefficients], [fragment.frozen_core])
+    spaces = site.at_origin.spaces(orbitals.coefficients)
     integrals = backend.integrals(molecule, spaces.inactive, spaces.active)
     fci = FragmentFCI(integrals.constant, integrals.one_body, integrals.two_body, fragment.sector)
     return Isolated(orbitals, fci, tuple(f"fragment {fragment.name}: {warning}" for warning in warnings))

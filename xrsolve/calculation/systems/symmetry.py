@@ -117,7 +117,11 @@ def _add_repulsion(
                     signs[p] * signs[q] * signs[r],
                 )
                 for s in range(r + 1 if q <= p else 0):
-                    total += pairs[p, q] * pairs[r, s] * (row[s] - sign * signs[s] * image[images[s]]) ** 2 / 4
+                    turned = two_body[images[p], images[q], images[s], images[r]]
+                    squares = (row[s] - sign * signs[s] * image[images[s]]) ** 2
+                    squares += (two_body[p, q, s, r] - sign * signs[s] * turned) ** 2  # another number, if dressed
+                    total += pairs[p, q] * pairs[r, s] * squares / 8
                 field[p, q] += occupations[r] * (row[r] - sign * signs[r] * image[images[r]]) / 2
-                field[p, r] -= occupations[q] * (row[q] - sign * signs[q] * image[images[q]]) / 4
+                turned = two_body[images[p], images[q], images[q], images[r]]
+                field[p, r] -= occupations[q] * (two_body[p, q, q, r] - sign * signs[q] * turned) / 4
     return total

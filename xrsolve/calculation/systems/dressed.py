@@ -1,0 +1,137 @@
+"""Molecules with dynamic correlation: each group's Hamiltonian, plus what its other orbitals add to that."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from time import monotonic
+
+import numpy as np
+import scipy.linalg
+
+from xrsolve.calculation.sites import Site, molecule_of
+from xrsolve.calculation.systems.molecules import Molecules
+from xrsolve.calculation.systems.system import Isolated, System
+from xrsolve.calculation.workspace import PROGRAM_BYTES, Workspace
+from xrsolve.deck.schema import DynamicCorrelationKeys
+from xrsolve.dressing.dress import dress
+from xrsolve.dressing.ensemble import Ensemble
+from xrsolve.dressing.intruders import intruder_warning
+from xrsolve.errors import LimitError
+from xrsolve.fragment.fci import FragmentFCI
+from xrsolve.integrals.molecule import Integrals
+from xrsolve.integrals.pyscf_backend import chemical_core
+from xrsolve.numerics.arrays import Array
+from xrsolve.orbitals.spaces import OrbitalSpaces
+
+LONG = 3.0  # seconds; a dressing that takes longer reports its progress this often, and gets a checkpoint
+
+
+@dataclass(frozen=True)
+class _Dressed:
+    """A fragment on its own: its dressed states, the `ensemble` of its plain ones, and what was `added` to it."""
+
+    isolated: Isolated
+    ensemble: Ensemble
+    added: Integrals
+    intruded: bool  # whether its warnings name an intruder
+
+
+@dataclass(frozen=True)
+class DressedMolecules:
+    """A source of Hamiltonians. The basis functions of ghosts are further virtual orbitals."""
+
+    keys: DynamicCorrelationKeys
+    plain: Molecules = Molecules()
+    separable = True
+
+    def identity(self) -> dict[str, str]:
+        return {}
+
+    def isolated(self, workspace: Workspace, sites: Sequence[Site]) -> list[Isolated]:
+        return [self._alone(workspace, site).isolated for site in sites]
+
+    def system(self, workspace: Workspace, sites: Sequence[Site], mixed: bool = False, adapted: bool = False) -> System:
+        sites = [replace(site, orbitals=0) if site.ghost else site for site in sites]
+        alone = [self._alone(workspace, site) for site in sites if not site.ghost]
+        system = self.plain.system(workspace, sites, mixed, adapted)
+        spaces, warnings = system.spaces, [warning for part in alone for warning in part.isolated.warnings]
+        assert spaces is not None
+        if system.orbitals.shape[1] < sum(group.shape[1] for group in spaces.by_fragment):
+            raise LimitError(
+                "dynamic_correlation: the fragments' active orbitals are linearly dependent, so their states cannot be "
+                "put side by side; use smaller active spaces"
+            )
+        added = alone[0].added
+        if len(sites) > 1:
+            ensemble = Ensemble.product([part.ensemble for part in alone])
+            added, doubts = self._added(workspace, sites, system.fragments, spaces, ensemble)
+            warnings += [] if any(part.intruded for part in alone) else doubts
+        for warning in warnings:
+            workspace.warn(warning)
+        return replace(
+            system,
+            fragments=[part.isolated for part in alone],
+            valence=system.valence + added.over(spaces.active.T @ spaces.overlap @ system.orbitals),
+            warnings=tuple(dict.fromkeys([*system.warnings, *warnings])),
+        )
+
+    def _alone(self, workspace: Workspace, site: Site) -> _Dressed:
+        return workspace.remembered((site.key, self.keys), partial(self._dress_alone, workspace, site))
+
+    def _dress_alone(self, workspace: Workspace, site: Site) -> _Dressed:
+        (plain,), site = self.plain.isolated(workspace, [site]), site.at_origin
+        with workspace.stopwatch.stage("dynamic_correlation"):
+            ensemble = self._ensemble(site, fci := plain.fci)
+        added, doubts = self._added(workspace, [site], [plain], site.spaces(plain.orbitals.coefficients), ensemble)
+        total = added + Integrals(fci.constant, added.overlap, fci.one_body, fci.two_body)
+        warnings = (*plain.warnings, *(f"fragment {site.fragment.name}: {doubt}" for doubt in doubts))
+        dressed = FragmentFCI(total.constant, total.one_body, total.two_body, fci.sector)
+        return _Dressed(Isolated(plain.orbitals, dressed, warnings), ensemble, added, bool(doubts))
+
+    def _ensemble(self, site: Site, fci: FragmentFCI) -> Ensemble:
+        """The states that `average` covers and, on request, the lowest one with two more unpaired electrons."""
+        space, (alpha, beta) = site.fragment.active_space, fci.sector
+        groups = [fci.lowest_pure(fci.sector, space.average if space else 1)]
+        if self.keys.ensemble == "with-triplet" and space and (alpha + 1, beta - 1) in fci.sectors(0):
+            groups.append(fci.lowest_pure((alpha + 1, beta - 1), 1))
+        return Ensemble.of(groups)
+
+    def _added(
+        self,
+        workspace: Workspace,
+        sites: Sequence[Site],
+        fragments: Sequence[Isolated],
+        spaces: OrbitalSpaces,
+        ensemble: Ensemble,
+    ) -> tuple[Integrals, list[str]]:
+        """The integrals to add, over `spaces.active`, and warnings. `fragments` are those of the real sites."""
+        molecule, checkpoints = molecule_of(sites), workspace.checkpoints
+        deciding = molecule.coordinates, np.array(molecule.nuclear_charges), spaces.active, ensemble.densities.two
+        name = "dressing-" + hashlib.sha256(b"".join((a.round(8) + 0.0).tobytes() for a in deciding)).hexdigest()[:20]
+        if checkpoints and (saved := checkpoints.load(name)):
+            return Integrals(**saved["added"]), json.loads(saved["warnings"])
+        begun = said = monotonic()
+
+        def report(stage: str, share: float) -> None:
+            nonlocal said
+            if monotonic() - said > LONG:
+                workspace.report(f"dynamic correlation in {molecule.functions} functions: {stage}, {share:.0%}")
+                said = monotonic()
+
+        with workspace.stopwatch.stage("dynamic_correlation"):
+            frozen, memory = self._frozen(sites, fragments), workspace.memory - PROGRAM_BYTES
+            dressing = dress(molecule, spaces, ensemble, self.keys.flow, frozen, memory, report)
+        warnings = [intruder_warning(dressing.intruders, molecule, spaces.overlap)] if dressing.intruders else []
+        if checkpoints and monotonic() - begun > LONG:
+            checkpoints.save(name, {"added": vars(dressing.added), "warnings": json.dumps(warnings)})
+        return dressing.added, warnings
+
+    def _frozen(self, sites: Sequence[Site], fragments: Sequence[Isolated]) -> Array:
+        """Each fragment's lowest inactive orbitals, as many as its atoms have chemical cores."""
+        blocks = [np.zeros((site.functions, 0)) for site in sites]
+        for m, (site, fragment) in enumerate(zip(sites, fragments) if self.keys.frozen_core else ()):
+            lowest = np.argsort(fragment.orbitals.energies[: site.fragment.frozen_core], kind="stable")
+            blocks[m] = fragment.orbitals.coefficients[:, lowest[: chemical_core(molecule_of([site]))]]
+        return scipy.linalg.block_diag(*blocks)

@@ -1,0 +1,88 @@
+"""Keys that are each valid, but cannot go together."""
+
+from xrsolve.deck.model import Deck, high_spin
+
+
+def check_combinations(deck: Deck) -> None:
+    _check_dressing(deck)
+    _check_single(deck)
+    _check_methods(deck)
+    _check_multiplicities(deck)
+
+
+def _check_dressing(deck: Deck) -> None:
+    keys, error = deck.keys, deck.source.error
+    if keys.dynamic_correlation is None:
+        for m, fragment in enumerate(deck.fragments):
+            if (space := fragment.active_space) and space.average > 1 and not space.optimize:
+                cause = "`average` is for the CASSCF, which `optimize: false` leaves out, or for `dynamic_correlation`"
+                raise error(("fragments", m, "active_space"), cause)
+        return
+    if keys.solver.method != "residual":
+        cause = f"solver.method {keys.solver.method} is the paper's, which is defined for plain integrals; drop it"
+    elif not keys.method.exact_groups:
+        cause = (
+            f"{keys.method.name} joins all pairs through the same fragment Hamiltonians, but each pair dresses those "
+            "in its own way; use many_body.method direct or increments"
+        )
+    elif not any(fragment.active_space or fragment.active_orbitals for fragment in deck.fragments):
+        cause = "no fragment has an active_space, so XR already correlates all valence electrons in the whole basis"
+    else:
+        return
+    raise error(("dynamic_correlation",), cause)
+
+
+def _check_single(deck: Deck) -> None:
+    keys = deck.keys
+    for path, plain in {
+        ("solver", "method"): keys.solver.method == "residual",
+        ("many_body", "method"): keys.method.solves_whole,
+        ("xr", "order"): keys.xr.order == (0,),
+    }.items():
+        if len(deck.fragments) == 1 and not plain:
+            raise deck.source.error(path, "this needs at least two fragments; one alone is solved by its own FCI")
+
+
+def _check_methods(deck: Deck) -> None:
+    keys, error = deck.keys, deck.source.error
+    method, largest = keys.method.name, keys.method.largest_group(len(deck.fragments), keys.many_body.bodies)
+    advice = "for more fragments use many_body.method xr2-ccsd, or increments with bodies: 2"
+    if largest > 2 and keys.solver.method != "residual":
+        raise error(("solver", "method"), f"{keys.solver.method} works on pairs only; {advice}")
+    if largest > 2 and keys.xr.order != (0,):
+        raise error(("xr", "order"), f"orders above 0 work on pairs only; {advice}")
+    if keys.xr.roots > 1 and not keys.method.excited_states:
+        raise error(("xr", "roots"), f"{method} gives the ground state only; use many_body.method direct")
+    if keys.xr.couplings and not keys.method.excited_states:
+        raise error(("xr", "couplings"), f"{method} gives the ground state only; use many_body.method direct")
+    for key in ("counterpoise", "correction"):
+        if getattr(keys, key) and not keys.method.exact_groups:
+            cause = "has only the isolated pairs' interactions, so no one basis or Hamiltonian holds for the whole"
+            raise error((key,), f"{method} {cause}; use many_body.method direct or increments")
+    if keys.correction and keys.xr.roots > 1:
+        cause = f"{keys.correction.method} describes the lowest state only, and xr.roots asks for {keys.xr.roots}"
+        raise error(("correction",), cause)
+    if keys.solver.method not in ("residual", "optimal") and not keys.solver.initial_states.get(0):
+        raise error(("solver", "initial_states"), "needs at least one state of charge 0")
+    if not any(sum(fragment.sector) for fragment in deck.fragments):
+        raise error(("fragments",), "there are no valence electrons to correlate")
+
+
+def _check_multiplicities(deck: Deck) -> None:
+    """Which of them the electrons can make is known only with the basis."""
+    keys, own, method = deck.keys, high_spin(deck.fragments), deck.keys.many_body.method
+    if not (wanted := keys.xr.multiplicity):
+        return
+    if keys.solver.method != "residual":
+        cause = f"solver.method {keys.solver.method} cannot select a total spin; use the default solver"
+    elif keys.method.spins == "none":
+        cause = f"{method} cannot select a total spin; use many_body.method direct"
+    elif keys.method.spins == "aligned" and wanted != (own,):
+        cause = f"{method} aligns the fragments' spins, which makes {own}; use many_body.method direct"
+    elif keys.correction and wanted != (own,):
+        cause = (
+            f"the correction's one determinant has the fragments' spins aligned, which makes {own}; drop the correction"
+        )
+    else:
+        return
+    raise deck.multiplicity_error(cause)
