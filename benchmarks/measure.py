@@ -63,6 +63,23 @@ def deck_file(deck):
         yield file.name
 
 
+@contextmanager
+def in_one_workspace():
+    """A function that runs decks in this process, which finds each fragment's orbitals only once."""
+    from xrsolve.calculation.plan import Plan
+    from xrsolve.calculation.point import solve_point
+    from xrsolve.calculation.workspace import Workspace
+    from xrsolve.deck.reader import read_deck
+    from xrsolve.jobs.resources import Resources
+    from xrsolve.jobs.runner import runner_in_place
+    from xrsolve.numerics.parallel import threaded
+
+    resources = Resources.of()
+    workspace = Workspace("pyscf", resources.memory, resources.threads)
+    with threaded(resources.threads):
+        yield lambda deck: solve_point(workspace, Plan.of(read_deck(deck)), runner_in_place(workspace)).result
+
+
 def states(result):
     return " + ".join(str(sum(own["states"].values())) for own in result["fragments"])
 

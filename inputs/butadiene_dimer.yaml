@@ -1,5 +1,6 @@
 title: Butadiene dimer
-basis: 6-31g
+basis: 6-31g*
+dynamic_correlation: true
 fragments:
   - {xyz: butadiene_a.xyz, active_space: pi}
   - {xyz: butadiene_b.xyz, active_space: pi}

@@ -1,6 +1,7 @@
 # xrsolve scan inputs/ethylene_dimer.yaml R=3.5:7:0.25
 title: Stacked ethylene dimer
 basis: cc-pvdz
+dynamic_correlation: true
 variables: {R: 4.0}
 fragments:
   - active_space: pi

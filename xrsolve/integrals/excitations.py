@@ -6,6 +6,7 @@ ones, and particles a, b any orbitals at all. Orbitals are columns over basis fu
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -111,8 +112,10 @@ class _Fitted:
         exchange, density = np.zeros((functions, functions)), np.zeros(integrals.count)
         for done, parts in enumerate(parallel_stream(fit, range(count), integrals.count**2 * orbitals.size), 1):
             exchange, density = exchange + parts[0], density + parts[1]
-            report("Fock matrix", done / count)
-        self.field = (integrals.coulomb(density) - exchange / 2) / self._norms / self._norms.T
+            report("exchange", done / count)
+        self.field = (
+            (integrals.coulomb(density, partial(report, "Coulomb field")) - exchange / 2) / self._norms / self._norms.T
+        )
 
     def transform(self, holes: Array, particles: Array) -> None:
         (functions, self._particles), (count, width) = particles.shape, self._factors.shape

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pyscf
-from pyscf import ao2mo, df, gto, lib, scf
+from pyscf import ao2mo, gto, lib, scf
 from pyscf.data import elements
 from pyscf.lib.exceptions import PointGroupSymmetryError
 
@@ -15,7 +15,9 @@ from xrsolve.errors import XRError
 from xrsolve.integrals.basis_file import HIGHEST_POWER
 from xrsolve.integrals.molecule import Integrals, Molecule, Orbitals, Potential, Shell
 from xrsolve.integrals.stability import downhill, lowest_minimum
+from xrsolve.integrals.three_index import ThreeIndex, half_transformed
 from xrsolve.numerics.arrays import Array
+from xrsolve.numerics.parallel import parallel_stream
 
 WORKING_BYTES = 3e9  # for the AO integrals or their buffers; more is hardly faster
 HELD_FUNCTIONS = 160  # up to which the AO integrals of a whole system are held, in 0.7 GB
@@ -52,25 +54,42 @@ class PySCFBackend:
         mole.max_memory = working_megabytes(self._memory)
         orbitals = both / norms_of(mole)[:, None]
         with lib.with_omp_threads(self._threads if molecule.functions > FEW_FUNCTIONS else 1):
-            (coulomb, exchange), two_body = _repulsion(molecule, mole, *np.hsplit(orbitals, [core.shape[1]]))
-        field, two_body = orbitals.T @ (coulomb - exchange / 2) @ orbitals, ao2mo.restore(1, two_body, valence.shape[1])
+            field, two_body = (_fitted if molecule.fitting else _exact)(molecule, mole, orbitals, core.shape[1])
         return Integrals.folded(molecule, *one_electron(molecule, both), field, two_body)
 
     def close(self) -> None:
         """Nothing is held open."""
 
 
-def _repulsion(molecule: Molecule, mole: Any, core: Array, valence: Array) -> tuple[tuple[Array, Array], Array]:
-    """J and K of the doubly filled `core` orbitals, and the packed (pq|rs) of the `valence` ones."""
-    density = lib.tag_array(2 * core @ core.T, mo_coeff=core, mo_occ=np.full(core.shape[1], 2.0))
-    if molecule.fitting:
-        fitted = df.DF(mole, fitting_basis(molecule, mole))
-        return fitted.get_jk(density) if core.size else (density, density), fitted.ao2mo(valence)
+def _exact(molecule: Molecule, mole: Any, orbitals: Array, cores: int) -> tuple[Array, Array]:
+    """2 J - K of the first `cores` orbitals, over all `orbitals`, and (pq|rs) of the others."""
+    core, valence = np.hsplit(orbitals, [cores])
+    density = 2 * core @ core.T
     if molecule.functions <= HELD_FUNCTIONS:
         held = mole.intor("int2e", aosym="s8")
-        return scf.hf.dot_eri_dm(held, density, hermi=1), ao2mo.full(held, valence)
-    spare = mole.max_memory - lib.current_memory()[0]
-    return scf.hf.SCF(mole).get_jk(mole, density), ao2mo.full(mole, valence, max_memory=spare)
+        (coulomb, exchange), packed = scf.hf.dot_eri_dm(held, density, hermi=1), ao2mo.full(held, valence)
+    else:
+        coulomb, exchange = scf.hf.SCF(mole).get_jk(mole, density)
+        packed = ao2mo.full(mole, valence, max_memory=mole.max_memory - lib.current_memory()[0])
+    return orbitals.T @ (coulomb - exchange / 2) @ orbitals, ao2mo.restore(1, packed, valence.shape[1])
+
+
+def _fitted(molecule: Molecule, mole: Any, orbitals: Array, cores: int) -> tuple[Array, Array]:
+    """The same from the factors B[P, p, q] over those orbitals, which are far fewer than the basis functions."""
+    integrals, count = ThreeIndex(mole, fitting_basis(molecule, mole)), orbitals.shape[1]
+    factors = np.empty((integrals.count, count, count))
+    for rows, block in integrals.map(lambda _, packed: half_transformed(packed, orbitals) @ orbitals):
+        factors[rows] = block
+
+    def fit(p: int) -> Array:
+        """Turn one orbital's integrals into factors. Returns its part of K."""
+        factors[:, p] = row = integrals.fitted(factors[:, p])
+        return row.T @ row * (p < cores)
+
+    exchange = sum(parallel_stream(fit, range(count), integrals.count * factors.size))
+    coulomb = np.tensordot(np.einsum("pii->p", factors[:, :cores, :cores]), factors, 1)
+    valence = factors[:, cores:, cores:].reshape(len(factors), -1)
+    return 2 * coulomb - exchange, (valence.T @ valence).reshape((count - cores,) * 4)
 
 
 def working_megabytes(memory: float) -> float:

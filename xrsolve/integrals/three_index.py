@@ -50,10 +50,13 @@ class ThreeIndex:
             np.matmul(self._inverse_factor[rows, :end], integrals[:end], out=factors[rows])
         return factors
 
-    def coulomb(self, density: Array) -> Array:
-        """J[m, n] of a density that is given by its factors, sum B[P, r, s] D[r, s]."""
-        weights = self._inverse_factor.T @ density
-        return lib.unpack_tril(sum(part for _, part in self.map(lambda rows, packed: weights[rows] @ packed)))
+    def coulomb(self, density: Array, report: Callable[[float], None]) -> Array:
+        """J[m, n] of a density that is given by its factors, sum B[P, r, s] D[r, s]. It reports the share done."""
+        weights, total = self._inverse_factor.T @ density, 0.0
+        for rows, part in self.map(lambda rows, packed: weights[rows] @ packed):
+            total = total + part
+            report(rows.stop / self.count)
+        return lib.unpack_tril(total)
 
     def _strips(self) -> list[tuple[slice, int]]:
         triangular = not self._inverse_factor[0, 1:].any()

@@ -23,9 +23,8 @@ from xrsolve.deck.model import Deck
 from xrsolve.errors import StorageError, XRError
 from xrsolve.jobs.executor import Executor, SerialExecutor, attempt, dask_executor
 from xrsolve.jobs.options import Options, Scan
-from xrsolve.jobs.progress import Progress
 from xrsolve.jobs.resources import Resources
-from xrsolve.jobs.runner import PieceRunner
+from xrsolve.jobs.runner import PieceRunner, runner_in_place
 from xrsolve.jobs.signals import stop_if_asked, uninterrupted
 from xrsolve.numerics.compiling import compiler
 from xrsolve.numerics.jit import load_numba
@@ -167,8 +166,7 @@ class Job:
 
 def _point_on_worker(workspace: Workspace, plan: Plan) -> Record:
     """A worker has no access to the file, so its point is saved whole or not at all."""
-    runner = PieceRunner(SerialExecutor(workspace), _PointCheckpoints(None, 0), Progress().pieces)
-    return solve_point(workspace, plan, runner)
+    return solve_point(workspace, plan, runner_in_place(workspace))
 
 
 class _Watcher:

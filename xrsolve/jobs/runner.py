@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 from xrsolve.calculation.pieces import AnyPiece, Key, Piece, summary_of
-from xrsolve.calculation.workspace import Checkpoints
+from xrsolve.calculation.workspace import Checkpoints, Workspace
 from xrsolve.errors import XRError
-from xrsolve.jobs.executor import Executor, Work
+from xrsolve.jobs.executor import Executor, SerialExecutor, Work
 from xrsolve.results.types import Tree
 
 WORTH_WORKERS = 5e5  # in `Piece.size`; less is done in the few seconds that workers take to start
@@ -18,13 +18,13 @@ class PieceRunner:
     """`workers` gives another executor, for stages that it speeds up."""
 
     executor: Executor
-    checkpoints: Checkpoints
+    checkpoints: Checkpoints | None
     report: Callable[[str, int, int], None]  # stage, pieces done, pieces in all
     workers: Callable[[], Executor] | None = None
 
     def run(self, stage: str, work: Work[AnyPiece, Tree], pieces: Mapping[Key, AnyPiece]) -> dict[Key, Tree]:
         names = {key: f"{stage}-{hashlib.sha256(repr(key).encode()).hexdigest()[:20]}" for key in pieces}
-        saved = {key: self.checkpoints.load(name) for key, name in names.items()}
+        saved = {key: self.checkpoints.load(name) for key, name in names.items()} if self.checkpoints else {}
         done = {key: tree for key, tree in saved.items() if tree and summary_of(tree)["converged"]}
         failure = None
         self.report(stage, len(done), len(pieces))
@@ -34,12 +34,18 @@ class PieceRunner:
             if isinstance(tree, XRError):  # the other pieces are still worth having for a resume
                 failure = failure or type(tree)(f"fragments {list(pieces[key].fragments)}: {tree}")
                 continue
-            self.checkpoints.save(names[key], tree)
+            if self.checkpoints:
+                self.checkpoints.save(names[key], tree)
             done[key] = tree
             self.report(stage, len(done), len(pieces))
         if failure:
             raise failure
         return done
+
+
+def runner_in_place(workspace: Workspace) -> PieceRunner:
+    """One that works in this process, and neither saves nor reports."""
+    return PieceRunner(SerialExecutor(workspace), None, lambda *_: None)
 
 
 def _is_divisible(pieces: Iterable[Piece]) -> bool:

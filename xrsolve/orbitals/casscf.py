@@ -115,7 +115,7 @@ def _solved(
             f"the {'CASSCF' if optimize else 'CASCI'}{name} did not converge; orbitals that are nearly full or empty "
             "are the usual cause, so choose another space, or set `optimize: false`"
         )
-    for vector in solver.ci if average > 1 else [solver.ci]:
+    for vector in solver.ci if optimize and average > 1 else [solver.ci]:
         if abs(fci.spin_square(vector, chosen.count, electrons)[0] - square) > 1e-3:
             raise XRError(f"states of a higher spin lie too far below those that {name} should describe")
     return solver

@@ -40,6 +40,10 @@ class OrbitalSpaces:
         groups = [orthonormalized(group, self.overlap) for group in self.by_fragment]
         return orthonormalized(np.hstack(groups), self.overlap)
 
+    def within_active(self, orbitals: Array) -> Array:
+        """Combinations of the active orbitals, as [active orbital, orbital] rather than over basis functions."""
+        return self.active.T @ self.overlap @ orbitals
+
     @cached_property
     def virtual(self) -> Array:
         """Orthonormal orbitals for the rest of the basis, without its linearly dependent combinations."""

@@ -73,7 +73,7 @@ class DressedMolecules:
         return replace(
             system,
             fragments=[part.isolated for part in alone],
-            valence=system.valence + added.over(spaces.active.T @ spaces.overlap @ system.orbitals),
+            valence=system.valence + added.over(spaces.within_active(system.orbitals)),
             warnings=tuple(dict.fromkeys([*system.warnings, *warnings])),
         )
 
@@ -83,11 +83,11 @@ class DressedMolecules:
     def _dress_alone(self, workspace: Workspace, site: Site) -> _Dressed:
         (plain,), site = self.plain.isolated(workspace, [site]), site.at_origin
         with workspace.stopwatch.stage("dynamic_correlation"):
-            ensemble = self._ensemble(site, fci := plain.fci)
+            ensemble = self._ensemble(site, plain.fci)
         added, doubts = self._added(workspace, [site], [plain], site.spaces(plain.orbitals.coefficients), ensemble)
-        total = added + Integrals(fci.constant, added.overlap, fci.one_body, fci.two_body)
+        total = plain.integrals + added
         warnings = (*plain.warnings, *(f"fragment {site.fragment.name}: {doubt}" for doubt in doubts))
-        dressed = FragmentFCI(total.constant, total.one_body, total.two_body, fci.sector)
+        dressed = FragmentFCI(total.constant, total.one_body, total.two_body, plain.fci.sector)
         return _Dressed(Isolated(plain.orbitals, dressed, warnings), ensemble, added, bool(doubts))
 
     def _ensemble(self, site: Site, fci: FragmentFCI) -> Ensemble:

@@ -45,7 +45,7 @@ class Molecules:
     def system(self, workspace: Workspace, sites: Sequence[Site], mixed: bool = False, adapted: bool = False) -> System:
         lenders = [site for site in sites if site.orbitals]
         fragments = self.isolated(workspace, lenders)
-        if (functions := sum(site.functions for site in sites)) > HELD_FUNCTIONS:
+        if (functions := sum(site.functions for site in sites)) > HELD_FUNCTIONS and len(sites) > 1:
             workspace.report(f"integrals over {functions} functions")
         system = _built(workspace.backend, sites, fragments, mixed, adapted and len(lenders) == len(sites))
         for warning in system.warnings:
@@ -81,7 +81,10 @@ def _built(
         ]
     else:
         orbitals, doubts = _unmixed_orbitals(groups, overlap, scipy.linalg.block_diag(*coefficients))
-    valence = backend.integrals(molecule, spaces.inactive, orbitals)
+    if len(sites) == 1:
+        valence = real[0].integrals.over(spaces.within_active(orbitals))
+    else:
+        valence = backend.integrals(molecule, spaces.inactive, orbitals)
     electrons, positions = (position_integrals(molecule, block) for block in (spaces.inactive, orbitals))
     fixed = np.array(molecule.nuclear_charges) @ molecule.coordinates - 2 * np.einsum("xii->x", electrons)
     dipole = Dipole(fixed, -np.linalg.solve(valence.overlap, positions))

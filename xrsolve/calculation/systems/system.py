@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.fragment.strings import MOST_ORBITALS
 from xrsolve.integrals.molecule import Integrals, Orbitals
@@ -22,6 +24,10 @@ class Isolated:
     orbitals: Orbitals
     fci: FragmentFCI
     warnings: tuple[str, ...]
+
+    @property
+    def integrals(self) -> Integrals:
+        return Integrals(self.fci.constant, np.eye(self.fci.orbitals), self.fci.one_body, self.fci.two_body)
 
 
 class Start(NamedTuple):

@@ -1,0 +1,78 @@
+"""dressing.py speed | splittings | binding S22.json | fission [DIMER.xyz]: dynamic correlation against its peers.
+
+The file for `binding` has, under `dimers`, the `fragments` and the `interaction_kcal_mol` of each.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import yaml
+from measure import HERE, INPUTS, deck_file, header, measured, row, warm_up, xrsolve
+
+from xrsolve.results.units import ELECTRONVOLTS, KCAL_PER_MOL
+
+FRONTIER = {"select": "pi", "electrons": 6, "orbitals": 6, "optimize": False}
+
+
+def with_peer(deck, part):
+    with deck_file(deck) as path:
+        return xrsolve("run", path), measured(HERE / "pyscf_peers.py", part, path)
+
+
+def speed():
+    header("System", "Functions", "Dressing / s", "MB", "DF-MP2 / s", "Ratio", "On the SCF's integrals / s", "Ratio")
+    for basis, functions, name in (
+        ("6-31g*", 276, "tetracene"),
+        ("cc-pvtz", 412, "naphthalene_a"),
+        ("cc-pvtz", 708, "tetracene"),
+    ):
+        fragments = [{"xyz": str(INPUTS / f"{name}.xyz"), "active_space": FRONTIER}]
+        deck = {"basis": basis, "density_fitting": True, "dynamic_correlation": True, "fragments": fragments}
+        ours, peer = with_peer(deck, "mp2")
+        seconds = ours.data["seconds"]["dynamic_correlation"]
+        times = (cell for kind in ("whole", "handed") for cell in (peer.data[kind], seconds / peer.data[kind]))
+        row(f"{name.removesuffix('_a')}, {basis}", functions, seconds, ours.megabytes, *times)
+
+
+def splittings():
+    deck = yaml.safe_load((INPUTS / "ethylene_dimer.yaml").read_text()) | {"basis": "6-31g*", "variables": {"R": 3.8}}
+    header("Ethylene dimer / eV", "Dark S1", "Exciton splitting", "Charge transfer − dark S1", "T1", "Its splitting")
+
+    def show(name, singlets, triplets):
+        gaps = singlets[0], singlets[1] - singlets[0], singlets[2] - singlets[0], triplets[0], triplets[1] - triplets[0]
+        row(name, *(f"{gap * ELECTRONVOLTS:.3f}" for gap in gaps))
+
+    for name, dressed in (("Plain", False), ("Dressed", True)):
+        with deck_file(deck | {"dynamic_correlation": dressed, "xr": {"multiplicity": [1, 3], "roots": 6}}) as path:
+            roots = [root for root in xrsolve("run", path).data["roots"][1:] if root["character"]["double"] < 0.5]
+        show(name, *([root["excitation_energy"] for root in roots if root["multiplicity"] == m] for m in (1, 3)))
+    with deck_file(deck) as path:
+        show("EOM-CCSD", *measured(HERE / "pyscf_peers.py", "eom", path).data.values())
+
+
+def binding(path):
+    header("kcal/mol in aug-cc-pVDZ, with counterpoise", "Dressed", "MP2", "Best estimate")
+    for name, dimer in json.loads(Path(path).read_text())["dimers"].items():
+        space = {"select": "pi", "optimize": False}
+        fragments = [{"geometry": geometry, "active_space": space} for geometry in dimer["fragments"]]
+        deck = {"basis": "aug-cc-pvdz", "dynamic_correlation": True, "counterpoise": True, "fragments": fragments}
+        ours, peer = with_peer(deck, "counterpoise")
+        energies = (energy * KCAL_PER_MOL for energy in (ours.data["interaction_energy"], peer.data))
+        row(name, *(f"{energy:.2f}" for energy in (*energies, dimer["interaction_kcal_mol"])))
+
+
+def fission(path=None):
+    fragments = json.dumps([{"xyz": path and str(Path(path).resolve()), "split": True, "active_space": FRONTIER}])
+    run = xrsolve("run", INPUTS / "tetracene_dimer.yaml", overrides=[f"fragments={fragments}"] if path else [])
+    print(
+        f"\n{run.seconds:.0f} s and {run.megabytes:.0f} MB; {run.data['seconds']}; {run.data['error_estimate']:.1e} Eh"
+    )
+    header("2S+1", "eV", "f", "Leading products")
+    for root in run.data["roots"]:
+        leading = ", ".join(f"{weight:.0%} {name}" for name, weight in root["leading"].items())
+        row(root["multiplicity"], root["excitation_energy"] * ELECTRONVOLTS, root["oscillator_strength"] or 0, leading)
+
+
+warm_up()
+{"speed": speed, "splittings": splittings, "binding": binding, "fission": fission}[sys.argv[1]](*sys.argv[2:])

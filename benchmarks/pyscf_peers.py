@@ -1,0 +1,61 @@
+"""pyscf_peers.py mp2|counterpoise|eom DECK: what PySCF gives for a deck's atoms and basis, with frozen cores."""
+
+import json
+import sys
+import time
+
+import numpy as np
+
+from xrsolve.calculation.pieces import among_ghosts
+from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.sites import molecule_of
+from xrsolve.deck.reader import read_deck
+from xrsolve.integrals.pyscf_backend import fitting_basis, mole_of
+
+from pyscf import cc, mp, scf  # isort: skip (after xrsolve, which picks faster BLAS kernels for it)
+
+MEGABYTES = 12000
+
+
+def mean_field(sites):
+    mole = mole_of(molecule := molecule_of(sites), 0, 0).set(max_memory=MEGABYTES)
+    field = scf.RHF(mole)
+    return (field.density_fit(fitting_basis(molecule, mole)) if molecule.fitting else field).run(conv_tol=1e-9)
+
+
+def second_order(field):
+    """The energy and its seconds."""
+    begun = time.perf_counter()
+    solver = mp.MP2(field).set_frozen().run(with_t2=False)
+    return solver.e_tot, time.perf_counter() - begun
+
+
+def mp2(sites):
+    """Seconds with the three-index integrals that the SCF has left behind, and without them."""
+    _, handed = second_order(field := mean_field(sites))
+    field.with_df._cderi = None
+    return {"handed": handed, "whole": second_order(field)[1]}
+
+
+def counterpoise(sites):
+    parts = [among_ghosts(sites, range(len(sites)), m) for m in range(len(sites))]
+    whole, *energies = (second_order(mean_field(group))[0] for group in (sites, *parts))
+    return whole - sum(energies)
+
+
+def eom(sites):
+    """The lowest excitation energies by multiplicity, with the weight of pi orbitals (pz) in their singles."""
+    solver = cc.CCSD(field := mean_field(sites)).set_frozen().run()
+    orbitals, pi = field.mo_coeff[:, solver.get_frozen_mask()], field.mol.search_ao_label("C .*pz")
+    weights = np.sum((orbitals * (field.get_ovlp() @ orbitals))[pi], axis=0) > 0.5
+    found = {}
+    for multiplicity, kind, count in ((1, cc.eom_rccsd.EOMEESinglet, 14), (3, cc.eom_rccsd.EOMEETriplet, 2)):
+        energies, vectors = (excited := kind(solver)).kernel(nroots=count)
+        singles = [excited.vector_to_amplitudes(vector)[0] ** 2 for vector in vectors]
+        shares = [weights[: solver.nocc] @ squares @ weights[solver.nocc :] / squares.sum() for squares in singles]
+        found[multiplicity] = [energy for energy, share in zip(energies.tolist(), shares) if share > 0.5]
+    return found
+
+
+part, deck = sys.argv[1:]
+print(json.dumps({"mp2": mp2, "counterpoise": counterpoise, "eom": eom}[part](Plan.of(read_deck(deck)).sites)))

@@ -1,0 +1,287 @@
+"""Dynamic correlation. REFERENCE["dressed"] is from a determinant-space program that shares no code with xrsolve."""
+
+import json
+
+import numpy as np
+import plain_dressing
+import pytest
+from brute_force import hamiltonian_matrix
+from commands import json_of, patched, xrsolve_command
+from pyscf import gto, mcscf, mp, scf
+from systems import ETHYLENE, FORMALDEHYDE, MICRO, REFERENCE, deck_of, independent_fci, placed, warned
+
+import xrsolve
+from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.sites import molecule_of
+from xrsolve.calculation.systems import dressed
+from xrsolve.deck.reader import read_deck
+from xrsolve.dressing import second_order
+from xrsolve.dressing.ensemble import Ensemble
+from xrsolve.fragment.states import States
+from xrsolve.integrals import excitations
+from xrsolve.integrals.pyscf_backend import PySCFBackend
+from xrsolve.orbitals.spaces import OrbitalSpaces
+
+FIVE = "H 0 0 0; H 0.1 0.1 0.8; H 0.3 1.1 1.7; H 1.2 1.3 2.2; H 1.5 2 2.5"
+FOUR = "H 2.4 0 0; H 2.6 -0.2 0.8; H 3.1 -1.3 1.6; H 3.8 -1.4 2.1"
+WATER = "O 0 0 0.1174; H 0 0.757 -0.4696; H 0 -0.757 -0.4696"
+
+
+def fixed(geometry, select="pi", average=1, **keys):
+    """A fragment with active orbitals straight from its SCF."""
+    return {"geometry": geometry, "active_space": {"select": select, "optimize": False, "average": average}, **keys}
+
+
+def dressed_deck(basis, *fragments, **keys):
+    return deck_of(basis, *fragments, **({"dynamic_correlation": True} | keys))
+
+
+def hydrogens(**keys):
+    return dressed_deck("sto-3g", fixed(FIVE, [2, 3, 4], multiplicity=2), fixed(FOUR, [2, 3], 2), **keys)
+
+
+def unlike_pair(distance=3.6, basis="sto-3g", **keys):
+    return dressed_deck(basis, fixed(ETHYLENE), fixed(placed(FORMALDEHYDE, 2, (0.3, 0.2, distance))), **keys)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        name if name in ("ethylene_dimer_skew", "o2_dimer") else pytest.param(name, marks=pytest.mark.slow)
+        for name in REFERENCE["dressed"]
+    ],
+)
+def test_reference_values(name):
+    known = REFERENCE["dressed"][name]
+    for k, (multiplicity, energies) in enumerate(known["energies"].items()):
+        keys = {"xr": {"multiplicity": multiplicity, "roots": len(energies)}, "many_body": {"method": "direct"}}
+        ghosts = not k and "counterpoise_energies" in known
+        result = xrsolve.run(known["deck"] | keys | {"counterpoise": ghosts})
+        assert result.energies == pytest.approx(energies, abs=MICRO, rel=0)
+        strengths = [root.oscillator_strength or 0 for root in result.roots]
+        assert strengths == pytest.approx(known["oscillator_strengths"][multiplicity], abs=1e-4)
+        for field, key in (("energy", "fragment_energies"), ("counterpoise_energy", "counterpoise_energies")) * ghosts:
+            assert [getattr(part, field) for part in result.fragments] == pytest.approx(known[key], abs=1e-7, rel=0)
+
+
+def test_against_the_plain_twin(monkeypatch):
+    deck = hydrogens(dynamic_correlation={"flow": 0.6}, xr={"multiplicity": [2, 4], "roots": 4})
+    twin = plain_dressing.dressed_hamiltonian("sto-3g", deck["fragments"], 0.6)
+    expected = sorted(energy for m in (2, 4) for energy in plain_dressing.multiplets(twin, 5, m)[0][: 4 * m : m])
+    assert xrsolve.run(deck).energies == pytest.approx(expected, abs=2e-7, rel=0)
+    monkeypatch.setattr(second_order, "BLOCK_ELEMENTS", 1)
+    assert xrsolve.run(deck).energies == pytest.approx(expected, abs=2e-7, rel=0)
+
+
+def dressed_directly(field, inactive, count, vectors):
+    """The integrals over a PySCF calculation's active orbitals, dressed for an ensemble of its CI `vectors`."""
+    mole, sector = field.mol, (field.mol.nelec[0] - inactive,) * 2
+    sites = Plan.of(read_deck(deck_of(mole.basis, mole.atom))).sites
+    molecule, orbitals = molecule_of(sites), field.mo_coeff[:, : inactive + count]
+    spaces = OrbitalSpaces.of_fragments(mole.intor("int1e_ovlp"), [orbitals], [inactive])
+    ensemble = Ensemble.of([States.of(count, sector, np.stack(vectors, axis=2))])
+    added = dressed.dress(molecule, spaces, ensemble, 0.5, orbitals[:, :0]).added
+    return PySCFBackend().integrals(molecule, spaces.inactive, spaces.active) + added, ensemble.densities
+
+
+def test_the_nitrogen_of_forte():
+    """Forte is the program of the method's authors. It has -108.995383, and PySCF-forge -108.995388."""
+    plain = mcscf.CASCI(scf.RHF(gto.M(atom="N 0 0 0; N 0 0 1.4", basis="6-31g", verbose=0)).run(conv_tol=1e-12), 6, 6)
+    plain.canonicalization = False
+    total, densities = dressed_directly(plain.run(), 4, 6, [plain.ci])
+    energy = total.constant + densities.expectation(total.one_body, total.two_body)
+    assert energy == pytest.approx(-108.995388, abs=MICRO)
+
+
+def test_the_water_of_forte():
+    """Its two lowest 1A1 states, in two a1, one b1 and one b2 orbital."""
+    field = scf.RHF(gto.M(atom=WATER, basis="6-31g", symmetry=True, verbose=0)).run(conv_tol=1e-12)
+    plain = mcscf.CASSCF(field, 4, 4).fix_spin_(ss=0).set(conv_tol=1e-11, wfnsym="A1").state_average_([0.5, 0.5])
+    plain.run(plain.sort_mo_by_irrep({"A1": 2, "B1": 1, "B2": 1}, {"A1": 2, "B1": 1}))
+    total, _ = dressed_directly(plain, 3, 4, plain.ci)
+    energies = total.constant + np.linalg.eigvalsh(hamiltonian_matrix(total.one_body, total.two_body, (2, 2)))
+    assert energies[0] == pytest.approx(-76.116867, abs=2 * MICRO)
+    assert np.abs(energies + 75.713943).min() < 2 * MICRO
+
+
+def test_one_empty_orbital_at_a_long_flow_is_mp2():
+    """With nothing to do in the active space, the dressing is MP2."""
+    field = scf.RHF(gto.M(atom=WATER, basis="6-31g", verbose=0)).run(conv_tol=1e-12)
+    for frozen in (0, 1):
+        section = {"flow": 1000, "frozen_core": bool(frozen)}
+        result = xrsolve.run(dressed_deck("6-31g", fixed(WATER, [5]), dynamic_correlation=section))
+        assert result.energy == pytest.approx(mp.MP2(field, frozen=frozen).run().e_tot, abs=1e-8, rel=0)
+
+
+@pytest.mark.parametrize(
+    ("basis", "first", "second"),
+    [
+        ("6-31g", fixed(ETHYLENE), fixed(placed(FORMALDEHYDE, 2, (0, 0, 100)), average=2)),
+        ("3-21g", fixed("Be 0 0 0", [2, 3, 4, 5]), fixed("Si 0 0 100; H 0 0.9 101.1; H 0 -1.2 101", [8, 9])),
+        ("def2-svp", fixed("I 0 0 0; H 0 0 1.6", [11, 14]), {"geometry": "He 0 100 0"}),
+    ],
+    ids=["molecules", "a frozen core above a correlated one", "a core potential and a whole atom"],
+)
+def test_distant_fragments_add_up(basis, first, second):
+    result = xrsolve.run(dressed_deck(basis, first, second))
+    alone = xrsolve.run(dressed_deck(basis, first))
+    assert result.interaction_energy == pytest.approx(0, abs=1e-8)
+    assert (alone.energy, alone.interaction_energy) == pytest.approx((result.fragments[0].energy, 0), abs=1e-9, rel=0)
+
+
+def test_fitting_errs_little_and_the_disk_changes_nothing(monkeypatch):
+    decks = [unlike_pair(density_fitting=fitted, xr={"roots": 3}) for fitted in (False, True)]
+    exact, fitted = (np.array(xrsolve.run(deck).energies) for deck in decks)
+    assert 1e-7 < np.abs(exact - fitted).max() < 1e-3
+    assert exact - exact[0] == pytest.approx(fitted - fitted[0], abs=1e-4)
+    monkeypatch.setattr(excitations, "HELD_SHARE", 1e-4)
+    for deck, energies in zip(decks, (exact, fitted)):
+        assert xrsolve.run(deck, memory="2GB").energies == pytest.approx(energies, abs=1e-9, rel=0)
+
+
+@pytest.mark.psi4
+def test_psi4_gives_the_same():
+    ours, theirs = (xrsolve.run(unlike_pair(integrals=name)).energy for name in ("pyscf", "psi4"))
+    assert ours == pytest.approx(theirs, abs=1e-8, rel=0)
+
+
+def test_the_overlap_series_ends_at_the_same_energy():
+    exact = xrsolve.run(hydrogens(xr={"order": "exact"}, solver={"filter": 1e-12}))
+    assert exact.energy == pytest.approx(xrsolve.run(hydrogens()).energy, abs=1e-7, rel=0)
+
+
+def test_references_are_those_of_the_dressed_hamiltonian():
+    result = xrsolve.run(hydrogens(references=["fci", "ccsd(t)"], xr={"roots": 3}))
+    assert [root.references["fci"] for root in result.roots] == pytest.approx(result.energies, abs=MICRO, rel=0)
+    assert result.references["ccsd(t)"] == pytest.approx(result.energy, abs=1e-4, rel=0)
+    two = xrsolve.run(dressed_deck("6-31g", fixed(FOUR, [2, 3, 4]), references=["fci", "ccsd"]))
+    assert list(two.references.values()) == pytest.approx([two.energy] * 2, abs=1e-8, rel=0)
+
+
+def test_symmetry_changes_nothing():
+    fragments = fixed(ETHYLENE, average=2), fixed(placed(ETHYLENE, None, (0, 0, 3.5)), average=2)
+    used, unused = (xrsolve.run(dressed_deck("sto-3g", *fragments, symmetry=s, xr={"roots": 6})) for s in (True, False))
+    assert used.symmetry["used"] == "D2h"
+    assert used.energies == pytest.approx(unused.energies, abs=1e-7, rel=0)
+
+
+def test_an_exported_file_reads_back(tmp_path):
+    known = xrsolve.run(hydrogens(xr={"roots": 4}), tmp_path / "out.h5")
+    xrsolve.export(tmp_path / "out.h5", fcidump=tmp_path / "out", molden=tmp_path / "orbitals")
+    fragments = [{"orbitals": "1-3", "electrons": 3}, {"orbitals": "4-5", "electrons": 2}]
+    deck = {"fcidump": tmp_path / "out", "fragments": fragments, "xr": {"roots": 4}, "references": ["fci"]}
+    result = xrsolve.run(deck)
+    assert result.energies == pytest.approx(known.energies, abs=1e-7, rel=0)
+    assert result.references["fci"] == pytest.approx(known.energy, abs=1e-7, rel=0)
+
+
+def test_increments_are_dressed_group_by_group():
+    fragments = [fixed(placed("H 0 0 0; H 0 0 0.75", k, (2.6 * k, k**2 / 3, 0)), [1, 2]) for k in range(3)]
+
+    def interaction(*chosen, **many_body):
+        return xrsolve.run(dressed_deck("6-31g", *chosen, counterpoise=True, many_body=many_body)).interaction_energy
+
+    pairs = sum(interaction(fragments[k - 1], fragments[k]) for k in range(3))
+    assert interaction(*fragments, method="increments", bodies=2) == pytest.approx(pairs, abs=1e-8)
+    assert interaction(*fragments, method="increments") == pytest.approx(interaction(*fragments), abs=1e-8)
+
+
+def test_the_correction_is_the_change_of_basis():
+    geometries = "H 0 0 0; H 0 0 0.75", "H 2.5 0.3 0; H 3.1 0 0.4"
+
+    def interaction(basis):
+        fields = (scf.RHF(gto.M(atom=atoms, basis=basis, verbose=0)) for atoms in (";".join(geometries), *geometries))
+        whole, *parts = (mp.MP2(field.run(conv_tol=1e-12)).run().e_tot for field in fields)
+        return whole - sum(parts)
+
+    deck = dressed_deck("6-31g", *(fixed(geometry, [1, 2]) for geometry in geometries))
+    result = xrsolve.run(deck | {"correction": {"method": "mp2", "basis": "cc-pvdz"}})
+    expected = interaction("cc-pvdz") - interaction("6-31g")
+    assert result.interaction_terms["correction"] == pytest.approx(expected, abs=1e-8)
+    idle = xrsolve.run(deck | {"correction": "mp2"})
+    assert idle.interaction_terms["correction"] == 0
+    assert warned(idle, "larger `correction.basis`")
+
+
+def test_a_scan_dresses_each_fragment_once(monkeypatch):
+    calls, original = [], dressed.dress
+    monkeypatch.setattr(dressed, "dress", lambda *given: calls.append(len(given[0].symbols)) or original(*given))
+    deck = hydrogens(variables={"R": 0})
+    deck["fragments"][1]["translate"] = ["R", 0, 0]
+    points = xrsolve.scan(deck, "R", [1, 0])
+    assert sorted(calls) == [4, 5, 9, 9]
+    assert points[1].energy == pytest.approx(xrsolve.run(deck).energy, abs=1e-7, rel=0)
+
+
+def test_a_long_dressing_reports_and_is_not_done_again(tmp_path):
+    (tmp_path / "deck.yaml").write_text(json.dumps(hydrogens()))
+    long = "from xrsolve.calculation.systems import dressed\ndressed.LONG = 0"
+    stopped = patched(f"{long}\nfrom xrsolve.calculation.methods import direct\ndirect.solve_system = None")
+    assert "amplitudes, 100%" in xrsolve_command(tmp_path, "run", "deck.yaml", prefix=stopped, status=1).stderr
+    result = json_of(tmp_path, "run", "deck.yaml", "--resume", prefix=patched(f"{long}\ndressed.dress = None"))
+    assert result["energy"] == pytest.approx(xrsolve.run(hydrogens()).energy, abs=1e-9, rel=0)
+    refusal = xrsolve_command(
+        tmp_path, "run", "deck.yaml", "--resume", "--set", "dynamic_correlation={flow: 1}", status=2
+    )
+    assert "dynamic_correlation" in refusal.stderr
+
+
+def test_the_output_tells_the_two_errors_apart(tmp_path):
+    (tmp_path / "deck.yaml").write_text(json.dumps(dressed_deck("sto-3g", fixed(ETHYLENE), xr={"roots": 3})))
+    shown = xrsolve_command(tmp_path, "run", "deck.yaml").stdout
+    assert all(text in shown for text in ("the solver's error estimate", "The model's error", "DSRG-PT2"))
+    result = xrsolve.load(tmp_path / "deck.h5")
+    assert result.dynamic_correlation == {
+        "method": "dsrg-pt2",
+        "flow": 0.75,
+        "frozen_core": True,
+        "ensemble": "average",
+    }
+    assert 0 < result.seconds["dynamic_correlation"] < result.seconds["total"]
+    assert [root.multiplicity for root in result.roots] == [1, 3, 1]
+    assert "Dynamic correlation: " in xrsolve_command(tmp_path, "check", "deck.yaml").stdout
+    xrsolve_command(tmp_path, "plot", "deck.h5")
+
+
+def test_excited_roots_without_it_get_a_note():
+    deck = deck_of("sto-3g", fixed(FOUR, [2, 3]))
+    assert (xrsolve.run(deck).notes, xrsolve.run(deck).dynamic_correlation) == ([], None)
+    assert "dynamic_correlation" in xrsolve.run(deck | {"xr": {"roots": 2}}).notes[0]
+    assert not xrsolve.run(deck | {"xr": {"roots": 2}, "dynamic_correlation": False}).notes
+
+
+def test_the_triplet_joins_the_ensemble():
+    decks = (
+        dressed_deck(
+            "cc-pvdz", fixed("H 0 0 0; H 0 0 0.74", [1, 2]), dynamic_correlation={"ensemble": name}, xr={"roots": 2}
+        )
+        for name in ("average", "with-triplet")
+    )
+    exact = independent_fci(deck_of("cc-pvdz", "H 0 0 0; H 0 0 0.74"), 2)[1]
+    ground_only, both = (xrsolve.run(deck).energies[1] for deck in decks)
+    assert abs(both - exact) < abs(ground_only - exact)
+
+
+def test_an_orbital_that_belongs_in_the_active_space_is_named():
+    stretched = "H 0 0 0; H 0 0 0.75; H 4 0 0; H 4 0 2.2"
+    assert warned(xrsolve.run(dressed_deck("sto-3g", fixed(stretched, [1, 4]))), "belong in the active", "50% H3 s")
+    assert not xrsolve.run(dressed_deck("sto-3g", fixed(stretched, [2, 3]))).warnings
+
+
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        ({"solver": {"method": "covariant"}}, "covariant is the paper's"),
+        ({"many_body": {"method": "xr2-ccsd"}}, "xr2-ccsd joins all pairs"),
+        ({"fragments": [{"geometry": "He 0 0 0"}]}, "no fragment has an active_space"),
+        ({"fcidump": "file", "basis": None}, "FCIDUMP file does not have"),
+        ({"dynamic_correlation": {"flow": 0}}, "flow"),
+        ({"dynamic_correlation": "caspt2"}, "dsrg-pt2"),
+        ({"dynamic_correlation": {"flows": 1}}, "did you mean 'flow'"),
+        ({"fragments": [fixed(FOUR, [2, 3])], "xr": {"order": 1}}, "at least two fragments"),
+        ({"fragments": [fixed(FOUR, [2, 3], 4)]}, "only 3 of this multiplicity"),
+    ],
+)
+def test_what_cannot_be_dressed_is_refused(keys, cause):
+    with pytest.raises(xrsolve.InputError, match=cause):
+        xrsolve.run(hydrogens() | keys)
