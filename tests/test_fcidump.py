@@ -1,12 +1,16 @@
 """FCIDUMP files in, and FCIDUMP and Molden files out."""
 
+import bz2
+import gzip
+import lzma
 import re
 import shutil
 
 import numpy as np
 import pytest
+import scipy.linalg
 from commands import xrsolve_command
-from pyscf import fci
+from pyscf import ao2mo, fci, gto, scf
 from pyscf.tools import fcidump, molden
 from systems import DATA, ETHYLENE, FORMALDEHYDE, MICRO, deck_of, placed, warned
 
@@ -92,8 +96,21 @@ def as_psi4(text):
     return "\n".join([header, *integrals, "-0.51E+00 1 0 0 0", "0.3 5 0 0 0", constant])
 
 
+def as_complex(text, form="({}, 0.0)"):
+    return re.sub(r"(?m)^ *(-?[0-9]\S*) ", lambda value: form.format(value[1]) + " ", text)
+
+
 @pytest.mark.parametrize(
-    "dialect", [as_molpro, as_psi4, str.lower, lambda text: text.replace("\n &END", " IGENERAL=1 /")]
+    "dialect",
+    [
+        as_molpro,
+        as_psi4,
+        str.lower,
+        lambda text: text.replace("\n &END", " IGENERAL=1 /"),
+        lambda text: "# by hand\n" + text.replace("\n", " ! H2/He &END\n"),
+        as_complex,
+        lambda text: as_complex(text, "{} 0.0"),
+    ],
 )
 def test_dialects(exported, dialect):
     text = (exported[0] / "out.fcidump").read_text()
@@ -108,6 +125,8 @@ def test_dialects(exported, dialect):
         (lambda text: text.replace("ISYM", "IUHF=1, ISYM"), "unrestricted"),
         (lambda text: text + text.partition("&END")[2], "unrestricted"),
         (lambda text: text + "0.5 1 2 1 1", "two values"),
+        (lambda text: as_complex(text, "({}, 0.1)"), "integrals are complex"),
+        (lambda text: text.rstrip().rpartition("\n")[0], "add the line '0.0 0 0 0 0'"),
         (lambda text: text + "0.5 6 1 1 1", "index 6"),
         (lambda text: text.replace("&END\n", "&END\n\n0.5 1 x 1 1\n"), "line 6: '0.5 1 x 1 1'"),
         (lambda text: text.replace("NELEC", "N"), "NELEC"),
@@ -116,6 +135,58 @@ def test_dialects(exported, dialect):
 def test_bad_files_are_refused(exported, tmp_path, spoil, cause):
     with pytest.raises(xrsolve.InputError, match=cause):
         run_text(tmp_path, spoil((exported[0] / "out.fcidump").read_text()))
+
+
+def dump_of(one_body, two_body, header=""):
+    """With every integral that is not zero."""
+    lines = [f"&FCI NORB={len(one_body)}, NELEC=2, {header} /"]
+    for tensor in (two_body, one_body):
+        lines += [f"{tensor[*k]:.14f} " + " ".join(map(str, [*k + 1, 0, 0][:4])) for k in np.argwhere(tensor)]
+    return "\n".join([*lines, "0.0 0 0 0 0"])
+
+
+@pytest.fixture(scope="module")
+def helium():
+    """He in 6-311G**, as its s and p orbitals' h and (pq|rs), and PySCF's FCI energy."""
+    field = scf.RHF(gto.M(atom="He", basis="6-311g**", symmetry=True, verbose=0)).run()
+    orbitals = np.hstack([field.mo_coeff[:, field.get_orbsym() == 0], np.eye(6)[:, 3:]])
+    two_body = ao2mo.restore(1, ao2mo.full(field.mol, orbitals), 6).round(13)
+    return (orbitals.T @ field.get_hcore() @ orbitals).round(13), two_body, fci.FCI(field).kernel()[0]
+
+
+HALVES = [{"orbitals": "1-3", "electrons": 2}, {"orbitals": "4-6", "electrons": 0}]
+
+
+@pytest.mark.parametrize("header", ["SYMLZ=0,0,0,1,-1,0,", "IGENERAL=1,"])
+def test_complex_orbitals_with_real_integrals(helium, tmp_path, header):
+    turn = scipy.linalg.block_diag(np.eye(3), np.array([[1, 1], [1j, -1j]]) / np.sqrt(2), 1)
+    two_body = np.einsum("ijkl,ip,jq,kr,ls->pqrs", helium[1], turn.conj(), turn, turn.conj(), turn).real.round(13)
+    result = run_text(tmp_path, dump_of(helium[0], two_body, header), HALVES, references=["fci"])
+    assert (result.energy, result.references["fci"]) == pytest.approx((helium[2],) * 2, abs=1e-7)
+
+
+def test_the_physicists_order_is_recognized(helium, tmp_path):
+    text = dump_of(helium[0], helium[1].transpose(0, 2, 1, 3))
+    for notation in ("auto", "physicists"):
+        result = run_text(tmp_path, text, HALVES, fcidump_notation=notation)
+        assert result.energy == pytest.approx(helium[2], abs=1e-7)
+        assert warned(result, "physicists' order") == (notation == "auto")
+
+
+def test_a_model_with_exchange_alone_keeps_the_chemists_order():
+    dump = parse_fcidump("&FCI NORB=2, NELEC=2 /\n4 1 1 1 1\n0.5 2 1 2 1\n-1 2 1 0 0\n0 0 0 0 0")
+    assert (dump.integrals.two_body[0, 1, 1, 0], dump.integrals.two_body[0, 0, 1, 1]) == (0.5, 0)
+    assert "fcidump_notation" in dump.doubts[0]
+
+
+@pytest.mark.parametrize("module", [gzip, bz2, lzma])
+def test_compressed_files(exported, tmp_path, module):
+    packed, deck = module.compress((exported[0] / "out.fcidump").read_bytes()), {"fragments": FRAGMENTS}
+    (tmp_path / "whole").write_bytes(packed)
+    (tmp_path / "cut").write_bytes(packed[:-30])
+    assert xrsolve.run(deck | {"fcidump": tmp_path / "whole"}).energy == pytest.approx(exported[1].energy, abs=MICRO)
+    with pytest.raises(xrsolve.InputError, match="compressed, and truncated"):
+        xrsolve.run(deck | {"fcidump": tmp_path / "cut"})
 
 
 def test_a_file_cut_anywhere_is_refused(exported):

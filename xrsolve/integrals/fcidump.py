@@ -156,9 +156,10 @@ def _filled(rows: Array, orbitals: int, *symmetries: tuple[str, ...]) -> Array:
     values, indices = rows[:, 0], rows[:, 1:].astype(int) - 1
     for orders in symmetries:
         tensor = np.zeros((orbitals,) * indices.shape[1])
-        for order in orders:
-            tensor[tuple(indices[:, int(axis)] for axis in order)] = values
-        if not (differing := np.abs(tensor[tuple(indices.T)] - values) > SAME).any():
+        places = [tuple(indices[:, int(axis)] for axis in order) for order in orders]
+        for place in places:
+            tensor[place] = values
+        if not (differing := np.any([np.abs(tensor[place] - values) > SAME for place in places], axis=0)).any():
             return tensor
     named = " ".join(map(str, indices[differing][0] + 1))
     raise ValueError(f"the integral {named} has two values, so the Hamiltonian is not Hermitian, or {_UNRESTRICTED}")
