@@ -44,16 +44,15 @@ def counterpoise(sites):
 
 
 def eom(sites):
-    """The lowest excitation energies by multiplicity, with the weight of pi orbitals (pz) in their singles."""
+    """By multiplicity, the four states that excite a dimer's two highest pi (pz) orbitals into its two lowest."""
     solver = cc.CCSD(field := mean_field(sites)).set_frozen().run()
-    orbitals, pi = field.mo_coeff[:, solver.get_frozen_mask()], field.mol.search_ao_label("C .*pz")
-    weights = np.sum((orbitals * (field.get_ovlp() @ orbitals))[pi], axis=0) > 0.5
-    found = {}
-    for multiplicity, kind, count in ((1, cc.eom_rccsd.EOMEESinglet, 14), (3, cc.eom_rccsd.EOMEETriplet, 2)):
-        energies, vectors = (excited := kind(solver)).kernel(nroots=count)
-        singles = [excited.vector_to_amplitudes(vector)[0] ** 2 for vector in vectors]
-        shares = [weights[: solver.nocc] @ squares @ weights[solver.nocc :] / squares.sum() for squares in singles]
-        found[multiplicity] = [energy for energy, share in zip(energies.tolist(), shares) if share > 0.5]
+    orbitals, pz = field.mo_coeff[:, solver.get_frozen_mask()], field.mol.search_ao_label("C .*pz")
+    pi = np.sum((orbitals * (field.get_ovlp() @ orbitals))[pz], axis=0) > 0.5
+    holes, particles = np.flatnonzero(pi[: solver.nocc])[-2:], np.flatnonzero(pi[solver.nocc :])[:2]
+    places, found = (holes[:, None] * (solver.nmo - solver.nocc) + particles).ravel(), {}
+    for multiplicity, kind in ((1, cc.eom_rccsd.EOMEESinglet), (3, cc.eom_rccsd.EOMEETriplet)):
+        guesses = [np.eye(1, kind(solver).vector_size(), place)[0] for place in places]
+        found[multiplicity] = sorted(kind(solver).kernel(nroots=4, guess=guesses, koopmans=True)[0].tolist())
     return found
 
 

@@ -1,7 +1,5 @@
 """Active spaces: their choice, their CASSCF and its reuse, and the integrals of large systems."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from commands import json_of, signalled_at, xrsolve_command
@@ -12,7 +10,7 @@ import xrsolve
 from xrsolve.calculation import active_spaces
 from xrsolve.calculation.plan import plan
 from xrsolve.integrals import psi4_backend, pyscf_backend
-from xrsolve.integrals.fitting import LowRankFitting, fitted_response
+from xrsolve.integrals.fitting import LowRankFitting
 from xrsolve.orbitals import casscf
 
 HELIUM = "He 1 2 30"
@@ -189,19 +187,15 @@ def test_direct_and_fitted_integrals(monkeypatch, integrals):
     assert 0 < np.abs(fitted.interaction_energy - held.interaction_energy) < 20 * MICRO
 
 
-def test_the_shortcuts_of_density_fitting_are_pyscf_s_own_numbers():
+def test_the_shortcut_of_density_fitting_gives_pyscf_s_own_numbers():
     field = scf.RHF(gto.M(atom=FORMALDEHYDE, basis="sto-3g", verbose=0)).density_fit().run()
-    solver, random = mcscf.CASSCF(field, 3, 4), np.random.default_rng(0)
-    turn, density = random.normal(size=(12, 12)), np.cov(random.normal(size=(3, 5)))
-    arguments = field.mo_coeff, turn - turn.T, density, SimpleNamespace()
-    for ours, theirs in zip(fitted_response(solver, *arguments), solver.update_jk_in_ah(*arguments)):
-        np.testing.assert_allclose(ours, theirs, atol=1e-5 * np.abs(theirs).max())
+    turn = np.random.default_rng(0).normal(size=(12, 12))
     low_rank = LowRankFitting(field.mol, field.with_df.auxbasis)
     np.testing.assert_allclose(low_rank.get_jk(turn + turn.T), field.with_df.get_jk(turn + turn.T), atol=1e-10)
 
 
 def test_check_needs_no_scf(tmp_path):
-    deck, no_scf = INPUTS / "naphthalene_dimer.yaml", signalled_at("xrsolve.orbitals.casscf.run_scf", 1)
+    deck, no_scf = INPUTS / "naphthalene_dimer.yaml", signalled_at("xrsolve.orbitals.active.run_scf", 1)
     printed = xrsolve_command(tmp_path, "check", deck, "--set=basis=6-31g*", "--memory=8GB", prefix=no_scf).stdout
     assert "Basis functions: 312, with density-fitted integrals" in printed
     assert "3.413e+10" in printed

@@ -12,7 +12,7 @@ from xrsolve.deck.model import Fragment
 from xrsolve.integrals.molecule import Molecule, Potential, Shell
 from xrsolve.integrals.pyscf_backend import overlap_of
 from xrsolve.numerics.arrays import Array
-from xrsolve.orbitals.casscf import ActiveOrbitals
+from xrsolve.orbitals.active import ActiveOrbitals
 from xrsolve.orbitals.spaces import OrbitalSpaces
 
 

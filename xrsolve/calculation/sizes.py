@@ -154,7 +154,7 @@ def _integral_bytes(plan: Plan, sites: Sequence[Site]) -> float:
 def _casscf_bytes(site: Site) -> float:
     if (space := site.fragment.active_space) is None:
         return 0.0
-    vectors = 8.0 * FCI_VECTORS * space.average * sector_size(site.orbitals, site.fragment.sector)
+    vectors = 8.0 * FCI_VECTORS * (space.average or 1) * sector_size(site.orbitals, site.fragment.sector)
     return min(2.0 * site.functions**4, WORKING_BYTES) + min(vectors, 1e300)
 
 

@@ -55,7 +55,7 @@ class Workspace:
         self.stopwatch = Stopwatch()  # of the point in progress
         self.checkpoints: Checkpoints | None = None  # the same, if this process writes the file
         self.neighbours: dict[int | None, tuple[object, Snapshot]] = {}  # the last point's states, by multiplicity
-        self.active_spaces: deque[Site] = deque(maxlen=REMEMBERED_FRAGMENTS)  # the last whose orbitals were found
+        self.active_spaces: dict[int, deque[Site]] = {}  # by fragment, its last shapes with their orbitals
         self._fragments: dict[Hashable, Any] = {}
 
     def remembered(self, key: Hashable, solve: Callable[[], Value]) -> Value:

@@ -14,7 +14,7 @@ def _check_dressing(deck: Deck) -> None:
     keys, error = deck.keys, deck.source.error
     if keys.dynamic_correlation is None:
         for m, fragment in enumerate(deck.fragments):
-            if (space := fragment.active_space) and space.average > 1 and not space.optimize:
+            if (space := fragment.active_space) and (space.average or 1) > 1 and not space.optimize:
                 cause = "`average` is for the CASSCF, which `optimize: false` leaves out, or for `dynamic_correlation`"
                 raise error(("fragments", m, "active_space"), cause)
         return

@@ -72,7 +72,10 @@ class Fragment:
     @property
     def kind(self) -> tuple:
         """What two fragments must share, besides their atoms, to have the same states."""
-        chosen = [zlib.crc32(self.active_space.model_dump_json().encode())] if self.active_space else []
+        chosen = []
+        if space := self.active_space:  # it names checkpoints, in which the default `average` has always been a 1
+            text = space.model_dump_json().replace('"average":null', '"average":1') + " " * (space.average == 1)
+            chosen = [zlib.crc32(text.encode())]
         return self.charge, self.multiplicity, self.frozen_core, self.active_orbitals or 0, *chosen
 
 

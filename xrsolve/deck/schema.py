@@ -110,6 +110,10 @@ def _active_space(value: Any) -> Any:
     return value if isinstance(value, dict | ActiveSpaceKeys) else {"select": value}
 
 
+def _none_if_auto(value: Any) -> Any:
+    return None if values.word(value) == "auto" else value
+
+
 def _fitting(value: Any) -> bool | str:
     return "auto" if values.word(value) == "auto" else values.truth(value)
 
@@ -175,7 +179,7 @@ class ActiveSpaceKeys(Section):
     orbitals: PositiveCount | None = None
     select: Annotated[Any, BeforeValidator(selection)] = "natural"
     optimize: Truth = True
-    average: PositiveCount = 1
+    average: Annotated[PositiveCount | None, BeforeValidator(_none_if_auto)] = None  # None: the lowest level, whole
 
     @property
     def numbers(self) -> tuple[int, ...]:

@@ -20,7 +20,7 @@ from xrsolve.integrals.molecule import Orbitals, Potential, PotentialTerm, Shell
 from xrsolve.integrals.pyscf_backend import mole_of, norms_of
 from xrsolve.jobs.resources import Resources
 from xrsolve.numerics.parallel import threaded
-from xrsolve.orbitals.casscf import ActiveOrbitals
+from xrsolve.orbitals.active import ActiveOrbitals
 from xrsolve.results.hdf5 import read_tree, reading, replacing
 from xrsolve.results.store import load_entry, load_results, point_name
 from xrsolve.results.types import Result
@@ -77,7 +77,10 @@ def _stored_plan(path: Path, point: Result) -> Plan:
         names = (f"fragments/{m}/{name}" for name in ("orbitals", "orbital_energies"))
         orbitals = Orbitals(*(load_entry(path, point_name(point.index), name) for name in names))
         unknown = np.full(len(orbitals.energies) - fragment.frozen_core if not found.active_space else 0, np.nan)
-        active.append(ActiveOrbitals(orbitals, np.array((found.active_space or {}).get("occupations", unknown))))
+        space = found.active_space or {}
+        active.append(
+            ActiveOrbitals(orbitals, np.array(space.get("occupations", unknown)), (), space.get("average", 1))
+        )
     return Plan(deck.at(point.variables), shells, potentials, "pyscf").with_orbitals(active)
 
 

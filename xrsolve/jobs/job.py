@@ -111,7 +111,7 @@ class Job:
         stop_if_asked()
 
     def _plan_of(self, index: int) -> Plan:
-        return self.plan.at(self.scan.point(index)) if self.scan else self.plan
+        return replace(self.plan, scan_start=self.scan.point(0)).at(self.scan.point(index)) if self.scan else self.plan
 
     def _accept(self, index: int, record: Record | XRError) -> Result:
         if isinstance(record, XRError):

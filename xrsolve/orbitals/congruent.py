@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import lru_cache
-from itertools import product
+from itertools import chain, product
 
 import numpy as np
 import scipy.linalg
@@ -17,27 +17,41 @@ SAME_PLACE = 4e-5  # bohr; allows for five decimals in ångström, and moves no 
 
 def carried(coefficients: Array, source: Molecule, target: Molecule, may_turn: bool = True) -> Array | None:
     """coefficients[basis function, orbital] of `source` for `target`, if that has its shape, in any order of atoms."""
+    for origins, rotation in congruences(source, target, SAME_PLACE, may_turn):
+        return turned(coefficients, source, origins, rotation)
+    return None
+
+
+def congruences(
+    source: Molecule, target: Molecule, tolerance: float, may_turn: bool = True
+) -> Iterator[tuple[Array, Array]]:
+    """The ways to lay `source` on `target` to within `tolerance` bohr, as the arguments of `turned`. Some repeat."""
     if sorted(source.symbols) != sorted(target.symbols):
-        return None
-    ours, theirs = (own.coordinates - own.coordinates.mean(axis=0) for own in (source, target))
+        return
+    ours, theirs = centred(source), centred(target)
     unlike = np.array(target.symbols)[:, None] != np.array(source.symbols)
-    for guess in (np.eye(3), *(_rotations(ours, theirs) if may_turn else ())):
+    for guess in chain([np.eye(3)], _rotations(ours, theirs, tolerance) if may_turn else ()):
         origins = np.argmin(np.linalg.norm(theirs[:, None] - ours @ guess, axis=2) + 1e9 * unlike, axis=1)
         rotation = guess
         if may_turn and np.abs(ours[origins] @ guess - theirs).max() > SAME_PLACE:
             rotation = scipy.linalg.orthogonal_procrustes(ours[origins], theirs)[0]
-        if np.abs(ours[origins] @ rotation - theirs).max() <= SAME_PLACE:
-            return turned(coefficients, source, origins, rotation)
-    return None
+        if np.abs(ours[origins] @ rotation - theirs).max() <= tolerance:
+            yield origins, rotation
 
 
-def _rotations(ours: Array, theirs: Array) -> Iterator[Array]:
+def centred(molecule: Molecule) -> Array:
+    return molecule.coordinates - molecule.coordinates.mean(axis=0)
+
+
+def _rotations(ours: Array, theirs: Array, tolerance: float) -> Iterator[Array]:
     """Each R, proper or not, for which ours @ R takes two outlying atoms onto two of theirs."""
     first = ours[np.argmax(np.linalg.norm(ours, axis=1))]
     second = ours[np.argmax(np.linalg.norm(np.cross(ours, first), axis=1))]
     radii = np.linalg.norm(theirs, axis=1)
-    matching = [theirs[np.abs(radii - np.linalg.norm(own)) < 4 * SAME_PLACE] for own in (first, second)]
-    for one, other, sign in product(*matching, (1, -1)):
+    matching = [theirs[np.abs(radii - np.linalg.norm(own)) < 4 * tolerance] for own in (first, second)]
+    for (one, other), sign in product(product(*matching), (1, -1)):
+        if abs(one @ other - first @ second) > 8 * tolerance * radii.max():
+            continue
         frames = [first, second, np.cross(first, second)], [one, other, sign * np.cross(one, other)]
         yield scipy.linalg.orthogonal_procrustes(*frames)[0]
 

@@ -12,9 +12,9 @@ from xrsolve.deck.schema import ActiveSpaceKeys
 from xrsolve.errors import InputError
 from xrsolve.integrals.molecule import Molecule
 from xrsolve.numerics.arrays import Array, symmetric_power
+from xrsolve.orbitals.invariant import SAME_SHELL, roles_of
 from xrsolve.orbitals.targets import target_orbitals
 
-SAME_SCORE = 3e-3  # relative; a symmetric molecule with coordinates to three decimals is degenerate to within this
 SAME_ENERGY = 1e-4  # hartree
 LEAST_PROJECTION = 0.02  # the weight of the targets in an orbital that can still count as one of them
 
@@ -38,7 +38,7 @@ class Ranked:
     @property
     def cuts_shell(self) -> bool:
         last, following = self.scores[self.count - 1 :][:2] if 0 < self.count < len(self.scores) else (1, 0)
-        return bool(last - following < SAME_SCORE * last)
+        return bool(last - following < SAME_SHELL * last)
 
     def ranked_by(self, matrix: Array) -> Ranked:
         """With the active orbitals turned into the eigenvectors of a matrix over them."""
@@ -48,17 +48,30 @@ class Ranked:
 
 @dataclass(frozen=True)
 class Selection:
-    """`orbitals` [PySCF's function, orbital] are the `cores` inactive ones, the `count` active ones, then the rest."""
+    """`orbitals` [PySCF's function, orbital] are the `cores` inactive ones, the `count` active ones, then the rest.
+
+    `natural` has their MP2 occupations, if those chose them.
+    """
 
     orbitals: Array
     cores: int
     count: int
     cuts_shell: bool
+    natural: Array | None
+
+    @property
+    def roles(self) -> Array:
+        return roles_of(self.orbitals.shape[1], self.cores, self.cores + self.count)
+
+    @property
+    def active(self) -> Array:
+        return self.orbitals[:, self.cores : self.cores + self.count]
 
 
 def select_orbitals(molecule: Molecule, field: Any, space: ActiveSpaceKeys, frozen: int) -> Selection:
     """`field` has its orbitals by descending occupation, and the first `frozen` are the noble-gas cores."""
     doubly, singly, empty = (field.mo_coeff[:, field.mo_occ == filled] for filled in (2, 1, 0))
+    density = None
     if space.numbers:
         sides, cut = _by_number(field, space)
     else:
@@ -70,13 +83,35 @@ def select_orbitals(molecule: Molecule, field: Any, space: ActiveSpaceKeys, froz
             sides = _by_projection(molecule, field, space, (doubly, singly, empty))
             wanted = _wanted(space, singly.shape[1], *(int(sum(s.scores > LEAST_PROJECTION)) for s in sides))
             sides = [replace(own, count=max(own.count, count or 0)) for own, count in zip(sides, wanted)]
-        sides = _most_correlated(field, sides, singly, wanted, space.orbitals)
+        sides, density = _most_correlated(field, sides, singly, wanted, space.orbitals)
         cut = any(own.cuts_shell for own in sides)
+    return _joined(sides, singly, cut, density if space.select == "natural" else None)
+
+
+def select_like(field: Any, guide: Array, electrons: int) -> Selection:
+    """As many orbitals as `guide` has, with that many `electrons`: those that lie most within its span."""
+    doubly, singly, empty = (field.mo_coeff[:, field.mo_occ == filled] for filled in (2, 1, 0))
+    cross, pairs = field.get_ovlp() @ guide, (electrons - singly.shape[1]) // 2
+    counts = pairs, guide.shape[1] - singly.shape[1] - pairs
+    sides = [replace(_projected(block, cross), count=count) for block, count in zip((doubly, empty), counts)]
+    return _joined(sides, singly, False, None)
+
+
+def _joined(sides: list[Ranked], singly: Array, cut: bool, density: Array | None) -> Selection:
+    """`density` is S D S, if that is what ranked the sides."""
     filled, unfilled = sides
     orbitals = np.hstack([filled.inactive, filled.active, singly, unfilled.active, unfilled.inactive])
     if not filled.count + singly.shape[1]:
         raise InputError("the selected orbitals hold no electron")
-    return Selection(orbitals, filled.inactive.shape[1], filled.count + singly.shape[1] + unfilled.count, cut)
+    cores, count = filled.inactive.shape[1], filled.count + singly.shape[1] + unfilled.count
+    return Selection(
+        orbitals, cores, count, cut, None if density is None else np.sum(orbitals * (density @ orbitals), 0)
+    )
+
+
+def _projected(orbitals: Array, cross: Array) -> Ranked:
+    """By their weight in the span of some orthonormal targets, given cross[basis function, target] = S targets."""
+    return Ranked(orbitals, np.zeros(0), orbitals.shape[1]).ranked_by(orbitals.T @ cross @ cross.T @ orbitals)
 
 
 def _wanted(space: ActiveSpaceKeys, unpaired: int, *available: int) -> tuple[int | None, int | None]:
@@ -116,9 +151,7 @@ def _by_projection(molecule: Molecule, field: Any, space: ActiveSpaceKeys, block
     minimal, targets = target_orbitals(molecule, space)
     targets = targets @ symmetric_power(targets.T @ minimal.intor("int1e_ovlp") @ targets, -0.5)
     cross = gto.intor_cross("int1e_ovlp", field.mol, minimal) @ targets
-    doubly, singly, empty = (
-        Ranked(own, np.zeros(0), own.shape[1]).ranked_by(own.T @ cross @ cross.T @ own) for own in blocks
-    )
+    doubly, singly, empty = (_projected(block, cross) for block in blocks)
     # Of a target that a full and an empty orbital share, a fifth suffices for the empty one: it correlates the rest.
     scores = np.concatenate([doubly.scores, 4 * empty.scores])
     best = np.argsort(-scores)[: max(targets.shape[1] - np.count_nonzero(singly.scores > 0.5), 0)]
@@ -129,29 +162,32 @@ def _by_projection(molecule: Molecule, field: Any, space: ActiveSpaceKeys, block
 
 def _most_correlated(
     field: Any, sides: list[Ranked], singly: Array, wanted: tuple[int | None, int | None], orbitals: int | None
-) -> list[Ranked]:
-    """Where the sides have more than is wanted, their MP2 natural orbitals with occupations furthest from 2 and 0."""
+) -> tuple[list[Ranked], Array | None]:
+    """Where the sides have more than is wanted, their MP2 natural orbitals with occupations furthest from 2 and 0.
+
+    That density comes too, as S D S.
+    """
     counts = [own.count if count is None else count for own, count in zip(sides, wanted)]
     surplus = sum(counts) + singly.shape[1] - orbitals if orbitals else 0
     if surplus < 0:
         raise InputError(f"this selection has only {sum(counts) + singly.shape[1]} orbitals; give `electrons` too")
     if not surplus and counts == [own.count for own in sides]:
-        return sides
-    overlap = field.get_ovlp()
-    density = overlap @ _mp2_density(field, sides, singly) @ overlap
+        return sides, None
+    overlap, excitable = field.get_ovlp(), sides[1].count and 2 * sides[0].count + singly.shape[1] >= 2
+    both = np.hstack([side.active for side in sides])
+    # With nothing to excite, the orbital energies rank.
+    density = _mp2_density(field, sides, singly) if excitable else -both @ both.T @ field.get_fock() @ both @ both.T
+    density = overlap @ density @ overlap
     filled, unfilled = (own.active.T @ density @ own.active for own in sides)
     sides = [sides[0].ranked_by(2 * np.eye(len(filled)) - filled), sides[1].ranked_by(unfilled)]
     for _ in range(surplus):
         counts[int(np.argmin([own.scores[n - 1] if n else np.inf for own, n in zip(sides, counts)]))] -= 1
-    return [replace(own, count=count) for own, count in zip(sides, counts)]
+    return [replace(own, count=count) for own, count in zip(sides, counts)], density if excitable else None
 
 
 def _mp2_density(field: Any, sides: list[Ranked], singly: Array) -> Array:
     """Over the basis functions and both spins, with only the sides' active orbitals and `singly` correlated."""
     fock, (filled, unfilled) = field.get_fock(), sides
-    if not unfilled.count or 2 * filled.count + singly.shape[1] < 2:  # nothing to excite, so the orbital energies rank
-        both = np.hstack([filled.active, unfilled.active])
-        return -both @ both.T @ fock @ both @ both.T
     spins = [(getattr(fock, "focka", fock), np.hstack([filled.active, singly]), unfilled.active)]
     spins += [(fock.fockb, filled.active, np.hstack([singly, unfilled.active]))] if singly.size else []
     orbitals, energies, occupations = [], [], []

@@ -16,6 +16,7 @@ from xrsolve.numerics.arrays import Array
 
 BONDED = 1.3  # times the sum of the covalent radii
 OFF_THE_LINE = 0.3  # bohr; atoms that stray further from a line span a plane
+STRAIGHT = 145.0  # degrees; two bonds at a wider angle leave two p orbitals free, as in an alkyne or an allene
 PI_ELEMENTS = frozenset("B C N O F Si P S Cl Ge As Se Br Sb Te I".split())  # noqa: SIM905
 
 
@@ -81,7 +82,17 @@ def _pi_orbitals(molecule: Molecule, functions: list[tuple]) -> Array:
 
 
 def _normals(atom: int, positions: Array, leads_to: Array) -> Array:
-    """As rows: the normal of the smallest neighbourhood that spans a plane, or both of a linear chain."""
+    """As rows: both normals of a straight chain, or else that of the smallest neighbourhood that spans a plane.
+
+    An atom at the end of a chain has the normals of its neighbour.
+    """
+    neighbours = np.flatnonzero(leads_to[atom])
+    middle = neighbours[0] if len(neighbours) == 1 else atom
+    bonds = positions[leads_to[middle]] - positions[middle]
+    bonds /= np.linalg.norm(bonds, axis=1, keepdims=True)
+    if len(bonds) == 2 and bonds[0] @ bonds[1] < np.cos(np.radians(STRAIGHT)):
+        line = bonds[0] - bonds[1] if middle == atom else positions[atom] - positions[middle]
+        return np.linalg.svd(line[None])[2][1:]
     near = np.arange(len(positions)) == atom
     while (grown := near | leads_to[near].any(axis=0)).sum() > near.sum():
         near = grown

@@ -185,7 +185,9 @@ def _fragments_table(result: Result) -> RenderableType:
 
 def _active_spaces(result: Result) -> list[Text]:
     lines = [
-        f"{own.name}, active space ({space['electrons']}, {space['orbitals']}), natural occupations: "
+        f"{own.name}, active space ({space['electrons']}, {space['orbitals']}), "
+        + (f"average of {space['average']} states, " if space.get("average", 1) > 1 else "")
+        + "natural occupations: "
         + " ".join(f"{abs(value):.4f}" for value in space["occupations"])
         for own in result.fragments
         if (space := own.active_space)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -28,7 +28,7 @@ from xrsolve.integrals.psi4_backend import psi4_executable
 from xrsolve.manybody.increments import Group, groups_within_reach
 from xrsolve.optimize.problem import Settings, Thresholds
 from xrsolve.optimize.residual.accuracy import PRECISION
-from xrsolve.orbitals.casscf import ActiveOrbitals
+from xrsolve.orbitals.active import ActiveOrbitals
 from xrsolve.orbitals.targets import expected_orbitals
 from xrsolve.xr.orders import Order
 
@@ -44,6 +44,7 @@ class Plan:
     file: IntegralFile | None = None
     larger: tuple[Plan, ...] = ()  # the same fragments in the correction's bases
     baseline: Plan | None = None  # and in the deck's, if dynamic correlation makes the correction count from that
+    scan_start: Mapping[str, float] | None = None  # the variables at which a scan chooses its active spaces
     active: tuple[ActiveOrbitals | None, ...] = ()  # each fragment's active orbitals, once they are known
 
     @classmethod
@@ -72,7 +73,7 @@ class Plan:
     def _loaded(cls, deck: Deck, path: KeyPath, integrals: str) -> Plan:
         return cls(*named_basis(deck, path), integrals)
 
-    def at(self, variables: dict[str, float]) -> Plan:
+    def at(self, variables: Mapping[str, float]) -> Plan:
         larger, baseline = tuple(plan.at(variables) for plan in self.larger), self.baseline
         return replace(self, deck=self.deck.at(variables), larger=larger, baseline=baseline and baseline.at(variables))
 
@@ -224,6 +225,8 @@ class Plan:
         del data["solver"]["max_iterations"], data["solver"]["adaptive"]
         for entry in data["fragments"]:
             del entry["name"]
+            if space := entry.get("active_space"):  # as in the files from before the default was `auto`
+                space["average"] = space["average"] or 1
         data["basis"] = self._basis_identity()
         data |= self.source.identity()
         if self.larger:

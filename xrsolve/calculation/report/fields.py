@@ -60,7 +60,7 @@ def fragment_results(
         energy, ghosted = energies[m] if plan.source.separable else None, among_ghosts[m] if among_ghosts else None
         result = FragmentResult(site.fragment.name, energy, counts[0], counts[1], ghosted)
         if site.active:
-            size = {"electrons": sum(site.fragment.sector), "orbitals": site.orbitals}
+            size = {"electrons": sum(site.fragment.sector), "orbitals": site.orbitals, "average": site.active.states}
             result = replace(result, active_space=size | {"occupations": site.active.occupations.tolist()})
         results.append(result)
     return results

@@ -93,7 +93,7 @@ class DressedMolecules:
     def _ensemble(self, site: Site, fci: FragmentFCI) -> Ensemble:
         """The states that `average` covers and, on request, the lowest one with two more unpaired electrons."""
         space, (alpha, beta) = site.fragment.active_space, fci.sector
-        groups = [fci.lowest_pure(fci.sector, space.average if space else 1)]
+        groups = [fci.lowest_pure(fci.sector, site.active.states if site.active else 1)]
         if self.keys.ensemble == "with-triplet" and space and (alpha + 1, beta - 1) in fci.sectors(0):
             groups.append(fci.lowest_pure((alpha + 1, beta - 1), 1))
         return Ensemble.of(groups)

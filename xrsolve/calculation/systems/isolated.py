@@ -1,5 +1,7 @@
 """A fragment on its own: its SCF orbitals and its FCI."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from xrsolve.calculation.sites import Site, molecule_of
@@ -9,6 +11,7 @@ from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.integrals.molecule import DEPENDENT, Backend, Molecule, Orbitals
 from xrsolve.integrals.pyscf_backend import one_electron
 from xrsolve.numerics.arrays import independent_combinations
+from xrsolve.orbitals.invariant import FragmentGroup, roles_of
 from xrsolve.orbitals.unique import fixed_orbitals, splits_shell
 
 
@@ -35,11 +38,15 @@ def _scf(backend: Backend, site: Site, molecule: Molecule) -> tuple[Orbitals, tu
         raise type(error)(f"fragment {fragment.name}: {error}") from None
     orbitals, core = fixed_orbitals(orbitals, *fragment.electrons), fragment.frozen_core
     used = min(core + site.orbitals, len(orbitals.energies))
-    warnings = [
-        f"{key} ends inside a degenerate shell, so the energy depends on the orientation"
-        for key, count in (("frozen_core", core), ("active_orbitals", used))
-        if splits_shell(orbitals, count)
-    ]
+    cut = [key for key, count in (("frozen_core", core), ("active_orbitals", used)) if splits_shell(orbitals, count)]
+    roles, filled = (roles_of(len(orbitals.energies), *ends) for ends in ((core, used), fragment.electrons))
+    group = FragmentGroup(molecule)
+    if np.ptp(roles) and group.is_broken_by(orbitals.coefficients, filled):
+        if (symmetric := group.symmetric_spaces(orbitals.coefficients, roles, (core, used))) is None:
+            cut = cut or ["frozen_core" if used == len(roles) else "active_orbitals"]
+        else:
+            orbitals, cut = replace(orbitals, coefficients=symmetric), []
+    warnings = [f"{key} ends inside a degenerate shell, so the energy depends on the orientation" for key in cut]
     if dropped := molecule.functions - len(orbitals.energies):
         warnings.append(f"{dropped} of its own basis functions are linearly dependent and were dropped")
     return Orbitals(orbitals.coefficients[:, :used], orbitals.energies[:used]), tuple(warnings)
