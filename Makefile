@@ -38,6 +38,9 @@ bench-long: $(INSTALLED)
 	$(BIN)/python benchmarks/random_search.py
 	$(BIN)/python benchmarks/beyond_fci.py
 	$(BIN)/python benchmarks/molecules.py
+	$(BIN)/python benchmarks/dressing.py speed
+	$(BIN)/python benchmarks/dressing.py splittings
+	$(BIN)/python benchmarks/dressing.py fission
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/trimers.py
 	$(BIN)/python benchmarks/many_fragments.py

@@ -46,7 +46,7 @@ def counterpoise(sites):
 def eom(sites):
     """By multiplicity, the four states that excite a dimer's two highest pi (pz) orbitals into its two lowest."""
     solver = cc.CCSD(field := mean_field(sites)).set_frozen().run()
-    orbitals, pz = field.mo_coeff[:, solver.get_frozen_mask()], field.mol.search_ao_label("C .*pz")
+    orbitals, pz = field.mo_coeff[:, solver.get_frozen_mask()], field.mol.search_ao_label("C.* .pz")
     pi = np.sum((orbitals * (field.get_ovlp() @ orbitals))[pz], axis=0) > 0.5
     holes, particles = np.flatnonzero(pi[: solver.nocc])[-2:], np.flatnonzero(pi[solver.nocc :])[:2]
     places, found = (holes[:, None] * (solver.nmo - solver.nocc) + particles).ravel(), {}

@@ -7,6 +7,9 @@ from itertools import product
 
 from xrsolve.deck.placement import Position
 
+MOST_ATOMS = 100_000
+BONDED = 1.2  # times the sum of two covalent radii
+
 
 def close_atoms(
     positions: Sequence[Sequence[Position]], reach: float

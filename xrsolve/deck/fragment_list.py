@@ -1,9 +1,12 @@
-"""The entries under `fragments`: their atoms, and what their XYZ files add to their keys."""
+"""The entries under `fragments`: their atoms, and what their files add to their keys."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
-from xrsolve.deck.connectivity import connected_parts
+from xrsolve.deck.connectivity import BONDED, MOST_ATOMS, connected_parts
 from xrsolve.deck.elements import covalent_radius
 from xrsolve.deck.expressions import check_defined
 from xrsolve.deck.geometry import BOHR, Atom, LineError, parse_atoms
@@ -11,11 +14,14 @@ from xrsolve.deck.model import Fragment, formula, fragment_of, high_spin
 from xrsolve.deck.placement import Body, placed
 from xrsolve.deck.schema import DeckKeys, FragmentKeys
 from xrsolve.deck.source import KeyPath, Source
+from xrsolve.deck.structures.formats import LARGEST_STRUCTURE, parse_structure
+from xrsolve.deck.structures.frame import Frame
+from xrsolve.deck.structures.periodic import cut_out, made_whole
+from xrsolve.deck.structures.xyz import is_xyz
 from xrsolve.deck.text import quoted, read_text
-from xrsolve.deck.xyz import Frame, is_xyz, parse_xyz
+from xrsolve.errors import InputError
 
-MOST_ATOMS = 10_000
-BONDED = 1.2  # times the sum of two covalent radii
+Pieces = list[tuple[list[Atom], FragmentKeys]]
 
 
 class FragmentList:
@@ -43,11 +49,11 @@ class FragmentList:
         for key in ("orbitals", "electrons"):
             if getattr(entry, key) is not None:
                 raise error((*path, key), "this key belongs under active_space, or to a deck with fcidump")
-        if (entry.geometry is None) == (entry.xyz is None):
-            raise error(path, "give either geometry or xyz")
-        for key in ("atoms", "split"):
-            if getattr(entry, key) and entry.xyz is None:
-                raise error((*path, key), "this key takes a part of an `xyz` file")
+        if sum(source is not None for source in (entry.geometry, entry.xyz, entry.structure)) != 1:
+            raise error(path, "give either geometry or xyz or structure")
+        for key in ("atoms", "split", "frame", "cells", "radius"):
+            if getattr(entry, key) and entry.file is None:
+                raise error((*path, key), "this key takes a part of an `xyz` or `structure` file")
         if entry.split and entry.rotate:
             raise error((*path, "rotate"), "a rotation is that of one fragment; use `atoms` rather than `split`")
         for lines, own in self._pieces(path, entry):
@@ -61,38 +67,84 @@ class FragmentList:
                 raise error(path, str(fault)) from None
             self.fragments.append(fragment_of(self._source, path, own, body))
             self.given.append(own)
-            if own.xyz and len(lines) < len(self._frames[own.xyz].atoms):
-                self._parts[own.xyz].append(self.fragments[-1])
+            frame = self._frames.get(name := _label(own))
+            if frame and len(lines) < len(frame.atoms) and not _is_crystal(frame, own):
+                self._parts[name].append(self.fragments[-1])
 
-    def _pieces(self, path: KeyPath, entry: FragmentKeys) -> list[tuple[list[Atom], FragmentKeys]]:
-        name, text = entry.xyz or f"fragment {len(self.fragments)}", entry.geometry or ""
-        try:
-            if entry.xyz is None and not is_xyz(text):
+    def _pieces(self, path: KeyPath, entry: FragmentKeys) -> Pieces:
+        """The atoms of each fragment, in the deck's units, and its keys."""
+        name, text = _label(entry) or f"fragment {len(self.fragments)}", entry.geometry or ""
+        with self._blamed(path, entry):
+            if entry.file is None and not is_xyz(text):
                 return [(parse_atoms(text, self._keys.variables, self._labels), entry)]
-            if name not in self._frames:
-                with self._source.at((*path, "xyz")):
-                    frame = self._frames[name] = parse_xyz(read_text(self._folder / name) if entry.xyz else text)
-                self.notes += [f"{name}: {own}" for own in frame.notes]
-                self.doubts += [f"{name}: {own}" for own in frame.warnings]
-        except LineError as error:
-            if entry.xyz is None:
-                raise self._source.error((*path, "geometry"), str(error), error.offset) from None
-            raise self._source.error((*path, "xyz"), f"{name}, line {error.offset + 1}: {error}") from None
-        frame = self._frames[name]
+            frame = self._frame(path, entry, name)
+            if _is_crystal(frame, entry):
+                pieces, units = self._of_crystal(path, entry, name, frame), "angstrom"
+            else:
+                units = frame.units or ("angstrom" if entry.file else self._keys.units)
+                pieces = self._of_molecules(path, entry, name, frame, units)
+        self._labels += [atom.symbol.lower() for atoms, _ in pieces for atom in atoms]
+        scale = 1.0 if units == self._keys.units else BOHR if units == "bohr" else 1 / BOHR
+        return [([atom.scaled(scale) for atom in atoms], keys) for atoms, keys in pieces]
+
+    @contextmanager
+    def _blamed(self, path: KeyPath, entry: FragmentKeys) -> Iterator[None]:
+        """A reader's ValueError becomes an error at the key that names the text."""
+        try:
+            yield
+        except InputError:
+            raise
+        except ValueError as error:
+            offset = error.offset if isinstance(error, LineError) else None
+            if entry.file is None:
+                raise self._source.error((*path, "geometry"), str(error), offset or 0) from None
+            line = "" if offset is None else f", line {offset + 1}"
+            raise self._source.error((*path, _file_key(entry)), f"{entry.file}{line}: {error}") from None
+
+    def _frame(self, path: KeyPath, entry: FragmentKeys, name: str) -> Frame:
+        if name not in self._frames:
+            with self._source.at((*path, _file_key(entry))):
+                text = read_text(self._folder / entry.file, LARGEST_STRUCTURE) if entry.file else entry.geometry
+            frame = parse_structure(text or "", entry.frame)
+            is_plain = not _is_crystal(frame, entry) and (entry.file or self._keys.units == "angstrom")
+            self._frames[name] = frame = made_whole(frame) if is_plain else frame
+            self.notes += [f"{name}: {note}" for note in frame.notes]
+            self.doubts += [f"{name}: {warning}" for warning in frame.warnings]
+        return self._frames[name]
+
+    def _of_molecules(self, path: KeyPath, entry: FragmentKeys, name: str, frame: Frame, units: str) -> Pieces:
         if max(entry.atoms, default=0) > len(frame.atoms):
             raise self._source.error((*path, "atoms"), f"{quoted(name)} has only {len(frame.atoms)} atoms")
-        units = frame.units or ("angstrom" if entry.xyz else self._keys.units)
-        pieces = [[frame.atoms[k - 1] for k in entry.atoms] or frame.atoms]
-        if entry.split and len(pieces[0]) <= MOST_ATOMS:
-            pieces = _molecules(pieces[0], BOHR if units == "bohr" else 1.0)
-            self.notes.append(
-                f"{name} is split into {', '.join(map(formula, pieces[:12]))}{', ...' * (len(pieces) > 12)}"
-            )
-        if len(pieces[0]) == len(frame.atoms):
-            entry = self._with_state(name, frame, entry)
-        self._labels += [atom.symbol.lower() for own in pieces for atom in own]
-        scale = 1.0 if units == self._keys.units else BOHR if units == "bohr" else 1 / BOHR
-        return [([atom.scaled(scale) for atom in own], entry) for own in pieces]
+        parts = [[k - 1 for k in entry.atoms] or list(range(len(frame.atoms)))]
+        if entry.split and len(chosen := parts[0]) <= MOST_ATOMS:
+            molecules = _molecules([frame.atoms[k] for k in chosen], BOHR if units == "bohr" else 1.0)
+            parts = [[chosen[k] for k in molecule] for molecule in molecules]
+            formulas = (formula([frame.atoms[k] for k in part]) for part in parts[:12])
+            self.notes.append(f"{name} is split into {', '.join(formulas)}{', ...' * (len(parts) > 12)}")
+        pieces = []
+        for part in parts:
+            stated = frame
+            if len(part) < len(frame.atoms):  # only formal charges say anything of a part
+                charge = sum(frame.formal_charges[k] for k in part) if frame.formal_charges else None
+                stated = replace(frame, charge=charge, multiplicity=None)
+            pieces.append(([frame.atoms[k] for k in part], self._with_state(name, stated, entry)))
+        return pieces
+
+    def _of_crystal(self, path: KeyPath, entry: FragmentKeys, name: str, frame: Frame) -> Pieces:
+        for key, cause in (
+            ("atoms", "a crystal is cut into whole molecules; choose them by `cells` or `radius`"),
+            ("rotate", "a rotation is that of one fragment, and a crystal makes several"),
+            ("cells" if entry.radius else "atoms", "give either `cells` or `radius`"),
+        ):
+            if getattr(entry, key):
+                raise self._source.error((*path, key), cause)
+        radius = entry.radius and entry.radius * (BOHR if self._keys.units == "bohr" else 1.0)
+        stretch = frame.is_crystal if entry.standard_hydrogens is None else entry.standard_hydrogens
+        molecules, notes, doubts = cut_out(frame, entry.cells, radius, stretch)
+        counts = ", ".join(f"{count} {kind}" for kind, count in Counter(map(formula, molecules)).items())
+        self.notes += [f"{name}: {note}" for note in (*notes, f"the fragments are {counts}")]
+        self.doubts += [f"{name}: {doubt}" for doubt in doubts]
+        return [(atoms, entry) for atoms in molecules]
 
     def _with_state(self, name: str, frame: Frame, entry: FragmentKeys) -> FragmentKeys:
         """The file's charge and multiplicity, where the deck gives none."""
@@ -108,7 +160,7 @@ class FragmentList:
                     break
         if taken.get("charge") or taken.get("multiplicity", 0) > 2:
             said = " and ".join(f"{key} {value}" for key, value in taken.items())
-            self.notes.append(f"{name}: {said} from its comment line")
+            self.notes.append(f"{name}: {said} from its {frame.stated_in}")
         return entry.model_copy(update=taken)
 
     def _check_parts(self, name: str, parts: list[Fragment]) -> None:
@@ -127,7 +179,19 @@ class FragmentList:
             )
 
 
-def _molecules(atoms: list[Atom], angstroms: float) -> list[list[Atom]]:
+def _file_key(entry: FragmentKeys) -> str:
+    return "structure" if entry.structure else "xyz"
+
+
+def _label(entry: FragmentKeys) -> str:
+    """What messages call its file."""
+    return (entry.file or "") + (f", frame {entry.frame}" if entry.frame else "")
+
+
+def _is_crystal(frame: Frame, entry: FragmentKeys) -> bool:
+    return frame.is_crystal or bool(entry.cells or entry.radius)
+
+
+def _molecules(atoms: list[Atom], angstroms: float) -> list[list[int]]:
     radii = {symbol: BONDED * covalent_radius(symbol) / angstroms for symbol in {atom.symbol for atom in atoms}}
-    parts = connected_parts(next(placed([Body(tuple(atoms))], {})), [radii[atom.symbol] for atom in atoms])
-    return [[atoms[k] for k in own] for own in parts]
+    return connected_parts(next(placed([Body(tuple(atoms))], {})), [radii[atom.symbol] for atom in atoms])

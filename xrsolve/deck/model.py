@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import zlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -10,18 +9,19 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from xrsolve.deck.connectivity import close_atoms, connected_parts
+from xrsolve.deck.connectivity import close_atoms
 from xrsolve.deck.elements import NUCLEAR_CHARGES
 from xrsolve.deck.expressions import FARTHEST, variables_in
 from xrsolve.deck.geometry import BOHR, Atom
 from xrsolve.deck.placement import Body, Position, placed
+from xrsolve.deck.plausibility import geometry_doubts
 from xrsolve.deck.schema import ActiveSpaceKeys, DeckKeys, FragmentKeys
 from xrsolve.deck.source import KeyPath, Source
 from xrsolve.deck.text import quoted, suggestion
 from xrsolve.errors import InputError
 
 CLOSEST_ATOMS = 0.1  # ångström
-WIDEST_GAP = 6.0  # ångström; beyond any bond, however stretched
+MOST_TOLD = 3
 NOBLE_GAS_ELECTRONS = (0, 2, 10, 18, 36, 54, 86)
 ATOMIC_KEYS = (
     "basis",
@@ -241,18 +241,14 @@ class Deck:
         return positions
 
     def warnings(self) -> list[str]:
-        """The `doubts`, and the fragments that have fallen apart."""
-        found = list(self.doubts)
+        """The `doubts`, and those of each fragment's geometry. Of many with one name, only the first few are told."""
+        found, told = list(self.doubts), Counter[str]()
         for m, (fragment, positions) in enumerate(zip(self.fragments, self.positions())):
-            if positions and len(parts := connected_parts(positions, [WIDEST_GAP / BOHR / 2] * len(positions))) > 1:
-                stray = min(reversed(parts), key=len)
-                gap = min(
-                    math.dist(positions[stray[0]], positions[k]) for own in parts if own is not stray for k in own
-                )
-                found.append(
-                    f"fragment {m} ({fragment.name}) is not one molecule: its {fragment.atoms[stray[0]].symbol} (atom "
-                    f"{stray[0]}) is {gap * BOHR:.6g} Å from the rest; is a decimal point missing?"
-                )
+            in_angstrom = [tuple(x * BOHR for x in position) for position in positions]
+            if told[fragment.name] < MOST_TOLD:
+                doubts = geometry_doubts([atom.symbol for atom in fragment.atoms], in_angstrom)
+                found += [f"fragment {m} ({fragment.name}) {doubt}" for doubt in doubts]
+                told[fragment.name] += bool(doubts)
         return found
 
     def check_geometry(self) -> None:

@@ -11,7 +11,8 @@ import yaml
 from pydantic import ValidationError
 
 from xrsolve.deck.combinations import check_combinations
-from xrsolve.deck.fragment_list import MOST_ATOMS, FragmentList
+from xrsolve.deck.connectivity import MOST_ATOMS
+from xrsolve.deck.fragment_list import FragmentList
 from xrsolve.deck.geometry import LineError
 from xrsolve.deck.model import Deck, Fragment, fragment_of, high_spin
 from xrsolve.deck.partition import listed_fragments

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
@@ -153,6 +154,13 @@ def _atom_numbers(value: Any) -> tuple[int, ...]:
     return numbers_from_one(value, "atom")
 
 
+def _cells(value: Any) -> tuple[int, ...]:
+    parts = re.split(r"[\s,x×]+", value.strip()) if isinstance(value, str) else values.listed(value)
+    if len(counts := tuple(map(values.whole, parts))) != 3 or min(counts) < 1:
+        raise ValueError("expected the numbers of cells along a, b and c, as in [4, 4, 3]")
+    return counts
+
+
 def _variables(value: Any) -> Any:
     for name, given in value.items() if isinstance(value, dict) else ():
         if given is None and name[:1].isdigit():  # {R: 4,5} reads as the two keys R and 5
@@ -203,6 +211,11 @@ class RotationKeys(Section):
 class FragmentKeys(Section):
     geometry: Annotated[str, BeforeValidator(_geometry)] | None = None
     xyz: Text | None = None
+    structure: Text | None = None
+    frame: PositiveCount | None = None
+    cells: Annotated[tuple[int, ...], BeforeValidator(_cells)] = ()
+    radius: Positive | None = None
+    standard_hydrogens: Truth | None = None  # None: for a CIF
     atoms: Annotated[tuple[int, ...], BeforeValidator(_atom_numbers)] = ()
     split: Truth = False
     rotate: Annotated[tuple[RotationKeys, ...], BeforeValidator(values.listed)] = ()
@@ -215,6 +228,11 @@ class FragmentKeys(Section):
     active_space: Annotated[ActiveSpaceKeys, BeforeValidator(_active_space)] | None = None
     orbitals: Annotated[tuple[int, ...], BeforeValidator(numbers_from_one)] | None = None
     electrons: Count | None = None
+
+    @property
+    def file(self) -> str | None:
+        """Either key takes any format."""
+        return self.structure or self.xyz
 
 
 class XRKeys(Section):

@@ -12,7 +12,15 @@ from xrsolve.deck.elements import NUCLEAR_CHARGES
 from xrsolve.deck.text import quoted, read_text
 from xrsolve.errors import InputError
 from xrsolve.integrals.basis_file import Found, Rows, parse_basis
-from xrsolve.integrals.libraries import check_known, from_exchange, from_pyscf, is_file, key_of
+from xrsolve.integrals.libraries import (
+    calendar_parent,
+    calendar_rows,
+    check_known,
+    from_exchange,
+    from_pyscf,
+    is_file,
+    key_of,
+)
 from xrsolve.integrals.molecule import DEPENDENT, SHELL_LETTERS, Potential, Shell
 from xrsolve.numerics.arrays import independent_combinations
 
@@ -33,7 +41,7 @@ def load_basis(
         raise InputError(f"the basis {quoted(name)} has functions beyond i for {element}")
     potential, charge = potential or own, NUCLEAR_CHARGES[element]
     if potential is None and not holds_core(shells, charge):
-        potential = None if is_file(folder / name) else from_exchange(name, element).potential
+        potential = None if is_file(folder / name) else from_exchange(calendar_parent(name) or name, element).potential
         if potential is None:
             raise InputError(
                 f"{quoted(name)} has no functions for the core of {element}, so it needs a core potential, and none "
@@ -101,6 +109,9 @@ def _looked_up(name: str, element: str, folder: Path, what: str) -> Found:
     """From a file of that name, or else from the first library that has the `what`."""
     if is_file(path := folder / name):
         return parse_basis(read_text(path, LARGEST_BASIS_FILE), path.name, element)
+    if parent := calendar_parent(name):
+        found = _looked_up(parent, element, folder, what)
+        return found._replace(rows=calendar_rows(name, element, found.rows))
     check_known(name, what)
     found = from_pyscf(name, element)
     return found if (found.rows if what == "basis" else found.potential) else from_exchange(name, element)

@@ -2,11 +2,10 @@
 
 import re
 from dataclasses import dataclass, field
-from functools import lru_cache
 from typing import NamedTuple
 
 from xrsolve.deck.elements import NUCLEAR_CHARGES
-from xrsolve.deck.text import parse_number, plain, quoted
+from xrsolve.deck.text import is_number, parse_number, plain, quoted
 from xrsolve.deck.values import whole
 from xrsolve.errors import InputError
 from xrsolve.integrals.molecule import LOCAL, SHELL_LETTERS, Potential, PotentialTerm
@@ -20,6 +19,7 @@ ORBITAL_BASIS = "AO BASIS"
 
 _KINDS = {"CARTESIAN": True, "SPHERICAL": False}
 _GAUSSIAN = re.compile(r"^[ \t]*(\*{4}|-?[A-Za-z]{1,2}[ \t]+0)[ \t]*$", re.MULTILINE)
+_ELEMENTS = re.compile(r"((?:-?[A-Za-z]{1,2}\s+)+)0")
 
 
 class Found(NamedTuple):
@@ -41,7 +41,7 @@ def parse_basis(text: str, name: str, element: str) -> Found:
     """In whichever format it is."""
     if not _GAUSSIAN.search(text) or re.search(r"^[ \t]*basis\b", text, re.IGNORECASE | re.MULTILINE):
         return parse_nwchem(text, name, element)
-    converted, cartesian = _from_gaussian(text, name)
+    converted, cartesian = _from_gaussian(text, name, element)
     return parse_nwchem(converted, f"{name}, once in NWChem's format", element)._replace(cartesian=cartesian)
 
 
@@ -63,6 +63,8 @@ def parse_nwchem(text: str, name: str, element: str) -> Found:
                     raise ValueError(f"this is a second core potential of {element}")
                 if kind == "NELEC":
                     section, kind, electrons = "ECP", None, whole(fields[-1])
+                elif kind in ("K", "L", "M"):
+                    raise ValueError(f"{element} has functions beyond i, which the integral programs do not take")
                 elif kind and kind not in (*SHELL_LETTERS, "UL" if section == "ECP" else "SP"):
                     raise ValueError(f"unknown shell {quoted(kind)}; the formats are NWChem's, Gaussian's and Psi4's")
                 elif kind and section == "ECP" and electrons is None:
@@ -114,19 +116,34 @@ def _primitive(fields: list[str], length: int) -> list[float]:
     return row
 
 
-@lru_cache(maxsize=1)
-def _from_gaussian(text: str, name: str) -> tuple[str, bool | None]:
-    """The same in NWChem's format, and what the first line of a .gbs file says."""
+def _from_gaussian(text: str, name: str, element: str) -> tuple[str, bool | None]:
+    """The element's part in NWChem's format, and what the first line of a .gbs file says."""
     from basis_set_exchange import readers, writers
 
     lines = list(filter(None, (plain(line.partition("!")[0]) for line in text.split("\n"))))
     cartesian = _KINDS.get(lines[0].upper()) if lines else None
-    lines = lines[cartesian is not None :]
+    if not (lines := _lines_of(element, lines)):
+        return "", cartesian
     try:
-        data = readers.read_formatted_basis_str("\n".join(lines[lines[0] == "****" :]), "gaussian94")
+        data = readers.read_formatted_basis_str("\n".join(lines), "gaussian94")
         return writers.write_formatted_basis_str(data, "nwchem"), cartesian
     except Exception as error:  # it raises several unrelated types for text that it cannot make sense of
-        raise InputError(f"{name} is not a basis in Gaussian's format: {' '.join(str(error).split())[:200]}") from None
+        cause = " ".join(str(error).split())[:200]
+        raise InputError(f"{name} is not a basis in Gaussian's format for {element}: {cause}") from None
+
+
+def _lines_of(element: str, lines: list[str]) -> list[str]:
+    """Its blocks, each from `element 0` to **** or the next element. Titles and version lines lie between blocks."""
+    kept, inside = list[str](), False
+    for line in lines:
+        if header := _ELEMENTS.fullmatch(line):
+            if inside := element in re.findall(r"[A-Z][a-z]?", header[1].title()):
+                kept.append(f"{element} 0")
+        elif inside and line != "*":
+            # Psi4 ships files with such a stray star, and with lone primitives that lack their coefficient.
+            kept.append(f"{line} 1.0" if is_number(line) and kept[-1].split()[1:2] == ["1"] else line)
+            inside = line != "****"
+    return kept
 
 
 def _potential_term(kind: str, fields: list[str]) -> PotentialTerm:

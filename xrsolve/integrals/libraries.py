@@ -13,11 +13,13 @@ from pyscf.gto import basis as library
 
 from xrsolve.deck.text import plain, quoted
 from xrsolve.errors import InputError
-from xrsolve.integrals.basis_file import Found, parse_nwchem
+from xrsolve.integrals.basis_file import Found, Rows, parse_nwchem
 from xrsolve.integrals.molecule import Potential, PotentialTerm
 
 _POPLE = re.compile(r"(631|6311|321|431)\+{0,2}g(\*{0,2}|\((\d?[pdfg])+(,(\d?[pdf])+)?\))")
 _SHORT = re.compile(r"(da|a|)((?:w?c)?v|)((?:[dtq5-9]|\([dtq56]\+d\))z(?:pp|f12|dk)?)")  # aVDZ, aTZ, wCVQZ-PP
+_CALENDAR = re.compile(r"(jul|jun|may|apr|mar|feb|maug|heavyaug)(ccp.*z.*)")
+_MONTHS = ("jul", "jun", "may", "apr", "mar", "feb")
 _AUGMENTED = {"": "", "a": "aug", "da": "daug"}
 
 
@@ -33,6 +35,28 @@ def key_of(name: str) -> str:
     if (short := _SHORT.fullmatch(key)) and (short[1] or short[2]):
         return f"{_AUGMENTED[short[1]]}ccp{short[2] or 'v'}{short[3]}"
     return key
+
+
+def calendar_parent(name: str) -> str | None:
+    """The augmented set that one of Truhlar's calendar sets is cut from, unless a library has it by its own name."""
+    found = _CALENDAR.fullmatch(key := key_of(name))
+    return f"aug{found[2]}" if found and not _in_pyscf(key) and key not in _exchange_names() else None
+
+
+def calendar_rows(name: str, element: str, augmented: Rows) -> Rows:
+    """From jul- on, H and He lose their diffuse functions. Each earlier month takes the highest one from the rest.
+
+    maug- keeps only the diffuse s and p, and Psi4's heavy-aug- is jul-.
+    """
+    month, highest = key_of(name).partition("ccp")[0], max((row[0] for row in augmented), default=0)
+    kept = 1 if month == "maug" else highest - (_MONTHS.index(month) if month in _MONTHS else 0)
+    trimmed = []
+    for momentum, *primitives in augmented:
+        diffuse = min(row[0] for other in augmented if other[0] == momentum for row in other[1:])
+        if momentum > kept or element in ("H", "He"):
+            primitives = [row for row in primitives if row[0] != diffuse]
+        trimmed += [[momentum, *primitives]] if primitives else []
+    return trimmed
 
 
 def check_known(name: str, what: str) -> None:

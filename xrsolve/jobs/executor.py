@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import atexit
 import logging
+import os
 import tempfile
 import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
@@ -17,7 +18,7 @@ from typing import Any, Generic, Protocol, TypeVar
 
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.errors import InputError, XRError
-from xrsolve.jobs.resources import THREAD_VARIABLES, Resources
+from xrsolve.jobs.resources import THREAD_VARIABLES, Resources, default_memory, default_threads
 from xrsolve.numerics.parallel import threaded
 
 Key = TypeVar("Key")
@@ -27,6 +28,8 @@ Value = TypeVar("Value")
 Work = Callable[[Workspace, Task], Value]
 
 CONNECT_SECONDS = 15
+LOOK_SECONDS = 1.0  # between two looks for workers that have joined
+BEFORE_PAUSE = 0.8  # of its memory limit; beyond that Dask pauses a worker, and soon kills it
 
 
 class Executor(Protocol):
@@ -73,15 +76,31 @@ class _OnWorker(Generic[Task, Value]):
         return attempt(self._run)
 
     def _run(self) -> Value:
-        resources = Resources.of(self.threads, self.memory)
+        allotted = Resources(self.threads, self.memory) if self.threads and self.memory else _worker_resources()
+        resources = Resources(self.threads or allotted.threads, self.memory or allotted.memory)
         if getattr(_per_thread, "job", None) != self.job:
             if hasattr(_per_thread, "workspace"):
                 _per_thread.workspace.backend.close()
             _per_thread.workspace = Workspace(self.integrals, resources.memory, resources.threads)
             _per_thread.job = self.job
             atexit.register(_per_thread.workspace.backend.close)
+        _per_thread.workspace.memory, _per_thread.workspace.threads = resources.memory, resources.threads
         with threaded(resources.threads):
             return self.work(_per_thread.workspace, self.task)
+
+
+def _worker_resources() -> Resources:
+    """One task's share of what its worker has, and of the machine, which other workers may be on too."""
+    from distributed import get_client, get_worker
+    from distributed.comm import get_address_host
+
+    worker = get_worker()
+    host, slots = get_address_host(worker.address), worker.state.nthreads
+    on_host = sum(count for address, count in get_client().nthreads().items() if get_address_host(address) == host)
+    # Dask's nanny sets OMP_NUM_THREADS=1 for every worker, which then says nothing of its cores.
+    cores = default_threads(ignore_omp=bool(worker.nanny) and os.environ.get("OMP_NUM_THREADS") == "1")
+    memory = min(default_memory(), BEFORE_PAUSE * (worker.memory_manager.memory_limit or float("inf")))
+    return Resources(max(1, min(cores // slots, (os.cpu_count() or 1) // max(on_host, 1))), int(memory) // slots)
 
 
 class DaskExecutor:
@@ -91,9 +110,9 @@ class DaskExecutor:
         self._client, self._setting = client, (uuid.uuid4().hex, integrals, threads, memory)
 
     def map(self, work: Work[Task, Value], tasks: Iterable[tuple[Key, Task]]) -> Iterator[tuple[Key, Value | XRError]]:
-        from distributed import KilledWorker, as_completed
+        from distributed import KilledWorker, wait
 
-        waiting, running = iter(tasks), as_completed(loop=self._client.loop)
+        waiting = iter(tasks)
         keys: dict[Any, Key] = {}
         try:
             while True:
@@ -104,17 +123,30 @@ class DaskExecutor:
                         _OnWorker(work, task, *self._setting), key=f"xrsolve-{uuid.uuid4().hex}"
                     )
                     keys[future] = key
-                    running.add(future)
                 if not keys:
                     return
-                future = next(running)
-                try:
-                    value = future.result()
-                except KilledWorker:
-                    value = XRError("every worker that took this task died, perhaps for lack of memory")
-                yield keys.pop(future), value
+                with suppress(TimeoutError), self._client.as_current():
+                    wait(list(keys), LOOK_SECONDS, "FIRST_COMPLETED")
+                for future in [future for future in keys if future.done()]:
+                    try:
+                        value = future.result()
+                    except KilledWorker:
+                        value = XRError("every worker that took this task died, perhaps for lack of memory")
+                    yield keys.pop(future), value
         except (OSError, CancelledError) as error:
             raise XRError(f"lost the Dask scheduler ({error}); finished work is saved, so --resume continues") from None
+
+
+@contextmanager
+def _environment_kept() -> Iterator[None]:
+    """Dask starts its workers by setting their thread counts and hash seed in the environment of this process."""
+    before = dict(os.environ)
+    try:
+        yield
+    finally:
+        for name in os.environ.keys() - before.keys():
+            del os.environ[name]
+        os.environ.update(before)
 
 
 @contextmanager
@@ -129,6 +161,7 @@ def dask_executor(
     with ExitStack() as stack:
         address: Any = scheduler
         if scheduler is None:
+            stack.enter_context(_environment_kept())
             scratch = stack.enter_context(
                 tempfile.TemporaryDirectory(prefix="xrsolve-dask-", ignore_cleanup_errors=True)
             )

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import scipy.linalg
-from pyscf.tools import molden
 
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.sites import molecule_of
@@ -16,9 +15,11 @@ from xrsolve.deck.model import high_spin, letter
 from xrsolve.deck.reader import parse_deck
 from xrsolve.errors import InputError
 from xrsolve.integrals.fcidump import write_fcidump
+from xrsolve.integrals.molden import write_molden
 from xrsolve.integrals.molecule import Orbitals, Potential, PotentialTerm, Shell
 from xrsolve.integrals.pyscf_backend import mole_of, norms_of
 from xrsolve.jobs.resources import Resources
+from xrsolve.numerics.compiling import check_compiler
 from xrsolve.numerics.parallel import threaded
 from xrsolve.orbitals.active import ActiveOrbitals
 from xrsolve.results.hdf5 import read_tree, reading, replacing
@@ -29,6 +30,7 @@ HIGHEST_MOLDEN_MOMENTUM = 4
 
 
 def export_point(path: Path, index: int | None, orbitals: Path | None, hamiltonian: Path | None) -> None:
+    check_compiler()
     targets = [own for own in (orbitals, hamiltonian) if own]
     if len({os.path.realpath(own) for own in (path, *targets)}) <= len(targets):
         raise InputError("the result file and each file to write must have different names")
@@ -102,7 +104,7 @@ def _write_molden(path: Path, workspace: Workspace, plan: Plan, point: Result) -
     fragments = plan.deck.fragments
     mole = mole_of(molecule_of(plan.sites), sum(own.charge for own in fragments), high_spin(fragments) - 1)
     coefficients = scipy.linalg.block_diag(*blocks) / norms_of(mole)[:, None]
-    molden.from_mo(mole, path, coefficients, symm=names, ene=energies, occ=occupations, ignore_h=False)
+    write_molden(path, mole, coefficients, names, energies, occupations)
 
 
 def _write_fcidump(path: Path, workspace: Workspace, plan: Plan) -> None:

@@ -26,7 +26,7 @@ from xrsolve.jobs.options import Options, Scan
 from xrsolve.jobs.resources import Resources
 from xrsolve.jobs.runner import PieceRunner, runner_in_place
 from xrsolve.jobs.signals import stop_if_asked, uninterrupted
-from xrsolve.numerics.compiling import compiler
+from xrsolve.numerics.compiling import check_compiler, compiler
 from xrsolve.numerics.jit import load_numba
 from xrsolve.numerics.parallel import threaded
 from xrsolve.optimize.problem import Snapshot
@@ -40,6 +40,7 @@ COMPILING = "compiling kernels for this processor, which takes about half a minu
 
 class Job:
     def __init__(self, deck: Deck, output: Path | None, options: Options, scan: Scan | None = None) -> None:
+        check_compiler()
         self.plan, self.options, self.scan, self.progress = Plan.of(deck), options, scan, options.progress
         self.resources = Resources.of(options.threads, options.memory)
         self.indices = [0] if scan is None else range(scan.size) if scan.index is None else [scan.index]

@@ -40,8 +40,8 @@ def parse_size(text: str) -> int:
     return int(float(match[1]) * (1024 if match[3] else 1000) ** (1 + "kmgt".index(match[2])))
 
 
-def default_threads() -> int:
-    if count := _from_environment("SLURM_CPUS_PER_TASK") or _from_environment("OMP_NUM_THREADS"):
+def default_threads(ignore_omp: bool = False) -> int:
+    if count := _from_environment("SLURM_CPUS_PER_TASK") or (not ignore_omp and _from_environment("OMP_NUM_THREADS")):
         return count
     visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return min(visible, _allotted_cores() or visible)

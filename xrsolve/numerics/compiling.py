@@ -6,21 +6,38 @@ from contextlib import contextmanager
 from time import perf_counter
 from typing import Any
 
-from numba.core import caching, event
+from numba.core import config, event
+
+from xrsolve.errors import InputError
+
+_CACHE_METHODS = ("save", "_data_name", "_save_data", "_save_index", "_load_index")  # private to Numba
 
 
-class _NamedByKey(caching.IndexDataCacheFile):
-    """Numba numbers a kernel's files in the order of writing, so two processes can give one name to the code for
-    different processors or argument types. Here the name follows from those."""
-
-    def save(self, key: Any, data: Any) -> None:
-        name = self._data_name(int(hashlib.sha256(repr(key).encode()).hexdigest()[:14], 16))
-        self._save_data(name, data)
-        self._save_index(self._load_index() | {key: name})
+def check_compiler() -> None:
+    if config.DISABLE_JIT:
+        raise InputError("NUMBA_DISABLE_JIT is set, but xrsolve's kernels run only when compiled; unset it")
 
 
 def share_safely(dispatcher: Any) -> Any:
-    dispatcher._cache._cache_file.__class__ = _NamedByKey
+    """Let many processes fill the kernel's cache at once. If Numba's private parts have changed, its own way stays.
+
+    Numba numbers a kernel's files in the order of writing, so two processes can give one name to the code for
+    different processors or argument types. Here the name follows from those.
+    """
+    files: Any = getattr(getattr(dispatcher, "_cache", None), "_cache_file", None)
+    if not all(hasattr(files, name) for name in _CACHE_METHODS):
+        return dispatcher
+    numbered_save = files.save
+
+    def save(key: Any, data: Any) -> None:
+        try:
+            name = files._data_name(int(hashlib.sha256(repr(key).encode()).hexdigest()[:14], 16))
+            files._save_data(name, data)
+            files._save_index(files._load_index() | {key: name})
+        except (AttributeError, TypeError):
+            numbered_save(key, data)
+
+    files.save = save
     return dispatcher
 
 

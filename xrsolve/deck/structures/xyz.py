@@ -2,11 +2,11 @@
 
 import math
 import re
-from dataclasses import dataclass
 
 from xrsolve.deck.elements import DUMMY, NUCLEAR_CHARGES, element_of, mass_of
 from xrsolve.deck.expressions import parse_value
 from xrsolve.deck.geometry import Atom, LineError, split_fields
+from xrsolve.deck.structures.frame import Cell, Frame
 from xrsolve.deck.text import is_number, parse_number, plain, quoted
 
 Row = tuple[int, list[str]]  # a line's offset and its fields
@@ -16,29 +16,18 @@ _BOHR = re.compile(
     r"\bbohrs?\b|\batomic units\b|(^|\b(units?|coord\w*|geom\w*)(\W+in)?\W+)(au|a\.u\.)\W*$", re.IGNORECASE
 )
 _STATE = re.compile(r"([+-]?[0-9])[\s,]+([1-9][0-9]?)(?:[\s,]+[^\s,0-9.+-].*)?")
+_QUOTED = r"""\b{}\s*=\s*("[^"]*"|'[^']*'|\[[^=]*\])"""
 _STATED = r"""(?<![\w-])(?:{})\s*[=:]\s*["']?([+-]?[0-9]{{1,3}})(?:\.0*)?(?![\w.])"""
-
-
-@dataclass(frozen=True)
-class Frame:
-    """What is None is not stated. `notes` say how the columns were taken, and `warnings` what was not believed."""
-
-    atoms: list[Atom]
-    units: str | None = None
-    charge: int | None = None
-    multiplicity: int | None = None
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
 
 
 def is_xyz(text: str) -> bool:
     return _HEADER.fullmatch(plain(text.strip().partition("\n")[0])) is not None
 
 
-def parse_xyz(text: str) -> Frame:
-    """The first frame: a count, a comment line, then atoms. A file of atom lines alone serves as well."""
+def parse_xyz(text: str, number: int | None = None) -> Frame:
+    """The first frame, or that `number`: a count, a comment line, then atoms. Atom lines alone serve as well."""
     lines = [plain(line) for line in text.split("\n")]
-    first = next((k for k, line in enumerate(lines) if line), 0)
+    first = _start_of_frame(lines, number or 1)
     header = _HEADER.fullmatch(lines[first])
     offsets = [k for k, line in enumerate(lines) if k >= first + (2 if header else 0) and line.strip(",;")]
     count = int(header[1]) if header else len(offsets)
@@ -57,7 +46,30 @@ def parse_xyz(text: str) -> Frame:
     charge, multiplicity, warnings = _state(comment, sum(NUCLEAR_CHARGES[atom.symbol] for atom in atoms))
     if not units and _BOHR.search(comment):
         warnings += ("its comment speaks of bohr, which counts only if `bohr` follows the number of atoms",)
-    return Frame(atoms, units, charge, multiplicity, notes, warnings)
+    cell = _cell(comment, first + 1)
+    return Frame(atoms, units, charge, multiplicity, notes, warnings, cell=cell, stated_in="comment line")
+
+
+def _start_of_frame(lines: list[str], number: int) -> int:
+    start = next((k for k, line in enumerate(lines) if line), 0)
+    for count in range(1, number):
+        end = start + 2 + int(header[1]) if (header := _HEADER.fullmatch(lines[start])) else len(lines)
+        if not (start := next((k for k in range(end, len(lines)) if lines[k]), 0)):
+            raise ValueError(f"it has only {count} structures")
+    return start
+
+
+def _cell(comment: str, offset: int) -> Cell | None:
+    """From extended XYZ's Lattice="ax ay az bx ..." and pbc="T T F"."""
+    lattice, flags = (re.search(_QUOTED.format(key), comment, re.IGNORECASE) for key in ("lattice", "pbc"))
+    periodic = tuple(word[0] in "tT1" for word in re.findall(r"\w+", flags[1])) if flags else (True,) * 3
+    if not lattice or not any(periodic):
+        return None
+    words = re.findall(r"""[^\s,\[\]"']+""", lattice[1])
+    if len(words) != 9 or not all(map(is_number, words)) or len(periodic) not in (1, 3):
+        raise LineError(offset, "Lattice= needs nine numbers, and pbc= three of T and F")
+    vectors = tuple(tuple(map(parse_number, words[k : k + 3])) for k in (0, 3, 6))
+    return Cell(vectors, (periodic * 3)[:3])
 
 
 def _fields(offset: int, line: str) -> list[str]:

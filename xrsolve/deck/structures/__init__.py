@@ -1,0 +1,1 @@
+"""Structure files of all formats, and crystals. Start at `formats.py`."""

@@ -1,0 +1,29 @@
+"""Which format a structure file has. Its text decides, since suffixes are often wrong."""
+
+import re
+from collections.abc import Callable
+
+from xrsolve.deck.structures.crystallographic import parse_cif, parse_pdb
+from xrsolve.deck.structures.frame import Frame
+from xrsolve.deck.structures.gaussian import parse_gaussian
+from xrsolve.deck.structures.molfiles import parse_mol2, parse_sdf
+from xrsolve.deck.structures.xyz import is_xyz, parse_xyz
+
+LARGEST_STRUCTURE = 2**25  # bytes; a CIF may hold all its reflections
+
+Parser = Callable[[str, int | None], Frame]
+
+_MARKS: dict[str, Parser] = {
+    r"^@<TRIPOS>": parse_mol2,
+    r"^[ \t]*data_": parse_cif,
+    r"^(HETATM|ATOM  )": parse_pdb,
+    r"\A(\s*[%!].*\n)*+\s*#": parse_gaussian,
+}
+
+
+def parse_structure(text: str, number: int | None = None) -> Frame:
+    """The file's structure of that `number`, from 1. Raises ValueError, or LineError, with the cause."""
+    if re.search(r"^M  END|^[ \d]{6}.{24,30}V[23]000", text, re.MULTILINE):  # its title may look like XYZ's count
+        return parse_sdf(text, number)
+    marked = (parse for mark, parse in _MARKS.items() if not is_xyz(text) and re.search(mark, text, re.MULTILINE))
+    return next(marked, parse_xyz)(text, number)
