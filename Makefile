@@ -35,7 +35,8 @@ bench: $(INSTALLED)
 bench-long: $(INSTALLED)
 	$(BIN)/python benchmarks/speed.py release reach
 	$(BIN)/python benchmarks/real_bases.py
-	$(BIN)/python benchmarks/random_search.py
+	$(BIN)/python benchmarks/random_search.py molecules
+	$(BIN)/python benchmarks/random_search.py models
 	$(BIN)/python benchmarks/beyond_fci.py
 	$(BIN)/python benchmarks/molecules.py
 	$(BIN)/python benchmarks/dressing.py speed

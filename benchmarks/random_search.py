@@ -1,8 +1,10 @@
-"""random_search.py [FIRST LAST]: seeded random decks (0 to 999) against dense diagonalization. Lists all misses."""
+"""random_search.py molecules|models [FIRST LAST]: seeded random decks against dense diagonalization."""
 
 import json
 import sys
+import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 from measure import HERE, header, row
@@ -11,13 +13,24 @@ import xrsolve
 from xrsolve.numerics.parallel import threaded
 
 sys.path.insert(0, str(HERE.parent / "tests"))
+from random_models import random_model
 from random_systems import ROUNDING, dense_energies, random_deck
 
-first, last = map(int, sys.argv[1:] or (0, 999))
+
+def case(seed):
+    """A deck and its exact energies."""
+    with threaded(1):
+        if sys.argv[1] == "models":
+            return random_model(seed, Path(folder.name) / "model.fcidump")
+        return (deck := random_deck(seed)), dense_energies(deck)
+
+
+first, last = map(int, sys.argv[2:] or (20_000, 20_999))
+folder = tempfile.TemporaryDirectory()
 counts = dict.fromkeys(("Wrong", "Above the estimate", "Not converged", "Unsure", "Failed"), 0)
 errors, seconds = [], 0.0
 for seed in range(first, last + 1):
-    deck, begun = random_deck(seed), time.perf_counter()
+    (deck, exact), begun = case(seed), time.perf_counter()
     try:
         result = xrsolve.run(deck, threads=1)
     except xrsolve.XRError as failure:
@@ -25,8 +38,7 @@ for seed in range(first, last + 1):
         print(f"{seed}: {failure}; {json.dumps(deck)}", flush=True)
         continue
     seconds += time.perf_counter() - begun
-    with threaded(1):
-        errors.append(error := np.abs(np.subtract(result.energies, dense_energies(deck))).max())
+    errors.append(error := np.abs(result.energies - exact).max())
     unsure = any("cannot be ruled out" in warning for warning in result.warnings)
     faults = dict(zip(counts, (error > 1e-6, error > result.error_estimate + ROUNDING, not result.converged, unsure)))
     for name in filter(faults.get, faults):

@@ -41,26 +41,31 @@ def random_deck(seed):
 
 
 def dense_energies(deck):
-    """PySCF's whole matrix over the deck's valence integrals. One spin is what the next higher projection lacks."""
+    """PySCF's whole matrix over the deck's valence integrals."""
     plan = Plan.of(read_deck(deck))
     whole, xr = plan.source.system(WORKSPACE, plan.sites, mixed=True).hamiltonian, plan.deck.keys.xr
-    orbitals, electrons = sum(whole.orbitals), sum(whole.total)
+    return whole.constant + dense_roots(whole.one_body, whole.two_body, whole.total, xr.roots, xr.multiplicity)
+
+
+def dense_roots(one_body, two_body, electrons, roots, multiplicities):
+    """One spin is what the next higher projection lacks."""
+    orbitals = len(one_body)
 
     def spectrum(unpaired):
-        total = (electrons + unpaired) // 2, (electrons - unpaired) // 2
+        total = (sum(electrons) + unpaired) // 2, (sum(electrons) - unpaired) // 2
         if total[0] > orbitals or total[1] < 0:
             return []
         size = comb(orbitals, total[0]) * comb(orbitals, total[1])
-        matrix = fci.direct_spin1.pspace(whole.one_body, whole.two_body, orbitals, total, np=size)[1]
-        return list(whole.constant + scipy.linalg.eigvalsh(matrix, overwrite_a=True))
+        matrix = fci.direct_spin1.pspace(one_body, two_body, orbitals, total, np=size)[1]
+        return list(scipy.linalg.eigvalsh(matrix, overwrite_a=True))
 
-    found = [] if xr.multiplicity else spectrum(whole.total[0] - whole.total[1])[: xr.roots]
-    for multiplicity in xr.multiplicity:
+    found = [] if multiplicities else spectrum(electrons[0] - electrons[1])[:roots]
+    for multiplicity in multiplicities:
         energies = spectrum(multiplicity - 1)
         for higher in spectrum(multiplicity + 1):
             del energies[np.argmin(np.abs(np.subtract(energies, higher)))]
-        found += energies[: xr.roots]
-    return sorted(found)
+        found += energies[:roots]
+    return np.sort(found)
 
 
 def _direction(random, aligned):

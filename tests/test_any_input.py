@@ -110,6 +110,15 @@ def test_any_bytes_give_a_deck_or_a_refusal(tmp_path_factory, data, place, in_de
 
 
 @SEEDED
+@given(edited(*FORMATS.values(), cif(HALF_ETHYLENE)), st.sampled_from(["", "split: yes", "cells: [1, 2, 1]"]))
+def test_any_structure_file(tmp_path_factory, text, key):
+    folder = saved(tmp_path_factory, "lih.xyz", text).parent
+    with suppress(InputError):
+        deck = parse_deck(WITH_XYZ.replace("lih.xyz", f"lih.xyz\n    {key}"), folder=folder)
+        assert all(math.isfinite(x) for atoms in deck.positions() for position in atoms for x in position)
+
+
+@SEEDED
 @given(
     edited(XYZ, EXTENDED, "2\n0 1\nLi 3.0 0.0 0.0 0.0\nH 1.0 0.5 0.0 -1.5\n"),
     st.sampled_from(["", "split: yes", "atoms: 2"]),

@@ -101,12 +101,12 @@ def test_both_find_the_stable_scf_of_lio():
 
 
 @pytest.mark.parametrize(
-    ("geometry", "basis", "multiplicity", "highest"),
-    [("Li 0 0 0; O 0 0 1.69", "sto-3g", 2, -81.118037), ("Cr 0 0 0", "6-31g", 7, 0), ("Fe 0 0 0", "6-31g", 5, 0)],
+    ("geometry", "basis", "multiplicity"),
+    [("Li 0 0 0; O 0 0 1.69", "sto-3g", 2), ("Cr 0 0 0", "6-31g", 7), ("Fe 0 0 0", "6-31g", 5)],
 )
-def test_hard_scfs_end_where_pyscf_finds_no_way_down(geometry, basis, multiplicity, highest):
+def test_hard_scfs_end_where_pyscf_finds_no_way_down(geometry, basis, multiplicity):
     field = lowest_minimum(gto.M(atom=geometry, basis=basis, spin=multiplicity - 1, verbose=0).ROHF())
-    assert field.e_tot < highest
+    assert field.e_tot <= field.mol.ROHF().newton().kernel() + 1e-7
     assert field.stability(return_status=True)[2]
 
 
@@ -118,3 +118,11 @@ def test_the_worker_tries_again_after_any_exception(monkeypatch):
     worker = runpy.run_module("xrsolve.integrals.psi4_worker")
     request = {"charge": 0, "multiplicity": 1, "atoms": [["He", 0, 0, 0]], "basis": "any", "cartesian": False}
     assert worker["run_scf"](request)["energies"] == [-0.9]
+
+
+@pytest.mark.psi4
+def test_fitted_cartesian_integrals_agree():
+    """Cartesian auxiliary functions are nearly dependent, and Psi4 by default drops some."""
+    neon, helium = {"geometry": "Ne 0.3 0.2 2.9", "active_orbitals": 5}, {"geometry": "He 0 0 0", "active_orbitals": 2}
+    psi4, pyscf = both(deck_of("aug-cc-pvdz", neon, helium, cartesian=True, density_fitting=True))
+    assert psi4.energy == pytest.approx(pyscf.energy, abs=2e-8, rel=0)

@@ -1,12 +1,20 @@
 """Basis sets by short names, and from the files of other programs."""
 
+import re
+import shutil
+from pathlib import Path
+
 import basis_set_exchange
+import numpy as np
 import pytest
 from systems import deck_of
 
 from xrsolve.calculation.plan import Plan
 from xrsolve.deck.reader import parse_deck, read_deck
+from xrsolve.deck.text import read_text
 from xrsolve.errors import InputError
+from xrsolve.integrals.basis import load_basis
+from xrsolve.integrals.basis_file import parse_basis
 
 SHELLS = "He S\n 13.6 0.18\n 2.0 0.89\nHe S\n 0.38 1.0\nHe D\n 1.5 1.0\n"
 GAUSSIAN = "He 0\nS 2 1.0\n 1.36D+1 0.18\n 2.0 0.89 ! inner\nS 1 1.0\n 0.38 1.0\nD 1 1.00\n 1.5 1.0\n****\n"
@@ -95,3 +103,50 @@ def test_a_hint_does_not_pass_another_basis_off_as_the_same():
 def test_a_comma_in_a_name_asks_for_quotes(line):
     with pytest.raises(InputError, match=r"line 2: .*'6-311?G\(2?df?,2?p\)' needs quotes"):
         parse_deck(f"fragments: [geometry: He 0 0 0, geometry: He 0 0 3]\n{line}")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        f"spherical\n\n v1.2.2\n\n****\n{GAUSSIAN}",
+        f"****\nH 0\nS 1 1.00\n 0.4 1.0\n****\nA title, in Gaussian format\n\n****\n{GAUSSIAN}",
+        GAUSSIAN.replace("He 0", "-H -He 0\n*").replace("1.5 1.0", "1.5"),
+        f"{GAUSSIAN}Li 0\nS 2 1.0\n what\n****\n",
+    ],
+)
+def test_the_oddities_of_psi4_s_files(plan_of, text):
+    assert plan_of(text).shells == plan_of(SHELLS).shells
+
+
+@pytest.mark.psi4
+@pytest.mark.slow
+def test_every_file_that_psi4_ships():
+    files = list((Path(shutil.which("psi4")).resolve().parents[1] / "share/psi4/basis").glob("*.gbs"))
+    assert len(files) > 400
+    for path in files:
+        text = read_text(path, 2**24)
+        if found := re.search(r"^C\s+0\s*\n(.*?)\*{4}", text, re.MULTILINE | re.DOTALL):
+            letters = re.findall(r"^\s*([A-Za-z]+)\s+\d+\s+[0-9.]+", found[1], re.MULTILINE)
+            if letters and set("".join(letters).upper()) <= set("SPDFGHI"):
+                shells = [len(row[1]) - 1 for row in parse_basis(text, path.name, "C").rows]
+                assert sum(shells) == len("".join(letters)), path.name
+
+
+@pytest.mark.parametrize(
+    ("name", "element", "shells"),
+    [
+        ("jun-cc-pVDZ", "Be", [4, 3, 1]),
+        ("jun-cc-pVDZ", "He", [2, 1]),
+        ("jul-cc-pVDZ", "O", [4, 3, 2]),
+        ("jul-cc-pVTZ", "H", [3, 2, 1]),
+        ("jun-cc-pVTZ", "N", [5, 4, 3, 1]),
+        ("may-cc-pVTZ", "N", [5, 4, 2, 1]),
+        ("maug-cc-pVQZ", "C", [6, 5, 3, 2, 1]),
+        ("apr-cc-pVQZ", "C", [6, 5, 3, 2, 1]),
+    ],
+)
+def test_calendar_sets(name, element, shells):
+    """The counts follow from Papajak and Truhlar's rule, and each set lies between the plain and the augmented one."""
+    plain, found, whole = (set(load_basis(n, element, Path())[0]) for n in (name[-7:], name, f"aug-{name[-7:]}"))
+    assert np.bincount([shell.momentum for shell in found]).tolist() == shells
+    assert plain <= found <= whole

@@ -1,10 +1,14 @@
 """Dask, with every process on loopback."""
 
 import json
+import os
 import socket
 import subprocess
 import sys
+import threading
+import time
 from contextlib import nullcontext
+from functools import partial
 
 import pytest
 from commands import energies, json_of, patched, start, wait_for
@@ -105,3 +109,45 @@ def test_an_absent_scheduler_is_a_clear_error(folder, monkeypatch):
         reserved.bind(("127.0.0.1", 0))
         with pytest.raises(xrsolve.InputError, match="cannot reach the Dask scheduler"):
             xrsolve.scan(folder / "deck.yaml", "R", VALUES, scheduler=f"tcp://127.0.0.1:{reserved.getsockname()[1]}")
+
+
+@pytest.mark.slow
+def test_local_workers_leave_the_environment_as_it_was(folder, monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    before = dict(os.environ)
+    assert all(point.converged for point in xrsolve.scan(folder / "deck.yaml", "R", VALUES[:2], jobs=2))
+    assert dict(os.environ) == before
+
+
+@pytest.fixture
+def empty_cluster(tmp_path, monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    local = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path, "processes": True}
+    cluster = partial(distributed.LocalCluster, 0, threads_per_worker=1, memory_limit="3GB", **local)
+    with executor._environment_kept(), cluster() as running:
+        yield running
+
+
+@pytest.mark.slow
+def test_a_worker_s_own_cores_and_memory_count(empty_cluster):
+    empty_cluster.scale(1)
+    with executor.dask_executor(1, empty_cluster.scheduler_address, "pyscf", None, None) as workers:
+        found = dict(workers.map(lambda workspace, _: (workspace.threads, workspace.memory), [(0, None)]))
+    assert found[0] == (len(os.sched_getaffinity(0)), 0.8 * 3e9)
+
+
+@pytest.mark.slow
+def test_workers_that_join_late_get_work(empty_cluster, tmp_path):
+    def meet(_, name):
+        """No task ends until three are running."""
+        (tmp_path / f"{name}.here").touch()
+        deadline = time.monotonic() + 60
+        while len(list(tmp_path.glob("*.here"))) < 3 and time.monotonic() < deadline:
+            time.sleep(0.05)
+        return os.getpid() if time.monotonic() < deadline else None
+
+    with executor.dask_executor(1, empty_cluster.scheduler_address, "pyscf", 1, 2**30) as workers:
+        threading.Timer(0.5, empty_cluster.scale, [3]).start()
+        processes = {process for _, process in workers.map(meet, [(k, k) for k in range(6)])}
+    assert len(processes) == 3
+    assert None not in processes

@@ -73,7 +73,7 @@ def test_a_dump_gives_the_same_roots_in_any_order_of_its_orbitals(exported, tmp_
     fragments = [{"orbitals": [5, 4], "electrons": 2}, {"orbitals": "3, 1-2", "electrons": 4}]
     deck = {"fcidump": folder / "out.fcidump", "fragments": fragments, "xr": {"roots": 5}, "references": ["fci"]}
     result = xrsolve.run(deck, tmp_path / "out.h5")
-    assert result.energies == pytest.approx(known.energies, abs=MICRO, rel=0)
+    assert result.energies == pytest.approx(pyscf_energies(folder / "out.fcidump", 5), abs=MICRO, rel=0)
     assert result.references["fci"] == pytest.approx(known.energy, abs=MICRO)
     assert [own.character["local"] for own in result.roots] == pytest.approx(
         [own.character["local"] for own in known.roots], abs=0.01
@@ -220,3 +220,13 @@ def test_doubtful_partitions_are_named_and_still_exact(exported, tmp_path):
     assert result.energy == pytest.approx(exported[1].energy, abs=MICRO)
     assert warned(result, "orbitals 4 and 5", "localized")
     assert warned(result, "MS2 = 2")
+
+
+def test_molden_files_name_atoms_with_core_potentials(tmp_path):
+    iodide = {"geometry": "I 0 0 0", "charge": -1, "active_orbitals": 4}
+    xrsolve.run(deck_of({"I": "def2-svp", "He": "sto-3g"}, "He 0 0 4", iodide), tmp_path / "out.h5")
+    xrsolve.export(tmp_path / "out.h5", molden=tmp_path / "out.molden")
+    text = (tmp_path / "out.molden").read_text()
+    assert re.findall(r"^([A-Z][a-z]?) +(\d) +(\d+) ", text, re.MULTILINE) == [("He", "1", "2"), ("I", "2", "53")]
+    assert text.count("[core]\n2 : 28\n") == 1
+    assert molden.load(str(tmp_path / "out.molden"))[3].sum() == pytest.approx(10)

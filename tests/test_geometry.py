@@ -11,7 +11,7 @@ from qcelemental.molparse import from_string
 from qcelemental.util import compute_dihedral
 from scipy.spatial.distance import pdist
 from scipy.spatial.transform import Rotation
-from systems import deck_of, warned
+from systems import deck_of, independent_fci, warned
 
 import xrsolve
 from xrsolve.calculation.plan import Plan
@@ -253,8 +253,8 @@ def test_a_scan_over_a_distance_and_an_angle(tmp_path):
     assert (shown.count("T / deg"), shown.count("R = ")) == (3, 3)
     results = xrsolve.load(tmp_path / "deck.h5")
     assert (results.planned, results[3].variables) == (6, {"T": 90, "R": 3})
-    plain = xrsolve.run(deck_of("6-31g", "He 0 0 0", "H -0.37 0 3; H 0.37 0 3"))
-    assert results[3].energy == pytest.approx(plain.energy, abs=1e-7)
+    (exact,) = independent_fci(deck_of("6-31g", "He 0 0 0", "H -0.37 0 3; H 0.37 0 3"))
+    assert results[3].energy == pytest.approx(exact, abs=1e-7)
     again = xrsolve.scan(
         tmp_path / "deck.yaml", "T", [0, 90], tmp_path / "deck.h5", across={"R": [2.5, 3, 3.5]}, resume=True
     )
@@ -270,6 +270,7 @@ def test_a_point_where_an_expression_has_no_value_fails_alone():
 def test_isotopes_change_the_masses_alone():
     deck = block("D 0 0 0", "T1 0 0 1", "--", "H@2.5 0 3 0", "13C 0 4 0", "O(Iso=18) 0 5 0", "H 0 6 0")
     masses = [atom.mass for own in deck.fragments for atom in own.atoms]
+    # The masses of 2H, 3H, 13C and 18O are those of NIST's table of isotopes.
     assert masses[:5] == pytest.approx([2.014102, 3.016049, 2.5, 13.003355, 17.99916], abs=1e-5)
     assert [own.name for own in deck.fragments] == ["H2", "CH2O"]
     assert same_when_resolved(deck)
@@ -280,7 +281,7 @@ def test_isotopes_change_the_masses_alone():
 def test_levels_take_the_isotopes_of_a_z_matrix():
     deck = {"basis": "sto-3g", "integrals": "pyscf", "molecule": "1 1\nD\n--\n0 1\n3He 1 R"}
     results = xrsolve.scan(deck | {"basis": "6-31g"}, "R", [0.5, 0.6, 0.7, 0.8, 0.9, 1.1, 1.4, 1.8, 2.3, 3])
-    assert xrsolve.levels(results).masses == pytest.approx([2.014102, 3.016029], abs=1e-5)
+    assert xrsolve.levels(results).masses == pytest.approx([2.014102, 3.016029], abs=1e-5)  # NIST: 2H, 3He
 
 
 @pytest.mark.parametrize("overall", ["0 3", "1 2", "-1 4", "2 5"])

@@ -88,7 +88,7 @@ def test_tails_are_right_to_one_percent(basis, first):
 
 
 def test_the_filter_tightens_itself_unless_the_deck_sets_it(monkeypatch):
-    monkeypatch.setattr("xrsolve.optimize.residual.accuracy.ERROR_PER_FILTER", 1e-3)  # a first guess far too loose
+    monkeypatch.setattr("xrsolve.optimize.residual.precision.ERROR_PER_FILTER", 1e-3)  # a first guess far too loose
     deck, exact = deck_of("6-31g", "Be 0 0 0", "Be 0 0 3.0"), REFERENCE["be2_fci"]["3.0"]
     loose = xrsolve.run(deck | {"solver": {"filter": 1e-5}})
     assert loose.converged

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
-from random_systems import ROUNDING, dense_energies, random_deck
-from systems import MICRO, REFERENCE, deck_of, warned
+from pyscf.tools import fcidump
+from random_models import random_model
+from random_systems import ROUNDING, dense_energies, dense_roots, random_deck
+from systems import MICRO, REFERENCE, deck_of, independent_fci, warned
 
 import xrsolve
 from xrsolve.errors import LimitError
@@ -34,6 +36,36 @@ def test_random_decks_against_dense_diagonalization(seed):
     assert np.abs(np.subtract(result.energies, dense_energies(deck))).max() < min(
         MICRO, result.error_estimate + ROUNDING
     )
+
+
+@pytest.mark.parametrize("seed", [*range(12), 151, 10053, 10057, pytest.param(37, marks=pytest.mark.slow)])
+def test_random_models_against_dense_diagonalization(seed, tmp_path):
+    deck, exact = random_model(seed, tmp_path / "model")
+    result = xrsolve.run(deck)
+    assert result.converged
+    assert np.abs(result.energies - exact).max() < min(MICRO, result.error_estimate + ROUNDING)
+
+
+@pytest.mark.parametrize(
+    ("between", "onsite", "neighbours", "bias", "electrons", "xr"),
+    [
+        ({(0, 3): 1, (1, 4): 1, (2, 5): 1}, 8, 2, 0.5, (1, 1), {"multiplicity": 3}),
+        ({(0, 3): 0.5, (1, 4): 0.5, (2, 5): 0.5}, 12, 0, 0.5, (1, 2), {}),
+        ({(2, 3): 1, (0, 5): 1}, 2, 1, 0, (4, 4), {}),
+    ],
+)
+def test_a_rival_that_hopping_lowers_more_than_the_root(tmp_path, between, onsite, neighbours, bias, electrons, xr):
+    """Two Hubbard chains of three sites, whose lowest product does not lead to the ground state."""
+    hopping, unit = np.zeros((6, 6)), np.eye(6)
+    for (i, j), size in (dict.fromkeys([(0, 1), (1, 2), (3, 4), (4, 5)], 1) | between).items():
+        hopping[i, j] = hopping[j, i] = -size
+    one_body = hopping + np.diag([bias] * 3 + [0] * 3)
+    two_body = np.einsum("pr,pq,rs->pqrs", onsite * unit + neighbours * (hopping != 0), unit, unit)
+    total = sum((count + 1) // 2 for count in electrons), sum(count // 2 for count in electrons)
+    fcidump.from_integrals(tmp_path / "model", one_body, two_body, 6, total)
+    fragments = [{"orbitals": sites, "electrons": count} for sites, count in zip(("1-3", "4-6"), electrons)]
+    result = xrsolve.run({"fcidump": tmp_path / "model", "fragments": fragments, "xr": xr})
+    assert result.energies == pytest.approx(dense_roots(one_body, two_body, total, 1, list(xr.values())), abs=MICRO)
 
 
 @pytest.mark.parametrize("values", [[3, 6, 9, 15], [15, 9, 6, 3]])
@@ -77,8 +109,9 @@ def test_moved_charges_are_named():
 
 
 def test_another_total_spin_is_named():
-    result = xrsolve.run(deck_of("sto-3g", {"geometry": "N 0 0 0", "multiplicity": 2}, "He 0 0 3"))
-    assert result.energy == pytest.approx(-56.526741, abs=MICRO)
+    deck = deck_of("sto-3g", {"geometry": "N 0 0 0", "multiplicity": 2, "frozen_core": 1}, "He 0 0 3")
+    result = xrsolve.run(deck)
+    assert result.energy == pytest.approx(independent_fci(deck)[0], abs=MICRO, rel=0)
     assert result.roots[0].multiplicity == 4
     assert warned(result, "3.75", "xr.multiplicity: 2")
 
@@ -104,11 +137,7 @@ def test_increments_hold_fragments_to_their_own_state():
     assert warned(result, "held to the deck's", "method: direct")
 
 
-@pytest.mark.parametrize(
-    ("fragments", "lowest"),
-    [(["H 0 0 0; H 1.2 0 0", "H 0 0 1.2; H 1.2 0 1.2"], -2.066491), (["C 0 0 0", "He 0 0 3"], -40.585466)],
-)
-def test_the_fci_reference_is_the_lowest_state(fragments, lowest):
-    result = xrsolve.run(deck_of("6-31g", *fragments, references=["fci"]))
-    assert result.references["fci"] == pytest.approx(lowest, abs=MICRO)
-    assert result.energy == pytest.approx(result.references["fci"], abs=MICRO)
+@pytest.mark.parametrize("fragments", [["H 0 0 0; H 1.2 0 0", "H 0 0 1.2; H 1.2 0 1.2"], ["C 0 0 0", "He 0 0 3"]])
+def test_the_fci_reference_is_the_lowest_state(fragments):
+    result = xrsolve.run(deck := deck_of("6-31g", *fragments, references=["fci"]))
+    assert [result.energy, result.references["fci"]] == pytest.approx([dense_energies(deck)[0]] * 2, abs=MICRO, rel=0)

@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 from commands import energies, json_of, signalled_at, xrsolve_command
@@ -12,6 +13,7 @@ from commands import energies, json_of, signalled_at, xrsolve_command
 import xrsolve
 from xrsolve.jobs import resources
 from xrsolve.jobs.resources import Resources, parse_size
+from xrsolve.numerics import compiling
 
 GIB = 2**30
 SCAN = ("scan", "deck.yaml", "R=2.5,3,3.5,4")
@@ -161,3 +163,20 @@ def test_processors_that_fill_a_cold_cache_at_once_keep_their_own_code(tmp_path)
     last = compiled(3)
     assert len(last) == 4
     assert first.items() <= last.items()
+
+
+def test_without_numba_s_compiler_the_refusal_names_the_variable(folder):
+    done = xrsolve_command(folder, "run", "deck.yaml", status=2, env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
+    assert "NUMBA_DISABLE_JIT" in done.stderr
+    assert not list(folder.glob("*.h5*"))
+
+
+def test_a_numba_with_another_cache_keeps_its_own_way():
+    saved = []
+    files = SimpleNamespace(
+        **dict.fromkeys(compiling._CACHE_METHODS, lambda: None) | {"save": lambda *a: saved.append(a)}
+    )
+    compiling.share_safely(SimpleNamespace(_cache=SimpleNamespace(_cache_file=files)))
+    files.save("key", "code")
+    assert saved == [("key", "code")]
+    assert compiling.share_safely(len) is len

@@ -70,7 +70,9 @@ def built_repulsion(request: dict, molecule: Any, basis: Any, orbitals: Any) -> 
     fitting, cores = request.get("fitting"), request["cores"]
     psi4.core.set_num_threads(request["threads"], quiet=True)
     psi4.set_options({"scf_type": "disk_df" if fitting else "direct", "ints_tolerance": 1e-13})
-    psi4.set_options({"df_fitting_condition": 1e-16})  # PySCF drops no auxiliary function, and Cartesian ones come close
+    psi4.set_options(
+        {"df_fitting_condition": 1e-16}
+    )  # PySCF drops no auxiliary function, and Cartesian ones come close
     auxiliary = psi4.core.BasisSet.build(molecule, "ORBITAL", fitting, quiet=True) if fitting else None
     builder = psi4.core.JK.build(basis, auxiliary)
     builder.set_memory(request["memory"] // 10)

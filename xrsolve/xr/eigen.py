@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -14,6 +16,7 @@ from xrsolve.xr.model import Model
 
 DEGENERATE = 1e-7  # hartree
 TIGHT = 1e-7  # residual norm; the error of the two-sided energy goes as its square
+STALLED = 25  # steps of Davidson's method
 REORDERING = 0.05  # hartree; how far the coupling between fragments is taken to move one level past another
 
 
@@ -44,7 +47,7 @@ def refine_roots(
     """
     multiply = model.multiplier(model.hamiltonian.terms)
     solved = partial(davidson, tolerance=tolerance, symmetric=model.hamiltonian.symmetric, split=model.pure_parts)
-    found = solved(multiply, model.precondition, right, count or len(right))
+    found = solved(multiply, _preconditioner(model, count or len(right)), right, count or len(right))
     if model.hamiltonian.symmetric:
         energies = found.values if known is None else np.sort(known + found.values - found.initial)
         return Roots(energies, found.vectors, found.vectors, found.converged)
@@ -61,6 +64,19 @@ def refine_roots(
     right = mixing.T @ found.vectors
     left = np.linalg.solve(duals.vectors @ right.T, duals.vectors)
     return Roots(energies.real, right, left, found.converged and duals.converged, float(np.abs(energies.imag).max()))
+
+
+def _preconditioner(model: Model, roots: int) -> Callable[[Array, float], Array]:
+    """The model's. If that stalls, because strong coupling has put mean-field levels below the roots, it is used from
+    below all those levels, which is slower but sure."""
+    calls = itertools.count()
+
+    def precondition(residual: Array, energy: float) -> Array:
+        if next(calls) > STALLED * roots and energy > model.lowest_level:
+            energy = model.lowest_level - (energy - model.lowest_level) / 2
+        return model.precondition(residual, energy)
+
+    return precondition
 
 
 def lowest_roots(model: Model, count: int, tolerance: float = TIGHT) -> Roots:

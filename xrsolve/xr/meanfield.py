@@ -36,6 +36,12 @@ class MeanField:
         self._packed: dict[tuple[int, Sector], Array] = {}
         self._shifts: dict[Block, float] = {}
 
+    @property
+    def fock(self) -> Array:
+        """The symmetric part of h plus the field of all reference determinants, over all orbitals."""
+        fock = self.hamiltonian.one_body + self._field_outside(())
+        return (fock + fock.T) / 2
+
     def block_shift(self, block: Block) -> float:
         """All but the sum of the F_m."""
         if block not in self._shifts:

@@ -123,6 +123,11 @@ class Model:
         scaled = self.basis.transformed(residual, self.basis, forward) / floored(energies - energy, 0.03)
         return self.basis.transformed(scaled, self.basis, back)
 
+    @property
+    def lowest_level(self) -> float:
+        """The lowest eigenvalue of the mean-field H."""
+        return float(self._eigenstates[0].min())
+
     def lowest_products(self, count: int, window: float) -> Array:
         """As rows, the `count` lowest mean-field eigenstates and all others within `window` of the last."""
         energies, _, back = self._eigenstates

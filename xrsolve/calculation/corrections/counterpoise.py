@@ -18,7 +18,7 @@ from xrsolve.fragment.determinants import sector_size
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.fragment.strings import MOST_ORBITALS
 from xrsolve.optimize.problem import Settings
-from xrsolve.optimize.residual.accuracy import PRECISION
+from xrsolve.optimize.residual.precision import PRECISION
 from xrsolve.results.types import Tree
 
 FCI_UP_TO = 100_000  # determinants; beyond, XR with the ghosts as empty fragments is faster

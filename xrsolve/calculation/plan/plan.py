@@ -27,7 +27,7 @@ from xrsolve.integrals.molecule import Potential, Shell
 from xrsolve.integrals.psi4_backend import psi4_executable
 from xrsolve.manybody.increments import Group, groups_within_reach
 from xrsolve.optimize.problem import Settings, Thresholds
-from xrsolve.optimize.residual.accuracy import PRECISION
+from xrsolve.optimize.residual.precision import PRECISION
 from xrsolve.orbitals.active import ActiveOrbitals
 from xrsolve.orbitals.targets import expected_orbitals
 from xrsolve.xr.orders import Order

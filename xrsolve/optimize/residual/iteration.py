@@ -16,7 +16,7 @@ from xrsolve.xr.model import Model
 from xrsolve.xr.multiplets import over_members, over_multiplets
 
 SLOW_RATE = 0.5  # of one change to the last
-UNSEEN = 20.0  # hartree per unit of the filter: some tens of states just too light to be found, each with its gap
+UNSEEN = 20.0  # states that are just too light to be found; each costs the filter times its gap
 UNDERSTATED = 3.0  # second order sees as little as a third of what is too light for a step to gain
 UNGAINED = 0.01  # hartree; beyond this and a quarter of its gain, what a step seems to have left is the probes' noise
 ROUNDING = 1e-6  # hartree; of a matrix element in single precision
@@ -26,23 +26,20 @@ CLOSE = 1e-3  # hartree; a root mixes with one this near above it, which the res
 
 @dataclass
 class Iterate:
-    """The model and its roots: the wanted ones, and those above that may still overtake one of them.
-
-    After a step, `errors` estimates what each root lacks, and `change` is how far the wanted ones moved, which is
-    down if they `fell`. `completed` adds to each enlargement. Rounding may cost each step `slack` in energy.
-    """
+    """The model and its roots: the wanted ones, and those above that may still overtake one of them."""
 
     problem: Problem
     model: Model
     roots: Roots
-    errors: Array = field(default_factory=lambda: np.zeros(0))
-    change: float = 0.0
-    fell: bool = False
-    enlarged: tuple[int, ...] = ()
-    remembered: bool = False  # whether the filter kept the states of the last step too
+    errors: Array = field(default_factory=lambda: np.zeros(0))  # what each root lacks after the last step, in hartree
+    change: float = 0.0  # how far that step moved the wanted roots
+    fell: bool = False  # whether it moved them down
+    enlarged: tuple[int, ...] = ()  # each fragment's states before its filter
+    remembered: bool = False  # whether that filter kept the states of the step before too
     futile_at: float = np.inf  # the filter at which what those gained was lost again
-    completed: Callable[[list[Space]], list[Space]] = list
-    slack: float = 0.0
+    completed: Callable[[list[Space]], list[Space]] = list  # adds the states that are on offer in every step
+    slack: float = 0.0  # the energy that single precision may cost a step
+    gap: float = 1.0  # hartree; the energy of the states that are too light to be found
 
     @property
     def energies(self) -> Array:
@@ -84,7 +81,7 @@ class Iterate:
         if self.model.hamiltonian.symmetric:
             left = 1 / 4 if wanted == 1 else 1.0  # several roots share the probes, so a step does less for each
             lacking = left * lacking + UNDERSTATED * np.maximum(lacking - (before[:count] - after), 0.0)
-        self.errors = lacking + np.abs(trial - after) + UNSEEN * threshold
+        self.errors = lacking + np.abs(trial - after) + UNSEEN * self.gap * threshold
         moved = self.energies - before[:wanted]
         self.change, self.fell = float(np.abs(moved).max()), bool(-moved.min() > moved.max())
         self.futile_at = threshold if self.remembered and not self.fell else self.futile_at

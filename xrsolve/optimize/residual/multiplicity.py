@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from xrsolve.errors import XRError
 from xrsolve.optimize.problem import Observer, Problem, Snapshot, Solution
+from xrsolve.optimize.residual.coupling import coupling_fall
 from xrsolve.optimize.residual.levels import ProductLevels
 from xrsolve.optimize.residual.solver import solve_residual
 from xrsolve.xr.meanfield import MeanField
@@ -18,8 +19,10 @@ TRIES = 3
 
 def solve_multiplicity(problem: Problem, multiplicity: int, observe: Observer, start: Snapshot | None) -> Solution:
     problem = replace(problem, hamiltonian=replace(problem.hamiltonian, unpaired=multiplicity - 1))
-    window = ProductLevels(problem, MeanField(problem.hamiltonian)).lowest(problem.settings.roots)
-    penalty = (window.roots[-1] - window.levels[0] + LIFT) / (multiplicity + 1)
+    mean_field = MeanField(problem.hamiltonian)
+    window = ProductLevels(problem, mean_field).lowest(problem.settings.roots)
+    span = window.roots[-1] - window.levels[0]
+    penalty = (span + max(LIFT, coupling_fall(mean_field, span))) / (multiplicity + 1)
     for _ in range(TRIES):
         penalized = replace(problem, hamiltonian=replace(problem.hamiltonian, spin_penalty=penalty))
         solution = solve_residual(penalized, observe, start)

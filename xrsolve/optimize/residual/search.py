@@ -2,7 +2,8 @@
 
 A residual never leaves the symmetry of its start, nor its charges where the fragments are far apart. So every product
 of eigenstates that might end among the roots is followed, at a loose filter, until it is ruled out. How far above the
-roots such a product can start is learnt from the system: from how far the products followed so far have fallen.
+roots such a product can start is learnt from the system: from the coupling between the fragments, and from how far the
+products followed so far have fallen.
 """
 
 from functools import partial
@@ -14,8 +15,9 @@ from xrsolve.fragment.determinants import sector_size
 from xrsolve.fragment.space import Space
 from xrsolve.fragment.states import States
 from xrsolve.numerics.arrays import Array, whole_count
-from xrsolve.numerics.davidson import lowest_schur_vectors
+from xrsolve.numerics.davidson import davidson, lowest_schur_vectors
 from xrsolve.optimize.problem import Problem
+from xrsolve.optimize.residual.coupling import coupling_fall
 from xrsolve.optimize.residual.iteration import Iterate, residual_norm
 from xrsolve.optimize.residual.levels import SAME_LEVEL, ProductLevels, Window
 from xrsolve.xr.eigen import REORDERING, refine_roots
@@ -30,6 +32,12 @@ MOST_PRODUCTS = 1000
 MOST_FOLLOWED = 100  # beyond the wanted roots
 HUGE = 500_000  # determinants, from which a ground state of closed shells is worth only
 FEW_FOLLOWED = 30
+MOST_MIXED = 20_000  # products in a window whose states are only mixed, and not followed one by one
+SCOUTS = 4  # roots beyond the wanted ones that a strongly coupled system follows in any case
+NOISE = 0.3  # the length of the random part of each guess
+ROUGH_RESIDUAL = 3e-3
+GAP_PER_COUPLING = 3.0  # a model may have any unit of energy, and its coupling tells which
+SEED = 2026
 SAME_STATE = 0.9  # overlap
 UNSURE = "a state below the highest root cannot be ruled out"
 
@@ -43,6 +51,7 @@ class Search:
         self.window = self.levels.lowest(problem.settings.roots)
         self.determinants = sector_size(sum(problem.hamiltonian.orbitals), problem.hamiltonian.total)
         self.warnings: tuple[str, ...] = ()
+        self.coupling = coupling_fall(self.mean_field, self.window.roots[-1] - self.window.levels[0] + REORDERING)
         self._searched = len(self.window.roots) == problem.settings.roots  # whether the window hides no rival
         costly = self._is_large_closed_shell() and self.determinants > HUGE
         self._most_followed = FEW_FOLLOWED if costly else MOST_FOLLOWED
@@ -56,7 +65,7 @@ class Search:
         model, _, guesses = self._unrelaxed(self.window)
         tolerance = residual_norm(self.problem.settings.filter)
         iterate = Iterate(self.problem, model, refine_roots(model, guesses[: len(self.window.roots)], None, tolerance))
-        self._first = iterate.energies
+        self._first, iterate.gap = iterate.energies, max(iterate.gap, GAP_PER_COUPLING * self.coupling)
         if len((near := self.levels.below(self.window.roots[-1] + REORDERING)).levels) > 1:
             iterate.completed = partial(self.levels.extended, window=near)
         return iterate
@@ -65,7 +74,8 @@ class Search:
         """Whether there are products yet to be ruled out, now that the wanted roots have these energies."""
         reach = self._first_reach(energies)
         if self._is_large_closed_shell():  # following its dense excited levels would cost many times the root itself
-            reach = energies[0] + max(REORDERING, (1 + FALL_MARGIN) * (self.window.roots[0] - energies[0]))
+            fall = self.window.roots[0] - energies[0]
+            reach = energies[0] + max(REORDERING, self.coupling, (1 + FALL_MARGIN) * fall)
         return not self.warnings and (not self._searched or self.window.beyond < reach)
 
     def add_rivals(self, iterate: Iterate, threshold: float) -> None:
@@ -91,6 +101,11 @@ class Search:
         iterate.model = joined
         iterate.roots = refine_roots(joined, np.vstack(guesses), None, residual_norm(threshold), count)
 
+    @property
+    def _is_strong(self) -> bool:
+        """Whether the coupling can move a product further than the margin that all systems get."""
+        return self.coupling > 2 * REORDERING
+
     def _is_large_closed_shell(self) -> bool:
         """Whether the one wanted root starts as the lone product of the deck's closed shells, in a large system."""
         hamiltonian, occupied = self.problem.hamiltonian, [list(own) for own in self.window.highest]
@@ -103,23 +118,22 @@ class Search:
         rivals = None
         while True:
             self._widen(reach)
-            model, unrelaxed, guesses = self._unrelaxed(self.window)
+            model, unrelaxed, guesses = self._candidates(followed_reach)
             followed_reach = max(followed_reach, unrelaxed[wanted - 1] + REORDERING)
-            count = whole_count(unrelaxed, int(np.count_nonzero(unrelaxed <= followed_reach)), SAME_LEVEL)
+            count = max(int(np.count_nonzero(unrelaxed <= followed_reach)), (wanted + SCOUTS) * self._is_strong)
+            count = whole_count(unrelaxed, min(count, len(unrelaxed)), SAME_LEVEL)
             if count > wanted + self._most_followed:
                 count = whole_count(unrelaxed, wanted + self._most_followed, SAME_LEVEL)
                 self._give_up()
-            if (
-                rivals and self.warnings and self.determinants > SMALL
-            ):  # at many times the cost, it would still be unsure
-                break
+            if rivals and self.warnings and self.determinants > SMALL:
+                break  # at many times the cost, it would still be unsure
             threshold = LOOSE_FILTER / count
             rivals = Iterate(self.problem, model, refine_roots(model, guesses[:count], None, residual_norm(threshold)))
             expected = rivals.step(threshold)
             reach, followed_reach = (self._reach(own, expected) for own in (self.window.roots, unrelaxed))
-            if self.warnings or (
-                self.window.beyond >= reach and unrelaxed[count:].min(initial=np.inf) > followed_reach
-            ):
+            unfollowed = unrelaxed[min(count, len(unrelaxed) - 1)] if self._is_strong else np.inf
+            unfollowed = np.inf if count == model.basis.size else unrelaxed[count:].min(initial=unfollowed)
+            if self.warnings or (self.window.beyond >= reach and unfollowed > followed_reach):
                 break
         for _ in range(LOOSE_STEPS - 1):
             if len(rivals.roots.energies) > wanted:
@@ -133,7 +147,8 @@ class Search:
         So may exchange and transfer, which no fall shows. Where it is cheap, the window is wider for that.
         """
         margin = REORDERING * (self.determinants <= SMALL)
-        return max(self._reach(own, energies) for own in (self.window.roots, self._first)) + margin
+        reach = max(self._reach(before, energies) for before in (self.window.roots, self._first)) + margin
+        return max(reach, max(energies[-1], self.window.roots[len(energies) - 1]) + self.coupling)
 
     def _reach(self, before: Array, after: Array) -> float:
         """The energy from which a product might still fall below the highest root, given how others fell."""
@@ -143,9 +158,12 @@ class Search:
 
     def _widen(self, reach: float) -> None:
         """In steps, since a fragment's eigenstates can be costly and many."""
+        step, most = REORDERING, MOST_PRODUCTS
+        if self._is_strong:
+            step, most = np.inf if self.determinants <= SMALL else max(step, self.coupling / 4), MOST_MIXED
         while self.window.beyond < reach and not self.warnings:
-            self.window = self.levels.below(min(reach, self.window.beyond + REORDERING) + SAME_LEVEL)
-            if self.window.beyond < reach and len(self.window.levels) > MOST_PRODUCTS:
+            self.window = self.levels.below(min(reach, self.window.beyond + step) + SAME_LEVEL)
+            if self.window.beyond < reach and len(self.window.levels) > most:
                 self._give_up()
 
     def _give_up(self) -> None:
@@ -154,10 +172,36 @@ class Search:
             "examined; compare with `references: [fci]` in a smaller basis",
         )
 
-    def _unrelaxed(self, window: Window) -> tuple[Model, Array, Array]:
+    def _unrelaxed(self, window: Window, most: float = np.inf) -> tuple[Model, Array, Array]:
         """The model of the window's eigenstates, and the energies and vectors (rows) that its products make."""
         model = Model.of(self.mean_field, self.levels.extended(self.spaces, window))
-        products = model.lowest_products(len(window.levels), SAME_LEVEL)
+        products = model.lowest_products(int(min(len(window.levels), most)), SAME_LEVEL)
         images = model.multiplier(model.hamiltonian.terms)(products)
         energies, rotation = lowest_schur_vectors(products @ images.T, model.hamiltonian.symmetric)
         return model, energies, rotation.T @ products
+
+    def _candidates(self, reach: float) -> tuple[Model, Array, Array]:
+        """The window's model, with the energies and vectors of the states to follow: at least those up to `reach`.
+
+        Strong coupling brings in more products than can be followed, and mixes them all. So the model is solved
+        first, from guesses whose noise has a part of every state.
+        """
+        wanted = self.problem.settings.roots
+        if not self._is_strong:
+            return self._unrelaxed(self.window)
+        count, random = wanted + SCOUTS + 1, np.random.default_rng(SEED)
+        model, _, guesses = self._unrelaxed(self.window, 4 * count)
+        multiply, symmetric = model.multiplier(model.hamiltonian.terms), model.hamiltonian.symmetric
+
+        def precondition(residual: Array, _: float) -> Array:  # from below all levels, since those mean little here
+            return model.precondition(residual, model.lowest_level - self.coupling / 2)
+
+        while True:
+            count = min(count, model.basis.size)
+            noisy = random.standard_normal((count, model.basis.size)) * NOISE / np.sqrt(model.basis.size)
+            noisy[: len(guesses)] += guesses[:count]
+            found = davidson(multiply, precondition, noisy, count, ROUGH_RESIDUAL, symmetric, model.pure_parts)
+            enough = found.values[-1] > max(reach, found.values[wanted - 1] + REORDERING)
+            if enough or count == model.basis.size or count > wanted + self._most_followed:
+                return model, found.values, found.vectors
+            count, guesses = 2 * count, found.vectors

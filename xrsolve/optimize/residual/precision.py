@@ -13,19 +13,32 @@ SMALLEST_ERROR = 3e-11  # hartree; near what the integrals and the fragments' en
 ERROR_PER_FILTER = 1e3  # hartree; typical of many-electron fragments, so most systems need no second try
 RELAXATION_SHARE = 0.1  # where a curve crosses zero, its size is still this much of what the optimization gains
 TIGHTEST_FILTER = 1e-15  # weights are eigenvalues of a density, and rounding leaves them no smaller
+FIRST_FILTER = 1e-6  # the loosest that an iteration uses
+EARLY_FILTER = 1e-5  # per hartree of the last change: weights far below the present error are not yet worth carrying
+SLACK = 30.0  # hartree per unit of the final filter that rounding may cost a step; a thirtieth of the filter's error
 
 
 @dataclass
-class Goal:
-    """The error to stay below and the filter to end with. Without `precision` those are the deck's, whatever comes.
-
-    `unrelaxed` is the lowest root over the isolated fragments' eigenstates.
-    """
+class Precision:
+    """The error to stay below and the filter to end with. Unless the deck is adaptive, those are its own."""
 
     problem: Problem
-    unrelaxed: float
+    unrelaxed: float  # the lowest root over the isolated fragments' eigenstates
+    threshold: float = 0.0  # the filter of the present iteration
     tightening: float = 1.0  # how much tighter than typical this system has needed the filter
-    affordable: float = TIGHTEST_FILTER
+    affordable: float = TIGHTEST_FILTER  # the tightest filter that memory has not ruled out
+
+    def begin(self, energies: Array, is_close: bool) -> None:
+        """With a loose filter, in proportion to the interaction, unless the start `is_close` to the solution."""
+        first = min(FIRST_FILTER, EARLY_FILTER * abs(self.unrelaxed - self.problem.asymptote))
+        self.threshold = max(self.filter(energies), 0.0 if is_close else first)
+
+    def advance(self, energies: Array, change: float) -> None:
+        """Towards the final filter, as fast as the energy's last `change` shrinks."""
+        self.threshold = max(self.filter(energies), min(self.threshold, EARLY_FILTER * change))
+
+    def slack(self, energies: Array) -> float:
+        return SLACK * self.filter(energies)
 
     def errors(self, energies: Array) -> Array:
         """For each wanted root. Excited ones have asymptotes of their own, which are not known."""
@@ -46,9 +59,9 @@ class Goal:
     def tolerance(self, energies: Array) -> float:
         return self.problem.settings.tolerance * float(self.errors(energies)[0]) / LARGEST_ERROR
 
-    def reached(self, threshold: float, energies: Array) -> bool:
-        """Whether `threshold` is the final filter, which moves a little with the energy."""
-        return threshold <= self.filter(energies) * (1.0 if self.problem.settings.precision is None else 1.1)
+    def reached(self, energies: Array) -> bool:
+        """Whether the filter is the final one, which moves a little with the energy."""
+        return self.threshold <= self.filter(energies) * (1.0 if self.problem.settings.precision is None else 1.1)
 
     def shortfall(self, energies: Array, estimates: Array) -> float:
         """The largest ratio of an error estimate to what is allowed."""
@@ -66,7 +79,14 @@ class Goal:
         self.tightening *= min((1.4 * shortfall) ** (4 / 3), 30.0 if settled else 4.0)
         return True
 
-    def loosened(self, threshold: float) -> bool:
-        """Give up on filters as tight as `threshold`, whose states do not fit, if the deck allows a looser one."""
-        self.affordable = 2 * threshold
-        return threshold < self.problem.settings.filter
+    def loosened(self, energies: Array) -> bool:
+        """Give up on filters as tight as the present one, whose states do not fit, if the deck allows a looser one."""
+        self.affordable, allowed = 2 * self.threshold, self.threshold < self.problem.settings.filter
+        self.threshold = self.filter(energies)
+        return allowed
+
+    def warnings(self, energies: Array, estimates: Array) -> tuple[str, ...]:
+        if (shortfall := self.shortfall(energies, estimates)) <= 1:
+            return ()
+        limit = "memory (raise --memory)" if self.affordable > TIGHTEST_FILTER else "rounding"
+        return (f"the error estimate is {shortfall:.1f} times the goal; a tighter filter is ruled out by {limit}",)
