@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from test_basis_files import GAUSSIAN, SHELLS
 from test_deck import BLOCK, CLEAN, WITH_XYZ, XYZ, meaning
+from test_structures import FORMATS, HALF_ETHYLENE, cif
 
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.sizes import estimate

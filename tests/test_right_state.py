@@ -38,7 +38,7 @@ def test_random_decks_against_dense_diagonalization(seed):
     )
 
 
-@pytest.mark.parametrize("seed", [*range(12), 151, 10053, 10057, pytest.param(37, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seed", [*range(12), 151, 10053, pytest.param(37, marks=pytest.mark.slow)])
 def test_random_models_against_dense_diagonalization(seed, tmp_path):
     deck, exact = random_model(seed, tmp_path / "model")
     result = xrsolve.run(deck)

@@ -55,7 +55,7 @@ class Contents:
         return cls(atoms, positions + shifts @ vectors, molecules, bonds, cell)
 
     def placed(self, numbers: list[int] | range, shift: NDArray | float = 0.0) -> list[Atom]:
-        moved = (self.positions[numbers] + shift).round(10).tolist()
+        moved = (self.positions[numbers] + shift).tolist()
         return [Atom(self.atoms[k].symbol, tuple(place), self.atoms[k].mass) for k, place in zip(numbers, moved)]
 
     def with_standard_hydrogens(self) -> tuple["Contents", int]:
