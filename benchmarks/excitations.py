@@ -14,9 +14,12 @@ from measure import header, in_one_workspace, row
 
 from xrsolve.results.units import ELECTRONVOLTS
 
-FLOWS = 0.5, 0.75, 1.0
 ORBITALS = {"SCF": {"optimize": False}, "CASSCF, `average: 3`": {"average": 3}}
-WAYS = [("SCF", "average"), ("SCF", "with-triplet"), ("CASSCF, `average: 3`", "average")]
+WAYS = {
+    ("SCF", "average"): (0.5, 0.75, 1.0),
+    ("SCF", "with-triplet"): (0.75, 1.0),
+    ("CASSCF, `average: 3`", "average"): (0.5, 0.75, 1.0),
+}  # the flows for each choice of orbitals and ensemble
 FRONTIER = {"naphthalene": (4, 6), "anthracene": (4, 6), "azulene": (4, 6)}  # all others take their whole pi system
 PEERS = {"CASPT2": "caspt2_ipea", "NEVPT2": "pc_nevpt2"}
 
@@ -46,10 +49,10 @@ for name in sys.argv[2:] or molecules:
         for peer, field in PEERS.items():
             errors[peer] |= {key: state[field] - state["energy_ev"] for key, state in states.items() if state[field]}
         with in_one_workspace() as run:
-            for orbitals, ensemble in WAYS:
+            for (orbitals, ensemble), flows in WAYS.items():
                 space = {"select": "pi", "electrons": size, "orbitals": size} | ORBITALS[orbitals]
                 fragments = [{"geometry": molecules[name]["geometry"], "active_space": space}]
-                for flow in FLOWS:
+                for flow in flows:
                     deck = {"basis": "cc-pvtz", "density_fitting": True, "fragments": fragments}
                     deck["dynamic_correlation"] = {"flow": flow, "ensemble": ensemble}
                     misses = excitation_energies(run, deck, wanted) - best

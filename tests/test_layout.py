@@ -20,6 +20,7 @@ LAYERS = [
     "optimize",
     "manybody",
     "properties",
+    "excitons",
     "results",
     "calculation",
     "jobs",

@@ -57,7 +57,8 @@ def _way_to(workspace: Workspace, plan: Plan) -> list[Plan]:
 
 def _solved(workspace: Workspace, plan: Plan, runner: Runner) -> list[ActiveOrbitals | None]:
     sites, distinct, pieces = plan.sites, list[int](), {}
-    for m in in_standard_order(sites):
+    of_shape = {sites[m].shape: m for m in reversed(in_standard_order(sites))}  # the first one of each
+    for m in reversed(of_shape.values()):
         if sites[m].fragment.active_space and not any(_congruent(sites[n], sites[m]) for n in distinct):
             distinct.append(m)
             known = _borrowed([site for shapes in workspace.active_spaces.values() for site in shapes], sites[m])
@@ -65,7 +66,8 @@ def _solved(workspace: Workspace, plan: Plan, runner: Runner) -> list[ActiveOrbi
             pieces[sites[m].shape] = _OneFragment((m,), [sites[m]], plan.source, known, guide)
     trees = runner.run("active spaces", _solve_fragment, pieces)
     solved = [replace(sites[m], active=_restored(trees[sites[m].shape])) for m in distinct]
-    found = [_borrowed(solved, site) for site in sites]
+    by_shape = {shape: _borrowed(solved, sites[m]) for shape, m in of_shape.items()}
+    found = [by_shape[site.shape] for site in sites]
     for m, (site, active) in enumerate(zip(sites, found)):
         if active and _nearest(workspace, m, site)[0] > SAME_PLACE:
             workspace.active_spaces.setdefault(m, deque(maxlen=REMEMBERED_SHAPES)).append(replace(site, active=active))

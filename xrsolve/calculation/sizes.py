@@ -11,6 +11,7 @@ from xrsolve.deck.methods import XR2_CCSD, XR2_FCI
 from xrsolve.deck.model import high_spin
 from xrsolve.dressing.memory import dressing_bytes
 from xrsolve.errors import LimitError
+from xrsolve.excitons.aggregate import PARTNERS
 from xrsolve.fragment.determinants import Sector, sector_size
 from xrsolve.fragment.strings import MOST_ORBITALS
 from xrsolve.integrals.psi4_backend import holds
@@ -49,9 +50,10 @@ def expected_sites(plan: Plan) -> list[Site]:
 def estimate(plan: Plan) -> Sizes:
     """Raises LimitError for what no amount of memory would help."""
     keys, sites, error, bodies = plan.deck.keys, expected_sites(plan), plan.deck.source.error, plan.bodies
-    _check_multiplicities(plan, sites)
+    if not plan.method.model_space:  # which has its own spins, and gives as many roots as it has
+        _check_multiplicities(plan, sites)
     whole = sector_size(sum(site.orbitals for site in sites), _total(sites, *keys.xr.multiplicity[:1]))
-    if keys.xr.roots > whole:
+    if keys.xr.roots > whole and not plan.method.model_space:
         raise error(("xr", "roots"), f"{keys.xr.roots} roots are more than the {whole} states that the system has")
     largest = sorted(sites, key=lambda site: -sector_size(site.orbitals, site.fragment.sector))[:bodies]
     widest = (
@@ -68,6 +70,8 @@ def estimate(plan: Plan) -> Sizes:
     needs = [_solver_bytes(plan, largest) + _valence_bytes(largest), _integral_bytes(plan, largest)]
     needs += [_reference_bytes(plan, whole), *(_casscf_bytes(site) for site in sites)]
     dressing = _dressing_bytes(plan, sites)
+    if plan.method.model_space:
+        needs.append(_aggregate_bytes(plan))
     if not plan.method.exact_groups:
         needs.append(_xr2_bytes(plan))
     correction = _correction_bytes(plan, bodies)
@@ -120,11 +124,27 @@ def _counts(sites: Sequence[Site], threshold: float, roots: int) -> list[dict[Se
 
 def _solver_bytes(plan: Plan, sites: Sequence[Site]) -> float:
     keys, orbitals = plan.deck.keys, [site.orbitals for site in sites]
-    counts = _counts(sites, keys.solver.filter, keys.xr.roots)
-    needed = iteration_bytes(orbitals, counts, _total(sites), keys.xr.roots, PLANNED_GROWTH, _saving(plan, sites))
+    roots = _model_states(plan, len(sites)) if plan.method.model_space else keys.xr.roots
+    counts = _counts(sites, plan.group_settings(sites, 0).filter, roots)
+    needed = iteration_bytes(orbitals, counts, _total(sites), roots, PLANNED_GROWTH, _saving(plan, sites))
     if keys.solver.method == "optimal":
         needed += 8.0 * 2 * FCI_VECTORS * keys.xr.roots * sector_size(sum(orbitals), _total(sites))
     return needed
+
+
+def _model_states(plan: Plan, molecules: int) -> int:
+    """The most products of one spin that so many molecules have."""
+    states = plan.deck.keys.many_body.states
+    pairs = comb(molecules, 2) * (2 * states.ions**2 + states.has_pairs)
+    return 1 + molecules * max(states.singlets, states.triplets, states.ions) + pairs
+
+
+def _aggregate_bytes(plan: Plan) -> float:
+    """The Coulomb couplings of all singlets in a few copies, and the eigenvectors with Lanczos's basis."""
+    molecules, states = len(plan.sites), plan.deck.keys.many_body.states
+    products = min(_model_states(plan, molecules), molecules * PARTNERS * (2 * states.ions**2 + 2))
+    vectors = 8.0 * products * min(5 * plan.deck.keys.xr.roots + 40, 4 * products)
+    return 60.0 * (molecules * (states.singlets + 1)) ** 2 + 3000.0 * products + vectors
 
 
 def _saving(plan: Plan, sites: Sequence[Site]) -> float:

@@ -2,10 +2,13 @@
 
 from xrsolve.deck.model import Deck, high_spin
 
+MOST_MOLECULES = 2000  # of `excitons`, whose singlets all couple to each other
+
 
 def check_combinations(deck: Deck) -> None:
     _check_dressing(deck)
     _check_single(deck)
+    _check_excitons(deck)
     _check_methods(deck)
     _check_multiplicities(deck)
 
@@ -43,6 +46,38 @@ def _check_single(deck: Deck) -> None:
             raise deck.source.error(path, "this needs at least two fragments; one alone is solved by its own FCI")
 
 
+def _check_excitons(deck: Deck) -> None:
+    keys, error, states = deck.keys, deck.source.error, deck.keys.many_body.states
+    if not keys.method.model_space:
+        for key in {"states", "charge"} & keys.many_body.model_fields_set:
+            raise error(("many_body", key), f"this key is for the method excitons, not {keys.method.name}")
+        return
+    if not keys.aims_at_fci:
+        cause = "excitons solves its groups exactly, so it needs the default solver, `xr.order` and `xr.charges`"
+        raise error(("many_body", "method"), cause)
+    if len(deck.fragments) > MOST_MOLECULES:
+        raise error(
+            ("fragments",), f"{len(deck.fragments)} molecules are past the limit of {MOST_MOLECULES} of excitons"
+        )
+    for m, fragment in enumerate(deck.fragments):
+        if fragment.multiplicity > 1 and not fragment.carrier:
+            cause = (
+                f"excitons needs closed shells, or one of them with a `charge`, and {fragment.name} has the "
+                f"multiplicity {fragment.multiplicity}; use many_body.method direct"
+            )
+            raise error(("fragments", m), cause)
+    if abs(keys.many_body.charge) + sum(abs(fragment.carrier) for fragment in deck.fragments) > 1:
+        raise error(("fragments",), "excitons takes only one hole or extra electron; use many_body.method direct")
+    if deck.carrier and not states.ions:
+        raise error(("many_body", "states", "ions"), "a charged aggregate needs at least one state of the ion")
+    if keys.many_body.charge and (keys.references or keys.correction):
+        raise error(("many_body", "charge"), "references and the correction need the charge on one of the fragments")
+    possible = (2,) if deck.carrier else (1, *[3] * bool(states.triplets or states.ions), *[5] * states.has_pairs)
+    if impossible := set(keys.xr.multiplicity) - set(possible):
+        listed = ", ".join(map(str, possible))
+        raise deck.multiplicity_error(f"the products of many_body.states make only {listed}, not {min(impossible)}")
+
+
 def _check_methods(deck: Deck) -> None:
     keys, error = deck.keys, deck.source.error
     method, largest = keys.method.name, keys.method.largest_group(len(deck.fragments), keys.many_body.bodies)
@@ -52,7 +87,7 @@ def _check_methods(deck: Deck) -> None:
     if largest > 2 and keys.xr.order != (0,):
         raise error(("xr", "order"), f"orders above 0 work on pairs only; {advice}")
     if keys.xr.roots > 1 and not keys.method.excited_states:
-        raise error(("xr", "roots"), f"{method} gives the ground state only; use many_body.method direct")
+        raise error(("xr", "roots"), f"{method} gives the ground state only; use many_body.method direct or excitons")
     if keys.xr.couplings and not keys.method.excited_states:
         raise error(("xr", "couplings"), f"{method} gives the ground state only; use many_body.method direct")
     for key in ("counterpoise", "correction"):

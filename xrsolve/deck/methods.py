@@ -11,6 +11,7 @@ class Method:
     excited_states: bool  # whether it gives several roots, and their couplings
     spins: Literal["any", "aligned", "none"]  # the total spins that it can select
     exact_groups: bool  # whether it solves each group's own Hamiltonian, which can then be mixed, dressed or corrected
+    model_space: bool = False  # whether its roots are those of a Hamiltonian over the products of a few states
 
     @property
     def solves_whole(self) -> bool:
@@ -22,7 +23,8 @@ class Method:
 
 DIRECT = Method("direct", "whole", excited_states=True, spins="any", exact_groups=True)
 INCREMENTS = Method("increments", "bodies", excited_states=False, spins="aligned", exact_groups=True)
+EXCITONS = Method("excitons", "bodies", excited_states=True, spins="any", exact_groups=True, model_space=True)
 XR2_CCSD = Method("xr2-ccsd", "pairs", excited_states=False, spins="none", exact_groups=False)
 XR2_FCI = Method("xr2-fci", "pairs", excited_states=False, spins="none", exact_groups=False)
 
-METHODS = {method.name: method for method in (DIRECT, INCREMENTS, XR2_CCSD, XR2_FCI)}
+METHODS = {method.name: method for method in (DIRECT, INCREMENTS, EXCITONS, XR2_CCSD, XR2_FCI)}

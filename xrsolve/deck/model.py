@@ -70,6 +70,16 @@ class Fragment:
         return self.electrons[0] - self.frozen_core, self.electrons[1] - self.frozen_core
 
     @property
+    def carrier(self) -> int:
+        """1 if it is a closed shell with a hole, -1 if one with an extra electron, and else 0."""
+        return (self.charge > 0) - (self.charge < 0) if self.multiplicity == 2 else 0
+
+    @property
+    def closed_pairs(self) -> int:
+        """The pairs of valence electrons in that closed shell."""
+        return (sum(self.sector) + self.carrier) // 2
+
+    @property
     def kind(self) -> tuple:
         """What two fragments must share, besides their atoms, to have the same states."""
         chosen = []
@@ -186,6 +196,11 @@ class Deck:
     def bohr_per_unit(self) -> float:
         return 1.0 if self.keys.units == "bohr" else 1 / BOHR
 
+    @property
+    def carrier(self) -> int:
+        """The charge that moves through an aggregate."""
+        return self.keys.many_body.charge + sum(fragment.carrier for fragment in self.fragments)
+
     def at(self, variables: Mapping[str, float]) -> Deck:
         """The same deck with other values of some of its variables."""
         return replace(self, keys=self.keys.model_copy(update={"variables": self.keys.variables | dict(variables)}))
@@ -269,6 +284,8 @@ class Deck:
         data["fragments"] = [_resolved_fragment(own) for own in self.fragments]
         for key in ATOMIC_KEYS if self.keys.fcidump else ("fcidump", "fcidump_notation"):
             data.pop(key, None)
+        for key in () if self.keys.method.model_space else ("states", "charge"):
+            del data["many_body"][key]
         data["solver"]["initial_states"] = dict(self.keys.solver.initial_states)
         return data | {"screening": data["screening"] or "none"}
 

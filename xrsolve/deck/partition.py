@@ -32,8 +32,11 @@ def listed_fragments(source: Source, keys: DeckKeys) -> list[Fragment]:
     for key in ATOMIC_KEYS:
         if getattr(keys, key) and getattr(keys, key) != "auto":
             raise source.error((key,), _NO_ATOMS)
-    if not keys.method.solves_whole:
-        raise source.error(("many_body", "method"), "an FCIDUMP file cannot give isolated groups; use direct")
+    if not (keys.method.solves_whole or keys.method.model_space):
+        cause = "an FCIDUMP file cannot give isolated groups; use direct or excitons"
+        raise source.error(("many_body", "method"), cause)
+    if keys.method.model_space and (keys.many_body.cutoff or keys.many_body.states.separation):
+        raise source.error(("many_body",), "an FCIDUMP file has no distances; leave out `cutoff` and `separation`")
     fragments, owners = [], dict[int, int]()
     for index, own in enumerate(keys.fragments or ()):
         path = "fragments", index

@@ -72,7 +72,7 @@ def parse_deck(
         keys = keys.model_copy(update={"fragments": tuple(listed.given)})
     if not fragments:
         raise source.error(("fragments",) if keys.molecule is None else ("molecule",), "give at least one fragment")
-    keys = keys.with_defaults(len(fragments))
+    keys = keys.with_defaults(len(fragments), high_spin(fragments))
     excited = keys.xr.roots > 1 or len(keys.xr.multiplicity) > 1
     if excited and any(f.active_space for f in fragments) and "dynamic_correlation" not in keys.model_fields_set:
         notes.append(UNDRESSED)

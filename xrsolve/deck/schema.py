@@ -9,7 +9,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
 
 from xrsolve.deck import values
 from xrsolve.deck.expressions import Value, parse_value
-from xrsolve.deck.methods import DIRECT, INCREMENTS, METHODS, Method
+from xrsolve.deck.geometry import BOHR
+from xrsolve.deck.methods import DIRECT, EXCITONS, INCREMENTS, METHODS, Method
 from xrsolve.deck.selection import numbers_from_one, selection
 from xrsolve.deck.text import plain, quoted
 from xrsolve.deck.values import Count, Fraction, Number, Positive, PositiveCount, Text, Truth, Weight, Whole, choice
@@ -18,6 +19,8 @@ SWEEP_METHODS = ("covariant", "contravariant", "hermitian", "gradient-free")
 CORRECTION_METHODS = ("mp2", "ccsd", "ccsd(t)")
 SPIN_NAMES = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet")
 UNIT_SYNONYMS = dict.fromkeys(("ang", "angstroms", "ångström", "å"), "angstrom") | dict.fromkeys(("au", "a.u."), "bohr")
+ALL_PAIRS_UP_TO = 8  # molecules; `excitons` gives more a cutoff of
+EXCITON_CUTOFF = 5.0  # ångström
 
 PAPER_DEFAULTS: dict[str, dict[str, Any]] = {
     "xr": {"order": (1,), "charges": (1, 0, -1)},
@@ -261,11 +264,25 @@ class ScreeningKeys(Section):
     spin_flips: Fraction
 
 
+class ExcitonStatesKeys(Section):
+    singlets: Count = 1
+    triplets: Count = 1
+    ions: Count = 1
+    triplet_pairs: Truth = True
+    separation: Positive | None = None  # None: as far as gives each molecule some tens of partners
+
+    @property
+    def has_pairs(self) -> bool:
+        return self.triplet_pairs and self.triplets > 0
+
+
 class ManyBodyKeys(Section):
     method: Annotated[str, BeforeValidator(choice(*METHODS))] | None = None
     bodies: Annotated[int, values.bounded(values.whole, lambda n: n >= 2, "2 or more")] = 3
     cutoff: Positive | None = None
     filter: Weight = 1e-6
+    states: ExcitonStatesKeys = ExcitonStatesKeys()
+    charge: Annotated[int, values.bounded(values.whole, lambda n: abs(n) <= 1, "-1, 0 or 1")] = 0
 
 
 class CorrectionKeys(Section):
@@ -316,10 +333,9 @@ class DeckKeys(Section):
         whole = self.xr.order == (0,) and self.xr.charges == "auto" and self.method.exact_groups
         return whole and self.solver.method == "residual"
 
-    def with_defaults(self, fragments: int) -> DeckKeys:
-        """Fill in the defaults that follow from the method and the number of fragments."""
-        method = self.many_body.method or (DIRECT if fragments <= 3 or self.fcidump else INCREMENTS).name
-        sections: dict[str, Any] = {"many_body": self.many_body.model_copy(update={"method": method})}
+    def with_defaults(self, fragments: int, aligned: int) -> DeckKeys:
+        """Fill in the defaults that follow from the method, the number of fragments and their aligned multiplicity."""
+        sections: dict[str, Any] = {"many_body": self._many_body(fragments, aligned)}
         for name, defaults in PAPER_DEFAULTS.items() if self.solver.method != "residual" else ():
             section = getattr(self, name)
             if name == "solver" and self.solver.method == "optimal":
@@ -331,6 +347,19 @@ class DeckKeys(Section):
         solver = keys.solver.model_copy(update={"adaptive": adaptive and keys.aims_at_fci})
         return keys.model_copy(update={"solver": solver})
 
+    def _many_body(self, fragments: int, aligned: int) -> ManyBodyKeys:
+        given, xr = self.many_body, self.xr
+        excited = xr.roots > 1 or xr.couplings or xr.multiplicity not in ((), (aligned,))
+        method = DIRECT if fragments <= 3 or self.fcidump else EXCITONS if excited else INCREMENTS
+        method = EXCITONS if given.charge or "states" in given.model_fields_set else method
+        defaults: dict[str, Any] = {"method": given.method or method.name}
+        if defaults["method"] == EXCITONS.name:
+            defaults["bodies"] = 2
+            if fragments > ALL_PAIRS_UP_TO and not self.fcidump:
+                defaults["cutoff"] = EXCITON_CUTOFF / (BOHR if self.units == "bohr" else 1.0)
+        unset = {key: value for key, value in defaults.items() if key == "method" or key not in given.model_fields_set}
+        return given.model_copy(update=unset)
+
 
 SECTIONS: dict[str, type[Section]] = {
     "fragments": FragmentKeys,
@@ -340,6 +369,7 @@ SECTIONS: dict[str, type[Section]] = {
     "solver": SolverKeys,
     "screening": ScreeningKeys,
     "many_body": ManyBodyKeys,
+    "states": ExcitonStatesKeys,
     "correction": CorrectionKeys,
     "dynamic_correlation": DynamicCorrelationKeys,
 }

@@ -84,6 +84,12 @@ class FragmentFCI:
         one_body, two_body = orbitals.T @ self.one_body @ orbitals, transform_axes(self.two_body, [orbitals] * 4)
         return FragmentFCI(self.constant, one_body, two_body, self.sector)
 
+    def in_sector(self, sector: Sector) -> "FragmentFCI":
+        """The same fragment with another sector as its own. The two share the states that they find."""
+        other = FragmentFCI(self.constant, self.one_body, self.two_body, sector)
+        other._levels = self._levels
+        return other
+
     def charge(self, sector: Sector) -> int:
         """The charge of a sector relative to the fragment's own."""
         return sum(self.sector) - sum(sector)

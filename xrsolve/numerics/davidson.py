@@ -35,15 +35,18 @@ def davidson(
     tolerance: float,
     symmetric: bool = False,
     split: Callable[[Array], Array] = np.asarray,
+    homing: bool = False,
 ) -> Subspace:
     """Find the `roots` lowest eigenvalues, to residual norms below `tolerance`.
 
     `apply` multiplies each row of its argument by the matrix; `precondition(r, e)` approximates (matrix - e)^-1 r.
     `split` takes rows apart into those of one symmetry each, which are cheaper to multiply.
+    With `homing`, a symmetric matrix gives the eigenvectors that have the most weight in the guesses instead.
     """
+    home = np.linalg.qr(guesses.T)[0] if homing else None
     guesses, dimension = split(guesses), guesses.shape[1]
     capacity = min(dimension, max(24, 8 * roots, len(guesses) + 2 * roots))
-    if not symmetric:  # far from normal, each restart throws away much; pages that stay unused cost nothing
+    if homing or not symmetric:  # inside the spectrum or far from normal, each restart throws away much
         capacity = min(dimension, max(capacity, min(PATIENT_CAPACITY, PATIENT_ELEMENTS // dimension)))
     basis, images = np.empty((capacity, dimension)), np.empty((capacity, dimension))
     projected = np.empty((capacity, capacity))
@@ -54,6 +57,9 @@ def davidson(
         projected[size:grown, :size] = basis[size:grown] @ images[:size].T
         size = grown
         values, rotation = lowest_schur_vectors(projected[:size, :size], symmetric)
+        if home is not None:
+            order = _nearest_first(values, np.sum((rotation.T @ (basis[:size] @ home)) ** 2, axis=1), roots)
+            values, rotation = values[order], rotation[:, order]
         if not step:
             initial = values[:roots]
         lowest = rotation[:, :roots].T
@@ -85,6 +91,13 @@ def lowest_schur_vectors(matrix: Array, symmetric: bool = False) -> tuple[Array,
     order = np.argsort(values.real, kind="stable")
     real_vectors = np.where(values.imag < 0, vectors.imag, vectors.real)
     return values.real[order], np.linalg.qr(real_vectors[:, order])[0]
+
+
+def _nearest_first(values: Array, weights: Array, roots: int) -> Array:
+    """The `roots` with the largest weights, ascending; then the rest, by their distance from the nearest of those."""
+    chosen = np.sort(np.argsort(-weights, kind="stable")[:roots])
+    rest = np.setdiff1d(np.arange(len(values)), chosen)
+    return np.concatenate([chosen, rest[np.argsort(np.abs(values[rest, None] - values[chosen]).min(axis=1))]])
 
 
 def floored(denominators: Array, floor: float) -> Array:

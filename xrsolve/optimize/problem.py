@@ -9,6 +9,7 @@ from xrsolve.fragment.determinants import Sector
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.fragment.space import Space
 from xrsolve.numerics.arrays import Array
+from xrsolve.optimize.targets import Target
 from xrsolve.xr.eigen import Roots
 from xrsolve.xr.model import Model
 from xrsolve.xr.spin import spin_states
@@ -55,12 +56,16 @@ class Settings:
 
 @dataclass(frozen=True)
 class Problem:
-    """`asymptote` is the valence energy that the interaction counts from."""
+    """`asymptote` is the valence energy that the interaction counts from.
+
+    With `targets`, the roots are those most like them, one for each, and not the lowest. H must then be symmetric.
+    """
 
     hamiltonian: Hamiltonian
     fragments: Sequence[FragmentFCI]
     settings: Settings
     asymptote: float = 0.0
+    targets: Sequence[Target] = ()
 
     def allows(self, fragment: int, sector: Sector) -> bool:
         """Whether the sector exists, fits the system's electrons and has a permitted charge."""

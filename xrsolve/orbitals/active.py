@@ -62,10 +62,9 @@ def active_orbitals(
         field, group, chosen.count, tuple(count - chosen.cores for count in fragment.electrons), report
     )
     start, states, warnings = _symmetric_start(problem, chosen, space.average, norms)
-    solver = problem.solved(start, states, space.optimize)
     reordering = space.optimize and group.has_degeneracies and space.average != 1 and not warnings
-    if reordering and (recounted := problem.whole_level(solver.mo_coeff, space.average or 1)) != states:
-        solver = problem.solved(solver.mo_coeff, states := recounted, True)
+    nearer, states = problem.levelled(start, states, space.average or 1) if reordering else (start, states)
+    solver = problem.solved(nearer, states, space.optimize)
     active = slice(chosen.cores, chosen.cores + chosen.count)
     orbitals, density = solver.mo_coeff[:, : active.stop].copy(), overlap @ solver.make_rdm1() @ overlap
     values, rotation = np.linalg.eigh(-orbitals[:, active].T @ density @ orbitals[:, active])

@@ -14,6 +14,7 @@ from xrsolve.orbitals.descent import descended
 from xrsolve.orbitals.invariant import FragmentGroup, roles_of
 
 GRADIENT = 5e-7  # excited states of the whole system err by about a tenth of this
+ROUGH_GRADIENT = 1e-4  # enough to know the order of the states
 MOST_CYCLES = 400
 MOST_DETERMINANTS = 2e7
 SAME_LEVEL = 3e-4  # hartree; coordinates to three decimals split a degenerate level by less
@@ -52,6 +53,20 @@ class ActiveProblem:
                 return whole
             asked = 2 * asked
         return states
+
+    def levelled(self, orbitals: Array, states: int, wanted: int) -> tuple[Array, int]:
+        """Nearly optimal orbitals, and a number of states that ends with a whole level at those orbitals.
+
+        Optimizing can reorder the levels, so the `states` that were whole at the start may no longer be.
+        """
+        tried = {states}
+        while True:
+            orbitals = self._optimized(orbitals, states, roughly=True)[0]
+            if (recounted := self.whole_level(orbitals, wanted)) in tried:  # going back would circle
+                recounted = self.whole_level(orbitals, states)
+            if recounted == states:
+                return orbitals, states
+            tried.add(states := recounted)
 
     def solved(self, orbitals: Array, states: int, optimize: bool) -> Any:
         """The CASSCF, or else the CASCI, of the average of so many of the lowest `states`."""
@@ -93,14 +108,15 @@ class ActiveProblem:
         solver.fcisolver.set(conv_tol=1e-13, conv_tol_residual=GRADIENT / 20, lindep=1e-20, max_cycle=300)
         return solver.state_average_([1 / states] * states) if states > 1 else solver
 
-    def _optimized(self, orbitals: Array, states: int) -> tuple[Array, bool]:
+    def _optimized(self, orbitals: Array, states: int, roughly: bool = False) -> tuple[Array, bool]:
         """The orbitals, with as much symmetry as those given, and whether they converged."""
         norms, held = norms_of(self.field.mol)[:, None], not self.breaks_symmetry(orbitals)
         return descended(
             self._configured(mcscf.CASSCF, states),
             self._configured(mcscf.CASCI, states).run(orbitals).mo_coeff,  # canonical, which suits a diagonal Hessian
-            GRADIENT,
-            MOST_CYCLES,
+            ROUGH_GRADIENT if roughly else GRADIENT,
+            MOST_CYCLES // 10 if roughly else MOST_CYCLES,
             (lambda columns, matrix: self.group.averaged(columns * norms, matrix)) if held else None,
             lambda text: self.report(f"CASSCF{self.name} {text}"),
+            may_break=not roughly,
         )

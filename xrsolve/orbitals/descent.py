@@ -34,11 +34,18 @@ class _Point:
 
 
 def descended(
-    solver: Any, orbitals: Array, tolerance: float, steps: int, project: Projector | None, report: Callable[[str], None]
+    solver: Any,
+    orbitals: Array,
+    tolerance: float,
+    steps: int,
+    project: Projector | None,
+    report: Callable[[str], None],
+    may_break: bool = True,
 ) -> tuple[Array, bool]:
     """The orbitals where the gradient of PySCF's `solver` is below `tolerance`, and whether so many `steps` got there.
 
     They keep the symmetry of `project`, until the gradient that is left is mostly one of the slight asymmetry of atoms.
+    From there they go on without it if they `may_break` it, and else stop.
     """
 
     def symmetric(vector: Array) -> Array:
@@ -49,7 +56,10 @@ def descended(
         if (size := float(np.linalg.norm(point.gradient))) < tolerance:
             return point.orbitals, True
         report(f"cycle {number + 1}, gradient {size:.1e}")
-        project = project if np.linalg.norm(symmetric(point.gradient)) > size / 2 else None
+        if np.linalg.norm(symmetric(point.gradient)) <= (size / 2 if may_break else tolerance):
+            if not may_break:
+                break
+            project = None
         step = -symmetric(_inverse_hessian(history, point.curvature, symmetric(point.gradient)))
         step *= min(1.0, LONGEST_STEP / np.linalg.norm(step))
         trial, step = _line_search(solver, point, step)

@@ -14,6 +14,23 @@ from xrsolve.properties.character import Product
 
 
 @dataclass(frozen=True)
+class Effective:
+    """The Hamiltonian over some products that has the energies of as many roots."""
+
+    matrix: Array
+    vectors: Array  # U[product, root]
+    spanned: float  # the least weight that any combination of the products has in the roots
+    weakest: int  # the product that leads in that combination
+
+    @classmethod
+    def of(cls, overlaps: Array, energies: Array) -> "Effective":
+        """From B[product, root]."""
+        left, lengths, right = np.linalg.svd(overlaps)
+        matrix = (left @ right * energies) @ (left @ right).T
+        return cls((matrix + matrix.T) / 2, left @ right, float(lengths[-1] ** 2), int(np.argmax(np.abs(left[:, -1]))))
+
+
+@dataclass(frozen=True)
 class Diabatic:
     """`spanned` is the least weight that any combination of the products has in the roots; `weakest` leads in that."""
 
@@ -36,9 +53,7 @@ def diabatic_hamiltonian(products: Sequence[Product], roots: Array, energies: Ar
     if len(rows) < len(roots):
         return None
     chosen = np.sort(scipy.linalg.qr(np.array(rows).T, mode="r", pivoting=True)[1][: len(roots)])
-    left, lengths, right = np.linalg.svd(np.array(rows)[chosen])
-    matrix = (left @ right * (energies - energies[0])) @ (left @ right).T
-    matrix, order = (matrix + matrix.T) / 2, np.argsort(np.diag(matrix).round(6), kind="stable")
-    weakest = owners[chosen[np.argmax(np.abs(left[:, -1]))]]
-    matrix = matrix[np.ix_(order, order)] + energies[0] * np.eye(len(order))
-    return Diabatic([owners[k] for k in chosen[order]], matrix, float(lengths[-1] ** 2), weakest)
+    found = Effective.of(np.array(rows)[chosen], energies - energies[0])
+    order = np.argsort(np.diag(found.matrix).round(6), kind="stable")
+    matrix = found.matrix[np.ix_(order, order)] + energies[0] * np.eye(len(order))
+    return Diabatic([owners[k] for k in chosen[order]], matrix, found.spanned, owners[chosen[found.weakest]])

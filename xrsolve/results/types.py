@@ -44,6 +44,9 @@ class RootResult:
     character: dict[str, float] | None = None
     leading: dict[str, float] = field(default_factory=dict)
     symmetry: str | None = None  # the irrep
+    transition_dipole: list[float] | None = None  # from the lowest root; its sign means nothing
+    rotatory_strength: float | None = None  # Im <0| mu |n> . <n| m |0>, in atomic units
+    participation: float | None = None  # the number of molecules that the excitation spreads over
 
 
 @dataclass(frozen=True)

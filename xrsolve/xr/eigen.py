@@ -39,15 +39,23 @@ class Roots:
 
 
 def refine_roots(
-    model: Model, right: Array, left: Array | None, tolerance: float, count: int = 0, known: Array | None = None
+    model: Model,
+    right: Array,
+    left: Array | None,
+    tolerance: float,
+    count: int = 0,
+    known: Array | None = None,
+    homing: bool = False,
 ) -> Roots:
     """The `count` lowest roots, by default one for each row of `right`, starting from those and from `left`.
 
     If H is symmetric, energies count from those `known` for the rows. That takes out what single precision adds.
+    With `homing`, the roots are those nearest to the rows, and not the lowest.
     """
     multiply = model.multiplier(model.hamiltonian.terms)
     solved = partial(davidson, tolerance=tolerance, symmetric=model.hamiltonian.symmetric, split=model.pure_parts)
-    found = solved(multiply, _preconditioner(model, count or len(right)), right, count or len(right))
+    precondition = model.precondition if homing else _preconditioner(model, count or len(right))
+    found = solved(multiply, precondition, right, count or len(right), homing=homing)
     if model.hamiltonian.symmetric:
         energies = found.values if known is None else np.sort(known + found.values - found.initial)
         return Roots(energies, found.vectors, found.vectors, found.converged)

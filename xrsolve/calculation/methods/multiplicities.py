@@ -57,7 +57,7 @@ def run_multiplicities(task: Task) -> Outcome:
 
 def _forbidden(root: dict) -> dict:
     """No light takes the lowest root to another spin."""
-    return {"oscillator_strength": 0.0} if "dipole" in root else {}
+    return {"oscillator_strength": 0.0, "transition_dipole": [0.0] * 3} if "dipole" in root else {}
 
 
 def _restored(tree: Tree, plan: Plan) -> Outcome:

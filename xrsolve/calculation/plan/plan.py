@@ -14,6 +14,7 @@ import yaml
 from xrsolve.calculation.plan.bases import named_basis
 from xrsolve.calculation.sites import Site, molecule_of
 from xrsolve.calculation.systems.dressed import DressedMolecules
+from xrsolve.calculation.systems.embedded import EmbeddedGroups
 from xrsolve.calculation.systems.integral_file import IntegralFile
 from xrsolve.calculation.systems.molecules import Molecules
 from xrsolve.calculation.systems.source import HamiltonianSource
@@ -22,6 +23,7 @@ from xrsolve.deck.elements import NUCLEAR_CHARGES
 from xrsolve.deck.methods import Method
 from xrsolve.deck.model import Deck
 from xrsolve.deck.source import KeyPath
+from xrsolve.fragment.determinants import sector_size
 from xrsolve.integrals.basis import FITTING_BASIS, cardinal_number, fitting_shells
 from xrsolve.integrals.molecule import Potential, Shell
 from xrsolve.integrals.psi4_backend import psi4_executable
@@ -33,6 +35,8 @@ from xrsolve.orbitals.targets import expected_orbitals
 from xrsolve.xr.orders import Order
 
 EXACT_UP_TO = 250  # basis functions, with an active space
+LARGE_GROUP = 1e7  # determinants
+GROUP_FILTER = 1e-6
 
 
 @dataclass(frozen=True)
@@ -89,6 +93,8 @@ class Plan:
     @property
     def source(self) -> HamiltonianSource:
         dressing = self.deck.keys.dynamic_correlation
+        if self.file and not self.method.solves_whole:
+            return EmbeddedGroups(self.file, self.sites)
         return self.file or (DressedMolecules(dressing) if dressing else Molecules())
 
     @property
@@ -138,12 +144,13 @@ class Plan:
     @cached_property
     def sites(self) -> list[Site]:
         """Until its orbitals are known, an active space has an expected number of them."""
-        if not self.source.separable:
+        if self.file:
             return [
                 Site(fragment, np.zeros((0, 3)), {}, False, len(fragment.listed), {})
                 for fragment in self.deck.fragments
             ]
         sites, cartesian, error = [], self.deck.keys.cartesian, self.deck.source.error
+        expected: dict[tuple, int] = {}  # by shape
         for index, (fragment, positions) in enumerate(zip(self.deck.fragments, self.deck.positions())):
             shells = {atom.symbol: self.shells[atom.symbol] for atom in fragment.atoms}
             functions = sum(shell.size(cartesian) for atom in fragment.atoms for shell in shells[atom.symbol])
@@ -160,7 +167,9 @@ class Plan:
                 site = replace(site, active=self.active[index])
             elif fragment.active_space:
                 with self.deck.source.at((*path, "active_space")):
-                    site = replace(site, orbitals=expected_orbitals(molecule_of([site]), fragment.active_space))
+                    if site.shape not in expected:
+                        expected[site.shape] = expected_orbitals(molecule_of([site]), fragment.active_space)
+                site = replace(site, orbitals=expected[site.shape])
             sites.append(site)
         return sites
 
@@ -204,6 +213,17 @@ class Plan:
             charges=None if xr.charges == "auto" else xr.charges,
             screening=Thresholds(**screening.model_dump()) if screening else None,
             memory=memory,
+        )
+
+    def group_settings(self, sites: Sequence[Site], memory: float) -> Settings:
+        """A large group of an aggregate is solved only to about a meV, which is below what the expansion leaves out."""
+        settings, orbitals = self.settings(memory), sum(site.orbitals for site in sites)
+        alpha, beta = map(sum, zip(*(site.fragment.sector for site in sites)))
+        large = len(sites) < len(self.sites) and sector_size(orbitals, (alpha, beta)) > LARGE_GROUP
+        if not (self.method.model_space and large and settings.precision):
+            return settings
+        return replace(
+            settings, precision=None, filter=GROUP_FILTER, tolerance=max(settings.tolerance, 10 * GROUP_FILTER)
         )
 
     def resolved(self) -> dict[str, Any]:

@@ -50,6 +50,9 @@ def describe_roots(
         matrices = system.dipole.matrices(model, roots)
         for k, (root, strength) in enumerate(zip(described, oscillator_strengths(matrices, energies))):
             root.update(dipole=matrices[:, k, k].tolist(), oscillator_strength=float(strength) if k else None)
+            length = np.linalg.norm(moment := matrices[:, k, 0])  # with unlike sides, f has the mean of two lengths
+            scale = np.sqrt(abs(moment @ matrices[:, 0, k])) / length if length else 0.0
+            root.update(transition_dipole=(scale * moment).tolist() if k else None)
     if not deck.keys.xr.couplings:
         return described, None, []
     return described, *_couplings(products, [root["multiplicity"] for root in described], energies, name)
@@ -88,17 +91,27 @@ def _couplings(
 
 
 def _namer(deck: Deck, order: Sequence[int]) -> Callable[[Product], str]:
-    """Products are named like A+(D0) B-(D0), or by the fragments' names if the deck gives each another."""
+    label = state_labeller(deck)
+
+    def name(product: Product) -> str:
+        parts = sorted(zip(order, product.multiplets), key=lambda pair: pair[0])
+        return " ".join(label(m, multiplet.charge, multiplet.name) for m, multiplet in parts)
+
+    return name
+
+
+def state_labeller(deck: Deck) -> Callable[[int, int, str], str]:
+    """From a fragment, a relative charge and a state's name to the like of A+(D0).
+
+    The fragments' names take the place of the letters if the deck gives each another.
+    """
     names = [fragment.name for fragment in deck.fragments]
     if len(set(names)) < len(names) or any(fragment.name == formula(fragment.atoms) for fragment in deck.fragments):
         names = [letter(m) for m in range(len(names))]
 
-    def name(product: Product) -> str:
-        parts = []
-        for m, multiplet in sorted(zip(order, product.multiplets), key=lambda pair: pair[0]):
-            charge = deck.fragments[m].charge + multiplet.charge
-            sign = f"{abs(charge) if abs(charge) > 1 else ''}{'+' if charge > 0 else '-'}" if charge else ""
-            parts.append(f"{names[m]}{sign}({multiplet.name})")
-        return " ".join(parts)
+    def label(m: int, charge: int, state: str) -> str:
+        charge += deck.fragments[m].charge
+        sign = f"{abs(charge) if abs(charge) > 1 else ''}{'+' if charge > 0 else '-'}" if charge else ""
+        return f"{names[m]}{sign}({state})"
 
-    return name
+    return label

@@ -31,7 +31,13 @@ def described(plan: Plan) -> Result:
 
 
 def _model_error(deck: Deck) -> str | None:
-    """The sizes are those of docs/dynamic-correlation.md."""
+    """The sizes are those of docs/dynamic-correlation.md and docs/aggregates.md."""
+    expanded = deck.keys.method.model_space and deck.keys.many_body.bodies < len(deck.fragments)
+    expansion = "the sum over groups errs by some meV, and by far more for charge transfer" if expanded else None
+    return "; ".join(filter(None, [_correlation_error(deck), expansion])) or None
+
+
+def _correlation_error(deck: Deck) -> str | None:
     if deck.keys.dynamic_correlation:
         if len(deck.keys.xr.multiplicity) > 1 and sum(fragment.multiplicity > 1 for fragment in deck.fragments) > 1:
             return "second-order dynamic correlation leaves J uncertain by about a third"

@@ -53,7 +53,7 @@ class Iterate:
         """Return the energies that all roots it began with are expected to end at."""
         if singlets := over_multiplets(self.model, self.roots):
             self.model, near = singlets
-            self.roots = refine_roots(self.model, near.right, near.left, residual_norm(threshold))
+            self._refine(near.right, near.left, residual_norm(threshold))
         wanted, before = self.problem.settings.roots, self.roots.energies
         spaces, missing = enlarged_spaces(self.problem, self.model, self.roots, threshold)
         tolerance = residual_norm(threshold, missing[:wanted].min())
@@ -104,13 +104,16 @@ class Iterate:
                 products, known = np.float32, self.roots.energies
         basis, self.model = self.model.basis, self.model.extended(spaces, borders, products)
         right, left = (self.model.basis.embedded(own, basis) for own in (self.roots.right, self.roots.left))
-        self.roots = refine_roots(self.model, right, left, tolerance, known=known)
+        self._refine(right, left, tolerance, known)
         return right
 
     def filter(self, threshold: float, tolerance: float, also: Array | None = None) -> None:
         both = self.problem.settings.both_vectors
         self.model, right, left = filtered(self.model, self.roots, threshold, both, also)
-        self.roots = refine_roots(self.model, right, left, tolerance)
+        self._refine(right, left, tolerance)
+
+    def _refine(self, right: Array, left: Array, tolerance: float, known: Array | None = None) -> None:
+        self.roots = refine_roots(self.model, right, left, tolerance, known=known, homing=bool(self.problem.targets))
 
 
 def residual_norm(threshold: float, missing: float = 0.0) -> float:

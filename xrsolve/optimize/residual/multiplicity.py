@@ -19,6 +19,9 @@ TRIES = 3
 
 def solve_multiplicity(problem: Problem, multiplicity: int, observe: Observer, start: Snapshot | None) -> Solution:
     problem = replace(problem, hamiltonian=replace(problem.hamiltonian, unpaired=multiplicity - 1))
+    if problem.targets:  # they have the right spin, so the others need only be moved out of resonance
+        lifted = replace(problem.hamiltonian, spin_penalty=LIFT / (multiplicity + 1))
+        return solve_residual(replace(problem, hamiltonian=lifted), observe, start)
     mean_field = MeanField(problem.hamiltonian)
     window = ProductLevels(problem, mean_field).lowest(problem.settings.roots)
     span = window.roots[-1] - window.levels[0]

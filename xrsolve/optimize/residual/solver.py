@@ -8,6 +8,7 @@ import numpy as np
 from xrsolve.errors import LimitError
 from xrsolve.optimize.problem import Iteration, Observer, Problem, Snapshot, Solution, state_totals, unobserved
 from xrsolve.optimize.residual.convergence import Convergence
+from xrsolve.optimize.residual.following import Following
 from xrsolve.optimize.residual.iteration import Iterate, residual_norm
 from xrsolve.optimize.residual.pairs import PairStates, is_worth_pairs
 from xrsolve.optimize.residual.precision import Precision
@@ -21,7 +22,7 @@ def solve_residual(problem: Problem, observe: Observer = unobserved, start: Snap
     """`start` is a checkpoint of this problem or, if it has no history, the solution of a neighbouring geometry."""
     settings, (alpha, beta) = problem.settings, problem.hamiltonian.total
     spaces, warnings = requested_spaces(problem, mirrored=alpha == beta)
-    search = Search(problem, spaces)
+    search = Following(problem, spaces) if problem.targets else Search(problem, spaces)
     iterate, history = search.start(), start.history if start else ()
     precision, convergence = Precision(problem, float(iterate.energies[0])), Convergence(len(history))
     resumed = _resume(iterate, start)
@@ -54,7 +55,9 @@ def solve_residual(problem: Problem, observe: Observer = unobserved, start: Snap
     return Solution(model, roots.first(settings.roots), history, converged, estimate, None, warnings)
 
 
-def _step(iterate: Iterate, search: Search, pairs: PairStates | None, precision: Precision, may_be_slow: bool) -> None:
+def _step(
+    iterate: Iterate, search: Search | Following, pairs: PairStates | None, precision: Precision, may_be_slow: bool
+) -> None:
     iterate.slack = precision.slack(iterate.energies)
     if search.is_open(iterate.energies):
         search.add_rivals(iterate, precision.threshold)

@@ -1,0 +1,199 @@
+"""The roots of an exciton Hamiltonian: what they are, where they sit, how bright they are, and what is stored."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse import csr_array
+
+from xrsolve.calculation.methods.excitons.molecules import Shape
+from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.report.description import LEADING, MOST_LEADING, joined_couplings, state_labeller
+from xrsolve.excitons.aggregate import Aggregate, lowest_states
+from xrsolve.excitons.basis import CATION, SINGLET, TRIPLET, Manifold, Product
+from xrsolve.numerics.arrays import Array
+from xrsolve.results.types import CHARACTERS, Tree
+from xrsolve.results.units import ELECTRONVOLTS
+
+SPELLED_OUT = 4  # molecules, up to which a product's name lists those in the ground state too
+MOST_COUPLINGS = 300  # products, up to which `xr.couplings` puts the whole matrix into the result
+
+
+class ExcitonRoots:
+    """Over the products of all wanted manifolds in turn. Among the singlets, the ground state is a product too."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        aggregate: Aggregate,
+        manifolds: Sequence[Manifold],
+        molecules: Sequence[Shape],
+        centres: Array,
+        report: Callable[[str], None],
+    ) -> None:
+        self._plan, self._aggregate, self._molecules, self._centres = plan, aggregate, molecules, centres
+        self._label, self._manifolds, xr = state_labeller(plan.deck), manifolds, plan.deck.keys.xr
+        self._products: list[Product] = []
+        self._spins: list[int] = []
+        self._blocks: list[csr_array] = []
+        self.warnings: list[str] = []
+        found = []
+        for manifold in manifolds:
+            basis, matrix = aggregate.block(manifold)
+            report(f"roots of multiplicity {manifold.multiplicity} among {len(basis)} products")
+            if ground := int(manifold.multiplicity == 1):
+                found.append((0.0, len(self._products), np.ones(1)))
+                self._add([()], 1, csr_array((1, 1)))
+            values, vectors = lowest_states(matrix, xr.roots - ground)
+            found += [(float(value), len(self._products), vector) for value, vector in zip(values, vectors.T)]
+            self._add(basis.products, manifold.multiplicity, matrix)
+            if xr.multiplicity and ground + len(basis) < xr.roots:
+                self._fewer(ground + len(basis), f" of multiplicity {manifold.multiplicity}")
+        if not xr.multiplicity and len(found) < xr.roots:
+            self._fewer(len(found), "")
+        # Each root is its energy above the ground state, the number of its block's first product, and its vector.
+        self._roots = sorted(found, key=lambda root: root[0])[: None if xr.multiplicity else xr.roots]
+        if not self._roots:
+            raise plan.deck.multiplicity_error("the molecules' active spaces are too small for any such state")
+        self.energies = [aggregate.ground_energy + energy for energy, *_ in self._roots]
+        self.warnings += self._omissions()
+        if xr.couplings and len(self._products) > MOST_COUPLINGS:
+            self.warnings.append(
+                f"couplings: {len(self._products)} products are too many to list; export --hamiltonian"
+            )
+
+    @cached_property
+    def described(self) -> list[dict[str, Any]]:
+        kinds = np.array([self._character(excitations) for excitations in self._products])
+        roots = []
+        for (energy, start, vector), shares in zip(self._roots, self._populations):
+            span, weights = slice(start, start + len(vector)), vector**2
+            leading = np.argsort(-weights.round(6), kind="stable")[:MOST_LEADING]
+            root = {
+                "multiplicity": self._spins[start],
+                "character": {kind: float(weights[kinds[span] == kind].sum()) for kind in CHARACTERS},
+                "leading": {
+                    self._name(self._products[start + k]): float(weights[k]) for k in leading if weights[k] > LEADING
+                },
+                "participation": float(1 / np.sum(shares**2)) if shares.any() else None,
+            }
+            if self._is_bright and self._products[start]:
+                dipole, magnetic, moment = (vector @ table[span] for table in self._moments)
+                root["transition_dipole"] = dipole.tolist()
+                root["oscillator_strength"] = float(2 / 3 * energy * dipole @ dipole)
+                root["rotatory_strength"] = float(dipole @ (magnetic + energy / 2 * moment))
+            roots.append(root)
+        return roots
+
+    @property
+    def couplings(self) -> dict[str, Any] | None:
+        if not self._plan.deck.keys.xr.couplings or len(self._products) > MOST_COUPLINGS:
+            return None
+        matrix = self._matrix.toarray() + self._aggregate.ground_energy * np.eye(len(self._products))
+        names = [self._name(excitations) for excitations in self._products]
+        return joined_couplings([{"products": names, "multiplicities": self._spins, "matrix": matrix}])
+
+    @property
+    def arrays(self) -> Tree:
+        """As docs/files.md lists them."""
+        upper = scipy.sparse.triu(self._matrix, format="coo")
+        tree = {
+            "ground_energy": self._aggregate.ground_energy,
+            "rows": upper.row.astype(np.int32),
+            "columns": upper.col.astype(np.int32),
+            "values": upper.data,
+            "labels": "\n".join(map(self._name, self._products)),
+            "multiplicities": np.array(self._spins),
+            "molecules": self._places,
+            "populations": self._populations,
+        }
+        if self._plan.source.separable:
+            tree |= {"centres": self._centres, "positions": self._positions}
+        if self._is_bright:
+            tree |= {"transition_dipoles": self._moments[0], "magnetic_dipoles": self._moments[1]}
+        return tree
+
+    def _add(self, products: Sequence[Product], multiplicity: int, matrix: csr_array) -> None:
+        self._products += products
+        self._spins += [multiplicity] * len(products)
+        self._blocks += [matrix] if products else []
+
+    def _fewer(self, count: int, which: str) -> None:
+        self.warnings.append(f"xr.roots asks for more than the {count} states{which} that many_body.states makes")
+
+    @cached_property
+    def _matrix(self) -> csr_array:
+        return scipy.sparse.block_diag(self._blocks, format="csr")
+
+    @cached_property
+    def _places(self) -> Array:
+        """[product, its first or second excitation]: the molecule. A lone one comes twice; the ground state has -1."""
+        return np.array([(p[0].molecule, p[-1].molecule) if p else (-1, -1) for p in self._products])
+
+    @cached_property
+    def _positions(self) -> Array:
+        return np.where(self._places[:, :1] < 0, self._centres.mean(axis=0), self._centres[self._places].mean(axis=1))
+
+    @cached_property
+    def _populations(self) -> Array:
+        """[root, molecule]: its share of the excitation. Each half of a pair counts a half."""
+        shares = np.zeros((len(self._roots), len(self._molecules) + 1))
+        for row, (_, start, vector) in zip(shares, self._roots):
+            np.add.at(row, self._places[start : start + len(vector)], vector[:, None] ** 2 / 2)
+        return shares[:, :-1]
+
+    @property
+    def _is_bright(self) -> bool:
+        """Whether the ground state is among the products, and has dipoles to the others."""
+        return self._plan.source.separable and self._manifolds[0].multiplicity == 1
+
+    @cached_property
+    def _moments(self) -> tuple[Array, Array, Array]:
+        """[product, axis]: the transition dipole mu, the magnetic one about the product's position R, and R x mu."""
+        dipoles, magnetic = np.zeros((2, len(self._products), 3))
+        singlets = self._aggregate.dipoles(self._manifolds[0])
+        dipoles[1 : 1 + len(singlets)] = singlets
+        lone = np.vstack([molecule.magnetic for molecule in self._molecules])
+        magnetic[1 : 1 + len(lone)] = lone
+        return dipoles, magnetic, np.cross(self._positions - self._centres.mean(axis=0), dipoles)
+
+    def _character(self, excitations: Product) -> str:
+        if len(excitations) == 2:
+            return "charge_transfer" if excitations[0].kind == CATION else "double"
+        if excitations and self._plan.deck.carrier:  # against the deck's charges, as `direct` has it
+            (m, _, state), fragments = excitations[0], self._plan.deck.fragments
+            at_home = fragments[m].carrier or self._plan.deck.keys.many_body.charge
+            return ("local" if state else "ground") if at_home else "charge_transfer"
+        return "local" if excitations else "ground"
+
+    def _name(self, excitations: Product) -> str:
+        fragments, states = self._plan.deck.fragments, {one.molecule: one.label for one in excitations}
+        if len(fragments) <= SPELLED_OUT:
+            states = dict.fromkeys(range(len(fragments)), (0, "S0")) | states
+        labels = (self._label(m, charge - fragments[m].carrier, name) for m, (charge, name) in sorted(states.items()))
+        return " ".join(labels) or "ground"
+
+    def _omissions(self) -> list[str]:
+        """A warning for each spin whose highest root lies above a state of the molecules that the model leaves out."""
+        warnings, states = [], {id(shape): shape.states for shape in self._molecules}.values()
+        triplet = min(min([*each.energies[TRIPLET], each.beyond[TRIPLET]]) for each in states)
+        for manifold in self._manifolds:
+            highest = max(
+                (energy for energy, start, _ in self._roots if self._spins[start] == manifold.multiplicity), default=0
+            )
+            highest = highest if self._plan.deck.keys.xr.multiplicity else self._roots[-1][0]
+            left_out = {}
+            if kind := manifold.lone:
+                key = {SINGLET: "singlets", TRIPLET: "triplets"}.get(kind, "ions")
+                left_out[f"raise many_body.states.{key}"] = min(each.beyond[kind] for each in states)
+            if not manifold.charge and (TRIPLET, TRIPLET) not in manifold.pairs:
+                left_out["take in the triplet pairs"] = 2 * triplet
+            for advice, energy in left_out.items():
+                if energy < highest:
+                    warnings.append(
+                        f"excitons: from about {energy * ELECTRONVOLTS:.2f} eV up, there are states of multiplicity "
+                        f"{manifold.multiplicity} that the roots leave out; {advice}, or ask for fewer roots"
+                    )
+        return warnings

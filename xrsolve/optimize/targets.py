@@ -1,0 +1,34 @@
+"""Given states of the whole system, such as products of the fragments' eigenstates, for a solver to follow."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from xrsolve.fragment.determinants import Sector
+from xrsolve.numerics.arrays import Array
+from xrsolve.xr.model import Model
+
+
+class Component(NamedTuple):
+    """The `coefficient` times a product of one state [alpha string, beta string, 1] of each fragment."""
+
+    coefficient: float
+    sectors: tuple[Sector, ...]
+    states: tuple[Array, ...]
+
+
+Target = Sequence[Component]  # their sum
+
+
+def target_vectors(model: Model, targets: Sequence[Target]) -> Array:
+    """Their projections on a model over ordinary states, as rows."""
+    vectors = np.zeros((len(targets), model.basis.size))
+    for vector, target in zip(vectors, targets):
+        for coefficient, block, states in target:
+            if block in model.basis.spans:
+                amplitudes = np.array(coefficient)
+                for space, sector, state in zip(model.spaces, block, states):
+                    amplitudes = np.multiply.outer(amplitudes, space.states(sector).overlaps_with(state)[:, 0])
+                vector[model.basis.spans[block]] += amplitudes.ravel()
+    return vectors
