@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 import scipy.spatial
 from pyscf import fci
+from scipy.sparse.linalg import LinearOperator, eigsh
 from scipy.spatial.transform import Rotation
 
 from xrsolve.calculation.plan import Plan
@@ -45,6 +46,17 @@ def dense_energies(deck):
     plan = Plan.of(read_deck(deck))
     whole, xr = plan.source.system(WORKSPACE, plan.sites, mixed=True).hamiltonian, plan.deck.keys.xr
     return whole.constant + dense_roots(whole.one_body, whole.two_body, whole.total, xr.roots, xr.multiplicity)
+
+
+def lanczos_energy(deck):
+    """The lowest, by PySCF's product with H from a random start, which has a part of every symmetry."""
+    plan = Plan.of(read_deck(deck))
+    whole = plan.source.system(WORKSPACE, plan.sites, mixed=True).hamiltonian
+    sizes = sum(whole.orbitals), whole.total
+    operator = fci.direct_spin1.absorb_h1e(whole.one_body, whole.two_body, *sizes, 0.5)
+    start = np.random.default_rng(0).normal(size=np.prod([comb(sizes[0], count) for count in whole.total]))
+    product = LinearOperator((len(start),) * 2, lambda v: fci.direct_spin1.contract_2e(operator, v, *sizes).ravel())
+    return whole.constant + eigsh(product, 1, which="SA", v0=start, tol=1e-10)[0][0]
 
 
 def dense_roots(one_body, two_body, electrons, roots, multiplicities):

@@ -223,7 +223,7 @@ def test_doubtful_partitions_are_named_and_still_exact(exported, tmp_path):
 
 
 def test_molden_files_name_atoms_with_core_potentials(tmp_path):
-    iodide = {"geometry": "I 0 0 0", "charge": -1, "active_orbitals": 4}
+    iodide = {"geometry": "I 0 0 0", "charge": -1, "frozen_core": 9, "active_orbitals": 4}
     xrsolve.run(deck_of({"I": "def2-svp", "He": "sto-3g"}, "He 0 0 4", iodide), tmp_path / "out.h5")
     xrsolve.export(tmp_path / "out.h5", molden=tmp_path / "out.molden")
     text = (tmp_path / "out.molden").read_text()

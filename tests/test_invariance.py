@@ -130,3 +130,13 @@ def test_a_far_point_is_reached_in_steps_and_a_jump_is_named(monkeypatch):
     assert not turned.warnings
     monkeypatch.setattr(active_spaces, "REACH", 100.0)
     assert warned(xrsolve.scan(deck, "T", [0, 170], index=1), "drifted along the scan")
+
+
+@pytest.mark.slow
+def test_an_average_grows_to_the_level_that_it_would_cut():
+    """In benzene's pi space, the E2g pair lies just below the B1u state."""
+    ring = [(np.cos(a), np.sin(a)) for a in np.radians(range(0, 360, 60))]
+    geometry = "; ".join(f"{s} {r * x:.8f} {r * y:.8f} 0" for s, r in (("C", 1.39), ("H", 2.47)) for x, y in ring)
+    result = alone(geometry, {"select": "pi", "average": 3}, "sto-3g", roots=4, multiplicity=1)
+    assert result.fragments[0].active_space["average"] == 4
+    assert result.energies[2] == pytest.approx(result.energies[3], abs=1e-7, rel=0)

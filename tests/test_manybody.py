@@ -17,7 +17,6 @@ from xrsolve.manybody.increments import congruence, groups_within_reach
 from xrsolve.manybody.xr2 import Monomer, PairBlock, XR2Hamiltonian
 from xrsolve.manybody.xr2_ccsd import ClusterEquations
 from xrsolve.manybody.xr2_fci import solve_xr2_fci
-from xrsolve.optimize.residual import solver
 
 PYSCF = {"integrals": "pyscf"}
 UNLIKE = ["H 0 0 0\nH 0.1 0.2 0.72", "He 2.3 0.2 0.1", {"geometry": "H 1 2.9 0.4", "multiplicity": 2}]
@@ -45,7 +44,7 @@ def test_direct_unlike_charged_and_excited_trimers(fragments, roots):
 
 def test_a_start_from_the_pairs_saves_iterations_and_changes_no_energy(monkeypatch):
     plain = xrsolve.run(deck := deck_of("6-31g", *UNLIKE))
-    monkeypatch.setattr(solver, "WORTH_PAIRS", 0)
+    monkeypatch.setattr("xrsolve.optimize.residual.pairs.WORTH_PAIRS", 0)
     by_pairs = xrsolve.run(deck)
     assert by_pairs.iterations < plain.iterations
     assert by_pairs.energy == pytest.approx(independent_fci(deck)[0], abs=by_pairs.error_estimate, rel=0)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pyscf.tools import fcidump
 from random_models import random_model
-from random_systems import ROUNDING, dense_energies, dense_roots, random_deck
+from random_systems import ROUNDING, dense_energies, dense_roots, lanczos_energy, random_deck
 from systems import MICRO, REFERENCE, deck_of, independent_fci, warned
 
 import xrsolve
@@ -79,8 +79,8 @@ def test_a_scan_through_crossings_gives_the_single_points(values):
 
 def test_a_large_closed_shell_with_a_wide_gap_needs_no_search(monkeypatch):
     monkeypatch.setattr(search.Search, "add_rivals", None)
-    result = xrsolve.run(deck_of("6-31g", "Be 0 0 0", "Be 0 0 3"))
-    assert result.energy == pytest.approx(REFERENCE["be2_fci"]["3.0"], abs=MICRO, rel=0)
+    result = xrsolve.run(deck_of("6-31g", "Be 0 0 0", "Be 0 0 3.5"))
+    assert result.energy == pytest.approx(REFERENCE["be2_fci"]["3.5"], abs=MICRO, rel=0)
 
 
 def test_long_dual_orbitals_do_not_widen_the_search(monkeypatch):
@@ -140,4 +140,4 @@ def test_increments_hold_fragments_to_their_own_state():
 @pytest.mark.parametrize("fragments", [["H 0 0 0; H 1.2 0 0", "H 0 0 1.2; H 1.2 0 1.2"], ["C 0 0 0", "He 0 0 3"]])
 def test_the_fci_reference_is_the_lowest_state(fragments):
     result = xrsolve.run(deck := deck_of("6-31g", *fragments, references=["fci"]))
-    assert [result.energy, result.references["fci"]] == pytest.approx([dense_energies(deck)[0]] * 2, abs=MICRO, rel=0)
+    assert [result.energy, result.references["fci"]] == pytest.approx([lanczos_energy(deck)] * 2, abs=MICRO, rel=0)

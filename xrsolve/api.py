@@ -16,6 +16,7 @@ from xrsolve.jobs.options import Options, Scan
 from xrsolve.results.types import Result, Results
 
 if TYPE_CHECKING:
+    from xrsolve.results.absorption import Absorption
     from xrsolve.results.levels import Spectrum
 
 Overrides = Iterable[str] | Mapping[str, Any]
@@ -89,15 +90,38 @@ def levels(*scans: PathLike | Results, masses: Sequence[float] | None = None) ->
     return spectrum_of([own if isinstance(own, Results) else load(own) for own in scans], masses)
 
 
+def spectrum(
+    path: PathLike, *, width: float = 0.1, polarization: str | Sequence[str] = (), index: int | None = None
+) -> Absorption:
+    """Absorption and circular dichroism of a result file's one point, or of point `index`.
+
+    `width` is each band's full width at half maximum in eV. A `polarization` is "x", "y", "z" or a vector, "1,1,0".
+    """
+    from xrsolve.results.absorption import absorption_of
+    from xrsolve.results.exciton_files import stored_excitons
+    from xrsolve.results.store import chosen_point
+
+    point, directions = (
+        chosen_point(Path(path), index),
+        [polarization] if isinstance(polarization, str) else polarization,
+    )
+    return absorption_of(point, stored_excitons(Path(path), point.index), width, list(directions))
+
+
 def export(
-    path: PathLike, *, molden: PathLike | None = None, fcidump: PathLike | None = None, index: int | None = None
+    path: PathLike,
+    *,
+    molden: PathLike | None = None,
+    fcidump: PathLike | None = None,
+    hamiltonian: PathLike | None = None,
+    index: int | None = None,
 ) -> None:
-    """Write the orbitals or the valence Hamiltonian of a result file's one point, or of point `index`."""
-    if molden is None and fcidump is None:
-        raise InputError("give --molden OUT, --fcidump OUT or both")
+    """Write the orbitals, the integrals or the exciton Hamiltonian of a file's one point, or of point `index`."""
+    if molden is None and fcidump is None and hamiltonian is None:
+        raise InputError("give --molden OUT, --fcidump OUT or --hamiltonian OUT")
     from xrsolve.jobs.export import export_point
 
-    export_point(Path(path), index, _path(molden), _path(fcidump))
+    export_point(Path(path), index, _path(molden), _path(fcidump), _path(hamiltonian))
 
 
 def _assignments(overrides: Overrides) -> list[str]:

@@ -6,7 +6,7 @@ from rich.text import Text
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.sites import determinants_by_charge, molecule_of
 from xrsolve.calculation.sizes import Sizes, expected_sites
-from xrsolve.results.cells import by_charge, plain_table
+from xrsolve.results.cells import by_charge, counted_rows, plain_table
 
 
 def check_report(plan: Plan, sizes: Sizes, memory: int) -> RenderableType:
@@ -32,4 +32,4 @@ def check_report(plan: Plan, sizes: Sizes, memory: int) -> RenderableType:
         sizes_named = (f"{molecule_of(own.sites).functions} functions in {own.basis_name}" for own in plan.larger)
         lines.append(f"Correction: {', '.join(sizes_named)}; {sizes.correction / 1e9:.3g} GB")
     lines.append(f"Memory estimate: {sizes.memory / 1e9:.3g} GB (limit {memory / 1e9:.3g} GB)")
-    return Group(plain_table(headers, rows), "", Text("\n".join(lines)))
+    return Group(plain_table(headers, counted_rows(map(tuple, rows))), "", Text("\n".join(lines)))

@@ -31,6 +31,7 @@ _deck = click.argument("deck", type=FILE)
 _files = click.argument("files", type=FILE, nargs=-1, required=True)
 _json = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of tables.")
 _set = click.option("--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Override a key, as in xr.order=2.")
+_index = click.option("--index", type=int, help="The point of a scan, from 0.")
 _memory = click.option("--memory", metavar="SIZE", help="Memory limit, as in 8GB.  [default: 90% of what there is]")
 
 
@@ -133,7 +134,8 @@ def show(files: tuple[Path, ...], as_json: bool, as_csv: bool) -> None:
 @click.option(
     "-o", "--output", type=FILE, help="The picture: .png, .pdf or .svg.  [default: the first file's name with .png]"
 )
-def plot(files: tuple[Path, ...], output: Path | None) -> None:
+@click.option("--root", type=int, help="Draw where in an aggregate this root sits, from 0.")
+def plot(files: tuple[Path, ...], output: Path | None, root: int | None) -> None:
     """Draw curves with their errors; for one point, its spectrum, convergence and state weights."""
     loaded = _loaded(files)
     from xrsolve.results import plots
@@ -141,7 +143,14 @@ def plot(files: tuple[Path, ...], output: Path | None) -> None:
 
     curves = merged_curves(loaded)
     points = [(file, point) for file, results in zip(files, loaded) for point in results if point.energy is not None]
-    if len(points) == 1:
+    if root is not None:
+        from xrsolve.results.aggregate_plots import population_figure
+
+        if len(points) != 1:
+            raise InputError("--root needs a file with one point")
+        file, point = points[0]
+        figure = population_figure(point, api.load_arrays(file, point.index, "excitons"), root)
+    elif len(points) == 1:
         file, point = points[0]
         weights = [
             api.load_arrays(file, point.index, f"fragments/{m}/weights") for m in range(len(point.fragments))[:8]
@@ -180,9 +189,39 @@ def levels(files: tuple[Path, ...], as_json: bool, masses: str | None) -> None:
 
 @commands.command()
 @click.argument("file", type=FILE)
+@click.option("--width", type=float, default=0.1, show_default=True, help="Of each band at half its height, in eV.")
+@click.option("--polarization", multiple=True, metavar="AXIS", help="x, y, z or a vector 1,1,0; repeatable.")
+@_index
+@_json
+@click.option("--csv", "as_csv", is_flag=True, help="Print the curves as CSV instead of their peaks.")
+@click.option("-o", "--output", type=FILE, help="Draw a picture too: .png, .pdf or .svg.")
+def spectrum(file: Path, as_json: bool, as_csv: bool, output: Path | None, **options: Any) -> None:
+    """Print or draw the absorption and the circular dichroism."""
+    if as_json and as_csv:
+        raise InputError("give --json or --csv, not both")
+    found = api.spectrum(file, **options)
+    from xrsolve.cli.display import print_report
+    from xrsolve.results import aggregate_plots, exciton_tables, plots, store
+
+    if output:
+        plots.save_figure(aggregate_plots.absorption_figure(found), output)
+    curves = found.to_dict()
+    if as_json:
+        click.echo(json.dumps(curves))
+    elif as_csv:
+        click.echo("\n".join([",".join(curves), *(",".join(f"{x:.8g}" for x in row) for row in zip(*curves.values()))]))
+    else:
+        print_report(exciton_tables.peak_table(curves))
+    for warning in store.chosen_point(file, options["index"]).warnings:
+        click.echo(f"warning: {printable(warning)}", err=True)
+
+
+@commands.command()
+@click.argument("file", type=FILE)
 @click.option("--molden", type=FILE, help="Write the fragments' active orbitals, with their occupations, here.")
 @click.option("--fcidump", type=FILE, help="Write the valence Hamiltonian, in orthonormal orbitals by fragment, here.")
-@click.option("--index", type=int, help="The point of a scan, from 0.")
+@click.option("--hamiltonian", type=FILE, help="Write the exciton Hamiltonian here: .npz, .h5, .json, or else text.")
+@_index
 def export(file: Path, **options: Any) -> None:
     """Write a result's orbitals or Hamiltonian for other programs."""
     api.export(file, **options)

@@ -13,8 +13,8 @@ from xrsolve.calculation.stored_forms import in_order
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.model import high_spin, letter
 from xrsolve.deck.reader import parse_deck
-from xrsolve.errors import InputError
-from xrsolve.integrals.fcidump import write_fcidump
+from xrsolve.errors import InputError, LimitError
+from xrsolve.integrals.fcidump import MOST_ORBITALS, write_fcidump
 from xrsolve.integrals.molden import write_molden
 from xrsolve.integrals.molecule import Orbitals, Potential, PotentialTerm, Shell
 from xrsolve.integrals.pyscf_backend import mole_of, norms_of
@@ -22,40 +22,39 @@ from xrsolve.jobs.resources import Resources
 from xrsolve.numerics.compiling import check_compiler
 from xrsolve.numerics.parallel import threaded
 from xrsolve.orbitals.active import ActiveOrbitals
+from xrsolve.results.exciton_files import stored_excitons, write_hamiltonian
 from xrsolve.results.hdf5 import read_tree, reading, replacing
-from xrsolve.results.store import load_entry, load_results, point_name
+from xrsolve.results.store import chosen_point, load_entry, point_name
 from xrsolve.results.types import Result
 
 HIGHEST_MOLDEN_MOMENTUM = 4
 
 
-def export_point(path: Path, index: int | None, orbitals: Path | None, hamiltonian: Path | None) -> None:
-    check_compiler()
-    targets = [own for own in (orbitals, hamiltonian) if own]
-    if len({os.path.realpath(own) for own in (path, *targets)}) <= len(targets):
+def export_point(
+    path: Path, index: int | None, orbitals: Path | None, integrals: Path | None, excitons: Path | None = None
+) -> None:
+    targets = [target for target in (orbitals, integrals, excitons) if target]
+    if len({os.path.realpath(name) for name in (path, *targets)}) <= len(targets):
         raise InputError("the result file and each file to write must have different names")
-    if odd := [own for own in targets if own.exists() and not own.is_file()]:
+    if odd := [target for target in targets if target.exists() and not target.is_file()]:
         raise InputError(f"cannot write {odd[0]}: it is not a regular file")
-    plan, resources = _stored_plan(path, point := _chosen_point(path, index)), Resources.of()
+    point = chosen_point(path, index)
+    if excitons:
+        write_hamiltonian(excitons, stored_excitons(path, point.index))
+    if not (orbitals or integrals):
+        return
+    if point.integrals == "fcidump":
+        raise InputError(f"{path} was computed from an FCIDUMP file, so it has no basis to export from")
+    check_compiler()
+    plan, resources = _stored_plan(path, point), Resources.of()
     workspace = Workspace("pyscf", resources.memory, resources.threads)
     with threaded(resources.threads):
         if orbitals:
             with replacing(orbitals) as temporary:
                 _write_molden(temporary, workspace, plan, point)
-        if hamiltonian:
-            with replacing(hamiltonian) as temporary:
+        if integrals:
+            with replacing(integrals) as temporary:
                 _write_fcidump(temporary, workspace, plan)
-
-
-def _chosen_point(path: Path, index: int | None) -> Result:
-    points = {point.index: point for point in load_results(path) if point.energy is not None}
-    if not points:
-        raise InputError(f"{path} has no finished point")
-    if (chosen := min(points) if index is None and len(points) == 1 else index) not in points:
-        raise InputError(f"{path} has {len(points)} points, from {min(points)} to {max(points)}; choose one by --index")
-    if points[chosen].integrals == "fcidump":
-        raise InputError(f"{path} was computed from an FCIDUMP file, so it has no basis to export from")
-    return points[chosen]
 
 
 def _stored_plan(path: Path, point: Result) -> Plan:
@@ -108,6 +107,8 @@ def _write_molden(path: Path, workspace: Workspace, plan: Plan, point: Result) -
 
 
 def _write_fcidump(path: Path, workspace: Workspace, plan: Plan) -> None:
+    if (count := sum(site.orbitals for site in plan.sites)) > MOST_ORBITALS:
+        raise LimitError(f"{count} orbitals are past the limit of {MOST_ORBITALS} of an FCIDUMP file")
     system, multiplicities = plan.source.system(workspace, plan.sites, mixed=True), plan.deck.keys.xr.multiplicity
     total = replace(system.hamiltonian, unpaired=multiplicities[0] - 1 if multiplicities else None).total
     write_fcidump(path, system.valence, total)

@@ -73,6 +73,8 @@ class ActiveProblem:
         self._available(states)
         orbitals, settled = self._optimized(orbitals, states) if optimize else (orbitals, True)
         solver = self._configured(mcscf.CASCI, states).run(orbitals)
+        if not solver.converged:
+            solver.kernel(orbitals, solver.ci)
         if not (settled and solver.converged):
             raise XRError(
                 f"the {'CASSCF' if optimize else 'CASCI'}{self.name} did not converge; choose another space, or set "
@@ -106,6 +108,7 @@ class ActiveProblem:
         solver = kind(self.field, self.count, self.electrons)
         solver.fix_spin_(shift=0.5, ss=self._square)
         solver.fcisolver.set(conv_tol=1e-13, conv_tol_residual=GRADIENT / 20, lindep=1e-20, max_cycle=300)
+        solver.fcisolver.max_space = 40  # with PySCF's 12, its restarts stall on a degenerate level below a near one
         return solver.state_average_([1 / states] * states) if states > 1 else solver
 
     def _optimized(self, orbitals: Array, states: int, roughly: bool = False) -> tuple[Array, bool]:

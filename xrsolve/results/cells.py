@@ -1,5 +1,6 @@
 """What all tables for the terminal are made of."""
 
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import zip_longest
@@ -16,6 +17,7 @@ from xrsolve.results.units import MICRO
 
 GAP = 3  # characters between two columns
 NARROWEST_WORDS = 24  # a longer cell may be wrapped
+MOST_ROWS = 16  # of a table that would grow with the number of molecules
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,13 @@ class _Columns:
 def plain_table(headers: Iterable[str], rows: Iterable[Iterable[str]], worded: int = 0) -> RenderableType:
     """The first column and column `worded` are aligned left. Cells are Text, so no bracket is read as markup."""
     return _Columns([list(map(printable, own)) for own in zip_longest(headers, *rows, fillvalue="")], worded)
+
+
+def counted_rows(rows: Iterable[tuple[str, ...]]) -> list[list[str]]:
+    """Equal rows once, with their number after the first cell, and no more than a screenful."""
+    counts = Counter(rows)
+    cells = [[name + (f" ({count}×)" if count > 1 else ""), *rest] for (name, *rest), count in counts.items()]
+    return cells[:MOST_ROWS] + [[f"and {len(cells) - MOST_ROWS} more"]] * (len(cells) > MOST_ROWS)
 
 
 def by_charge(counts: dict[Any, int]) -> str:

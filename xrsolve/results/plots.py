@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from xrsolve.deck.text import printable
 from xrsolve.errors import InputError
 from xrsolve.results.curves import Curve, find_well, interaction_of, isolated_energies
-from xrsolve.results.root_plots import draw_roots, draw_spectrum
+from xrsolve.results.root_plots import draw_aggregate, draw_roots, draw_spectrum
 from xrsolve.results.tables import best_reference, correction_name
 from xrsolve.results.types import Result, Tree
 from xrsolve.results.units import ELECTRONVOLTS, MICRO, WAVENUMBERS
@@ -107,6 +107,9 @@ def point_figure(result: Result, history: Tree | None, weights: Sequence[Tree | 
         increments = result.many_body["increments"]
         left.bar(list(increments), [abs(own["sum"]) * MICRO for own in increments.values()], log=True)
         left.set(xlabel="Bodies", ylabel="|Sum of increments| / µEh")
+    elif result.many_body and "site_energies" in result.many_body:
+        draw_aggregate(left, right, result)
+        return figure
     else:
         _draw_convergence(left, result, history or {})
     for number, (fragment, own) in enumerate(zip(result.fragments[:8], weights)):

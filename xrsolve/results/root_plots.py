@@ -27,7 +27,10 @@ def draw_spectrum(sticks: Axes, bars: Axes, roots: Sequence[RootResult]) -> None
         )
     sticks.vlines(energies, 0, strengths, [_colour(own) for own in roots[1:]])
     _scatter(sticks, energies, strengths, roots[1:])
-    top, known = max(1.15 * strengths.max(), sticks.get_ylim()[1], 0.01), roots[0].dipole is not None
+    top, known = (
+        max(1.15 * strengths.max(), sticks.get_ylim()[1], 0.01),
+        any(r.oscillator_strength is not None for r in roots),
+    )
     label = "Oscillator strength" if known else "Oscillator strengths are not known"
     sticks.set(xlabel="Excitation energy / eV", ylabel=label, ylim=(-0.05 * top, top))
     _legend(sticks, roots)
@@ -38,6 +41,21 @@ def draw_spectrum(sticks: Axes, bars: Axes, roots: Sequence[RootResult]) -> None
         filled += weights
     bars.set(xlabel="Root", ylabel="Character", ylim=(0, 1))
     bars.locator_params(axis="x", integer=True)
+
+
+def draw_aggregate(couplings: Axes, spread: Axes, result: Result) -> None:
+    """Each distinct pair's couplings against its distance, and over how many molecules each root spreads."""
+    pairs = (result.many_body or {})["pairs"]
+    for name in dict.fromkeys(name for pair in pairs for name in pair["couplings"] if "-" not in name):
+        points = [(p["distance"] or k, abs(p["couplings"].get(name, np.nan))) for k, p in enumerate(pairs)]
+        couplings.plot(*(np.array(points) * [1, 1000 * ELECTRONVOLTS]).T, "o", mfc="none", label=name)
+    couplings.set(xlabel="Distance / Å" if pairs and pairs[0]["distance"] else "Pair", ylabel="|Coupling| / meV")
+    if couplings.lines:
+        couplings.legend(fontsize="small")
+    roots = [root for root in result.roots if root.participation]
+    energies = [root.excitation_energy * ELECTRONVOLTS for root in roots]
+    _scatter(spread, energies, [root.participation or 0.0 for root in roots], roots)
+    spread.set(xlabel="Excitation energy / eV", ylabel="Molecules", ylim=(0, None))
 
 
 def draw_roots(axes: Axes, x: Sequence[float], points: Sequence[Result], zeros: Sequence[float], scale: float) -> None:

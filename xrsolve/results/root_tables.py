@@ -8,7 +8,7 @@ from rich.text import Text
 
 from xrsolve.results.cells import micro, plain_table
 from xrsolve.results.types import CHARACTERS, Result, RootResult
-from xrsolve.results.units import DEBYE, ELECTRONVOLTS, WAVENUMBERS
+from xrsolve.results.units import DEBYE, ELECTRONVOLTS, ROTATORY_CGS, WAVENUMBERS
 
 COUPLING_COLUMNS = 4  # what 80 characters hold beside the labels
 
@@ -38,6 +38,8 @@ def _energies(result: Result) -> RenderableType:
         "<S²>": [f"{abs(own):.3f}" for own in result.spin_squares],
         "ΔE / eV": [f"{own.excitation_energy * ELECTRONVOLTS:.5f}" for own in roots],
         "f": ["" if own is None else f"{own:.4f}" for own in strengths],
+        "R / 1e-40 cgs": [_shown(root.rotatory_strength, ROTATORY_CGS, "z.1f") for root in roots],
+        "Molecules": [_shown(root.participation, 1.0, ".1f") for root in roots],
         "Dipole / D": [_debye(own) for own in roots],
         "− FCI / µEh": [micro(own.energy - own.references["fci"]) if "fci" in own.references else "" for own in roots],
     }
@@ -74,6 +76,10 @@ def _couplings(couplings: dict[str, Any], lowest: float) -> list[RenderableType]
 
 def _label(result: Result, root: RootResult) -> str:
     return (root.symmetry or "") if result.symmetry and result.symmetry["group"] != "C1" else ""
+
+
+def _shown(value: float | None, scale: float, form: str) -> str:
+    return "" if value is None else format(scale * value, form)
 
 
 def _debye(root: RootResult) -> str:

@@ -48,6 +48,16 @@ def load_results(path: Path) -> Results:
         return Results(points, identity, read_tree(file["deck/given"]), planned, tuple(map(str, damaged)))
 
 
+def chosen_point(path: Path, index: int | None) -> Result:
+    """The finished point of that index, or the only one."""
+    points = {point.index: point for point in load_results(path) if point.energy is not None}
+    if not points:
+        raise InputError(f"{path} has no finished point")
+    if (chosen := min(points) if index is None and len(points) == 1 else index) not in points:
+        raise InputError(f"{path} has {len(points)} points, from {min(points)} to {max(points)}; choose one by --index")
+    return points[chosen]
+
+
 def load_entry(path: Path, name: str, member: str = ".") -> Any:
     """A point or checkpoint, or one member of it, as a tree; None if there is none."""
     return _collect(path, lambda group: read_tree(group[member]) if member in group else None, name)[0].get(name)

@@ -7,8 +7,9 @@ from rich.console import Group, RenderableType
 from rich.text import Text
 
 from xrsolve.deck.text import printable
-from xrsolve.results.cells import by_charge, micro, plain_table
+from xrsolve.results.cells import MOST_ROWS, by_charge, counted_rows, micro, plain_table
 from xrsolve.results.curves import Curve, find_well, interaction_of, isolated_energies
+from xrsolve.results.exciton_tables import exciton_tables
 from xrsolve.results.root_tables import root_tables
 from xrsolve.results.types import Result
 from xrsolve.results.units import KCAL_PER_MOL, KELVIN, MICRO, UNIT_SYMBOLS, WAVENUMBERS
@@ -43,6 +44,8 @@ def point_report(result: Result) -> RenderableType:
     parts += root_tables(result)
     if result.many_body and "increments" in result.many_body:
         parts += ["", _increments_table(result.many_body["increments"])]
+    if result.many_body and "site_energies" in result.many_body:
+        parts += exciton_tables(result)
     return Group(*parts, "", _fragments_table(result), *_active_spaces(result), "", _status(result))
 
 
@@ -170,16 +173,10 @@ def _interaction_note(result: Result) -> Text:
 
 
 def _fragments_table(result: Result) -> RenderableType:
-    rows: dict[tuple[str, ...], int] = {}
-    for own in result.fragments:
-        row = (
-            own.name,
-            "" if own.energy is None else f"{own.energy:.9f}",
-            by_charge(own.states),
-            by_charge(own.determinants),
-        )
-        rows[row] = rows.get(row, 0) + 1
-    cells = [[name + (f" ({count}×)" if count > 1 else ""), *rest] for (name, *rest), count in rows.items()]
+    cells = counted_rows(
+        (f.name, "" if f.energy is None else f"{f.energy:.9f}", by_charge(f.states), by_charge(f.determinants))
+        for f in result.fragments
+    )
     return plain_table(["Fragment", "FCI energy / Eh", "States by charge", "Determinants by charge"], cells)
 
 
@@ -192,7 +189,7 @@ def _active_spaces(result: Result) -> list[Text]:
         for own in result.fragments
         if (space := own.active_space)
     ]
-    return [Text(printable(line)) for line in dict.fromkeys(lines)]
+    return [Text(printable(line)) for line in list(dict.fromkeys(lines))[:MOST_ROWS]]
 
 
 def _increments_table(increments: dict[str, Any]) -> RenderableType:
