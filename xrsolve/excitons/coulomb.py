@@ -20,6 +20,9 @@ from xrsolve.integrals.multipoles import atomic_multipoles
 from xrsolve.numerics.arrays import Array
 
 CLOUD_RADIUS = 0.3  # bohr; small enough to add no higher multipoles, and large enough for no rounding
+PROBING_GAP = 12.0  # bohr
+FEEBLE = 1e-6  # hartree; a coupling below this says nothing of how its transition is screened
+SCREENING = (0.1, 2.0)  # the range of that factor; beyond it, a transition is too weak for one factor to describe
 SAME_OFFSET = 6  # decimals of a bohr
 TRANSITION = "transition"
 
@@ -53,10 +56,29 @@ class Cloud:
         points = ((molecule.coordinates - molecule.coordinates.mean(axis=0))[:, None] + _CLOUD).reshape(-1, 3)
         return cls(points, {k: (m @ _TO_CHARGES).reshape(*m.shape[:2], len(points)) for k, m in moments.items()})
 
+    def transfer(self, offset: Array) -> Array:
+        """The coupling of each singlet with the same one on a copy of the molecule that lies `offset` away."""
+        charges = self.charges[TRANSITION][:, 0]
+        return np.sum(charges @ (1 / cdist(self.points, self.points + offset)) * charges, axis=1)
+
     @property
-    def dipoles(self) -> Array:
-        """From the ground state, as [singlet, axis]."""
-        return self.charges[TRANSITION][:, 0] @ self.points
+    def probing_offset(self) -> Array:
+        """Where a copy is out of contact, and couples well to all singlets."""
+        directions = _CLOUD[1:] / CLOUD_RADIUS
+        offsets = directions * (np.ptp(self.points @ directions.T, axis=0) + PROBING_GAP)[:, None]
+        couplings = np.abs([self.transfer(offset) for offset in offsets]) + FEEBLE
+        return offsets[np.argmax((couplings / couplings.max(axis=0)).min(axis=1))]
+
+    def screened(self, offset: Array, couplings: Array) -> Cloud:
+        """With the transition densities scaled to give these `couplings` with a copy at that offset.
+
+        In a dressed pair, the other electrons of each molecule shield its transitions at any distance.
+        """
+        bare = self.transfer(offset)
+        ratios = np.clip((couplings * bare + FEEBLE**2) / (bare**2 + FEEBLE**2), *SCREENING)
+        return Cloud(
+            self.points, self.charges | {TRANSITION: self.charges[TRANSITION] * np.sqrt(ratios)[:, None, None]}
+        )
 
 
 class DistantPairs:

@@ -2,7 +2,8 @@
 
 import json
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from math import comb
 
 import numpy as np
 
@@ -33,6 +34,7 @@ class Shape:
 @dataclass(frozen=True)
 class _MoleculePiece(Piece):
     counts: dict[str, int]
+    screened: bool  # whether dressed molecules lie beyond the cutoff
 
 
 def shape_key(site: Site) -> Hashable:
@@ -45,9 +47,10 @@ def solve_shapes(task: Task) -> tuple[list[Shape], Array]:
     counts = {SINGLET: wanted.singlets, TRIPLET: wanted.triplets, CATION: wanted.ions, ANION: wanted.ions}
     if carrier := plan.deck.carrier:
         counts = dict.fromkeys(counts, 0) | {CATION if carrier > 0 else ANION: wanted.ions}
+    screened = bool(plan.deck.keys.dynamic_correlation) and len(plan.neighbours) < comb(len(plan.sites), 2)
     pieces: dict[Hashable, _MoleculePiece] = {}
     for m, site in enumerate(plan.sites):
-        pieces.setdefault(shape_key(site), _MoleculePiece((m,), [site], plan.source, counts))
+        pieces.setdefault(shape_key(site), _MoleculePiece((m,), [site], plan.source, counts, screened))
     trees, numbers = task.runner.run("molecules", _solve_molecule, pieces), {key: k for k, key in enumerate(pieces)}
     return [_restored(trees[key]) for key in pieces], np.array([numbers[shape_key(site)] for site in plan.sites])
 
@@ -60,8 +63,14 @@ def _solve_molecule(workspace: Workspace, piece: _MoleculePiece) -> Tree:
     if not piece.source.separable:
         return tree
     molecule, transitions = molecule_of([site]), states.densities(SINGLET, GROUND)[:, 0]
+    cloud = Cloud.of(molecule, inactive, active, states)
+    if piece.screened and len(transitions):
+        offset, own = cloud.probing_offset, slice(states.orbitals)
+        pair = piece.source.system(workspace, [site, replace(site, positions=site.positions + offset)], mixed=True)
+        across = pair.valence.two_body[own, own, own.stop :, own.stop :]
+        cloud = cloud.screened(offset, np.einsum("kpq,pqrs,ksr->k", transitions, across, transitions, optimize=True))
     return tree | {
-        "cloud": vars(Cloud.of(molecule, inactive, active, states)),
+        "cloud": vars(cloud),
         "dipoles": -np.einsum("kpq,xpq->kx", transitions, position_integrals(molecule, active)),
         "magnetic": np.einsum("kpq,xpq->kx", transitions, circulation_integrals(molecule, active)) / 2,
     }
