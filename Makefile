@@ -44,6 +44,7 @@ bench-long: $(INSTALLED)
 	$(BIN)/python benchmarks/dressing.py fission
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/trimers.py
+	$(BIN)/python benchmarks/aggregates.py expansion
 	$(BIN)/python benchmarks/many_fragments.py
 
 paper: $(INSTALLED)

@@ -1,7 +1,6 @@
-"""aggregates.py expansion | tetramer FCIDUMP TPSCI.json | crystal CIF [RUN ...]: `excitons` against its references.
+"""aggregates.py expansion | tetramer FCIDUMP TPSCI.json | scale CIF | settling CIF: `excitons` against its references.
 
-The file of TPSCI has, under `tpsci`, first the run whose `with_pt2` energies count. A crystal's RUN is like 5x5x2, or
-5x5x2:7 with a cutoff of 7 Å.
+The file of TPSCI has, under `tpsci`, first the run whose `with_pt2` energies count. The CIF is a monoclinic crystal's.
 """
 
 import json
@@ -9,8 +8,9 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from measure import REFERENCE, deck_file, header, row, warm_up, xrsolve
+from measure import REFERENCE, deck_file, header, in_one_workspace, row, warm_up, xrsolve
 
+from xrsolve.results.exciton_files import hamiltonian_of
 from xrsolve.results.units import ELECTRONVOLTS
 
 MEV = 1000 * ELECTRONVOLTS
@@ -54,29 +54,35 @@ def tetramer(integrals, published):
         row(name, np.abs(differences).max(), np.abs(differences - differences[0]).max())
 
 
-def crystal(path, *runs):
-    """A band's two Davydov components are the mean energies of its absorption along b, and across it."""
-    header("Cells", "Molecules", "Cutoff / Å", "Pairs solved", "Products", "Seconds", "MB", "S1 / eV", "Davydov / meV")
-    for name in runs or ("5x5x2", "8x8x8"):
-        cells, _, cutoff = name.partition(":")
-        space = {"select": "pi", "electrons": 4, "orbitals": 4, "optimize": False}
-        fragments = [{"structure": str(Path(path).resolve()), "cells": cells, "active_space": space}]
-        deck = {"basis": "6-31g*", "dynamic_correlation": True, "fragments": fragments}
-        keys = {"method": "excitons", "cutoff": float(cutoff or 5), "states": {"singlets": 2}}
-        with deck_file(deck | {"many_body": keys, "xr": {"multiplicity": [1, 3], "roots": 20}}) as file:
-            found = xrsolve("run", file, "-o", stored := Path(file).with_suffix(".h5"))
-        report, splittings = found.data["many_body"], davydov_splittings(stored)
-        stored.unlink()
-        sizes = len(found.data["fragments"]), keys["cutoff"], report["groups"]["2"]["computed"], report["products"]["1"]
-        lowest = excitations(found.data, 1)[0] * ELECTRONVOLTS
-        row(cells, *sizes, found.seconds, found.megabytes, f"{lowest:.4f}", ", ".join(f"{s:.1f}" for s in splittings))
+def crystal_deck(path, cells, cutoff=5.0):
+    space = {"select": "pi", "electrons": 4, "orbitals": 4, "optimize": False}
+    deck = {"basis": "6-31g*", "dynamic_correlation": True, "xr": {"multiplicity": [1, 3], "roots": 20}}
+    deck["fragments"] = [{"structure": str(Path(path).resolve()), "cells": cells, "active_space": space}]
+    return deck | {"many_body": {"method": "excitons", "cutoff": cutoff, "states": {"singlets": 2}}}
 
 
-def davydov_splittings(path):
-    """For each singlet, E(across b) - E(along b), from the Hamiltonian's moments over that singlet's transitions."""
-    from xrsolve.results.exciton_files import hamiltonian_of, stored_excitons
+def scale(path):
+    header("Cells", "Molecules", "Pairs", "Solved", "Singlet products", "Seconds", "MB")
+    for cells in ("5x5x2", "8x8x8"):
+        found = run(crystal_deck(path, cells))
+        report, molecules = found.data["many_body"], len(found.data["fragments"])
+        row(cells, molecules, *report["groups"]["2"].values(), report["products"]["1"], found.seconds, found.megabytes)
 
-    stored = stored_excitons(path, 0)
+
+def settling(path):
+    header("Cells", "Cutoff / Å", "Pairs solved", "Lowest singlet / eV", "Lowest triplet", "Davydov splittings / meV")
+    runs = [("5x5x2", cutoff) for cutoff in (3.5, 5.0, 7.0)] + [(cells, 5.0) for cells in ("3x3x2", "5x5x5", "8x8x8")]
+    with in_one_workspace({}) as solve:
+        for cells, cutoff in [*runs, ("2x2x1", 5.0), ("2x2x1", 50.0)]:
+            record = solve(crystal_deck(path, cells, cutoff))
+            result, splittings = record.result.to_dict(), davydov_splittings(record.arrays["excitons"])
+            lowest = (f"{excitations(result, m)[0] * ELECTRONVOLTS:.4f}" for m in (1, 3))
+            solved = result["many_body"]["groups"]["2"]["computed"]
+            row(cells, cutoff, solved, *lowest, ", ".join(f"{splitting:.1f}" for splitting in splittings))
+
+
+def davydov_splittings(stored):
+    """For S1 and S2, the mean energy of that transition's absorption across b, less that along b."""
     matrix, labels, splittings = hamiltonian_of(stored), stored["labels"].split("\n"), []
     for state in ("(S1)", "(S2)"):
         bright = stored["transition_dipoles"] * np.array([label.endswith(state) for label in labels])[:, None]
@@ -86,4 +92,4 @@ def davydov_splittings(path):
 
 
 warm_up()
-{"expansion": expansion, "tetramer": tetramer, "crystal": crystal}[sys.argv[1]](*sys.argv[2:])
+{"expansion": expansion, "tetramer": tetramer, "scale": scale, "settling": settling}[sys.argv[1]](*sys.argv[2:])

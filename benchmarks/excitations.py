@@ -26,7 +26,8 @@ PEERS = {"CASPT2": "caspt2_ipea", "NEVPT2": "pc_nevpt2"}
 
 def excitation_energies(run, deck, wanted):
     """In eV: as many singlets and triplets as are `wanted`, each by energy."""
-    singlets, triplets = (run(deck | {"xr": {"multiplicity": m, "roots": len(wanted[m]) + (m == 1)}}) for m in (1, 3))
+    decks = (deck | {"xr": {"multiplicity": m, "roots": len(wanted[m]) + (m == 1)}} for m in (1, 3))
+    singlets, triplets = (run(each).result for each in decks)
     for warning in singlets.warnings:
         print(f"warning: {warning}", file=sys.stderr)
     return (np.array([*singlets.energies[1:], *triplets.energies]) - singlets.energy) * ELECTRONVOLTS

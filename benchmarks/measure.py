@@ -7,8 +7,9 @@ import sys
 import tempfile
 import time
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -64,8 +65,11 @@ def deck_file(deck):
 
 
 @contextmanager
-def in_one_workspace():
-    """A function that runs decks in this process, which finds each fragment's orbitals only once."""
+def in_one_workspace(pieces=None):
+    """A function from a deck to its record, in this process, which finds each fragment's orbitals only once.
+
+    A dict for `pieces` keeps those too, for decks that differ only in their number of molecules and their cutoff.
+    """
     from xrsolve.calculation.plan import Plan
     from xrsolve.calculation.point import solve_point
     from xrsolve.calculation.workspace import Workspace
@@ -76,8 +80,11 @@ def in_one_workspace():
 
     resources = Resources.of()
     workspace = Workspace("pyscf", resources.memory, resources.threads)
+    runner = runner_in_place(workspace)
+    if pieces is not None:
+        runner = replace(runner, checkpoints=SimpleNamespace(load=pieces.get, save=pieces.__setitem__))
     with threaded(resources.threads):
-        yield lambda deck: solve_point(workspace, Plan.of(read_deck(deck)), runner_in_place(workspace)).result
+        yield lambda deck: solve_point(workspace, Plan.of(read_deck(deck)), runner)
 
 
 def states(result):

@@ -301,6 +301,13 @@ def test_a_long_chain_has_a_cosine_band(monkeypatch):
     assert max(root.participation for root in result.roots) > 30
 
 
+def test_a_large_hamiltonian_keeps_its_degenerate_states():
+    levels = np.concatenate([np.full(6, 0.1), np.linspace(0.11, 0.3, 3000)])
+    values, vectors = aggregate.lowest_states(diags_array(levels).tocsr(), 8)
+    assert values == pytest.approx(levels[:8], abs=1e-10)
+    assert vectors.T @ vectors == pytest.approx(np.eye(8), abs=1e-6)
+
+
 @pytest.mark.slow
 def test_a_crystal_s_pairs_are_those_of_its_space_group():
     smaller = {"basis": "sto-3g", "dynamic_correlation": False, "fragments.0.cells": [3, 2, 3]}

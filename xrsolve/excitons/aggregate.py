@@ -12,11 +12,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
-import scipy.sparse.linalg
 from scipy.sparse import csr_array
+from scipy.sparse.linalg import aslinearoperator, eigsh
 
 from xrsolve.excitons.basis import Basis, Manifold
 from xrsolve.excitons.coulomb import DistantPairs
@@ -25,6 +25,9 @@ from xrsolve.excitons.molecule import MoleculeStates
 from xrsolve.numerics.arrays import Array
 
 DENSE_UP_TO = 2500  # products
+LANCZOS_TOLERANCE = 1e-8  # of a residual, relative to the energy
+ROUGH_TOLERANCE = 3e-6  # the same, for seeing whether a state was missed
+LIFT = 0.1  # hartree; it moves the states that are known out of the way
 PARTNERS = 20  # pairs for each molecule that may hold two excitations; with up to 41 molecules, that is all of them
 
 
@@ -120,7 +123,16 @@ def lowest_states(matrix: csr_array, count: int) -> tuple[Array, Array]:
         return np.zeros(0), np.zeros((matrix.shape[0], 0))
     if matrix.shape[0] <= max(DENSE_UP_TO, 4 * count):
         values, vectors = np.linalg.eigh(matrix.toarray())
-    else:
-        start = np.random.default_rng(0).standard_normal(matrix.shape[0])
-        values, vectors = scipy.sparse.linalg.eigsh(matrix, count, which="SA", v0=start, ncv=3 * count + 40, tol=1e-9)
-    return values[:count], vectors[:, :count]
+        return values[:count], vectors[:, :count]
+    random = np.random.default_rng(0)
+    lanczos = partial(eigsh, which="SA", tol=LANCZOS_TOLERANCE)
+    values, vectors = lanczos(matrix, count, v0=random.standard_normal(matrix.shape[0]), ncv=3 * count + 40)
+    while True:  # one start finds only one state of a degenerate level, so look again outside those found
+        found = aslinearoperator(vectors)
+        lifted = aslinearoperator(matrix) + (LIFT + np.ptp(values)) * found @ found.T
+        (value,), vector = lanczos(lifted, 1, v0=random.standard_normal(matrix.shape[0]), ncv=40, tol=ROUGH_TOLERANCE)
+        if value > values[-1] - ROUGH_TOLERANCE * abs(value):
+            return values, vectors
+        (value,), vector = lanczos(lifted, 1, v0=vector[:, 0], ncv=40)
+        place = np.searchsorted(values, value)
+        values, vectors = np.insert(values, place, value)[:-1], np.insert(vectors, place, vector[:, 0], axis=1)[:, :-1]

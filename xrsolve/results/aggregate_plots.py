@@ -19,7 +19,7 @@ def absorption_figure(spectrum: Absorption) -> Figure:
     axes[0].fill_between(spectrum.energies, spectrum.absorption, color="0.85", label="isotropic")
     for name, curve in spectrum.polarized.items():
         axes[0].plot(spectrum.energies, curve, label=f"along {name.replace('_', ' ')}")
-    axes[0].set(ylabel="Oscillator strength / eV", ylim=(0, None))
+    axes[0].set(ylabel="Oscillator strength per eV", ylim=(0, None))
     axes[0].legend()
     if chiral:
         axes[1].plot(spectrum.energies, dichroism, "k")

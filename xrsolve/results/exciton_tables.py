@@ -10,6 +10,8 @@ from xrsolve.results.cells import MOST_ROWS, plain_table
 from xrsolve.results.types import Result
 from xrsolve.results.units import ELECTRONVOLTS, NANOMETRES
 
+_HEADERS = {"absorption": "f per eV", "circular_dichroism": "R per eV / 1e-40 cgs"}
+
 
 def exciton_tables(result: Result) -> list[RenderableType]:
     report = result.many_body or {}
@@ -30,16 +32,18 @@ def exciton_tables(result: Result) -> list[RenderableType]:
 
 
 def peak_table(curves: dict[str, list[float]]) -> RenderableType:
-    """A spectrum's curves at the highest maxima of each absorption curve."""
+    """A spectrum's curves at the highest maxima of its absorption."""
     (_, energies), *others = curves.items()
-    peaks = {
-        k
-        for name, curve in others
-        for k in range(1, len(curve) - 1)
-        if name.startswith("absorption") and curve[k - 1] < curve[k] >= curve[k + 1] and curve[k] > max(curve) / 100
-    }
-    highest = sorted(sorted(peaks, key=lambda k: -curves["absorption"][k])[:MOST_ROWS])
-    headers = ["Peak / eV", "nm", *(name.replace("_", " ").capitalize() + " / eV⁻¹" for name, _ in others)]
+    total = curves["absorption"]
+    peaks = [
+        k for k in range(1, len(total) - 1) if total[k - 1] < total[k] >= total[k + 1] and total[k] > max(total) / 100
+    ]
+    highest = sorted(sorted(peaks, key=lambda k: -total[k])[:MOST_ROWS])
+    headers = [
+        "Peak / eV",
+        "nm",
+        *(_HEADERS.get(name) or f"f along {' '.join(name.split('_')[1:])}" for name, _ in others),
+    ]
     rows = [
         [f"{energies[k]:.3f}", f"{NANOMETRES / energies[k]:.1f}", *(f"{curve[k]:z.4f}" for _, curve in others)]
         for k in highest
