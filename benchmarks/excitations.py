@@ -51,6 +51,8 @@ for name in sys.argv[2:] or molecules:
             errors[peer] |= {key: state[field] - state["energy_ev"] for key, state in states.items() if state[field]}
         with in_one_workspace() as run:
             for (orbitals, ensemble), flows in WAYS.items():
+                if size and orbitals != "SCF":  # the CASSCF of an acene in this basis takes far longer than all else
+                    continue
                 space = {"select": "pi", "electrons": size, "orbitals": size} | ORBITALS[orbitals]
                 fragments = [{"geometry": molecules[name]["geometry"], "active_space": space}]
                 for flow in flows:
@@ -62,6 +64,7 @@ for name in sys.argv[2:] or molecules:
                     row(label, orbitals, ensemble, flow, " ".join(f"{miss:+.3f}" for miss in misses))
 
 halves = {"Choosing": list(molecules)[::2], "Held out": list(molecules)[1::2], "All": list(molecules)}
+halves["Whole π spaces"] = [name for name in molecules if name not in FRONTIER]
 header("Mean absolute error / eV: singlets, triplets", *halves, *(f"Where {peer} is known" for peer in PEERS))
 for way, found in errors.items():
     pairs = [mean_errors(found, half) for half in halves.values()]

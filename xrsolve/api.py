@@ -16,6 +16,7 @@ from xrsolve.jobs.options import Options, Scan
 from xrsolve.results.types import Result, Results
 
 if TYPE_CHECKING:
+    from xrsolve.jobs.stored_roots import RootDensities
     from xrsolve.results.absorption import Absorption
     from xrsolve.results.levels import Spectrum
 
@@ -90,6 +91,14 @@ def levels(*scans: PathLike | Results, masses: Sequence[float] | None = None) ->
     return spectrum_of([own if isinstance(own, Results) else load(own) for own in scans], masses)
 
 
+def densities(path: PathLike, root: int = 0, *, index: int | None = None) -> RootDensities:
+    """The density matrices of a root of `direct`, in a result file's one point or in point `index`."""
+    from xrsolve.jobs.stored_roots import root_densities
+    from xrsolve.results.store import chosen_point
+
+    return root_densities(Path(path), chosen_point(Path(path), index), root)
+
+
 def spectrum(
     path: PathLike, *, width: float = 0.1, polarization: str | Sequence[str] = (), index: int | None = None
 ) -> Absorption:
@@ -114,14 +123,21 @@ def export(
     molden: PathLike | None = None,
     fcidump: PathLike | None = None,
     hamiltonian: PathLike | None = None,
+    root: int | None = None,
+    natural: bool = False,
     index: int | None = None,
 ) -> None:
-    """Write the orbitals, the integrals or the exciton Hamiltonian of a file's one point, or of point `index`."""
+    """Write the orbitals, the integrals or the exciton Hamiltonian of a file's one point, or of point `index`.
+
+    With a `root`, the orbitals are its natural transition orbitals, or with `natural` its natural orbitals.
+    """
+    if molden is None and (natural or root is not None):
+        raise InputError("--root and --natural choose the orbitals of --molden OUT")
     if molden is None and fcidump is None and hamiltonian is None:
         raise InputError("give --molden OUT, --fcidump OUT or --hamiltonian OUT")
     from xrsolve.jobs.export import export_point
 
-    export_point(Path(path), index, _path(molden), _path(fcidump), _path(hamiltonian))
+    export_point(Path(path), index, _path(molden), _path(fcidump), _path(hamiltonian), root, natural)
 
 
 def _assignments(overrides: Overrides) -> list[str]:

@@ -8,6 +8,7 @@ from xrsolve.calculation.active_spaces import with_active_spaces
 from xrsolve.calculation.corrections.correction import run_correction
 from xrsolve.calculation.corrections.counterpoise import run_counterpoise
 from xrsolve.calculation.corrections.references import with_references
+from xrsolve.calculation.methods.magnetism import magnetism_of
 from xrsolve.calculation.methods.table import RUN
 from xrsolve.calculation.methods.task import Task
 from xrsolve.calculation.pieces import Runner
@@ -18,10 +19,10 @@ from xrsolve.calculation.report.outcome import Addition
 from xrsolve.calculation.sites import in_standard_order
 from xrsolve.calculation.sizes import estimate
 from xrsolve.calculation.systems.system import Isolated, System
+from xrsolve.calculation.whole import with_shared_orbitals
 from xrsolve.calculation.workspace import Stopwatch, Workspace
 from xrsolve.errors import XRError
 from xrsolve.optimize.problem import Observer, Snapshot, unobserved
-from xrsolve.properties.exchange import exchange_coupling
 from xrsolve.results.types import INTERACTION_TERMS, Record
 
 NOT_CONVERGED = 3  # the exit status
@@ -37,9 +38,11 @@ def solve_point(
     keys, additions, among_ghosts, correction = plan.deck.keys, dict[str, Addition](), list[float](), None
     workspace.stopwatch = clock = Stopwatch()
     with clock.stage("integrals"):
-        if (chosen := with_active_spaces(workspace, plan, runner)) is not plan:
+        if (
+            chosen := (with_shared_orbitals if plan.whole else with_active_spaces)(workspace, plan, runner)
+        ) is not plan:
             estimate(plan := chosen)  # refuses the spins and roots that the electrons, known now, cannot make
-        isolated, whole = _systems(workspace, plan)
+        keys, (isolated, whole) = plan.deck.keys, _systems(workspace, plan)
         energies = [alone.fci.lowest_of_spin(bool(keys.xr.multiplicity)) for alone in isolated]
     if keys.counterpoise:
         with clock.stage("counterpoise"):
@@ -50,17 +53,16 @@ def solve_point(
     with clock.stage("solve"):
         outcome = RUN[plan.method](Task(workspace, plan, runner, isolated, whole, additions, observe, start))
     outcome.warnings += asymptote_warnings(plan.deck, [alone.fci for alone in isolated])
-    roots, coupling = root_results(plan, outcome), None
+    roots = root_results(plan, outcome)
     if keys.references:
         with clock.stage("references"):
             whole = whole or plan.source.system(workspace, plan.sites, keys.aims_at_fci)
             roots, warnings = with_references(roots, whole, keys, workspace.threads, workspace.memory)
             outcome.warnings += warnings
-    if len(keys.xr.multiplicity) > 1:
-        lowest = {root.multiplicity: root.energy for root in reversed(roots) if root.multiplicity}
-        spins = [fragment.multiplicity for fragment in plan.deck.fragments]
-        coupling, warnings = exchange_coupling(spins, lowest, outcome.error_estimate or 0.0)
-        outcome.warnings += warnings
+    with clock.stage("solve"):
+        solved = whole if plan.method.solves_whole else None
+        magnetism = magnetism_of(workspace, plan, solved, roots, outcome.error_estimate or 0.0)
+    outcome.warnings += magnetism.warnings
     take_in(outcome, additions)
     final, separable = outcome.energies[plan.orders[-1]], plan.source.separable
     terms = dict.fromkeys(INTERACTION_TERMS, 0.0) | {name: addition.total for name, addition in additions.items()}
@@ -82,14 +84,18 @@ def solve_point(
         warnings=doubts + outcome.warnings,
         spin_squares=outcome.spin_squares,
         roots=roots,
-        exchange_coupling=coupling,
+        exchange_coupling=magnetism.coupling,
+        exchange_couplings=magnetism.couplings,
+        heisenberg_misfit=magnetism.misfit,
+        spin_ladder=[{"multiplicity": m, "energy": energy} for m, energy in magnetism.ladder],
         couplings=outcome.couplings,
         symmetry=outcome.symmetry,
         many_body=outcome.many_body,
         exit_status=0 if outcome.converged else NOT_CONVERGED,
     )
     add_orbitals(outcome, plan, isolated)
-    return Record(result, outcome.arrays | {"integrals_version": workspace.backend.version if separable else None})
+    version = None if keys.fcidump else workspace.backend.version
+    return Record(result, outcome.arrays | {"integrals_version": version, "whole": plan.shared_orbitals})
 
 
 def failed_point(plan: Plan, error: XRError) -> Record:

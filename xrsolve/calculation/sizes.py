@@ -50,10 +50,12 @@ def expected_sites(plan: Plan) -> list[Site]:
 def estimate(plan: Plan) -> Sizes:
     """Raises LimitError for what no amount of memory would help."""
     keys, sites, error, bodies = plan.deck.keys, expected_sites(plan), plan.deck.source.error, plan.bodies
-    if not plan.method.model_space:  # which has its own spins, and gives as many roots as it has
+    # A model space has its own spins and gives as many roots as it has. A molecule's electrons come from its SCF.
+    countable = not plan.method.model_space and not (plan.whole and not plan.file)
+    if countable:
         _check_multiplicities(plan, sites)
     whole = sector_size(sum(site.orbitals for site in sites), _total(sites, *keys.xr.multiplicity[:1]))
-    if keys.xr.roots > whole and not plan.method.model_space:
+    if keys.xr.roots > whole and countable:
         raise error(("xr", "roots"), f"{keys.xr.roots} roots are more than the {whole} states that the system has")
     largest = sorted(sites, key=lambda site: -sector_size(site.orbitals, site.fragment.sector))[:bodies]
     widest = (
@@ -69,7 +71,8 @@ def estimate(plan: Plan) -> Sizes:
         raise LimitError(f"more than the limit of {MOST_GROUPS} groups of fragments: set many_body.cutoff")
     needs = [_solver_bytes(plan, largest) + _valence_bytes(largest), _integral_bytes(plan, largest)]
     needs += [_reference_bytes(plan, whole), *(_casscf_bytes(site) for site in sites)]
-    dressing = _dressing_bytes(plan, sites)
+    dressing = _dressing_bytes(plan.whole, expected_sites(plan.whole)) if plan.whole else _dressing_bytes(plan, sites)
+    needs += [min(2.0 * site.functions**4, WORKING_BYTES) for site in plan.whole.sites] if plan.whole else []
     if plan.method.model_space:
         needs.append(_aggregate_bytes(plan))
     if not plan.method.exact_groups:
@@ -149,7 +152,7 @@ def _aggregate_bytes(plan: Plan) -> float:
 
 def _saving(plan: Plan, sites: Sequence[Site]) -> float:
     """What the symmetry of the atoms promises. If it cannot be used, the solver will find that it has less room."""
-    if not (plan.method.solves_whole and plan.source.separable) or not (
+    if not (plan.method.solves_whole and plan.deck.keys.separable) or not (
         plan.deck.keys.symmetry and plan.deck.keys.aims_at_fci
     ):
         return 1.0

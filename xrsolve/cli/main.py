@@ -219,6 +219,8 @@ def spectrum(file: Path, as_json: bool, as_csv: bool, output: Path | None, **opt
 @commands.command()
 @click.argument("file", type=FILE)
 @click.option("--molden", type=FILE, help="Write the fragments' active orbitals, with their occupations, here.")
+@click.option("--root", type=int, help="With --molden: this root's natural transition orbitals, from root 0.")
+@click.option("--natural", is_flag=True, help="With --molden: the natural orbitals of the root instead.")
 @click.option("--fcidump", type=FILE, help="Write the valence Hamiltonian, in orthonormal orbitals by fragment, here.")
 @click.option("--hamiltonian", type=FILE, help="Write the exciton Hamiltonian here: .npz, .h5, .json, or else text.")
 @_index

@@ -16,10 +16,10 @@ def check_combinations(deck: Deck) -> None:
 def _check_dressing(deck: Deck) -> None:
     keys, error = deck.keys, deck.source.error
     if keys.dynamic_correlation is None:
-        for m, fragment in enumerate(deck.fragments):
+        for m, fragment in enumerate((deck.molecule or deck).fragments):
             if (space := fragment.active_space) and (space.average or 1) > 1 and not space.optimize:
                 cause = "`average` is for the CASSCF, which `optimize: false` leaves out, or for `dynamic_correlation`"
-                raise error(("fragments", m, "active_space"), cause)
+                raise error((*(deck.molecule or deck).path_of(m), "active_space"), cause)
         return
     if keys.solver.method != "residual":
         cause = f"solver.method {keys.solver.method} is the paper's, which is defined for plain integrals; drop it"
@@ -28,7 +28,7 @@ def _check_dressing(deck: Deck) -> None:
             f"{keys.method.name} joins all pairs through the same fragment Hamiltonians, but each pair dresses those "
             "in its own way; use many_body.method direct or increments"
         )
-    elif not any(fragment.active_space or fragment.active_orbitals for fragment in deck.fragments):
+    elif not keys.whole and not any(fragment.active_space or fragment.active_orbitals for fragment in deck.fragments):
         cause = "no fragment has an active_space, so XR already correlates all valence electrons in the whole basis"
     else:
         return
@@ -72,6 +72,8 @@ def _check_excitons(deck: Deck) -> None:
         raise error(("many_body", "states", "ions"), "a charged aggregate needs at least one state of the ion")
     if keys.many_body.charge and (keys.references or keys.correction):
         raise error(("many_body", "charge"), "references and the correction need the charge on one of the fragments")
+    if keys.whole and not deck.fragments[0].listed:  # the fragments' spins are not known yet
+        return
     possible = (2,) if deck.carrier else (1, *[3] * bool(states.triplets or states.ions), *[5] * states.has_pairs)
     if impossible := set(keys.xr.multiplicity) - set(possible):
         listed = ", ".join(map(str, possible))
@@ -99,7 +101,7 @@ def _check_methods(deck: Deck) -> None:
         raise error(("correction",), cause)
     if keys.solver.method not in ("residual", "optimal") and not keys.solver.initial_states.get(0):
         raise error(("solver", "initial_states"), "needs at least one state of charge 0")
-    if not any(sum(fragment.sector) for fragment in deck.fragments):
+    if not keys.whole and not any(sum(fragment.sector) for fragment in deck.fragments):
         raise error(("fragments",), "there are no valence electrons to correlate")
 
 

@@ -25,7 +25,7 @@ Pieces = list[tuple[list[Atom], FragmentKeys]]
 
 
 class FragmentList:
-    """`given` has the keys of each of the `fragments`; an entry that is split stands for several."""
+    """`given` has the keys of each of the `fragments`; an entry that is split stands for several. A `whole` is one."""
 
     def __init__(self, source: Source, keys: DeckKeys, folder: Path) -> None:
         self._source, self._keys, self._folder = source, keys, folder
@@ -37,6 +37,9 @@ class FragmentList:
         self._frames: dict[str, Frame] = {}
         self._parts: dict[str, list[Fragment]] = defaultdict(list)  # by the file that they are only a part of
         origins: list[int] = []
+        if keys.whole:
+            self._add(("whole",), keys.whole)
+            return
         for index, entry in enumerate(keys.fragments or ()):
             self._add(("fragments", index), entry)
             origins += [index] * (len(self.fragments) - len(origins))

@@ -28,6 +28,7 @@ ATOMIC_KEYS = (
     "ecp",
     "cartesian",
     "molecule",
+    "whole",
     "density_fitting",
     "counterpoise",
     "correction",
@@ -39,7 +40,8 @@ ATOMIC_KEYS = (
 class Fragment:
     """With an `active_space`, the core and the active orbitals are known only once those have been chosen.
 
-    A fragment of an FCIDUMP file has no atoms, but `listed` orbitals and `listed_electrons`.
+    A fragment of an FCIDUMP file has no atoms, but `listed` orbitals and `listed_electrons`. So has one of a
+    `whole` molecule once its SCF is known, and `members` are its atoms there, from 1.
     """
 
     name: str
@@ -52,6 +54,7 @@ class Fragment:
     active_space: ActiveSpaceKeys | None = None
     listed: tuple[int, ...] = ()
     listed_electrons: int = 0
+    members: tuple[int, ...] = ()
 
     @property
     def atoms(self) -> tuple[Atom, ...]:
@@ -162,7 +165,9 @@ def _check_active_space(source: Source, path: KeyPath, keys: FragmentKeys, total
             raise source.error((*path, key), "active_space takes its place; give only one of them")
     electrons, orbitals, unpaired = space.electrons, space.orbitals or len(space.numbers), multiplicity - 1
     if space.select == "natural" and not (electrons and orbitals):
-        cause = "give `electrons` and `orbitals`, or `select` pi, AO labels or orbital numbers"
+        cause = "give `electrons` and `orbitals`, or `select` pi, open, AO labels or orbital numbers"
+    elif space.select == "open" and (not unpaired or {electrons or unpaired, orbitals or unpaired} != {unpaired}):
+        cause = f"`open` takes just the singly occupied orbitals, and multiplicity {multiplicity} has {unpaired}"
     elif space.numbers and orbitals != len(space.numbers):
         cause = f"`select` names {len(space.numbers)} orbitals, and `orbitals` says {orbitals}"
     elif (electrons or 1) > total:
@@ -191,6 +196,8 @@ class Deck:
     source: Source
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
+    molecule: Deck | None = None  # `whole`, as a deck with that one fragment
+    is_whole: bool = False  # whether this is such a deck
 
     @property
     def bohr_per_unit(self) -> float:
@@ -203,7 +210,8 @@ class Deck:
 
     def at(self, variables: Mapping[str, float]) -> Deck:
         """The same deck with other values of some of its variables."""
-        return replace(self, keys=self.keys.model_copy(update={"variables": self.keys.variables | dict(variables)}))
+        keys = self.keys.model_copy(update={"variables": self.keys.variables | dict(variables)})
+        return replace(self, keys=keys, molecule=self.molecule and self.molecule.at(variables))
 
     def with_potentials(self, replaced: Mapping[str, int]) -> Deck:
         """The deck once it is known how many electrons of each element the core potentials stand for."""
@@ -211,7 +219,7 @@ class Deck:
             FragmentKeys(charge=f.charge, multiplicity=f.multiplicity) for f in self.fragments
         ]
         fragments = (
-            fragment_of(self.source, self._path(m), keys, own.body, replaced)
+            fragment_of(self.source, self.path_of(m), keys, own.body, replaced)
             for m, (keys, own) in enumerate(zip(given, self.fragments))
         )
         return replace(self, fragments=tuple(fragments))
@@ -235,7 +243,8 @@ class Deck:
         return replace(self, keys=keys).with_potentials({})
 
     def check_used(self, variable: str) -> None:
-        used = {name for own in self.fragments for value in own.body.values for name in variables_in(value)}
+        bodies = (fragment.body for fragment in (self.molecule or self).fragments)
+        used = {name for body in bodies for value in body.values for name in variables_in(value)}
         if variable not in used:
             raise InputError(f"unknown variable {quoted(variable)}: no coordinate uses it{suggestion(variable, used)}")
 
@@ -252,11 +261,13 @@ class Deck:
             for own in placed((fragment.body for fragment in self.fragments), self.keys.variables):
                 positions.append([tuple(x * self.bohr_per_unit for x in position) for position in own])
         except ValueError as error:
-            raise self.source.error(self._path(len(positions)), str(error)) from None
+            raise self.source.error(self.path_of(len(positions)), str(error)) from None
         return positions
 
     def warnings(self) -> list[str]:
         """The `doubts`, and those of each fragment's geometry. Of many with one name, only the first few are told."""
+        if self.molecule:
+            return self.molecule.warnings()
         found, told = list(self.doubts), Counter[str]()
         for m, (fragment, positions) in enumerate(zip(self.fragments, self.positions())):
             in_angstrom = [tuple(x * BOHR for x in position) for position in positions]
@@ -267,6 +278,8 @@ class Deck:
         return found
 
     def check_geometry(self) -> None:
+        if self.molecule:
+            self.molecule.check_geometry()
         for name, value in self.keys.variables.items():
             if abs(value) > FARTHEST:
                 raise self.source.error(("variables", name), f"{value:g} is beyond the limit of {FARTHEST:g}")
@@ -275,13 +288,20 @@ class Deck:
                 f"{self.fragments[f].atoms[a].symbol} (fragment {f}, atom {a})" for f, a in ((m, i), (n, j))
             )
             raise self.source.error(
-                self._path(n), f"{first} and {second} are on top of each other, {distance * BOHR:.3g} Å apart"
+                self.path_of(n), f"{first} and {second} are on top of each other, {distance * BOHR:.3g} Å apart"
             )
 
     def resolved(self) -> dict[str, Any]:
         """Plain data that is itself a valid deck, with every default written out."""
-        data = self.keys.model_dump(mode="json", exclude={"molecule"})
+        data = self.keys.model_dump(mode="json", exclude={"molecule", "whole"})
         data["fragments"] = [_resolved_fragment(own) for own in self.fragments]
+        if self.molecule:
+            data["whole"] = _resolved_fragment(self.molecule.fragments[0])
+            data["fragments"] = [
+                {"name": fragment.name}
+                | given.model_dump(mode="json", include={"atoms", "electrons", "multiplicity", "charge"})
+                for fragment, given in zip(self.fragments, self.keys.fragments or ())
+            ]
         for key in ATOMIC_KEYS if self.keys.fcidump else ("fcidump", "fcidump_notation"):
             data.pop(key, None)
         for key in () if self.keys.method.model_space else ("states", "charge"):
@@ -289,7 +309,9 @@ class Deck:
         data["solver"]["initial_states"] = dict(self.keys.solver.initial_states)
         return data | {"screening": data["screening"] or "none"}
 
-    def _path(self, fragment: int) -> KeyPath:
+    def path_of(self, fragment: int) -> KeyPath:
+        if self.is_whole:
+            return ("whole",)
         return ("fragments", fragment) if self.keys.molecule is None else ("molecule",)
 
 

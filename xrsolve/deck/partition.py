@@ -1,6 +1,6 @@
-"""The fragments of a deck that gives integrals in place of atoms."""
+"""Fragments that share out one set of orbitals: an FCIDUMP file's by their numbers, or one molecule's by its atoms."""
 
-from xrsolve.deck.model import ATOMIC_KEYS, Fragment, letter
+from xrsolve.deck.model import ATOMIC_KEYS, Fragment, formula, letter
 from xrsolve.deck.placement import Body
 from xrsolve.deck.schema import DeckKeys
 from xrsolve.deck.source import Source
@@ -32,11 +32,7 @@ def listed_fragments(source: Source, keys: DeckKeys) -> list[Fragment]:
     for key in ATOMIC_KEYS:
         if getattr(keys, key) and getattr(keys, key) != "auto":
             raise source.error((key,), _NO_ATOMS)
-    if not (keys.method.solves_whole or keys.method.model_space):
-        cause = "an FCIDUMP file cannot give isolated groups; use direct or excitons"
-        raise source.error(("many_body", "method"), cause)
-    if keys.method.model_space and (keys.many_body.cutoff or keys.many_body.states.separation):
-        raise source.error(("many_body",), "an FCIDUMP file has no distances; leave out `cutoff` and `separation`")
+    _check_method(source, keys, "an FCIDUMP file")
     fragments, owners = [], dict[int, int]()
     for index, own in enumerate(keys.fragments or ()):
         path = "fragments", index
@@ -59,3 +55,35 @@ def listed_fragments(source: Source, keys: DeckKeys) -> list[Fragment]:
             Fragment(name, Body(), own.charge, multiplicity, 0, count, 0, None, own.orbitals, own.electrons)
         )
     return fragments
+
+
+def fragments_of_whole(source: Source, keys: DeckKeys, molecules: list[Fragment]) -> list[Fragment]:
+    """They get their orbitals, and the electrons and spins that the deck leaves open, only from the molecule's SCF."""
+    if len(molecules) != 1 or not molecules[0].active_space:
+        raise source.error(("whole",), "this is one molecule with an `active_space`, which is dealt to the fragments")
+    for key in ("counterpoise", "correction", "molecule"):
+        if getattr(keys, key):
+            raise source.error((key,), "this needs separate molecules, and cannot go with `whole`")
+    _check_method(source, keys, "one molecule")
+    atoms, fragments, owners = molecules[0].atoms, [], dict[int, int]()
+    for index, entry in enumerate(keys.fragments or ()):
+        path = "fragments", index
+        for key in sorted(entry.model_fields_set - {"atoms", "name", "electrons", "multiplicity", "charge"}):
+            raise source.error(
+                (*path, key), "with `whole`, a fragment has only atoms, electrons, multiplicity and name"
+            )
+        if not entry.atoms or max(entry.atoms) > len(atoms):
+            raise source.error(path, f"each fragment needs some `atoms` of `whole`, from 1 to {len(atoms)}")
+        for number in entry.atoms:
+            if owners.setdefault(number, index) != index:
+                raise source.error((*path, "atoms"), f"atom {number} is in fragment {owners[number]} too")
+        name = formula([atoms[k - 1] for k in entry.atoms]) if entry.name is None else entry.name
+        fragments.append(Fragment(name, Body(), entry.charge, entry.multiplicity or 1, 0, None, members=entry.atoms))
+    return fragments
+
+
+def _check_method(source: Source, keys: DeckKeys, what: str) -> None:
+    if not (keys.method.solves_whole or keys.method.model_space):
+        raise source.error(("many_body", "method"), f"{what} cannot give isolated groups; use direct or excitons")
+    if keys.method.model_space and (keys.many_body.cutoff or keys.many_body.states.separation):
+        raise source.error(("many_body",), f"all pairs of {what} are solved; leave out `cutoff` and `separation`")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,10 @@ from xrsolve.deck.connectivity import MOST_ATOMS
 from xrsolve.deck.fragment_list import FragmentList
 from xrsolve.deck.geometry import LineError
 from xrsolve.deck.model import Deck, Fragment, fragment_of, high_spin
-from xrsolve.deck.partition import listed_fragments
+from xrsolve.deck.partition import fragments_of_whole, listed_fragments
 from xrsolve.deck.placement import Body
 from xrsolve.deck.psi4_block import parse_psi4_block
-from xrsolve.deck.schema import SECTIONS, DeckKeys, FragmentKeys
+from xrsolve.deck.schema import SECTIONS, DeckKeys, FragmentKeys, ManyBodyKeys
 from xrsolve.deck.source import KeyPath, Source, parse_yaml
 from xrsolve.deck.text import read_text, suggestion
 from xrsolve.errors import InputError
@@ -62,8 +63,15 @@ def parse_deck(
     if (keys.fragments is None) == (keys.molecule is None):
         raise source.error(("fragments",), "give either fragments or molecule")
     notes, doubts = list[str](), list[str]()
+    molecule = None
     if keys.fcidump:
         fragments = listed_fragments(source, keys)
+    elif keys.whole:
+        listed = FragmentList(source, keys, folder)
+        fragments, notes, doubts = fragments_of_whole(source, keys, listed.fragments), listed.notes, listed.doubts
+        alone = keys.model_copy(update={"fragments": tuple(listed.given), "many_body": ManyBodyKeys(), "whole": None})
+        molecule = Deck(alone, tuple(listed.fragments), text, tuple(overrides), folder, source, (), tuple(doubts))
+        molecule = replace(molecule, is_whole=True)
     elif keys.molecule is not None:
         keys, fragments = _from_block(source, keys, keys.molecule)
     else:
@@ -74,9 +82,10 @@ def parse_deck(
         raise source.error(("fragments",) if keys.molecule is None else ("molecule",), "give at least one fragment")
     keys = keys.with_defaults(len(fragments), high_spin(fragments))
     excited = keys.xr.roots > 1 or len(keys.xr.multiplicity) > 1
-    if excited and any(f.active_space for f in fragments) and "dynamic_correlation" not in keys.model_fields_set:
+    has_space = keys.whole or any(fragment.active_space for fragment in fragments)
+    if excited and has_space and "dynamic_correlation" not in keys.model_fields_set:
         notes.append(UNDRESSED)
-    deck = Deck(keys, tuple(fragments), text, tuple(overrides), folder, source, tuple(notes), tuple(doubts))
+    deck = Deck(keys, tuple(fragments), text, tuple(overrides), folder, source, tuple(notes), tuple(doubts), molecule)
     check_combinations(deck)
     deck.check_geometry()
     return deck

@@ -311,6 +311,7 @@ class DeckKeys(Section):
     density_fitting: Annotated[bool | Literal["auto"], BeforeValidator(_fitting)] = "auto"
     fragments: tuple[FragmentKeys, ...] | None = None
     molecule: Text | None = None
+    whole: FragmentKeys | None = None
     xr: XRKeys = XRKeys()
     solver: SolverKeys = SolverKeys()
     screening: Annotated[ScreeningKeys | None, BeforeValidator(_screening)] = ScreeningKeys(
@@ -326,6 +327,11 @@ class DeckKeys(Section):
     @property
     def method(self) -> Method:
         return METHODS[self.many_body.method or DIRECT.name]
+
+    @property
+    def separable(self) -> bool:
+        """Whether the fragments are molecules of their own, and not shares of one set of orbitals."""
+        return not (self.fcidump or self.whole)
 
     @property
     def aims_at_fci(self) -> bool:
@@ -350,12 +356,12 @@ class DeckKeys(Section):
     def _many_body(self, fragments: int, aligned: int) -> ManyBodyKeys:
         given, xr = self.many_body, self.xr
         excited = xr.roots > 1 or xr.couplings or xr.multiplicity not in ((), (aligned,))
-        method = DIRECT if fragments <= 3 or self.fcidump else EXCITONS if excited else INCREMENTS
+        method = DIRECT if fragments <= 3 or not self.separable else EXCITONS if excited else INCREMENTS
         method = EXCITONS if given.charge or "states" in given.model_fields_set else method
         defaults: dict[str, Any] = {"method": given.method or method.name}
         if defaults["method"] == EXCITONS.name:
             defaults["bodies"] = 2
-            if fragments > ALL_PAIRS_UP_TO and not self.fcidump:
+            if fragments > ALL_PAIRS_UP_TO and self.separable:
                 defaults["cutoff"] = EXCITON_CUTOFF / (BOHR if self.units == "bohr" else 1.0)
         unset = {key: value for key, value in defaults.items() if key == "method" or key not in given.model_fields_set}
         return given.model_copy(update=unset)
@@ -363,6 +369,7 @@ class DeckKeys(Section):
 
 SECTIONS: dict[str, type[Section]] = {
     "fragments": FragmentKeys,
+    "whole": FragmentKeys,
     "active_space": ActiveSpaceKeys,
     "rotate": RotationKeys,
     "xr": XRKeys,

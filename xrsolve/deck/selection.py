@@ -8,7 +8,7 @@ from xrsolve.deck.elements import NUCLEAR_CHARGES
 from xrsolve.deck.text import plain, quoted, suggestion
 
 HIGHEST_NUMBER = 100_000
-METHODS = ("natural", "pi")
+METHODS = ("natural", "pi", "open")
 
 _RANGE = re.compile(r"([0-9]{1,9})(?:-([0-9]{1,9}))?")
 _LABEL = re.compile(r"(?:([0-9]{1,5}) +)?([a-z]{1,2}) +([1-7][spdf]) ?([-+^0-9xyz]{0,8})")
@@ -25,7 +25,7 @@ class Label(NamedTuple):
 
 def parse_label(text: str) -> Label:
     if not (found := _LABEL.fullmatch(text.lower())) or found[2].capitalize() not in NUCLEAR_CHARGES:
-        kinds = "natural, pi, orbital numbers, or AO labels like 'O 2p' and 'C 2pz'"
+        kinds = "natural, pi, open, orbital numbers, or AO labels like 'O 2p' and 'C 2pz'"
         raise ValueError(f"{quoted(text)} is not one of {kinds}{suggestion(text, METHODS)}")
     return Label(None if found[1] is None else int(found[1]), found[2].capitalize(), found[3], found[4])
 

@@ -13,7 +13,7 @@ from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.problem import Problem, Settings, Solution
 from xrsolve.optimize.solve import solve
-from xrsolve.optimize.targets import Component, Target, target_vectors
+from xrsolve.optimize.targets import Target, component_of, target_vectors
 from xrsolve.properties import character
 from xrsolve.properties.couplings import Effective
 from xrsolve.properties.dipole import Dipole
@@ -129,7 +129,6 @@ def _names(excitations: Product, count: int) -> tuple[tuple[int, str], ...]:
 
 
 def _target(excitations: Product, multiplicity: int, molecules: Sequence[MoleculeStates]) -> Target:
-    """In the solver's order of operators: all alpha electrons first, and each spin by fragment."""
     paired = len(excitations) == 2
     coupled = _COUPLED[MULTIPLICITIES[excitations[0].kind], multiplicity] if paired else {(0, 0): 1.0}
     anion_first = paired and excitations[0].kind == CATION and excitations[0].molecule > excitations[1].molecule
@@ -138,7 +137,5 @@ def _target(excitations: Product, multiplicity: int, molecules: Sequence[Molecul
         members = [molecule.member(GROUND, 0, 0) for molecule in molecules]
         for (m, kind, state), step in zip(excitations, steps):
             members[m] = molecules[m].member(kind, state, step)
-        sectors, states = zip(*members)
-        passed = sum(earlier[1] * later[0] for earlier, later in combinations(sectors, 2)) + anion_first
-        components.append(Component((-1) ** passed * coefficient, sectors, states))
+        components.append(component_of((-1) ** anion_first * coefficient, members))
     return components

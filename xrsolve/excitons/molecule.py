@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from math import sqrt
 
 import numpy as np
 from pyscf import fci as pyscf_fci
@@ -11,7 +10,7 @@ from pyscf import fci as pyscf_fci
 from xrsolve.excitons.basis import CHARGES, GROUND, MULTIPLICITIES, Counts
 from xrsolve.fragment.determinants import Sector, sector_size
 from xrsolve.fragment.fci import FragmentFCI
-from xrsolve.fragment.spin import spin_lowered
+from xrsolve.fragment.spin import stepped_down
 from xrsolve.fragment.states import States
 from xrsolve.numerics.arrays import Array, whole_count
 
@@ -53,13 +52,8 @@ class MoleculeStates:
         return _sector(self.pairs, kind)
 
     def member(self, kind: str, state: int, steps: int) -> tuple[Sector, Array]:
-        """That with M = S - steps, in the phase of Condon and Shortley.
-
-        The true S- is `spin_lowered` times the sign from passing all alpha electrons but one.
-        """
-        member = States.of(self.orbitals, self.sector(kind), self.states[kind][:, :, state : state + 1])
-        for step in range(1, steps + 1):
-            member = spin_lowered(member, (-1) ** (member.sector[0] - 1) / sqrt(step * (MULTIPLICITIES[kind] - step)))
+        """That with M = S - steps."""
+        member = stepped_down(States.of(self.orbitals, self.sector(kind), self.states[kind][..., [state]]), steps)
         return member.sector, member.dense
 
     def densities(self, bras: str, kets: str) -> Array:

@@ -34,6 +34,17 @@ def spin_lowered(states: States, scale: float) -> States:
     return lowered
 
 
+def stepped_down(states: States, steps: int) -> States:
+    """From members with M = S to those with M = S - steps, in the phase of Condon and Shortley.
+
+    The true S- is that of `spin_lowered` times the sign from passing all alpha electrons but one.
+    """
+    multiplicity = states.sector[0] - states.sector[1] + 1
+    for step in range(1, steps + 1):
+        states = spin_lowered(states, (-1) ** (states.sector[0] - 1) / np.sqrt(step * (multiplicity - step)))
+    return states
+
+
 def spin_matrix(states: States) -> Array:
     """S^2 = M (M + 1) + S- S+ over orthonormal states."""
     raised, excess = spin_raised(states), states.sector[0] - states.sector[1]

@@ -3,6 +3,7 @@
 import os
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -16,22 +17,39 @@ from xrsolve.deck.reader import parse_deck
 from xrsolve.errors import InputError, LimitError
 from xrsolve.integrals.fcidump import MOST_ORBITALS, write_fcidump
 from xrsolve.integrals.molden import write_molden
-from xrsolve.integrals.molecule import Orbitals, Potential, PotentialTerm, Shell
+from xrsolve.integrals.molecule import Integrals, Orbitals, Potential, PotentialTerm, Shell
 from xrsolve.integrals.pyscf_backend import mole_of, norms_of
 from xrsolve.jobs.resources import Resources
+from xrsolve.jobs.stored_roots import root_densities
+from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.compiling import check_compiler
 from xrsolve.numerics.parallel import threaded
 from xrsolve.orbitals.active import ActiveOrbitals
 from xrsolve.results.exciton_files import stored_excitons, write_hamiltonian
 from xrsolve.results.hdf5 import read_tree, reading, replacing
 from xrsolve.results.store import chosen_point, load_entry, point_name
-from xrsolve.results.types import Result
+from xrsolve.results.types import Result, Tree
 
 HIGHEST_MOLDEN_MOMENTUM = 4
 
 
+class _Named(NamedTuple):
+    """Orbitals for a Molden file."""
+
+    coefficients: Array
+    names: list[str]
+    energies: list[float]
+    occupations: list[float]
+
+
 def export_point(
-    path: Path, index: int | None, orbitals: Path | None, integrals: Path | None, excitons: Path | None = None
+    path: Path,
+    index: int | None,
+    orbitals: Path | None,
+    integrals: Path | None,
+    excitons: Path | None = None,
+    root: int | None = None,
+    natural: bool = False,
 ) -> None:
     targets = [target for target in (orbitals, integrals, excitons) if target]
     if len({os.path.realpath(name) for name in (path, *targets)}) <= len(targets):
@@ -46,15 +64,22 @@ def export_point(
     if point.integrals == "fcidump":
         raise InputError(f"{path} was computed from an FCIDUMP file, so it has no basis to export from")
     check_compiler()
-    plan, resources = _stored_plan(path, point), Resources.of()
-    workspace = Workspace("pyscf", resources.memory, resources.threads)
+    whole, resources = load_entry(path, point_name(point.index), "whole"), Resources.of()
+    plan, workspace = _stored_plan(path, point), Workspace("pyscf", resources.memory, resources.threads)
     with threaded(resources.threads):
         if orbitals:
+            if natural or root is not None:
+                chosen = _of_root(path, point, root or 0, natural)
+            else:
+                chosen = _localized(whole, point) if whole else _of_fragments(workspace, plan, point)
             with replacing(orbitals) as temporary:
-                _write_molden(temporary, workspace, plan, point)
+                _write_molden(temporary, plan, chosen)
         if integrals:
             with replacing(integrals) as temporary:
-                _write_fcidump(temporary, workspace, plan)
+                if whole:
+                    write_fcidump(temporary, Integrals(**whole["integrals"]), tuple(whole["electrons"].tolist()))
+                else:
+                    _write_fcidump(temporary, workspace, plan)
 
 
 def _stored_plan(path: Path, point: Result) -> Plan:
@@ -72,7 +97,10 @@ def _stored_plan(path: Path, point: Result) -> Plan:
         )
         for element, own in stored.items()
     }
-    deck = parse_deck(text).with_potentials({element: own.electrons for element, own in potentials.items()})
+    deck = parse_deck(text)
+    deck = (deck.molecule or deck).with_potentials({element: own.electrons for element, own in potentials.items()})
+    if deck.is_whole:  # only its atoms and basis are wanted
+        return Plan(deck.at(point.variables), shells, potentials, "pyscf")
     active = []
     for m, (fragment, found) in enumerate(zip(deck.fragments, point.fragments)):
         names = (f"fragments/{m}/{name}" for name in ("orbitals", "orbital_energies"))
@@ -85,10 +113,43 @@ def _stored_plan(path: Path, point: Result) -> Plan:
     return Plan(deck.at(point.variables), shells, potentials, "pyscf").with_orbitals(active)
 
 
-def _write_molden(path: Path, workspace: Workspace, plan: Plan, point: Result) -> None:
-    """Each fragment's own valence orbitals. Those of an SCF get the occupations of the fragment's FCI."""
+def _write_molden(path: Path, plan: Plan, orbitals: _Named) -> None:
     if max(shell.momentum for own in plan.shells.values() for shell in own) > HIGHEST_MOLDEN_MOMENTUM:
         raise InputError("the Molden format has no functions beyond g")
+    fragments = plan.deck.fragments
+    mole = mole_of(molecule_of(plan.sites), sum(own.charge for own in fragments), high_spin(fragments) - 1)
+    write_molden(path, mole, orbitals.coefficients / norms_of(mole)[:, None], *orbitals[1:])
+
+
+def _of_root(path: Path, point: Result, root: int, natural: bool) -> _Named:
+    """Natural orbitals; or pairs of a hole and a particle, with each pair's share of the transition as occupation."""
+    found = root_densities(path, point, root)
+    if natural or not root:
+        values, vectors = np.linalg.eigh(-found.one)
+        return _Named(
+            found.orbitals @ vectors, [f"NO{k + 1}" for k in range(len(values))], [0.0] * len(values), list(-values)
+        )
+    particles, sizes, holes = np.linalg.svd(found.transition(0))
+    if sizes[0] < 1e-6:
+        raise InputError(
+            f"no one-electron transition leads from root 0 to root {root}, as for another spin; use --natural"
+        )
+    count = int(np.count_nonzero((shares := sizes**2 / (sizes @ sizes)) > 1e-6))
+    columns = np.stack([holes.T, particles], axis=2)[:, :count].reshape(len(sizes), -1)
+    names = [f"{side}{k + 1}" for k in range(count) for side in ("hole", "particle")]
+    return _Named(
+        found.orbitals @ columns, names, list(np.outer(shares[:count], [-1, 1]).ravel()), list(shares[:count].repeat(2))
+    )
+
+
+def _localized(whole: Tree, point: Result) -> _Named:
+    spaces = [fragment.active_space or {} for fragment in point.fragments]
+    names = [f"{letter(m)}{k + 1}" for m, space in enumerate(spaces) for k in range(space["orbitals"])]
+    return _Named(whole["active"], names, [0.0] * len(names), [n for space in spaces for n in space["occupations"]])
+
+
+def _of_fragments(workspace: Workspace, plan: Plan, point: Result) -> _Named:
+    """Each fragment's own valence orbitals. Those of an SCF get the occupations of the fragment's FCI."""
     blocks, energies, occupations, names = [], [], [], []
     for m, (site, found) in enumerate(zip(plan.sites, point.fragments)):
         assert site.active is not None
@@ -100,10 +161,7 @@ def _write_molden(path: Path, workspace: Workspace, plan: Plan, point: Result) -
             else np.diag(plan.source.isolated(workspace, [site])[0].fci.density)
         )
         names += [f"{letter(m)}{k + 1}" for k in range(site.orbitals)]
-    fragments = plan.deck.fragments
-    mole = mole_of(molecule_of(plan.sites), sum(own.charge for own in fragments), high_spin(fragments) - 1)
-    coefficients = scipy.linalg.block_diag(*blocks) / norms_of(mole)[:, None]
-    write_molden(path, mole, coefficients, names, energies, occupations)
+    return _Named(scipy.linalg.block_diag(*blocks), names, energies, occupations)
 
 
 def _write_fcidump(path: Path, workspace: Workspace, plan: Plan) -> None:

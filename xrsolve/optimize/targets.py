@@ -1,6 +1,7 @@
 """Given states of the whole system, such as products of the fragments' eigenstates, for a solver to follow."""
 
 from collections.abc import Sequence
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,13 @@ class Component(NamedTuple):
 
 
 Target = Sequence[Component]  # their sum
+
+
+def component_of(coefficient: float, members: Sequence[tuple[Sector, Array]]) -> Component:
+    """That of the fragments' states created in turn. The solver has all alpha electrons first, which costs a sign."""
+    sectors, states = zip(*members)
+    passed = sum(earlier[1] * later[0] for earlier, later in combinations(sectors, 2))
+    return Component((-1) ** passed * coefficient, sectors, states)
 
 
 def target_vectors(model: Model, targets: Sequence[Target]) -> Array:

@@ -54,7 +54,7 @@ def active_orbitals(
     space = fragment.active_space
     assert space is not None
     report(f"SCF in {molecule.functions} functions")
-    field, group = _mean_field(molecule, fragment, memory, space.optimize, report), FragmentGroup(molecule)
+    field, group = mean_field_of(molecule, fragment, memory, space.optimize, report), FragmentGroup(molecule)
     overlap, norms = field.get_ovlp(), norms_of(field.mol)[:, None]
     earlier = None if guide is None else _orthonormal_active(guide, overlap, norms)
     chosen = _selection(molecule, field, fragment, earlier, guide.cores if guide else 0)
@@ -133,7 +133,7 @@ def _likeness(first: Array, second: Array, overlap: Array) -> float:
     return float(np.linalg.svd(first.T @ overlap @ second, compute_uv=False)[-1] ** 2)
 
 
-def _mean_field(
+def mean_field_of(
     molecule: Molecule, fragment: Fragment, memory: int, only_a_start: bool, report: Callable[[str], None]
 ) -> Any:
     """With its orbitals in the order, and by the rule, of any other fragment's."""

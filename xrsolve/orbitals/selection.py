@@ -74,6 +74,8 @@ def select_orbitals(molecule: Molecule, field: Any, space: ActiveSpaceKeys, froz
     density = None
     if space.numbers:
         sides, cut = _by_number(field, space)
+    elif space.select == "open":
+        sides, cut = [Ranked(block, np.zeros(0), 0) for block in (doubly, empty)], False
     else:
         if space.select == "natural":
             wanted = _wanted(space, singly.shape[1], doubly.shape[1], empty.shape[1])

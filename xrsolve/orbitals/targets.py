@@ -20,10 +20,12 @@ STRAIGHT = 145.0  # degrees; two bonds at a wider angle leave two p orbitals fre
 PI_ELEMENTS = frozenset("B C N O F Si P S Cl Ge As Se Br Sb Te I".split())  # noqa: SIM905
 
 
-def expected_orbitals(molecule: Molecule, space: ActiveSpaceKeys) -> int:
+def expected_orbitals(molecule: Molecule, space: ActiveSpaceKeys, unpaired: int) -> int:
     """How many orbitals will be active, unless the SCF leaves an unpaired electron elsewhere."""
     if (highest := max([space.orbitals or 0, *space.numbers])) > molecule.functions:
         raise InputError(f"{highest} is more than the {molecule.functions} orbitals that the basis gives this fragment")
+    if space.select == "open":
+        return unpaired
     if space.select == "natural" or space.numbers:
         return space.orbitals or len(space.numbers)
     targets = target_orbitals(molecule, space)[1]

@@ -16,6 +16,10 @@ class Dipole:
     fixed: Array
     one_body: Array
 
+    def over(self, orbitals: Array) -> "Dipole":
+        """The same over orthonormal orbitals[old, new]."""
+        return Dipole(self.fixed, orbitals.T @ self.one_body @ orbitals)
+
     def matrices(self, model: Model, roots: Roots) -> Array:
         """<left_m| mu |right_n> as [axis, m, n]."""
         present = np.unique(model.irreps[roots.right.any(axis=0) | roots.left.any(axis=0)])

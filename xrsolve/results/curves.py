@@ -57,7 +57,12 @@ def _curves(files: list[Results]) -> list[Curve]:
     by_others: dict[tuple, list[Result]] = {}
     for point in sorted(points, key=lambda own: own.variables.get(variable or "", 0.0)):
         by_others.setdefault(tuple(point.variables[name] for name in names if name != variable), []).append(point)
-    bodies = restored_bodies(files[0].identity["fragments"], names) if variable else []
+    identity = files[0].identity
+    bodies = (
+        restored_bodies([identity["whole"]] if "whole" in identity else identity["fragments"], names)
+        if variable
+        else []
+    )
     used = {name for body in bodies for value in body.values for name in variables_in(value)}
     is_angle = variable in used and not any(variable in body.lengths for body in bodies)
     return [Curve(own, variable, files[0].units, is_angle) for own in by_others.values()]

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from xrsolve.deck.text import printable
 from xrsolve.errors import InputError
 from xrsolve.results.curves import Curve, find_well, interaction_of, isolated_energies
+from xrsolve.results.magnetic_plots import draw_magnetism
 from xrsolve.results.root_plots import draw_aggregate, draw_roots, draw_spectrum
 from xrsolve.results.tables import best_reference, correction_name
 from xrsolve.results.types import Result, Tree
@@ -96,11 +97,13 @@ def curves_figure(curves: Sequence[Curve]) -> Figure:
 
 
 def point_figure(result: Result, history: Tree | None, weights: Sequence[Tree | None]) -> Figure:
-    """The spectrum, if there is one, above the convergence or the orders of increments, and the states' weights."""
-    rows = 1 + (len(result.roots) > 1)
+    """The spectrum or spin ladder, above the convergence or the orders of increments, and the states' weights."""
+    rows = 1 + (len(result.roots) > 1 or bool(result.spin_ladder))
     figure = Figure(figsize=(10, 0.8 + 3.4 * rows), layout="constrained")
     *spectrum, left, right = figure.subplots(rows, 2).ravel()
-    if spectrum:
+    if spectrum and result.spin_ladder:
+        draw_magnetism(spectrum[0], spectrum[1], result.spin_ladder)
+    elif spectrum:
         draw_spectrum(spectrum[0], spectrum[1], result.roots)
     figure.suptitle(_title([result]) + ("" if result.converged else " (not converged)"))
     if result.many_body and "increments" in result.many_body:

@@ -160,8 +160,9 @@ def _terms_table(result: Result, digits: int) -> RenderableType:
 
 
 def _interaction_note(result: Result) -> Text:
-    if result.integrals == "fcidump":
-        return Text("No interaction energy: the file cannot give isolated fragments.", style="dim")
+    if result.interaction_energy is None and result.energy is not None or result.integrals == "fcidump":
+        what = "the file" if result.integrals == "fcidump" else "one molecule"
+        return Text(f"No interaction energy: {what} cannot give isolated fragments.", style="dim")
     asymptote = "the isolated fragments' FCI energies; no counterpoise correction"
     if result.counterpoise:
         asymptote = "the fragments' ground-state FCI energies among each other's orbitals (counterpoise)"
@@ -184,7 +185,11 @@ def _active_spaces(result: Result) -> list[Text]:
     lines = [
         f"{own.name}, active space ({space['electrons']}, {space['orbitals']}), "
         + (f"average of {space['average']} states, " if space.get("average", 1) > 1 else "")
-        + "natural occupations: "
+        + (
+            f"multiplicity {space['multiplicity']}, at least {space['localization']:.0%} on its atoms, occupations: "
+            if "localization" in space
+            else "natural occupations: "
+        )
         + " ".join(f"{abs(value):.4f}" for value in space["occupations"])
         for own in result.fragments
         if (space := own.active_space)

@@ -87,6 +87,9 @@ class Result:
     notes: list[str] = field(default_factory=list)  # what was taken from XYZ and basis files
     dynamic_correlation: dict[str, Any] | None = None  # the deck's section, with its defaults
     model_error: str | None = None  # in words, what an active space may miss; `error_estimate` is the solver's alone
+    exchange_couplings: list[list[float]] | None = None  # J between all fragments, for three or more open shells
+    heisenberg_misfit: float | None = None  # how far the roots are from the ladder that J makes, over its height
+    spin_ladder: list[dict[str, Any]] = field(default_factory=list)  # each multiplet's `multiplicity` and `energy`
 
     @property
     def shown_terms(self) -> dict[str, float]:

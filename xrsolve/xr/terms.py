@@ -13,7 +13,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import combinations, product
+from itertools import combinations
 from typing import TypeVar
 
 import numpy as np
@@ -21,12 +21,9 @@ import numpy as np
 from xrsolve.fragment.determinants import Irreps, Sector, unsymmetric
 from xrsolve.fragment.fci import one_fragment_operator
 from xrsolve.fragment.operators import Contracted, Ladder, Operator, Part, ladder
-from xrsolve.fragment.strings import occupied_orbitals
 from xrsolve.fragment.tables import Coupling
 from xrsolve.numerics.arrays import Array
-
-ALPHA, BETA = 0, 1
-CREATE, REMOVE = 0, 1
+from xrsolve.xr.dealing import ALPHA, BETA, CREATE, LIKE_SPINS, ONE_BODY, REMOVE, UNLIKE_SPINS, Kind, dealings
 
 Value = TypeVar("Value")
 
@@ -192,48 +189,20 @@ class Hamiltonian:
 
         Of those with three operators on one fragment, the adjoints and mirrors of others are left out.
         """
-        strings = [([(spin, CREATE), (spin, REMOVE)], [0, 1]) for spin in (ALPHA, BETA)]
-        if two_body is not None:
-            strings.append(([(ALPHA, CREATE), (ALPHA, REMOVE), (BETA, CREATE), (BETA, REMOVE)], [0, 1, 2, 3]))
-            # c_p c_r a_s a_q with p < r and q < s, stored as [p, r, q, s]
-            strings += [([(spin, CREATE)] * 2 + [(spin, REMOVE)] * 2, [0, 1, 3, 2]) for spin in (ALPHA, BETA)]
+        strings: list[tuple[Kind, ...]] = [*ONE_BODY, *([] if two_body is None else [UNLIKE_SPINS, *LIKE_SPINS])]
         wanted = [(ALPHA, CREATE)] + ([] if self.symmetric else [(ALPHA, REMOVE)])
-        for kinds, written in strings:
-            for owners in product(range(len(self.orbitals)), repeat=len(kinds)):
-                pairs = combinations(range(len(kinds)), 2)
-                if len(set(owners)) == 1 or any(kinds[i] == kinds[j] and owners[i] > owners[j] for i, j in pairs):
+        for kinds in strings:
+            for dealing in dealings(kinds, len(self.orbitals)):
+                counts = [dealing.owners.count(owner) for owner in dealing.owners]
+                if len(kinds) in counts or (3 in counts and kinds[counts.index(1)] not in wanted):
                     continue
-                counts = [owners.count(owner) for owner in owners]
-                if 3 in counts and kinds[counts.index(1)] not in wanted:
-                    continue
-                spans = tuple(self.spans[owner] for owner in owners)
+                spans = tuple(self.spans[owner] for owner in dealing.owners)
                 if two_body is None or len(kinds) == 2:
                     block = one_body[spans]
-                elif kinds[0] == kinds[1]:
+                elif kinds in LIKE_SPINS:
                     block = two_body.transpose(0, 2, 1, 3)[spans] - two_body.transpose(0, 2, 3, 1)[spans]
                 else:
                     block = two_body[spans]
-                swaps = sum(kinds[i][0] == kinds[j][0] and owners[i] > owners[j] for i, j in combinations(written, 2))
-                fragments, ladders, coupling = self._by_fragment(block, list(zip(owners, kinds)))
+                fragments, ladders, coupling = dealing.grouped(block, self.fragment_irreps)
                 if coupling.any():
-                    yield fragments, ladders, -coupling if swaps % 2 else coupling
-
-    def _by_fragment(
-        self, block: Array, slots: list[tuple[int, tuple[int, int]]]
-    ) -> tuple[tuple[int, ...], tuple[Ladder, ...], Array]:
-        """Regroup integrals, whose axes belong to the (fragment, (spin, kind)) `slots`, by Ladder labels."""
-        order = sorted(range(len(slots)), key=lambda axis: slots[axis])
-        block, slots = block.transpose(order), sorted(slots)
-        for axis in reversed(range(len(slots) - 1)):
-            if slots[axis] == slots[axis + 1]:
-                low, high = occupied_orbitals(self.orbitals[slots[axis][0]], 2).T
-                block = block[(slice(None),) * axis + (low, high)]
-        fragments = tuple(sorted({fragment for fragment, _ in slots}))
-        ladders = tuple(
-            ladder(
-                self.fragment_irreps[m],
-                *((slots.count((m, (s, CREATE))), slots.count((m, (s, REMOVE)))) for s in (ALPHA, BETA)),
-            )
-            for m in fragments
-        )
-        return fragments, ladders, block.reshape([family.size for family in ladders])
+                    yield fragments, ladders, coupling if dealing.sign > 0 else -coupling

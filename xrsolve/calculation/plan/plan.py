@@ -21,7 +21,7 @@ from xrsolve.calculation.systems.source import HamiltonianSource
 from xrsolve.deck.connectivity import close_atoms
 from xrsolve.deck.elements import NUCLEAR_CHARGES
 from xrsolve.deck.methods import Method
-from xrsolve.deck.model import Deck
+from xrsolve.deck.model import Deck, Fragment
 from xrsolve.deck.source import KeyPath
 from xrsolve.fragment.determinants import sector_size
 from xrsolve.integrals.basis import FITTING_BASIS, cardinal_number, fitting_shells
@@ -50,12 +50,24 @@ class Plan:
     baseline: Plan | None = None  # and in the deck's, if dynamic correlation makes the correction count from that
     scan_start: Mapping[str, float] | None = None  # the variables at which a scan chooses its active spaces
     active: tuple[ActiveOrbitals | None, ...] = ()  # each fragment's active orbitals, once they are known
+    whole: Plan | None = None  # the molecule that the fragments are cut from, as one fragment
+    shared_orbitals: Mapping[str, Any] | None = None  # its arrays for the result file, once `file` has its integrals
 
     @classmethod
     def of(cls, deck: Deck) -> Plan:
         integrals = deck.keys.integrals
         if deck.keys.fcidump:
             return cls(deck, {}, {}, "fcidump", IntegralFile.of(deck))
+        if deck.molecule:
+            whole = cls.of(deck.molecule)
+            keys, notes = (
+                deck.keys.model_copy(update={"cartesian": whole.deck.keys.cartesian}),
+                deck.notes + whole.deck.notes,
+            )
+            deck = replace(
+                deck, keys=keys, fragments=_expected_shares(deck, whole.sites[0]), molecule=whole.deck, notes=notes
+            )
+            return cls(deck, whole.shells, whole.potentials, whole.integrals, whole=whole)
         if integrals == "auto":  # the CASSCF is PySCF's, and so are the faster integrals of large molecules
             integrals = "psi4" if psi4_executable() and not any(f.active_space for f in deck.fragments) else "pyscf"
         elif integrals == "psi4" and not psi4_executable():
@@ -79,7 +91,8 @@ class Plan:
 
     def at(self, variables: Mapping[str, float]) -> Plan:
         larger, baseline = tuple(plan.at(variables) for plan in self.larger), self.baseline
-        return replace(self, deck=self.deck.at(variables), larger=larger, baseline=baseline and baseline.at(variables))
+        baseline, whole = (plan and plan.at(variables) for plan in (baseline, self.whole))
+        return replace(self, deck=self.deck.at(variables), larger=larger, baseline=baseline, whole=whole)
 
     def with_orbitals(self, active: Sequence[ActiveOrbitals | None]) -> Plan:
         fragments = (
@@ -122,6 +135,8 @@ class Plan:
     @cached_property
     def fitting(self) -> dict[str, tuple[Shell, ...]]:
         """The auxiliary shells by element, or none for exact integrals."""
+        if self.whole:
+            return self.whole.fitting
         keys, fragments = self.deck.keys, self.deck.fragments
         if not keys.density_fitting or (keys.density_fitting == "auto" and not any(f.active_space for f in fragments)):
             return {}
@@ -144,9 +159,10 @@ class Plan:
     @cached_property
     def sites(self) -> list[Site]:
         """Until its orbitals are known, an active space has an expected number of them."""
-        if self.file:
+        if not self.deck.keys.separable:
+            places = self.whole.sites[0].positions if self.whole else np.zeros((0, 3))
             return [
-                Site(fragment, np.zeros((0, 3)), {}, False, len(fragment.listed), {})
+                Site(fragment, places[[k - 1 for k in fragment.members]], {}, False, len(fragment.listed), {})
                 for fragment in self.deck.fragments
             ]
         sites, cartesian, error = [], self.deck.keys.cartesian, self.deck.source.error
@@ -154,7 +170,7 @@ class Plan:
         for index, (fragment, positions) in enumerate(zip(self.deck.fragments, self.deck.positions())):
             shells = {atom.symbol: self.shells[atom.symbol] for atom in fragment.atoms}
             functions = sum(shell.size(cartesian) for atom in fragment.atoms for shell in shells[atom.symbol])
-            valence, path = functions - fragment.frozen_core, ("fragments", index)
+            valence, path = functions - fragment.frozen_core, self.deck.path_of(index)
             if fragment.electrons[0] > functions or not valence:
                 raise error(path, f"the basis has only {functions} functions here, too few for the electrons and core")
             if (fragment.active_orbitals or 0) > valence:
@@ -168,7 +184,8 @@ class Plan:
             elif fragment.active_space:
                 with self.deck.source.at((*path, "active_space")):
                     if site.shape not in expected:
-                        expected[site.shape] = expected_orbitals(molecule_of([site]), fragment.active_space)
+                        unpaired = fragment.multiplicity - 1
+                        expected[site.shape] = expected_orbitals(molecule_of([site]), fragment.active_space, unpaired)
                 site = replace(site, orbitals=expected[site.shape])
             sites.append(site)
         return sites
@@ -228,7 +245,7 @@ class Plan:
 
     def resolved(self) -> dict[str, Any]:
         data = self.deck.resolved()
-        if self.source.separable:
+        if not self.deck.keys.fcidump:
             data |= {"integrals": self.integrals, "density_fitting": bool(self.fitting)}
         for entry, site in zip(data["fragments"], self.sites):
             if "active_orbitals" in entry:
@@ -243,7 +260,7 @@ class Plan:
         ignored = ("title", "integrals", "ecp", "symmetry", "fcidump_notation")
         data = {key: value for key, value in self.resolved().items() if key not in ignored}
         del data["solver"]["max_iterations"], data["solver"]["adaptive"]
-        for entry in data["fragments"]:
+        for entry in [*data["fragments"], *([data["whole"]] if self.whole else [])]:
             del entry["name"]
             if space := entry.get("active_space"):  # as in the files from before the default was `auto`
                 space["average"] = space["average"] or 1
@@ -266,3 +283,13 @@ class Plan:
         return names | {
             key: f"{names[key]}, core potential {digest(potential)}" for key, potential in self.potentials.items()
         }
+
+
+def _expected_shares(deck: Deck, molecule: Site) -> tuple[Fragment, ...]:
+    """For the sizes before the SCF: half-filled orbitals, in proportion to each fragment's heavy atoms."""
+    heavy = np.array([sum(molecule.symbols[k - 1] != "H" for k in f.members) or 1 for f in deck.fragments])
+    counts = np.diff(np.round(np.cumsum([0, *heavy]) * molecule.orbitals / heavy.sum())).astype(int).clip(1).tolist()
+    return tuple(
+        replace(fragment, listed=tuple(range(count)), listed_electrons=count, multiplicity=1 + count % 2)
+        for fragment, count in zip(deck.fragments, counts)
+    )

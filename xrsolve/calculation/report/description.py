@@ -106,7 +106,8 @@ def state_labeller(deck: Deck) -> Callable[[int, int, str], str]:
     The fragments' names take the place of the letters if the deck gives each another.
     """
     names = [fragment.name for fragment in deck.fragments]
-    if len(set(names)) < len(names) or any(fragment.name == formula(fragment.atoms) for fragment in deck.fragments):
+    unnamed = deck.keys.whole and any(entry.name is None for entry in deck.keys.fragments or ())
+    if unnamed or len(set(names)) < len(names) or any(f.name == formula(f.atoms) for f in deck.fragments):
         names = [letter(m) for m in range(len(names))]
 
     def label(m: int, charge: int, state: str) -> str:

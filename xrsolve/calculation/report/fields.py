@@ -39,10 +39,13 @@ def _model_error(deck: Deck) -> str | None:
 
 def _correlation_error(deck: Deck) -> str | None:
     if deck.keys.dynamic_correlation:
-        if len(deck.keys.xr.multiplicity) > 1 and sum(fragment.multiplicity > 1 for fragment in deck.fragments) > 1:
+        shells = sum(fragment.multiplicity > 1 for fragment in deck.fragments)
+        if shells > 2 or (shells == 2 and len(deck.keys.xr.multiplicity) > 1):
             return "second-order dynamic correlation leaves J uncertain by about a third"
         return "typically 0.2 to 0.3 eV in excitation energies with a triple-zeta basis, and like MP2's in binding"
-    if any(fragment.active_space for fragment in deck.fragments):
+    if deck.keys.whole and sum(fragment.multiplicity > 1 for fragment in deck.fragments) > 1:
+        return "without dynamic_correlation, a small active space makes J several times too small"
+    if deck.keys.whole or any(fragment.active_space for fragment in deck.fragments):
         return "without dynamic_correlation, up to several eV in excitation energies, and most of the dispersion"
     return None
 
@@ -68,6 +71,12 @@ def fragment_results(
         if site.active:
             size = {"electrons": sum(site.fragment.sector), "orbitals": site.orbitals, "average": site.active.states}
             result = replace(result, active_space=size | {"occupations": site.active.occupations.tolist()})
+        if shared := plan.shared_orbitals:
+            space = {"electrons": sum(site.fragment.sector), "orbitals": site.orbitals}
+            space |= {"multiplicity": site.fragment.multiplicity}
+            occupations = shared["occupations"][[k - 1 for k in site.fragment.listed]].tolist()
+            quality = {"occupations": occupations, "localization": float(shared["localization"][m])}
+            result = replace(result, active_space=space | quality)
         results.append(result)
     return results
 

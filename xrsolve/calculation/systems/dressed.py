@@ -20,7 +20,7 @@ from xrsolve.dressing.ensemble import Ensemble
 from xrsolve.dressing.intruders import intruder_warning
 from xrsolve.errors import LimitError
 from xrsolve.fragment.fci import FragmentFCI
-from xrsolve.integrals.molecule import Integrals
+from xrsolve.integrals.molecule import Integrals, Molecule
 from xrsolve.integrals.pyscf_backend import chemical_core
 from xrsolve.numerics.arrays import Array
 from xrsolve.orbitals.spaces import OrbitalSpaces
@@ -83,20 +83,13 @@ class DressedMolecules:
     def _dress_alone(self, workspace: Workspace, site: Site) -> _Dressed:
         (plain,), site = self.plain.isolated(workspace, [site]), site.at_origin
         with workspace.stopwatch.stage("dynamic_correlation"):
-            ensemble = self._ensemble(site, plain.fci)
+            states = site.active.states if site.active else 1
+            ensemble = ensemble_of(self.keys, plain.fci, states, bool(site.fragment.active_space))
         added, doubts = self._added(workspace, [site], [plain], site.spaces(plain.orbitals.coefficients), ensemble)
         total = plain.integrals + added
         warnings = (*plain.warnings, *(f"fragment {site.fragment.name}: {doubt}" for doubt in doubts))
         dressed = FragmentFCI(total.constant, total.one_body, total.two_body, plain.fci.sector)
         return _Dressed(Isolated(plain.orbitals, dressed, warnings), ensemble, added, bool(doubts))
-
-    def _ensemble(self, site: Site, fci: FragmentFCI) -> Ensemble:
-        """The states that `average` covers and, on request, the lowest one with two more unpaired electrons."""
-        space, (alpha, beta) = site.fragment.active_space, fci.sector
-        groups = [fci.lowest_pure(fci.sector, site.active.states if site.active else 1)]
-        if self.keys.ensemble == "with-triplet" and space and (alpha + 1, beta - 1) in fci.sectors(0):
-            groups.append(fci.lowest_pure((alpha + 1, beta - 1), 1))
-        return Ensemble.of(groups)
 
     def _added(
         self,
@@ -107,26 +100,8 @@ class DressedMolecules:
         ensemble: Ensemble,
     ) -> tuple[Integrals, list[str]]:
         """The integrals to add, over `spaces.active`, and warnings. `fragments` are those of the real sites."""
-        molecule, checkpoints = molecule_of(sites), workspace.checkpoints
-        deciding = molecule.coordinates, np.array(molecule.nuclear_charges), spaces.active, ensemble.densities.two
-        name = "dressing-" + hashlib.sha256(b"".join((a.round(8) + 0.0).tobytes() for a in deciding)).hexdigest()[:20]
-        if checkpoints and (saved := checkpoints.load(name)):
-            return Integrals(**saved["added"]), json.loads(saved["warnings"])
-        begun = said = monotonic()
-
-        def report(stage: str, share: float) -> None:
-            nonlocal said
-            if monotonic() - said > LONG:
-                workspace.report(f"dynamic correlation in {molecule.functions} functions: {stage}, {share:.0%}")
-                said = monotonic()
-
-        with workspace.stopwatch.stage("dynamic_correlation"):
-            frozen, memory = self._frozen(sites, fragments), workspace.memory - PROGRAM_BYTES
-            dressing = dress(molecule, spaces, ensemble, self.keys.flow, frozen, memory, report)
-        warnings = [intruder_warning(dressing.intruders, molecule, spaces.overlap)] if dressing.intruders else []
-        if checkpoints and monotonic() - begun > LONG:
-            checkpoints.save(name, {"added": vars(dressing.added), "warnings": json.dumps(warnings)})
-        return dressing.added, warnings
+        frozen = self._frozen(sites, fragments)
+        return added_integrals(workspace, molecule_of(sites), spaces, ensemble, self.keys.flow, frozen)
 
     def _frozen(self, sites: Sequence[Site], fragments: Sequence[Isolated]) -> Array:
         """Each fragment's lowest inactive orbitals, as many as its atoms have chemical cores."""
@@ -135,3 +110,36 @@ class DressedMolecules:
             lowest = np.argsort(fragment.orbitals.energies[: site.fragment.frozen_core], kind="stable")
             blocks[m] = fragment.orbitals.coefficients[:, lowest[: chemical_core(molecule_of([site]))]]
         return scipy.linalg.block_diag(*blocks)
+
+
+def ensemble_of(keys: DynamicCorrelationKeys, fci: FragmentFCI, states: int, has_space: bool = True) -> Ensemble:
+    """A fragment's lowest `states` and, on request, the lowest one with two more unpaired electrons."""
+    groups, (alpha, beta) = [fci.lowest_pure(fci.sector, states)], fci.sector
+    if keys.ensemble == "with-triplet" and has_space and (alpha + 1, beta - 1) in fci.sectors(0):
+        groups.append(fci.lowest_pure((alpha + 1, beta - 1), 1))
+    return Ensemble.of(groups)
+
+
+def added_integrals(
+    workspace: Workspace, molecule: Molecule, spaces: OrbitalSpaces, ensemble: Ensemble, flow: float, frozen: Array
+) -> tuple[Integrals, list[str]]:
+    """What the dressing adds over `spaces.active`, and warnings. A long one reports its progress, and is saved."""
+    checkpoints = workspace.checkpoints
+    deciding = molecule.coordinates, np.array(molecule.nuclear_charges), spaces.active, ensemble.densities.two
+    name = "dressing-" + hashlib.sha256(b"".join((a.round(8) + 0.0).tobytes() for a in deciding)).hexdigest()[:20]
+    if checkpoints and (saved := checkpoints.load(name)):
+        return Integrals(**saved["added"]), json.loads(saved["warnings"])
+    begun = said = monotonic()
+
+    def report(stage: str, share: float) -> None:
+        nonlocal said
+        if monotonic() - said > LONG:
+            workspace.report(f"dynamic correlation in {molecule.functions} functions: {stage}, {share:.0%}")
+            said = monotonic()
+
+    with workspace.stopwatch.stage("dynamic_correlation"):
+        dressing = dress(molecule, spaces, ensemble, flow, frozen, workspace.memory - PROGRAM_BYTES, report)
+    warnings = [intruder_warning(dressing.intruders, molecule, spaces.overlap)] if dressing.intruders else []
+    if checkpoints and monotonic() - begun > LONG:
+        checkpoints.save(name, {"added": vars(dressing.added), "warnings": json.dumps(warnings)})
+    return dressing.added, warnings

@@ -1,4 +1,4 @@
-"""Groups of an FCIDUMP file's fragments, each in the mean field of the other fragments' correlated ground states.
+"""Groups of the fragments of a file or of one molecule, each in the mean field of the others' ground states.
 
 The constants are such that the product of those ground states has the same energy, the whole system's, in every group.
 """
@@ -59,7 +59,8 @@ class EmbeddedGroups:
             constant, np.eye(len(kept)), one_body[np.ix_(kept, kept)], whole.two_body[np.ix_(*[kept] * 4)]
         )
         starts = [Start(k, np.eye(alone.fci.orbitals)) for k, alone in enumerate(fragments)]
-        return System(fragments, starts, found.whole.orbitals[:, kept], valence, mixed, self.file.doubts)
+        dipole = found.whole.dipole and found.whole.dipole.over(whole.overlap[:, kept])  # good for transitions alone
+        return System(fragments, starts, found.whole.orbitals[:, kept], valence, mixed, self.file.doubts, dipole=dipole)
 
     def _numbers(self, sites: Sequence[Site]) -> list[int]:
         listed = [site.fragment.listed for site in self.sites]

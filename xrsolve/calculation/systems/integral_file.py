@@ -1,27 +1,20 @@
-"""A system from the integrals of an FCIDUMP file.
-
-No fragment can be taken out of such a file, so a fragment's own states are those in the mean field of the others.
-"""
+"""A system from integrals over orbitals that its fragments share out: an FCIDUMP file's, or one molecule's."""
 
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from xrsolve.calculation.sites import Site
 from xrsolve.calculation.systems.system import Isolated, Start, System
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.model import Deck, high_spin
-from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.integrals.fcidump import Fcidump, read_fcidump
-from xrsolve.integrals.molecule import Integrals, Orbitals
-from xrsolve.numerics.arrays import Array
-from xrsolve.xr.meanfield import MeanField
-from xrsolve.xr.terms import Hamiltonian
+from xrsolve.integrals.molecule import Integrals
+from xrsolve.optimize.partition import Partition
+from xrsolve.properties.dipole import Dipole
 
-CYCLES = 60  # the mean field decides only how fast the solver is and what it calls the states, not its energies
 OVERLAPPING = 0.1  # of an exchange integral to the Coulomb integral; localized orbitals at a contact have 0.01
 
 
@@ -31,6 +24,7 @@ class IntegralFile:
 
     dump: Fcidump
     doubts: tuple[str, ...]
+    dipole: Dipole | None = None
     separable = False
 
     @classmethod
@@ -59,41 +53,15 @@ class IntegralFile:
 
     def system(self, workspace: Workspace, sites: Sequence[Site], mixed: bool = False, adapted: bool = False) -> System:
         """Over each fragment's mean-field orbitals, which it has as [the fragments' listed orbitals, orbital]."""
-        listed = np.array([number - 1 for site in sites for number in site.fragment.listed])
-        counts, sectors = tuple(site.orbitals for site in sites), tuple(site.fragment.sector for site in sites)
-        given, unit = self.dump.integrals, self.dump.integrals.overlap
-
-        def over(orbitals: Array) -> Hamiltonian:
-            integrals = given.over(orbitals)
-            return Hamiltonian(counts, sectors, given.constant, unit, integrals.one_body, integrals.two_body)
-
-        orbitals = _mean_field_orbitals(over(unit[:, listed]))
-        rotation = scipy.linalg.block_diag(*(block.coefficients for block in orbitals))
-        hamiltonian = over(unit[:, listed] @ rotation)
-        mean_field, fragments = MeanField(hamiltonian), []
-        share = (given.constant + mean_field.block_shift(sectors)) / len(sites)
-        for m, block in enumerate(orbitals):
-            embedded = mean_field.embedded((m,))
-            fragments.append(Isolated(block, FragmentFCI(share, embedded.one_body, embedded.two_body, sectors[m]), ()))
+        listed, given = [[number - 1 for number in site.fragment.listed] for site in sites], self.dump.integrals
+        parts = Partition.of(given, listed, [site.fragment.sector for site in sites])
         for warning in self.doubts:
             workspace.warn(warning)
-        valence = Integrals(given.constant, unit, hamiltonian.one_body, hamiltonian.two_body)
-        starts = [Start(m, np.eye(count)) for m, count in enumerate(counts)]
-        return System(fragments, starts, rotation, valence, mixed, self.doubts)
-
-
-def _mean_field_orbitals(hamiltonian: Hamiltonian) -> list[Orbitals]:
-    """Of a damped, spin-averaged SCF in which each fragment keeps its orbitals and electrons."""
-    sizes, spans = list(zip(hamiltonian.orbitals, hamiltonian.sectors)), hamiltonian.spans
-    occupations = [(np.arange(count) < alpha) * 1.0 + (np.arange(count) < beta) for count, (alpha, beta) in sizes]
-    density = np.diag(np.concatenate([np.full(len(filled), filled.mean()) for filled in occupations]))
-    per_electron = hamiltonian.two_body - hamiltonian.two_body.transpose(0, 3, 2, 1) / 2
-    for _ in range(CYCLES):
-        fock = hamiltonian.one_body + np.tensordot(per_electron, density)
-        orbitals = [Orbitals(*np.linalg.eigh(fock[span, span])[::-1]) for span in spans]
-        blocks = ((block.coefficients * filled) @ block.coefficients.T for block, filled in zip(orbitals, occupations))
-        density = (density + scipy.linalg.block_diag(*blocks)) / 2
-    return orbitals
+        fragments = [Isolated(block, fci, ()) for block, fci in zip(parts.blocks, parts.fragments)]
+        valence = Integrals(given.constant, given.overlap, parts.hamiltonian.one_body, parts.hamiltonian.two_body)
+        starts = [Start(m, np.eye(len(numbers))) for m, numbers in enumerate(listed)]
+        orbitals, dipole = parts.orbitals[np.concatenate(listed)], self.dipole and self.dipole.over(parts.orbitals)
+        return System(fragments, starts, orbitals, valence, mixed, self.doubts, dipole=dipole)
 
 
 def _doubts(deck: Deck, dump: Fcidump) -> tuple[str, ...]:

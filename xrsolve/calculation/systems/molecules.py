@@ -13,7 +13,7 @@ from xrsolve.calculation.systems.system import Isolated, Start, System
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.errors import LimitError
 from xrsolve.fragment.fci import FragmentFCI
-from xrsolve.integrals.molecule import DEPENDENT, Backend
+from xrsolve.integrals.molecule import DEPENDENT, Backend, Molecule
 from xrsolve.integrals.pyscf_backend import HELD_FUNCTIONS, overlap_of, position_integrals
 from xrsolve.numerics.arrays import Array
 from xrsolve.orbitals.adapted import adapted_orbitals
@@ -85,11 +85,16 @@ def _built(
         valence = real[0].integrals.over(spaces.within_active(orbitals))
     else:
         valence = backend.integrals(molecule, spaces.inactive, orbitals)
-    electrons, positions = (position_integrals(molecule, block) for block in (spaces.inactive, orbitals))
-    fixed = np.array(molecule.nuclear_charges) @ molecule.coordinates - 2 * np.einsum("xii->x", electrons)
-    dipole = Dipole(fixed, -np.linalg.solve(valence.overlap, positions))
+    dipole = dipole_of(molecule, spaces.inactive, orbitals, valence.overlap)
     warnings = tuple(dict.fromkeys([*(warning for fragment in real for warning in fragment.warnings), *doubts]))
     return System(real, starts, orbitals, valence, mixed, warnings, spaces, dipole, symmetry)
+
+
+def dipole_of(molecule: Molecule, inactive: Array, active: Array, overlap: Array) -> Dipole:
+    """Over the `active` orbitals, which have that `overlap`, and their duals."""
+    electrons, positions = (position_integrals(molecule, block) for block in (inactive, active))
+    fixed = np.array(molecule.nuclear_charges) @ molecule.coordinates - 2 * np.einsum("xii->x", electrons)
+    return Dipole(fixed, -np.linalg.solve(overlap, positions))
 
 
 def _mixed_orbitals(

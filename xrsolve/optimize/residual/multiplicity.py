@@ -6,12 +6,15 @@ way. The penalty is spin-free and commutes with H, so the answer does not depend
 
 from dataclasses import replace
 
+import numpy as np
+
 from xrsolve.errors import XRError
 from xrsolve.optimize.problem import Observer, Problem, Snapshot, Solution
 from xrsolve.optimize.residual.coupling import coupling_fall
 from xrsolve.optimize.residual.levels import ProductLevels
 from xrsolve.optimize.residual.solver import solve_residual
 from xrsolve.xr.meanfield import MeanField
+from xrsolve.xr.spin import spin_excesses
 
 LIFT = 0.3  # hartree; how far above the highest root the next higher spin is put. More would slow the iterations.
 TRIES = 3
@@ -31,6 +34,15 @@ def solve_multiplicity(problem: Problem, multiplicity: int, observe: Observer, s
         solution = solve_residual(penalized, observe, start)
         squares = solution.spin_squares[: problem.settings.roots]
         if not solution.converged or squares.max() < (multiplicity**2 - 1) / 4 + 0.5:
-            return solution
+            return _without_penalty(solution)
         penalty, start = 3 * penalty, None
     raise XRError(f"states of a higher spin could not be kept out of multiplicity {multiplicity}")
+
+
+def _without_penalty(solution: Solution) -> Solution:
+    """With the energies of H alone. The filter leaves a trace of the higher spins, which the penalty would count."""
+    roots, penalty = solution.roots, solution.model.hamiltonian.spin_penalty
+    energies = roots.energies - penalty * np.diag(spin_excesses(solution.model, roots.left, roots.right))
+    order = np.argsort(energies, kind="stable")
+    ordered = replace(roots, energies=energies[order], right=roots.right[order], left=roots.left[order])
+    return replace(solution, roots=ordered)

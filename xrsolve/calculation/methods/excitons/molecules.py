@@ -22,7 +22,7 @@ from xrsolve.results.types import Tree
 
 @dataclass(frozen=True, eq=False)
 class Shape:
-    """What all molecules share that a translation takes into each other. A fragment of a file has only its `states`."""
+    """What all molecules share that a translation takes into each other. Only a separate one has a `cloud`."""
 
     states: MoleculeStates
     orbitals: Array  # [basis function, active orbital]
@@ -60,9 +60,11 @@ def _solve_molecule(workspace: Workspace, piece: _MoleculePiece) -> Tree:
     states = MoleculeStates.of(alone.fci, site.fragment.closed_pairs, piece.counts)
     inactive, active = np.hsplit(alone.orbitals.coefficients, [site.fragment.frozen_core])
     tree = {"summary": json.dumps({"converged": True, "warnings": []}), "states": vars(states), "orbitals": active}
+    transitions = states.densities(SINGLET, GROUND)[:, 0]
     if not piece.source.separable:
-        return tree
-    molecule, transitions = molecule_of([site]), states.densities(SINGLET, GROUND)[:, 0]
+        dipole = piece.source.system(workspace, piece.sites, mixed=True).dipole
+        return tree | ({"dipoles": np.einsum("kpq,xpq->kx", transitions, dipole.one_body)} if dipole else {})
+    molecule = molecule_of([site])
     cloud = Cloud.of(molecule, inactive, active, states)
     if piece.screened and len(transitions):
         offset, own = cloud.probing_offset, slice(states.orbitals)

@@ -109,7 +109,7 @@ class ExcitonRoots:
             "molecules": self._places,
             "populations": self._populations,
         }
-        if self._plan.source.separable:
+        if not self._plan.deck.keys.fcidump:
             tree |= {"centres": self._centres, "positions": self._positions}
         if self._is_bright:
             tree |= {"transition_dipoles": self._moments[0], "magnetic_dipoles": self._moments[1]}
@@ -147,7 +147,7 @@ class ExcitonRoots:
     @property
     def _is_bright(self) -> bool:
         """Whether the ground state is among the products, and has dipoles to the others."""
-        return self._plan.source.separable and self._manifolds[0].multiplicity == 1
+        return not self._plan.deck.keys.fcidump and self._manifolds[0].multiplicity == 1
 
     @cached_property
     def _moments(self) -> tuple[Array, Array, Array]:
