@@ -1,10 +1,12 @@
 """Density matrices from the fragments' matrices, and XR inside PySCF's CASCI and CASSCF, against PySCF's own FCI."""
 
+import runpy
+
 import numpy as np
 import pytest
 from pyscf import ao2mo, fci, gto, lo, mcscf, scf
 from pyscf.tools import molden
-from systems import MICRO, REFERENCE, deck_of, placed
+from systems import INPUTS, MICRO, REFERENCE, deck_of, placed
 
 import xrsolve
 from xrsolve import fci_solver
@@ -155,3 +157,12 @@ def test_the_casscf_gradient_of_styrene():
     solver.fcisolver = xrsolve.FCISolver(fragments=[range(6), [6, 7]], electrons=[6, 2])
     assert solver.kernel(orbitals)[0] == pytest.approx(known["casscf_energy"], abs=2 * MICRO, rel=0)
     np.testing.assert_allclose(solver.nuc_grad_method().kernel(), known["casscf_gradient"], atol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_example_finds_pyscf_s_own_geometry():
+    found = runpy.run_path(str(INPUTS.parent / "examples/optimize_geometry.py"))
+    field = scf.RHF(found["start"].set_geom_(found["found"].x.reshape(-1, 3), unit="bohr", inplace=False)).run()
+    solver = mcscf.CASSCF(field, 4, 4).run(found["localized_pi"](field), conv_tol=1e-10)
+    assert solver.e_tot == pytest.approx(found["found"].fun, abs=MICRO, rel=0)
+    assert np.abs(solver.nuc_grad_method().kernel()).max() < 4e-4

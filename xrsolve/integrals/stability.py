@@ -18,6 +18,7 @@ FLAT = 1e-5  # hartree per square radian; turning a degenerate open shell costs 
 LOWER = 1e-8  # hartree; what counts as another solution
 FRONTIER = 12, 30  # occupied and empty orbitals
 STIFF = 0.05  # hartree; the other orbitals lower the Hessian's lowest eigenvalue by less than this
+ROUGH = 1e-2  # the residual of a first look at the Hessian
 MOST_DESCENTS = 12
 SEED = 1967
 
@@ -37,7 +38,7 @@ def lowest_minimum(field: Any, quick: bool = False) -> Any | None:
     A `quick` one, for large molecules, is converged less far, and spared the full Hessian if it is clearly stable.
     """
     first = run_scf(field.copy(), None, SETTLED if quick else GRADIENT)
-    if (quick and clearly_stable(first)) or (first.converged and downhill(first) is None):
+    if (quick and clearly_stable(first)) or (first.converged and downhill(first, quick) is None):
         return first
     starts, best = [first], None
     for guess in ("1e",) if field.mol.has_ecp() else ("huckel", "1e"):
@@ -69,8 +70,11 @@ def clearly_stable(field: Any) -> bool:
     return bool(np.linalg.eigvalsh(hessian.reshape(gaps.size, -1) + np.diag(gaps.ravel())).min(initial=np.inf) > STIFF)
 
 
-def downhill(field: Any) -> Array | None:
-    """Orbitals of lower energy along the orbital Hessian's lowest eigenvector, or None at a minimum."""
+def downhill(field: Any, quick: bool = False) -> Array | None:
+    """Orbitals of lower energy along the orbital Hessian's lowest eigenvector, or None at a minimum.
+
+    A `quick` search stops early if that eigenvalue is clearly positive.
+    """
     orbitals, occupations = field.mo_coeff, field.mo_occ
     generate = newton_ah.gen_g_hop_rohf if field.mol.spin else newton_ah.gen_g_hop_rhf
     if min(occupations) == max(occupations):
@@ -78,16 +82,18 @@ def downhill(field: Any) -> Array | None:
     _, hessian, diagonal = generate(field, orbitals, occupations, with_symmetry=False)
     # Random guesses have a part of every symmetry, and an instability is most often one that breaks a symmetry.
     guesses = np.random.default_rng(SEED).standard_normal((3, len(diagonal))) / (diagonal - diagonal.min() + 0.1) ** 2
-    lowest = davidson(
-        lambda rows: np.array([hessian(row) for row in rows]),
-        lambda residual, value: residual / floored(diagonal - value, 1e-2),
-        guesses,
-        min(2, len(diagonal)),
-        1e-4,
-        symmetric=True,
-    )
-    if lowest.values[0] > -FLAT:
-        return None
+    for tolerance, positive in [*[(ROUGH, 3 * ROUGH)] * quick, (1e-4, -FLAT)]:
+        lowest = davidson(
+            lambda rows: np.array([hessian(row) for row in rows]),
+            lambda residual, value: residual / floored(diagonal - value, 1e-2),
+            guesses,
+            min(2, len(diagonal)),
+            tolerance,
+            symmetric=True,
+        )
+        if lowest.values[0] > positive:
+            return None
+        guesses = lowest.vectors
     generator = scf.hf.unpack_uniq_var(lowest.vectors[0], occupations)
     trials = [orbitals @ scipy.linalg.expm(angle * generator) for angle in (0, 0.03, 0.1, 0.3, 0.6, 1.0, -0.3)]
     energies = [field.energy_tot(field.make_rdm1(own, occupations)) for own in trials]
