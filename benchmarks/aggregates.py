@@ -1,6 +1,7 @@
 """aggregates.py expansion | tetramer FCIDUMP TPSCI.json | scale CIF | settling CIF: `excitons` against its references.
 
-The file of TPSCI has, under `tpsci`, first the run whose `with_pt2` energies count. The CIF is a monoclinic crystal's.
+The file of TPSCI has, under `tpsci`, first the run whose `with_pt2` energies count. The CIF's crystal is monoclinic,
+with two molecules in a cell.
 """
 
 import json
@@ -48,10 +49,10 @@ def tetramer(integrals, published):
     theirs = np.sort(json.loads(Path(published).read_text())["tpsci"][0]["with_pt2"])
     ours, theirs = (MEV * (np.array(energies[1:]) - energies[0]) for energies in (found.data["energies"], theirs))
     print(f"\n{found.seconds:.0f} s and {found.megabytes:.0f} MB; ours in meV: {ours.round(1).tolist()}")
-    header("States", "Largest difference / meV", "In their spacings from the lowest / meV")
+    header("States", "Largest difference / meV", "In the spacings of neighbours / meV")
     for name, states in (("Triplets", slice(4)), ("Triplet pairs", slice(4, 22)), ("The others", slice(22, 30))):
         differences = ours[states] - theirs[states]
-        row(name, np.abs(differences).max(), np.abs(differences - differences[0]).max())
+        row(name, np.abs(differences).max(), np.abs(np.diff(differences)).max())
 
 
 def crystal_deck(path, cells, cutoff=5.0):
@@ -72,6 +73,7 @@ def scale(path):
 def settling(path):
     header("Cells", "Cutoff / Å", "Pairs solved", "Lowest singlet / eV", "Lowest triplet", "Davydov splittings / meV")
     runs = [("5x5x2", cutoff) for cutoff in (3.5, 5.0, 7.0)] + [(cells, 5.0) for cells in ("3x3x2", "5x5x5", "8x8x8")]
+    roots = []
     with in_one_workspace({}) as solve:
         for cells, cutoff in [*runs, ("2x2x1", 5.0), ("2x2x1", 50.0)]:
             record = solve(crystal_deck(path, cells, cutoff))
@@ -79,15 +81,21 @@ def settling(path):
             lowest = (f"{excitations(result, m)[0] * ELECTRONVOLTS:.4f}" for m in (1, 3))
             solved = result["many_body"]["groups"]["2"]["computed"]
             row(cells, cutoff, solved, *lowest, ", ".join(f"{splitting:.1f}" for splitting in splittings))
+            roots.append([excitations(result, 1)[:16], excitations(result, 3)[:8]])
+    changes = (np.abs(with_cutoff - without).max() * MEV for with_cutoff, without in zip(*roots[-2:]))
+    print(
+        "\nThe cutoff moves the last crystallite's singlets by {:.1f} meV, and its triplets by {:.1f}".format(*changes)
+    )
 
 
 def davydov_splittings(stored):
-    """For S1 and S2, the mean energy of that transition's absorption across b, less that along b."""
+    """For S1 and S2: the state that absorbs across b less that along b, from the couplings of the two sublattices."""
     matrix, labels, splittings = hamiltonian_of(stored), stored["labels"].split("\n"), []
     for state in ("(S1)", "(S2)"):
-        bright = stored["transition_dipoles"] * np.array([label.endswith(state) for label in labels])[:, None]
-        across, along = (np.sum(v * (matrix @ v)) / np.sum(v * v) for v in (bright[:, [0, 2]], bright[:, [1]]))
-        splittings.append((across - along) * MEV)
+        products = np.flatnonzero([label.endswith(state) for label in labels])
+        first, second = products[::2], products[1::2]
+        across = [stored["transition_dipoles"][half][:, [0, 2]].sum(axis=0) for half in (first, second)]
+        splittings.append(np.sign(across[0] @ across[1]) * 2 * matrix[first][:, second].sum() / len(first) * MEV)
     return splittings
 
 

@@ -163,6 +163,7 @@ OCCUPIED = [f"{site} 1 ." for site in HALF_ETHYLENE[:2]]
         (sdf("CO", [[0, 0, 0], [0, 1, 1]], [(1, 2)]), "4 hydrogens missing"),
         (sdf(positions=WATER[:, [0, 2, 1]] * [1, 1, 0], kind="2D"), "2D drawing"),
         (pdb("OHHH", [*WATER, WATER[2] + 0.2], "  AB"), "alternative location A"),
+        ('1\nLattice="9 9 9"\nHe 0 0 0', "cell is ignored"),
         (pdb("O"), "hydrogens of its water"),
         ("C 0 0 0\nC 1.17 0.65 0\nC 2.43 -0.08 0\nC 3.60 0.57 0", "hydrogens seem to be missing"),
         ("C -.75 0 0\nC .75 0 0\nH -1.5 1.3 0\nH -1.5 -1.3 0\nH 1.5 1.3 0\nH 1.5 -1.3 0", "2D drawing"),

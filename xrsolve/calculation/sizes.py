@@ -66,7 +66,9 @@ def estimate(plan: Plan) -> Sizes:
             f"{widest} orbitals are past the limit of {MOST_ORBITALS}: lower active_orbitals or use a smaller basis"
         )
     if plan.method.solves_whole and len(sites) > 8:
-        raise LimitError(f"direct cannot hold {len(sites)} fragments in memory: use many_body.method increments")
+        raise LimitError(
+            f"direct cannot hold {len(sites)} fragments in memory: use many_body.method increments or excitons"
+        )
     if not plan.method.solves_whole and keys.many_body.cutoff is None and comb(len(sites), bodies) > MOST_GROUPS:
         raise LimitError(f"more than the limit of {MOST_GROUPS} groups of fragments: set many_body.cutoff")
     needs = [_solver_bytes(plan, largest) + _valence_bytes(largest), _integral_bytes(plan, largest)]

@@ -15,7 +15,6 @@ from pyscf import lo
 
 from xrsolve.deck.schema import FragmentKeys
 from xrsolve.errors import InputError
-from xrsolve.fragment.determinants import Sector
 from xrsolve.numerics.arrays import Array, symmetric_power
 
 LOCALIZED = 0.7  # the weight on its fragment's atoms below which an orbital gets a warning
@@ -62,7 +61,7 @@ def localized(active: Array, populations: Populations, fragments: Sequence[Fragm
     return [orbitals[:, owners == m] for m in range(len(fragments))]
 
 
-def dealt_electrons(blocks: Sequence[Array], field: Any, fragments: Sequence[FragmentKeys]) -> list[Sector]:
+def dealt_electrons(blocks: Sequence[Array], field: Any, fragments: Sequence[FragmentKeys]) -> list[tuple[int, int]]:
     """Each fragment's alpha and beta electrons: what the deck gives, or else the nearest to what the SCF puts there."""
     overlaps = [(field.mo_coeff.T @ field.get_ovlp() @ block) ** 2 for block in blocks]
     found, unpaired = (

@@ -1,6 +1,7 @@
 """Pictures of results. Figures are built without pyplot, so no display or global state is involved."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -98,13 +99,13 @@ def curves_figure(curves: Sequence[Curve]) -> Figure:
 
 def point_figure(result: Result, history: Tree | None, weights: Sequence[Tree | None]) -> Figure:
     """The spectrum or spin ladder, above the convergence or the orders of increments, and the states' weights."""
-    rows = 1 + (len(result.roots) > 1 or bool(result.spin_ladder))
-    figure = Figure(figsize=(10, 0.8 + 3.4 * rows), layout="constrained")
-    *spectrum, left, right = figure.subplots(rows, 2).ravel()
-    if spectrum and result.spin_ladder:
-        draw_magnetism(spectrum[0], spectrum[1], result.spin_ladder)
-    elif spectrum:
-        draw_spectrum(spectrum[0], spectrum[1], result.roots)
+    only_spins = result.spin_ladder and all((root.character or {}).get("ground", 1.0) > 0.5 for root in result.roots)
+    rows = [partial(draw_spectrum, roots=result.roots)] * (len(result.roots) > 1 and not only_spins)
+    rows += [partial(draw_magnetism, ladder=result.spin_ladder)] * bool(result.spin_ladder)
+    figure = Figure(figsize=(10, 4.2 + 3.4 * len(rows)), layout="constrained")
+    *upper, (left, right) = figure.subplots(len(rows) + 1, 2, squeeze=False)
+    for draw, axes in zip(rows, upper):
+        draw(*axes)
     figure.suptitle(_title([result]) + ("" if result.converged else " (not converged)"))
     if result.many_body and "increments" in result.many_body:
         increments = result.many_body["increments"]

@@ -38,7 +38,7 @@ def run_direct(task: Task, multiplicity: int | None = None) -> Outcome:
     del start
     model, (roots, squares) = solution.model, solution.spin_states
     roots, labels = labelled_roots(model, roots, squares, system.symmetry)
-    if solution.converged:
+    if solution.converged and plan.source.separable:
         workspace.neighbours[multiplicity] = likeness, Snapshot(model.spaces, roots.right, roots.left)
     spaces, weights, right, left = in_natural_states(model, roots, settings.both_vectors)
     in_natural = Model.of(replace(model.hamiltonian, spin_penalty=0.0), spaces)

@@ -9,6 +9,7 @@ from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.sites import in_standard_order
 from xrsolve.calculation.systems.system import System
 from xrsolve.calculation.workspace import PROGRAM_BYTES, Workspace
+from xrsolve.errors import XRError
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.problem import Problem
 from xrsolve.properties.exchange import LANDE, exchange_coupling
@@ -42,7 +43,7 @@ def magnetism_of(
         matrix[shells[0], shells[1]] = found.coupling or 0.0
     elif len(shells) > 2 and whole and keys.aims_at_fci and (len(roots) > 1 or keys.whole):
         matrix = _matrix(workspace, plan, whole, found.warnings)
-        found.couplings = matrix.tolist()
+        found.couplings = matrix.tolist() if matrix.any() else None
     if matrix.any():
         inside = [root for root in roots if root.multiplicity and (root.character or {}).get("ground", 1.0) > 0.5]
         levels = heisenberg_levels(spins, matrix)
@@ -57,7 +58,11 @@ def magnetism_of(
 def _matrix(workspace: Workspace, plan: Plan, whole: System, warnings: list[str]) -> Array:
     workspace.report("the couplings of the spins")
     problem = Problem(whole.hamiltonian, whole.starts, plan.settings(workspace.memory - PROGRAM_BYTES), np.inf)
-    matrix, spanned, converged = exchange_matrix(problem)
+    try:
+        matrix, spanned, converged = exchange_matrix(problem)
+    except XRError as error:  # the roots are still worth having
+        warnings.append(f"the couplings J are left out: {error}")
+        return np.zeros((len(whole.starts),) * 2)
     degenerate = any(len(fci.lowest_pure(fci.sector, 1)) > 1 for fci in whole.starts)
     if not converged:
         warnings.append("the couplings J did not converge: do not rely on them")

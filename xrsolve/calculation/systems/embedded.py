@@ -67,7 +67,7 @@ class EmbeddedGroups:
         return [listed.index(site.fragment.listed) for site in sites]
 
     def _mean_field(self, workspace: Workspace) -> _MeanField:
-        return workspace.remembered("mean field", partial(self._self_consistent, workspace))
+        return workspace.remembered(self.identity()["fcidump"], partial(self._self_consistent, workspace))
 
     def _self_consistent(self, workspace: Workspace) -> _MeanField:
         """A fragment with a hole or an extra electron gives the field of its closed shell."""

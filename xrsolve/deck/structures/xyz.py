@@ -46,7 +46,10 @@ def parse_xyz(text: str, number: int | None = None) -> Frame:
     charge, multiplicity, warnings = _state(comment, sum(NUCLEAR_CHARGES[atom.symbol] for atom in atoms))
     if not units and _BOHR.search(comment):
         warnings += ("its comment speaks of bohr, which counts only if `bohr` follows the number of atoms",)
-    cell = _cell(comment, first + 1)
+    try:
+        cell = _cell(comment)
+    except ValueError as error:
+        cell, warnings = None, (*warnings, f"its cell is ignored: {error}")
     return Frame(atoms, units, charge, multiplicity, notes, warnings, cell=cell, stated_in="comment line")
 
 
@@ -59,7 +62,7 @@ def _start_of_frame(lines: list[str], number: int) -> int:
     return start
 
 
-def _cell(comment: str, offset: int) -> Cell | None:
+def _cell(comment: str) -> Cell | None:
     """From extended XYZ's Lattice="ax ay az bx ..." and pbc="T T F"."""
     lattice, flags = (re.search(_QUOTED.format(key), comment, re.IGNORECASE) for key in ("lattice", "pbc"))
     periodic = tuple(word[0] in "tT1" for word in re.findall(r"\w+", flags[1])) if flags else (True,) * 3
@@ -67,7 +70,7 @@ def _cell(comment: str, offset: int) -> Cell | None:
         return None
     words = re.findall(r"""[^\s,\[\]"']+""", lattice[1])
     if len(words) != 9 or not all(map(is_number, words)) or len(periodic) not in (1, 3):
-        raise LineError(offset, "Lattice= needs nine numbers, and pbc= three of T and F")
+        raise ValueError("Lattice= needs nine numbers, and pbc= three of T and F")
     vectors = tuple(tuple(map(parse_number, words[k : k + 3])) for k in (0, 3, 6))
     return Cell(vectors, (periodic * 3)[:3])
 
