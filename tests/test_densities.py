@@ -120,6 +120,16 @@ def test_a_state_average(chain):
     assert ours.e_states == pytest.approx(theirs.e_states, abs=2 * MICRO, rel=0)
 
 
+def test_one_excited_state_of_a_symmetry_that_cannot_be_kept(chain):
+    field, start = chain
+    ours = with_xr(mcscf.CASCI(field, 6, 6), multiplicity=1).state_specific_(1)
+    expected = mcscf.CASCI(field, 6, 6).fix_spin_(ss=0).state_specific_(1).kernel(start)[0]
+    assert ours.kernel(start)[0] == pytest.approx(expected, abs=1e-7, rel=0)
+    ours.fcisolver.wfnsym = "A"
+    with pytest.warns(UserWarning, match="ignores wfnsym"):
+        ours.kernel(start)
+
+
 def test_casci_of_several_triplets_with_interleaved_orbitals(chain):
     field, start = chain
     start = start[:, [0, 4, 1, 2, 5, 3, *range(6, 12)]]

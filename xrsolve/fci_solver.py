@@ -51,6 +51,7 @@ class FCISolver(lib.StreamObject):
         self.fragments, self.electrons = [[int(k) for k in numbers] for numbers in fragments], list(map(int, electrons))
         self.multiplicity, self.filter, self.nroots, self.threads = multiplicity, filter, nroots, threads
         self.converged, self.error_estimate = False, np.nan
+        self.wfnsym: int | str | None = None  # PySCF's state averages read it
         self._last: tuple[tuple, list[Orbitals], Snapshot] | None = None  # what was asked for, its orbitals and states
         if len(self.electrons) != len(self.fragments) or not all(self.fragments):
             raise InputError("FCISolver needs some orbitals and a number of electrons for each fragment")
@@ -63,6 +64,8 @@ class FCISolver(lib.StreamObject):
         `ci0` is not used, since PySCF's CASSCF replaces whatever is no array by a flag.
         """
         check_compiler()
+        if self.wfnsym is not None:
+            warnings.warn("FCISolver ignores wfnsym, and finds the lowest roots of any symmetry", stacklevel=2)
         roots, total = options.get("nroots") or self.nroots, self._total(norb, nelec)
         asked = total, roots, self.multiplicity, repr(self.fragments), repr(self.electrons)
         _, blocks, start = self._last if self._last and self._last[0] == asked else (None, None, None)
