@@ -55,7 +55,9 @@ def lanczos_energy(deck):
     sizes = sum(whole.orbitals), whole.total
     operator = fci.direct_spin1.absorb_h1e(whole.one_body, whole.two_body, *sizes, 0.5)
     start = np.random.default_rng(0).normal(size=np.prod([comb(sizes[0], count) for count in whole.total]))
-    product = LinearOperator((len(start),) * 2, lambda v: fci.direct_spin1.contract_2e(operator, v, *sizes).ravel())
+    product = LinearOperator(
+        (len(start),) * 2, lambda v: fci.direct_spin1.contract_2e(operator, v, *sizes).ravel(), dtype=float
+    )
     return whole.constant + eigsh(product, 1, which="SA", v0=start, tol=1e-10)[0][0]
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from math import comb
 from typing import Any
 
+import numpy as np
 from pyscf import fci, mcscf
 
 from xrsolve.errors import InputError, LimitError, XRError
@@ -109,6 +110,7 @@ class ActiveProblem:
         solver.fix_spin_(shift=0.5, ss=self._square)
         solver.fcisolver.set(conv_tol=1e-13, conv_tol_residual=GRADIENT / 20, lindep=1e-20, max_cycle=300)
         solver.fcisolver.max_space = 40  # with PySCF's 12, its restarts stall on a degenerate level below a near one
+        solver.fcisolver.get_init_guess = _guesses
         return solver.state_average_([1 / states] * states) if states > 1 else solver
 
     def _optimized(self, orbitals: Array, states: int, roughly: bool = False) -> tuple[Array, bool]:
@@ -123,3 +125,13 @@ class ActiveProblem:
             lambda text: self.report(f"CASSCF{self.name} {text}"),
             may_break=not roughly,
         )
+
+
+def _guesses(count: int, electrons: tuple[int, int], roots: int, diagonal: Array) -> list[Array]:
+    """PySCF's lowest determinants, with some noise: alone they may lack the symmetry of one of several roots."""
+    guesses, random = fci.direct_spin1.get_init_guess(count, electrons, roots, diagonal), np.random.default_rng(0)
+    if roots == 1:
+        return guesses
+    damping = 1 / (0.2 + np.ravel(diagonal) - np.min(diagonal)) ** 2  # low determinants make up the low roots
+    noises = random.standard_normal((len(guesses), len(damping))) * damping
+    return [guess + 0.5 * noise / np.linalg.norm(noise) for guess, noise in zip(guesses, noises)]
