@@ -111,6 +111,7 @@ def test_a_scan_reuses_the_orbitals(optimized):
     assert optimized == ["C2H4"]
 
 
+@pytest.mark.slow
 def test_the_orbitals_are_checkpointed(folder):
     space = "--set=fragments.0.active_space={electrons: 2, orbitals: 2}"
     stopped = signalled_at("xrsolve.calculation.point._systems", 1)

@@ -48,6 +48,7 @@ def test_fixed_states_agree(deck):
         ("gradient-free", ["Be 0 0 0", "Be 1.5 2.5 3.4"]),
     ],
 )
+@pytest.mark.slow
 def test_screened_optimizations_agree(method, fragments):
     psi4, pyscf = both(deck_of("6-31g", *fragments, solver={"method": method}))
     assert psi4.by_order == pytest.approx(pyscf.by_order, abs=0.1 * MICRO, rel=0)

@@ -183,6 +183,7 @@ def test_the_memory_estimate_counts_the_correction():
         xrsolve.run(large, memory="2GB")
 
 
+@pytest.mark.slow
 def test_each_part_is_checkpointed(folder, monkeypatch):
     prefix = signalled_at("xrsolve.calculation.corrections.correction.correlate", 5)
     xrsolve_command(folder, "run", "deck.yaml", *BOTH, prefix=prefix, status=-signal.SIGKILL)

@@ -213,6 +213,7 @@ def test_a_scan_dresses_each_fragment_once(monkeypatch):
     assert points[1].energy == pytest.approx(xrsolve.run(deck).energy, abs=1e-7, rel=0)
 
 
+@pytest.mark.slow
 def test_a_long_dressing_reports_and_is_not_done_again(tmp_path):
     (tmp_path / "deck.yaml").write_text(json.dumps(hydrogens()))
     long = "from xrsolve.calculation.systems import dressed\ndressed.LONG = 0"

@@ -38,6 +38,7 @@ def test_reference_systems(name):
     ],
     ids=["anion", "roots", "trimer"],
 )
+@pytest.mark.slow
 def test_diffuse_functions_at_short_range(deck):
     result = xrsolve.run(deck)
     assert result.converged
@@ -66,6 +67,7 @@ def test_dependent_functions_are_dropped_with_a_warning(tmp_path):
 
 
 @pytest.mark.parametrize("method", ["direct", "increments"])
+@pytest.mark.slow
 def test_input_warnings_come_before_the_solve_and_once(folder, method):
     arguments = "--set", "fragments.1.geometry=He 0.05 0.1 -0.2", "--set", f"many_body.method={method}"
     said = xrsolve_command(folder, "run", "deck.yaml", *arguments).stderr

@@ -122,6 +122,7 @@ def test_increments_name_the_fragment_that_changes_its_state(name, fragment):
     assert warned(xrsolve.run(hard(name)), fragment, "method: direct")
 
 
+@pytest.mark.slow
 def test_direct_is_right_where_increments_are_not():
     direct = xrsolve.run(hard("boron_he3", many_body={"method": "direct"}), threads=2)
     assert direct.energies == pytest.approx(HARD["boron_he3"]["energies"], abs=MICRO, rel=0)

@@ -93,6 +93,7 @@ def test_half_an_exciton_pair_does_not_span():
     assert warned(xrsolve.run(pi_pair(multiplicity=3, roots=1)), "do not span", "50%")
 
 
+@pytest.mark.slow
 def test_several_multiplicities_in_json_csv_hdf5_tables_and_plots(tmp_path):
     overrides = {"basis": "sto-3g", "xr.multiplicity": [1, 3], "xr.roots": 4}
     first, _ = xrsolve.scan(INPUTS / "ethylene_dimer.yaml", "R", [4, 5], tmp_path / "scan.h5", overrides=overrides)

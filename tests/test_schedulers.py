@@ -84,6 +84,7 @@ def test_the_job_s_own_control_group_counts(node, tmp_path, own, files):
 
 
 @pytest.mark.parametrize("name", ["SIGUSR1", "SIGUSR2", "SIGHUP"])
+@pytest.mark.slow
 def test_a_warning_signal_saves_and_stops(folder, name):
     prefix = signalled_at("xrsolve.jobs.job.solve_point", 3, name)
     xrsolve_command(
@@ -102,6 +103,7 @@ def test_under_nohup_a_hangup_stays_ignored(folder):
     assert json_of(folder, "run", "deck.yaml", prefix=prefix)["converged"]
 
 
+@pytest.mark.slow
 def test_damaged_parts_are_left_out_and_done_again(folder):
     xrsolve_command(folder, *SCAN, prefix=signalled_at("xrsolve.jobs.job.solve_point", 4), status=-signal.SIGKILL)
     first, kept, third = sorted(folder.glob("deck.h5.parts/points-*"))
@@ -128,6 +130,7 @@ def with_psi4(folder, script):
     ['[ -z "$PYTHONPATH" ] || exit 1', '[ -n "$PYTHONPATH" ] || { echo ModuleNotFoundError >&2; exit 1; }'],
     ids=["harmed", "in need"],
 )
+@pytest.mark.slow
 def test_psi4_gets_our_python_path_only_if_it_needs_it(folder, guard):
     environment = with_psi4(folder, f'{guard}\nexec {shutil.which("psi4")} "$@"')
     found = json_of(folder, "run", "deck.yaml", "--set", "integrals=auto", env=environment)
@@ -142,6 +145,7 @@ def test_a_failing_psi4_names_the_way_round(folder):
     assert "`integrals: pyscf`" in done.stderr
 
 
+@pytest.mark.slow
 def test_processors_that_fill_a_cold_cache_at_once_keep_their_own_code(tmp_path):
     """The second does not see the index of the first, which then wins the race to write it."""
     (tmp_path / "own.py").write_text(

@@ -44,6 +44,7 @@ def test_several_multiplicities_merge_and_give_j(tmp_path):
     assert len(xrsolve.load_arrays(tmp_path / "out.h5", member="multiplicities/3/eigenvectors")["right"]) >= 2
 
 
+@pytest.mark.slow
 def test_a_run_stopped_between_multiplicities_resumes(folder):
     arguments = "run", "deck.yaml", "--set", "xr.multiplicity=[1,3]"
     stopped = signalled_at("xrsolve.calculation.methods.multiplicities.run_direct", 2, "SIGTERM")

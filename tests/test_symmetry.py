@@ -111,6 +111,7 @@ def test_labels_are_those_of_pyscf(geometries, group):
     ],
     ids=["three", "four spins", "shared charge", "ghosts"],
 )
+@pytest.mark.slow
 def test_other_kinds_of_system_both_ways(deck):
     used, ignored = both_ways(deck | {"references": ["fci"]})
     assert used.energies == pytest.approx([root.references["fci"] for root in ignored.roots], abs=MICRO, rel=0)
