@@ -126,7 +126,7 @@ def test_every_file_that_psi4_ships():
     for path in files:
         text = read_text(path, 2**24)
         if found := re.search(r"^C\s+0\s*\n(.*?)\*{4}", text, re.MULTILINE | re.DOTALL):
-            letters = re.findall(r"^\s*([A-Za-z]+)\s+\d+\s+[0-9.]+", found[1], re.MULTILINE)
+            letters = re.findall(r"^\s*([A-Za-z]+)(?:=\d+)?\s+\d+\s+[0-9.]+", found[1], re.MULTILINE)
             if letters and set("".join(letters).upper()) <= set("SPDFGHI"):
                 shells = [len(row[1]) - 1 for row in parse_basis(text, path.name, "C").rows]
                 assert sum(shells) == len("".join(letters)), path.name
