@@ -1,4 +1,4 @@
-"""aggregates.py expansion | tetramer FCIDUMP TPSCI.json | scale CIF | settling CIF: `excitons` against its references.
+"""aggregates.py expansion | tetramer FCIDUMP TPSCI.json | scale CIF | settling CIF [CELLS ...]: tests of `excitons`.
 
 The file of TPSCI has, under `tpsci`, first the run whose `with_pt2` energies count. The CIF's crystal is monoclinic,
 with two molecules in a cell.
@@ -70,18 +70,21 @@ def scale(path):
         row(cells, molecules, *report["groups"]["2"].values(), report["products"]["1"], found.seconds, found.megabytes)
 
 
-def settling(path):
+def settling(path, *sizes):
     header("Cells", "Cutoff / Å", "Pairs solved", "Lowest singlet / eV", "Lowest triplet", "Davydov splittings / meV")
-    runs = [("5x5x2", cutoff) for cutoff in (3.5, 5.0, 7.0)] + [(cells, 5.0) for cells in ("3x3x2", "5x5x5", "8x8x8")]
+    cutoffs = {"5x5x2": (3.5, 5.0, 7.0), "3x3x2": (5.0,), "5x5x5": (5.0,), "8x8x8": (5.0,), "2x2x1": (5.0, 50.0)}
     roots = []
-    with in_one_workspace({}) as solve:
-        for cells, cutoff in [*runs, ("2x2x1", 5.0), ("2x2x1", 50.0)]:
-            record = solve(crystal_deck(path, cells, cutoff))
-            result, splittings = record.result.to_dict(), davydov_splittings(record.arrays["excitons"])
-            lowest = (f"{excitations(result, m)[0] * ELECTRONVOLTS:.4f}" for m in (1, 3))
-            solved = result["many_body"]["groups"]["2"]["computed"]
-            row(cells, cutoff, solved, *lowest, ", ".join(f"{splitting:.1f}" for splitting in splittings))
-            roots.append([excitations(result, 1)[:16], excitations(result, 3)[:8]])
+    for cells in sizes or cutoffs:
+        with in_one_workspace({}) as solve:
+            for cutoff in cutoffs.get(cells, (5.0,)):
+                record = solve(crystal_deck(path, cells, cutoff))
+                result, splittings = record.result.to_dict(), davydov_splittings(record.arrays["excitons"])
+                lowest = (f"{excitations(result, m)[0] * ELECTRONVOLTS:.4f}" for m in (1, 3))
+                solved = result["many_body"]["groups"]["2"]["computed"]
+                row(cells, cutoff, solved, *lowest, ", ".join(f"{splitting:.1f}" for splitting in splittings))
+                roots.append([excitations(result, 1)[:16], excitations(result, 3)[:8]])
+    if cells != "2x2x1":
+        return
     changes = (np.abs(with_cutoff - without).max() * MEV for with_cutoff, without in zip(*roots[-2:]))
     print(
         "\nThe cutoff moves the last crystallite's singlets by {:.1f} meV, and its triplets by {:.1f}".format(*changes)

@@ -68,7 +68,8 @@ def deck_file(deck):
 def in_one_workspace(pieces=None):
     """A function from a deck to its record, in this process, which finds each fragment's orbitals only once.
 
-    A dict for `pieces` keeps those too, for decks that differ only in their number of molecules and their cutoff.
+    A dict for `pieces` keeps those too, for decks that differ only in their cutoff: with other molecules, the
+    orbitals may get other phases.
     """
     from xrsolve.calculation.plan import Plan
     from xrsolve.calculation.point import solve_point
