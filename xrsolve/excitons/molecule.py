@@ -12,7 +12,7 @@ from xrsolve.fragment.determinants import Sector, sector_size
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.fragment.spin import stepped_down
 from xrsolve.fragment.states import States
-from xrsolve.numerics.arrays import Array, whole_count
+from xrsolve.numerics.arrays import Array, nearest_orthogonal, whole_count
 
 SAME_LEVEL = 1e-3  # hartree; a crystal splits a degenerate level by less, and its states cannot be parted
 
@@ -82,7 +82,7 @@ class MoleculeStates:
                 turns[kind][k] = np.tensordot(moved, other.states[kind], 2)
         if not all(np.allclose(turn @ turn.T, np.eye(len(turn)), atol=1e-4) for turn in turns.values()):
             return None
-        return {kind: _nearest_orthogonal(turn * turns[GROUND][0, 0]) for kind, turn in turns.items()}
+        return {kind: nearest_orthogonal(turn * turns[GROUND][0, 0]) for kind, turn in turns.items()}
 
 
 def _sector(pairs: int, kind: str) -> Sector:
@@ -102,8 +102,3 @@ def _lowest(fci: FragmentFCI, sector: Sector, count: int) -> tuple[Array, Array,
         asked = kept + 1
     leading = np.argmax(np.abs(states.rows) > 0.3 * np.abs(states.rows).max(axis=1, keepdims=True), axis=1)
     return states.dense * np.sign(states.rows[np.arange(len(states)), leading]), energies, kept
-
-
-def _nearest_orthogonal(matrix: Array) -> Array:
-    left, _, right = np.linalg.svd(matrix)
-    return left @ right

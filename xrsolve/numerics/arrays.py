@@ -57,3 +57,9 @@ def eigh_within(matrix: Array, kinds: Array) -> tuple[Array, Array]:
         values[members], vectors[members[:, None], members] = np.linalg.eigh(matrix[members[:, None], members])
     order = np.argsort(values, kind="stable")
     return values[order], vectors[:, order]
+
+
+def nearest_orthogonal(matrix: Array) -> Array:
+    """The orthogonal matrix that is most like this one: U V^T of its singular value decomposition."""
+    left, _, right = np.linalg.svd(matrix)
+    return left @ right

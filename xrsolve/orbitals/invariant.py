@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from xrsolve.integrals.molecule import Molecule
 from xrsolve.integrals.pyscf_backend import overlap_of
-from xrsolve.numerics.arrays import Array
+from xrsolve.numerics.arrays import Array, nearest_orthogonal
 from xrsolve.orbitals.congruent import centred, congruences, turned
 from xrsolve.orbitals.point_group import NEAR
 
@@ -73,7 +73,7 @@ class FragmentGroup:
             if before - after < SAME_SHELL * max(min(before, 2 - after), 1e-3):
                 return None
         spans = (slice(start, stop) for start, stop in zip((0, *ends), (*ends, len(values))) if start < stop)
-        return orbitals @ np.hstack([vectors[:, s] @ _nearest_rotation(vectors[s, s].T) for s in spans])
+        return orbitals @ np.hstack([vectors[:, s] @ nearest_orthogonal(vectors[s, s].T) for s in spans])
 
     def averaged(self, orbitals: Array, matrix: Array) -> Array:
         """The part of a matrix that has the symmetry. It is over orthonormal `orbitals` that span the basis."""
@@ -91,8 +91,3 @@ class FragmentGroup:
 def roles_of(count: int, *ends: int) -> Array:
     """Occupations that tell spaces apart: 2 up to the first of two `ends`, 1 up to the second, and then 0."""
     return np.sum(np.arange(count)[:, None] < ends, axis=1)
-
-
-def _nearest_rotation(matrix: Array) -> Array:
-    left, _, right = np.linalg.svd(matrix)
-    return left @ right
