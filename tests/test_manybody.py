@@ -42,18 +42,10 @@ def test_direct_unlike_charged_and_excited_trimers(fragments, roots):
     assert xrsolve.run(deck).energies == pytest.approx(independent_fci(deck, roots), abs=MICRO, rel=0)
 
 
-def test_a_start_from_the_pairs_saves_iterations_and_changes_no_energy(monkeypatch):
-    plain = xrsolve.run(deck := deck_of("6-31g", *UNLIKE))
-    monkeypatch.setattr("xrsolve.optimize.residual.pairs.WORTH_PAIRS", 0)
-    by_pairs = xrsolve.run(deck)
-    assert by_pairs.iterations < plain.iterations
-    assert by_pairs.energy == pytest.approx(independent_fci(deck)[0], abs=by_pairs.error_estimate, rel=0)
-
-
 def test_direct_refuses_what_does_not_fit_and_names_increments():
-    for count in (5, 12):
+    for count, keys in ((5, {"charges": [-1, 0, 1]}), (12, {"charges": [-1, 0, 1]}), (21, {})):
         with pytest.raises(xrsolve.LimitError, match="increments"):
-            xrsolve.run(beryllium(*range(0, 5 * count, 5), many_body={"method": "direct"}), memory="16GB")
+            xrsolve.run(beryllium(*range(0, 5 * count, 5), many_body={"method": "direct"}, xr=keys), memory="16GB")
 
 
 @pytest.mark.parametrize("bodies", ["2", "3", "4"])

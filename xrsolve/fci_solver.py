@@ -76,11 +76,11 @@ class FCISolver(lib.StreamObject):
             hamiltonian = replace(parts.hamiltonian, unpaired=total[0] - total[1])
             solution = solve(Problem(hamiltonian, parts.fragments, settings), start=start)
             model, (found, squares) = solution.model, solution.spin_states
-        self._last = asked, parts.blocks, Snapshot(model.spaces, found.right, found.left)
+        self._last = asked, parts.blocks, Snapshot.of(model, found)
         self.converged, self.error_estimate = solution.converged, solution.error_estimate or 0.0
         for warning in (*solution.warnings, *["XR did not converge"] * (not solution.converged)):
             warnings.warn(warning, RuntimeWarning, stacklevel=2)
-        states = (ProductState(model.spaces, total, vector) for vector in found.right[:roots])
+        states = (ProductState(model.spaces, total, vector, model.selected) for vector in found.right[:roots])
         vectors = [Root(state, parts.orbitals, float(square)) for state, square in zip(states, squares)]
         energies = ecore + found.energies[:roots]
         return (energies, vectors) if roots > 1 else (float(energies[0]), vectors[0])

@@ -16,11 +16,12 @@ from xrsolve.fragment.determinants import Sector, sector_size
 from xrsolve.fragment.strings import MOST_ORBITALS
 from xrsolve.integrals.psi4_backend import holds
 from xrsolve.integrals.pyscf_backend import HELD_FUNCTIONS, WORKING_BYTES
-from xrsolve.optimize.memory import iteration_bytes, saving_of, typical_counts
+from xrsolve.optimize.memory import are_many, iteration_bytes, saving_of, selecting_bytes, typical_counts
 from xrsolve.orbitals.point_group import point_group
 from xrsolve.xr.products import product_count
 
 MOST_GROUPS = 2_000_000
+MOST_SELECTED, MOST_COMPLETE = 20, 8  # fragments: the terms grow as their fourth power, and all products exponentially
 FCI_VECTORS = 40  # per root, in Davidson's method
 PLANNED_GROWTH = 0.5
 
@@ -65,9 +66,10 @@ def estimate(plan: Plan) -> Sizes:
         raise LimitError(
             f"{widest} orbitals are past the limit of {MOST_ORBITALS}: lower active_orbitals or use a smaller basis"
         )
-    if plan.method.solves_whole and len(sites) > 8:
+    if plan.method.solves_whole and len(sites) > (most := MOST_SELECTED if keys.aims_at_fci else MOST_COMPLETE):
         raise LimitError(
-            f"direct cannot hold {len(sites)} fragments in memory: use many_body.method increments or excitons"
+            f"direct cannot hold {len(sites)} fragments in memory, but {most} at most: use many_body.method "
+            "increments or excitons"
         )
     if not plan.method.solves_whole and keys.many_body.cutoff is None and comb(len(sites), bodies) > MOST_GROUPS:
         raise LimitError(f"more than the limit of {MOST_GROUPS} groups of fragments: set many_body.cutoff")
@@ -131,6 +133,8 @@ def _solver_bytes(plan: Plan, sites: Sequence[Site]) -> float:
     keys, orbitals = plan.deck.keys, [site.orbitals for site in sites]
     roots = _model_states(plan, len(sites)) if plan.method.model_space else keys.xr.roots
     counts = _counts(sites, plan.group_settings(sites, 0).filter, roots)
+    if keys.aims_at_fci and not plan.method.model_space and are_many(orbitals, _total(sites)):
+        return selecting_bytes(orbitals, counts, roots, _saving(plan, sites))
     needed = iteration_bytes(orbitals, counts, _total(sites), roots, PLANNED_GROWTH, _saving(plan, sites))
     if keys.solver.method == "optimal":
         needed += 8.0 * 2 * FCI_VECTORS * keys.xr.roots * sector_size(sum(orbitals), _total(sites))

@@ -69,7 +69,7 @@ def snapshot_tree(snapshot: Snapshot) -> Tree:
         "left": snapshot.left,
         "history": history_tree(snapshot.history, 0.0),
         "cursor": np.array(snapshot.cursor, dtype=int),
-    }
+    } | ({} if snapshot.selected is None else {"products": snapshot.selected})
 
 
 def snapshot_from(tree: Tree) -> Snapshot:
@@ -79,7 +79,7 @@ def snapshot_from(tree: Tree) -> Snapshot:
         for energies, states, enlarged, error in zip(*columns)
     )
     spaces = [space_from(space) for space in in_order(tree["spaces"])]
-    return Snapshot(spaces, tree["right"], tree["left"], history, tuple(tree["cursor"].tolist()))
+    return Snapshot(spaces, tree["right"], tree["left"], history, tuple(tree["cursor"].tolist()), tree.get("products"))
 
 
 def interaction_tree(interaction: Interaction) -> Tree:

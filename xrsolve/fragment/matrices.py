@@ -55,6 +55,11 @@ class Matrices:
             self._tables[key] = table
         return self._tables[key]
 
+    def dense(self, operator: Operator) -> dict[Sector, Array]:
+        """[i, label, j] by the ket's sector, with zeros where symmetry has no element."""
+        views = self.frame.views(self.table(operator), operator, operator.irreps)
+        return {sector: blocks.dense for sector, blocks in views.items()}
+
     def summed(self, parts: Sum, dtype: type = np.float64) -> Table:
         """The table of the sum, with the couplings folded in."""
         if (parts, dtype) not in self._tables:

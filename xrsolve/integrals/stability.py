@@ -1,15 +1,16 @@
 """An SCF that ends at a minimum: saddle points are left downhill, and hard cases get several starts."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import scipy.linalg
-from pyscf import ao2mo, scf
+from pyscf import ao2mo, gto, scf
 from pyscf.soscf import newton_ah
 
 from xrsolve.numerics.arrays import Array
-from xrsolve.numerics.davidson import davidson, floored
+from xrsolve.numerics.davidson import Subspace, davidson, floored
 
 GRADIENT = 1e-9
 SETTLED = 1e-7  # the gradient that will do where rounding or a flat direction allows no less
@@ -51,23 +52,45 @@ def lowest_minimum(field: Any, quick: bool = False) -> Any | None:
 
 
 def clearly_stable(field: Any) -> bool:
-    """Whether a closed shell is well inside a minimum, judged by its frontier orbitals at the cost of one cycle.
+    """Whether an SCF is well inside a minimum, judged by its frontier orbitals at the cost of about one cycle."""
+    return bool(field.converged and softest_frontier_rotation(field) > STIFF)
 
-    A soft rotation is one among these. Their orbital Hessian is e_a - e_i + 4 (ia|jb) - (ib|ja) - (ij|ab).
+
+def softest_frontier_rotation(field: Any) -> float:
+    """The lowest eigenvalue of the orbital Hessian among the frontier orbitals, in hartree for each spin that turns.
+
+    It is that of a model SCF over those orbitals alone, whose one-electron operator gives it the same Fock matrix.
     """
-    if field.mol.spin or not field.converged:
-        return False
-    filled, empty = (np.flatnonzero(field.mo_occ == count) for count in (2, 0))
-    filled, empty = filled[-FRONTIER[0] :], empty[: FRONTIER[1]]
-    orbitals, gaps = field.mo_coeff[:, [*filled, *empty]], field.mo_energy[empty] - field.mo_energy[filled, None]
+    turn, occupations = _frontier(field)
+    orbitals, count = field.mo_coeff @ turn, len(occupations)
+    if min(occupations) == max(occupations):
+        return np.inf
     if hasattr(field, "with_df"):
         packed = field.with_df.ao2mo(orbitals)
     else:
         packed = ao2mo.full(field.mol if field._eri is None else field._eri, orbitals)
-    integrals, i, a = ao2mo.restore(1, packed, orbitals.shape[1]), slice(len(filled)), slice(len(filled), None)
-    excited = integrals[i, a, i, a]
-    hessian = 4 * excited - excited.transpose(0, 3, 2, 1) - integrals[i, i, a, a].transpose(0, 2, 1, 3)
-    return bool(np.linalg.eigvalsh(hessian.reshape(gaps.size, -1) + np.diag(gaps.ravel())).min(initial=np.inf) > STIFF)
+    mole = gto.M(verbose=0).set(nelectron=int(occupations.sum()), spin=field.mol.spin, incore_anyway=True)
+    model, unit, one_body = (scf.rohf.ROHF if mole.spin else scf.hf.RHF)(mole), np.eye(count), np.zeros((count, count))
+    model._eri, model.get_ovlp, model.get_hcore = ao2mo.restore(8, packed, count), lambda *_: unit, lambda *_: one_body
+    one_body += (turn.T * np.asarray(field.mo_energy)) @ turn - model.get_fock(dm=model.make_rdm1(unit, occupations))
+    generate = newton_ah.gen_g_hop_rohf if mole.spin else newton_ah.gen_g_hop_rhf
+    _, hessian, diagonal = generate(model, unit, occupations, with_symmetry=False)
+    return float(_lowest(hessian, diagonal, _random_guesses(diagonal), ROUGH / 10).values[0]) / (1 if mole.spin else 2)
+
+
+def _frontier(field: Any) -> tuple[Array, Array]:
+    """The frontier orbitals over the SCF's, and their occupations.
+
+    The empty d orbitals of a metal are spread over many high ones, but stand out by their exchange with its open shell.
+    """
+    unit, (filled, single, empty) = np.eye(len(field.mo_occ)), (np.flatnonzero(field.mo_occ == n) for n in (2, 1, 0))
+    filled, (low, high) = filled[-FRONTIER[0] :], np.split(empty, [FRONTIER[1]])
+    turn = unit[:, [*filled, *single, *low]]
+    if len(single) and len(high):
+        density = field.mo_coeff[:, single] @ field.mo_coeff[:, single].T
+        exchange = field.mo_coeff[:, high].T @ field.get_jk(dm=density)[1] @ field.mo_coeff[:, high]
+        turn = np.hstack([turn, unit[:, high] @ np.linalg.eigh(-exchange)[1][:, : FRONTIER[1]]])
+    return turn, (field.mo_occ @ turn**2).round()
 
 
 def downhill(field: Any, quick: bool = False) -> Array | None:
@@ -80,17 +103,9 @@ def downhill(field: Any, quick: bool = False) -> Array | None:
     if min(occupations) == max(occupations):
         return None
     _, hessian, diagonal = generate(field, orbitals, occupations, with_symmetry=False)
-    # Random guesses have a part of every symmetry, and an instability is most often one that breaks a symmetry.
-    guesses = np.random.default_rng(SEED).standard_normal((3, len(diagonal))) / (diagonal - diagonal.min() + 0.1) ** 2
+    guesses = _random_guesses(diagonal)
     for tolerance, positive in [*[(ROUGH, 3 * ROUGH)] * quick, (1e-4, -FLAT)]:
-        lowest = davidson(
-            lambda rows: np.array([hessian(row) for row in rows]),
-            lambda residual, value: residual / floored(diagonal - value, 1e-2),
-            guesses,
-            min(2, len(diagonal)),
-            tolerance,
-            symmetric=True,
-        )
+        lowest = _lowest(hessian, diagonal, guesses, tolerance)
         if lowest.values[0] > positive:
             return None
         guesses = lowest.vectors
@@ -98,6 +113,22 @@ def downhill(field: Any, quick: bool = False) -> Array | None:
     trials = [orbitals @ scipy.linalg.expm(angle * generator) for angle in (0, 0.03, 0.1, 0.3, 0.6, 1.0, -0.3)]
     energies = [field.energy_tot(field.make_rdm1(own, occupations)) for own in trials]
     return trials[int(np.argmin(energies))] if min(energies) < energies[0] - LOWER else None
+
+
+def _random_guesses(diagonal: Array) -> Array:
+    """They have a part of every symmetry, and an instability is most often one that breaks a symmetry."""
+    return np.random.default_rng(SEED).standard_normal((3, len(diagonal))) / (diagonal - diagonal.min() + 0.1) ** 2
+
+
+def _lowest(hessian: Callable[[Array], Array], diagonal: Array, guesses: Array, tolerance: float) -> Subspace:
+    return davidson(
+        lambda rows: np.array([hessian(row) for row in rows]),
+        lambda residual, value: residual / floored(diagonal - value, 1e-2),
+        guesses,
+        min(2, len(diagonal)),
+        tolerance,
+        symmetric=True,
+    )
 
 
 def _descended(field: Any) -> Any:

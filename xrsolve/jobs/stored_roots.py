@@ -61,8 +61,9 @@ def root_densities(path: Path, point: Result, root: int) -> RootDensities:
     if not np.allclose(vectors["left"], vectors["right"], atol=1e-9, rtol=0) or point.order != "0":
         raise InputError("densities need orthonormal orbitals: the default solver, `xr.order` and `xr.charges`")
     fragments = [fragments[m] for m in vectors["fragment_order"]]
-    spaces, (alpha, beta) = [space_from(tree) for tree in fragments], vectors["sectors"][0].sum(axis=0).tolist()
+    spaces, selected = [space_from(tree) for tree in fragments], vectors.get("products")
+    alpha, beta = (vectors["sectors"][0].sum(axis=0) if selected is None else vectors["electrons"]).tolist()
     numbers = [k for k, other in enumerate(point.roots) if other.multiplicity == spin or not by_spin]
-    states = {k: ProductState(spaces, (alpha, beta), vector) for k, vector in zip(numbers, vectors["right"])}
+    states = {k: ProductState(spaces, (alpha, beta), vector, selected) for k, vector in zip(numbers, vectors["right"])}
     orbitals = np.hstack([tree["state_orbitals"] for tree in fragments])
     return RootDensities(stored["whole"]["active"] @ orbitals if "whole" in stored else orbitals, states[root], states)

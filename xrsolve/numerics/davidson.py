@@ -54,7 +54,9 @@ def davidson(
     for step in range(MAX_STEPS):
         images[size:grown] = apply(basis[size:grown])
         projected[:grown, size:grown] = basis[:grown] @ images[size:grown].T
-        projected[size:grown, :size] = basis[size:grown] @ images[:size].T
+        projected[size:grown, :size] = (
+            projected[:size, size:grown].T if symmetric else basis[size:grown] @ images[:size].T
+        )
         size = grown
         values, rotation = lowest_schur_vectors(projected[:size, :size], symmetric)
         if home is not None:
@@ -107,15 +109,18 @@ def floored(denominators: Array, floor: float) -> Array:
 
 def _append_orthonormal(basis: Array, size: int, candidates: Array) -> int:
     """Write the independent parts of `candidates` after the first `size` rows, and return the new size."""
-    for candidate in candidates:
-        length = np.linalg.norm(candidate)
-        if length == 0 or size == len(basis):
-            continue
-        vector = candidate / length
-        for _ in range(2):
+    lengths, first = np.linalg.norm(candidates, axis=1), size
+    vectors = candidates[lengths > 0] / lengths[lengths > 0, None]
+    for _ in range(2):  # all at once, so that the basis is read only a few times
+        vectors -= (vectors @ basis[:first].T) @ basis[:first]
+    for vector in vectors:
+        if size == len(basis):
+            break
+        before = np.linalg.norm(vector)
+        vector -= (basis[first:size] @ vector) @ basis[first:size]
+        if np.linalg.norm(vector) < before / 2:  # so much has cancelled that rounding shows
             vector -= (basis[:size] @ vector) @ basis[:size]
-        length = np.linalg.norm(vector)
-        if length > 1e-7:
+        if (length := np.linalg.norm(vector)) > 1e-7:
             basis[size] = vector / length
             size += 1
     return size

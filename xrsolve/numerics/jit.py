@@ -40,6 +40,15 @@ def leaf(function: Callable[..., Any]) -> Callable[..., Any]:
     return register_jitable(**_OPTIONS, _nrt=False)(function)
 
 
+@register_jitable(**(_OPTIONS | {"fastmath": {"contract", "reassoc"}}), _nrt=False)
+def dot_run(first: Array, first_start: int, second: Array, second_start: int, length: int) -> float:
+    """The scalar product of two runs, summed in whichever order can be vectorized."""
+    total, one, other = 0.0, np.uint64(first_start), np.uint64(second_start)
+    for step in range(np.uint64(length)):
+        total += first[one + step] * second[other + step]
+    return total
+
+
 @kernel
 def load_numba() -> None:
     """The first kernel to be called loads all of Numba's run time; this one lets a job choose the moment."""

@@ -9,6 +9,7 @@ from xrsolve.fragment.determinants import Sector
 from xrsolve.fragment.space import SAME_WEIGHT, Space
 from xrsolve.fragment.states import States
 from xrsolve.numerics.arrays import Array, whole_count
+from xrsolve.xr.any_model import AnyModel
 from xrsolve.xr.eigen import Roots
 from xrsolve.xr.model import Model
 
@@ -21,7 +22,7 @@ def weighted_vectors(roots: Roots, both: bool) -> Array:
     return vectors / np.linalg.norm(vectors, axis=1, keepdims=True) / np.sqrt(len(vectors))
 
 
-def density(model: Model, fragment: int, vectors: Array) -> BySector:
+def density(model: AnyModel, fragment: int, vectors: Array) -> BySector:
     """D[i, j] = sum over rows and the other fragments' states of c[i, rest] c[j, rest], by stored sector.
 
     Twins get their mean.
@@ -29,11 +30,9 @@ def density(model: Model, fragment: int, vectors: Array) -> BySector:
     space, original = model.spaces[fragment], model.hamiltonian.original
     members = [m for m in range(len(model.spaces)) if original(m) == original(fragment)]
     densities = {sector: np.zeros((len(states),) * 2) for sector, states in space.stored.items()}
-    for sector, positions in (own for m in members for own in model.basis.unfolding(m).items()):
+    for sector, matrices in (own for m in members for own in model.basis.reduced(m, vectors, vectors).items()):
         share = (0.5 if space.mirrored and sector[0] != sector[1] else 1.0) / len(members)
-        for vector in vectors:
-            unfolded = vector[positions]
-            densities[space.stored_as(sector)] += share * (unfolded @ unfolded.T)
+        densities[space.stored_as(sector)] += share * matrices.sum(axis=0)
     return densities
 
 
@@ -76,9 +75,15 @@ def filtered(
     return smaller, model.projected(roots.right, rotations, smaller), model.projected(roots.left, rotations, smaller)
 
 
-def in_natural_states(model: Model, roots: Roots, both: bool) -> tuple[list[Space], list[BySector], Array, Array]:
-    """The same spaces ordered by weight: (spaces, weights by stored sector, right vectors, left vectors)."""
+def in_natural_states(model: AnyModel, roots: Roots, both: bool) -> tuple[list[Space], list[BySector], Array, Array]:
+    """The same spaces ordered by weight: (spaces, weights by stored sector, right vectors, left vectors).
+
+    A selection holds only for its own states. Those are natural already, but for what the last solve has changed.
+    """
     vectors = weighted_vectors(roots, both)
+    if not isinstance(model, Model):
+        weights = [{s: np.diag(own) for s, own in density(model, m, vectors).items()} for m in range(len(model.spaces))]
+        return model.spaces, weights, roots.right, roots.left
     pairs = model.hamiltonian.shared(lambda m: natural_states(model.spaces[m], density(model, m, vectors), -np.inf))
     rotations = [rotation for _, rotation in pairs]
     spaces = model.hamiltonian.shared(lambda m: model.spaces[m].rotated(rotations[m]))

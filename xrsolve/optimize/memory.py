@@ -11,6 +11,9 @@ Counts = Sequence[dict[Sector, int]]
 
 FULL_GROWTH = 1.0  # new states per kept state that an iteration typically adds
 SLOWEST_GROWTH = 0.1
+MANY = 3  # fragments
+FEW_DETERMINANTS = 10_000  # up to which all products are cheap however many fragments there are
+TERM_BYTES = 4000
 PRODUCT_VECTORS = 70  # per root: Davidson's basis and images, the vectors, and index arrays
 
 # The share of a fragment's states in a sector, by how many electrons it differs from the fragment's own.
@@ -35,6 +38,22 @@ def iteration_bytes(
     enlarging = states * (3.5 + 3 * roots + growth) + matrices
     solving = states * (3 + growth) + matrices * (1 + growth) ** 2 + vectors
     return 8 * max(enlarging, solving)
+
+
+def are_many(orbitals: Sequence[int], total: Sector) -> bool:
+    """Whether the fragments have so many products that it pays to select among them."""
+    return len(orbitals) >= MANY and sector_size(sum(orbitals), total) > FEW_DETERMINANTS
+
+
+def selecting_bytes(orbitals: Sequence[int], counts: Counts, roots: int, saving: float) -> float:
+    """The least for selected products: the states with their probes, their matrices in three forms, and the terms.
+
+    How many products matter shows only in the first iterations.
+    """
+    sectors = [(n, sector, count) for n, own in zip(orbitals, counts) for sector, count in own.items()]
+    states = sum(sector_size(n, sector) * (2 * count + 48 + 16 * roots) for n, sector, count in sectors) * 0.6 / saving
+    matrices = sum((12 * n * n + 8 * n * len(orbitals)) * count * (2 * count + 100) for n, _, count in sectors)
+    return 8 * (states + matrices) + TERM_BYTES * len(orbitals) ** 4
 
 
 def saving_of(irreps: int, twins: Sequence[int]) -> float:

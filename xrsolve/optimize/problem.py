@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from xrsolve.fragment.determinants import Sector
@@ -10,8 +10,8 @@ from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.fragment.space import Space
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.targets import Target
+from xrsolve.xr.any_model import AnyModel
 from xrsolve.xr.eigen import Roots
-from xrsolve.xr.model import Model
 from xrsolve.xr.spin import spin_states
 from xrsolve.xr.terms import Hamiltonian
 
@@ -76,11 +76,6 @@ class Problem:
         )
         return fits and (charges is None or self.fragments[fragment].charge(sector) in charges)
 
-    def of_pair(self, hamiltonian: Hamiltonian, pair: tuple[int, ...], threshold: float) -> "Problem":
-        """The ground state of two of the fragments, at a fixed filter."""
-        settings = replace(self.settings, roots=1, multiplicity=None, filter=threshold, precision=None)
-        return Problem(hamiltonian, [self.fragments[m] for m in pair], settings)
-
 
 @dataclass(frozen=True)
 class Iteration:
@@ -94,13 +89,23 @@ class Iteration:
 
 @dataclass(frozen=True)
 class Snapshot:
-    """All that a solver needs to go on. `cursor` is the sweep's place among the determinants, or the multiplicity."""
+    """All that a solver needs to go on. `cursor` is the sweep's place among the determinants, or the multiplicity.
+
+    The vectors are over all products, or over those `selected`.
+    """
 
     spaces: Sequence[Space]
     right: Array
     left: Array
     history: tuple[Iteration, ...] = ()
     cursor: tuple[int, ...] = ()
+    selected: Array | None = None
+
+    @classmethod
+    def of(
+        cls, model: AnyModel, roots: Roots, history: tuple[Iteration, ...] = (), cursor: tuple[int, ...] = ()
+    ) -> "Snapshot":
+        return cls(model.spaces, roots.right, roots.left, history, cursor, model.selected)
 
 
 Observer = Callable[[Snapshot], None]
@@ -114,7 +119,7 @@ def unobserved(snapshot: Snapshot) -> None:
 class Solution:
     """`determinants` counts, by fragment and charge, those that passed the screening, if there was any."""
 
-    model: Model
+    model: AnyModel
     roots: Roots
     history: tuple[Iteration, ...] = ()
     converged: bool = True
@@ -132,5 +137,5 @@ class Solution:
         return self.spin_states[1]
 
 
-def state_totals(model: Model) -> tuple[int, ...]:
+def state_totals(model: AnyModel) -> tuple[int, ...]:
     return tuple(space.size for space in model.spaces)

@@ -8,6 +8,7 @@ import numpy as np
 
 from xrsolve.fragment.determinants import Sector
 from xrsolve.numerics.arrays import Array
+from xrsolve.xr.any_model import AnyModel
 from xrsolve.xr.model import Model
 
 
@@ -29,8 +30,9 @@ def component_of(coefficient: float, members: Sequence[tuple[Sector, Array]]) ->
     return Component((-1) ** passed * coefficient, sectors, states)
 
 
-def target_vectors(model: Model, targets: Sequence[Target]) -> Array:
-    """Their projections on a model over ordinary states, as rows."""
+def target_vectors(model: AnyModel, targets: Sequence[Target]) -> Array:
+    """Their projections on a model over all products of ordinary states, as rows."""
+    assert isinstance(model, Model)
     vectors = np.zeros((len(targets), model.basis.size))
     for vector, target in zip(vectors, targets):
         for coefficient, block, states in target:

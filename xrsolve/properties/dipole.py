@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from xrsolve.numerics.arrays import Array
+from xrsolve.xr.any_model import AnyModel
 from xrsolve.xr.eigen import Roots
-from xrsolve.xr.model import Model
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Dipole:
         """The same over orthonormal orbitals[old, new]."""
         return Dipole(self.fixed, orbitals.T @ self.one_body @ orbitals)
 
-    def matrices(self, model: Model, roots: Roots) -> Array:
+    def matrices(self, model: AnyModel, roots: Roots) -> Array:
         """<left_m| mu |right_n> as [axis, m, n]."""
         present = np.unique(model.irreps[roots.right.any(axis=0) | roots.left.any(axis=0)])
         terms = (model.hamiltonian.one_body_terms(own, np.unique(present[:, None] ^ present)) for own in self.one_body)

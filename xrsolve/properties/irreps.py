@@ -8,17 +8,19 @@ import numpy as np
 
 from xrsolve.fragment.states import States
 from xrsolve.fragment.strings import occupied_orbitals
-from xrsolve.numerics.arrays import Array, degenerate_sets, transform_axes
+from xrsolve.numerics.arrays import Array, degenerate_sets
 from xrsolve.orbitals.adapted import Symmetry
 from xrsolve.orbitals.point_group import generators
+from xrsolve.xr.any_model import AnyModel
 from xrsolve.xr.eigen import DEGENERATE, Roots
-from xrsolve.xr.model import Model
+from xrsolve.xr.selection import Expansion, Numbering, Selection
 
 PURE = 0.9  # the character from which a root has a label
+WEIGHTLESS = 1e-12  # lighter products are dropped on the way
 
 
 def labelled_roots(
-    model: Model, roots: Roots, squares: Array, symmetry: Symmetry | None
+    model: AnyModel, roots: Roots, squares: Array, symmetry: Symmetry | None
 ) -> tuple[Roots, list[str | None]]:
     """The roots with each degenerate set of one spin turned into states of one irrep each, and their labels."""
     if symmetry is None:
@@ -39,23 +41,22 @@ def labelled_roots(
     return replace(roots, right=mixing.T @ roots.right, left=mixing.T @ roots.left), labels
 
 
-def _operation_matrix(model: Model, vectors: Array, images: Sequence[int], signs: Array) -> Array:
+def _operation_matrix(model: AnyModel, vectors: Array, images: Sequence[int], signs: Array) -> Array:
     """Over the rows `vectors`, for an operation that takes each fragment to its image and its orbitals to `signs`."""
-    basis, overlaps = model.basis, []
+    overlaps = []
     for space, image, span in zip(model.spaces, images, model.hamiltonian.spans):
         theirs = model.spaces[image].stored
         overlaps.append(
             {s: _signed(own, signs[span]).overlaps(theirs[s]) for s, own in space.stored.items() if s in theirs}
         )
-    overlaps, matrix = model.for_all_sectors(overlaps), np.zeros((len(vectors),) * 2)
-    crossings = [(m, n) for m, n in combinations(range(len(images)), 2) if images[m] > images[n]]
-    for block in basis.spans:
-        if (moved := tuple(block[image] for image in images)) in basis.spans:
-            passed = sum(np.dot(block[m], block[n]) for m, n in crossings)
-            own = [of_fragment[sector] for of_fragment, sector in zip(overlaps, block)]
-            turned = [transform_axes(basis.tensor(vector, block), own).transpose(images).ravel() for vector in vectors]
-            matrix += (-1.0) ** passed * vectors[:, basis.spans[moved]] @ np.transpose(turned)
-    return matrix
+    expansion = Expansion(model.products, vectors).heavier_than(WEIGHTLESS)
+    turned = expansion.transformed(model.for_all_sectors(overlaps), WEIGHTLESS)
+    numbering, order = turned.products.numbering, list(images)
+    moved = Selection(Numbering([numbering.counts[m] for m in order]), turned.products.states[order])
+    electrons = turned.products.each(numbering.electrons)
+    crossings = ((m, n) for m, n in combinations(range(len(images)), 2) if images[m] > images[n])
+    passed = sum(np.sum(electrons[m] * electrons[n], axis=1) for m, n in crossings)
+    return expansion.on(moved) @ ((-1.0) ** passed * turned.rows).T
 
 
 def _signed(states: States, signs: Array) -> States:

@@ -5,20 +5,23 @@ The indices are those of `fragment/densities.py`, over all fragments' orthonorma
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from pyscf.fci import direct_spin1
 
 from xrsolve.fragment.densities import Densities
 from xrsolve.fragment.determinants import Sector
-from xrsolve.fragment.operators import Ladder
+from xrsolve.fragment.operators import Operator
 from xrsolve.fragment.space import Space
 from xrsolve.numerics.arrays import Array
 from xrsolve.xr.dealing import LIKE_SPINS, ONE_BODY, UNLIKE_SPINS, Kind, dealings
 from xrsolve.xr.products import ProductBasis
+from xrsolve.xr.selected.expectations import numbered_expectations
+from xrsolve.xr.selection import Expansion, Numbering, Selection
 from xrsolve.xr.terms import Term
 
 NEGLIGIBLE = 1e-15  # weight
@@ -26,16 +29,22 @@ NEGLIGIBLE = 1e-15  # weight
 
 @dataclass(frozen=True, eq=False)
 class ProductState:
-    """A `vector` over the products of the ordinary states of some `spaces`, with a `total` of each spin's electrons."""
+    """A `vector` over the products of the ordinary states of some `spaces`, with a `total` of each spin's electrons.
+
+    It is over all of them, or over those `selected`, as in `Selection.states`.
+    """
 
     spaces: Sequence[Space]
     total: Sector
     vector: Array
+    selected: Array | None = None
 
     @cached_property
-    def basis(self) -> ProductBasis:
-        orbitals = [len(space.orbitals) for space in self.spaces]
-        return ProductBasis(orbitals, [space.counts for space in self.spaces], self.total)
+    def basis(self) -> ProductBasis | Selection:
+        orbitals, counts = [len(space.orbitals) for space in self.spaces], [space.counts for space in self.spaces]
+        if self.selected is not None:
+            return Selection(Numbering(counts), self.selected)
+        return ProductBasis(orbitals, counts, self.total)
 
     def spin_densities(self, bra: ProductState | None = None) -> tuple[Array, Array]:
         """<bra| c_p a_q |self> of alpha and of beta. Another `bra` must be over the same spaces."""
@@ -54,35 +63,45 @@ class ProductState:
 
     @cached_property
     def _spans(self) -> list[slice]:
-        ends = np.cumsum(self.basis.orbitals)
-        return [slice(end - count, end) for end, count in zip(ends, self.basis.orbitals)]
+        ends = np.cumsum([0, *(len(space.orbitals) for space in self.spaces)])
+        return [slice(*pair) for pair in pairwise(ends)]
 
     def _strings(self, kinds: tuple[Kind, ...], bra: ProductState) -> Array:
         """The expectation values of a string, except where it has four operators on one fragment."""
         shape, irreps = (self._spans[-1].stop,) * len(kinds), [space.orbitals for space in self.spaces]
-        values, numbers = np.zeros(shape), np.arange(np.prod(shape)).reshape(shape)
-        matrices: dict[tuple[int, Ladder, Sector], Array] = {}
+        values, numbers = np.zeros(shape), np.arange(1, np.prod(shape) + 1).reshape(shape)
+        terms = []  # in place of its integrals, each has the entries' numbers from 1, with their signs
         for dealing in dealings(kinds, len(self.spaces)):
             if dealing.owners.count(dealing.owners[0]) < 4:
                 fragments, ladders, places = dealing.grouped(
                     numbers[tuple(self._spans[m] for m in dealing.owners)], irreps
                 )
-                if places.size:  # those of three operators are large, and are not kept for the next dealing
-                    kept = matrices if max(family.degree for family in ladders) < 3 else {}
-                    values.flat[places.ravel()] = (
-                        dealing.sign * self._expectations(fragments, ladders, bra, kept).ravel()
-                    )
+                terms += [Term(fragments, ladders, dealing.sign * places)] if places.size else []
+        found: Iterable[tuple[Array, Array]]
+        if isinstance(self.basis, Selection):
+            found = numbered_expectations(
+                terms, self.spaces, Expansion(self.basis, np.array([bra.vector, self.vector]))
+            )
+        else:
+            matrices: dict[tuple[int, Operator, Sector], Array] = {}
+            # Those of three operators are large, and are not kept for the next term.
+            found = (
+                (
+                    np.asarray(term.coupling),
+                    self._expectations(term, bra, matrices if max(o.degree for o in term.operators) < 3 else {}),
+                )
+                for term in terms
+            )
+        for numbered, expectations in found:
+            values.flat[abs(numbered).ravel() - 1] = (np.sign(numbered) * expectations).ravel()
         return values
 
     def _expectations(
-        self,
-        fragments: tuple[int, ...],
-        ladders: tuple[Ladder, ...],
-        bra: ProductState,
-        matrices: dict[tuple[int, Ladder, Sector], Array],
+        self, term: Term, bra: ProductState, matrices: dict[tuple[int, Operator, Sector], Array]
     ) -> Array:
         """[label of each family]. The first half of them act on the ket and the rest on the bra, which stays small."""
-        term, half = Term(fragments, ladders, None), (len(fragments) + 1) // 2
+        assert isinstance(self.basis, ProductBasis)
+        fragments, ladders, half = term.fragments, term.operators, (len(term.fragments) + 1) // 2
         total = np.zeros([family.size for family in ladders])
         for block in self.basis.spans:
             moved = dict(enumerate(block)) | {m: family.target(block[m]) for m, family in zip(fragments, ladders)}
@@ -103,10 +122,10 @@ class ProductState:
 
     def _within(self, fragment: int) -> Array:
         """The block of `two` on one fragment: the sum over its natural states."""
-        space, count = self.spaces[fragment], self.basis.orbitals[fragment]
+        space, count = self.spaces[fragment], len(self.spaces[fragment].orbitals)
         total = np.zeros((count,) * 4)
-        for sector, places in self.basis.unfolding(fragment).items():
-            weights, natural = np.linalg.eigh(self.vector[places] @ self.vector[places].T)
+        for sector, (reduced,) in self.basis.reduced(fragment, self.vector[None], self.vector[None]).items():
+            weights, natural = np.linalg.eigh(reduced)
             heavy = (weights > NEGLIGIBLE) & (sum(sector) > 1)
             states = space.states(sector).dense @ (natural[:, heavy] * np.sqrt(weights[heavy]))
             for state in np.ascontiguousarray(np.moveaxis(states, 2, 0)):

@@ -12,7 +12,7 @@ import numpy as np
 from xrsolve.errors import InputError
 from xrsolve.numerics.arrays import Array, whole_count
 from xrsolve.numerics.davidson import davidson
-from xrsolve.xr.model import Model
+from xrsolve.xr.any_model import AnyModel
 
 DEGENERATE = 1e-7  # hartree
 TIGHT = 1e-7  # residual norm; the error of the two-sided energy goes as its square
@@ -39,7 +39,7 @@ class Roots:
 
 
 def refine_roots(
-    model: Model,
+    model: AnyModel,
     right: Array,
     left: Array | None,
     tolerance: float,
@@ -74,7 +74,7 @@ def refine_roots(
     return Roots(energies.real, right, left, found.converged and duals.converged, float(np.abs(energies.imag).max()))
 
 
-def _preconditioner(model: Model, roots: int) -> Callable[[Array, float], Array]:
+def _preconditioner(model: AnyModel, roots: int) -> Callable[[Array, float], Array]:
     """The model's. If that stalls, because strong coupling has put mean-field levels below the roots, it is used from
     below all those levels, which is slower but sure."""
     calls = itertools.count()
@@ -87,7 +87,7 @@ def _preconditioner(model: Model, roots: int) -> Callable[[Array, float], Array]
     return precondition
 
 
-def lowest_roots(model: Model, count: int, tolerance: float = TIGHT) -> Roots:
+def lowest_roots(model: AnyModel, count: int, tolerance: float = TIGHT) -> Roots:
     """The lowest `count` roots from scratch, and any that lie near enough to compete with them."""
     if model.basis.size < count:
         raise InputError(f"xr.roots asks for {count} roots, but there are only {model.basis.size} product states")

@@ -3,7 +3,7 @@
 H ~ sum_m F_m + sum_(m<n) q_m q_n J_mn - (the field counted twice),        q being the relative charges
 """
 
-from itertools import combinations
+from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from xrsolve.fragment.operators import ladder
 from xrsolve.fragment.tables import Coupling
 from xrsolve.numerics.arrays import Array
 from xrsolve.xr.products import Block
+from xrsolve.xr.selected.clusters import ClusterSum
 from xrsolve.xr.terms import Hamiltonian
 
 
@@ -31,10 +32,10 @@ class MeanField:
         self._counted_twice = sum(np.diag(v) @ own for v, own in zip(self._potentials, self._occupations)) / 2
         coulomb = np.einsum("ppqq->pq", two_body)
         filled = [slice(span.start, span.start + max(1, *own)) for span, own in zip(spans, hamiltonian.sectors)]
-        self._coulomb = [[coulomb[one, other].mean() for other in filled] for one in filled]
+        self._coulomb = np.triu([[coulomb[one, other].mean() for other in filled] for one in filled], 1)
         self._diagonals: dict[tuple[int, Sector], Array] = {}
         self._packed: dict[tuple[int, Sector], Array] = {}
-        self._shifts: dict[Block, float] = {}
+        self._shifts: dict[tuple[int, ...], float] = {}
 
     @property
     def fock(self) -> Array:
@@ -42,14 +43,20 @@ class MeanField:
         fock = self.hamiltonian.one_body + self._field_outside(())
         return (fock + fock.T) / 2
 
+    @cached_property
+    def clusters(self) -> ClusterSum:
+        """The terms of H, with each fragment's density counted from that of its reference determinant."""
+        return ClusterSum.of(self.hamiltonian.terms, self._occupations)
+
+    def shifts(self, electrons: Array) -> Array:
+        """All but the sum of the F_m, for products with electrons[fragment, product]."""
+        charges = np.sum(self.hamiltonian.sectors, axis=1)[:, None] - electrons
+        return np.sum(charges * (self._coulomb @ charges), axis=0) - self._counted_twice
+
     def block_shift(self, block: Block) -> float:
-        """All but the sum of the F_m."""
-        if block not in self._shifts:
-            charges = [sum(own) - sum(sector) for own, sector in zip(self.hamiltonian.sectors, block)]
-            pairs = combinations(range(len(block)), 2)
-            ionic = sum(charges[m] * charges[n] * self._coulomb[m][n] for m, n in pairs)
-            self._shifts[block] = float(ionic - self._counted_twice)
-        return self._shifts[block]
+        if (electrons := tuple(map(sum, block))) not in self._shifts:
+            self._shifts[electrons] = float(self.shifts(np.array(electrons)[:, None])[0])
+        return self._shifts[electrons]
 
     def diagonal(self, fragment: int, sector: Sector) -> Array:
         """The diagonal of F over determinants, as [alpha string, beta string]."""

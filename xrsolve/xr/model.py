@@ -1,37 +1,36 @@
-"""The XR[0] Hamiltonian over the products of the fragments' model states, never stored as a matrix."""
+"""The XR[0] Hamiltonian over all products of the fragments' model states, never stored as a matrix."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
-from xrsolve.fragment.determinants import IRREPS, Sector
+from xrsolve.fragment.determinants import Sector
 from xrsolve.fragment.matrices import Matrices
 from xrsolve.fragment.space import Space
 from xrsolve.numerics.arrays import Array, outer_sum
 from xrsolve.numerics.davidson import floored
+from xrsolve.xr.any_model import ABSENT, AnyModel, Multiplier, Rotations, Vectors
 from xrsolve.xr.contraction import Contraction
 from xrsolve.xr.meanfield import MeanField
 from xrsolve.xr.products import ProductBasis
+from xrsolve.xr.selection import Selection
 from xrsolve.xr.terms import Hamiltonian, Term
 
-ABSENT = 1e-20  # the share of a vector that rounding leaves in another irrep or parity
-SLIGHT = 1e-10  # the same, after a small residual has been scaled up
-
-Multiplier = Callable[..., Array]
-Rotations = list[dict[Sector, Array]]  # [fragment][stored sector][old state, new state]
+SMALLEST_DENOMINATOR = 0.03  # hartree
 
 
-class Model:
+class Model(AnyModel):
     """It multiplies in the precision `dtype`, which the models made from it do not inherit."""
 
+    basis: ProductBasis
+
     def __init__(self, mean_field: MeanField, matrices: Sequence[Matrices], dtype: type = np.float64) -> None:
-        self.mean_field, self.matrices, self.dtype = mean_field, list(matrices), dtype
-        self.hamiltonian = hamiltonian = mean_field.hamiltonian
-        self.spaces = [own.ket for own in matrices]
-        self.basis = ProductBasis(hamiltonian.orbitals, [space.counts for space in self.spaces], hamiltonian.total)
+        super().__init__(mean_field, matrices, dtype)
+        counts = [space.counts for space in self.spaces]
+        self.basis = ProductBasis(self.hamiltonian.orbitals, counts, self.hamiltonian.total)
 
     @classmethod
     def of(cls, hamiltonian: Hamiltonian | MeanField, spaces: Sequence[Space]) -> Model:
@@ -54,19 +53,24 @@ class Model:
     def transferred(self, vectors: Array, spaces: Sequence[Space]) -> Array:
         """Rows over the products of other spaces of the same fragments, projected on this model."""
         source = ProductBasis(self.basis.orbitals, [space.counts for space in spaces], self.basis.total)
-        overlaps = self.for_all_sectors([theirs.overlaps(own) for own, theirs in zip(self.spaces, spaces)])
+        overlaps = self.overlaps_with(spaces)
         return np.array([self.basis.transformed(vector, source, overlaps) for vector in vectors])
 
-    def for_all_sectors(self, by_stored_sector: list[dict[Sector, Array]]) -> list[dict[Sector, Array]]:
-        """Give each mirror sector the entry of its stored sector."""
-        return [
-            {sector: own[space.stored_as(sector)] for sector in space.counts if space.stored_as(sector) in own}
-            for space, own in zip(self.spaces, by_stored_sector)
-        ]
+    def with_room_for(self, sources: Sequence[Vectors]) -> tuple[Model, list[Array]]:
+        def projected(source: Vectors) -> Array:
+            if source.selected is None:
+                return self.transferred(source.rows, source.spaces)
+            expansion = source.expansion(self.basis.total)
+            return expansion.transformed(self.overlaps_with(source.spaces), ABSENT).on(self.products)
+
+        return self, [projected(source) for source in sources]
+
+    @cached_property
+    def products(self) -> Selection:
+        return Selection.of(self.basis)
 
     def multiplier(self, terms: Sequence[Term]) -> Multiplier:
-        """A function (rows, transposed=False) that multiplies each row by a spin-free sum of terms."""
-        mirror = self._mirror
+        mirror = self.mirror
         contraction = Contraction(terms, self.matrices, halved=mirror is not None, dtype=self.dtype)
 
         def multiply(vector: Array, transposed: bool) -> Array:
@@ -85,29 +89,9 @@ class Model:
             [multiply(np.ascontiguousarray(row), transposed) for row in rows]
         )
 
-    def pure_parts(self, rows: Array) -> Array:
-        """The parts of each row that have one irrep and one parity, without those of next to no weight."""
-        parts = []
-        for row in rows:
-            turned = None if self._mirror is None else self._mirror[1] * row[self._mirror[0]]
-            halves = [row] if turned is None else [(row + turned) / 2, (row - turned) / 2]
-            for half in halves[:1] if self.spaces[0].multiplets else halves:  # singlets are even
-                present = np.flatnonzero(self.irrep_weights(half) > SLIGHT * (row @ row))
-                parts += [half * (self.irreps == irrep) for irrep in present]
-        return np.array(parts).reshape(-1, self.basis.size)
-
     @cached_property
     def irreps(self) -> Array:
-        """That of each product state."""
         return self.basis.irreps([space.irreps for space in self.spaces])
-
-    def irrep_weights(self, vector: Array) -> Array:
-        return np.bincount(self.irreps, vector**2, IRREPS)
-
-    @cached_property
-    def fields(self) -> list[dict[Sector, Array]]:
-        """Each fragment's mean-field Hamiltonian F over its states, by stored sector."""
-        return self.hamiltonian.shared(lambda m: self.mean_field.matrices(m, self.matrices[m], self.dtype))
 
     def rough_energies(self, basis: ProductBasis, levels: list[dict[Sector, Array]]) -> Array:
         """The mean-field energy of each product state, given levels[fragment][sector][state]."""
@@ -120,7 +104,9 @@ class Model:
     def precondition(self, residual: Array, energy: float) -> Array:
         """(mean-field H - energy)^-1 residual."""
         energies, forward, back = self._eigenstates
-        scaled = self.basis.transformed(residual, self.basis, forward) / floored(energies - energy, 0.03)
+        scaled = self.basis.transformed(residual, self.basis, forward) / floored(
+            energies - energy, SMALLEST_DENOMINATOR
+        )
         return self.basis.transformed(scaled, self.basis, back)
 
     @property
@@ -129,7 +115,6 @@ class Model:
         return float(self._eigenstates[0].min())
 
     def lowest_products(self, count: int, window: float) -> Array:
-        """As rows, the `count` lowest mean-field eigenstates and all others within `window` of the last."""
         energies, _, back = self._eigenstates
         order = np.argsort(energies, kind="stable")
         chosen = order[energies[order] <= energies[order[count - 1]] + window]
@@ -147,8 +132,7 @@ class Model:
         return self.rough_energies(self.basis, levels), vectors, back
 
     @cached_property
-    def _mirror(self) -> tuple[Array, Array] | None:
-        """Exchanging alpha and beta takes a vector to signs * vector[positions], and H keeps that parity."""
+    def mirror(self) -> tuple[Array, Array] | None:
         if not all(space.mirrored for space in self.spaces):
             return None
         basis = self.basis

@@ -10,6 +10,7 @@ from math import prod
 
 import numpy as np
 
+from xrsolve.errors import LimitError
 from xrsolve.fragment.determinants import Sector, product_irreps
 from xrsolve.fragment.tables import sector_index
 from xrsolve.numerics.arrays import Array, transform_axes
@@ -80,6 +81,13 @@ class ProductBasis:
             self._unfoldings[fragment] = {sector: np.hstack(parts) for sector, parts in pieces.items()}
         return self._unfoldings[fragment]
 
+    def reduced(self, fragment: int, left: Array, right: Array) -> dict[Sector, Array]:
+        """By sector, [row, i, j] = sum left[row, i, rest] right[row, j, rest], over the states of the rest."""
+        return {
+            sector: np.array([one[places] @ other[places].T for one, other in zip(left, right)])
+            for sector, places in self.unfolding(fragment).items()
+        }
+
     def embedded(self, vectors: Array, smaller: ProductBasis) -> Array:
         """Rows over `smaller`, whose states are the first of each sector here, as rows over this basis."""
         result = np.zeros((len(vectors), self.size))
@@ -101,6 +109,8 @@ class ProductBasis:
     def radix(self) -> Array:
         """A block's code, ascending with the blocks, is the sum of its sector indices times these."""
         widths = [(orbitals + 1) ** 2 for orbitals in self.orbitals]
+        if prod(widths) >= 2**63:
+            raise LimitError(f"all products of {len(widths)} fragments are too many to hold")
         return np.array([prod(widths[m + 1 :]) for m in range(len(widths))], dtype=np.int64)
 
     @cached_property

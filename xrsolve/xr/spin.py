@@ -8,6 +8,7 @@ from xrsolve.fragment.determinants import Sector
 from xrsolve.fragment.space import Space
 from xrsolve.fragment.spin import spin_raised
 from xrsolve.numerics.arrays import Array, degenerate_sets
+from xrsolve.xr.any_model import AnyModel
 from xrsolve.xr.eigen import DEGENERATE, Roots, real_eigenvectors
 from xrsolve.xr.model import Model
 from xrsolve.xr.products import Block
@@ -15,7 +16,7 @@ from xrsolve.xr.products import Block
 MIXED = 0.05  # how far from a whole number the multiplicity of a state may be, and still be called its own
 
 
-def spin_states(model: Model, roots: Roots) -> tuple[Roots, Array]:
+def spin_states(model: AnyModel, roots: Roots) -> tuple[Roots, Array]:
     """The roots, each degenerate set turned into eigenvectors of S^2, and their <left| S^2 |right>."""
     projection = np.subtract(*model.hamiltonian.total) / 2
     matrix = spin_excesses(model, roots.left, roots.right)
@@ -28,8 +29,10 @@ def spin_states(model: Model, roots: Roots) -> tuple[Roots, Array]:
     return turned, projection * (projection + 1) + values
 
 
-def spin_excesses(model: Model, left: Array, right: Array) -> Array:
+def spin_excesses(model: AnyModel, left: Array, right: Array) -> Array:
     """S^2 - M (M + 1) = S- S+ between rows, from what S+ makes of them inside the spaces and outside."""
+    if not isinstance(model, Model):  # S+ would lead out of a selection
+        return left @ model.multiplier(model.hamiltonian.spin_excess.terms)(right).T
     raising, vectors = model.hamiltonian.shared(lambda m: _raising(model.spaces[m])), np.vstack([left, right])
     matrix, raised = np.zeros((len(left), len(right))), dict[Block, Array]()
     for block, span in model.basis.spans.items():

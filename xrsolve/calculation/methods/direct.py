@@ -16,6 +16,7 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.filter import in_natural_states
 from xrsolve.optimize.problem import Snapshot
 from xrsolve.properties.irreps import labelled_roots
+from xrsolve.xr.any_model import AnyModel
 from xrsolve.xr.eigen import Roots
 from xrsolve.xr.model import Model
 
@@ -39,9 +40,9 @@ def run_direct(task: Task, multiplicity: int | None = None) -> Outcome:
     model, (roots, squares) = solution.model, solution.spin_states
     roots, labels = labelled_roots(model, roots, squares, system.symmetry)
     if solution.converged and plan.source.separable:
-        workspace.neighbours[multiplicity] = likeness, Snapshot(model.spaces, roots.right, roots.left)
+        workspace.neighbours[multiplicity] = likeness, Snapshot.of(model, roots)
     spaces, weights, right, left = in_natural_states(model, roots, settings.both_vectors)
-    in_natural = Model.of(replace(model.hamiltonian, spin_penalty=0.0), spaces)
+    in_natural = Model.of(replace(model.hamiltonian, spin_penalty=0.0), spaces) if isinstance(model, Model) else model
     natural = replace(solution, model=in_natural, roots=Roots(roots.energies, right, left))
     outcome = outcome_of(system, sites, natural, settings, plan.orders)
     outcome.warnings += deviation_warnings(solution, sites, order)
@@ -50,8 +51,7 @@ def run_direct(task: Task, multiplicity: int | None = None) -> Outcome:
     outcome.roots = [root | {"symmetry": label} for root, label in zip(outcome.roots, labels)]
     outcome.symmetry = system.symmetry.group.described(solution.operations) if system.symmetry else None
     outcome.warnings += doubts
-    blocks = {"sectors": np.array(list(model.basis.shapes)), "shapes": np.array(list(model.basis.shapes.values()))}
-    vectors = {"right": right, "left": left, "fragment_order": np.array(order), **blocks, **outcome.arrays}
+    vectors = {"right": right, "left": left, "fragment_order": np.array(order), **_layout(model), **outcome.arrays}
     back = np.argsort(order)
     trees = [space_tree(*pair) for pair in zip(spaces, weights)]
     for tree, span in zip(trees, system.hamiltonian.spans):
@@ -70,6 +70,13 @@ def run_direct(task: Task, multiplicity: int | None = None) -> Outcome:
             "history": history_tree(solution.history, system.hamiltonian.constant),
         },
     )
+
+
+def _layout(model: AnyModel) -> dict[str, Array]:
+    """What the columns of the eigenvectors stand for."""
+    if isinstance(model, Model):
+        return {"sectors": np.array(list(model.basis.shapes)), "shapes": np.array(list(model.basis.shapes.values()))}
+    return {"products": model.products.states, "electrons": np.array(model.hamiltonian.total)}
 
 
 def _functions_in_deck_order(sites: Sequence[Site], back: Array) -> Array:

@@ -15,6 +15,7 @@ from xrsolve.errors import LimitError
 from xrsolve.fragment.determinants import Sector
 from xrsolve.optimize.problem import Observer, Problem, Settings, Snapshot, Solution, unobserved
 from xrsolve.optimize.solve import solve
+from xrsolve.xr.model import Model
 from xrsolve.xr.orders import Order, check_least_work, solve_orders
 
 BENDING = 50.0  # hartree per unit of the filter that ignoring a slight asymmetry may cost; a twentieth of its error
@@ -74,7 +75,10 @@ def outcome_of(
         [*system.warnings, *solution.warnings],
     )
     try:
-        on_top = list(solve_orders(solution.model, solution.roots, orders, int(settings.memory)))
+        model = solution.model  # products are selected only at order 0
+        on_top = (
+            list(solve_orders(model, solution.roots, orders, int(settings.memory))) if isinstance(model, Model) else []
+        )
     except LimitError as error:  # known only now that the states are, so at least hand over what they gave
         state = "converged" if solution.converged else "not converged"
         raise LimitError(f"{error} (XR[0] is {outcome.energies[0][0]:.9f} Eh, {state})") from None

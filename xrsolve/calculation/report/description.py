@@ -13,8 +13,8 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.properties.character import Product, characters, named_products
 from xrsolve.properties.couplings import diabatic_hamiltonian
 from xrsolve.properties.dipole import oscillator_strengths
+from xrsolve.xr.any_model import AnyModel
 from xrsolve.xr.eigen import Roots
-from xrsolve.xr.model import Model
 from xrsolve.xr.spin import multiplicity_of
 
 LEADING = 0.05  # the weight from which a product is listed
@@ -25,7 +25,7 @@ Couplings = dict[str, Any]
 
 
 def describe_roots(
-    deck: Deck, system: System, model: Model, roots: Roots, squares: Array, energies: Array, order: Sequence[int]
+    deck: Deck, system: System, model: AnyModel, roots: Roots, squares: Array, energies: Array, order: Sequence[int]
 ) -> tuple[list[dict[str, Any]], Couplings | None, list[str]]:
     """The fields of each root, the couplings if they are asked for, and warnings.
 

@@ -11,6 +11,7 @@ SHRINKING = 0.8  # a change above this share of the last is no geometric series
 STEADY_RATE = 0.9  # what is then assumed if the energy keeps falling
 NOISY_RATE = 0.5  # and if it goes up and down
 WARM_UP = 3  # iterations; earlier changes come from the loose first filters
+RESOLVED = 0.03  # of a measured error
 STILL_FALLING = 10  # times the tolerance
 
 
@@ -55,6 +56,15 @@ class Convergence:
         earlier, last = self.ratios
         rate = max(self.rate, min(last**2 / earlier, NOISY_RATE) if earlier < last < 1 else 0.0)
         return np.maximum(errors, 2 * self.change * rate / (1 - rate) if self.fell and not self.is_first else 0.0)
+
+    def judged(self, measured: Array, tolerance: float) -> tuple[bool, Array]:
+        """Whether the energies have settled, and their estimates, where their errors have been `measured`.
+
+        No further step can gain more than those. And far below them, changes only show which products were selected.
+        """
+        if measured.max() < tolerance:
+            return True, measured
+        return self.to_come < max(tolerance, RESOLVED * float(measured.max())), self.estimates(measured)
 
     def lasting(self, estimates: Array) -> Array:
         """What further steps at this filter will not gain of these errors."""

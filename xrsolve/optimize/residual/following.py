@@ -9,6 +9,7 @@ from xrsolve.fragment.space import Space
 from xrsolve.fragment.states import States
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.problem import Problem
+from xrsolve.optimize.residual.complete import CompleteIterate
 from xrsolve.optimize.residual.iteration import Iterate, residual_norm
 from xrsolve.optimize.residual.levels import ProductLevels
 from xrsolve.optimize.start import PURE
@@ -39,7 +40,8 @@ class Following:
         completed = partial(levels.extended, window=levels.below(highest + ABOVE))
         model = model.extended(completed(spaces))
         guesses, tolerance = target_vectors(model, problem.targets), residual_norm(problem.settings.filter)
-        return Iterate(problem, model, refine_roots(model, guesses, None, tolerance, homing=True), completed=completed)
+        roots = refine_roots(model, guesses, None, tolerance, homing=True)
+        return CompleteIterate(problem, model, roots, completed=completed)
 
     def is_open(self, energies: Array) -> bool:
         return False

@@ -1,5 +1,6 @@
 """One iteration of the residual solver: enlarge the spaces, solve, and filter."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -7,29 +8,21 @@ import numpy as np
 
 from xrsolve.fragment.space import Space
 from xrsolve.numerics.arrays import Array
-from xrsolve.optimize.filter import filtered
 from xrsolve.optimize.problem import Problem, state_totals
-from xrsolve.optimize.residual.enlarge import enlarged_spaces
-from xrsolve.optimize.residual.projections import is_costly
+from xrsolve.xr.any_model import AnyModel
 from xrsolve.xr.eigen import Roots, refine_roots
-from xrsolve.xr.model import Model
-from xrsolve.xr.multiplets import over_members, over_multiplets
 
 SLOW_RATE = 0.5  # of one change to the last
-UNSEEN = 20.0  # states that are just too light to be found; each costs the filter times its gap
-UNDERSTATED = 3.0  # second order sees as little as a third of what is too light for a step to gain
 UNGAINED = 0.01  # hartree; beyond this and a quarter of its gain, what a step seems to have left is the probes' noise
-ROUNDING = 1e-6  # hartree; of a matrix element in single precision
-NOISE = 1e-6  # of a residual in single precision, per hartree of the energy, with room to spare
 CLOSE = 1e-3  # hartree; a root mixes with one this near above it, which the residual hardly shows
 
 
 @dataclass
-class Iterate:
+class Iterate(ABC):
     """The model and its roots: the wanted ones, and those above that may still overtake one of them."""
 
     problem: Problem
-    model: Model
+    model: AnyModel
     roots: Roots
     errors: Array = field(default_factory=lambda: np.zeros(0))  # what each root lacks after the last step, in hartree
     change: float = 0.0  # how far that step moved the wanted roots
@@ -45,20 +38,27 @@ class Iterate:
     def energies(self) -> Array:
         return self.roots.energies[: self.problem.settings.roots]
 
-    def whole(self) -> tuple[Model, Roots]:
-        """The model and the roots over ordinary states. A step keeps the singlets of a pair over multiplets."""
-        return over_members(self.model, self.roots)
+    def tightest_filter(self, memory: float) -> float:
+        """That at which a step is expected to take so many bytes, or 0 if that cannot be told ahead."""
+        return 0.0
+
+    def measured_errors(self, threshold: float) -> Array | None:
+        """What the wanted roots lack as they are now, if that can be told without another step."""
+        return None
+
+    def whole(self) -> tuple[AnyModel, Roots]:
+        """The model and the roots over ordinary states."""
+        return self.model, self.roots
+
+    def finished(self) -> tuple[AnyModel, Roots]:
+        """The same, with the energies to report."""
+        return self.whole()
 
     def step(self, threshold: float, may_be_slow: bool = False) -> Array:
         """Return the energies that all roots it began with are expected to end at."""
-        if singlets := over_multiplets(self.model, self.roots):
-            self.model, near = singlets
-            self._refine(near.right, near.left, residual_norm(threshold))
+        self._prepare(threshold)
         wanted, before = self.problem.settings.roots, self.roots.energies
-        spaces, missing = enlarged_spaces(self.problem, self.model, self.roots, threshold)
-        tolerance = residual_norm(threshold, missing[:wanted].min())
-        earlier = self.extend(self.completed(spaces), tolerance, missing.max())
-        del spaces
+        earlier, missing, tolerance = self._enlarge(threshold)
         # With two sides, `missing` is only a bound, and at short range ten times too large to predict a fall by.
         gained = before - self.roots.energies
         expected = (
@@ -66,7 +66,7 @@ class Iterate:
         )
         self.enlarged = state_totals(self.model)
         # A root that lies too high to overtake a wanted one, with all that it may still gain, is dropped.
-        reach = self.energies[-1] + 2 * missing.max() + CLOSE
+        reach = self.energies[-1] + self._may_gain(missing, gained) + CLOSE
         self.roots = self.roots.first(int(np.count_nonzero(self.roots.energies <= reach)))
         trial, step = self.roots.energies, None
         if (
@@ -77,40 +77,36 @@ class Iterate:
             step = _last_step(earlier, self.roots)
         self.filter(threshold, tolerance, step)
         after, count = self.roots.energies, len(trial)
-        lacking = missing[:count]
-        if self.model.hamiltonian.symmetric:
-            left = 1 / 4 if wanted == 1 else 1.0  # several roots share the probes, so a step does less for each
-            lacking = left * lacking + UNDERSTATED * np.maximum(lacking - (before[:count] - after), 0.0)
-        self.errors = lacking + np.abs(trial - after) + UNSEEN * self.gap * threshold
+        self.errors = self._errors(missing[:count], before[:count] - after, np.abs(trial - after), threshold)
         moved = self.energies - before[:wanted]
         self.change, self.fell = float(np.abs(moved).max()), bool(-moved.min() > moved.max())
         self.futile_at = threshold if self.remembered and not self.fell else self.futile_at
         self.remembered = step is not None
         return expected
 
-    def extend(self, spaces: list[Space], tolerance: float, missing: float | None = None) -> Array:
-        """Solve on spaces that begin with the model's states. Return the earlier right vectors over them.
+    @abstractmethod
+    def on_states(self, spaces: list[Space], threshold: float) -> AnyModel:
+        """A model of the same kind on other states, to which `with_room_for` can bring vectors."""
 
-        A step, which knows the energy `missing`, may use single precision. The new states' matrices stay, so for them
-        little must be missing. For the products the noise need only be below the tolerance: the filter solves again.
-        """
-        borders: type = np.float64
-        products: type = np.float64
-        known = None
-        if missing is not None and any(map(is_costly, spaces)):
-            if ROUNDING * np.sqrt(missing) < self.slack:
-                borders = np.float32
-            if self.model.hamiltonian.symmetric and NOISE * np.abs(self.roots.energies).max() < tolerance:
-                products, known = np.float32, self.roots.energies
-        basis, self.model = self.model.basis, self.model.extended(spaces, borders, products)
-        right, left = (self.model.basis.embedded(own, basis) for own in (self.roots.right, self.roots.left))
-        self._refine(right, left, tolerance, known)
-        return right
-
+    @abstractmethod
     def filter(self, threshold: float, tolerance: float, also: Array | None = None) -> None:
-        both = self.problem.settings.both_vectors
-        self.model, right, left = filtered(self.model, self.roots, threshold, both, also)
-        self._refine(right, left, tolerance)
+        """Keep what is heavy in the roots or in the rows `also`, and solve again."""
+
+    @abstractmethod
+    def _prepare(self, threshold: float) -> None:
+        """Bring a model that came from elsewhere into the form that steps work on."""
+
+    @abstractmethod
+    def _enlarge(self, threshold: float) -> tuple[Array, Array, float]:
+        """Solve on a larger model. Return the earlier vectors over it, the energies they lacked, and the tolerance."""
+
+    @abstractmethod
+    def _may_gain(self, missing: Array, gained: Array) -> float:
+        """How much further than the others a root may yet fall, after a step has `gained` some of the `missing`."""
+
+    @abstractmethod
+    def _errors(self, missing: Array, gained: Array, lost: Array, threshold: float) -> Array:
+        """From the energy that was `missing` before a step, what the step `gained`, and what its filter `lost`."""
 
     def _refine(self, right: Array, left: Array, tolerance: float, known: Array | None = None) -> None:
         self.roots = refine_roots(self.model, right, left, tolerance, known=known, homing=bool(self.problem.targets))

@@ -13,7 +13,7 @@ from itertools import permutations
 import numpy as np
 
 from xrsolve.errors import InputError
-from xrsolve.fragment.determinants import Sector, sector_size
+from xrsolve.fragment.determinants import Sector, excess_of, sector_size
 from xrsolve.fragment.space import Space
 from xrsolve.fragment.states import States
 from xrsolve.numerics.arrays import Array
@@ -32,13 +32,15 @@ class Window:
     """The ascending `levels` of all products up to a ceiling, and the lowest level beyond it.
 
     `roots` are those levels that the problem asks for: with a multiplicity, one for each multiplet of that spin.
-    `highest` is, by fragment and sector, the energy up to which the products use its eigenstates.
+    `highest` is, by fragment and sector, the energy up to which the products use its eigenstates. The products are in
+    the `blocks`.
     """
 
     levels: Array
     roots: Array
     beyond: float
     highest: list[dict[Sector, float]]
+    blocks: list[Block]
 
 
 class ProductLevels:
@@ -75,7 +77,7 @@ class ProductLevels:
         if self.problem.settings.multiplicity is not None:
             for block in {raised for own in inside for raised in self._raised(own)}:
                 roots = _without(roots, self._block_levels(block, self._floor(block), ceiling)[0])
-        return Window(levels, roots, beyond, highest)
+        return Window(levels, roots, beyond, highest, list(inside))
 
     def extended(self, spaces: list[Space], window: Window) -> list[Space]:
         """The spaces with the eigenstates of the window's products."""
@@ -114,10 +116,11 @@ class ProductLevels:
                 continue
             seen.add(charges)
             own: dict[Block, float] = {}
-            for block in self._blocks_of(charges):
-                # More unpaired electrons on each fragment never lower the energy.
-                if not any(floor > ceiling and _more_unpaired(block, other) for other, floor in own.items()):
+            blocks = list(self._least_unpaired(charges))
+            while blocks:  # more unpaired electrons never lower the energy, so only low blocks lead to low ones
+                if (block := blocks.pop()) not in own:
                     own[block] = self._floor(block)
+                    blocks += self._flipped(block) if own[block] <= ceiling else ()
             floors |= own
             floor = min(own.values(), default=np.inf)
             if floor <= max(ceiling, before) or (not own and self._on_the_way(charges)):
@@ -132,16 +135,26 @@ class ProductLevels:
         allowed = self.problem.settings.charges
         return allowed is None or all(min(allowed) <= charge <= max(allowed) for charge in charges)
 
-    def _blocks_of(self, charges: Charges) -> list[Block]:
-        """By ascending number of unpaired electrons."""
+    def _least_unpaired(self, charges: Charges) -> list[Block]:
+        """The blocks with these charges that have the fewest unpaired electrons."""
         if charges not in self._blocks:
+            fragments, total = self.problem.fragments, self.problem.hamiltonian.total
+            odd = sum((sum(fragment.sector) - charge) % 2 for fragment, charge in zip(fragments, charges))
+            excess = excess_of(total)
+            allowed = range(-1, 2) if odd >= abs(excess) else range(min(excess, 0), max(excess, 0) + 1)
             sectors = [
-                [sector for sector in fragment.sectors(charge) if self.problem.allows(m, sector)]
-                for m, (fragment, charge) in enumerate(zip(self.problem.fragments, charges))
+                [own for own in fragment.sectors(charge) if excess_of(own) in allowed and self.problem.allows(m, own)]
+                for m, (fragment, charge) in enumerate(zip(fragments, charges))
             ]
-            blocks = blocks_with_total(sectors, self.problem.hamiltonian.total)
-            self._blocks[charges] = sorted(blocks, key=lambda block: sum(map(max, block)))
+            self._blocks[charges] = blocks_with_total(sectors, total)
         return self._blocks[charges]
+
+    def _flipped(self, block: Block) -> Iterator[Block]:
+        """The blocks with one fragment's spin raised and another's lowered."""
+        for m, n in permutations(range(len(block)), 2):
+            moved = {m: (block[m][0] + 1, block[m][1] - 1), n: (block[n][0] - 1, block[n][1] + 1)}
+            if all(self.problem.allows(k, sector) for k, sector in moved.items()):
+                yield tuple(moved.get(k, sector) for k, sector in enumerate(block))
 
     def _floor(self, block: Block) -> float:
         floor = self.mean_field.block_shift(block)
@@ -151,10 +164,6 @@ class ProductLevels:
                 self._shifts[key] = self.mean_field.diagonal(m, paired).min() - fragment.diagonal(paired).min()
             floor += self._shifts[key] + fragment.spectrum(sector)[0]
         return float(floor)
-
-
-def _more_unpaired(block: Block, other: Block) -> bool:
-    return all(max(own) >= max(theirs) for own, theirs in zip(block, other))
 
 
 def _without(levels: Array, taken: Array) -> Array:

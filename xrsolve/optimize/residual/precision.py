@@ -1,9 +1,11 @@
 """How tight the filter has to be for the accuracy that users count on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from xrsolve.errors import LimitError
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.problem import Problem
 
@@ -15,6 +17,7 @@ RELAXATION_SHARE = 0.1  # where a curve crosses zero, its size is still this muc
 TIGHTEST_FILTER = 1e-15  # weights are eigenvalues of a density, and rounding leaves them no smaller
 FIRST_FILTER = 1e-6  # the loosest that an iteration uses
 EARLY_FILTER = 1e-5  # per hartree of the last change: weights far below the present error are not yet worth carrying
+UNASKED_BYTES = 2e9  # selected products that need more take many minutes a step, so a deck has to ask for them
 SLACK = 30.0  # hartree per unit of the final filter that rounding may cost a step; a thirtieth of the filter's error
 
 
@@ -26,7 +29,8 @@ class Precision:
     unrelaxed: float  # the lowest root over the isolated fragments' eigenstates
     threshold: float = 0.0  # the filter of the present iteration
     tightening: float = 1.0  # how much tighter than typical this system has needed the filter
-    affordable: float = TIGHTEST_FILTER  # the tightest filter that memory has not ruled out
+    affordable: float = TIGHTEST_FILTER  # the tightest filter that is not ruled out
+    limit: str = "rounding"  # by what
 
     def begin(self, energies: Array, is_close: bool) -> None:
         """With a loose filter, in proportion to the interaction, unless the start `is_close` to the solution."""
@@ -54,7 +58,7 @@ class Precision:
         if settings.precision is None:
             return settings.filter
         needed = float(self.errors(energies)[0]) / ERROR_PER_FILTER
-        return min(settings.filter, max(min(needed, settings.filter) / self.tightening, self.affordable))
+        return max(min(needed, settings.filter) / self.tightening, self.affordable)
 
     def tolerance(self, energies: Array) -> float:
         return self.problem.settings.tolerance * float(self.errors(energies)[0]) / LARGEST_ERROR
@@ -81,12 +85,29 @@ class Precision:
 
     def loosened(self, energies: Array) -> bool:
         """Give up on filters as tight as the present one, whose states do not fit, if the deck allows a looser one."""
-        self.affordable, allowed = 2 * self.threshold, self.threshold < self.problem.settings.filter
+        settings = self.problem.settings
+        self.affordable, allowed = min(2 * self.threshold, settings.filter), self.threshold < settings.filter
+        self.limit = "memory (raise --memory)"
         self.threshold = self.filter(energies)
         return allowed
+
+    def look_ahead(self, tightest_filter: Callable[[float], float], energies: Array) -> None:
+        """Stop short of a filter that is beyond reach, or refuse the deck's. The function gives that for some bytes."""
+        settings = self.problem.settings
+        if settings.precision is None and self.reached(energies):
+            return
+        if settings.precision is None and (tightest := tightest_filter(settings.memory)) > 2 * settings.filter:
+            raise LimitError(
+                f"solver.filter = {settings.filter:g} will need more than the {settings.memory / 1e9:.3g} GB: "
+                f"set it to {2 * tightest:.0e}, raise --memory, or use many_body.method increments or excitons"
+            )
+        tightest = min(tightest_filter(min(settings.memory / 2, UNASKED_BYTES)), self.threshold)
+        moved = abs(np.log(max(tightest, TIGHTEST_FILTER) / self.affordable)) > 0.5  # the forecast is not that sharp
+        if settings.precision is not None and moved and not self.limit.startswith("memory"):
+            self.affordable = max(tightest, TIGHTEST_FILTER)
+            self.limit = f"its cost (set solver.filter below {tightest:.0e} to ask for it)"
 
     def warnings(self, energies: Array, estimates: Array) -> tuple[str, ...]:
         if (shortfall := self.shortfall(energies, estimates)) <= 1:
             return ()
-        limit = "memory (raise --memory)" if self.affordable > TIGHTEST_FILTER else "rounding"
-        return (f"the error estimate is {shortfall:.1f} times the goal; a tighter filter is ruled out by {limit}",)
+        return (f"the error estimate is {shortfall:.1f} times the goal; a tighter filter is ruled out by {self.limit}",)

@@ -71,7 +71,9 @@ class Residuals:
         self.random = np.random.default_rng(SEED)
         self.missing = np.zeros(len(self.vectors))
         densities = model.hamiltonian.shared(lambda m: density(model, m, self.vectors))
-        self.sectors = [self._reachable(fragment, own) for fragment, own in enumerate(densities)]
+        self.sectors = [
+            reachable_sectors(problem, m, model.spaces[m], own, threshold) for m, own in enumerate(densities)
+        ]
         self.dtype = np.float32 if any(map(is_costly, model.spaces)) and threshold >= SINGLE_FROM else np.float64
         self.heavy = model.hamiltonian.shared(lambda m: _heavy_states(model.spaces[m], densities[m], threshold))
 
@@ -85,7 +87,7 @@ class Residuals:
         for number, (residual, energy) in enumerate(zip(residuals, self.energies)):
             for sector, block in residual.items():
                 diagonal = model.mean_field.packed_diagonal(fragment, sector)
-                missing = _divide(block.rows, block.irreps, diagonal, rest_energies[sector] - energy)
+                missing = divide_by_gaps(block.rows, block.irreps, diagonal, rest_energies[sector] - energy)
                 self.missing[number] += self.copies(fragment, sector) * missing
                 directions.setdefault(sector, []).append(block)
         return directions, residuals[len(self.vectors) :]
@@ -217,17 +219,19 @@ class Residuals:
                 vector[span] /= np.sqrt(self.probe_count(fragment, block[fragment]))
         return _Bra(basis, vector, irreps, matrices, ket_basis, kets)
 
-    def _reachable(self, fragment: int, densities: BySector) -> set[Sector]:
-        """The fragment's sectors, and those to which one term can pass weight enough to matter."""
-        space = self.model.spaces[fragment]
-        sectors = set(space.counts)
-        for (alpha, beta), matrix in densities.items():
-            for (up, down), share in _MOVES.items():
-                if share * np.trace(matrix) > self.threshold:
-                    sectors |= {(alpha + up, beta + down), (alpha - up, beta - down)}
-        if space.mirrored:
-            sectors |= {(beta, alpha) for alpha, beta in sectors}
-        return {sector for sector in sectors if self.problem.allows(fragment, sector)}
+
+def reachable_sectors(
+    problem: Problem, fragment: int, space: Space, densities: BySector, threshold: float
+) -> set[Sector]:
+    """The fragment's sectors, and those to which one term can pass weight enough to matter."""
+    sectors = set(space.counts)
+    for (alpha, beta), matrix in densities.items():
+        for (up, down), share in _MOVES.items():
+            if share * np.trace(matrix) > threshold:
+                sectors |= {(alpha + up, beta + down), (alpha - up, beta - down)}
+    if space.mirrored:
+        sectors |= {(beta, alpha) for alpha, beta in sectors}
+    return {sector for sector in sectors if problem.allows(fragment, sector)}
 
 
 def is_costly(space: Space) -> bool:
@@ -237,7 +241,7 @@ def is_costly(space: Space) -> bool:
 
 
 @kernel
-def _divide(rows: Array, irreps: Array, diagonal: Array, shifts: Array) -> float:
+def divide_by_gaps(rows: Array, irreps: Array, diagonal: Array, shifts: Array) -> float:
     """Divide each row by its gaps, diagonal[irrep] + shift, and return the sum of r^2 / gap."""
     total = 0.0
     for row in range(len(rows)):

@@ -18,14 +18,17 @@ from xrsolve.numerics.arrays import Array, whole_count
 from xrsolve.numerics.davidson import davidson, lowest_schur_vectors
 from xrsolve.optimize.problem import Problem
 from xrsolve.optimize.residual.coupling import coupling_fall
+from xrsolve.optimize.residual.first_model import first_model, iterate_on
 from xrsolve.optimize.residual.iteration import Iterate, residual_norm
 from xrsolve.optimize.residual.levels import SAME_LEVEL, ProductLevels, Window
+from xrsolve.optimize.residual.selecting import selects
+from xrsolve.xr.any_model import AnyModel
 from xrsolve.xr.eigen import REORDERING, refine_roots
 from xrsolve.xr.meanfield import MeanField
-from xrsolve.xr.model import Model
 
 FALL_MARGIN = 2.0  # a product that was not followed is taken to fall at most this many times as far as any that was
 LOOSE_FILTER = 3e-5  # for each root followed; good to a few millihartree
+LOOSER_IF_SELECTED = 4  # many fragments have many rivals, and most of their error is common to all
 LOOSE_STEPS = 3
 SMALL = 10_000  # determinants, up to which the search is always cheap
 MOST_PRODUCTS = 1000
@@ -55,6 +58,7 @@ class Search:
         self._searched = len(self.window.roots) == problem.settings.roots  # whether the window hides no rival
         costly = self._is_large_closed_shell() and self.determinants > HUGE
         self._most_followed = FEW_FOLLOWED if costly else MOST_FOLLOWED
+        self._loose_filter = LOOSE_FILTER * (LOOSER_IF_SELECTED if selects(problem) else 1)
         self._first = self.window.roots  # the wanted roots' energies before any state is optimized
 
     def start(self) -> Iterate:
@@ -64,7 +68,9 @@ class Search:
         """
         model, _, guesses = self._unrelaxed(self.window)
         tolerance = residual_norm(self.problem.settings.filter)
-        iterate = Iterate(self.problem, model, refine_roots(model, guesses[: len(self.window.roots)], None, tolerance))
+        iterate = iterate_on(
+            self.problem, model, refine_roots(model, guesses[: len(self.window.roots)], None, tolerance)
+        )
         self._first, iterate.gap = iterate.energies, max(iterate.gap, GAP_PER_COUPLING * self.coupling)
         if len((near := self.levels.below(self.window.roots[-1] + REORDERING)).levels) > 1:
             iterate.completed = partial(self.levels.extended, window=near)
@@ -75,7 +81,7 @@ class Search:
         reach = self._first_reach(energies)
         if self._is_large_closed_shell():  # following its dense excited levels would cost many times the root itself
             fall = self.window.roots[0] - energies[0]
-            reach = energies[0] + max(REORDERING, self.coupling, (1 + FALL_MARGIN) * fall)
+            reach = min(reach, energies[0] + max(REORDERING, self.coupling, (1 + FALL_MARGIN) * fall))
         return not self.warnings and (not self._searched or self.window.beyond < reach)
 
     def add_rivals(self, iterate: Iterate, threshold: float) -> None:
@@ -86,7 +92,12 @@ class Search:
             self.warnings = (f"{UNSURE}: the states to examine do not fit; raise --memory",)
             return
         model, roots = iterate.whole()
-        overlaps = model.transferred(rivals.right, theirs.spaces) @ np.linalg.qr(roots.right.T)[0]
+        if selects(self.problem) and not len(iterate.errors):  # it has taken no step, and the rivals began as it did
+            iterate.model, iterate.roots = theirs, rivals
+            return
+        both = model.vectors(roots.right), theirs.vectors(rivals.right)
+        ours, others = model.with_room_for(both)[1]
+        overlaps = others @ np.linalg.qr(ours.T)[0]
         lengths = np.linalg.svd(overlaps, compute_uv=False)
         if len(lengths) == len(overlaps) and lengths[-1] > SAME_STATE:
             if len(rivals.right) == len(roots.right) and np.all(rivals.energies < roots.energies):
@@ -96,7 +107,7 @@ class Search:
         joined = model.extended(
             [own.extended((States.joined([states]) for states in new.stored.values()), 1e-6) for own, new in pairs]
         )
-        guesses = [joined.basis.embedded(roots.right, model.basis), joined.transferred(rivals.right, theirs.spaces)]
+        joined, guesses = joined.with_room_for(both)
         count = len(roots.right) + len(overlaps) - int(np.count_nonzero(lengths > SAME_STATE))
         iterate.model = joined
         iterate.roots = refine_roots(joined, np.vstack(guesses), None, residual_norm(threshold), count)
@@ -127,8 +138,10 @@ class Search:
                 self._give_up()
             if rivals and self.warnings and self.determinants > SMALL:
                 break  # at many times the cost, it would still be unsure
-            threshold = LOOSE_FILTER / count
-            rivals = Iterate(self.problem, model, refine_roots(model, guesses[:count], None, residual_norm(threshold)))
+            threshold = self._loose_filter / count
+            rivals = iterate_on(
+                self.problem, model, refine_roots(model, guesses[:count], None, residual_norm(threshold))
+            )
             expected = rivals.step(threshold)
             reach, followed_reach = (self._reach(own, expected) for own in (self.window.roots, unrelaxed))
             unfollowed = unrelaxed[min(count, len(unrelaxed) - 1)] if self._is_strong else np.inf
@@ -137,7 +150,7 @@ class Search:
                 break
         for _ in range(LOOSE_STEPS - 1):
             if len(rivals.roots.energies) > wanted:
-                rivals.step(LOOSE_FILTER / len(rivals.roots.energies))
+                rivals.step(self._loose_filter / len(rivals.roots.energies))
         self._searched = True
         return rivals
 
@@ -172,15 +185,15 @@ class Search:
             "examined; compare with `references: [fci]` in a smaller basis",
         )
 
-    def _unrelaxed(self, window: Window, most: float = np.inf) -> tuple[Model, Array, Array]:
+    def _unrelaxed(self, window: Window, most: float = np.inf) -> tuple[AnyModel, Array, Array]:
         """The model of the window's eigenstates, and the energies and vectors (rows) that its products make."""
-        model = Model.of(self.mean_field, self.levels.extended(self.spaces, window))
+        model = first_model(self.problem, self.mean_field, self.levels.extended(self.spaces, window), window)
         products = model.lowest_products(int(min(len(window.levels), most)), SAME_LEVEL)
         images = model.multiplier(model.hamiltonian.terms)(products)
         energies, rotation = lowest_schur_vectors(products @ images.T, model.hamiltonian.symmetric)
         return model, energies, rotation.T @ products
 
-    def _candidates(self, reach: float) -> tuple[Model, Array, Array]:
+    def _candidates(self, reach: float) -> tuple[AnyModel, Array, Array]:
         """The window's model, with the energies and vectors of the states to follow: at least those up to `reach`.
 
         Strong coupling brings in more products than can be followed, and mixes them all. So the model is solved

@@ -67,23 +67,30 @@ def _sketched(residuals: Residuals, fragment: int, sketches: list[Sketch], share
         yield States.joined([own[sector] for own in sketches]).scaled(_scale(residuals, fragment, sector))
 
 
+def random_states(space: Space, sector: Sector, count: int, random: np.random.Generator) -> tuple[States, Array | None]:
+    """`count` of each irrep, whose outer products add up to 1 on average, and their parities if they have any."""
+    layout = layout_of(space.orbitals, sector)
+    irreps = np.repeat(layout.present, count)
+    rows = random.uniform(-1, 1, (len(irreps), layout.width)) * np.sqrt(3 / count)
+    block = States(layout, rows * (np.arange(layout.width) < layout.sizes[irreps, None]), irreps)
+    if not space.mirrored or sector[0] != sector[1]:
+        return block, None
+    if space.multiplets:
+        return block, np.ones(len(block))
+    block.add_mirrored(block.scaled(parities := np.resize([1.0, -1.0], len(block))))
+    block.rows[:] /= np.sqrt(2)
+    return block, parities
+
+
 def _probes(residuals: Residuals, fragment: int, counts: dict[Sector, int]) -> Space:
-    """Scaled random vectors outside the fragment's space, `counts` of each irrep, of covariance 1 before scaling."""
+    """Scaled `random_states` outside the fragment's space."""
     space = residuals.model.spaces[fragment]
-    stored, parities = {}, {}
+    stored, parities = dict[Sector, States](), dict[Sector, Array]()
     for sector, count in sorted(counts.items()):
         if space.stored_as(sector) == sector and residuals.has_room(fragment, sector):
-            layout = layout_of(space.orbitals, sector)
-            irreps = np.repeat(layout.present, count)
-            rows = residuals.random.uniform(-1, 1, (len(irreps), layout.width)) * np.sqrt(3 / count)
-            block = States(layout, rows * (np.arange(layout.width) < layout.sizes[irreps, None]), irreps)
-            if space.multiplets and sector[0] == sector[1]:
-                parities[sector] = np.ones(len(block))
-            elif space.mirrored and sector[0] == sector[1]:
-                parities[sector] = np.resize([1.0, -1.0], len(block))
-                block.add_mirrored(block.scaled(parities[sector]))
-                block.rows[:] /= np.sqrt(2)
+            block, parity = random_states(space, sector, count, residuals.random)
             stored[sector] = _scaled_outside(residuals, fragment, block)
+            parities |= {} if parity is None else {sector: parity}
     return space.holding(stored, parities)
 
 

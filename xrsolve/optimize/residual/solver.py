@@ -10,12 +10,11 @@ from xrsolve.optimize.problem import Iteration, Observer, Problem, Snapshot, Sol
 from xrsolve.optimize.residual.convergence import Convergence
 from xrsolve.optimize.residual.following import Following
 from xrsolve.optimize.residual.iteration import Iterate, residual_norm
-from xrsolve.optimize.residual.pairs import PairStates, is_worth_pairs
 from xrsolve.optimize.residual.precision import Precision
 from xrsolve.optimize.residual.search import Search
 from xrsolve.optimize.start import PURE, requested_spaces
+from xrsolve.xr.any_model import Vectors
 from xrsolve.xr.eigen import DEGENERATE, refine_roots
-from xrsolve.xr.model import Model
 
 
 def solve_residual(problem: Problem, observe: Observer = unobserved, start: Snapshot | None = None) -> Solution:
@@ -25,13 +24,11 @@ def solve_residual(problem: Problem, observe: Observer = unobserved, start: Snap
     search = Following(problem, spaces) if problem.targets else Search(problem, spaces)
     iterate, history = search.start(), start.history if start else ()
     precision, convergence = Precision(problem, float(iterate.energies[0])), Convergence(len(history))
-    resumed = _resume(iterate, start)
-    pairs = PairStates(solve_residual) if is_worth_pairs(iterate, search.determinants) else None
-    precision.begin(iterate.energies, is_close=resumed or pairs is not None)
+    precision.begin(iterate.energies, is_close=_resume(iterate, start, precision.filter(iterate.energies)))
     converged = False
     while not converged and len(history) < settings.max_iterations:
         try:
-            _step(iterate, search, pairs, precision, convergence.may_be_slow(settings.tolerance))
+            _step(iterate, search, precision, convergence.may_be_slow(settings.tolerance))
         except LimitError:
             if not precision.loosened(iterate.energies):
                 raise
@@ -39,15 +36,18 @@ def solve_residual(problem: Problem, observe: Observer = unobserved, start: Snap
             continue
         convergence.record(iterate.change, iterate.fell)
         energies, estimates = iterate.energies, convergence.estimates(iterate.errors[: settings.roots])
+        precision.look_ahead(iterate.tightest_filter, energies)
+        final, tolerance = precision.reached(energies) and not search.is_open(energies), precision.tolerance(energies)
+        settled = final and convergence.to_come < tolerance
+        if final and (measured := iterate.measured_errors(precision.threshold)) is not None:
+            settled, estimates = convergence.judged(measured, tolerance)
         history += (Iteration(energies, state_totals(iterate.model), iterate.enlarged, float(estimates.max())),)
-        final = precision.reached(energies) and not search.is_open(energies)
-        settled = final and convergence.to_come < precision.tolerance(energies)
         lasting = estimates if settled else convergence.lasting(estimates)
         convergence.refiltered = final and precision.tightened(energies, lasting, settled)
         converged = settled and not convergence.refiltered
         precision.advance(energies, convergence.change)
-        observe(_snapshot(iterate, history, (settings.multiplicity,) if settings.multiplicity else ()))
-    (model, roots), warnings = iterate.whole(), warnings + search.warnings
+        observe(Snapshot.of(*iterate.whole(), history, (settings.multiplicity,) if settings.multiplicity else ()))
+    (model, roots), warnings = iterate.finished(), warnings + search.warnings
     if roots.imaginary > DEGENERATE:
         warnings += (f"XR[0]: a root is complex (imaginary part {roots.imaginary:.1e} Eh); its real part is shown",)
     warnings += precision.warnings(energies, estimates) if converged else ()
@@ -55,30 +55,23 @@ def solve_residual(problem: Problem, observe: Observer = unobserved, start: Snap
     return Solution(model, roots.first(settings.roots), history, converged, estimate, None, warnings)
 
 
-def _step(
-    iterate: Iterate, search: Search | Following, pairs: PairStates | None, precision: Precision, may_be_slow: bool
-) -> None:
+def _step(iterate: Iterate, search: Search | Following, precision: Precision, may_be_slow: bool) -> None:
     iterate.slack = precision.slack(iterate.energies)
     if search.is_open(iterate.energies):
         search.add_rivals(iterate, precision.threshold)
-    if pairs:
-        pairs.add_to(iterate, precision.threshold)
     iterate.step(precision.threshold, may_be_slow)
 
 
-def _snapshot(iterate: Iterate, history: tuple[Iteration, ...], cursor: tuple[int, ...]) -> Snapshot:
-    model, roots = iterate.whole()
-    return Snapshot(model.spaces, roots.right, roots.left, history, cursor)
-
-
-def _resume(iterate: Iterate, start: Snapshot | None) -> bool:
+def _resume(iterate: Iterate, start: Snapshot | None, threshold: float) -> bool:
     """Go on from `start` if its states are over as many orbitals, and of some use in these."""
     hamiltonian = iterate.model.hamiltonian
     if start is None or tuple(len(own.orbitals) for own in start.spaces) != hamiltonian.orbitals:
         return False
     spaces = hamiltonian.shared(lambda m: start.spaces[m].over(hamiltonian.fragment_irreps[m], PURE))
-    model = Model.of(iterate.model.mean_field, spaces)
-    right, left = (model.transferred(own, start.spaces) for own in (start.right, start.left))
+    model = iterate.on_states(spaces, threshold)
+    model, (right, left) = model.with_room_for(
+        [Vectors(own, start.spaces, start.selected) for own in (start.right, start.left)]
+    )
     if np.linalg.norm(right, axis=1).min() < 0.5:
         return False
     iterate.model = model

@@ -1,0 +1,145 @@
+"""A sum of terms, sorted by the fragments that they touch and packed for the kernels.
+
+Terms that move electrons alike are merged, so two products are joined by at most one term of each cluster. Densities
+c_p a_q count from their mean, which moves the large parts that would cancel into the terms on fewer fragments. What
+is left of a term is then as small as its effect, and can be screened by its size.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from xrsolve.fragment.determinants import Sector
+from xrsolve.fragment.operators import Contracted, Operator
+from xrsolve.numerics.arrays import Array
+from xrsolve.xr.terms import Term
+
+SHIFTS = 25
+UNSHIFTED = 12
+SLOTS = 4
+PIVOT = 3  # the slot of the factor that the coupling is summed into; unused slots come first
+FRAGMENT, SHIFT, FACTOR, LABELS = range(4)
+
+Factor = tuple[int, tuple[Operator, ...]]  # a fragment, and operators with one shift whose labels follow each other
+Summand = tuple[tuple[Operator, ...], Array]  # an operator for each fragment, and their coupling
+
+
+def shift_index(shift: Sector) -> int:
+    return 5 * (shift[0] + 2) + shift[1] + 2
+
+
+class Cluster(NamedTuple):
+    """The terms on one set of `fragments`.
+
+    slots[term, slot] has the FRAGMENT (-1 if unused), SHIFT, FACTOR and number of LABELS. A term's coupling begins at
+    starts[term], as [pivot's label, the others' labels]. Its matrix elements are at most about sizes[term].
+    """
+
+    fragments: Array
+    slots: Array
+    starts: Array
+    couplings: Array
+    sizes: Array
+
+
+@dataclass(frozen=True, eq=False)
+class ClusterSum:
+    """constant + the clusters' terms, in which each density has occupations[fragment][p] / 2 taken off c_p a_p."""
+
+    constant: float
+    clusters: list[Cluster]
+    factors: list[Factor]
+    occupations: Sequence[Array] | None
+
+    @classmethod
+    def of(cls, terms: Sequence[Term], occupations: Sequence[Array] | None) -> ClusterSum:
+        """Without `occupations` the couplings are packed as they are, whatever symmetry allows."""
+        merged: dict[tuple[int, ...], dict[tuple[Sector, ...], list[Summand]]] = defaultdict(lambda: defaultdict(list))
+        for term in terms:
+            parts = [(term.fragments, term.operators, term.coupling)]
+            if occupations is not None:
+                parts = list(_about_mean(term.fragments, term.operators, _allowed(term), occupations))
+            for fragments, operators, coupling in parts:
+                assert coupling is not None
+                merged[fragments][tuple(operator.shift for operator in operators)].append((operators, coupling))
+        constant = sum(float(coupling) for _, coupling in merged.pop((), {}).get((), []))
+        numbers: dict[Factor, int] = {}
+        clusters = [_cluster(fragments, list(own.values()), numbers) for fragments, own in merged.items()]
+        return cls(constant, sorted(clusters, key=lambda own: -own.sizes.sum()), list(numbers), occupations)
+
+
+def is_density(operator: Operator) -> bool:
+    return operator.degree == 2 and not any(operator.shift) and not isinstance(operator, Contracted)
+
+
+def _allowed(term: Term) -> Array:
+    """The part of its coupling that counts."""
+    coupling = term.coupling
+    if coupling is None:
+        coupling = np.eye(term.operators[0].size) if len(term.operators) > 1 else np.ones(1)
+    if term.irrep or any(operator.irreps.any() for operator in term.operators):
+        return coupling * (reduce(np.bitwise_xor.outer, [own.irreps for own in term.operators]) == term.irrep)
+    return coupling
+
+
+def _about_mean(
+    fragments: tuple[int, ...], operators: tuple[Operator, ...], coupling: Array, means: Sequence[Array], first: int = 0
+) -> Iterator[tuple[tuple[int, ...], tuple[Operator, ...], Array | None]]:
+    """The term, and those with any of its densities from the `first` on replaced by their means."""
+    yield fragments, operators, coupling
+    for k in range(first, len(fragments)):
+        if is_density(operators[k]):
+            fewer = np.moveaxis(coupling, k, -1) @ np.diag(means[fragments[k]] / 2).ravel()
+            yield from _about_mean(
+                fragments[:k] + fragments[k + 1 :], operators[:k] + operators[k + 1 :], fewer, means, k
+            )
+
+
+def _cluster(fragments: tuple[int, ...], terms: Sequence[Sequence[Summand]], numbers: dict[Factor, int]) -> Cluster:
+    """New factors are added to `numbers`."""
+    slots, couplings, sizes = np.tile([-1, UNSHIFTED, -1, 1], (len(terms), SLOTS, 1)), [], []
+    for own, summands in zip(slots, terms):
+        operators, coupling, size = _merged(summands)
+        order = sorted(range(len(fragments)), key=lambda k: coupling.shape[k])
+        own[SLOTS - len(order) :] = [
+            (
+                m,
+                shift_index(operators[k][0].shift),
+                numbers.setdefault((m, operators[k]), len(numbers)),
+                coupling.shape[k],
+            )
+            for k, m in ((k, fragments[k]) for k in order)
+        ]
+        couplings.append(coupling.transpose(order[-1:] + order[:-1]).ravel())
+        sizes.append(size)
+    starts = np.cumsum([0, *map(len, couplings)])
+    return Cluster(np.array(fragments), slots, starts, np.concatenate(couplings, dtype=np.float64), np.array(sizes))
+
+
+def _merged(summands: Sequence[Summand]) -> tuple[list[tuple[Operator, ...]], Array, float]:
+    """Each fragment's operators, the coupling of all their labels, and the size of the sum."""
+    operators = [tuple(dict.fromkeys(column)) for column in zip(*(own for own, _ in summands))]
+    if len(summands) == 1 and not any(isinstance(own, Contracted) for own in summands[0][0]):
+        return operators, summands[0][1], float(np.linalg.norm(summands[0][1]))
+    ends = [dict(zip(own, np.cumsum([operator.size for operator in own]))) for own in operators]
+    total = scaled = np.zeros([max(own.values()) for own in ends])
+    for own, coupling in summands:
+        total[tuple(slice(end[operator] - operator.size, end[operator]) for end, operator in zip(ends, own))] += (
+            coupling
+        )
+    for own in operators:
+        scaled = np.moveaxis(scaled, 0, -1) * np.concatenate([_label_sizes(operator) for operator in own])
+    return operators, total, float(np.linalg.norm(scaled))
+
+
+def _label_sizes(operator: Operator) -> Array:
+    """About the largest matrix element of each."""
+    if isinstance(operator, Contracted):
+        return np.sqrt(sum(np.sum(part.tensor**2, axis=0) for part in operator.parts))
+    return np.ones(operator.size)
