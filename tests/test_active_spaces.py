@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 from commands import json_of, signalled_at, xrsolve_command
 from pyscf import gto, mcscf, scf
 from systems import ETHYLENE, FORMALDEHYDE, INPUTS, MICRO, REFERENCE, deck_of, placed, warned
@@ -12,6 +13,7 @@ from xrsolve.calculation.plan import plan
 from xrsolve.integrals import psi4_backend, pyscf_backend
 from xrsolve.integrals.fitting import LowRankFitting
 from xrsolve.orbitals import casscf
+from xrsolve.orbitals.fitted_casscf import FittedCASSCF
 
 HELIUM = "He 1 2 30"
 NITROGEN = "N 0 0 0; N 0 0 1.1"
@@ -193,6 +195,22 @@ def test_the_shortcut_of_density_fitting_gives_pyscf_s_own_numbers():
     turn = np.random.default_rng(0).normal(size=(12, 12))
     low_rank = LowRankFitting(field.mol, field.with_df.auxbasis)
     np.testing.assert_allclose(low_rank.get_jk(turn + turn.T), field.with_df.get_jk(turn + turn.T), atol=1e-10)
+    cation = scf.ROHF(gto.M(atom=FORMALDEHYDE, basis="sto-3g", charge=1, spin=1, verbose=0)).density_fit().run()
+    for density in (field.make_rdm1(), cation.make_rdm1()):
+        np.testing.assert_allclose(low_rank.get_jk(density), field.with_df.get_jk(density), atol=1e-10)
+
+
+@pytest.mark.parametrize("states", [1, 2])
+def test_the_fitted_casscf_has_pyscf_s_energy_and_gradient(states):
+    mole = gto.M(atom=FORMALDEHYDE, basis="6-31g", verbose=0)
+    field = scf.RHF(mole).density_fit(with_df=LowRankFitting(mole, "def2-svp-jkfit")).run()
+    turn = np.random.default_rng(0).normal(size=(mole.nao,) * 2)
+    orbitals, solver = field.mo_coeff @ scipy.linalg.expm(0.02 * (turn - turn.T)), mcscf.CASSCF(field, 4, 4)
+    solver = solver.state_average_([0.5, 0.5]) if states > 1 else solver
+    energy, vectors, gradient, _ = FittedCASSCF(solver).evaluated(orbitals, None)
+    assert energy == pytest.approx(solver.casci(orbitals, None, integrals := solver.ao2mo(orbitals))[0], abs=1e-9)
+    densities = solver.fcisolver.make_rdm12(vectors, 4, 4)
+    np.testing.assert_allclose(gradient, solver.gen_g_hop(orbitals, 1, *densities, integrals)[0], atol=1e-9)
 
 
 def test_check_needs_no_scf(tmp_path):

@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from xrsolve.integrals.fitting import LowRankFitting
 from xrsolve.numerics.arrays import Array
+from xrsolve.orbitals.fitted_casscf import FittedCASSCF
 
 REMEMBERED = 40  # steps
 LONGEST_STEP = 0.3  # radians
@@ -33,6 +35,9 @@ class _Point:
     curvature: Array
 
 
+Evaluator = Callable[[Array, Any], _Point]  # from orbitals, and a guess for the CI vectors
+
+
 def descended(
     solver: Any,
     orbitals: Array,
@@ -51,7 +56,8 @@ def descended(
     def symmetric(vector: Array) -> Array:
         return solver.pack_uniq_var(project(point.orbitals, solver.unpack_uniq_var(vector))) if project else vector
 
-    point, history = _evaluated(solver, orbitals, None), deque[tuple[Array, Array]](maxlen=REMEMBERED)
+    evaluated = _evaluator(solver)
+    point, history = evaluated(orbitals, None), deque[tuple[Array, Array]](maxlen=REMEMBERED)
     for number in range(steps):
         if (size := float(np.linalg.norm(point.gradient))) < tolerance:
             return point.orbitals, True
@@ -62,19 +68,30 @@ def descended(
             project = None
         step = -symmetric(_inverse_hessian(history, point.curvature, symmetric(point.gradient)))
         step *= min(1.0, LONGEST_STEP / np.linalg.norm(step))
-        trial, step = _line_search(solver, point, step)
+        trial, step = _line_search(solver, evaluated, point, step)
         if step @ (change := trial.gradient - point.gradient) > 0:
             history.append((step, change))
         point = trial
     return point.orbitals, False
 
 
-def _evaluated(solver: Any, orbitals: Array, guess: Any) -> _Point:
-    integrals = solver.ao2mo(orbitals)
-    energy, _, vectors = solver.casci(orbitals, guess, integrals)
-    densities = solver.fcisolver.make_rdm12(vectors, solver.ncas, solver.nelecas)
-    gradient, _, _, diagonal = solver.gen_g_hop(orbitals, 1, *densities, integrals)
-    return _Point(orbitals, float(energy), vectors, gradient, np.abs(diagonal).clip(SOFTEST))
+def _evaluator(solver: Any) -> Evaluator:
+    def exact(orbitals: Array, guess: Any) -> tuple[float, Any, Array, Array]:
+        integrals = solver.ao2mo(orbitals)
+        energy, _, vectors = solver.casci(orbitals, guess, integrals)
+        densities = solver.fcisolver.make_rdm12(vectors, solver.ncas, solver.nelecas)
+        gradient, _, _, diagonal = solver.gen_g_hop(orbitals, 1, *densities, integrals)
+        return float(energy), vectors, gradient, diagonal
+
+    derivatives = (
+        FittedCASSCF(solver).evaluated if isinstance(getattr(solver, "with_df", None), LowRankFitting) else exact
+    )
+
+    def evaluated(orbitals: Array, guess: Any) -> _Point:
+        energy, vectors, gradient, diagonal = derivatives(orbitals, guess)
+        return _Point(orbitals, energy, vectors, gradient, np.abs(diagonal).clip(SOFTEST))
+
+    return evaluated
 
 
 def _inverse_hessian(history: deque[tuple[Array, Array]], diagonal: Array, vector: Array) -> Array:
@@ -89,11 +106,11 @@ def _inverse_hessian(history: deque[tuple[Array, Array]], diagonal: Array, vecto
     return vector
 
 
-def _line_search(solver: Any, point: _Point, step: Array) -> tuple[_Point, Array]:
+def _line_search(solver: Any, evaluated: Evaluator, point: _Point, step: Array) -> tuple[_Point, Array]:
     """Shorten the step until the energy falls, or lengthen it while the slope does not ease."""
     shortened = False
     while True:
-        trial = _evaluated(solver, point.orbitals @ scipy.linalg.expm(solver.unpack_uniq_var(step)), point.vectors)
+        trial = evaluated(point.orbitals @ scipy.linalg.expm(solver.unpack_uniq_var(step)), point.vectors)
         length = np.linalg.norm(step)
         if trial.energy > point.energy + ROUNDING * abs(point.energy) + 1e-12 and length > 1e-8:
             step, shortened = step / 3, True
