@@ -1,26 +1,24 @@
 """Full configuration interaction of one fragment, sector by sector."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from xrsolve.errors import XRError
 from xrsolve.fragment.densities import one_particle_density
 from xrsolve.fragment.determinants import Irreps, Sector, layout_of, sector_shape, sector_size, unsymmetric
+from xrsolve.fragment.eigenstates import OneSpin
 from xrsolve.fragment.operators import Contracted, Part, ladder
-from xrsolve.fragment.spin import spin_matrix
+from xrsolve.fragment.spin import spin_matrix, stepped_down
 from xrsolve.fragment.states import States
 from xrsolve.fragment.strings import occupations, occupied_orbitals
-from xrsolve.numerics.arrays import Array, degenerate_sets, transform_axes, whole_count
-from xrsolve.numerics.davidson import davidson, floored
+from xrsolve.numerics.arrays import Array, transform_axes, whole_count
 from xrsolve.numerics.parallel import parallel_ranges
 
-DENSE_UP_TO = 400  # determinants
 DEGENERATE = 1e-7  # hartree
-RESIDUAL_TOLERANCE = 1e-6
+ROUGH_FROM = 20_000  # determinants, from which states are first found roughly
+ROUGH_ERROR = 1e-3  # hartree; far more than their energies are too high by
 SAME_ORBITALS = 1e-3  # as a start and for naming roots, states are still good in orbitals turned by this much
-SEED = 2019
 
 
 def one_fragment_operator(orbitals: Irreps, one_body: Array, two_body: Array, symmetric: bool) -> Contracted:
@@ -60,9 +58,10 @@ class FragmentFCI:
         self.constant, self.one_body, self.two_body, self.sector = constant, one_body, two_body, sector
         self.orbitals = len(one_body)
         self.operator = one_fragment_operator(unsymmetric(self.orbitals), one_body, two_body, symmetric=True)
-        self._levels: dict[Sector, Levels] = {}
+        self._by_spin: dict[Sector, OneSpin] = {}  # by the sector with M = S
+        self._margin = ROUGH_ERROR * (sector_size(self.orbitals, sector) >= ROUGH_FROM)
 
-    @property
+    @cached_property
     def energy(self) -> float:
         return float(self.lowest(self.sector, 1).energies[0])
 
@@ -74,7 +73,7 @@ class FragmentFCI:
     @property
     def gap(self) -> float:
         """From the lowest state of its sector to the next."""
-        energies = self.spectrum(self.sector, self.energy)
+        energies = self.spectrum(self.sector, self.spectrum(self.sector)[0])
         return float(energies[1] - energies[0]) if len(energies) > 1 else np.inf
 
     def over(self, orbitals: Array) -> "FragmentFCI":
@@ -87,7 +86,7 @@ class FragmentFCI:
     def in_sector(self, sector: Sector) -> "FragmentFCI":
         """The same fragment with another sector as its own. The two share the states that they find."""
         other = FragmentFCI(self.constant, self.one_body, self.two_body, sector)
-        other._levels = self._levels
+        other._by_spin, other._margin = self._by_spin, self._margin
         return other
 
     def charge(self, sector: Sector) -> int:
@@ -105,29 +104,36 @@ class FragmentFCI:
 
     def lowest(self, sector: Sector, count: int) -> Levels:
         """The `count` lowest states, and the rest of the last degenerate set; fewer where fewer exist."""
-        if sector[0] < sector[1]:
-            mirror = self.lowest(sector[::-1], count)
-            return Levels(mirror.energies, np.ascontiguousarray(mirror.states.transpose(1, 0, 2)))
-        while True:
-            known = self._levels.get(sector)
-            found = 0 if known is None else len(known.energies)
-            if known is not None:
-                whole = whole_count(known.energies, count, DEGENERATE)
-                if whole < found or found == sector_size(self.orbitals, sector):
-                    return known.first(whole)
-            self._levels[sector] = self._solve(sector, max(count + 1, found + 3 if found else 0), known)
+        ceiling = -np.inf
+        while len(energies := self.spectrum(sector, ceiling)) < min(count, sector_size(self.orbitals, sector)):
+            ceiling = energies[-1] + DEGENERATE
+        return self.below(sector, energies[min(count, len(energies)) - 1] + 2 * DEGENERATE, whole=count)
+
+    def below(self, sector: Sector, energy: float, whole: int | None = None) -> Levels:
+        """All states up to `energy`, or of those only so many as make `whole` with the rest of its degenerate set."""
+        spins, limit = self._spins(sector), energy - self.constant
+        counts = [self._count(spin, limit + self._margin) for spin in spins]
+        levels = self._merged(sector, [spin.exact(count) for spin, count in zip(spins, counts)])
+        count = int(np.count_nonzero(levels.energies <= energy))
+        return levels.first(count if whole is None else whole_count(levels.energies, whole, DEGENERATE))
 
     def spectrum(self, sector: Sector, energy: float = -np.inf) -> Array:
-        """The lowest energies: all up to `energy`, and at least one more if there is one."""
-        stored, size = (max(sector), min(sector)), sector_size(self.orbitals, sector)
-        known = self._levels.get(stored)
-        while known is None or (known.energies[-1] <= energy and len(known.energies) < size):
-            known = self._levels[stored] = self._solve(stored, 2 * len(known.energies) + 1 if known else 1, known)
-        return known.energies
+        """The lowest energies: all up to `energy`, and at least one more if there is one.
 
-    def below(self, sector: Sector, energy: float) -> Levels:
-        """All states up to `energy`."""
-        return self.lowest(sector, int(np.count_nonzero(self.spectrum(sector, energy) <= energy)))
+        In a large fragment they are rough, but they never change and are the same for all members of a multiplet.
+        """
+        spins, limit = self._spins(sector), energy - self.constant
+        for spin in spins:
+            spin.find(energy=limit)
+        known = min((spin.energies[-1] for spin in spins if len(spin.energies) < spin.count), default=np.inf)
+        energies = np.sort(np.concatenate([spin.energies for spin in spins]))
+        return self.constant + energies[energies <= known]
+
+    def roughly_below(self, sector: Sector, energy: float) -> Array:
+        """The states [alpha string, beta string, state] of the `spectrum` up to `energy`."""
+        spins = self._spins(sector)
+        counts = [self._count(spin, energy - self.constant + DEGENERATE / 100) for spin in spins]
+        return self._merged(sector, [(spin.energies[:n], spin.rows[:n]) for spin, n in zip(spins, counts)]).states
 
     @cached_property
     def multiplicity(self) -> int:
@@ -137,29 +143,15 @@ class FragmentFCI:
 
     def lowest_of_spin(self, pure: bool) -> float:
         """The `energy` or, if `pure`, the lowest one whose total spin is the projection of the fragment's sector."""
-        count, projection = 1, np.subtract(*self.sector) / 2
-        while pure:
-            levels = self.lowest(self.sector, count)
-            if self._spin_squares(levels.states[:, :, count - 1 :].copy())[0] < projection * (projection + 1) + 1:
-                return float(levels.energies[count - 1])
-            count = len(levels.energies) + 1
-        return self.energy
+        return self.constant + float(self._spins(self.sector)[0].exact(1)[0][0]) if pure else self.energy
 
     def lowest_pure(self, sector: Sector, count: int) -> States:
         """The `count` lowest states whose total spin is the projection of `sector`, and the rest of the last level."""
-        projection, asked = np.subtract(*sector) / 2, count
-        while True:
-            levels = self.lowest(sector, asked)
-            squares = spin_matrix(States.of(self.orbitals, sector, levels.states))
-            columns = []
-            for level in degenerate_sets(levels.energies, DEGENERATE):
-                values, mixing = np.linalg.eigh(squares[level, level])
-                columns.append(levels.states[:, :, level] @ mixing[:, values < projection * (projection + 1) + 1])
-                if (states := np.concatenate(columns, axis=2)).shape[2] >= count:
-                    break
-            if states.shape[2] >= count or len(levels.energies) == sector_size(self.orbitals, sector):
-                return States.of(self.orbitals, sector, states)
-            asked = 2 * len(levels.energies)
+        (spin := self._spins(sector)[0]).find(count)
+        last = spin.energies[min(count, spin.count) - 1]
+        energies, rows = spin.exact(self._count(spin, last + self._margin + 2 * DEGENERATE))
+        states = spin.states(rows[: whole_count(energies, count, DEGENERATE)].copy())
+        return states if states.sector == sector else states.mirrored()
 
     def _spin_squares(self, states: Array) -> Array:
         """The ascending eigenvalues of S^2 among states of the fragment's sector."""
@@ -167,30 +159,39 @@ class FragmentFCI:
 
     def apply(self, rows: Array, sector: Sector) -> Array:
         """H times each row [state, determinant], without the constant."""
-        states = States(layout_of(unsymmetric(self.orbitals), sector), rows, np.zeros(len(rows), np.int64))
-        flops = self.operator.flops(sector, len(rows), len(rows))
-        return np.vstack(parallel_ranges(lambda a, b: self.operator.images(states[a:b]).rows, len(rows), flops))
+        return _applied(self.operator, sector, rows)
 
-    def _solve(self, sector: Sector, roots: int, known: Levels | None) -> Levels:
-        shape, size = sector_shape(self.orbitals, sector), sector_size(self.orbitals, sector)
-        if size <= max(DENSE_UP_TO, 4 * roots):
-            energies, vectors = np.linalg.eigh(self.apply(np.eye(size), sector))
-            return Levels(self.constant + energies, vectors.reshape(*shape, size))
-        diagonal = determinant_energies(self.one_body, self.two_body, sector).ravel()
-        lowest = np.argsort(diagonal, kind="stable")[: 2 * roots + 4]
-        # The noise gives every guess a part of every symmetry, so no level is missed for its symmetry.
-        damping = np.exp(diagonal.min() - diagonal) ** 4
-        guesses = np.random.default_rng(SEED).standard_normal((len(lowest), size)) * damping
-        guesses *= 0.1 / np.linalg.norm(guesses, axis=1, keepdims=True)
-        guesses[np.arange(len(lowest)), lowest] += 1.0
-        solution = davidson(
-            lambda rows: self.apply(rows, sector),
-            lambda residual, energy: residual / floored(diagonal - energy, 1e-2),
-            guesses if known is None else np.vstack([known.states.reshape(size, -1).T, guesses]),
-            roots,
-            RESIDUAL_TOLERANCE,
-            symmetric=True,
+    def _spins(self, sector: Sector) -> list[OneSpin]:
+        """Those that have a member in the sector, ascending."""
+        tops = [(max(sector) + step, min(sector) - step) for step in range(self.orbitals + 1)]
+        for top in (tops := [top for top in tops if sector_size(self.orbitals, top)]):
+            if top not in self._by_spin:
+                integrals = self.one_body, self.two_body
+                apply, diagonal = partial(_applied, self.operator, top), determinant_energies(*integrals, top)
+                self._by_spin[top] = OneSpin(apply, integrals, diagonal, top, self._margin > 0)
+        return [self._by_spin[top] for top in tops]
+
+    @staticmethod
+    def _count(spin: OneSpin, limit: float) -> int:
+        spin.find(energy=limit)
+        return int(np.count_nonzero(spin.energies <= limit))
+
+    def _merged(self, sector: Sector, parts: list[tuple[Array, Array]]) -> Levels:
+        """From the energies and rows of each of the sector's spins."""
+        members = [
+            stepped_down(spin.states(rows), steps).rows
+            for steps, (spin, (_, rows)) in enumerate(zip(self._spins(sector), parts))
+            if len(rows) or not steps
+        ]
+        order = np.argsort(energies := np.concatenate([own for own, _ in parts]), kind="stable")
+        states = np.vstack(members)[order].T.reshape(
+            *sector_shape(self.orbitals, (max(sector), min(sector))), len(order)
         )
-        if not solution.converged:
-            raise XRError(f"the fragment FCI with {sector[0]} alpha and {sector[1]} beta electrons did not converge")
-        return Levels(self.constant + solution.values, solution.vectors.T.reshape(*shape, roots))
+        states = states if sector[0] >= sector[1] else states.transpose(1, 0, 2)
+        return Levels(self.constant + energies[order], np.ascontiguousarray(states))
+
+
+def _applied(operator: Contracted, sector: Sector, rows: Array) -> Array:
+    states = States(layout_of(operator.parts[0].family.orbitals, sector), rows, np.zeros(len(rows), np.int64))
+    flops = operator.flops(sector, len(rows), len(rows))
+    return np.vstack(parallel_ranges(lambda a, b: operator.images(states[a:b]).rows, len(rows), flops))

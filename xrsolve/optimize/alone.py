@@ -2,7 +2,8 @@
 
 from dataclasses import replace
 
-from xrsolve.fragment.fci import RESIDUAL_TOLERANCE, FragmentFCI
+from xrsolve.fragment.eigenstates import EXACT
+from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.fragment.space import Space
 from xrsolve.fragment.states import States
 from xrsolve.optimize.problem import Problem, Solution
@@ -10,7 +11,7 @@ from xrsolve.optimize.start import PURE
 from xrsolve.xr.eigen import lowest_roots
 from xrsolve.xr.model import Model
 
-ERROR = RESIDUAL_TOLERANCE**2 / 0.01  # hartree; the FCI's squared residual, over a small gap
+ERROR = EXACT**2 / 0.01  # hartree; the FCI's squared residual, over a small gap
 
 
 def solve_alone(problem: Problem) -> Solution:

@@ -31,7 +31,7 @@ def lowest_multiplets(fci: FragmentFCI, charge: int, count: int, energy: float =
     """The lowest `count` of a relative charge, and all up to `energy`."""
     electrons = sum(fci.sector) - charge
     sector = (electrons + 1) // 2, electrons // 2  # every multiplet has a member here
-    levels = fci.lowest(sector, max(count, int(np.count_nonzero(fci.spectrum(sector, energy) <= energy))))
+    levels = fci.lowest(sector, max(count, len(fci.below(sector, energy).energies)))
     squares, found = spin_matrix(States.of(fci.orbitals, sector, levels.states)), list[Multiplet]()
     for level in degenerate_sets(levels.energies, DEGENERATE):
         values, mixing = np.linalg.eigh(squares[level, level])

@@ -85,7 +85,7 @@ class ProductLevels:
         def states(m: int) -> Iterator[States]:
             for sector, energy in window.highest[m].items():
                 if spaces[m].stored_as(sector) == sector:
-                    yield States.of(spaces[m].orbitals, sector, self.problem.fragments[m].below(sector, energy).states)
+                    yield States.of(spaces[m].orbitals, sector, self.problem.fragments[m].roughly_below(sector, energy))
 
         return self.problem.hamiltonian.shared(lambda m: spaces[m].extended(states(m), PURE))
 
