@@ -36,6 +36,7 @@ from xrsolve.xr.orders import Order
 
 EXACT_UP_TO = 250  # basis functions, with an active space
 LARGE_GROUP = 1e7  # determinants
+TOLERANCE_PER_FILTER = 20.0  # hartree; a few percent of the filter's own error
 GROUP_FILTER = 1e-6
 
 
@@ -219,8 +220,12 @@ class Plan:
 
     def settings(self, memory: float) -> Settings:
         xr, solver, screening = self.deck.keys.xr, self.deck.keys.solver, self.deck.keys.screening
+        follows_filter = (
+            solver.method == "residual" and not solver.adaptive and "tolerance" not in solver.model_fields_set
+        )
         return Settings(
-            **solver.model_dump(exclude={"filter_vectors", "adaptive"}),
+            **solver.model_dump(exclude={"filter_vectors", "adaptive", "tolerance"}),
+            tolerance=max(solver.tolerance, TOLERANCE_PER_FILTER * solver.filter * follows_filter),
             precision=PRECISION if solver.adaptive else None,
             mixed=self.deck.keys.aims_at_fci,
             symmetry=self.deck.keys.symmetry,

@@ -31,6 +31,12 @@ class CompleteIterate(Iterate):
     def on_states(self, spaces: list[Space], threshold: float) -> Model:
         return Model.of(self.model.mean_field, spaces)
 
+    def second_order(self, which: slice, threshold: float) -> Array:
+        """The energy that some of the roots lack, without the step that would gain it."""
+        self._prepare(threshold)
+        roots = self.roots.taken(which)
+        return enlarged_spaces(self.problem, self.model, roots, threshold)[1] if len(roots.energies) else np.zeros(0)
+
     def extend(self, spaces: list[Space], tolerance: float, missing: float | None = None) -> Array:
         """Solve on spaces that begin with the model's states. Return the earlier right vectors over them.
 

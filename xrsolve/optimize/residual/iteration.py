@@ -65,9 +65,7 @@ class Iterate(ABC):
             self.roots.energies - np.clip(missing - gained, 0, gained / 4 + UNGAINED) * self.model.hamiltonian.symmetric
         )
         self.enlarged = state_totals(self.model)
-        # A root that lies too high to overtake a wanted one, with all that it may still gain, is dropped.
-        reach = self.energies[-1] + self._may_gain(missing, gained) + CLOSE
-        self.roots = self.roots.first(int(np.count_nonzero(self.roots.energies <= reach)))
+        self.drop_beyond(self._may_gain(missing, gained))
         trial, step = self.roots.energies, None
         if (
             may_be_slow
@@ -83,6 +81,11 @@ class Iterate(ABC):
         self.futile_at = threshold if self.remembered and not self.fell else self.futile_at
         self.remembered = step is not None
         return expected
+
+    def drop_beyond(self, fall: float) -> None:
+        """Drop the roots that lie too high to overtake a wanted one, even if they `fall` so much further."""
+        reach = self.energies[-1] + fall + CLOSE
+        self.roots = self.roots.first(int(np.count_nonzero(self.roots.energies <= reach)))
 
     @abstractmethod
     def on_states(self, spaces: list[Space], threshold: float) -> AnyModel:

@@ -17,6 +17,7 @@ from xrsolve.fragment.states import States
 from xrsolve.numerics.arrays import Array, whole_count
 from xrsolve.numerics.davidson import davidson, lowest_schur_vectors
 from xrsolve.optimize.problem import Problem
+from xrsolve.optimize.residual.complete import CompleteIterate
 from xrsolve.optimize.residual.coupling import coupling_fall
 from xrsolve.optimize.residual.first_model import first_model, iterate_on
 from xrsolve.optimize.residual.iteration import Iterate, residual_norm
@@ -35,6 +36,8 @@ MOST_PRODUCTS = 1000
 MOST_FOLLOWED = 100  # beyond the wanted roots
 HUGE = 500_000  # determinants, from which a ground state of closed shells is worth only
 FEW_FOLLOWED = 30
+COSTLY = 1e8  # determinants
+SECOND_ORDER_MARGIN = 2.0  # a rival falls at most this many times the largest second-order energy further than a root
 MOST_MIXED = 20_000  # products in a window whose states are only mixed, and not followed one by one
 SCOUTS = 4  # roots beyond the wanted ones that a strongly coupled system follows in any case
 NOISE = 0.3  # the length of the random part of each guess
@@ -117,6 +120,11 @@ class Search:
         """Whether the coupling can move a product further than the margin that all systems get."""
         return self.coupling > 2 * REORDERING
 
+    @property
+    def _is_costly(self) -> bool:
+        """Whether a step costs so much that rivals are first judged by second order, which holds at weak coupling."""
+        return self.determinants > COSTLY and self.problem.hamiltonian.symmetric and not self._is_strong
+
     def _is_large_closed_shell(self) -> bool:
         """Whether the one wanted root starts as the lone product of the deck's closed shells, in a large system."""
         hamiltonian, occupied = self.problem.hamiltonian, [list(own) for own in self.window.highest]
@@ -126,7 +134,7 @@ class Search:
     def _survivors(self, energies: Array) -> Iterate:
         """Widen the window until it holds all that could fall below the highest root, and follow those that may."""
         wanted, reach, followed_reach = len(energies), self._first_reach(energies), -np.inf
-        rivals = None
+        rivals, falls = None, np.zeros(wanted)  # the wanted roots' own show as the solver goes on
         while True:
             self._widen(reach)
             model, unrelaxed, guesses = self._candidates(followed_reach)
@@ -142,13 +150,19 @@ class Search:
             rivals = iterate_on(
                 self.problem, model, refine_roots(model, guesses[:count], None, residual_norm(threshold))
             )
-            expected = rivals.step(threshold)
+            if by_second_order := isinstance(rivals, CompleteIterate) and self._is_costly:
+                falls = np.concatenate([falls, rivals.second_order(slice(len(falls), None), threshold)])
+                expected = rivals.roots.energies - falls[: len(rivals.roots.energies)]
+            else:
+                expected = rivals.step(threshold)
             reach, followed_reach = (self._reach(own, expected) for own in (self.window.roots, unrelaxed))
             unfollowed = unrelaxed[min(count, len(unrelaxed) - 1)] if self._is_strong else np.inf
             unfollowed = np.inf if count == model.basis.size else unrelaxed[count:].min(initial=unfollowed)
             if self.warnings or (self.window.beyond >= reach and unfollowed > followed_reach):
                 break
-        for _ in range(LOOSE_STEPS - 1):
+        if by_second_order:
+            rivals.drop_beyond(SECOND_ORDER_MARGIN * falls.max())
+        for _ in range(LOOSE_STEPS - (not by_second_order)):
             if len(rivals.roots.energies) > wanted:
                 rivals.step(self._loose_filter / len(rivals.roots.energies))
         self._searched = True
