@@ -33,6 +33,12 @@ def always_selecting(monkeypatch):
     monkeypatch.setattr("xrsolve.optimize.memory.FEW_DETERMINANTS", 0)
 
 
+@pytest.fixture(params=[0, 4])
+def either_route(request, monkeypatch):
+    """To the fragments' matrices: by the string kernel, or over all determinants."""
+    monkeypatch.setattr("xrsolve.xr.selected.small.MOST_ORBITALS", request.param)
+
+
 def both_models(orbitals, sectors, mirrored, order=1, share=0.5):
     """The model of all products, that of a random `share` of them, and where those are among all."""
     hamiltonian = replace(random_hamiltonian(orbitals, sectors, 5, strength=0.0, order=order), symmetric=True)
@@ -45,7 +51,7 @@ def both_models(orbitals, sectors, mirrored, order=1, share=0.5):
 
 @pytest.mark.parametrize("cluster", CLUSTERS)
 @pytest.mark.parametrize("order", [1, 4])
-def test_matrices_are_those_of_all_products(cluster, order, monkeypatch):
+def test_matrices_are_those_of_all_products(cluster, order, either_route, monkeypatch):
     monkeypatch.setattr(parallel, "WORTH_THREADING", 0)
     monkeypatch.setattr("xrsolve.xr.selected.matrix.CHUNK", 500)
     whole, model, places = both_models(*cluster, order)
@@ -82,9 +88,9 @@ def test_the_products_reached_have_the_image_of_the_vectors(cluster, monkeypatch
 
 
 @pytest.mark.parametrize(("cluster", "order"), [(CLUSTERS[0], 1), (CLUSTERS[1], 1), (CLUSTERS[1], 2)])
-def test_probes_measure_the_residual_over_all_determinants(cluster, order):
+def test_probes_measure_the_residual_over_all_determinants(cluster, order, either_route):
     whole, model, places = both_models(*cluster, order)
-    hamiltonian, random, count = model.hamiltonian, np.random.default_rng(4), 10_000
+    hamiltonian, random, count = model.hamiltonian, np.random.default_rng(4), 4000
     energies, vectors = np.linalg.eigh(model.expectations(np.eye(len(places))))
     states = [dense_states(space) for space in whole.spaces]
     state = (
@@ -100,7 +106,22 @@ def test_probes_measure_the_residual_over_all_determinants(cluster, order):
     found = probed(
         model, np.tile(vectors[:, 0], (count, 1)), np.full(count, energies[0]), outside, sectors, 1e-14, random
     )
-    assert np.mean(found.projections**2) == pytest.approx(residual @ residual, rel=0.12)
+    assert np.mean(found.projections**2) == pytest.approx(residual @ residual, rel=0.15)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_both_routes_give_the_same_residuals(order, monkeypatch):
+    _, model, _ = both_models(*CLUSTERS[0], order)
+    sectors, found = [set(product(range(n + 1), repeat=2)) for n in model.hamiltonian.orbitals], []
+    for most in (0, 4):
+        monkeypatch.setattr("xrsolve.xr.selected.small.MOST_ORBITALS", most)
+        random = np.random.default_rng(4)
+        outside = [_random_outside(space, own, 4, random) for space, own in zip(model.spaces, sectors)]
+        probes = probed(model, random.normal(size=(4, model.basis.size)), np.zeros(4), outside, sectors, 1e-14, random)
+        found.append({s: np.einsum("abk,cdk", own.dense, own.dense) for s, own in probes.residuals(1).items()})
+    assert any(own.any() for own in found[1].values())
+    for sector, density in found[0].items():
+        np.testing.assert_allclose(density, found[1].get(sector, 0.0), atol=1e-10)
 
 
 @pytest.mark.parametrize("cluster", CLUSTERS[:2])

@@ -7,6 +7,7 @@ belong to the terms of the Hamiltonian (see `xr.terms`). Work is done in the pre
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from math import comb
@@ -204,6 +205,12 @@ class Contracted(Operator):
             for batch in self._batches(result, len(ket)):
                 result.add(dense[:, :, batch].transpose(0, 2, 1).reshape(len(result), -1), self.images(ket[batch]))
         return result
+
+    def summands(self) -> Iterator[tuple[Ladder, Array]]:
+        """Each family of strings, and its tensor[string, label], as they are after any transposing and mirroring."""
+        for part, family in zip(self.parts, self._families):
+            tensor = part.tensor[family.adjoint_labels] if self.transposed else part.tensor
+            yield (family.mirror, tensor[family.mirror.mirror_labels]) if self.mirrored else (family, tensor)
 
     def images(self, ket: States) -> States:
         """operator_label |ket_j>, by j and then by label."""

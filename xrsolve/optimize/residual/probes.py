@@ -12,7 +12,6 @@ from xrsolve.optimize.residual.enlarge import SHORTEST
 from xrsolve.optimize.residual.projections import SEED, divide_by_gaps, reachable_sectors
 from xrsolve.optimize.residual.sketch import random_states
 from xrsolve.xr.eigen import Roots
-from xrsolve.xr.gradient import outside_residuals
 from xrsolve.xr.selected.model import SelectedModel
 from xrsolve.xr.selected.probing import probed
 
@@ -51,8 +50,7 @@ class Probes:
         model, count = self.model, len(self._found.projections)
 
         def extended(m: int) -> Space:
-            irreps = dict.fromkeys(self._sectors[m], np.repeat(model.hamiltonian.group, count))
-            (residuals,) = outside_residuals(model.spaces[m], [self._found.environment(m)], [irreps])
+            residuals = self._found.residuals(m)
             for sector, block in residuals.items():
                 diagonal = model.mean_field.packed_diagonal(m, sector)
                 divide_by_gaps(block.rows, block.irreps, diagonal, np.full(len(block), self.gap / 2 - diagonal.min()))

@@ -24,7 +24,8 @@ def solve_residual(problem: Problem, observe: Observer = unobserved, start: Snap
     search = Following(problem, spaces) if problem.targets else Search(problem, spaces)
     iterate, history = search.start(), start.history if start else ()
     precision, convergence = Precision(problem, float(iterate.energies[0])), Convergence(len(history))
-    precision.begin(iterate.energies, is_close=_resume(iterate, start, precision.filter(iterate.energies)))
+    resumed = _resume(iterate, start, precision.filter(iterate.energies))
+    precision.begin(iterate.energies, is_close=resumed)
     converged = False
     while not converged and len(history) < settings.max_iterations:
         try:

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +56,14 @@ class ClusterSum:
     clusters: list[Cluster]
     factors: list[Factor]
     occupations: Sequence[Array] | None
+
+    @cached_property
+    def by_fragment(self) -> dict[int, list[int]]:
+        """The numbers of each fragment's factors."""
+        numbers = defaultdict(list)
+        for number, (fragment, _) in enumerate(self.factors):
+            numbers[fragment].append(number)
+        return numbers
 
     @classmethod
     def of(cls, terms: Sequence[Term], occupations: Sequence[Array] | None) -> ClusterSum:

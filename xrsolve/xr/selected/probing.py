@@ -7,21 +7,25 @@ open gives vectors whose outer products average to that fragment's reduced densi
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 
 from xrsolve.fragment.blocks import Blocks
-from xrsolve.fragment.determinants import Sector
+from xrsolve.fragment.determinants import Sector, sector_shape
 from xrsolve.fragment.matrices import Matrices
 from xrsolve.fragment.operators import Operator
 from xrsolve.fragment.space import Space
+from xrsolve.fragment.states import States
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.jit import add_run, kernel, small_gemm
 from xrsolve.numerics.parallel import parallel_map, thread_count
 from xrsolve.xr.contraction import Environment
+from xrsolve.xr.gradient import outside_residuals
 from xrsolve.xr.selected.clusters import FACTOR, FRAGMENT, LABELS, PIVOT, SHIFT, SHIFTS, SLOTS, Cluster, shift_index
 from xrsolve.xr.selected.model import SelectedModel
 from xrsolve.xr.selected.ranked import Ranked, alike_on, sign_of
+from xrsolve.xr.selected.small import RESIDUALS, TABLES, rows_by_sector, small_factors
 
 WORK_PER_PRODUCT = 1e5  # floating-point operations
 
@@ -34,17 +38,37 @@ class Probed:
     sectors: Sequence[set[Sector]]
     signs: Array  # the probes on the model states, as [fragment, state, probe]
     projections: Array
-    slopes: Sequence[Array]
+    slopes: Array
+    offsets: Array  # where each factor's begin
 
-    def environment(self, fragment: int) -> Environment:
-        """That of r times the other fragments' probes. Its bras go by irrep and then by probe."""
+    def residuals(self, fragment: int) -> dict[Sector, States]:
+        """By stored sector, what r times the other fragments' probes has outside this fragment's space."""
+        model, space, count = self.model, self.model.spaces[fragment], len(self.projections)
+        tables = [_table(self.slopes, self.offsets, k, space, count) for k in model.terms.by_fragment[fragment]]
+        tables = [table * self.signs[fragment, : len(table), None] for table in tables]
+        stored = sorted(sector for sector in self.sectors[fragment] if space.stored_as(sector) == sector)
+        if not (small := small_factors(model.terms, fragment, space)):
+            irreps = dict.fromkeys(stored, np.repeat(model.hamiltonian.group, count))
+            return outside_residuals(space, [self._environment(fragment, tables)], [irreps])[0]
+        shapes = {sector: sector_shape(len(space.orbitals), sector) for sector in stored if space.room(sector)}
+        bras = small.packed({sector: np.zeros((count, prod(shape))) for sector, shape in shapes.items()})
+        if shapes:
+            offsets = np.cumsum([0, *(table.size for table in tables)])
+            small.run(RESIDUALS, bras, small.packed(rows_by_sector(space)), np.concatenate(tables, axis=None), offsets)
+        found, parts = {}, np.split(bras[0], np.cumsum([count * prod(shape) for shape in shapes.values()]))
+        for (sector, shape), rows in zip(shapes.items(), parts):
+            found[sector] = States.of(space.orbitals, sector, rows.reshape(count, -1).T.reshape(*shape, count))
+            space.keep_outside(found[sector])
+        return found
+
+    def _environment(self, fragment: int, tables: Sequence[Array]) -> Environment:
+        """Its bras go by irrep and then by probe."""
         model, space, count = self.model, self.model.spaces[fragment], len(self.projections)
         sums, environment, group = dict[Operator, Array](), Environment(), model.hamiltonian.group
-        for slope, (m, operators) in zip(self.slopes, model.terms.factors):
-            if m == fragment:
-                ends = np.cumsum([operator.size for operator in operators])
-                for operator, own in zip(operators, np.split(slope.reshape(-1, ends[-1], count), ends[:-1], axis=1)):
-                    sums[operator] = sums.get(operator, 0.0) + own * self.signs[m, : len(own), None]
+        for table, number in zip(tables, model.terms.by_fragment[fragment]):
+            operators = model.terms.factors[number][1]
+            for operator, own in zip(operators, np.split(table, np.cumsum([o.size for o in operators])[:-1], axis=1)):
+                sums[operator] = sums.get(operator, 0.0) + own
         for operator, slope in sums.items():
             for sector, kets in model.basis.numbering.spans[fragment].items():
                 target = operator.target(sector)
@@ -73,10 +97,13 @@ def probed(
     weighted = np.array(vectors.T, order="C")
     for own, states in zip(signs, model.basis.states):
         weighted *= own[states]
-    tables = _tables(model, signs, outside, random)
-    offsets = np.cumsum([0, *(table.size for table in tables)])
-    data = np.concatenate([*(table.ravel() for table in tables), np.ones(count)])  # the ones stand in unused slots
-    del tables
+    sizes = (model.spaces[m].size * sum(own.size for own in operators) * count for m, operators in terms.factors)
+    offsets = np.cumsum([0, *sizes])
+    data = np.concatenate([np.zeros(offsets[-1]), np.ones(count)])  # the ones stand in unused slots
+    matrices = model.hamiltonian.shared(lambda m: Matrices(outside[m], model.spaces[m]))
+    for m, own in enumerate(matrices):
+        _fill_tables(data, offsets, model, m, own, signs[m], random)
+    del matrices, own
     possible = np.zeros((len(sectors), SHIFTS, numbering.most), np.bool_)
     for m, spans in enumerate(numbering.spans):
         for (alpha, beta), span in spans.items():
@@ -93,29 +120,52 @@ def probed(
 
     totals, slopes = (sum(own[1:], own[0]) for own in zip(*parallel_map(run, range(threads), flops)))
     projections = totals + (terms.constant - energies) * weighted.sum(axis=0)
-    return Probed(model, sectors, signs, projections, np.split(slopes, offsets[1:])[:-1])
+    return Probed(model, sectors, signs, projections, slopes, offsets)
 
 
-def _tables(model: SelectedModel, signs: Array, outside: Sequence[Space], random: np.random.Generator) -> list[Array]:
-    """For each factor, <probe| label |ket> times the ket's sign, as [ket, label, probe]."""
-    spans, count, tables = model.basis.numbering.spans, signs.shape[2], []
-    matrices = model.hamiltonian.shared(lambda m: Matrices(outside[m], model.spaces[m]))
-    for m, own in enumerate(matrices):
-        own.require([operator for n, operators in model.terms.factors if n == m for operator in operators])
+def _table(data: Array, offsets: Array, factor: int, space: Space, probes: int) -> Array:
+    """A view [ket, label, probe]."""
+    return data[offsets[factor] : offsets[factor + 1]].reshape(space.size, -1, probes)
+
+
+def _fill_tables(
+    data: Array,
+    offsets: Array,
+    model: SelectedModel,
+    m: int,
+    outside: Matrices,
+    signs: Array,
+    random: np.random.Generator,
+) -> None:
+    """For each of a fragment's factors, <probe| label |ket> times the ket's sign."""
+    space, spans, count, numbers = (
+        model.spaces[m],
+        model.basis.numbering.spans[m],
+        signs.shape[1],
+        model.terms.by_fragment[m],
+    )
+    tables = [_table(data, offsets, number, space, count) for number in numbers]
     # Twins and mirror sectors share their random states, so each deals them to the probes in an order of its own.
-    dealt = [{s: _dealing(rows // count, count, random) for s, rows in own.counts.items()} for own in outside]
-    for number, (m, operators) in enumerate(model.terms.factors):
-        ends, target = np.cumsum([operator.size for operator in operators]), operators[0].target
-        table = np.zeros((sum(model.spaces[m].counts.values()), ends[-1], count))
-        for sector, kets in spans[m].items():
-            if (bras := spans[m].get(target(sector))) is not None:
-                inside = model.rows.of_sector(number, m, shift_index(operators[0].shift), ends[-1], kets)
-                table[kets] = inside.transpose(0, 2, 1) @ signs[m, bras]
-        for operator, end in zip(operators, ends):
-            for sector, matrix in matrices[m].dense(operator).items():
-                table[spans[m][sector], end - operator.size : end] += matrix[dealt[m][target(sector)]].sum(axis=0).T
-        tables.append(table * signs[m, : len(table), None])
-    return tables
+    dealt = {sector: _dealing(rows // count, count, random) for sector, rows in outside.bra.counts.items()}
+    if small := small_factors(model.terms, m, space):
+        states = rows_by_sector(space)
+        probes = {sector: rows[dealt[sector]].sum(axis=0) for sector, rows in rows_by_sector(outside.bra).items()}
+        probes |= {sector: signs[spans[sector]].T @ rows + probes.get(sector, 0.0) for sector, rows in states.items()}
+        small.run(TABLES, small.packed(probes), small.packed(states), data, offsets[numbers])
+    else:
+        outside.require([operator for number in numbers for operator in model.terms.factors[number][1]])
+        for number, table in zip(numbers, tables):
+            operators = model.terms.factors[number][1]
+            target, shift = operators[0].target, shift_index(operators[0].shift)
+            for sector, kets in spans.items():
+                if target(sector) in spans:
+                    inside = model.rows.of_sector(number, m, shift, table.shape[1], kets)
+                    table[kets] = inside.transpose(0, 2, 1) @ signs[spans[target(sector)]]
+            for operator, end in zip(operators, np.cumsum([operator.size for operator in operators])):
+                for sector, matrix in outside.dense(operator).items():
+                    table[spans[sector], end - operator.size : end] += matrix[dealt[target(sector)]].sum(axis=0).T
+    for table in tables:
+        table *= signs[: len(table), None]
 
 
 def _dealing(irreps: int, count: int, random: np.random.Generator) -> Array:

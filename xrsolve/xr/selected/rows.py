@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xrsolve.fragment.determinants import Sector
 from xrsolve.fragment.matrices import Matrices
 from xrsolve.numerics.arrays import Array
 from xrsolve.xr.selected.clusters import SHIFTS, ClusterSum, is_density, shift_index
+from xrsolve.xr.selected.small import ROWS, rows_by_sector, small_factors
 from xrsolve.xr.selection import Numbering
 
 FIRST_ROW, FIRST_BRA, BRAS = range(3)
@@ -40,18 +42,28 @@ def rows_of(terms: ClusterSum, matrices: Sequence[Matrices], numbering: Numberin
     offsets = np.cumsum([0, *(counts[m, shift] * labels for (m, _), (shift, labels) in zip(terms.factors, shapes))])
     rows = Rows(np.zeros(offsets[-1]), offsets, targets, numbering.places, int(counts.max()))
     for m, own in enumerate(matrices):
-        own.require([operator for n, operators in terms.factors if n == m for operator in operators])
-    for number, ((m, operators), shape) in enumerate(zip(terms.factors, shapes)):
-        end = 0
-        for operator in operators:
-            labels, end = slice(end, end + operator.size), end + operator.size
-            for sector, matrix in matrices[m].dense(operator).items():
-                rows.of_sector(number, m, *shape, numbering.spans[m][sector])[..., labels] = matrix.transpose(2, 0, 1)
-            if terms.occupations is not None and is_density(operator):
-                mean = np.diag(terms.occupations[m] / 2).ravel()
-                for span in numbering.spans[m].values():
-                    np.einsum("kkl->kl", rows.of_sector(number, m, *shape, span))[:, labels] -= mean
+        numbers = terms.by_fragment[m]
+        if small := small_factors(terms, m, own.ket):
+            states = small.packed(rows_by_sector(own.ket))
+            small.run(ROWS, states, states, rows.data, offsets[numbers])
+            continue
+        own.require([operator for number in numbers for operator in terms.factors[number][1]])
+        for number in numbers:
+            _fill(rows, terms, number, own, numbering.spans[m])
     return rows
+
+
+def _fill(rows: Rows, terms: ClusterSum, number: int, matrices: Matrices, spans: dict[Sector, slice]) -> None:
+    m, operators = terms.factors[number]
+    shape, end = (shift_index(operators[0].shift), sum(operator.size for operator in operators)), 0
+    for operator in operators:
+        labels, end = slice(end, end + operator.size), end + operator.size
+        for sector, matrix in matrices.dense(operator).items():
+            rows.of_sector(number, m, *shape, spans[sector])[..., labels] = matrix.transpose(2, 0, 1)
+        if terms.occupations is not None and is_density(operator):
+            for span in spans.values():
+                diagonal = np.einsum("kkl->kl", rows.of_sector(number, m, *shape, span))
+                diagonal[:, labels] -= np.diag(terms.occupations[m] / 2).ravel()
 
 
 def _targets(numbering: Numbering) -> tuple[Array, Array]:
