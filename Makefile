@@ -33,7 +33,7 @@ bench: $(INSTALLED)
 	$(BIN)/python benchmarks/scan.py
 
 bench-long: $(INSTALLED)
-	$(BIN)/python benchmarks/speed.py release reach
+	$(BIN)/python benchmarks/speed.py reach
 	$(BIN)/python benchmarks/real_bases.py
 	$(BIN)/python benchmarks/random_search.py molecules
 	$(BIN)/python benchmarks/random_search.py models
@@ -46,6 +46,8 @@ bench-long: $(INSTALLED)
 	$(BIN)/python benchmarks/trimers.py
 	$(BIN)/python benchmarks/aggregates.py expansion
 	$(BIN)/python benchmarks/many_fragments.py
+	$(BIN)/python benchmarks/orbitals.py
+	$(BIN)/python benchmarks/linked.py binaphthyl
 
 paper: $(INSTALLED)
 	$(BIN)/python benchmarks/paper.py

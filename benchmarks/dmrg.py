@@ -1,7 +1,8 @@
-"""dmrg.py FCIDUMP ORBITALS M: time block2's spin-adapted DMRG up to bond dimension M, for two fragments of ORBITALS.
+"""dmrg.py FCIDUMP ORDER M [SECONDS]: time block2's spin-adapted DMRG up to bond dimension M, or until the time is up.
 
-Each fragment is one half of the chain, in Fiedler's order, so that the middle bond carries only the weak interaction.
-That gives up an inversion centre, which would need orbitals spread over both halves.
+With the ORDER `halves`, each of two equal fragments is one half of the chain, in Fiedler's order, so that the middle
+bond carries only the weak interaction. With `atoms`, which suits one molecule, all orbitals are localized and ordered
+together. Either gives up a point group, which would need orbitals spread over the chain.
 """
 
 import json
@@ -15,20 +16,29 @@ import numpy as np
 from pyblock2.driver.core import DMRGDriver, SymmetryTypes
 
 from xrsolve.integrals.fcidump import read_fcidump
+from xrsolve.numerics.arrays import nearest_orthogonal
 
-path, half, largest = sys.argv[1], int(sys.argv[2]), int(sys.argv[3])
 
-dump = read_fcidump(Path(path))
-one_body, two_body, printed = dump.integrals.one_body, dump.integrals.two_body, os.dup(1)
+def localized(integrals):
+    """By Edmiston and Ruedenberg's rule, the largest sum of (pp|pp)."""
+    turn = nearest_orthogonal(np.random.default_rng(0).normal(size=integrals.overlap.shape))
+    for _ in range(300):
+        turn = nearest_orthogonal(np.einsum("pqrs,qi,ri,si->pi", integrals.two_body, turn, turn, turn, optimize=True))
+    return integrals.over(turn)
+
+
+dump, by_atoms, largest = read_fcidump(Path(sys.argv[1])), sys.argv[2] == "atoms", int(sys.argv[3])
+integrals, patience = localized(dump.integrals) if by_atoms else dump.integrals, float([*sys.argv, "inf"][4])
+one_body, two_body, half, printed = integrals.one_body, integrals.two_body, len(integrals.overlap) // 2, os.dup(1)
 os.dup2(2, 1)  # block2 writes to standard output
 with tempfile.TemporaryDirectory() as scratch:
     threads = len(os.sched_getaffinity(0))
     driver = DMRGDriver(scratch=scratch, symm_type=SymmetryTypes.SU2, n_threads=threads, stack_mem=4 << 30)
     driver.bw.b.Random.rand_seed(1)
     driver.initialize_system(2 * half, dump.electrons, dump.unpaired)
-    begun, spans = time.perf_counter(), (slice(half), slice(half, None))
+    begun, spans = time.perf_counter(), [slice(0, None)] if by_atoms else [slice(0, half), slice(half, None)]
     orders = [driver.orbital_reordering(one_body[s, s], two_body[s, s, s, s]) for s in spans]
-    order = np.concatenate([orders[0], half + orders[1]]).astype(int)
+    order = np.concatenate([span.start + own for span, own in zip(spans, orders)]).astype(int)
     operator = driver.get_qc_mpo(
         one_body[np.ix_(order, order)], two_body[np.ix_(*[order] * 4)], dump.integrals.constant
     )
@@ -37,4 +47,6 @@ with tempfile.TemporaryDirectory() as scratch:
         noises = [1e-4] * 4 + [1e-5] * 2 if bond == 100 else [1e-6, 0]
         energy = driver.dmrg(operator, state, len(noises), 0, [bond], noises, [1e-7 if bond == 100 else 1e-8])
         stages.append({"bond": bond, "energy": energy, "seconds": time.perf_counter() - begun})
+        if stages[-1]["seconds"] > patience:
+            break
 os.write(printed, json.dumps(stages).encode())

@@ -1,9 +1,8 @@
-"""many_fragments.py [chains] [cluster]: Be chains and 13 H2, as whole processes: one thread against `--jobs 2`."""
+"""many_fragments.py [direct] [chains] [cluster]: clusters of H2 at once; Be chains and 13 H2 by their pieces."""
 
 import sys
 
-import numpy as np
-from measure import deck_file, exponent, header, row, warm_up, xrsolve
+from measure import deck_file, exponent, header, hydrogen_cluster, row, warm_up, xrsolve
 
 LENGTHS = (10, 100)
 
@@ -11,18 +10,6 @@ LENGTHS = (10, 100)
 def chain(length, method):
     fragments = [{"geometry": f"Be 0 0 {4.5 * k}"} for k in range(length)]
     return {"basis": "6-31g", "fragments": fragments, "many_body": {"method": method, "cutoff": 12}}
-
-
-def hydrogen_cluster():
-    """A molecule and its 12 nearest neighbours in a close packing, each shifted and turned at random."""
-    random = np.random.default_rng(13)
-    sites = [own for own in np.array(list(np.ndindex(3, 3, 3))) - 1 if np.abs(own).sum() in (0, 2)]
-    fragments = []
-    for site in sites:
-        centre, axis = 3.6 / np.sqrt(2) * site + random.uniform(-0.2, 0.2, 3), random.normal(size=3)
-        atoms = [centre + side * 0.37 * axis / np.linalg.norm(axis) for side in (1, -1)]
-        fragments.append({"geometry": "\n".join("H {:.4f} {:.4f} {:.4f}".format(*atom) for atom in atoms)})
-    return {"basis": "6-31g", "fragments": fragments}
 
 
 def compare(name, deck):
@@ -47,8 +34,15 @@ def compare(name, deck):
 
 
 warm_up()
+parts = sys.argv[1:] or ("direct", "chains", "cluster")
+if "direct" in parts:
+    header("H2 molecules", "`filter`", "Seconds", "MB", "Interaction / µEh", "Estimate / µEh")
+    for count, solver in ((5, {}), (8, {}), (12, {"filter": 1e-8})):
+        with deck_file(hydrogen_cluster(count) | {"many_body": {"method": "direct"}, "solver": solver}) as path:
+            run = xrsolve("run", path)
+        found = f"{run.data['interaction_energy'] * 1e6:.1f}", run.data["error_estimate"] * 1e6
+        row(count, str(solver.get("filter", "default")), run.seconds, run.megabytes, *found)
 header("System", "Method", "Pieces", "Interaction / µEh", "One thread / s", "MB", "`--jobs 2` / s", "Speed-up")
-parts = sys.argv[1:] or ("chains", "cluster")
 if "cluster" in parts:
     compare("(H2)13", hydrogen_cluster())
 methods = ("increments", "xr2-ccsd") if "chains" in parts else ()

@@ -103,3 +103,23 @@ def header(*names):
 def row(*cells):
     texts = (f"{own:{'.3g' if abs(own) < 100 else '.0f'}}" if isinstance(own, float) else str(own) for own in cells)
     print("| " + " | ".join(texts) + " |", flush=True)
+
+
+def hydrogen_cluster(count=13):
+    """Of a molecule and its 12 neighbours in a close packing, each shifted and turned at random, a compact part."""
+    random = np.random.default_rng(13)
+    sites = [own for own in np.array(list(np.ndindex(3, 3, 3))) - 1 if np.abs(own).sum() in (0, 2)]
+    fragments = []
+    for site in sites:
+        centre, axis = 3.6 / np.sqrt(2) * site + random.uniform(-0.2, 0.2, 3), random.normal(size=3)
+        atoms = [centre + side * 0.37 * axis / np.linalg.norm(axis) for side in (1, -1)]
+        fragments.append({"geometry": "\n".join("H {:.4f} {:.4f} {:.4f}".format(*atom) for atom in atoms)})
+    nearest = np.argsort(np.linalg.norm(np.subtract(sites, (0.3, 0.4, 0.5)), axis=1))[:count]
+    return {"basis": "6-31g", "integrals": "pyscf", "fragments": [fragments[k] for k in sorted(nearest)]}
+
+
+def tetracene_casscf():
+    """A deck whose time is that of one fitted CASSCF(6, 6). The helium is there to make it a pair."""
+    space = {"select": "pi", "electrons": 6, "orbitals": 6}
+    fragments = [{"xyz": str(INPUTS / "tetracene.xyz"), "active_space": space}, {"geometry": "He 0 0 30"}]
+    return {"basis": "6-31g*", "integrals": "pyscf", "density_fitting": True, "fragments": fragments}

@@ -53,7 +53,7 @@ def dmrg():
         row(f"XR, {name}, {states(run.data)} states", run.data["seconds"]["solve"], above)
     if not find_spec("block2"):
         sys.exit('block2 is not installed: pip install ".[benchmarks]"')
-    peer = measured(HERE / "dmrg.py", folder / "dimer.fcidump", 10, 750)
+    peer = measured(HERE / "dmrg.py", folder / "dimer.fcidump", "halves", 750)
     for stage in peer.data:
         row(f"block2, M = {stage['bond']}", stage["seconds"], (stage["energy"] - best.data["energy"]) * 1e6)
 

@@ -154,17 +154,20 @@ def test_fragments_that_are_not_the_active_space_s_are_refused(chain, fragments,
 
 
 @pytest.mark.slow
-def test_the_casscf_gradient_of_styrene():
-    known = REFERENCE["linked"]["styrene"]
+@pytest.mark.parametrize(
+    ("name", "fragments"), [("styrene", [range(6), [6, 7]]), ("hexatriene", [[0, 1], [2, 3], [4, 5]])]
+)
+def test_the_casscf_gradient_of_a_molecule(name, fragments):
+    known, count = REFERENCE["linked"][name], sum(map(len, fragments))
     mole = gto.M(atom=known["deck"]["whole"]["geometry"], basis="6-31g", verbose=0)
     field, pz = scf.RHF(mole).run(), mole.search_ao_label("C .pz")
-    pi = np.flatnonzero(np.abs(field.mo_coeff[pz]).max(axis=0) > 1e-4)[:8]
-    solver = mcscf.CASSCF(field, 8, 8).set(conv_tol=1e-10)
+    pi = np.flatnonzero(np.abs(field.mo_coeff[pz]).max(axis=0) > 1e-4)[:count]
+    solver = mcscf.CASSCF(field, count, count).set(conv_tol=1e-10)
     orbitals = solver.sort_mo(pi, base=0)
-    active = slice(solver.ncore, solver.ncore + 8)
+    active = slice(solver.ncore, solver.ncore + count)
     left, _, right = np.linalg.svd(orbitals[:, active].T @ mole.intor("int1e_ovlp")[:, pz[::2]])
     orbitals[:, active] = orbitals[:, active] @ left @ right
-    solver.fcisolver = xrsolve.FCISolver(fragments=[range(6), [6, 7]], electrons=[6, 2])
+    solver.fcisolver = xrsolve.FCISolver(fragments=fragments, electrons=map(len, fragments))
     assert solver.kernel(orbitals)[0] == pytest.approx(known["casscf_energy"], abs=2 * MICRO, rel=0)
     np.testing.assert_allclose(solver.nuc_grad_method().kernel(), known["casscf_gradient"], atol=1e-5)
 

@@ -69,6 +69,17 @@ def test_a_file_of_each_version_opens_whole_and_resumes(tmp_path, version):
     assert progress.points == []
 
 
+def test_a_version_3_checkpoint_over_selected_products_resumes(tmp_path):
+    path = shutil.copy(DATA / "version3_unfinished.h5", tmp_path / "old.h5")
+    old, vectors = xrsolve.load(path), xrsolve.load_arrays(path)["eigenvectors"]
+    assert vectors["products"].shape == (3, vectors["right"].shape[1])
+    assert xrsolve.densities(path).one.trace() == pytest.approx(6)
+    (tmp_path / "deck.yaml").write_text(old.deck)
+    resumed = xrsolve.run(tmp_path / "deck.yaml", path, resume=True)
+    assert (old.converged, resumed.converged) == (False, True)
+    assert resumed.energy == pytest.approx(old.references["fci"], abs=1e-6, rel=0)
+
+
 def test_a_version_1_checkpoint_over_other_orbitals_resumes(tmp_path):
     path = shutil.copy(DATA / "version1_unfinished.h5", tmp_path / "old.h5")
     old = xrsolve.load(path)

@@ -144,3 +144,19 @@ def test_extension_is_orthonormal_and_drops_short_directions():
     found = space.states((2, 2)).rows.T
     np.testing.assert_allclose(found.T @ found, np.eye(3), atol=1e-13)
     np.testing.assert_allclose(np.abs(found.T @ basis[:, :3]), np.eye(3), atol=1e-5)
+
+
+@pytest.mark.parametrize("rough_from", [0, 10**9])
+def test_states_found_spin_by_spin_are_those_of_the_whole_sector(rough_from, monkeypatch):
+    monkeypatch.setattr("xrsolve.fragment.fci.ROUGH_FROM", rough_from)
+    own, sector = random_hamiltonian((7,), [(3, 4)], seed=11, strength=0.0), (3, 4)
+    matrix = hamiltonian_matrix(own.one_body, own.two_body, sector)
+    exact, fragment = np.linalg.eigvalsh(matrix), FragmentFCI(0.0, own.one_body, own.two_body, sector)
+    rough = fragment.spectrum(sector, exact[11] + 1e-3)
+    np.testing.assert_allclose(rough[:12], exact[:12], atol=1e-4)
+    levels = fragment.lowest(sector, 9)
+    states = levels.states.reshape(len(matrix), -1)
+    np.testing.assert_allclose(levels.energies, exact[:9], atol=1e-10)
+    np.testing.assert_allclose(matrix @ states, states * exact[:9], atol=2e-6)
+    assert set(fragment.spectrum((5, 2), exact[11])[:-1]) <= set(fragment.spectrum(sector, np.inf))
+    np.testing.assert_array_equal(fragment.spectrum(sector, exact[11])[:12], rough[:12])

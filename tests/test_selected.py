@@ -196,3 +196,15 @@ def test_a_goal_beyond_reach_ends_with_a_warning_and_a_true_estimate(monkeypatch
     result = xrsolve.run(deck)
     assert result.converged and warned(result, "times the goal", "set solver.filter below")
     assert MICRO < result.energy - independent_fci(deck, dense=False)[0] < result.error_estimate
+
+
+def test_each_part_of_an_iteration_is_announced(always_selecting):
+    class Listener(xrsolve.Progress):
+        heard = []
+
+        def activity(self, text):
+            self.heard.append(text)
+
+    xrsolve.run(deck_of("sto-3g", *HYDROGENS, many_body={"method": "direct"}), progress=Listener())
+    for phrase in ("new states", "probing", "new products", "solving over", "final energy", "describing"):
+        assert any(phrase in text for text in Listener.heard)

@@ -11,11 +11,12 @@ from random_systems import dense_energies
 from systems import ETHYLENE, MICRO, REFERENCE, deck_of, warned
 
 import xrsolve
+from xrsolve.calculation import whole
 from xrsolve.calculation.plan import Plan
 from xrsolve.deck.reader import parse_deck, read_deck
 from xrsolve.properties.heisenberg import heisenberg_levels
 from xrsolve.results.magnetic_plots import susceptibility_times_temperature
-from xrsolve.results.units import ELECTRONVOLTS, KELVIN
+from xrsolve.results.units import ELECTRONVOLTS, KELVIN, WAVENUMBERS
 
 LINKED, SLOW = REFERENCE["linked"], pytest.mark.slow
 BUTADIENE = (
@@ -27,8 +28,8 @@ PI = {"select": "pi", "optimize": False}
 
 def cut(geometry, *atoms, space=PI, basis="sto-3g", multiplicity=1, **keys):
     fragments = [numbers if isinstance(numbers, dict) else {"atoms": numbers} for numbers in atoms]
-    whole = {"geometry": geometry, "multiplicity": multiplicity, "active_space": space}
-    return {"basis": basis, "whole": whole, "fragments": fragments, **keys}
+    molecule = {"geometry": geometry, "multiplicity": multiplicity, "active_space": space}
+    return {"basis": basis, "whole": molecule, "fragments": fragments, **keys}
 
 
 def of_spin(result, multiplicity):
@@ -60,6 +61,17 @@ def test_dressed_excitation_energies(name):
 def test_optimize_runs_the_casscf():
     result = xrsolve.run(LINKED["hexatriene"]["deck"], overrides={"whole.active_space.optimize": True})
     assert result.energy == pytest.approx(LINKED["hexatriene"]["casscf_energy"], abs=2 * MICRO, rel=0)
+
+
+@SLOW
+def test_the_chromium_dimer_s_ladder_and_dressed_coupling(monkeypatch):
+    known, solve, found = REFERENCE["chromium_dimer"], whole._solve_molecule, {}
+    deck = known["deck"] | {"xr": {"multiplicity": [1, 3, 5, 7]}}
+    monkeypatch.setattr(whole, "_solve_molecule", lambda *given: found or found.update(solve(*given)) or found)
+    plain, dressed = (xrsolve.run(deck | {"dynamic_correlation": keys}) for keys in (False, {"flow": 1.0}))  # one SCF
+    assert plain.energies == pytest.approx([own[0] for own in known["energies"].values()], abs=2 * MICRO, rel=0)
+    steps = -np.diff(dressed.energies) / [2, 4, 6] * WAVENUMBERS
+    assert steps == pytest.approx(known["dressed_j_wavenumbers"], abs=1.0)
 
 
 @pytest.fixture(scope="module")

@@ -16,6 +16,7 @@ from xrsolve.jobs.progress import Progress
 from xrsolve.results.types import Result
 
 LINE_SECONDS = 2.0  # the least time between two plain lines about pieces
+QUIET_SECONDS = 10.0  # without a plain line, after which the solver says what it is doing
 
 
 def print_report(report: RenderableType) -> None:
@@ -38,6 +39,7 @@ class TerminalProgress(Progress):
         self._points, self._steps = (self._bars.add_task("", total=None, visible=False) for _ in range(2))
         self._begun = self._last_line = monotonic()
         self._done = self._resumed = self._total = 0
+        self._stage = ""  # that the solver's activities belong to
         self._warned: set[str] = set()  # of the point in progress
 
     def close(self) -> None:
@@ -62,20 +64,28 @@ class TerminalProgress(Progress):
             self._warned.add(text)
 
     def step(self, text: str) -> None:
-        self._bars.update(self._steps, description=printable(text))
+        self._show(printable(text))
         if not self._live:
+            self._say(text)
+
+    def activity(self, text: str) -> None:
+        if self._live:
+            self._bars.update(self._steps, description=f"{self._stage}: {text}" if self._stage else text)
+        elif monotonic() - self._last_line > QUIET_SECONDS:
             self._say(text)
 
     def iteration(self, number: int, change: float | None, states: tuple[int, ...]) -> None:
         text = f"iteration {number}: {' + '.join(map(str, states))} states"
         text += "" if change is None else f", energy change {change * 1e6:+.3f} µEh"
         brief = text.replace(" + ", "+").replace("energy change ", "")
-        self._bars.update(self._steps, description=brief, completed=number)
+        self._show(brief, number)
+        self._stage = f"iteration {number + 1}"
         if not self._live and self._total == 1:
             self._say(text)
 
     def pieces(self, stage: str, done: int, total: int) -> None:
-        self._bars.update(self._steps, description=stage, completed=done, total=total)
+        self._show(stage, done, total if done < total else None)
+        self._stage = stage if done < total else ""
         if not self._live and (done == total or monotonic() - self._last_line > LINE_SECONDS):
             self._say(f"{stage}: {done} of {total} pieces")
 
@@ -86,11 +96,18 @@ class TerminalProgress(Progress):
         for warning in result.warnings:
             self.warning(warning, result.variables)
         self._warned.clear()
+        self._stage = ""
         if result.error:
             self._say(f"failed: {place}: {result.error}", "red")
         if not self._live and self._total > 1:
             left = (monotonic() - self._begun) / (self._done - self._resumed) * (self._total - self._done)
             self._say(f"point {self._done} of {self._total} done ({place}); {timedelta(seconds=round(left))} left")
+
+    def _show(self, text: str, done: int | None = None, total: int | None = None) -> None:
+        """A full bar would stop its clock, so one without a `total` follows it."""
+        if done is not None:
+            self._bars.tasks[self._steps].total = total
+        self._bars.update(self._steps, description=text, completed=done)
 
     def _say(self, text: str, style: str = "") -> None:
         self._console.print(Text(printable(text), style=style))

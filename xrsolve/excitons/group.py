@@ -15,12 +15,10 @@ from xrsolve.optimize.problem import Problem, Settings, Solution
 from xrsolve.optimize.solve import solve
 from xrsolve.optimize.targets import Target, component_of, target_vectors
 from xrsolve.properties import character
-from xrsolve.properties.couplings import Effective
+from xrsolve.properties.couplings import WELL_SPANNED, Effective
 from xrsolve.properties.dipole import Dipole
 from xrsolve.properties.multiplets import Multiplet
 from xrsolve.xr.terms import Hamiltonian
-
-SPANNED = 0.7  # a product with less of its weight in the chosen roots is shared with a state outside the model
 
 # Clebsch-Gordan coefficients for M = S, by each half's multiplicity and the total, then by their steps down from M = S.
 _COUPLED = {
@@ -83,7 +81,7 @@ class Group:
                 roots = np.sort(np.argsort(-np.sum(rows**2, axis=0), kind="stable")[: len(rows)])
                 effective = Effective.of(rows[:, roots], energies[roots] - ground)
                 found.matrices[basis.manifold] = effective.matrix
-                if effective.spanned < SPANNED:
+                if effective.spanned < WELL_SPANNED:
                     self._note_intruder(solution, basis, effective, roots)
                 if symmetry == (0, 1) and self.dipole:
                     moments = self.dipole.matrices(solution.model, solution.roots)[:, roots, lowest]

@@ -10,6 +10,7 @@ from xrsolve.errors import XRError
 from xrsolve.fragment.determinants import Sector, layout_of, sector_size, unsymmetric
 from xrsolve.fragment.spin import drop_higher_spins, spin_raised
 from xrsolve.fragment.states import States
+from xrsolve.numerics.activity import doing
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.davidson import davidson, floored
 
@@ -82,6 +83,7 @@ class OneSpin:
 
     def _solved(self, guesses: Array, roots: int, known: Array, tolerance: float) -> tuple[Array, Array]:
         """The lowest roots that are orthogonal to the `known` rows."""
+        doing("eigenstates of a fragment with {} alpha and {} beta electrons".format(*self._layout.sector))
         (places, levels, vectors), dtype = self._leading, np.float32 if tolerance == ROUGH else np.float64
 
         def outside(rows: Array) -> Array:

@@ -26,6 +26,7 @@ from xrsolve.jobs.options import Options, Scan
 from xrsolve.jobs.resources import Resources
 from xrsolve.jobs.runner import PieceRunner, runner_in_place
 from xrsolve.jobs.signals import stop_if_asked, uninterrupted
+from xrsolve.numerics.activity import listening
 from xrsolve.numerics.compiling import check_compiler, compiler
 from xrsolve.numerics.jit import load_numba
 from xrsolve.numerics.parallel import threaded
@@ -84,6 +85,7 @@ class Job:
         workspace = Workspace(self.plan.integrals, self.resources.memory, self.resources.threads)
         stack.enter_context(closing(workspace.backend))
         stack.enter_context(threaded(self.resources.threads))
+        stack.enter_context(listening(self._activity))
         executor: Executor = SerialExecutor(workspace)
         workers = cache(partial(self._workers, stack)) if self.parallel else None
         if workers and self.plan.method.solves_whole:
@@ -109,6 +111,10 @@ class Job:
 
     def _report(self, text: str) -> None:
         self.progress.step(text)
+        stop_if_asked()
+
+    def _activity(self, text: str) -> None:
+        self.progress.activity(text)
         stop_if_asked()
 
     def _plan_of(self, index: int) -> Plan:

@@ -18,6 +18,9 @@ class Progress:
     def step(self, text: str) -> None:
         """A long step before the solver, such as a cycle of a CASSCF, has begun or ended."""
 
+    def activity(self, text: str) -> None:
+        """The solver has begun a part of an iteration. This may come many times a second."""
+
     def iteration(self, number: int, change: float | None, states: tuple[int, ...]) -> None:
         """The solver finished an iteration, which moved the energy by `change` hartree."""
 

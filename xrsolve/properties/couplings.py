@@ -12,6 +12,8 @@ import scipy.linalg
 from xrsolve.numerics.arrays import Array
 from xrsolve.properties.character import Product
 
+WELL_SPANNED = 0.7  # the weight of a product in the roots, below which other states take part
+
 
 @dataclass(frozen=True)
 class Effective:

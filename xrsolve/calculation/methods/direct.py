@@ -12,6 +12,7 @@ from xrsolve.calculation.report.deviations import deviation_warnings
 from xrsolve.calculation.report.outcome import Outcome
 from xrsolve.calculation.sites import Site, determinants_by_charge, in_standard_order
 from xrsolve.calculation.stored_forms import history_tree, numbered, space_tree
+from xrsolve.numerics.activity import doing
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.filter import in_natural_states
 from xrsolve.optimize.problem import Snapshot
@@ -37,6 +38,7 @@ def run_direct(task: Task, multiplicity: int | None = None) -> Outcome:
     del neighbour
     solution = solve_system(system, settings, plan.orders, task.observe, start, counterpoise)
     del start
+    doing("describing the roots")
     model, (roots, squares) = solution.model, solution.spin_states
     roots, labels = labelled_roots(model, roots, squares, system.symmetry)
     if solution.converged and plan.source.separable:

@@ -12,11 +12,10 @@ from xrsolve.calculation.workspace import PROGRAM_BYTES, Workspace
 from xrsolve.errors import XRError
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.problem import Problem
+from xrsolve.properties.couplings import WELL_SPANNED
 from xrsolve.properties.exchange import LANDE, exchange_coupling
 from xrsolve.properties.heisenberg import Level, exchange_matrix, heisenberg_levels, with_roots
 from xrsolve.results.types import RootResult
-
-SPANNED = 0.7  # the weight of a spin product in the roots, below which other states take part
 
 
 @dataclass
@@ -66,7 +65,7 @@ def _matrix(workspace: Workspace, plan: Plan, whole: System, warnings: list[str]
     degenerate = any(len(fci.lowest_pure(fci.sector, 1)) > 1 for fci in whole.starts)
     if not converged:
         warnings.append("the couplings J did not converge: do not rely on them")
-    if spanned < SPANNED or degenerate:
+    if spanned < WELL_SPANNED or degenerate:
         warnings.append("the spins mix with other states, or a fragment's is degenerate, so J is only a guide")
     back = np.argsort(in_standard_order(plan.sites))
     return matrix[np.ix_(back, back)]

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from xrsolve.fragment.space import Space
+from xrsolve.numerics.activity import doing
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.problem import Problem, state_totals
 from xrsolve.xr.any_model import AnyModel
@@ -58,6 +59,7 @@ class Iterate(ABC):
         """Return the energies that all roots it began with are expected to end at."""
         self._prepare(threshold)
         wanted, before = self.problem.settings.roots, self.roots.energies
+        doing(f"new states for {len(before)} root{'s' * (len(before) > 1)}")
         earlier, missing, tolerance = self._enlarge(threshold)
         # With two sides, `missing` is only a bound, and at short range ten times too large to predict a fall by.
         gained = before - self.roots.energies
@@ -112,6 +114,7 @@ class Iterate(ABC):
         """From the energy that was `missing` before a step, what the step `gained`, and what its filter `lost`."""
 
     def _refine(self, right: Array, left: Array, tolerance: float, known: Array | None = None) -> None:
+        doing(f"solving over {self.model.basis.size} products")
         self.roots = refine_roots(self.model, right, left, tolerance, known=known, homing=bool(self.problem.targets))
 
 

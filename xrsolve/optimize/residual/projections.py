@@ -15,6 +15,7 @@ from xrsolve.fragment.determinants import Sector
 from xrsolve.fragment.matrices import Matrices
 from xrsolve.fragment.space import Space
 from xrsolve.fragment.states import States
+from xrsolve.numerics.activity import doing
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.jit import kernel
 from xrsolve.optimize.filter import BySector, density, natural_states, weighted_vectors
@@ -79,6 +80,7 @@ class Residuals:
 
     def project(self, fragment: int, probes: dict[int, Space]) -> tuple[Directions, list[Sketch]]:
         """The first-order amplitudes of r on states of the rest, and r times `probes` by partner and then vector."""
+        doing(f"the residual on fragment {fragment + 1} of {len(self.sectors)}")
         model, (bra, rest_energies) = self.model, self._rest_states(fragment)
         bras = [bra, *(self._probe_bra(fragment, partner, own) for partner, own in probes.items())]
         irreps, environments = zip(*(pair for own in bras for pair in self._environments(fragment, own)))

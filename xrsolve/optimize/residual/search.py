@@ -14,6 +14,7 @@ from xrsolve.errors import LimitError
 from xrsolve.fragment.determinants import sector_size
 from xrsolve.fragment.space import Space
 from xrsolve.fragment.states import States
+from xrsolve.numerics.activity import doing
 from xrsolve.numerics.arrays import Array, whole_count
 from xrsolve.numerics.davidson import davidson, lowest_schur_vectors
 from xrsolve.optimize.problem import Problem
@@ -146,6 +147,7 @@ class Search:
                 self._give_up()
             if rivals and self.warnings and self.determinants > SMALL:
                 break  # at many times the cost, it would still be unsure
+            doing(f"looking for lower states among {count}")
             threshold = self._loose_filter / count
             rivals = iterate_on(
                 self.problem, model, refine_roots(model, guesses[:count], None, residual_norm(threshold))

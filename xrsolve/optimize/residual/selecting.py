@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from xrsolve.fragment.space import Space
+from xrsolve.numerics.activity import doing
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.filter import density, natural_states, weighted_vectors
 from xrsolve.optimize.memory import are_many
@@ -59,6 +60,7 @@ class SelectingIterate(Iterate):
 
     def finished(self) -> tuple[SelectedModel, Roots]:
         """The expectation values of H itself, which no screening can put below the exact energies."""
+        doing(f"the final energy over {self.model.basis.size} products")
         matrix = self.model.expectations(self.roots.right)
         energies, mixing = np.linalg.eigh((matrix + matrix.T) / 2)
         vectors = mixing.T @ self.roots.right
@@ -114,10 +116,12 @@ class SelectingIterate(Iterate):
 
     def _probes(self, threshold: float) -> Probes:
         if not (self.probes and self.probes.roots is self.roots and self.probes.threshold == threshold):
+            doing("probing the residual")
             self.probes = Probes(self.problem, self.model, self.roots, threshold, self._gap(), self.steps)
         return self.probes
 
     def _with_candidates(self, vectors: Array, lightest: float, gap: float) -> SelectedModel:
+        doing("new products")
         model, cutoff = self.model, FOLLOWED * gap * np.sqrt(lightest)
         states, images = reached(
             model.terms.clusters, model.ranked, model.rows, vectors, cutoff, model.ingredients.memory

@@ -1,0 +1,74 @@
+"""linked.py binaphthyl | linked.py PUBLISHED.json [p1 p1:5 p2 p3 p4]: covalently linked rings against block2 and TPSCI.
+
+The file has, under `systems`, each one's `fcidump` (beside it), `fragment_orbitals` and TPSCI's energies. A number
+after a system's name is that of its roots.
+"""
+
+import json
+import sys
+import tempfile
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+from measure import HERE, INPUTS, deck_file, header, measured, row, xrsolve
+
+from xrsolve import export
+
+PATIENCE = 60  # seconds, after which block2 goes to no larger bond dimension
+AGAINST_DMRG = {"p2": ("1e-5", "1e-6"), "p4": ("1e-5", "1e-6")}  # the filters; other systems are held against TPSCI
+
+
+def beside_dmrg(name, runs, fcidump):
+    if not find_spec("block2"):
+        sys.exit('block2 is not installed: pip install ".[benchmarks]"')
+    header(name, "Seconds", "Energy / Eh", "Estimate / µEh")
+    for weight, run in runs.items():
+        result = run.data
+        row(
+            f"XR, `filter: {weight}`",
+            result["seconds"]["solve"],
+            f"{result['energy']:.6f}",
+            result["error_estimate"] * 1e6,
+        )
+    for stage in measured(HERE / "dmrg.py", fcidump, "atoms", 1000, PATIENCE).data:
+        row(f"block2, M = {stage['bond']}", stage["seconds"], f"{stage['energy']:.6f}", "")
+
+
+def binaphthyl():
+    with tempfile.TemporaryDirectory() as folder:
+        output, fcidump = Path(folder, "result.h5"), Path(folder, "result.fcidump")
+        run = xrsolve("run", INPUTS / "binaphthyl.yaml", "-o", output)
+        export(output, fcidump=fcidump)
+        beside_dmrg("2,2'-Binaphthyl", {"1e-6": run}, fcidump)
+        print(f"\nThe whole run: {run.seconds:.0f} s, {run.megabytes:.0f} MB, {run.data['warnings']}")
+
+
+def rings(published, names):
+    for name, roots in ([*own.split(":"), 1][:2] for own in names):
+        system = json.loads(published.read_text())["systems"][name]
+        fragments = [{"orbitals": [k + 1 for k in own], "electrons": 6} for own in system["fragment_orbitals"]]
+        deck = {"fcidump": str(fcidump := published.parent / system["fcidump"]), "fragments": fragments}
+        with deck_file(deck | {"many_body": {"method": "direct"}, "xr": {"roots": int(roots)}}) as path:
+            filters = AGAINST_DMRG.get(name, ("1e-6",))
+            runs = {weight: xrsolve("run", path, overrides=[f"solver.filter={weight}"]) for weight in filters}
+        best, result = runs[filters[-1]], runs[filters[-1]].data
+        below = 1e6 * np.subtract(system["tpsci"][0]["variational"][: int(roots)], result["energies"])
+        header("System", "Roots", "Seconds", "MB", "Below TPSCI / µEh", "Estimate / µEh", "Warnings")
+        row(
+            name,
+            roots,
+            best.seconds,
+            best.megabytes,
+            below.round().tolist(),
+            result["error_estimate"] * 1e6,
+            len(result["warnings"]),
+        )
+        if name in AGAINST_DMRG:
+            beside_dmrg(name, runs, fcidump)
+
+
+if sys.argv[1] == "binaphthyl":
+    binaphthyl()
+else:
+    rings(Path(sys.argv[1]).resolve(), sys.argv[2:] or ("p1", "p3", "p1:5", "p2", "p4"))

@@ -1,0 +1,39 @@
+"""A fitted CASSCF(6, 6) of tetracene in 6-31G*, with its SCF, against PySCF's own in D2h."""
+
+import sys
+import time
+
+import numpy as np
+from measure import HERE, INPUTS, deck_file, header, measured, row, tetracene_casscf, xrsolve
+
+
+def peer():
+    """It stops at a gradient of 1e-4, which is enough for its energy. xrsolve goes on to 5e-7."""
+    import xrsolve.integrals  # noqa: F401, I001 (loads PySCF with the same BLAS kernels as xrsolve has)
+    from pyscf import gto, mcscf, scf
+
+    begun = time.perf_counter()
+    mole = gto.M(atom=str(INPUTS / "tetracene.xyz"), basis="6-31g*", symmetry=True, max_memory=8000, verbose=0)
+    field = scf.RHF(mole).density_fit(sys.argv[2]).run(conv_tol=1e-6)
+    is_pi = np.abs(field.mo_coeff[mole.search_ao_label(r"\ds")]).max(axis=0) < 1e-6
+    filled, empty = (np.flatnonzero(is_pi & (field.mo_occ == count)) for count in (2, 0))
+    solver = mcscf.CASSCF(field, 6, 6).set(conv_tol=1e-7, conv_tol_grad=1e-4)
+    solver.kernel(solver.sort_mo([*filled[-3:], *empty[:3]], base=0))
+    print(f'{{"energy": {solver.e_tot}, "seconds": {time.perf_counter() - begun}}}')
+
+
+if sys.argv[1:2] == ["peer"]:
+    peer()
+else:
+    with deck_file(tetracene_casscf()) as path:
+        ours = xrsolve("run", path)
+    theirs, seconds = measured(HERE / "orbitals.py", "peer", "def2-universal-jkfit"), ours.data["seconds"]["integrals"]
+    header("Program", "Seconds", "÷ xrsolve", "MB", "Energy / Eh")
+    row("xrsolve", seconds, 1, ours.megabytes, f"{ours.data['fragments'][0]['energy']:.6f}")
+    row(
+        "PySCF",
+        theirs.data["seconds"],
+        theirs.data["seconds"] / seconds,
+        theirs.megabytes,
+        f"{theirs.data['energy']:.6f}",
+    )
