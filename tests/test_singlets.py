@@ -12,7 +12,7 @@ from systems import MICRO, deck_of, dense_states, independent_fci, random_hamilt
 import xrsolve
 from xrsolve.fragment.space import Space
 from xrsolve.fragment.spin import drop_higher_spins, spin_lowered, spin_raised
-from xrsolve.optimize.residual import iteration
+from xrsolve.optimize.residual import complete
 from xrsolve.xr.contraction import Contraction
 from xrsolve.xr.eigen import Roots
 from xrsolve.xr.gradient import outside_residuals
@@ -124,7 +124,7 @@ def test_total_spin_over_spaces_that_hold_no_whole_multiplet(orbitals, sectors):
 def test_a_run_is_fci_with_multiplets_and_without(second, monkeypatch):
     deck = deck_of("6-31g", "H 0 0 0; H 1.1 0 0; H 1.3 1.2 0.2; H 0.1 1.5 0", second)
     result, expected = xrsolve.run(deck), independent_fci(deck, dense=False)[0]
-    monkeypatch.setattr(iteration, "over_multiplets", lambda *_: None)
+    monkeypatch.setattr(complete, "over_multiplets", lambda *_: None)
     plain = xrsolve.run(deck)
     assert [result.energy, plain.energy] == pytest.approx([expected] * 2, abs=MICRO)
     assert result.energy != plain.energy

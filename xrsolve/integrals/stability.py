@@ -26,7 +26,8 @@ SEED = 1967
 
 def run_scf(field: Any, density: Array | None, gradient: float) -> Any:
     """The field iterated from `density` down to this orbital `gradient`, by Newton's method if DIIS fails."""
-    field.conv_tol, field.conv_tol_grad = max(1e-12, gradient * 1e-4), gradient
+    rounding = 1e-13 * field.mol.energy_nuc()  # of a large molecule's energy
+    field.conv_tol, field.conv_tol_grad = max(1e-12, gradient * 1e-4, rounding), gradient
     field.max_cycle, field.chkfile = 200, None
     field.kernel(density)
     field.converged = _stationary(field)

@@ -112,7 +112,7 @@ class SelectingIterate(Iterate):
         """The typical excitation energy of the lighter products, and so of those that are left out."""
         gaps = self.model.diagonal[self.model.basis.size // 2 :] - self.energies.mean()
         first = FIRST_GAP * self.gap
-        return float(1 / np.mean(1 / np.maximum(gaps, first / 5))) if self.steps and len(gaps) > 20 else first
+        return float(1 / np.mean(1 / np.maximum(gaps, first / 5))) if self.steps and len(gaps) > 4 else first
 
     def _probes(self, threshold: float) -> Probes:
         if not (self.probes and self.probes.roots is self.roots and self.probes.threshold == threshold):
