@@ -1,4 +1,7 @@
-"""random_search.py molecules|models [FIRST LAST]: seeded random decks against dense diagonalization."""
+"""random_search.py molecules|models [FIRST LAST] [selected]: seeded random decks against dense diagonalization.
+
+With `selected`, only those of three or more fragments are run, and over selected products however small they are.
+"""
 
 import json
 import sys
@@ -11,6 +14,7 @@ from measure import HERE, header, row
 
 import xrsolve
 from xrsolve.numerics.parallel import threaded
+from xrsolve.optimize import memory
 
 sys.path.insert(0, str(HERE.parent / "tests"))
 from random_models import random_model
@@ -25,12 +29,16 @@ def case(seed):
         return (deck := random_deck(seed)), dense_energies(deck)
 
 
-first, last = map(int, sys.argv[2:] or (20_000, 20_999))
+if selected := sys.argv[-1] == "selected":
+    memory.FEW_DETERMINANTS = 0
+first, last = map(int, sys.argv[2:4] or (20_000, 20_999))
 folder = tempfile.TemporaryDirectory()
 counts = dict.fromkeys(("Wrong", "Above the estimate", "Not converged", "Unsure", "Failed"), 0)
 errors, seconds = [], 0.0
 for seed in range(first, last + 1):
     (deck, exact), begun = case(seed), time.perf_counter()
+    if selected and len(deck["fragments"]) < 3:
+        continue
     try:
         result = xrsolve.run(deck, threads=1)
     except xrsolve.XRError as failure:
@@ -47,4 +55,4 @@ for seed in range(first, last + 1):
             f"{seed}: {name}; error {error:.1e}, estimate {result.error_estimate:.1e}; {json.dumps(deck)}", flush=True
         )
 header("Decks", *counts, "Largest error / µEh", "Seconds a deck")
-row(last - first + 1, *counts.values(), max(errors) * 1e6, seconds / len(errors))
+row(len(errors) + counts["Failed"], *counts.values(), max(errors) * 1e6, seconds / len(errors))

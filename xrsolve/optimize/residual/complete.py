@@ -8,13 +8,12 @@ from xrsolve.fragment.space import Space
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.filter import filtered
 from xrsolve.optimize.residual.enlarge import enlarged_spaces
-from xrsolve.optimize.residual.iteration import Iterate, residual_norm
+from xrsolve.optimize.residual.iteration import UNSEEN, Iterate, residual_norm
 from xrsolve.optimize.residual.projections import is_costly
 from xrsolve.xr.eigen import Roots
 from xrsolve.xr.model import Model
 from xrsolve.xr.multiplets import over_members, over_multiplets
 
-UNSEEN = 20.0  # states that are just too light to be found; each costs the filter times its gap
 UNDERSTATED = 3.0  # second order sees as little as a third of what is too light for a step to gain
 ROUNDING = 1e-6  # hartree; of a matrix element in single precision
 NOISE = 1e-6  # of a residual in single precision, per hartree of the energy, with room to spare

@@ -14,6 +14,7 @@ from xrsolve.xr.any_model import AnyModel
 from xrsolve.xr.eigen import Roots, refine_roots
 
 SLOW_RATE = 0.5  # of one change to the last
+UNSEEN = 20.0  # states that are just too light to be found; each costs the filter times its gap
 UNGAINED = 0.01  # hartree; beyond this and a quarter of its gain, what a step seems to have left is the probes' noise
 CLOSE = 1e-3  # hartree; a root mixes with one this near above it, which the residual hardly shows
 

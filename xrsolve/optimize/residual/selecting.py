@@ -14,7 +14,7 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.filter import density, natural_states, weighted_vectors
 from xrsolve.optimize.memory import are_many
 from xrsolve.optimize.problem import Problem
-from xrsolve.optimize.residual.iteration import Iterate, residual_norm
+from xrsolve.optimize.residual.iteration import UNSEEN, Iterate, residual_norm
 from xrsolve.optimize.residual.probes import Probes
 from xrsolve.xr.eigen import Roots
 from xrsolve.xr.selected.model import Ingredients, SelectedModel
@@ -56,7 +56,7 @@ class SelectingIterate(Iterate):
             for used, energies, own in self.measured
             if abs(used / threshold - 1) < 0.1 and np.all(np.abs(energies - self.energies) <= missing / 4)
         )
-        return MARGIN * np.mean(list(alike), axis=0)
+        return MARGIN * np.mean(list(alike), axis=0) + UNSEEN * self.gap * threshold
 
     def finished(self) -> tuple[SelectedModel, Roots]:
         """The expectation values of H itself, which no screening can put below the exact energies."""

@@ -16,6 +16,8 @@ from xrsolve.optimize.start import PURE, requested_spaces
 from xrsolve.xr.any_model import Vectors
 from xrsolve.xr.eigen import DEGENERATE, refine_roots
 
+MOST_LOST = 2  # steps in a row that cannot find the targets among the roots; further ones would fare no better
+
 
 def solve_residual(problem: Problem, observe: Observer = unobserved, start: Snapshot | None = None) -> Solution:
     """`start` is a checkpoint of this problem or, if it has no history, the solution of a neighbouring geometry."""
@@ -26,8 +28,8 @@ def solve_residual(problem: Problem, observe: Observer = unobserved, start: Snap
     precision, convergence = Precision(problem, float(iterate.energies[0])), Convergence(len(history))
     resumed = _resume(iterate, start, precision.filter(iterate.energies))
     precision.begin(iterate.energies, is_close=resumed)
-    converged = False
-    while not converged and len(history) < settings.max_iterations:
+    converged, lost = False, 0
+    while not converged and len(history) < settings.max_iterations and lost < MOST_LOST:
         try:
             _step(iterate, search, precision, convergence.may_be_slow(settings.tolerance))
         except LimitError:
@@ -35,6 +37,7 @@ def solve_residual(problem: Problem, observe: Observer = unobserved, start: Snap
                 raise
             iterate.filter(precision.threshold, residual_norm(precision.threshold))
             continue
+        lost = lost + 1 if problem.targets and not iterate.roots.converged else 0
         convergence.record(iterate.change, iterate.fell)
         energies, estimates = iterate.energies, convergence.estimates(iterate.errors[: settings.roots])
         precision.look_ahead(iterate.tightest_filter, energies)

@@ -76,7 +76,7 @@ class ClusterSum:
             for fragments, operators, coupling in parts:
                 assert coupling is not None
                 merged[fragments][tuple(operator.shift for operator in operators)].append((operators, coupling))
-        constant = sum(float(coupling) for _, coupling in merged.pop((), {}).get((), []))
+        constant = float(sum(coupling for _, coupling in merged.pop((), {}).get((), [])))
         numbers: dict[Factor, int] = {}
         clusters = [_cluster(fragments, list(own.values()), numbers) for fragments, own in merged.items()]
         return cls(constant, sorted(clusters, key=lambda own: -own.sizes.sum()), list(numbers), occupations)
