@@ -1,10 +1,13 @@
 """A fitted CASSCF(6, 6) of tetracene in 6-31G*, with its SCF, against PySCF's own in D2h."""
 
+import json
 import sys
 import time
 
 import numpy as np
 from measure import HERE, INPUTS, deck_file, header, measured, row, tetracene_casscf, xrsolve
+
+PATIENCE = 600  # seconds
 
 
 def peer():
@@ -18,8 +21,13 @@ def peer():
     is_pi = np.abs(field.mo_coeff[mole.search_ao_label(r"\ds")]).max(axis=0) < 1e-6
     filled, empty = (np.flatnonzero(is_pi & (field.mo_occ == count)) for count in (2, 0))
     solver = mcscf.CASSCF(field, 6, 6).set(conv_tol=1e-7, conv_tol_grad=1e-4)
-    solver.kernel(solver.sort_mo([*filled[-3:], *empty[:3]], base=0))
-    print(f'{{"energy": {solver.e_tot}, "seconds": {time.perf_counter() - begun}}}')
+
+    def finish(energy, converged):
+        print(json.dumps({"energy": energy, "seconds": time.perf_counter() - begun, "converged": bool(converged)}))
+        sys.exit()
+
+    solver.callback = lambda state: time.perf_counter() - begun < PATIENCE or finish(state["e_tot"], False)
+    finish(solver.kernel(solver.sort_mo([*filled[-3:], *empty[:3]], base=0))[0], solver.converged)
 
 
 if sys.argv[1:2] == ["peer"]:
@@ -31,7 +39,7 @@ else:
     header("Program", "Seconds", "÷ xrsolve", "MB", "Energy / Eh")
     row("xrsolve", seconds, 1, ours.megabytes, f"{ours.data['fragments'][0]['energy']:.6f}")
     row(
-        "PySCF",
+        "PySCF" if theirs.data["converged"] else "PySCF, not converged",
         theirs.data["seconds"],
         theirs.data["seconds"] / seconds,
         theirs.megabytes,
