@@ -1,4 +1,4 @@
-"""How time and memory grow with a fragment's orbitals, states and determinants, and with the fragments."""
+"""How time and memory grow with a fragment's orbitals, states and determinants."""
 
 from math import comb
 
@@ -25,10 +25,10 @@ for weight in ("1e-6", "1e-7", "1e-8", "1e-9", "1e-10"):
 print(f"\nTime grows as states^{exponent(counts, times):.1f}")
 
 
-def side_by_side(atoms, count, basis, spacing):
-    """Ground state of equal hydrogen chains, at a fixed filter."""
-    chains = [{"geometry": [f"H {spacing * m} 0 {1.1 * k}" for k in range(atoms)]} for m in range(count)]
-    deck = {"basis": basis, "integrals": "pyscf", "fragments": chains, "many_body": {"method": "direct"}}
+def side_by_side(atoms):
+    """Ground state of two equal hydrogen chains, at a fixed filter."""
+    chains = [{"geometry": [f"H {3.0 * m} 0 {1.1 * k}" for k in range(atoms)]} for m in range(2)]
+    deck = {"basis": "sto-3g", "integrals": "pyscf", "fragments": chains}
     with deck_file(deck | {"solver": {"filter": 1e-7}}) as path:
         return xrsolve("run", path)
 
@@ -36,13 +36,8 @@ def side_by_side(atoms, count, basis, spacing):
 header("Dimer in STO-3G of", "Determinants a fragment", "States", "XR / s", "MB")
 counts, times = [], []
 for atoms in (4, 6, 8, 10):
-    ours = side_by_side(atoms, 2, "sto-3g", 3.0)
+    ours = side_by_side(atoms)
     counts.append(comb(atoms, atoms // 2) ** 2)
     times.append(ours.data["seconds"]["solve"])
     row(f"H{atoms}", counts[-1], states(ours.data), times[-1], ours.megabytes)
 print(f"\nFrom H6 on, time grows as determinants^{exponent(counts[1:], times[1:]):.1f}")
-
-header("H2 molecules in 6-31G, `direct`", "States", "XR / s", "MB")
-for count in (2, 3, 4, 5):
-    ours = side_by_side(2, count, "6-31g", 3.5)
-    row(count, states(ours.data), ours.data["seconds"]["solve"], ours.megabytes)

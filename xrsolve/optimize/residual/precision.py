@@ -17,7 +17,7 @@ RELAXATION_SHARE = 0.1  # where a curve crosses zero, its size is still this muc
 TIGHTEST_FILTER = 1e-15  # weights are eigenvalues of a density, and rounding leaves them no smaller
 FIRST_FILTER = 1e-6  # the loosest that an iteration uses
 EARLY_FILTER = 1e-5  # per hartree of the last change: weights far below the present error are not yet worth carrying
-UNASKED_BYTES = 2e9  # selected products that need more take many minutes a step, so a deck has to ask for them
+UNASKED_BYTES = 1e9  # selected products that need more take minutes a step, so a deck has to ask for them
 SLACK = 30.0  # hartree per unit of the final filter that rounding may cost a step; a thirtieth of the filter's error
 
 
@@ -32,9 +32,12 @@ class Precision:
     affordable: float = TIGHTEST_FILTER  # the tightest filter that is not ruled out
     limit: str = "rounding"  # by what
 
-    def begin(self, energies: Array, is_close: bool) -> None:
-        """With a loose filter, in proportion to the interaction, unless the start `is_close` to the solution."""
-        first = min(FIRST_FILTER, EARLY_FILTER * abs(self.unrelaxed - self.problem.asymptote))
+    def begin(self, energies: Array, is_close: bool, lacking: float = 0.0) -> None:
+        """With a loose filter, unless the start `is_close` to the solution.
+
+        It is in proportion to the interaction, or to what the start is known to be `lacking` if that is more.
+        """
+        first = min(FIRST_FILTER, EARLY_FILTER * max(abs(self.unrelaxed - self.problem.asymptote), lacking))
         self.threshold = max(self.filter(energies), 0.0 if is_close else first)
 
     def advance(self, energies: Array, change: float) -> None:
