@@ -39,8 +39,9 @@ def binaphthyl():
     with tempfile.TemporaryDirectory() as folder:
         output, fcidump = Path(folder, "result.h5"), Path(folder, "result.fcidump")
         run = xrsolve("run", INPUTS / "binaphthyl.yaml", "-o", output)
+        tighter = xrsolve("run", INPUTS / "binaphthyl.yaml", overrides=["solver.filter=1e-7"])
         export(output, fcidump=fcidump)
-        beside_dmrg("2,2'-Binaphthyl", {"1e-6": run}, fcidump)
+        beside_dmrg("2,2'-Binaphthyl", {"1e-6": run, "1e-7": tighter}, fcidump)
         print(f"\nThe whole run: {run.seconds:.0f} s, {run.megabytes:.0f} MB, {run.data['warnings']}")
 
 

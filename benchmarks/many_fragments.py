@@ -42,7 +42,8 @@ if "direct" in parts:
             run = xrsolve("run", path)
         found = f"{run.data['interaction_energy'] * 1e6:.1f}", run.data["error_estimate"] * 1e6
         row(count, str(solver.get("filter", "default")), run.seconds, run.megabytes, *found)
-header("System", "Method", "Pieces", "Interaction / µEh", "One thread / s", "MB", "`--jobs 2` / s", "Speed-up")
+if {"chains", "cluster"} & set(parts):
+    header("System", "Method", "Pieces", "Interaction / µEh", "One thread / s", "MB", "`--jobs 2` / s", "Speed-up")
 if "cluster" in parts:
     compare("(H2)13", hydrogen_cluster())
 methods = ("increments", "xr2-ccsd") if "chains" in parts else ()
