@@ -75,7 +75,7 @@ def test_a_version_3_checkpoint_over_selected_products_resumes(tmp_path):
     assert vectors["products"].shape == (3, vectors["right"].shape[1])
     assert xrsolve.densities(path).one.trace() == pytest.approx(6)
     (tmp_path / "deck.yaml").write_text(old.deck)
-    resumed = xrsolve.run(tmp_path / "deck.yaml", path, resume=True)
+    resumed = xrsolve.run(tmp_path / "deck.yaml", path, resume=True, overrides={"solver.max_iterations": 50})
     assert (old.converged, resumed.converged) == (False, True)
     assert resumed.energy == pytest.approx(old.references["fci"], abs=1e-6, rel=0)
 

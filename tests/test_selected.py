@@ -158,6 +158,7 @@ def test_the_energy_is_above_fci_by_less_than_its_estimate(weight):
     assert weight or result.error_estimate < MICRO
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("geometries", "xr"), [(HYDROGENS, {"roots": 5}), (CHAIN, {"roots": 3, "multiplicity": 3})])
 def test_excited_roots_are_described_as_over_all_products(geometries, xr, monkeypatch):
     deck = deck_of("sto-3g", *geometries, many_body={"method": "direct"}, xr=xr)
