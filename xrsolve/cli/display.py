@@ -79,7 +79,7 @@ class TerminalProgress(Progress):
         text += "" if change is None else f", energy change {change * 1e6:+.3f} µEh"
         brief = text.replace(" + ", "+").replace("energy change ", "")
         self._show(brief, number)
-        self._stage = f"iteration {number + 1}"
+        self._stage = f"after iteration {number}"
         if not self._live and self._total == 1:
             self._say(text)
 
