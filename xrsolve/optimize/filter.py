@@ -5,15 +5,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from xrsolve.errors import InputError
-from xrsolve.fragment.determinants import Sector
 from xrsolve.fragment.space import SAME_WEIGHT, Space
 from xrsolve.fragment.states import States
 from xrsolve.numerics.arrays import Array, whole_count
 from xrsolve.xr.any_model import AnyModel
 from xrsolve.xr.eigen import Roots
 from xrsolve.xr.model import Model
-
-BySector = dict[Sector, Array]
+from xrsolve.xr.selection import BySector
 
 
 def weighted_vectors(roots: Roots, both: bool) -> Array:

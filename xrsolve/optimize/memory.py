@@ -6,8 +6,7 @@ from itertools import product
 from xrsolve.errors import LimitError
 from xrsolve.fragment.determinants import Sector, sector_size
 from xrsolve.xr.products import product_count
-
-Counts = Sequence[dict[Sector, int]]
+from xrsolve.xr.selection import Counts
 
 FULL_GROWTH = 1.0  # new states per kept state that an iteration typically adds
 SLOWEST_GROWTH = 0.1

@@ -36,16 +36,16 @@ class CompleteIterate(Iterate):
         roots = self.roots.taken(which)
         return enlarged_spaces(self.problem, self.model, roots, threshold)[1] if len(roots.energies) else np.zeros(0)
 
-    def extend(self, spaces: list[Space], tolerance: float, missing: float | None = None) -> Array:
+    def extend(self, spaces: list[Space], tolerance: float, missing: float) -> Array:
         """Solve on spaces that begin with the model's states. Return the earlier right vectors over them.
 
-        A step, which knows the energy `missing`, may use single precision. The new states' matrices stay, so for them
+        How much energy is `missing` decides on single precision. The new states' matrices stay, so for them
         little must be missing. For the products the noise need only be below the tolerance: the filter solves again.
         """
         borders: type = np.float64
         products: type = np.float64
         known = None
-        if missing is not None and any(map(is_costly, spaces)):
+        if any(map(is_costly, spaces)):
             if ROUNDING * np.sqrt(missing) < self.slack:
                 borders = np.float32
             if self.model.hamiltonian.symmetric and NOISE * np.abs(self.roots.energies).max() < tolerance:

@@ -97,16 +97,16 @@ class Precision:
     def look_ahead(self, tightest_filter: Callable[[float], float], energies: Array) -> None:
         """Stop short of a filter that is beyond reach, or refuse the deck's. The function gives that for some bytes."""
         settings = self.problem.settings
-        if settings.precision is None and self.reached(energies):
-            return
-        if settings.precision is None and (tightest := tightest_filter(settings.memory)) > 2 * settings.filter:
+        if settings.precision is None:
+            if self.reached(energies) or (tightest := tightest_filter(settings.memory)) <= 2 * settings.filter:
+                return
             raise LimitError(
                 f"solver.filter = {settings.filter:g} will need more than the {settings.memory / 1e9:.3g} GB: "
                 f"set it to {2 * tightest:.0e}, raise --memory, or use many_body.method increments or excitons"
             )
         tightest = min(tightest_filter(min(settings.memory / 2, UNASKED_BYTES)), self.threshold)
         moved = abs(np.log(max(tightest, TIGHTEST_FILTER) / self.affordable)) > 0.5  # the forecast is not that sharp
-        if settings.precision is not None and moved and not self.limit.startswith("memory"):
+        if moved and not self.limit.startswith("memory"):
             self.affordable = max(tightest, TIGHTEST_FILTER)
             self.limit = f"its cost (set solver.filter below {tightest:.0e} to ask for it)"
 

@@ -90,8 +90,8 @@ class SelectingIterate(Iterate):
             self.filter(threshold, residual_norm(threshold))
 
     def _enlarge(self, threshold: float) -> tuple[Array, Array, float]:
-        gap, earlier, probes = self._gap(), Expansion(self.model.basis, self.roots.right), self._probes(threshold)
-        spaces, missing, self.probes = probes.enlarged_spaces(), probes.missing, None
+        earlier, probes = Expansion(self.model.basis, self.roots.right), self._probes(threshold)
+        spaces, missing, gap, self.probes = probes.enlarged_spaces(), probes.missing, probes.gap, None
         del probes
         self.model = self.model.extended(self.completed(spaces))
         self.model = self._with_candidates(earlier.on(self.model.basis), LIGHTEST_PRODUCT * threshold, gap)

@@ -19,12 +19,11 @@ from xrsolve.numerics.parallel import parallel_map, parallel_stream, thread_coun
 from xrsolve.xr.any_model import ABSENT, Multiplier
 from xrsolve.xr.selected.clusters import FACTOR, FRAGMENT, LABELS, PIVOT, SHIFT, UNSHIFTED, Cluster, ClusterSum
 from xrsolve.xr.selected.elements import START, STOP, add_products, elements_of, links_of
-from xrsolve.xr.selected.ranked import Ranked
+from xrsolve.xr.selected.ranked import WORK_PER_PRODUCT, Ranked
 from xrsolve.xr.selected.rows import FIRST_ROW, Rows
 
 CHUNK = 2**22  # elements that are worked out at a time
 BELOW_ITS_BOUND = 0.03  # an element is kept down to this share of the cutoff, since most are far below their bound
-WORK_PER_PRODUCT = 1e5  # floating-point operations
 
 Elements = tuple[Array, Array, Array]  # bras, kets and values
 

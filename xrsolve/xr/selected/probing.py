@@ -24,10 +24,8 @@ from xrsolve.xr.contraction import Environment
 from xrsolve.xr.gradient import outside_residuals
 from xrsolve.xr.selected.clusters import FACTOR, FRAGMENT, LABELS, PIVOT, SHIFT, SHIFTS, SLOTS, Cluster, shift_index
 from xrsolve.xr.selected.model import SelectedModel
-from xrsolve.xr.selected.ranked import Ranked, alike_on, sign_of
+from xrsolve.xr.selected.ranked import WORK_PER_PRODUCT, Ranked, alike_on, sign_of
 from xrsolve.xr.selected.small import RESIDUALS, TABLES, rows_by_sector, small_factors
-
-WORK_PER_PRODUCT = 1e5  # floating-point operations
 
 
 @dataclass(frozen=True)

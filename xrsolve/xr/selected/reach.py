@@ -14,12 +14,11 @@ from xrsolve.numerics.hashing import slot_of
 from xrsolve.numerics.jit import dot_run, kernel, leaf
 from xrsolve.numerics.parallel import parallel_map, thread_count
 from xrsolve.xr.selected.clusters import FACTOR, FRAGMENT, LABELS, PIVOT, SHIFT, SLOTS, Cluster
-from xrsolve.xr.selected.ranked import Ranked, alike_on, mix, sign_of
+from xrsolve.xr.selected.ranked import WORK_PER_PRODUCT, Ranked, alike_on, mix, sign_of
 from xrsolve.xr.selected.rows import BRAS, FIRST_BRA, FIRST_ROW, Rows
 
 REACHED_PER_PRODUCT = 16  # room for so many is tried first
 FEWEST = 2**19
-WORK_PER_PRODUCT = 1e5  # floating-point operations
 
 # A hash table of the keys, and for each the states [product, fragment] and H c [product, vector]; how many there are.
 Found = tuple[Array, Array, Array, Array, Array]
