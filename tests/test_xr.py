@@ -196,7 +196,7 @@ def test_each_fragments_residual(orbitals, sectors, mirrored, order, transposed)
     total, norms = int(model.irreps[-1]), []
     bra, ket = np.random.default_rng(6).normal(size=(2, basis.size)) * (model.irreps == total)
     for m, space in enumerate(model.spaces):
-        contraction = Contraction(own.terms, model.matrices, m, transposed=transposed)
+        contraction = Contraction(own.terms, model.matrices, own.total, m, transposed=transposed)
         environment = contraction.environment((basis, bra), space.irreps, (basis, ket), total)
         (residual,) = outside_residuals(space, [environment], [space.irreps])
         states = [dense_states(other) for other in model.spaces]

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations
-from math import sqrt
 
 import numpy as np
 
 from xrsolve.excitons.basis import CATION, GROUND, MULTIPLICITIES, Basis, Manifold, Product
 from xrsolve.excitons.molecule import MoleculeStates
 from xrsolve.fragment.fci import FragmentFCI
+from xrsolve.numerics.angular import clebsch_gordan
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.problem import Problem, Settings, Solution
 from xrsolve.optimize.solve import solve
@@ -19,15 +19,6 @@ from xrsolve.properties.couplings import WELL_SPANNED, Effective
 from xrsolve.properties.dipole import Dipole
 from xrsolve.properties.multiplets import Multiplet
 from xrsolve.xr.terms import Hamiltonian
-
-# Clebsch-Gordan coefficients for M = S, by each half's multiplicity and the total, then by their steps down from M = S.
-_COUPLED = {
-    (2, 1): {(0, 1): sqrt(1 / 2), (1, 0): -sqrt(1 / 2)},
-    (2, 3): {(0, 0): 1.0},
-    (3, 1): {(0, 2): sqrt(1 / 3), (1, 1): -sqrt(1 / 3), (2, 0): sqrt(1 / 3)},
-    (3, 3): {(0, 1): sqrt(1 / 2), (1, 0): -sqrt(1 / 2)},
-    (3, 5): {(0, 0): 1.0},
-}
 
 
 @dataclass(frozen=True)
@@ -128,7 +119,7 @@ def _names(excitations: Product, count: int) -> tuple[tuple[int, str], ...]:
 
 def _target(excitations: Product, multiplicity: int, molecules: Sequence[MoleculeStates]) -> Target:
     paired = len(excitations) == 2
-    coupled = _COUPLED[MULTIPLICITIES[excitations[0].kind], multiplicity] if paired else {(0, 0): 1.0}
+    coupled = _coupled(MULTIPLICITIES[excitations[0].kind] - 1, multiplicity - 1) if paired else {(0, 0): 1.0}
     anion_first = paired and excitations[0].kind == CATION and excitations[0].molecule > excitations[1].molecule
     components = []
     for steps, coefficient in coupled.items():
@@ -137,3 +128,11 @@ def _target(excitations: Product, multiplicity: int, molecules: Sequence[Molecul
             members[m] = molecules[m].member(kind, state, step)
         components.append(component_of((-1) ** anion_first * coefficient, members))
     return components
+
+
+def _coupled(each: int, total: int) -> dict[tuple[int, int], float]:
+    """The coefficients with which two equal spins make M = S, by their steps down from M = S. Spins are doubled."""
+    steps = each - total // 2
+    return {
+        (k, steps - k): clebsch_gordan(each, each - 2 * k, each, total - each + 2 * k, total) for k in range(steps + 1)
+    }

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xrsolve.fragment.blocks import Blocks
-from xrsolve.fragment.determinants import Sector
+from xrsolve.fragment.determinants import Sector, excess_of
 from xrsolve.fragment.operators import Operator
 from xrsolve.fragment.space import Space
 from xrsolve.fragment.tables import Coupling, Frame, Table
@@ -37,7 +37,7 @@ class Matrices:
 
     def __init__(self, bra: Space, ket: Space, dtype: type = np.float64) -> None:
         self.bra, self.ket, self.dtype = bra, ket, dtype
-        self.frame = Frame(len(ket.orbitals), bra.irreps, ket.irreps, ket.multiplets)
+        self.frame = Frame(len(ket.orbitals), bra.irreps, ket.irreps)
         self._exchanged = False
         self._computed: dict[Key, Blocks] = {}
         self._required: set[Operator] = set()
@@ -155,7 +155,8 @@ class Matrices:
                 operator, sector = operator.adjoint, operator.target(sector)
                 exchanged = self.bra is not self.ket and not exchanged
             yield (operator, sector, exchanged), transposed, False
-            if self.bra.mirrored and self.ket.mirrored:
+            singlets = self.ket.multiplets and not excess_of(sector) and not excess_of(operator.shift)
+            if singlets or (self.bra.mirrored and self.ket.mirrored):
                 yield (operator.mirror, sector[::-1], exchanged), transposed, True
 
     def _fill(self, view: Blocks, operator: Operator, sector: Sector) -> None:

@@ -14,6 +14,7 @@ from xrsolve.fragment.states import States, combined_irreps
 from xrsolve.numerics.arrays import Array, eigh_within, whole_count
 
 SAME_WEIGHT = 1e-4  # weights whose logarithms are this close count as degenerate
+DISTINCT = 1e-6  # the least that a state must have outside a space to add to it
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +25,7 @@ class Space:
     only sectors (a, b) with a >= b: the states of (b, a) are their mirror images, and each state of (a, a) is its own
     image times its parity.
 
-    A mirrored space of `multiplets` holds only states of the spin S = |M|, and each stands for its whole multiplet.
+    A space of `multiplets` is not mirrored. It holds only states of the spin S = M, each for its whole multiplet.
     """
 
     orbitals: Irreps
@@ -79,7 +80,11 @@ class Space:
 
     def stored_as(self, sector: Sector) -> Sector:
         """The sector that holds the states of this one."""
-        return (max(sector), min(sector)) if self.mirrored else sector
+        return (max(sector), min(sector)) if self.mirrored or self.multiplets else sector
+
+    def share(self, sector: Sector) -> float:
+        """What counts towards the filter of a stored state's weight, which includes its image's or its members'."""
+        return 0.5 if self.stored_as(sector[::-1]) != sector[::-1] else 1.0
 
     def parity(self, sector: Sector) -> Array | None:
         """The parities of a sector that is its own mirror image."""
@@ -121,6 +126,10 @@ class Space:
         values, mixing = eigh_within(within.T @ matrix @ within, combined_irreps(kinds, within))
         return values, within @ mixing
 
+    def including(self, other: Space) -> Space:
+        """Extended by the states of another space of the same kind."""
+        return self.extended((States.joined([own]) for own in other.stored.values()), DISTINCT)
+
     def extended(self, directions: Iterable[States], shortest: float, most: dict[Sector, int] | None = None) -> Space:
         """Append the principal components, longer than `shortest`, of what `directions` have outside this space.
 
@@ -132,11 +141,12 @@ class Space:
                 continue
             old, limit = self.stored.get(sector, block[:0]), self.room(sector)
             limit = min(limit, most.get(sector, limit)) if most else limit
-            if not limit:
+            least = shortest / np.sqrt(self.share(sector)) if self.multiplets else shortest
+            if not limit or np.vdot(block.rows, block.rows) <= least**2:
                 continue
             with_parity = self.mirrored and sector[0] == sector[1]
             self.keep_outside(block)
-            new, parity = _new_states(old, block, with_parity and not self.multiplets, shortest, limit)
+            new, parity = _new_states(old, block, with_parity, least, limit)
             if len(new):
                 stored[sector] = States.joined([old, new])
                 if with_parity:

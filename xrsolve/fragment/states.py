@@ -43,6 +43,12 @@ class States:
         return cls.joined(parts)
 
     @classmethod
+    def determinants(cls, layout: Layout) -> States:
+        """Each of the sector's, by irrep."""
+        sizes = layout.sizes[layout.present]
+        return cls(layout, np.vstack([np.eye(size, layout.width) for size in sizes]), np.repeat(layout.present, sizes))
+
+    @classmethod
     def joined(cls, parts: Sequence[States]) -> States:
         rows = np.concatenate([own.rows for own in parts], dtype=np.float64)
         return cls(parts[0].layout, rows, np.concatenate([own.irreps for own in parts]))

@@ -41,24 +41,18 @@ class Table(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """The irreps of a fragment's bras and kets by sector, which is all that the shape of a table depends on.
-
-    Between `multiplets`, no matrix leads from one sign of M to the other.
-    """
+    """The irreps of a fragment's bras and kets by sector, which is all that the shape of a table depends on."""
 
     orbitals: int
     bras: dict[Sector, Array]
     kets: dict[Sector, Array]
-    multiplets: bool = False
 
     def sectors(self, operator: Operator, excesses: Container[int] | None = None) -> list[Sector]:
         """Those of the kets that have a matrix, and one of these `excesses` of alpha electrons."""
-        change = excess_of(operator.shift)
         return [
             sector
             for sector in self.kets
             if operator.target(sector) in self.bras and operator.acts_on(sector)
-            if not self.multiplets or excess_of(sector) * (excess_of(sector) + change) >= 0
             if excesses is None or excess_of(sector) in excesses
         ]
 

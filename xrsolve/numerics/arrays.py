@@ -51,8 +51,10 @@ def transform_axes(tensor: Array, matrices: list[Array]) -> Array:
 
 def eigh_within(matrix: Array, kinds: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues and eigenvectors of a symmetric matrix, without mixing rows of different `kinds`."""
+    if len(present := set(kinds.tolist())) == 1:
+        return np.linalg.eigh(matrix)
     values, vectors = np.empty(len(kinds)), np.zeros(matrix.shape)
-    for kind in set(kinds.tolist()):
+    for kind in present:
         members = np.flatnonzero(kinds == kind)
         values[members], vectors[members[:, None], members] = np.linalg.eigh(matrix[members[:, None], members])
     order = np.argsort(values, kind="stable")

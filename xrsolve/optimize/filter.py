@@ -29,8 +29,8 @@ def density(model: AnyModel, fragment: int, vectors: Array) -> BySector:
     members = [m for m in range(len(model.spaces)) if original(m) == original(fragment)]
     densities = {sector: np.zeros((len(states),) * 2) for sector, states in space.stored.items()}
     for sector, matrices in (own for m in members for own in model.basis.reduced(m, vectors, vectors).items()):
-        share = (0.5 if space.mirrored and sector[0] != sector[1] else 1.0) / len(members)
-        densities[space.stored_as(sector)] += share * matrices.sum(axis=0)
+        stored = space.stored_as(sector)
+        densities[stored] += space.share(stored) / len(members) * matrices.sum(axis=0)
     return densities
 
 

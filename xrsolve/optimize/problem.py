@@ -5,15 +5,18 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from xrsolve.fragment.determinants import Sector
+from xrsolve.fragment.determinants import Sector, sector_size
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.fragment.space import Space
 from xrsolve.numerics.arrays import Array
+from xrsolve.optimize.shared import SharedStates
 from xrsolve.optimize.targets import Target
 from xrsolve.xr.any_model import AnyModel
 from xrsolve.xr.eigen import Roots
 from xrsolve.xr.spin import spin_states
 from xrsolve.xr.terms import Hamiltonian
+
+QUICK = 100_000  # determinants
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,17 @@ class Problem:
     settings: Settings
     asymptote: float = 0.0
     targets: Sequence[Target] = ()
+    shared: SharedStates | None = None  # with the solves for other multiplicities
+
+    @property
+    def determinants(self) -> int:
+        """Those of the whole system."""
+        return sector_size(sum(self.hamiltonian.orbitals), self.hamiltonian.total)
+
+    @property
+    def is_quick(self) -> bool:
+        """Whether a step's time is mostly overhead, so that a few thorough steps beat many thrifty ones."""
+        return self.determinants <= QUICK
 
     def allows(self, fragment: int, sector: Sector) -> bool:
         """Whether the sector exists, fits the system's electrons and has a permitted charge."""

@@ -90,6 +90,11 @@ class AnyModel(ABC):
     def lowest_products(self, count: int, window: float) -> Array:
         """As rows, the `count` lowest mean-field eigenstates and all others within `window` of the last."""
 
+    @property
+    def terms_of_h(self) -> list[Term]:
+        """Coupled multiplets have the right spin, so they can do without a penalty on the others."""
+        return (self.hamiltonian.spin_free if self.spaces[0].multiplets else self.hamiltonian).terms
+
     def vectors(self, rows: Array) -> Vectors:
         return Vectors(rows, self.spaces, self.selected)
 
@@ -110,7 +115,7 @@ class AnyModel(ABC):
         for row in rows:
             turned = None if self.mirror is None else self.mirror[1] * row[self.mirror[0]]
             halves = [row] if turned is None else [(row + turned) / 2, (row - turned) / 2]
-            for half in halves[:1] if self.spaces[0].multiplets else halves:  # singlets are even
+            for half in halves:
                 present = np.flatnonzero(self.irrep_weights(half) > SLIGHT * (row @ row))
                 parts += (
                     [half * (self.irreps == irrep) for irrep in present]

@@ -22,14 +22,15 @@ from xrsolve.xr.terms import Term
 class Chain:
     """Terms that differ only in their gathering operator. `factors` are (fragment, operator) in slot order.
 
-    `parts` are each gathering operator and its coupling to the spread labels. `weights` scale the chain, by the
-    excess of alpha electrons in the ket of its first factor, and leave it out where there is none.
+    `parts` are each gathering operator and its coupling to the spread labels. `scales` weight the chain, by the
+    ket's [beta electrons of the first factor modulo 2, excess of alpha electrons of the first, that of the last]. The
+    last entry along each axis holds for all beyond it.
     """
 
     factors: list[tuple[int, Operator]]
     irrep: int
     parts: list[Summand]
-    weights: dict[int, float] | None = None
+    scales: Array | None = None
 
     @property
     def share(self) -> float:
@@ -48,9 +49,7 @@ class Chain:
             shifts[m, :2] = operator.shift
         order = np.array([m for m in range(len(orbitals)) if m not in fragments] + fragments)
         labels = _label_layout(tuple(operator.irreps.tobytes() for _, operator in self.factors[:-1]), self.irrep)
-        scales = np.full(2 * orbitals[fragments[0]] + 1, scale if self.weights is None else 0.0)
-        for excess, weight in (self.weights or {}).items():
-            scales[excess] = scale * weight
+        scales = np.full((1, 1, 1), scale) if self.scales is None else self.scales
         return order, shifts, *labels[:3], len(fragments), self.irrep, scales
 
 

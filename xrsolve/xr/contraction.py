@@ -7,16 +7,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from xrsolve.fragment.blocks import Blocks
-from xrsolve.fragment.determinants import Sector
+from xrsolve.fragment.determinants import Sector, excess_of
 from xrsolve.fragment.matrices import Matrices, Summand
 from xrsolve.fragment.operators import Operator
 from xrsolve.fragment.tables import Frame, Table, sector_index
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.parallel import parallel_map, thread_count
 from xrsolve.xr.chains import chains_of
+from xrsolve.xr.coupled import coupled_chains
 from xrsolve.xr.kernels import APPLY, APPLY_TRANSPOSED, OPEN_GATHER, OPEN_SPREAD, contract_product
 from xrsolve.xr.products import ProductBasis
-from xrsolve.xr.singlets import singlet_chains
 from xrsolve.xr.terms import Term
 
 Environment = dict[Operator, dict[Sector, Blocks]]  # weights[bra, label, ket] by operator and ket sector
@@ -25,8 +25,9 @@ Environment = dict[Operator, dict[Sector, Blocks]]  # weights[bra, label, ket] b
 class Contraction:
     """A sum of terms between the bra and ket spaces of `matrices`, with or without one fragment left open.
 
-    Where a fragment's bra space is not its ket space, the two must be orthogonal. If `halved`, the sum is spin-free
-    and this is the half of it that its mirror image completes. If `transposed`, `environment` is that of H^T.
+    `total` are the system's electrons. Where a fragment's bra space is not its ket space, the two must be orthogonal.
+    If `halved`, the sum is spin-free and this is the half of it that its mirror image completes. If `transposed`,
+    `environment` is that of H^T.
     Tables and products have the precision `dtype`; what goes in and comes out is double.
     """
 
@@ -34,6 +35,7 @@ class Contraction:
         self,
         terms: Sequence[Term],
         matrices: Sequence[Matrices],
+        total: Sector,
         open_fragment: int | None = None,
         halved: bool = False,
         transposed: bool = False,
@@ -45,8 +47,10 @@ class Contraction:
         touched = {m for m, own in enumerate(matrices) if own.bra is not own.ket or m == open_fragment}
         chains = chains_of([term for term in terms if touched <= set(term.fragments)], open_fragment)
         if matrices[0].ket.multiplets:
-            kets = [own.ket for own in matrices]
-            chains, halved = list(singlet_chains(chains, kets, open_fragment is not None, transposed)), False
+            spins = [set(map(excess_of, own.ket.counts)) for own in matrices]
+            if transposed and open_fragment is not None:  # its kets are then the new states
+                spins[open_fragment] = set(range(max(spins[open_fragment]) + 3))
+            chains = list(coupled_chains(chains, spins, total))
         self._chains = [chain for chain in chains if not halved or chain.share]
         self._products = [chain.product(self._orbitals, chain.share if halved else 1.0) for chain in self._chains]
         self._tables = self._fetched()
@@ -79,8 +83,6 @@ class Contraction:
         assert self._open is not None
         m, space = self._open, self._matrices[self._open].ket
         own = [{sector: own for sector, own in irreps.items() if space.stored_as(sector) == sector}, space.irreps]
-        if space.multiplets:
-            own[1] = {sector: states.irreps for sector, states in space.stored.items()}
         labels = [[each.bra.irreps for each in self._matrices], [each.ket.irreps for each in self._matrices]]
         labels[self._transposed][m], step = irreps, -1 if self._transposed else 1
         sides: list[tuple[object, ...]] = [

@@ -52,7 +52,7 @@ def refine_roots(
     If H is symmetric, energies count from those `known` for the rows. That takes out what single precision adds.
     With `homing`, the roots are those nearest to the rows, and not the lowest.
     """
-    multiply = model.multiplier(model.hamiltonian.terms)
+    multiply = model.multiplier(model.terms_of_h)
     solved = partial(davidson, tolerance=tolerance, symmetric=model.hamiltonian.symmetric, split=model.pure_parts)
     precondition = model.precondition if homing else _preconditioner(model, count or len(right))
     found = solved(multiply, precondition, right, count or len(right), homing=homing)

@@ -24,7 +24,7 @@ Side = tuple[Array, Four, Array, Array]
 # The fragments with those of the factors last; shifts[fragment] = (change of alpha, of beta, orbitals + 1); a census
 # of each spreading slot's labels; where each choice of their irreps begins among the gathering labels, as
 # [irrep, irrep, irrep]; and a census of those. Last, the number of factors, the product's irrep, and its
-# scale by the excess of alpha electrons in the first factor's ket.
+# `Chain.scales`.
 Product = tuple[Array, Array, Array, Array, Array, int, int, Array]
 
 
@@ -47,9 +47,11 @@ def contract_product(
         source = np.searchsorted(ket_codes, bra_codes[block] - code_shift)
         if source == len(ket_codes):
             continue
-        first = order[fragments - factors]
+        first, last = order[fragments - factors], order[fragments - 1]
+        alpha, beta = divmod(ket_sectors[source, last], shifts[last, 2])
+        column = min(abs(alpha - beta), scales.shape[2] - 1)
         alpha, beta = divmod(ket_sectors[source, first], shifts[first, 2])
-        scale = scales[alpha - beta]
+        scale = scales[beta % len(scales), min(abs(alpha - beta), scales.shape[1] - 1), column]
         connected, passed, alpha, beta = scale != 0, 0, 0, 0
         for m in range(fragments):
             sector, image, base = ket_sectors[source, m], bra_sectors[block, m], shifts[m, 2]

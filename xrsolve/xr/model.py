@@ -30,7 +30,7 @@ class Model(AnyModel):
     def __init__(self, mean_field: MeanField, matrices: Sequence[Matrices], dtype: type = np.float64) -> None:
         super().__init__(mean_field, matrices, dtype)
         counts = [space.counts for space in self.spaces]
-        self.basis = ProductBasis(self.hamiltonian.orbitals, counts, self.hamiltonian.total)
+        self.basis = ProductBasis(self.hamiltonian.orbitals, counts, self.hamiltonian.total, self.spaces[0].multiplets)
 
     @classmethod
     def of(cls, hamiltonian: Hamiltonian | MeanField, spaces: Sequence[Space]) -> Model:
@@ -52,7 +52,9 @@ class Model(AnyModel):
 
     def transferred(self, vectors: Array, spaces: Sequence[Space]) -> Array:
         """Rows over the products of other spaces of the same fragments, projected on this model."""
-        source = ProductBasis(self.basis.orbitals, [space.counts for space in spaces], self.basis.total)
+        source = ProductBasis(
+            self.basis.orbitals, [space.counts for space in spaces], self.basis.total, spaces[0].multiplets
+        )
         overlaps = self.overlaps_with(spaces)
         return np.array([self.basis.transformed(vector, source, overlaps) for vector in vectors])
 
@@ -71,7 +73,7 @@ class Model(AnyModel):
 
     def multiplier(self, terms: Sequence[Term]) -> Multiplier:
         mirror = self.mirror
-        contraction = Contraction(terms, self.matrices, halved=mirror is not None, dtype=self.dtype)
+        contraction = Contraction(terms, self.matrices, self.basis.total, halved=mirror is not None, dtype=self.dtype)
 
         def multiply(vector: Array, transposed: bool) -> Array:
             totals = np.flatnonzero(self.irrep_weights(vector) > ABSENT * (vector @ vector))

@@ -11,15 +11,25 @@ from math import prod
 import numpy as np
 
 from xrsolve.errors import LimitError
-from xrsolve.fragment.determinants import Sector, product_irreps
+from xrsolve.fragment.determinants import Sector, excess_of, product_irreps
 from xrsolve.fragment.tables import sector_index
+from xrsolve.numerics.angular import can_couple
 from xrsolve.numerics.arrays import Array, transform_axes
 
 Block = tuple[Sector, ...]  # one sector for each fragment
 
 
-def blocks_with_total(sectors: Sequence[Sequence[Sector]], total: Sector) -> list[Block]:
-    """All choices of one sector a fragment that add up to `total`, in ascending order."""
+def blocks_with_total(sectors: Sequence[Sequence[Sector]], total: Sector, coupled: bool = False) -> list[Block]:
+    """All choices of one sector a fragment that add up to `total`, in ascending order.
+
+    If `coupled`, the sectors are those of two multiplets, and their spins must be able to make that of `total`.
+    """
+    if coupled:
+        return [
+            (one, other)
+            for one, other in product(*map(sorted, sectors))
+            if sum(one + other) == sum(total) and can_couple(*map(excess_of, (one, other, total)))
+        ]
     attainable = [{(0, 0)}]  # by the last 0, 1, 2, ... fragments
     for choices in reversed(sectors[1:]):
         attainable.append({(a + c, b + d) for a, b in attainable[-1] for c, d in choices})
@@ -48,9 +58,11 @@ def product_count(counts: Sequence[dict[Sector, int]], total: Sector) -> float:
 class ProductBasis:
     """A vector holds each block in turn, as a tensor [state of fragment 0, state of fragment 1, ...]."""
 
-    def __init__(self, orbitals: Sequence[int], counts: Sequence[dict[Sector, int]], total: Sector) -> None:
-        self.orbitals, self.counts, self.total = orbitals, counts, total
-        blocks = blocks_with_total([list(own) for own in counts], total)
+    def __init__(
+        self, orbitals: Sequence[int], counts: Sequence[dict[Sector, int]], total: Sector, coupled: bool = False
+    ) -> None:
+        self.orbitals, self.counts, self.total, self.coupled = orbitals, counts, total, coupled
+        blocks = blocks_with_total([list(own) for own in counts], total, coupled)
         self.shapes = {block: tuple(own[sector] for own, sector in zip(counts, block)) for block in blocks}
         self.spans: dict[Block, slice] = {}
         self.size = 0
@@ -60,7 +72,8 @@ class ProductBasis:
         self._unfoldings: dict[int, dict[Sector, Array]] = {}
 
     def with_counts(self, replaced: dict[int, dict[Sector, int]]) -> ProductBasis:
-        return ProductBasis(self.orbitals, [replaced.get(m, own) for m, own in enumerate(self.counts)], self.total)
+        counts = [replaced.get(m, own) for m, own in enumerate(self.counts)]
+        return ProductBasis(self.orbitals, counts, self.total, self.coupled)
 
     def tensor(self, vector: Array, block: Block) -> Array:
         return vector[self.spans[block]].reshape(self.shapes[block])

@@ -95,6 +95,17 @@ class Hamiltonian:
         excess = alpha - beta if self.unpaired is None else self.unpaired
         return (alpha + beta + excess) // 2, (alpha + beta - excess) // 2
 
+    def with_spin(self, unpaired: int, penalty: float = 0.0) -> Hamiltonian:
+        """For another projection and penalty. It shares this one's operators, and so their matrices."""
+        other = replace(self, unpaired=unpaired, spin_penalty=penalty)
+        vars(other).update(_original=self.spin_free, local=self.local)
+        return other
+
+    @property
+    def spin_free(self) -> Hamiltonian:
+        """The one that `with_spin` began from."""
+        return vars(self).get("_original", self)
+
     @property
     def spin_excess(self) -> Hamiltonian:
         """S^2 - M (M + 1), where S^2 = N (4 - N) / 4 - 1/2 sum c_p c_q a^p a^q.

@@ -16,13 +16,14 @@ from xrsolve.numerics.activity import doing
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.filter import in_natural_states
 from xrsolve.optimize.problem import Snapshot
+from xrsolve.optimize.shared import SharedStates
 from xrsolve.properties.irreps import labelled_roots
 from xrsolve.xr.any_model import AnyModel
 from xrsolve.xr.eigen import Roots
 from xrsolve.xr.model import Model
 
 
-def run_direct(task: Task, multiplicity: int | None = None) -> Outcome:
+def run_direct(task: Task, multiplicity: int | None = None, shared: SharedStates | None = None) -> Outcome:
     workspace, plan, system, start = task.workspace, task.plan, task.whole, task.start
     assert system is not None
     counterpoise = task.additions["counterpoise"].total if "counterpoise" in task.additions else 0.0
@@ -36,7 +37,7 @@ def run_direct(task: Task, multiplicity: int | None = None) -> Outcome:
     if start is None and settings.method == "residual" and neighbour and neighbour[0] == likeness:
         start = neighbour[1]
     del neighbour
-    solution = solve_system(system, settings, plan.orders, task.observe, start, counterpoise)
+    solution = solve_system(system, settings, plan.orders, task.observe, start, counterpoise, shared)
     del start
     doing("describing the roots")
     model, (roots, squares) = solution.model, solution.spin_states

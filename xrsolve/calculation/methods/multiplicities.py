@@ -1,4 +1,4 @@
-"""Several total spins in one run: each is solved and saved on its own, and their roots are merged."""
+"""Several total spins in one run: each goes on from the last one's states, and their roots are merged."""
 
 import json
 from dataclasses import dataclass, replace
@@ -12,6 +12,7 @@ from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.report.description import joined_couplings
 from xrsolve.calculation.report.outcome import Outcome
 from xrsolve.calculation.workspace import Workspace
+from xrsolve.optimize.shared import SharedStates
 from xrsolve.results.types import Tree
 
 
@@ -24,11 +25,12 @@ def run_multiplicities(task: Task) -> Outcome:
     """The states and arrays are those of the lowest root's multiplicity; the others' go under `multiplicities`."""
     plan = task.plan
     if len(spins := plan.deck.keys.xr.multiplicity) < 2:
-        return run_direct(task, *spins)
+        return run_direct(task, spins[0] if spins else None)
+    states = SharedStates()
 
     def work(_: Workspace, piece: _Spin) -> Tree:  # a closure will do, since `direct` keeps a point in one process
         resumed = task.start if task.start and task.start.cursor == (piece.multiplicity,) else None
-        outcome = run_direct(replace(task, start=resumed), piece.multiplicity)
+        outcome = run_direct(replace(task, start=resumed), piece.multiplicity, states)
         return {"summary": json.dumps(vars(replace(outcome, arrays={}))), "arrays": outcome.arrays}
 
     pieces = {spin: _Spin(tuple(range(len(plan.sites))), plan.sites, plan.source, spin) for spin in spins}

@@ -14,6 +14,7 @@ from xrsolve.calculation.workspace import PROGRAM_BYTES
 from xrsolve.errors import LimitError
 from xrsolve.fragment.determinants import Sector
 from xrsolve.optimize.problem import Observer, Problem, Settings, Snapshot, Solution, unobserved
+from xrsolve.optimize.shared import SharedStates
 from xrsolve.optimize.solve import solve
 from xrsolve.xr.model import Model
 from xrsolve.xr.orders import Order, check_least_work, solve_orders
@@ -37,6 +38,7 @@ def solve_system(
     observe: Observer = unobserved,
     start: Snapshot | None = None,
     counterpoise: float = 0.0,
+    shared: SharedStates | None = None,
 ) -> Solution:
     """Optimize the states, unless one of the `orders` to come is out of reach even with one state a fragment.
 
@@ -50,7 +52,7 @@ def solve_system(
     allowed = BENDING * settings.filter
     while True:
         used = relied_on(system.hamiltonian, system.symmetry, system.starts, settings.roots, allowed)
-        solution = solve(Problem(used.hamiltonian, system.starts, settings, asymptote), observe, start)
+        solution = solve(Problem(used.hamiltonian, system.starts, settings, asymptote, shared=shared), observe, start)
         # At long range the solver tightens its filter, and what was allowed at first may then be too much.
         if solution.error_estimate is None or used.error <= (allowed := solution.error_estimate / 2):
             break

@@ -25,7 +25,7 @@ def monomer_gradient(model: Model, fragment: int, left: Array, right: Array, kin
     left = left / (left @ right)
     sides = [(True, left, right)] + ([] if kind == "hermitian" else [(False, right, left)])
     environments = [
-        Contraction(hamiltonian.terms, model.matrices, fragment, transposed=transposed).environment(
+        Contraction(hamiltonian.terms, model.matrices, hamiltonian.total, fragment, transposed=transposed).environment(
             (basis, bra), space.irreps, (basis, ket), 0
         )
         for transposed, ket, bra in sides

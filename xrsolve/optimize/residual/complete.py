@@ -1,9 +1,11 @@
 """The iteration over all products of the fragments' states, which suits two or three fragments."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from xrsolve.fragment.matrices import Matrices
 from xrsolve.fragment.space import Space
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.filter import filtered
@@ -24,11 +26,24 @@ class CompleteIterate(Iterate):
     model: Model
 
     def whole(self) -> tuple[Model, Roots]:
-        """A step keeps the singlets of a pair over multiplets."""
+        """A step keeps the roots of a pair over multiplets, if they have one spin."""
         return over_members(self.model, self.roots)
 
     def on_states(self, spaces: list[Space], threshold: float) -> Model:
         return Model.of(self.model.mean_field, spaces)
+
+    def adopted(self, known: Sequence[Matrices], threshold: float) -> bool:
+        """Multiplets serve every total spin, and their matrices are there already."""
+        self._prepare(threshold)
+        own = self.model.spaces
+        if not (own[0].multiplets and known[0].ket.multiplets):
+            return False
+        spaces = self.model.hamiltonian.shared(lambda m: known[m].ket.including(own[m]))
+        self.model = Model(self.model.mean_field, known).extended(spaces)
+        right, left = (self.model.transferred(vectors, own) for vectors in (self.roots.right, self.roots.left))
+        self._refine(right, left, residual_norm(threshold))
+        self.filter(threshold, residual_norm(threshold))
+        return True
 
     def second_order(self, which: slice, threshold: float) -> Array:
         """The energy that some of the roots lack, without the step that would gain it."""
@@ -61,8 +76,8 @@ class CompleteIterate(Iterate):
         self._refine(right, left, tolerance)
 
     def _prepare(self, threshold: float) -> None:
-        if singlets := over_multiplets(self.model, self.roots):
-            self.model, near = singlets
+        if coupled := over_multiplets(self.model, self.roots):
+            self.model, near = coupled
             self._refine(near.right, near.left, residual_norm(threshold))
 
     def _enlarge(self, threshold: float) -> tuple[Array, Array, float]:

@@ -16,12 +16,14 @@ from xrsolve.xr.eigen import Roots
 from xrsolve.xr.model import Model
 
 SHORTEST = 1 / 2  # of the square root of the filter; shorter directions are dropped
+SMALL_SECTOR = 36  # determinants
 
 
 def enlarged_spaces(problem: Problem, model: Model, roots: Roots, threshold: float) -> tuple[list[Space], Array]:
     """The spaces with the new directions, and for each root an estimate of the energy that is still missing."""
     basis, shortest = model.basis, SHORTEST * np.sqrt(threshold)
-    sizes = basis.orbitals, basis.counts, basis.total, len(roots.energies)
+    counts = [{sector[::-1]: n for sector, n in own.items() if basis.coupled} | own for own in basis.counts]
+    sizes = basis.orbitals, counts, basis.total, len(roots.energies)
     saving = saving_of(len(model.hamiltonian.group), model.hamiltonian.twins)
     growth = affordable_growth(*sizes, problem.settings.memory, saving)
     residuals = Residuals(problem, model, roots, threshold)
@@ -30,12 +32,20 @@ def enlarged_spaces(problem: Problem, model: Model, roots: Roots, threshold: flo
         if len(model.spaces) == 2 and not model.hamiltonian.twins
         else cluster_directions(residuals)
     )
-    spaces = model.hamiltonian.shared(lambda m: _extended(model.spaces[m], directions[m], shortest, growth))
+    spaces = model.hamiltonian.shared(lambda m: _extended(problem, model.spaces[m], directions[m], shortest, growth))
     return spaces, residuals.missing_energies()
 
 
-def _extended(space: Space, directions: Directions, shortest: float, growth: float | None) -> Space:
+def _extended(problem: Problem, space: Space, directions: Directions, shortest: float, growth: float | None) -> Space:
     """Empties `directions` as it goes, to free their memory."""
     most = None if growth is None else {s: 1 + int(growth * space.counts.get(s, PROBES)) for s in directions}
     joined = (States.joined(directions.pop(sector)) for sector in sorted(directions))
-    return space.extended(joined, shortest, most)
+    return space.extended((on_offer(problem, own, shortest) for own in joined), shortest, most)
+
+
+def on_offer(problem: Problem, directions: States, shortest: float) -> States:
+    """First order only comes near the best states, so a quick problem takes all of a small sector that it needs."""
+    small = problem.is_quick and directions.layout.sizes.sum() <= SMALL_SECTOR
+    if small and np.vdot(directions.rows, directions.rows) > shortest**2:
+        return States.determinants(directions.layout)
+    return directions

@@ -4,7 +4,6 @@ from functools import partial
 
 import numpy as np
 
-from xrsolve.fragment.determinants import sector_size
 from xrsolve.fragment.space import Space
 from xrsolve.fragment.states import States
 from xrsolve.numerics.arrays import Array
@@ -28,7 +27,6 @@ class Following:
 
     def __init__(self, problem: Problem, spaces: list[Space]) -> None:
         self.problem, self.spaces, self.mean_field = problem, spaces, MeanField(problem.hamiltonian)
-        self.determinants = sector_size(sum(problem.hamiltonian.orbitals), problem.hamiltonian.total)
 
     def start(self) -> Iterate:
         """Over the targets' own states and the eigenstates of all products below them, which stay on offer."""

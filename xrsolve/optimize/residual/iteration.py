@@ -1,11 +1,12 @@
 """One iteration of the residual solver: enlarge the spaces, solve, and filter."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from xrsolve.fragment.matrices import Matrices
 from xrsolve.fragment.space import Space
 from xrsolve.numerics.activity import doing
 from xrsolve.numerics.arrays import Array
@@ -55,6 +56,10 @@ class Iterate(ABC):
     def finished(self) -> tuple[AnyModel, Roots]:
         """The same, with the energies to report."""
         return self.whole()
+
+    def adopted(self, known: Sequence[Matrices], threshold: float) -> bool:
+        """Go on from the states of another total spin, and say whether they were of use."""
+        return False
 
     def step(self, threshold: float, may_be_slow: bool = False) -> Array:
         """Return the energies that all roots it began with are expected to end at."""

@@ -21,16 +21,17 @@ TRIES = 3
 
 
 def solve_multiplicity(problem: Problem, multiplicity: int, observe: Observer, start: Snapshot | None) -> Solution:
-    problem = replace(problem, hamiltonian=replace(problem.hamiltonian, unpaired=multiplicity - 1))
+    hamiltonian = problem.shared.matching(problem.hamiltonian) if problem.shared else problem.hamiltonian
+    problem = replace(problem, hamiltonian=hamiltonian.with_spin(multiplicity - 1))
     if problem.targets:  # they have the right spin, so the others need only be moved out of resonance
-        lifted = replace(problem.hamiltonian, spin_penalty=LIFT / (multiplicity + 1))
+        lifted = hamiltonian.with_spin(multiplicity - 1, LIFT / (multiplicity + 1))
         return solve_residual(replace(problem, hamiltonian=lifted), observe, start)
     mean_field = MeanField(problem.hamiltonian)
     window = ProductLevels(problem, mean_field).lowest(problem.settings.roots)
     span = window.roots[-1] - window.levels[0]
     penalty = (span + max(LIFT, coupling_fall(mean_field, span))) / (multiplicity + 1)
     for _ in range(TRIES):
-        penalized = replace(problem, hamiltonian=replace(problem.hamiltonian, spin_penalty=penalty))
+        penalized = replace(problem, hamiltonian=hamiltonian.with_spin(multiplicity - 1, penalty))
         solution = solve_residual(penalized, observe, start)
         squares = solution.spin_squares[: problem.settings.roots]
         if not solution.converged or squares.max() < (multiplicity**2 - 1) / 4 + 0.5:

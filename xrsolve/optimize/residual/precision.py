@@ -33,16 +33,17 @@ class Precision:
     limit: str = "rounding"  # by what
 
     def begin(self, energies: Array, is_close: bool, lacking: float = 0.0) -> None:
-        """With a loose filter, unless the start `is_close` to the solution.
+        """With a loose filter, unless the start `is_close` to the solution or the problem is quick.
 
         It is in proportion to the interaction, or to what the start is known to be `lacking` if that is more.
         """
         first = min(FIRST_FILTER, EARLY_FILTER * max(abs(self.unrelaxed - self.problem.asymptote), lacking))
-        self.threshold = max(self.filter(energies), 0.0 if is_close else first)
+        self.threshold = max(self.filter(energies), 0.0 if is_close or self.problem.is_quick else first)
 
     def advance(self, energies: Array, change: float) -> None:
         """Towards the final filter, as fast as the energy's last `change` shrinks."""
-        self.threshold = max(self.filter(energies), min(self.threshold, EARLY_FILTER * change))
+        early = 0.0 if self.problem.is_quick else min(self.threshold, EARLY_FILTER * change)
+        self.threshold = max(self.filter(energies), early)
 
     def slack(self, energies: Array) -> float:
         return SLACK * self.filter(energies)

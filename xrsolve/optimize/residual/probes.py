@@ -8,7 +8,7 @@ from xrsolve.fragment.states import States
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.filter import density, weighted_vectors
 from xrsolve.optimize.problem import Problem
-from xrsolve.optimize.residual.enlarge import SHORTEST
+from xrsolve.optimize.residual.enlarge import SHORTEST, on_offer
 from xrsolve.optimize.residual.projections import SEED, divide_by_gaps, reachable_sectors
 from xrsolve.optimize.residual.sketch import random_states
 from xrsolve.xr.eigen import Roots
@@ -28,7 +28,7 @@ class Probes:
     def __init__(
         self, problem: Problem, model: SelectedModel, roots: Roots, threshold: float, gap: float, number: int
     ) -> None:
-        self.model, self.roots, self.threshold, self.gap = model, roots, threshold, gap
+        self.problem, self.model, self.roots, self.threshold, self.gap = problem, model, roots, threshold, gap
         shared, vectors, random = (
             model.hamiltonian.shared,
             weighted_vectors(roots, False),
@@ -54,7 +54,10 @@ class Probes:
             for sector, block in residuals.items():
                 diagonal = model.mean_field.packed_diagonal(m, sector)
                 divide_by_gaps(block.rows, block.irreps, diagonal, np.full(len(block), self.gap / 2 - diagonal.min()))
-            return model.spaces[m].extended(residuals.values(), SHORTEST * np.sqrt(self.threshold * count))
+            shortest = SHORTEST * np.sqrt(self.threshold * count)
+            return model.spaces[m].extended(
+                (on_offer(self.problem, own, shortest) for own in residuals.values()), shortest
+            )
 
         return model.hamiltonian.shared(extended)
 

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from xrsolve.fragment.determinants import Sector
+from xrsolve.fragment.determinants import Sector, excess_of
 from xrsolve.fragment.matrices import Matrices
 from xrsolve.fragment.space import Space
 from xrsolve.fragment.states import States
@@ -100,17 +100,20 @@ class Residuals:
         by_side = (whole * len(whole)).reshape(-1, len(self.roots.energies))
         return np.sqrt(by_side[0] * by_side[-1]) * np.linalg.norm(self.roots.left, axis=1)
 
-    def partner(self, sector: Sector) -> Sector:
-        """The other sector of a pair's block."""
+    def partners(self, sector: Sector) -> list[Sector]:
+        """The other sectors of a pair's blocks with this one, ascending. Only multiplets have several."""
         alpha, beta = self.model.hamiltonian.total
-        return alpha - sector[0], beta - sector[1]
+        if not self.model.basis.coupled:
+            return [(alpha - sector[0], beta - sector[1])]
+        electrons, own = alpha + beta - sum(sector), excess_of(sector)
+        spins = range(abs(alpha - beta - own), alpha - beta + own + 1, 2)
+        return [((electrons + spin) // 2, (electrons - spin) // 2) for spin in spins]
 
     def has_room(self, fragment: int, sector: Sector) -> bool:
         """Whether r can lie outside this fragment's space and another's at once."""
         spaces = self.model.spaces
-        return bool(
-            spaces[fragment].room(sector) and (len(spaces) > 2 or spaces[1 - fragment].room(self.partner(sector)))
-        )
+        beside = len(spaces) > 2 or any(map(spaces[1 - fragment].room, self.partners(sector)))
+        return beside and spaces[fragment].room(sector) > 0
 
     def probe_count(self, fragment: int, sector: Sector) -> int:
         """For each irrep; an even number, so that both parities get as many."""
@@ -124,7 +127,8 @@ class Residuals:
         lowest = [
             {sector: mean_field.diagonal(m, sector).min() for sector in own} for m, own in enumerate(self.sectors)
         ]
-        for block in blocks_with_total([list(own) for own in self.sectors], self.model.hamiltonian.total):
+        basis = self.model.basis
+        for block in blocks_with_total([list(own) for own in self.sectors], basis.total, basis.coupled):
             floor = sum(own[sector] for own, sector in zip(lowest, block)) + mean_field.block_shift(block)
             for own, sector in zip(floors, block):
                 own[sector] = min(own.get(sector, np.inf), floor)
@@ -137,12 +141,12 @@ class Residuals:
 
     def _environments(self, fragment: int, bra: _Bra) -> Iterator[tuple[BySector, Environment]]:
         """For each vector, the irreps of its residuals and their weights."""
-        terms = self.model.hamiltonian.terms
+        terms = self.model.terms_of_h
         # The model's own tables are there already in double precision, and would have to be made a second time.
         on_probes_alone = bra.matrices is not self.model.matrices and len(bra.matrices) == 2
         dtype = self.dtype if on_probes_alone else np.float64
         sides = {
-            left: Contraction(terms, bra.matrices, fragment, transposed=bool(left), dtype=dtype)
+            left: Contraction(terms, bra.matrices, bra.basis.total, fragment, transposed=bool(left), dtype=dtype)
             for left in set(self._left)
         }
         for left, irrep, vector in zip(self._left, self._irreps, bra.kets):
@@ -206,7 +210,11 @@ class Residuals:
             rotations = model.for_all_sectors([*units[:partner], heavy.rotations, *units[partner + 1 :]])
             kets = np.array([ket_basis.transformed(vector, model.basis, rotations) for vector in kets])
         if len(model.spaces) == 2:
-            irreps = {self.partner(sector): own for sector, own in probes.irreps.items()}
+            sectors = {own for sector in probes.counts for own in self.partners(sector)} & self.sectors[fragment]
+            irreps = {
+                sector: np.concatenate([probes.irreps[own] for own in self.partners(sector) if own in probes.counts])
+                for sector in sorted(sectors)
+            }
         else:
             stored = [sector for sector in self.floors[fragment] if model.spaces[fragment].stored_as(sector) == sector]
             irreps = {
@@ -214,7 +222,9 @@ class Residuals:
             }
         basis = model.basis.with_counts({partner: probes.counts, fragment: {s: len(own) for s, own in irreps.items()}})
         if len(model.spaces) == 2:
-            vector = np.concatenate([np.zeros(0), *(np.eye(shape[0]).ravel() for shape in basis.shapes.values())])
+            vector = np.zeros(basis.size)
+            for positions in basis.unfolding(fragment).values():
+                vector[np.diagonal(positions)] = 1.0
         else:
             vector = self.random.standard_normal(basis.size)
             for block, span in basis.spans.items():
@@ -233,7 +243,8 @@ def reachable_sectors(
                 sectors |= {(alpha + up, beta + down), (alpha - up, beta - down)}
     if space.mirrored:
         sectors |= {(beta, alpha) for alpha, beta in sectors}
-    return {sector for sector in sectors if problem.allows(fragment, sector)}
+    lowest = 0 if space.multiplets else -np.inf
+    return {sector for sector in sectors if excess_of(sector) >= lowest and problem.allows(fragment, sector)}
 
 
 def is_costly(space: Space) -> bool:

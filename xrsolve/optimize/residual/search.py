@@ -11,9 +11,7 @@ from functools import partial
 import numpy as np
 
 from xrsolve.errors import LimitError
-from xrsolve.fragment.determinants import sector_size
 from xrsolve.fragment.space import Space
-from xrsolve.fragment.states import States
 from xrsolve.numerics.activity import doing
 from xrsolve.numerics.arrays import Array, whole_count
 from xrsolve.numerics.davidson import davidson, lowest_schur_vectors
@@ -56,11 +54,10 @@ class Search:
         self.problem, self.spaces, self.mean_field = problem, spaces, MeanField(problem.hamiltonian)
         self.levels = ProductLevels(problem, self.mean_field)
         self.window = self.levels.lowest(problem.settings.roots)
-        self.determinants = sector_size(sum(problem.hamiltonian.orbitals), problem.hamiltonian.total)
         self.warnings: tuple[str, ...] = ()
         self.coupling = coupling_fall(self.mean_field, self.window.roots[-1] - self.window.levels[0] + REORDERING)
         self._searched = len(self.window.roots) == problem.settings.roots  # whether the window hides no rival
-        costly = self._is_large_closed_shell() and self.determinants > HUGE
+        costly = self._is_large_closed_shell() and self.problem.determinants > HUGE
         self._most_followed = FEW_FOLLOWED if costly else MOST_FOLLOWED
         self._loose_filter = LOOSE_FILTER * (LOOSER_IF_SELECTED if selects(problem) else 1)
         self._first = self.window.roots  # the wanted roots' energies before any state is optimized
@@ -107,10 +104,7 @@ class Search:
             if len(rivals.right) == len(roots.right) and np.all(rivals.energies < roots.energies):
                 iterate.model, iterate.roots = theirs, rivals
             return
-        pairs = zip(model.spaces, theirs.spaces)
-        joined = model.extended(
-            [own.extended((States.joined([states]) for states in new.stored.values()), 1e-6) for own, new in pairs]
-        )
+        joined = model.extended([own.including(new) for own, new in zip(model.spaces, theirs.spaces)])
         joined, guesses = joined.with_room_for(both)
         count = len(roots.right) + len(overlaps) - int(np.count_nonzero(lengths > SAME_STATE))
         iterate.model = joined
@@ -124,13 +118,13 @@ class Search:
     @property
     def _is_costly(self) -> bool:
         """Whether a step costs so much that rivals are first judged by second order, which holds at weak coupling."""
-        return self.determinants > COSTLY and self.problem.hamiltonian.symmetric and not self._is_strong
+        return self.problem.determinants > COSTLY and self.problem.hamiltonian.symmetric and not self._is_strong
 
     def _is_large_closed_shell(self) -> bool:
         """Whether the one wanted root starts as the lone product of the deck's closed shells, in a large system."""
         hamiltonian, occupied = self.problem.hamiltonian, [list(own) for own in self.window.highest]
         plain = occupied == [[own] for own in hamiltonian.sectors] and all(a == b for a, b in hamiltonian.sectors)
-        return plain and len(self.window.levels) == 1 and self.determinants > SMALL
+        return plain and len(self.window.levels) == 1 and self.problem.determinants > SMALL
 
     def _survivors(self, energies: Array) -> Iterate:
         """Widen the window until it holds all that could fall below the highest root, and follow those that may."""
@@ -145,7 +139,7 @@ class Search:
             if count > wanted + self._most_followed:
                 count = whole_count(unrelaxed, wanted + self._most_followed, SAME_LEVEL)
                 self._give_up()
-            if rivals and self.warnings and self.determinants > SMALL:
+            if rivals and self.warnings and self.problem.determinants > SMALL:
                 break  # at many times the cost, it would still be unsure
             doing(f"looking for lower states among {count}")
             threshold = self._loose_filter / count
@@ -175,7 +169,7 @@ class Search:
 
         So may exchange and transfer, which no fall shows. Where it is cheap, the window is wider for that.
         """
-        margin = REORDERING * (self.determinants <= SMALL)
+        margin = REORDERING * (self.problem.determinants <= SMALL)
         reach = max(self._reach(before, energies) for before in (self.window.roots, self._first)) + margin
         return max(reach, max(energies[-1], self.window.roots[len(energies) - 1]) + self.coupling)
 
@@ -189,7 +183,7 @@ class Search:
         """In steps, since a fragment's eigenstates can be costly and many."""
         step, most = REORDERING, MOST_PRODUCTS
         if self._is_strong:
-            step, most = np.inf if self.determinants <= SMALL else max(step, self.coupling / 4), MOST_MIXED
+            step, most = np.inf if self.problem.determinants <= SMALL else max(step, self.coupling / 4), MOST_MIXED
         while self.window.beyond < reach and not self.warnings:
             self.window = self.levels.below(min(reach, self.window.beyond + step) + SAME_LEVEL)
             if self.window.beyond < reach and len(self.window.levels) > most:

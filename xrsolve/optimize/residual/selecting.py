@@ -94,11 +94,17 @@ class SelectingIterate(Iterate):
         spaces, missing, gap, self.probes = probes.enlarged_spaces(), probes.missing, probes.gap, None
         del probes
         self.model = self.model.extended(self.completed(spaces))
-        self.model = self._with_candidates(earlier.on(self.model.basis), LIGHTEST_PRODUCT * threshold, gap)
         tolerance = residual_norm(threshold, missing[: len(self.energies)].min())
-        self._refine(guesses := earlier.on(self.model.basis), guesses, tolerance)
+        self._select(earlier, threshold, gap, tolerance)
+        if self.problem.is_quick and not self.steps:  # the products of second order, which saves a step
+            tolerance = residual_norm(threshold)
+            self._select(Expansion(self.model.basis, self.roots.right), threshold, gap, tolerance)
         self.steps, self.last_step = self.steps + 1, (threshold, self.model.solving_bytes)
-        return guesses, missing, tolerance
+        return earlier.on(self.model.basis), missing, tolerance
+
+    def _select(self, vectors: Expansion, threshold: float, gap: float, tolerance: float) -> None:
+        self.model = self._with_candidates(vectors.on(self.model.basis), LIGHTEST_PRODUCT * threshold, gap)
+        self._refine(guesses := vectors.on(self.model.basis), guesses, tolerance)
 
     def _may_gain(self, missing: Array, gained: Array) -> float:
         """Most of what is missing here is common to all roots, and one root's share of the probes is noisy."""

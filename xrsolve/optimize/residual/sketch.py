@@ -20,22 +20,27 @@ from xrsolve.optimize.residual.projections import SMALLEST_GAP, Directions, Resi
 def pair_directions(residuals: Residuals, shortest: float) -> list[Directions]:
     """Both fragments' gradients and singular vectors, which share each pass over the states."""
     first, second = residuals.model.spaces
-    partners = {sector: residuals.partner(sector) for sector in residuals.sectors[0]}
-    partners = {sector: partner for sector, partner in partners.items() if partner in residuals.sectors[1]}
-    counts = {sector: residuals.probe_count(0, sector) for sector in partners}
-    probes = _probes(residuals, 1, {partners[sector]: count for sector, count in counts.items()})
+    counts = {sector: residuals.probe_count(0, sector) for sector in residuals.floors[0]}
+    needed = {s: max(counts.get(own, 0) for own in residuals.partners(s)) for s in residuals.floors[1]}
+    probes = _probes(residuals, 1, needed)
     directions, sketches = residuals.project(0, {1: probes})
     most = {sector: 2 * count * len(residuals.model.hamiltonian.group) for sector, count in counts.items()}
     leading = first.holding({}).extended(_sketched(residuals, 0, sketches), shortest, most)
     del sketches
     tests = {sector: _scaled_outside(residuals, 0, own) for sector, own in leading.stored.items()}
     of_partner, sketches = residuals.project(1, {0: first.holding(tests, leading.parities)})
+    overlaps: dict[Sector, list[Array]] = {}
     for sector in sketches[0]:
         amplitudes = [own[sector].scaled(_scale(residuals, 1, sector)) for own in sketches]
         of_partner.setdefault(sector, []).extend(amplitudes)
-        states = leading.stored[first.stored_as(residuals.partner(sector))]
-        values, vectors = eigh_within(np.sum([own.overlaps(own) for own in amplitudes], axis=0), states.irreps)
-        directions.setdefault(states.sector, []).append(states.combined(vectors * np.sqrt(np.maximum(values, 0.0))))
+        end = 0
+        for partner in (first.stored_as(own) for own in residuals.partners(sector) if own in leading.counts):
+            rows = slice(end, end := end + leading.counts[partner])
+            overlaps.setdefault(partner, []).extend(own[rows].overlaps(own[rows]) for own in amplitudes)
+    for sector, matrices in overlaps.items():
+        states = leading.stored[sector]
+        values, vectors = eigh_within(np.sum(matrices, axis=0), states.irreps)
+        directions.setdefault(sector, []).append(states.combined(vectors * np.sqrt(np.maximum(values, 0.0))))
     return [directions, of_partner]
 
 
@@ -75,8 +80,6 @@ def random_states(space: Space, sector: Sector, count: int, random: np.random.Ge
     block = States(layout, rows * (np.arange(layout.width) < layout.sizes[irreps, None]), irreps)
     if not space.mirrored or sector[0] != sector[1]:
         return block, None
-    if space.multiplets:
-        return block, np.ones(len(block))
     block.add_mirrored(block.scaled(parities := np.resize([1.0, -1.0], len(block))))
     block.rows[:] /= np.sqrt(2)
     return block, parities

@@ -27,7 +27,10 @@ def solve_residual(problem: Problem, observe: Observer = unobserved, start: Snap
     iterate, history = search.start(), start.history if start else ()
     precision, convergence = Precision(problem, float(iterate.energies[0])), Convergence(len(history))
     resumed = _resume(iterate, start, precision.filter(iterate.energies))
-    lacking = iterate.measured_errors(FIRST_FILTER) if search.determinants > COSTLY and not resumed else None
+    if problem.shared and (known := problem.shared.taken()) and not resumed:
+        resumed = iterate.adopted(known, precision.filter(iterate.energies))
+    known = ()
+    lacking = iterate.measured_errors(FIRST_FILTER) if problem.determinants > COSTLY and not resumed else None
     precision.begin(iterate.energies, resumed, 0.0 if lacking is None else float(lacking.max()))
     converged, lost = False, 0
     while not converged and len(history) < settings.max_iterations and lost < MOST_LOST:
@@ -52,6 +55,8 @@ def solve_residual(problem: Problem, observe: Observer = unobserved, start: Snap
         converged = settled and not convergence.refiltered
         precision.advance(energies, convergence.change)
         observe(Snapshot.of(*iterate.whole(), history, (settings.multiplicity,) if settings.multiplicity else ()))
+    if problem.shared:
+        problem.shared.keep(problem.hamiltonian, iterate.model.matrices)
     (model, roots), warnings = iterate.finished(), warnings + search.warnings
     if roots.imaginary > DEGENERATE:
         warnings += (f"XR[0]: a root is complex (imaginary part {roots.imaginary:.1e} Eh); its real part is shown",)

@@ -13,7 +13,7 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.hashing import slot_of
 from xrsolve.numerics.jit import dot_run, kernel, leaf
 from xrsolve.numerics.parallel import parallel_map, thread_count
-from xrsolve.xr.selected.clusters import FACTOR, FRAGMENT, LABELS, PIVOT, SHIFT, SLOTS, Cluster
+from xrsolve.xr.selected.clusters import FACTOR, FRAGMENT, LABELS, PIVOT, SHIFT, SLOTS, UNSHIFTED, Cluster
 from xrsolve.xr.selected.ranked import WORK_PER_PRODUCT, Ranked, alike_on, mix, sign_of
 from xrsolve.xr.selected.rows import BRAS, FIRST_BRA, FIRST_ROW, Rows
 
@@ -30,9 +30,11 @@ def reached(
     """The states [fragment, product] and H c [vector, product]. Each thread takes its share of the keys."""
     columns, fragments = np.ascontiguousarray(vectors.T), len(products.states)
     threads = thread_count(flops := WORK_PER_PRODUCT * len(columns))
+    counts = np.count_nonzero(rows.targets[:, UNSHIFTED, :, BRAS], axis=1)
+    fewest = int(min(FEWEST, np.prod(counts, dtype=float) / 16))  # most products have other numbers of electrons
 
     def run(thread: int) -> tuple[Array, Array]:
-        room = 1 << max(FEWEST, REACHED_PER_PRODUCT * len(columns) // threads).bit_length()
+        room = 1 << max(fewest, REACHED_PER_PRODUCT * len(columns) // threads).bit_length()
         while threads * room * (16 + 2 * fragments + 4 * len(vectors)) < memory:
             table, count = np.full(2 * room, -1, np.int32), np.zeros(1, np.int64)
             states, sums = (

@@ -5,11 +5,12 @@ this size spends fifty times its own work in Python.
 """
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, lru_cache
 from itertools import product
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from xrsolve.fragment.determinants import Sector, layout_of, sector_size, unsymmetric
 from xrsolve.fragment.operators import Contracted, Ladder, Operator, ladder
@@ -20,9 +21,10 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.jit import kernel, small_gemm
 from xrsolve.xr.selected.clusters import ClusterSum, is_density
 
-MOST_ORBITALS = 4  # with five, the strings of four operators would take 300 MB
+MOST_ORBITALS = 4  # with five, the strings of four operators would take 300 MB to make
 ROWS, TABLES, RESIDUALS = range(3)
 
+Occupations = tuple[float, ...] | None
 Packed = tuple[Array, Array, Array]  # rows[state, determinant] of all sectors; their starts and counts by sector index
 
 
@@ -30,13 +32,12 @@ class SmallFactors:
     """Each factor as [ket determinant, bra determinant, label] for each sector in turn. Densities count from `mean`."""
 
     def __init__(self, orbitals: int, factors: Sequence[tuple[Operator, ...]], mean: Array | None) -> None:
-        self._orbitals, tables = orbitals, []
-        for operators in factors:
-            tables.append(np.hstack([_over_determinants(operator, orbitals, mean) for operator in operators]))
-        self._data = np.concatenate([np.zeros(0), *(table.ravel() for table in tables)])
-        self._factors = np.array([(*own[0].shift, table.shape[1]) for own, table in zip(factors, tables)]).reshape(
-            -1, 3
-        )
+        self._orbitals, self._groups = orbitals, []
+        means = None if mean is None else tuple(mean)
+        plain = np.array([not any(isinstance(own, Contracted) for own in operators) for operators in factors])
+        for members, tables_of in ((np.flatnonzero(plain), _shared_tables), (np.flatnonzero(~plain), _tables)):
+            if len(members):
+                self._groups.append((members, *tables_of(orbitals, tuple(factors[k] for k in members.tolist()), means)))
         self._sizes = np.array([sector_size(orbitals, (a, b)) for a, b in product(range(orbitals + 1), repeat=2)])
 
     def packed(self, rows: dict[Sector, Array]) -> Packed:
@@ -52,7 +53,8 @@ class SmallFactors:
         ROWS writes <bra| label |ket> there as in `Rows`, and TABLES as [ket, label, bra]. RESIDUALS reads weights in
         that form, and adds the sum of weight times label |ket> to each bra.
         """
-        _between(mode, self._data, self._factors, self._sizes, self._orbitals + 1, bras, kets, data, offsets)
+        for members, source, factors in self._groups:
+            _between(mode, source, factors, self._sizes, self._orbitals + 1, bras, kets, data, offsets[members])
 
 
 def small_factors(terms: ClusterSum, fragment: int, space: Space) -> SmallFactors | None:
@@ -75,18 +77,28 @@ def rows_by_sector(space: Space) -> dict[Sector, Array]:
     return {s: stored[space.stored_as(s)].transpose(axes[s]).reshape(count, -1) for s, count in space.counts.items()}
 
 
-def _over_determinants(operator: Operator, orbitals: int, mean: Array | None) -> Array:
+def _tables(orbitals: int, factors: Sequence[tuple[Operator, ...]], mean: Occupations) -> tuple[Array, Array]:
+    """All in one array, and each factor's shift and number of labels."""
+    tables = [np.hstack([_over_determinants(own, orbitals, mean) for own in operators]) for operators in factors]
+    shapes = [(*operators[0].shift, table.shape[1]) for operators, table in zip(factors, tables)]
+    return np.concatenate(tables, axis=None), np.array(shapes)
+
+
+_shared_tables = lru_cache(maxsize=16)(_tables)  # those without integrals are the same in every system
+
+
+def _over_determinants(operator: Operator, orbitals: int, mean: Occupations) -> Array:
     if isinstance(operator, Contracted):
         return np.sum([_strings(orbitals, family.ranks) @ tensor for family, tensor in operator.summands()], axis=0)
     assert isinstance(operator, Ladder)
-    table = _strings(orbitals, operator.ranks)
+    table = _strings(orbitals, operator.ranks).toarray()
     if mean is None or not is_density(operator):
         return table
-    return table - _strings(orbitals, ((0, 0), (0, 0))) * np.diag(mean / 2).ravel()
+    return table - _strings(orbitals, ((0, 0), (0, 0))).toarray() * np.diag(mean).ravel() / 2
 
 
 @cache
-def _strings(orbitals: int, ranks: tuple[tuple[int, int], tuple[int, int]]) -> Array:
+def _strings(orbitals: int, ranks: tuple[tuple[int, int], tuple[int, int]]) -> csr_array:
     """A family's matrices as [(ket determinant, bra determinant) of each sector, label]."""
     family, parts = ladder(unsymmetric(orbitals), *ranks), []
 
@@ -103,7 +115,7 @@ def _strings(orbitals: int, ranks: tuple[tuple[int, int], tuple[int, int]]) -> A
             elif family.acts_on(kets.sector) and family.size:
                 matrix = family.matrices(determinants(family.target(kets.sector)), kets).dense
             parts.append(matrix.transpose(2, 0, 1).reshape(bras * len(kets), family.size))
-    return np.vstack([np.zeros((0, family.size)), *parts])
+    return csr_array(np.vstack([np.zeros((0, family.size)), *parts]))
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Pairs in total singlets over multiplets, against the whole system's determinant space."""
+"""Pairs in one total spin over multiplets, against the whole system's determinant space."""
 
 from dataclasses import replace
 from itertools import product
@@ -20,7 +20,16 @@ from xrsolve.xr.model import Model
 from xrsolve.xr.multiplets import over_members, over_multiplets
 from xrsolve.xr.spin import spin_excesses
 
-PAIRS = [((4, 4), [(2, 2), (2, 2)]), ((3, 5), [(1, 1), (2, 2)]), ((4, 3), [(2, 1), (0, 1)])]
+PAIRS = [  # three singlets, a doublet, two triplets, a quartet and a quintet
+    ((4, 4), [(2, 2), (2, 2)]),
+    ((3, 5), [(1, 1), (2, 2)]),
+    ((4, 3), [(2, 1), (0, 1)]),
+    ((4, 3), [(2, 2), (2, 1)]),
+    ((3, 4), [(2, 1), (2, 1)]),
+    ((4, 4), [(3, 1), (2, 2)]),
+    ((4, 3), [(3, 1), (2, 1)]),
+    ((4, 4), [(3, 1), (3, 1)]),
+]
 
 
 def dense_raising(orbitals, sector):
@@ -35,7 +44,7 @@ def columns(states):
 def random_multiplets(orbitals, sectors, order):
     hamiltonian, random = random_hamiltonian(orbitals, sectors, seed=7, order=order), np.random.default_rng(7)
     spaces = [
-        Space(own, {}, {}, multiplets=True).extended(
+        Space(own, {}, multiplets=True).extended(
             (random_states(own, sector, 2, random) for sector in product(range(len(own) + 1), repeat=2)), 1e-6
         )
         for own in hamiltonian.fragment_irreps
@@ -49,7 +58,7 @@ def in_determinants(model, rows):
     return brute_force.product_vectors(states, own.orbitals, whole.basis.shapes, own.total) @ roots.right.T
 
 
-def random_singlets(model, count):
+def random_vectors(model, count):
     return model.pure_parts(np.random.default_rng(8).normal(size=(count, model.basis.size)))
 
 
@@ -70,7 +79,7 @@ def test_spin_flips_and_the_projector(sector):
 @pytest.mark.parametrize("order", [1, 4])
 def test_hamiltonian_and_its_transpose(orbitals, sectors, order):
     model = random_multiplets(orbitals, sectors, order)
-    own, rows = model.hamiltonian, random_singlets(model, 5)
+    own, rows = model.hamiltonian, random_vectors(model, 5)
     vectors = in_determinants(model, rows)
     np.testing.assert_allclose(vectors.T @ vectors, rows @ rows.T, atol=1e-10)
     np.testing.assert_allclose(dense_raising(sum(orbitals), own.total) @ vectors, 0, atol=1e-11)
@@ -83,28 +92,29 @@ def test_hamiltonian_and_its_transpose(orbitals, sectors, order):
 @pytest.mark.parametrize(("order", "transposed"), [(1, False), (1, True), (4, False)])
 def test_each_fragments_residual(orbitals, sectors, order, transposed):
     model = random_multiplets(orbitals, sectors, order)
-    own, basis, rows = model.hamiltonian, model.basis, random_singlets(model, 2)
+    own, basis, rows = model.hamiltonian, model.basis, random_vectors(model, 2)
     bra, ket, total = rows[0], rows[len(rows) // 2], int(model.irreps[np.abs(rows[0]).argmax()])
     matrix = brute_force.hamiltonian_matrix(own.one_body, own.two_body, own.total)
     image = (matrix.T if transposed else matrix) @ in_determinants(model, ket[None])
     for m, space in enumerate(model.spaces):
-        contraction = Contraction(own.terms, model.matrices, m, transposed=transposed)
+        contraction = Contraction(own.terms, model.matrices, own.total, m, transposed=transposed)
         environment = contraction.environment((basis, bra), space.irreps, (basis, ket), total)
         (residual,) = outside_residuals(space, [environment], [space.irreps])
         spaces = [space.holding(residual, space.parities) if n == m else model.spaces[n] for n in (0, 1)]
         moved = in_determinants(Model.of(own, spaces), bra[None])
-        square = sum((1 + (alpha != beta)) * np.sum(block.rows**2) for (alpha, beta), block in residual.items())
+        square = sum(np.sum(block.rows**2) for block in residual.values())
         assert square > 1e-3
         assert np.vdot(moved, image) == pytest.approx(square, abs=1e-10)
 
 
-def test_only_singlets_go_over_to_multiplets_and_come_back_whole():
-    model = random_multiplets(*PAIRS[0], order=1)
-    rows = random_singlets(model, 1)
+@pytest.mark.parametrize(("orbitals", "sectors"), PAIRS[::2] + PAIRS[3:4])
+def test_only_roots_of_one_spin_go_over_to_multiplets_and_come_back_whole(orbitals, sectors):
+    model = random_multiplets(orbitals, sectors, order=1)
+    rows = random_vectors(model, 1)
     rows /= np.linalg.norm(rows)
     whole, roots = over_members(model, Roots(np.zeros(1), rows, rows))
     fewer, found = over_multiplets(whole, roots)
-    assert [own.size for own in fewer.spaces] == [sum(own.counts.values()) for own in whole.spaces]
+    assert [own.size for own in fewer.spaces] == [own.size for own in whole.spaces]
     np.testing.assert_allclose(in_determinants(fewer, found.right), in_determinants(model, rows), atol=1e-11)
     assert over_multiplets(whole, replace(roots, right=np.roll(roots.right, 1))) is None
 
@@ -120,7 +130,9 @@ def test_total_spin_over_spaces_that_hold_no_whole_multiplet(orbitals, sectors):
     np.testing.assert_allclose(spin_excesses(model, left, right), left @ raised.T @ raised @ right.T, atol=1e-10)
 
 
-@pytest.mark.parametrize("second", ["H 0.3 0.2 2.4; H 1.0 0.9 2.9", "He 0.4 0.1 2.2"])
+@pytest.mark.parametrize(
+    "second", ["H 0.3 0.2 2.4; H 1.0 0.9 2.9", "He 0.4 0.1 2.2", {"geometry": "H 0.4 0.1 2.2", "multiplicity": 2}]
+)
 def test_a_run_is_fci_with_multiplets_and_without(second, monkeypatch):
     deck = deck_of("6-31g", "H 0 0 0; H 1.1 0 0; H 1.3 1.2 0.2; H 0.1 1.5 0", second)
     result, expected = xrsolve.run(deck), independent_fci(deck, dense=False)[0]
