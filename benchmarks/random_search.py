@@ -1,6 +1,7 @@
-"""random_search.py molecules|models [FIRST LAST] [selected]: seeded random decks against dense diagonalization.
+"""random_search.py molecules|models [FIRST LAST] [large]: seeded random decks against dense diagonalization.
 
-With `selected`, only those of three or more fragments are run, and over selected products however small they are.
+With `large`, they are solved as large systems are: with loose filters first, and over selected products if they have
+three or more fragments.
 """
 
 import json
@@ -14,7 +15,7 @@ from measure import HERE, header, row
 
 import xrsolve
 from xrsolve.numerics.parallel import threaded
-from xrsolve.optimize import memory
+from xrsolve.optimize import memory, problem
 
 sys.path.insert(0, str(HERE.parent / "tests"))
 from random_models import random_model
@@ -29,16 +30,14 @@ def case(seed):
         return (deck := random_deck(seed)), dense_energies(deck)
 
 
-if selected := sys.argv[-1] == "selected":
-    memory.FEW_DETERMINANTS = 0
+if sys.argv[-1] == "large":
+    memory.FEW_DETERMINANTS = problem.QUICK = 0
 first, last = map(int, sys.argv[2:4] or (20_000, 20_999))
 folder = tempfile.TemporaryDirectory()
 counts = dict.fromkeys(("Wrong", "Above the estimate", "Not converged", "Unsure", "Failed"), 0)
 errors, seconds = [], 0.0
 for seed in range(first, last + 1):
     (deck, exact), begun = case(seed), time.perf_counter()
-    if selected and len(deck["fragments"]) < 3:
-        continue
     try:
         result = xrsolve.run(deck, threads=1)
     except xrsolve.XRError as failure:

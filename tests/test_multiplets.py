@@ -7,11 +7,13 @@ import brute_force
 import numpy as np
 import pytest
 import scipy.linalg
+from random_systems import dense_energies
 from systems import MICRO, deck_of, dense_states, independent_fci, random_hamiltonian, random_spaces, random_states
 
 import xrsolve
 from xrsolve.fragment.space import Space
 from xrsolve.fragment.spin import drop_higher_spins, spin_lowered, spin_raised
+from xrsolve.numerics.angular import clebsch_gordan
 from xrsolve.optimize.residual import complete
 from xrsolve.xr.contraction import Contraction
 from xrsolve.xr.eigen import Roots
@@ -140,3 +142,37 @@ def test_a_run_is_fci_with_multiplets_and_without(second, monkeypatch):
     plain = xrsolve.run(deck)
     assert [result.energy, plain.energy] == pytest.approx([expected] * 2, abs=MICRO)
     assert result.energy != plain.energy
+
+
+def test_clebsch_gordan_coefficients_diagonalize_the_total_spin():
+    def raising(spin):
+        m = np.arange(-spin, spin, 2)
+        return np.diag(np.sqrt((spin - m) * (spin + m + 2)) / 2, -1)
+
+    for first, second in product(range(6), repeat=2):
+        both = np.kron(raising(first), np.eye(second + 1)) + np.kron(np.eye(first + 1), raising(second))
+        members = list(product(range(-first, first + 1, 2), range(-second, second + 1, 2)))
+        for total in range(abs(first - second), first + second + 1, 2):
+            rows = [[clebsch_gordan(first, m, second, n, total) * (m + n == own) for m, n in members]
+                    for own in range(-total, total + 1, 2)]  # fmt: skip
+            np.testing.assert_allclose(both @ np.transpose(rows), np.transpose(rows) @ raising(total), atol=1e-12)
+            np.testing.assert_allclose(np.linalg.norm(rows, axis=1), 1)
+            assert clebsch_gordan(first, first, second, total - first, total) > 0
+
+
+def test_each_multiplicity_goes_on_from_the_states_and_matrices_of_the_last(monkeypatch):
+    first = {"geometry": "H 0 0 0; H 1.6 0 0; H 0.7 1.5 0.2", "multiplicity": 4, "active_orbitals": 4}
+    second = {"geometry": "H 0.3 0.2 2.9; H 1.9 0.9 3.2", "multiplicity": 3}
+    deck, adopt, handed = deck_of("6-31g", first, second), complete.CompleteIterate.adopted, []
+
+    def adopted(iterate, known, threshold):
+        operators = {own for term in iterate.model.hamiltonian.spin_free.terms for own in term.operators}
+        computed = {operator for operator, _, _ in known[0]._computed}
+        handed.append((adopt(iterate, known, threshold), {own for own in computed if own.degree > 2} <= operators))
+        return handed[-1][0]
+
+    monkeypatch.setattr(complete.CompleteIterate, "adopted", adopted)
+    result = xrsolve.run(deck | {"xr": {"multiplicity": [2, 4, 6]}})
+    expected = [dense_energies(deck | {"xr": {"multiplicity": own}})[0] for own in (2, 4, 6)]
+    assert result.energies == pytest.approx(sorted(expected), abs=MICRO)
+    assert handed == [(True, True)] * 2

@@ -30,6 +30,7 @@ CHAIN = [f"H {2.6 * k} 0 0; H {2.6 * k} 0 0.8" for k in range(4)]
 
 @pytest.fixture
 def always_selecting(monkeypatch):
+    monkeypatch.setattr("xrsolve.optimize.problem.QUICK", 0)
     monkeypatch.setattr("xrsolve.optimize.memory.FEW_DETERMINANTS", 0)
 
 
@@ -194,6 +195,7 @@ def test_a_filter_beyond_reach_is_refused_with_one_that_is_not(monkeypatch):
 def test_a_goal_beyond_reach_ends_with_a_warning_and_a_true_estimate(monkeypatch):
     deck = deck_of("6-31g", *HYDROGENS[:3], many_body={"method": "direct"})
     monkeypatch.setattr("xrsolve.optimize.residual.precision.UNASKED_BYTES", 2e5)
+    monkeypatch.setattr("xrsolve.optimize.problem.QUICK", 0)
     result = xrsolve.run(deck)
     assert result.converged and warned(result, "times the goal", "set solver.filter below")
     assert MICRO < result.energy - independent_fci(deck, dense=False)[0] < result.error_estimate
@@ -209,3 +211,10 @@ def test_each_part_of_an_iteration_is_announced(always_selecting):
     xrsolve.run(deck_of("sto-3g", *HYDROGENS, many_body={"method": "direct"}), progress=Listener())
     for phrase in ("new states", "probing", "new products", "solving over", "final energy", "describing"):
         assert any(phrase in text for text in Listener.heard)
+
+
+def test_a_tiny_trimer_takes_two_steps():
+    deck = deck_of("6-31g", *HYDROGENS[:3], many_body={"method": "direct"})
+    result = xrsolve.run(deck)
+    assert 0 <= result.energy - independent_fci(deck, dense=False)[0] < result.error_estimate < MICRO
+    assert result.iterations == 2

@@ -135,7 +135,8 @@ def test_single_precision_stays_within_the_estimate(xr, monkeypatch):
 
 
 @pytest.mark.parametrize("first", [True, False])
-def test_a_run_resumes_whether_or_not_it_began_with_symmetry(tmp_path, first):
+def test_a_run_resumes_whether_or_not_it_began_with_symmetry(tmp_path, first, monkeypatch):
+    monkeypatch.setattr("xrsolve.optimize.problem.QUICK", 0)  # so that three iterations are far from the end
     deck, file = beryllium(0, 4), tmp_path / "be2.h5"
     assert not xrsolve.run(deck | {"symmetry": first}, file, overrides=["solver.max_iterations=3"]).converged
     resumed, whole = xrsolve.run(deck | {"symmetry": not first}, file, resume=True), xrsolve.run(deck)

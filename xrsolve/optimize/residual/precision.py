@@ -30,7 +30,8 @@ class Precision:
     threshold: float = 0.0  # the filter of the present iteration
     tightening: float = 1.0  # how much tighter than typical this system has needed the filter
     affordable: float = TIGHTEST_FILTER  # the tightest filter that is not ruled out
-    limit: str = "rounding"  # by what
+    limit: str = "rounding"  # by what, for the warning
+    overflowed: bool = False  # whether a step has run out of memory, which counts for more than any forecast
 
     def begin(self, energies: Array, is_close: bool, lacking: float = 0.0) -> None:
         """With a loose filter, unless the start `is_close` to the solution or the problem is quick.
@@ -91,7 +92,7 @@ class Precision:
         """Give up on filters as tight as the present one, whose states do not fit, if the deck allows a looser one."""
         settings = self.problem.settings
         self.affordable, allowed = min(2 * self.threshold, settings.filter), self.threshold < settings.filter
-        self.limit = "memory (raise --memory)"
+        self.limit, self.overflowed = "memory (raise --memory)", True
         self.threshold = self.filter(energies)
         return allowed
 
@@ -107,7 +108,7 @@ class Precision:
             )
         tightest = min(tightest_filter(min(settings.memory / 2, UNASKED_BYTES)), self.threshold)
         moved = abs(np.log(max(tightest, TIGHTEST_FILTER) / self.affordable)) > 0.5  # the forecast is not that sharp
-        if moved and not self.limit.startswith("memory"):
+        if moved and not self.overflowed:
             self.affordable = max(tightest, TIGHTEST_FILTER)
             self.limit = f"its cost (set solver.filter below {tightest:.0e} to ask for it)"
 
