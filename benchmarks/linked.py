@@ -15,11 +15,11 @@ from measure import HERE, INPUTS, deck_file, header, measured, row, xrsolve
 
 from xrsolve import export
 
-PATIENCE = 60  # seconds, after which block2 goes to no larger bond dimension
 AGAINST_DMRG = {"p2": ("1e-5", "1e-6"), "p4": ("1e-5", "1e-6")}  # the filters; other systems are held against TPSCI
 
 
 def beside_dmrg(name, runs, fcidump):
+    """block2 goes on until it has passed the lowest of these energies."""
     if not find_spec("block2"):
         sys.exit('block2 is not installed: pip install ".[benchmarks]"')
     header(name, "Seconds", "Energy / Eh", "Estimate / µEh")
@@ -31,7 +31,9 @@ def beside_dmrg(name, runs, fcidump):
             f"{result['energy']:.6f}",
             result["error_estimate"] * 1e6,
         )
-    for stage in measured(HERE / "dmrg.py", fcidump, "atoms", 1000, PATIENCE).data:
+    for stage in measured(
+        HERE / "dmrg.py", fcidump, "atoms", 1000, min(run.data["energy"] for run in runs.values())
+    ).data:
         row(f"block2, M = {stage['bond']}", stage["seconds"], f"{stage['energy']:.6f}", "")
 
 

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -25,26 +26,26 @@ class Measured:
     megabytes: float  # the peak resident size of its largest process
 
 
-def measured(*arguments, environment=None):
-    """Run Python with these arguments in an empty folder."""
+def measured(*arguments, environment=None, patience=1e6):
+    """Run Python with these arguments in an empty folder. After `patience` seconds it is stopped, and has no data."""
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as errors:
         begun = time.perf_counter()
         process = subprocess.Popen(
             [sys.executable, *map(str, arguments)], cwd=folder, env=environment, stdout=subprocess.PIPE, stderr=errors
         )
+        (timer := threading.Timer(patience, process.kill)).start()
         output = process.stdout.read()
+        timer.cancel()
         _, status, usage = os.wait4(process.pid, 0)
         seconds = time.perf_counter() - begun
-        if status:
+        if status and seconds < patience:
             errors.seek(0)
             sys.exit(f"{arguments} failed:\n{errors.read()[-2000:]}")
-    return Measured(json.loads(output), seconds, usage.ru_maxrss * 1024 / 1e6)
+    return Measured(None if status else json.loads(output), seconds, usage.ru_maxrss * 1024 / 1e6)
 
 
-def xrsolve(*arguments, overrides=(), environment=None):
-    return measured(
-        "-m", "xrsolve", *arguments, "--json", *(f"--set={own}" for own in overrides), environment=environment
-    )
+def xrsolve(*arguments, overrides=(), **options):
+    return measured("-m", "xrsolve", *arguments, "--json", *(f"--set={own}" for own in overrides), **options)
 
 
 def ccsd_t(deck, overrides=()):

@@ -7,7 +7,7 @@ import time
 import numpy as np
 from measure import HERE, INPUTS, deck_file, header, measured, row, tetracene_casscf, xrsolve
 
-PATIENCE = 600  # seconds
+PATIENCE = 4  # times our own seconds, after which PySCF is stopped
 
 
 def peer():
@@ -26,7 +26,7 @@ def peer():
         print(json.dumps({"energy": energy, "seconds": time.perf_counter() - begun, "converged": bool(converged)}))
         sys.exit()
 
-    solver.callback = lambda state: time.perf_counter() - begun < PATIENCE or finish(state["e_tot"], False)
+    solver.callback = lambda state: time.perf_counter() - begun < float(sys.argv[3]) or finish(state["e_tot"], False)
     finish(solver.kernel(solver.sort_mo([*filled[-3:], *empty[:3]], base=0))[0], solver.converged)
 
 
@@ -35,7 +35,8 @@ if sys.argv[1:2] == ["peer"]:
 else:
     with deck_file(tetracene_casscf()) as path:
         ours = xrsolve("run", path)
-    theirs, seconds = measured(HERE / "orbitals.py", "peer", "def2-universal-jkfit"), ours.data["seconds"]["integrals"]
+    seconds = ours.data["seconds"]["integrals"]
+    theirs = measured(HERE / "orbitals.py", "peer", "def2-universal-jkfit", PATIENCE * seconds)
     header("Program", "Seconds", "÷ xrsolve", "MB", "Energy / Eh")
     row("xrsolve", seconds, 1, ours.megabytes, f"{ours.data['fragments'][0]['energy']:.6f}")
     row(

@@ -1,7 +1,7 @@
 """release.py COMMIT [CASE ...]: this code against an earlier commit's, in one run.
 
-A case is `five`, `stack`, `thirteen` or `casscf`. Or it is the FCIDUMP of four (10, 10) molecules, whose first and
-third are then solved in the field of the others.
+A case is `five`, `stack`, `thirteen`, `casscf` or `ladder`. Or it is the FCIDUMP of four (10, 10) molecules, whose
+first and third are then solved in the field of the others.
 """
 
 import os
@@ -18,10 +18,16 @@ from xrsolve.integrals.molecule import Integrals
 from xrsolve.optimize.partition import Partition
 from xrsolve.xr.meanfield import MeanField
 
+PATIENCE = 30  # times our own process's seconds, after which the other is stopped
+NITROGENS = [{"geometry": f"N 0 0 {z}", "multiplicity": 4} for z in (0, 2.6)]
 CASES = {  # the deck, and the stage that is timed
     "five": (hydrogen_cluster(5) | {"many_body": {"method": "direct"}}, "solve"),
     "stack": (safe_load((INPUTS / "benzene_stack.yaml").read_text()) | {"integrals": "pyscf"}, "solve"),
-    "thirteen": (hydrogen_cluster(), "solve"),
+    "thirteen": (hydrogen_cluster(), "solve", "--jobs=2"),
+    "ladder": (
+        {"basis": "6-31g", "integrals": "pyscf", "fragments": NITROGENS, "xr": {"multiplicity": [1, 3, 5, 7]}},
+        "solve",
+    ),
     "casscf": (tetracene_casscf(), "integrals"),
 }
 
@@ -34,8 +40,21 @@ def pair_cases(tetramer, path):
     write_fcidump(path, Integrals(0.0, pair.overlap, pair.one_body, pair.two_body), (10, 10))
     fragments = [{"orbitals": listed, "electrons": 10} for listed in ("1-10", "11-20")]
     deck = {"fcidump": str(path), "fragments": fragments, "solver": {"filter": 1e-6}}
-    spins = {"four singlets": {"multiplicity": 1, "roots": 4}, "five triplets": {"multiplicity": 3, "roots": 5}}
-    return {name: (deck | {"xr": keys}, "solve") for name, keys in spins.items()}
+    spins = {"four singlets": (1, 4), "five triplets": (3, 5), "one quintet": (5, 1)}
+    return {name: (deck | {"xr": {"multiplicity": m, "roots": n}}, "solve") for name, (m, n) in spins.items()}
+
+
+def compare(name, deck, stage, *options):
+    with deck_file(deck) as path:  # a stage's time leaves compiling out
+        ours = xrsolve("run", path, *options)
+        theirs = xrsolve("run", path, *options, environment=EARLIER, patience=PATIENCE * ours.seconds)
+    if theirs.data is None:
+        return row(f"{name}, as processes", ours.seconds, f"over {theirs.seconds:.0f}", f"over {PATIENCE}")
+    now, then = ours.data, theirs.data
+    seconds = now["seconds"][stage], then["seconds"][stage]
+    change = max((one - other for one, other in zip(now["energies"], then["energies"])), key=abs)
+    errors = (1e6 * value for value in (change, now["error_estimate"], then["error_estimate"]))
+    return row(name, *seconds, seconds[1] / seconds[0], ours.megabytes, theirs.megabytes, *errors)
 
 
 with tempfile.TemporaryDirectory() as folder:
@@ -43,13 +62,11 @@ with tempfile.TemporaryDirectory() as folder:
         ["git", "archive", sys.argv[1], "xrsolve"], cwd=HERE.parent, capture_output=True, check=True
     )
     subprocess.run(["tar", "x", "-C", folder], input=archive.stdout, check=True)
+    EARLIER = os.environ | {"PYTHONPATH": folder}
+    with deck_file(hydrogen_cluster(3)) as path:  # workers do not tell compiling apart
+        xrsolve("run", path), xrsolve("run", path, environment=EARLIER)
     header("Case", "Now / s", "Then / s", "Then ÷ now", "Now / MB", "Then", "Now − then / µEh", "Estimate now", "Then")
     for case in sys.argv[2:] or CASES:
         cases = {case: CASES[case]} if case in CASES else pair_cases(case, Path(folder, "pair.fcidump"))
-        for name, (deck, stage) in cases.items():
-            with deck_file(deck) as path:  # a stage's time leaves compiling out
-                runs = [xrsolve("run", path, environment=own) for own in (None, os.environ | {"PYTHONPATH": folder})]
-            (now, then), seconds = (run.data for run in runs), [run.data["seconds"][stage] for run in runs]
-            change = max((ours - theirs for ours, theirs in zip(now["energies"], then["energies"])), key=abs)
-            errors = (1e6 * value for value in (change, now["error_estimate"], then["error_estimate"]))
-            row(name, *seconds, seconds[1] / seconds[0], *(run.megabytes for run in runs), *errors)
+        for name, own in cases.items():
+            compare(name, *own)
