@@ -1,8 +1,9 @@
-"""dmrg.py FCIDUMP ORDER M [ENERGY]: time block2's spin-adapted DMRG up to bond dimension M, or until it is below ENERGY.
+"""dmrg.py FCIDUMP ORDER M [ENERGY]: time block2's spin-adapted DMRG up to bond dimension M, or until it passes ENERGY.
 
 With the ORDER `halves`, each of two equal fragments is one half of the chain, in Fiedler's order, so that the middle
 bond carries only the weak interaction. With `atoms`, which suits one molecule, all orbitals are localized and ordered
-together by the genetic algorithm, which is not timed. Either gives up a point group, which would need orbitals spread over the chain.
+together by the genetic algorithm. Either gives up a point group, which would need orbitals spread over the chain.
+The ordering is not timed.
 """
 
 import json

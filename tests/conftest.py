@@ -11,7 +11,7 @@ from xrsolve.numerics.parallel import threaded
 def pytest_configure(config):
     os.environ["OMP_NUM_THREADS"] = "1"  # the tests run side by side, and would fight over the cores
     config.addinivalue_line("markers", "psi4: needs the psi4 executable")
-    config.addinivalue_line("markers", "slow: takes ten seconds or more, and is left to `make test-slow`")
+    config.addinivalue_line("markers", "slow: takes six seconds or more, and is left to `make test-slow`")
 
 
 def pytest_runtest_setup(item):

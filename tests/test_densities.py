@@ -98,6 +98,7 @@ def with_xr(solver, **keys):
     return solver
 
 
+@pytest.mark.slow
 def test_casscf_and_its_gradient(chain, monkeypatch):
     field, start = chain
     starts, solve = [], fci_solver.solve

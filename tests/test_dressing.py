@@ -64,6 +64,7 @@ def test_reference_values(name):
             assert [getattr(part, field) for part in result.fragments] == pytest.approx(known[key], abs=1e-7, rel=0)
 
 
+@pytest.mark.slow
 def test_against_the_plain_twin(monkeypatch):
     deck = hydrogens(dynamic_correlation={"flow": 0.6}, xr={"multiplicity": [2, 4], "roots": 4})
     twin = plain_dressing.dressed_hamiltonian("sto-3g", deck["fragments"], 0.6)
@@ -227,6 +228,7 @@ def test_a_long_dressing_reports_and_is_not_done_again(tmp_path):
     assert "dynamic_correlation" in refusal.stderr
 
 
+@pytest.mark.slow
 def test_the_output_tells_the_two_errors_apart(tmp_path):
     (tmp_path / "deck.yaml").write_text(json.dumps(dressed_deck("sto-3g", fixed(ETHYLENE), xr={"roots": 3})))
     shown = xrsolve_command(tmp_path, "run", "deck.yaml").stdout

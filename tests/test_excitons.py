@@ -112,6 +112,7 @@ def mirrored_stack():
     return deck_of("sto-3g", *fragments, xr={"multiplicity": [1, 3], "roots": 13, "couplings": True})
 
 
+@pytest.mark.slow
 def test_mirror_images_are_solved_once_and_keep_their_phases(monkeypatch):
     shared = excitons(mirrored_stack())
     monkeypatch.setattr(congruent, "_image", lambda *_: None)
@@ -167,6 +168,7 @@ def test_a_file_s_groups_are_solved_in_the_field_of_the_rest(loop, tmp_path):
     assert excitons(from_file, states=bare).energies[:4] == pytest.approx(lowest, abs=0.3 * MEV, rel=0)
 
 
+@pytest.mark.slow
 def test_a_second_triplet_is_folded_in_beside_a_spectator():
     chains = [
         placed("H 0 0 0; H 0 0 0.95; H 0 0.2 2.1; H 0 0 3", 0, (0, 0, 0)),

@@ -164,6 +164,7 @@ def test_increments_resume_piece_by_piece(folder, monkeypatch):
     assert len(calls) == 2
 
 
+@pytest.mark.slow
 def test_xr2_resumes_from_saved_pieces(folder):
     method = "many_body.method=xr2-ccsd"
     prefix = signalled_at("xrsolve.calculation.methods.xr2.pair_interaction", 4)

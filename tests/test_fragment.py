@@ -147,6 +147,7 @@ def test_extension_is_orthonormal_and_drops_short_directions():
 
 
 @pytest.mark.parametrize("rough_from", [0, 10**9])
+@pytest.mark.slow
 def test_states_found_spin_by_spin_are_those_of_the_whole_sector(rough_from, monkeypatch):
     monkeypatch.setattr("xrsolve.fragment.fci.ROUGH_FROM", rough_from)
     own, sector = random_hamiltonian((7,), [(3, 4)], seed=11, strength=0.0), (3, 4)

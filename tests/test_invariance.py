@@ -67,6 +67,7 @@ def test_no_energy_depends_on_how_the_system_lies(seed):
     assert not warned(given, "arbitrary")
 
 
+@pytest.mark.slow
 def test_hydroxyl_is_averaged_over_both_of_its_pi_states():
     for angle in np.radians([0, 45, 90]):
         helium = f"He {3 * np.cos(angle):.9f} {3 * np.sin(angle):.9f} 0.3"

@@ -90,6 +90,7 @@ def test_unconverged_points_are_left_out(scan):
     assert "1 points failed" in found.warnings[0]
 
 
+@pytest.mark.slow
 def test_the_command_joins_files(folder):
     deck, values = deck_of("6-31g", {"geometry": "Li 0 0 0", "charge": 1}, "He 0 0 R"), np.geomspace(1.5, 7, 14)
     for k in (0, 1):

@@ -56,6 +56,7 @@ def test_unlike_fragments_with_auto_charges_and_both_vectors(method):
     assert result.energy == pytest.approx(independent_fci(UNLIKE)[0], abs=MICRO, rel=0)
 
 
+@pytest.mark.slow
 def test_screening_works_with_many_valence_electrons():
     deck = deck_of(
         "sto-3g", {"geometry": "O 0 0 0\nH 0.96 0 0\nH -0.2 0.9 0.1", "frozen_core": 1}, "H 0.3 0.2 3\nH 0.5 0.6 3.6"
@@ -65,6 +66,7 @@ def test_screening_works_with_many_valence_electrons():
 
 
 @pytest.mark.parametrize("method", ["covariant", "residual"])
+@pytest.mark.slow
 def test_reruns_agree_on_one_thread_or_two(method):
     energies = [xrsolve.run(beryllium(0, 4.5, solver={"method": method}), threads=n).energy for n in (1, 2)]
     assert energies[0] == pytest.approx(energies[1], abs=1e-10, rel=0)

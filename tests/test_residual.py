@@ -67,6 +67,7 @@ def test_random_pairs(seed):
     assert_accurate(xrsolve.run(deck), independent_fci(deck, deck["xr"]["roots"]), MICRO)
 
 
+@pytest.mark.slow
 def test_the_whole_beryllium_curve_and_a_cold_start_on_it():
     curve = xrsolve.scan(beryllium(0, "R"), "R", map(float, REFERENCE["be2_fci"]))
     for point, expected in zip(curve, REFERENCE["be2_fci"].values(), strict=True):
