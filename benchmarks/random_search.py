@@ -1,5 +1,6 @@
-"""random_search.py molecules|models [FIRST LAST] [large]: seeded random decks against dense diagonalization.
+"""random_search.py molecules|models|spins [FIRST LAST] [large]: seeded random decks against dense diagonalization.
 
+`spins` are those pairs of `molecules` that have enough roots of the next higher spin too, and ask for both spins.
 With `large`, they are solved as large systems are: with loose filters first, and over selected products if they have
 three or more fragments.
 """
@@ -23,11 +24,20 @@ from random_systems import ROUNDING, dense_energies, random_deck
 
 
 def case(seed):
-    """A deck and its exact energies."""
+    """A deck and its exact energies, or None if it is of no use."""
     with threaded(1):
         if sys.argv[1] == "models":
             return random_model(seed, Path(folder.name) / "model.fcidump")
-        return (deck := random_deck(seed)), dense_energies(deck)
+        deck = random_deck(seed)
+        if sys.argv[1] == "molecules":
+            return deck, dense_energies(deck)
+        lowest = deck["xr"].get("multiplicity", 1 + sum(own["multiplicity"] - 1 for own in deck["fragments"]))
+        deck["xr"]["multiplicity"] = [lowest, lowest + 2]
+        try:
+            exact = dense_energies(deck) if len(deck["fragments"]) == 2 else ()
+        except xrsolve.InputError:
+            exact = ()
+        return deck, exact if len(exact) == 2 * deck["xr"]["roots"] else None
 
 
 if sys.argv[-1] == "large":
@@ -38,6 +48,8 @@ counts = dict.fromkeys(("Wrong", "Above the estimate", "Not converged", "Unsure"
 errors, seconds = [], 0.0
 for seed in range(first, last + 1):
     (deck, exact), begun = case(seed), time.perf_counter()
+    if exact is None:
+        continue
     try:
         result = xrsolve.run(deck, threads=1)
     except xrsolve.XRError as failure:
