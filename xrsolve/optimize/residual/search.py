@@ -151,7 +151,9 @@ class Search:
                 expected = rivals.roots.energies - falls[: len(rivals.roots.energies)]
             else:
                 expected = rivals.step(threshold)
-            reach, followed_reach = (self._reach(own, expected) for own in (self.window.roots, unrelaxed))
+            reach = self._reach(self.window.roots, expected)
+            # Within the window some have already gained much of their fall, and one whose partners lie beyond it none.
+            followed_reach = max(self._reach(unrelaxed, expected), self._reach(self.window.roots, expected, 1.0))
             unfollowed = unrelaxed[min(count, len(unrelaxed) - 1)] if self._is_strong else np.inf
             unfollowed = np.inf if count == model.basis.size else unrelaxed[count:].min(initial=unfollowed)
             if self.warnings or (self.window.beyond >= reach and unfollowed > followed_reach):
@@ -173,11 +175,11 @@ class Search:
         reach = max(self._reach(before, energies) for before in (self.window.roots, self._first)) + margin
         return max(reach, max(energies[-1], self.window.roots[len(energies) - 1]) + self.coupling)
 
-    def _reach(self, before: Array, after: Array) -> float:
+    def _reach(self, before: Array, after: Array, margin: float = FALL_MARGIN) -> float:
         """The energy from which a product might still fall below the highest root, given how others fell."""
         count = min(len(before), len(after))
         fall = (before[:count] - after[:count]).max(initial=0.0)
-        return float(np.sort(after)[self.problem.settings.roots - 1] + REORDERING + FALL_MARGIN * fall)
+        return float(np.sort(after)[self.problem.settings.roots - 1] + REORDERING + margin * fall)
 
     def _widen(self, reach: float) -> None:
         """In steps, since a fragment's eigenstates can be costly and many."""
