@@ -13,7 +13,7 @@ from xrsolve.optimize.residual import search
 
 HARD = REFERENCE["hard_states"]
 CLUSTERS = ["boron_he3", "ion_pairs"]
-FALLING_FAR = (33, 889, 60070)  # by polarization, and by covalent exchange
+FALLING_FAR = (33, 889, 60070)  # by polarization, by covalent exchange, and by transfer to states beyond the window
 SLOWLY_SETTLING = [183, 741, 26, 85, 129, 334, 355, 411]  # an unstable SCF, or a state just above the highest root
 LITHIUM_HYDRIDE = [{"geometry": "Li 0 0 0", "charge": 1, "frozen_core": 0}, {"geometry": "H 0 0 R", "charge": -1}]
 
