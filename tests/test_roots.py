@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from commands import xrsolve_command
 from pyscf import ao2mo, fci, gto
+from random_systems import dense_energies
 from systems import ETHYLENE, FORMALDEHYDE, INPUTS, deck_of, placed, warned
 
 import xrsolve
@@ -113,3 +114,10 @@ def test_several_multiplicities_in_json_csv_hdf5_tables_and_plots(tmp_path):
     for name in ("scan", "one"):
         xrsolve_command(tmp_path, "plot", f"{name}.h5")
         assert (tmp_path / f"{name}.png").stat().st_size > 20_000
+
+
+def test_a_root_above_all_named_multiplets_has_its_energy_and_no_name():
+    atoms = {"geometry": "He 0 0 0", "multiplicity": 3}, {"geometry": "Li -2.3 0.1 -1.7", "multiplicity": 4}
+    result = xrsolve.run(deck := deck_of("6-31g", *atoms, xr={"couplings": True}))
+    assert result.energy == pytest.approx(dense_energies(deck)[0], abs=MICRO)
+    assert not result.roots[0].leading and any("so they are left out" in warning for warning in result.warnings)

@@ -58,6 +58,8 @@ def named_products(model: AnyModel, roots: Roots, fragments: Sequence[FragmentFC
     overlaps, numbers = zip(*(_overlaps(space, own) for space, own in zip(model.spaces, named)))
     projected = _both_sides(model, roots).transformed(overlaps, WEIGHTLESS)
     products, (left, right) = projected.products, np.split(projected.rows, 2)
+    if not products.size:  # a state of high spin can lie above all that get a name
+        return []
     multiplets = products.each(products.numbering.flattened(numbers, np.int64))
     sectors = np.moveaxis(products.each(products.numbering.electrons), 2, 1).reshape(-1, products.size)
     order = np.lexsort(np.vstack([sectors, products.states])[::-1])  # a fixed one, since it sets the couplings' signs
