@@ -9,7 +9,7 @@ import pytest
 from commands import xrsolve_command
 from pyscf import ao2mo, fci, gto
 from random_systems import dense_energies
-from systems import ETHYLENE, FORMALDEHYDE, INPUTS, deck_of, placed, warned
+from systems import ETHYLENE, FORMALDEHYDE, INPUTS, MICRO, deck_of, placed, warned
 
 import xrsolve
 from xrsolve.numerics.arrays import symmetric_power
