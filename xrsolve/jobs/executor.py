@@ -29,6 +29,12 @@ Work = Callable[[Workspace, Task], Value]
 
 CONNECT_SECONDS = 15
 LOOK_SECONDS = 1.0  # between two looks for workers that have joined
+# Dask's defaults hand all freed memory back at once and keep interrupting a task, which slows small pieces.
+LOCAL_SETTINGS = {
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+}
 BEFORE_PAUSE = 0.8  # of its memory limit; beyond that Dask pauses a worker, and soon kills it
 
 
@@ -155,6 +161,7 @@ def dask_executor(
 ) -> Iterator[Executor]:
     """Join the cluster at `scheduler`, or else start `jobs` workers that listen on loopback only."""
     try:
+        import dask.config
         import distributed
     except ImportError:
         raise InputError("--jobs and --scheduler need Dask: install xrsolve with its `cluster` extra") from None
@@ -162,6 +169,7 @@ def dask_executor(
         address: Any = scheduler
         if scheduler is None:
             stack.enter_context(_environment_kept())
+            stack.enter_context(dask.config.set(LOCAL_SETTINGS))
             scratch = stack.enter_context(
                 tempfile.TemporaryDirectory(prefix="xrsolve-dask-", ignore_cleanup_errors=True)
             )

@@ -1,5 +1,6 @@
 """Loaded by each local Dask worker as it starts."""
 
+import gc
 import signal
 from typing import Any
 
@@ -7,6 +8,7 @@ from xrsolve.jobs.signals import WARNINGS
 
 
 def dask_setup(worker: Any) -> None:
-    """These reach the whole process group. They are for the client, which saves and then stops its workers."""
+    gc.set_threshold(100_000)  # as in the command line
+    # These reach the whole process group. They are for the client, which saves and then stops its workers.
     for number in (signal.SIGINT, *WARNINGS):
         signal.signal(number, signal.SIG_IGN)
