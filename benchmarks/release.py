@@ -18,7 +18,7 @@ from xrsolve.integrals.molecule import Integrals
 from xrsolve.optimize.partition import Partition
 from xrsolve.xr.meanfield import MeanField
 
-PATIENCE = 30  # times our own process's seconds, after which the other is stopped
+PATIENCE = 12  # times our own process's seconds, after which the other is stopped
 NITROGENS = [{"geometry": f"N 0 0 {z}", "multiplicity": 4} for z in (0, 2.6)]
 CASES = {  # the deck, and the stage that is timed
     "five": (hydrogen_cluster(5) | {"many_body": {"method": "direct"}}, "solve"),
