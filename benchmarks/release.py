@@ -1,7 +1,7 @@
 """release.py COMMIT [CASE ...]: this code against an earlier commit's, in one run.
 
-A case is `five`, `stack`, `thirteen`, `casscf` or `ladder`. Or it is the FCIDUMP of four (10, 10) molecules, whose
-first and third are then solved in the field of the others.
+A case is `five`, `stack`, `thirteen`, `workers`, `casscf` or `ladder`. Or it is the FCIDUMP of four (10, 10)
+molecules, whose first and third are then solved in the field of the others.
 """
 
 import os
@@ -23,7 +23,8 @@ NITROGENS = [{"geometry": f"N 0 0 {z}", "multiplicity": 4} for z in (0, 2.6)]
 CASES = {  # the deck, and the stage that is timed
     "five": (hydrogen_cluster(5) | {"many_body": {"method": "direct"}}, "solve"),
     "stack": (safe_load((INPUTS / "benzene_stack.yaml").read_text()) | {"integrals": "pyscf"}, "solve"),
-    "thirteen": (hydrogen_cluster(), "solve", "--jobs=2"),
+    "thirteen": (hydrogen_cluster(), "solve"),
+    "workers": (hydrogen_cluster(), "solve", "--jobs=2"),
     "ladder": (
         {"basis": "6-31g", "integrals": "pyscf", "fragments": NITROGENS, "xr": {"multiplicity": [1, 3, 5, 7]}},
         "solve",
