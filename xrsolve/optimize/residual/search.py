@@ -153,7 +153,9 @@ class Search:
                 expected = rivals.step(threshold)
             reach = self._reach(self.window.roots, expected)
             # Within the window some have already gained much of their fall, and one whose partners lie beyond it none.
-            followed_reach = max(self._reach(unrelaxed, expected), self._reach(self.window.roots, expected, 1.0))
+            # Long dual orbitals make the levels too rough to tell that by.
+            whole_fall = self._reach(self.window.roots, expected, 1.0) if model.hamiltonian.symmetric else -np.inf
+            followed_reach = max(self._reach(unrelaxed, expected), whole_fall)
             unfollowed = unrelaxed[min(count, len(unrelaxed) - 1)] if self._is_strong else np.inf
             unfollowed = np.inf if count == model.basis.size else unrelaxed[count:].min(initial=unfollowed)
             if self.warnings or (self.window.beyond >= reach and unfollowed > followed_reach):
