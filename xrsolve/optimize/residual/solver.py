@@ -27,9 +27,7 @@ def solve_residual(problem: Problem, observe: Observer = unobserved, start: Snap
     iterate, history = search.start(), start.history if start else ()
     precision, convergence = Precision(problem, float(iterate.energies[0])), Convergence(len(history))
     resumed = _resume(iterate, start, precision.filter(iterate.energies))
-    if problem.shared and (known := problem.shared.taken()) and not resumed:
-        resumed = iterate.adopted(known, precision.filter(iterate.energies))
-    known = ()
+    resumed |= _adopt(iterate, precision.filter(iterate.energies), wanted=not resumed)
     lacking = iterate.measured_errors(FIRST_FILTER) if problem.determinants > COSTLY and not resumed else None
     precision.begin(iterate.energies, resumed, 0.0 if lacking is None else float(lacking.max()))
     converged, lost = False, 0
@@ -70,6 +68,12 @@ def _step(iterate: Iterate, search: Search | Following, precision: Precision, ma
     if search.is_open(iterate.energies):
         search.add_rivals(iterate, precision.threshold)
     iterate.step(precision.threshold, may_be_slow)
+
+
+def _adopt(iterate: Iterate, threshold: float, wanted: bool) -> bool:
+    """Go on from the last multiplicity's states. They are taken even if not `wanted`, which frees their memory."""
+    known = iterate.problem.shared.taken() if iterate.problem.shared else ()
+    return wanted and bool(known) and iterate.adopted(known, threshold)
 
 
 def _resume(iterate: Iterate, start: Snapshot | None, threshold: float) -> bool:
