@@ -1,8 +1,8 @@
 """random_search.py molecules|models|spins [FIRST LAST] [large]: seeded random decks against dense diagonalization.
 
 `spins` are those pairs of `molecules` that have enough roots of the next higher spin too, and ask for both spins.
-With `large`, they are solved as large systems are: with loose filters first, and over selected products if they have
-three or more fragments.
+With `large`, they are solved as large systems are: with the narrower search, with loose filters first, and over
+selected products if they have three or more fragments.
 """
 
 import json
@@ -17,6 +17,7 @@ from measure import HERE, header, row
 import xrsolve
 from xrsolve.numerics.parallel import threaded
 from xrsolve.optimize import memory, problem
+from xrsolve.optimize.residual import search
 
 sys.path.insert(0, str(HERE.parent / "tests"))
 from random_models import random_model
@@ -41,7 +42,7 @@ def case(seed):
 
 
 if sys.argv[-1] == "large":
-    memory.FEW_DETERMINANTS = problem.QUICK = 0
+    memory.FEW_DETERMINANTS = problem.QUICK = search.SMALL = search.HUGE = 0
 first, last = map(int, sys.argv[2:4] or (20_000, 20_999))
 folder = tempfile.TemporaryDirectory()
 counts = dict.fromkeys(("Wrong", "Above the estimate", "Not converged", "Unsure", "Failed"), 0)

@@ -16,6 +16,7 @@ from xrsolve.numerics.davidson import davidson, floored
 
 DENSE_UP_TO = 400  # determinants
 EXACT, ROUGH = 1e-6, 1e-3  # residual norms; a rough state is found in single precision
+ROUGH_ERROR = 1e-3  # hartree; far more than a rough energy is too high by
 MOST_LEADING = 500  # determinants, among which H is inverted to precondition
 NOISE = 0.05  # the length of the random part of each guess
 SEED = 2019
@@ -40,6 +41,11 @@ class OneSpin:
         self.count = sector_size(orbitals, sector) - sector_size(orbitals, (sector[0] + 1, sector[1] - 1))
         self.energies, self.rows = np.zeros(0), np.zeros((0, diagonal.size))
         self._exact = self.energies, self.rows
+
+    @property
+    def margin(self) -> float:
+        """How far above an energy a state may be listed that is exactly below it."""
+        return ROUGH_ERROR * self._rough
 
     def states(self, rows: Array) -> States:
         return States(self._layout, rows, np.zeros(len(rows), np.int64))

@@ -17,7 +17,6 @@ from xrsolve.numerics.parallel import parallel_ranges
 
 DEGENERATE = 1e-7  # hartree
 ROUGH_FROM = 20_000  # determinants, from which states are first found roughly
-ROUGH_ERROR = 1e-3  # hartree; far more than their energies are too high by
 SAME_ORBITALS = 1e-3  # as a start and for naming roots, states are still good in orbitals turned by this much
 
 
@@ -59,7 +58,6 @@ class FragmentFCI:
         self.orbitals = len(one_body)
         self.operator = one_fragment_operator(unsymmetric(self.orbitals), one_body, two_body, symmetric=True)
         self._by_spin: dict[Sector, OneSpin] = {}  # by the sector with M = S
-        self._margin = ROUGH_ERROR * (sector_size(self.orbitals, sector) >= ROUGH_FROM)
 
     @cached_property
     def energy(self) -> float:
@@ -86,7 +84,7 @@ class FragmentFCI:
     def in_sector(self, sector: Sector) -> "FragmentFCI":
         """The same fragment with another sector as its own. The two share the states that they find."""
         other = FragmentFCI(self.constant, self.one_body, self.two_body, sector)
-        other._by_spin, other._margin = self._by_spin, self._margin
+        other._by_spin = self._by_spin
         return other
 
     def charge(self, sector: Sector) -> int:
@@ -112,7 +110,7 @@ class FragmentFCI:
     def below(self, sector: Sector, energy: float, whole: int | None = None) -> Levels:
         """All states up to `energy`, or of those only so many as make `whole` with the rest of its degenerate set."""
         spins, limit = self._spins(sector), energy - self.constant
-        counts = [self._count(spin, limit + self._margin) for spin in spins]
+        counts = [self._count(spin, limit + spin.margin) for spin in spins]
         levels = self._merged(sector, [spin.exact(count) for spin, count in zip(spins, counts)])
         count = int(np.count_nonzero(levels.energies <= energy))
         return levels.first(count if whole is None else whole_count(levels.energies, whole, DEGENERATE))
@@ -120,7 +118,7 @@ class FragmentFCI:
     def spectrum(self, sector: Sector, energy: float = -np.inf) -> Array:
         """The lowest energies: all up to `energy`, and at least one more if there is one.
 
-        In a large fragment they are rough, but they never change and are the same for all members of a multiplet.
+        In a large fragment or ion they are rough, but they never change and are alike for all members of a multiplet.
         """
         spins, limit = self._spins(sector), energy - self.constant
         for spin in spins:
@@ -149,7 +147,7 @@ class FragmentFCI:
         """The `count` lowest states whose total spin is the projection of `sector`, and the rest of the last level."""
         (spin := self._spins(sector)[0]).find(count)
         last = spin.energies[min(count, spin.count) - 1]
-        energies, rows = spin.exact(self._count(spin, last + self._margin + 2 * DEGENERATE))
+        energies, rows = spin.exact(self._count(spin, last + spin.margin + 2 * DEGENERATE))
         states = spin.states(rows[: whole_count(energies, count, DEGENERATE)].copy())
         return states if states.sector == sector else states.mirrored()
 
@@ -168,7 +166,8 @@ class FragmentFCI:
             if top not in self._by_spin:
                 integrals = self.one_body, self.two_body
                 apply, diagonal = partial(_applied, self.operator, top), determinant_energies(*integrals, top)
-                self._by_spin[top] = OneSpin(apply, integrals, diagonal, top, self._margin > 0)
+                rough = max(sector_size(self.orbitals, self.sector), diagonal.size) >= ROUGH_FROM
+                self._by_spin[top] = OneSpin(apply, integrals, diagonal, top, rough)
         return [self._by_spin[top] for top in tops]
 
     @staticmethod

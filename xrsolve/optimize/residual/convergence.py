@@ -57,12 +57,12 @@ class Convergence:
         rate = max(self.rate, min(last**2 / earlier, NOISY_RATE) if earlier < last < 1 else 0.0)
         return np.maximum(errors, 2 * self.change * rate / (1 - rate) if self.fell and not self.is_first else 0.0)
 
-    def judged(self, measured: Array, tolerance: float) -> tuple[bool, Array]:
+    def judged(self, measured: Array, gainable: Array, tolerance: float) -> tuple[bool, Array]:
         """Whether the energies have settled, and their estimates, where their errors have been `measured`.
 
-        No further step can gain more than those. And far below them, changes only show which products were selected.
+        Only a part of those is `gainable`. And far below them, changes only show which products were selected.
         """
-        if measured.max() < tolerance:
+        if gainable.max() < tolerance:
             return True, measured
         return self.to_come < max(tolerance, RESOLVED * float(measured.max())), self.estimates(measured)
 

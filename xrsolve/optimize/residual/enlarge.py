@@ -44,8 +44,12 @@ def _extended(problem: Problem, space: Space, directions: Directions, shortest: 
 
 
 def on_offer(problem: Problem, directions: States, shortest: float) -> States:
-    """First order only comes near the best states, so a quick problem takes all of a small sector that it needs."""
+    """First order only comes near the best states, so a quick problem takes all of a small sector that it needs.
+
+    The directions still come first, since fewer products of those have weight.
+    """
     small = problem.is_quick and directions.layout.sizes.sum() <= SMALL_SECTOR
     if small and np.vdot(directions.rows, directions.rows) > shortest**2:
-        return States.determinants(directions.layout)
+        rest = States.determinants(directions.layout)
+        return States.joined([directions, rest.scaled(np.full(len(rest), 2 * shortest))])
     return directions

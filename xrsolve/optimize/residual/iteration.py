@@ -28,6 +28,7 @@ class Iterate(ABC):
     model: AnyModel
     roots: Roots
     errors: Array = field(default_factory=lambda: np.zeros(0))  # what each root lacks after the last step, in hartree
+    lost: Array = field(default_factory=lambda: np.zeros(0))  # how much of that its filter cost
     change: float = 0.0  # how far that step moved the wanted roots
     fell: bool = False  # whether it moved them down
     enlarged: tuple[int, ...] = ()  # each fragment's states before its filter
@@ -49,6 +50,10 @@ class Iterate(ABC):
         """What the wanted roots lack as they are now, if that can be told without another step."""
         return None
 
+    def gainable(self, measured: Array) -> Array:
+        """How much of such errors further steps at this filter might gain."""
+        return measured
+
     def whole(self) -> tuple[AnyModel, Roots]:
         """The model and the roots over ordinary states."""
         return self.model, self.roots
@@ -61,17 +66,21 @@ class Iterate(ABC):
         """Go on from the states of another total spin, and say whether they were of use."""
         return False
 
-    def step(self, threshold: float, may_be_slow: bool = False) -> Array:
-        """Return the energies that all roots it began with are expected to end at."""
+    def step(self, threshold: float, may_be_slow: bool = False, refit: Callable[[Array], float] | None = None) -> Array:
+        """Return the energies that all roots it began with are expected to end at.
+
+        A step that may be the only one can `refit` its filter to the energies of the larger model. It is not slow.
+        """
         self._prepare(threshold)
         wanted, before = self.problem.settings.roots, self.roots.energies
         doing(f"new states for {len(before)} root{'s' * (len(before) > 1)}")
         earlier, missing, tolerance = self._enlarge(threshold)
+        if refit:
+            tolerance = self._complete(threshold := refit(self.energies), tolerance)
         # With two sides, `missing` is only a bound, and at short range ten times too large to predict a fall by.
         gained = before - self.roots.energies
-        expected = (
-            self.roots.energies - np.clip(missing - gained, 0, gained / 4 + UNGAINED) * self.model.hamiltonian.symmetric
-        )
+        ungained = self.roots.energies - np.sort(before - missing)  # the roots may have changed places
+        expected = self.roots.energies - np.clip(ungained, 0, gained / 4 + UNGAINED) * self.model.hamiltonian.symmetric
         self.enlarged = state_totals(self.model)
         self.drop_beyond(self._may_gain(missing, gained))
         trial, step = self.roots.energies, None
@@ -83,7 +92,8 @@ class Iterate(ABC):
             step = _last_step(earlier, self.roots)
         self.filter(threshold, tolerance, step)
         after, count = self.roots.energies, len(trial)
-        self.errors = self._errors(missing[:count], before[:count] - after, np.abs(trial - after), threshold)
+        self.lost = np.abs(trial - after)
+        self.errors = self._errors(missing[:count], before[:count] - after, self.lost, threshold)
         moved = self.energies - before[:wanted]
         self.change, self.fell = float(np.abs(moved).max()), bool(-moved.min() > moved.max())
         self.futile_at = threshold if self.remembered and not self.fell else self.futile_at
@@ -110,6 +120,10 @@ class Iterate(ABC):
     @abstractmethod
     def _enlarge(self, threshold: float) -> tuple[Array, Array, float]:
         """Solve on a larger model. Return the earlier vectors over it, the energies they lacked, and the tolerance."""
+
+    def _complete(self, threshold: float, tolerance: float) -> float:
+        """Add what else the larger model needs to be final at this filter, and return the tolerance of its solve."""
+        return tolerance
 
     @abstractmethod
     def _may_gain(self, missing: Array, gained: Array) -> float:

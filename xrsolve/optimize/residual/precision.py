@@ -46,6 +46,11 @@ class Precision:
         early = 0.0 if self.problem.is_quick else min(self.threshold, EARLY_FILTER * change)
         self.threshold = max(self.filter(energies), early)
 
+    def refitted(self, energies: Array) -> float:
+        """Go to the final filter within a step, since the energies that it began with gave only a guess of that."""
+        self.threshold = self.filter(energies)
+        return self.threshold
+
     def slack(self, energies: Array) -> float:
         return SLACK * self.filter(energies)
 

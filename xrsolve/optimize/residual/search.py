@@ -34,7 +34,8 @@ SMALL = 10_000  # determinants, up to which the search is always cheap
 MOST_PRODUCTS = 1000
 MOST_FOLLOWED = 100  # beyond the wanted roots
 HUGE = 500_000  # determinants, from which a ground state of closed shells is worth only
-FEW_FOLLOWED = 30
+FEW_FOLLOWED = 30  # rivals,
+NARROW_MARGIN = 1.0  # and this margin in choosing them; the window keeps the full one
 COSTLY = 1e8  # determinants
 SECOND_ORDER_MARGIN = 2.0  # a rival falls at most this many times the largest second-order energy further than a root
 MOST_MIXED = 20_000  # products in a window whose states are only mixed, and not followed one by one
@@ -59,6 +60,7 @@ class Search:
         self._searched = len(self.window.roots) == problem.settings.roots  # whether the window hides no rival
         costly = self._is_large_closed_shell() and self.problem.determinants > HUGE
         self._most_followed = FEW_FOLLOWED if costly else MOST_FOLLOWED
+        self._margin = NARROW_MARGIN if costly else FALL_MARGIN
         self._loose_filter = LOOSE_FILTER * (LOOSER_IF_SELECTED if selects(problem) else 1)
         self._first = self.window.roots  # the wanted roots' energies before any state is optimized
 
@@ -80,9 +82,10 @@ class Search:
     def is_open(self, energies: Array) -> bool:
         """Whether there are products yet to be ruled out, now that the wanted roots have these energies."""
         reach = self._first_reach(energies)
-        if self._is_large_closed_shell():  # following its dense excited levels would cost many times the root itself
+        # Following its dense excited levels would cost many times the root itself.
+        if self._is_large_closed_shell() and not self._is_wary:
             fall = self.window.roots[0] - energies[0]
-            reach = min(reach, energies[0] + max(REORDERING, self.coupling, (1 + FALL_MARGIN) * fall))
+            reach = min(reach, energies[0] + max(REORDERING, (1 + FALL_MARGIN) * fall))
         return not self.warnings and (not self._searched or self.window.beyond < reach)
 
     def add_rivals(self, iterate: Iterate, threshold: float) -> None:
@@ -114,6 +117,11 @@ class Search:
     def _is_strong(self) -> bool:
         """Whether the coupling can move a product further than the margin that all systems get."""
         return self.coupling > 2 * REORDERING
+
+    @property
+    def _is_wary(self) -> bool:
+        """Whether to look further than the falls suggest: where that is cheap, or where the coupling is not weak."""
+        return self.problem.determinants <= SMALL or self.coupling > REORDERING
 
     @property
     def _is_costly(self) -> bool:
@@ -155,7 +163,7 @@ class Search:
             # Within the window some have already gained much of their fall, and one whose partners lie beyond it none.
             # Long dual orbitals make the levels too rough to tell that by.
             whole_fall = self._reach(self.window.roots, expected, 1.0) if model.hamiltonian.symmetric else -np.inf
-            followed_reach = max(self._reach(unrelaxed, expected), whole_fall)
+            followed_reach = max(self._reach(unrelaxed, expected, self._margin), whole_fall)
             unfollowed = unrelaxed[min(count, len(unrelaxed) - 1)] if self._is_strong else np.inf
             unfollowed = np.inf if count == model.basis.size else unrelaxed[count:].min(initial=unfollowed)
             if self.warnings or (self.window.beyond >= reach and unfollowed > followed_reach):
@@ -171,9 +179,9 @@ class Search:
     def _first_reach(self, energies: Array) -> float:
         """A level leaves out how the fragments repel and polarize each other, and those two may cancel in its fall.
 
-        So may exchange and transfer, which no fall shows. Where it is cheap, the window is wider for that.
+        So may exchange and transfer, which no fall shows.
         """
-        margin = REORDERING * (self.problem.determinants <= SMALL)
+        margin = REORDERING * self._is_wary
         reach = max(self._reach(before, energies) for before in (self.window.roots, self._first)) + margin
         return max(reach, max(energies[-1], self.window.roots[len(energies) - 1]) + self.coupling)
 

@@ -58,6 +58,10 @@ class SelectingIterate(Iterate):
         )
         return MARGIN * np.mean(list(alike), axis=0) + UNSEEN * self.gap * threshold
 
+    def gainable(self, measured: Array) -> Array:
+        """What the filter has just lost, it would lose again."""
+        return measured - MARGIN * self.lost[: len(measured)]
+
     def finished(self) -> tuple[SelectedModel, Roots]:
         """The expectation values of H itself, which no screening can put below the exact energies."""
         doing(f"the final energy over {self.model.basis.size} products")
@@ -96,11 +100,14 @@ class SelectingIterate(Iterate):
         self.model = self.model.extended(self.completed(spaces))
         tolerance = residual_norm(threshold, missing[: len(self.energies)].min())
         self._select(earlier, threshold, gap, tolerance)
-        if self.problem.is_quick and not self.steps:  # the products of second order, which saves a step
-            tolerance = residual_norm(threshold)
-            self._select(Expansion(self.model.basis, self.roots.right), threshold, gap, tolerance)
         self.steps, self.last_step = self.steps + 1, (threshold, self.model.solving_bytes)
         return earlier.on(self.model.basis), missing, tolerance
+
+    def _complete(self, threshold: float, tolerance: float) -> float:
+        """The products of second order."""
+        tolerance = residual_norm(threshold)
+        self._select(Expansion(self.model.basis, self.roots.right), threshold, FIRST_GAP * self.gap, tolerance)
+        return tolerance
 
     def _select(self, vectors: Expansion, threshold: float, gap: float, tolerance: float) -> None:
         self.model = self._with_candidates(vectors.on(self.model.basis), LIGHTEST_PRODUCT * threshold, gap)

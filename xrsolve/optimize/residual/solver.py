@@ -33,7 +33,7 @@ def solve_residual(problem: Problem, observe: Observer = unobserved, start: Snap
     converged, lost = False, 0
     while not converged and len(history) < settings.max_iterations and lost < MOST_LOST:
         try:
-            _step(iterate, search, precision, convergence.may_be_slow(settings.tolerance))
+            _step(iterate, search, precision, convergence)
         except LimitError:
             if not precision.loosened(iterate.energies):
                 raise
@@ -46,7 +46,7 @@ def solve_residual(problem: Problem, observe: Observer = unobserved, start: Snap
         final, tolerance = precision.reached(energies) and not search.is_open(energies), precision.tolerance(energies)
         settled = final and convergence.to_come < tolerance
         if final and (measured := iterate.measured_errors(precision.threshold)) is not None:
-            settled, estimates = convergence.judged(measured, tolerance)
+            settled, estimates = convergence.judged(measured, iterate.gainable(measured), tolerance)
         history += (Iteration(energies, state_totals(iterate.model), iterate.enlarged, float(estimates.max())),)
         lasting = estimates if settled else convergence.lasting(estimates)
         convergence.refiltered = final and precision.tightened(energies, lasting, settled)
@@ -63,11 +63,12 @@ def solve_residual(problem: Problem, observe: Observer = unobserved, start: Snap
     return Solution(model, roots.first(settings.roots), history, converged, estimate, None, warnings)
 
 
-def _step(iterate: Iterate, search: Search | Following, precision: Precision, may_be_slow: bool) -> None:
+def _step(iterate: Iterate, search: Search | Following, precision: Precision, convergence: Convergence) -> None:
     iterate.slack = precision.slack(iterate.energies)
     if search.is_open(iterate.energies):
         search.add_rivals(iterate, precision.threshold)
-    iterate.step(precision.threshold, may_be_slow)
+    refit = precision.refitted if iterate.problem.is_quick and not convergence.iterations else None
+    iterate.step(precision.threshold, convergence.may_be_slow(iterate.problem.settings.tolerance), refit)
 
 
 def _adopt(iterate: Iterate, threshold: float, wanted: bool) -> bool:

@@ -25,6 +25,7 @@ UNSHIFTED = 12
 SLOTS = 4
 PIVOT = 3  # the slot of the factor that the coupling is summed into; unused slots come first
 FRAGMENT, SHIFT, FACTOR, LABELS = range(4)
+FLOPS_PER_COUPLING, MOST_FLOPS = 0.1, 1e5  # for each product; screening spares most of them
 
 Factor = tuple[int, tuple[Operator, ...]]  # a fragment, and operators with one shift whose labels follow each other
 Summand = tuple[tuple[Operator, ...], Array]  # an operator for each fragment, and their coupling
@@ -80,6 +81,11 @@ class ClusterSum:
         numbers: dict[Factor, int] = {}
         clusters = [_cluster(fragments, list(own.values()), numbers) for fragments, own in merged.items()]
         return cls(constant, sorted(clusters, key=lambda own: -own.sizes.sum()), list(numbers), occupations)
+
+
+def pass_flops(clusters: Sequence[Cluster], products: int) -> float:
+    """About what a pass over the terms takes, for deciding on threads."""
+    return products * min(FLOPS_PER_COUPLING * sum(len(own.couplings) for own in clusters), MOST_FLOPS)
 
 
 def is_density(operator: Operator) -> bool:

@@ -17,9 +17,19 @@ from xrsolve.errors import LimitError
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.parallel import parallel_map, parallel_stream, thread_count
 from xrsolve.xr.any_model import ABSENT, Multiplier
-from xrsolve.xr.selected.clusters import FACTOR, FRAGMENT, LABELS, PIVOT, SHIFT, UNSHIFTED, Cluster, ClusterSum
+from xrsolve.xr.selected.clusters import (
+    FACTOR,
+    FRAGMENT,
+    LABELS,
+    PIVOT,
+    SHIFT,
+    UNSHIFTED,
+    Cluster,
+    ClusterSum,
+    pass_flops,
+)
 from xrsolve.xr.selected.elements import START, STOP, add_products, elements_of, links_of
-from xrsolve.xr.selected.ranked import WORK_PER_PRODUCT, Ranked
+from xrsolve.xr.selected.ranked import Ranked
 from xrsolve.xr.selected.rows import FIRST_ROW, Rows
 
 CHUNK = 2**22  # elements that are worked out at a time
@@ -73,7 +83,7 @@ class SparseMatrix:
             return [(b.copy(), k.copy(), values.astype(np.float32)) for b, k, values in self._elements(cluster)]
 
         chunks, size = list[Elements](), 0
-        for own in parallel_stream(single, self.terms.clusters, WORK_PER_PRODUCT * len(self.diagonal)):
+        for own in parallel_stream(single, self.terms.clusters, self._flops):
             chunks += own
             if (size := size + sum(array.nbytes for chunk in own for array in chunk)) > memory:
                 raise LimitError("the matrix over the selected products has outgrown the memory: raise solver.filter")
@@ -83,7 +93,7 @@ class SparseMatrix:
 
     def streamed(self) -> Multiplier:
         """For one product or a few, with the elements worked out anew for each."""
-        threads, clusters = thread_count(WORK_PER_PRODUCT * len(self.diagonal)), self.terms.clusters
+        threads, clusters = thread_count(self._flops), self.terms.clusters
         return self._multiplier(lambda k: (e for own in clusters[k::threads] for e in self._elements(own)), threads)
 
     def _multiplier(
@@ -114,6 +124,10 @@ class SparseMatrix:
             return images + signs * mirrored[:, positions] + self.diagonal * vectors
 
         return multiply
+
+    @property
+    def _flops(self) -> float:
+        return pass_flops(self.terms.clusters, len(self.diagonal))
 
     @cached_property
     def _firsts(self) -> Array:

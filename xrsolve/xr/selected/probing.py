@@ -22,9 +22,20 @@ from xrsolve.numerics.jit import add_run, kernel, small_gemm
 from xrsolve.numerics.parallel import parallel_map, thread_count
 from xrsolve.xr.contraction import Environment
 from xrsolve.xr.gradient import outside_residuals
-from xrsolve.xr.selected.clusters import FACTOR, FRAGMENT, LABELS, PIVOT, SHIFT, SHIFTS, SLOTS, Cluster, shift_index
+from xrsolve.xr.selected.clusters import (
+    FACTOR,
+    FRAGMENT,
+    LABELS,
+    PIVOT,
+    SHIFT,
+    SHIFTS,
+    SLOTS,
+    Cluster,
+    pass_flops,
+    shift_index,
+)
 from xrsolve.xr.selected.model import SelectedModel
-from xrsolve.xr.selected.ranked import WORK_PER_PRODUCT, Ranked, alike_on, sign_of
+from xrsolve.xr.selected.ranked import Ranked, alike_on, sign_of
 from xrsolve.xr.selected.small import RESIDUALS, TABLES, rows_by_sector, small_factors
 
 
@@ -108,7 +119,7 @@ def probed(
             for shift in ((up - alpha, down - beta) for up, down in sectors[m]):
                 if abs(shift[0]) + abs(shift[1]) <= 2:
                     possible[m, shift_index(shift), span] = True
-    threads = thread_count(flops := WORK_PER_PRODUCT * model.basis.size)
+    threads = thread_count(flops := pass_flops(terms.clusters, model.basis.size))
 
     def run(thread: int) -> tuple[Array, Array]:
         totals, slopes = np.zeros(count), np.zeros(len(data))

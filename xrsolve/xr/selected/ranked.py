@@ -12,8 +12,6 @@ from xrsolve.numerics.jit import helper, leaf
 from xrsolve.xr.selected.clusters import FRAGMENT, SHIFT, SLOTS
 from xrsolve.xr.selection import Selection
 
-WORK_PER_PRODUCT = 1e5  # floating-point operations that a pass over the terms takes, for deciding on threads
-
 
 class Ranked(NamedTuple):
     """The `states` and `keys` of a Selection whose `amplitudes` descend.

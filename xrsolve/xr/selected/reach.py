@@ -13,8 +13,8 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.hashing import slot_of
 from xrsolve.numerics.jit import dot_run, kernel, leaf
 from xrsolve.numerics.parallel import parallel_map, thread_count
-from xrsolve.xr.selected.clusters import FACTOR, FRAGMENT, LABELS, PIVOT, SHIFT, SLOTS, UNSHIFTED, Cluster
-from xrsolve.xr.selected.ranked import WORK_PER_PRODUCT, Ranked, alike_on, mix, sign_of
+from xrsolve.xr.selected.clusters import FACTOR, FRAGMENT, LABELS, PIVOT, SHIFT, SLOTS, UNSHIFTED, Cluster, pass_flops
+from xrsolve.xr.selected.ranked import Ranked, alike_on, mix, sign_of
 from xrsolve.xr.selected.rows import BRAS, FIRST_BRA, FIRST_ROW, Rows
 
 REACHED_PER_PRODUCT = 16  # room for so many is tried first
@@ -29,7 +29,7 @@ def reached(
 ) -> tuple[Array, Array]:
     """The states [fragment, product] and H c [vector, product]. Each thread takes its share of the keys."""
     columns, fragments = np.ascontiguousarray(vectors.T), len(products.states)
-    threads = thread_count(flops := WORK_PER_PRODUCT * len(columns))
+    threads = thread_count(flops := pass_flops(clusters, len(columns)))
     counts = np.count_nonzero(rows.targets[:, UNSHIFTED, :, BRAS], axis=1)
     fewest = int(min(FEWEST, np.prod(counts, dtype=float) / 16))  # most products have other numbers of electrons
 
