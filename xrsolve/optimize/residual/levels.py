@@ -46,7 +46,7 @@ class Window:
 class ProductLevels:
     def __init__(self, problem: Problem, mean_field: MeanField) -> None:
         self.problem, self.mean_field = problem, mean_field
-        self._shifts: dict[tuple[int, int], float] = {}
+        self._lowest: dict[tuple[int, Sector], float] = {}
         self._blocks: dict[Charges, list[Block]] = {}
 
     def lowest(self, count: int) -> Window:
@@ -157,13 +157,15 @@ class ProductLevels:
                 yield tuple(moved.get(k, sector) for k, sector in enumerate(block))
 
     def _floor(self, block: Block) -> float:
-        floor = self.mean_field.block_shift(block)
-        for m, (fragment, sector) in enumerate(zip(self.problem.fragments, block)):
-            if (key := (m, sum(sector))) not in self._shifts:
-                paired = (sum(sector) + 1) // 2, sum(sector) // 2
-                self._shifts[key] = self.mean_field.diagonal(m, paired).min() - fragment.diagonal(paired).min()
-            floor += self._shifts[key] + fragment.spectrum(sector)[0]
-        return float(floor)
+        return self.mean_field.block_shift(block) + sum(map(self._share, range(len(block)), block))
+
+    def _share(self, m: int, sector: Sector) -> float:
+        """What one fragment adds to a block's lowest level."""
+        if (m, sector) not in self._lowest:
+            fragment, paired = self.problem.fragments[m], ((sum(sector) + 1) // 2, sum(sector) // 2)
+            shift = self.mean_field.diagonal(m, paired).min() - fragment.diagonal(paired).min()
+            self._lowest[m, sector] = float(shift + fragment.spectrum(sector)[0])
+        return self._lowest[m, sector]
 
 
 def _without(levels: Array, taken: Array) -> Array:

@@ -11,6 +11,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -70,10 +71,11 @@ class ClusterSum:
     def of(cls, terms: Sequence[Term], occupations: Sequence[Array] | None) -> ClusterSum:
         """Without `occupations` the couplings are packed as they are, whatever symmetry allows."""
         merged: dict[tuple[int, ...], dict[tuple[Sector, ...], list[Summand]]] = defaultdict(lambda: defaultdict(list))
+        means = None if occupations is None else [np.diag(own / 2).ravel() for own in occupations]
         for term in terms:
             parts = [(term.fragments, term.operators, term.coupling)]
-            if occupations is not None:
-                parts = list(_about_mean(term.fragments, term.operators, _allowed(term), occupations))
+            if means is not None:
+                parts = list(_about_mean(term.fragments, term.operators, _allowed(term), means))
             for fragments, operators, coupling in parts:
                 assert coupling is not None
                 merged[fragments][tuple(operator.shift for operator in operators)].append((operators, coupling))
@@ -105,11 +107,11 @@ def _allowed(term: Term) -> Array:
 def _about_mean(
     fragments: tuple[int, ...], operators: tuple[Operator, ...], coupling: Array, means: Sequence[Array], first: int = 0
 ) -> Iterator[tuple[tuple[int, ...], tuple[Operator, ...], Array | None]]:
-    """The term, and those with any of its densities from the `first` on replaced by their means."""
+    """The term, and those with any of its densities from the `first` on replaced by means[fragment][label]."""
     yield fragments, operators, coupling
     for k in range(first, len(fragments)):
         if is_density(operators[k]):
-            fewer = np.moveaxis(coupling, k, -1) @ np.diag(means[fragments[k]] / 2).ravel()
+            fewer = coupling.transpose(*range(k), *range(k + 1, coupling.ndim), k) @ means[fragments[k]]
             yield from _about_mean(
                 fragments[:k] + fragments[k + 1 :], operators[:k] + operators[k + 1 :], fewer, means, k
             )
@@ -117,11 +119,11 @@ def _about_mean(
 
 def _cluster(fragments: tuple[int, ...], terms: Sequence[Sequence[Summand]], numbers: dict[Factor, int]) -> Cluster:
     """New factors are added to `numbers`."""
-    slots, couplings, sizes = np.tile([-1, UNSHIFTED, -1, 1], (len(terms), SLOTS, 1)), [], []
-    for own, summands in zip(slots, terms):
+    slots, couplings, sizes, unused = [], [], [], [(-1, UNSHIFTED, -1, 1)] * (SLOTS - len(fragments))
+    for summands in terms:
         operators, coupling, size = _merged(summands)
         order = sorted(range(len(fragments)), key=lambda k: coupling.shape[k])
-        own[SLOTS - len(order) :] = [
+        used = [
             (
                 m,
                 shift_index(operators[k][0].shift),
@@ -130,10 +132,12 @@ def _cluster(fragments: tuple[int, ...], terms: Sequence[Sequence[Summand]], num
             )
             for k, m in ((k, fragments[k]) for k in order)
         ]
+        slots.append(unused + used)
         couplings.append(coupling.transpose(order[-1:] + order[:-1]).ravel())
         sizes.append(size)
     starts = np.cumsum([0, *map(len, couplings)])
-    return Cluster(np.array(fragments), slots, starts, np.concatenate(couplings, dtype=np.float64), np.array(sizes))
+    packed = np.concatenate(couplings, dtype=np.float64)
+    return Cluster(np.array(fragments), np.array(slots), starts, packed, np.array(sizes))
 
 
 def _merged(summands: Sequence[Summand]) -> tuple[list[tuple[Operator, ...]], Array, float]:
@@ -141,19 +145,21 @@ def _merged(summands: Sequence[Summand]) -> tuple[list[tuple[Operator, ...]], Ar
     operators = [tuple(dict.fromkeys(column)) for column in zip(*(own for own, _ in summands))]
     if len(summands) == 1 and not any(isinstance(own, Contracted) for own in summands[0][0]):
         return operators, summands[0][1], float(np.linalg.norm(summands[0][1]))
-    ends = [dict(zip(own, np.cumsum([operator.size for operator in own]))) for own in operators]
+    ends = [dict(zip(own, accumulate(operator.size for operator in own))) for own in operators]
     total = scaled = np.zeros([max(own.values()) for own in ends])
     for own, coupling in summands:
         total[tuple(slice(end[operator] - operator.size, end[operator]) for end, operator in zip(ends, own))] += (
             coupling
         )
     for own in operators:
-        scaled = np.moveaxis(scaled, 0, -1) * np.concatenate([_label_sizes(operator) for operator in own])
+        scaled = scaled.transpose(*range(1, scaled.ndim), 0) * np.concatenate(
+            [_label_sizes(operator) for operator in own]
+        )
     return operators, total, float(np.linalg.norm(scaled))
 
 
 def _label_sizes(operator: Operator) -> Array:
     """About the largest matrix element of each."""
     if isinstance(operator, Contracted):
-        return np.sqrt(sum(np.sum(part.tensor**2, axis=0) for part in operator.parts))
+        return np.sqrt(sum(np.einsum("sl,sl->l", part.tensor, part.tensor) for part in operator.parts))
     return np.ones(operator.size)

@@ -5,7 +5,7 @@ this size spends fifty times its own work in Python.
 """
 
 from collections.abc import Sequence
-from functools import cache, lru_cache
+from functools import cache, lru_cache, reduce
 from itertools import product
 from weakref import WeakKeyDictionary
 
@@ -25,6 +25,7 @@ MOST_ORBITALS = 4  # with five, the strings of four operators would take 300 MB 
 ROWS, TABLES, RESIDUALS = range(3)
 
 Occupations = tuple[float, ...] | None
+Ranks = tuple[tuple[int, int], tuple[int, int]]
 Packed = tuple[Array, Array, Array]  # rows[state, determinant] of all sectors; their starts and counts by sector index
 
 
@@ -79,9 +80,13 @@ def rows_by_sector(space: Space) -> dict[Sector, Array]:
 
 def _tables(orbitals: int, factors: Sequence[tuple[Operator, ...]], mean: Occupations) -> tuple[Array, Array]:
     """All in one array, and each factor's shift and number of labels."""
-    tables = [np.hstack([_over_determinants(own, orbitals, mean) for own in operators]) for operators in factors]
-    shapes = [(*operators[0].shift, table.shape[1]) for operators, table in zip(factors, tables)]
-    return np.concatenate(tables, axis=None), np.array(shapes)
+    shapes = np.array([(*operators[0].shift, sum(own.size for own in operators)) for operators in factors])
+    blocks = [[_over_determinants(own, orbitals, mean) for own in operators] for operators in factors]
+    ends = np.cumsum([len(own[0]) for own in blocks] * shapes[:, 2])
+    source = np.empty(ends[-1])
+    for own, table, labels in zip(blocks, np.split(source, ends[:-1]), shapes[:, 2]):
+        np.concatenate(own, axis=1, out=table.reshape(len(own[0]), labels))
+    return source, shapes
 
 
 _shared_tables = lru_cache(maxsize=16)(_tables)  # those without integrals are the same in every system
@@ -89,16 +94,19 @@ _shared_tables = lru_cache(maxsize=16)(_tables)  # those without integrals are t
 
 def _over_determinants(operator: Operator, orbitals: int, mean: Occupations) -> Array:
     if isinstance(operator, Contracted):
-        return np.sum([_strings(orbitals, family.ranks) @ tensor for family, tensor in operator.summands()], axis=0)
+        return reduce(np.add, (_strings(orbitals, family.ranks) @ tensor for family, tensor in operator.summands()))
     assert isinstance(operator, Ladder)
-    table = _strings(orbitals, operator.ranks).toarray()
-    if mean is None or not is_density(operator):
-        return table
-    return table - _strings(orbitals, ((0, 0), (0, 0))).toarray() * np.diag(mean).ravel() / 2
+    return _plain(orbitals, operator.ranks, mean if is_density(operator) else None)
+
+
+@lru_cache(maxsize=32)
+def _plain(orbitals: int, ranks: Ranks, mean: Occupations) -> Array:
+    table = _strings(orbitals, ranks).toarray()
+    return table if mean is None else table - _strings(orbitals, ((0, 0), (0, 0))).toarray() * np.diag(mean).ravel() / 2
 
 
 @cache
-def _strings(orbitals: int, ranks: tuple[tuple[int, int], tuple[int, int]]) -> csr_array:
+def _strings(orbitals: int, ranks: Ranks) -> csr_array:
     """A family's matrices as [(ket determinant, bra determinant) of each sector, label]."""
     family, parts = ladder(unsymmetric(orbitals), *ranks), []
 
