@@ -69,14 +69,14 @@ class Iterate(ABC):
     def step(self, threshold: float, may_be_slow: bool = False, refit: Callable[[Array], float] | None = None) -> Array:
         """Return the energies that all roots it began with are expected to end at.
 
-        A step that may be the only one can `refit` its filter to the energies of the larger model. It is not slow.
+        A step that may be the only one can `refit` its filter to the energies of the larger model.
         """
         self._prepare(threshold)
         wanted, before = self.problem.settings.roots, self.roots.energies
         doing(f"new states for {len(before)} root{'s' * (len(before) > 1)}")
         earlier, missing, tolerance = self._enlarge(threshold)
-        if refit:
-            tolerance = self._complete(threshold := refit(self.energies), tolerance)
+        threshold = refit(self.energies) if refit else threshold
+        tolerance = self._complete(threshold, tolerance)
         # With two sides, `missing` is only a bound, and at short range ten times too large to predict a fall by.
         gained = before - self.roots.energies
         ungained = self.roots.energies - np.sort(before - missing)  # the roots may have changed places

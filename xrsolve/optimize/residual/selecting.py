@@ -24,6 +24,7 @@ from xrsolve.xr.selection import Expansion, Selection
 LIGHTEST_PRODUCT = 0.003  # of the filter; a state's weight is spread over many products
 CANDIDATE = 0.5  # of that; first order is rough, so lighter ones get a try
 FOLLOWED = 0.25  # of the amplitude of the lightest product: smaller parts of one are not added up
+PRELIMINARY = 10  # times the filter, for a selection that a second one follows
 GROWTH = 0.7  # memory goes about as the filter to minus this power
 FIRST_GAP = 0.5  # of the iterate's; the energy of light products, until there are some to tell
 MARGIN = 2.0  # for the noise of the probes, and for orders beyond the second
@@ -99,15 +100,21 @@ class SelectingIterate(Iterate):
         del probes
         self.model = self.model.extended(self.completed(spaces))
         tolerance = residual_norm(threshold, missing[: len(self.energies)].min())
-        self._select(earlier, threshold, gap, tolerance)
-        self.steps, self.last_step = self.steps + 1, (threshold, self.model.solving_bytes)
+        self.steps += 1
+        self._select(earlier, threshold * (PRELIMINARY if self._selects_twice else 1), gap, tolerance)
+        self.last_step = threshold, self.model.solving_bytes
         return earlier.on(self.model.basis), missing, tolerance
 
     def _complete(self, threshold: float, tolerance: float) -> float:
-        """The products of second order."""
-        tolerance = residual_norm(threshold)
-        self._select(Expansion(self.model.basis, self.roots.right), threshold, FIRST_GAP * self.gap, tolerance)
+        if self._selects_twice:
+            tolerance = residual_norm(threshold)
+            self._select(Expansion(self.model.basis, self.roots.right), threshold, self._gap(), tolerance)
         return tolerance
+
+    @property
+    def _selects_twice(self) -> bool:
+        """Whether the present step goes on to the products of second order, which saves another step."""
+        return self.problem.is_quick and self.steps == 1
 
     def _select(self, vectors: Expansion, threshold: float, gap: float, tolerance: float) -> None:
         self.model = self._with_candidates(vectors.on(self.model.basis), LIGHTEST_PRODUCT * threshold, gap)
