@@ -83,6 +83,26 @@ def test_a_large_closed_shell_with_a_wide_gap_needs_no_search(monkeypatch):
     assert result.energy == pytest.approx(REFERENCE["be2_fci"]["3.5"], abs=MICRO, rel=0)
 
 
+@pytest.fixture
+def as_if_large(monkeypatch):
+    monkeypatch.setattr(search, "SMALL", 0)
+    monkeypatch.setattr(search, "HUGE", 0)
+
+
+def test_a_triplet_below_large_closed_shells(as_if_large):
+    """It falls four times as far as the singlet."""
+    deck = deck_of("sto-3g", "H 0 -0.7 0; H 0 0.7 0", "Mg 0 0 1.76")
+    assert xrsolve.run(deck).energies == pytest.approx(dense_energies(deck), abs=MICRO, rel=0)
+
+
+@pytest.mark.parametrize("seed", [101852, 101957])
+def test_models_of_large_closed_shells_with_a_distant_rival(seed, tmp_path, as_if_large):
+    deck = random_model(seed, tmp_path / "model")[0] | {"xr": {}}
+    whole = fcidump.read(deck["fcidump"], verbose=False)
+    exact = dense_roots(whole["H1"], whole["H2"], (whole["NELEC"] // 2,) * 2, 1, [])
+    assert xrsolve.run(deck).energies == pytest.approx(exact, abs=MICRO, rel=0)
+
+
 def test_long_dual_orbitals_do_not_widen_the_search(monkeypatch):
     monkeypatch.setattr(search, "MOST_FOLLOWED", 5)
     deck = deck_of("6-31g", "Be 0 0 0", "Be 0 0 2.45", xr={"charges": [2, 1, 0, -1, -2]})

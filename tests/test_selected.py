@@ -213,8 +213,8 @@ def test_each_part_of_an_iteration_is_announced(always_selecting):
         assert any(phrase in text for text in Listener.heard)
 
 
-def test_a_tiny_trimer_takes_two_steps():
+def test_a_tiny_trimer_takes_one_step():
     deck = deck_of("6-31g", *HYDROGENS[:3], many_body={"method": "direct"})
     result = xrsolve.run(deck)
     assert 0 <= result.energy - independent_fci(deck, dense=False)[0] < result.error_estimate < MICRO
-    assert result.iterations == 2
+    assert result.iterations == 1

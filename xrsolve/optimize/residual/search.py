@@ -82,10 +82,9 @@ class Search:
     def is_open(self, energies: Array) -> bool:
         """Whether there are products yet to be ruled out, now that the wanted roots have these energies."""
         reach = self._first_reach(energies)
-        # Following its dense excited levels would cost many times the root itself.
-        if self._is_large_closed_shell() and not self._is_wary:
+        if self._is_large_closed_shell():  # following its dense excited levels would cost many times the root itself
             fall = self.window.roots[0] - energies[0]
-            reach = min(reach, energies[0] + max(REORDERING, (1 + FALL_MARGIN) * fall))
+            reach = min(reach, energies[0] + max(REORDERING, self.coupling, (1 + FALL_MARGIN) * fall))
         return not self.warnings and (not self._searched or self.window.beyond < reach)
 
     def add_rivals(self, iterate: Iterate, threshold: float) -> None:
@@ -117,11 +116,6 @@ class Search:
     def _is_strong(self) -> bool:
         """Whether the coupling can move a product further than the margin that all systems get."""
         return self.coupling > 2 * REORDERING
-
-    @property
-    def _is_wary(self) -> bool:
-        """Whether to look further than the falls suggest: where that is cheap, or where the coupling is not weak."""
-        return self.problem.determinants <= SMALL or self.coupling > REORDERING
 
     @property
     def _is_costly(self) -> bool:
@@ -179,9 +173,11 @@ class Search:
     def _first_reach(self, energies: Array) -> float:
         """A level leaves out how the fragments repel and polarize each other, and those two may cancel in its fall.
 
-        So may exchange and transfer, which no fall shows.
+        So may exchange and transfer, which no fall shows. So the window is wider where that is cheap. It is also wider
+        where the coupling is not weak, but then by no more than the roots have fallen.
         """
-        margin = REORDERING * self._is_wary
+        fall = float(np.max(self.window.roots[: len(energies)] - energies)) * (self.coupling > REORDERING)
+        margin = REORDERING if self.problem.determinants <= SMALL else np.clip(fall, 0.0, REORDERING)
         reach = max(self._reach(before, energies) for before in (self.window.roots, self._first)) + margin
         return max(reach, max(energies[-1], self.window.roots[len(energies) - 1]) + self.coupling)
 
