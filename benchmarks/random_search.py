@@ -1,8 +1,9 @@
-"""random_search.py molecules|models|spins [FIRST LAST] [large]: seeded random decks against dense diagonalization.
+"""random_search.py molecules|models|spins [FIRST LAST] [large|selected]: random decks against dense diagonalization.
 
 `spins` are those pairs of `molecules` that have enough roots of the next higher spin too, and ask for both spins.
 With `large`, they are solved as large systems are: with the narrower search, with loose filters first, and over
-selected products if they have three or more fragments.
+selected products if they have three or more fragments. With `selected`, only such decks are run, over selected products
+but in the few steps of quick problems.
 """
 
 import json
@@ -43,13 +44,15 @@ def case(seed):
 
 if sys.argv[-1] == "large":
     memory.FEW_DETERMINANTS = problem.QUICK = search.SMALL = search.HUGE = 0
+elif sys.argv[-1] == "selected":
+    memory.FEW_DETERMINANTS = 0
 first, last = map(int, sys.argv[2:4] or (20_000, 20_999))
 folder = tempfile.TemporaryDirectory()
 counts = dict.fromkeys(("Wrong", "Above the estimate", "Not converged", "Unsure", "Failed"), 0)
 errors, seconds = [], 0.0
 for seed in range(first, last + 1):
     (deck, exact), begun = case(seed), time.perf_counter()
-    if exact is None:
+    if exact is None or (sys.argv[-1] == "selected" and len(deck["fragments"]) < 3):
         continue
     try:
         result = xrsolve.run(deck, threads=1)
