@@ -103,6 +103,11 @@ def test_models_of_large_closed_shells_with_a_distant_rival(seed, tmp_path, as_i
     assert xrsolve.run(deck).energies == pytest.approx(exact, abs=MICRO, rel=0)
 
 
+def test_a_rival_whose_fragments_order_each_others_charges(tmp_path):
+    deck, exact = random_model(142045, tmp_path / "model")
+    assert xrsolve.run(deck).energies == pytest.approx(exact, abs=MICRO, rel=0)
+
+
 def test_long_dual_orbitals_do_not_widen_the_search(monkeypatch):
     monkeypatch.setattr(search, "MOST_FOLLOWED", 5)
     deck = deck_of("6-31g", "Be 0 0 0", "Be 0 0 2.45", xr={"charges": [2, 1, 0, -1, -2]})

@@ -13,6 +13,8 @@ import scipy.linalg
 from xrsolve.numerics.arrays import Array, transform_axes
 from xrsolve.xr.meanfield import MeanField
 
+ORDERING = 0.1  # hartree; several times the Coulomb coupling of molecules in contact
+
 
 def coupling_fall(mean_field: MeanField, depth: float) -> float:
     """In hartree, for the products whose holes and particles lie up to `depth` from their fragment's frontier.
@@ -38,7 +40,9 @@ def coupling_fall(mean_field: MeanField, depth: float) -> float:
         axes = [turns[k][:, frontier[k]] for k in (m, m, n, n)]
         integrals = transform_axes(hamiltonian.two_body[first, first, second, second], axes)
         coulomb[m] += _coulomb_shift(integrals, levels[m][frontier[m]], levels[n][frontier[n]])
-    return float(fall + 2 * coulomb.max())  # both spins take part
+    excitations = 2 * float(coulomb.max())  # both spins take part
+    # Such fragments can order each other's charges, which takes an excitation of every electron.
+    return float(fall) + excitations * (sum(hamiltonian.total) if excitations > ORDERING else 1)
 
 
 def _shift(elements: Array, gaps: Array) -> Array:
