@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 from math import comb
 
 from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.plan.cheaper import memory_advice
 from xrsolve.calculation.sites import Site, atom_kinds, molecule_of
 from xrsolve.calculation.workspace import PROGRAM_BYTES
-from xrsolve.deck.methods import XR2_CCSD, XR2_FCI
+from xrsolve.deck.methods import XR2_CCSD
 from xrsolve.deck.model import high_spin
 from xrsolve.dressing.memory import dressing_bytes
 from xrsolve.errors import LimitError
@@ -49,7 +50,12 @@ def expected_sites(plan: Plan) -> list[Site]:
 
 
 def estimate(plan: Plan) -> Sizes:
-    """Raises LimitError for what no amount of memory would help."""
+    """The sizes of a plan's calculation. Raises LimitError for what no amount of memory would help."""
+    return replace(_sizes_without_groups(plan), groups=len(plan.groups))
+
+
+def _sizes_without_groups(plan: Plan) -> Sizes:
+    """All sizes but the number of groups, which takes longest to find."""
     keys, sites, error, bodies = plan.deck.keys, expected_sites(plan), plan.deck.source.error, plan.bodies
     # A model space has its own spins and gives as many roots as it has. A molecule's electrons come from its SCF.
     countable = not plan.method.model_space and not (plan.whole and not plan.file)
@@ -84,21 +90,14 @@ def estimate(plan: Plan) -> Sizes:
     correction = _correction_bytes(plan, bodies)
     held = _valence_bytes(largest) if plan.method.solves_whole and plan.larger else 0.0  # XR's wait meanwhile
     memory = PROGRAM_BYTES + max(*needs, held + correction, dressing[0])
-    return Sizes(float(min(whole, 10**300)), len(plan.groups), memory, correction, dressing)
+    return Sizes(float(min(whole, 10**300)), 0, memory, correction, dressing)
 
 
 def check_fits(plan: Plan, sizes: Sizes, memory: int) -> None:
+    """Refuse a job that needs more than `memory` bytes, and name the settings that would bring it within reach."""
     if sizes.memory <= memory:
         return
-    keys, advice = plan.deck.keys, "lower active_orbitals or the active_space, use a smaller basis, or raise --memory"
-    if PROGRAM_BYTES + _reference_bytes(plan, sizes.determinants) > max(memory, 2 * PROGRAM_BYTES):
-        advice = (
-            f"the references ({', '.join(keys.references)}) of the whole system are too large, so drop them, {advice}"
-        )
-    elif PROGRAM_BYTES + sizes.correction > max(memory, 2 * PROGRAM_BYTES):
-        advice = "the correction is too large, so use a smaller correction.basis, or raise --memory"
-    elif plan.method == XR2_FCI or (plan.method.solves_whole and len(plan.sites) > 2):
-        advice = f"use many_body.method increments or xr2-ccsd, {advice}"
+    advice = memory_advice(plan, lambda changed: _sizes_without_groups(changed).memory, memory)
     raise LimitError(
         f"this needs about {sizes.memory / 1e9:.3g} GB of memory, and the limit is {memory / 1e9:.3g} GB: {advice}"
     )
