@@ -1,5 +1,6 @@
 """Dask, with every process on loopback."""
 
+import asyncio
 import json
 import os
 import socket
@@ -9,14 +10,15 @@ import threading
 import time
 from contextlib import nullcontext
 from functools import partial
+from pathlib import Path
 
 import pytest
-from commands import energies, json_of, patched, start, wait_for
+from commands import energies, json_of, patched, start, wait_for, xrsolve_command
 from systems import deck_of
 
 import xrsolve
 from xrsolve.calculation.workspace import Workspace
-from xrsolve.jobs import executor, job, runner
+from xrsolve.jobs import executor, installation, job, runner
 
 distributed = pytest.importorskip("distributed")
 
@@ -60,29 +62,112 @@ def test_workers_start_only_for_several_pieces_of_some_size(monkeypatch, positio
 
 
 @pytest.fixture
-def cluster(tmp_path_factory):
-    """A scheduler's address, and its two worker processes."""
-    folder = tmp_path_factory.mktemp("cluster")
+def launch(tmp_path_factory):
+    """A function that starts the scheduler, or a worker for it, and returns its address and the process.
+
+    `package` has the files of another xrsolve, which the process finds in place of this one.
+    """
+    folder, processes = tmp_path_factory.mktemp("cluster"), []
     common = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    roles = {"scheduler": ["--port", "0"], "worker": ["--nthreads", "1", "--no-nanny", "--local-directory", "."]}
 
-    def launch(role, *arguments):
-        command = [sys.executable, "-m", f"distributed.cli.dask_{role}", *common, *arguments]
-        return subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    def launched(role, package=None):
+        place, file = tmp_path_factory.mktemp(role), folder / "address.json"
+        for name, text in (package or {}).items():  # `python -m` looks in the working directory first
+            (place / "xrsolve" / name).parent.mkdir(parents=True, exist_ok=True)
+            (place / "xrsolve" / name).write_text(text)
+        command = [sys.executable, "-m", f"distributed.cli.dask_{role}", *common, "--scheduler-file", file]
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        processes.append(subprocess.Popen([*command, *roles[role]], cwd=place, **quiet))
+        wait_for(lambda: file.exists() and file.read_text().endswith("}"))
+        return json.loads(file.read_text())["address"], processes[-1]
 
-    processes = [launch("scheduler", "--port", "0", "--scheduler-file", "address.json")]
-    try:
-        wait_for(lambda: (folder / "address.json").exists() and (folder / "address.json").read_text().endswith("}"))
-        address = json.loads((folder / "address.json").read_text())["address"]
-        processes += [
-            launch("worker", address, "--nthreads", "1", "--no-nanny", "--local-directory", ".") for _ in range(2)
-        ]
-        with distributed.Client(address) as client:
-            client.wait_for_workers(2, timeout=120)
-        yield address, processes[1:]
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
+    yield launched
+    for process in processes:
+        process.kill()
+        process.wait()
+
+
+def wait_for_workers(address, count):
+    with distributed.Client(address) as client:
+        client.wait_for_workers(count, timeout=120)
+
+
+@pytest.fixture
+def cluster(launch):
+    """A scheduler's address, and its two worker processes."""
+    address, _ = launch("scheduler")
+    workers = [launch("worker")[1] for _ in range(2)]
+    wait_for_workers(address, 2)
+    return address, workers
+
+
+NO_XRSOLVE = {"__init__.py": "raise ModuleNotFoundError(\"No module named 'xrsolve'\")"}
+FIRST_RELEASE = {"__init__.py": "", "jobs/__init__.py": ""}  # which cannot tell its version
+OTHER_SOURCE = FIRST_RELEASE | {
+    "errors.py": "InputError = Exception",
+    "version.py": f"__version__ = '{xrsolve.__version__}'",
+    "jobs/installation.py": Path(installation.__file__).read_text(),
+}
+
+
+def test_a_scheduler_without_xrsolve_is_a_clear_error(folder, launch):
+    address, _ = launch("scheduler", NO_XRSOLVE)
+    with pytest.raises(xrsolve.InputError, match=f"scheduler at {address} does not have xrsolve"):
+        xrsolve.scan(folder / "deck.yaml", "R", VALUES, scheduler=address)
+
+
+@pytest.mark.slow
+def test_a_worker_of_an_older_release_is_refused_before_any_work(folder, launch):
+    address, _ = launch("scheduler")
+    launch("worker", FIRST_RELEASE)
+    wait_for_workers(address, 1)
+    printed = xrsolve_command(folder, "run", "cluster.yaml", "--scheduler", address, status=2).stderr
+    assert "has another version of xrsolve" in " ".join(printed.split())
+
+
+@pytest.mark.parametrize(
+    ("package", "phrase"), [(NO_XRSOLVE, "does not have xrsolve"), (OTHER_SOURCE, "has another version of xrsolve, 0")]
+)
+@pytest.mark.slow
+def test_a_late_worker_without_this_xrsolve_is_a_clear_error(launch, package, phrase):
+    address, _ = launch("scheduler")
+    with executor.dask_executor(1, address, "pyscf", 1, 2**30) as workers:
+        launch("worker", package)
+        with pytest.raises(xrsolve.InputError, match=f"worker at tcp://127.0.0.1:[0-9]+ {phrase}"):
+            list(workers.map(lambda *_: None, [(0, None)]))
+
+
+@pytest.mark.slow
+def test_a_lost_scheduler_ends_the_wait(launch, monkeypatch):
+    monkeypatch.setattr(executor, "CONNECT_SECONDS", 2)
+    address, scheduler = launch("scheduler")
+    with executor.dask_executor(1, address, "pyscf", 1, 2**30) as workers:
+        threading.Timer(0.3, scheduler.kill).start()
+        with pytest.raises(xrsolve.XRError, match="lost the Dask scheduler"):
+            list(workers.map(lambda *_: None, [(0, None)]))
+
+
+@pytest.mark.slow
+def test_waiting_leaves_no_coroutines_behind(empty_cluster, monkeypatch):
+    """With no worker, two futures stay pending through a hundred looks."""
+    monkeypatch.setattr(executor, "LOOK_SECONDS", 0.001)
+    with distributed.Client(empty_cluster.scheduler_address, set_as_default=False) as client:
+        counts, nthreads = [], client.nthreads
+
+        async def coroutines():
+            return len(asyncio.all_tasks())
+
+        def counted_look():
+            counts.append(client.sync(coroutines))
+            if len(counts) == 100:
+                raise InterruptedError
+            return nthreads()
+
+        monkeypatch.setattr(client, "nthreads", counted_look)
+        with pytest.raises(xrsolve.XRError):
+            list(executor.DaskExecutor(client, "pyscf", 1, 2**30).map(lambda *_: None, [(0, None), (1, None)]))
+    assert counts[-1] < counts[5] + 10
 
 
 @pytest.mark.slow

@@ -5,12 +5,13 @@ from __future__ import annotations
 import atexit
 import logging
 import os
+import pickle
 import tempfile
 import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
@@ -18,6 +19,7 @@ from typing import Any, Generic, Protocol, TypeVar
 
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.errors import InputError, XRError
+from xrsolve.jobs.installation import check_scheduler, check_workers, installation_error, sealed
 from xrsolve.jobs.resources import THREAD_VARIABLES, Resources, default_memory, default_threads
 from xrsolve.numerics.parallel import threaded
 
@@ -116,31 +118,45 @@ class DaskExecutor:
         self._client, self._setting = client, (uuid.uuid4().hex, integrals, threads, memory)
 
     def map(self, work: Work[Task, Value], tasks: Iterable[tuple[Key, Task]]) -> Iterator[tuple[Key, Value | XRError]]:
-        from distributed import KilledWorker, wait
-
-        waiting = iter(tasks)
+        waiting, some_done = iter(tasks), threading.Event()
         keys: dict[Any, Key] = {}
         try:
             while True:
                 # Only a few tasks a worker are out at a time, so memory does not grow with the length of a scan.
                 room = 2 * max(1, sum(self._client.nthreads().values())) - len(keys)
                 for key, task in islice(waiting, max(0, room)):
-                    future = self._client.submit(
-                        _OnWorker(work, task, *self._setting), key=f"xrsolve-{uuid.uuid4().hex}"
-                    )
-                    keys[future] = key
+                    keys[future := self._submit(work, task)] = key
+                    # Dask's `wait` would leave a coroutine behind for every pending future each time that it timed out.
+                    future.add_done_callback(lambda _: some_done.set())
                 if not keys:
                     return
-                with suppress(TimeoutError), self._client.as_current():
-                    wait(list(keys), LOOK_SECONDS, "FIRST_COMPLETED")
+                some_done.wait(LOOK_SECONDS)
+                some_done.clear()
                 for future in [future for future in keys if future.done()]:
-                    try:
-                        value = future.result()
-                    except KilledWorker:
-                        value = XRError("every worker that took this task died, perhaps for lack of memory")
-                    yield keys.pop(future), value
+                    yield keys.pop(future), self._value_of(future)
         except (OSError, CancelledError) as error:
             raise XRError(f"lost the Dask scheduler ({error}); finished work is saved, so --resume continues") from None
+
+    def _submit(self, work: Work[Task, Value], task: Task) -> Any:
+        """Send one task to the cluster, and return its future."""
+        from distributed.protocol.pickle import dumps
+
+        call = sealed(dumps(_OnWorker(work, task, *self._setting)))
+        return self._client.submit(pickle.loads, call, key=f"xrsolve-{uuid.uuid4().hex}")
+
+    def _value_of(self, future: Any) -> Any:
+        """The value of a finished task. A task returns its own failures, so one that raised could not be started."""
+        from distributed import KilledWorker
+
+        try:
+            return future.result()
+        except KilledWorker:
+            return XRError("every worker that took this task died, perhaps for lack of memory")
+        except (OSError, CancelledError):
+            raise
+        except Exception as error:
+            check_workers(self._client)  # names the worker, which may have joined just now
+            raise installation_error(f"a Dask worker cannot load xrsolve or what it needs ({error})") from None
 
 
 @contextmanager
@@ -182,6 +198,9 @@ def dask_executor(
             address = stack.enter_context(cluster)
         try:
             client = stack.enter_context(distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False))
+            if scheduler is not None:
+                check_scheduler(client)
+                check_workers(client)
         except (OSError, ValueError) as error:
             raise InputError(f"cannot reach the Dask scheduler at {scheduler}: {error}") from None
         yield DaskExecutor(client, integrals, threads, memory)
