@@ -1,15 +1,18 @@
-"""random_search.py molecules|models|spins [FIRST LAST] [large|selected]: random decks against dense diagonalization.
+"""random_search.py molecules|models|spins [FIRST LAST] [large|selected|costly]: random decks against exact roots.
 
 `spins` are those pairs of `molecules` that have enough roots of the next higher spin too, and ask for both spins.
 With `large`, they are solved as large systems are: with the narrower search, with loose filters first, and over
 selected products if they have three or more fragments. With `selected`, only such decks are run, over selected products
-but in the few steps of quick problems.
+but in the few steps of quick problems. With `costly`, pairs are solved as those above 10^8 determinants are, and only
+the decks in which the search judged rivals by second order are counted.
 """
 
 import json
 import sys
 import tempfile
 import time
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -21,47 +24,59 @@ from xrsolve.optimize import memory, problem
 from xrsolve.optimize.residual import search
 
 sys.path.insert(0, str(HERE.parent / "tests"))
+from costly_path import StronglyCoupled, as_if_costly
 from random_models import random_model
 from random_systems import ROUNDING, dense_energies, random_deck
 
 
 def case(seed):
-    """A deck and its exact energies, or None if it is of no use."""
+    """A deck and a function that gives its exact energies, or None if it is of no use."""
     with threaded(1):
         if sys.argv[1] == "models":
-            return random_model(seed, Path(folder.name) / "model.fcidump")
+            deck, exact = random_model(seed, Path(folder.name) / "model.fcidump")
+            return deck, lambda: exact
         deck = random_deck(seed)
         if sys.argv[1] == "molecules":
-            return deck, dense_energies(deck)
+            return deck, partial(dense_energies, deck)
         lowest = deck["xr"].get("multiplicity", 1 + sum(own["multiplicity"] - 1 for own in deck["fragments"]))
         deck["xr"]["multiplicity"] = [lowest, lowest + 2]
         try:
             exact = dense_energies(deck) if len(deck["fragments"]) == 2 else ()
         except xrsolve.InputError:
             exact = ()
-        return deck, exact if len(exact) == 2 * deck["xr"]["roots"] else None
+        return deck, (lambda: exact) if len(exact) == 2 * deck["xr"]["roots"] else None
 
 
 if sys.argv[-1] == "large":
     memory.FEW_DETERMINANTS = problem.QUICK = search.SMALL = search.HUGE = 0
 elif sys.argv[-1] == "selected":
     memory.FEW_DETERMINANTS = 0
+costly = sys.argv[-1] == "costly"
 first, last = map(int, sys.argv[2:4] or (20_000, 20_999))
 folder = tempfile.TemporaryDirectory()
 counts = dict.fromkeys(("Wrong", "Above the estimate", "Not converged", "Unsure", "Failed"), 0)
-errors, seconds = [], 0.0
+errors, seconds, dropped_rivals = [], 0.0, []
 for seed in range(first, last + 1):
     (deck, exact), begun = case(seed), time.perf_counter()
     if exact is None or (sys.argv[-1] == "selected" and len(deck["fragments"]) < 3):
         continue
+    if costly and len(deck["fragments"]) > 2:  # so many would be solved over selected products
+        continue
     try:
-        result = xrsolve.run(deck, threads=1)
+        with as_if_costly() if costly else nullcontext([]) as dropped:
+            result = xrsolve.run(deck, threads=1)
+    except StronglyCoupled:
+        continue
     except xrsolve.XRError as failure:
         counts["Failed"] += 1
         print(f"{seed}: {failure}; {json.dumps(deck)}", flush=True)
         continue
+    if costly and not dropped:
+        continue
     seconds += time.perf_counter() - begun
-    errors.append(error := np.abs(result.energies - exact).max())
+    dropped_rivals.append(sum(dropped))
+    with threaded(1):
+        errors.append(error := np.abs(result.energies - exact()).max())
     unsure = any("cannot be ruled out" in warning for warning in result.warnings)
     faults = dict(zip(counts, (error > 1e-6, error > result.error_estimate + ROUNDING, not result.converged, unsure)))
     for name in filter(faults.get, faults):
@@ -71,3 +86,5 @@ for seed in range(first, last + 1):
         )
 header("Decks", *counts, "Largest error / µEh", "Seconds a deck")
 row(len(errors) + counts["Failed"], *counts.values(), max(errors) * 1e6, seconds / len(errors))
+if costly:
+    print(f"\nSecond order dropped {sum(dropped_rivals)} rivals, in {np.count_nonzero(dropped_rivals)} of these decks.")

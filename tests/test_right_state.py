@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from costly_path import as_if_costly
 from pyscf.tools import fcidump
 from random_models import random_model
 from random_systems import ROUNDING, dense_energies, dense_roots, lanczos_energy, random_deck
@@ -101,6 +102,28 @@ def test_models_of_large_closed_shells_with_a_distant_rival(seed, tmp_path, as_i
     whole = fcidump.read(deck["fcidump"], verbose=False)
     exact = dense_roots(whole["H1"], whole["H2"], (whole["NELEC"] // 2,) * 2, 1, [])
     assert xrsolve.run(deck).energies == pytest.approx(exact, abs=MICRO, rel=0)
+
+
+@pytest.mark.parametrize(("kind", "seed"), [*(("molecules", seed) for seed in (4, 17, 23, 46, 203)), ("models", 314)])
+def test_rivals_dropped_by_second_order_as_above_1e8_determinants(kind, seed, tmp_path):
+    if kind == "models":
+        deck, exact = random_model(seed, tmp_path / "model")
+    else:
+        exact = dense_energies(deck := random_deck(seed))
+    with as_if_costly() as dropped:
+        result = xrsolve.run(deck, threads=1)
+    assert sum(dropped) > 0
+    assert result.converged
+    assert not warned(result, "cannot be ruled out")
+    assert np.abs(result.energies - exact).max() < min(MICRO, result.error_estimate + ROUNDING)
+
+
+def test_the_margin_of_second_order_is_what_keeps_a_rival_that_overtakes(monkeypatch):
+    """The same deck is right with the margin, in the test above."""
+    monkeypatch.setattr(search, "SECOND_ORDER_MARGIN", 0.0)
+    with as_if_costly():
+        result = xrsolve.run(deck := random_deck(203), threads=1)
+    assert np.abs(result.energies - dense_energies(deck)).max() > 1000 * MICRO
 
 
 def test_a_rival_whose_fragments_order_each_others_charges(tmp_path):

@@ -17,6 +17,7 @@ from xrsolve.xr.spin import spin_states
 from xrsolve.xr.terms import Hamiltonian
 
 QUICK = 100_000  # determinants
+COSTLY = 1e8  # determinants
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,11 @@ class Problem:
     def is_quick(self) -> bool:
         """Whether a step's time is mostly overhead, so that a few thorough steps beat many thrifty ones."""
         return self.determinants <= QUICK
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether a step takes so long that it pays to estimate first, by second order, what the step would gain."""
+        return self.determinants > COSTLY
 
     def allows(self, fragment: int, sector: Sector) -> bool:
         """Whether the sector exists, fits the system's electrons and has a permitted charge."""

@@ -36,7 +36,6 @@ MOST_FOLLOWED = 100  # beyond the wanted roots
 HUGE = 500_000  # determinants, from which a ground state of closed shells is worth only
 FEW_FOLLOWED = 30  # rivals,
 NARROW_MARGIN = 1.0  # and this margin in choosing them; the window keeps the full one
-COSTLY = 1e8  # determinants
 SECOND_ORDER_MARGIN = 2.0  # a rival falls at most this many times the largest second-order energy further than a root
 MOST_MIXED = 20_000  # products in a window whose states are only mixed, and not followed one by one
 SCOUTS = 4  # roots beyond the wanted ones that a strongly coupled system follows in any case
@@ -120,7 +119,7 @@ class Search:
     @property
     def _is_costly(self) -> bool:
         """Whether a step costs so much that rivals are first judged by second order, which holds at weak coupling."""
-        return self.problem.determinants > COSTLY and self.problem.hamiltonian.symmetric and not self._is_strong
+        return self.problem.is_costly and self.problem.hamiltonian.symmetric and not self._is_strong
 
     def _is_large_closed_shell(self) -> bool:
         """Whether the one wanted root starts as the lone product of the deck's closed shells, in a large system."""
@@ -163,7 +162,7 @@ class Search:
             if self.warnings or (self.window.beyond >= reach and unfollowed > followed_reach):
                 break
         if by_second_order:
-            rivals.drop_beyond(SECOND_ORDER_MARGIN * falls.max())
+            drop_by_second_order(rivals, falls)
         for _ in range(LOOSE_STEPS - (not by_second_order)):
             if len(rivals.roots.energies) > wanted:
                 rivals.step(self._loose_filter / len(rivals.roots.energies))
@@ -236,3 +235,13 @@ class Search:
             if enough or count == model.basis.size or count > wanted + self._most_followed:
                 return model, found.values, found.vectors
             count, guesses = 2 * count, found.vectors
+
+
+def drop_by_second_order(rivals: Iterate, falls: Array) -> int:
+    """Drop the rivals that second order puts out of reach of the wanted roots, and return how many those were.
+
+    `falls` are the rivals' second-order energies, in hartree. No step has been spent on them yet.
+    """
+    count = len(rivals.roots.energies)
+    rivals.drop_beyond(SECOND_ORDER_MARGIN * falls.max())
+    return count - len(rivals.roots.energies)

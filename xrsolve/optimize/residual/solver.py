@@ -11,7 +11,7 @@ from xrsolve.optimize.residual.convergence import Convergence
 from xrsolve.optimize.residual.following import Following
 from xrsolve.optimize.residual.iteration import Iterate, residual_norm
 from xrsolve.optimize.residual.precision import FIRST_FILTER, Precision
-from xrsolve.optimize.residual.search import COSTLY, Search
+from xrsolve.optimize.residual.search import Search
 from xrsolve.optimize.start import PURE, requested_spaces
 from xrsolve.xr.any_model import Vectors
 from xrsolve.xr.eigen import DEGENERATE, refine_roots
@@ -28,7 +28,7 @@ def solve_residual(problem: Problem, observe: Observer = unobserved, start: Snap
     precision, convergence = Precision(problem, float(iterate.energies[0])), Convergence(len(history))
     resumed = _resume(iterate, start, precision.filter(iterate.energies))
     resumed |= _adopt(iterate, precision.filter(iterate.energies), wanted=not resumed)
-    lacking = iterate.measured_errors(FIRST_FILTER) if problem.determinants > COSTLY and not resumed else None
+    lacking = iterate.measured_errors(FIRST_FILTER) if problem.is_costly and not resumed else None
     precision.begin(iterate.energies, resumed, 0.0 if lacking is None else float(lacking.max()))
     converged, lost = False, 0
     while not converged and len(history) < settings.max_iterations and lost < MOST_LOST:
