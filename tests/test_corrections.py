@@ -175,6 +175,35 @@ def test_what_the_correction_cannot_describe_is_refused(deck, cause):
         xrsolve.run({"correction": "ccsd"} | deck)
 
 
+def dressed_pair(geometries, electrons, orbitals, **keys):
+    space = {"electrons": electrons, "orbitals": orbitals, "optimize": False}
+    fragments = ({"geometry": geometry, "active_space": space} for geometry in geometries)
+    return deck_of("6-31g", *fragments, dynamic_correlation=True, **keys)
+
+
+@pytest.mark.parametrize(
+    ("method", "basis", "counterpoise"),
+    [("ccsd(t)", "6-31g", True), ("ccsd", "6-31g", False), ("ccsd", "cc-pvdz", False)],
+)
+def test_coupled_cluster_takes_the_place_of_the_dressing(method, basis, counterpoise):
+    """With nothing to correlate in the active spaces, XR has nothing to add to it."""
+    geometries = LIH["geometry"], H2
+    deck = dressed_pair(geometries, 2, 1, counterpoise=counterpoise, correction={"method": method, "basis": basis})
+    result = xrsolve.run(deck)
+    expected = sum(plain_interaction(geometries, basis, method, counterpoise, cores=(1, 0)))
+    assert result.interaction_energy == pytest.approx(expected, abs=1e-8, rel=0)
+    assert abs(result.interaction_terms["correction"]) > 10 * MICRO
+
+
+def test_xr_adds_to_coupled_cluster_what_that_misses_in_a_dressed_active_space():
+    """Two stretched H2 in contact, against FCI in the whole basis."""
+    geometries = "H 0 0 0; H 0 0 1.3", "H 1.9 0.2 0.1; H 2 0 1.3"
+    exact = xrsolve.run(deck_of("6-31g", *geometries)).interaction_energy
+    result = xrsolve.run(dressed_pair(geometries, 2, 2, correction="ccsd(t)"))
+    alone = sum(plain_interaction(geometries, "6-31g", "ccsd(t)", False)), result.interaction_terms["xr"]
+    assert abs(result.interaction_energy - exact) < np.abs(np.subtract(alone, exact)).min() - 10 * MICRO
+
+
 def test_the_memory_estimate_counts_the_correction():
     deck = deck_of("6-31g", "Be 0 0 0", "Be 0 0 3")
     large = deck | {"correction": {"basis": "aug-cc-pv5z"}}

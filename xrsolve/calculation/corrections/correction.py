@@ -2,7 +2,9 @@
 
     term = interaction by the method in the large basis - interaction by the method on XR's own Hamiltonian
 
-With dynamic correlation, XR has the whole of the deck's basis already, so the last is the method in that basis.
+With dynamic correlation XR's own Hamiltonian is the dressed one, so coupled cluster takes the place of the dressing. MP2
+is of the dressing's own order: it supplies only the larger basis, and the last term is then MP2 in the deck's basis.
+
 With two bases of cardinal numbers X < Y, the large one's SCF part is taken and the correlation part is
 (Y^3 E_Y - X^3 E_X) / (Y^3 - X^3).
 """
@@ -25,9 +27,13 @@ from xrsolve.calculation.systems.system import Isolated
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.fragment.fci import DEGENERATE
 from xrsolve.manybody.increments import Group, expansion_sum
-from xrsolve.results.types import Tree
+from xrsolve.results.types import Result, Tree
 
 XR_ORBITALS = ""  # in place of the name of a basis: XR's own Hamiltonian
+ADDS_NOTHING = (
+    "MP2 is of the same order as dynamic_correlation, and adds only what a larger `correction.basis` changes; "
+    "give such a basis, or use ccsd(t)"
+)
 
 # Well above the usual 0.02 and 0.2, since XR makes up for a moderately poor reference.
 DOUBTFUL_SINGLES = 0.045
@@ -51,10 +57,10 @@ def run_correction(plan: Plan, isolated: Sequence[Isolated], runner: Runner) -> 
     keys = plan.deck.keys
     assert keys.correction is not None
     method, warnings = keys.correction.method, _check_fragments(plan, isolated)
-    baseline, bases = plan.baseline.basis_name if plan.baseline else XR_ORBITALS, [p.basis_name for p in plan.larger]
-    levels = {baseline: plan.baseline or plan} | dict(zip(bases, plan.larger))
-    if bases == [baseline]:
-        warnings.append("correction: with dynamic_correlation it adds only what a larger `correction.basis` changes")
+    baseline, bases = _baseline_name(plan), [larger.basis_name for larger in plan.larger]
+    levels = {baseline: plan.baseline if baseline and plan.baseline else plan} | dict(zip(bases, plan.larger))
+    if bases == [baseline]:  # a file that is resumed; `check_correction` refuses a new job
+        warnings.append(f"correction: {ADDS_NOTHING}")
     wanted: dict[tuple[str, Group, int | None], _Part] = {}
     for level, in_basis in levels.items():
         for group in plan.groups:
@@ -77,6 +83,7 @@ def run_correction(plan: Plan, isolated: Sequence[Isolated], runner: Runner) -> 
         "method": method,
         "frozen_core": keys.correction.frozen_core,
         "own": expansion_sum(small),
+        "own_basis": baseline or None,
         "large": expansion_sum(large),
         "bases": [
             {"basis": level, "scf": expansion_sum(scf[level]), "correlation": expansion_sum(correlation[level])}
@@ -87,6 +94,24 @@ def run_correction(plan: Plan, isolated: Sequence[Isolated], runner: Runner) -> 
     return Addition(
         {group: large[group] - small[group] for group in plan.groups}, {}, converged, warnings + doubts
     ), details
+
+
+def check_correction(plan: Plan) -> None:
+    """Refuse, before any work, a correction that would add nothing."""
+    if [larger.basis_name for larger in plan.larger] == [_baseline_name(plan)]:
+        raise plan.deck.source.error(("correction",), ADDS_NOTHING)
+
+
+def lacks_gain_over_dressing(saved: Result) -> bool:
+    """Whether a saved point is from a release whose coupled cluster added only the larger basis to a dressed energy."""
+    details = saved.correction
+    return bool(saved.dynamic_correlation and details and details["method"] != "mp2" and "own_basis" not in details)
+
+
+def _baseline_name(plan: Plan) -> str:
+    """The basis in which the method stands for what XR already holds, or XR_ORBITALS for XR's own Hamiltonian."""
+    correction = plan.deck.keys.correction
+    return plan.baseline.basis_name if plan.baseline and correction and correction.method == "mp2" else XR_ORBITALS
 
 
 def extrapolation_weights(cardinals: Sequence[int]) -> list[float]:
@@ -113,7 +138,9 @@ def _check_fragments(plan: Plan, isolated: Sequence[Isolated]) -> list[str]:
                 f"correction: the ground state of {fragment.name} is degenerate, and the SCF may pick another "
                 "component than XR's root has; the correction is doubtful"
             )
-        if not plan.baseline and sum(large.fragment.sector) < sum(fragment.sector):
+        dressing = plan.deck.keys.dynamic_correlation
+        correlated = sum(fragment.electrons if dressing and not dressing.frozen_core else fragment.sector)
+        if _baseline_name(plan) == XR_ORBITALS and sum(large.fragment.sector) < correlated:
             warnings.append(
                 f"correction: it freezes more of {fragment.name} than XR does, and so takes XR's core correlation "
                 "out again; set correction.frozen_core to false"
