@@ -92,6 +92,8 @@ def scan(
         raise InputError("a variable is scanned twice")
     with _watched(options) as watched:
         results = api.scan(deck, variable, values, _output(deck, output, index), index=index, across=across, **watched)
+    if index is not None and results.planned > 1 and not as_json:
+        click.echo(f"note: 1 of {results.planned} points are here", err=True)
     _print([results], "json" if as_json else "table", merge=not as_json)
     sys.exit(min(filter(None, (result.exit_status for result in results)), default=0))
 
@@ -103,12 +105,14 @@ def scan(
 def check(deck: Path, overrides: tuple[str, ...], memory: str | None) -> None:
     """Validate a deck; print it resolved, with its sizes and a memory estimate."""
     parsed, limit = read_deck(deck, overrides), Resources.of(memory=memory).memory
+    from xrsolve.calculation.corrections.correction import check_correction
     from xrsolve.calculation.plan import Plan
     from xrsolve.calculation.sizes import check_fits, estimate
     from xrsolve.cli.check import check_report
     from xrsolve.cli.display import print_report
 
     plan = Plan.of(parsed)
+    check_correction(plan)
     sizes = estimate(plan)
     click.echo(plan.resolved_text())
     print_report(check_report(plan, sizes, limit))
@@ -126,7 +130,8 @@ def show(files: tuple[Path, ...], as_json: bool, as_csv: bool) -> None:
     """Print the energies of one or several result files, merged."""
     if as_json and as_csv:
         raise InputError("give --json or --csv, not both")
-    _print(_loaded(files), "json" if as_json else "csv" if as_csv else "table", merge=True)
+    _name_missing_points(loaded := _loaded(files))
+    _print(loaded, "json" if as_json else "csv" if as_csv else "table", merge=True)
 
 
 @commands.command()
@@ -137,7 +142,7 @@ def show(files: tuple[Path, ...], as_json: bool, as_csv: bool) -> None:
 @click.option("--root", type=int, help="Draw where in an aggregate this root sits, from 0.")
 def plot(files: tuple[Path, ...], output: Path | None, root: int | None) -> None:
     """Draw curves with their errors; for one point, its spectrum, convergence and state weights."""
-    loaded = _loaded(files)
+    _name_missing_points(loaded := _loaded(files))
     from xrsolve.results import plots
     from xrsolve.results.curves import merged_curves
 
@@ -175,7 +180,12 @@ def levels(files: tuple[Path, ...], as_json: bool, masses: str | None) -> None:
         numbers = None if masses is None else [parse_number(own) for own in masses.replace(",", " ").split()]
     except ValueError as error:
         raise InputError(f"--masses: {error}") from None
-    spectrum = api.levels(*_loaded(files), masses=numbers)
+    loaded = _loaded(files)
+    try:
+        spectrum = api.levels(*loaded, masses=numbers)
+    except InputError:  # missing points may be why; a spectrum names them among its warnings
+        _name_missing_points(loaded)
+        raise
     from xrsolve.cli.display import print_report
     from xrsolve.results.tables import spectrum_report
 
@@ -201,7 +211,7 @@ def spectrum(file: Path, as_json: bool, as_csv: bool, output: Path | None, **opt
         raise InputError("give --json or --csv, not both")
     found = api.spectrum(file, **options)
     from xrsolve.cli.display import print_report
-    from xrsolve.results import aggregate_plots, exciton_tables, plots, store
+    from xrsolve.results import aggregate_plots, exciton_tables, formats, plots, store
 
     if output:
         plots.save_figure(aggregate_plots.absorption_figure(found), output)
@@ -209,7 +219,7 @@ def spectrum(file: Path, as_json: bool, as_csv: bool, output: Path | None, **opt
     if as_json:
         click.echo(json.dumps(curves))
     elif as_csv:
-        click.echo("\n".join([",".join(curves), *(",".join(f"{x:.8g}" for x in row) for row in zip(*curves.values()))]))
+        click.echo(formats.spectrum_csv(curves), nl=False)
     else:
         print_report(exciton_tables.peak_table(curves))
     for warning in store.chosen_point(file, options["index"]).warnings:
@@ -234,6 +244,13 @@ def _loaded(files: tuple[Path, ...]) -> list[Results]:
     for part in (part for own in loaded for part in own.damaged):
         click.echo(f"warning: {printable(part)} is damaged and left out; --resume does its work again", err=True)
     return loaded
+
+
+def _name_missing_points(files: list[Results]) -> None:
+    from xrsolve.results.missing import missing_point_notes
+
+    for note in missing_point_notes(files):
+        click.echo(f"note: {printable(note)}", err=True)
 
 
 def _output(deck: Path, output: Path | None, index: int | None = None) -> Path:
@@ -261,12 +278,10 @@ def _print(files: list[Results], style: str, merge: bool) -> None:
 
     curves = merged_curves(files)
     points = [point for curve in curves for point in curve.points] if merge else list(files[0])
-    if merge and len(points) < (planned := max(file.planned for file in files)):
-        click.echo(f"note: {len(points)} of {planned} points are here", err=True)
     if style == "json":
         click.echo(formats.as_json(points))
     elif style == "csv":
-        click.echo(formats.as_csv(points), nl=False)
+        click.echo(formats.as_csv(points, [curve.variable_units for curve in curves for _ in curve.points]), nl=False)
     else:
         for number, curve in enumerate(curves):
             click.echo("\n" if number else "", nl=False)

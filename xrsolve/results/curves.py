@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,12 +17,19 @@ RIGID = 1e-7  # hartree; how much the energy of a fragment that only moves may v
 
 @dataclass(frozen=True)
 class Curve:
-    """Points that differ only in their variables, ascending in `variable` if one of those varies."""
+    """Points that differ only in their variables, ascending in `variable` if one of those varies.
+
+    `variable_units` has "deg", or the deck's `units`, for each variable that the geometry uses.
+    """
 
     points: list[Result]
     variable: str | None
     units: str
-    is_angle: bool = False
+    variable_units: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def is_angle(self) -> bool:
+        return self.variable_units.get(self.variable or "") == "deg"
 
     @property
     def unit(self) -> str:
@@ -41,11 +48,16 @@ class Well:
 
 def merged_curves(files: Sequence[Results]) -> list[Curve]:
     """Join the files of each calculation. Of a point that stands twice, a converged result is kept."""
+    return [curve for group in by_calculation(files) for curve in _curves(group)]
+
+
+def by_calculation(files: Sequence[Results]) -> list[list[Results]]:
+    """The files in groups that differ only in the values of their variables."""
     groups: dict[str, list[Results]] = {}
     for file in files:
         shared = {key: value for key, value in file.identity.items() if key not in ("scan", "variables")}
         groups.setdefault(json.dumps([shared, sorted(file.identity["variables"])], sort_keys=True), []).append(file)
-    return [curve for group in groups.values() for curve in _curves(group)]
+    return list(groups.values())
 
 
 def _curves(files: list[Results]) -> list[Curve]:
@@ -59,13 +71,12 @@ def _curves(files: list[Results]) -> list[Curve]:
         by_others.setdefault(tuple(point.variables[name] for name in names if name != variable), []).append(point)
     identity = files[0].identity
     bodies = (
-        restored_bodies([identity["whole"]] if "whole" in identity else identity["fragments"], names)
-        if variable
-        else []
+        restored_bodies([identity["whole"]] if "whole" in identity else identity["fragments"], names) if names else []
     )
     used = {name for body in bodies for value in body.values for name in variables_in(value)}
-    is_angle = variable in used and not any(variable in body.lengths for body in bodies)
-    return [Curve(own, variable, files[0].units, is_angle) for own in by_others.values()]
+    lengths = {name for body in bodies for name in body.lengths}
+    variable_units = {name: files[0].units if name in lengths else "deg" for name in used}
+    return [Curve(own, variable, files[0].units, variable_units) for own in by_others.values()]
 
 
 def interaction_of(point: Result) -> float:

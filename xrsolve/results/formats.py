@@ -3,23 +3,60 @@
 import csv
 import io
 import json
-from collections.abc import Sequence
-from itertools import combinations_with_replacement
+import re
+from collections.abc import Mapping, Sequence
+from itertools import combinations_with_replacement, repeat
 from typing import Any
 
 from xrsolve.deck.text import printable
-from xrsolve.results.types import Result, RootResult
+from xrsolve.results.types import CHARACTERS, Result, RootResult
+
+WITHOUT_UNIT = {"converged", "method", "title", "error", "multiplicity", "oscillator_strength", "leading", *CHARACTERS}
+SPECTRUM_UNITS = {"energy_ev": "eV", "absorption": "oscillator strength/eV", "circular_dichroism": "1e-40 cgs/eV"}
 
 
 def as_json(data: Result | Sequence[Result]) -> str:
     return json.dumps(data.to_dict() if isinstance(data, Result) else [own.to_dict() for own in data], indent=1)
 
 
-def as_csv(points: Sequence[Result]) -> str:
-    """What describes the roots comes last, so that scripts which count the other columns keep working."""
-    rows = [
-        point.variables
-        | {key: getattr(point, key) for key in ("energy", "interaction_energy", "error_estimate", "converged")}
+def as_csv(points: Sequence[Result], variable_units: Sequence[Mapping[str, str]] = ()) -> str:
+    """One row for each point. `variable_units` are those of each point's variables, by name."""
+    rows = [point.variables | _point_cells(point) for point in points]
+    units = [
+        dict(of_variables) | {name: unit for name in row if name not in point.variables and (unit := _unit_of(name))}
+        for point, row, of_variables in zip(points, rows, variable_units or repeat({}))
+    ]
+    return csv_with_units(rows, units)
+
+
+def spectrum_csv(curves: Mapping[str, Sequence[float]]) -> str:
+    """One row for each energy, from the curves of `Absorption.to_dict`."""
+    units = {name: SPECTRUM_UNITS.get(name, SPECTRUM_UNITS["absorption"]) for name in curves}
+    rows = [{name: f"{value:.8g}" for name, value in zip(curves, values)} for values in zip(*curves.values())]
+    return csv_with_units(rows, [units] * len(rows))
+
+
+def csv_with_units(rows: Sequence[Mapping[str, Any]], units: Sequence[Mapping[str, str]]) -> str:
+    """The rows' cells, and after them all that have a unit once more, under headers like `energy [hartree]`.
+
+    `units` are each row's, by column. Scripts read the first columns by name and by position, so those stay as they
+    are.
+    """
+    labelled = [
+        {f"{name} [{row_units[name]}]": value for name, value in row.items() if name in row_units}
+        for row, row_units in zip(rows, units)
+    ]
+    stream, header = io.StringIO(), list(dict.fromkeys(name for row in [*rows, *labelled] for name in row))
+    writer = csv.DictWriter(stream, header, lineterminator="\n")
+    writer.writeheader()
+    writer.writerows({**row, **again} for row, again in zip(rows, labelled))
+    return stream.getvalue()
+
+
+def _point_cells(point: Result) -> dict[str, Any]:
+    """A point's cells by column. New columns go last, so that scripts which count the others keep working."""
+    return (
+        {key: getattr(point, key) for key in ("energy", "interaction_energy", "error_estimate", "converged")}
         | {f"interaction_{name}": energy for name, energy in point.shown_terms.items()}
         | {f"root_{root}": energy for root, energy in enumerate(point.energies[1:], 1)}
         | {f"xr_{order}": energy for order, energy in point.by_order.items()}
@@ -28,13 +65,13 @@ def as_csv(points: Sequence[Result]) -> str:
         | {f"{key}_{k}": value for k, root in enumerate(point.roots) for key, value in _root_cells(root).items()}
         | ({} if point.exchange_coupling is None else {"exchange_coupling": point.exchange_coupling})
         | _coupling_cells(point.couplings or {"labels": []})
-        for point in points
-    ]
-    stream = io.StringIO()
-    writer = csv.DictWriter(stream, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(rows)
-    return stream.getvalue()
+    )
+
+
+def _unit_of(column: str) -> str | None:
+    """The unit of one of `_point_cells`, or None for text and pure numbers. All other columns are energies."""
+    quantity = re.sub(r"_\d+$", "", column)
+    return None if quantity in WITHOUT_UNIT else "e bohr" if quantity.startswith("dipole_") else "hartree"
 
 
 def _root_cells(root: RootResult) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from xrsolve.errors import InputError
 from xrsolve.numerics.arrays import Array
 from xrsolve.properties.vibration import Vibration, vibration_of
 from xrsolve.results.curves import NOISE, Curve, interaction_of, merged_curves
+from xrsolve.results.missing import missing_point_notes
 from xrsolve.results.types import Results
 from xrsolve.results.units import DALTON, WAVENUMBERS
 
@@ -79,7 +80,7 @@ def spectrum_of(files: Sequence[Results], masses: Sequence[float] | None = None)
         "points failed or did not converge and are left out": len(curve.points) - len(points),
         "points have warnings of their own, which `show --json` lists": sum(bool(own.warnings) for own in points),
     }
-    warnings = [f"{number} {text}" for text, number in notes.items() if number]
+    warnings = [f"{number} {text}" for text, number in notes.items() if number] + missing_point_notes(files)
     if max(map(len, atoms)) > 1:
         warnings.append("the fragments are taken as rigid and as moving along this one path, with no other motion")
     return _in_wavenumbers(found, totals, warnings, curve.units, scale)
