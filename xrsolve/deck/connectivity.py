@@ -2,13 +2,20 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import product
 
+from xrsolve.deck.elements import covalent_radius
 from xrsolve.deck.placement import Position
 
 MOST_ATOMS = 100_000
-BONDED = 1.2  # times the sum of two covalent radii
+
+# The longest bonds, in units of the sum of two covalent radii.
+BONDED = 1.2
+BONDED_IN_ELEMENT = {"H": 1.3, "F": 1.3}  # H2 and F2 are a fifth longer than their radii make them
+STRAY_HYDROGEN = 1.5  # X-rays place hydrogen poorly, and published C-H bonds reach 1.3 Å
+
+Pair = tuple[int, int, float]  # two atoms and their distance
 
 
 def close_atoms(
@@ -26,13 +33,60 @@ def close_atoms(
             cells[cell].append((n, j))
 
 
-def connected_parts(positions: Sequence[Position], radii: Sequence[float]) -> list[list[int]]:
-    """The sets of atoms that are joined by overlapping spheres, in the order of their first atoms."""
-    part = [[k] for k in range(len(positions))]
-    for (_, i), (_, j), distance in close_atoms([positions], 2 * max(radii)):
-        if part[i] is not part[j] and distance <= radii[i] + radii[j]:
-            smaller, larger = sorted((part[i], part[j]), key=len)
+def connected_parts(count: int, links: Iterable[Sequence]) -> list[list[int]]:
+    """The sets of items that are joined, in the order of their first items. Each link starts with two items."""
+    part_of = [[k] for k in range(count)]
+    for first, second, *_ in links:
+        if part_of[first] is not part_of[second]:
+            smaller, larger = sorted((part_of[first], part_of[second]), key=len)
             larger += smaller
             for k in smaller:
-                part[k] = larger
-    return [sorted(own) for own in {id(own): own for own in part}.values()]
+                part_of[k] = larger
+    return [sorted(part) for part in {id(part): part for part in part_of}.values()]
+
+
+def close_pairs(positions: Sequence[Position], reach: float) -> list[Pair]:
+    """Each pair of atoms that are within `reach` of each other, once."""
+    return [(i, j, distance) for (_, i), (_, j), distance in close_atoms([positions], reach)]
+
+
+def longest_bond(symbols: Iterable[str]) -> float:
+    """The distance in ångström beyond which no two atoms of these elements are bonded."""
+    to_stray_hydrogen = STRAY_HYDROGEN * (covalent_radius("B") + covalent_radius("H"))  # H2 and F2 are shorter
+    return max(2 * BONDED * max(map(covalent_radius, set(symbols))), to_stray_hydrogen)
+
+
+def is_bond(first: str, second: str, distance: float) -> bool:
+    """Whether atoms of two elements are bonded at this distance, in ångström."""
+    factor = BONDED_IN_ELEMENT.get(first, BONDED) if first == second else BONDED
+    return distance <= factor * (covalent_radius(first) + covalent_radius(second))
+
+
+def bonds_among(symbols: Sequence[str], pairs: Sequence[Pair]) -> list[int]:
+    """The indices of the `pairs` that are bonds. A hydrogen without any joins the nearest B, C, N or O in reach."""
+    bonds = [k for k, (i, j, distance) in enumerate(pairs) if is_bond(symbols[i], symbols[j], distance)]
+    bonded = {atom for k in bonds for atom in pairs[k][:2]}
+    strays = {atom for atom, symbol in enumerate(symbols) if symbol == "H"} - bonded
+    near_strays = (k for k, (i, j, _) in enumerate(pairs) if i in strays or j in strays)
+    for k in sorted(near_strays, key=lambda k: pairs[k][2]):
+        hydrogen, heavy = sorted(pairs[k][:2], key=lambda atom: symbols[atom] != "H")
+        reach = STRAY_HYDROGEN * (covalent_radius("H") + covalent_radius(symbols[heavy]))
+        if hydrogen in strays and symbols[heavy] in ("B", "C", "N", "O") and pairs[k][2] <= reach:
+            strays.remove(hydrogen)
+            bonds.append(k)
+    return bonds
+
+
+def bonds_of(symbols: Sequence[str], positions: Sequence[Position]) -> list[Pair]:
+    """The bonds between atoms whose positions are in ångström."""
+    pairs = close_pairs(positions, longest_bond(symbols))
+    return [pairs[k] for k in bonds_among(symbols, pairs)]
+
+
+def neighbour_lists(count: int, links: Iterable[Sequence]) -> list[list[int]]:
+    """For each item, those to which it is linked. Each link starts with two items."""
+    neighbours: list[list[int]] = [[] for _ in range(count)]
+    for first, second, *_ in links:
+        neighbours[first].append(second)
+        neighbours[second].append(first)
+    return neighbours

@@ -1,6 +1,7 @@
 """Elements and isotopes, from the labels that people give to atoms."""
 
 import re
+from functools import cache
 
 from xrsolve.deck.text import parse_number, quoted
 
@@ -9,6 +10,12 @@ Nb Mo Tc Ru Rh Pd Ag Cd In Sn Sb Te I Xe Cs Ba La Ce Pr Nd Pm Sm Eu Gd Tb Dy Ho 
 Pb Bi Po At Rn Fr Ra Ac Th Pa U Np Pu Am Cm Bk Cf Es Fm Md No Lr"""
 ELEMENTS = tuple(_TABLE.split())
 NUCLEAR_CHARGES = {symbol: number for number, symbol in enumerate(ELEMENTS, 1)}
+
+# The metals that are ions in their compounds, with their charges.
+CATIONS = dict.fromkeys(("Li", "Na", "K", "Rb", "Cs"), 1) | dict.fromkeys(("Mg", "Ca", "Sr", "Ba"), 2)
+HALOGENS = ("F", "Cl", "Br", "I")
+NOBLE_GASES = ("He", "Ne", "Ar", "Kr", "Xe", "Rn")
+NONMETALS = ("H", "B", "C", "N", "O", "Si", "P", "S", "Ge", "As", "Se", "Sb", "Te", *HALOGENS, *NOBLE_GASES)
 
 DUMMY = "X"
 HEAVIEST = 1000.0  # dalton
@@ -53,8 +60,9 @@ def mass_of(nuclide: str) -> float:
         raise ValueError(f"unknown isotope {quoted(nuclide)}") from None
 
 
+@cache
 def covalent_radius(symbol: str) -> float:
-    """In ångström."""
+    """An element's covalent radius, in ångström."""
     import qcelemental
 
     return float(qcelemental.covalentradii.get(symbol, units="angstrom", missing=2.0))

@@ -6,16 +6,18 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from xrsolve.deck.connectivity import BONDED, MOST_ATOMS, connected_parts
-from xrsolve.deck.elements import covalent_radius
+from xrsolve.deck.connectivity import MOST_ATOMS
+from xrsolve.deck.elements import NUCLEAR_CHARGES
 from xrsolve.deck.expressions import check_defined
 from xrsolve.deck.geometry import BOHR, Atom, LineError, parse_atoms
 from xrsolve.deck.model import Fragment, formula, fragment_of, high_spin
-from xrsolve.deck.placement import Body, placed
+from xrsolve.deck.placement import Body
 from xrsolve.deck.schema import DeckKeys, FragmentKeys
 from xrsolve.deck.source import KeyPath, Source
+from xrsolve.deck.structures.cluster import Cluster
 from xrsolve.deck.structures.formats import LARGEST_STRUCTURE, parse_structure
 from xrsolve.deck.structures.frame import Frame
+from xrsolve.deck.structures.ions import Charge
 from xrsolve.deck.structures.periodic import cut_out, made_whole
 from xrsolve.deck.structures.xyz import is_xyz
 from xrsolve.deck.text import quoted, read_text
@@ -35,6 +37,8 @@ class FragmentList:
         self.doubts: list[str] = []
         self._labels: list[str] = []
         self._frames: dict[str, Frame] = {}
+        self._clusters: dict[str, Cluster] = {}
+        self._with_deduced_charges: set[str] = set()
         self._parts: dict[str, list[Fragment]] = defaultdict(list)  # by the file that they are only a part of
         origins: list[int] = []
         if keys.whole:
@@ -46,6 +50,7 @@ class FragmentList:
         source.renumber("fragments", origins)
         for name, parts in self._parts.items():
             self._check_parts(name, parts)
+        self.notes, self.doubts = list(dict.fromkeys(self.notes)), list(dict.fromkeys(self.doubts))
 
     def _add(self, path: KeyPath, entry: FragmentKeys) -> None:
         error = self._source.error
@@ -116,21 +121,30 @@ class FragmentList:
         return self._frames[name]
 
     def _of_molecules(self, path: KeyPath, entry: FragmentKeys, name: str, frame: Frame, units: str) -> Pieces:
+        """The fragments of an entry whose file is no crystal: all of it, its `atoms`, or each molecule of those."""
         if max(entry.atoms, default=0) > len(frame.atoms):
             raise self._source.error((*path, "atoms"), f"{quoted(name)} has only {len(frame.atoms)} atoms")
         parts = [[k - 1 for k in entry.atoms] or list(range(len(frame.atoms)))]
-        if entry.split and len(chosen := parts[0]) <= MOST_ATOMS:
-            molecules = _molecules([frame.atoms[k] for k in chosen], BOHR if units == "bohr" else 1.0)
-            parts = [[chosen[k] for k in molecule] for molecule in molecules]
+        protons = sum(NUCLEAR_CHARGES[atom.symbol] for atom in frame.atoms)
+        may_be_ion = entry.file and protons % 2 and frame.charge is None and frame.multiplicity is None
+        if not (entry.split or entry.atoms or may_be_ion) or len(parts[0]) > MOST_ATOMS:
+            return [(frame.atoms, self._with_state(name, frame, entry))]
+        if name not in self._clusters:
+            self._clusters[name] = Cluster(frame, BOHR if units == "bohr" else 1.0)
+        cluster, pieces = self._clusters[name], []
+        if entry.split:
+            parts = cluster.molecules_among(parts[0])
             formulas = (formula([frame.atoms[k] for k in part]) for part in parts[:12])
             self.notes.append(f"{name} is split into {', '.join(formulas)}{', ...' * (len(parts) > 12)}")
-        pieces = []
         for part in parts:
-            stated = frame
-            if len(part) < len(frame.atoms):  # only formal charges say anything of a part
-                charge = sum(frame.formal_charges[k] for k in part) if frame.formal_charges else None
-                stated = replace(frame, charge=charge, multiplicity=None)
-            pieces.append(([frame.atoms[k] for k in part], self._with_state(name, stated, entry)))
+            atoms = [frame.atoms[k] for k in part]
+            if len(part) == len(frame.atoms) and not may_be_ion:
+                pieces.append((atoms, self._with_state(name, frame, entry)))
+                continue
+            charge = cluster.charge_of(part)
+            if not entry.split and not charge.is_of_ion:  # whoever chooses the atoms of a radical means one
+                charge = replace(charge, doubt="")
+            pieces.append((atoms, self._with_charge(name, atoms, charge, entry)))
         return pieces
 
     def _of_crystal(self, path: KeyPath, entry: FragmentKeys, name: str, frame: Frame) -> Pieces:
@@ -143,11 +157,24 @@ class FragmentList:
                 raise self._source.error((*path, key), cause)
         radius = entry.radius and entry.radius * (BOHR if self._keys.units == "bohr" else 1.0)
         stretch = frame.is_crystal if entry.standard_hydrogens is None else entry.standard_hydrogens
-        molecules, notes, doubts = cut_out(frame, entry.cells, radius, stretch)
-        counts = ", ".join(f"{count} {kind}" for kind, count in Counter(map(formula, molecules)).items())
-        self.notes += [f"{name}: {note}" for note in (*notes, f"the fragments are {counts}")]
-        self.doubts += [f"{name}: {doubt}" for doubt in doubts]
-        return [(atoms, entry) for atoms in molecules]
+        cutout = cut_out(frame, entry.cells, radius, stretch)
+        kinds = Counter(formula(atoms) for atoms, _ in cutout.molecules)
+        counts = ", ".join(f"{count} {kind}" for kind, count in kinds.items())
+        self.notes += [f"{name}: {note}" for note in (*cutout.notes, f"the fragments are {counts}")]
+        self.doubts += [f"{name}: {doubt}" for doubt in cutout.warnings]
+        return [(atoms, self._with_charge(name, atoms, charge, entry)) for atoms, charge in cutout.molecules]
+
+    def _with_charge(self, name: str, atoms: list[Atom], charge: Charge, entry: FragmentKeys) -> FragmentKeys:
+        """The keys of one molecule of a file. A deck that gives a charge or an open shell needs no guess or doubt."""
+        is_settled = "charge" in entry.model_fields_set or (entry.multiplicity or 1) > 1
+        if charge.doubt and not is_settled:
+            self.doubts.append(f"{name}: {formula(atoms)} {charge.doubt}")
+        if not charge.source or is_settled and charge.is_deduced:
+            return entry
+        if charge.is_deduced:
+            self._with_deduced_charges.add(name)
+        stated = Frame(atoms, charge=charge.value, multiplicity=charge.multiplicity, stated_in=charge.source)
+        return self._with_state(f"{name}, {formula(atoms)}", stated, entry)
 
     def _with_state(self, name: str, frame: Frame, entry: FragmentKeys) -> FragmentKeys:
         """The file's charge and multiplicity, where the deck gives none."""
@@ -170,7 +197,9 @@ class FragmentList:
         """What a file states is of all its atoms, so it can only be compared."""
         frame = self._frames[name]
         whole = sum(len(own.atoms) for own in parts) == len(frame.atoms)
-        if frame.charge not in (None, charge := sum(own.charge for own in parts)) and (whole or frame.charge):
+        charge = sum(own.charge for own in parts)
+        is_completed = name in self._with_deduced_charges and not charge
+        if frame.charge not in (None, charge) and (whole or frame.charge) and not is_completed:
             self.doubts.append(
                 f"{name} has the charge {frame.charge}, and the fragments from it add up to {charge}; give each its "
                 "`atoms` and `charge`"
@@ -193,8 +222,3 @@ def _label(entry: FragmentKeys) -> str:
 
 def _is_crystal(frame: Frame, entry: FragmentKeys) -> bool:
     return frame.is_crystal or bool(entry.cells or entry.radius)
-
-
-def _molecules(atoms: list[Atom], angstroms: float) -> list[list[int]]:
-    radii = {symbol: BONDED * covalent_radius(symbol) / angstroms for symbol in {atom.symbol for atom in atoms}}
-    return connected_parts(next(placed([Body(tuple(atoms))], {})), [radii[atom.symbol] for atom in atoms])

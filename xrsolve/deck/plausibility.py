@@ -4,12 +4,14 @@ import math
 from collections.abc import Iterator, Sequence
 from itertools import combinations
 
-from xrsolve.deck.connectivity import close_atoms, connected_parts
+from xrsolve.deck.connectivity import close_pairs, connected_parts
 from xrsolve.deck.elements import NUCLEAR_CHARGES
 from xrsolve.deck.placement import Position
 
 WIDEST_GAP = 6.0  # beyond any bond, however stretched
 SHORTEST_BOND = (0.95, 0.7, 0.4)  # between atoms of which none, one or both are hydrogen
+SHORTEST_TO_HEAVY = (1.4, 1.15)  # from an element beyond argon to any other, and to hydrogen
+LONGEST_TO_HYDROGEN = 1.45  # X-rays place hydrogen poorly
 GEMINAL = 1.1  # two hydrogens on one atom are 1.5 or more apart
 MULTIPLE_BOND = 1.3  # a carbon may end a chain with a bond shorter than this, as in CO or C2
 STRAIGHT = 150.0  # degrees
@@ -20,11 +22,11 @@ def geometry_doubts(symbols: Sequence[str], positions: Sequence[Position]) -> li
     """Each is what follows the fragment's name in a warning."""
     if len(symbols) < 2:
         return []
-    pairs = [(i, j, length) for (_, i), (_, j), length in close_atoms([positions], 2.2)]
+    pairs = close_pairs(positions, 2.2)
     bonded: list[list[int]] = [[] for _ in symbols]
     for i, j, length in pairs:
         lighter, heavier = sorted(NUCLEAR_CHARGES[symbols[k]] for k in (i, j))
-        if length < (1.3 if lighter == 1 else 1.75 if heavier <= 10 else 2.2):
+        if heavier > 1 and length < (LONGEST_TO_HYDROGEN if lighter == 1 else 1.75 if heavier <= 10 else 2.2):
             bonded[i].append(j)
             bonded[j].append(i)
     if _is_drawing(symbols, positions, pairs, bonded):
@@ -34,7 +36,7 @@ def geometry_doubts(symbols: Sequence[str], positions: Sequence[Position]) -> li
 
 
 def _gaps(symbols: Sequence[str], positions: Sequence[Position]) -> Iterator[str]:
-    if len(parts := connected_parts(positions, [WIDEST_GAP / 2] * len(positions))) > 1:
+    if len(parts := connected_parts(len(positions), close_pairs(positions, WIDEST_GAP))) > 1:
         stray = min(reversed(parts), key=len)
         gap = min(math.dist(positions[stray[0]], positions[k]) for part in parts if part is not stray for k in part)
         yield (
@@ -51,6 +53,11 @@ def _clashes(symbols: Sequence[str], pairs: list[tuple[int, int, float]], bonded
             yield (
                 f"has its {symbols[i]} (atom {i}) and {symbols[j]} (atom {j}) only {length:.2f} Å apart, far closer "
                 "than any bond allows; are they two sites of one disordered atom, or is this a 2D drawing?"
+            )
+        elif max(NUCLEAR_CHARGES[symbols[k]] for k in (i, j)) > 18 and length < SHORTEST_TO_HEAVY[hydrogens]:
+            yield (
+                f"has its {symbols[i]} (atom {i}) and {symbols[j]} (atom {j}) only {length:.2f} Å apart, far closer "
+                "than any bond allows; has a label such as CA or HG been taken for the wrong element?"
             )
 
 

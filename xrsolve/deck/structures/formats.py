@@ -3,10 +3,13 @@
 import re
 from collections.abc import Callable
 
-from xrsolve.deck.structures.crystallographic import parse_cif, parse_pdb
+from xrsolve.deck.structures.cif import parse_cif
 from xrsolve.deck.structures.frame import Frame
 from xrsolve.deck.structures.gaussian import parse_gaussian
-from xrsolve.deck.structures.molfiles import parse_mol2, parse_sdf
+from xrsolve.deck.structures.mol2 import parse_mol2
+from xrsolve.deck.structures.pdb import parse_pdb
+from xrsolve.deck.structures.sdf import parse_sdf
+from xrsolve.deck.structures.shelx import parse_shelx
 from xrsolve.deck.structures.xyz import is_xyz, parse_xyz
 
 LARGEST_STRUCTURE = 2**25  # bytes; a CIF may hold all its reflections
@@ -14,9 +17,10 @@ LARGEST_STRUCTURE = 2**25  # bytes; a CIF may hold all its reflections
 Parser = Callable[[str, int | None], Frame]
 
 _MARKS: dict[str, Parser] = {
-    r"^@<TRIPOS>": parse_mol2,
-    r"^[ \t]*data_": parse_cif,
-    r"^(HETATM|ATOM  )": parse_pdb,
+    r"^[ \t]*@<TRIPOS>": parse_mol2,
+    r"(?i)^[ \t]*data_": parse_cif,
+    r"(?i)^CELL([ \t]+[0-9.]+){4}": parse_shelx,
+    r"^(HETATM|ATOM[ \t])": parse_pdb,
     r"\A(\s*[%!].*\n)*+\s*#": parse_gaussian,
 }
 

@@ -12,13 +12,48 @@ Matrix = tuple[tuple[float, ...], ...]
 
 
 @dataclass(frozen=True)
+class Symmetry:
+    """A crystal's symmetry in the words of its file. What the file does not state is empty."""
+
+    operations: tuple[str, ...] = ()  # such as -x,y+1/2,-z
+    hall: str = ""
+    name: str = ""  # the Hermann-Mauguin symbol
+    number: int = 0  # in the International Tables
+    setting: str = ""  # the origin choice, axes or cell choice, such as 2, R or b1
+
+
+@dataclass(frozen=True)
 class Cell:
-    """What repeats a structure. Each of the `operations` is [R | t], and takes fractional coordinates x to R x + t."""
+    """What repeats a structure."""
 
     vectors: Matrix  # as rows, in the units of the atoms
     periodic: tuple[bool, ...] = (True, True, True)
-    operations: tuple[Matrix, ...] = ()  # none: the atoms are all that the cell holds
-    formula: tuple[tuple[str, float], ...] = ()  # the elements and their proportions, if the file states them
+    symmetry: Symmetry | None = None  # None: the atoms are all that the cell holds
+
+
+@dataclass(frozen=True)
+class Description:
+    """What a crystal's file says of its cell besides the atoms, against which the built cell is checked."""
+
+    formula: str = ""  # of one formula unit, such as C14 H10
+    moieties: str = ""  # its molecules and ions, such as 2(H4 N 1+), O4 S 2-
+    formula_units: float | None = None  # Z
+    volume: float | None = None  # Å³
+    density: float | None = None  # g/cm³
+    rounding: float = 0.0  # the last decimal of the coordinates, in Å
+
+
+@dataclass(frozen=True)
+class Site:
+    """An atom as a file lists it, before its element is known and its disorder is resolved."""
+
+    label: str
+    position: tuple[float, ...]  # Cartesian, in Å
+    element: str = ""  # the file's type symbol, such as Cl, D or Fe3+; without one, the label has to tell
+    charge: float = 0.0
+    occupancy: float = 1.0
+    assembly: str = ""  # the disordered region that it belongs to
+    group: str = ""  # which of that region's alternatives it belongs to
 
 
 @dataclass(frozen=True)
@@ -31,9 +66,12 @@ class Frame:
     multiplicity: int | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
-    formal_charges: tuple[int, ...] = ()  # of each atom
+    atom_charges: tuple[float, ...] = ()  # formal or partial, of each atom
+    unpaired: tuple[int, ...] = ()  # the unpaired electrons of each atom
     cell: Cell | None = None
     is_crystal: bool = False  # whether the atoms mean nothing without the cell, as in a CIF
+    sites: tuple[Site, ...] = ()  # of a crystal, one for each atom
+    description: Description = Description()
     stated_in: str = "atoms"  # where the file has its charge and multiplicity
 
 
@@ -52,3 +90,15 @@ def chosen_frame(frames: Sequence[Item], number: int | None) -> tuple[Item, tupl
         raise ValueError(f"it has only {len(frames)} structures" if frames else "there are no atoms")
     others = f"it has {len(frames)} structures, and only the first is read; choose one by `frame`"
     return frames[(number or 1) - 1], (others,) if number is None and len(frames) > 1 else ()
+
+
+def abridged(names: Iterable[str], most: int = 6) -> str:
+    """The first few different names, as a list for a message."""
+    different = list(dict.fromkeys(names))
+    return ", ".join(different[:most]) + ", ..." * (len(different) > most)
+
+
+def whole_charge(charges: Iterable[float]) -> int | None:
+    """The sum of formal or partial charges, if it is near a whole number. Force fields scale ions down to 0.75."""
+    total = sum(charges)
+    return round(total) if abs(total - round(total)) < 0.26 else None

@@ -1,13 +1,23 @@
 """What a deck makes of a structure that has a cell. NumPy and SciPy are imported only for those."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from xrsolve.deck.connectivity import MOST_ATOMS
 from xrsolve.deck.geometry import BOHR, Atom
 from xrsolve.deck.structures.frame import Frame
+from xrsolve.deck.structures.ions import Charge
 
 MOST_MOLECULES = 5000  # of a crystal
+
+
+@dataclass(frozen=True)
+class Cutout:
+    """The molecules taken from a crystal, each with its charge, and what the user is told of them."""
+
+    molecules: list[tuple[list[Atom], Charge]]
+    notes: list[str]
+    warnings: list[str]
 
 
 def made_whole(frame: Frame) -> Frame:
@@ -29,29 +39,26 @@ def made_whole(frame: Frame) -> Frame:
     return replace(scaled, atoms=atoms, notes=(*frame.notes, note))
 
 
-def cut_out(
-    frame: Frame, cells: tuple[int, ...], radius: float | None, standard_hydrogens: bool
-) -> tuple[list[list[Atom]], list[str], list[str]]:
-    """The molecules within so many `cells`, or within the `radius`, in ångström; notes; and warnings."""
-    from xrsolve.deck.structures.lattice import Contents, formula_doubt, volume_of, with_images
+def cut_out(frame: Frame, cells: tuple[int, ...], radius: float | None, standard_hydrogens: bool) -> Cutout:
+    """The molecules of the crystal within so many `cells`, or within the `radius` in ångström."""
+    from xrsolve.deck.structures.crystal import built_crystal
+    from xrsolve.deck.structures.lattice import volume_of
 
-    frame = _in_angstrom(frame)
-    if (cell := frame.cell) is None:
+    if frame.cell is None:
         raise ValueError("it has no cell to repeat; `cells` and `radius` need a CIF, or an XYZ file with Lattice=")
-    if len(frame.atoms) * max(len(cell.operations), 1) > 20 * MOST_ATOMS:
-        raise ValueError(f"its cell holds more than the limit of {MOST_ATOMS} atoms")
-    contents, notes = Contents.of(with_images(frame.atoms, cell), cell), []
+    crystal = built_crystal(_in_angstrom(frame))
+    contents, notes = crystal.contents, list(crystal.notes)
     if standard_hydrogens:
-        contents, stretched = contents.with_standard_hydrogens()
-        said = f"{stretched} short bonds to hydrogen in each cell are set to standard lengths, such as 1.083 Å for C-H"
-        notes += [said] * (stretched > 0)
-    repeats = math.prod(cells) if radius is None else 4.19 * radius**3 / volume_of(cell)
+        contents, changed = contents.with_standard_hydrogens()
+        said = f"{changed} bonds to hydrogen in each cell are set to standard lengths, such as 1.083 Å for C-H"
+        notes += [said] * (changed > 0)
+    repeats = math.prod(cells) if radius is None else 4.19 * radius**3 / volume_of(contents.cell)
     if (count := repeats * len(contents.molecules)) > MOST_MOLECULES or repeats * len(contents.atoms) > MOST_ATOMS:
         raise ValueError(
             f"that makes about {count:.0f} molecules, and the limits are {MOST_MOLECULES} and {MOST_ATOMS} atoms"
         )
     molecules = contents.block(cells or (1, 1, 1)) if radius is None else contents.sphere(radius)
-    return molecules, notes, list(filter(None, [formula_doubt(contents.atoms, cell)]))
+    return Cutout([(atoms, crystal.charges[m]) for m, atoms in molecules], notes, crystal.warnings)
 
 
 def _in_angstrom(frame: Frame) -> Frame:

@@ -1,0 +1,211 @@
+"""CIF and mmCIF files. Their syntax is read by gemmi, which is imported only then."""
+
+import re
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any
+
+from xrsolve.deck.structures.cells import cartesian, cell_vectors
+from xrsolve.deck.structures.formulas import elements_in
+from xrsolve.deck.structures.frame import Cell, Description, Frame, Site, Symmetry, abridged, chosen_frame
+from xrsolve.deck.structures.labels import charge_in, frame_of_sites
+from xrsolve.deck.structures.residues import frame_of_residues
+from xrsolve.deck.text import is_number, parse_number, quoted
+
+FRACTIONAL = "atom_site_fract_{}"
+CARTESIAN = ("atom_site_cartn_{}", "chem_comp_atom_pdbx_model_cartn_{}_ideal", "chem_comp_atom_model_cartn_{}")
+CELL = [f"cell_length_{axis}" for axis in "abc"] + [f"cell_angle_{angle}" for angle in ("alpha", "beta", "gamma")]
+
+
+class Block:
+    """The items of a data block. Names are in lower case and without dots, so CIF 1, CIF 2 and mmCIF read alike."""
+
+    def __init__(self, block: Any) -> None:
+        self._block = block
+        tags = [tag for item in block for tag in (item.loop.tags if item.loop else (item.pair or ())[:1])]
+        self._tags = {tag[1:].lower().replace(".", "_"): tag for tag in tags}
+
+    def column(self, *names: str) -> list[str]:
+        """The values under the first of these names that has any. Unknown values are empty."""
+        import gemmi
+
+        for name in filter(self._tags.__contains__, names):
+            if any(values := [gemmi.cif.as_string(x).strip() for x in self._block.find_values(self._tags[name])]):
+                return ["" if value in ("?", ".") else value for value in values]
+        return []
+
+    def text(self, *names: str) -> str:
+        """The first value under the first of these names that has any, on one line."""
+        return " ".join("".join(self.column(*names)[:1]).split())
+
+    def number(self, *names: str) -> float | None:
+        """That value, if it is a positive number."""
+        value = _without_uncertainty(self.text(*names))
+        return parse_number(value) if is_number(value) and parse_number(value) > 0 else None
+
+
+def parse_cif(text: str, number: int | None) -> Frame:
+    """One structure of the file: a block with atoms, or one model of such a block."""
+    import gemmi
+
+    try:
+        blocks = [Block(block) for block in gemmi.cif.read_string(text)]
+    except (RuntimeError, ValueError) as error:
+        cause = re.sub(r"^(string|data):(\d+)\S*", r"line \2:", " ".join(str(error).split()))
+        raise ValueError(f"as a CIF: {cause[:200]}") from None
+    structures = [(block, rows) for block in blocks for rows in _models(block)]
+    if not structures:
+        raise ValueError("as a CIF, there are no atoms: no block has _atom_site_fract_x or _atom_site_Cartn_x")
+    (block, rows), warnings = chosen_frame(structures, number)
+    has_residues = block.column("atom_site_label_comp_id", "atom_site_auth_comp_id") and _cartesian_tag(block)
+    frame = _of_residues(block, rows) if has_residues else _of_small_molecules(block, rows)
+    return replace(frame, warnings=warnings + frame.warnings)
+
+
+def _cartesian_tag(block: Block) -> str | None:
+    return next((tag for tag in CARTESIAN if block.column(tag.format("x"))), None)
+
+
+def _models(block: Block) -> list[list[int]]:
+    """The rows of the block's table of atoms that belong to each of its models."""
+    count = len(block.column(*(tag.format("x") for tag in (FRACTIONAL, *CARTESIAN))))
+    models = defaultdict(list)
+    for row, model in enumerate(_per_site(block, count, "atom_site_pdbx_pdb_model_num")):
+        models[model].append(row)
+    return list(models.values())
+
+
+def _per_site(block: Block, count: int, *names: str) -> list[str]:
+    """A column of the table of atoms, which has `count` rows; empty values if the block lacks it."""
+    values = block.column(*names) or [""] * count
+    if len(values) != count:
+        raise ValueError(f"as a CIF: _{names[0]} has {len(values)} values, and there are {count} sites")
+    return values
+
+
+def _without_uncertainty(value: str) -> str:
+    return re.sub(r"\([0-9.]*\)$", "", value)
+
+
+def _numbers(values: list[str], label: str) -> tuple[float, ...]:
+    """A site's numbers, such as 0.123(4) or 1/3."""
+    try:
+        fractions = [[*map(parse_number, _without_uncertainty(value).split("/", 1)), 1.0] for value in values]
+        return tuple(numerator / denominator for numerator, denominator, *_ in fractions)
+    except (ValueError, ZeroDivisionError) as error:
+        cause = error if all(values) else "a coordinate is missing"
+        raise ValueError(f"as a CIF, at the site {quoted(label)}: {cause}") from None
+
+
+def _cell(block: Block) -> Cell | None:
+    """The block's cell, if it has a real one. An angle that is not given is a right one."""
+    parameters = [block.number(name) if block.text(name) or "length" in name else 90.0 for name in CELL]
+    if not all(parameters) or parameters[:3] == [1, 1, 1]:
+        return None
+    number = block.number("space_group_it_number", "symmetry_int_tables_number")
+    symmetry = Symmetry(
+        tuple(filter(None, block.column("space_group_symop_operation_xyz", "symmetry_equiv_pos_as_xyz"))),
+        block.text("space_group_name_hall", "symmetry_space_group_name_hall"),
+        block.text(*(f"space_group_name_h-m{end}" for end in ("_alt", "_full", "_ref", "")))
+        or block.text("symmetry_space_group_name_h-m"),
+        int(number or 0),
+        block.text("space_group_it_coordinate_system_code"),
+    )
+    return Cell(cell_vectors([x or 0.0 for x in parameters]), symmetry=symmetry)
+
+
+def _of_residues(block: Block, rows: list[int]) -> Frame:
+    """One model of an mmCIF block."""
+    count = len(block.column("atom_site_cartn_x"))
+
+    def column(*names: str) -> list[str]:
+        values = _per_site(block, count, *(f"atom_site_{name}" for name in names))
+        return [values[row] for row in rows]
+
+    residues = zip(
+        column("auth_asym_id", "label_asym_id"), column("auth_seq_id", "label_seq_id"), column("pdbx_pdb_ins_code")
+    )
+    sites = [
+        Site(
+            label,
+            _numbers(list(place), label),
+            element,
+            _numbers([charge or "0"], label)[0],
+            1.0,
+            str(residue),
+            location,
+        )
+        for label, place, element, charge, residue, location in zip(
+            column("label_atom_id", "auth_atom_id", "type_symbol"),
+            zip(*(column(f"cartn_{axis}") for axis in "xyz")),
+            column("type_symbol"),
+            column("pdbx_formal_charge"),
+            residues,
+            column("label_alt_id"),
+        )
+    ]
+    return replace(frame_of_residues(sites, column("label_comp_id", "auth_comp_id")), cell=_cell(block))
+
+
+def _of_small_molecules(block: Block, rows: list[int]) -> Frame:
+    """The listed sites of a crystal, disordered ones included; or, without a cell, just a molecule."""
+    cell = _cell(block)
+    is_fractional = bool(block.column(FRACTIONAL.format("x"))) and (cell or not _cartesian_tag(block))
+    if is_fractional and cell is None:
+        raise ValueError("it has fractional coordinates, but no whole unit cell (_cell_length_a and the rest)")
+    tag = FRACTIONAL if is_fractional else _cartesian_tag(block) or ""
+    count = len(block.column(tag.format("x")))
+
+    def column(*names: str) -> list[str]:
+        return _per_site(block, count, *names)
+
+    places = list(zip(*(column(tag.format(axis)) for axis in "xyz")))
+    elements = column("atom_site_type_symbol", "chem_comp_atom_type_symbol")
+    labels = column("atom_site_label", "chem_comp_atom_atom_id", "atom_site_type_symbol")
+    if not any(labels):
+        raise ValueError("as a CIF: its sites have neither _atom_site_label nor _atom_site_type_symbol")
+    charges, flags = column("chem_comp_atom_charge"), column("atom_site_calc_flag")
+    occupancies, assemblies, groups = (
+        column(f"atom_site_{name}") for name in ("occupancy", "disorder_assembly", "disorder_group")
+    )
+    sites, suppressed = [], []
+    for k in rows:
+        occupancy = _numbers([occupancies[k] or "1"], labels[k])[0]
+        if labels[k].endswith("?"):  # the Cambridge database's mark of a minor site
+            suppressed.append(labels[k])
+            continue
+        if flags[k].lower() == "dum" or occupancy <= 0:
+            sites.append(Site(labels[k], (0.0, 0.0, 0.0), "dummy"))
+            continue
+        position = _numbers(list(places[k]), labels[k])
+        sites.append(
+            Site(
+                labels[k],
+                cartesian(position, cell.vectors) if cell and is_fractional else position,
+                elements[k],
+                _numbers([charges[k]], labels[k])[0] if charges[k] else charge_in(elements[k]),
+                occupancy,
+                assemblies[k],
+                "" if groups[k] == "0" else groups[k],
+            )
+        )
+    description = _description(block)
+    warning = f"the sites {abridged(suppressed)} are disordered, and are left out as the minor component"
+    frame = frame_of_sites(sites, (warning,) if suppressed else (), elements_in(description.formula) or ())
+    if cell is None:
+        return replace(frame, sites=())
+    decimals = max(len(_without_uncertainty(x).partition(".")[2]) for place in places for x in place)
+    unit = max(block.number(name) or 0.0 for name in CELL[:3]) if is_fractional else 1.0
+    description = replace(description, rounding=unit * 10.0 ** -max(decimals, 4))
+    return replace(frame, charge=None, cell=cell, is_crystal=True, description=description)
+
+
+def _description(block: Block) -> Description:
+    """What the block says of its cell's contents."""
+    formula, units = block.text("chemical_formula_sum"), block.number("cell_formula_units_z")
+    # In pymatgen's files the sum is that of the whole cell, and Z counts the reduced formula.
+    reduced = elements_in(block.text("chemical_formula_structural"))
+    if units and reduced and {symbol: units * count for symbol, count in reduced.items()} == elements_in(formula):
+        units = 1.0
+    volume, density = block.number("cell_volume"), block.number("exptl_crystal_density_diffrn")
+    return Description(formula, block.text("chemical_formula_moiety"), units, volume, density)

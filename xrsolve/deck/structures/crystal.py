@@ -1,0 +1,121 @@
+"""Builds a file's crystal: applies its symmetry, resolves its disorder, and finds and checks its molecules."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+
+from xrsolve.deck.elements import CATIONS
+from xrsolve.deck.geometry import Atom
+from xrsolve.deck.structures.consistency import disagreements
+from xrsolve.deck.structures.copies import with_exact_copies
+from xrsolve.deck.structures.disorder import WHOLE, ordered
+from xrsolve.deck.structures.formulas import moieties_in
+from xrsolve.deck.structures.frame import Cell, Frame, Site
+from xrsolve.deck.structures.images import filled_cell
+from xrsolve.deck.structures.ions import Charge, charges_of, stated_charges
+from xrsolve.deck.structures.lattice import Contents, NetworkError
+from xrsolve.deck.structures.space_groups import Setting, settings_of, site_symmetry_orders
+
+
+@dataclass(frozen=True)
+class Crystal:
+    """One cell's molecules with their `charges`. `faults` counts the ways in which it disagrees with its file."""
+
+    contents: Contents
+    charges: list[Charge]
+    notes: list[str]
+    warnings: list[str]
+    faults: int
+
+
+def built_crystal(frame: Frame) -> Crystal:
+    """The crystal of a frame in ångström. Of the settings that its file leaves open, the first that suits it best."""
+    assert frame.cell is not None
+    crystals, errors = [], []
+    for setting in settings_of(frame.cell):
+        try:
+            crystals.append(_built(frame, setting))
+        except ValueError as error:
+            errors.append(error)
+        if crystals and not crystals[-1].faults:
+            break
+    if not crystals:
+        raise errors[0]
+    return min(crystals, key=lambda crystal: crystal.faults)
+
+
+def _built(frame: Frame, setting: Setting) -> Crystal:
+    """The crystal with the operations of one setting."""
+    sites, notes = _sites(frame, setting), list(setting.notes)
+    images, warnings = ordered(filled_cell(frame, sites, setting.operations), sites, [a.symbol for a in frame.atoms])
+    if not len(images.origins):
+        raise ValueError("there are no atoms")
+    atoms = [replace(frame.atoms[k], coordinates=tuple(x)) for k, x in zip(images.origins, images.positions.tolist())]
+    atom_charges = [frame.atom_charges[k] for k in images.origins] if frame.atom_charges else []
+    contents, charges = _molecules_and_ions(frame, atoms, images.cell, atom_charges)
+    faults = disagreements(contents, frame.description, images.origins)
+    if frame.description.rounding:
+        contents, moved = with_exact_copies(contents, frame.description.rounding)
+        notes += [f"atoms are moved by up to {moved:.1g} Å, to undo the rounding of congruent molecules"] * (moved > 0)
+    if total := sum(charge.value for charge in charges):
+        warnings.append(f"the charges in its cell add up to {total:+}, and a crystal is neutral; are ions missing?")
+    return Crystal(contents, charges, notes, [*setting.warnings, *warnings, *faults], len(faults))
+
+
+def _sites(frame: Frame, setting: Setting) -> tuple[Site, ...]:
+    """The frame's sites. Old files divide the occupancy on a symmetry element by its order, which is no disorder."""
+    assert frame.cell is not None
+    sites = frame.sites or tuple(Site(atom.symbol, ()) for atom in frame.atoms)
+    partial = [site for site in sites if site.occupancy < WHOLE]
+    orders = site_symmetry_orders([site.position for site in partial], setting.operations, frame.cell.vectors)
+    is_divided = all(not site.group and abs(site.occupancy * n - 1) < 0.02 for site, n in zip(partial, orders))
+    # A lone water on an axis may truly be half there. A formula would tell, so without one the warning stays.
+    if partial and is_divided and frame.description.formula:
+        return tuple(replace(site, occupancy=1.0) for site in sites)
+    return sites
+
+
+def _molecules_and_ions(
+    frame: Frame, atoms: list[Atom], cell: Cell, atom_charges: list[float]
+) -> tuple[Contents, list[Charge]]:
+    """The cell's molecules and their charges.
+
+    An alkali or alkaline-earth ion stands alone if the moiety formula says so, or if its bonds would make a network.
+    """
+    moieties = moieties_in(frame.description.moieties)
+    lone_atoms = (elements for moiety in moieties for elements, _ in moiety.readings if list(elements.values()) == [1])
+    free_ions = {symbol for elements in lone_atoms for symbol in elements if symbol in CATIONS}
+    try:
+        contents = Contents.of(atoms, cell, free_ions)
+        return contents, _charges(frame, contents, atom_charges)
+    except NetworkError:
+        contents = Contents.of(atoms, cell, CATIONS)
+        charges = _charges(frame, contents, atom_charges)
+        if any(charge.doubt for charge in charges) or not any(charge.value for charge in charges):
+            raise
+        return contents, charges
+
+
+def _charges(frame: Frame, contents: Contents, atom_charges: list[float]) -> list[Charge]:
+    """Each molecule's charge: from the moiety formula, or else from its atoms, or else from its bonds."""
+    symbols = [atom.symbol for atom in contents.atoms]
+    if frame.is_crystal and abs(sum(atom_charges)) > 0.1:
+        atom_charges = []  # type symbols such as O2- often name no more than a scattering factor
+    stated = stated_charges(contents.molecules, atom_charges)
+    readings = [reading for moiety in moieties_in(frame.description.moieties) for reading in moiety.readings]
+    compositions = [dict(Counter(symbols[k] for k in molecule)) for molecule in contents.molecules]
+    for m, composition in enumerate(compositions):
+        if len(values := {charge for elements, charge in readings if elements == composition}) == 1 and any(values):
+            stated[m] = Charge(values.pop(), "moiety formula")
+    neighbours = [[bond.atom for bond in bonds] for bonds in contents.bonds]
+    total = 0 if frame.atom_charges else frame.charge or 0
+    charges = charges_of(symbols, neighbours, contents.molecules, stated, [total], in_crystal=True)
+    for m, composition in enumerate(compositions):
+        if len({charge for elements, charge in readings if elements == composition}) > 1 and not charges[m].value:
+            doubt = (
+                "has several charges in the moiety formula, which does not say which copy has which; all are neutral"
+            )
+            charges[m] = replace(charges[m], doubt=doubt)
+    is_confirmed = bool(frame.description.formula or readings) and len(contents.molecules[0]) > 1
+    if is_confirmed and all(composition == compositions[0] for composition in compositions) and len(readings) < 2:
+        return [replace(charge, doubt="") for charge in charges]  # the only molecule of a crystal is neutral
+    return charges

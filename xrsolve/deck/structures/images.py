@@ -1,0 +1,68 @@
+"""All sites of a cell, from those that its file lists and its symmetry operations."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xrsolve.deck.connectivity import MOST_ATOMS
+from xrsolve.deck.structures.frame import Cell, Frame, Site
+from xrsolve.deck.structures.lattice import periodic_pairs
+from xrsolve.deck.structures.space_groups import SAME_SITE, symmetric_vectors
+
+HALF = 0.505  # the occupancy up to which a site and its own image can be alternatives
+EXACT_COPY = 0.01  # Å; such a site may also lie near the image of another by chance
+
+
+@dataclass(frozen=True)
+class Images:
+    """The sites of a whole cell. Image k is made by `operations[k]` of the file's site `origins[k]`."""
+
+    origins: NDArray
+    operations: NDArray
+    positions: NDArray  # Cartesian, in Å, and not moved back into the cell
+    cell: Cell
+
+    def only(self, chosen: NDArray) -> "Images":
+        """The images for which `chosen` is true."""
+        return Images(self.origins[chosen], self.operations[chosen], self.positions[chosen], self.cell)
+
+
+def filled_cell(frame: Frame, sites: tuple[Site, ...], operations: NDArray) -> Images:
+    """Each site's distinct images, by operation. A listed site that is the image of an earlier one adds nothing."""
+    assert frame.cell is not None
+    if len(sites) * len(operations) > 20 * MOST_ATOMS:
+        raise ValueError(f"its cell holds more than the limit of {MOST_ATOMS} atoms")
+    as_stated = np.array(frame.cell.vectors)
+    vectors = symmetric_vectors(as_stated, operations)
+    rows = []
+    # Site by site, since a resumed run must find the coordinates of its result file to the last bit.
+    for origin, (site, atom) in enumerate(zip(sites, frame.atoms)):
+        position = np.array(atom.coordinates, float)
+        if frame.cell.symmetry is None:
+            rows.append((0, origin, position))
+            continue
+        images = operations @ np.append(np.linalg.solve(as_stated.T, position), 1.0)
+        gaps = (images[:, None] - images + 0.5) % 1 - 0.5
+        same = np.linalg.norm(gaps @ vectors, axis=2) < SAME_SITE
+        if site.group.startswith("-"):  # a negative group lies across a symmetry element without obeying it
+            same = np.eye(len(images), dtype=bool)
+        for k in np.flatnonzero(same.argmax(axis=1) == np.arange(len(images))):
+            exact = images[k] - gaps[k, same[k]].mean(axis=0)  # a file's 0.3333 is not quite on its axis
+            rows.append((int(k), origin, exact @ vectors))
+    made_by, origins, positions = map(np.array, zip(*sorted(rows, key=lambda row: row[0])))
+    filled = Images(origins, made_by, positions, replace(frame.cell, vectors=tuple(map(tuple, vectors.tolist()))))
+    return filled.only(~np.isin(origins, _repeated_sites(frame, sites, filled)))
+
+
+def _repeated_sites(frame: Frame, sites: tuple[Site, ...], filled: Images) -> list[int]:
+    """The listed sites that are images of earlier ones, as where a file has a whole molecule on a special position."""
+    repeated = set()
+    for i, j, distance in periodic_pairs(filled.positions, filled.cell, SAME_SITE)[0]:
+        earlier, later = sorted(filled.origins[[i, j]].tolist())
+        one, other = sites[earlier], sites[later]
+        is_alike = frame.atoms[earlier].symbol == frame.atoms[later].symbol and one.group == other.group
+        is_copy = distance < EXACT_COPY or min(one.occupancy, other.occupancy) > HALF
+        if earlier != later and is_alike and is_copy and abs(one.occupancy - other.occupancy) < 0.01:
+            repeated.add(later)
+    return sorted(repeated)

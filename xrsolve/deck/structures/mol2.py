@@ -1,0 +1,44 @@
+"""Tripos MOL2 files. RDKit reads only those with Tripos's own atom types, and AMBER's tools write GAFF's."""
+
+import re
+from dataclasses import replace
+
+from xrsolve.deck.elements import NUCLEAR_CHARGES
+from xrsolve.deck.structures.frame import Frame, Site, chosen_frame
+from xrsolve.deck.structures.labels import frame_of_sites
+from xrsolve.deck.text import is_number, parse_number, quoted
+
+
+def parse_mol2(text: str, number: int | None) -> Frame:
+    """One molecule record, whose charge is the sum of its partial charges, or else of its formal ones."""
+    record, warnings = chosen_frame(re.split(r"^[ \t]*@<TRIPOS>MOLECULE", text, flags=re.MULTILINE)[1:], number)
+    header, *parts = re.split(r"^[ \t]*@<TRIPOS>(\w+).*", record, flags=re.MULTILINE)
+    sections = dict(zip(parts[::2], parts[1::2]))
+    rows = [fields for line in sections.get("ATOM", "").split("\n") if (fields := line.partition("#")[0].split())]
+    counts = re.search(r"^[ \t]*([0-9]+)[ \t0-9]*$", "\n".join(header.split("\n")[2:]), re.MULTILINE)
+    if not rows or counts and int(counts[1]) != len(rows):
+        announced = f", and announces {counts[1]}" if counts else ""
+        raise ValueError(f"it looks like MOL2, but has {len(rows)} atoms{announced}; is it truncated?")
+    sites = [_site(fields) for fields in rows]
+    if not any(site.charge for site in sites):
+        formal = _formal_charges(sections.get("UNITY_ATOM_ATTR", ""))
+        sites = [replace(site, charge=formal.get(fields[0], 0)) for site, fields in zip(sites, rows)]
+    return frame_of_sites(sites, warnings)
+
+
+def _site(fields: list[str]) -> Site:
+    """The atom of a line: number, name, x, y, z, type, and perhaps residue number, residue name and charge."""
+    if len(fields) < 6:
+        raise ValueError(f"{quoted(' '.join(fields))} is not a MOL2 atom with coordinates and a type; is it truncated?")
+    position, atom_type = tuple(map(parse_number, fields[2:5])), fields[5]
+    charge = parse_number(fields[8]) if len(fields) > 8 and is_number(fields[8]) else 0.0
+    stem = atom_type.partition(".")[0]
+    if stem in NUCLEAR_CHARGES or stem in ("D", "Du", "LP"):
+        return Site(fields[1], position, stem, charge)
+    # A force field's type, such as ca, ho or CT, starts with its element just as a label does.
+    return Site(atom_type if re.match("[0-9]?[A-Za-z]", atom_type) else fields[1], position, charge=charge)
+
+
+def _formal_charges(attributes: str) -> dict[str, int]:
+    """The charges that Open Babel writes as attributes, by the number of the atom."""
+    return {atom: int(charge) for atom, charge in re.findall(r"([0-9]+) +[0-9]+\s+charge +([+-]?[0-9]+)", attributes)}

@@ -1,0 +1,75 @@
+"""PDB files. They are not left to gemmi, which regroups atoms by residue and keeps one cell for all frames."""
+
+import re
+from dataclasses import replace
+
+from xrsolve.deck.geometry import LineError
+from xrsolve.deck.structures.cells import cell_vectors
+from xrsolve.deck.structures.frame import Cell, Frame, Site, Symmetry, chosen_frame
+from xrsolve.deck.structures.labels import charge_in
+from xrsolve.deck.structures.residues import frame_of_residues
+from xrsolve.deck.text import is_number, parse_number, quoted
+
+Line = tuple[int, str]  # its offset and its text
+
+AMBER_IONS = ("LI+", "NA+", "K+", "RB+", "CS+", "F-", "CL-", "BR-", "I-")
+
+
+def parse_pdb(text: str, number: int | None) -> Frame:
+    """One frame of the file, with its atoms in the file's order and its own cell."""
+    (atom_lines, cell_lines), warnings = chosen_frame(_frames(text), number)
+    frame = frame_of_residues([_site(*line) for line in atom_lines], [line[17:21].strip() for _, line in atom_lines])
+    try:
+        return replace(frame, cell=_cell(cell_lines), warnings=warnings + frame.warnings)
+    except ValueError as error:
+        return replace(frame, warnings=(*warnings, *frame.warnings, f"its cell is ignored: {error}"))
+
+
+def _frames(text: str) -> list[tuple[list[Line], dict[str, str]]]:
+    """The atom records of each frame, and the CRYST1 and SCALE records that hold for it, by name.
+
+    MODEL and ENDMDL part the frames of GROMACS and AMBER, END those of VMD, and a new CRYST1 those of some others.
+    """
+    frames: list[tuple[list[Line], dict[str, str]]] = []
+    atom_lines: list[Line] = []
+    cell_lines: dict[str, str] = {}
+    for offset, line in enumerate([*text.split("\n"), "END"]):
+        record = line[:6].strip()
+        if atom_lines and (record in ("MODEL", "ENDMDL", "END") or record == "CRYST1" and record in cell_lines):
+            frames.append((atom_lines, dict(cell_lines)))
+            atom_lines = []
+        if record.startswith(("ATOM", "HETATM")):
+            atom_lines.append((offset, line))
+        elif record == "CRYST1":
+            cell_lines = {record: line}
+        elif record in ("SCALE1", "SCALE2", "SCALE3"):
+            cell_lines[record] = line
+    return frames
+
+
+def _site(offset: int, line: str) -> Site:
+    """The atom of a record. Its `assembly` is its residue, and its `group` its alternative location."""
+    columns = [line[start : start + 8] for start in (30, 38, 46)]
+    if not all(is_number(column) and "." in column for column in columns) or len(line.rstrip()) < 53:
+        raise LineError(offset, f"{quoted(line)} does not have x, y and z in columns 31 to 54, as a PDB atom must")
+    name, element = line[12:16].strip(), line[76:78].strip()
+    charge = charge_in(line[78:80])
+    if name.upper() in AMBER_IONS:
+        element, charge = name[:-1], charge_in(name)
+    position = tuple(map(parse_number, columns))
+    return Site(name or element, position, element, charge, assembly=line[21:27], group=line[16].strip())
+
+
+def _cell(records: dict[str, str]) -> Cell | None:
+    """The cell of CRYST1, turned as the SCALE records say. A cell of 1 Å³ or less stands for none."""
+    if (line := records.get("CRYST1")) is None:
+        return None
+    if not (match := re.match(r"CRYST1" + r"\s+([0-9.]+)" * 6, line)):
+        raise ValueError(f"{quoted(line)} is not three lengths and three angles")
+    parameters = [parse_number(field) for field in match.groups()]
+    if min(parameters[:3]) <= 1:
+        return None
+    scale = [records[name][10:40].split() for name in ("SCALE1", "SCALE2", "SCALE3") if name in records]
+    vectors = cell_vectors(parameters, [list(map(parse_number, row)) for row in scale if len(row) == 3])
+    name = re.split(r"\s{2,}", line[match.end() :].strip())[0]  # Z follows, after a wider gap
+    return Cell(vectors, symmetry=Symmetry(name=name) if name[:1].isalpha() else None)
