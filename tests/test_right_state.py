@@ -104,7 +104,7 @@ def test_models_of_large_closed_shells_with_a_distant_rival(seed, tmp_path, as_i
     assert xrsolve.run(deck).energies == pytest.approx(exact, abs=MICRO, rel=0)
 
 
-@pytest.mark.parametrize(("kind", "seed"), [*(("molecules", seed) for seed in (4, 17, 23, 46, 203)), ("models", 314)])
+@pytest.mark.parametrize(("kind", "seed"), [*(("molecules", seed) for seed in (16, 23, 28, 46, 203)), ("models", 314)])
 def test_rivals_dropped_by_second_order_as_above_1e8_determinants(kind, seed, tmp_path):
     if kind == "models":
         deck, exact = random_model(seed, tmp_path / "model")

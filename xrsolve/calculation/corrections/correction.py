@@ -2,8 +2,8 @@
 
     term = interaction by the method in the large basis - interaction by the method on XR's own Hamiltonian
 
-With dynamic correlation XR's own Hamiltonian is the dressed one, so coupled cluster takes the place of the dressing. MP2
-is of the dressing's own order: it supplies only the larger basis, and the last term is then MP2 in the deck's basis.
+With dynamic correlation XR's own Hamiltonian is the dressed one, so coupled cluster takes the place of the dressing.
+MP2 is of the dressing's order: it supplies only the larger basis, and the last term is then MP2 in the deck's basis.
 
 With two bases of cardinal numbers X < Y, the large one's SCF part is taken and the correlation part is
 (Y^3 E_Y - X^3 E_X) / (Y^3 - X^3).
