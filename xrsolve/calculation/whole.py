@@ -12,14 +12,14 @@ from threadpoolctl import threadpool_limits
 from xrsolve.calculation.pieces import Piece, Runner, summary_of
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.sites import molecule_of
-from xrsolve.calculation.systems.dressed import added_integrals, ensemble_of
+from xrsolve.calculation.systems.dressed import added_integrals
 from xrsolve.calculation.systems.integral_file import IntegralFile
 from xrsolve.calculation.systems.molecules import Molecules, dipole_of
+from xrsolve.calculation.whole_ensemble import molecule_ensemble
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.combinations import check_combinations
 from xrsolve.deck.model import Deck, high_spin
 from xrsolve.deck.schema import FragmentKeys
-from xrsolve.dressing.ensemble import Ensemble
 from xrsolve.errors import XRError
 from xrsolve.fci_solver import FCISolver
 from xrsolve.fragment.determinants import Sector
@@ -56,13 +56,15 @@ def with_shared_orbitals(workspace: Workspace, plan: Plan, runner: Runner) -> Pl
     integrals = workspace.backend.integrals(molecule, found["inactive"], found["active"])
     parts = Partition.of(integrals, listed, sectors)
     active, integrals = found["active"] @ parts.orbitals, integrals.over(parts.orbitals)
+    deck = _with_fragments(plan.deck, listed, sectors, site.fragment.multiplicity)
     if dressing := keys.dynamic_correlation:
         spaces = OrbitalSpaces(overlap_of(molecule), found["inactive"], np.hsplit(active, ends[1:-1]))
-        ensemble = Ensemble.product([ensemble_of(dressing, fci, 1) for fci in parts.fragments])
+        with workspace.stopwatch.stage("dynamic_correlation"):
+            ensemble, notes = molecule_ensemble(workspace, plan, parts)
+        deck = replace(deck, notes=(*deck.notes, *notes))
         frozen = found["lowest"][:, : dressing.frozen_core * min(chemical_core(molecule), found["inactive"].shape[1])]
         added, doubts = added_integrals(workspace, molecule, spaces, ensemble, dressing.flow, frozen)
         integrals, warnings = integrals + added.over(spaces.within_active(active)), warnings + doubts
-    deck = _with_fragments(plan.deck, listed, sectors, site.fragment.multiplicity)
     electrons, unpaired = sum(map(sum, sectors)), min(deck.keys.xr.multiplicity, default=high_spin(deck.fragments)) - 1
     dipole = dipole_of(molecule, found["inactive"], active, integrals.overlap)
     arrays = {

@@ -1,0 +1,55 @@
+"""The ensemble of an active space in which every orbital is singly occupied.
+
+Its one high-spin state would favour aligned spins, and so bias the J between weakly coupled centres. The ensemble
+therefore aligns only the spins that Hund's rule binds into one centre, and leaves the centres independent. Over
+localized orbitals i and j, whose spins have the correlation c[i, j] = 4 <s_i . s_j>, with c[i, i] = 1,
+
+    one[i, i] = 1,        two[i, i, j, j] = 1,        two[i, j, j, i] = -(1 + c[i, j]) / 2,
+
+and the last two add where i = j. The three-particle cumulant vanishes, since holes and particles are alike.
+Both the orbitals and c follow from the repulsion integrals alone, so they do not depend on any choice of fragments.
+"""
+
+from itertools import combinations
+
+import numpy as np
+
+from xrsolve.dressing.ensemble import Ensemble
+from xrsolve.fragment.densities import Densities
+from xrsolve.numerics.arrays import Array
+
+# Exchange integrals in hartree. Those between bridged metals are up to 0.002, and those within a shell 0.015 or more.
+SEPARATE_CENTRES, SAME_CENTRE = 0.004, 0.010
+MOST_SWEEPS = 50
+SETTLED = 1e-9  # hartree; the slope of the self-repulsion with a rotation's angle
+
+
+def independent_centres(two_body: Array) -> Ensemble:
+    """The ensemble of singly occupied orbitals that have the repulsion integrals (pq|rs), over those same orbitals."""
+    orbitals, localized_integrals = _most_self_repelling(two_body)
+    exchange = np.einsum("ijji->ij", localized_integrals)
+    closeness = ((exchange - SEPARATE_CENTRES) / (SAME_CENTRE - SEPARATE_CENTRES)).clip(0, 1)
+    correlation = closeness**2 * (3 - 2 * closeness)  # smooth, so that no scan has a step where two centres part
+    projectors, unit = np.einsum("pi,qi->ipq", orbitals, orbitals), np.eye(len(orbitals))
+    aligned = np.einsum("ips,ij,jrq->pqrs", projectors, correlation, projectors, optimize=True)
+    return Ensemble(Densities(unit, Densities(unit, aligned).uncorrelated - aligned / 2), ())
+
+
+def _most_self_repelling(two_body: Array) -> tuple[Array, Array]:
+    """Edmiston and Ruedenberg's orbitals[given, localized], which maximize the sum of (ii|ii), and their integrals."""
+    orbitals, integrals = np.eye(len(two_body)), two_body.copy()
+    for _ in range(MOST_SWEEPS):
+        steepest = 0.0
+        for i, j in combinations(range(len(orbitals)), 2):
+            slope = integrals[i, i, i, j] - integrals[j, j, i, j]
+            spread = (integrals[i, i, i, i] + integrals[j, j, j, j] - 2 * integrals[i, i, j, j]) / 4
+            curvature = spread - integrals[i, j, i, j]
+            if abs(slope) < SETTLED and curvature > -SETTLED:
+                continue
+            angle, steepest = np.arctan2(slope, curvature) / 4, max(steepest, abs(slope), -curvature)
+            rotation = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+            for view in (orbitals, *(np.moveaxis(integrals, axis, -1) for axis in range(4))):
+                view[..., [i, j]] = view[..., [i, j]] @ rotation
+        if not steepest:
+            break
+    return orbitals, integrals
