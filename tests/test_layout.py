@@ -38,6 +38,7 @@ ROOMS = [
     "pieces",
     "stored_forms",
     "active_spaces",
+    "whole_ensemble",
     "whole",
     "sizes",
     "report",

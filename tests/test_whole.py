@@ -54,7 +54,7 @@ def test_dressed_excitation_energies(name):
     result = xrsolve.run(known["deck"] | keys | {"xr": {"multiplicity": [1, 3], "roots": len(known["energies"]["1"])}})
     for multiplicity, gaps in known["dressed_excitations_ev"].items():
         found = np.subtract(of_spin(result, multiplicity)[: len(gaps)], result.energy) * ELECTRONVOLTS
-        assert found == pytest.approx(gaps, abs=0.1)
+        assert found == pytest.approx(gaps, abs=1e-3)
 
 
 @SLOW

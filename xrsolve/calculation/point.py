@@ -9,12 +9,14 @@ from xrsolve.calculation.corrections.correction import run_correction
 from xrsolve.calculation.corrections.counterpoise import run_counterpoise
 from xrsolve.calculation.corrections.references import with_references
 from xrsolve.calculation.methods.magnetism import magnetism_of
+from xrsolve.calculation.methods.multiplicities import too_few_states_notes
 from xrsolve.calculation.methods.table import RUN
 from xrsolve.calculation.methods.task import Task
 from xrsolve.calculation.pieces import Runner
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.report.deviations import asymptote_warnings
 from xrsolve.calculation.report.fields import add_orbitals, described, fragment_results, root_results, take_in
+from xrsolve.calculation.report.model_error import binding_warnings, model_error, polar_fragments
 from xrsolve.calculation.report.outcome import Addition
 from xrsolve.calculation.sites import in_standard_order
 from xrsolve.calculation.sizes import estimate
@@ -44,6 +46,10 @@ def solve_point(
             estimate(plan := chosen)  # refuses the spins and roots that the electrons, known now, cannot make
         keys, (isolated, whole) = plan.deck.keys, _systems(workspace, plan)
         energies = [alone.fci.lowest_of_spin(bool(keys.xr.multiplicity)) for alone in isolated]
+        polar = polar_fragments(plan, isolated)
+    for warning in binding_warnings(polar):
+        workspace.warn(warning)
+        doubts = [*doubts, warning]
     if keys.counterpoise:
         with clock.stage("counterpoise"):
             additions["counterpoise"], among_ghosts = run_counterpoise(plan, energies, runner)
@@ -82,10 +88,15 @@ def solve_point(
         references=dict(roots[0].references),
         seconds=clock.seconds | {"total": sum(clock.seconds.values())},
         warnings=doubts + outcome.warnings,
+        notes=[*plan.deck.notes, *too_few_states_notes(plan)],
+        model_error=model_error(plan, polar),
         spin_squares=outcome.spin_squares,
         roots=roots,
         exchange_coupling=magnetism.coupling,
+        exchange_coupling_range=magnetism.coupling_range,
         exchange_couplings=magnetism.couplings,
+        exchange_couplings_range=magnetism.couplings_range,
+        double_exchange=magnetism.double_exchange,
         heisenberg_misfit=magnetism.misfit,
         spin_ladder=[{"multiplicity": m, "energy": energy} for m, energy in magnetism.ladder],
         couplings=outcome.couplings,

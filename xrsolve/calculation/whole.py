@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from xrsolve.calculation.pieces import Piece, Runner, summary_of
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.sites import molecule_of
-from xrsolve.calculation.systems.dressed import added_integrals
+from xrsolve.calculation.systems.dressed import added_integrals, other_flows_of
 from xrsolve.calculation.systems.integral_file import IntegralFile
 from xrsolve.calculation.systems.molecules import Molecules, dipole_of
 from xrsolve.calculation.whole_ensemble import molecule_ensemble
@@ -20,6 +20,7 @@ from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.combinations import check_combinations
 from xrsolve.deck.model import Deck, high_spin
 from xrsolve.deck.schema import FragmentKeys
+from xrsolve.deck.spins import asks_for_couplings
 from xrsolve.errors import XRError
 from xrsolve.fci_solver import FCISolver
 from xrsolve.fragment.determinants import Sector
@@ -28,12 +29,24 @@ from xrsolve.integrals.pyscf_backend import chemical_core, norms_of, overlap_of
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.partition import Partition
 from xrsolve.orbitals.active import mean_field_of
-from xrsolve.orbitals.localized import LOCALIZED, Populations, cut_doubts, dealt_electrons, localized
+from xrsolve.orbitals.localized import (
+    LOCALIZED,
+    Populations,
+    cut_doubts,
+    dealt_electrons,
+    ligand_lone_pairs,
+    localized,
+    shared_shell_doubts,
+)
 from xrsolve.orbitals.selection import select_orbitals
 from xrsolve.orbitals.spaces import OrbitalSpaces
 from xrsolve.results.types import Tree
 
 CASSCF_GRADIENT = 2e-5  # the solver's filter leaves noise of a tenth of this
+ACTIVE_LIGANDS = (
+    "the active space has filled orbitals of the ligands, with which a dressed J can be off by more than its range, "
+    "even in sign; compare it with that of `select: open`"
+)
 
 
 @dataclass(frozen=True)
@@ -43,6 +56,7 @@ class _Molecule(Piece):
 
 
 def with_shared_orbitals(workspace: Workspace, plan: Plan, runner: Runner) -> Plan:
+    """The plan with the molecule's integrals over its fragments' localized orbitals, dressed if the deck says so."""
     assert plan.whole is not None
     keys, (site,) = plan.deck.keys, plan.whole.sites
     given, molecule = keys.fragments or (), molecule_of([site])
@@ -57,14 +71,19 @@ def with_shared_orbitals(workspace: Workspace, plan: Plan, runner: Runner) -> Pl
     parts = Partition.of(integrals, listed, sectors)
     active, integrals = found["active"] @ parts.orbitals, integrals.over(parts.orbitals)
     deck = _with_fragments(plan.deck, listed, sectors, site.fragment.multiplicity)
+    if asks_for_couplings(deck):
+        warnings += summary_of(found).get("coupling_warnings", [])
+        warnings += [ACTIVE_LIGANDS] * bool(keys.dynamic_correlation and found.get("ligand_lone_pairs", 0.0) > 0.5)
+    other_flows = {}
     if dressing := keys.dynamic_correlation:
         spaces = OrbitalSpaces(overlap_of(molecule), found["inactive"], np.hsplit(active, ends[1:-1]))
         with workspace.stopwatch.stage("dynamic_correlation"):
             ensemble, notes = molecule_ensemble(workspace, plan, parts)
         deck = replace(deck, notes=(*deck.notes, *notes))
         frozen = found["lowest"][:, : dressing.frozen_core * min(chemical_core(molecule), found["inactive"].shape[1])]
-        added, doubts = added_integrals(workspace, molecule, spaces, ensemble, dressing.flow, frozen)
-        integrals, warnings = integrals + added.over(spaces.within_active(active)), warnings + doubts
+        added = added_integrals(workspace, molecule, spaces, ensemble, dressing.flow, frozen, other_flows_of(deck))
+        added = added.over(spaces.within_active(active))
+        integrals, other_flows, warnings = integrals + added.integrals, added.other_flows, warnings + added.warnings
     electrons, unpaired = sum(map(sum, sectors)), min(deck.keys.xr.multiplicity, default=high_spin(deck.fragments)) - 1
     dipole = dipole_of(molecule, found["inactive"], active, integrals.overlap)
     arrays = {
@@ -76,7 +95,7 @@ def with_shared_orbitals(workspace: Workspace, plan: Plan, runner: Runner) -> Pl
         "integrals": vars(integrals),
         "electrons": np.array([electrons + unpaired, electrons - unpaired]) // 2,
     }
-    file = IntegralFile(Fcidump(integrals, electrons, unpaired), tuple(warnings), dipole)
+    file = IntegralFile(Fcidump(integrals, electrons, unpaired), tuple(warnings), dipole, other_flows)
     return replace(plan, deck=deck, file=file, shared_orbitals=arrays)
 
 
@@ -119,15 +138,17 @@ def _solve_molecule(workspace: Workspace, piece: _Molecule) -> Tree:
         for m, weight in enumerate(least)
         if weight < LOCALIZED
     ]
-    norms = norms_of(field.mol)[:, None]
+    norms, shared = norms_of(field.mol)[:, None], shared_shell_doubts(blocks, sectors, populations, piece.given)
+    closed_atoms = [k for keys, (alpha, beta) in zip(piece.given, sectors) if alpha == beta for k in keys.atoms]
     return {
-        "summary": json.dumps({"converged": True, "warnings": warnings}),
+        "summary": json.dumps({"converged": True, "warnings": warnings, "coupling_warnings": shared}),
         "inactive": orbitals[:, : chosen.cores] * norms,
         "lowest": field.mo_coeff[:, : chosen.cores] * norms,
         "active": np.hstack(blocks) * norms,
         "counts": np.array([block.shape[1] for block in blocks]),
         "sectors": np.array(sectors),
         "localization": np.array(least),
+        "ligand_lone_pairs": ligand_lone_pairs(field, np.hstack(blocks), populations, closed_atoms),
     }
 
 

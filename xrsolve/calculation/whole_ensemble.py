@@ -18,6 +18,7 @@ from xrsolve.numerics.arrays import whole_count
 from xrsolve.optimize.partition import Partition
 from xrsolve.optimize.problem import Problem, Settings
 from xrsolve.optimize.solve import solve
+from xrsolve.results.types import Result
 from xrsolve.xr.densities import ProductState
 
 # The three-particle density has orbitals^6 elements, and each costs a sum over the determinants. These admit (10, 10).
@@ -53,6 +54,11 @@ def molecule_ensemble(workspace: Workspace, plan: Plan, parts: Partition) -> tup
     if keys.ensemble == "with-triplet" and sector_size(orbitals, raised):
         wanted.append((raised, 1))
     return Ensemble(_averaged_densities(workspace, plan, parts, wanted), ()), [NO_CUMULANT]
+
+
+def is_outdated(plan: Plan, saved: Result) -> bool:
+    """Whether a saved point is that of a `whole` which an earlier release dressed for its fragments' states."""
+    return bool(plan.whole and saved.dynamic_correlation and "ensemble_of" not in saved.dynamic_correlation)
 
 
 def _averaged_densities(

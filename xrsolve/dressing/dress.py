@@ -8,6 +8,7 @@ Phys. 148, 124106 (2018). With the excitations T out of the active space and the
 between active-space states, less the three-body part in the ensemble's normal order (see `ensemble.py`).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -27,10 +28,14 @@ from xrsolve.orbitals.valence import most_like
 
 @dataclass(frozen=True)
 class Dressing:
-    """The integrals to add, over the orthonormal active orbitals. Their (pq|rs) is (qp|sr), but not (qp|rs)."""
+    """The integrals to add, over the orthonormal active orbitals. Their (pq|rs) is (qp|sr), but not (qp|rs).
+
+    `other_flows` has, by flow, how that flow would change them. The change of the constant is left out.
+    """
 
     added: Integrals
     intruders: tuple[Intruder, ...]
+    other_flows: dict[float, Integrals]
 
 
 def dress(
@@ -41,10 +46,11 @@ def dress(
     frozen: Array,
     memory: float = np.inf,
     report: Report = lambda *_: None,
+    other_flows: Sequence[float] = (),
 ) -> Dressing:
-    """The `ensemble` is over `spaces.active`. The inactive orbitals most like the `frozen` ones stay uncorrelated.
+    """The dressing of a molecule's active space, for an `ensemble` over `spaces.active`.
 
-    `flow` is in hartree^-2, and `memory` in bytes.
+    The inactive orbitals most like the `frozen` ones stay uncorrelated. Flows are in hartree^-2, and `memory` in bytes.
     """
     count = spaces.active.shape[1]
     occupations, natural = np.linalg.eigh(ensemble.densities.one)
@@ -60,10 +66,15 @@ def dress(
         orbitals, inactive = np.hstack([block @ turn for block, turn in zip(blocks, turns)]), turns[0].shape[1]
         integrals.transform(scipy.linalg.block_diag(turns[0], natural.T @ turns[1]), orbitals[:, inactive:])
         semicanonical = Semicanonical(orbitals.T @ fock @ orbitals, inactive, turns[1].T)
-        operator, strongest = SecondOrder(integrals, semicanonical, ensemble, flow).total(partial(report, "amplitudes"))
-    constant, one_body, two_body = operator.hermitian_integrals(count)
+        second_order = SecondOrder(integrals, semicanonical, ensemble, (flow, *other_flows))
+        operators, strongest = second_order.total(partial(report, "amplitudes"))
+    (constant, one_body, two_body), *others = (operator.hermitian_integrals(count) for operator in operators)
+    changes = {
+        other_flow: Integrals(0.0, np.eye(count), one - one_body, two - two_body)
+        for other_flow, (_, one, two) in zip(other_flows, others)
+    }
     intruders = (
         Intruder(k - inactive if k < inactive else k - inactive - count + 1, orbitals[:, k], size)
         for k, size in sorted(strongest.items(), key=lambda item: (-round(item[1], 6), item[0]))
     )
-    return Dressing(Integrals(constant, np.eye(count), one_body, two_body), tuple(intruders))
+    return Dressing(Integrals(constant, np.eye(count), one_body, two_body), tuple(intruders), changes)

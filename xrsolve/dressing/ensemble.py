@@ -27,7 +27,10 @@ CREATORS, ANNIHILATORS = "prt", "qsu"  # of c_p c_r c_t a_u a_s a_q; each creato
 
 @dataclass(frozen=True)
 class Ensemble:
-    """The `densities` of a product of fragments, and each fragment's three-particle cumulant[p, q, r, s, t, u]."""
+    """The `densities` of a product of fragments, and each fragment's three-particle cumulant[p, q, r, s, t, u].
+
+    The cumulants enter only the constant of a reduced operator. If there are none, they count as zero.
+    """
 
     densities: Densities
     cumulants: tuple[Array, ...]

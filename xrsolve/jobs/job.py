@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import platform
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import asdict, dataclass, replace
 from functools import cache, partial
@@ -18,6 +18,7 @@ from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.point import failed_point, solve_point
 from xrsolve.calculation.sizes import check_fits, estimate
 from xrsolve.calculation.stored_forms import numbered, snapshot_from, snapshot_tree
+from xrsolve.calculation.whole_ensemble import is_outdated
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.model import Deck
 from xrsolve.errors import StorageError, XRError
@@ -38,6 +39,8 @@ from xrsolve.version import __version__
 CHECKPOINT_SECONDS = 30.0  # the least time between two checkpoints of one optimization
 COMPILING = "compiling kernels for this processor, which takes about half a minute and is needed only once"
 
+OUTDATED = "the saved points are done again: an earlier release dressed them in a way that depended on the cut"
+
 
 class Job:
     def __init__(self, deck: Deck, output: Path | None, options: Options, scan: Scan | None = None) -> None:
@@ -57,14 +60,19 @@ class Job:
             self.identity["scan"] = {"variable": scan.variable, "values": list(scan.values)}
             self.identity["scan"] |= {"across": dict(scan.across)} if scan.across else {}
         self.store = Store(output, self._header(), self.identity, options.resume, options.force) if output else None
+        self._told: set[str] = set()
         self._latest: tuple[int, Snapshot] | None = None  # the solver's state, if it is newer than the file's
 
     def run(self) -> Results:
-        results = {index: own for index, own in (self.store.saved if self.store else {}).items() if own.converged}
+        finished = {
+            index: saved for index, saved in (self.store.saved if self.store else {}).items() if saved.converged
+        }
+        results = {index: saved for index, saved in finished.items() if not is_outdated(self.plan, saved)}
         waiting = [index for index in self.indices if index not in results]
         self.progress.started(len(self.indices) - len(waiting), len(self.indices))
-        for note in self.plan.deck.notes:
-            self.progress.note(note)
+        self._tell(self.plan.deck.notes)
+        if len(results) < len(finished):
+            self.progress.warning(OUTDATED, {})
         for part in self.store.damaged if self.store else ():
             self.progress.warning(f"{part} is damaged, and its work is done again", {})
         try:
@@ -109,6 +117,13 @@ class Job:
         memory = self.share.memory if local or options.memory else None
         return stack.enter_context(dask_executor(options.jobs, options.scheduler, self.plan.integrals, threads, memory))
 
+    def _tell(self, notes: Iterable[str]) -> None:
+        """Show each note once. Some are known only with a point's orbitals."""
+        for note in notes:
+            if note not in self._told:
+                self._told.add(note)
+                self.progress.note(note)
+
     def _report(self, text: str) -> None:
         self.progress.step(text)
         stop_if_asked()
@@ -133,6 +148,7 @@ class Job:
             if self.store:
                 self.store.save_point(Record(result, record.arrays))
             self.save_latest()
+            self._tell(result.notes)
             self.progress.finished(result)
         return result
 

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations, product
+from itertools import combinations, permutations, product
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from xrsolve.numerics.arrays import Array, symmetric_power
 LOCALIZED = 0.7  # the weight on its fragment's atoms below which an orbital gets a warning
 ELSEWHERE = 0.3  # and below which it is not that fragment's at all
 MULTIPLE_BOND = 1.3  # Wiberg's index; a conjugated single bond has up to 1.15, and an aromatic one 1.44
+SPIN_BEARING = 0.25  # of the largest atomic spin population; a bridging ligand's is about a tenth of its metal's
 
 
 @dataclass(frozen=True)
@@ -105,3 +106,32 @@ def cut_doubts(field: Any, populations: Populations, fragments: Sequence[Fragmen
         for i, j in product(first.atoms, second.atoms)
         if orders[i, j] > MULTIPLE_BOND
     ]
+
+
+def shared_shell_doubts(
+    blocks: Sequence[Array],
+    sectors: Sequence[tuple[int, int]],
+    populations: Populations,
+    fragments: Sequence[FragmentKeys],
+) -> list[str]:
+    """A warning about J for each open shell that has an orbital which lies as well on another open shell."""
+    shells = [m for m, (alpha, beta) in enumerate(sectors) if alpha > beta]
+    return [
+        f"an orbital of fragment {m} is {weight:.0%} on fragment {n}, as in a mixed-valence pair, so J is wrong: "
+        "double exchange needs that orbital of each centre. Select the centres' whole shells, as in `select: [Fe 3d]`, "
+        "to get B and J"
+        for m, n in permutations(shells, 2)
+        if (weight := np.linalg.eigvalsh(populations.weights(blocks[m], fragments[n].atoms))[-1]) > ELSEWHERE
+    ]
+
+
+def ligand_lone_pairs(field: Any, active: Array, populations: Populations, closed_atoms: Sequence[int]) -> float:
+    """By how many the SCF's filled active orbitals outnumber its empty ones, on the atoms that bear no spin.
+
+    The `closed_atoms` count as such in any case. A conjugated bridge has as many of each, and so gives 0.
+    """
+    on_atoms = populations.to_atomic @ field.mo_coeff
+    spins = np.bincount(populations.atoms, on_atoms**2 @ (field.mo_occ == 1))
+    ligands = [*np.flatnonzero(spins < SPIN_BEARING * spins.max()).tolist(), *closed_atoms]
+    parts = field.mo_coeff.T @ field.get_ovlp() @ active
+    return float(np.vdot(populations.weights(active, ligands), (parts.T * (field.mo_occ - 1)) @ parts))

@@ -6,10 +6,10 @@ from typing import Any
 from rich.console import RenderableType
 from rich.text import Text
 
-from xrsolve.deck.model import letter
 from xrsolve.results.cells import micro, plain_table
+from xrsolve.results.spin_tables import spin_tables
 from xrsolve.results.types import CHARACTERS, Result, RootResult
-from xrsolve.results.units import DEBYE, ELECTRONVOLTS, ROTATORY_CGS, WAVENUMBERS
+from xrsolve.results.units import DEBYE, ELECTRONVOLTS, ROTATORY_CGS
 
 COUPLING_COLUMNS = 4  # what 80 characters hold beside the labels
 
@@ -23,22 +23,8 @@ def root_tables(result: Result) -> list[RenderableType]:
         label, dipole = _label(result, result.roots[0]), _debye(result.roots[0])
         facts = [f"State: {label}"] * bool(label) + [f"Dipole: {dipole} D"] * bool(dipole)
         parts += [Text("   ".join(facts), style="dim")] if facts else []
-    if (coupling := result.exchange_coupling) is not None:
-        parts += ["", Text(f"J = {coupling * WAVENUMBERS:.4f} cm⁻¹ ({micro(coupling)} µEh), for H = −2 J S_A·S_B")]
-    parts += _exchange_matrix(result)
+    parts += spin_tables(result)
     return parts + (_couplings(result.couplings, result.energies[0]) if result.couplings else [])
-
-
-def _exchange_matrix(result: Result) -> list[RenderableType]:
-    if not (matrix := result.exchange_couplings):
-        return []
-    shells = [m for m, row in enumerate(matrix) if any(row)]
-    rows = [[letter(m), *(f"{matrix[m][n] * WAVENUMBERS:z.4f}" for n in shells if n < m)] for m in shells[1:]]
-    fit = "ask for more roots to see how well it fits"
-    if result.heisenberg_misfit is not None:
-        fit = f"it fits the roots to {result.heisenberg_misfit:.1%} of the ladder's height"
-    table = plain_table(["", *map(letter, shells[:-1])], rows)
-    return ["", Text(f"J in cm⁻¹, for H = −2 Σ J S_A·S_B; {fit}"), table]
 
 
 def _energies(result: Result) -> RenderableType:

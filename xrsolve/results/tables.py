@@ -11,6 +11,7 @@ from xrsolve.results.cells import MOST_ROWS, by_charge, counted_rows, micro, pla
 from xrsolve.results.curves import Curve, find_well, interaction_of, isolated_energies
 from xrsolve.results.exciton_tables import exciton_tables
 from xrsolve.results.root_tables import root_tables
+from xrsolve.results.spin_tables import spin_cells
 from xrsolve.results.types import Result
 from xrsolve.results.units import KCAL_PER_MOL, KELVIN, MICRO, UNIT_SYMBOLS, WAVENUMBERS
 
@@ -57,7 +58,8 @@ def curve_report(curve: Curve) -> RenderableType:
     headers = [f"{curve.variable} / {unit}", "Energy / Eh", "Interaction / µEh", "± / µEh"]
     headers += [TERM_NAMES[name] for name in sample.shown_terms]
     headers += [f"Root {root} / Eh" for root in range(1, roots)] + [f"− {name.upper()} / µEh" for name in references]
-    headers += ["J / cm⁻¹"] * (sample.exchange_coupling is not None)
+    spin_columns = list(dict.fromkeys(header for point in points for header in spin_cells(point)))
+    headers += spin_columns
     rows = []
     for point in points:
         row = [f"{curve.coordinate(point):.10g}", *[""] * (len(headers) - 1), "FAILED"]
@@ -68,7 +70,7 @@ def curve_report(curve: Curve) -> RenderableType:
             row[1:] = [f"{point.energy:.9f}", micro(point.interaction_energy, digits), micro(point.error_estimate)]
             row += [micro(energy, digits) for energy in point.shown_terms.values()]
             row += [f"{energy:.9f}" for energy in point.energies[1:]] + [micro(error) for error in errors]
-            row += [] if point.exchange_coupling is None else [f"{point.exchange_coupling * WAVENUMBERS:.4f}"]
+            row += [spin_cells(point).get(header, "") for header in spin_columns]
             row.append("NOT CONVERGED" if not point.converged else "warning" if point.warnings else "")
         rows.append(row)
     fixed = {name: value for name, value in points[0].variables.items() if name != curve.variable}
@@ -219,7 +221,7 @@ def _status(result: Result) -> Text:
 
 
 def _model_error(result: Result) -> list[str]:
-    return [f"The model's error is apart from that, and far larger: {result.model_error}"] if result.model_error else []
+    return [f"The model's error is apart from that: {result.model_error}"] if result.model_error else []
 
 
 def _digits(points: Sequence[Result]) -> int:

@@ -84,12 +84,15 @@ class Result:
     couplings: dict[str, Any] | None = None
     density_fitting: bool = False
     symmetry: dict[str, Any] | None = None  # the point `group`, its `axes`, and the subgroup that was `used`
-    notes: list[str] = field(default_factory=list)  # what was taken from XYZ and basis files
+    notes: list[str] = field(default_factory=list)  # what was taken from files, or done otherwise than asked
     dynamic_correlation: dict[str, Any] | None = None  # the deck's section, with its defaults
     model_error: str | None = None  # in words, what an active space may miss; `error_estimate` is the solver's alone
     exchange_couplings: list[list[float]] | None = None  # J between all fragments, for three or more open shells
     heisenberg_misfit: float | None = None  # how far the roots are from the ladder that J makes, over its height
     spin_ladder: list[dict[str, Any]] = field(default_factory=list)  # each multiplet's `multiplicity` and `energy`
+    exchange_coupling_range: list[float] | None = None  # the lowest and highest dressed J over a range of flows
+    exchange_couplings_range: list[list[list[float]]] | None = None  # the same for the matrix, as two matrices
+    double_exchange: dict[str, Any] | None = None  # `B` and `J` of a mixed-valence pair, and their ranges
 
     @property
     def shown_terms(self) -> dict[str, float]:

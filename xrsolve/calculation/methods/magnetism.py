@@ -1,29 +1,43 @@
-"""The spin couplings of two or more open shells, and the ladder of states that they make."""
+"""The spin couplings of two or more open shells, their range over the dressing's flows, and their ladder of states."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import combinations
+from typing import Any
 
 import numpy as np
 
+from xrsolve.calculation.methods.solving import outcome_of, solve_system
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.sites import in_standard_order
 from xrsolve.calculation.systems.system import System
 from xrsolve.calculation.workspace import PROGRAM_BYTES, Workspace
+from xrsolve.deck.model import letter
+from xrsolve.deck.spins import asks_for_couplings, open_shells
 from xrsolve.errors import XRError
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.problem import Problem
+from xrsolve.optimize.shared import SharedStates
 from xrsolve.properties.couplings import WELL_SPANNED
+from xrsolve.properties.double_exchange import double_exchange, valences_of
 from xrsolve.properties.exchange import LANDE, exchange_coupling
 from xrsolve.properties.heisenberg import Level, exchange_matrix, heisenberg_levels, with_roots
 from xrsolve.results.types import RootResult
+from xrsolve.results.units import WAVENUMBERS
+
+SHARED = 0.1  # the lighter valence's weight from which an electron counts as shared between two centres
+NEGLIGIBLE = 0.01  # of the largest J in a matrix; the sign of a smaller one does not show in the ladder
 
 
 @dataclass
 class Magnetism:
-    """The fields of a result, and warnings."""
+    """The magnetic fields of a result, in hartree, and warnings. A range is the lowest value, then the highest."""
 
     coupling: float | None = None
+    coupling_range: list[float] | None = None
     couplings: list[list[float]] | None = None
+    couplings_range: list[list[list[float]]] | None = None
+    double_exchange: dict[str, Any] | None = None
     misfit: float | None = None
     ladder: list[Level] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -32,40 +46,195 @@ class Magnetism:
 def magnetism_of(
     workspace: Workspace, plan: Plan, whole: System | None, roots: Sequence[RootResult], error: float
 ) -> Magnetism:
-    """`whole` is in the standard order, and `error` is that of the roots."""
-    keys, found = plan.deck.keys, Magnetism()
-    spins = [fragment.multiplicity for fragment in plan.deck.fragments]
-    shells, matrix = np.flatnonzero(np.array(spins) > 1), np.zeros((len(spins), len(spins)))
-    if len(shells) == 2 and len(keys.xr.multiplicity) > 1:
-        lowest = {root.multiplicity: root.energy for root in reversed(roots) if root.multiplicity}
-        found.coupling, found.warnings = exchange_coupling(spins, lowest, error)
-        matrix[shells[0], shells[1]] = found.coupling or 0.0
-    elif len(shells) > 2 and whole and keys.aims_at_fci and (len(roots) > 1 or keys.whole):
-        matrix = _matrix(workspace, plan, whole, found.warnings)
-        found.couplings = matrix.tolist() if matrix.any() else None
-    if matrix.any():
-        inside = [root for root in roots if root.multiplicity and (root.character or {}).get("ground", 1.0) > 0.5]
-        levels = heisenberg_levels(spins, matrix)
-        found.ladder, found.misfit = with_roots(levels, [(root.multiplicity or 0, root.energy) for root in inside])
-        if found.couplings and levels and levels[-1][1] < 2 * error:
-            found.warnings.append("the spin states are split by less than their errors, so J is not resolved from zero")
-        elif found.couplings and found.misfit and found.misfit > LANDE + error / levels[-1][1]:
-            found.warnings.append(f"the roots are {found.misfit:.0%} off Heisenberg's spacing, so J is only a guide")
-    return found
+    """The couplings that the deck asks for. `whole` is in the standard order, and `error` is that of the roots."""
+    if whole is None or not asks_for_couplings(plan.deck):
+        return Magnetism()
+    spins = _Spins(workspace, plan, whole, roots, error)
+    return spins.pair() if len(open_shells(plan.deck)) == 2 else spins.matrix()
 
 
-def _matrix(workspace: Workspace, plan: Plan, whole: System, warnings: list[str]) -> Array:
-    workspace.report("the couplings of the spins")
-    problem = Problem(whole.hamiltonian, whole.starts, plan.settings(workspace.memory - PROGRAM_BYTES), np.inf)
-    try:
-        matrix, spanned, converged = exchange_matrix(problem)
-    except XRError as error:  # the roots are still worth having
-        warnings.append(f"the couplings J are left out: {error}")
-        return np.zeros((len(whole.starts),) * 2)
-    degenerate = any(len(fci.lowest_pure(fci.sector, 1)) > 1 for fci in whole.starts)
-    if not converged:
-        warnings.append("the couplings J did not converge: do not rely on them")
-    if spanned < WELL_SPANNED or degenerate:
-        warnings.append("the spins mix with other states, or a fragment's is degenerate, so J is only a guide")
-    back = np.argsort(in_standard_order(plan.sites))
-    return matrix[np.ix_(back, back)]
+class _Spins:
+    """The open shells of one solved system."""
+
+    def __init__(
+        self, workspace: Workspace, plan: Plan, whole: System, roots: Sequence[RootResult], error: float
+    ) -> None:
+        self._workspace, self._plan, self._whole, self._roots, self._error = workspace, plan, whole, roots, error
+        self._multiplicities = [fragment.multiplicity for fragment in plan.deck.fragments]
+        self._shells, self._order = open_shells(plan.deck), in_standard_order(plan.sites)
+        self._lowest = {root.multiplicity: root.energy for root in reversed(roots) if root.multiplicity}
+
+    def pair(self) -> Magnetism:
+        """J of two open shells: from their ladder, or beside B if they share an electron."""
+        magnetism = self._mixed_valence()
+        if magnetism.coupling is None:
+            magnetism.coupling, doubts = exchange_coupling(self._multiplicities, self._lowest, self._error)
+            if magnetism.coupling is None:
+                return magnetism
+            magnetism.warnings += doubts
+            magnetism.coupling_range = self._range(magnetism.coupling, self._ladder_coupling, magnetism.warnings)
+            matrix = np.zeros((len(self._multiplicities),) * 2)
+            matrix[self._shells[0], self._shells[1]] = magnetism.coupling
+            if magnetism.coupling:
+                magnetism.ladder, magnetism.misfit = self._heisenberg_ladder(matrix)
+        if magnetism.coupling_range:
+            magnetism.warnings += _sign_warnings("J", magnetism.coupling_range, self._error)
+        return magnetism
+
+    def matrix(self) -> Magnetism:
+        """The matrix of J between three or more open shells."""
+        magnetism, back = Magnetism(), np.ix_(*[np.argsort(self._order)] * 2)
+        self._workspace.report("the couplings of the spins")
+        try:
+            matrix, spanned, converged = exchange_matrix(self._problem(self._whole))
+        except XRError as failure:  # the roots are still worth having
+            return Magnetism(warnings=[f"the couplings J are left out: {failure}"])
+        if not converged:
+            magnetism.warnings.append("the couplings J did not converge: do not rely on them")
+        if spanned < WELL_SPANNED or any(len(fci.lowest_pure(fci.sector, 1)) > 1 for fci in self._whole.starts):
+            magnetism.warnings.append(
+                "the spins mix with other states, or a fragment's is degenerate, so J is only a guide; if centres "
+                "share an electron, that is double exchange, which J does not describe"
+            )
+        if not (matrix := matrix[back]).any():
+            return magnetism
+
+        def matrix_of(system: System) -> tuple[Array, bool]:
+            couplings, _, settled = exchange_matrix(self._problem(system))
+            return couplings[back], settled
+
+        magnetism.couplings = matrix.tolist()
+        magnetism.couplings_range = bounds = self._range(matrix, matrix_of, magnetism.warnings)
+        magnetism.ladder, magnetism.misfit = self._heisenberg_ladder(matrix)
+        if magnetism.ladder and magnetism.ladder[-1][1] < 2 * self._error:
+            magnetism.warnings.append(
+                "the spin states are split by less than their errors, so J is not resolved from zero"
+            )
+        elif self._misfits(magnetism):
+            magnetism.warnings.append(
+                f"the roots are {magnetism.misfit:.0%} off Heisenberg's spacing, so J is only a guide"
+            )
+        floor = max(self._error, NEGLIGIBLE * np.abs(matrix).max())
+        for m, n in combinations(self._shells, 2) if bounds else ():
+            name = f"J between {letter(m)} and {letter(n)}"
+            magnetism.warnings += _sign_warnings(name, np.array(bounds)[:, m, n].tolist(), floor)
+        return magnetism
+
+    def _mixed_valence(self) -> Magnetism:
+        """B and J of a pair that shares an electron, or whose centres are alike but for one; otherwise nothing.
+
+        If the electron is trapped, the low ladder is Heisenberg's after all, and `coupling` is left for that.
+        """
+        first, second = self._shells
+        if abs(self._multiplicities[first] - self._multiplicities[second]) != 1 or not self._whole.orthonormal:
+            return Magnetism()
+        problem, alike = self._problem(self._whole), self._are_alike(first, second)
+        try:
+            valences = valences_of(problem, (self._order.index(first), self._order.index(second)))
+            if valences is None or (valences.minority < SHARED and not alike):
+                return Magnetism()
+            self._workspace.report("the double exchange")
+            model = double_exchange(problem, valences)
+        except XRError as failure:  # the roots are still worth having
+            return Magnetism(warnings=[f"the pair may be mixed-valence, but double exchange is left out: {failure}"])
+
+        def parameters_of(system: System) -> tuple[Array, bool]:
+            other = double_exchange(self._problem(system), valences)
+            return np.array([other.transfer, other.coupling]), other.converged
+
+        magnetism = Magnetism()
+        bounds = self._range(np.array([model.transfer, model.coupling]), parameters_of, magnetism.warnings)
+        transfer_range, coupling_range = np.transpose(bounds).tolist() if bounds else (None, None)
+        magnetism.double_exchange = {
+            "B": model.transfer,
+            "J": model.coupling,
+            "B_range": transfer_range,
+            "J_range": coupling_range,
+            "site_gap": model.gap,
+            "minority_weight": valences.minority,
+        }
+        if not model.converged or model.spanned < WELL_SPANNED:
+            magnetism.warnings.append("the two valences mix with other states, so B and J are only a guide")
+        if valences.minority < SHARED:
+            magnetism.warnings.append(
+                f"the pair is mixed-valence, with its electron {1 - valences.minority:.0%} trapped on one centre, so "
+                "the ladder's J includes double exchange. If the centres are equivalent, the SCF has broken their "
+                "symmetry: use `optimize: true` with `average: 2` in the active space of `whole`"
+            )
+            return magnetism
+        magnetism.warnings.append(
+            f"the pair is mixed-valence, so J alone does not give its ladder: double exchange adds ± B (S + 1/2), with "
+            f"B = {model.transfer * WAVENUMBERS:.1f} and J = {model.coupling * WAVENUMBERS:.1f} cm⁻¹"
+        )
+        magnetism.coupling, magnetism.coupling_range = model.coupling, coupling_range
+        magnetism.ladder, magnetism.misfit = with_roots(model.levels(), list(self._lowest.items()))
+        if self._misfits(magnetism):
+            magnetism.warnings.append(
+                f"the roots are {magnetism.misfit:.0%} off the spacing of double exchange, so B and J are only a guide"
+            )
+        return magnetism
+
+    def _are_alike(self, first: int, second: int) -> bool:
+        """Whether two fragments have the same elements and as many orbitals. A file's have no elements to go by."""
+        plan, kinds = self._plan, []
+        for site in (plan.sites[first], plan.sites[second]):
+            members = [plan.whole.sites[0].symbols[k - 1] for k in site.fragment.members] if plan.whole else []
+            kinds.append((sorted(members or site.symbols), site.orbitals))
+        return kinds[0] == kinds[1] and bool(kinds[0][0])
+
+    def _range(self, value: Any, measure: Callable[[System], tuple[Any, bool]], warnings: list[str]) -> list | None:
+        """The lowest and highest of a `value` and of what `measure` gives at each of the system's other flows.
+
+        `measure` also says whether it converged. There is no range without a dressing, or if a flow fails.
+        """
+        values = [value]
+        for flow, change in self._whole.other_flows.items():
+            self._workspace.report(f"the couplings of the spins at flow {flow:g}")
+            try:
+                measured, converged = measure(replace(self._whole, valence=self._whole.valence + change))
+                if not converged:
+                    raise XRError("the solver did not converge")
+            except XRError as failure:  # J at the deck's flow is still worth having
+                warnings.append(f"the range of J is left out, so its sign is not checked: at flow {flow:g}, {failure}")
+                return None
+            values.append(measured)
+        return [np.min(values, axis=0).tolist(), np.max(values, axis=0).tolist()] if len(values) > 1 else None
+
+    def _ladder_coupling(self, system: System) -> tuple[float | None, bool]:
+        """A pair's J, fitted to the lowest root of each of the deck's multiplicities, and whether those converged."""
+        plan, shared, lowest, converged = self._plan, SharedStates(), {}, True
+        sites, highest = [plan.sites[m] for m in self._order], sum(self._multiplicities[m] for m in self._shells)
+        for multiplicity in (total for total in plan.deck.keys.xr.multiplicity if total < highest):
+            settings = replace(plan.settings(self._workspace.memory), roots=1, multiplicity=multiplicity)
+            solution = solve_system(system, settings, plan.orders, shared=shared)
+            outcome = outcome_of(system, sites, solution, settings, plan.orders)
+            lowest[multiplicity], converged = outcome.energies[plan.orders[-1]][0], converged and outcome.converged
+        return exchange_coupling(self._multiplicities, lowest, self._error)[0], converged
+
+    def _heisenberg_ladder(self, couplings: Array) -> tuple[list[Level], float | None]:
+        """Heisenberg's levels with the roots that belong to them put in, and the misfit of those."""
+        inside = [
+            (root.multiplicity, root.energy)
+            for root in self._roots
+            if root.multiplicity and (root.character or {}).get("ground", 1.0) > 0.5
+        ]
+        return with_roots(heisenberg_levels(self._multiplicities, couplings), inside)
+
+    def _misfits(self, magnetism: Magnetism) -> bool:
+        """Whether the roots are further from the model's ladder than their errors and a few percent explain."""
+        return bool(magnetism.misfit and (magnetism.misfit - LANDE) * magnetism.ladder[-1][1] > self._error)
+
+    def _problem(self, system: System) -> Problem:
+        settings = self._plan.settings(self._workspace.memory - PROGRAM_BYTES)
+        return Problem(system.hamiltonian, system.starts, settings, np.inf)
+
+
+def _sign_warnings(name: str, bounds: Sequence[float], floor: float) -> list[str]:
+    """A warning if a coupling's range has both signs, unless all of it is within the `floor` of zero."""
+    lowest, highest = bounds
+    if not lowest < 0 < highest or max(-lowest, highest) <= floor:
+        return []
+    return [
+        f"the sign of {name} is open: with the dressing's flow it ranges from {lowest * WAVENUMBERS:+.4g} to "
+        f"{highest * WAVENUMBERS:+.4g} cm⁻¹, so the coupling may be ferromagnetic or antiferromagnetic"
+    ]

@@ -12,6 +12,7 @@ from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.report.description import joined_couplings
 from xrsolve.calculation.report.outcome import Outcome
 from xrsolve.calculation.workspace import Workspace
+from xrsolve.fragment.determinants import sector_size
 from xrsolve.optimize.shared import SharedStates
 from xrsolve.results.types import Tree
 
@@ -30,11 +31,14 @@ def run_multiplicities(task: Task) -> Outcome:
 
     def work(_: Workspace, piece: _Spin) -> Tree:  # a closure will do, since `direct` keeps a point in one process
         resumed = task.start if task.start and task.start.cursor == (piece.multiplicity,) else None
-        outcome = run_direct(replace(task, start=resumed), piece.multiplicity, states)
+        limited = _with_roots(plan, _root_count(plan, piece.multiplicity))
+        outcome = run_direct(replace(task, plan=limited, start=resumed), piece.multiplicity, states)
         return {"summary": json.dumps(vars(replace(outcome, arrays={}))), "arrays": outcome.arrays}
 
     pieces = {spin: _Spin(tuple(range(len(plan.sites))), plan.sites, plan.source, spin) for spin in spins}
-    trees = task.runner.run("multiplicities", work, pieces)
+    # Earlier releases dressed one molecule for another ensemble, so their checkpoints must not be found.
+    stage = "spins" if plan.whole and plan.deck.keys.dynamic_correlation else "multiplicities"
+    trees = task.runner.run(stage, work, pieces)
     outcomes = {spin: _restored(tree, plan) for spin, tree in sorted(trees.items())}
     parts, last = list(outcomes.values()), plan.orders[-1]
     ascending = np.argsort(np.concatenate([part.energies[last] for part in parts]), kind="stable")
@@ -55,6 +59,33 @@ def run_multiplicities(task: Task) -> Outcome:
         arrays=lowest.arrays
         | {"multiplicities": {str(m): part.arrays for m, part in outcomes.items() if part is not lowest}},
     )
+
+
+def too_few_states_notes(plan: Plan) -> list[str]:
+    """A note for each of several multiplicities that has fewer states than `xr.roots`, and so gives all that it has."""
+    xr = plan.deck.keys.xr
+    several = xr.multiplicity if len(xr.multiplicity) > 1 and plan.method.solves_whole else ()
+    return [
+        f"xr.roots asks for {xr.roots} roots of each multiplicity, but multiplicity {multiplicity} has only {count} "
+        + ("state, which is given" if count == 1 else "states, which are given")
+        for multiplicity in several
+        if (count := _root_count(plan, multiplicity)) < xr.roots
+    ]
+
+
+def _root_count(plan: Plan, multiplicity: int) -> int:
+    """The deck's number of roots, or all multiplets of this multiplicity if those are fewer."""
+    orbitals = sum(site.orbitals for site in plan.sites)
+    electrons = sum(sum(site.fragment.sector) for site in plan.sites)
+    alpha, beta = (electrons + multiplicity - 1) // 2, (electrons - multiplicity + 1) // 2
+    multiplets = sector_size(orbitals, (alpha, beta)) - sector_size(orbitals, (alpha + 1, beta - 1))
+    return min(plan.deck.keys.xr.roots, multiplets)
+
+
+def _with_roots(plan: Plan, roots: int) -> Plan:
+    keys = plan.deck.keys
+    keys = keys.model_copy(update={"xr": keys.xr.model_copy(update={"roots": roots})})
+    return replace(plan, deck=replace(plan.deck, keys=keys))
 
 
 def _forbidden(root: dict) -> dict:

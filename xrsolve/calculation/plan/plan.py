@@ -13,7 +13,7 @@ import yaml
 
 from xrsolve.calculation.plan.bases import named_basis
 from xrsolve.calculation.sites import Site, molecule_of
-from xrsolve.calculation.systems.dressed import DressedMolecules
+from xrsolve.calculation.systems.dressed import DressedMolecules, other_flows_of
 from xrsolve.calculation.systems.embedded import EmbeddedGroups
 from xrsolve.calculation.systems.integral_file import IntegralFile
 from xrsolve.calculation.systems.molecules import Molecules
@@ -109,7 +109,7 @@ class Plan:
         dressing = self.deck.keys.dynamic_correlation
         if self.file and not self.method.solves_whole:
             return EmbeddedGroups(self.file, self.sites)
-        return self.file or (DressedMolecules(dressing) if dressing else Molecules())
+        return self.file or (DressedMolecules(dressing, other_flows_of(self.deck)) if dressing else Molecules())
 
     @property
     def method(self) -> Method:

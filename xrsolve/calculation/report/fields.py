@@ -7,13 +7,15 @@ from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.report.outcome import Addition, Outcome
 from xrsolve.calculation.sites import determinants_by_charge
 from xrsolve.calculation.systems.system import Isolated
-from xrsolve.deck.model import Deck
 from xrsolve.results.types import FragmentResult, Result, RootResult
 
 
 def described(plan: Plan) -> Result:
     """A result that says only what is computed."""
     keys, method = plan.deck.keys, plan.method
+    dressing = keys.dynamic_correlation.model_dump() if keys.dynamic_correlation else None
+    if dressing and keys.whole:  # this tells the point from those of earlier releases
+        dressing["ensemble_of"] = "whole"
     return Result(
         variables=dict(keys.variables),
         integrals=plan.integrals,
@@ -25,29 +27,8 @@ def described(plan: Plan) -> Result:
         counterpoise=keys.counterpoise,
         density_fitting=bool(plan.fitting),
         notes=list(plan.deck.notes),
-        dynamic_correlation=keys.dynamic_correlation.model_dump() if keys.dynamic_correlation else None,
-        model_error=_model_error(plan.deck),
+        dynamic_correlation=dressing,
     )
-
-
-def _model_error(deck: Deck) -> str | None:
-    """The sizes are those of docs/dynamic-correlation.md and docs/aggregates.md."""
-    expanded = deck.keys.method.model_space and deck.keys.many_body.bodies < len(deck.fragments)
-    expansion = "the sum over groups errs by some meV, and by far more for charge transfer" if expanded else None
-    return "; ".join(filter(None, [_correlation_error(deck), expansion])) or None
-
-
-def _correlation_error(deck: Deck) -> str | None:
-    if deck.keys.dynamic_correlation:
-        shells = sum(fragment.multiplicity > 1 for fragment in deck.fragments)
-        if shells > 2 or (shells == 2 and len(deck.keys.xr.multiplicity) > 1):
-            return "second-order dynamic correlation leaves J uncertain by about a third"
-        return "typically 0.2 to 0.3 eV in excitation energies with a triple-zeta basis, and like MP2's in binding"
-    if deck.keys.whole and sum(fragment.multiplicity > 1 for fragment in deck.fragments) > 1:
-        return "without dynamic_correlation, a small active space makes J several times too small"
-    if deck.keys.whole or any(fragment.active_space for fragment in deck.fragments):
-        return "without dynamic_correlation, up to several eV in excitation energies, and most of the dispersion"
-    return None
 
 
 def root_results(plan: Plan, outcome: Outcome) -> list[RootResult]:

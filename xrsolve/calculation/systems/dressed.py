@@ -14,7 +14,9 @@ from xrsolve.calculation.sites import Site, molecule_of
 from xrsolve.calculation.systems.molecules import Molecules
 from xrsolve.calculation.systems.system import Isolated, System
 from xrsolve.calculation.workspace import PROGRAM_BYTES, Workspace
+from xrsolve.deck.model import Deck
 from xrsolve.deck.schema import DynamicCorrelationKeys
+from xrsolve.deck.spins import asks_for_couplings
 from xrsolve.dressing.dress import dress
 from xrsolve.dressing.ensemble import Ensemble
 from xrsolve.dressing.intruders import intruder_warning
@@ -26,6 +28,21 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.orbitals.spaces import OrbitalSpaces
 
 LONG = 3.0  # seconds; a dressing that takes longer reports its progress this often, and gets a checkpoint
+RANGE_FLOWS = (0.5, 1.0, 2.0)  # hartree^-2; the range of J is over these and the deck's own
+
+
+@dataclass(frozen=True)
+class Added:
+    """The `integrals` that a dressing adds, how each of some `other_flows` would change them, and its warnings."""
+
+    integrals: Integrals
+    other_flows: dict[float, Integrals]
+    warnings: list[str]
+
+    def over(self, orbitals: Array) -> "Added":
+        """The same additions over orbitals[old, new]."""
+        changes = {flow: change.over(orbitals) for flow, change in self.other_flows.items()}
+        return Added(self.integrals.over(orbitals), changes, self.warnings)
 
 
 @dataclass(frozen=True)
@@ -40,9 +57,13 @@ class _Dressed:
 
 @dataclass(frozen=True)
 class DressedMolecules:
-    """A source of Hamiltonians. The basis functions of ghosts are further virtual orbitals."""
+    """A source of Hamiltonians. The basis functions of ghosts are further virtual orbitals.
+
+    A system of several real fragments is also dressed at the `other_flows`, for the range of its spin couplings.
+    """
 
     keys: DynamicCorrelationKeys
+    other_flows: tuple[float, ...] = ()
     plain: Molecules = Molecules()
     separable = True
 
@@ -63,17 +84,19 @@ class DressedMolecules:
                 "dynamic_correlation: the fragments' active orbitals are linearly dependent, so their states cannot be "
                 "put side by side; use smaller active spaces"
             )
-        added = alone[0].added
+        added = Added(alone[0].added, {}, [])
         if len(sites) > 1:
             ensemble = Ensemble.product([part.ensemble for part in alone])
-            added, doubts = self._added(workspace, sites, system.fragments, spaces, ensemble)
-            warnings += [] if any(part.intruded for part in alone) else doubts
+            added = self._added(workspace, sites, system.fragments, spaces, ensemble)
+            warnings += [] if any(part.intruded for part in alone) else added.warnings
+        added = added.over(spaces.within_active(system.orbitals))
         for warning in warnings:
             workspace.warn(warning)
         return replace(
             system,
             fragments=[part.isolated for part in alone],
-            valence=system.valence + added.over(spaces.within_active(system.orbitals)),
+            valence=system.valence + added.integrals,
+            other_flows=added.other_flows,
             warnings=tuple(dict.fromkeys([*system.warnings, *warnings])),
         )
 
@@ -85,11 +108,11 @@ class DressedMolecules:
         with workspace.stopwatch.stage("dynamic_correlation"):
             states = site.active.states if site.active else 1
             ensemble = ensemble_of(self.keys, plain.fci, states, bool(site.fragment.active_space))
-        added, doubts = self._added(workspace, [site], [plain], site.spaces(plain.orbitals.coefficients), ensemble)
-        total = plain.integrals + added
-        warnings = (*plain.warnings, *(f"fragment {site.fragment.name}: {doubt}" for doubt in doubts))
+        added = self._added(workspace, [site], [plain], site.spaces(plain.orbitals.coefficients), ensemble)
+        total = plain.integrals + added.integrals
+        warnings = (*plain.warnings, *(f"fragment {site.fragment.name}: {doubt}" for doubt in added.warnings))
         dressed = FragmentFCI(total.constant, total.one_body, total.two_body, plain.fci.sector)
-        return _Dressed(Isolated(plain.orbitals, dressed, warnings), ensemble, added, bool(doubts))
+        return _Dressed(Isolated(plain.orbitals, dressed, warnings), ensemble, added.integrals, bool(added.warnings))
 
     def _added(
         self,
@@ -98,10 +121,10 @@ class DressedMolecules:
         fragments: Sequence[Isolated],
         spaces: OrbitalSpaces,
         ensemble: Ensemble,
-    ) -> tuple[Integrals, list[str]]:
-        """The integrals to add, over `spaces.active`, and warnings. `fragments` are those of the real sites."""
-        frozen = self._frozen(sites, fragments)
-        return added_integrals(workspace, molecule_of(sites), spaces, ensemble, self.keys.flow, frozen)
+    ) -> Added:
+        """What the dressing of a group adds, over `spaces.active`. `fragments` are those of the real sites."""
+        frozen, others = self._frozen(sites, fragments), self.other_flows if len(fragments) > 1 else ()
+        return added_integrals(workspace, molecule_of(sites), spaces, ensemble, self.keys.flow, frozen, others)
 
     def _frozen(self, sites: Sequence[Site], fragments: Sequence[Isolated]) -> Array:
         """Each fragment's lowest inactive orbitals, as many as its atoms have chemical cores."""
@@ -110,6 +133,12 @@ class DressedMolecules:
             lowest = np.argsort(fragment.orbitals.energies[: site.fragment.frozen_core], kind="stable")
             blocks[m] = fragment.orbitals.coefficients[:, lowest[: chemical_core(molecule_of([site]))]]
         return scipy.linalg.block_diag(*blocks)
+
+
+def other_flows_of(deck: Deck) -> tuple[float, ...]:
+    """The flows at which a deck is dressed beside its own: none, unless it asks for spin couplings."""
+    dressing = deck.keys.dynamic_correlation
+    return tuple(flow for flow in RANGE_FLOWS if flow != dressing.flow) if dressing and asks_for_couplings(deck) else ()
 
 
 def ensemble_of(keys: DynamicCorrelationKeys, fci: FragmentFCI, states: int, has_space: bool = True) -> Ensemble:
@@ -121,14 +150,22 @@ def ensemble_of(keys: DynamicCorrelationKeys, fci: FragmentFCI, states: int, has
 
 
 def added_integrals(
-    workspace: Workspace, molecule: Molecule, spaces: OrbitalSpaces, ensemble: Ensemble, flow: float, frozen: Array
-) -> tuple[Integrals, list[str]]:
-    """What the dressing adds over `spaces.active`, and warnings. A long one reports its progress, and is saved."""
+    workspace: Workspace,
+    molecule: Molecule,
+    spaces: OrbitalSpaces,
+    ensemble: Ensemble,
+    flow: float,
+    frozen: Array,
+    other_flows: Sequence[float],
+) -> Added:
+    """What the dressing adds over `spaces.active`. A long one reports its progress, and is saved."""
     checkpoints = workspace.checkpoints
     deciding = molecule.coordinates, np.array(molecule.nuclear_charges), spaces.active, ensemble.densities.two
     name = "dressing-" + hashlib.sha256(b"".join((a.round(8) + 0.0).tobytes() for a in deciding)).hexdigest()[:20]
     if checkpoints and (saved := checkpoints.load(name)):
-        return Integrals(**saved["added"]), json.loads(saved["warnings"])
+        changes = {float(key): Integrals(**tree) for key, tree in saved.get("other_flows", {}).items()}
+        if set(changes) == set(other_flows):  # earlier releases saved no other flows
+            return Added(Integrals(**saved["added"]), changes, json.loads(saved["warnings"]))
     begun = said = monotonic()
 
     def report(stage: str, share: float) -> None:
@@ -138,8 +175,10 @@ def added_integrals(
             said = monotonic()
 
     with workspace.stopwatch.stage("dynamic_correlation"):
-        dressing = dress(molecule, spaces, ensemble, flow, frozen, workspace.memory - PROGRAM_BYTES, report)
+        memory = workspace.memory - PROGRAM_BYTES
+        dressing = dress(molecule, spaces, ensemble, flow, frozen, memory, report, other_flows)
     warnings = [intruder_warning(dressing.intruders, molecule, spaces.overlap)] if dressing.intruders else []
     if checkpoints and monotonic() - begun > LONG:
-        checkpoints.save(name, {"added": vars(dressing.added), "warnings": json.dumps(warnings)})
-    return dressing.added, warnings
+        trees = {str(other): vars(change) for other, change in dressing.other_flows.items()}
+        checkpoints.save(name, {"added": vars(dressing.added), "other_flows": trees, "warnings": json.dumps(warnings)})
+    return Added(dressing.added, dressing.other_flows, warnings)

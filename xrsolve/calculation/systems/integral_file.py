@@ -1,8 +1,8 @@
 """A system from integrals over orbitals that its fragments share out: an FCIDUMP file's, or one molecule's."""
 
 import hashlib
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -25,6 +25,7 @@ class IntegralFile:
     dump: Fcidump
     doubts: tuple[str, ...]
     dipole: Dipole | None = None
+    other_flows: Mapping[float, Integrals] = field(default_factory=dict)  # how each would change dressed integrals
     separable = False
 
     @classmethod
@@ -61,7 +62,8 @@ class IntegralFile:
         valence = Integrals(given.constant, given.overlap, parts.hamiltonian.one_body, parts.hamiltonian.two_body)
         starts = [Start(m, np.eye(len(numbers))) for m, numbers in enumerate(listed)]
         orbitals, dipole = parts.orbitals[np.concatenate(listed)], self.dipole and self.dipole.over(parts.orbitals)
-        return System(fragments, starts, orbitals, valence, mixed, self.doubts, dipole=dipole)
+        changes = {flow: change.over(parts.orbitals) for flow, change in self.other_flows.items()}
+        return System(fragments, starts, orbitals, valence, mixed, self.doubts, dipole=dipole, other_flows=changes)
 
 
 def _doubts(deck: Deck, dump: Fcidump) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """A group of fragments as the solvers take it: its orbitals, its Hamiltonian, and the states to start from."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -51,6 +52,7 @@ class System:
     spaces: OrbitalSpaces | None = None  # all orbitals of the basis, where there is one
     dipole: Dipole | None = None
     symmetry: Symmetry | None = None
+    other_flows: Mapping[float, Integrals] = field(default_factory=dict)  # how each would change a dressed `valence`
 
     @cached_property
     def starts(self) -> list[FragmentFCI]:
