@@ -7,7 +7,7 @@ import pytest
 from commands import xrsolve_command
 from pyscf import fci, gto, scf, symm
 from scipy.spatial.transform import Rotation
-from systems import INPUTS, MICRO, beryllium, deck_of, independent_fci
+from systems import ETHYLENE, INPUTS, MICRO, beryllium, deck_of, independent_fci, placed
 
 import xrsolve
 from xrsolve.fragment.matrices import Matrices
@@ -166,3 +166,22 @@ def test_nothing_large_waits_for_the_garbage_collector():
         assert alive() == before
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize("seed", [None, 2, 7])
+def test_a_single_molecule_has_all_of_d2h(seed):
+    """Ethylene's ππ* states have the irrep of its C=C axis, whichever of the reported axes that is."""
+    fragment = {"geometry": placed(ETHYLENE, seed), "active_space": "pi"}
+    result = xrsolve.run(deck_of("sto-3g", fragment, xr={"roots": 4}))
+    carbons = np.array([line.split()[1:] for line in fragment["geometry"].split(";")[:2]], float)
+    along = np.abs(np.array(result.symmetry["axes"]) @ (carbons[0] - carbons[1])) / 1.34
+    assert along.max() == pytest.approx(1)
+    bright = ["B3u", "B2u", "B1u"][np.argmax(along)]
+    assert (result.symmetry["group"], [root.symmetry for root in result.roots]) == ("D2h", ["Ag", bright, bright, "Ag"])
+
+
+def test_a_linear_molecule_lies_along_z_and_an_atom_has_all_of_d2h():
+    hydrogen = xrsolve.run(deck_of("6-31g", "H 0 0 0; H 0.6 0.3 0.3", xr={"roots": 2}))
+    assert (hydrogen.symmetry["group"], [root.symmetry for root in hydrogen.roots]) == ("D2h", ["Ag", "B1u"])
+    atom = xrsolve.run(deck_of("sto-3g", "Be 0 0 0", xr={"roots": 4}))
+    assert sorted(root.symmetry for root in atom.roots) == ["Ag", "B1u", "B2u", "B3u"]

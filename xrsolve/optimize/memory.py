@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import product
 
 from xrsolve.errors import LimitError
-from xrsolve.fragment.determinants import Sector, sector_size
+from xrsolve.fragment.determinants import IRREPS, Sector, sector_size
 from xrsolve.xr.products import product_count
 from xrsolve.xr.selection import Counts
 
@@ -58,7 +58,7 @@ def selecting_bytes(orbitals: Sequence[int], counts: Counts, roots: int, saving:
 def saving_of(irreps: int, twins: Sequence[int]) -> float:
     """From the number of irreps, which are not equally large, and from each fragment's image if it has a twin."""
     distinct = sum(m <= image for m, image in enumerate(twins))
-    return irreps**0.8 * (len(twins) / distinct if twins else 1.0)
+    return min(irreps, IRREPS) ** 0.8 * (len(twins) / distinct if twins else 1.0)
 
 
 def affordable_growth(

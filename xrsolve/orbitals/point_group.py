@@ -15,7 +15,6 @@ from pyscf.symm.param import CHARACTER_TABLE, OPERATOR_TABLE
 from xrsolve.numerics.arrays import Array
 
 NEAR = 4e-3  # bohr; allows for three decimals in ångström. No atom is moved: see `calculation.symmetry`.
-MOST_IN_PLACE = 4  # only fragments with a common centre have more
 OPERATIONS = {"E": 0, "sx": 1, "sy": 2, "sz": 4, "C2z": 3, "C2y": 5, "C2x": 6, "i": 7}
 GROUPS = {name: tuple(OPERATIONS[own] for own in listed) for name, listed in OPERATOR_TABLE.items()}
 
@@ -25,7 +24,7 @@ class PointGroup:
     """`axes` are rows. Each operation takes atom k to atoms[operation][k], and likewise `fragments`."""
 
     axes: Array
-    centres: Array  # of the fragments, from that of all atoms
+    centres: Array  # of the fragments, from that of all atoms; where the atoms lie on a line, their own positions
     atoms: dict[int, Array]
     fragments: dict[int, tuple[int, ...]]
 
@@ -49,7 +48,7 @@ class PointGroup:
         """The axes in the order that labels refer to, and what each operation is called over those.
 
         z is the unique axis or, in D2 and D2h, the one along which the fragments' `centres` lie. x is nearest to the
-        deck's x.
+        deck's x, and where that leaves a choice, y and z are nearest to the deck's too.
         """
         choices = []
         for order in permutations(range(3)):
@@ -100,6 +99,8 @@ def point_group(
     """
     points = positions - positions.mean(axis=0)
     centres = np.array([points[owners == m].mean(axis=0) for m in range(owners[-1] + 1)])
+    if _line_through(points) is not None:  # a linear molecule lies along z, as a row of fragments does
+        centres = points
     unlike = 1e9 * (kinds[:, None] != kinds)
 
     def matched(matrix: Array) -> tuple[Array, float]:
@@ -117,7 +118,7 @@ def point_group(
         for own in subgroups(atoms):
             in_place = sum(fragments[operation] == fragments[0] for operation in own)
             rank = in_place, len(own), -round(max(misses[operation] for operation in own), 9)
-            if in_place <= MOST_IN_PLACE and (best is None or rank > best[0]):
+            if best is None or rank > best[0]:
                 best = rank, PointGroup(axes, centres, atoms, fragments).subgroup(sorted(own))
     assert best is not None
     return best[1]
@@ -144,11 +145,17 @@ def _frames(points: Array, matched: Callable[[Array], tuple[Array, float]]) -> I
         yield np.array([other, np.cross(one, other), one])
 
 
+def _line_through(points: Array) -> Array | None:
+    """The direction of the line through the origin on which all points lie, or None if there is no such line."""
+    line = np.linalg.eigh(points.T @ points)[1][:, -1]
+    return line if np.linalg.norm(np.cross(points, line), axis=1).max() < NEAR / 2 else None
+
+
 def _symmetry_axes(points: Array, matched: Callable[[Array], tuple[Array, float]]) -> list[Array]:
     """The twofold axes and the normals of mirrors. Each follows from where it takes one of two outlying atoms."""
-    radii, line = np.linalg.norm(points, axis=1), np.linalg.eigh(points.T @ points)[1][:, -1]
-    if np.linalg.norm(np.cross(points, line), axis=1).max() < NEAR / 2:
+    if (line := _line_through(points)) is not None:
         return [line]
+    radii = np.linalg.norm(points, axis=1)
     first = points[np.argmax(radii)]
     second = points[np.argmax(np.linalg.norm(np.cross(points, first), axis=1))]
     guesses, found = [np.cross(first, second)], list[Array]()

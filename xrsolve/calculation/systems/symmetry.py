@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from xrsolve.fragment.determinants import IRREPS
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.jit import kernel
@@ -31,7 +32,11 @@ class Reliance:
 def relied_on(
     hamiltonian: Hamiltonian, symmetry: Symmetry | None, fragments: Sequence[FragmentFCI], roots: int, allowed: float
 ) -> Reliance:
-    """On as many operations as cost no more than `allowed`: those in place, and one that exchanges fragments."""
+    """The symmetry that the solver uses: as many operations as cost no more than `allowed` hartree.
+
+    They are up to four that leave the fragments in place, and one that exchanges fragments. The kernels know four
+    irreps, so a single D2h molecule is solved in a subgroup, and its roots are labelled in the whole group afterwards.
+    """
     if symmetry is None:
         return Reliance(hamiltonian)
     group = symmetry.group
@@ -53,7 +58,8 @@ def relied_on(
         lone = roots == 1 and sum(fci.sector[0] != fci.sector[1] for fci in fragments) <= 2
         return min(largest, spread**2 / (min(fci.gap for fci in fragments) + ROUNDING)) if lone else largest
 
-    kept = next(subgroup for subgroup in subgroups(in_place) if sum(map(error_of, generators(subgroup))) <= allowed)
+    usable = [subgroup for subgroup in subgroups(in_place) if len(subgroup) <= IRREPS]
+    kept = next(subgroup for subgroup in usable if sum(map(error_of, generators(subgroup))) <= allowed)
     error, bits = (
         sum(map(error_of, generators(kept))),
         [symmetry.signs[operation] < 0 for operation in generators(kept)],
