@@ -15,15 +15,19 @@ from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.selection import parse_label
 from xrsolve.errors import XRError
 from xrsolve.integrals.molecule import Orbitals
-from xrsolve.integrals.pyscf_backend import FEW_FUNCTIONS
+from xrsolve.integrals.pyscf_backend import FEW_FUNCTIONS, overlap_of
 from xrsolve.numerics.arrays import Array
 from xrsolve.orbitals.active import ActiveOrbitals, active_orbitals
 from xrsolve.orbitals.congruent import SAME_PLACE, carried, turned
+from xrsolve.orbitals.ranking import ALIKE, likeness
 from xrsolve.results.types import Tree
 
 REACH = 1.0  # bohr; how far an atom may move before orbitals that move along with it are no guide
 REMEMBERED_SHAPES = 32  # of each fragment
 MOST_STEPS = 8  # on the way from the start of a scan to one of its points
+OUTDATED = (
+    "its orbitals were saved by an earlier release, and this one chooses a better active space; run again with --force"
+)
 
 
 @dataclass(frozen=True)
@@ -66,6 +70,15 @@ def _solved(workspace: Workspace, plan: Plan, runner: Runner) -> list[ActiveOrbi
             pieces[sites[m].shape] = _OneFragment((m,), [sites[m]], plan.source, known, guide)
     trees = runner.run("active spaces", _solve_fragment, pieces)
     solved = [replace(sites[m], active=_restored(trees[sites[m].shape])) for m in distinct]
+    # Releases whose checkpoints do not say `astray` could choose a poor space, so theirs are compared with today's.
+    if unchecked := {shape: pieces[shape] for shape, tree in trees.items() if "astray" not in summary_of(tree)}:
+        again = runner.run("active spaces again", _solve_fragment, unchecked)
+        solved = [
+            replace(site, active=_rechecked(_restored(trees[site.shape]), _restored(again[site.shape]), site))
+            if site.shape in again
+            else site
+            for site in solved
+        ]
     by_shape = {shape: _borrowed(solved, sites[m]) for shape, m in of_shape.items()}
     found = [by_shape[site.shape] for site in sites]
     for m, (site, active) in enumerate(zip(sites, found)):
@@ -137,10 +150,23 @@ def _solve_fragment(workspace: Workspace, piece: _OneFragment) -> Tree:
                 )
         except XRError as error:
             raise type(error)(f"active_space of {name}: {error}") from None
-    summary = json.dumps({"converged": True, "warnings": found.warnings, "states": found.states})
-    return vars(found.orbitals) | {"occupations": found.occupations, "summary": summary}
+    summary = {"converged": True, "warnings": found.warnings, "states": found.states, "astray": found.astray}
+    return vars(found.orbitals) | {"occupations": found.occupations, "summary": json.dumps(summary)}
 
 
 def _restored(tree: Tree) -> ActiveOrbitals:
     orbitals, summary = Orbitals(tree["coefficients"], tree["energies"]), summary_of(tree)
-    return ActiveOrbitals(orbitals, tree["occupations"], tuple(summary["warnings"]), summary.get("states", 1))
+    warnings, states = tuple(summary["warnings"]), summary.get("states", 1)
+    return ActiveOrbitals(orbitals, tree["occupations"], warnings, states, summary.get("astray", False))
+
+
+def _rechecked(saved: ActiveOrbitals, fresh: ActiveOrbitals, site: Site) -> ActiveOrbitals:
+    """Orbitals that an earlier release saved, with a warning if they are not the `fresh` ones that this one finds.
+
+    They are kept even then, since the file's other checkpoints were computed over them.
+    """
+    spaces = [active.orbitals.coefficients[:, active.cores :] for active in (saved, fresh)]
+    same_size = (saved.cores, spaces[0].shape) == (fresh.cores, spaces[1].shape)
+    if same_size and likeness(spaces[0], spaces[1], overlap_of(molecule_of([site]))) > ALIKE[1]:
+        return replace(saved, warnings=fresh.warnings, astray=fresh.astray)
+    return replace(saved, warnings=(*saved.warnings, OUTDATED), astray=True)

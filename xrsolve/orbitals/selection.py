@@ -6,51 +6,41 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from pyscf import gto, mp, scf
 
 from xrsolve.deck.schema import ActiveSpaceKeys
 from xrsolve.errors import InputError
 from xrsolve.integrals.molecule import Molecule
-from xrsolve.numerics.arrays import Array, symmetric_power
-from xrsolve.orbitals.invariant import SAME_SHELL, roles_of
-from xrsolve.orbitals.targets import target_orbitals
+from xrsolve.numerics.arrays import Array
+from xrsolve.orbitals.invariant import roles_of
+from xrsolve.orbitals.labels import label_warnings
+from xrsolve.orbitals.ranking import (
+    ALIKE,
+    Ranked,
+    as_canonical,
+    blended,
+    fock_of,
+    likeness,
+    most_correlated,
+    nearest_the_gap,
+    projected,
+)
+from xrsolve.orbitals.targets import overlaps_with, target_orbitals, valence_overlaps
 
 SAME_ENERGY = 1e-4  # hartree
 LEAST_PROJECTION = 0.02  # the weight of the targets in an orbital that can still count as one of them
-
-
-@dataclass(frozen=True)
-class Ranked:
-    """The doubly occupied, or the empty, orbitals as columns. The first `count` are active, by descending `scores`."""
-
-    orbitals: Array
-    scores: Array
-    count: int
-
-    @property
-    def active(self) -> Array:
-        return self.orbitals[:, : self.count]
-
-    @property
-    def inactive(self) -> Array:
-        return self.orbitals[:, self.count :]
-
-    @property
-    def cuts_shell(self) -> bool:
-        last, following = self.scores[self.count - 1 :][:2] if 0 < self.count < len(self.scores) else (1, 0)
-        return bool(last - following < SAME_SHELL * last)
-
-    def ranked_by(self, matrix: Array) -> Ranked:
-        """With the active orbitals turned into the eigenvectors of a matrix over them."""
-        values, vectors = np.linalg.eigh(-matrix)
-        return Ranked(np.hstack([self.active @ vectors, self.inactive]), -values, self.count)
+MOSTLY = 0.5  # the weight of a space in an orbital, from which the orbital counts as one of that space
+NO_FRONTIER = (
+    "the active space has the most correlated of the selected orbitals but not the frontier ones, so a lower excited "
+    "state or ion may lie outside it; take more orbitals, or select by number"
+)
 
 
 @dataclass(frozen=True)
 class Selection:
     """`orbitals` [PySCF's function, orbital] are the `cores` inactive ones, the `count` active ones, then the rest.
 
-    `natural` has their MP2 occupations, if those chose them.
+    `natural` has their MP2 occupations, if those chose them. `warnings` say what is doubtful about the choice, apart
+    from whether it `cuts_shell`.
     """
 
     orbitals: Array
@@ -58,6 +48,7 @@ class Selection:
     count: int
     cuts_shell: bool
     natural: Array | None
+    warnings: tuple[str, ...] = ()
 
     @property
     def roles(self) -> Array:
@@ -69,34 +60,102 @@ class Selection:
 
 
 def select_orbitals(molecule: Molecule, field: Any, space: ActiveSpaceKeys, frozen: int) -> Selection:
-    """`field` has its orbitals by descending occupation, and the first `frozen` are the noble-gas cores."""
-    doubly, singly, empty = (field.mo_coeff[:, field.mo_occ == filled] for filled in (2, 1, 0))
-    density = None
+    """The orbitals that the deck's `space` selects from an SCF.
+
+    `field` has its orbitals by descending occupation, and the first `frozen` are the noble-gas cores.
+    """
+    doubly, singly, empty = _by_occupation(field)
     if space.numbers:
         sides, cut = _by_number(field, space)
-    elif space.select == "open":
-        sides, cut = [Ranked(block, np.zeros(0), 0) for block in (doubly, empty)], False
-    else:
-        if space.select == "natural":
-            wanted = _wanted(space, singly.shape[1], doubly.shape[1], empty.shape[1])
-            candidates = max(doubly.shape[1] - frozen, wanted[0] or 0)
-            sides = [Ranked(doubly[:, ::-1], np.zeros(0), candidates), Ranked(empty, np.zeros(0), empty.shape[1])]
-        else:
-            sides = _by_projection(molecule, field, space, (doubly, singly, empty))
-            wanted = _wanted(space, singly.shape[1], *(int(sum(s.scores > LEAST_PROJECTION)) for s in sides))
-            sides = [replace(own, count=max(own.count, count or 0)) for own, count in zip(sides, wanted)]
-        sides, density = _most_correlated(field, sides, singly, wanted, space.orbitals)
-        cut = any(own.cuts_shell for own in sides)
-    return _joined(sides, singly, cut, density if space.select == "natural" else None)
+        return _joined(sides, singly, cut, None)
+    if space.select == "open":
+        return _joined([Ranked(block, np.zeros(0), 0) for block in (doubly, empty)], singly, False, None)
+    if space.select == "natural":
+        return _natural(field, space, frozen, Ranked(empty, np.zeros(0), empty.shape[1]))
+    return _targeted(molecule, field, space, frontier_first=True)
+
+
+def second_choice(molecule: Molecule, field: Any, space: ActiveSpaceKeys, frozen: int) -> Selection | None:
+    """Another start for a CASSCF that has gone astray from `select_orbitals`, if the deck's `space` leaves a choice.
+
+    For `natural`, MP2 excites only into the empty valence orbitals, which pairs bonds with their antibonds. For labels
+    that are cut down, it is the most correlated orbitals in place of the frontier ones.
+    """
+    if space.labels and (space.electrons or space.orbitals):
+        return _targeted(molecule, field, space, frontier_first=False)
+    if space.select != "natural" or (valence := valence_overlaps(molecule, field.mol)) is None:
+        return None
+    assert space.electrons is not None and space.orbitals is not None
+    _, singly, empty = _by_occupation(field)
+    antibonds = projected(empty, valence)
+    count = int(np.count_nonzero(antibonds.scores > MOSTLY))
+    if not 0 < space.orbitals - (space.electrons + singly.shape[1]) // 2 <= count:
+        return None
+    return _natural(field, space, frozen, replace(antibonds, count=count))
 
 
 def select_like(field: Any, guide: Array, electrons: int) -> Selection:
     """As many orbitals as `guide` has, with that many `electrons`: those that lie most within its span."""
-    doubly, singly, empty = (field.mo_coeff[:, field.mo_occ == filled] for filled in (2, 1, 0))
+    doubly, singly, empty = _by_occupation(field)
     cross, pairs = field.get_ovlp() @ guide, (electrons - singly.shape[1]) // 2
     counts = pairs, guide.shape[1] - singly.shape[1] - pairs
-    sides = [replace(_projected(block, cross), count=count) for block, count in zip((doubly, empty), counts)]
+    sides = [replace(projected(block, cross), count=count) for block, count in zip((doubly, empty), counts)]
     return _joined(sides, singly, False, None)
+
+
+def _by_occupation(field: Any) -> list[Array]:
+    """The doubly occupied, the singly occupied and the empty orbitals of an SCF."""
+    return [field.mo_coeff[:, field.mo_occ == filled] for filled in (2, 1, 0)]
+
+
+def _natural(field: Any, space: ActiveSpaceKeys, frozen: int, unfilled: Ranked) -> Selection:
+    """The natural orbitals of an MP2 that excites into the active ones of `unfilled`."""
+    doubly, singly, empty = _by_occupation(field)
+    wanted = _wanted(space, singly.shape[1], doubly.shape[1], empty.shape[1])
+    filled = Ranked(doubly[:, ::-1], np.zeros(0), max(doubly.shape[1] - frozen, wanted[0] or 0))
+    sides, density = most_correlated(field, [filled, unfilled], singly, wanted, space.orbitals)
+    return _joined(sides, singly, _cut(sides, fock_of(field)), density)
+
+
+def _targeted(molecule: Molecule, field: Any, space: ActiveSpaceKeys, frontier_first: bool) -> Selection:
+    """The orbitals that `pi` or labels name, cut down to as many as the deck asks for.
+
+    Those nearest the gap are kept, unless they would cut a degenerate shell that the most correlated keep whole.
+    """
+    blocks, fock, overlap = _by_occupation(field), fock_of(field), field.get_ovlp()
+    singly, (minimal, targets) = blocks[1], target_orbitals(molecule, space)
+    offered = _by_projection(overlaps_with(field.mol, minimal, targets), blocks)
+    wanted = _wanted(space, singly.shape[1], *(int(sum(side.scores > LEAST_PROJECTION)) for side in offered))
+    offered = [replace(side, count=max(side.count, count or 0)) for side, count in zip(offered, wanted)]
+    sides = most_correlated(field, offered, singly, wanted, space.orbitals)[0]
+    counts, warnings = [side.count for side in sides], label_warnings(field, space.labels, minimal, targets)
+    cut = _cut(sides, fock)
+    if counts != [side.count for side in offered]:
+        frontier = nearest_the_gap(field, offered, counts)
+        if frontier_first and (cut or not _cut(frontier, fock)):
+            sides, cut = _frontier_or_alike(field, frontier, sides, not space.optimize), _cut(frontier, fock)
+        elif any(likeness(edge.active[:, :1], side.active, overlap) < MOSTLY for edge, side in zip(frontier, sides)):
+            warnings.append(NO_FRONTIER)
+    return replace(_joined(sides, singly, cut, None), warnings=tuple(warnings))
+
+
+def _frontier_or_alike(field: Any, frontier: list[Ranked], correlated: list[Ranked], final: bool) -> list[Ranked]:
+    """The `frontier` orbitals, or the most `correlated` ones where those are nearly the same, as in the acenes.
+
+    The low states need the frontier orbitals, and natural orbitals of the same span hold more of the correlation.
+    Between the two bounds of ALIKE one space turns gradually into the other, so that a scan has no step. Frontier
+    orbitals that are `final` become the SCF's own, while compact ones are the better start for a CASSCF.
+    """
+    overlap, (doubly, _, empty) = field.get_ovlp(), _by_occupation(field)
+    agreement = min(likeness(one.active, other.active, overlap) for one, other in zip(frontier, correlated))
+    if final:
+        frontier = [as_canonical(side, block, overlap) for side, block in zip(frontier, (doubly, empty))]
+    share = float(np.interp(agreement, ALIKE, (0, 1)))
+    return [blended(one, other, share, overlap) for one, other in zip(frontier, correlated)]
+
+
+def _cut(sides: list[Ranked], fock: Array) -> bool:
+    return any(side.cuts_shell(fock) for side in sides)
 
 
 def _joined(sides: list[Ranked], singly: Array, cut: bool, density: Array | None) -> Selection:
@@ -109,11 +168,6 @@ def _joined(sides: list[Ranked], singly: Array, cut: bool, density: Array | None
     return Selection(
         orbitals, cores, count, cut, None if density is None else np.sum(orbitals * (density @ orbitals), 0)
     )
-
-
-def _projected(orbitals: Array, cross: Array) -> Ranked:
-    """By their weight in the span of some orthonormal targets, given cross[basis function, target] = S targets."""
-    return Ranked(orbitals, np.zeros(0), orbitals.shape[1]).ranked_by(orbitals.T @ cross @ cross.T @ orbitals)
 
 
 def _wanted(space: ActiveSpaceKeys, unpaired: int, *available: int) -> tuple[int | None, int | None]:
@@ -148,61 +202,15 @@ def _by_number(field: Any, space: ActiveSpaceKeys) -> tuple[list[Ranked], bool]:
     return sides, bool(alike[np.ix_(chosen, ~chosen)].any())
 
 
-def _by_projection(molecule: Molecule, field: Any, space: ActiveSpaceKeys, blocks: tuple[Array, ...]) -> list[Ranked]:
-    """As many orbitals as there are targets: those of each block that lie most within the targets' span."""
-    minimal, targets = target_orbitals(molecule, space)
-    targets = targets @ symmetric_power(targets.T @ minimal.intor("int1e_ovlp") @ targets, -0.5)
-    cross = gto.intor_cross("int1e_ovlp", field.mol, minimal) @ targets
-    doubly, singly, empty = (_projected(block, cross) for block in blocks)
+def _by_projection(cross: Array, blocks: list[Array]) -> list[Ranked]:
+    """As many orbitals as there are targets: those of each block that lie most within the targets' span.
+
+    cross[basis function, target] has the overlaps with the orthonormal targets.
+    """
+    doubly, singly, empty = (projected(block, cross) for block in blocks)
     # Of a target that a full and an empty orbital share, a fifth suffices for the empty one: it correlates the rest.
     scores = np.concatenate([doubly.scores, 4 * empty.scores])
-    best = np.argsort(-scores)[: max(targets.shape[1] - np.count_nonzero(singly.scores > 0.5), 0)]
+    best = np.argsort(-scores)[: max(cross.shape[1] - np.count_nonzero(singly.scores > 0.5), 0)]
     best = best[scores[best] > 4 * LEAST_PROJECTION]
     filled = int(np.count_nonzero(best < doubly.count))
     return [replace(doubly, count=filled), replace(empty, count=len(best) - filled)]
-
-
-def _most_correlated(
-    field: Any, sides: list[Ranked], singly: Array, wanted: tuple[int | None, int | None], orbitals: int | None
-) -> tuple[list[Ranked], Array | None]:
-    """Where the sides have more than is wanted, their MP2 natural orbitals with occupations furthest from 2 and 0.
-
-    That density comes too, as S D S.
-    """
-    counts = [own.count if count is None else count for own, count in zip(sides, wanted)]
-    surplus = sum(counts) + singly.shape[1] - orbitals if orbitals else 0
-    if surplus < 0:
-        raise InputError(f"this selection has only {sum(counts) + singly.shape[1]} orbitals; give `electrons` too")
-    if not surplus and counts == [own.count for own in sides]:
-        return sides, None
-    overlap, excitable = field.get_ovlp(), sides[1].count and 2 * sides[0].count + singly.shape[1] >= 2
-    both = np.hstack([side.active for side in sides])
-    # With nothing to excite, the orbital energies rank.
-    density = _mp2_density(field, sides, singly) if excitable else -both @ both.T @ field.get_fock() @ both @ both.T
-    density = overlap @ density @ overlap
-    filled, unfilled = (own.active.T @ density @ own.active for own in sides)
-    sides = [sides[0].ranked_by(2 * np.eye(len(filled)) - filled), sides[1].ranked_by(unfilled)]
-    for _ in range(surplus):
-        counts[int(np.argmin([own.scores[n - 1] if n else np.inf for own, n in zip(sides, counts)]))] -= 1
-    return [replace(own, count=count) for own, count in zip(sides, counts)], density if excitable else None
-
-
-def _mp2_density(field: Any, sides: list[Ranked], singly: Array) -> Array:
-    """Over the basis functions and both spins, with only the sides' active orbitals and `singly` correlated."""
-    fock, (filled, unfilled) = field.get_fock(), sides
-    spins = [(getattr(fock, "focka", fock), np.hstack([filled.active, singly]), unfilled.active)]
-    spins += [(fock.fockb, filled.active, np.hstack([singly, unfilled.active]))] if singly.size else []
-    orbitals, energies, occupations = [], [], []
-    for operator, *blocks in spins:
-        occupied, empty = (own @ np.linalg.eigh(own.T @ operator @ own)[1] for own in blocks)
-        orbitals.append(own := np.hstack([filled.inactive, occupied, empty, unfilled.inactive]))
-        energies.append(np.sum(own * (operator @ own), axis=0))
-        occupations.append((np.arange(own.shape[1]) < filled.inactive.shape[1] + occupied.shape[1]) * 2 / len(spins))
-    canonical = scf.addons.convert_to_uhf(field) if singly.size else field.copy()
-    canonical.mo_coeff, canonical.mo_energy, canonical.mo_occ = (
-        np.array(own) if singly.size else own[0] for own in (orbitals, energies, occupations)
-    )
-    canonical.converged, total = True, len(energies[0])
-    frozen = [*range(filled.inactive.shape[1]), *range(total - unfilled.inactive.shape[1], total)]
-    density = np.array(mp.MP2(canonical, frozen or None).run().make_rdm1(ao_repr=True))
-    return density.sum(axis=0) if singly.size else density

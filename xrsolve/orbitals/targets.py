@@ -12,7 +12,7 @@ from xrsolve.deck.schema import ActiveSpaceKeys
 from xrsolve.deck.selection import parse_label
 from xrsolve.errors import InputError
 from xrsolve.integrals.molecule import Molecule
-from xrsolve.numerics.arrays import Array
+from xrsolve.numerics.arrays import Array, symmetric_power
 
 BONDED = 1.3  # times the sum of the covalent radii
 OFF_THE_LINE = 0.3  # bohr; atoms that stray further from a line span a plane
@@ -34,17 +34,32 @@ def expected_orbitals(molecule: Molecule, space: ActiveSpaceKeys, unpaired: int)
 
 def target_orbitals(molecule: Molecule, space: ActiveSpaceKeys) -> tuple[Any, Array]:
     """PySCF's molecule in a minimal basis, and the targets as [its function, target]."""
-    # Past krypton that basis is made for these potentials, without which its shells would be misnumbered.
-    potentials = {own: "cc-pvdz-pp" for own in molecule.symbols if NUCLEAR_CHARGES[own] > 36}
-    atoms = list(zip(molecule.symbols, molecule.coordinates.tolist()))
-    try:
-        minimal = gto.M(atom=atoms, unit="bohr", basis="minao", ecp=potentials, spin=None, verbose=0)
-    except (RuntimeError, KeyError):
-        raise InputError(
-            "PySCF has no minimal basis for one of these elements; select by natural or by number"
-        ) from None
+    if (minimal := _in_minimal_basis(molecule)) is None:
+        raise InputError("PySCF has no minimal basis for one of these elements; select by natural or by number")
     functions = minimal.ao_labels(fmt=False)
     return minimal, _labelled(functions, space.labels) if space.labels else _pi_orbitals(molecule, functions)
+
+
+def overlaps_with(mole: Any, minimal: Any, targets: Array) -> Array:
+    """The overlaps [function of `mole`, target] with targets over a `minimal` basis, which are orthonormalized."""
+    orthonormal = targets @ symmetric_power(targets.T @ minimal.intor("int1e_ovlp") @ targets, -0.5)
+    return gto.intor_cross("int1e_ovlp", mole, minimal) @ orthonormal
+
+
+def valence_overlaps(molecule: Molecule, mole: Any) -> Array | None:
+    """The same overlaps with the whole minimal basis, or None if PySCF has none for one of the elements."""
+    minimal = _in_minimal_basis(molecule)
+    return None if minimal is None else overlaps_with(mole, minimal, np.eye(minimal.nao))
+
+
+def _in_minimal_basis(molecule: Molecule) -> Any | None:
+    # Past krypton that basis is made for these potentials, without which its shells would be misnumbered.
+    potentials = {symbol: "cc-pvdz-pp" for symbol in molecule.symbols if NUCLEAR_CHARGES[symbol] > 36}
+    atoms = list(zip(molecule.symbols, molecule.coordinates.tolist()))
+    try:
+        return gto.M(atom=atoms, unit="bohr", basis="minao", ecp=potentials, spin=None, verbose=0)
+    except (RuntimeError, KeyError):
+        return None
 
 
 def _labelled(functions: list[tuple], labels: Sequence[str]) -> Array:
