@@ -1,4 +1,4 @@
-"""PDB, mmCIF and MOL2 files as simulation programs write them: frames, labels, and sites that are no atoms."""
+"""PDB, mmCIF, MOL2 and .gro files as simulation programs write them: frames, labels, and sites that are no atoms."""
 
 from functools import partial
 
@@ -91,6 +91,22 @@ def test_each_frame_is_made_whole_with_its_own_box(read, layout):
     for k in range(3):
         assert angstroms(read(text, frame=k + 1))[0] == pytest.approx(positions_of(moved(WATER, [0.2, 4, 5 + k])))
     assert is_warned(read(text), "it has 3 structures")
+
+
+@pytest.mark.parametrize("decimals", [3, 5])
+def test_a_gro_file_with_a_slanted_box(read, decimals):
+    text, atoms = "", [*moved(WATER, [3, 3, 0]), ("M", np.array([3, 3, 0.15]))]
+    for side in (1.2, 1.3):
+        positions = positions_of(atoms) / 10
+        positions[1] += [0.4, 0.5, side]
+        text += "water t= 0\n    4\n"
+        for k, (name, place) in enumerate(zip(["OW", "HW1", "HW2", "MW"], positions)):
+            text += f"    1SOL  {name:>5}{k + 1:5}" + "".join(f"{x:{decimals + 5}.{decimals}f}" for x in place) + "\n"
+        text += f"1.5 1.4 {side} 0 0 0.3 0 0.4 0.5\n"
+    deck = read(text, frame=2)
+    assert angstroms(deck)[0] == pytest.approx(positions_of(atoms[:3])) and not deck.warnings()
+    with pytest.raises(InputError, match="line 8: .*truncated"):
+        read(text[:-60])
 
 
 def test_atoms_count_in_the_order_of_the_file(read):

@@ -233,6 +233,19 @@ def test_other_ways_to_write_a_cif(read):
         assert_same_crystal(read(text), reference)
 
 
+def test_slips_of_syntax_with_one_meaning_are_forgiven(read):
+    reference, plain = read(cif(GENERAL)), cif(GENERAL)
+    for text in (
+        plain.replace("'P 21/n'", "P 21/n").replace("data_test", "data_my crystal"),
+        plain + "_publ_author_name Müller\n_vector [1 2 3]\n_journal_year 1\n_journal_year 2\n",
+        cif(GENERAL, "", operations=[triplet.replace(",", ", ") for triplet in P21N]).replace("'", ""),
+    ):
+        assert_same_crystal(read(text), reference)
+    assert_same_crystal(read(cif(sites(WATER, PLACE)) + plain, frame=2), reference)
+    with pytest.raises(InputError, match="_cell_length_a twice"):
+        read(plain + "_cell_length_a 9\n")
+
+
 def test_a_long_bond_to_hydrogen_stays_in_its_molecule(read):
     stretched = [*FORMALDEHYDE[:3], ("H", FORMALDEHYDE[3][1] * 1.34 / np.linalg.norm(FORMALDEHYDE[3][1]))]
     for keys, length in (({}, 1.083), ({"standard_hydrogens": False}, 1.34)):
@@ -298,6 +311,16 @@ def test_a_methyl_group_with_six_half_hydrogens_keeps_three(read):
         read(cif(core + first + second, columns=DISORDER)),
         read(cif(core + first, columns=DISORDER).replace(".5 . .", "1 . .")),
     )
+
+
+def test_each_acid_of_a_dimer_with_half_hydrogens_keeps_one(read):
+    acid = molecule(
+        "C H O O H H", [[1.9, 0, 0], [3, 0, 0], [1.32, 1.12, 0], [1.32, -1.12, 0], [0.36, 1.12, 0], [0.36, -1.12, 0]]
+    )
+    rows = [row + (".5" if k > 3 else "1") for k, row in enumerate(sites(acid, (0, 0, 0)))]
+    deck = read(cif(rows, columns="occupancy"))
+    assert contents(deck) == {"CH2O2": 4}
+    assert_congruent(deck)
 
 
 def shelx(rows, instructions="LATT 1\nSYMM 1/2-X, 1/2+Y, 1/2-Z\nUNIT 4 8 4", units=4, cell=MONOCLINIC):

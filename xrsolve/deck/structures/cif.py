@@ -1,59 +1,24 @@
-"""CIF and mmCIF files. Their syntax is read by gemmi, which is imported only then."""
+"""The structures of CIF and mmCIF files."""
 
-import re
 from collections import defaultdict
 from dataclasses import replace
-from typing import Any
 
 from xrsolve.deck.structures.cells import cartesian, cell_vectors
+from xrsolve.deck.structures.cif_blocks import Block, blocks_of, without_uncertainty
 from xrsolve.deck.structures.formulas import elements_in
 from xrsolve.deck.structures.frame import Cell, Description, Frame, Site, Symmetry, abridged, chosen_frame
 from xrsolve.deck.structures.labels import charge_in, frame_of_sites
 from xrsolve.deck.structures.residues import frame_of_residues
-from xrsolve.deck.text import is_number, parse_number, quoted
+from xrsolve.deck.text import parse_number, quoted
 
 FRACTIONAL = "atom_site_fract_{}"
 CARTESIAN = ("atom_site_cartn_{}", "chem_comp_atom_pdbx_model_cartn_{}_ideal", "chem_comp_atom_model_cartn_{}")
 CELL = [f"cell_length_{axis}" for axis in "abc"] + [f"cell_angle_{angle}" for angle in ("alpha", "beta", "gamma")]
 
 
-class Block:
-    """The items of a data block. Names are in lower case and without dots, so CIF 1, CIF 2 and mmCIF read alike."""
-
-    def __init__(self, block: Any) -> None:
-        self._block = block
-        tags = [tag for item in block for tag in (item.loop.tags if item.loop else (item.pair or ())[:1])]
-        self._tags = {tag[1:].lower().replace(".", "_"): tag for tag in tags}
-
-    def column(self, *names: str) -> list[str]:
-        """The values under the first of these names that has any. Unknown values are empty."""
-        import gemmi
-
-        for name in filter(self._tags.__contains__, names):
-            if any(values := [gemmi.cif.as_string(x).strip() for x in self._block.find_values(self._tags[name])]):
-                return ["" if value in ("?", ".") else value for value in values]
-        return []
-
-    def text(self, *names: str) -> str:
-        """The first value under the first of these names that has any, on one line."""
-        return " ".join("".join(self.column(*names)[:1]).split())
-
-    def number(self, *names: str) -> float | None:
-        """That value, if it is a positive number."""
-        value = _without_uncertainty(self.text(*names))
-        return parse_number(value) if is_number(value) and parse_number(value) > 0 else None
-
-
 def parse_cif(text: str, number: int | None) -> Frame:
     """One structure of the file: a block with atoms, or one model of such a block."""
-    import gemmi
-
-    try:
-        blocks = [Block(block) for block in gemmi.cif.read_string(text)]
-    except (RuntimeError, ValueError) as error:
-        cause = re.sub(r"^(string|data):(\d+)\S*", r"line \2:", " ".join(str(error).split()))
-        raise ValueError(f"as a CIF: {cause[:200]}") from None
-    structures = [(block, rows) for block in blocks for rows in _models(block)]
+    structures = [(block, rows) for block in blocks_of(text) for rows in _models(block)]
     if not structures:
         raise ValueError("as a CIF, there are no atoms: no block has _atom_site_fract_x or _atom_site_Cartn_x")
     (block, rows), warnings = chosen_frame(structures, number)
@@ -83,14 +48,10 @@ def _per_site(block: Block, count: int, *names: str) -> list[str]:
     return values
 
 
-def _without_uncertainty(value: str) -> str:
-    return re.sub(r"\([0-9.]*\)$", "", value)
-
-
 def _numbers(values: list[str], label: str) -> tuple[float, ...]:
     """A site's numbers, such as 0.123(4) or 1/3."""
     try:
-        fractions = [[*map(parse_number, _without_uncertainty(value).split("/", 1)), 1.0] for value in values]
+        fractions = [[*map(parse_number, without_uncertainty(value).split("/", 1)), 1.0] for value in values]
         return tuple(numerator / denominator for numerator, denominator, *_ in fractions)
     except (ValueError, ZeroDivisionError) as error:
         cause = error if all(values) else "a coordinate is missing"
@@ -194,7 +155,7 @@ def _of_small_molecules(block: Block, rows: list[int]) -> Frame:
     frame = frame_of_sites(sites, (warning,) if suppressed else (), elements_in(description.formula) or ())
     if cell is None:
         return replace(frame, sites=())
-    decimals = max(len(_without_uncertainty(x).partition(".")[2]) for place in places for x in place)
+    decimals = max(len(without_uncertainty(x).partition(".")[2]) for place in places for x in place)
     unit = max(block.number(name) or 0.0 for name in CELL[:3]) if is_fractional else 1.0
     description = replace(description, rounding=unit * 10.0 ** -max(decimals, 4))
     return replace(frame, charge=None, cell=cell, is_crystal=True, description=description)

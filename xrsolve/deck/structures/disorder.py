@@ -27,13 +27,14 @@ class Component:
 
     members: list[int]
     site: Site  # the most occupied one, which stands for all
+    origin: int  # the first of the file's sites in it
     elements: Counter[str]
     is_attached: bool  # whether it is bonded to the ordered part
     rivals: set["Component"] = field(default_factory=set)  # those that need its room
 
 
 def ordered(images: Images, sites: Sequence[Site], symbols: Sequence[str]) -> tuple[Images, list[str]]:
-    """The images without the minor components, and a warning if there is disorder. The others are by listed site."""
+    """The images of the file's `sites` without the minor components, and a warning if there is disorder."""
     has_occupancies = any(site.occupancy < WHOLE for site in sites)
     is_disordered = np.array([site.occupancy < WHOLE if has_occupancies else bool(site.group) for site in sites])
     if not is_disordered.any():
@@ -57,7 +58,7 @@ class _Contacts:
     """Which sites of the cell are near each other. `sites` and `symbols` are by image."""
 
     def __init__(self, images: Images, sites: list[Site], symbols: list[str]) -> None:
-        self._sites, self._symbols = sites, symbols
+        self._sites, self._symbols, self._origins = sites, symbols, images.origins
         self._pairs, cells = periodic_pairs(images.positions, images.cell, NEARBY)
         self._bonds = {(i, j): length for i, j, length in self._pairs if is_bond(symbols[i], symbols[j], length)}
         self._bonded = [set(others) for others in neighbour_lists(len(sites), self._bonds)]
@@ -85,7 +86,8 @@ class _Contacts:
                 raise _cannot_be_sorted([self._sites[k] for k in members])
             is_attached = any(self._bonded[k] - is_disordered for k in members)
             elements = Counter(self._symbols[k] for k in members)
-            component_of |= dict.fromkeys(members, Component(members, site, elements, is_attached))
+            origin = int(self._origins[members].min())
+            component_of |= dict.fromkeys(members, Component(members, site, origin, elements, is_attached))
         for i, j, distance in pairs:
             if component_of[i] is not component_of[j] and self._exclude_each_other(i, j, distance):
                 component_of[i].rivals.add(component_of[j])
@@ -164,10 +166,11 @@ def _chosen(components: list[Component]) -> list[Component]:
     return kept
 
 
-def _precedence(component: Component) -> tuple[float, int, str]:
+def _precedence(component: Component) -> tuple[float, int, str, int]:
+    """The order of choice. All images of one site come in a row, so that the copies of a molecule turn out alike."""
     site = component.site
     occupancy = 0.5 if abs(site.occupancy - 0.5) <= HALF - 0.5 else round(site.occupancy, 3)
-    return -occupancy, len(site.group.lstrip("-")), site.group.lstrip("-")
+    return -occupancy, len(site.group.lstrip("-")), site.group.lstrip("-"), component.origin
 
 
 def _fills(component: Component, other: Component, vacancy: float) -> bool:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from xrsolve.deck.structures.cif import parse_cif
 from xrsolve.deck.structures.frame import Frame
 from xrsolve.deck.structures.gaussian import parse_gaussian
+from xrsolve.deck.structures.gro import parse_gro
 from xrsolve.deck.structures.mol2 import parse_mol2
 from xrsolve.deck.structures.pdb import parse_pdb
 from xrsolve.deck.structures.sdf import parse_sdf
@@ -22,6 +23,7 @@ _MARKS: dict[str, Parser] = {
     r"(?i)^CELL([ \t]+[0-9.]+){4}": parse_shelx,
     r"^(HETATM|ATOM[ \t])": parse_pdb,
     r"\A(\s*[%!].*\n)*+\s*#": parse_gaussian,
+    r"\A.*\n *[0-9]+ *\n[ 0-9]{5}.{10}[ 0-9]{5} *-?[0-9]+\.": parse_gro,
 }
 
 

@@ -50,7 +50,9 @@ def _frames(text: str) -> list[tuple[list[Line], dict[str, str]]]:
 def _site(offset: int, line: str) -> Site:
     """The atom of a record. Its `assembly` is its residue, and its `group` its alternative location."""
     columns = [line[start : start + 8] for start in (30, 38, 46)]
-    if not all(is_number(column) and "." in column for column in columns) or len(line.rstrip()) < 53:
+    decimals = [len(column.strip().partition(".")[2]) for column in columns]
+    is_cut_short = len(line) < 54 and decimals[2] < min(decimals[:2])
+    if is_cut_short or not all(map(is_number, columns)):
         raise LineError(offset, f"{quoted(line)} does not have x, y and z in columns 31 to 54, as a PDB atom must")
     name, element = line[12:16].strip(), line[76:78].strip()
     charge = charge_in(line[78:80])
