@@ -12,7 +12,7 @@ from xrsolve.deck.methods import XR2_CCSD
 from xrsolve.deck.model import high_spin
 from xrsolve.dressing.memory import dressing_bytes
 from xrsolve.errors import LimitError
-from xrsolve.excitons.aggregate import PARTNERS
+from xrsolve.excitons.aggregate import COUPLING_BYTES, PARTNERS
 from xrsolve.fragment.determinants import Sector, sector_size
 from xrsolve.fragment.strings import MOST_ORBITALS
 from xrsolve.integrals.psi4_backend import holds
@@ -143,16 +143,17 @@ def _solver_bytes(plan: Plan, sites: Sequence[Site]) -> float:
 def _model_states(plan: Plan, molecules: int) -> int:
     """The most products of one spin that so many molecules have."""
     states = plan.deck.keys.many_body.states
-    pairs = comb(molecules, 2) * (2 * states.ions**2 + states.has_pairs)
-    return 1 + molecules * max(states.singlets, states.triplets, states.ions) + pairs
+    singlets, triplets, ions = states.fewest
+    pairs = comb(molecules, 2) * (2 * ions**2 + states.has_pairs)
+    return 1 + molecules * max(singlets, triplets, ions) + pairs
 
 
 def _aggregate_bytes(plan: Plan) -> float:
     """The Coulomb couplings of all singlets in a few copies, and the eigenvectors with Lanczos's basis."""
-    molecules, states = len(plan.sites), plan.deck.keys.many_body.states
-    products = min(_model_states(plan, molecules), molecules * PARTNERS * (2 * states.ions**2 + 2))
+    molecules, (singlets, _, ions) = len(plan.sites), plan.deck.keys.many_body.states.fewest
+    products = min(_model_states(plan, molecules), molecules * PARTNERS * (2 * ions**2 + 2))
     vectors = 8.0 * products * min(5 * plan.deck.keys.xr.roots + 40, 4 * products)
-    return 60.0 * (molecules * (states.singlets + 1)) ** 2 + 3000.0 * products + vectors
+    return COUPLING_BYTES * (molecules * (singlets + 1)) ** 2 + 3000.0 * products + vectors
 
 
 def _saving(plan: Plan, sites: Sequence[Site]) -> float:

@@ -68,13 +68,13 @@ def _check_excitons(deck: Deck) -> None:
             raise error(("fragments", m), cause)
     if abs(keys.many_body.charge) + sum(abs(fragment.carrier) for fragment in deck.fragments) > 1:
         raise error(("fragments",), "excitons takes only one hole or extra electron; use many_body.method direct")
-    if deck.carrier and not states.ions:
+    if deck.carrier and states.ions == 0:
         raise error(("many_body", "states", "ions"), "a charged aggregate needs at least one state of the ion")
     if keys.many_body.charge and (keys.references or keys.correction):
         raise error(("many_body", "charge"), "references and the correction need the charge on one of the fragments")
     if keys.whole and not deck.fragments[0].listed:  # the fragments' spins are not known yet
         return
-    possible = (2,) if deck.carrier else (1, *[3] * bool(states.triplets or states.ions), *[5] * states.has_pairs)
+    possible = (2,) if deck.carrier else (1, *[3] * (states.triplets != 0 or states.ions != 0), *[5] * states.has_pairs)
     if impossible := set(keys.xr.multiplicity) - set(possible):
         listed = ", ".join(map(str, possible))
         raise deck.multiplicity_error(f"the products of many_body.states make only {listed}, not {min(impossible)}")

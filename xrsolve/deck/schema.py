@@ -264,16 +264,27 @@ class ScreeningKeys(Section):
     spin_flips: Fraction
 
 
+StateCount = Annotated[Count | None, BeforeValidator(_none_if_auto)]  # None: as many as the molecule needs
+
+
 class ExcitonStatesKeys(Section):
-    singlets: Count = 1
-    triplets: Count = 1
-    ions: Count = 1
+    singlets: StateCount = None
+    triplets: StateCount = None
+    ions: StateCount = None
     triplet_pairs: Truth = True
     separation: Positive | None = None  # None: as far as gives each molecule some tens of partners
 
     @property
     def has_pairs(self) -> bool:
-        return self.triplet_pairs and self.triplets > 0
+        return self.triplet_pairs and self.triplets != 0
+
+    @property
+    def fewest(self) -> tuple[int, int, int]:
+        """The least numbers of singlets, triplets and ions that a molecule gets: one for each `auto`."""
+        singlets, triplets, ions = (
+            1 if count is None else count for count in (self.singlets, self.triplets, self.ions)
+        )
+        return singlets, triplets, ions
 
 
 class ManyBodyKeys(Section):

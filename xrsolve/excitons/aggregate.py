@@ -10,15 +10,16 @@ where `motion` applies h to either half of a pair. The bracket is what a group a
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, eye_array
 from scipy.sparse.linalg import aslinearoperator, eigsh
 
-from xrsolve.excitons.basis import Basis, Manifold
+from xrsolve.excitons.basis import Basis, Excitation, Manifold
 from xrsolve.excitons.coulomb import DistantPairs
 from xrsolve.excitons.group import GroupHamiltonian, group_basis
 from xrsolve.excitons.molecule import MoleculeStates
@@ -28,6 +29,8 @@ DENSE_UP_TO = 2500  # products
 LANCZOS_TOLERANCE = 1e-8  # of a residual, relative to the energy
 ROUGH_TOLERANCE = 3e-6  # the same, for seeing whether a state was missed
 LIFT = 0.1  # hartree; it moves the states that are known out of the way
+UNSPLIT = 1e-6  # hartree; the surroundings have not split a degenerate level whose site energies differ by less
+COUPLING_BYTES = 60.0  # for each pair of local singlets, which all couple, in the few copies that building H takes
 PARTNERS = 20  # pairs for each molecule that may hold two excitations; with up to 41 molecules, that is all of them
 
 
@@ -38,6 +41,7 @@ class Copies:
     hamiltonian: GroupHamiltonian
     groups: Sequence[tuple[int, ...]]
     weights: Sequence[int]
+    intruders: Mapping[Manifold, Sequence[str]] = field(default_factory=dict)  # a description for each of its leaks
 
 
 class Aggregate:
@@ -51,7 +55,8 @@ class Aggregate:
         distant: DistantPairs | None,
     ) -> None:
         self._molecules, self._copies, self._pairs, self._distant = molecules, list(copies), pairs, distant
-        self._blocks: dict[Manifold, tuple[Basis, csr_array]] = {}
+        self._sums: dict[Manifold, tuple[Basis, csr_array]] = {}
+        self._blocks: dict[Manifold, tuple[csr_array, csr_array]] = {}
 
     @cached_property
     def ground_energy(self) -> float:
@@ -60,9 +65,59 @@ class Aggregate:
         return alone + binding + (self._distant.binding if self._distant else 0.0)
 
     def block(self, manifold: Manifold) -> tuple[Basis, csr_array]:
-        """The products of a manifold, and the Hamiltonian over them."""
-        if manifold not in self._blocks:
-            basis = Basis(manifold, [molecule.counts for molecule in self._molecules], self._pairs)
+        """The products of a manifold, and the Hamiltonian over them.
+
+        The states of a degenerate level are those into which each molecule's surroundings split it, so that they turn
+        along with the aggregate.
+        """
+        return self._summed(manifold)[0], self._in_split_states(manifold)[1]
+
+    def dipoles(self, singlets: Manifold) -> Array:
+        """The transition dipoles from the ground state, as [product, axis]."""
+        basis = self._summed(singlets)[0]
+        total = np.zeros((len(basis), 3))
+        for copies in self._copies:
+            products = self._basis_of(copies, singlets).products
+            for group, weight in zip(copies.groups, copies.weights):
+                numbers, signs = basis.places(products, group)
+                total[numbers] += weight * signs[:, None] * copies.hamiltonian.dipoles
+        return self.split_states(singlets).T @ total
+
+    def split_states(self, manifold: Manifold) -> csr_array:
+        """The products of `block` over those of the isolated molecules' own states, as [old product, new product]."""
+        return self._in_split_states(manifold)[0]
+
+    def lost_weights(self, manifold: Manifold, vectors: Array) -> dict[str, Array]:
+        """The weight that each intruder would take from each of the vectors[product, root], by its description."""
+        basis, vectors = self._summed(manifold)[0], self.split_states(manifold) @ vectors
+        lost: dict[str, Array] = defaultdict(lambda: np.zeros(vectors.shape[1]))
+        for copies in (copies for copies in self._copies if manifold in copies.hamiltonian.leaks):
+            products, leaks = self._basis_of(copies, manifold).products, copies.hamiltonian.leaks[manifold]
+            for group in (group for group, weight in zip(copies.groups, copies.weights) if weight > 0):
+                numbers, signs = basis.places(products, group)
+                for intruder, amplitudes in zip(copies.intruders[manifold], leaks.T * signs @ vectors[numbers]):
+                    lost[intruder] += amplitudes**2
+        return lost
+
+    def level_sets(self, basis: Basis, molecule: int, kind: str) -> list[list[Excitation]]:
+        """A molecule's lone excitations of one kind in this basis, as one list for each degenerate level or state."""
+        levels = (
+            [Excitation(molecule, kind, k) for k in level] for level in self._molecules[molecule].degenerate_sets(kind)
+        )
+        return [level for level in levels if (level[0],) in basis.numbers]
+
+    def lowest_level(self, molecule: int, kind: str) -> list[Excitation]:
+        """A molecule's lowest state of one kind and those degenerate with it, if the model has that kind."""
+        return [
+            Excitation(molecule, kind, k)
+            for level in self._molecules[molecule].degenerate_sets(kind)[:1]
+            for k in level
+        ]
+
+    def _summed(self, manifold: Manifold) -> tuple[Basis, csr_array]:
+        """The products of the isolated molecules' own states, and the sum of the groups' Hamiltonians over them."""
+        if manifold not in self._sums:
+            basis = Basis(manifold, [molecule.levels for molecule in self._molecules], self._pairs)
             entries = []
             for copies in self._copies:
                 local, matrices = self._basis_of(copies, manifold), copies.hamiltonian.matrices
@@ -74,20 +129,40 @@ class Aggregate:
                     entries.append((values.ravel(), numbers.repeat(len(numbers)), np.tile(numbers, len(numbers))))
             values, rows, columns = map(np.concatenate, zip(*entries))
             matrix = csr_array((values, (rows, columns)), shape=(len(basis), len(basis)))
-            matrix += basis.motion({kind: self.block(Manifold.of_partner(kind))[1] for kind in manifold.partners})
-            self._blocks[manifold] = basis, matrix + self._distant.matrix(basis) if self._distant else matrix
+            matrix += basis.motion({kind: self._summed(Manifold.of_partner(kind))[1] for kind in manifold.partners})
+            self._sums[manifold] = basis, matrix + self._distant.matrix(basis) if self._distant else matrix
+        return self._sums[manifold]
+
+    def _in_split_states(self, manifold: Manifold) -> tuple[csr_array, csr_array]:
+        """The change of basis [old product, new product] that `block` describes, and the Hamiltonian after it."""
+        if manifold not in self._blocks:
+            basis, matrix = self._summed(manifold)
+            sources = {kind: Manifold.of_partner(kind) for kind in manifold.partners}
+            sources |= {manifold.lone: manifold} if manifold.lone else {}
+            distinct = {id(molecule): molecule for molecule in self._molecules}.values()
+            if any(len(level) > 1 for each in distinct for kind in sources for level in each.degenerate_sets(kind)):
+                turn = basis.turned(
+                    [
+                        {kind: self._splitting(source, m, kind) for kind, source in sources.items()}
+                        for m in range(len(self._molecules))
+                    ]
+                )
+                self._blocks[manifold] = turn, csr_array(turn.T @ matrix @ turn)
+            else:
+                self._blocks[manifold] = eye_array(len(basis), format="csr"), matrix
         return self._blocks[manifold]
 
-    def dipoles(self, singlets: Manifold) -> Array:
-        """From the ground state, as [product, axis]."""
-        basis = self.block(singlets)[0]
-        total = np.zeros((len(basis), 3))
-        for copies in self._copies:
-            products = self._basis_of(copies, singlets).products
-            for group, weight in zip(copies.groups, copies.weights):
-                numbers, signs = basis.places(products, group)
-                total[numbers] += weight * signs[:, None] * copies.hamiltonian.dipoles
-        return total
+    def _splitting(self, manifold: Manifold, molecule: int, kind: str) -> Array:
+        """The mixing [old state, new state] that makes the Hamiltonian diagonal within each level of one molecule."""
+        basis, matrix = self._summed(manifold)
+        mixing = np.eye(self._molecules[molecule].counts[kind])
+        for level in self.level_sets(basis, molecule, kind):
+            first, last = basis.numbers[level[0],], basis.numbers[level[-1],]
+            energies, vectors = np.linalg.eigh(matrix[first : last + 1, first : last + 1].toarray())
+            if np.ptp(energies) > UNSPLIT:
+                states = slice(level[0].state, level[-1].state + 1)
+                mixing[states, states] = vectors
+        return mixing
 
     def _basis_of(self, copies: Copies, manifold: Manifold) -> Basis:
         return group_basis(manifold, [self._molecules[m] for m in copies.groups[0]])
@@ -107,11 +182,16 @@ def laid_on(
     turns: Sequence[Mapping[str, Array]],
     rotation: Array,
 ) -> GroupHamiltonian:
-    """That of a congruent group, into whose states `turns` take the molecules' and whose axes are ours @ rotation."""
+    """Carry a solved group's Hamiltonian over to a congruent group.
+
+    turns[molecule][kind] is [the solved group's state, the other's], and positions @ `rotation` are the other's.
+    """
     moved = GroupHamiltonian(hamiltonian.binding)
     for manifold, matrix in hamiltonian.matrices.items():
-        turn = group_basis(manifold, molecules).turned(turns)
+        turn = group_basis(manifold, molecules).turned(turns).toarray()
         moved.matrices[manifold] = turn.T @ matrix @ turn
+        if manifold in hamiltonian.leaks:
+            moved.leaks[manifold] = turn.T @ hamiltonian.leaks[manifold]
         if manifold.multiplicity == 1 and len(hamiltonian.dipoles):
             moved.dipoles = turn.T @ hamiltonian.dipoles @ rotation
     return moved

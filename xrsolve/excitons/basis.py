@@ -8,12 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import product
+from functools import cached_property, reduce
+from itertools import groupby, product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import block_diag, csr_array
 
 from xrsolve.numerics.arrays import Array
 
@@ -21,7 +21,9 @@ GROUND, SINGLET, TRIPLET, CATION, ANION = "ground", "singlet", "triplet", "catio
 MULTIPLICITIES = {GROUND: 1, SINGLET: 1, TRIPLET: 3, CATION: 2, ANION: 2}
 CHARGES = {GROUND: 0, SINGLET: 0, TRIPLET: 0, CATION: 1, ANION: -1}
 
-Counts = Mapping[str, int]  # a molecule's states of each kind
+# For each kind of state, the number of the level that each of a molecule's states belongs to. A degenerate T1 below a
+# single T2 is (0, 0, 1).
+Levels = Mapping[str, tuple[int, ...]]
 
 
 class Excitation(NamedTuple):
@@ -45,7 +47,7 @@ class Manifold(NamedTuple):
     multiplicity: int
     lone: str | None
     pairs: tuple[tuple[str, str], ...] = ()
-    lowest_triplets: bool = False  # whether a lone triplet is held to T1, as those of a pair always are
+    lowest_triplets: bool = False  # whether a lone triplet is held to the lowest level, as those of a pair always are
 
     @classmethod
     def neutral(cls, multiplicity: int, ions: bool, triplet_pairs: bool) -> Manifold:
@@ -73,10 +75,10 @@ class Manifold(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """The `manifold`'s products over molecules with these `counts`. Only the ascending `pairs` may hold two."""
+    """A manifold's products over molecules with these `levels`. Only the ascending `pairs` may hold two excitations."""
 
     manifold: Manifold
-    counts: Sequence[Counts]
+    levels: Sequence[Levels]
     pairs: Sequence[tuple[int, ...]] = ()
 
     @cached_property
@@ -84,7 +86,7 @@ class Basis:
         """The lone excitations by molecule, then each kind of pair."""
         lone, lowest = self.manifold.lone, self.manifold.lowest_triplets
         found: list[Product] = [
-            (one,) for m in range(len(self.counts)) if lone for one in self._states(m, lone, lowest)
+            (one,) for m in range(len(self.levels)) if lone for one in self._states(m, lone, lowest)
         ]
         for first, second in self.manifold.pairs:
             for m, n in self.pairs:
@@ -100,7 +102,7 @@ class Basis:
         return len(self.products)
 
     def of_partner(self, kind: str) -> Basis:
-        return Basis(Manifold.of_partner(kind), self.counts)
+        return Basis(Manifold.of_partner(kind), self.levels)
 
     def places(self, products: Sequence[Product], molecules: Sequence[int]) -> tuple[Array, Array]:
         """The numbers and signs here of a group's `products`, whose molecule k is molecules[k] here."""
@@ -136,13 +138,16 @@ class Basis:
                 total += csr_array((values[inside], places), shape=total.shape)
         return total
 
-    def turned(self, turns: Sequence[Mapping[str, Array]]) -> Array:
-        """[old product, new product], from turns[molecule][kind][old state, new state]."""
-        matrix = np.zeros((len(self), len(self)))
-        for (j, old), (k, new) in product(enumerate(self.products), repeat=2):
-            if [one[:2] for one in old] == [one[:2] for one in new]:
-                matrix[j, k] = np.prod([turns[a.molecule][a.kind][a.state, b.state] for a, b in zip(old, new)])
-        return matrix
+    def turned(self, turns: Sequence[Mapping[str, Array]]) -> csr_array:
+        """The change of basis [old product, new product] when each molecule's states are mixed among themselves.
+
+        turns[molecule][kind] is [old state, new state], and mixes only states of one level.
+        """
+        blocks = []
+        for _, on_same_molecules in groupby(self.products, key=lambda excitations: [one[:2] for one in excitations]):
+            *_, last = on_same_molecules
+            blocks.append(reduce(np.kron, (turns[m][kind][: state + 1, : state + 1] for m, kind, state in last)))
+        return csr_array(block_diag(blocks)) if blocks else csr_array((0, 0))
 
     @property
     def _exchange_sign(self) -> float:
@@ -150,5 +155,7 @@ class Basis:
         return (-1.0) ** (self.manifold.multiplicity // 2)
 
     def _states(self, molecule: int, kind: str, paired: bool) -> Iterator[Excitation]:
-        count = self.counts[molecule][kind]
-        return (Excitation(molecule, kind, k) for k in range(min(count, 1) if paired and kind == TRIPLET else count))
+        """A paired triplet takes every state of the lowest level, since any one of them points in an arbitrary way."""
+        levels = self.levels[molecule][kind]
+        count = levels.count(0) if paired and kind == TRIPLET else len(levels)
+        return (Excitation(molecule, kind, k) for k in range(count))

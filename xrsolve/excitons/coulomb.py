@@ -25,6 +25,10 @@ FEEBLE = 1e-6  # hartree; a coupling below this says nothing of how its transiti
 SCREENING = (0.1, 2.0)  # the range of that factor; beyond it, a transition is too weak for one factor to describe
 SAME_OFFSET = 6  # decimals of a bohr
 TRANSITION = "transition"
+_INTERACTING = [  # the kinds of density that meet in the model's products
+    *((kind, GROUND) for kind in (GROUND, SINGLET, TRIPLET, CATION, ANION)),
+    *((TRANSITION, TRANSITION), (CATION, ANION), (TRIPLET, TRIPLET)),
+]
 
 _GOLDEN = (1 + 5**0.5) / 2
 _VERTICES = [np.roll([0, a, b * _GOLDEN], k) for a, b, k in product((1, -1), (1, -1), range(3))]
@@ -57,28 +61,34 @@ class Cloud:
         return cls(points, {k: (m @ _TO_CHARGES).reshape(*m.shape[:2], len(points)) for k, m in moments.items()})
 
     def transfer(self, offset: Array) -> Array:
-        """The coupling of each singlet with the same one on a copy of the molecule that lies `offset` away."""
+        """The couplings [singlet, singlet] of the molecule with a copy of itself that lies `offset` away."""
         charges = self.charges[TRANSITION][:, 0]
-        return np.sum(charges @ (1 / cdist(self.points, self.points + offset)) * charges, axis=1)
+        return charges @ (1 / cdist(self.points, self.points + offset)) @ charges.T
 
-    @property
-    def probing_offset(self) -> Array:
-        """Where a copy is out of contact, and couples well to all singlets."""
+    def probing_offset(self, levels: Sequence[range]) -> Array:
+        """Where a copy is out of contact, and couples well to each of the degenerate `levels` of the singlets."""
         directions = _CLOUD[1:] / CLOUD_RADIUS
         offsets = directions * (np.ptp(self.points @ directions.T, axis=0) + PROBING_GAP)[:, None]
-        couplings = np.abs([self.transfer(offset) for offset in offsets]) + FEEBLE
-        return offsets[np.argmax((couplings / couplings.max(axis=0)).min(axis=1))]
-
-    def screened(self, offset: Array, couplings: Array) -> Cloud:
-        """With the transition densities scaled to give these `couplings` with a copy at that offset.
-
-        In a dressed pair, the other electrons of each molecule shield its transitions at any distance.
-        """
-        bare = self.transfer(offset)
-        ratios = np.clip((couplings * bare + FEEBLE**2) / (bare**2 + FEEBLE**2), *SCREENING)
-        return Cloud(
-            self.points, self.charges | {TRANSITION: self.charges[TRANSITION] * np.sqrt(ratios)[:, None, None]}
+        transfers = [self.transfer(offset) for offset in offsets]
+        sizes = (
+            np.array([[np.linalg.norm(each[np.ix_(level, level)]) for level in levels] for each in transfers]) + FEEBLE
         )
+        return offsets[np.argmax((sizes / sizes.max(axis=0)).min(axis=1))]
+
+    def screened(self, offset: Array, couplings: Array, levels: Sequence[range]) -> Cloud:
+        """The cloud with its transition densities scaled to give these `couplings` with a copy at that offset.
+
+        In a dressed pair, the other electrons of each molecule shield its transitions at any distance. The states of
+        each of the degenerate `levels` share one factor, which is fitted to their block of the couplings.
+        """
+        bare, ratios = self.transfer(offset), np.ones(len(couplings))
+        for level in levels:
+            block = np.ix_(level, level)
+            ratios[level] = (np.vdot(couplings[block], bare[block]) + FEEBLE**2) / (
+                np.sum(bare[block] ** 2) + FEEBLE**2
+            )
+        factors = np.sqrt(ratios.clip(*SCREENING))[:, None, None]
+        return Cloud(self.points, self.charges | {TRANSITION: self.charges[TRANSITION] * factors})
 
 
 class DistantPairs:
@@ -95,9 +105,13 @@ class DistantPairs:
         charges, offsets = [self._stacked(cloud) for cloud in clouds], centres[self._second] - centres[self._first]
         keys = np.column_stack([shapes[pairs], offsets.round(SAME_OFFSET) + 0.0])
         _, distinct, self._alike = np.unique(keys.view("V40")[:, 0], return_index=True, return_inverse=True)
-        self._energies = np.empty((len(distinct), ends[-1], ends[-1]))  # [distinct pair, first's row, second's row]
+        needed = np.zeros((ends[-1],) * 2, bool)  # [first's row, second's row]
+        for first, second in _INTERACTING:
+            needed[self._rows[first], self._rows[second]] = needed[self._rows[second], self._rows[first]] = True
+        self._columns = np.cumsum(needed).reshape(needed.shape) - 1  # where each of those is kept
+        self._energies = np.empty((len(distinct), np.count_nonzero(needed)))
         for energies, (a, b), offset in zip(self._energies, shapes[pairs[distinct]], offsets[distinct]):
-            energies[:] = charges[a] @ (1 / cdist(clouds[a].points, clouds[b].points + offset)) @ charges[b].T
+            energies[:] = (charges[a] @ (1 / cdist(clouds[a].points, clouds[b].points + offset)) @ charges[b].T)[needed]
         self._numbers = np.full((len(centres),) * 2, -1, np.int32)
         self._numbers[self._first, self._second] = self._alike
 
@@ -109,7 +123,7 @@ class DistantPairs:
         """Over the products: the field of the ground states, the transfer of singlets, and the halves of each pair."""
         total = csr_array((len(basis), len(basis)))
         if kind := basis.manifold.lone:
-            numbers = np.full((len(basis.counts), self._shapes[kind][0]), -1)
+            numbers = np.full((len(basis.levels), self._shapes[kind][0]), -1)
             for k, excitations in enumerate(basis.products):
                 if len(excitations) == 1:
                     numbers[excitations[0].molecule, excitations[0].state] = k
@@ -130,7 +144,7 @@ class DistantPairs:
 
     def _between(self, first: str, second: str) -> Array:
         """[distinct pair, first's bra, first's ket, second's bra, second's ket]"""
-        block = self._energies[:, self._rows[first], self._rows[second]]
+        block = self._energies[:, self._columns[self._rows[first], self._rows[second]]]
         return block.reshape(len(block), *self._shapes[first], *self._shapes[second])
 
     def _field(self, kind: str) -> Array:

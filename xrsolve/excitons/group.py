@@ -8,6 +8,7 @@ import numpy as np
 
 from xrsolve.excitons.basis import CATION, GROUND, MULTIPLICITIES, Basis, Manifold, Product
 from xrsolve.excitons.molecule import MoleculeStates
+from xrsolve.excitons.resonance import Reduction, reduced_to_products, with_resonant_roots
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.numerics.angular import clebsch_gordan
 from xrsolve.numerics.arrays import Array
@@ -15,73 +16,94 @@ from xrsolve.optimize.problem import Problem, Settings, Solution
 from xrsolve.optimize.solve import solve
 from xrsolve.optimize.targets import Target, component_of, target_vectors
 from xrsolve.properties import character
-from xrsolve.properties.couplings import WELL_SPANNED, Effective
 from xrsolve.properties.dipole import Dipole
 from xrsolve.properties.multiplets import Multiplet
+from xrsolve.xr.any_model import AnyModel
+from xrsolve.xr.eigen import Roots
 from xrsolve.xr.terms import Hamiltonian
+
+NEUTRAL_SINGLETS = (0, 1)  # the charge and multiplicity of the ground state
 
 
 @dataclass(frozen=True)
 class Intruder:
-    """The `product` has only the weight `spanned` in the roots, and mixes most with these multiplets."""
+    """A state outside the model that mixes with a `product`, and leaves only the weight `spanned` of it in one root.
+
+    `mixes_with` has that state's leading products, each as one multiplet for each molecule. It is empty if they could
+    not be named.
+    """
 
     product: Product
     spanned: float
-    mixes_with: tuple[Multiplet, ...]
+    mixes_with: Sequence[tuple[Multiplet, ...]]
 
 
 @dataclass
 class GroupHamiltonian:
-    """What a group adds up to. Its `matrices` count from its ground state."""
+    """What a group adds to the aggregate. Its `matrices` count from its ground state, in hartree.
+
+    `leaks` is [product, intruder] for each manifold that has intruders: a state with the amplitudes c on the group's
+    products loses the weight (c . leak)^2 to each of them.
+    """
 
     binding: float = 0.0  # the ground state's energy less those of the isolated molecules
     matrices: dict[Manifold, Array] = field(default_factory=dict)
     dipoles: Array = field(default_factory=lambda: np.zeros((0, 3)))  # from the ground state, [singlet product, axis]
+    leaks: dict[Manifold, Array] = field(default_factory=dict)
 
 
 @dataclass
 class Group:
-    """Its `hamiltonian` is over orthonormal orbitals, and each of its `fragments` has the states of its molecule."""
+    """A few molecules with their `hamiltonian` over orthonormal orbitals, and each one's FCI among the `fragments`.
+
+    A group that is `summed` with others must not hand on a resonance with a state outside the model, since the sum
+    would count that state once for each neighbour. So its resonant roots are joined, and its transition dipoles lose
+    what they borrow from omitted singlets. A group that is the whole aggregate keeps its true roots and intensities.
+    """
 
     hamiltonian: Hamiltonian
     fragments: Sequence[FragmentFCI]
     molecules: Sequence[MoleculeStates]
     settings: Settings
     dipole: Dipole | None
+    summed: bool
     report: Callable[[str], None]
     solutions: list[Solution] = field(default_factory=list, init=False)
-    intruders: list[Intruder] = field(default_factory=list, init=False)
+    intruders: dict[Manifold, list[Intruder]] = field(default_factory=dict, init=False)  # in the order of the leaks
 
     def reduced(self, manifolds: Sequence[Manifold]) -> GroupHamiltonian:
-        """Manifolds of one charge and spin share their roots, and each takes those with the most weight in it."""
+        """The effective Hamiltonians of these manifolds. Those of one charge and spin share one solve."""
         bases = [group_basis(manifold, self.molecules) for manifold in manifolds]
-        found, ground = GroupHamiltonian(), 0.0
-        for symmetry in dict.fromkeys([(0, 1), *((manifold.charge, manifold.multiplicity) for manifold in manifolds)]):
+        effective = GroupHamiltonian(matrices={manifold: np.zeros((0, 0)) for manifold in manifolds})
+        ground_energy = 0.0
+        for symmetry in dict.fromkeys([NEUTRAL_SINGLETS, *((each.charge, each.multiplicity) for each in manifolds)]):
             alike = [basis for basis in bases if (basis.manifold.charge, basis.manifold.multiplicity) == symmetry]
-            found.matrices |= {basis.manifold: np.zeros((0, 0)) for basis in alike}
-            products = list(dict.fromkeys([*[()] * (symmetry == (0, 1)), *(p for b in alike for p in b.products)]))
+            products: list[Product] = [()] if symmetry == NEUTRAL_SINGLETS else []
+            products += dict.fromkeys(excitations for basis in alike for excitations in basis.products)
             if not products:
                 continue
-            solution, overlaps = self._solved(*symmetry, products)
-            energies = solution.roots.energies
-            if symmetry == (0, 1):
-                ground = float(energies[lowest := np.argmax(np.abs(overlaps[0]))])
-                phase, overlaps[:, lowest] = np.sign(overlaps[0, lowest]), 0.0
+            model, roots, overlaps = self._solved(*symmetry, products)
+            if symmetry == NEUTRAL_SINGLETS:
+                ground = int(np.argmax(np.abs(overlaps[0])))
+                ground_energy, ground_amplitude = float(roots.energies[ground]), float(overlaps[0, ground])
+                overlaps[:, ground] = 0.0
             for basis in filter(len, alike):
                 rows = overlaps[[products.index(excitations) for excitations in basis.products]]
-                roots = np.sort(np.argsort(-np.sum(rows**2, axis=0), kind="stable")[: len(rows)])
-                effective = Effective.of(rows[:, roots], energies[roots] - ground)
-                found.matrices[basis.manifold] = effective.matrix
-                if effective.spanned < WELL_SPANNED:
-                    self._note_intruder(solution, basis, effective, roots)
-                if symmetry == (0, 1) and self.dipole:
-                    moments = self.dipole.matrices(solution.model, solution.roots)[:, roots, lowest]
-                    found.dipoles = phase * effective.vectors @ moments.T
-        found.binding = self.hamiltonian.constant + ground - sum(molecule.ground_energy for molecule in self.molecules)
-        return found
+                reduction = reduced_to_products(rows, roots.energies - ground_energy, self.summed)
+                effective.matrices[basis.manifold] = reduction.matrix
+                if reduction.leaks.size:
+                    effective.leaks[basis.manifold] = reduction.leaks
+                    self.intruders[basis.manifold] = self._named_intruders(model, roots, basis, reduction)
+                if symmetry == NEUTRAL_SINGLETS and self.dipole:
+                    effective.dipoles = reduction.states @ self._transition_dipoles(
+                        model, roots, ground, ground_amplitude
+                    )
+        isolated = sum(molecule.ground_energy for molecule in self.molecules)
+        effective.binding = self.hamiltonian.constant + ground_energy - isolated
+        return effective
 
-    def _solved(self, charge: int, multiplicity: int, products: Sequence[Product]) -> tuple[Solution, Array]:
-        """The roots that are most like the products, and <product | root>."""
+    def _solved(self, charge: int, multiplicity: int, products: Sequence[Product]) -> tuple[AnyModel, Roots, Array]:
+        """The solver's model, the roots that hold the products, and the overlaps <product | root>."""
         self.report(f"{len(products)} states of charge {charge} and multiplicity {multiplicity}")
         sectors = [molecule.sector(GROUND) for molecule in self.molecules]
         if charge:
@@ -95,21 +117,41 @@ class Group:
             Problem(replace(self.hamiltonian, sectors=tuple(sectors)), fragments, settings, np.inf, targets)
         )
         self.solutions.append(solution)
-        return solution, target_vectors(solution.model, targets) @ solution.roots.right.T
+        vectors = target_vectors(solution.model, targets)
+        roots = with_resonant_roots(solution, vectors)
+        return solution.model, roots, vectors @ roots.right.T
 
-    def _note_intruder(self, solution: Solution, basis: Basis, effective: Effective, roots: Array) -> None:
-        root = roots[np.argmax(np.abs(effective.vectors[effective.weakest]))]
+    def _transition_dipoles(self, model: AnyModel, roots: Roots, ground: int, ground_amplitude: float) -> Array:
+        """<root| mu |ground root> as [root, axis]. The ground root has `ground_amplitude` on the ground product."""
+        assert self.dipole is not None
+        dipoles = np.sign(ground_amplitude) * self.dipole.matrices(model, roots)[:, :, ground].T
+        if not self.summed:
+            return dipoles
+        in_ground_states = [molecule.member(GROUND, 0, 0) for molecule in self.molecules]
+        omitted: list[list] = [[], [], []]  # for each axis, the sum over the molecules of what their dipoles reach
+        for m, (molecule, span) in enumerate(zip(self.molecules, self.hamiltonian.spans)):
+            for components, operator in zip(omitted, self.dipole.one_body[:, span, span]):
+                members = list(in_ground_states)
+                members[m] = molecule.sector(GROUND), molecule.omitted_part(operator)
+                components.append(component_of(abs(ground_amplitude), members))
+        return dipoles - roots.right @ target_vectors(model, omitted).T
+
+    def _named_intruders(self, model: AnyModel, roots: Roots, basis: Basis, reduction: Reduction) -> list[Intruder]:
+        """For each leak, the product that leads in it, and the heaviest products outside the model in its root."""
         closed = [fci.in_sector(molecule.sector(GROUND)) for fci, molecule in zip(self.fragments, self.molecules)]
-        named = character.named_products(solution.model, solution.roots.taken(slice(root, root + 1)), closed)
         inside = {_names(excitations, len(closed)) for excitations in [(), *basis.products]}
-        outside = [p for p in named if tuple((part.charge, part.name) for part in p.multiplets) not in inside]
-        heaviest = max(outside, key=lambda candidate: candidate.weights[0], default=None)
-        product = basis.products[effective.weakest]
-        self.intruders.append(Intruder(product, effective.spanned, heaviest.multiplets if heaviest else ()))
+        intruders = []
+        for leak, root in zip(reduction.leaks.T, reduction.leaking_roots):
+            named = character.named_products(model, roots.taken(slice(root, root + 1)), closed)
+            outside = [p for p in named if tuple((part.charge, part.name) for part in p.multiplets) not in inside]
+            outside.sort(key=lambda candidate: -candidate.weights[0])
+            leading = [p.multiplets for p in outside[:2] if p.weights[0] > outside[0].weights[0] / 2]
+            intruders.append(Intruder(basis.products[np.argmax(np.abs(leak))], float(1 - leak @ leak), leading))
+        return intruders
 
 
 def group_basis(manifold: Manifold, molecules: Sequence[MoleculeStates]) -> Basis:
-    return Basis(manifold, [molecule.counts for molecule in molecules], list(combinations(range(len(molecules)), 2)))
+    return Basis(manifold, [molecule.levels for molecule in molecules], list(combinations(range(len(molecules)), 2)))
 
 
 def _names(excitations: Product, count: int) -> tuple[tuple[int, str], ...]:

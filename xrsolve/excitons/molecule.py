@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from pyscf import fci as pyscf_fci
 
-from xrsolve.excitons.basis import CHARGES, GROUND, MULTIPLICITIES, Counts
+from xrsolve.excitons.basis import CHARGES, GROUND, MULTIPLICITIES, SINGLET, Levels
 from xrsolve.fragment.determinants import Sector, sector_size
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.fragment.spin import stepped_down
 from xrsolve.fragment.states import States
-from xrsolve.numerics.arrays import Array, nearest_orthogonal, whole_count
+from xrsolve.numerics.arrays import Array, degenerate_sets, nearest_orthogonal, whole_count
 
 SAME_LEVEL = 1e-3  # hartree; a crystal splits a degenerate level by less, and its states cannot be parted
+DEGENERATE = 1e-4  # hartree; coordinates that are rounded to 1e-4 angstrom split a level by less
 
 
 @dataclass(frozen=True)
@@ -29,30 +32,45 @@ class MoleculeStates:
     beyond: dict[str, float]  # the energy of the first state of each kind that is left out
 
     @classmethod
-    def of(cls, fci: FragmentFCI, pairs: int, counts: Counts) -> MoleculeStates:
-        """At least so many of each kind, where it has them. The excited singlets are counted without the ground."""
+    def of(cls, fci: FragmentFCI, pairs: int, counts: Mapping[str, int]) -> MoleculeStates:
+        """The lowest `counts` states of each kind, in whole levels. The singlets are counted without the ground."""
         states, energies, beyond, ground = {}, {}, {}, 0.0
         for kind in CHARGES:
-            sector, skipped = _sector(pairs, kind), int(kind != GROUND and MULTIPLICITIES[kind] == 1)
-            count = 1 if kind == GROUND else counts[kind]
-            if not sector_size(fci.orbitals, sector) or (CHARGES[kind] and not count):
+            sector, skipped = _sector(pairs, kind), int(kind == SINGLET)
+            if not sector_size(fci.orbitals, sector):
                 states[kind], energies[kind], beyond[kind] = np.zeros((0, 0, 0)), np.zeros(0), np.inf
                 continue
-            found, levels, kept = _lowest(fci, sector, skipped + count)
-            ground = float(levels[0]) if kind == GROUND else ground
-            states[kind], energies[kind] = found[:, :, skipped:kept], levels[skipped:kept] - ground
-            beyond[kind] = float(levels[kept:].min(initial=np.inf)) - ground
+            lowest, totals, kept = _lowest(fci, sector, 1 if kind == GROUND else skipped + counts[kind])
+            ground = float(totals[0]) if kind == GROUND else ground
+            states[kind], energies[kind] = lowest[:, :, skipped:kept], totals[skipped:kept] - ground
+            beyond[kind] = float(totals[kept:].min(initial=np.inf)) - ground
         return cls(fci.orbitals, pairs, ground, states, energies, beyond)
 
     @property
     def counts(self) -> dict[str, int]:
-        return {kind: len(levels) for kind, levels in self.energies.items()}
+        return {kind: len(energies) for kind, energies in self.energies.items()}
+
+    @cached_property
+    def levels(self) -> Levels:
+        return {
+            kind: tuple(np.cumsum(np.diff(energies, prepend=energies[:1]) >= SAME_LEVEL).tolist())
+            for kind, energies in self.energies.items()
+        }
+
+    def degenerate_sets(self, kind: str) -> list[range]:
+        """The numbers of the states of one kind, as one range for each degenerate level or single state."""
+        numbers = range(len(self.energies[kind]))
+        return [numbers[level] for level in degenerate_sets(self.energies[kind], DEGENERATE) if numbers[level]]
+
+    def energy(self, kind: str, state: int = 0) -> float:
+        """The energy of a state above the ground state or, for one that is left out, that of the first such state."""
+        return float(self.energies[kind][state]) if state < len(self.energies[kind]) else self.beyond[kind]
 
     def sector(self, kind: str) -> Sector:
         return _sector(self.pairs, kind)
 
     def member(self, kind: str, state: int, steps: int) -> tuple[Sector, Array]:
-        """That with M = S - steps."""
+        """The sector and the coefficients of a state's spin component with M = S - steps."""
         member = stepped_down(States.of(self.orbitals, self.sector(kind), self.states[kind][..., [state]]), steps)
         return member.sector, member.dense
 
@@ -63,6 +81,21 @@ class MoleculeStates:
         for j, k in np.ndindex(found.shape[:2] if sum(self.sector(kets)) else (0, 0)):
             found[j, k] = pyscf_fci.direct_spin1.trans_rdm1(left[j], right[k], self.orbitals, self.sector(kets)).T
         return found
+
+    def transition_moments(self, operator: Array) -> Array:
+        """<singlet| O |ground> as [singlet, axis], for the one-electron operator[axis, p, q]."""
+        return np.einsum("kpq,xpq->kx", self.densities(SINGLET, GROUND)[:, 0], operator)
+
+    def omitted_part(self, operator: Array) -> Array:
+        """What O |ground> has outside the model's singlets and the ground state, as [alpha string, beta string, 1].
+
+        For a component of the dipole, the symmetric operator[p, q], it holds the intensity of all omitted states.
+        """
+        kept, sector = np.concatenate([self.states[GROUND], self.states[SINGLET]], axis=2), self.sector(GROUND)
+        ground = np.ascontiguousarray(kept[:, :, 0])
+        image = pyscf_fci.direct_spin1.contract_1e(np.ascontiguousarray(operator), ground, self.orbitals, sector)
+        image = np.asarray(image).reshape(ground.shape)
+        return (image - kept @ np.tensordot(image, kept, 2))[:, :, None]
 
     def turns_to(self, other: MoleculeStates, orbitals: Array) -> dict[str, Array] | None:
         """By kind, <own state | other's state>, with the sign of the ground states taken out.

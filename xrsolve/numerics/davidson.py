@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xrsolve.numerics.arrays import Array
+from xrsolve.numerics.spanning import spanning_columns
 
 MAX_STEPS = 400
 PATIENT_CAPACITY = 160  # vectors
@@ -41,7 +42,7 @@ def davidson(
 
     `apply` multiplies each row of its argument by the matrix; `precondition(r, e)` approximates (matrix - e)^-1 r.
     `split` takes rows apart into those of one symmetry each, which are cheaper to multiply.
-    With `homing`, a symmetric matrix gives the eigenvectors that have the most weight in the guesses instead.
+    With `homing`, a symmetric matrix gives the eigenvectors that best span the guesses instead.
     """
     home = np.linalg.qr(guesses.T)[0] if homing else None
     guesses, dimension = split(guesses), guesses.shape[1]
@@ -60,7 +61,7 @@ def davidson(
         size = grown
         values, rotation = lowest_schur_vectors(projected[:size, :size], symmetric)
         if home is not None:
-            order = _nearest_first(values, np.sum((rotation.T @ (basis[:size] @ home)) ** 2, axis=1), roots)
+            order = _nearest_first(values, (basis[:size] @ home).T @ rotation, roots)
             values, rotation = values[order], rotation[:, order]
         if not step:
             initial = values[:roots]
@@ -95,9 +96,12 @@ def lowest_schur_vectors(matrix: Array, symmetric: bool = False) -> tuple[Array,
     return values.real[order], np.linalg.qr(real_vectors[:, order])[0]
 
 
-def _nearest_first(values: Array, weights: Array, roots: int) -> Array:
-    """The `roots` with the largest weights, ascending; then the rest, by their distance from the nearest of those."""
-    chosen = np.sort(np.argsort(-weights, kind="stable")[:roots])
+def _nearest_first(values: Array, overlaps: Array, roots: int) -> Array:
+    """An order of the eigenvalues: the `roots` that best span the guesses, then the rest by their distance from those.
+
+    `overlaps` is [guess, eigenvector].
+    """
+    chosen = spanning_columns(overlaps, roots)
     rest = np.setdiff1d(np.arange(len(values)), chosen)
     return np.concatenate([chosen, rest[np.argsort(np.abs(values[rest, None] - values[chosen]).min(axis=1))]])
 

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from xrsolve.numerics.arrays import Array
+from xrsolve.numerics.spanning import spanning_columns
 from xrsolve.properties.character import Product
 
 WELL_SPANNED = 0.7  # the weight of a product in the roots, below which other states take part
@@ -54,7 +54,7 @@ def diabatic_hamiltonian(products: Sequence[Product], roots: Array, energies: Ar
             rows.append(coupling * np.sign(coupling[np.argmax(np.abs(coupling) > 0.2)]) @ product.right[:, roots])
     if len(rows) < len(roots):
         return None
-    chosen = np.sort(scipy.linalg.qr(np.array(rows).T, mode="r", pivoting=True)[1][: len(roots)])
+    chosen = spanning_columns(np.array(rows).T, len(roots))
     found = Effective.of(np.array(rows)[chosen], energies - energies[0])
     order = np.argsort(np.diag(found.matrix).round(6), kind="stable")
     matrix = found.matrix[np.ix_(order, order)] + energies[0] * np.eye(len(order))

@@ -24,7 +24,8 @@ from xrsolve.results.units import ELECTRONVOLTS, ROTATORY_CGS
 NARROWEST, WIDEST = 1e-3, 10.0  # eV
 POINTS_PER_WIDTH = 10
 TAILS = 5.0  # standard deviations, beyond which a Gaussian is left out
-FAINT = 1e-4  # of the largest value; an aggregate's spectrum is cut off where it stays below this
+FAINT = 1e-4  # of a curve's largest value; an aggregate's spectrum is cut off where all curves stay below this
+NOISE = np.array([1e-9, 1e-2])  # per eV, in the absorption and the dichroism of states that have none
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,9 @@ def absorption_of(result: Result, stored: Tree | None, width: float, polarizatio
     along = [3 * np.einsum("x,kxy,y->k", direction, tensors, direction) for direction in directions.values()]
     strengths = np.column_stack([np.einsum("kxx->k", tensors), *along, ROTATORY_CGS * rotatory])
     grid, curves = _broadened(energies * ELECTRONVOLTS, strengths, sigma)
-    bright = np.flatnonzero(curves[:, 0] >= FAINT * curves[:, 0].max()) if curves[:, 0].max() > 1e-9 else [0, -1]
-    shown = slice(bright[0], bright[-1] + 1 or None) if stored else slice(None)
+    sizes = np.abs(curves[:, [0, -1]])  # a band that hardly absorbs, as of an n-pi* state, may still be dichroic
+    visible = np.flatnonzero((sizes > np.maximum(FAINT * sizes.max(axis=0), NOISE)).any(axis=1))
+    shown = slice(visible[0], visible[-1] + 1) if stored and len(visible) else slice(None)
     total, *polarized, dichroism = curves[shown].T
     return Absorption(grid[shown], total, dict(zip(directions, polarized)), dichroism if stored else None, width)
 

@@ -18,7 +18,7 @@ import numpy as np
 from xrsolve.errors import DamagedError, InputError, StorageError
 from xrsolve.results.types import Tree
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 class _Guarded(io.FileIO):

@@ -156,6 +156,9 @@ class Store:
 
     def _resume(self, identity: dict[str, Any]) -> None:
         earlier = load_results(self.path)
+        with reading(self.path) as file:
+            if file.attrs["format_version"] < 4:
+                identity = _with_one_state_for_auto(identity)
         if changes := list(differences(earlier.identity, identity)):
             shown = "; ".join(changes[:6]) + ("; ..." if len(changes) > 6 else "")
             raise InputError(f"{self.path} is from a different calculation, so it cannot be resumed: {shown}")
@@ -219,6 +222,14 @@ class Store:
         for leftover in self.path.parent.glob(f".{escape(self.path.name)}.{'?' * 12}.tmp"):
             with suppress(OSError):
                 leftover.unlink()
+
+
+def _with_one_state_for_auto(identity: dict[str, Any]) -> dict[str, Any]:
+    """A deck's identity as format 3 wrote it, when `many_body.states` took one state of each kind by default."""
+    if not (states := identity["many_body"].get("states")):
+        return identity
+    counts = {key: 1 for key in ("singlets", "triplets", "ions") if states[key] is None}
+    return identity | {"many_body": identity["many_body"] | {"states": states | counts}}
 
 
 def energy_table(points: list[Result]) -> Tree:

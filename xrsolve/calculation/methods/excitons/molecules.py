@@ -1,19 +1,26 @@
 """Each shape of molecule once: its model states, and the densities that distant molecules see of them."""
 
 import json
+from collections import Counter
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
-from math import comb
+from dataclasses import dataclass, fields, replace
+from math import ceil, comb, isqrt
 
 import numpy as np
 
+from xrsolve.calculation.methods.excitons.doubts import STATE_KEYS, unmet_need_warning
 from xrsolve.calculation.methods.task import Task
-from xrsolve.calculation.pieces import Piece
+from xrsolve.calculation.pieces import Piece, summary_of
 from xrsolve.calculation.sites import Site, molecule_of
-from xrsolve.calculation.workspace import Workspace
+from xrsolve.calculation.workspace import PROGRAM_BYTES, Workspace
+from xrsolve.deck.model import Deck
+from xrsolve.errors import InputError
+from xrsolve.excitons.aggregate import COUPLING_BYTES
 from xrsolve.excitons.basis import ANION, CATION, GROUND, SINGLET, TRIPLET
+from xrsolve.excitons.choice import MOST_CHOSEN, NEAR, needs_of
 from xrsolve.excitons.coulomb import Cloud
 from xrsolve.excitons.molecule import MoleculeStates
+from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.integrals.multipoles import circulation_integrals
 from xrsolve.integrals.pyscf_backend import position_integrals
 from xrsolve.numerics.arrays import Array
@@ -33,7 +40,9 @@ class Shape:
 
 @dataclass(frozen=True)
 class _MoleculePiece(Piece):
-    counts: dict[str, int]
+    counts: dict[str, int | None]  # the deck's, by kind of state; None leaves the choice to the molecule
+    roots: dict[str, int]  # for each kind whose needs are looked into, the roots that this molecule has to supply
+    most_singlets: int  # that the memory allows
     screened: bool  # whether dressed molecules lie beyond the cutoff
 
 
@@ -41,41 +50,100 @@ def shape_key(site: Site) -> Hashable:
     return site.shape, site.fragment.listed
 
 
-def solve_shapes(task: Task) -> tuple[list[Shape], Array]:
-    """The shapes, and the number of each molecule's."""
-    plan, wanted = task.plan, task.plan.deck.keys.many_body.states
-    counts = {SINGLET: wanted.singlets, TRIPLET: wanted.triplets, CATION: wanted.ions, ANION: wanted.ions}
-    if carrier := plan.deck.carrier:
-        counts = dict.fromkeys(counts, 0) | {CATION if carrier > 0 else ANION: wanted.ions}
-    screened = bool(plan.deck.keys.dynamic_correlation) and len(plan.neighbours) < comb(len(plan.sites), 2)
+def solve_shapes(task: Task) -> tuple[list[Shape], Array, list[str]]:
+    """The shapes, the number of each molecule's shape, and warnings of states that the model needs and lacks."""
+    plan, deck = task.plan, task.plan.deck
+    counts = {kind: getattr(deck.keys.many_body.states, key) for kind, key in STATE_KEYS.items()}
+    if deck.carrier:
+        ion = CATION if deck.carrier > 0 else ANION
+        counts = dict.fromkeys(counts, 0) | {ion: counts[ion]}
+    screened = bool(deck.keys.dynamic_correlation) and len(plan.neighbours) < comb(len(plan.sites), 2)
+    local_singlets = isqrt(int(max(task.workspace.memory - PROGRAM_BYTES, 0) / COUPLING_BYTES))
+    most_singlets = int(np.clip(local_singlets // len(plan.sites) - 1, 1, MOST_CHOSEN))
+    sorts = Counter(_sort(site) for site in plan.sites)
     pieces: dict[Hashable, _MoleculePiece] = {}
+    keys = []  # of each molecule's piece
     for m, site in enumerate(plan.sites):
-        pieces.setdefault(shape_key(site), _MoleculePiece((m,), [site], plan.source, counts, screened))
+        roots = {
+            kind: ceil(count / sorts[_sort(site)]) for kind, count in _wanted_roots(deck).items() if counts[kind] != 0
+        }
+        keys.append((shape_key(site), *counts.values(), most_singlets))
+        pieces.setdefault(keys[-1], _MoleculePiece((m,), [site], plan.source, counts, roots, most_singlets, screened))
     trees, numbers = task.runner.run("molecules", _solve_molecule, pieces), {key: k for k, key in enumerate(pieces)}
-    return [_restored(trees[key]) for key in pieces], np.array([numbers[shape_key(site)] for site in plan.sites])
+    warnings = dict.fromkeys(warning for key in pieces for warning in summary_of(trees[key])["warnings"])
+    return [_restored(trees[key]) for key in pieces], np.array([numbers[key] for key in keys]), list(warnings)
+
+
+def _sort(site: Site) -> Hashable:
+    """What molecules share that have about the same states: their atoms and their number of active orbitals."""
+    return tuple(sorted(site.symbols)), site.orbitals
+
+
+def _wanted_roots(deck: Deck) -> dict[str, int]:
+    """For each kind of state that the model's products need, how many roots may consist of that kind alone."""
+    xr = deck.keys.xr
+    if deck.carrier:
+        return {CATION if deck.carrier > 0 else ANION: xr.roots}
+    spins = xr.multiplicity or (1, 3)
+    wanted = {SINGLET: xr.roots - 1} if 1 in spins else {}
+    wanted |= {TRIPLET: xr.roots} if 3 in spins else {}
+    return wanted | ({CATION: 0, ANION: 0} if min(spins) < 5 else {})
 
 
 def _solve_molecule(workspace: Workspace, piece: _MoleculePiece) -> Tree:
     (site,), (alone,) = piece.sites, piece.source.isolated(workspace, piece.sites)
-    states = MoleculeStates.of(alone.fci, site.fragment.closed_pairs, piece.counts)
     inactive, active = np.hsplit(alone.orbitals.coefficients, [site.fragment.frozen_core])
-    tree = {"summary": json.dumps({"converged": True, "warnings": []}), "states": vars(states), "orbitals": active}
-    transitions = states.densities(SINGLET, GROUND)[:, 0]
-    if not piece.source.separable:
-        dipole = piece.source.system(workspace, piece.sites, mixed=True).dipole
-        return tree | ({"dipoles": np.einsum("kpq,xpq->kx", transitions, dipole.one_body)} if dipole else {})
-    molecule = molecule_of([site])
-    cloud = Cloud.of(molecule, inactive, active, states)
-    if piece.screened and len(transitions):
-        offset, own = cloud.probing_offset, slice(states.orbitals)
-        pair = piece.source.system(workspace, [site, replace(site, positions=site.positions + offset)], mixed=True)
-        across = pair.valence.two_body[own, own, own.stop :, own.stop :]
-        cloud = cloud.screened(offset, np.einsum("kpq,pqrs,ksr->k", transitions, across, transitions, optimize=True))
-    return tree | {
-        "cloud": vars(cloud),
-        "dipoles": -np.einsum("kpq,xpq->kx", transitions, position_integrals(molecule, active)),
-        "magnetic": np.einsum("kpq,xpq->kx", transitions, circulation_integrals(molecule, active)) / 2,
+    if piece.source.separable:
+        dipole: Array | None = -position_integrals(molecule_of([site]), active)
+    else:
+        embedded = piece.source.system(workspace, piece.sites, mixed=True).dipole
+        dipole = embedded.one_body if embedded else None
+    states, warnings = _model_states(piece, alone.fci, dipole)
+    tree: Tree = {
+        "summary": json.dumps({"converged": True, "warnings": warnings}),
+        "states": {field.name: getattr(states, field.name) for field in fields(states)},
+        "orbitals": active,
     }
+    if dipole is not None:
+        tree["dipoles"] = states.transition_moments(dipole)
+    if piece.source.separable:
+        tree["magnetic"] = states.transition_moments(circulation_integrals(molecule_of([site]), active)) / 2
+        cloud = Cloud.of(molecule_of([site]), inactive, active, states)
+        screened = piece.screened and states.counts[SINGLET]
+        tree["cloud"] = vars(_screened(workspace, piece, cloud, states) if screened else cloud)
+    return tree
+
+
+def _model_states(piece: _MoleculePiece, fci: FragmentFCI, dipole: Array | None) -> tuple[MoleculeStates, list[str]]:
+    """The molecule's states in the model, and a warning for each kind of which it needs more than it gets."""
+    fragment = piece.sites[0].fragment
+    needs = needs_of(fci, fragment.closed_pairs, piece.roots, dipole)
+    chosen = dict.fromkeys(piece.counts, 1) | {kind: need.count for kind, need in needs.items()}
+    chosen[SINGLET] = min(chosen[SINGLET], piece.most_singlets)
+    counts = {kind: chosen[kind] if given is None else given for kind, given in piece.counts.items()}
+    states = MoleculeStates.of(fci, fragment.closed_pairs, counts)
+    if states.counts[GROUND] > 1:
+        raise InputError(
+            f"excitons needs one ground state of each molecule, and the lowest singlet of {fragment.name} is "
+            "degenerate; check its multiplicity, or use many_body.method direct"
+        )
+    warnings = [
+        unmet_need_warning(fragment.name, kind, need, states, for_memory=piece.counts[kind] is None)
+        for kind, need in needs.items()
+        if need.count > states.counts[kind] > 0 and (need.bright or need.energy < states.energy(kind) + NEAR)
+    ]
+    return states, warnings
+
+
+def _screened(workspace: Workspace, piece: _MoleculePiece, cloud: Cloud, states: MoleculeStates) -> Cloud:
+    """The cloud, scaled so that its transitions couple to a distant copy as they do in a dressed pair."""
+    (site,), levels, first = piece.sites, states.degenerate_sets(SINGLET), slice(states.orbitals)
+    offset, transitions = cloud.probing_offset(levels), states.densities(SINGLET, GROUND)[:, 0]
+    pair = piece.source.system(workspace, [site, replace(site, positions=site.positions + offset)], mixed=True)
+    across = pair.valence.two_body[first, first, first.stop :, first.stop :]
+    return cloud.screened(
+        offset, np.einsum("jpq,pqrs,ksr->jk", transitions, across, transitions, optimize=True), levels
+    )
 
 
 def _restored(tree: Tree) -> Shape:

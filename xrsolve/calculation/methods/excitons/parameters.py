@@ -1,4 +1,8 @@
-"""The elements of an exciton Hamiltonian that people quote: site energies, and the couplings of each distinct pair."""
+"""The elements of an exciton Hamiltonian that people quote: site energies, and the couplings of each distinct pair.
+
+The states of a degenerate level can be mixed at will. So where a block of the Hamiltonian involves one, what is quoted
+are the block's singular values or eigenvalues, which no such mixing changes.
+"""
 
 from collections.abc import Sequence
 from itertools import product
@@ -13,6 +17,7 @@ from xrsolve.calculation.plan import Plan
 from xrsolve.deck.geometry import BOHR
 from xrsolve.excitons.aggregate import Aggregate
 from xrsolve.excitons.basis import ANION, CATION, SINGLET, TRIPLET, Basis, Excitation, Manifold, Product
+from xrsolve.numerics.arrays import Array
 
 
 def site_energies(aggregate: Aggregate, manifolds: Sequence[Manifold]) -> dict[str, list[float | None]]:
@@ -21,30 +26,35 @@ def site_energies(aggregate: Aggregate, manifolds: Sequence[Manifold]) -> dict[s
     for basis, matrix in _by_kind(aggregate, manifolds).values():
         for (one, *other), energy in zip(basis.products, matrix.diagonal().tolist()):
             if not other:
-                energies.setdefault(_name(one), [None] * len(basis.counts))[one.molecule] = energy
+                energies.setdefault(_name(one), [None] * len(basis.levels))[one.molecule] = energy
     return energies
 
 
+def innermost(groups: Sequence[tuple[int, ...]], centres: Array) -> tuple[int, ...]:
+    """Of these groups of molecules, the one nearest to the aggregate's centre, and so most like one in the bulk."""
+    distances = np.linalg.norm(centres[np.array(groups)].mean(axis=1) - centres.mean(axis=0), axis=1)
+    return min(zip(distances.round(4), groups))[1]
+
+
 def pair_report(
-    plan: Plan, aggregate: Aggregate, manifolds: Sequence[Manifold], pairs: Sequence[Distinct]
+    plan: Plan, aggregate: Aggregate, manifolds: Sequence[Manifold], pairs: Sequence[Distinct], centres: Array
 ) -> list[dict[str, Any]]:
-    """By distance. The elements are those of the first of each set of congruent pairs."""
+    """One entry for each set of congruent pairs, by distance, with the elements of its innermost pair."""
     blocks, entries = _by_kind(aggregate, manifolds), []
     for distinct in pairs:
-        (m, n), couplings = distinct.group, {}
-        for kind, (basis, matrix) in blocks.items():
-            ones, others = ([Excitation(k, kind, j) for j in range(basis.counts[k][kind])] for k in (m, n))
-            for one, other in product(ones, others):
-                if (one,) in basis.numbers and (other,) in basis.numbers:
-                    name = _name(one) if one.state == other.state else f"{_name(one)}-{_name(other)}"
-                    couplings[name] = float(matrix[basis.numbers[one,], basis.numbers[other,]])
+        m, n = innermost(distinct.groups, centres)
         entry: dict[str, Any] = {"fragments": [m, n], "count": len(distinct.groups), "distance": None, "contact": None}
         first, second = plan.sites[m].positions * BOHR, plan.sites[n].positions * BOHR
         if len(first):
             entry["distance"] = float(np.linalg.norm(first.mean(axis=0) - second.mean(axis=0)))
             entry["contact"] = float(cdist(first, second).min())
-        fission = _fission(*blocks[SINGLET], m, n) if SINGLET in blocks else {"energies": {}}
-        entries.append(entry | {"energies": fission.pop("energies"), "couplings": couplings | fission})
+        entry |= {"energies": {}, "couplings": {}}
+        for kind, (basis, matrix) in blocks.items():
+            entry["couplings"] |= _transfer(basis, matrix, *(aggregate.level_sets(basis, k, kind) for k in (m, n)))
+        if SINGLET in blocks:
+            entry["energies"], fission = _fission(aggregate, *blocks[SINGLET], m, n)
+            entry["couplings"] |= fission
+        entries.append(entry)
     return sorted(entries, key=lambda entry: (round(entry["distance"] or 0.0, 4), entry["fragments"]))
 
 
@@ -60,18 +70,54 @@ def _name(one: Excitation) -> str:
     return ("hole" if one.kind == CATION else "electron") + (f" D{one.state}" if one.state else "")
 
 
-def _fission(basis: Basis, matrix: csr_array, m: int, n: int) -> dict[str, Any]:
-    """The pair's lowest singlet energies of charge transfer and two triplets, and the largest couplings to those."""
-    wanted: dict[str, list[Product]] = {
-        "S1": [(Excitation(k, SINGLET, 0),) for k in (m, n)],
-        "CT": [(Excitation(a, CATION, 0), Excitation(b, ANION, 0)) for a, b in ((m, n), (n, m))],
-        "TT": [(Excitation(m, TRIPLET, 0), Excitation(n, TRIPLET, 0))],
+def _elements(basis: Basis, matrix: csr_array, bras: Sequence[Product], kets: Sequence[Product]) -> Array:
+    return matrix[[basis.numbers[bra] for bra in bras]][:, [basis.numbers[ket] for ket in kets]].toarray()
+
+
+def _transfer(
+    basis: Basis, matrix: csr_array, first: Sequence[list[Excitation]], second: Sequence[list[Excitation]]
+) -> dict[str, float]:
+    """By name, the couplings between the levels of the `first` molecule and those of the `second`.
+
+    Between degenerate levels, the states are matched in pairs that couple to each other alone, the strongest first.
+    """
+    couplings = {}
+    for ones, others in product(first, second):
+        block = _elements(basis, matrix, [(one,) for one in ones], [(other,) for other in others])
+        if block.size > 1:
+            sizes, block = np.linalg.svd(block, compute_uv=False), np.zeros(block.shape)
+            np.fill_diagonal(block, sizes)
+        for (one, other), coupling in zip(product(ones, others), block.ravel().tolist()):
+            couplings[_name(one) if one.state == other.state else f"{_name(one)}-{_name(other)}"] = coupling
+    return couplings
+
+
+def _fission(
+    aggregate: Aggregate, basis: Basis, matrix: csr_array, m: int, n: int
+) -> tuple[dict[str, float], dict[str, float]]:
+    """A pair's lowest singlet energies of charge transfer and of two triplets, and the largest couplings to those."""
+    placements = {
+        "S1": [[(m, SINGLET)], [(n, SINGLET)]],
+        "CT": [[(m, CATION), (n, ANION)], [(n, CATION), (m, ANION)]],
+        "TT": [[(m, TRIPLET), (n, TRIPLET)]],
     }
-    places = {name: [basis.numbers[p] for p in products if p in basis.numbers] for name, products in wanted.items()}
-    found: dict[str, Any] = {
-        "energies": {name: float(min(matrix[k, k] for k in places[name])) for name in ("CT", "TT") if places[name]}
+    levels: dict[str, list[list[Product]]] = {name: [] for name in placements}  # each a set of degenerate products
+    for name, options in placements.items():
+        for places in options:
+            lowest = [aggregate.lowest_level(molecule, kind) for molecule, kind in places]
+            if products := [excitations for excitations in product(*lowest) if excitations in basis.numbers]:
+                levels[name].append(products)
+    energies = {
+        name: min(float(np.linalg.eigvalsh(_elements(basis, matrix, level, level))[0]) for level in levels[name])
+        for name in ("CT", "TT")
+        if levels[name]
     }
-    for one, other in (("S1", "CT"), ("CT", "TT"), ("S1", "TT")):
-        if places[one] and places[other]:
-            found[f"{one}-{other}"] = float(max(abs(matrix[j, k]) for j, k in product(places[one], places[other])))
-    return found
+    couplings = {
+        f"{one}-{other}": max(
+            float(np.linalg.norm(_elements(basis, matrix, bras, kets), 2))
+            for bras, kets in product(levels[one], levels[other])
+        )
+        for one, other in (("S1", "CT"), ("CT", "TT"), ("S1", "TT"))
+        if levels[one] and levels[other]
+    }
+    return energies, couplings

@@ -8,16 +8,18 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
+from xrsolve.calculation.methods.excitons.doubts import omitted_states
 from xrsolve.calculation.methods.excitons.molecules import Shape
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.report.description import LEADING, MOST_LEADING, joined_couplings, state_labeller
 from xrsolve.excitons.aggregate import Aggregate, lowest_states
-from xrsolve.excitons.basis import CATION, SINGLET, TRIPLET, Manifold, Product
+from xrsolve.excitons.basis import CATION, Manifold, Product
 from xrsolve.numerics.arrays import Array
 from xrsolve.results.types import CHARACTERS, Tree
 from xrsolve.results.units import ELECTRONVOLTS
 
 SPELLED_OUT = 4  # molecules, up to which a product's name lists those in the ground state too
+MOST_LOST = 0.25  # of a root's weight, to intruders; a root that is one barely intruded product loses 0.3
 MOST_COUPLINGS = 300  # products, up to which `xr.couplings` puts the whole matrix into the result
 
 
@@ -39,6 +41,7 @@ class ExcitonRoots:
         self._spins: list[int] = []
         self._blocks: list[csr_array] = []
         self.warnings: list[str] = []
+        self.intruders: list[str] = []  # all of them, also those that touch no root
         found = []
         for manifold in manifolds:
             basis, matrix = aggregate.block(manifold)
@@ -58,7 +61,7 @@ class ExcitonRoots:
         if not self._roots:
             raise plan.deck.multiplicity_error("the molecules' active spaces are too small for any such state")
         self.energies = [aggregate.ground_energy + energy for energy, *_ in self._roots]
-        self.warnings += self._omissions()
+        self.warnings += self._omissions() + self._intrusions() + self._falls()
         if xr.couplings and len(self._products) > MOST_COUPLINGS:
             self.warnings.append(
                 f"couplings: {len(self._products)} products are too many to list; export --hamiltonian"
@@ -157,15 +160,18 @@ class ExcitonRoots:
         dipoles[1 : 1 + len(singlets)] = singlets
         lone = np.vstack([molecule.magnetic for molecule in self._molecules])
         magnetic[1 : 1 + len(lone)] = lone
+        excited = slice(1, 1 + len(singlets))
+        magnetic[excited] = self._aggregate.split_states(self._manifolds[0]).T @ magnetic[excited]
         return dipoles, magnetic, np.cross(self._positions - self._centres.mean(axis=0), dipoles)
 
     def _character(self, excitations: Product) -> str:
         if len(excitations) == 2:
             return "charge_transfer" if excitations[0].kind == CATION else "double"
         if excitations and self._plan.deck.carrier:  # against the deck's charges, as `direct` has it
-            (m, _, state), fragments = excitations[0], self._plan.deck.fragments
+            (m, kind, _), fragments = excitations[0], self._plan.deck.fragments
             at_home = fragments[m].carrier or self._plan.deck.keys.many_body.charge
-            return ("local" if state else "ground") if at_home else "charge_transfer"
+            lowest = excitations[0] in self._aggregate.lowest_level(m, kind)
+            return ("ground" if lowest else "local") if at_home else "charge_transfer"
         return "local" if excitations else "ground"
 
     def _name(self, excitations: Product) -> str:
@@ -176,24 +182,47 @@ class ExcitonRoots:
         return " ".join(labels) or "ground"
 
     def _omissions(self) -> list[str]:
-        """A warning for each spin whose highest root lies above a state of the molecules that the model leaves out."""
-        warnings, states = [], {id(shape): shape.states for shape in self._molecules}.values()
-        triplet = min(min([*each.energies[TRIPLET], each.beyond[TRIPLET]]) for each in states)
+        """A warning for each spin whose highest root lies above a state that the model leaves out."""
+        warnings, states = [], [shape.states for shape in self._molecules]
         for manifold in self._manifolds:
             highest = max(
                 (energy for energy, start, _ in self._roots if self._spins[start] == manifold.multiplicity), default=0
             )
             highest = highest if self._plan.deck.keys.xr.multiplicity else self._roots[-1][0]
-            left_out = {}
-            if kind := manifold.lone:
-                key = {SINGLET: "singlets", TRIPLET: "triplets"}.get(kind, "ions")
-                left_out[f"raise many_body.states.{key}"] = min(each.beyond[kind] for each in states)
-            if not manifold.charge and (TRIPLET, TRIPLET) not in manifold.pairs:
-                left_out["take in the triplet pairs"] = 2 * triplet
-            for advice, energy in left_out.items():
-                if energy < highest:
-                    warnings.append(
-                        f"excitons: from about {energy * ELECTRONVOLTS:.2f} eV up, there are states of multiplicity "
-                        f"{manifold.multiplicity} that the roots leave out; {advice}, or ask for fewer roots"
-                    )
+            warnings += [
+                f"excitons: from about {energy * ELECTRONVOLTS:.2f} eV up, there are states of multiplicity "
+                f"{manifold.multiplicity} that the roots leave out; {advice}, or ask for fewer roots"
+                for advice, energy in omitted_states(manifold, states, self._centres).items()
+                if energy < highest
+            ]
         return warnings
+
+    def _intrusions(self) -> list[str]:
+        """A warning for each intruder that leads in taking much of some root's weight."""
+        spoiled: dict[str, list[int]] = {}
+        for manifold in self._manifolds:
+            numbers = [
+                k
+                for k, (_, start, _) in enumerate(self._roots)
+                if self._products[start] and self._spins[start] == manifold.multiplicity
+            ]
+            size = len(self._aggregate.block(manifold)[0])
+            vectors = np.reshape([self._roots[k][2] for k in numbers], (len(numbers), size)).T
+            lost = self._aggregate.lost_weights(manifold, vectors)
+            self.intruders += lost
+            for number, shares in zip(numbers, np.transpose(list(lost.values()))):
+                if shares.sum() > MOST_LOST:
+                    spoiled.setdefault(list(lost)[np.argmax(shares)], []).append(number)
+        return [
+            f"an intruder: {intruder}. It makes these roots doubtful: {', '.join(map(str, roots))}"
+            for intruder, roots in spoiled.items()
+        ]
+
+    def _falls(self) -> list[str]:
+        """A warning if an excited singlet has fallen below the ground state, which the model keeps apart from it."""
+        if not any(energy < 0 and self._spins[start] == 1 for energy, start, _ in self._roots):
+            return []
+        return [
+            "excitons: an excited singlet lies below the product of the molecules' ground states, so the model, which "
+            "allows only one excitation or pair, does not describe this aggregate; use many_body.method direct"
+        ]

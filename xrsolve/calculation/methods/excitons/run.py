@@ -10,7 +10,7 @@ from scipy.spatial.distance import pdist
 from xrsolve.calculation.methods.excitons.congruent import Distinct, centres_of, distinct_groups
 from xrsolve.calculation.methods.excitons.groups import GroupPiece, restored_group, solve_group
 from xrsolve.calculation.methods.excitons.molecules import Shape, shape_key, solve_shapes
-from xrsolve.calculation.methods.excitons.parameters import pair_report, site_energies
+from xrsolve.calculation.methods.excitons.parameters import innermost, pair_report, site_energies
 from xrsolve.calculation.methods.excitons.roots import ExcitonRoots
 from xrsolve.calculation.methods.task import Task
 from xrsolve.calculation.pieces import piece_warnings, summary_of
@@ -25,12 +25,13 @@ from xrsolve.numerics.arrays import Array
 
 
 def run_excitons(task: Task) -> Outcome:
-    plan, (shapes, numbers), wanted = task.plan, solve_shapes(task), _wanted_manifolds(task.plan.deck)
+    plan, wanted = task.plan, _wanted_manifolds(task.plan.deck)
+    shapes, numbers, unmet_needs = solve_shapes(task)
     manifolds = list(dict.fromkeys([*wanted, *(Manifold.of_partner(kind) for m in wanted for kind in m.partners)]))
     molecules, centres = [shapes[k] for k in numbers], centres_of(plan.sites)
     weights = multiplicities([*((m,) for m in range(len(molecules))), *plan.groups])
     distinct = distinct_groups(plan.groups, plan.sites, molecules)
-    needed = {_key(plan, d.group, centres): d for d in distinct if any(weights[group] for group in d.groups)}
+    needed = {_key(plan, d.group, molecules, centres): d for d in distinct if any(weights[group] for group in d.groups)}
     pieces = {key: _piece(plan, d.group, molecules, manifolds) for key, d in needed.items()}
     trees = task.runner.run("groups", solve_group, pieces)
     summaries = {key: summary_of(trees[key]) for key in pieces}
@@ -41,10 +42,10 @@ def run_excitons(task: Task) -> Outcome:
         singles = [(int(m),) for m in np.flatnonzero(numbers == k)]
         copies.append(Copies(of_one_molecule(shape.states, manifolds, shape.dipoles), singles, _of(weights, singles)))
     for key, original in needed.items():
-        solved = restored_group(trees[key], manifolds)
+        solved, intruders = restored_group(trees[key], manifolds)
         for image in original.images:
             moved = laid_on(solved, pieces[key].molecules, image.turns, image.rotation)
-            copies.append(Copies(moved, image.groups, _of(weights, image.groups)))
+            copies.append(Copies(moved, image.groups, _of(weights, image.groups), intruders))
     pairs, separation = _pairs(plan, centres)
     aggregate = Aggregate([m.states for m in molecules], copies, pairs, _distant(plan, shapes, numbers, centres))
     roots = ExcitonRoots(plan, aggregate, wanted, molecules, centres, task.workspace.report)
@@ -57,8 +58,10 @@ def run_excitons(task: Task) -> Outcome:
         "products": {str(manifold.multiplicity): len(aggregate.block(manifold)[0]) for manifold in wanted},
         "separation": separation,
         "ground_energy": aggregate.ground_energy,
+        "innermost": _innermost_molecules(numbers, centres),
         "site_energies": site_energies(aggregate, manifolds),
-        "pairs": pair_report(plan, aggregate, manifolds, [d for d in distinct if len(d.group) == 2]),
+        "pairs": pair_report(plan, aggregate, manifolds, [d for d in distinct if len(d.group) == 2], centres),
+        "intruders": roots.intruders,
     }
     return Outcome(
         {0: roots.energies},
@@ -66,7 +69,7 @@ def run_excitons(task: Task) -> Outcome:
         max((summary["iterations"] for summary in summaries.values()), default=0),
         sum(count * summaries[key]["error_estimate"] for key, count in counts.items()),
         states,
-        piece_warnings(pieces, summaries) + roots.warnings,
+        piece_warnings(pieces, summaries) + unmet_needs + roots.warnings,
         {"excitons": roots.arrays},
         spin_squares=[(root["multiplicity"] ** 2 - 1) / 4 for root in roots.described],
         many_body=report,
@@ -80,17 +83,28 @@ def _wanted_manifolds(deck: Deck) -> list[Manifold]:
     if deck.carrier:
         return [Manifold.of_partner(CATION if deck.carrier > 0 else ANION)]
     spins = deck.keys.xr.multiplicity or (1, 3, *[5] * states.has_pairs)
-    return [Manifold.neutral(multiplicity, states.ions > 0, states.has_pairs) for multiplicity in spins]
+    return [Manifold.neutral(multiplicity, states.ions != 0, states.has_pairs) for multiplicity in spins]
 
 
-def _key(plan: Plan, group: Group, centres: Array) -> Hashable:
+def _key(plan: Plan, group: Group, molecules: Sequence[Shape], centres: Array) -> Hashable:
+    """What decides a group's Hamiltonian: each molecule's shape and model states, and where it lies."""
     offsets = (centres[list(group)] - centres[group[0]]).round(7) + 0.0
-    return tuple(shape_key(plan.sites[m]) for m in group), tuple(offsets.ravel().tolist())
+    members = tuple((shape_key(plan.sites[m]), *sorted(molecules[m].states.counts.items())) for m in group)
+    return members, tuple(offsets.ravel().tolist())
+
+
+def _innermost_molecules(numbers: Array, centres: Array) -> list[int]:
+    """For each shape, the molecule nearest to the aggregate's centre; the nearest of those comes first."""
+    alike = ([(int(m),) for m in np.flatnonzero(numbers == shape)] for shape in np.unique(numbers))
+    distances = np.linalg.norm(centres - centres.mean(axis=0), axis=1).round(4)
+    return sorted((innermost(singles, centres)[0] for singles in alike), key=distances.__getitem__)
 
 
 def _piece(plan: Plan, group: Group, molecules: Sequence[Shape], manifolds: Sequence[Manifold]) -> GroupPiece:
     sites, states = [plan.sites[m] for m in group], [molecules[m].states for m in group]
-    return GroupPiece(group, sites, plan.source, states, manifolds, plan.group_settings(sites, 0))
+    return GroupPiece(
+        group, sites, plan.source, states, manifolds, plan.group_settings(sites, 0), len(group) < len(molecules)
+    )
 
 
 def _of(weights: dict[Group, int], groups: Sequence[Group]) -> list[int]:

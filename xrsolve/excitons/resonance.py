@@ -1,0 +1,94 @@
+"""The effective Hamiltonian of products that may be resonant with states outside the model.
+
+Des Cloizeaux's Hamiltonian takes one root for each product. A product that is resonant with another state, to which it
+couples by V, is shared between two roots, V below it and V above. Either root would shift it by V in every group that
+holds it, and the shift would flip at the resonance. So such roots are joined again:
+
+    joined root = root + w c (other root),        c = <product | other root> / <product | root>.
+
+The weight w rises from 0 where c^2 is 1/4 to 1 at the resonance, where c^2 is 1. There the joined root has the mean
+energy of the two, which is the product's own. A root that shares less is folded in exactly, and keeps its energy.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xrsolve.numerics.arrays import Array, degenerate_sets
+from xrsolve.numerics.spanning import spanning_columns
+from xrsolve.optimize.problem import Solution
+from xrsolve.properties.couplings import WELL_SPANNED, Effective
+from xrsolve.xr.eigen import Roots, refine_roots
+from xrsolve.xr.spin import spin_excesses
+
+SHARED = 0.2  # the weight of a product in another root from which the two are joined
+SAME_ENERGY = 1e-6  # hartree
+PARTNER_RESIDUAL = 1e-4  # it leaves an energy right to 1e-5 hartree even in a dense spectrum
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """A group's roots, reduced to some of its products.
+
+    `matrix` is the effective Hamiltonian, and `states` is [product, root]: what stands for each product. Each column of
+    `leaks` is a unit combination of products that is poorly spanned, times the root of the weight that it lacks.
+    `leaking_roots` has the number of the root that is most like each such combination.
+    """
+
+    matrix: Array
+    states: Array
+    leaks: Array
+    leaking_roots: Array
+
+
+def reduced_to_products(overlaps: Array, energies: Array, joining: bool) -> Reduction:
+    """The reduction from overlaps[product, root], for at least as many roots as products, with ascending energies.
+
+    Without `joining`, the eigenvalues of the matrix are always true roots.
+    """
+    chosen = spanning_columns(overlaps, len(overlaps))
+    joined = _joined_roots(overlaps, energies, chosen) if joining else np.eye(len(energies))[:, chosen]
+    joined_energies, rotation = np.linalg.eigh(joined.T * energies @ joined)
+    effective = Effective.of(overlaps @ joined @ rotation, joined_energies)
+    combinations, lengths, roots = np.linalg.svd(overlaps[:, chosen])
+    poor = lengths**2 < WELL_SPANNED
+    return Reduction(
+        effective.matrix,
+        effective.vectors @ (joined @ rotation).T,
+        combinations[:, poor] * np.sqrt(1 - lengths[poor] ** 2),
+        chosen[np.argmax(np.abs(roots[poor]), axis=1)],
+    )
+
+
+def _joined_roots(overlaps: Array, energies: Array, chosen: Array) -> Array:
+    """Orthonormal columns over all roots: the `chosen` ones, each joined with those that share its products."""
+    joined, others = np.eye(len(energies))[:, chosen], np.setdiff1d(np.arange(len(energies)), chosen)
+    if not len(others):
+        return joined
+    shares = np.linalg.lstsq(overlaps[:, chosen], overlaps[:, others])[0]  # c as [chosen root, other root]
+    onset = SHARED / (1 - SHARED)
+    for level in degenerate_sets(energies[chosen], SAME_ENERGY):  # as a whole, since its roots are mixed at random
+        left, sizes, right = np.linalg.svd(shares[level], full_matrices=False)
+        weights = np.clip((sizes**2 - onset) / (1 - onset), 0.0, 1.0)
+        joined[others, level] = (left * sizes * weights @ right).T
+    return np.linalg.qr(joined)[0]
+
+
+def with_resonant_roots(solution: Solution, targets: Array) -> Roots:
+    """The solution's roots, and those further roots of its model that hold much of the rows of `targets`.
+
+    The model's states were optimized for the solution's roots alone. A further root mixes the same fragment states in
+    another proportion, so they serve it nearly as well.
+    """
+    model, energies, vectors = solution.model, solution.roots.energies, solution.roots.right
+    missing = targets - (targets @ vectors.T) @ vectors
+    weights, combinations = np.linalg.eigh(missing @ missing.T)
+    for remainder in combinations[:, weights > SHARED].T @ missing:
+        while np.sum((remainder := remainder - (vectors @ remainder) @ vectors) ** 2) > SHARED:
+            partner = refine_roots(model, remainder[None], None, PARTNER_RESIDUAL, homing=True)
+            if not partner.converged or (partner.right[0] @ remainder) ** 2 < SHARED / 2:
+                break  # it is spread thinly over distant roots, which are rightly folded in
+            penalty = model.hamiltonian.spin_penalty * spin_excesses(model, partner.left, partner.right)[0]
+            energies, vectors = np.append(energies, partner.energies - penalty), np.vstack([vectors, partner.right])
+    order = np.argsort(energies, kind="stable")
+    return Roots(energies[order], vectors[order], vectors[order])
