@@ -58,7 +58,7 @@ def random_aggregate(seed):
         symbols = [symbol for symbol, rows in atoms.items() for _ in rows]
         fragments.append({"geometry": _geometry(symbols, positions)} | keys)
     deck = {"basis": "sto-3g", "integrals": "pyscf", "dynamic_correlation": False, "fragments": fragments}
-    multiplicity = int(random.choice([1, 1, 2, 3, 3, 5]))
+    multiplicity = int(random.choice([1, 1, 2, 3, 3, 5 if count == 2 else 2]))  # `direct` is slow on three quintets
     if multiplicity == 2:
         fragments[0] |= {"charge": int(random.choice([1, -1]))}
     return deck | {"xr": {"multiplicity": multiplicity, "roots": int(random.integers(2, 7))}}

@@ -16,6 +16,7 @@ from xrsolve.fragment.spin import stepped_down
 from xrsolve.fragment.states import States
 from xrsolve.numerics.arrays import Array, degenerate_sets, nearest_orthogonal, whole_count
 
+QUINTET = "quintet"  # a kind of state that no model has, though it may lie among the triplet pairs
 SAME_LEVEL = 1e-3  # hartree; a crystal splits a degenerate level by less, and its states cannot be parted
 DEGENERATE = 1e-4  # hartree; coordinates that are rounded to 1e-4 angstrom split a level by less
 
@@ -29,7 +30,7 @@ class MoleculeStates:
     ground_energy: float
     states: dict[str, Array]
     energies: dict[str, Array]
-    beyond: dict[str, float]  # the energy of the first state of each kind that is left out
+    beyond: dict[str, float]  # the energy of the first state of each kind that is left out, QUINTET included
 
     @classmethod
     def of(cls, fci: FragmentFCI, pairs: int, counts: Mapping[str, int]) -> MoleculeStates:
@@ -44,6 +45,9 @@ class MoleculeStates:
             ground = float(totals[0]) if kind == GROUND else ground
             states[kind], energies[kind] = lowest[:, :, skipped:kept], totals[skipped:kept] - ground
             beyond[kind] = float(totals[kept:].min(initial=np.inf)) - ground
+        quintets = pairs + 2, pairs - 2
+        possible = pairs >= 2 and sector_size(fci.orbitals, quintets)
+        beyond[QUINTET] = float(fci.spectrum(quintets)[0]) - ground if possible else np.inf
         return cls(fci.orbitals, pairs, ground, states, energies, beyond)
 
     @property

@@ -9,7 +9,7 @@ from xrsolve.deck.model import letter
 from xrsolve.excitons.basis import ANION, CATION, CHARGES, SINGLET, TRIPLET, Excitation, Manifold
 from xrsolve.excitons.choice import Need
 from xrsolve.excitons.group import Intruder
-from xrsolve.excitons.molecule import MoleculeStates
+from xrsolve.excitons.molecule import QUINTET, MoleculeStates
 from xrsolve.numerics.arrays import Array
 from xrsolve.results.units import ELECTRONVOLTS
 
@@ -76,7 +76,9 @@ def omitted_states(manifold: Manifold, molecules: Sequence[MoleculeStates], cent
     several = [lowest[TRIPLET] + next_triplet, 3 * lowest[TRIPLET] if len(molecules) > 2 else np.inf]
     several += {1: [2 * lowest[SINGLET]], 3: [lowest[SINGLET] + lowest[TRIPLET]]}.get(manifold.multiplicity, [])
     omitted["use direct for states with several molecules excited"] = min(several)
-    if manifold.multiplicity < 5 and (nearest := pdist(centres).min()) > 0:
+    if manifold.multiplicity == 5:
+        omitted["use direct for a molecule's own quintets"] = min(states.beyond[QUINTET] for states in distinct)
+    elif (nearest := pdist(centres).min()) > 0:
         ion_pair = min(beyond[CATION] + lowest[ANION], lowest[CATION] + beyond[ANION])
         omitted["raise many_body.states.ions"] = ion_pair - 1 / nearest
     return omitted
