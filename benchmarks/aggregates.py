@@ -11,10 +11,11 @@ from pathlib import Path
 import numpy as np
 from measure import REFERENCE, deck_file, header, in_one_workspace, row, warm_up, xrsolve
 
-from xrsolve.results.exciton_files import hamiltonian_of
+from xrsolve.results.absorption import absorption_of
 from xrsolve.results.units import ELECTRONVOLTS
 
 MEV = 1000 * ELECTRONVOLTS
+WIDTH = 0.1  # eV; the default of `xrsolve spectrum`
 
 
 def run(deck):
@@ -59,7 +60,7 @@ def crystal_deck(path, cells, cutoff=5.0):
     space = {"select": "pi", "electrons": 4, "orbitals": 4, "optimize": False}
     deck = {"basis": "6-31g*", "dynamic_correlation": True, "xr": {"multiplicity": [1, 3], "roots": 20}}
     deck["fragments"] = [{"structure": str(Path(path).resolve()), "cells": cells, "active_space": space}]
-    return deck | {"many_body": {"method": "excitons", "cutoff": cutoff, "states": {"singlets": 2}}}
+    return deck | {"many_body": {"method": "excitons", "cutoff": cutoff}}
 
 
 def scale(path):
@@ -78,7 +79,7 @@ def settling(path, *sizes):
         with in_one_workspace({}) as solve:
             for cutoff in cutoffs.get(cells, (5.0,)):
                 record = solve(crystal_deck(path, cells, cutoff))
-                result, splittings = record.result.to_dict(), davydov_splittings(record.arrays["excitons"])
+                result, splittings = record.result.to_dict(), davydov_splittings(record)
                 lowest = (f"{excitations(result, m)[0] * ELECTRONVOLTS:.4f}" for m in (1, 3))
                 solved = result["many_body"]["groups"]["2"]["computed"]
                 row(cells, cutoff, solved, *lowest, ", ".join(f"{splitting:.1f}" for splitting in splittings))
@@ -91,15 +92,24 @@ def settling(path, *sizes):
     )
 
 
-def davydov_splittings(stored):
-    """For S1 and S2: the state that absorbs across b less that along b, from the couplings of the two sublattices."""
-    matrix, labels, splittings = hamiltonian_of(stored), stored["labels"].split("\n"), []
-    for state in ("(S1)", "(S2)"):
-        products = np.flatnonzero([label.endswith(state) for label in labels])
-        first, second = products[::2], products[1::2]
-        across = [stored["transition_dipoles"][half][:, [0, 2]].sum(axis=0) for half in (first, second)]
-        splittings.append(np.sign(across[0] @ across[1]) * 2 * matrix[first][:, second].sum() / len(first) * MEV)
-    return splittings
+def davydov_splittings(record):
+    """For S1 and S2, in meV: the peak that `spectrum` shows for light across the b axis, less that for light along it.
+
+    Each band is looked for within half the distance between the two site energies, on the innermost molecule.
+    """
+    report = record.result.many_body
+    spectrum = absorption_of(record.result, record.arrays["excitons"], WIDTH, ["x", "y", "z"])
+    along, across = spectrum.polarized["y"], spectrum.polarized["x"] + spectrum.polarized["z"]
+    sites = [report["site_energies"][state][report["innermost"][0]] * ELECTRONVOLTS for state in ("S1", "S2")]
+    bands = [np.abs(spectrum.energies - site) < (sites[1] - sites[0]) / 2 for site in sites]
+    return [1000 * (peak(spectrum.energies, across, band) - peak(spectrum.energies, along, band)) for band in bands]
+
+
+def peak(energies, curve, band):
+    """The energy of the curve's highest point within the band, from a parabola through it and its neighbours."""
+    top = np.argmax(curve * band)
+    before, height, after = curve[top - 1 : top + 2]
+    return energies[top] + (energies[1] - energies[0]) * (before - after) / (2 * (before - 2 * height + after))
 
 
 warm_up()

@@ -1,4 +1,7 @@
-"""random_search.py molecules|models|spins [FIRST LAST] [large|selected|costly]: random decks against exact roots.
+"""random_search.py molecules|models|spins|aggregates [FIRST LAST] [large|selected|costly]
+
+Seeded random decks against their exact roots. `aggregates` have degenerate states, and are solved by `excitons`, by
+`direct`, and by `excitons` again after they are turned as a whole.
 
 `spins` are those pairs of `molecules` that have enough roots of the next higher spin too, and ask for both spins.
 With `large`, they are solved as large systems are: with the narrower search, with loose filters first, and over
@@ -22,9 +25,11 @@ import xrsolve
 from xrsolve.numerics.parallel import threaded
 from xrsolve.optimize import memory, problem
 from xrsolve.optimize.residual import search
+from xrsolve.results.units import ELECTRONVOLTS
 
 sys.path.insert(0, str(HERE.parent / "tests"))
 from costly_path import StronglyCoupled, as_if_costly
+from random_aggregates import compared, random_aggregate
 from random_models import random_model
 from random_systems import ROUNDING, dense_energies, random_deck
 
@@ -47,12 +52,33 @@ def case(seed):
         return deck, (lambda: exact) if len(exact) == 2 * deck["xr"]["roots"] else None
 
 
+def search_aggregates(seeds):
+    """A pair must have the roots of `direct`. Three molecules are summed by pairs, which costs some meV."""
+    comparisons, millielectronvolts = {2: [], 3: []}, 1000 * ELECTRONVOLTS
+    for seed in seeds:
+        size, comparison = len((deck := random_aggregate(seed))["fragments"]), compared(deck, seed)
+        comparisons[size].append(comparison)
+        allowed = 1e-6 if size == 2 else 10 / millielectronvolts
+        if comparison.warned or comparison.error > allowed or comparison.turned > 1e-6 or comparison.character > 1e-3:
+            print(f"{seed}: {comparison}; {json.dumps(deck)}", flush=True)
+    header("Molecules", "Decks", "Warned", "Largest error of the others / meV", "Change on turning / meV", "In weights")
+    for size, decks in comparisons.items():
+        error = max((each.error for each in decks if not each.warned), default=0.0)
+        turned, character = (
+            max((getattr(each, key) for each in decks), default=0.0) for key in ("turned", "character")
+        )
+        warned = sum(each.warned for each in decks)
+        row(size, len(decks), warned, error * millielectronvolts, turned * millielectronvolts, character)
+
+
 if sys.argv[-1] == "large":
     memory.FEW_DETERMINANTS = problem.QUICK = search.SMALL = search.HUGE = 0
 elif sys.argv[-1] == "selected":
     memory.FEW_DETERMINANTS = 0
 costly = sys.argv[-1] == "costly"
 first, last = map(int, sys.argv[2:4] or (20_000, 20_999))
+if sys.argv[1] == "aggregates":
+    sys.exit(search_aggregates(range(first, last + 1)))
 folder = tempfile.TemporaryDirectory()
 counts = dict.fromkeys(("Wrong", "Above the estimate", "Not converged", "Unsure", "Failed"), 0)
 errors, seconds, dropped_rivals = [], 0.0, []

@@ -82,7 +82,7 @@ def compared(deck, seed):
     results = [
         xrsolve.run(each | {"many_body": {"method": "excitons"}}, threads=1) for each in (deck, turned(deck, seed))
     ]
-    looser = {"solver": {"filter": 1e-8}} if len(deck["fragments"]) > 2 else {}  # pairs leave out far more than that
+    looser = {"solver": {"filter": 1e-7}} if len(deck["fragments"]) > 2 else {}  # pairs leave out far more than that
     roots = {"xr": deck["xr"] | {"roots": len(results[0].energies)}, "many_body": {"method": "direct"}}
     exact = xrsolve.run(deck | looser | roots, threads=1).energies
     numbers, characters = zip(*((_quoted_numbers(result), _characters(result)) for result in results))

@@ -7,6 +7,7 @@ import pytest
 from commands import json_of, signalled_at, xrsolve_command
 from pyscf import ao2mo, fci, gto, scf
 from random_systems import dense_energies
+from scipy.optimize import linear_sum_assignment
 from scipy.sparse import diags_array
 from systems import ETHYLENE, FORMALDEHYDE, INPUTS, MICRO, REFERENCE, deck_of, placed, warned
 
@@ -41,8 +42,13 @@ def of_spin(result, multiplicity):
 
 
 def misses(energies, exact):
-    """From the nearest of the exact ones, which have states outside the model among them."""
-    return np.abs(np.subtract.outer(energies, exact)).min(axis=1)
+    """The distance of each energy from an exact one of its own. The exact ones have states outside the model too."""
+    distances = np.abs(np.subtract.outer(energies, exact))
+    return distances[linear_sum_assignment(distances)]
+
+
+def test_a_doubled_root_misses():
+    assert misses([1.0, 1.0], [1.0, 1.5, 3.0]).max() == 0.5
 
 
 @pytest.fixture(scope="module")
@@ -64,9 +70,10 @@ def test_pairs_have_the_right_signs_around_a_loop(loop):
     """A wrong sign moves the states of a loop by about their coupling, which is far more than what pairs leave out."""
     deck, exact = loop
     result = excitons(deck)
-    for root in result.roots:
-        allowed = 20 * MEV if root.character["charge_transfer"] > 0.05 else 2 * MEV
-        assert misses([root.energy], exact[root.multiplicity]) < allowed
+    for m, energies in exact.items():
+        roots = [root for root in result.roots if root.multiplicity == m]
+        allowed = [20 * MEV if root.character["charge_transfer"] > 0.05 else 2 * MEV for root in roots]
+        assert np.all(misses(of_spin(result, m), energies) < allowed)
 
 
 @pytest.mark.parametrize("charge", [1, -1])
@@ -209,8 +216,8 @@ def test_intensities_and_the_handedness_are_those_of_the_whole_system(chiral):
     energies, vectors = solver.kernel(
         orbitals.T @ field.get_hcore() @ orbitals, ao2mo.full(mole, orbitals), 4, 4, nroots=20
     )
-    for root in result.roots[1:]:
-        n = np.argmin(np.abs(energies + mole.energy_nuc() - root.energy))
+    _, matches = linear_sum_assignment(np.abs(np.subtract.outer(result.energies, energies + mole.energy_nuc())))
+    for root, n in zip(result.roots[1:], matches[1:]):
         density = orbitals @ solver.trans_rdm1(vectors[n], vectors[0], 4, 4).T @ orbitals.T  # <n| c_p a_q |0>
         length, circulation = (np.tensordot(mole.intor(name), density) for name in ("int1e_r", "int1e_cg_irxp"))
         assert root.oscillator_strength == pytest.approx(2 / 3 * root.excitation_energy * length @ length, abs=1e-5)

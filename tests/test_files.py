@@ -33,7 +33,7 @@ class Recorder(xrsolve.Progress):
 def test_the_file_reads_with_h5py_alone(folder):
     result = xrsolve.run(folder / "deck.yaml", folder / "out.h5")
     with h5py.File(folder / "out.h5") as file:
-        assert file.attrs["format_version"] == 3
+        assert file.attrs["format_version"] == 4
         assert file["deck/given"].asstr()[()] == (folder / "deck.yaml").read_text()
         assert file["table/energy"][()] == [result.energy]
         assert file["basis/He/0/exponents"].shape == (3,)

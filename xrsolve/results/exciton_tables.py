@@ -9,12 +9,12 @@ from rich.text import Text
 
 from xrsolve.deck.model import letter
 from xrsolve.numerics.arrays import Array
-from xrsolve.results.absorption import NOISE
+from xrsolve.results.absorption import FAINT, NOISE
 from xrsolve.results.cells import MOST_ROWS, plain_table
 from xrsolve.results.types import Result
 from xrsolve.results.units import ELECTRONVOLTS, NANOMETRES
 
-SLIGHT = 0.01  # of a curve's highest peak; lower ones are not listed
+SLIGHT = 0.01  # of the highest peak of the absorption; lower ones are listed only if they are dichroic
 MOST_INNERMOST = 4  # molecules, each of another orientation
 MOST_COLUMNS = 11  # of numbers, in a table of pairs
 _HIGH_TRANSFER = re.compile(r"(?=.*-).*([ST]([3-9]|\d\d)|D([2-9]|\d\d))")  # like S1-S3: beyond the lowest two of a kind
@@ -44,8 +44,8 @@ def peak_table(curves: dict[str, list[float]]) -> RenderableType:
     """A spectrum's curves at the highest maxima of its absorption, and at dichroic bands that hardly absorb."""
     (_, energies), *others = curves.items()
     absorption, dichroism = np.array(curves["absorption"]), np.abs(curves.get("circular_dichroism", []))
-    dark = [k for k in _peaks(dichroism, NOISE[1]) if absorption[k] < SLIGHT * absorption.max()]
-    highest = sorted([*_peaks(absorption, NOISE[0]), *dark][:MOST_ROWS])
+    dark = [k for k in _peaks(dichroism, FAINT, NOISE[1]) if absorption[k] < SLIGHT * absorption.max()]
+    highest = sorted([*_peaks(absorption, SLIGHT, NOISE[0]), *dark][:MOST_ROWS])
     headers = [
         "Peak / eV",
         "nm",
@@ -58,10 +58,10 @@ def peak_table(curves: dict[str, list[float]]) -> RenderableType:
     return plain_table(headers, rows) if rows else Text("No state absorbs.")
 
 
-def _peaks(curve: Array, noise: float) -> list[int]:
-    """The points at which a curve has a maximum that is more than slight, the highest first."""
+def _peaks(curve: Array, share: float, noise: float) -> list[int]:
+    """The points at which a curve has a maximum above the `noise` and that `share` of its largest, highest first."""
     inner = curve[1:-1]
-    floor = max(SLIGHT * curve.max(initial=0.0), noise)
+    floor = max(share * curve.max(initial=0.0), noise)
     peaks = 1 + np.flatnonzero((inner > curve[:-2]) & (inner >= curve[2:]) & (inner > floor))
     return sorted(peaks.tolist(), key=lambda k: -curve[k])
 
