@@ -17,8 +17,11 @@ from xrsolve.numerics.davidson import Subspace, davidson, floored
 GRADIENT = 1e-9
 SETTLED = 1e-7  # the gradient that will do where rounding or a flat direction allows no less
 COMPARABLE = 1e-3  # the gradient at which the energies of several starts can be compared
+SAME_START = 1e-4  # hartree; at that gradient, starts whose energies differ by less have found one solution
 PATIENCE = 20  # cycles of DIIS that may pass without halving the gradient
 METAL_SHIFT = 0.3  # hartree; raises the empty orbitals, so that electrons do not slosh between metal and ligands
+# PySCF's guesses with their level shifts, the best first. A shift can also hold on to a wrong first filling.
+METAL_GUESSES = ("atom", METAL_SHIFT), ("1e", METAL_SHIFT), ("atom", 0.0), ("minao", METAL_SHIFT)
 LIGAND_FIELD = 0.03  # hartree; a start this far above the lowest may still descend below it
 NEWTON_CYCLES = 40
 FLAT = 1e-5  # hartree per square radian; turning a degenerate open shell costs nothing, to within this
@@ -73,17 +76,21 @@ def _metal_starts(field: Any, quick: bool) -> list[Any]:
 
     A molecule without a metal gets none. From PySCF's default guess, a complex often ends with its metal reduced and
     holes in its ligands. That is a true minimum, which no test of stability reveals, so several starts are compared.
-    The atoms' own SCF densities are the best guess, and a `quick` search tries no other if they leave the unpaired
-    electrons on the metals.
+    The search ends when the lowest has its unpaired electrons on the metals and, unless `quick`, was reached twice.
     """
     starts: list[Any] = []
-    for guess in ("atom", "1e", "minao") if metal_atoms(field.mol) else ():
-        start = _by_diis(field.copy().set(init_guess=guess, level_shift=METAL_SHIFT), None, COMPARABLE)
+    for guess, shift in METAL_GUESSES if metal_atoms(field.mol) else ():
+        try:
+            density = field.get_init_guess(key=guess)
+        except (ValueError, IndexError, RuntimeError, AssertionError):  # PySCF's atoms lack some core potentials
+            continue
+        start = _by_diis(field.copy().set(level_shift=shift), density, COMPARABLE)
         field._eri = start._eri
         start = _with_best_d_shells(start)
-        if all(abs(start.e_tot - other.e_tot) > COMPARABLE / 10 for other in starts):
+        lowest = all(start.e_tot < other.e_tot + SAME_START for other in starts)
+        if not (repeated := any(abs(start.e_tot - other.e_tot) < SAME_START for other in starts)):
             starts.append(start)
-        if quick and start.converged and not unpaired_on_ligands(start):
+        if lowest and (quick or repeated) and start.converged and not unpaired_on_ligands(start):
             break
     starts.sort(key=lambda start: start.e_tot)
     return [start.set(converged=False) for start in starts if start.e_tot < starts[0].e_tot + LIGAND_FIELD]
@@ -104,7 +111,7 @@ def _with_best_d_shells(field: Any) -> Any:
         orbitals = field.mo_coeff + field.mo_coeff @ turn @ (minimum.mo_coeff - model.mo_coeff) @ turn.T
         density = field.make_rdm1(orbitals, field.mo_occ)
         relaxed = _by_diis(field.copy().set(level_shift=METAL_SHIFT), density, COMPARABLE)
-        if relaxed.e_tot > field.e_tot - COMPARABLE / 10:
+        if relaxed.e_tot > field.e_tot - SAME_START:
             break
         field = relaxed
     return field
