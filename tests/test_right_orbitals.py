@@ -84,9 +84,19 @@ def test_natural_orbitals_stay_where_they_are_the_frontier_ones():
 
 def test_a_shell_stays_whole_rather_than_take_the_frontier():
     """In this basis the HOMO of N2 is σ, so the frontier would have one of the two π orbitals."""
-    _, _, chosen = selected(NITROGEN.replace("R", "1.1"), {"select": "N 2s, N 2p", "electrons": 4, "orbitals": 4})
+    _, _, chosen = selected(
+        NITROGEN.replace("R", "1.1"), {"select": "N 2s, N 2p", "electrons": 4, "orbitals": 4, "optimize": False}
+    )
     assert (chosen.cuts_shell, chosen.warnings) == (False, (selection.NO_FRONTIER,))
     assert selected(NITROGEN.replace("R", "1.1"), {"select": "pi", "electrons": 2, "orbitals": 2})[2].cuts_shell
+
+
+def test_a_casscf_over_whole_shells_keeps_the_bonds():
+    """The water's two O-H bonds gain over 50 mEh, and its frontier lone pairs would gain under 20."""
+    fragment = {"geometry": WATER, "active_space": {"select": "O 2p, H 1s", "electrons": 4, "orbitals": 4}}
+    result = xrsolve.run(deck_of("6-31g", fragment))
+    assert result.energy < scf.RHF(gto.M(atom=WATER, basis="6-31g", verbose=0)).kernel() - 0.05
+    assert warned(result, "not the frontier ones")
 
 
 def test_equal_occupations_alone_make_no_degenerate_shell():
@@ -172,6 +182,14 @@ def test_metal_complexes_reach_the_lowest_scf(geometry, charge, spin, energy):
     """The energies are PySCF's best of five starts. Its default ends 168 and 38 mEh above them."""
     mole = gto.M(atom=geometry, basis="lanl2dz", ecp="lanl2dz", charge=charge, spin=spin, verbose=0)
     assert stability.lowest_minimum(scf.ROHF(mole), quick=True).e_tot < energy + MICRO
+
+
+@pytest.mark.slow
+def test_a_hole_in_the_ligands_calls_for_more_starts():
+    """The first two starts agree on Mn(III) with a hole. The energy is PySCF's best of five starts, for Mn(IV)."""
+    geometry = chloride("Mn", np.vstack([np.eye(3), -np.eye(3)]), 2.28)
+    mole = gto.M(atom=placed(geometry, 4), basis="lanl2dz", ecp="lanl2dz", charge=-2, spin=3, verbose=0)
+    assert stability.lowest_minimum(scf.ROHF(mole), quick=True).e_tot < -191.522474 + MICRO
 
 
 def test_unpaired_electrons_off_the_metal_are_named():

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from xrsolve.deck.schema import ActiveSpaceKeys
+from xrsolve.deck.selection import parse_label
 from xrsolve.errors import InputError
 from xrsolve.integrals.molecule import Molecule
 from xrsolve.numerics.arrays import Array
@@ -31,7 +32,7 @@ LEAST_PROJECTION = 0.02  # the weight of the targets in an orbital that can stil
 MOSTLY = 0.5  # the weight of a space in an orbital, from which the orbital counts as one of that space
 NO_FRONTIER = (
     "the active space has the most correlated of the selected orbitals but not the frontier ones, so a lower excited "
-    "state or ion may lie outside it; take more orbitals, or select by number"
+    "state or ion may lie outside it; if you need those, take more orbitals or select by number"
 )
 
 
@@ -72,17 +73,17 @@ def select_orbitals(molecule: Molecule, field: Any, space: ActiveSpaceKeys, froz
         return _joined([Ranked(block, np.zeros(0), 0) for block in (doubly, empty)], singly, False, None)
     if space.select == "natural":
         return _natural(field, space, frozen, Ranked(empty, np.zeros(0), empty.shape[1]))
-    return _targeted(molecule, field, space, frontier_first=True)
+    # Whole shells have both bonds and lone pairs. A CASSCF of the ground state alone is there for the bonds.
+    whole_shells = not all(parse_label(text).component for text in space.labels)
+    for_bonds = whole_shells and space.optimize and space.average in (None, 1)
+    return _targeted(molecule, field, space, frontier_first=not for_bonds)
 
 
 def second_choice(molecule: Molecule, field: Any, space: ActiveSpaceKeys, frozen: int) -> Selection | None:
-    """Another start for a CASSCF that has gone astray from `select_orbitals`, if the deck's `space` leaves a choice.
+    """Another start for a `natural` space whose CASSCF has gone astray, if there are enough valence orbitals for it.
 
-    For `natural`, MP2 excites only into the empty valence orbitals, which pairs bonds with their antibonds. For labels
-    that are cut down, it is the most correlated orbitals in place of the frontier ones.
+    Its MP2 excites only into the empty valence orbitals, which pairs bonds with their antibonds.
     """
-    if space.labels and (space.electrons or space.orbitals):
-        return _targeted(molecule, field, space, frontier_first=False)
     if space.select != "natural" or (valence := valence_overlaps(molecule, field.mol)) is None:
         return None
     assert space.electrons is not None and space.orbitals is not None
@@ -120,7 +121,8 @@ def _natural(field: Any, space: ActiveSpaceKeys, frozen: int, unfilled: Ranked) 
 def _targeted(molecule: Molecule, field: Any, space: ActiveSpaceKeys, frontier_first: bool) -> Selection:
     """The orbitals that `pi` or labels name, cut down to as many as the deck asks for.
 
-    Those nearest the gap are kept, unless they would cut a degenerate shell that the most correlated keep whole.
+    With `frontier_first`, those nearest the gap are kept, unless they would cut a degenerate shell that the most
+    correlated keep whole. Else the most correlated are kept, with a warning if they lack the HOMO or the LUMO.
     """
     blocks, fock, overlap = _by_occupation(field), fock_of(field), field.get_ovlp()
     singly, (minimal, targets) = blocks[1], target_orbitals(molecule, space)
