@@ -60,9 +60,6 @@ class _Attempt:
     active: Array
     energy: float
 
-    def is_below(self, other: "_Attempt") -> bool:
-        return self.result.states == other.result.states and self.energy < other.energy - LOWER
-
 
 def active_orbitals(
     molecule: Molecule,
@@ -74,7 +71,7 @@ def active_orbitals(
     """A fragment's inactive and active orbitals, from its SCF, the deck's selection and the CASSCF.
 
     In a scan, the space stays that of the `guide`: a nearby geometry's orbitals, moved along with the atoms. A space
-    that has gone astray gives way to one from another start, if that is lower and has not.
+    that has gone astray gives way to one from another start, if that has not and is no higher.
     """
     space = fragment.active_space
     assert space is not None
@@ -96,8 +93,12 @@ def active_orbitals(
             rival = attempt(chosen, bool(carried and guide and guide.astray))
         except XRError:  # such as a CASSCF that does not converge; the space in hand still stands
             continue
-        if rival.is_below(best):
-            best, lower = (rival, None) if best.result.astray and not rival.result.astray else (best, rival)
+        if rival.result.states != best.result.states:  # averages over different numbers of states do not compare
+            continue
+        if best.result.astray and not rival.result.astray and rival.energy < best.energy + LOWER:
+            best, lower = rival, None
+        elif rival.energy < best.energy - LOWER:
+            lower = rival
     warnings = list(best.result.warnings)
     if earlier is not None and (kept := likeness(earlier, best.active, overlap)) < DRIFTED:
         warnings.append(
