@@ -145,6 +145,13 @@ def test_polar_fragments_are_told_that_they_bind_too_weakly(partner, polar):
     assert not warned(xrsolve.run(deck_of("6-31g", fragments[1], dynamic_correlation=True)), "binding")
 
 
+def test_coupled_cluster_takes_the_place_of_the_weak_binding():
+    fragments = molecule("H 0 0 0; H 0.74 0 0", [1, 2]), molecule("Li 0 0 3; H 0 0 4.6", [2, 3])
+    deck = deck_of("6-31g", *fragments, dynamic_correlation=True)
+    assert warned(xrsolve.run(deck | {"correction": "mp2"}), "too weak")
+    assert not warned(xrsolve.run(deck | {"correction": "ccsd"}), "too weak")
+
+
 def said(basis, *fragments, **keys):
     return model_error(Plan.of(read_deck(deck_of(basis, *fragments, **({"dynamic_correlation": True} | keys)))), [])
 

@@ -26,6 +26,8 @@ def polar_fragments(plan: Plan, isolated: Sequence[Isolated]) -> list[str]:
     keys = plan.deck.keys
     if not (keys.dynamic_correlation and keys.separable and len(isolated) > 1):
         return []
+    if keys.correction and keys.correction.method != "mp2":  # coupled cluster takes the dressing's place in binding
+        return []
     names = []
     for site, alone in {site.shape: (site, alone) for site, alone in zip(plan.sites, isolated)}.values():
         spaces = site.spaces(alone.orbitals.coefficients)
@@ -43,7 +45,8 @@ def binding_warnings(polar: Sequence[str]) -> list[str]:
     named = ", ".join(polar[:MOST_NAMED]) + f" and {len(polar) - MOST_NAMED} more" * (len(polar) > MOST_NAMED)
     return [
         f"the binding of polar or charged fragments ({named}) is too weak: they keep their isolated orbitals, and "
-        "dynamic_correlation recovers only part of the induction. Do not rely on the interaction energy"
+        "dynamic_correlation recovers only part of the induction. Do not rely on the interaction energy, or add "
+        "`correction: ccsd(t)`"
     ]
 
 
