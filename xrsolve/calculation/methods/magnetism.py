@@ -158,8 +158,8 @@ class _Spins:
         if valences.minority < SHARED:
             magnetism.warnings.append(
                 f"the pair is mixed-valence, with its electron {1 - valences.minority:.0%} trapped on one centre, so "
-                "the ladder's J includes double exchange. If the centres are equivalent, the SCF has broken their "
-                "symmetry: use `optimize: true` with `average: 2` in the active space of `whole`"
+                "the ladder's J includes double exchange. If the centres are equivalent, the orbitals have broken "
+                "their symmetry: then quote the B and J of double exchange, and not the ladder"
             )
             return magnetism
         magnetism.warnings.append(
