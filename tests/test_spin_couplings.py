@@ -122,12 +122,12 @@ def test_dressed_double_exchange_has_ranges():
 
 
 def test_a_trapped_electron_leaves_the_ladder_s_j():
-    """The charge of a lithium ion nearby holds the hole on one atom, and second order in B then adds to J."""
+    """The charge of a lithium ion nearby holds the hole on one atom."""
     whole = molecule("N 0 0 0; N 0 0 3.2; Li 0 0 -3", ["N 2p"], 6, 2)
     result = xrsolve.run(nitrogen_cation("open", whole=whole, xr={"multiplicity": [4, 6]}))
-    mixed = result.double_exchange
-    lowering = [np.hypot(mixed["site_gap"] / 2, mixed["B"] * (spin + 0.5)) for spin in (1.5, 2.5)]
-    assert result.exchange_coupling == pytest.approx(mixed["J"] + np.diff(lowering)[0] / 5, abs=0.5 / WAVENUMBERS)
+    energies = {root.multiplicity: root.energy for root in result.roots}
+    assert result.exchange_coupling == pytest.approx((energies[4] - energies[6]) / 5)
+    assert result.double_exchange["minority_weight"] < 0.01
     assert warned(result, "mixed-valence", "trapped")
 
 

@@ -28,7 +28,7 @@ from xrsolve.integrals.fcidump import Fcidump
 from xrsolve.integrals.pyscf_backend import chemical_core, norms_of, overlap_of
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.partition import Partition
-from xrsolve.orbitals.active import mean_field_of
+from xrsolve.orbitals.active import mean_field_of, selection_warnings
 from xrsolve.orbitals.localized import (
     LOCALIZED,
     Populations,
@@ -129,9 +129,7 @@ def _solve_molecule(workspace: Workspace, piece: _Molecule) -> Tree:
             blocks = np.hsplit(orbitals[:, active], np.cumsum([block.shape[1] for block in blocks])[:-1])
     least = [np.linalg.eigvalsh(populations.weights(block, f.atoms))[0] for block, f in zip(blocks, piece.given)]
     warnings = cut_doubts(field, populations, piece.given)
-    warnings += [
-        "the active space cuts a degenerate shell, so the result depends on an arbitrary choice"
-    ] * chosen.cuts_shell
+    warnings += selection_warnings(molecule, field, chosen)
     warnings += [
         f"fragment {m}: an orbital is only {weight:.0%} on its atoms, so the names of states are rough; check `atoms`, "
         "and look at `xrsolve export --molden`"
