@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pyscf import gto, mcscf, scf
 from rich.console import Console
-from systems import ETHYLENE, deck_of, placed, warned
+from systems import ETHYLENE, MICRO, deck_of, placed, warned
 from test_whole_dressing import deck_for, molecule
 
 import xrsolve
@@ -17,6 +17,7 @@ from xrsolve.results.tables import curve_report, point_report
 from xrsolve.results.units import WAVENUMBERS
 
 BENT, LINEAR = "H 0 0 2; F 0 0 0; H 2 0 0", "H 0 0 2; F 0 0 0; H 0 0 -2"
+CHAIN = "H 0 0 0; He 0 0 1.625; H 0 0 3.25; He 0 0 5.0; H 0 0 6.75"
 FLOWS, PAIR = (0.5, 0.75, 1, 2), {"multiplicity": [1, 3]}
 
 
@@ -141,6 +142,16 @@ def test_unlike_centres_that_share_nothing_are_no_mixed_valence():
     assert result.double_exchange is None
     energies = {root.multiplicity: root.energy for root in result.roots}
     assert result.exchange_coupling == pytest.approx((energies[4] - energies[6]) / 5)
+
+
+def test_a_multiplicity_with_too_few_states_gives_those_that_it_has():
+    deck = deck_for(molecule(CHAIN, "open", 4), [1], [3], [5], xr={"multiplicity": [2, 4], "roots": 2})
+    result = xrsolve.run(deck | {"references": ["fci"]})
+    assert [root.multiplicity for root in result.roots] == [2, 2, 4]
+    assert result.energies == pytest.approx([root.references["fci"] for root in result.roots], abs=MICRO, rel=0)
+    assert "multiplicity 4 has only 1 state" in result.notes[0]
+    atoms = xrsolve.run(deck_of("sto-3g", "H 0 0 0", "H 0 0 2", xr={"multiplicity": [3, 1], "roots": 3}))
+    assert sorted(root.multiplicity for root in atoms.roots) == [1, 1, 1, 3]
 
 
 @pytest.mark.parametrize(

@@ -62,7 +62,7 @@ def _sizes_without_groups(plan: Plan) -> Sizes:
     if countable:
         _check_multiplicities(plan, sites)
     whole = sector_size(sum(site.orbitals for site in sites), _total(sites, *keys.xr.multiplicity[:1]))
-    if keys.xr.roots > whole and countable:
+    if keys.xr.roots > whole and countable and not keys.xr.multiplicity:
         raise error(("xr", "roots"), f"{keys.xr.roots} roots are more than the {whole} states that the system has")
     largest = sorted(sites, key=lambda site: -sector_size(site.orbitals, site.fragment.sector))[:bodies]
     widest = (
@@ -112,7 +112,7 @@ def _check_multiplicities(plan: Plan, sites: Sequence[Site]) -> None:
             cause = f"{multiplicity} is impossible with {electrons} valence electrons in {orbitals} orbitals"
             raise plan.deck.multiplicity_error(f"{cause}; the possible multiplicities are {listed}")
         states, higher = (sector_size(orbitals, _total(sites, multiplicity + step)) for step in (0, 2))
-        if xr.roots > states - higher:
+        if xr.roots > states - higher and len(xr.multiplicity) == 1:  # one of several gives the states that it has
             cause = f"{xr.roots} roots are more than the {states - higher} states of multiplicity {multiplicity}"
             raise plan.deck.source.error(("xr", "roots"), cause)
 
