@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from commands import json_of, signalled_at, xrsolve_command
 from pyscf import cc, gto, mp, scf
-from systems import MICRO, deck_of, ghosted, independent_fci
+from systems import MICRO, deck_of, ghosted, independent_fci, warned
 
 import xrsolve
 from xrsolve.calculation.corrections import correction
@@ -16,6 +16,7 @@ from xrsolve.calculation.corrections.supermolecule import supermolecular_field
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.sizes import estimate
 from xrsolve.deck.reader import read_deck
+from xrsolve.jobs import job
 from xrsolve.results.curves import merged_curves
 from xrsolve.results.plots import curves_figure
 
@@ -193,6 +194,7 @@ def test_coupled_cluster_takes_the_place_of_the_dressing(method, basis, counterp
     expected = sum(plain_interaction(geometries, basis, method, counterpoise, cores=(1, 0)))
     assert result.interaction_energy == pytest.approx(expected, abs=1e-8, rel=0)
     assert abs(result.interaction_terms["correction"]) > 10 * MICRO
+    assert not warned(result, "too weak")  # although LiH is polar
 
 
 def test_xr_adds_to_coupled_cluster_what_that_misses_in_a_dressed_active_space():
@@ -202,6 +204,37 @@ def test_xr_adds_to_coupled_cluster_what_that_misses_in_a_dressed_active_space()
     result = xrsolve.run(dressed_pair(geometries, 2, 2, correction="ccsd(t)"))
     alone = sum(plain_interaction(geometries, "6-31g", "ccsd(t)", False)), result.interaction_terms["xr"]
     assert abs(result.interaction_energy - exact) < np.abs(np.subtract(alone, exact)).min() - 10 * MICRO
+
+
+def test_mp2_that_would_add_nothing_is_refused_before_any_work_but_an_old_file_resumes(tmp_path, monkeypatch):
+    deck = dressed_pair((H2, HE), 2, 1, correction="mp2")
+    with monkeypatch.context() as as_before:
+        as_before.setattr(job, "check_correction", lambda _: None)
+        old = xrsolve.run(deck, tmp_path / "old.h5")
+    monkeypatch.setattr(job, "solve_point", None)
+    with pytest.raises(xrsolve.InputError, match="larger `correction.basis`"):
+        xrsolve.run(deck, tmp_path / "new.h5", resume=True)
+    assert xrsolve.run(deck, tmp_path / "old.h5", resume=True).energy == old.energy
+
+
+def test_a_point_that_was_saved_without_the_gain_is_done_again(tmp_path, monkeypatch):
+    deck = dressed_pair((H2, HE), 2, 1, correction="ccsd")
+
+    def as_released(*given):
+        term, details = correction.run_correction(*given)
+        return term, {key: value for key, value in details.items() if key != "own_basis"}
+
+    with monkeypatch.context() as as_before:
+        as_before.setattr(correction, "_baseline_name", lambda plan: plan.basis_name)
+        as_before.setattr(job, "check_correction", lambda _: None)
+        as_before.setattr("xrsolve.calculation.point.run_correction", as_released)
+        assert xrsolve.run(deck, tmp_path / "old.h5").interaction_terms["correction"] == 0
+    resumed = xrsolve.run(deck, tmp_path / "old.h5", resume=True)
+    assert resumed.interaction_energy == pytest.approx(
+        sum(plain_interaction((H2, HE), "6-31g", "ccsd", False)), abs=1e-8
+    )
+    monkeypatch.setattr(job, "solve_point", None)
+    assert xrsolve.run(deck, tmp_path / "old.h5", resume=True) == resumed
 
 
 def test_the_memory_estimate_counts_the_correction():

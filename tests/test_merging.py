@@ -10,6 +10,7 @@ from systems import deck_of
 
 import xrsolve
 from xrsolve.cli.main import commands
+from xrsolve.results.formats import as_csv
 from xrsolve.results.missing import missing_point_notes
 
 TURNED = deck_of("sto-3g", "H 0 0 0; H 0 0 0.8", "He R*sin(T) A R*cos(T)", variables={"R": 3, "T": 10, "A": 0.5})
@@ -81,6 +82,19 @@ def test_files_in_other_units_get_columns_of_their_own(tmp_path):
         xrsolve.run(TURNED | {"units": units}, tmp_path / units)
     rows = csv.DictReader(io.StringIO(printed("show", tmp_path / "angstrom", tmp_path / "bohr", "--csv").stdout))
     assert [(row["R [angstrom]"], row["R [bohr]"]) for row in rows] == [("3.0", ""), ("", "3.0")]
+
+
+def test_the_range_of_j_and_double_exchange_move_no_plain_column():
+    model = {"B": 5.0, "J": 2.0, "B_range": [4.0, 6.0], "J_range": None}
+    plain = [xrsolve.Result(-1.0, exchange_coupling=2.0), xrsolve.Result(-1.0, references={"fci": -1.0})]
+    ranged = [replace(plain[0], exchange_coupling_range=[1.0, 3.0], double_exchange=model), plain[1]]
+    before, after = (next(csv.DictReader(io.StringIO(as_csv(points)))) for points in (plain, ranged))
+    assert list(after).index("fci") == list(before).index("fci")
+    added = {"exchange_coupling_low": 1, "exchange_coupling_high": 3, "double_exchange_B": 5, "double_exchange_J": 2}
+    added |= {"double_exchange_B_low": 4, "double_exchange_B_high": 6}
+    assert {name: float(after[name]) for name in after.keys() - before.keys()} == {
+        f"{name} [hartree]": value for name, value in added.items()
+    }
 
 
 def test_the_csv_of_a_spectrum_gives_its_units(tmp_path):

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from xrsolve.calculation.corrections.correction import check_correction, lacks_gain_over_dressing
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.point import failed_point, solve_point
 from xrsolve.calculation.sizes import check_fits, estimate
@@ -39,8 +40,6 @@ from xrsolve.version import __version__
 CHECKPOINT_SECONDS = 30.0  # the least time between two checkpoints of one optimization
 COMPILING = "compiling kernels for this processor, which takes about half a minute and is needed only once"
 
-OUTDATED = "the saved points are done again: an earlier release dressed them in a way that depended on the cut"
-
 
 class Job:
     def __init__(self, deck: Deck, output: Path | None, options: Options, scan: Scan | None = None) -> None:
@@ -51,6 +50,8 @@ class Job:
         divisible = len(self.indices) > 1 or not self.plan.method.solves_whole
         self.parallel = divisible and (options.jobs > 1 or options.scheduler is not None)
         self.share = self.resources.shared_by(options.jobs if self.parallel else 1)
+        if not (options.resume and output and output.exists()):  # earlier releases ran such decks
+            check_correction(self.plan)
         sizes = estimate(self.plan)
         if not (self.parallel and options.scheduler and options.memory is None):  # a cluster's nodes have their own
             check_fits(self.plan, sizes, self.share.memory)
@@ -67,12 +68,13 @@ class Job:
         finished = {
             index: saved for index, saved in (self.store.saved if self.store else {}).items() if saved.converged
         }
-        results = {index: saved for index, saved in finished.items() if not is_outdated(self.plan, saved)}
+        faults = {index: _fault_of(self.plan, saved) for index, saved in finished.items()}
+        results = {index: saved for index, saved in finished.items() if not faults[index]}
         waiting = [index for index in self.indices if index not in results]
         self.progress.started(len(self.indices) - len(waiting), len(self.indices))
         self._tell(self.plan.deck.notes)
-        if len(results) < len(finished):
-            self.progress.warning(OUTDATED, {})
+        for fault in dict.fromkeys(filter(None, faults.values())):
+            self.progress.warning(f"the saved points are done again: an earlier release {fault}", {})
         for part in self.store.damaged if self.store else ():
             self.progress.warning(f"{part} is damaged, and its work is done again", {})
         try:
@@ -185,6 +187,15 @@ class Job:
             "basis": basis or None,
             "potentials": potentials or None,
         }
+
+
+def _fault_of(plan: Plan, saved: Result) -> str | None:
+    """What the release that saved a point did wrong in it, if anything. Such a point is not reused."""
+    if is_outdated(plan, saved):
+        return "dressed them in a way that depended on the cut"
+    if lacks_gain_over_dressing(saved):
+        return "left coupled cluster's gain over the dressing out of the correction"
+    return None
 
 
 def _point_on_worker(workspace: Workspace, plan: Plan) -> Record:

@@ -4,7 +4,7 @@ import csv
 import io
 import json
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import combinations_with_replacement, repeat
 from typing import Any
 
@@ -21,31 +21,30 @@ def as_json(data: Result | Sequence[Result]) -> str:
 
 def as_csv(points: Sequence[Result], variable_units: Sequence[Mapping[str, str]] = ()) -> str:
     """One row for each point. `variable_units` are those of each point's variables, by name."""
-    rows = [point.variables | _point_cells(point) for point in points]
-    units = [
-        dict(of_variables) | {name: unit for name in row if name not in point.variables and (unit := _unit_of(name))}
-        for point, row, of_variables in zip(points, rows, variable_units or repeat({}))
-    ]
-    return csv_with_units(rows, units)
+    rows, labelled = [], []
+    for point, units in zip(points, variable_units or repeat({})):
+        rows.append(point.variables | (cells := _point_cells(point)))
+        labelled.append(_with_units(point.variables, units.get) | _with_units(cells | _spin_cells(point), _unit_of))
+    return _csv_text(rows, labelled)
 
 
 def spectrum_csv(curves: Mapping[str, Sequence[float]]) -> str:
     """One row for each energy, from the curves of `Absorption.to_dict`."""
     units = {name: SPECTRUM_UNITS.get(name, SPECTRUM_UNITS["absorption"]) for name in curves}
     rows = [{name: f"{value:.8g}" for name, value in zip(curves, values)} for values in zip(*curves.values())]
-    return csv_with_units(rows, [units] * len(rows))
+    return _csv_text(rows, [_with_units(row, units.get) for row in rows])
 
 
-def csv_with_units(rows: Sequence[Mapping[str, Any]], units: Sequence[Mapping[str, str]]) -> str:
-    """The rows' cells, and after them all that have a unit once more, under headers like `energy [hartree]`.
+def _with_units(cells: Mapping[str, Any], unit_of: Callable[[str], str | None]) -> dict[str, Any]:
+    """The cells that have a unit, under headers like `energy [hartree]`."""
+    return {f"{name} [{unit}]": value for name, value in cells.items() if (unit := unit_of(name))}
 
-    `units` are each row's, by column. Scripts read the first columns by name and by position, so those stay as they
-    are.
+
+def _csv_text(rows: Sequence[Mapping[str, Any]], labelled: Sequence[Mapping[str, Any]]) -> str:
+    """The `rows`, each followed by its cells that are `labelled` with units.
+
+    Scripts read the plain columns by name and by position, so those keep their headers and all come first.
     """
-    labelled = [
-        {f"{name} [{row_units[name]}]": value for name, value in row.items() if name in row_units}
-        for row, row_units in zip(rows, units)
-    ]
     stream, header = io.StringIO(), list(dict.fromkeys(name for row in [*rows, *labelled] for name in row))
     writer = csv.DictWriter(stream, header, lineterminator="\n")
     writer.writeheader()
@@ -54,7 +53,7 @@ def csv_with_units(rows: Sequence[Mapping[str, Any]], units: Sequence[Mapping[st
 
 
 def _point_cells(point: Result) -> dict[str, Any]:
-    """A point's cells by column. New columns go last, so that scripts which count the others keep working."""
+    """A point's cells by their plain column, in the order that scripts count on."""
     return (
         {key: getattr(point, key) for key in ("energy", "interaction_energy", "error_estimate", "converged")}
         | {f"interaction_{name}": energy for name, energy in point.shown_terms.items()}
@@ -68,8 +67,18 @@ def _point_cells(point: Result) -> dict[str, Any]:
     )
 
 
+def _spin_cells(point: Result) -> dict[str, float]:
+    """The range of J over flows, and B and J of a mixed-valence pair with theirs, in hartree."""
+    cells, ranges = {}, {"exchange_coupling": point.exchange_coupling_range}
+    if model := point.double_exchange:
+        cells = {f"double_exchange_{name}": model[name] for name in "BJ"}
+        ranges |= {f"double_exchange_{name}": model[f"{name}_range"] for name in "BJ"}
+    ends = {name: zip(("low", "high"), bounds or ()) for name, bounds in ranges.items()}
+    return cells | {f"{name}_{end}": value for name, pairs in ends.items() for end, value in pairs}
+
+
 def _unit_of(column: str) -> str | None:
-    """The unit of one of `_point_cells`, or None for text and pure numbers. All other columns are energies."""
+    """The unit of a point's column, or None for text and pure numbers. All other columns are energies."""
     quantity = re.sub(r"_\d+$", "", column)
     return None if quantity in WITHOUT_UNIT else "e bohr" if quantity.startswith("dipole_") else "hartree"
 

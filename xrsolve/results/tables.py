@@ -146,7 +146,8 @@ def _terms_table(result: Result, digits: int) -> RenderableType:
         energies[f"  + {method}, {'extrapolated' if len(correction['bases']) > 1 else 'large basis'}"] = correction[
             "large"
         ]
-        baseline = "the deck's basis" if result.dynamic_correlation else "XR's orbitals"
+        in_basis = correction.get("own_basis", result.dynamic_correlation)  # older files lack the first
+        baseline = "the deck's basis" if in_basis else "XR's orbitals"
         energies[f"  − {method}, {baseline}"] = correction["own"]
     rows = [
         [
