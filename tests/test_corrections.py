@@ -206,17 +206,6 @@ def test_xr_adds_to_coupled_cluster_what_that_misses_in_a_dressed_active_space()
     assert abs(result.interaction_energy - exact) < np.abs(np.subtract(alone, exact)).min() - 10 * MICRO
 
 
-def test_mp2_that_would_add_nothing_is_refused_before_any_work_but_an_old_file_resumes(tmp_path, monkeypatch):
-    deck = dressed_pair((H2, HE), 2, 1, correction="mp2")
-    with monkeypatch.context() as as_before:
-        as_before.setattr(job, "check_correction", lambda _: None)
-        old = xrsolve.run(deck, tmp_path / "old.h5")
-    monkeypatch.setattr(job, "solve_point", None)
-    with pytest.raises(xrsolve.InputError, match="larger `correction.basis`"):
-        xrsolve.run(deck, tmp_path / "new.h5", resume=True)
-    assert xrsolve.run(deck, tmp_path / "old.h5", resume=True).energy == old.energy
-
-
 def test_a_point_that_was_saved_without_the_gain_is_done_again(tmp_path, monkeypatch):
     deck = dressed_pair((H2, HE), 2, 1, correction="ccsd")
 
@@ -226,7 +215,6 @@ def test_a_point_that_was_saved_without_the_gain_is_done_again(tmp_path, monkeyp
 
     with monkeypatch.context() as as_before:
         as_before.setattr(correction, "_baseline_name", lambda plan: plan.basis_name)
-        as_before.setattr(job, "check_correction", lambda _: None)
         as_before.setattr("xrsolve.calculation.point.run_correction", as_released)
         assert xrsolve.run(deck, tmp_path / "old.h5").interaction_terms["correction"] == 0
     resumed = xrsolve.run(deck, tmp_path / "old.h5", resume=True)

@@ -105,14 +105,12 @@ def scan(
 def check(deck: Path, overrides: tuple[str, ...], memory: str | None) -> None:
     """Validate a deck; print it resolved, with its sizes and a memory estimate."""
     parsed, limit = read_deck(deck, overrides), Resources.of(memory=memory).memory
-    from xrsolve.calculation.corrections.correction import check_correction
     from xrsolve.calculation.plan import Plan
     from xrsolve.calculation.sizes import check_fits, estimate
     from xrsolve.cli.check import check_report
     from xrsolve.cli.display import print_report
 
     plan = Plan.of(parsed)
-    check_correction(plan)
     sizes = estimate(plan)
     click.echo(plan.resolved_text())
     print_report(check_report(plan, sizes, limit))

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from xrsolve.calculation.corrections.correction import check_correction, lacks_gain_over_dressing
+from xrsolve.calculation.corrections.correction import lacks_gain_over_dressing
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.point import failed_point, solve_point
 from xrsolve.calculation.sizes import check_fits, estimate
@@ -50,8 +50,6 @@ class Job:
         divisible = len(self.indices) > 1 or not self.plan.method.solves_whole
         self.parallel = divisible and (options.jobs > 1 or options.scheduler is not None)
         self.share = self.resources.shared_by(options.jobs if self.parallel else 1)
-        if not (options.resume and output and output.exists()):  # earlier releases ran such decks
-            check_correction(self.plan)
         sizes = estimate(self.plan)
         if not (self.parallel and options.scheduler and options.memory is None):  # a cluster's nodes have their own
             check_fits(self.plan, sizes, self.share.memory)

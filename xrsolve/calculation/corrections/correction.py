@@ -59,7 +59,7 @@ def run_correction(plan: Plan, isolated: Sequence[Isolated], runner: Runner) -> 
     method, warnings = keys.correction.method, _check_fragments(plan, isolated)
     baseline, bases = _baseline_name(plan), [larger.basis_name for larger in plan.larger]
     levels = {baseline: plan.baseline if baseline and plan.baseline else plan} | dict(zip(bases, plan.larger))
-    if bases == [baseline]:  # a file that is resumed; `check_correction` refuses a new job
+    if bases == [baseline]:
         warnings.append(f"correction: {ADDS_NOTHING}")
     wanted: dict[tuple[str, Group, int | None], _Part] = {}
     for level, in_basis in levels.items():
@@ -94,12 +94,6 @@ def run_correction(plan: Plan, isolated: Sequence[Isolated], runner: Runner) -> 
     return Addition(
         {group: large[group] - small[group] for group in plan.groups}, {}, converged, warnings + doubts
     ), details
-
-
-def check_correction(plan: Plan) -> None:
-    """Refuse, before any work, a correction that would add nothing."""
-    if [larger.basis_name for larger in plan.larger] == [_baseline_name(plan)]:
-        raise plan.deck.source.error(("correction",), ADDS_NOTHING)
 
 
 def lacks_gain_over_dressing(saved: Result) -> bool:
