@@ -28,6 +28,7 @@ FLAT = 1e-5  # hartree per square radian; turning a degenerate open shell costs 
 LOWER = 1e-8  # hartree; what counts as another solution
 FRONTIER = 12, 30  # occupied and empty orbitals
 STIFF = 0.05  # hartree; the other orbitals lower the Hessian's lowest eigenvalue by less than this
+STIFF_D_SHELL = 0.03  # the same for an open d shell, whose softest rotations lie within it and cost only about 0.05
 ROUGH = 1e-2  # the residual of a first look at the Hessian
 MOST_DESCENTS = 12
 SEED = 1967
@@ -149,7 +150,8 @@ def _by_diis(field: Any, density: Array | None, gradient: float) -> Any:
 
 def clearly_stable(field: Any) -> bool:
     """Whether an SCF is well inside a minimum, judged by its frontier orbitals at the cost of about one cycle."""
-    return bool(field.converged and softest_frontier_rotation(field) > STIFF)
+    margin = STIFF_D_SHELL if field.mol.spin and metal_atoms(field.mol) else STIFF
+    return bool(field.converged and softest_frontier_rotation(field) > margin)
 
 
 def softest_frontier_rotation(field: Any) -> float:
