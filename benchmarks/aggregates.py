@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 from measure import REFERENCE, deck_file, header, in_one_workspace, row, warm_up, xrsolve
+from scipy.signal import find_peaks
 
 from xrsolve.results.absorption import absorption_of
 from xrsolve.results.units import ELECTRONVOLTS
@@ -106,8 +107,8 @@ def davydov_splittings(record):
 
 
 def peak(energies, curve, band):
-    """The energy of the curve's highest point within the band, from a parabola through it and its neighbours."""
-    top = np.argmax(curve * band)
+    """The energy of the curve's highest maximum within the band, from a parabola through three points."""
+    top = max((k for k in find_peaks(curve)[0] if band[k]), key=curve.__getitem__)
     before, height, after = curve[top - 1 : top + 2]
     return energies[top] + (energies[1] - energies[0]) * (before - after) / (2 * (before - 2 * height + after))
 

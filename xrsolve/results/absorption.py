@@ -60,11 +60,24 @@ def absorption_of(result: Result, stored: Tree | None, width: float, polarizatio
     along = [3 * np.einsum("x,kxy,y->k", direction, tensors, direction) for direction in directions.values()]
     strengths = np.column_stack([np.einsum("kxx->k", tensors), *along, ROTATORY_CGS * rotatory])
     grid, curves = _broadened(energies * ELECTRONVOLTS, strengths, sigma)
-    sizes = np.abs(curves[:, [0, -1]])  # a band that hardly absorbs, as of an n-pi* state, may still be dichroic
-    visible = np.flatnonzero((sizes > np.maximum(FAINT * sizes.max(axis=0), NOISE)).any(axis=1))
-    shown = slice(visible[0], visible[-1] + 1) if stored and len(visible) else slice(None)
+    shown = _shown_points(result, grid, curves[:, [0, -1]], sigma) if stored else slice(None)
     total, *polarized, dichroism = curves[shown].T
     return Absorption(grid[shown], total, dict(zip(directions, polarized)), dichroism if stored else None, width)
+
+
+def _shown_points(result: Result, grid: Array, curves: Array, sigma: float) -> slice:
+    """The part of an aggregate's grid that has all bands of its absorption and dichroism, which are `curves`.
+
+    A band that hardly absorbs, as of an n-pi* state, may still be dichroic. And the bands of the roots are always
+    shown, however faint they are.
+    """
+    sizes = np.abs(curves)
+    visible = (sizes > np.maximum(FAINT * sizes.max(axis=0), NOISE)).any(axis=1)
+    for root in result.roots:
+        if root.oscillator_strength is not None:
+            visible |= np.abs(grid - root.excitation_energy * ELECTRONVOLTS) < 3 * sigma
+    points = np.flatnonzero(visible)
+    return slice(points[0], points[-1] + 1) if len(points) else slice(None)
 
 
 def _direction(text: str) -> Array:
