@@ -47,7 +47,7 @@ def expansion():
 def tetramer(integrals, published):
     fragments = [{"orbitals": f"{first}-{first + 9}", "electrons": 10} for first in range(1, 41, 10)]
     deck = {"fcidump": str(Path(integrals).resolve()), "fragments": fragments, "xr": {"roots": 31}}
-    found = run(deck | {"many_body": {"method": "excitons", "states": {"triplets": 2, "ions": 0}}})
+    found = run(deck | {"many_body": {"method": "excitons", "states": {"singlets": 1, "triplets": 2, "ions": 0}}})
     theirs = np.sort(json.loads(Path(published).read_text())["tpsci"][0]["with_pt2"])
     ours, theirs = (MEV * (np.array(energies[1:]) - energies[0]) for energies in (found.data["energies"], theirs))
     print(f"\n{found.seconds:.0f} s and {found.megabytes:.0f} MB; ours in meV: {ours.round(1).tolist()}")

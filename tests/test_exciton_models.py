@@ -101,6 +101,14 @@ def test_a_bright_singlet_is_taken_along_or_missed_aloud(tmp_path):
     assert warned(xrsolve.run(aggregate("sto-3g", *pair, cutoff=5, states={"singlets": 1})), "lacks its S3", "bright")
 
 
+def test_enough_states_are_taken_for_the_roots():
+    """A chain of four H has a second triplet far above its first, and below any pair of excitations."""
+    chain = "H 0 0 0; H 0 0 0.95; H 0 0.2 2.1; H 0 0 3"
+    few, many = (aggregate("sto-3g", chain, "He 0 4 0", multiplicity=3, roots=count) for count in (1, 2))
+    assert "T2" not in xrsolve.run(few).many_body["site_energies"]
+    assert xrsolve.run(many).energies == pytest.approx(dense_energies(many), abs=MICRO, rel=0)
+
+
 def test_an_omitted_singlet_lends_no_intensity(tmp_path):
     """An ion pair has the same small dipole whether the bright S1 is in the model or not. It would borrow as much."""
     stack, dipoles = [pi_system(ETHYLENE, (0.9 * k, 0.5 * k, 3.3 * k)) for k in range(3)], []
@@ -136,6 +144,7 @@ def test_two_resonant_products_each_keep_a_root():
     assert np.diag(reduced_to_products(overlaps, energies, joining=True).matrix) == pytest.approx(means, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_resonance_far_above_the_roots_needs_no_warning():
     """At this bond length, the omitted triplet pairs are resonant with the ion pairs."""
     corners = [(0, 0, 0), (2.8, 0.3, 0.2), (1.2, 2.6, -0.4)]
@@ -176,6 +185,7 @@ def test_a_dichroic_band_that_hardly_absorbs_is_in_the_spectrum(tmp_path):
     assert float(text.getvalue().splitlines()[2].split()[0]) < spectrum.energies[band][-1]
 
 
+@pytest.mark.slow
 def test_a_version_3_aggregate_resumes_with_the_new_default_states(tmp_path):
     """The file has the checkpoints of its molecules and of one group, from when each kind had one state by default."""
     path = shutil.copy(DATA / "version3_aggregate_unfinished.h5", tmp_path / "old.h5")

@@ -1,4 +1,8 @@
-"""The ensemble for which one molecule is dressed. It is a property of the molecule, so the cut has no part in it."""
+"""The states of one molecule whose densities are the reference for its dynamic correlation: its ensemble.
+
+They are states of the plain Hamiltonian, that of the active space before the correlation is added. So they do not
+depend on how the molecule is cut, except where `excitons` never solves it as a whole.
+"""
 
 import hashlib
 from collections.abc import Sequence
@@ -57,7 +61,7 @@ def molecule_ensemble(workspace: Workspace, plan: Plan, parts: Partition) -> tup
 
 
 def is_outdated(plan: Plan, saved: Result) -> bool:
-    """Whether a saved point is that of a `whole` which an earlier release dressed for its fragments' states."""
+    """Whether a saved point of one molecule is from a file of format 3, whose ensemble depended on the cut."""
     return bool(plan.whole and saved.dynamic_correlation and "ensemble_of" not in saved.dynamic_correlation)
 
 

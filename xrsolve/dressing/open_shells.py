@@ -2,11 +2,11 @@
 
 Its one high-spin state would favour aligned spins, and so bias the J between weakly coupled centres. The ensemble
 therefore aligns only the spins that Hund's rule binds into one centre, and leaves the centres independent. Over
-localized orbitals i and j, whose spins have the correlation c[i, j] = 4 <s_i . s_j>, with c[i, i] = 1,
+localized orbitals i and j, whose spins have the correlation c[i, j] = 4 <s_i . s_j>, and with c[i, i] set to 1,
 
     one[i, i] = 1,        two[i, i, j, j] = 1,        two[i, j, j, i] = -(1 + c[i, j]) / 2,
 
-and the last two add where i = j. The three-particle cumulant vanishes, since holes and particles are alike.
+and the last two add where i = j. The three-particle cumulant vanishes, by the particle-hole symmetry of half filling.
 Both the orbitals and c follow from the repulsion integrals alone, so they do not depend on any choice of fragments.
 """
 

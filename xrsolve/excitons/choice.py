@@ -6,23 +6,24 @@ The model takes the lowest states of each kind, up to the last one that is neede
 - near or below the states that the wanted roots are made of; or
 - a bright singlet, so that the spectrum has its band.
 
-Singlets and triplets count only below the molecule's gap, E(cation) + E(anion). There the ion pairs end, and so does
-what the model can describe.
+The last two reasons hold for singlets and triplets only below the molecule's gap, E(cation) + E(anion). That is the
+energy of a widely separated ion pair, and so the top of what the model can describe.
 """
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
+from math import comb
 
 import numpy as np
 
-from xrsolve.excitons.basis import ANION, CATION, CHARGES, SINGLET
+from xrsolve.excitons.basis import ANION, CATION, CHARGES, SINGLET, TRIPLET
 from xrsolve.excitons.molecule import MoleculeStates
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.numerics.arrays import Array
 
 NEAR = 0.02  # hartree, about 0.5 eV: the width of a band of holes or excitons in a closely packed crystal
 BRIGHT = 0.1  # oscillator strength
-MOST_CHOSEN = 10  # states of one kind; each is two more roots in every pair
+MOST_CHOSEN = 10  # states of one kind; each adds two roots to the solve of every pair of molecules
 
 
 @dataclass(frozen=True)
@@ -34,20 +35,44 @@ class Need:
     bright: bool  # whether it is needed for its intensity
 
 
-def needs_of(fci: FragmentFCI, pairs: int, roots: Mapping[str, int], dipole: Array | None) -> dict[str, Need]:
-    """The states that a molecule of so many electron `pairs` needs, for each kind in `roots`.
+@dataclass(frozen=True)
+class WantedRoots:
+    """The lowest `count` excited roots among the states of some `kinds`, in an aggregate of so many like `molecules`.
 
-    roots[kind] is how many of the wanted roots each molecule of this sort has to supply. `dipole` is the operator
-    [axis, p, q] over the active orbitals, or None if there are no intensities.
+    Each two molecules also make triplet pairs of `pair_spins` different total spins, which compete for those roots.
     """
-    counts = dict.fromkeys(CHARGES, 0) | dict.fromkeys(roots, 1)
+
+    count: int
+    kinds: tuple[str, ...]
+    molecules: int
+    pair_spins: int = 0
+
+    def highest_energy(self, states: MoleculeStates) -> float:
+        """The energy of the last such root if the molecules did not interact. It ends where the known `states` do."""
+        levels = [(energy, self.molecules) for kind in self.kinds for energy in states.energies[kind]]
+        levels += [(states.beyond[kind], self.count) for kind in self.kinds]
+        levels += [(2 * states.energy(TRIPLET), self.pair_spins * comb(self.molecules, 2))]
+        energies, counts = np.transpose(sorted(levels))
+        return float(energies[np.argmax(np.cumsum(counts) >= self.count)])
+
+
+def needs_of(fci: FragmentFCI, pairs: int, wanted: Sequence[WantedRoots], dipole: Array | None) -> dict[str, Need]:
+    """The states that a molecule needs, for each kind among the `wanted` roots.
+
+    `pairs` is half the number of its active electrons. `dipole` is the operator [axis, p, q] over its active orbitals,
+    or None if there are no intensities.
+    """
+    roots_of = {kind: roots for roots in wanted for kind in roots.kinds}
+    counts = dict.fromkeys(CHARGES, 0) | dict.fromkeys(roots_of, 1)
     while True:
         states = MoleculeStates.of(fci, pairs, counts)
-        ceilings = {kind: _ceiling(states, kind, roots[kind]) for kind in roots}
-        searched = ceilings | ({SINGLET: _gap(states)} if SINGLET in roots and dipole is not None else {})
-        unfinished = [kind for kind in roots if states.beyond[kind] < searched[kind] and counts[kind] < MOST_CHOSEN]
+        ceilings = {kind: _ceiling(states, kind, roots) for kind, roots in roots_of.items()}
+        searched = ceilings | (
+            {SINGLET: max(_gap(states), ceilings[SINGLET])} if SINGLET in roots_of and dipole is not None else {}
+        )
+        unfinished = [kind for kind in roots_of if states.beyond[kind] < searched[kind] and counts[kind] < MOST_CHOSEN]
         if not unfinished:
-            return {kind: _need(states, kind, ceilings[kind], dipole) for kind in roots}
+            return {kind: _need(states, kind, ceilings[kind], dipole) for kind in roots_of}
         counts |= {kind: min(2 * states.counts[kind], MOST_CHOSEN) for kind in unfinished}
 
 
@@ -55,10 +80,10 @@ def _gap(states: MoleculeStates) -> float:
     return states.energy(CATION) + states.energy(ANION)
 
 
-def _ceiling(states: MoleculeStates, kind: str, roots: int) -> float:
+def _ceiling(states: MoleculeStates, kind: str, roots: WantedRoots) -> float:
     """The energy up to which states of a kind are needed, whether they are bright or not."""
-    ceiling = states.energy(kind, max(roots, 1) - 1) + NEAR
-    return ceiling if CHARGES[kind] else min(ceiling, max(_gap(states), states.energy(kind) + NEAR))
+    for_roots = roots.highest_energy(states) + NEAR if roots.count else -np.inf
+    return max(states.energy(kind) + NEAR, for_roots if CHARGES[kind] else min(for_roots, _gap(states)))
 
 
 def _need(states: MoleculeStates, kind: str, ceiling: float, dipole: Array | None) -> Need:

@@ -56,9 +56,10 @@ class GroupHamiltonian:
 class Group:
     """A few molecules with their `hamiltonian` over orthonormal orbitals, and each one's FCI among the `fragments`.
 
-    A group that is `summed` with others must not hand on a resonance with a state outside the model, since the sum
-    would count that state once for each neighbour. So its resonant roots are joined, and its transition dipoles lose
-    what they borrow from omitted singlets. A group that is the whole aggregate keeps its true roots and intensities.
+    A state outside the model may lend energy or intensity to a product. Where the group is `summed` with others, the
+    sum would count that state once for each neighbour. So such a group's resonant roots are joined, and its transition
+    dipoles lose what they borrow from omitted singlets. A group that is the whole aggregate keeps its true roots and
+    intensities.
     """
 
     hamiltonian: Hamiltonian
@@ -112,7 +113,8 @@ class Group:
         targets = [_target(excitations, multiplicity, self.molecules) for excitations in products]
         fragments = [fragment.in_sector(sector) for fragment, sector in zip(self.fragments, sectors)]
         settings = replace(self.settings, roots=len(products), multiplicity=multiplicity)
-        # With no asymptote to resolve, every root is solved to the same absolute accuracy.
+        # The solver would tighten its filter for a root near the energy of the separated molecules. With that energy
+        # infinite, every root is solved to the same absolute accuracy.
         solution = solve(
             Problem(replace(self.hamiltonian, sectors=tuple(sectors)), fragments, settings, np.inf, targets)
         )
@@ -128,7 +130,7 @@ class Group:
         if not self.summed:
             return dipoles
         in_ground_states = [molecule.member(GROUND, 0, 0) for molecule in self.molecules]
-        omitted: list[list] = [[], [], []]  # for each axis, the sum over the molecules of what their dipoles reach
+        omitted: list[list] = [[], [], []]  # by axis: the part of mu |ground> in the molecules' omitted singlets
         for m, (molecule, span) in enumerate(zip(self.molecules, self.hamiltonian.spans)):
             for components, operator in zip(omitted, self.dipole.one_body[:, span, span]):
                 members = list(in_ground_states)
@@ -160,6 +162,10 @@ def _names(excitations: Product, count: int) -> tuple[tuple[int, str], ...]:
 
 
 def _target(excitations: Product, multiplicity: int, molecules: Sequence[MoleculeStates]) -> Target:
+    """A product, coupled to this multiplicity with M = S, as a sum of products of the molecules' spin components.
+
+    The model creates a cation before its anion, and the solver goes by molecule; exchanging two ions changes the sign.
+    """
     paired = len(excitations) == 2
     coupled = _coupled(MULTIPLICITIES[excitations[0].kind] - 1, multiplicity - 1) if paired else {(0, 0): 1.0}
     anion_first = paired and excitations[0].kind == CATION and excitations[0].molecule > excitations[1].molecule

@@ -30,9 +30,9 @@ PARTNER_RESIDUAL = 1e-4  # it leaves an energy right to 1e-5 hartree even in a d
 class Reduction:
     """A group's roots, reduced to some of its products.
 
-    `matrix` is the effective Hamiltonian, and `states` is [product, root]: what stands for each product. Each column of
-    `leaks` is a unit combination of products that is poorly spanned, times the root of the weight that it lacks.
-    `leaking_roots` has the number of the root that is most like each such combination.
+    `matrix` is the effective Hamiltonian. Row p of `states` is the combination of the roots that stands for product p.
+    A normalized combination d of the products may have only a small weight w in the chosen roots. Each column of
+    `leaks` is d sqrt(1 - w) for one of those, and `leaking_roots` has the number of the root that is most like d.
     """
 
     matrix: Array
@@ -75,10 +75,10 @@ def _joined_roots(overlaps: Array, energies: Array, chosen: Array) -> Array:
 
 
 def with_resonant_roots(solution: Solution, targets: Array) -> Roots:
-    """The solution's roots, and those further roots of its model that hold much of the rows of `targets`.
+    """The solution's roots, and any further roots of its model that hold much of a product.
 
-    The model's states were optimized for the solution's roots alone. A further root mixes the same fragment states in
-    another proportion, so they serve it nearly as well.
+    Each row of `targets` is one product, as a vector of that model. The fragments' states were optimized for the
+    solution's roots alone. A further root mixes the same states in another proportion, so they serve it nearly as well.
     """
     model, energies, vectors = solution.model, solution.roots.energies, solution.roots.right
     missing = targets - (targets @ vectors.T) @ vectors
@@ -87,7 +87,7 @@ def with_resonant_roots(solution: Solution, targets: Array) -> Roots:
         while np.sum((remainder := remainder - (vectors @ remainder) @ vectors) ** 2) > SHARED:
             partner = refine_roots(model, remainder[None], None, PARTNER_RESIDUAL, homing=True)
             if not partner.converged or (partner.right[0] @ remainder) ** 2 < SHARED / 2:
-                break  # it is spread thinly over distant roots, which are rightly folded in
+                break  # no one root holds the rest, which stays folded in; if it is much, it is reported as a leak
             penalty = model.hamiltonian.spin_penalty * spin_excesses(model, partner.left, partner.right)[0]
             energies, vectors = np.append(energies, partner.energies - penalty), np.vstack([vectors, partner.right])
     order = np.argsort(energies, kind="stable")

@@ -27,8 +27,9 @@ UNCOUPLED = 1e-8  # the weight of the moved electron in the aligned state, below
 
 @dataclass(frozen=True)
 class Valences:
-    """The two products that share the aligned ground state: a state with M = S of each fragment, in either.
+    """The two products that share the aligned ground state, with the electron on one centre or on the other.
 
+    Each of the `products` lists one state with M = S for every fragment.
     `centres` are the two open shells, and `minority` is the lighter product's share of the two products' weight.
     """
 
@@ -72,7 +73,7 @@ def valences_of(problem: Problem, centres: tuple[int, int]) -> Valences | None:
     if not isinstance(model := solution.model, Model):
         return None
     candidates = []
-    for alpha, beta in ((0, 0), (1, 0), (0, -1)):  # what the lower spin gains: nothing, an alpha, or a beta hole
+    for alpha, beta in ((0, 0), (1, 0), (0, -1)):  # the centre of lower spin stays, gains an alpha, or loses a beta
         block = list(sectors)
         block[low] = sectors[low][0] + alpha, sectors[low][1] + beta
         block[high] = sectors[high][0] - alpha, sectors[high][1] - beta

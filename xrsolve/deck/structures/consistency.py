@@ -20,7 +20,9 @@ DENSITY_ERROR = 0.03  # relative; old files give the density at another temperat
 COUNT_ERROR = 0.3  # atoms of one element in the cell; formulas round the shares of solvents
 DEFORMED = 1e-3  # Å, in a distance within two copies of one molecule
 CLOSEST_CONTACT = (2.0, 1.15, 1.2)  # Å, between atoms of two molecules of which none, one or both are hydrogen
-MOST_BONDS = {"H": 2, "C": 4, "N": 4, "O": 3}  # to these same elements
+MOST_BONDS = {"H": 2, "C": 4, "N": 4, "O": 3}  # counting only bonds to H, C, N and O
+SMALL_IONS = {"Li", "Be", "Mg"}  # they may lie closer than CLOSEST_CONTACT to their ligands
+NEAR_STATED_Z = 0.4  # relative; a count of formula units this near to the stated Z means that Z, with atoms missing
 
 
 def disagreements(contents: Contents, description: Description, origins: NDArray) -> list[str]:
@@ -36,7 +38,7 @@ def _composition(contents: Contents, atoms: Sequence[int]) -> Composition:
 
 
 def _stated_composition(description: Description) -> Composition | None:
-    """The elements of one formula unit: the sum formula, or else the sum of moieties that have one reading each."""
+    """The elements of one formula unit: the sum formula, or else the sum of the moieties, if none is ambiguous."""
     if stated := elements_in(description.formula):
         return stated
     total: Composition = defaultdict(float)
@@ -68,7 +70,7 @@ def _formula(contents: Contents, description: Description) -> str | None:
         has_bare_oxygen = any(formula(contents.atoms_of(molecule)) == "O" for molecule in contents.molecules)
         return "the hydrogens of its water are missing; add them" if has_bare_oxygen else None
     counts, units = _composition(contents, range(len(contents.atoms))), _units_in(contents, stated)
-    if abs(units / (description.formula_units or np.inf) - 1) < 0.4:
+    if abs(units / (description.formula_units or np.inf) - 1) < NEAR_STATED_Z:
         units = description.formula_units or units
     expected = {symbol: units * stated.get(symbol, 0) for symbol in stated | counts}
     if not (wrong := [symbol for symbol in expected if abs(counts.get(symbol, 0) - expected[symbol]) > COUNT_ERROR]):
@@ -139,5 +141,5 @@ def _packing(contents: Contents) -> Iterator[str]:
     for (i, j, distance), shift in zip(pairs, cells):
         is_between_two = molecule_of[i] != molecule_of[j] or shift.any()
         limit = CLOSEST_CONTACT[[symbols[i], symbols[j]].count("H")]
-        if is_between_two and distance < limit and "Li" not in (symbols[i], symbols[j]):
+        if is_between_two and distance < limit and not SMALL_IONS & {symbols[i], symbols[j]}:
             yield f"{symbols[i]} and {symbols[j]} of two of its molecules are only {distance:.2f} Å apart; {cause}"

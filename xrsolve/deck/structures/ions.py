@@ -49,8 +49,9 @@ def charges_of(
 ) -> list[Charge]:
     """The `stated` charges, completed so that they leave closed shells and add up to one of the `totals`.
 
-    A stated zero is open to this, since most programs write it where they know nothing. Unless exactly one way does
-    it, each molecule that has the bonds of an ion, or an odd number of electrons, gets a doubt.
+    The `totals` are tried in their order. A stated zero may be overridden, since most programs write it where they know
+    nothing. Unless exactly one set of charges fits, each molecule that has the bonds of an ion, or an odd number of
+    electrons, gets a doubt.
     """
     kinds = [species_of(symbols, neighbours, molecule) for molecule in molecules]
     kinds = [Species(kind.elements, (q.value,)) if _is_firm(q) else kind for kind, q in zip(kinds, stated)]

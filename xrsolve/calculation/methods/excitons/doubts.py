@@ -60,7 +60,10 @@ def _product_name(states: Mapping[int, tuple[int, str]], fragments: Sequence[int
 
 
 def omitted_states(manifold: Manifold, molecules: Sequence[MoleculeStates], centres: Array) -> dict[str, float]:
-    """The rough energy of the lowest state of each sort that a manifold leaves out, by the advice that takes it in."""
+    """For each sort of state that a manifold leaves out, the rough energy of the lowest one, in hartree.
+
+    Each key is the advice on how to get that sort. The molecules' `centres` are in bohr, and all zero without atoms.
+    """
     distinct = {id(states): states for states in molecules}.values()
     lowest = {kind: min(states.energy(kind) for states in distinct) for kind in STATE_KEYS}
     beyond = {kind: min(states.beyond[kind] for states in distinct) for kind in STATE_KEYS}
@@ -80,5 +83,5 @@ def omitted_states(manifold: Manifold, molecules: Sequence[MoleculeStates], cent
         omitted["use direct for a molecule's own quintets"] = min(states.beyond[QUINTET] for states in distinct)
     elif (nearest := pdist(centres).min()) > 0:
         ion_pair = min(beyond[CATION] + lowest[ANION], lowest[CATION] + beyond[ANION])
-        omitted["raise many_body.states.ions"] = ion_pair - 1 / nearest
+        omitted["raise many_body.states.ions"] = ion_pair - 1 / nearest  # the ions attract as point charges
     return omitted

@@ -2,9 +2,9 @@
 
 import json
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, fields, replace
-from math import ceil, comb, isqrt
+from math import comb, isqrt
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from xrsolve.deck.model import Deck
 from xrsolve.errors import InputError
 from xrsolve.excitons.aggregate import COUPLING_BYTES
 from xrsolve.excitons.basis import ANION, CATION, GROUND, SINGLET, TRIPLET
-from xrsolve.excitons.choice import MOST_CHOSEN, NEAR, needs_of
+from xrsolve.excitons.choice import MOST_CHOSEN, NEAR, WantedRoots, needs_of
 from xrsolve.excitons.coulomb import Cloud
 from xrsolve.excitons.molecule import MoleculeStates
 from xrsolve.fragment.fci import FragmentFCI
@@ -41,7 +41,7 @@ class Shape:
 @dataclass(frozen=True)
 class _MoleculePiece(Piece):
     counts: dict[str, int | None]  # the deck's, by kind of state; None leaves the choice to the molecule
-    roots: dict[str, int]  # for each kind whose needs are looked into, the roots that this molecule has to supply
+    wanted: Sequence[WantedRoots]
     most_singlets: int  # that the memory allows
     screened: bool  # whether dressed molecules lie beyond the cutoff
 
@@ -64,11 +64,9 @@ def solve_shapes(task: Task) -> tuple[list[Shape], Array, list[str]]:
     pieces: dict[Hashable, _MoleculePiece] = {}
     keys = []  # of each molecule's piece
     for m, site in enumerate(plan.sites):
-        roots = {
-            kind: ceil(count / sorts[_sort(site)]) for kind, count in _wanted_roots(deck).items() if counts[kind] != 0
-        }
+        wanted = _wanted_roots(deck, sorts[_sort(site)])
         keys.append((shape_key(site), *counts.values(), most_singlets))
-        pieces.setdefault(keys[-1], _MoleculePiece((m,), [site], plan.source, counts, roots, most_singlets, screened))
+        pieces.setdefault(keys[-1], _MoleculePiece((m,), [site], plan.source, counts, wanted, most_singlets, screened))
     trees, numbers = task.runner.run("molecules", _solve_molecule, pieces), {key: k for k, key in enumerate(pieces)}
     warnings = dict.fromkeys(warning for key in pieces for warning in summary_of(trees[key])["warnings"])
     return [_restored(trees[key]) for key in pieces], np.array([numbers[key] for key in keys]), list(warnings)
@@ -79,15 +77,19 @@ def _sort(site: Site) -> Hashable:
     return tuple(sorted(site.symbols)), site.orbitals
 
 
-def _wanted_roots(deck: Deck) -> dict[str, int]:
-    """For each kind of state that the model's products need, how many roots may consist of that kind alone."""
-    xr = deck.keys.xr
+def _wanted_roots(deck: Deck, molecules: int) -> list[WantedRoots]:
+    """The deck's roots, as if so many like `molecules` had to supply them all. Ion pairs add a need for ions."""
+    xr, states = deck.keys.xr, deck.keys.many_body.states
     if deck.carrier:
-        return {CATION if deck.carrier > 0 else ANION: xr.roots}
-    spins = xr.multiplicity or (1, 3)
-    wanted = {SINGLET: xr.roots - 1} if 1 in spins else {}
-    wanted |= {TRIPLET: xr.roots} if 3 in spins else {}
-    return wanted | ({CATION: 0, ANION: 0} if min(spins) < 5 else {})
+        return [WantedRoots(xr.roots, (CATION if deck.carrier > 0 else ANION,), molecules)]
+    if xr.multiplicity:
+        lone = [
+            (kind, xr.roots - (spin == 1)) for spin, kind in ((1, SINGLET), (3, TRIPLET)) if spin in xr.multiplicity
+        ]
+        wanted = [WantedRoots(count, (kind,), molecules, int(states.has_pairs)) for kind, count in lone]
+    else:
+        wanted = [WantedRoots(xr.roots - 1, (SINGLET, TRIPLET), molecules, 3 * states.has_pairs)]
+    return wanted + [WantedRoots(0, (CATION, ANION), molecules)] * bool(wanted and states.ions != 0)
 
 
 def _solve_molecule(workspace: Workspace, piece: _MoleculePiece) -> Tree:
@@ -117,7 +119,7 @@ def _solve_molecule(workspace: Workspace, piece: _MoleculePiece) -> Tree:
 def _model_states(piece: _MoleculePiece, fci: FragmentFCI, dipole: Array | None) -> tuple[MoleculeStates, list[str]]:
     """The molecule's states in the model, and a warning for each kind of which it needs more than it gets."""
     fragment = piece.sites[0].fragment
-    needs = needs_of(fci, fragment.closed_pairs, piece.roots, dipole)
+    needs = needs_of(fci, fragment.closed_pairs, piece.wanted, dipole)
     chosen = dict.fromkeys(piece.counts, 1) | {kind: need.count for kind, need in needs.items()}
     chosen[SINGLET] = min(chosen[SINGLET], piece.most_singlets)
     counts = {kind: chosen[kind] if given is None else given for kind, given in piece.counts.items()}
