@@ -50,7 +50,7 @@ def test_the_file_reads_with_h5py_alone(folder):
     assert xrsolve.load(folder / "out.h5")[0] == result
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 4])
 def test_a_file_of_each_version_opens_whole_and_resumes(tmp_path, version):
     path = shutil.copy(DATA / f"version{version}.h5", tmp_path / "old.h5")
     results = xrsolve.load(path)

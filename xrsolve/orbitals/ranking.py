@@ -1,4 +1,7 @@
-"""Orders of merit for the doubly occupied and for the empty orbitals: by projection, by correlation, and by energy."""
+"""Orders of merit for the doubly occupied and for the empty orbitals: by projection, by correlation, and by energy.
+
+Those two sets are called the two sides, and are ranked separately.
+"""
 
 from __future__ import annotations
 
@@ -13,8 +16,10 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.orbitals.invariant import SAME_SHELL
 
 SHELL_WIDTH = 2e-3  # hartree; coordinates to three decimals split the energies of a degenerate shell by less
-ALIKE = 0.94, 0.98  # the likeness of two spaces over which they go from different to the same
-MINOR = 0.15, 0.35  # the weights of a canonical orbital, relative to the main ones, over which it begins to count
+ALIKE = 0.94, 0.98  # two spaces count as different below the first `likeness`, and as the same above the second
+# A canonical orbital with less than the first weight in a space, relative to the main ones, is dropped from it. With
+# more than the second it is kept, and in between partly.
+MINOR = 0.15, 0.35
 
 
 @dataclass(frozen=True)
@@ -36,14 +41,14 @@ class Ranked:
     def cuts_shell(self, fock: Array) -> bool:
         """Whether the last active orbital and the next one are degenerate partners.
 
-        Unlike orbitals, such as the two lone pairs of water, can have equal scores by chance. Partners also have
-        equal energies.
+        Inequivalent orbitals, such as the two lone pairs of water, can have equal scores by chance. Partners also
+        have equal energies.
         """
         if not 0 < self.count < len(self.scores):
             return False
         edge = slice(self.count - 1, self.count + 1)
         (last, following), pair = self.scores[edge], self.orbitals[:, edge]
-        return bool(last - following < SAME_SHELL * last and np.ptp(np.diag(pair.T @ fock @ pair)) < SHELL_WIDTH)
+        return bool(last - following < SAME_SHELL * abs(last) and np.ptp(np.diag(pair.T @ fock @ pair)) < SHELL_WIDTH)
 
     def ranked_by(self, matrix: Array) -> Ranked:
         """The same orbitals, with the active ones turned into the eigenvectors of a matrix over them."""
@@ -70,8 +75,8 @@ def projected(orbitals: Array, cross: Array) -> Ranked:
 def nearest_the_gap(field: Any, sides: list[Ranked], counts: list[int]) -> list[Ranked]:
     """Of the active orbitals of the two sides, so many of the highest filled and of the lowest empty ones.
 
-    They are ranked by the arc tangent of their energy from the HOMO, in hartree, so that the trace of a core orbital
-    that a projection leaves in one does not pull it down.
+    They are ranked by the arc tangent of their energy from the HOMO, in hartree, so that the small part of a core
+    orbital that a projection leaves in one does not pull it down.
     """
     energies, duals = np.asarray(field.mo_energy), field.get_ovlp() @ field.mo_coeff
     bounded = (duals * np.arctan(energies - energies[field.mo_occ > 0].max())) @ duals.T
