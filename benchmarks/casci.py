@@ -27,7 +27,7 @@ class InPlace:
 
 workspace = Workspace("pyscf", MEMORY, 2)
 plan = with_active_spaces(workspace, Plan.of(read_deck(sys.argv[1])), InPlace())
-system, molecule = plan.source.system(workspace, plan.sites, mixed=True), molecule_of(plan.sites)
+system, molecule = plan.source.system(workspace, plan.sites, orthonormal=True), molecule_of(plan.sites)
 mole, field = mole_of(molecule, 0, 0, [0] * len(molecule.symbols)), mean_field(system, MEMORY)
 overlap, fock, blocks = mole.intor("int1e_ovlp"), field.get_fock(), []
 for functions in mole.symm_orb:

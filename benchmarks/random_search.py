@@ -27,7 +27,7 @@ from xrsolve.optimize import memory, problem
 from xrsolve.optimize.residual import search
 from xrsolve.results.units import ELECTRONVOLTS
 
-sys.path.insert(0, str(HERE.parent / "tests"))
+sys.path.insert(0, str(HERE.parent / "tests/support"))
 from costly_path import StronglyCoupled, as_if_costly
 from random_aggregates import compared, random_aggregate
 from random_models import random_model

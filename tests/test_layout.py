@@ -18,7 +18,7 @@ LAYERS = [
     "dressing",
     "xr",
     "optimize",
-    "manybody",
+    "expansion",
     "properties",
     "excitons",
     "fci_solver",

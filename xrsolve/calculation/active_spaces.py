@@ -12,7 +12,7 @@ from xrsolve.calculation.pieces import Piece, Runner, summary_of
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.sites import Site, in_standard_order, molecule_of
 from xrsolve.calculation.workspace import Workspace
-from xrsolve.deck.selection import parse_label
+from xrsolve.deck.orbital_names import parse_label
 from xrsolve.errors import XRError
 from xrsolve.integrals.molecule import Orbitals
 from xrsolve.integrals.pyscf_backend import FEW_FUNCTIONS, overlap_of

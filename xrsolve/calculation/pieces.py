@@ -8,8 +8,8 @@ from typing import Any, Protocol, TypeVar
 from xrsolve.calculation.sites import Site
 from xrsolve.calculation.systems.source import HamiltonianSource
 from xrsolve.calculation.workspace import Workspace
+from xrsolve.expansion import Group, congruence
 from xrsolve.fragment.determinants import sector_size
-from xrsolve.manybody.increments import Group, congruence
 from xrsolve.results.types import Tree
 
 Key = TypeVar("Key", bound=Hashable)

@@ -62,7 +62,7 @@ def solve_point(
     roots = root_results(plan, outcome)
     if keys.references:
         with clock.stage("references"):
-            whole = whole or plan.source.system(workspace, plan.sites, keys.aims_at_fci)
+            whole = whole or plan.source.system(workspace, plan.sites, keys.orthonormal)
             roots, warnings = with_references(roots, whole, keys, workspace.threads, workspace.memory)
             outcome.warnings += warnings
     with clock.stage("solve"):
@@ -118,5 +118,5 @@ def _systems(workspace: Workspace, plan: Plan) -> tuple[list[Isolated], System |
     if not plan.method.solves_whole:
         return plan.source.isolated(workspace, plan.sites), None
     order, keys = in_standard_order(plan.sites), plan.deck.keys
-    whole = plan.source.system(workspace, [plan.sites[m] for m in order], keys.aims_at_fci, keys.symmetry)
+    whole = plan.source.system(workspace, [plan.sites[m] for m in order], keys.orthonormal, keys.symmetry)
     return [whole.fragments[k] for k in np.argsort(order)], whole

@@ -8,8 +8,8 @@ from math import comb
 import numpy as np
 
 from xrsolve.deck.elements import NUCLEAR_CHARGES
-from xrsolve.deck.model import Fragment
-from xrsolve.integrals.molecule import Molecule, Potential, Shell
+from xrsolve.deck.resolved import Fragment
+from xrsolve.integrals.molecule import CorePotential, Molecule, Shell
 from xrsolve.integrals.pyscf_backend import overlap_of
 from xrsolve.numerics.arrays import Array
 from xrsolve.orbitals.active import ActiveOrbitals
@@ -29,7 +29,7 @@ class Site:
     shells: dict[str, tuple[Shell, ...]]
     cartesian: bool
     orbitals: int
-    potentials: dict[str, Potential]
+    potentials: dict[str, CorePotential]
     ghost: bool = False
     fitting: dict[str, tuple[Shell, ...]] = field(default_factory=dict)
     active: ActiveOrbitals | None = None

@@ -9,7 +9,7 @@ from xrsolve.calculation.plan.cheaper import memory_advice
 from xrsolve.calculation.sites import Site, atom_kinds, molecule_of
 from xrsolve.calculation.workspace import PROGRAM_BYTES
 from xrsolve.deck.methods import XR2_CCSD
-from xrsolve.deck.model import high_spin
+from xrsolve.deck.resolved import high_spin
 from xrsolve.dressing.memory import dressing_bytes
 from xrsolve.errors import LimitError
 from xrsolve.excitons.aggregate import COUPLING_BYTES, PARTNERS
@@ -72,7 +72,7 @@ def _sizes_without_groups(plan: Plan) -> Sizes:
         raise LimitError(
             f"{widest} orbitals are past the limit of {MOST_ORBITALS}: lower active_orbitals or use a smaller basis"
         )
-    if plan.method.solves_whole and len(sites) > (most := MOST_SELECTED if keys.aims_at_fci else MOST_COMPLETE):
+    if plan.method.solves_whole and len(sites) > (most := MOST_SELECTED if keys.orthonormal else MOST_COMPLETE):
         raise LimitError(
             f"direct cannot hold {len(sites)} fragments in memory, but {most} at most: use many_body.method "
             "increments or excitons"
@@ -132,7 +132,7 @@ def _solver_bytes(plan: Plan, sites: Sequence[Site]) -> float:
     keys, orbitals = plan.deck.keys, [site.orbitals for site in sites]
     roots = _model_states(plan, len(sites)) if plan.method.model_space else keys.xr.roots
     counts = _counts(sites, plan.group_settings(sites, 0).filter, roots)
-    if keys.aims_at_fci and not plan.method.model_space and are_many(orbitals, _total(sites)):
+    if keys.orthonormal and not plan.method.model_space and are_many(orbitals, _total(sites)):
         return selecting_bytes(orbitals, counts, roots, _saving(plan, sites))
     needed = iteration_bytes(orbitals, counts, _total(sites), roots, PLANNED_GROWTH, _saving(plan, sites))
     if keys.solver.method == "optimal":
@@ -159,7 +159,7 @@ def _aggregate_bytes(plan: Plan) -> float:
 def _saving(plan: Plan, sites: Sequence[Site]) -> float:
     """What the symmetry of the atoms promises. If it cannot be used, the solver will find that it has less room."""
     if not (plan.method.solves_whole and plan.deck.keys.separable) or not (
-        plan.deck.keys.symmetry and plan.deck.keys.aims_at_fci
+        plan.deck.keys.symmetry and plan.deck.keys.orthonormal
     ):
         return 1.0
     group = point_group(molecule_of(sites).coordinates, *atom_kinds(sites))

@@ -8,8 +8,8 @@ import numpy as np
 from xrsolve.fragment.determinants import Sector, unsymmetric
 from xrsolve.fragment.space import Space
 from xrsolve.fragment.states import States
-from xrsolve.manybody.xr2 import Interaction, PairBlock
 from xrsolve.numerics.arrays import Array
+from xrsolve.optimize.paper.xr2.hamiltonian import Interaction, PairBlock
 from xrsolve.optimize.problem import Iteration, Snapshot
 from xrsolve.results.types import Tree
 

@@ -18,7 +18,7 @@ from xrsolve.calculation.systems.molecules import Molecules, dipole_of
 from xrsolve.calculation.whole_ensemble import molecule_ensemble
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.combinations import check_combinations
-from xrsolve.deck.model import Deck, high_spin
+from xrsolve.deck.resolved import Deck, high_spin
 from xrsolve.deck.schema import FragmentKeys
 from xrsolve.deck.spins import asks_for_couplings
 from xrsolve.errors import XRError

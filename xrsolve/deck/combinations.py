@@ -1,6 +1,6 @@
 """Keys that are each valid, but cannot go together."""
 
-from xrsolve.deck.model import Deck, high_spin
+from xrsolve.deck.resolved import Deck, high_spin
 
 MOST_MOLECULES = 2000  # of `excitons`, whose singlets all couple to each other
 
@@ -52,7 +52,7 @@ def _check_excitons(deck: Deck) -> None:
         for key in {"states", "charge"} & keys.many_body.model_fields_set:
             raise error(("many_body", key), f"this key is for the method excitons, not {keys.method.name}")
         return
-    if not keys.aims_at_fci:
+    if not keys.orthonormal:
         cause = "excitons solves its groups exactly, so it needs the default solver, `xr.order` and `xr.charges`"
         raise error(("many_body", "method"), cause)
     if len(deck.fragments) > MOST_MOLECULES:

@@ -15,7 +15,7 @@ BONDED = 1.2
 BONDED_IN_ELEMENT = {"H": 1.3, "F": 1.3}  # H2 and F2 are a fifth longer than their radii make them
 STRAY_HYDROGEN = 1.5  # X-rays place hydrogen poorly, and published C-H bonds reach 1.3 Å
 
-Pair = tuple[int, int, float]  # two atoms and their distance
+AtomPair = tuple[int, int, float]  # two atoms and their distance
 
 
 def close_atoms(
@@ -45,7 +45,7 @@ def connected_parts(count: int, links: Iterable[Sequence]) -> list[list[int]]:
     return [sorted(part) for part in {id(part): part for part in part_of}.values()]
 
 
-def close_pairs(positions: Sequence[Position], reach: float) -> list[Pair]:
+def close_pairs(positions: Sequence[Position], reach: float) -> list[AtomPair]:
     """Each pair of atoms that are within `reach` of each other, once."""
     return [(i, j, distance) for (_, i), (_, j), distance in close_atoms([positions], reach)]
 
@@ -62,7 +62,7 @@ def is_bond(first: str, second: str, distance: float) -> bool:
     return distance <= factor * (covalent_radius(first) + covalent_radius(second))
 
 
-def bonds_among(symbols: Sequence[str], pairs: Sequence[Pair]) -> list[int]:
+def bonds_among(symbols: Sequence[str], pairs: Sequence[AtomPair]) -> list[int]:
     """The indices of the `pairs` that are bonds. A hydrogen without any joins the nearest B, C, N or O in reach."""
     bonds = [k for k, (i, j, distance) in enumerate(pairs) if is_bond(symbols[i], symbols[j], distance)]
     bonded = {atom for k in bonds for atom in pairs[k][:2]}
@@ -77,7 +77,7 @@ def bonds_among(symbols: Sequence[str], pairs: Sequence[Pair]) -> list[int]:
     return bonds
 
 
-def bonds_of(symbols: Sequence[str], positions: Sequence[Position]) -> list[Pair]:
+def bonds_of(symbols: Sequence[str], positions: Sequence[Position]) -> list[AtomPair]:
     """The bonds between atoms whose positions are in ångström."""
     pairs = close_pairs(positions, longest_bond(symbols))
     return [pairs[k] for k in bonds_among(symbols, pairs)]

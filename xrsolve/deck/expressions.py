@@ -9,7 +9,7 @@ from functools import lru_cache
 from xrsolve.deck.text import is_number, parse_number, plain, quoted, suggestion
 
 Value = float | str  # a number, or an expression with variables
-Tree = float | str | tuple  # a number, a variable, or a function and its arguments
+SyntaxTree = float | str | tuple  # a number, a variable, or a function and its arguments
 
 LONGEST = 200  # characters, which bounds the depth too
 FARTHEST = 1e6  # the largest value
@@ -38,7 +38,7 @@ def parse_value(text: str) -> Value:
 def variables_in(value: Value, angles: bool = True) -> set[str]:
     """With or without those inside sin, cos and tan."""
 
-    def names(tree: Tree) -> set[str]:
+    def names(tree: SyntaxTree) -> set[str]:
         if isinstance(tree, tuple) and (angles or tree[0] not in map(FUNCTIONS.get, ("sin", "cos", "tan"))):
             return {name for own in tree[1:] for name in names(own)}
         return {tree} if isinstance(tree, str) else set()
@@ -54,7 +54,7 @@ def check_defined(value: Value, variables: Collection[str]) -> None:
 
 
 def evaluated(value: Value, variables: Mapping[str, float]) -> float:
-    def of(tree: Tree) -> float:
+    def of(tree: SyntaxTree) -> float:
         if isinstance(tree, tuple):
             return tree[0](*map(of, tree[1:]))
         return variables[tree] if isinstance(tree, str) else tree
@@ -77,7 +77,7 @@ def _in_range(number: float, text: str) -> float:
 
 
 @lru_cache(maxsize=4096)
-def _parsed(text: str) -> Tree:
+def _parsed(text: str) -> SyntaxTree:
     if len(text) > LONGEST:
         raise ValueError(f"{quoted(text)} is longer than the limit of {LONGEST} characters")
     tokens = ["", *reversed(_TOKEN.findall(text))]  # the next one is last
@@ -86,7 +86,7 @@ def _parsed(text: str) -> Tree:
         cause = f"{quoted(token)} is out of place" if token else "it ends too soon"
         return ValueError(f"{quoted(text)} is not a number or an expression: {cause}")
 
-    def chain(level: int) -> Tree:
+    def chain(level: int) -> SyntaxTree:
         if level == len(_LEVELS):
             return factor()
         tree = chain(level + 1)
@@ -94,10 +94,10 @@ def _parsed(text: str) -> Tree:
             tree = _LEVELS[level][tokens.pop()], tree, chain(level + 1)
         return tree
 
-    def factor() -> Tree:
+    def factor() -> SyntaxTree:
         if (token := tokens.pop()) in ("+", "-"):
             return (operator.neg if token == "-" else operator.pos), factor()
-        tree: Tree = token
+        tree: SyntaxTree = token
         if token == "(":
             tree = bracketed()
         elif is_number(token):
@@ -114,7 +114,7 @@ def _parsed(text: str) -> Tree:
         tokens.pop()
         return math.pow, tree, factor()
 
-    def bracketed() -> Tree:
+    def bracketed() -> SyntaxTree:
         tree = chain(0)
         if (token := tokens.pop()) != ")":
             raise unexpected(token)

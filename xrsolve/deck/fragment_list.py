@@ -10,11 +10,11 @@ from xrsolve.deck.connectivity import MOST_ATOMS
 from xrsolve.deck.elements import NUCLEAR_CHARGES
 from xrsolve.deck.expressions import check_defined
 from xrsolve.deck.geometry import BOHR, Atom, LineError, parse_atoms
-from xrsolve.deck.model import Fragment, formula, fragment_of, high_spin
 from xrsolve.deck.placement import Body
+from xrsolve.deck.resolved import Fragment, formula, fragment_of, high_spin
 from xrsolve.deck.schema import DeckKeys, FragmentKeys
-from xrsolve.deck.source import KeyPath, Source
-from xrsolve.deck.structures.cluster import Cluster
+from xrsolve.deck.source import DeckSource, KeyPath
+from xrsolve.deck.structures.cluster import FiniteStructure
 from xrsolve.deck.structures.formats import LARGEST_STRUCTURE, parse_structure
 from xrsolve.deck.structures.frame import Frame
 from xrsolve.deck.structures.ions import Charge
@@ -29,7 +29,7 @@ Pieces = list[tuple[list[Atom], FragmentKeys]]
 class FragmentList:
     """`given` has the keys of each of the `fragments`; an entry that is split stands for several. A `whole` is one."""
 
-    def __init__(self, source: Source, keys: DeckKeys, folder: Path) -> None:
+    def __init__(self, source: DeckSource, keys: DeckKeys, folder: Path) -> None:
         self._source, self._keys, self._folder = source, keys, folder
         self.fragments: list[Fragment] = []
         self.given: list[FragmentKeys] = []
@@ -37,7 +37,7 @@ class FragmentList:
         self.doubts: list[str] = []
         self._labels: list[str] = []
         self._frames: dict[str, Frame] = {}
-        self._clusters: dict[str, Cluster] = {}
+        self._clusters: dict[str, FiniteStructure] = {}
         self._with_deduced_charges: set[str] = set()
         self._parts: dict[str, list[Fragment]] = defaultdict(list)  # by the file that they are only a part of
         origins: list[int] = []
@@ -130,7 +130,7 @@ class FragmentList:
         if not (entry.split or entry.atoms or may_be_ion) or len(parts[0]) > MOST_ATOMS:
             return [(frame.atoms, self._with_state(name, frame, entry))]
         if name not in self._clusters:
-            self._clusters[name] = Cluster(frame, BOHR if units == "bohr" else 1.0)
+            self._clusters[name] = FiniteStructure(frame, BOHR if units == "bohr" else 1.0)
         cluster, pieces = self._clusters[name], []
         if entry.split:
             parts = cluster.molecules_among(parts[0])

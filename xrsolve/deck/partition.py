@@ -1,9 +1,9 @@
 """Fragments that share out one set of orbitals: an FCIDUMP file's by their numbers, or one molecule's by its atoms."""
 
-from xrsolve.deck.model import ATOMIC_KEYS, Fragment, formula, letter
 from xrsolve.deck.placement import Body
+from xrsolve.deck.resolved import ATOMIC_KEYS, Fragment, formula, letter
 from xrsolve.deck.schema import DeckKeys
-from xrsolve.deck.source import Source
+from xrsolve.deck.source import DeckSource
 
 _OF_ATOMS = (
     "atoms",
@@ -24,7 +24,7 @@ _OF_ATOMS = (
 _NO_ATOMS = "an FCIDUMP file has only orbitals, and no atoms or basis; leave this key out"
 
 
-def listed_fragments(source: Source, keys: DeckKeys) -> list[Fragment]:
+def listed_fragments(source: DeckSource, keys: DeckKeys) -> list[Fragment]:
     """Whether they cover the file is known only with the file."""
     if keys.dynamic_correlation:
         cause = "it comes from the inactive and virtual orbitals, which an FCIDUMP file does not have; give the atoms"
@@ -57,7 +57,7 @@ def listed_fragments(source: Source, keys: DeckKeys) -> list[Fragment]:
     return fragments
 
 
-def fragments_of_whole(source: Source, keys: DeckKeys, molecules: list[Fragment]) -> list[Fragment]:
+def fragments_of_whole(source: DeckSource, keys: DeckKeys, molecules: list[Fragment]) -> list[Fragment]:
     """They get their orbitals, and the electrons and spins that the deck leaves open, only from the molecule's SCF."""
     if len(molecules) != 1 or not molecules[0].active_space:
         raise source.error(("whole",), "this is one molecule with an `active_space`, which is dealt to the fragments")
@@ -82,7 +82,7 @@ def fragments_of_whole(source: Source, keys: DeckKeys, molecules: list[Fragment]
     return fragments
 
 
-def _check_method(source: Source, keys: DeckKeys, what: str) -> None:
+def _check_method(source: DeckSource, keys: DeckKeys, what: str) -> None:
     if not (keys.method.solves_whole or keys.method.model_space):
         raise source.error(("many_body", "method"), f"{what} cannot give isolated groups; use direct or excitons")
     if keys.method.model_space and (keys.many_body.cutoff or keys.many_body.states.separation):

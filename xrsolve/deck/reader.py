@@ -15,12 +15,12 @@ from xrsolve.deck.combinations import check_combinations
 from xrsolve.deck.connectivity import MOST_ATOMS
 from xrsolve.deck.fragment_list import FragmentList
 from xrsolve.deck.geometry import LineError
-from xrsolve.deck.model import Deck, Fragment, fragment_of, high_spin
 from xrsolve.deck.partition import fragments_of_whole, listed_fragments
 from xrsolve.deck.placement import Body
 from xrsolve.deck.psi4_block import parse_psi4_block
+from xrsolve.deck.resolved import Deck, Fragment, fragment_of, high_spin
 from xrsolve.deck.schema import SECTIONS, DeckKeys, FragmentKeys, ManyBodyKeys
-from xrsolve.deck.source import KeyPath, Source, parse_yaml
+from xrsolve.deck.source import DeckSource, KeyPath, parse_yaml
 from xrsolve.deck.text import read_text, suggestion
 from xrsolve.errors import InputError
 
@@ -100,7 +100,7 @@ def _plain_data(value: Any) -> Any:
     return value if value is None or type(value) in (bool, int, float, str) else str(value)
 
 
-def _explained(source: Source, error: ValidationError) -> InputError:
+def _explained(source: DeckSource, error: ValidationError) -> InputError:
     """The first fault; an unknown key comes first, being the likely cause of a missing one."""
     fault = min(error.errors(), key=lambda own: own["type"] != "extra_forbidden")
     path: KeyPath = tuple(fault["loc"])
@@ -123,7 +123,7 @@ def _explained(source: Source, error: ValidationError) -> InputError:
     return source.error(path, messages.get(fault["type"], fault["msg"].removeprefix("Value error, ")))
 
 
-def _from_block(source: Source, keys: DeckKeys, text: str) -> tuple[DeckKeys, list[Fragment]]:
+def _from_block(source: DeckSource, keys: DeckKeys, text: str) -> tuple[DeckKeys, list[Fragment]]:
     if text.count("\n") + text.count(";") > MOST_ATOMS:
         raise source.error(("molecule",), f"more than the limit of {MOST_ATOMS} lines")
     try:

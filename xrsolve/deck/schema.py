@@ -11,7 +11,7 @@ from xrsolve.deck import values
 from xrsolve.deck.expressions import Value, parse_value
 from xrsolve.deck.geometry import BOHR
 from xrsolve.deck.methods import DIRECT, EXCITONS, INCREMENTS, METHODS, Method
-from xrsolve.deck.selection import numbers_from_one, selection
+from xrsolve.deck.orbital_names import numbers_from_one, selection
 from xrsolve.deck.text import plain, quoted
 from xrsolve.deck.values import Count, Fraction, Number, Positive, PositiveCount, Text, Truth, Weight, Whole, choice
 
@@ -345,7 +345,7 @@ class DeckKeys(Section):
         return not (self.fcidump or self.whole)
 
     @property
-    def aims_at_fci(self) -> bool:
+    def orthonormal(self) -> bool:
         """Whether the answer is FCI whatever the orbitals. All else is defined over the fragments' own."""
         whole = self.xr.order == (0,) and self.xr.charges == "auto" and self.method.exact_groups
         return whole and self.solver.method == "residual"
@@ -361,7 +361,7 @@ class DeckKeys(Section):
             sections[name] = section.model_copy(update=unset)
         keys, solver = self.model_copy(update=sections), self.solver
         adaptive = "filter" not in solver.model_fields_set if solver.adaptive is None else solver.adaptive
-        solver = keys.solver.model_copy(update={"adaptive": adaptive and keys.aims_at_fci})
+        solver = keys.solver.model_copy(update={"adaptive": adaptive and keys.orthonormal})
         return keys.model_copy(update={"solver": solver})
 
     def _many_body(self, fragments: int, aligned: int) -> ManyBodyKeys:

@@ -26,7 +26,7 @@ KeyPath = tuple[str | int, ...]
 
 
 @dataclass
-class Source:
+class DeckSource:
     """The data of a deck, and where each part of it came from: a line, or the text of a --set."""
 
     name: str
@@ -85,7 +85,7 @@ class Source:
         self.literal_lines.pop(path, None)
 
 
-def parse_yaml(text: str, name: str) -> Source:
+def parse_yaml(text: str, name: str) -> DeckSource:
     if len(text) > LARGEST_FILE:
         raise InputError(f"{name} is larger than the limit of {LARGEST_FILE // 2**20} MiB")
     # PyYAML refuses a tab after a key or between words. One in the indentation is ambiguous and stays an error.
@@ -104,7 +104,7 @@ def parse_yaml(text: str, name: str) -> Source:
         bad = yaml.reader.Reader.NON_PRINTABLE.search(text)
         line = text.count("\n", 0, bad.start() if bad else 0) + 1
         raise InputError(f"{name}, line {line}: not valid YAML: it holds a control character") from None
-    source = Source(name)
+    source = DeckSource(name)
     source.data = None if node is None else _Converter(source).convert(node, ())
     return source
 
@@ -124,7 +124,7 @@ def _check_nesting(text: str, name: str) -> None:
             raise InputError(f"{name}, line {line}: nested deeper than the limit of {DEEPEST}")
 
 
-def _check_commas(source: Source, node: yaml.Node) -> None:
+def _check_commas(source: DeckSource, node: yaml.Node) -> None:
     """Inside {} or [], a comma ends a word, even the one in 6-31G(d,p)."""
     items = [own for pair in node.value for own in pair] if isinstance(node, yaml.MappingNode) else node.value
     for one, other in pairwise(items if getattr(node, "flow_style", False) else ()):
@@ -137,7 +137,7 @@ def _check_commas(source: Source, node: yaml.Node) -> None:
 
 
 class _Converter:
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: DeckSource) -> None:
         self.source, self.nodes, self.characters = source, 0, 0
 
     def convert(self, node: yaml.Node, path: KeyPath, merges: int = 0) -> Any:

@@ -1,6 +1,6 @@
 """Which spin couplings a deck asks for."""
 
-from xrsolve.deck.model import Deck
+from xrsolve.deck.resolved import Deck
 
 
 def open_shells(deck: Deck) -> list[int]:
@@ -15,4 +15,4 @@ def asks_for_couplings(deck: Deck) -> bool:
         return False
     if len(shells) == 2:
         return sum(abs(shells[0] - shells[1]) < total < sum(shells) for total in keys.xr.multiplicity) > 1
-    return keys.aims_at_fci and (keys.xr.roots > 1 or len(keys.xr.multiplicity) > 1 or keys.whole is not None)
+    return keys.orthonormal and (keys.xr.roots > 1 or len(keys.xr.multiplicity) > 1 or keys.whole is not None)

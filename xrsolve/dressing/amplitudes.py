@@ -17,24 +17,24 @@ from xrsolve.numerics.jit import helper, kernel
 
 
 @dataclass(frozen=True)
-class Excitation:
+class ExcitationBlock:
     """The `coupling` of some excitations to the active space, and their `amplitude`, as arrays of one shape."""
 
     coupling: Array
     amplitude: Array
 
-    def __getitem__(self, index: Any) -> Excitation:
-        return Excitation(self.coupling[index], self.amplitude[index])
+    def __getitem__(self, index: Any) -> ExcitationBlock:
+        return ExcitationBlock(self.coupling[index], self.amplitude[index])
 
-    def transpose(self, *axes: int) -> Excitation:
-        return Excitation(self.coupling.transpose(axes), self.amplitude.transpose(axes))
+    def transpose(self, *axes: int) -> ExcitationBlock:
+        return ExcitationBlock(self.coupling.transpose(axes), self.amplitude.transpose(axes))
 
-    def reshape(self, *shape: int) -> Excitation:
-        return Excitation(self.coupling.reshape(shape), self.amplitude.reshape(shape))
+    def reshape(self, *shape: int) -> ExcitationBlock:
+        return ExcitationBlock(self.coupling.reshape(shape), self.amplitude.reshape(shape))
 
-    def copy(self) -> Excitation:
+    def copy(self) -> ExcitationBlock:
         """One that keeps no larger array alive."""
-        return Excitation(self.coupling.copy(), self.amplitude.copy())
+        return ExcitationBlock(self.coupling.copy(), self.amplitude.copy())
 
 
 @dataclass(frozen=True)
@@ -51,15 +51,15 @@ def flowed(values: Array, gaps: Array, flow: float) -> tuple[Array, Array]:
     return values * (1 + growth), -values * growth / np.where(gaps == 0, 1.0, gaps)
 
 
-def doubles(integrals: Array, first: Array, second: Array, flow: float) -> Excitation:
+def doubles(integrals: Array, first: Array, second: Array, flow: float) -> ExcitationBlock:
     """From (ia|jb) as [i, a, j, b], and the gaps first[i, a] and second[j, b] of each electron."""
     damped, amplitude = flowed(integrals, np.add.outer(first, second), flow)
-    return Excitation(integrals + damped, amplitude)
+    return ExcitationBlock(integrals + damped, amplitude)
 
 
 def singles(
-    fock: Array, gaps: Array, flow: float, direct: Excitation, exchange: Excitation, active: ActiveLevels
-) -> Excitation:
+    fock: Array, gaps: Array, flow: float, direct: ExcitationBlock, exchange: ExcitationBlock, active: ActiveLevels
+) -> ExcitationBlock:
     """The excitations i -> a in the ordinary order of operators, from f[i, a] and the gaps.
 
     `direct` holds the doubles (ia|ux) and `exchange` the doubles (ix|ua), both as [i, a, u, x]. With their sum
@@ -72,7 +72,7 @@ def singles(
     amplitudes, couplings = direct.amplitude - exchange.amplitude / 2, direct.coupling - exchange.coupling / 2
     weights = (active.energies - active.energies[:, None]) * active.density
     damped, amplitude = flowed(fock + np.tensordot(amplitudes, weights), gaps, flow)
-    return Excitation(
+    return ExcitationBlock(
         fock + damped - np.tensordot(couplings, active.density), amplitude - np.tensordot(amplitudes, active.density)
     )
 

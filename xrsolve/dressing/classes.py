@@ -10,37 +10,37 @@ Doubles go as [i, a, j, b], one electron moving from i to a and the other from j
 
 import numpy as np
 
-from xrsolve.dressing.amplitudes import Excitation
+from xrsolve.dressing.amplitudes import ExcitationBlock
 from xrsolve.dressing.ensemble import Ensemble
 from xrsolve.dressing.operator import ActiveOperator
 from xrsolve.numerics.arrays import Array
 
 
-def cavv(doubles: Excitation) -> ActiveOperator:
+def cavv(doubles: ExcitationBlock) -> ActiveOperator:
     """[m, e, u, f]: an active electron leaves beside an inactive one, and the string is E_vu."""
     amplitude = 2 * doubles.amplitude - doubles.amplitude.transpose(0, 3, 2, 1)
     return ActiveOperator(one=_summed("mevf,meuf->vu", doubles.coupling, amplitude))
 
 
-def ccav(doubles: Excitation, exchanged: Excitation) -> ActiveOperator:
+def ccav(doubles: ExcitationBlock, exchanged: ExcitationBlock) -> ActiveOperator:
     """[m, e, n, u], and the same of (mu|ne): an inactive electron enters the active space. The string is 2 - E_uv."""
     weights = _summed("menv,menu->uv", doubles.coupling, 2 * doubles.amplitude - exchanged.amplitude)
     return ActiveOperator(2 * np.trace(weights), -weights)
 
 
-def aavv(doubles: Excitation) -> ActiveOperator:
+def aavv(doubles: ExcitationBlock) -> ActiveOperator:
     """[u, e, v, f]: two active electrons leave, and the string is E_xu,yv."""
     return ActiveOperator(two=_summed("xeyf,uevf->xuyv", doubles.coupling, doubles.amplitude) / 2)
 
 
-def ccaa(doubles: Excitation) -> ActiveOperator:
+def ccaa(doubles: ExcitationBlock) -> ActiveOperator:
     """[m, u, n, v]: two inactive electrons enter, and the string is a_y a_x c_u c_v."""
     weights = _summed("mxny,munv->uxvy", doubles.coupling, doubles.amplitude)
     one = np.einsum("uxxy->uy", weights) - 2 * np.einsum("xxvy->vy", weights)
     return ActiveOperator(-np.trace(one), one, weights / 2)
 
 
-def cv(singles: Excitation, direct: Excitation, exchange: Excitation) -> ActiveOperator:
+def cv(singles: ExcitationBlock, direct: ExcitationBlock, exchange: ExcitationBlock) -> ActiveOperator:
     """An inactive electron goes to a virtual orbital, alone or while an active one moves from u to v.
 
     The first index k of each is the pair (m, e). `direct` is (me|uv) and `exchange` (mv|ue), both as [k, u, v].
@@ -54,7 +54,7 @@ def cv(singles: Excitation, direct: Excitation, exchange: Excitation) -> ActiveO
     return ActiveOperator(2 * singles.coupling @ singles.amplitude, one, in_turn - flipped)
 
 
-def v(singles: Excitation, doubles: Excitation, ensemble: Ensemble) -> ActiveOperator:
+def v(singles: ExcitationBlock, doubles: ExcitationBlock, ensemble: Ensemble) -> ActiveOperator:
     """An active electron leaves from u, alone as [e, u], or while another moves from v to w, as [e, u, v, w].
 
     The string is c_x (1 or E_yz) (1 or E_wv) a_u.
@@ -64,7 +64,7 @@ def v(singles: Excitation, doubles: Excitation, ensemble: Ensemble) -> ActiveOpe
     return ActiveOperator(0.0, x1.T @ t1, two) + ensemble.reduced("kprs,kqut", x2, t2)
 
 
-def c(singles: Excitation, doubles: Excitation, ensemble: Ensemble) -> ActiveOperator:
+def c(singles: ExcitationBlock, doubles: ExcitationBlock, ensemble: Ensemble) -> ActiveOperator:
     """An inactive electron enters u, alone as [m, u], or while an active one moves from v to w, as [m, u, v, w].
 
     The string is (1 or E_yz) (2 - E_ux) (1 or E_wv), where the 2 stands only if u is x.

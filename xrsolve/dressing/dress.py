@@ -16,7 +16,7 @@ import numpy as np
 import scipy.linalg
 
 from xrsolve.dressing.ensemble import Ensemble
-from xrsolve.dressing.intruders import Intruder
+from xrsolve.dressing.intruders import IntruderOrbital
 from xrsolve.dressing.second_order import SecondOrder, Semicanonical
 from xrsolve.integrals.excitations import Report, excitation_integrals
 from xrsolve.integrals.molecule import Integrals, Molecule
@@ -34,7 +34,7 @@ class Dressing:
     """
 
     added: Integrals
-    intruders: tuple[Intruder, ...]
+    intruders: tuple[IntruderOrbital, ...]
     other_flows: dict[float, Integrals]
 
 
@@ -74,7 +74,7 @@ def dress(
         for other_flow, (_, one, two) in zip(other_flows, others)
     }
     intruders = (
-        Intruder(k - inactive if k < inactive else k - inactive - count + 1, orbitals[:, k], size)
+        IntruderOrbital(k - inactive if k < inactive else k - inactive - count + 1, orbitals[:, k], size)
         for k, size in sorted(strongest.items(), key=lambda item: (-round(item[1], 6), item[0]))
     )
     return Dressing(Integrals(constant, np.eye(count), one_body, two_body), tuple(intruders), changes)

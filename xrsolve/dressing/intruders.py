@@ -22,7 +22,7 @@ MOST_NAMED = 4
 
 
 @dataclass(frozen=True)
-class Intruder:
+class IntruderOrbital:
     """An orbital outside the active space that has a strong amplitude.
 
     `rank` counts from the active space: -1 is the highest inactive orbital, and 1 the lowest virtual one.
@@ -33,7 +33,7 @@ class Intruder:
     amplitude: float
 
 
-def intruder_warning(intruders: Sequence[Intruder], molecule: Molecule, overlap: Array) -> str:
+def intruder_warning(intruders: Sequence[IntruderOrbital], molecule: Molecule, overlap: Array) -> str:
     """It names the first few, by their places and by their largest Mulliken populations. Atoms count from 1."""
     named, labels = [], function_labels(molecule)
     for intruder in intruders[:MOST_NAMED]:

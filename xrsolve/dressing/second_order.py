@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from xrsolve.dressing import classes
-from xrsolve.dressing.amplitudes import ActiveLevels, Excitation, doubles, pair_energy, singles
+from xrsolve.dressing.amplitudes import ActiveLevels, ExcitationBlock, doubles, pair_energy, singles
 from xrsolve.dressing.ensemble import Ensemble
 from xrsolve.dressing.intruders import strong_amplitudes
 from xrsolve.dressing.operator import ActiveOperator
@@ -37,7 +37,7 @@ class _Share:
     """What a block gives at one flow: its operator, and the rows that it has for the classes c and v."""
 
     operator: ActiveOperator
-    rows: dict[str, tuple[Excitation, Excitation]] = field(default_factory=dict)
+    rows: dict[str, tuple[ExcitationBlock, ExcitationBlock]] = field(default_factory=dict)
 
 
 _Block = tuple[list[_Share], dict[tuple[int, ...], float]]  # a share for each flow, and the strong amplitudes
@@ -82,7 +82,7 @@ class SecondOrder:
             for e in runs(self._active, particles, BLOCK_ELEMENTS / self._active**2 / particles)
         ]
         totals, strongest = [ActiveOperator() for _ in self._flows], dict[int, float]()
-        rows: list[dict[str, list[tuple[Excitation, Excitation]]]] = [{"c": [], "v": []} for _ in self._flows]
+        rows: list[dict[str, list[tuple[ExcitationBlock, ExcitationBlock]]]] = [{"c": [], "v": []} for _ in self._flows]
         blocks = parallel_stream(lambda task: task(), tasks, 100.0 * self._gaps.size**2)
         for done, (shares, strong) in enumerate(blocks, 1):
             for k, share in enumerate(shares):
@@ -96,7 +96,7 @@ class SecondOrder:
         return [self._completed(*pair) for pair in zip(totals, rows)], strongest
 
     def _completed(
-        self, operator: ActiveOperator, rows: dict[str, list[tuple[Excitation, Excitation]]]
+        self, operator: ActiveOperator, rows: dict[str, list[tuple[ExcitationBlock, ExcitationBlock]]]
     ) -> ActiveOperator:
         """The blocks' operator over the ensemble's orbitals, with the classes c and v added from their `rows`."""
         operator = operator.over(self._orbitals.to_ensemble)
@@ -158,7 +158,7 @@ class SecondOrder:
         starts = first.start, self._inactive + particle, second.start, self._inactive
         return strong_amplitudes(block, starts, self._energies, self._occupations)
 
-    def _over_ensemble(self, blocks: tuple[Excitation, ...]) -> Excitation:
+    def _over_ensemble(self, blocks: tuple[ExcitationBlock, ...]) -> ExcitationBlock:
         """Blocks [outside orbital, active orbitals ...] as one, over the ensemble's active orbitals."""
 
         def turned(arrays: list[Array]) -> Array:
@@ -166,4 +166,4 @@ class SecondOrder:
             turns = [self._orbitals.to_ensemble] * (joined.ndim - 1)
             return np.ascontiguousarray(np.moveaxis(transform_axes(joined, [*turns, np.eye(joined.shape[-1])]), -1, 0))
 
-        return Excitation(turned([part.coupling for part in blocks]), turned([part.amplitude for part in blocks]))
+        return ExcitationBlock(turned([part.coupling for part in blocks]), turned([part.amplitude for part in blocks]))

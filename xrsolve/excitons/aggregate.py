@@ -19,7 +19,7 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array
 from scipy.sparse.linalg import aslinearoperator, eigsh
 
-from xrsolve.excitons.basis import Basis, Excitation, Manifold
+from xrsolve.excitons.basis import Basis, LocalExcitation, Manifold
 from xrsolve.excitons.coulomb import DistantPairs
 from xrsolve.excitons.group import GroupHamiltonian, group_basis
 from xrsolve.excitons.molecule import MoleculeStates
@@ -99,17 +99,18 @@ class Aggregate:
                     lost[intruder] += amplitudes**2
         return lost
 
-    def level_sets(self, basis: Basis, molecule: int, kind: str) -> list[list[Excitation]]:
+    def level_sets(self, basis: Basis, molecule: int, kind: str) -> list[list[LocalExcitation]]:
         """A molecule's lone excitations of one kind in this basis, as one list for each degenerate level or state."""
         levels = (
-            [Excitation(molecule, kind, k) for k in level] for level in self._molecules[molecule].degenerate_sets(kind)
+            [LocalExcitation(molecule, kind, k) for k in level]
+            for level in self._molecules[molecule].degenerate_sets(kind)
         )
         return [level for level in levels if (level[0],) in basis.numbers]
 
-    def lowest_level(self, molecule: int, kind: str) -> list[Excitation]:
+    def lowest_level(self, molecule: int, kind: str) -> list[LocalExcitation]:
         """A molecule's lowest state of one kind and those degenerate with it, if the model has that kind."""
         return [
-            Excitation(molecule, kind, k)
+            LocalExcitation(molecule, kind, k)
             for level in self._molecules[molecule].degenerate_sets(kind)[:1]
             for k in level
         ]

@@ -23,10 +23,10 @@ CHARGES = {GROUND: 0, SINGLET: 0, TRIPLET: 0, CATION: 1, ANION: -1}
 
 # For each kind of state, the number of the level that each of a molecule's states belongs to. A degenerate T1 below a
 # single T2 is (0, 0, 1).
-Levels = Mapping[str, tuple[int, ...]]
+LevelNumbers = Mapping[str, tuple[int, ...]]
 
 
-class Excitation(NamedTuple):
+class LocalExcitation(NamedTuple):
     molecule: int
     kind: str
     state: int  # among those of its kind, from 0
@@ -38,7 +38,7 @@ class Excitation(NamedTuple):
         return CHARGES[self.kind], f"{letter}{self.state + (letter != 'D')}"
 
 
-Product = tuple[Excitation, ...]
+ExcitonProduct = tuple[LocalExcitation, ...]
 
 
 class Manifold(NamedTuple):
@@ -78,14 +78,14 @@ class Basis:
     """A manifold's products over molecules with these `levels`. Only the ascending `pairs` may hold two excitations."""
 
     manifold: Manifold
-    levels: Sequence[Levels]
+    levels: Sequence[LevelNumbers]
     pairs: Sequence[tuple[int, ...]] = ()
 
     @cached_property
-    def products(self) -> list[Product]:
+    def products(self) -> list[ExcitonProduct]:
         """The lone excitations by molecule, then each kind of pair."""
         lone, lowest = self.manifold.lone, self.manifold.lowest_triplets
-        found: list[Product] = [
+        found: list[ExcitonProduct] = [
             (one,) for m in range(len(self.levels)) if lone for one in self._states(m, lone, lowest)
         ]
         for first, second in self.manifold.pairs:
@@ -95,7 +95,7 @@ class Basis:
         return found
 
     @cached_property
-    def numbers(self) -> dict[Product, int]:
+    def numbers(self) -> dict[ExcitonProduct, int]:
         return {excitations: k for k, excitations in enumerate(self.products)}
 
     def __len__(self) -> int:
@@ -104,11 +104,11 @@ class Basis:
     def of_partner(self, kind: str) -> Basis:
         return Basis(Manifold.of_partner(kind), self.levels)
 
-    def places(self, products: Sequence[Product], molecules: Sequence[int]) -> tuple[Array, Array]:
+    def places(self, products: Sequence[ExcitonProduct], molecules: Sequence[int]) -> tuple[Array, Array]:
         """The numbers and signs here of a group's `products`, whose molecule k is molecules[k] here."""
         numbers, signs = np.empty(len(products), np.int64), np.ones(len(products))
         for k, excitations in enumerate(products):
-            moved = tuple(Excitation(molecules[m], kind, state) for m, kind, state in excitations)
+            moved = tuple(LocalExcitation(molecules[m], kind, state) for m, kind, state in excitations)
             if moved not in self.numbers:  # two triplets, in the other order
                 moved, signs[k] = moved[::-1], self._exchange_sign
             numbers[k] = self.numbers[moved]
@@ -154,8 +154,8 @@ class Basis:
         """(-1)^S, for the two triplets of a pair."""
         return (-1.0) ** (self.manifold.multiplicity // 2)
 
-    def _states(self, molecule: int, kind: str, paired: bool) -> Iterator[Excitation]:
+    def _states(self, molecule: int, kind: str, paired: bool) -> Iterator[LocalExcitation]:
         """A paired triplet takes every state of the lowest level, since any one of them points in an arbitrary way."""
         levels = self.levels[molecule][kind]
         count = levels.count(0) if paired and kind == TRIPLET else len(levels)
-        return (Excitation(molecule, kind, k) for k in range(count))
+        return (LocalExcitation(molecule, kind, k) for k in range(count))

@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from xrsolve.excitons.basis import CATION, GROUND, MULTIPLICITIES, Basis, Manifold, Product
+from xrsolve.excitons.basis import CATION, GROUND, MULTIPLICITIES, Basis, ExcitonProduct, Manifold
 from xrsolve.excitons.molecule import MoleculeStates
 from xrsolve.excitons.resonance import Reduction, reduced_to_products, with_resonant_roots
 from xrsolve.fragment.fci import FragmentFCI
@@ -26,14 +26,14 @@ NEUTRAL_SINGLETS = (0, 1)  # the charge and multiplicity of the ground state
 
 
 @dataclass(frozen=True)
-class Intruder:
+class IntruderState:
     """A state outside the model that mixes with a `product`, and leaves only the weight `spanned` of it in one root.
 
     `mixes_with` has that state's leading products, each as one multiplet for each molecule. It is empty if they could
     not be named.
     """
 
-    product: Product
+    product: ExcitonProduct
     spanned: float
     mixes_with: Sequence[tuple[Multiplet, ...]]
 
@@ -53,7 +53,7 @@ class GroupHamiltonian:
 
 
 @dataclass
-class Group:
+class GroupSolver:
     """A few molecules with their `hamiltonian` over orthonormal orbitals, and each one's FCI among the `fragments`.
 
     A state outside the model may lend energy or intensity to a product. Where the group is `summed` with others, the
@@ -70,7 +70,9 @@ class Group:
     summed: bool
     report: Callable[[str], None]
     solutions: list[Solution] = field(default_factory=list, init=False)
-    intruders: dict[Manifold, list[Intruder]] = field(default_factory=dict, init=False)  # in the order of the leaks
+    intruders: dict[Manifold, list[IntruderState]] = field(
+        default_factory=dict, init=False
+    )  # in the order of the leaks
 
     def reduced(self, manifolds: Sequence[Manifold]) -> GroupHamiltonian:
         """The effective Hamiltonians of these manifolds. Those of one charge and spin share one solve."""
@@ -79,7 +81,7 @@ class Group:
         ground_energy = 0.0
         for symmetry in dict.fromkeys([NEUTRAL_SINGLETS, *((each.charge, each.multiplicity) for each in manifolds)]):
             alike = [basis for basis in bases if (basis.manifold.charge, basis.manifold.multiplicity) == symmetry]
-            products: list[Product] = [()] if symmetry == NEUTRAL_SINGLETS else []
+            products: list[ExcitonProduct] = [()] if symmetry == NEUTRAL_SINGLETS else []
             products += dict.fromkeys(excitations for basis in alike for excitations in basis.products)
             if not products:
                 continue
@@ -103,7 +105,9 @@ class Group:
         effective.binding = self.hamiltonian.constant + ground_energy - isolated
         return effective
 
-    def _solved(self, charge: int, multiplicity: int, products: Sequence[Product]) -> tuple[AnyModel, Roots, Array]:
+    def _solved(
+        self, charge: int, multiplicity: int, products: Sequence[ExcitonProduct]
+    ) -> tuple[AnyModel, Roots, Array]:
         """The solver's model, the roots that hold the products, and the overlaps <product | root>."""
         self.report(f"{len(products)} states of charge {charge} and multiplicity {multiplicity}")
         sectors = [molecule.sector(GROUND) for molecule in self.molecules]
@@ -138,7 +142,9 @@ class Group:
                 components.append(component_of(abs(ground_amplitude), members))
         return dipoles - roots.right @ target_vectors(model, omitted).T
 
-    def _named_intruders(self, model: AnyModel, roots: Roots, basis: Basis, reduction: Reduction) -> list[Intruder]:
+    def _named_intruders(
+        self, model: AnyModel, roots: Roots, basis: Basis, reduction: Reduction
+    ) -> list[IntruderState]:
         """For each leak, the product that leads in it, and the heaviest products outside the model in its root."""
         closed = [fci.in_sector(molecule.sector(GROUND)) for fci, molecule in zip(self.fragments, self.molecules)]
         inside = {_names(excitations, len(closed)) for excitations in [(), *basis.products]}
@@ -148,7 +154,7 @@ class Group:
             outside = [p for p in named if tuple((part.charge, part.name) for part in p.multiplets) not in inside]
             outside.sort(key=lambda candidate: -candidate.weights[0])
             leading = [p.multiplets for p in outside[:2] if p.weights[0] > outside[0].weights[0] / 2]
-            intruders.append(Intruder(basis.products[np.argmax(np.abs(leak))], float(1 - leak @ leak), leading))
+            intruders.append(IntruderState(basis.products[np.argmax(np.abs(leak))], float(1 - leak @ leak), leading))
         return intruders
 
 
@@ -156,12 +162,12 @@ def group_basis(manifold: Manifold, molecules: Sequence[MoleculeStates]) -> Basi
     return Basis(manifold, [molecule.levels for molecule in molecules], list(combinations(range(len(molecules)), 2)))
 
 
-def _names(excitations: Product, count: int) -> tuple[tuple[int, str], ...]:
+def _names(excitations: ExcitonProduct, count: int) -> tuple[tuple[int, str], ...]:
     excited = {one.molecule: one.label for one in excitations}
     return tuple(excited.get(m, (0, "S0")) for m in range(count))
 
 
-def _target(excitations: Product, multiplicity: int, molecules: Sequence[MoleculeStates]) -> Target:
+def _target(excitations: ExcitonProduct, multiplicity: int, molecules: Sequence[MoleculeStates]) -> Target:
     """A product, coupled to this multiplicity with M = S, as a sum of products of the molecules' spin components.
 
     The model creates a cation before its anion, and the solver goes by molecule; exchanging two ions changes the sign.

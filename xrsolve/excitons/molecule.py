@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from pyscf import fci as pyscf_fci
 
-from xrsolve.excitons.basis import CHARGES, GROUND, MULTIPLICITIES, SINGLET, Levels
+from xrsolve.excitons.basis import CHARGES, GROUND, MULTIPLICITIES, SINGLET, LevelNumbers
 from xrsolve.fragment.determinants import Sector, sector_size
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.fragment.spin import stepped_down
@@ -55,7 +55,7 @@ class MoleculeStates:
         return {kind: len(energies) for kind, energies in self.energies.items()}
 
     @cached_property
-    def levels(self) -> Levels:
+    def levels(self) -> LevelNumbers:
         return {
             kind: tuple(np.cumsum(np.diff(energies, prepend=energies[:1]) >= SAME_LEVEL).tolist())
             for kind, energies in self.energies.items()

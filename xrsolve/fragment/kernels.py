@@ -21,14 +21,16 @@ from xrsolve.numerics.jit import add_run, copy_run, gemm, helper, kernel, leaf
 # links' starts by (R, irrep of K), their places in K and in the side, their signs, and each R's irrep. Last, the side's
 # Layout.starts.
 Removal = tuple[Array, Array, Array, Array, Array, Array, Array, Array, Array, Array]
-Side = tuple[Array, Array, Removal]  # the states as [batch and u, determinant], and the irreps of u
+StringSide = tuple[Array, Array, Removal]  # the states as [batch and u, determinant], and the irreps of u
 Middle = tuple[Array, Array, Array]  # the irreps of the outer K, a census of the inner K, and the irreps of the batch
 
 WIDE = 256  # columns of one product
 
 
 @kernel
-def string_kernel(measure: bool, tensor: Array, bra: Side, ket: Side, middle: Middle, picking: bool) -> None:
+def string_kernel(
+    measure: bool, tensor: Array, bra: StringSide, ket: StringSide, middle: Middle, picking: bool
+) -> None:
     """With `picking`, each outer K has a product of its own, over only those P and Q that are empty in it."""
     outer, inner, batch = middle
     bra_links, ket_links = bra[2][2], ket[2][2]
@@ -149,7 +151,8 @@ def _pick(
 
 @helper
 def _move(
-    gather: bool, matrix: Array, height: int, width: int, side: Side, by_irrep: tuple[Array, Array], middle: Middle,
+    gather: bool, matrix: Array, height: int, width: int, side: StringSide, by_irrep: tuple[Array,
+    Array], middle: Middle,
     irrep: int, first: int, last: int,
 ) -> None:  # fmt: skip
     """Fill matrix[P R u, (outer K, member of the batch, inner K)] from the states, or add it to them."""

@@ -11,7 +11,7 @@ from xrsolve.fragment.blocks import Blocks
 from xrsolve.fragment.determinants import Sector, excess_of
 from xrsolve.fragment.operators import Operator
 from xrsolve.fragment.space import Space
-from xrsolve.fragment.tables import Coupling, Frame, Table
+from xrsolve.fragment.tables import Coupling, Table, TableLayout
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.parallel import parallel_map
 
@@ -37,7 +37,7 @@ class Matrices:
 
     def __init__(self, bra: Space, ket: Space, dtype: type = np.float64) -> None:
         self.bra, self.ket, self.dtype = bra, ket, dtype
-        self.frame = Frame(len(ket.orbitals), bra.irreps, ket.irreps)
+        self.frame = TableLayout(len(ket.orbitals), bra.irreps, ket.irreps)
         self._exchanged = False
         self._computed: dict[Key, Blocks] = {}
         self._required: set[Operator] = set()

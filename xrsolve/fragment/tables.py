@@ -40,7 +40,7 @@ class Table(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class TableLayout:
     """The irreps of a fragment's bras and kets by sector, which is all that the shape of a table depends on."""
 
     orbitals: int

@@ -11,7 +11,7 @@ import scipy.linalg
 from xrsolve.deck.elements import NUCLEAR_CHARGES
 from xrsolve.deck.text import quoted, read_text
 from xrsolve.errors import InputError
-from xrsolve.integrals.basis_file import Found, Rows, parse_basis
+from xrsolve.integrals.basis_file import NumberRows, ParsedBasis, parse_basis
 from xrsolve.integrals.libraries import (
     calendar_parent,
     calendar_rows,
@@ -21,7 +21,7 @@ from xrsolve.integrals.libraries import (
     is_file,
     key_of,
 )
-from xrsolve.integrals.molecule import DEPENDENT, SHELL_LETTERS, Potential, Shell
+from xrsolve.integrals.molecule import DEPENDENT, SHELL_LETTERS, CorePotential, Shell
 from xrsolve.numerics.arrays import independent_combinations
 
 LARGEST_BASIS_FILE = 16 * 2**20
@@ -31,8 +31,8 @@ LAST_LIGHT_ELEMENT = 54  # beyond it, sets contracted for relativity miss the no
 
 
 def load_basis(
-    name: str, element: str, folder: Path, potential: Potential | None = None
-) -> tuple[tuple[Shell, ...], Potential | None, bool | None]:
+    name: str, element: str, folder: Path, potential: CorePotential | None = None
+) -> tuple[tuple[Shell, ...], CorePotential | None, bool | None]:
     """The shells by ascending angular momentum; `potential`, or else theirs; and if a file calls them Cartesian."""
     rows, own, cartesian = _looked_up(name, element, folder, "basis")
     if not (shells := _shells(rows)):
@@ -55,11 +55,11 @@ def load_basis(
     return shells, potential, cartesian
 
 
-def load_potential(name: str, element: str, folder: Path) -> Potential | None:
+def load_potential(name: str, element: str, folder: Path) -> CorePotential | None:
     return _looked_up(name, element, folder, "core potential").potential
 
 
-def fitting_shells(element: str, potential: Potential | None) -> tuple[Shell, ...]:
+def fitting_shells(element: str, potential: CorePotential | None) -> tuple[Shell, ...]:
     """Weigend's universal set, which past krypton covers only what a core potential leaves."""
     return _shells(from_pyscf(FITTING_BASIS, element).rows) if potential or NUCLEAR_CHARGES[element] <= 36 else ()
 
@@ -95,7 +95,7 @@ def holds_core(shells: Sequence[Shell], charge: int) -> bool:
     return bool(lowest < -HOLDS_CORE * charge**2 / 2 / (momentum + 1) ** 2)
 
 
-def _shells(rows: Rows) -> tuple[Shell, ...]:
+def _shells(rows: NumberRows) -> tuple[Shell, ...]:
     shells = (
         Shell(momentum, *zip(*((row[0], row[column]) for row in primitives if row[column])))
         for momentum, *primitives in rows
@@ -105,7 +105,7 @@ def _shells(rows: Rows) -> tuple[Shell, ...]:
     return tuple(sorted(shells, key=lambda shell: shell.momentum))
 
 
-def _looked_up(name: str, element: str, folder: Path, what: str) -> Found:
+def _looked_up(name: str, element: str, folder: Path, what: str) -> ParsedBasis:
     """From a file of that name, or else from the first library that has the `what`."""
     if is_file(path := folder / name):
         return parse_basis(read_text(path, LARGEST_BASIS_FILE), path.name, element)

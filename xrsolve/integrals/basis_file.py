@@ -8,9 +8,9 @@ from xrsolve.deck.elements import NUCLEAR_CHARGES
 from xrsolve.deck.text import is_number, parse_number, plain, quoted
 from xrsolve.deck.values import whole
 from xrsolve.errors import InputError
-from xrsolve.integrals.molecule import LOCAL, SHELL_LETTERS, Potential, PotentialTerm
+from xrsolve.integrals.molecule import LOCAL, SHELL_LETTERS, CorePotential, PotentialTerm
 
-Rows = list[list]  # as in PySCF: for each shell, its angular momentum and rows of an exponent and coefficients
+NumberRows = list[list]  # as in PySCF: for each shell, its angular momentum and rows of an exponent and coefficients
 
 HIGHEST_POWER = 6
 EXPONENTS = (1e-12, 1e15)
@@ -22,11 +22,11 @@ _GAUSSIAN = re.compile(r"^[ \t]*(\*{4}|-?[A-Za-z]{1,2}[ \t]+0)[ \t]*$", re.MULTI
 _ELEMENTS = re.compile(r"((?:-?[A-Za-z]{1,2}\s+)+)0")
 
 
-class Found(NamedTuple):
+class ParsedBasis(NamedTuple):
     """What a file or a library has for one element. `cartesian` is None unless a file says which it is."""
 
-    rows: Rows
-    potential: Potential | None = None
+    rows: NumberRows
+    potential: CorePotential | None = None
     cartesian: bool | None = None
 
 
@@ -37,7 +37,7 @@ class _Block:
     shells: list[tuple[str, list[list[float]]]] = field(default_factory=list)
 
 
-def parse_basis(text: str, name: str, element: str) -> Found:
+def parse_basis(text: str, name: str, element: str) -> ParsedBasis:
     """In whichever format it is."""
     if not _GAUSSIAN.search(text) or re.search(r"^[ \t]*basis\b", text, re.IGNORECASE | re.MULTILINE):
         return parse_nwchem(text, name, element)
@@ -45,7 +45,7 @@ def parse_basis(text: str, name: str, element: str) -> Found:
     return parse_nwchem(converted, f"{name}, once in NWChem's format", element)._replace(cartesian=cartesian)
 
 
-def parse_nwchem(text: str, name: str, element: str) -> Found:
+def parse_nwchem(text: str, name: str, element: str) -> ParsedBasis:
     """Lines `element shell`, each with rows of numbers. From `element nelec` to END, those are a potential's."""
     blocks, terms = [_Block()], list[PotentialTerm]()
     section, kind, electrons = "BASIS", None, None  # `kind` is set within a shell of this element
@@ -78,14 +78,14 @@ def parse_nwchem(text: str, name: str, element: str) -> Found:
                 rows.append(_primitive(fields, 3 if kind == "SP" else len(rows[0]) if rows else max(2, len(fields))))
         except ValueError as error:
             raise InputError(f"{name}, line {number}: {error}") from None
-    block, shells = _orbital_block(blocks, name, element), Rows()
+    block, shells = _orbital_block(blocks, name, element), NumberRows()
     for letters, rows in block.shells:
         if rows and letters == "SP":
             shells += [[momentum, *([row[0], row[1 + momentum]] for row in rows)] for momentum in (0, 1)]
         elif rows:
             shells.append([SHELL_LETTERS.index(letters), *rows])
-    potential = None if electrons is None else Potential(electrons, tuple(own for own in terms if own.coefficient))
-    return Found(shells, potential, block.cartesian)
+    potential = None if electrons is None else CorePotential(electrons, tuple(own for own in terms if own.coefficient))
+    return ParsedBasis(shells, potential, block.cartesian)
 
 
 def _opened(options: str) -> _Block:

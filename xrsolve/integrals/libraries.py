@@ -13,8 +13,8 @@ from pyscf.gto import basis as library
 
 from xrsolve.deck.text import plain, quoted
 from xrsolve.errors import InputError
-from xrsolve.integrals.basis_file import Found, Rows, parse_nwchem
-from xrsolve.integrals.molecule import Potential, PotentialTerm
+from xrsolve.integrals.basis_file import NumberRows, ParsedBasis, parse_nwchem
+from xrsolve.integrals.molecule import CorePotential, PotentialTerm
 
 _POPLE = re.compile(r"(631|6311|321|431)\+{0,2}g(\*{0,2}|\((\d?[pdfg])+(,(\d?[pdf])+)?\))")
 _SHORT = re.compile(r"(da|a|)((?:w?c)?v|)((?:[dtq5-9]|\([dtq56]\+d\))z(?:pp|f12|dk)?)")  # aVDZ, aTZ, wCVQZ-PP
@@ -43,7 +43,7 @@ def calendar_parent(name: str) -> str | None:
     return f"aug{found[2]}" if found and not _in_pyscf(key) and key not in _exchange_names() else None
 
 
-def calendar_rows(name: str, element: str, augmented: Rows) -> Rows:
+def calendar_rows(name: str, element: str, augmented: NumberRows) -> NumberRows:
     """From jul- on, H and He lose their diffuse functions. Each earlier month takes the highest one from the rest.
 
     maug- keeps only the diffuse s and p, and Psi4's heavy-aug- is jul-.
@@ -67,27 +67,27 @@ def check_known(name: str, what: str) -> None:
         raise InputError(f"unknown {what} {quoted(name)}, and no such file{hint}")
 
 
-def from_pyscf(name: str, element: str) -> Found:
+def from_pyscf(name: str, element: str) -> ParsedBasis:
     rows = _loaded(library.load, name, element)
     rows = [[row[0], *(item for item in row[1:] if not isinstance(item, int))] for row in rows]
     if not (potential := _loaded(library.load_ecp, name, element)):
-        return Found(rows)
+        return ParsedBasis(rows)
     terms = (
         PotentialTerm(momentum, power, *row[:2])
         for momentum, by_power in potential[1]
         for power, own in enumerate(by_power)
         for row in own
     )
-    return Found(rows, Potential(potential[0], tuple(term for term in terms if term.coefficient)))
+    return ParsedBasis(rows, CorePotential(potential[0], tuple(term for term in terms if term.coefficient)))
 
 
-def from_exchange(name: str, element: str) -> Found:
+def from_exchange(name: str, element: str) -> ParsedBasis:
     import basis_set_exchange  # slow to import, and most decks never need it
 
     try:
         text = basis_set_exchange.get_basis(_exchange_names()[key_of(name)], [element], fmt="nwchem", header=False)
     except KeyError:
-        return Found([])
+        return ParsedBasis([])
     return parse_nwchem(text, name, element)._replace(cartesian=None)  # a name means the same from either library
 
 

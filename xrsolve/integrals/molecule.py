@@ -34,7 +34,7 @@ class PotentialTerm(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Potential:
+class CorePotential:
     """A scalar core potential that stands for this many `electrons`."""
 
     electrons: int
@@ -55,7 +55,7 @@ class Molecule:
     coordinates: Array
     shells: dict[str, tuple[Shell, ...]]
     cartesian: bool
-    potentials: dict[str, Potential] = field(default_factory=dict)
+    potentials: dict[str, CorePotential] = field(default_factory=dict)
     fitting: dict[str, tuple[Shell, ...]] = field(default_factory=dict)
 
     @property

@@ -13,7 +13,7 @@ from pyscf.lib.exceptions import PointGroupSymmetryError
 
 from xrsolve.errors import XRError
 from xrsolve.integrals.basis_file import HIGHEST_POWER
-from xrsolve.integrals.molecule import Integrals, Molecule, Orbitals, Potential, Shell
+from xrsolve.integrals.molecule import CorePotential, Integrals, Molecule, Orbitals, Shell
 from xrsolve.integrals.stability import downhill, lowest_minimum
 from xrsolve.integrals.three_index import ThreeIndex, half_transformed
 from xrsolve.numerics.arrays import Array
@@ -193,7 +193,7 @@ def _general(shells: Sequence[Shell]) -> list:
     return [[momentum, *zip(exponents, *(own.coefficients for own in run))] for (momentum, exponents), run in runs]
 
 
-def _nested(potential: Potential) -> list:
+def _nested(potential: CorePotential) -> list:
     """[electrons, [[momentum, rows by power], ...]]"""
     channels: dict[int, list[list]] = {}
     for momentum, power, *row in sorted(potential.terms):

@@ -12,12 +12,12 @@ from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.sites import molecule_of
 from xrsolve.calculation.stored_forms import in_order
 from xrsolve.calculation.workspace import Workspace
-from xrsolve.deck.model import high_spin, letter
 from xrsolve.deck.reader import parse_deck
+from xrsolve.deck.resolved import high_spin, letter
 from xrsolve.errors import InputError, LimitError
 from xrsolve.integrals.fcidump import MOST_ORBITALS, write_fcidump
 from xrsolve.integrals.molden import write_molden
-from xrsolve.integrals.molecule import Integrals, Orbitals, Potential, PotentialTerm, Shell
+from xrsolve.integrals.molecule import CorePotential, Integrals, Orbitals, PotentialTerm, Shell
 from xrsolve.integrals.pyscf_backend import mole_of, norms_of
 from xrsolve.jobs.resources import Resources
 from xrsolve.jobs.stored_roots import root_densities
@@ -92,7 +92,7 @@ def _stored_plan(path: Path, point: Result) -> Plan:
         for element, own in basis.items()
     }
     potentials = {
-        element: Potential(
+        element: CorePotential(
             own["electrons"], tuple(PotentialTerm(int(m), int(n), *rest) for m, n, *rest in own["terms"])
         )
         for element, own in stored.items()
@@ -167,6 +167,6 @@ def _of_fragments(workspace: Workspace, plan: Plan, point: Result) -> _Named:
 def _write_fcidump(path: Path, workspace: Workspace, plan: Plan) -> None:
     if (count := sum(site.orbitals for site in plan.sites)) > MOST_ORBITALS:
         raise LimitError(f"{count} orbitals are past the limit of {MOST_ORBITALS} of an FCIDUMP file")
-    system, multiplicities = plan.source.system(workspace, plan.sites, mixed=True), plan.deck.keys.xr.multiplicity
+    system, multiplicities = plan.source.system(workspace, plan.sites, orthonormal=True), plan.deck.keys.xr.multiplicity
     total = replace(system.hamiltonian, unpaired=multiplicities[0] - 1 if multiplicities else None).total
     write_fcidump(path, system.valence, total)

@@ -21,7 +21,7 @@ from xrsolve.calculation.sizes import check_fits, estimate
 from xrsolve.calculation.stored_forms import numbered, snapshot_from, snapshot_tree
 from xrsolve.calculation.whole_ensemble import is_outdated
 from xrsolve.calculation.workspace import Workspace
-from xrsolve.deck.model import Deck
+from xrsolve.deck.resolved import Deck
 from xrsolve.errors import StorageError, XRError
 from xrsolve.jobs.executor import Executor, SerialExecutor, attempt, dask_executor
 from xrsolve.jobs.options import Options, Scan

@@ -9,9 +9,9 @@ from xrsolve.fragment.space import SAME_WEIGHT, Space
 from xrsolve.fragment.states import States
 from xrsolve.numerics.arrays import Array, whole_count
 from xrsolve.xr.any_model import AnyModel
+from xrsolve.xr.complete_model import CompleteModel
 from xrsolve.xr.eigen import Roots
-from xrsolve.xr.model import Model
-from xrsolve.xr.selection import BySector
+from xrsolve.xr.product_list import BySector
 
 
 def weighted_vectors(roots: Roots, both: bool) -> Array:
@@ -55,8 +55,8 @@ def weight_cutoff(weights: Array, threshold: float) -> float:
 
 
 def filtered(
-    model: Model, roots: Roots, threshold: float, both: bool, also: Array | None = None
-) -> tuple[Model, Array, Array]:
+    model: CompleteModel, roots: Roots, threshold: float, both: bool, also: Array | None = None
+) -> tuple[CompleteModel, Array, Array]:
     """The model on the states that pass, with the right and left vectors projected onto it.
 
     The states are rotated to diagonalize the mean field, which gives each one an energy for the denominators.
@@ -79,7 +79,7 @@ def in_natural_states(model: AnyModel, roots: Roots, both: bool) -> tuple[list[S
     A selection holds only for its own states. Those are natural already, but for what the last solve has changed.
     """
     vectors = weighted_vectors(roots, both)
-    if not isinstance(model, Model):
+    if not isinstance(model, CompleteModel):
         weights = [{s: np.diag(own) for s, own in density(model, m, vectors).items()} for m in range(len(model.spaces))]
         return model.spaces, weights, roots.right, roots.left
     pairs = model.hamiltonian.shared(lambda m: natural_states(model.spaces[m], density(model, m, vectors), -np.inf))

@@ -5,8 +5,8 @@ from itertools import product
 
 from xrsolve.errors import LimitError
 from xrsolve.fragment.determinants import IRREPS, Sector, sector_size
+from xrsolve.xr.product_list import Counts
 from xrsolve.xr.products import product_count
-from xrsolve.xr.selection import Counts
 
 FULL_GROWTH = 1.0  # new states per kept state that an iteration typically adds
 SLOWEST_GROWTH = 0.1

@@ -34,7 +34,7 @@ class Thresholds:
 class Settings:
     """The deck's `xr`, `solver` and `screening`. None stands for `auto` charges, and for no screening.
 
-    `precision` is the share of the interaction that the error may be, or None to keep the filter as it is. `mixed`
+    `precision` is the share of the interaction that the error may be, or None to keep the filter. `orthonormal`
     says that the orbitals are to be orthonormalized across fragments, `symmetry` that the point group is to be used,
     and `single_reference` that the lowest root has to be the state of the fragments' own charges and spins. Without a
     `multiplicity`, the roots may have any.
@@ -46,7 +46,7 @@ class Settings:
     charges: tuple[int, ...] | None = None
     filter: float = 1e-8
     precision: float | None = None
-    mixed: bool = False
+    orthonormal: bool = False
     symmetry: bool = False
     single_reference: bool = False
     both_vectors: bool = True

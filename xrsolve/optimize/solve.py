@@ -7,8 +7,8 @@ from xrsolve.optimize.problem import Observer, Problem, Snapshot, Solution, unob
 from xrsolve.optimize.residual.multiplicity import solve_multiplicity
 from xrsolve.optimize.residual.solver import solve_residual
 from xrsolve.optimize.start import requested_spaces
+from xrsolve.xr.complete_model import CompleteModel
 from xrsolve.xr.eigen import lowest_roots
-from xrsolve.xr.model import Model
 
 
 def solve(problem: Problem, observe: Observer = unobserved, start: Snapshot | None = None) -> Solution:
@@ -23,6 +23,6 @@ def solve(problem: Problem, observe: Observer = unobserved, start: Snapshot | No
     if method not in ("optimal", "none"):
         return solve_sweep(problem, observe, start)
     spaces, warnings = (optimal_spaces(problem), ()) if method == "optimal" else requested_spaces(problem, False)
-    model = Model.of(problem.hamiltonian, spaces)
+    model = CompleteModel.of(problem.hamiltonian, spaces)
     roots = lowest_roots(model, count).first(count)
     return Solution(model, roots, converged=roots.converged, warnings=warnings)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pyscf import scf
 
-from xrsolve.deck.model import Fragment
+from xrsolve.deck.resolved import Fragment
 from xrsolve.errors import InputError, XRError
 from xrsolve.integrals.fitting import LowRankFitting
 from xrsolve.integrals.metals import metal_atoms
@@ -19,7 +19,7 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.orbitals.casscf import ActiveProblem
 from xrsolve.orbitals.invariant import FragmentGroup
 from xrsolve.orbitals.ranking import ALIKE, likeness, projected
-from xrsolve.orbitals.selection import MOSTLY, Selection, second_choice, select_like, select_orbitals
+from xrsolve.orbitals.selection import MOSTLY, OrbitalSelection, second_choice, select_like, select_orbitals
 from xrsolve.orbitals.targets import valence_overlaps
 from xrsolve.orbitals.unique import fixed_orbitals
 from xrsolve.orbitals.valence import orthonormalized
@@ -113,7 +113,7 @@ def active_orbitals(
     return replace(best.result, warnings=tuple(warnings))
 
 
-def selection_warnings(molecule: Molecule, field: Any, chosen: Selection) -> list[str]:
+def selection_warnings(molecule: Molecule, field: Any, chosen: OrbitalSelection) -> list[str]:
     """All that is doubtful about a selection whose orbitals are used as they are, without being made symmetric."""
     group, norms = FragmentGroup(molecule), norms_of(field.mol)[:, None]
     if chosen.cuts_shell:
@@ -127,7 +127,7 @@ def selection_warnings(molecule: Molecule, field: Any, chosen: Selection) -> lis
 
 def _starts(
     molecule: Molecule, field: Any, fragment: Fragment, guide: ActiveOrbitals | None, earlier: Array | None
-) -> Iterator[tuple[Selection, bool]]:
+) -> Iterator[tuple[OrbitalSelection, bool]]:
     """The selections to start from, the preferred one first, each with whether it was carried from the `guide`.
 
     The guide's active orbitals at this geometry are `earlier`. What the deck selects is preferred, unless that is
@@ -163,7 +163,7 @@ def _attempt(
     group: FragmentGroup,
     fragment: Fragment,
     report: Callable[[str], None],
-    chosen: Selection,
+    chosen: OrbitalSelection,
     astray: bool,
 ) -> _Attempt:
     """The CASSCF, or the CASCI, from one selection. That is `astray` already if it follows orbitals that were."""
@@ -198,7 +198,7 @@ def _attempt(
 
 
 def _symmetric_start(
-    problem: ActiveProblem, chosen: Selection, average: int | None, norms: Array
+    problem: ActiveProblem, chosen: OrbitalSelection, average: int | None, norms: Array
 ) -> tuple[Array, int, list[str]]:
     """The orbitals to start from, the number of states to average, and warnings.
 

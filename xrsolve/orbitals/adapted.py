@@ -15,23 +15,23 @@ LEAK = 1e-3  # the share of an orbital that an operation may take out of the val
 
 
 @dataclass(frozen=True)
-class Symmetry:
+class OrbitalSymmetry:
     """An operation takes orbital k of a fragment to signs[operation][that orbital] times orbital k of its image."""
 
     group: PointGroup
     signs: dict[int, Array]
 
-    def among(self, kept: Array) -> "Symmetry":
+    def among(self, kept: Array) -> "OrbitalSymmetry":
         """For some of the orbitals. If any are left out, the fragments are no longer images of each other."""
         if len(kept) == len(self.signs[0]):
             return self
         operations = [own for own in self.signs if self.group.in_place(own)]
-        return Symmetry(self.group.subgroup(operations), {own: self.signs[own][kept] for own in operations})
+        return OrbitalSymmetry(self.group.subgroup(operations), {own: self.signs[own][kept] for own in operations})
 
 
 def adapted_orbitals(
     molecule: Molecule, overlap: Array, kinds: Array, owners: Array, valence: Sequence[Array]
-) -> tuple[Symmetry, list[Array]]:
+) -> tuple[OrbitalSymmetry, list[Array]]:
     """The symmetry, and rotations[old, new] of each fragment's `valence` orbitals, which are over its own functions.
 
     `kinds` and `owners` go by atom. The first fragment of each set of equivalent ones keeps its orbitals as nearly as
@@ -63,7 +63,7 @@ def adapted_orbitals(
     whole, signs = scipy.linalg.block_diag(*(rotations[m] for m in range(len(spans)))), {}
     for operation, own in actions.items():
         signs[operation] = np.sign(np.diag((whole.T @ own @ whole)[orbital_images(group.fragments[operation], spans)]))
-    return Symmetry(group, signs), [rotations[m] for m in range(len(spans))]
+    return OrbitalSymmetry(group, signs), [rotations[m] for m in range(len(spans))]
 
 
 def orbital_images(fragments: Sequence[int], spans: Sequence[slice]) -> Array:

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from scipy.spatial.transform import Rotation
 
 from xrsolve.deck.elements import NUCLEAR_CHARGES
-from xrsolve.deck.selection import parse_label
+from xrsolve.deck.orbital_names import parse_label
 from xrsolve.integrals.metals import METALS, unpaired_on_ligands
 from xrsolve.numerics.arrays import Array, symmetric_power
 

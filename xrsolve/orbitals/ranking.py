@@ -23,7 +23,7 @@ MINOR = 0.15, 0.35
 
 
 @dataclass(frozen=True)
-class Ranked:
+class RankedOrbitals:
     """The doubly occupied, or the empty, orbitals as columns. The first `count` are active, by descending `scores`."""
 
     orbitals: Array
@@ -50,10 +50,10 @@ class Ranked:
         (last, following), pair = self.scores[edge], self.orbitals[:, edge]
         return bool(last - following < SAME_SHELL * abs(last) and np.ptp(np.diag(pair.T @ fock @ pair)) < SHELL_WIDTH)
 
-    def ranked_by(self, matrix: Array) -> Ranked:
+    def ranked_by(self, matrix: Array) -> RankedOrbitals:
         """The same orbitals, with the active ones turned into the eigenvectors of a matrix over them."""
         values, vectors = np.linalg.eigh(-matrix)
-        return Ranked(np.hstack([self.active @ vectors, self.inactive]), -values, self.count)
+        return RankedOrbitals(np.hstack([self.active @ vectors, self.inactive]), -values, self.count)
 
 
 def fock_of(field: Any) -> Array:
@@ -67,12 +67,12 @@ def likeness(first: Array, second: Array, overlap: Array) -> float:
     return float(np.linalg.svd(first.T @ overlap @ second, compute_uv=False).min(initial=1.0) ** 2)
 
 
-def projected(orbitals: Array, cross: Array) -> Ranked:
+def projected(orbitals: Array, cross: Array) -> RankedOrbitals:
     """The orbitals ranked by their weight in some orthonormal targets, given cross[function, target] = S targets."""
-    return Ranked(orbitals, np.zeros(0), orbitals.shape[1]).ranked_by(orbitals.T @ cross @ cross.T @ orbitals)
+    return RankedOrbitals(orbitals, np.zeros(0), orbitals.shape[1]).ranked_by(orbitals.T @ cross @ cross.T @ orbitals)
 
 
-def nearest_the_gap(field: Any, sides: list[Ranked], counts: list[int]) -> list[Ranked]:
+def nearest_the_gap(field: Any, sides: list[RankedOrbitals], counts: list[int]) -> list[RankedOrbitals]:
     """Of the active orbitals of the two sides, so many of the highest filled and of the lowest empty ones.
 
     They are ranked by the arc tangent of their energy from the HOMO, in hartree, so that the small part of a core
@@ -82,10 +82,10 @@ def nearest_the_gap(field: Any, sides: list[Ranked], counts: list[int]) -> list[
     bounded = (duals * np.arctan(energies - energies[field.mo_occ > 0].max())) @ duals.T
     by_energy = (side.ranked_by(sign * side.active.T @ bounded @ side.active) for side, sign in zip(sides, (1, -1)))
     # With equal scores, the energies alone say whether a shell is cut.
-    return [Ranked(side.orbitals, np.ones(side.count), count) for side, count in zip(by_energy, counts)]
+    return [RankedOrbitals(side.orbitals, np.ones(side.count), count) for side, count in zip(by_energy, counts)]
 
 
-def as_canonical(side: Ranked, canonical: Array, overlap: Array) -> Ranked:
+def as_canonical(side: RankedOrbitals, canonical: Array, overlap: Array) -> RankedOrbitals:
     """The active orbitals without their small parts in other `canonical` ones, which are the SCF's of this side.
 
     Projection on a minimal basis leaves a LUMO more compact than the SCF's, and this gives the SCF's own back. Where
@@ -99,18 +99,18 @@ def as_canonical(side: Ranked, canonical: Array, overlap: Array) -> Ranked:
     return replace(side, orbitals=canonical @ np.linalg.svd(kept[:, None] * parts)[0], scores=np.zeros(0))
 
 
-def blended(first: Ranked, second: Ranked, share: float, overlap: Array) -> Ranked:
+def blended(first: RankedOrbitals, second: RankedOrbitals, share: float, overlap: Array) -> RankedOrbitals:
     """The active space that lies this `share` of the way from the first to the second, which are of one size."""
     if share in (0, 1):
         return second if share else first
     one, other = (first.orbitals.T @ overlap @ side.active for side in (first, second))
     vectors = np.linalg.eigh(-(1 - share) * one @ one.T - share * other @ other.T)[1]
-    return Ranked(first.orbitals @ vectors, np.zeros(0), first.count)
+    return RankedOrbitals(first.orbitals @ vectors, np.zeros(0), first.count)
 
 
 def most_correlated(
-    field: Any, sides: list[Ranked], singly: Array, wanted: tuple[int | None, int | None], orbitals: int | None
-) -> tuple[list[Ranked], Array | None]:
+    field: Any, sides: list[RankedOrbitals], singly: Array, wanted: tuple[int | None, int | None], orbitals: int | None
+) -> tuple[list[RankedOrbitals], Array | None]:
     """The sides cut down to the `wanted` numbers, or to so many `orbitals` in all, and the MP2 density as S D S.
 
     What is kept are the natural orbitals with occupations furthest from 2 and 0. If nothing is cut, the sides
@@ -134,7 +134,7 @@ def most_correlated(
     return [replace(side, count=count) for side, count in zip(sides, counts)], density if excitable else None
 
 
-def _mp2_density(field: Any, sides: list[Ranked], singly: Array) -> Array:
+def _mp2_density(field: Any, sides: list[RankedOrbitals], singly: Array) -> Array:
     """MP2's density over the basis functions, of both spins, with only the active and `singly` filled correlated."""
     fock, (filled, unfilled) = field.get_fock(), sides
     spins = [(getattr(fock, "focka", fock), np.hstack([filled.active, singly]), unfilled.active)]

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from xrsolve.deck.orbital_names import parse_label
 from xrsolve.deck.schema import ActiveSpaceKeys
-from xrsolve.deck.selection import parse_label
 from xrsolve.errors import InputError
 from xrsolve.integrals.molecule import Molecule
 from xrsolve.numerics.arrays import Array
@@ -16,7 +16,7 @@ from xrsolve.orbitals.invariant import roles_of
 from xrsolve.orbitals.labels import label_warnings
 from xrsolve.orbitals.ranking import (
     ALIKE,
-    Ranked,
+    RankedOrbitals,
     as_canonical,
     blended,
     fock_of,
@@ -37,7 +37,7 @@ NO_FRONTIER = (
 
 
 @dataclass(frozen=True)
-class Selection:
+class OrbitalSelection:
     """`orbitals` [PySCF's function, orbital] are the `cores` inactive ones, the `count` active ones, then the rest.
 
     `natural` has their MP2 occupations, if those chose them. `warnings` say what is doubtful about the choice, apart
@@ -60,7 +60,7 @@ class Selection:
         return self.orbitals[:, self.cores : self.cores + self.count]
 
 
-def select_orbitals(molecule: Molecule, field: Any, space: ActiveSpaceKeys, frozen: int) -> Selection:
+def select_orbitals(molecule: Molecule, field: Any, space: ActiveSpaceKeys, frozen: int) -> OrbitalSelection:
     """The orbitals that the deck's `space` selects from an SCF.
 
     `field` has its orbitals by descending occupation, and the first `frozen` are the noble-gas cores.
@@ -70,16 +70,16 @@ def select_orbitals(molecule: Molecule, field: Any, space: ActiveSpaceKeys, froz
         sides, cut = _by_number(field, space)
         return _joined(sides, singly, cut, None)
     if space.select == "open":
-        return _joined([Ranked(block, np.zeros(0), 0) for block in (doubly, empty)], singly, False, None)
+        return _joined([RankedOrbitals(block, np.zeros(0), 0) for block in (doubly, empty)], singly, False, None)
     if space.select == "natural":
-        return _natural(field, space, frozen, Ranked(empty, np.zeros(0), empty.shape[1]))
+        return _natural(field, space, frozen, RankedOrbitals(empty, np.zeros(0), empty.shape[1]))
     # Whole shells have both bonds and lone pairs. A CASSCF of the ground state alone is there for the bonds.
     whole_shells = not all(parse_label(text).component for text in space.labels)
     for_bonds = whole_shells and space.optimize and space.average in (None, 1)
     return _targeted(molecule, field, space, frontier_first=not for_bonds)
 
 
-def second_choice(molecule: Molecule, field: Any, space: ActiveSpaceKeys, frozen: int) -> Selection | None:
+def second_choice(molecule: Molecule, field: Any, space: ActiveSpaceKeys, frozen: int) -> OrbitalSelection | None:
     """Another start for a `natural` space whose CASSCF has gone astray, if there are enough valence orbitals for it.
 
     Its MP2 excites only into the empty valence orbitals, which pairs bonds with their antibonds.
@@ -95,7 +95,7 @@ def second_choice(molecule: Molecule, field: Any, space: ActiveSpaceKeys, frozen
     return _natural(field, space, frozen, replace(antibonds, count=count))
 
 
-def select_like(field: Any, guide: Array, electrons: int) -> Selection:
+def select_like(field: Any, guide: Array, electrons: int) -> OrbitalSelection:
     """As many orbitals as `guide` has, with that many `electrons`: those that lie most within its span."""
     doubly, singly, empty = _by_occupation(field)
     cross, pairs = field.get_ovlp() @ guide, (electrons - singly.shape[1]) // 2
@@ -109,16 +109,16 @@ def _by_occupation(field: Any) -> list[Array]:
     return [field.mo_coeff[:, field.mo_occ == filled] for filled in (2, 1, 0)]
 
 
-def _natural(field: Any, space: ActiveSpaceKeys, frozen: int, unfilled: Ranked) -> Selection:
+def _natural(field: Any, space: ActiveSpaceKeys, frozen: int, unfilled: RankedOrbitals) -> OrbitalSelection:
     """The natural orbitals of an MP2 that excites into the active ones of `unfilled`."""
     doubly, singly, empty = _by_occupation(field)
     wanted = _wanted(space, singly.shape[1], doubly.shape[1], empty.shape[1])
-    filled = Ranked(doubly[:, ::-1], np.zeros(0), max(doubly.shape[1] - frozen, wanted[0] or 0))
+    filled = RankedOrbitals(doubly[:, ::-1], np.zeros(0), max(doubly.shape[1] - frozen, wanted[0] or 0))
     sides, density = most_correlated(field, [filled, unfilled], singly, wanted, space.orbitals)
     return _joined(sides, singly, _cut(sides, fock_of(field)), density)
 
 
-def _targeted(molecule: Molecule, field: Any, space: ActiveSpaceKeys, frontier_first: bool) -> Selection:
+def _targeted(molecule: Molecule, field: Any, space: ActiveSpaceKeys, frontier_first: bool) -> OrbitalSelection:
     """The orbitals that `pi` or labels name, cut down to as many as the deck asks for.
 
     With `frontier_first`, those nearest the gap are kept, unless they would cut a degenerate shell that the most
@@ -141,7 +141,9 @@ def _targeted(molecule: Molecule, field: Any, space: ActiveSpaceKeys, frontier_f
     return replace(_joined(sides, singly, cut, None), warnings=tuple(warnings))
 
 
-def _frontier_or_alike(field: Any, frontier: list[Ranked], correlated: list[Ranked], final: bool) -> list[Ranked]:
+def _frontier_or_alike(
+    field: Any, frontier: list[RankedOrbitals], correlated: list[RankedOrbitals], final: bool
+) -> list[RankedOrbitals]:
     """The `frontier` orbitals, or the most `correlated` ones where those are nearly the same, as in the acenes.
 
     The low states need the frontier orbitals, and natural orbitals of the same span hold more of the correlation.
@@ -156,18 +158,18 @@ def _frontier_or_alike(field: Any, frontier: list[Ranked], correlated: list[Rank
     return [blended(one, other, share, overlap) for one, other in zip(frontier, correlated)]
 
 
-def _cut(sides: list[Ranked], fock: Array) -> bool:
+def _cut(sides: list[RankedOrbitals], fock: Array) -> bool:
     return any(side.cuts_shell(fock) for side in sides)
 
 
-def _joined(sides: list[Ranked], singly: Array, cut: bool, density: Array | None) -> Selection:
+def _joined(sides: list[RankedOrbitals], singly: Array, cut: bool, density: Array | None) -> OrbitalSelection:
     """`density` is S D S, if that is what ranked the sides."""
     filled, unfilled = sides
     orbitals = np.hstack([filled.inactive, filled.active, singly, unfilled.active, unfilled.inactive])
     if not filled.count + singly.shape[1]:
         raise InputError("the selected orbitals hold no electron")
     cores, count = filled.inactive.shape[1], filled.count + singly.shape[1] + unfilled.count
-    return Selection(
+    return OrbitalSelection(
         orbitals, cores, count, cut, None if density is None else np.sum(orbitals * (density @ orbitals), 0)
     )
 
@@ -186,7 +188,7 @@ def _wanted(space: ActiveSpaceKeys, unpaired: int, *available: int) -> tuple[int
     return filled, unfilled
 
 
-def _by_number(field: Any, space: ActiveSpaceKeys) -> tuple[list[Ranked], bool]:
+def _by_number(field: Any, space: ActiveSpaceKeys) -> tuple[list[RankedOrbitals], bool]:
     """The sides, and whether they cut a degenerate shell."""
     filled, energies = field.mo_occ, field.mo_energy
     if max(space.numbers) > len(filled):
@@ -199,12 +201,12 @@ def _by_number(field: Any, space: ActiveSpaceKeys) -> tuple[list[Ranked], bool]:
     sides = []
     for side in (filled == 2, filled == 0):
         orbitals = np.hstack([field.mo_coeff[:, side & chosen], field.mo_coeff[:, side & ~chosen]])
-        sides.append(Ranked(orbitals, np.zeros(0), int(np.count_nonzero(side & chosen))))
+        sides.append(RankedOrbitals(orbitals, np.zeros(0), int(np.count_nonzero(side & chosen))))
     alike = (np.abs(energies[:, None] - energies) < SAME_ENERGY) & (filled[:, None] == filled)
     return sides, bool(alike[np.ix_(chosen, ~chosen)].any())
 
 
-def _by_projection(cross: Array, blocks: list[Array]) -> list[Ranked]:
+def _by_projection(cross: Array, blocks: list[Array]) -> list[RankedOrbitals]:
     """As many orbitals as there are targets: those of each block that lie most within the targets' span.
 
     cross[basis function, target] has the overlaps with the orthonormal targets.

@@ -8,8 +8,8 @@ from pyscf import gto
 from pyscf.data.radii import COVALENT
 
 from xrsolve.deck.elements import NUCLEAR_CHARGES
+from xrsolve.deck.orbital_names import parse_label
 from xrsolve.deck.schema import ActiveSpaceKeys
-from xrsolve.deck.selection import parse_label
 from xrsolve.errors import InputError
 from xrsolve.integrals.molecule import Molecule
 from xrsolve.numerics.arrays import Array, symmetric_power

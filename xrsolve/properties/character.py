@@ -13,7 +13,7 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.properties.multiplets import Multiplet, lowest_multiplets
 from xrsolve.xr.any_model import AnyModel
 from xrsolve.xr.eigen import Roots
-from xrsolve.xr.selection import Expansion
+from xrsolve.xr.product_list import Expansion
 
 SAME_LEVEL = 1e-5  # hartree; rounded coordinates split a degenerate ground state by less
 UNNAMED = 0.1  # the weight of a root, for each fragment and charge, that may be left without a name
@@ -25,7 +25,7 @@ Overlaps = dict[Sector, Array]  # [model state, other state]
 
 
 @dataclass(frozen=True)
-class Product:
+class NamedProduct:
     """One multiplet of each fragment, and the roots' amplitudes as [product of their members, root]."""
 
     multiplets: tuple[Multiplet, ...]
@@ -52,7 +52,7 @@ def characters(model: AnyModel, roots: Roots, fragments: Sequence[FragmentFCI], 
     return dict(zip(("ground", "local", "charge_transfer", "double"), weights / weights.sum(axis=0)))
 
 
-def named_products(model: AnyModel, roots: Roots, fragments: Sequence[FragmentFCI]) -> list[Product]:
+def named_products(model: AnyModel, roots: Roots, fragments: Sequence[FragmentFCI]) -> list[NamedProduct]:
     """The products of as many of the lowest multiplets as it takes to name nearly all of each root."""
     named = [_needed_multiplets(model, roots, m, fci) for m, fci in enumerate(fragments)]
     overlaps, numbers = zip(*(_overlaps(space, own) for space, own in zip(model.spaces, named)))
@@ -67,7 +67,7 @@ def named_products(model: AnyModel, roots: Roots, fragments: Sequence[FragmentFC
     for place in order[np.abs(right[:, order]).max(axis=0) > NEGLIGIBLE]:
         places[tuple(multiplets[:, place])].append(place)
     return [
-        Product(tuple(own[k] for own, k in zip(named, key)), left[:, where].T, right[:, where].T)
+        NamedProduct(tuple(own[k] for own, k in zip(named, key)), left[:, where].T, right[:, where].T)
         for key, where in sorted(places.items())
     ]
 

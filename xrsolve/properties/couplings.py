@@ -10,7 +10,7 @@ import numpy as np
 
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.spanning import spanning_columns
-from xrsolve.properties.character import Product
+from xrsolve.properties.character import NamedProduct
 
 WELL_SPANNED = 0.7  # the weight of a product in the roots, below which other states take part
 
@@ -36,13 +36,13 @@ class Effective:
 class Diabatic:
     """`spanned` is the least weight that any combination of the products has in the roots; `weakest` leads in that."""
 
-    products: list[Product]
+    products: list[NamedProduct]
     matrix: Array
     spanned: float
-    weakest: Product
+    weakest: NamedProduct
 
 
-def diabatic_hamiltonian(products: Sequence[Product], roots: Array, energies: Array) -> Diabatic | None:
+def diabatic_hamiltonian(products: Sequence[NamedProduct], roots: Array, energies: Array) -> Diabatic | None:
     """For some `roots` of one spin, with these energies; None if there are fewer products than those.
 
     Such roots have only one coupling of a product's spins, or a few beside further fragments, which an SVD finds.

@@ -19,8 +19,8 @@ from xrsolve.optimize.problem import Problem
 from xrsolve.optimize.solve import solve
 from xrsolve.optimize.targets import Target, component_of, target_vectors
 from xrsolve.properties.couplings import Effective
-from xrsolve.properties.heisenberg import Level
-from xrsolve.xr.model import Model
+from xrsolve.properties.heisenberg import SpinLevel
+from xrsolve.xr.complete_model import CompleteModel
 
 UNCOUPLED = 1e-8  # the weight of the moved electron in the aligned state, below which it has nowhere to go
 
@@ -52,7 +52,7 @@ class DoubleExchange:
     spanned: float
     converged: bool
 
-    def levels(self) -> list[Level]:
+    def levels(self) -> list[SpinLevel]:
         """All multiplets by ascending energy, from the lowest."""
         spins = np.arange(self.highest, 0, -1)
         means, halves = -self.coupling * spins * (spins + 1), np.hypot(self.gap / 2, self.transfer * (spins + 0.5))
@@ -70,7 +70,7 @@ def valences_of(problem: Problem, centres: tuple[int, int]) -> Valences | None:
     low, high = sorted(centres, key=lambda m: sectors[m][0] - sectors[m][1])
     settings = replace(problem.settings, roots=1, multiplicity=sum(alpha - beta for alpha, beta in sectors) + 1)
     solution = solve(replace(problem, settings=settings))
-    if not isinstance(model := solution.model, Model):
+    if not isinstance(model := solution.model, CompleteModel):
         return None
     candidates = []
     for alpha, beta in ((0, 0), (1, 0), (0, -1)):  # the centre of lower spin stays, gains an alpha, or loses a beta
@@ -107,7 +107,7 @@ def double_exchange(problem: Problem, valences: Valences) -> DoubleExchange:
     )
 
 
-def _leading_product(model: Model, vector: np.ndarray, block: tuple[Sector, ...]) -> tuple[float, list[States]]:
+def _leading_product(model: CompleteModel, vector: np.ndarray, block: tuple[Sector, ...]) -> tuple[float, list[States]]:
     """A root's weight in one block of sectors, and each fragment's heaviest state there, made pure in spin."""
     if block not in model.basis.spans:
         return 0.0, []

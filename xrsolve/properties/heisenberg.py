@@ -15,7 +15,7 @@ from xrsolve.properties.couplings import Effective
 
 MOST_STATES = 6000  # of one spin projection
 
-Level = tuple[int, float]  # a multiplet's multiplicity and energy
+SpinLevel = tuple[int, float]  # a multiplet's multiplicity and energy
 
 
 def exchange_matrix(problem: Problem) -> tuple[Array, float, bool]:
@@ -41,7 +41,7 @@ def exchange_matrix(problem: Problem) -> tuple[Array, float, bool]:
     return couplings, effective.spanned, solution.converged
 
 
-def heisenberg_levels(multiplicities: Sequence[int], couplings: Array) -> list[Level]:
+def heisenberg_levels(multiplicities: Sequence[int], couplings: Array) -> list[SpinLevel]:
     """All multiplets by ascending energy, from the lowest; none if they are too many."""
     spins = (np.array(multiplicities) - 1) / 2
     states = [m for m in product(*(np.arange(-s, s + 1).tolist() for s in spins)) if 0 <= sum(m) < 1]
@@ -67,7 +67,7 @@ def heisenberg_levels(multiplicities: Sequence[int], couplings: Array) -> list[L
     return sorted(((m, energy - lowest) for m, energy in levels), key=lambda level: level[1])
 
 
-def with_roots(levels: Sequence[Level], roots: Sequence[Level]) -> tuple[list[Level], float | None]:
+def with_roots(levels: Sequence[SpinLevel], roots: Sequence[SpinLevel]) -> tuple[list[SpinLevel], float | None]:
     """The levels with the ascending `roots` in the place of the lowest of each spin, and how far those are off.
 
     That is the largest difference, once the mean is taken out, as a share of the ladder's height.

@@ -9,18 +9,18 @@ import numpy as np
 from xrsolve.fragment.states import States
 from xrsolve.fragment.strings import occupied_orbitals
 from xrsolve.numerics.arrays import Array, degenerate_sets
-from xrsolve.orbitals.adapted import Symmetry
+from xrsolve.orbitals.adapted import OrbitalSymmetry
 from xrsolve.orbitals.point_group import generators
 from xrsolve.xr.any_model import AnyModel
 from xrsolve.xr.eigen import DEGENERATE, Roots
-from xrsolve.xr.selection import Expansion, Numbering, Selection
+from xrsolve.xr.product_list import Expansion, Numbering, ProductList
 
 PURE = 0.9  # the character from which a root has a label
 WEIGHTLESS = 1e-12  # lighter products are dropped on the way
 
 
 def labelled_roots(
-    model: AnyModel, roots: Roots, squares: Array, symmetry: Symmetry | None
+    model: AnyModel, roots: Roots, squares: Array, symmetry: OrbitalSymmetry | None
 ) -> tuple[Roots, list[str | None]]:
     """The roots with each degenerate set of one spin turned into states of one irrep each, and their labels."""
     if symmetry is None:
@@ -52,7 +52,7 @@ def _operation_matrix(model: AnyModel, vectors: Array, images: Sequence[int], si
     expansion = Expansion(model.products, vectors).heavier_than(WEIGHTLESS)
     turned = expansion.transformed(model.for_all_sectors(overlaps), WEIGHTLESS)
     numbering, order = turned.products.numbering, list(images)
-    moved = Selection(Numbering([numbering.counts[m] for m in order]), turned.products.states[order])
+    moved = ProductList(Numbering([numbering.counts[m] for m in order]), turned.products.states[order])
     electrons = turned.products.each(numbering.electrons)
     crossings = ((m, n) for m, n in combinations(range(len(images)), 2) if images[m] > images[n])
     passed = sum(np.sum(electrons[m] * electrons[n], axis=1) for m, n in crossings)

@@ -15,7 +15,7 @@ SOFTEST_WALL = 1.0  # per bohr; exchange repulsion decays at about twice this ra
 
 
 @dataclass(frozen=True, eq=False)
-class Potential:
+class PotentialCurve:
     """Between the points, a spline of V R^power in ln R, which is flat in the tail and so bridges wide steps there.
 
     Beyond them V = C_n / R^n + C_(n+2) / R^(n+2) with n = `power`, and inside them an exponential wall, both with the

@@ -7,7 +7,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from xrsolve.errors import InputError, LimitError
 from xrsolve.numerics.arrays import Array
-from xrsolve.properties.potential import Potential
+from xrsolve.properties.potential import PotentialCurve
 
 FEWEST_POINTS = 5
 PHASE_STEP = 0.1  # radians of the fastest wave a grid step; with extrapolation, levels are good to 1e-7 of the depth
@@ -19,7 +19,7 @@ THINNING_GAIN = 8  # with every other point left out, the spline errs at least t
 
 
 @dataclass(frozen=True)
-class Level:
+class VibrationalLevel:
     """`energy` counts from the asymptote. `uncertainty` is how far other potentials through the points move it."""
 
     energy: float
@@ -34,7 +34,7 @@ class Vibration:
     depth: float
     harmonic: float
     tail_power: int
-    levels: list[Level]
+    levels: list[VibrationalLevel]
     warnings: list[str]
 
 
@@ -47,7 +47,7 @@ def vibration_of(distances: Array, energies: Array, mass: float, power: int) -> 
     if energies.min() >= 0 or (lowest := int(np.argmin(energies))) in (0, len(energies) - 1):
         cause = "is repulsive throughout" if energies.min() >= 0 else "is lowest at an end, so the scan is too short"
         raise InputError(f"there is no well: the curve {cause}")
-    potential, warnings = Potential(distances, energies, power, 5 if len(distances) >= 8 else 3), []
+    potential, warnings = PotentialCurve(distances, energies, power, 5 if len(distances) >= 8 else 3), []
     if distances[-1] > 2 * distances[lowest] and (exponent := potential.last_exponent) < power - 0.5:
         potential = replace(potential, power=max(round(exponent), 1))  # multipoles, which outlast dispersion
         warnings.append(f"the last points fall off as R^{-exponent:.1f}, not R^-{power}; the tail follows them")
@@ -61,7 +61,7 @@ def vibration_of(distances: Array, energies: Array, mass: float, power: int) -> 
     allowed = np.minimum(-TOLERANCE * bottom, -BINDING_TOLERANCE * found)
     outside = found > min(energies[0], energies[-1])  # a turning point is not within the scan
     columns = found, short + coarse, outside | (short > allowed), coarse > allowed
-    levels = [Level(*row) for row in zip(*(column.tolist() for column in columns))]
+    levels = [VibrationalLevel(*row) for row in zip(*(column.tolist() for column in columns))]
     if max(abs(own.minimum[1] - bottom) for own in thinned) > -THINNING_GAIN * TOLERANCE * bottom:
         warnings.append("the scan is too coarse around the minimum for its depth, place and curvature")
     if max(energies[0], 0) == 0 or energies[-1] < 10 * TOLERANCE * bottom:
@@ -70,7 +70,7 @@ def vibration_of(distances: Array, energies: Array, mass: float, power: int) -> 
     return Vibration(distance, -bottom, harmonic, potential.power, levels, warnings)
 
 
-def bound_levels(potential: Potential, mass: float) -> Array:
+def bound_levels(potential: PotentialCurve, mass: float) -> Array:
     """The negative eigenvalues of -psi'' / 2 mass + V psi, by central differences extrapolated to no step.
 
     With R = exp(x) and psi = u / sqrt(R), the operator on u is (1/R) (-d^2/dx^2 + 1/4) (1/R) / 2 mass + V.
@@ -95,7 +95,7 @@ def bound_levels(potential: Potential, mass: float) -> Array:
     return levels[levels < top]
 
 
-def _thinned(potential: Potential) -> list[Potential]:
+def _thinned(potential: PotentialCurve) -> list[PotentialCurve]:
     """Through the even and the odd points, and both ends."""
     count = len(potential.distances)
     halves = (sorted({0, *range(first, count, 2), count - 1}) for first in (0, 1))

@@ -7,7 +7,7 @@ import numpy as np
 from rich.console import RenderableType
 from rich.text import Text
 
-from xrsolve.deck.model import letter
+from xrsolve.deck.resolved import letter
 from xrsolve.numerics.arrays import Array
 from xrsolve.results.absorption import FAINT, NOISE
 from xrsolve.results.cells import MOST_ROWS, plain_table

@@ -6,7 +6,7 @@ from itertools import combinations
 from rich.console import RenderableType
 from rich.text import Text
 
-from xrsolve.deck.model import letter
+from xrsolve.deck.resolved import letter
 from xrsolve.results.cells import micro, plain_table
 from xrsolve.results.types import Result
 from xrsolve.results.units import WAVENUMBERS

@@ -14,8 +14,8 @@ from xrsolve.fragment.matrices import Matrices
 from xrsolve.fragment.space import Space
 from xrsolve.numerics.arrays import Array
 from xrsolve.xr.meanfield import MeanField
+from xrsolve.xr.product_list import BySector, Expansion, Numbering, ProductList
 from xrsolve.xr.products import ProductBasis
-from xrsolve.xr.selection import BySector, Expansion, Numbering, Selection
 from xrsolve.xr.terms import Term
 
 ABSENT = 1e-20  # the share of a vector that rounding leaves in another irrep or parity
@@ -35,15 +35,15 @@ class Vectors(NamedTuple):
     def expansion(self, total: Sector) -> Expansion:
         counts = [space.counts for space in self.spaces]
         if self.selected is not None:
-            return Expansion(Selection(Numbering(counts), self.selected), self.rows)
+            return Expansion(ProductList(Numbering(counts), self.selected), self.rows)
         orbitals = [len(space.orbitals) for space in self.spaces]
-        return Expansion(Selection.of(ProductBasis(orbitals, counts, total)), self.rows)
+        return Expansion(ProductList.of(ProductBasis(orbitals, counts, total)), self.rows)
 
 
 class AnyModel(ABC):
     """H over all products of the fragments' states (`Model`), or over a selection of them (`SelectedModel`)."""
 
-    basis: ProductBasis | Selection
+    basis: ProductBasis | ProductList
     selected: Array | None = None  # as in `Vectors`
 
     def __init__(self, mean_field: MeanField, matrices: Sequence[Matrices], dtype: type = np.float64) -> None:
@@ -52,7 +52,7 @@ class AnyModel(ABC):
 
     @property
     @abstractmethod
-    def products(self) -> Selection:
+    def products(self) -> ProductList:
         """Those of the basis, as a list."""
 
     @property

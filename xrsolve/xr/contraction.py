@@ -10,7 +10,7 @@ from xrsolve.fragment.blocks import Blocks
 from xrsolve.fragment.determinants import Sector, excess_of
 from xrsolve.fragment.matrices import Matrices, Summand
 from xrsolve.fragment.operators import Operator
-from xrsolve.fragment.tables import Frame, Table, sector_index
+from xrsolve.fragment.tables import Table, TableLayout, sector_index
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.parallel import parallel_map, thread_count
 from xrsolve.xr.chains import chains_of
@@ -90,7 +90,7 @@ class Contraction:
             for (basis, v), each in zip((bra, ket)[::step], labels)
         ]
         bras, kets = own[::step]
-        frame, groups = Frame(self._orbitals[m], bras, kets), dict[Operator, list[int]]()
+        frame, groups = TableLayout(self._orbitals[m], bras, kets), dict[Operator, list[int]]()
         for number, chain in enumerate(self._chains):
             groups.setdefault(dict(chain.factors)[m], []).append(number)
 

@@ -20,7 +20,7 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.xr.chains import Chain
 from xrsolve.xr.spin_tensors import other_component, ranks_of
 
-Pair = tuple[int, int]  # for a chain's spreading factor, and for its gathering one
+SpinPair = tuple[int, int]  # for a chain's spreading factor, and for its gathering one
 
 
 def coupled_chains(chains: Iterable[Chain], spins: Sequence[set[int]], total: Sector) -> Iterator[Chain]:
@@ -46,7 +46,7 @@ def coupled_chains(chains: Iterable[Chain], spins: Sequence[set[int]], total: Se
             # A gathering table holds one sum for each of its spins, so two ranks need a chain for each difference.
             mixed = len(ranks) > 1 and not step
             for difference in sorted({(own - other) * mixed for own, other in kets}):
-                scales, parts = dict[Pair, float](), dict[Summand, list[int]]()
+                scales, parts = dict[SpinPair, float](), dict[Summand, list[int]]()
                 for ket in (own for own in kets if (own[0] - own[1]) * mixed == difference):
                     weights = {rank: _weight(rank, ket, (change, step), spin, first) for rank in ranks}
                     if any(weights.values()):
@@ -81,7 +81,7 @@ def _gathering(
 
 
 @cache
-def _weight(rank: int, ket: Pair, changes: Pair, total: int, first: int) -> float:
+def _weight(rank: int, ket: SpinPair, changes: SpinPair, total: int, first: int) -> float:
     """The scalar product sum (-1)^q T_q U_-q between coupled states, divided by the term that it is known by.
 
     That is (-1)^q T_q U_r between the highest members, q and r being the `changes` of the two spins. T acts on the
@@ -92,7 +92,7 @@ def _weight(rank: int, ket: Pair, changes: Pair, total: int, first: int) -> floa
     if not known:
         return 0.0
 
-    def coupling(spins: Pair, m: int) -> float:
+    def coupling(spins: SpinPair, m: int) -> float:
         one, other = ((spins[0], m), (spins[1], total - m))[:: -1 if first else 1]
         return clebsch_gordan(*one, *other, total)
 
@@ -109,7 +109,7 @@ def _weight(rank: int, ket: Pair, changes: Pair, total: int, first: int) -> floa
 
 @cache
 def _scales(
-    weights: tuple[tuple[Pair, float], ...], shifts: tuple[Sector, Sector], first: int, electrons: int
+    weights: tuple[tuple[SpinPair, float], ...], shifts: tuple[Sector, Sector], first: int, electrons: int
 ) -> Array:
     """As `Chain.scales`, with the signs that take the kernel's order of electrons to that of coupled states."""
     scales = np.zeros((2, *(2 + max(ket[k] for ket, _ in weights) for k in (0, 1))))

@@ -19,9 +19,9 @@ from xrsolve.fragment.operators import Operator
 from xrsolve.fragment.space import Space
 from xrsolve.numerics.arrays import Array
 from xrsolve.xr.dealing import LIKE_SPINS, ONE_BODY, UNLIKE_SPINS, Kind, dealings
+from xrsolve.xr.product_list import Expansion, Numbering, ProductList
 from xrsolve.xr.products import ProductBasis
 from xrsolve.xr.selected.expectations import numbered_expectations
-from xrsolve.xr.selection import Expansion, Numbering, Selection
 from xrsolve.xr.terms import Term
 
 NEGLIGIBLE = 1e-15  # weight
@@ -40,10 +40,10 @@ class ProductState:
     selected: Array | None = None
 
     @cached_property
-    def basis(self) -> ProductBasis | Selection:
+    def basis(self) -> ProductBasis | ProductList:
         orbitals, counts = [len(space.orbitals) for space in self.spaces], [space.counts for space in self.spaces]
         if self.selected is not None:
-            return Selection(Numbering(counts), self.selected)
+            return ProductList(Numbering(counts), self.selected)
         return ProductBasis(orbitals, counts, self.total)
 
     def spin_densities(self, bra: ProductState | None = None) -> tuple[Array, Array]:
@@ -78,7 +78,7 @@ class ProductState:
                 )
                 terms += [Term(fragments, ladders, dealing.sign * places)] if places.size else []
         found: Iterable[tuple[Array, Array]]
-        if isinstance(self.basis, Selection):
+        if isinstance(self.basis, ProductList):
             found = numbered_expectations(
                 terms, self.spaces, Expansion(self.basis, np.array([bra.vector, self.vector]))
             )

@@ -53,10 +53,10 @@ def refine_roots(
     With `homing`, the roots are those nearest to the rows, and not the lowest.
     """
     multiply = model.multiplier(model.terms_of_h)
-    solved = partial(davidson, tolerance=tolerance, symmetric=model.hamiltonian.symmetric, split=model.pure_parts)
+    solved = partial(davidson, tolerance=tolerance, symmetric=model.hamiltonian.orthonormal, split=model.pure_parts)
     precondition = model.precondition if homing else _preconditioner(model, count or len(right))
     found = solved(multiply, precondition, right, count or len(right), homing=homing)
-    if model.hamiltonian.symmetric:
+    if model.hamiltonian.orthonormal:
         energies = found.values if known is None else np.sort(known + found.values - found.initial)
         return Roots(energies, found.vectors, found.vectors, found.converged)
     transposed = partial(multiply, transposed=True)

@@ -14,7 +14,7 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.parallel import parallel_stream
 from xrsolve.xr.contraction import Environment
 
-Source = tuple[Operator, Sector]  # the sector is the ket's
+MatrixSource = tuple[Operator, Sector]  # the sector is the ket's
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ def outside_residuals(
         )
         for sector in sectors
     }
-    pieces: dict[Source, list[tuple[int, Blocks]]] = {}
+    pieces: dict[MatrixSource, list[tuple[int, Blocks]]] = {}
     for number, environment in enumerate(environments):
         for operator, by_sector in environment.items():
             for ket, weights in by_sector.items():
@@ -63,7 +63,7 @@ def outside_residuals(
     def kets_of(operator: Operator) -> Space:
         return heavy.space if heavy and any(operator.shift) else space
 
-    def act(source: Source) -> States:
+    def act(source: MatrixSource) -> States:
         (operator, ket), bras = source, results[source[0].target(source[1])].irreps
         placed = pieces[source] + [(len(bras) + row, own) for row, own in twins.get(source, ())]
         axes = np.tile(bras, 1 + (source in twins)), operator.irreps, kets_of(operator).irreps[ket]

@@ -20,17 +20,18 @@ REST = 4
 
 Four = tuple[Array, Array, Array, Array]
 # A vector, its ProductBasis.tables, and the irreps of all states with where they begin by [fragment, sector index].
-Side = tuple[Array, Four, Array, Array]
+ContractionSide = tuple[Array, Four, Array, Array]
 # The fragments with those of the factors last; shifts[fragment] = (change of alpha, of beta, orbitals + 1); a census
 # of each spreading slot's labels; where each choice of their irreps begins among the gathering labels, as
 # [irrep, irrep, irrep]; and a census of those. Last, the number of factors, the product's irrep, and its
 # `Chain.scales`.
-Product = tuple[Array, Array, Array, Array, Array, int, int, Array]
+PackedProduct = tuple[Array, Array, Array, Array, Array, int, int, Array]
 
 
 @kernel
 def contract_product(
-    mode: int, product: Product, data: Four, starts: Four, radix: Array, bra: Side, ket: Side, totals: Array,
+    mode: int, product: PackedProduct, data: Four, starts: Four, radix: Array,
+    bra: ContractionSide, ket: ContractionSide, totals: Array,
     loads: Array, thread: int,
 ) -> None:  # fmt: skip
     """Run one product over the parts of the ket that have the irreps `totals`.
@@ -107,7 +108,7 @@ def _axes(
 
 @helper
 def _between_blocks(
-    mode: int, product: Product, data: Four, at: Array, bra: Array, bra_axes: tuple[Array, Array], ket: Array,
+    mode: int, product: PackedProduct, data: Four, at: Array, bra: Array, bra_axes: tuple[Array, Array], ket: Array,
     ket_axes: tuple[Array, Array], sign: float, totals: Array, loads: Array, thread: int,
 ) -> None:  # fmt: skip
     """One piece of work for each choice of irreps of the ket's states and of the spreading labels."""

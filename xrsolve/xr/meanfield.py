@@ -100,7 +100,7 @@ class MeanField:
             whole.overlap[np.ix_(own, own)],
             (whole.one_body + self._field_outside(fragments))[np.ix_(own, own)],
             whole.two_body[np.ix_(own, own, own, own)],
-            whole.symmetric,
+            whole.orthonormal,
             irreps=tuple(irrep for m in fragments for irrep in whole.fragment_irreps[m]),
         )
 

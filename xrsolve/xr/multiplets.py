@@ -13,8 +13,8 @@ from xrsolve.fragment.spin import spin_lowered
 from xrsolve.fragment.states import States
 from xrsolve.numerics.angular import clebsch_gordan
 from xrsolve.numerics.arrays import Array
+from xrsolve.xr.complete_model import CompleteModel
 from xrsolve.xr.eigen import Roots
-from xrsolve.xr.model import Model
 from xrsolve.xr.spin import spin_excesses
 
 NEARLY_PURE = 0.02  # of <S^2>; ordinary spaces hold multiplets only nearly whole
@@ -23,7 +23,7 @@ OWN_SPIN = 0.3  # a shorter part of a state with the spin S = M is an impurity
 Places = dict[tuple[Sector, int], slice]  # of members in their sector, by the multiplets' and the steps down from M = S
 
 
-def over_multiplets(model: Model, roots: Roots) -> tuple[Model, Roots] | None:
+def over_multiplets(model: CompleteModel, roots: Roots) -> tuple[CompleteModel, Roots] | None:
     """None unless these are roots with S = M of a pair over ordinary states. The vectors are close, but not solved."""
     spaces = model.spaces
     if len(spaces) != 2 or spaces[0].multiplets or excess_of(model.basis.total) < 0:
@@ -35,7 +35,7 @@ def over_multiplets(model: Model, roots: Roots) -> tuple[Model, Roots] | None:
         copies = (States.joined([own]) for own in spaces[m].stored.values())
         return Space(spaces[m].orbitals, {}, multiplets=True).extended(copies, OWN_SPIN)
 
-    fewer = Model.of(model.mean_field, model.hamiltonian.shared(multiplets_of))
+    fewer = CompleteModel.of(model.mean_field, model.hamiltonian.shared(multiplets_of))
     whole, places = _whole(fewer)
     vectors = whole.transferred(np.vstack([roots.right, roots.left]), spaces)
     result = np.zeros((len(vectors), fewer.basis.size))
@@ -44,7 +44,7 @@ def over_multiplets(model: Model, roots: Roots) -> tuple[Model, Roots] | None:
     return fewer, replace(roots, right=result[: len(roots.right)], left=result[len(roots.right) :])
 
 
-def over_members(model: Model, roots: Roots) -> tuple[Model, Roots]:
+def over_members(model: CompleteModel, roots: Roots) -> tuple[CompleteModel, Roots]:
     """The same roots over ordinary states."""
     if not model.spaces[0].multiplets:
         return model, roots
@@ -55,13 +55,15 @@ def over_members(model: Model, roots: Roots) -> tuple[Model, Roots]:
     return whole, replace(roots, right=result[: len(roots.right)], left=result[len(roots.right) :])
 
 
-def _whole(model: Model) -> tuple[Model, tuple[Places, ...]]:
+def _whole(model: CompleteModel) -> tuple[CompleteModel, tuple[Places, ...]]:
     mirrored = not excess_of(model.basis.total)
     spaces, places = zip(*model.hamiltonian.shared(lambda m: _members(model.spaces[m], mirrored)))
-    return Model.of(model.mean_field, spaces), places
+    return CompleteModel.of(model.mean_field, spaces), places
 
 
-def _expansion(model: Model, whole: Model, places: tuple[Places, ...]) -> Iterator[tuple[slice, Array, float]]:
+def _expansion(
+    model: CompleteModel, whole: CompleteModel, places: tuple[Places, ...]
+) -> Iterator[tuple[slice, Array, float]]:
     """For each block of coupled states, the products of members that it is made of, and their coefficient."""
     total, positions = excess_of(model.basis.total), np.arange(whole.basis.size)
     for block, span in model.basis.spans.items():

@@ -11,8 +11,8 @@ import scipy.linalg
 from xrsolve.errors import LimitError
 from xrsolve.fragment.space import Space
 from xrsolve.numerics.arrays import Array
+from xrsolve.xr.complete_model import CompleteModel
 from xrsolve.xr.eigen import DEGENERATE, Roots, real_eigenvectors
-from xrsolve.xr.model import Model
 from xrsolve.xr.overlap import OverlapSeries
 from xrsolve.xr.products import ProductBasis
 from xrsolve.xr.terms import Hamiltonian
@@ -59,7 +59,9 @@ def check_least_work(hamiltonian: Hamiltonian, orders: Sequence[Order]) -> None:
         check_reach(series, basis, highest, sys.maxsize)
 
 
-def solve_orders(model: Model, roots: Roots, orders: Sequence[Order], memory: int) -> Iterator[tuple[Order, OnTop]]:
+def solve_orders(
+    model: CompleteModel, roots: Roots, orders: Sequence[Order], memory: int
+) -> Iterator[tuple[Order, OnTop]]:
     """Each of the orders above 0, lowest first, summing the series only once."""
     electrons, basis = sum(model.hamiltonian.total), model.basis
     ascending = sorted({order for order in orders if order != 0}, key=lambda n: (last_term(n, electrons), str(n)))

@@ -9,8 +9,8 @@ from xrsolve.fragment.space import Space
 from xrsolve.fragment.spin import spin_raised
 from xrsolve.numerics.arrays import Array, degenerate_sets
 from xrsolve.xr.any_model import AnyModel
+from xrsolve.xr.complete_model import CompleteModel
 from xrsolve.xr.eigen import DEGENERATE, Roots, real_eigenvectors
-from xrsolve.xr.model import Model
 from xrsolve.xr.products import Block
 
 MIXED = 0.05  # how far from a whole number the multiplicity of a state may be, and still be called its own
@@ -21,7 +21,7 @@ def spin_states(model: AnyModel, roots: Roots) -> tuple[Roots, Array]:
     projection = np.subtract(*model.hamiltonian.total) / 2
     matrix = spin_excesses(model, roots.left, roots.right)
     values, mixing = np.empty(len(matrix)), np.zeros_like(matrix)
-    diagonalized = np.linalg.eigh if model.hamiltonian.symmetric else real_eigenvectors
+    diagonalized = np.linalg.eigh if model.hamiltonian.orthonormal else real_eigenvectors
     for level in degenerate_sets(roots.energies, DEGENERATE):
         own, mixing[level, level] = diagonalized(matrix[level, level])
         values[level] = own.real
@@ -31,7 +31,7 @@ def spin_states(model: AnyModel, roots: Roots) -> tuple[Roots, Array]:
 
 def spin_excesses(model: AnyModel, left: Array, right: Array) -> Array:
     """S^2 - M (M + 1) = S- S+ between rows, from what S+ makes of them inside the spaces and outside."""
-    if not isinstance(model, Model):  # S+ would lead out of a selection
+    if not isinstance(model, CompleteModel):  # S+ would lead out of a selection
         return left @ model.multiplier(model.hamiltonian.spin_excess.terms)(right).T
     raising, vectors = model.hamiltonian.shared(lambda m: _raising(model.spaces[m])), np.vstack([left, right])
     matrix, raised = np.zeros((len(left), len(right))), dict[Block, Array]()

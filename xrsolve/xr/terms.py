@@ -68,7 +68,7 @@ class Hamiltonian:
     """The valence Hamiltonian of a set of fragments, each with its `orbitals` and its own sector.
 
     `overlap` is the orbital overlap s; `constant` holds nuclear repulsion and frozen cores. Over orthonormal orbitals
-    H is `symmetric`, which halves the matrices to compute and makes the left vectors the right ones.
+    H is symmetric, which halves the matrices to compute and makes the left vectors the right ones.
 
     `unpaired` is the excess 2 M of alpha electrons, if not that of the sectors. The `terms` include `spin_penalty`
     times S^2 - M (M + 1), which leaves the states of total spin M alone and lifts all others.
@@ -83,7 +83,7 @@ class Hamiltonian:
     overlap: Array
     one_body: Array
     two_body: Array
-    symmetric: bool = False
+    orthonormal: bool = False
     unpaired: int | None = None
     spin_penalty: float = 0.0
     irreps: Irreps = ()
@@ -148,7 +148,7 @@ class Hamiltonian:
         def operator(m: int) -> Contracted:
             s = self.spans[m]
             return one_fragment_operator(
-                self.fragment_irreps[m], self.one_body[s, s], self.two_body[s, s, s, s], self.symmetric
+                self.fragment_irreps[m], self.one_body[s, s], self.two_body[s, s, s, s], self.orthonormal
             )
 
         return self.shared(operator)
@@ -181,7 +181,7 @@ class Hamiltonian:
                 signs = np.diag(np.sign(agreement))
             for operators in ((operator, single), (operator.mirror, single.mirror)):
                 terms.append(Term((fragment, partner)[::order], operators[::order], signs))
-                if self.symmetric:  # the transfer back then shares these matrices
+                if self.orthonormal:  # the transfer back then shares these matrices
                     terms.append(terms[-1].transposed())
         return terms
 
@@ -201,7 +201,7 @@ class Hamiltonian:
         Of those with three operators on one fragment, the adjoints and mirrors of others are left out.
         """
         strings: list[tuple[Kind, ...]] = [*ONE_BODY, *([] if two_body is None else [UNLIKE_SPINS, *LIKE_SPINS])]
-        wanted = [(ALPHA, CREATE)] + ([] if self.symmetric else [(ALPHA, REMOVE)])
+        wanted = [(ALPHA, CREATE)] + ([] if self.orthonormal else [(ALPHA, REMOVE)])
         for kinds in strings:
             for dealing in dealings(kinds, len(self.orbitals)):
                 counts = [dealing.owners.count(owner) for owner in dealing.owners]

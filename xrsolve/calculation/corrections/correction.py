@@ -25,8 +25,8 @@ from xrsolve.calculation.report.outcome import Addition
 from xrsolve.calculation.sites import molecule_of
 from xrsolve.calculation.systems.system import Isolated
 from xrsolve.calculation.workspace import Workspace
+from xrsolve.expansion import Group, expansion_sum
 from xrsolve.fragment.fci import DEGENERATE
-from xrsolve.manybody.increments import Group, expansion_sum
 from xrsolve.results.types import Result, Tree
 
 XR_ORBITALS = ""  # in place of the name of a basis: XR's own Hamiltonian
@@ -165,7 +165,7 @@ def _energies(workspace: Workspace, piece: _Part) -> tuple[float, bool, Correlat
     if not any(sum(site.fragment.electrons) for site in sites if not site.ghost):
         return molecule_of(sites).nuclear_repulsion, True, Correlation({method: 0.0})
     if piece.level == XR_ORBITALS:
-        system = piece.source.system(workspace, sites, mixed=True)
+        system = piece.source.system(workspace, sites, orthonormal=True)
         if not sum(system.hamiltonian.total):
             return system.hamiltonian.constant, True, Correlation({method: 0.0})
         field, cores = mean_field(system, workspace.memory, held=True), None

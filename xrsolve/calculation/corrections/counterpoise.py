@@ -35,7 +35,10 @@ def run_counterpoise(plan: Plan, isolated: Sequence[float], runner: Runner) -> t
     solver, count = plan.deck.keys.solver, len(plan.sites)
     fixed = solver.method == "residual" and not solver.adaptive
     settings = Settings(
-        filter=solver.filter, precision=None if fixed else GHOST_PRECISION, mixed=True, symmetry=plan.deck.keys.symmetry
+        filter=solver.filter,
+        precision=None if fixed else GHOST_PRECISION,
+        orthonormal=True,
+        symmetry=plan.deck.keys.symmetry,
     )
     spins = [fragment.multiplicity if plan.deck.keys.xr.multiplicity else None for fragment in plan.deck.fragments]
     wanted = {

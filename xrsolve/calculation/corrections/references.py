@@ -35,7 +35,7 @@ def with_references(
                 k for k, root in enumerate(roots) if len(keys.xr.multiplicity) < 2 or root.multiplicity == multiplicity
             ]
             total = replace(system.hamiltonian, unpaired=multiplicity and multiplicity - 1).total
-            variational = keys.aims_at_fci and keys.method.solves_whole
+            variational = keys.orthonormal and keys.method.solves_whole
             bounds = np.array([roots[k].energy if variational else np.inf for k in listed])
             for k, energy in zip(
                 listed, lowest_energies(canonical_integrals(field), total, bounds, bool(multiplicity))

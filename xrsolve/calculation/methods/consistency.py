@@ -12,8 +12,8 @@ from xrsolve.calculation.pieces import Key
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.systems.system import Isolated, System
 from xrsolve.errors import InputError, LimitError
+from xrsolve.expansion import Group
 from xrsolve.fragment.fci import DEGENERATE, FragmentFCI
-from xrsolve.manybody.increments import Group
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.problem import Settings, Solution
 from xrsolve.xr.charges import state_weights

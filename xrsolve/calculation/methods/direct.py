@@ -19,8 +19,8 @@ from xrsolve.optimize.problem import Snapshot
 from xrsolve.optimize.shared import SharedStates
 from xrsolve.properties.irreps import labelled_roots
 from xrsolve.xr.any_model import AnyModel
+from xrsolve.xr.complete_model import CompleteModel
 from xrsolve.xr.eigen import Roots
-from xrsolve.xr.model import Model
 
 
 def run_direct(task: Task, multiplicity: int | None = None, shared: SharedStates | None = None) -> Outcome:
@@ -45,7 +45,11 @@ def run_direct(task: Task, multiplicity: int | None = None, shared: SharedStates
     if solution.converged and plan.source.separable:
         workspace.neighbours[multiplicity] = likeness, Snapshot.of(model, roots)
     spaces, weights, right, left = in_natural_states(model, roots, settings.both_vectors)
-    in_natural = Model.of(replace(model.hamiltonian, spin_penalty=0.0), spaces) if isinstance(model, Model) else model
+    in_natural = (
+        CompleteModel.of(replace(model.hamiltonian, spin_penalty=0.0), spaces)
+        if isinstance(model, CompleteModel)
+        else model
+    )
     natural = replace(solution, model=in_natural, roots=Roots(roots.energies, right, left))
     outcome = outcome_of(system, sites, natural, settings, plan.orders)
     outcome.warnings += deviation_warnings(solution, sites, order)
@@ -77,7 +81,7 @@ def run_direct(task: Task, multiplicity: int | None = None, shared: SharedStates
 
 def _layout(model: AnyModel) -> dict[str, Array]:
     """What the columns of the eigenvectors stand for."""
-    if isinstance(model, Model):
+    if isinstance(model, CompleteModel):
         return {"sectors": np.array(list(model.basis.shapes)), "shapes": np.array(list(model.basis.shapes.values()))}
     return {"products": model.products.states, "electrons": np.array(model.hamiltonian.total)}
 

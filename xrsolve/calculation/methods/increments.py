@@ -16,8 +16,8 @@ from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.report.outcome import Outcome
 from xrsolve.calculation.sites import in_standard_order
 from xrsolve.calculation.workspace import Workspace
-from xrsolve.deck.model import high_spin
-from xrsolve.manybody.increments import Group, increments, multiplicities
+from xrsolve.deck.resolved import high_spin
+from xrsolve.expansion import Group, expansion_weights, increments
 from xrsolve.optimize.problem import Settings, Solution, unobserved
 from xrsolve.results.types import Tree
 from xrsolve.xr.orders import Order
@@ -62,7 +62,7 @@ def run_increments(task: Task) -> Outcome:
             states[m] |= {int(charge): max(count, states[m].get(int(charge), 0)) for charge, count in counts.items()}
     # Congruent groups share their error, so their signed counts are added before the magnitude is taken.
     weights = dict.fromkeys(pieces, 0)
-    for group, count in multiplicities(groups).items():
+    for group, count in expansion_weights(groups).items():
         weights[keys[group]] += count
     estimate = sum(abs(weight) * (summaries[key]["error_estimate"] or 0.0) for key, weight in weights.items())
     parts = [
@@ -104,7 +104,7 @@ def _report(plan: Plan, groups: list[Group], energies: dict[Group, float], compu
 
 def _solve_group(workspace: Workspace, piece: _GroupPiece) -> Tree:
     settings = replace(piece.settings, memory=workspace.memory)
-    system = piece.source.system(workspace, piece.sites, settings.mixed, settings.symmetry)
+    system = piece.source.system(workspace, piece.sites, settings.orthonormal, settings.symmetry)
     solution = solve_system(system, settings, piece.orders, unobserved, None, piece.counterpoise)
 
     def summary(found: Solution) -> Summary:

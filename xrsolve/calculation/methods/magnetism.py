@@ -12,7 +12,7 @@ from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.sites import in_standard_order
 from xrsolve.calculation.systems.system import System
 from xrsolve.calculation.workspace import PROGRAM_BYTES, Workspace
-from xrsolve.deck.model import letter
+from xrsolve.deck.resolved import letter
 from xrsolve.deck.spins import asks_for_couplings, open_shells
 from xrsolve.errors import XRError
 from xrsolve.numerics.arrays import Array
@@ -21,7 +21,7 @@ from xrsolve.optimize.shared import SharedStates
 from xrsolve.properties.couplings import WELL_SPANNED
 from xrsolve.properties.double_exchange import double_exchange, valences_of
 from xrsolve.properties.exchange import LANDE, exchange_coupling
-from xrsolve.properties.heisenberg import Level, exchange_matrix, heisenberg_levels, with_roots
+from xrsolve.properties.heisenberg import SpinLevel, exchange_matrix, heisenberg_levels, with_roots
 from xrsolve.results.types import RootResult
 from xrsolve.results.units import WAVENUMBERS
 
@@ -39,7 +39,7 @@ class Magnetism:
     couplings_range: list[list[list[float]]] | None = None
     double_exchange: dict[str, Any] | None = None
     misfit: float | None = None
-    ladder: list[Level] = field(default_factory=list)
+    ladder: list[SpinLevel] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
 
@@ -211,7 +211,7 @@ class _Spins:
             lowest[multiplicity], converged = outcome.energies[plan.orders[-1]][0], converged and outcome.converged
         return exchange_coupling(self._multiplicities, lowest, self._error)[0], converged
 
-    def _heisenberg_ladder(self, couplings: Array) -> tuple[list[Level], float | None]:
+    def _heisenberg_ladder(self, couplings: Array) -> tuple[list[SpinLevel], float | None]:
         """Heisenberg's levels with the roots that belong to them put in, and the misfit of those."""
         inside = [
             (root.multiplicity, root.energy)

@@ -16,7 +16,7 @@ from xrsolve.fragment.determinants import Sector
 from xrsolve.optimize.problem import Observer, Problem, Settings, Snapshot, Solution, unobserved
 from xrsolve.optimize.shared import SharedStates
 from xrsolve.optimize.solve import solve
-from xrsolve.xr.model import Model
+from xrsolve.xr.complete_model import CompleteModel
 from xrsolve.xr.orders import Order, check_least_work, solve_orders
 
 BENDING = 50.0  # hartree per unit of the filter that ignoring a slight asymmetry may cost; a twentieth of its error
@@ -79,7 +79,9 @@ def outcome_of(
     try:
         model = solution.model  # products are selected only at order 0
         on_top = (
-            list(solve_orders(model, solution.roots, orders, int(settings.memory))) if isinstance(model, Model) else []
+            list(solve_orders(model, solution.roots, orders, int(settings.memory)))
+            if isinstance(model, CompleteModel)
+            else []
         )
     except LimitError as error:  # known only now that the states are, so at least hand over what they gave
         state = "converged" if solution.converged else "not converged"

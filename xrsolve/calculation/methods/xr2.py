@@ -27,10 +27,10 @@ from xrsolve.calculation.workspace import Workspace
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.fragment.space import Space
 from xrsolve.fragment.states import States
-from xrsolve.manybody.xr2 import Monomer, XR2Hamiltonian, XR2Solution, pair_interaction
-from xrsolve.manybody.xr2_ccsd import solve_xr2_ccsd
-from xrsolve.manybody.xr2_fci import solve_xr2_fci
 from xrsolve.optimize.filter import in_natural_states, merged_space
+from xrsolve.optimize.paper.xr2.ccsd import solve_xr2_ccsd
+from xrsolve.optimize.paper.xr2.fci import solve_xr2_fci
+from xrsolve.optimize.paper.xr2.hamiltonian import Monomer, XR2Hamiltonian, XR2Solution, pair_interaction
 from xrsolve.optimize.problem import Settings
 from xrsolve.results.types import Tree
 from xrsolve.xr.orders import ILL_CONDITIONED, Order

@@ -5,20 +5,20 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from xrsolve.deck.elements import NUCLEAR_CHARGES
-from xrsolve.deck.model import Deck
+from xrsolve.deck.resolved import Deck
 from xrsolve.deck.source import KeyPath
 from xrsolve.deck.text import quoted
 from xrsolve.errors import InputError
 from xrsolve.integrals.basis import load_basis, load_potential
-from xrsolve.integrals.molecule import Potential, Shell
+from xrsolve.integrals.molecule import CorePotential, Shell
 
 
-def named_basis(deck: Deck, path: KeyPath) -> tuple[Deck, dict[str, tuple[Shell, ...]], dict[str, Potential]]:
+def named_basis(deck: Deck, path: KeyPath) -> tuple[Deck, dict[str, tuple[Shell, ...]], dict[str, CorePotential]]:
     """The deck with what those decide, and the shells and core potentials by element. `path` names the basis."""
     keys, error = deck.keys, deck.source.error
     elements = sorted({atom.symbol for fragment in deck.fragments for atom in fragment.atoms})
     shells: dict[str, tuple[Shell, ...]] = {}
-    potentials: dict[str, Potential | None] = {}
+    potentials: dict[str, CorePotential | None] = {}
     kinds: dict[str, bool | None] = {}
     for element in elements:
         with _named(deck, ("ecp",), keys.ecp or {}, element) as name:

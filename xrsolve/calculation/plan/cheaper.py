@@ -9,7 +9,7 @@ from typing import Any
 from xrsolve.calculation.plan.plan import Plan
 from xrsolve.deck.combinations import check_combinations
 from xrsolve.deck.methods import EXCITONS, INCREMENTS, XR2_CCSD, XR2_FCI
-from xrsolve.deck.model import Fragment
+from xrsolve.deck.resolved import Fragment
 from xrsolve.deck.schema import ActiveSpaceKeys, ExcitonStatesKeys
 from xrsolve.errors import InputError
 

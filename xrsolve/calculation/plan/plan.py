@@ -21,13 +21,13 @@ from xrsolve.calculation.systems.source import HamiltonianSource
 from xrsolve.deck.connectivity import close_atoms
 from xrsolve.deck.elements import NUCLEAR_CHARGES
 from xrsolve.deck.methods import Method
-from xrsolve.deck.model import Deck, Fragment
+from xrsolve.deck.resolved import Deck, Fragment
 from xrsolve.deck.source import KeyPath
+from xrsolve.expansion import Group, groups_within_reach
 from xrsolve.fragment.determinants import sector_size
 from xrsolve.integrals.basis import FITTING_BASIS, cardinal_number, fitting_shells
-from xrsolve.integrals.molecule import Potential, Shell
+from xrsolve.integrals.molecule import CorePotential, Shell
 from xrsolve.integrals.psi4_backend import psi4_executable
-from xrsolve.manybody.increments import Group, groups_within_reach
 from xrsolve.optimize.problem import Settings, Thresholds
 from xrsolve.optimize.residual.precision import PRECISION
 from xrsolve.orbitals.active import ActiveOrbitals
@@ -44,7 +44,7 @@ GROUP_FILTER = 1e-6
 class Plan:
     deck: Deck
     shells: dict[str, tuple[Shell, ...]]  # by element
-    potentials: dict[str, Potential]  # by element
+    potentials: dict[str, CorePotential]  # by element
     integrals: str  # the program that `auto` came to, or "fcidump"
     file: IntegralFile | None = None
     larger: tuple[Plan, ...] = ()  # the same fragments in the correction's bases
@@ -227,7 +227,7 @@ class Plan:
             **solver.model_dump(exclude={"filter_vectors", "adaptive", "tolerance"}),
             tolerance=max(solver.tolerance, TOLERANCE_PER_FILTER * solver.filter * follows_filter),
             precision=PRECISION if solver.adaptive else None,
-            mixed=self.deck.keys.aims_at_fci,
+            orthonormal=self.deck.keys.orthonormal,
             symmetry=self.deck.keys.symmetry,
             single_reference=bool(self.larger),
             both_vectors=solver.filter_vectors == "both",
@@ -282,7 +282,7 @@ class Plan:
 
     def _basis_identity(self) -> dict[str, str]:
         def digest(data: object) -> str:
-            return hashlib.sha256(repr(data).encode()).hexdigest()[:12]
+            return hashlib.sha256(repr(data).replace("CorePotential", "Potential").encode()).hexdigest()[:12]
 
         names = {element: f"{len(shells)} shells, {digest(shells)}" for element, shells in self.shells.items()}
         return names | {

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.linalg
 
 from xrsolve.calculation.systems.system import System
-from xrsolve.deck.model import Deck, formula, letter
+from xrsolve.deck.resolved import Deck, formula, letter
 from xrsolve.numerics.arrays import Array
-from xrsolve.properties.character import Product, characters, named_products
+from xrsolve.properties.character import NamedProduct, characters, named_products
 from xrsolve.properties.couplings import diabatic_hamiltonian
 from xrsolve.properties.dipole import oscillator_strengths
 from xrsolve.xr.any_model import AnyModel
@@ -71,7 +71,7 @@ def joined_couplings(parts: Sequence[Couplings]) -> Couplings:
 
 
 def _couplings(
-    products: Sequence[Product], spins: list[int | None], energies: Array, name: Callable[[Product], str]
+    products: Sequence[NamedProduct], spins: list[int | None], energies: Array, name: Callable[[NamedProduct], str]
 ) -> tuple[Couplings, list[str]]:
     parts, warnings = [], []
     for spin in dict.fromkeys(spins):
@@ -90,10 +90,10 @@ def _couplings(
     return joined_couplings(parts), warnings
 
 
-def _namer(deck: Deck, order: Sequence[int]) -> Callable[[Product], str]:
+def _namer(deck: Deck, order: Sequence[int]) -> Callable[[NamedProduct], str]:
     label = state_labeller(deck)
 
-    def name(product: Product) -> str:
+    def name(product: NamedProduct) -> str:
         parts = sorted(zip(order, product.multiplets), key=lambda pair: pair[0])
         return " ".join(label(m, multiplet.charge, multiplet.name) for m, multiplet in parts)
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from xrsolve.calculation.sites import Site
-from xrsolve.deck.model import Deck
+from xrsolve.deck.resolved import Deck
 from xrsolve.errors import InputError
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.optimize.problem import Solution

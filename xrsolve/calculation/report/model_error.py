@@ -12,7 +12,7 @@ from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.sites import molecule_of
 from xrsolve.calculation.systems.molecules import dipole_of
 from xrsolve.calculation.systems.system import Isolated
-from xrsolve.deck.model import Deck
+from xrsolve.deck.resolved import Deck
 from xrsolve.deck.schema import DynamicCorrelationKeys
 from xrsolve.deck.spins import asks_for_couplings
 from xrsolve.results.units import DEBYE
@@ -127,7 +127,7 @@ def _is_like_measured_dimers(deck: Deck) -> bool:
 def _is_pi_system(deck: Deck, basis: str, elements: str) -> bool:
     """Whether all molecules are organic, neutral closed shells with π spaces, in this basis and dressed by default."""
     keys = deck.keys
-    if str(keys.basis).lower() != basis or keys.dynamic_correlation != DynamicCorrelationKeys() or not keys.aims_at_fci:
+    if str(keys.basis).lower() != basis or keys.dynamic_correlation != DynamicCorrelationKeys() or not keys.orthonormal:
         return False
     return all(
         (fragment.charge, fragment.multiplicity) == (0, 1)

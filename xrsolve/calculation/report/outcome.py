@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from xrsolve.manybody.increments import Group, expansion_sum, multiplicities
+from xrsolve.expansion import Group, expansion_sum, expansion_weights
 from xrsolve.results.types import Tree
 from xrsolve.xr.orders import Order
 
@@ -44,4 +44,4 @@ class Addition:
 
     @property
     def error(self) -> float:
-        return sum(abs(count) * self.errors[group] for group, count in multiplicities(list(self.errors)).items())
+        return sum(abs(count) * self.errors[group] for group, count in expansion_weights(list(self.errors)).items())

@@ -14,7 +14,7 @@ from xrsolve.calculation.sites import Site, molecule_of
 from xrsolve.calculation.systems.molecules import Molecules
 from xrsolve.calculation.systems.system import Isolated, System
 from xrsolve.calculation.workspace import PROGRAM_BYTES, Workspace
-from xrsolve.deck.model import Deck
+from xrsolve.deck.resolved import Deck
 from xrsolve.deck.schema import DynamicCorrelationKeys
 from xrsolve.deck.spins import asks_for_couplings
 from xrsolve.dressing.dress import dress
@@ -73,10 +73,12 @@ class DressedMolecules:
     def isolated(self, workspace: Workspace, sites: Sequence[Site]) -> list[Isolated]:
         return [self._alone(workspace, site).isolated for site in sites]
 
-    def system(self, workspace: Workspace, sites: Sequence[Site], mixed: bool = False, adapted: bool = False) -> System:
+    def system(
+        self, workspace: Workspace, sites: Sequence[Site], orthonormal: bool = False, adapted: bool = False
+    ) -> System:
         sites = [replace(site, orbitals=0) if site.ghost else site for site in sites]
         alone = [self._alone(workspace, site) for site in sites if not site.ghost]
-        system = self.plain.system(workspace, sites, mixed, adapted)
+        system = self.plain.system(workspace, sites, orthonormal, adapted)
         spaces, warnings = system.spaces, [warning for part in alone for warning in part.isolated.warnings]
         assert spaces is not None
         if system.orbitals.shape[1] < sum(group.shape[1] for group in spaces.by_fragment):

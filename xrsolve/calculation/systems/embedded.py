@@ -45,7 +45,9 @@ class EmbeddedGroups:
         fragments = self._mean_field(workspace).fragments
         return [fragments[m] for m in self._numbers(sites)]
 
-    def system(self, workspace: Workspace, sites: Sequence[Site], mixed: bool = False, adapted: bool = False) -> System:
+    def system(
+        self, workspace: Workspace, sites: Sequence[Site], orthonormal: bool = False, adapted: bool = False
+    ) -> System:
         found, group = self._mean_field(workspace), self._numbers(sites)
         whole, spans, fragments = (
             found.whole.valence,
@@ -60,7 +62,9 @@ class EmbeddedGroups:
         )
         starts = [Start(k, np.eye(alone.fci.orbitals)) for k, alone in enumerate(fragments)]
         dipole = found.whole.dipole and found.whole.dipole.over(whole.overlap[:, kept])  # good for transitions alone
-        return System(fragments, starts, found.whole.orbitals[:, kept], valence, mixed, self.file.doubts, dipole=dipole)
+        return System(
+            fragments, starts, found.whole.orbitals[:, kept], valence, orthonormal, self.file.doubts, dipole=dipole
+        )
 
     def _numbers(self, sites: Sequence[Site]) -> list[int]:
         listed = [site.fragment.listed for site in self.sites]
@@ -71,7 +75,7 @@ class EmbeddedGroups:
 
     def _self_consistent(self, workspace: Workspace) -> _MeanField:
         """A fragment with a hole or an extra electron gives the field of its closed shell."""
-        whole = self.file.system(workspace, self.sites, mixed=True)
+        whole = self.file.system(workspace, self.sites, orthonormal=True)
         given, spans = whole.valence, whole.hamiltonian.spans
         closed = [(site.fragment.closed_pairs, site.fragment.closed_pairs) for site in self.sites]
         densities = [np.diag(2.0 * (np.arange(site.orbitals) < pairs)) for site, (pairs, _) in zip(self.sites, closed)]

@@ -9,7 +9,7 @@ import numpy as np
 from xrsolve.calculation.sites import Site
 from xrsolve.calculation.systems.system import Isolated, Start, System
 from xrsolve.calculation.workspace import Workspace
-from xrsolve.deck.model import Deck, high_spin
+from xrsolve.deck.resolved import Deck, high_spin
 from xrsolve.integrals.fcidump import Fcidump, read_fcidump
 from xrsolve.integrals.molecule import Integrals
 from xrsolve.optimize.partition import Partition
@@ -52,7 +52,9 @@ class IntegralFile:
     def isolated(self, workspace: Workspace, sites: Sequence[Site]) -> list[Isolated]:
         return self.system(workspace, sites).fragments
 
-    def system(self, workspace: Workspace, sites: Sequence[Site], mixed: bool = False, adapted: bool = False) -> System:
+    def system(
+        self, workspace: Workspace, sites: Sequence[Site], orthonormal: bool = False, adapted: bool = False
+    ) -> System:
         """Over each fragment's mean-field orbitals, which it has as [the fragments' listed orbitals, orbital]."""
         listed, given = [[number - 1 for number in site.fragment.listed] for site in sites], self.dump.integrals
         parts = Partition.of(given, listed, [site.fragment.sector for site in sites])
@@ -63,7 +65,9 @@ class IntegralFile:
         starts = [Start(m, np.eye(len(numbers))) for m, numbers in enumerate(listed)]
         orbitals, dipole = parts.orbitals[np.concatenate(listed)], self.dipole and self.dipole.over(parts.orbitals)
         changes = {flow: change.over(parts.orbitals) for flow, change in self.other_flows.items()}
-        return System(fragments, starts, orbitals, valence, mixed, self.doubts, dipole=dipole, other_flows=changes)
+        return System(
+            fragments, starts, orbitals, valence, orthonormal, self.doubts, dipole=dipole, other_flows=changes
+        )
 
 
 def _doubts(deck: Deck, dump: Fcidump) -> tuple[str, ...]:

@@ -42,19 +42,21 @@ class Molecules:
             for site in sites
         ]
 
-    def system(self, workspace: Workspace, sites: Sequence[Site], mixed: bool = False, adapted: bool = False) -> System:
+    def system(
+        self, workspace: Workspace, sites: Sequence[Site], orthonormal: bool = False, adapted: bool = False
+    ) -> System:
         lenders = [site for site in sites if site.orbitals]
         fragments = self.isolated(workspace, lenders)
         if (functions := sum(site.functions for site in sites)) > HELD_FUNCTIONS and len(sites) > 1:
             workspace.report(f"integrals over {functions} functions")
-        system = _built(workspace.backend, sites, fragments, mixed, adapted and len(lenders) == len(sites))
+        system = _built(workspace.backend, sites, fragments, orthonormal, adapted and len(lenders) == len(sites))
         for warning in system.warnings:
             workspace.warn(warning)
         return system
 
 
 def _built(
-    backend: Backend, sites: Sequence[Site], fragments: Sequence[Isolated], mixed: bool, adapted: bool
+    backend: Backend, sites: Sequence[Site], fragments: Sequence[Isolated], orthonormal: bool, adapted: bool
 ) -> System:
     """`fragments` are those of the first sites. Any further sites are ghosts that lend only their basis functions."""
     molecule, coefficients = molecule_of(sites), [fragment.orbitals.coefficients for fragment in fragments]
@@ -64,14 +66,14 @@ def _built(
     real = [fragment for site, fragment in zip(sites, fragments) if not site.ghost]
     groups, symmetry = spaces.by_fragment, None
     starts = [Start(m, np.eye(fragment.fci.orbitals)) for m, fragment in enumerate(real)]
-    if mixed and adapted:
+    if orthonormal and adapted:
         alone = [block[:, count:] for block, count in zip(coefficients, cores)]
         kinds = atom_kinds(sites, [block.shape for block in alone])
         symmetry, rotations = adapted_orbitals(molecule, overlap, *kinds, alone)
         groups = [group @ rotation for group, rotation in zip(groups, rotations)]
         originals = np.min(list(symmetry.group.fragments.values()), axis=0)[: len(real)]
         starts = [Start(m, rotations[m]) for m in originals]
-    if mixed:
+    if orthonormal:
         densities = [start.orbitals.T @ real[start.fragment].fci.density @ start.orbitals for start in starts]
         orbitals, kept, doubts = _mixed_orbitals(np.hstack(groups), overlap, [part.fci for part in real], densities)
         symmetry, ends = symmetry and symmetry.among(kept), np.cumsum([len(density) for density in densities])
@@ -87,7 +89,7 @@ def _built(
         valence = backend.integrals(molecule, spaces.inactive, orbitals)
     dipole = dipole_of(molecule, spaces.inactive, orbitals, valence.overlap)
     warnings = tuple(dict.fromkeys([*(warning for fragment in real for warning in fragment.warnings), *doubts]))
-    return System(real, starts, orbitals, valence, mixed, warnings, spaces, dipole, symmetry)
+    return System(real, starts, orbitals, valence, orthonormal, warnings, spaces, dipole, symmetry)
 
 
 def dipole_of(molecule: Molecule, inactive: Array, active: Array, overlap: Array) -> Dipole:

@@ -21,8 +21,10 @@ class HamiltonianSource(Protocol):
     def isolated(self, workspace: Workspace, sites: Sequence[Site]) -> list[Isolated]:
         """Each fragment's own orbitals and states."""
 
-    def system(self, workspace: Workspace, sites: Sequence[Site], mixed: bool = False, adapted: bool = False) -> System:
+    def system(
+        self, workspace: Workspace, sites: Sequence[Site], orthonormal: bool = False, adapted: bool = False
+    ) -> System:
         """The Hamiltonian of a group of fragments, in the order given.
 
-        Its orbitals are orthonormal across the fragments if `mixed`, and can then be `adapted` to the point group.
+        Its orbitals may be `orthonormal` across the fragments, and can then be `adapted` to the point group.
         """

@@ -13,7 +13,7 @@ from xrsolve.fragment.determinants import IRREPS
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.jit import kernel
-from xrsolve.orbitals.adapted import Symmetry, orbital_images
+from xrsolve.orbitals.adapted import OrbitalSymmetry, orbital_images
 from xrsolve.orbitals.point_group import generators, subgroups
 from xrsolve.xr.terms import Hamiltonian
 
@@ -30,7 +30,11 @@ class Reliance:
 
 
 def relied_on(
-    hamiltonian: Hamiltonian, symmetry: Symmetry | None, fragments: Sequence[FragmentFCI], roots: int, allowed: float
+    hamiltonian: Hamiltonian,
+    symmetry: OrbitalSymmetry | None,
+    fragments: Sequence[FragmentFCI],
+    roots: int,
+    allowed: float,
 ) -> Reliance:
     """The symmetry that the solver uses: as many operations as cost no more than `allowed` hartree.
 
@@ -78,13 +82,13 @@ def relied_on(
     return Reliance(hamiltonian, kept | {operation ^ exchange for operation in kept}, error + error_of(exchange))
 
 
-def _is_plain_exchange(hamiltonian: Hamiltonian, symmetry: Symmetry, operation: int) -> bool:
+def _is_plain_exchange(hamiltonian: Hamiltonian, symmetry: OrbitalSymmetry, operation: int) -> bool:
     """Whether the orbitals of the fragments that it moves are images of each other without any sign."""
     moves, signs = symmetry.group.fragments[operation], symmetry.signs[operation]
     return all(np.all(signs[span] > 0) for m, span in enumerate(hamiltonian.spans) if moves[m] != m)
 
 
-def _action(hamiltonian: Hamiltonian, symmetry: Symmetry, operation: int) -> tuple[Array, Array]:
+def _action(hamiltonian: Hamiltonian, symmetry: OrbitalSymmetry, operation: int) -> tuple[Array, Array]:
     """The image of each orbital, and its sign."""
     if symmetry.group.in_place(operation):  # there, ghosts may have been pooled into other fragments
         return np.arange(len(hamiltonian.one_body)), symmetry.signs[operation]

@@ -11,7 +11,7 @@ from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.fragment.strings import MOST_ORBITALS
 from xrsolve.integrals.molecule import Integrals, Orbitals
 from xrsolve.numerics.arrays import Array
-from xrsolve.orbitals.adapted import Symmetry
+from xrsolve.orbitals.adapted import OrbitalSymmetry
 from xrsolve.orbitals.spaces import OrbitalSpaces
 from xrsolve.orbitals.valence import biorthogonal
 from xrsolve.properties.dipole import Dipole
@@ -51,7 +51,7 @@ class System:
     warnings: tuple[str, ...]
     spaces: OrbitalSpaces | None = None  # all orbitals of the basis, where there is one
     dipole: Dipole | None = None
-    symmetry: Symmetry | None = None
+    symmetry: OrbitalSymmetry | None = None
     other_flows: Mapping[float, Integrals] = field(default_factory=dict)  # how each would change a dressed `valence`
 
     @cached_property

@@ -4,9 +4,9 @@ from collections import defaultdict
 from dataclasses import replace
 
 from xrsolve.deck.structures.cells import cartesian, cell_vectors
-from xrsolve.deck.structures.cif_blocks import Block, blocks_of, without_uncertainty
+from xrsolve.deck.structures.cif_blocks import CifBlock, blocks_of, without_uncertainty
 from xrsolve.deck.structures.formulas import elements_in
-from xrsolve.deck.structures.frame import Cell, Description, Frame, Site, Symmetry, abridged, chosen_frame
+from xrsolve.deck.structures.frame import AtomRecord, Cell, Description, Frame, StatedSymmetry, abridged, chosen_frame
 from xrsolve.deck.structures.labels import charge_in, frame_of_sites
 from xrsolve.deck.structures.residues import frame_of_residues
 from xrsolve.deck.text import parse_number, quoted
@@ -27,11 +27,11 @@ def parse_cif(text: str, number: int | None) -> Frame:
     return replace(frame, warnings=warnings + frame.warnings)
 
 
-def _cartesian_tag(block: Block) -> str | None:
+def _cartesian_tag(block: CifBlock) -> str | None:
     return next((tag for tag in CARTESIAN if block.column(tag.format("x"))), None)
 
 
-def _models(block: Block) -> list[list[int]]:
+def _models(block: CifBlock) -> list[list[int]]:
     """The rows of the block's table of atoms that belong to each of its models."""
     count = len(block.column(*(tag.format("x") for tag in (FRACTIONAL, *CARTESIAN))))
     models = defaultdict(list)
@@ -40,7 +40,7 @@ def _models(block: Block) -> list[list[int]]:
     return list(models.values())
 
 
-def _per_site(block: Block, count: int, *names: str) -> list[str]:
+def _per_site(block: CifBlock, count: int, *names: str) -> list[str]:
     """A column of the table of atoms, which has `count` rows; empty values if the block lacks it."""
     values = block.column(*names) or [""] * count
     if len(values) != count:
@@ -58,13 +58,13 @@ def _numbers(values: list[str], label: str) -> tuple[float, ...]:
         raise ValueError(f"as a CIF, at the site {quoted(label)}: {cause}") from None
 
 
-def _cell(block: Block) -> Cell | None:
+def _cell(block: CifBlock) -> Cell | None:
     """The block's cell, if it has a real one. An angle that is not given is a right one."""
     parameters = [block.number(name) if block.text(name) or "length" in name else 90.0 for name in CELL]
     if not all(parameters) or parameters[:3] == [1, 1, 1]:
         return None
     number = block.number("space_group_it_number", "symmetry_int_tables_number")
-    symmetry = Symmetry(
+    symmetry = StatedSymmetry(
         tuple(filter(None, block.column("space_group_symop_operation_xyz", "symmetry_equiv_pos_as_xyz"))),
         block.text("space_group_name_hall", "symmetry_space_group_name_hall"),
         block.text(*(f"space_group_name_h-m{end}" for end in ("_alt", "_full", "_ref", "")))
@@ -75,7 +75,7 @@ def _cell(block: Block) -> Cell | None:
     return Cell(cell_vectors([x or 0.0 for x in parameters]), symmetry=symmetry)
 
 
-def _of_residues(block: Block, rows: list[int]) -> Frame:
+def _of_residues(block: CifBlock, rows: list[int]) -> Frame:
     """One model of an mmCIF block."""
     count = len(block.column("atom_site_cartn_x"))
 
@@ -87,7 +87,7 @@ def _of_residues(block: Block, rows: list[int]) -> Frame:
         column("auth_asym_id", "label_asym_id"), column("auth_seq_id", "label_seq_id"), column("pdbx_pdb_ins_code")
     )
     sites = [
-        Site(
+        AtomRecord(
             label,
             _numbers(list(place), label),
             element,
@@ -108,7 +108,7 @@ def _of_residues(block: Block, rows: list[int]) -> Frame:
     return replace(frame_of_residues(sites, column("label_comp_id", "auth_comp_id")), cell=_cell(block))
 
 
-def _of_small_molecules(block: Block, rows: list[int]) -> Frame:
+def _of_small_molecules(block: CifBlock, rows: list[int]) -> Frame:
     """The listed sites of a crystal, disordered ones included; or, without a cell, just a molecule."""
     cell = _cell(block)
     is_fractional = bool(block.column(FRACTIONAL.format("x"))) and (cell or not _cartesian_tag(block))
@@ -136,11 +136,11 @@ def _of_small_molecules(block: Block, rows: list[int]) -> Frame:
             suppressed.append(labels[k])
             continue
         if flags[k].lower() == "dum" or occupancy <= 0:
-            sites.append(Site(labels[k], (0.0, 0.0, 0.0), "dummy"))
+            sites.append(AtomRecord(labels[k], (0.0, 0.0, 0.0), "dummy"))
             continue
         position = _numbers(list(places[k]), labels[k])
         sites.append(
-            Site(
+            AtomRecord(
                 labels[k],
                 cartesian(position, cell.vectors) if cell and is_fractional else position,
                 elements[k],
@@ -161,7 +161,7 @@ def _of_small_molecules(block: Block, rows: list[int]) -> Frame:
     return replace(frame, charge=None, cell=cell, is_crystal=True, description=description)
 
 
-def _description(block: Block) -> Description:
+def _description(block: CifBlock) -> Description:
     """What the block says of its cell's contents."""
     formula, units = block.text("chemical_formula_sum"), block.number("cell_formula_units_z")
     # In pymatgen's files the sum is that of the whole cell, and Z counts the reduced formula.

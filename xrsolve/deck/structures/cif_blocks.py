@@ -7,7 +7,7 @@ from typing import Any
 from xrsolve.deck.text import is_number, parse_number, quoted
 
 
-class Block:
+class CifBlock:
     """The items of a data block. Names are in lower case and without dots, so CIF 1, CIF 2 and mmCIF read alike."""
 
     def __init__(self, block: Any) -> None:
@@ -42,7 +42,7 @@ def without_uncertainty(value: str) -> str:
     return re.sub(r"\([0-9.]*\)$", "", value)
 
 
-def blocks_of(text: str) -> list[Block]:
+def blocks_of(text: str) -> list[CifBlock]:
     """The file's blocks. Names may repeat, as in joined files, and slips of syntax with one meaning are forgiven."""
     import gemmi
 
@@ -59,7 +59,7 @@ def blocks_of(text: str) -> list[Block]:
             line = "".join(text.split("\n")[int(match[1]) - 1 :][:1]).strip()
             cause = f"line {match[1]}, {quoted(line)}:{match[2]}"
         raise ValueError(f"as a CIF: {cause}") from None
-    return [Block(block) for block in document]
+    return [CifBlock(block) for block in document]
 
 
 def _with_quotes(text: str) -> str:

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
-from xrsolve.deck.connectivity import MOST_ATOMS, Pair, bonds_of, connected_parts, neighbour_lists
+from xrsolve.deck.connectivity import MOST_ATOMS, AtomPair, bonds_of, connected_parts, neighbour_lists
 from xrsolve.deck.placement import Body, placed
 from xrsolve.deck.structures.frame import Frame, whole_charge
 from xrsolve.deck.structures.ions import Charge, charges_of, stated_charges
 
 
-class Cluster:
+class FiniteStructure:
     """A structure whose lengths are in units of so many `angstroms`. Atoms count from 0."""
 
     def __init__(self, frame: Frame, angstroms: float) -> None:
@@ -42,7 +42,7 @@ class Cluster:
         return Charge()
 
     @cached_property
-    def _bonds(self) -> list[Pair]:
+    def _bonds(self) -> list[AtomPair]:
         return bonds_of(self._symbols, self._positions)
 
     @cached_property

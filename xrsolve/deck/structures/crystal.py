@@ -9,7 +9,7 @@ from xrsolve.deck.structures.consistency import disagreements
 from xrsolve.deck.structures.copies import with_exact_copies
 from xrsolve.deck.structures.disorder import WHOLE, ordered
 from xrsolve.deck.structures.formulas import moieties_in
-from xrsolve.deck.structures.frame import Cell, Frame, Site
+from xrsolve.deck.structures.frame import AtomRecord, Cell, Frame
 from xrsolve.deck.structures.images import filled_cell
 from xrsolve.deck.structures.ions import Charge, charges_of, stated_charges
 from xrsolve.deck.structures.lattice import Contents, NetworkError
@@ -61,10 +61,10 @@ def _built(frame: Frame, setting: Setting) -> Crystal:
     return Crystal(contents, charges, notes, [*setting.warnings, *warnings, *faults], len(faults))
 
 
-def _sites(frame: Frame, setting: Setting) -> tuple[Site, ...]:
+def _sites(frame: Frame, setting: Setting) -> tuple[AtomRecord, ...]:
     """The frame's sites. Old files divide the occupancy on a symmetry element by its order, which is no disorder."""
     assert frame.cell is not None
-    sites = frame.sites or tuple(Site(atom.symbol, ()) for atom in frame.atoms)
+    sites = frame.sites or tuple(AtomRecord(atom.symbol, ()) for atom in frame.atoms)
     partial = [site for site in sites if site.occupancy < WHOLE]
     orders = site_symmetry_orders([site.position for site in partial], setting.operations, frame.cell.vectors)
     is_divided = all(not site.group and abs(site.occupancy * n - 1) < 0.02 for site, n in zip(partial, orders))

@@ -9,7 +9,7 @@ import numpy as np
 
 from xrsolve.deck.connectivity import connected_parts, is_bond, neighbour_lists
 from xrsolve.deck.elements import covalent_radius
-from xrsolve.deck.structures.frame import Site, abridged
+from xrsolve.deck.structures.frame import AtomRecord, abridged
 from xrsolve.deck.structures.images import HALF, Images
 from xrsolve.deck.structures.lattice import periodic_pairs
 
@@ -22,18 +22,18 @@ SHORTEST_BOND = 0.7  # times the sum of two covalent radii
 
 
 @dataclass(eq=False)
-class Component:
+class DisorderGroup:
     """Disordered sites of the cell that are there together or not at all."""
 
     members: list[int]
-    site: Site  # the most occupied one, which stands for all
+    site: AtomRecord  # the most occupied one, which stands for all
     origin: int  # the first of the file's sites in it
     elements: Counter[str]
     is_attached: bool  # whether it is bonded to the ordered part
-    rivals: set["Component"] = field(default_factory=set)  # those that need its room
+    rivals: set["DisorderGroup"] = field(default_factory=set)  # those that need its room
 
 
-def ordered(images: Images, sites: Sequence[Site], symbols: Sequence[str]) -> tuple[Images, list[str]]:
+def ordered(images: Images, sites: Sequence[AtomRecord], symbols: Sequence[str]) -> tuple[Images, list[str]]:
     """The images of the file's `sites` without the minor components, and a warning if there is disorder."""
     has_occupancies = any(site.occupancy < WHOLE for site in sites)
     is_disordered = np.array([site.occupancy < WHOLE if has_occupancies else bool(site.group) for site in sites])
@@ -57,7 +57,7 @@ def ordered(images: Images, sites: Sequence[Site], symbols: Sequence[str]) -> tu
 class _Contacts:
     """Which sites of the cell are near each other. `sites` and `symbols` are by image."""
 
-    def __init__(self, images: Images, sites: list[Site], symbols: list[str]) -> None:
+    def __init__(self, images: Images, sites: list[AtomRecord], symbols: list[str]) -> None:
         self._sites, self._symbols, self._origins = sites, symbols, images.origins
         self._pairs, cells = periodic_pairs(images.positions, images.cell, NEARBY)
         self._bonds = {(i, j): length for i, j, length in self._pairs if is_bond(symbols[i], symbols[j], length)}
@@ -69,7 +69,7 @@ class _Contacts:
             if images.operations[i] == images.operations[j] and not shift.any()
         }
 
-    def components(self, disordered: list[int]) -> list[Component]:
+    def components(self, disordered: list[int]) -> list[DisorderGroup]:
         """The components that the disordered images form, each with its rivals."""
         is_disordered = set(disordered)
         pairs = [pair for pair in self._pairs if is_disordered.issuperset(pair[:2])]
@@ -79,7 +79,7 @@ class _Contacts:
             k for part in self._parts(links, is_disordered) if self._is_tangled(part, is_disordered) for k in part
         }
         links = [link for link in links if link[0] not in tangled or link in self._as_listed]
-        component_of: dict[int, Component] = {}
+        component_of: dict[int, DisorderGroup] = {}
         for members in self._parts(links, is_disordered):
             site = max((self._sites[k] for k in members), key=lambda site: site.occupancy)
             if _is_unsorted_half(site) and self._is_tangled(members, is_disordered):
@@ -87,7 +87,7 @@ class _Contacts:
             is_attached = any(self._bonded[k] - is_disordered for k in members)
             elements = Counter(self._symbols[k] for k in members)
             origin = int(self._origins[members].min())
-            component_of |= dict.fromkeys(members, Component(members, site, origin, elements, is_attached))
+            component_of |= dict.fromkeys(members, DisorderGroup(members, site, origin, elements, is_attached))
         for i, j, distance in pairs:
             if component_of[i] is not component_of[j] and self._exclude_each_other(i, j, distance):
                 component_of[i].rivals.add(component_of[j])
@@ -133,22 +133,24 @@ def _are_light(symbols: Sequence[str], *atoms: int) -> bool:
     return all(covalent_radius(symbols[k]) < 1.4 for k in atoms)
 
 
-def _is_unsorted_half(site: Site) -> bool:
+def _is_unsorted_half(site: AtomRecord) -> bool:
     return not site.group and abs(site.occupancy - 0.5) <= HALF - 0.5 + 1e-9
 
 
-def _cannot_be_sorted(sites: list[Site]) -> ValueError:
+def _cannot_be_sorted(sites: list[AtomRecord]) -> ValueError:
     return ValueError(
         f"it is disordered: {abridged(site.label for site in sites)} are half occupied, and no disorder groups say "
         "which belong together; edit it down to one component"
     )
 
 
-def _chosen(components: list[Component]) -> list[Component]:
+def _chosen(components: list[DisorderGroup]) -> list[DisorderGroup]:
     """The components that are kept: the most occupied first, and of equal ones the first group."""
     if loose := [c.site for c in components if _is_unsorted_half(c.site) and c.is_attached and not c.rivals]:
         raise _cannot_be_sorted(loose)
-    vacancies: dict[Component, float] = {}  # of each kept one: the occupancy that its known rivals do not account for
+    vacancies: dict[
+        DisorderGroup, float
+    ] = {}  # of each kept one: the occupancy that its known rivals do not account for
     for component in sorted(components, key=_precedence):
         site = component.site
         if winners := component.rivals & vacancies.keys():
@@ -157,7 +159,7 @@ def _chosen(components: list[Component]) -> list[Component]:
         elif site.group or site.occupancy > HALF or component.rivals or not component.is_attached:
             vacancies[component] = 1 - site.occupancy
     # Alternatives need not touch: a water may be in either of two holes.
-    kept: list[Component] = []
+    kept: list[DisorderGroup] = []
     for component in vacancies:
         if major := next((other for other in kept if _fills(component, other, vacancies[other])), None):
             vacancies[major] -= component.site.occupancy
@@ -166,14 +168,14 @@ def _chosen(components: list[Component]) -> list[Component]:
     return kept
 
 
-def _precedence(component: Component) -> tuple[float, int, str, int]:
+def _precedence(component: DisorderGroup) -> tuple[float, int, str, int]:
     """The order of choice. All images of one site come in a row, so that the copies of a molecule turn out alike."""
     site = component.site
     occupancy = 0.5 if abs(site.occupancy - 0.5) <= HALF - 0.5 else round(site.occupancy, 3)
     return -occupancy, len(site.group.lstrip("-")), site.group.lstrip("-"), component.origin
 
 
-def _fills(component: Component, other: Component, vacancy: float) -> bool:
+def _fills(component: DisorderGroup, other: DisorderGroup, vacancy: float) -> bool:
     """Whether a component is the alternative that accounts for the `vacancy` of another."""
     site, major = component.site, other.site
     if site.occupancy > vacancy + ROUNDING or site.group == major.group and site.occupancy > major.occupancy - ROUNDING:

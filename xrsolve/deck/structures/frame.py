@@ -12,7 +12,7 @@ Matrix = tuple[tuple[float, ...], ...]
 
 
 @dataclass(frozen=True)
-class Symmetry:
+class StatedSymmetry:
     """A crystal's symmetry in the words of its file. What the file does not state is empty."""
 
     operations: tuple[str, ...] = ()  # such as -x,y+1/2,-z
@@ -28,7 +28,7 @@ class Cell:
 
     vectors: Matrix  # as rows, in the units of the atoms
     periodic: tuple[bool, ...] = (True, True, True)
-    symmetry: Symmetry | None = None  # None: the atoms are all that the cell holds
+    symmetry: StatedSymmetry | None = None  # None: the atoms are all that the cell holds
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Description:
 
 
 @dataclass(frozen=True)
-class Site:
+class AtomRecord:
     """An atom as a file lists it, before its element is known and its disorder is resolved."""
 
     label: str
@@ -70,7 +70,7 @@ class Frame:
     unpaired: tuple[int, ...] = ()  # the unpaired electrons of each atom
     cell: Cell | None = None
     is_crystal: bool = False  # whether the atoms mean nothing without the cell, as in a CIF
-    sites: tuple[Site, ...] = ()  # of a crystal, one for each atom
+    sites: tuple[AtomRecord, ...] = ()  # of a crystal, one for each atom
     description: Description = Description()
     stated_in: str = "atoms"  # where the file has its charge and multiplicity
 

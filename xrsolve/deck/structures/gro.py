@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 
 from xrsolve.deck.geometry import LineError
-from xrsolve.deck.structures.frame import Cell, Frame, Site, chosen_frame
+from xrsolve.deck.structures.frame import AtomRecord, Cell, Frame, chosen_frame
 from xrsolve.deck.structures.residues import frame_of_residues
 from xrsolve.deck.text import is_number, parse_number, quoted
 
@@ -25,14 +25,14 @@ def parse_gro(text: str, number: int | None) -> Frame:
     return replace(frame, cell=_box(span.stop, lines[span.stop]), warnings=warnings + frame.warnings)
 
 
-def _site(offset: int, line: str) -> Site:
+def _site(offset: int, line: str) -> AtomRecord:
     """The atom of a line. The columns of x, y and z are as wide as their decimal points are apart."""
     points = [match.start() for match in re.finditer(r"\.", line[20:])]
     width = points[1] - points[0] if len(points) > 2 else 0
     columns = [line[20 + k * width :][:width] for k in range(3)]
     if not all(map(is_number, columns)):
         raise LineError(offset, f"{quoted(line)} does not have x, y and z from column 21 on, as in a .gro file")
-    return Site(line[10:15].strip(), tuple(NANOMETRE * parse_number(x) for x in columns), assembly=line[:10])
+    return AtomRecord(line[10:15].strip(), tuple(NANOMETRE * parse_number(x) for x in columns), assembly=line[:10])
 
 
 def _box(offset: int, line: str) -> Cell | None:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xrsolve.deck.connectivity import MOST_ATOMS
-from xrsolve.deck.structures.frame import Cell, Frame, Site
+from xrsolve.deck.structures.frame import AtomRecord, Cell, Frame
 from xrsolve.deck.structures.lattice import periodic_pairs
 from xrsolve.deck.structures.space_groups import SAME_SITE, symmetric_vectors
 
@@ -28,7 +28,7 @@ class Images:
         return Images(self.origins[chosen], self.operations[chosen], self.positions[chosen], self.cell)
 
 
-def filled_cell(frame: Frame, sites: tuple[Site, ...], operations: NDArray) -> Images:
+def filled_cell(frame: Frame, sites: tuple[AtomRecord, ...], operations: NDArray) -> Images:
     """Each site's distinct images, by operation. A listed site that is the image of an earlier one adds nothing."""
     assert frame.cell is not None
     if len(sites) * len(operations) > 20 * MOST_ATOMS:
@@ -55,7 +55,7 @@ def filled_cell(frame: Frame, sites: tuple[Site, ...], operations: NDArray) -> I
     return filled.only(~np.isin(origins, _repeated_sites(frame, sites, filled)))
 
 
-def _repeated_sites(frame: Frame, sites: tuple[Site, ...], filled: Images) -> list[int]:
+def _repeated_sites(frame: Frame, sites: tuple[AtomRecord, ...], filled: Images) -> list[int]:
     """The listed sites that are images of earlier ones, as where a file has a whole molecule on a special position."""
     repeated = set()
     for i, j, distance in periodic_pairs(filled.positions, filled.cell, SAME_SITE)[0]:

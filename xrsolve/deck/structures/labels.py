@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from xrsolve.deck.connectivity import close_pairs, is_bond
 from xrsolve.deck.elements import NOBLE_GASES, NONMETALS, NUCLEAR_CHARGES, covalent_radius, mass_of
-from xrsolve.deck.structures.frame import Frame, Site, abridged, atom_at, whole_charge
+from xrsolve.deck.structures.frame import AtomRecord, Frame, abridged, atom_at, whole_charge
 from xrsolve.deck.text import quoted
 
 SURROUNDINGS = 3.0  # Å within which atoms tell of a site's element
@@ -24,7 +24,9 @@ _NICKNAMES = {"SOD": "Na", "POT": "K", "CES": "Cs", "RUB": "Rb", "BAR": "Ba", "W
 _NO_ATOM = re.compile(r"(MW|M|EPW?|LP[A-Z]?|DUM?|DUMMY|X|XX|VS|Q|CNT|CENT|MCH3|MNH3)[0-9_(]*\)?", re.IGNORECASE)
 
 
-def frame_of_sites(sites: Sequence[Site], warnings: tuple[str, ...] = (), elements: Collection[str] = ()) -> Frame:
+def frame_of_sites(
+    sites: Sequence[AtomRecord], warnings: tuple[str, ...] = (), elements: Collection[str] = ()
+) -> Frame:
     """The structure that the sites make, without those that are no atoms. `elements` are those of a stated formula."""
     notes: tuple[str, ...] = ()
     if virtual := [site.label for site in sites if _is_virtual(site)]:
@@ -55,16 +57,16 @@ def charge_in(symbol: str) -> int:
     return int((match[2] or match[3]) + (match[1] or match[4] or "1")) if match else 0
 
 
-def _is_virtual(site: Site) -> bool:
+def _is_virtual(site: AtomRecord) -> bool:
     """Whether a site is no atom. Programs make up elements for some, such as tungsten for MW."""
     if site.element and _NO_ATOM.fullmatch(site.element) and site.element.upper() != "X":  # X: VMD does not know it
         return True
     return bool(_NO_ATOM.fullmatch(site.label)) and _stated_element(site) in (None, site.label[1:2])
 
 
-def _without_virtual(sites: Sequence[Site]) -> list[Site]:
+def _without_virtual(sites: Sequence[AtomRecord]) -> list[AtomRecord]:
     """The real atoms. The charge of a virtual site goes to the atom listed before it, which is of its molecule."""
-    real: list[Site] = []
+    real: list[AtomRecord] = []
     for site in sites:
         if not _is_virtual(site):
             real.append(site)
@@ -73,13 +75,13 @@ def _without_virtual(sites: Sequence[Site]) -> list[Site]:
     return real
 
 
-def _stated_element(site: Site) -> str | None:
+def _stated_element(site: AtomRecord) -> str | None:
     """The element that the type symbol names, as in CL, Fe3+, D or Cval."""
     letters = re.sub(r"(val)?([^A-Za-z].*)?$", "", site.element).capitalize()
     return letters if letters in NUCLEAR_CHARGES or letters in _ISOTOPES else None
 
 
-def _readings(site: Site, elements: Collection[str]) -> list[str]:
+def _readings(site: AtomRecord, elements: Collection[str]) -> list[str]:
     """The elements that a site may be, that of one letter first: CA1 is carbon or calcium."""
     if stated := _stated_element(site):
         return [stated]
@@ -94,7 +96,7 @@ def _readings(site: Site, elements: Collection[str]) -> list[str]:
     return [symbol for symbol in readings if symbol in elements] or readings
 
 
-def _best_fitting(sites: Sequence[Site], readings: list[list[str]]) -> tuple[list[str], dict[int, float]]:
+def _best_fitting(sites: Sequence[AtomRecord], readings: list[list[str]]) -> tuple[list[str], dict[int, float]]:
     """Each site's element; and for those with two readings, the relative error of the chosen one's bond length."""
     symbols = [choices[0] for choices in readings]
     surroundings: dict[int, list[tuple[int, float]]] = {k: [] for k, choices in enumerate(readings) if len(choices) > 1}

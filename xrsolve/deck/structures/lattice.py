@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from xrsolve.deck.connectivity import Pair, bonds_among, longest_bond
+from xrsolve.deck.connectivity import AtomPair, bonds_among, longest_bond
 from xrsolve.deck.geometry import Atom
 from xrsolve.deck.structures.frame import Cell
 
@@ -22,7 +22,7 @@ TO_HYDROGEN = {"C": 1.083, "N": 1.009, "O": 0.983}
 TO_SATURATED_CARBON = 1.092
 LONGEST_TO_CARBON = 1.15  # a longer C-H bond is an error of measurement; hydrogen bonds do stretch N-H and O-H
 
-Molecule = tuple[int, list[Atom]]  # which of the cell's molecules it repeats, and its atoms
+CellMolecule = tuple[int, list[Atom]]  # which of the cell's molecules it repeats, and its atoms
 
 
 class NetworkError(ValueError):
@@ -80,7 +80,7 @@ class Contents:
                     count += 1
         return replace(self, positions=positions), count
 
-    def block(self, cells: tuple[int, ...]) -> list[Molecule]:
+    def block(self, cells: tuple[int, ...]) -> list[CellMolecule]:
         """The molecules whose centres lie in so many cells along a, b and c."""
         if any(count > 1 and not periodic for count, periodic in zip(cells, self.cell.periodic)):
             raise ValueError("`cells` repeats it along an axis that is not periodic")
@@ -91,7 +91,7 @@ class Contents:
             for m, molecule in enumerate(self.molecules)
         ]
 
-    def sphere(self, radius: float) -> list[Molecule]:
+    def sphere(self, radius: float) -> list[CellMolecule]:
         """The largest molecule, and all whose centres are within `radius` of its centre, by distance."""
         vectors, homes = np.array(self.cell.vectors), self._homes()
         centres, steps = self._centres() - homes @ vectors, _steps(self.cell, radius, 1)
@@ -114,7 +114,7 @@ def volume_of(cell: Cell) -> float:
 
 def periodic_pairs(
     positions: NDArray, cell: Cell, reach: float, leads: NDArray | None = None
-) -> tuple[list[Pair], NDArray]:
+) -> tuple[list[AtomPair], NDArray]:
     """Each pair of the crystal's atoms within `reach`, once; and by how many cells its second atom is moved.
 
     The first atom is that for which `leads` is true, and else the one of the lower number.

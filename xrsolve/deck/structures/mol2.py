@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 
 from xrsolve.deck.elements import NUCLEAR_CHARGES
-from xrsolve.deck.structures.frame import Frame, Site, chosen_frame
+from xrsolve.deck.structures.frame import AtomRecord, Frame, chosen_frame
 from xrsolve.deck.structures.labels import frame_of_sites
 from xrsolve.deck.text import is_number, parse_number, quoted
 
@@ -26,7 +26,7 @@ def parse_mol2(text: str, number: int | None) -> Frame:
     return frame_of_sites(sites, warnings)
 
 
-def _site(fields: list[str]) -> Site:
+def _site(fields: list[str]) -> AtomRecord:
     """The atom of a line: number, name, x, y, z, type, and perhaps residue number, residue name and charge."""
     if len(fields) < 6:
         raise ValueError(f"{quoted(' '.join(fields))} is not a MOL2 atom with coordinates and a type; is it truncated?")
@@ -34,9 +34,9 @@ def _site(fields: list[str]) -> Site:
     charge = parse_number(fields[8]) if len(fields) > 8 and is_number(fields[8]) else 0.0
     stem = atom_type.partition(".")[0]
     if stem in NUCLEAR_CHARGES or stem in ("D", "Du", "LP"):
-        return Site(fields[1], position, stem, charge)
+        return AtomRecord(fields[1], position, stem, charge)
     # A force field's type, such as ca, ho or CT, starts with its element just as a label does.
-    return Site(atom_type if re.match("[0-9]?[A-Za-z]", atom_type) else fields[1], position, charge=charge)
+    return AtomRecord(atom_type if re.match("[0-9]?[A-Za-z]", atom_type) else fields[1], position, charge=charge)
 
 
 def _formal_charges(attributes: str) -> dict[str, int]:

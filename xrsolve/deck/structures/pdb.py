@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from xrsolve.deck.geometry import LineError
 from xrsolve.deck.structures.cells import cell_vectors
-from xrsolve.deck.structures.frame import Cell, Frame, Site, Symmetry, chosen_frame
+from xrsolve.deck.structures.frame import AtomRecord, Cell, Frame, StatedSymmetry, chosen_frame
 from xrsolve.deck.structures.labels import charge_in
 from xrsolve.deck.structures.residues import frame_of_residues
 from xrsolve.deck.text import is_number, parse_number, quoted
@@ -47,7 +47,7 @@ def _frames(text: str) -> list[tuple[list[Line], dict[str, str]]]:
     return frames
 
 
-def _site(offset: int, line: str) -> Site:
+def _site(offset: int, line: str) -> AtomRecord:
     """The atom of a record. Its `assembly` is its residue, and its `group` its alternative location."""
     columns = [line[start : start + 8] for start in (30, 38, 46)]
     decimals = [len(column.strip().partition(".")[2]) for column in columns]
@@ -59,7 +59,7 @@ def _site(offset: int, line: str) -> Site:
     if name.upper() in AMBER_IONS:
         element, charge = name[:-1], charge_in(name)
     position = tuple(map(parse_number, columns))
-    return Site(name or element, position, element, charge, assembly=line[21:27], group=line[16].strip())
+    return AtomRecord(name or element, position, element, charge, assembly=line[21:27], group=line[16].strip())
 
 
 def _cell(records: dict[str, str]) -> Cell | None:
@@ -74,4 +74,4 @@ def _cell(records: dict[str, str]) -> Cell | None:
     scale = [records[name][10:40].split() for name in ("SCALE1", "SCALE2", "SCALE3") if name in records]
     vectors = cell_vectors(parameters, [list(map(parse_number, row)) for row in scale if len(row) == 3])
     name = re.split(r"\s{2,}", line[match.end() :].strip())[0]  # Z follows, after a wider gap
-    return Cell(vectors, symmetry=Symmetry(name=name) if name[:1].isalpha() else None)
+    return Cell(vectors, symmetry=StatedSymmetry(name=name) if name[:1].isalpha() else None)

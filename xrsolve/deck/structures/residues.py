@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from xrsolve.deck.connectivity import close_pairs
-from xrsolve.deck.structures.frame import Frame, Site, abridged
+from xrsolve.deck.structures.frame import AtomRecord, Frame, abridged
 from xrsolve.deck.structures.labels import frame_of_sites
 
 WATERS = ("HOH", "WAT", "SOL", "H2O", "DOD", "TIP3", "TIP4", "TIP5", "SPC", "SWM4")
 SAME_ROOM = 1.2  # Å; molecules with atoms this close cannot both be there
 
 
-def frame_of_residues(sites: Sequence[Site], residue_names: Sequence[str]) -> Frame:
+def frame_of_residues(sites: Sequence[AtomRecord], residue_names: Sequence[str]) -> Frame:
     """The structure of sites whose `assembly` is their residue and whose `group` is their alternative location."""
     waters = {site.assembly for site, name in zip(sites, residue_names) if name in WATERS}
     sites = [  # CHARMM names the charge site of its water as if it were an oxygen
@@ -33,7 +33,7 @@ def frame_of_residues(sites: Sequence[Site], residue_names: Sequence[str]) -> Fr
     return replace(frame, sites=())
 
 
-def _first_locations(sites: Sequence[Site]) -> list[Site]:
+def _first_locations(sites: Sequence[AtomRecord]) -> list[AtomRecord]:
     """The sites of each residue's first location, unless an earlier location of another residue takes its room."""
     first: dict[str, str] = {}
     for site in sites:

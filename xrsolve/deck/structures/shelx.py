@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from xrsolve.deck.geometry import LineError
 from xrsolve.deck.structures.cells import cartesian, cell_vectors
-from xrsolve.deck.structures.frame import Cell, Description, Frame, Matrix, Site, Symmetry, chosen_frame
+from xrsolve.deck.structures.frame import AtomRecord, Cell, Description, Frame, Matrix, StatedSymmetry, chosen_frame
 from xrsolve.deck.structures.labels import frame_of_sites
 from xrsolve.deck.text import is_number, parse_number, quoted
 
@@ -41,7 +41,7 @@ def parse_shelx(text: str, number: int | None) -> Frame:
         raise ValueError(f"as a SHELX file: LATT {lattice} is no lattice; it goes from 1 to 7, or from -1 to -7")
     listed = ["".join(words) for _, name, words in cards if name.upper() == "SYMM"]
     operations = ("x,y,z", *listed, *CENTRINGS[abs(lattice)], *["-x,-y,-z"] * (lattice > 0))
-    cell = Cell(vectors, symmetry=Symmetry(operations))
+    cell = Cell(vectors, symmetry=StatedSymmetry(operations))
     elements = [
         word.lstrip("$") for _, name, words in cards if name.upper() == "SFAC" for word in words if not is_number(word)
     ]
@@ -93,7 +93,7 @@ def _numbers(cards: list[Card], instruction: str, least: int = 0) -> list[float]
     return numbers
 
 
-def _sites(cards: list[Card], elements: list[str], vectors: Matrix) -> Iterator[Site]:
+def _sites(cards: list[Card], elements: list[str], vectors: Matrix) -> Iterator[AtomRecord]:
     """The atoms: a name, the number of an element in SFAC, x, y, z and the occupancy. PART sets their group."""
     free_variables, group, group_occupancy = _numbers(cards, "FVAR"), "", list[str]()
     for offset, name, words in cards:
@@ -106,7 +106,7 @@ def _sites(cards: list[Card], elements: list[str], vectors: Matrix) -> Iterator[
                 stated = [code for code in group_occupancy if parse_number(code) != 11] or words[4:5] or ["11"]
                 *fractions, occupancy = (_decoded(parse_number(code), free_variables) for code in words[1:4] + stated)
                 element = elements[int(words[0]) - 1]
-                yield Site(name, cartesian(fractions, vectors), element, occupancy=occupancy, group=group)
+                yield AtomRecord(name, cartesian(fractions, vectors), element, occupancy=occupancy, group=group)
         except ValueError as error:
             raise LineError(offset, f"as a SHELX file: {error}") from None
 

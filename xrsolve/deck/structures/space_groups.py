@@ -9,7 +9,7 @@ import gemmi
 import numpy as np
 from numpy.typing import NDArray
 
-from xrsolve.deck.structures.frame import Cell, Matrix, Symmetry
+from xrsolve.deck.structures.frame import Cell, Matrix, StatedSymmetry
 from xrsolve.deck.text import plain, quoted
 
 SAME_SITE = 0.2  # Å; an image nearer to its atom than this is that atom, on a special position
@@ -74,7 +74,7 @@ def _open_setting(name: str, others: list[str]) -> str:
     )
 
 
-def _settings_of_list(stated: Symmetry, fitting: dict[str, Any], vectors: NDArray) -> list[Setting]:
+def _settings_of_list(stated: StatedSymmetry, fitting: dict[str, Any], vectors: NDArray) -> list[Setting]:
     """The listed operations and their products; before them, each named group of which they are only a part."""
     listed = _generated_group(stated.operations)
     if not _fits(_matrices(listed), vectors):
@@ -141,7 +141,7 @@ def _fits(operations: NDArray, vectors: NDArray) -> bool:
     return bool(np.abs(change).max() < 2 * STRAIN)
 
 
-def _named_groups(stated: Symmetry) -> dict[str, list[Any]]:
+def _named_groups(stated: StatedSymmetry) -> dict[str, list[Any]]:
     """The operations of each setting that the file may mean, by name. A Hall symbol leaves only one."""
     if stated.hall:
         try:

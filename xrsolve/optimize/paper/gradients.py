@@ -14,12 +14,12 @@ import numpy as np
 from xrsolve.fragment.determinants import Sector
 from xrsolve.fragment.states import States
 from xrsolve.numerics.arrays import Array
+from xrsolve.xr.complete_model import CompleteModel
 from xrsolve.xr.contraction import Contraction
 from xrsolve.xr.gradient import outside_residuals
-from xrsolve.xr.model import Model
 
 
-def monomer_gradient(model: Model, fragment: int, left: Array, right: Array, kind: str) -> dict[Sector, States]:
+def monomer_gradient(model: CompleteModel, fragment: int, left: Array, right: Array, kind: str) -> dict[Sector, States]:
     """dE / dU_i by sector."""
     hamiltonian, basis, space = model.hamiltonian, model.basis, model.spaces[fragment]
     left = left / (left @ right)

@@ -15,8 +15,8 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.problem import Problem, Thresholds
 
 Determinant = tuple[int, int]  # the alpha and the beta string
-Orbitals = tuple[int, ...]
-Strength = Callable[[Orbitals, Orbitals], float]  # of the particles and the holes
+OrbitalNumbers = tuple[int, ...]
+Strength = Callable[[OrbitalNumbers, OrbitalNumbers], float]  # of the particles and the holes
 
 ROUNDING = 1e-7  # integrals equal by symmetry fall on the same side of a threshold
 
@@ -82,12 +82,12 @@ def _terms(problem: Problem, fragment: int) -> list[tuple[Strength, list[tuple[i
     v1121 = _relative(g[a, a, a, b].max(axis=3) * moving[:, :, None])
     v1122 = _relative(g[a, b, a, b].max(axis=(1, 3)))
 
-    def local(particles: Orbitals, holes: Orbitals) -> float:
+    def local(particles: OrbitalNumbers, holes: OrbitalNumbers) -> float:
         if len(particles) == 1:
             return h11[particles[0], holes[0]]
         return max(v1111[particles[0], i, particles[1], j] for i, j in permutations(holes))
 
-    def assisted(particles: Orbitals, holes: Orbitals) -> float:
+    def assisted(particles: OrbitalNumbers, holes: OrbitalNumbers) -> float:
         """One electron leaves or arrives while another is excited."""
         if not particles or not holes:
             return v1121[:, :, (particles + holes)[0]].max()
@@ -95,7 +95,7 @@ def _terms(problem: Problem, fragment: int) -> list[tuple[Strength, list[tuple[i
             return v1121[particles[0], list(holes)].max()
         return max(v1121[p, i, q] for p, q in permutations(particles) for i in holes)
 
-    def paired(particles: Orbitals, holes: Orbitals) -> float:
+    def paired(particles: OrbitalNumbers, holes: OrbitalNumbers) -> float:
         moved = particles if len(particles) > len(holes) else holes
         return v1122[moved[:2]].max()
 
@@ -115,7 +115,7 @@ def _relative(magnitudes: Array) -> Array:
 
 def _excitations(
     reference: Determinant, orbitals: int, particles: int, holes: int
-) -> Iterator[tuple[Determinant, Orbitals, Orbitals, bool]]:
+) -> Iterator[tuple[Determinant, OrbitalNumbers, OrbitalNumbers, bool]]:
     """(determinant, particle orbitals, hole orbitals, whether a spin flips), alpha before beta."""
     spin_orbitals = [(spin, orbital) for spin in (0, 1) for orbital in range(orbitals)]
     filled = [(spin, orbital) for spin, orbital in spin_orbitals if reference[spin] >> orbital & 1]

@@ -15,8 +15,8 @@ from xrsolve.optimize.paper.gradients import monomer_gradient
 from xrsolve.optimize.paper.screening import Determinant, screened_determinants, sector_of
 from xrsolve.optimize.problem import Iteration, Observer, Problem, Snapshot, Solution, state_totals, unobserved
 from xrsolve.optimize.start import requested_spaces
+from xrsolve.xr.complete_model import CompleteModel
 from xrsolve.xr.eigen import Roots, lowest_roots
-from xrsolve.xr.model import Model
 
 SMALLEST_BATCH = 20
 GROWTH = 4 / 3
@@ -66,7 +66,7 @@ def solve_sweep(problem: Problem, observe: Observer = unobserved, start: Snapsho
         problem = replace(problem, settings=replace(settings, initial_states={2: 1, -2: 1} | settings.initial_states))
     spaces, warnings = requested_spaces(problem, mirrored=False)
     history = start.history if start else ()
-    model = Model.of(problem.hamiltonian, start.spaces if start else spaces)
+    model = CompleteModel.of(problem.hamiltonian, start.spaces if start else spaces)
     roots = _solved(model, settings.roots)
     while queues.sweeps_done < settings.sweeps and len(history) < settings.max_iterations:
         larger = _enlarged(problem, model, queues, offered=len(history) % 2)
@@ -86,11 +86,11 @@ def solve_sweep(problem: Problem, observe: Observer = unobserved, start: Snapsho
     return Solution(model, roots, history, converged, None, counts, warnings)
 
 
-def _solved(model: Model, count: int) -> Roots:
+def _solved(model: CompleteModel, count: int) -> Roots:
     return lowest_roots(model, count).first(count)
 
 
-def _enlarged(problem: Problem, model: Model, queues: _Queues, offered: int) -> Model:
+def _enlarged(problem: Problem, model: CompleteModel, queues: _Queues, offered: int) -> CompleteModel:
     """Determinants for the `offered` fragment and gradients for the other; without gradients, determinants for both."""
     method, spaces = problem.settings.method, list(model.spaces)
     if method == "gradient-free":

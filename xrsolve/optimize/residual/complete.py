@@ -12,8 +12,8 @@ from xrsolve.optimize.filter import filtered
 from xrsolve.optimize.residual.enlarge import enlarged_spaces
 from xrsolve.optimize.residual.iteration import UNSEEN, Iterate, residual_norm
 from xrsolve.optimize.residual.projections import is_costly
+from xrsolve.xr.complete_model import CompleteModel
 from xrsolve.xr.eigen import Roots
-from xrsolve.xr.model import Model
 from xrsolve.xr.multiplets import over_members, over_multiplets
 
 UNDERSTATED = 3.0  # second order sees as little as a third of what is too light for a step to gain
@@ -23,14 +23,14 @@ NOISE = 1e-6  # of a residual in single precision, per hartree of the energy, wi
 
 @dataclass
 class CompleteIterate(Iterate):
-    model: Model
+    model: CompleteModel
 
-    def whole(self) -> tuple[Model, Roots]:
+    def whole(self) -> tuple[CompleteModel, Roots]:
         """A step keeps the roots of a pair over multiplets, if they have one spin."""
         return over_members(self.model, self.roots)
 
-    def on_states(self, spaces: list[Space], threshold: float) -> Model:
-        return Model.of(self.model.mean_field, spaces)
+    def on_states(self, spaces: list[Space], threshold: float) -> CompleteModel:
+        return CompleteModel.of(self.model.mean_field, spaces)
 
     def adopted(self, known: Sequence[Matrices], threshold: float) -> bool:
         """Multiplets serve every total spin, and their matrices are there already."""
@@ -39,7 +39,7 @@ class CompleteIterate(Iterate):
         if not (own[0].multiplets and known[0].ket.multiplets):
             return False
         spaces = self.model.hamiltonian.shared(lambda m: known[m].ket.including(own[m]))
-        self.model = Model(self.model.mean_field, known).extended(spaces)
+        self.model = CompleteModel(self.model.mean_field, known).extended(spaces)
         right, left = (self.model.transferred(vectors, own) for vectors in (self.roots.right, self.roots.left))
         self._refine(right, left, residual_norm(threshold))
         self.filter(threshold, residual_norm(threshold))
@@ -63,7 +63,7 @@ class CompleteIterate(Iterate):
         if any(map(is_costly, spaces)):
             if ROUNDING * np.sqrt(missing) < self.slack:
                 borders = np.float32
-            if self.model.hamiltonian.symmetric and NOISE * np.abs(self.roots.energies).max() < tolerance:
+            if self.model.hamiltonian.orthonormal and NOISE * np.abs(self.roots.energies).max() < tolerance:
                 products, known = np.float32, self.roots.energies
         basis, self.model = self.model.basis, self.model.extended(spaces, borders, products)
         right, left = (self.model.basis.embedded(own, basis) for own in (self.roots.right, self.roots.left))
@@ -90,7 +90,7 @@ class CompleteIterate(Iterate):
 
     def _errors(self, missing: Array, gained: Array, lost: Array, threshold: float) -> Array:
         """`missing` has only what the step could reach, and most of that is gained."""
-        if self.model.hamiltonian.symmetric:
+        if self.model.hamiltonian.orthonormal:
             left = 1 / 4 if len(self.energies) == 1 else 1.0  # several roots share the probes, and each gains less
             missing = left * missing + UNDERSTATED * np.maximum(missing - gained, 0.0)
         return missing + lost + UNSEEN * self.gap * threshold

@@ -12,14 +12,16 @@ from xrsolve.optimize.memory import affordable_growth, saving_of
 from xrsolve.optimize.problem import Problem
 from xrsolve.optimize.residual.projections import PROBES, Directions, Residuals
 from xrsolve.optimize.residual.sketch import cluster_directions, pair_directions
+from xrsolve.xr.complete_model import CompleteModel
 from xrsolve.xr.eigen import Roots
-from xrsolve.xr.model import Model
 
 SHORTEST = 1 / 2  # of the square root of the filter; shorter directions are dropped
 SMALL_SECTOR = 36  # determinants
 
 
-def enlarged_spaces(problem: Problem, model: Model, roots: Roots, threshold: float) -> tuple[list[Space], Array]:
+def enlarged_spaces(
+    problem: Problem, model: CompleteModel, roots: Roots, threshold: float
+) -> tuple[list[Space], Array]:
     """The spaces with the new directions, and for each root an estimate of the energy that is still missing."""
     basis, shortest = model.basis, SHORTEST * np.sqrt(threshold)
     counts = [{sector[::-1]: n for sector, n in own.items() if basis.coupled} | own for own in basis.counts]

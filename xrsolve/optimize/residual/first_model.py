@@ -10,12 +10,12 @@ from xrsolve.optimize.residual.iteration import Iterate
 from xrsolve.optimize.residual.levels import SAME_LEVEL, Window
 from xrsolve.optimize.residual.selecting import SelectingIterate, selects
 from xrsolve.xr.any_model import AnyModel, Rotations
+from xrsolve.xr.complete_model import CompleteModel
 from xrsolve.xr.eigen import Roots
 from xrsolve.xr.meanfield import MeanField
-from xrsolve.xr.model import Model
+from xrsolve.xr.product_list import STATE, Numbering, ProductList
 from xrsolve.xr.products import Block
-from xrsolve.xr.selected.model import Ingredients, SelectedModel
-from xrsolve.xr.selection import STATE, Numbering, Selection
+from xrsolve.xr.selected.selected_model import Ingredients, SelectedModel
 
 MOST_SELECTED = 2000  # all of these are coupled to each other
 UNSCREENED = 1e-14  # as the lightest weight
@@ -24,7 +24,7 @@ UNSCREENED = 1e-14  # as the lightest weight
 def first_model(problem: Problem, mean_field: MeanField, spaces: list[Space], window: Window) -> AnyModel:
     """Over all products of these spaces, or else over the lowest in the window's blocks."""
     if not selects(problem):
-        return Model.of(mean_field, spaces)
+        return CompleteModel.of(mean_field, spaces)
     ingredients = Ingredients.of(mean_field, spaces, problem.settings.memory)
     levels, rotations = [], Rotations()
     for m, space in enumerate(spaces):
@@ -37,14 +37,14 @@ def first_model(problem: Problem, mean_field: MeanField, spaces: list[Space], wi
     states, energies = zip(
         *(_lowest(numbering, flat, own, mean_field.block_shift(own), count) for own in window.blocks)
     )
-    products = Selection(numbering, _first(np.hstack(states), np.concatenate(energies), count)[0])
+    products = ProductList(numbering, _first(np.hstack(states), np.concatenate(energies), count)[0])
     return SelectedModel(ingredients, products, np.ones(products.size), UNSCREENED)
 
 
 def iterate_on(problem: Problem, model: AnyModel, roots: Roots) -> Iterate:
     if isinstance(model, SelectedModel):
         return SelectingIterate(problem, model, roots)
-    assert isinstance(model, Model)
+    assert isinstance(model, CompleteModel)
     return CompleteIterate(problem, model, roots)
 
 

@@ -13,9 +13,9 @@ from xrsolve.optimize.residual.iteration import Iterate, residual_norm
 from xrsolve.optimize.residual.levels import ProductLevels
 from xrsolve.optimize.start import PURE
 from xrsolve.optimize.targets import target_vectors
+from xrsolve.xr.complete_model import CompleteModel
 from xrsolve.xr.eigen import refine_roots
 from xrsolve.xr.meanfield import MeanField
-from xrsolve.xr.model import Model
 
 ABOVE = 0.03  # hartree; products up to this far above the targets mix with them more than the residual shows
 
@@ -32,7 +32,7 @@ class Following:
         """Over the targets' own states and the eigenstates of all products below them, which stay on offer."""
         problem, levels = self.problem, ProductLevels(self.problem, self.mean_field)
         spaces = [self._with_targets(m, space) for m, space in enumerate(self.spaces)]
-        model = Model.of(self.mean_field, spaces)
+        model = CompleteModel.of(self.mean_field, spaces)
         vectors = target_vectors(model, problem.targets)
         highest = np.sum(vectors * model.multiplier(model.hamiltonian.terms)(vectors), axis=1).max()
         completed = partial(levels.extended, window=levels.below(highest + ABOVE))

@@ -80,7 +80,9 @@ class Iterate(ABC):
         # With two sides, `missing` is only a bound, and at short range ten times too large to predict a fall by.
         gained = before - self.roots.energies
         ungained = self.roots.energies - np.sort(before - missing)  # the roots may have changed places
-        expected = self.roots.energies - np.clip(ungained, 0, gained / 4 + UNGAINED) * self.model.hamiltonian.symmetric
+        expected = (
+            self.roots.energies - np.clip(ungained, 0, gained / 4 + UNGAINED) * self.model.hamiltonian.orthonormal
+        )
         self.enlarged = state_totals(self.model)
         self.drop_beyond(self._may_gain(missing, gained))
         trial, step = self.roots.energies, None

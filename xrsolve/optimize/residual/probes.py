@@ -12,8 +12,8 @@ from xrsolve.optimize.residual.enlarge import SHORTEST, on_offer
 from xrsolve.optimize.residual.projections import SEED, divide_by_gaps, reachable_sectors
 from xrsolve.optimize.residual.sketch import random_states
 from xrsolve.xr.eigen import Roots
-from xrsolve.xr.selected.model import SelectedModel
 from xrsolve.xr.selected.probing import probed
+from xrsolve.xr.selected.selected_model import SelectedModel
 
 FOLLOWED = 0.05  # of the lightest product's amplitude; the probes have to see the residual vanish on the selection
 PROBES, PROBES_PER_ROOT, MOST_PROBES = 24, 8, 96

@@ -20,10 +20,10 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.jit import kernel
 from xrsolve.optimize.filter import BySector, density, natural_states, weighted_vectors
 from xrsolve.optimize.problem import Problem
+from xrsolve.xr.complete_model import CompleteModel
 from xrsolve.xr.contraction import Contraction, Environment
 from xrsolve.xr.eigen import Roots
 from xrsolve.xr.gradient import Subset, outside_residuals
-from xrsolve.xr.model import Model
 from xrsolve.xr.products import ProductBasis, blocks_with_total
 
 PROBES = 8  # per sector, at least
@@ -61,9 +61,9 @@ class Residuals:
     `missing` sums r^2 / denominator for each of them.
     """
 
-    def __init__(self, problem: Problem, model: Model, roots: Roots, threshold: float) -> None:
+    def __init__(self, problem: Problem, model: CompleteModel, roots: Roots, threshold: float) -> None:
         self.problem, self.model, self.roots, self.threshold = problem, model, roots, threshold
-        whole, count = weighted_vectors(roots, both=not model.hamiltonian.symmetric), len(roots.energies)
+        whole, count = weighted_vectors(roots, both=not model.hamiltonian.orthonormal), len(roots.energies)
         weights = np.array([model.irrep_weights(vector) for vector in whole])
         self._owners, self._irreps = np.nonzero(weights > 1e-3 * threshold)
         self.vectors = whole[self._owners] * (model.irreps == self._irreps[:, None])

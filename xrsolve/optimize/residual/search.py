@@ -119,7 +119,7 @@ class Search:
     @property
     def _is_costly(self) -> bool:
         """Whether a step costs so much that rivals are first judged by second order, which holds at weak coupling."""
-        return self.problem.is_costly and self.problem.hamiltonian.symmetric and not self._is_strong
+        return self.problem.is_costly and self.problem.hamiltonian.orthonormal and not self._is_strong
 
     def _is_large_closed_shell(self) -> bool:
         """Whether the one wanted root starts as the lone product of the deck's closed shells, in a large system."""
@@ -155,7 +155,7 @@ class Search:
             reach = self._reach(self.window.roots, expected)
             # Within the window some have already gained much of their fall, and one whose partners lie beyond it none.
             # Long dual orbitals make the levels too rough to tell that by.
-            whole_fall = self._reach(self.window.roots, expected, 1.0) if model.hamiltonian.symmetric else -np.inf
+            whole_fall = self._reach(self.window.roots, expected, 1.0) if model.hamiltonian.orthonormal else -np.inf
             followed_reach = max(self._reach(unrelaxed, expected, self._margin), whole_fall)
             unfollowed = unrelaxed[min(count, len(unrelaxed) - 1)] if self._is_strong else np.inf
             unfollowed = np.inf if count == model.basis.size else unrelaxed[count:].min(initial=unfollowed)
@@ -207,7 +207,7 @@ class Search:
         model = first_model(self.problem, self.mean_field, self.levels.extended(self.spaces, window), window)
         products = model.lowest_products(int(min(len(window.levels), most)), SAME_LEVEL)
         images = model.multiplier(model.hamiltonian.terms)(products)
-        energies, rotation = lowest_schur_vectors(products @ images.T, model.hamiltonian.symmetric)
+        energies, rotation = lowest_schur_vectors(products @ images.T, model.hamiltonian.orthonormal)
         return model, energies, rotation.T @ products
 
     def _candidates(self, reach: float) -> tuple[AnyModel, Array, Array]:
@@ -221,7 +221,7 @@ class Search:
             return self._unrelaxed(self.window)
         count, random = wanted + SCOUTS + 1, np.random.default_rng(SEED)
         model, _, guesses = self._unrelaxed(self.window, 4 * count)
-        multiply, symmetric = model.multiplier(model.hamiltonian.terms), model.hamiltonian.symmetric
+        multiply, symmetric = model.multiplier(model.hamiltonian.terms), model.hamiltonian.orthonormal
 
         def precondition(residual: Array, _: float) -> Array:  # from below all levels, since those mean little here
             return model.precondition(residual, model.lowest_level - self.coupling / 2)

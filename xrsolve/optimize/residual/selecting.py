@@ -17,9 +17,9 @@ from xrsolve.optimize.problem import Problem
 from xrsolve.optimize.residual.iteration import UNSEEN, Iterate, residual_norm
 from xrsolve.optimize.residual.probes import Probes
 from xrsolve.xr.eigen import Roots
-from xrsolve.xr.selected.model import Ingredients, SelectedModel
+from xrsolve.xr.product_list import Expansion, ProductList
 from xrsolve.xr.selected.reach import reached
-from xrsolve.xr.selection import Expansion, Selection
+from xrsolve.xr.selected.selected_model import Ingredients, SelectedModel
 
 LIGHTEST_PRODUCT = 0.003  # of the filter; a state's weight is spread over many products
 CANDIDATE = 0.5  # of that; first order is rough, so lighter ones get a try
@@ -33,7 +33,7 @@ MARGIN = 2.0  # for the noise of the probes, and for orders beyond the second
 def selects(problem: Problem) -> bool:
     """Whether the problem is one for selected products."""
     hamiltonian = problem.hamiltonian
-    return are_many(hamiltonian.orbitals, hamiltonian.total) and hamiltonian.symmetric and not problem.targets
+    return are_many(hamiltonian.orbitals, hamiltonian.total) and hamiltonian.orthonormal and not problem.targets
 
 
 @dataclass
@@ -73,7 +73,7 @@ class SelectingIterate(Iterate):
 
     def on_states(self, spaces: list[Space], threshold: float) -> SelectedModel:
         ingredients = Ingredients.of(self.model.mean_field, spaces, self.model.ingredients.memory)
-        nothing = Selection(ingredients.numbering, self.model.basis.states[:, :0])
+        nothing = ProductList(ingredients.numbering, self.model.basis.states[:, :0])
         return SelectedModel(ingredients, nothing, np.zeros(0), LIGHTEST_PRODUCT * threshold)
 
     def filter(self, threshold: float, tolerance: float, also: Array | None = None) -> None:
@@ -149,7 +149,7 @@ class SelectingIterate(Iterate):
         gaps = np.abs(model.ingredients.diagonal(states) - self.roots.energies[:, None]).clip(gap / 20)
         weights = np.mean((images / gaps) ** 2, axis=0)
         heavy = np.flatnonzero(weights > CANDIDATE * lightest)
-        new = Selection(model.basis.numbering, states[:, heavy])
+        new = ProductList(model.basis.numbering, states[:, heavy])
         heavy = heavy[model.basis.places_of(new) < 0]
         amplitudes = np.concatenate([model.amplitudes, np.sqrt(weights[heavy]).clip(max=1.0)])
         return SelectedModel(model.ingredients, model.basis.joined(new), amplitudes, lightest)

@@ -29,7 +29,7 @@ FRAGMENT, SHIFT, FACTOR, LABELS = range(4)
 FLOPS_PER_COUPLING, MOST_FLOPS = 0.1, 1e5  # for each product; screening spares most of them
 
 Factor = tuple[int, tuple[Operator, ...]]  # a fragment, and operators with one shift whose labels follow each other
-Summand = tuple[tuple[Operator, ...], Array]  # an operator for each fragment, and their coupling
+ClusterTerm = tuple[tuple[Operator, ...], Array]  # an operator for each fragment, and their coupling
 
 
 def shift_index(shift: Sector) -> int:
@@ -70,7 +70,9 @@ class ClusterSum:
     @classmethod
     def of(cls, terms: Sequence[Term], occupations: Sequence[Array] | None) -> ClusterSum:
         """Without `occupations` the couplings are packed as they are, whatever symmetry allows."""
-        merged: dict[tuple[int, ...], dict[tuple[Sector, ...], list[Summand]]] = defaultdict(lambda: defaultdict(list))
+        merged: dict[tuple[int, ...], dict[tuple[Sector, ...], list[ClusterTerm]]] = defaultdict(
+            lambda: defaultdict(list)
+        )
         means = None if occupations is None else [np.diag(own / 2).ravel() for own in occupations]
         for term in terms:
             parts = [(term.fragments, term.operators, term.coupling)]
@@ -117,7 +119,7 @@ def _about_mean(
             )
 
 
-def _cluster(fragments: tuple[int, ...], terms: Sequence[Sequence[Summand]], numbers: dict[Factor, int]) -> Cluster:
+def _cluster(fragments: tuple[int, ...], terms: Sequence[Sequence[ClusterTerm]], numbers: dict[Factor, int]) -> Cluster:
     """New factors are added to `numbers`."""
     slots, couplings, sizes, unused = [], [], [], [(-1, UNSHIFTED, -1, 1)] * (SLOTS - len(fragments))
     for summands in terms:
@@ -140,7 +142,7 @@ def _cluster(fragments: tuple[int, ...], terms: Sequence[Sequence[Summand]], num
     return Cluster(np.array(fragments), np.array(slots), starts, packed, np.array(sizes))
 
 
-def _merged(summands: Sequence[Summand]) -> tuple[list[tuple[Operator, ...]], Array, float]:
+def _merged(summands: Sequence[ClusterTerm]) -> tuple[list[tuple[Operator, ...]], Array, float]:
     """Each fragment's operators, the coupling of all their labels, and the size of the sum."""
     operators = [tuple(dict.fromkeys(column)) for column in zip(*(own for own, _ in summands))]
     if len(summands) == 1 and not any(isinstance(own, Contracted) for own in summands[0][0]):

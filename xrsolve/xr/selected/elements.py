@@ -9,7 +9,7 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.hashing import doubled, grouped, slot_of
 from xrsolve.numerics.jit import add_run, dot_run, kernel, leaf
 from xrsolve.xr.selected.clusters import FACTOR, FRAGMENT, LABELS, PIVOT, SHIFT, SLOTS, Cluster
-from xrsolve.xr.selected.ranked import Ranked, count_above, keys_on, mix, sign_of
+from xrsolve.xr.selected.ranked import RankedProducts, count_above, keys_on, mix, sign_of
 from xrsolve.xr.selected.rows import FIRST_ROW, Rows
 
 TERM, KET, START, STOP = range(4)
@@ -17,7 +17,7 @@ MARKS = 2**18  # of the rests that are wanted; few enough to stay in the cache
 
 
 @kernel
-def links_of(cluster: Cluster, products: Ranked, firsts: Array, cutoff: float) -> tuple[Array, Array]:
+def links_of(cluster: Cluster, products: RankedProducts, firsts: Array, cutoff: float) -> tuple[Array, Array]:
     """The links, each a TERM that takes a KET to the bras members[START : STOP], and those members.
 
     A ket is linked only to bras from firsts[ket] on; none at all if that is negative.
@@ -76,7 +76,7 @@ def links_of(cluster: Cluster, products: Ranked, firsts: Array, cutoff: float) -
 
 
 @leaf
-def _row_starts(slots: Array, term: int, products: Ranked, rows: Rows, ket: int, starts: Array) -> None:
+def _row_starts(slots: Array, term: int, products: RankedProducts, rows: Rows, ket: int, starts: Array) -> None:
     """Where each slot's rows for this ket begin: in the data, but for the pivot as the number of a row."""
     for slot in range(SLOTS):
         m = slots[term, slot, FRAGMENT]
@@ -88,7 +88,7 @@ def _row_starts(slots: Array, term: int, products: Ranked, rows: Rows, ket: int,
 
 @kernel
 def elements_of(
-    cluster: Cluster, products: Ranked, rows: Rows, links: Array, members: Array, cutoff: float
+    cluster: Cluster, products: RankedProducts, rows: Rows, links: Array, members: Array, cutoff: float
 ) -> tuple[Array, Array, Array]:
     """The bras, kets and values of the linked elements that are off the diagonal, and matter more than `cutoff`."""
     slots, states, places, data, bodies = cluster.slots, products.states, rows.places, rows.data, len(cluster.fragments)
@@ -146,7 +146,7 @@ def add_products(bras: Array, kets: Array, values: Array, columns: Array, result
 
 @kernel
 def expectations_of(
-    cluster: Cluster, products: Ranked, rows: Rows, links: Array, members: Array, left: Array, right: Array
+    cluster: Cluster, products: RankedProducts, rows: Rows, links: Array, members: Array, left: Array, right: Array
 ) -> Array:
     """<left| operators |right> for each entry of the cluster's couplings."""
     slots, states, data, result = cluster.slots, products.states, rows.data, np.zeros(len(cluster.couplings))

@@ -8,11 +8,11 @@ from xrsolve.fragment.matrices import Matrices
 from xrsolve.fragment.space import Space
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.parallel import parallel_stream
+from xrsolve.xr.product_list import Expansion
 from xrsolve.xr.selected.clusters import Cluster, ClusterSum
 from xrsolve.xr.selected.elements import expectations_of, links_of
-from xrsolve.xr.selected.ranked import Ranked
+from xrsolve.xr.selected.ranked import RankedProducts
 from xrsolve.xr.selected.rows import rows_of
-from xrsolve.xr.selection import Expansion
 from xrsolve.xr.terms import Term
 
 NEGLIGIBLE = 1e-14  # the product of two amplitudes
@@ -27,7 +27,10 @@ def numbered_expectations(
     """
     amplitudes = np.abs(sides.rows).max(axis=0)
     order = np.argsort(-amplitudes, kind="stable")[: np.count_nonzero(amplitudes)]
-    products, (left, right) = Ranked.of(sides.products.taken(order), amplitudes[order]), sides.rows.take(order, axis=1)
+    products, (left, right) = (
+        RankedProducts.of(sides.products.taken(order), amplitudes[order]),
+        sides.rows.take(order, axis=1),
+    )
     packed = ClusterSum.of(terms, None)
     rows = rows_of(packed, [Matrices(space, space) for space in spaces], sides.products.numbering)
 

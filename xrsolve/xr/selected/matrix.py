@@ -29,7 +29,7 @@ from xrsolve.xr.selected.clusters import (
     pass_flops,
 )
 from xrsolve.xr.selected.elements import START, STOP, add_products, elements_of, links_of
-from xrsolve.xr.selected.ranked import Ranked
+from xrsolve.xr.selected.ranked import RankedProducts
 from xrsolve.xr.selected.rows import FIRST_ROW, Rows
 
 CHUNK = 2**22  # elements that are worked out at a time
@@ -71,7 +71,7 @@ class SparseMatrix:
 
     terms: ClusterSum
     rows: Rows
-    products: Ranked
+    products: RankedProducts
     mirror: tuple[Array, Array] | None
     diagonal: Array
     cutoff: float

@@ -34,8 +34,8 @@ from xrsolve.xr.selected.clusters import (
     pass_flops,
     shift_index,
 )
-from xrsolve.xr.selected.model import SelectedModel
-from xrsolve.xr.selected.ranked import Ranked, alike_on, sign_of
+from xrsolve.xr.selected.ranked import RankedProducts, alike_on, sign_of
+from xrsolve.xr.selected.selected_model import SelectedModel
 from xrsolve.xr.selected.small import RESIDUALS, TABLES, rows_by_sector, small_factors
 
 
@@ -184,7 +184,8 @@ def _dealing(irreps: int, count: int, random: np.random.Generator) -> Array:
 
 @kernel
 def _probe(
-    cluster: Cluster, products: Ranked, weighted: Array, possible: Array, data: Array, offsets: Array, cutoff: float,
+    cluster: Cluster, products: RankedProducts, weighted: Array, possible: Array, data: Array,
+    offsets: Array, cutoff: float,
     totals: Array, slopes: Array,
 ) -> None:  # fmt: skip
     """Add a cluster's part of probe . H c to `totals`, and its derivatives by the tables in `data` to `slopes`.

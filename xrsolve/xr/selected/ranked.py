@@ -9,11 +9,11 @@ import numpy as np
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.hashing import grouped, scrambled
 from xrsolve.numerics.jit import helper, leaf
+from xrsolve.xr.product_list import ProductList
 from xrsolve.xr.selected.clusters import FRAGMENT, SHIFT, SLOTS
-from xrsolve.xr.selection import Selection
 
 
-class Ranked(NamedTuple):
+class RankedProducts(NamedTuple):
     """The `states` and `keys` of a Selection whose `amplitudes` descend.
 
     The two bits of passed[fragment, product] say whether the earlier fragments have an odd number of alpha and of beta
@@ -30,7 +30,7 @@ class Ranked(NamedTuple):
     electron_keys: Array
 
     @classmethod
-    def of(cls, products: Selection, amplitudes: Array) -> Ranked:
+    def of(cls, products: ProductList, amplitudes: Array) -> RankedProducts:
         numbering, count = products.numbering, len(products.states)
         bits = products.each((numbering.electrons % 2 @ (1, 2)).astype(np.uint8))
         electron_keys = scrambled((1 << 62) + np.arange(2 * count)).reshape(count, 2)
@@ -73,7 +73,7 @@ def keys_on(fragments: Array, states: Array, keys: Array, count: int) -> Array:
 
 
 @helper
-def alike_on(fragments: Array, products: Ranked, smallest: float) -> tuple[Array, Array, Array]:
+def alike_on(fragments: Array, products: RankedProducts, smallest: float) -> tuple[Array, Array, Array]:
     """The products above an amplitude, grouped by their states on these fragments: starts, members and keys."""
     count = count_above(products.amplitudes, 0, len(products.keys), smallest)
     starts, members, keys, _ = grouped(keys_on(fragments, products.states, products.state_keys, count))

@@ -14,18 +14,18 @@ from xrsolve.numerics.hashing import slot_of
 from xrsolve.numerics.jit import dot_run, kernel, leaf
 from xrsolve.numerics.parallel import parallel_map, thread_count
 from xrsolve.xr.selected.clusters import FACTOR, FRAGMENT, LABELS, PIVOT, SHIFT, SLOTS, UNSHIFTED, Cluster, pass_flops
-from xrsolve.xr.selected.ranked import Ranked, alike_on, mix, sign_of
+from xrsolve.xr.selected.ranked import RankedProducts, alike_on, mix, sign_of
 from xrsolve.xr.selected.rows import BRAS, FIRST_BRA, FIRST_ROW, Rows
 
 REACHED_PER_PRODUCT = 16  # room for so many is tried first
 FEWEST = 2**19
 
 # A hash table of the keys, and for each the states [product, fragment] and H c [product, vector]; how many there are.
-Found = tuple[Array, Array, Array, Array, Array]
+ReachedProducts = tuple[Array, Array, Array, Array, Array]
 
 
 def reached(
-    clusters: Sequence[Cluster], products: Ranked, rows: Rows, vectors: Array, cutoff: float, memory: float
+    clusters: Sequence[Cluster], products: RankedProducts, rows: Rows, vectors: Array, cutoff: float, memory: float
 ) -> tuple[Array, Array]:
     """The states [fragment, product] and H c [vector, product]. Each thread takes its share of the keys."""
     columns, fragments = np.ascontiguousarray(vectors.T), len(products.states)
@@ -54,11 +54,11 @@ def reached(
 @kernel
 def _reach(
     cluster: Cluster,
-    products: Ranked,
+    products: RankedProducts,
     rows: Rows,
     columns: Array,
     cutoff: float,
-    found: Found,
+    found: ReachedProducts,
     thread: int,
     threads: int,
 ) -> bool:
@@ -126,8 +126,9 @@ def _reach(
 
 @leaf
 def _add(
-    slots: Array, term: int, products: Ranked, members: Array, kets: tuple[int, int, int], bras: Array, value: float,
-    columns: Array, cutoff: float, found: Found, share: tuple[int, int],
+    slots: Array, term: int, products: RankedProducts, members: Array, kets: tuple[int, int, int],
+    bras: Array, value: float,
+    columns: Array, cutoff: float, found: ReachedProducts, share: tuple[int, int],
 ) -> bool:  # fmt: skip
     """Add one element times each of the `kets` (a range of members, and their key on the cluster) that is heavy."""
     (table, keys, states, sums, count), step = found, -kets[2]

@@ -9,9 +9,9 @@ import numpy as np
 from xrsolve.fragment.determinants import Sector
 from xrsolve.fragment.matrices import Matrices
 from xrsolve.numerics.arrays import Array
+from xrsolve.xr.product_list import Numbering
 from xrsolve.xr.selected.clusters import SHIFTS, ClusterSum, is_density, shift_index
 from xrsolve.xr.selected.small import ROWS, rows_by_sector, small_factors
-from xrsolve.xr.selection import Numbering
 
 FIRST_ROW, FIRST_BRA, BRAS = range(3)
 

@@ -10,8 +10,8 @@ from scipy.spatial.distance import pdist
 from xrsolve.calculation.methods.excitons.molecules import Shape
 from xrsolve.calculation.sites import Site, molecule_of
 from xrsolve.excitons.coulomb import SAME_OFFSET
+from xrsolve.expansion import Group
 from xrsolve.integrals.pyscf_backend import overlap_of
-from xrsolve.manybody.increments import Group
 from xrsolve.numerics.arrays import Array
 from xrsolve.orbitals.congruent import SAME_PLACE, congruences, turned
 

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from xrsolve.deck.model import letter
-from xrsolve.excitons.basis import ANION, CATION, CHARGES, SINGLET, TRIPLET, Excitation, Manifold
+from xrsolve.deck.resolved import letter
+from xrsolve.excitons.basis import ANION, CATION, CHARGES, SINGLET, TRIPLET, LocalExcitation, Manifold
 from xrsolve.excitons.choice import Need
-from xrsolve.excitons.group import Intruder
+from xrsolve.excitons.group import IntruderState
 from xrsolve.excitons.molecule import QUINTET, MoleculeStates
 from xrsolve.numerics.arrays import Array
 from xrsolve.results.units import ELECTRONVOLTS
@@ -19,7 +19,7 @@ _KINDS = {"S": SINGLET, "T": TRIPLET, "D": CATION}  # by the letter of a state's
 
 def unmet_need_warning(name: str, kind: str, need: Need, states: MoleculeStates, for_memory: bool) -> str:
     """The warning that the model of the molecule `name` ends before a state that it needs."""
-    state = Excitation(0, kind, need.count - 1).label[1] + (f" of the {kind}" if CHARGES[kind] else "")
+    state = LocalExcitation(0, kind, need.count - 1).label[1] + (f" of the {kind}" if CHARGES[kind] else "")
     if need.bright:
         cause = f"is bright, so the spectrum lacks its band near {need.energy * ELECTRONVOLTS:.1f} eV"
     else:
@@ -28,7 +28,7 @@ def unmet_need_warning(name: str, kind: str, need: Need, states: MoleculeStates,
     return f"excitons: the model of {name} lacks its {state}, which {cause}; {remedy}"
 
 
-def intruder_description(intruder: Intruder, fragments: Sequence[int]) -> str:
+def intruder_description(intruder: IntruderState, fragments: Sequence[int]) -> str:
     """What an intruder of the group of these `fragments` mixes with, and how to be rid of it."""
     in_model = {one.molecule: one.label for one in intruder.product}
     outside = [

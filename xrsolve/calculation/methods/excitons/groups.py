@@ -9,7 +9,7 @@ from xrsolve.calculation.pieces import Piece, summary_of
 from xrsolve.calculation.workspace import PROGRAM_BYTES, Workspace
 from xrsolve.errors import LimitError
 from xrsolve.excitons.basis import Manifold
-from xrsolve.excitons.group import Group, GroupHamiltonian
+from xrsolve.excitons.group import GroupHamiltonian, GroupSolver
 from xrsolve.excitons.molecule import MoleculeStates
 from xrsolve.optimize.problem import Settings
 from xrsolve.results.types import Tree
@@ -25,7 +25,7 @@ class GroupPiece(Piece):
 
 def solve_group(workspace: Workspace, piece: GroupPiece) -> Tree:
     """Solve one group. The point group is not used, since its orbitals would mix those of the molecules' states."""
-    system = piece.source.system(workspace, piece.sites, mixed=True)
+    system = piece.source.system(workspace, piece.sites, orthonormal=True)
     if [fci.orbitals for fci in system.starts] != [molecule.orbitals for molecule in piece.molecules]:
         raise LimitError("excitons: the molecules' orbitals are linearly dependent; use smaller active spaces")
     settings = replace(piece.settings, memory=workspace.memory - PROGRAM_BYTES)
@@ -33,7 +33,9 @@ def solve_group(workspace: Workspace, piece: GroupPiece) -> Tree:
     def report(text: str) -> None:
         workspace.report(f"fragments {list(piece.fragments)}: {text}")
 
-    group = Group(system.hamiltonian, system.starts, piece.molecules, settings, system.dipole, piece.summed, report)
+    group = GroupSolver(
+        system.hamiltonian, system.starts, piece.molecules, settings, system.dipole, piece.summed, report
+    )
     effective, solutions = group.reduced(piece.manifolds), group.solutions
     warnings = [*system.warnings, *(text for solution in solutions for text in solution.warnings)]
     summary = {

@@ -13,7 +13,7 @@ from xrsolve.calculation.methods.task import Task
 from xrsolve.calculation.pieces import Piece, summary_of
 from xrsolve.calculation.sites import Site, molecule_of
 from xrsolve.calculation.workspace import PROGRAM_BYTES, Workspace
-from xrsolve.deck.model import Deck
+from xrsolve.deck.resolved import Deck
 from xrsolve.errors import InputError
 from xrsolve.excitons.aggregate import COUPLING_BYTES
 from xrsolve.excitons.basis import ANION, CATION, GROUND, SINGLET, TRIPLET
@@ -98,7 +98,7 @@ def _solve_molecule(workspace: Workspace, piece: _MoleculePiece) -> Tree:
     if piece.source.separable:
         dipole: Array | None = -position_integrals(molecule_of([site]), active)
     else:
-        embedded = piece.source.system(workspace, piece.sites, mixed=True).dipole
+        embedded = piece.source.system(workspace, piece.sites, orthonormal=True).dipole
         dipole = embedded.one_body if embedded else None
     states, warnings = _model_states(piece, alone.fci, dipole)
     tree: Tree = {
@@ -141,7 +141,7 @@ def _screened(workspace: Workspace, piece: _MoleculePiece, cloud: Cloud, states:
     """The cloud, scaled so that its transitions couple to a distant copy as they do in a dressed pair."""
     (site,), levels, first = piece.sites, states.degenerate_sets(SINGLET), slice(states.orbitals)
     offset, transitions = cloud.probing_offset(levels), states.densities(SINGLET, GROUND)[:, 0]
-    pair = piece.source.system(workspace, [site, replace(site, positions=site.positions + offset)], mixed=True)
+    pair = piece.source.system(workspace, [site, replace(site, positions=site.positions + offset)], orthonormal=True)
     across = pair.valence.two_body[first, first, first.stop :, first.stop :]
     return cloud.screened(
         offset, np.einsum("jpq,pqrs,ksr->jk", transitions, across, transitions, optimize=True), levels

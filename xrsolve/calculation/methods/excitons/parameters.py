@@ -16,7 +16,7 @@ from xrsolve.calculation.methods.excitons.congruent import Distinct
 from xrsolve.calculation.plan import Plan
 from xrsolve.deck.geometry import BOHR
 from xrsolve.excitons.aggregate import Aggregate
-from xrsolve.excitons.basis import ANION, CATION, SINGLET, TRIPLET, Basis, Excitation, Manifold, Product
+from xrsolve.excitons.basis import ANION, CATION, SINGLET, TRIPLET, Basis, ExcitonProduct, LocalExcitation, Manifold
 from xrsolve.numerics.arrays import Array
 
 
@@ -64,18 +64,18 @@ def _by_kind(aggregate: Aggregate, manifolds: Sequence[Manifold]) -> dict[str, t
     return {kind: aggregate.block(first[kind]) for kind in (SINGLET, TRIPLET, CATION, ANION) if kind in first}
 
 
-def _name(one: Excitation) -> str:
+def _name(one: LocalExcitation) -> str:
     if one.kind in (SINGLET, TRIPLET):
         return one.label[1]
     return ("hole" if one.kind == CATION else "electron") + (f" D{one.state}" if one.state else "")
 
 
-def _elements(basis: Basis, matrix: csr_array, bras: Sequence[Product], kets: Sequence[Product]) -> Array:
+def _elements(basis: Basis, matrix: csr_array, bras: Sequence[ExcitonProduct], kets: Sequence[ExcitonProduct]) -> Array:
     return matrix[[basis.numbers[bra] for bra in bras]][:, [basis.numbers[ket] for ket in kets]].toarray()
 
 
 def _transfer(
-    basis: Basis, matrix: csr_array, first: Sequence[list[Excitation]], second: Sequence[list[Excitation]]
+    basis: Basis, matrix: csr_array, first: Sequence[list[LocalExcitation]], second: Sequence[list[LocalExcitation]]
 ) -> dict[str, float]:
     """By name, the couplings between the levels of the `first` molecule and those of the `second`.
 
@@ -101,7 +101,9 @@ def _fission(
         "CT": [[(m, CATION), (n, ANION)], [(n, CATION), (m, ANION)]],
         "TT": [[(m, TRIPLET), (n, TRIPLET)]],
     }
-    levels: dict[str, list[list[Product]]] = {name: [] for name in placements}  # each a set of degenerate products
+    levels: dict[str, list[list[ExcitonProduct]]] = {
+        name: [] for name in placements
+    }  # each a set of degenerate products
     for name, options in placements.items():
         for places in options:
             lowest = [aggregate.lowest_level(molecule, kind) for molecule, kind in places]

@@ -13,7 +13,7 @@ from xrsolve.calculation.methods.excitons.molecules import Shape
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.report.description import LEADING, MOST_LEADING, joined_couplings, state_labeller
 from xrsolve.excitons.aggregate import Aggregate, lowest_states
-from xrsolve.excitons.basis import CATION, Manifold, Product
+from xrsolve.excitons.basis import CATION, ExcitonProduct, Manifold
 from xrsolve.numerics.arrays import Array
 from xrsolve.results.types import CHARACTERS, Tree
 from xrsolve.results.units import ELECTRONVOLTS
@@ -37,7 +37,7 @@ class ExcitonRoots:
     ) -> None:
         self._plan, self._aggregate, self._molecules, self._centres = plan, aggregate, molecules, centres
         self._label, self._manifolds, xr = state_labeller(plan.deck), manifolds, plan.deck.keys.xr
-        self._products: list[Product] = []
+        self._products: list[ExcitonProduct] = []
         self._spins: list[int] = []
         self._blocks: list[csr_array] = []
         self.warnings: list[str] = []
@@ -118,7 +118,7 @@ class ExcitonRoots:
             tree |= {"transition_dipoles": self._moments[0], "magnetic_dipoles": self._moments[1]}
         return tree
 
-    def _add(self, products: Sequence[Product], multiplicity: int, matrix: csr_array) -> None:
+    def _add(self, products: Sequence[ExcitonProduct], multiplicity: int, matrix: csr_array) -> None:
         self._products += products
         self._spins += [multiplicity] * len(products)
         self._blocks += [matrix] if products else []
@@ -164,7 +164,7 @@ class ExcitonRoots:
         magnetic[excited] = self._aggregate.split_states(self._manifolds[0]).T @ magnetic[excited]
         return dipoles, magnetic, np.cross(self._positions - self._centres.mean(axis=0), dipoles)
 
-    def _character(self, excitations: Product) -> str:
+    def _character(self, excitations: ExcitonProduct) -> str:
         if len(excitations) == 2:
             return "charge_transfer" if excitations[0].kind == CATION else "double"
         if excitations and self._plan.deck.carrier:  # against the deck's charges, as `direct` has it
@@ -174,7 +174,7 @@ class ExcitonRoots:
             return ("ground" if lowest else "local") if at_home else "charge_transfer"
         return "local" if excitations else "ground"
 
-    def _name(self, excitations: Product) -> str:
+    def _name(self, excitations: ExcitonProduct) -> str:
         fragments, states = self._plan.deck.fragments, {one.molecule: one.label for one in excitations}
         if len(fragments) <= SPELLED_OUT:
             states = dict.fromkeys(range(len(fragments)), (0, "S0")) | states

@@ -16,11 +16,11 @@ from xrsolve.calculation.methods.task import Task
 from xrsolve.calculation.pieces import piece_warnings, summary_of
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.report.outcome import Outcome
-from xrsolve.deck.model import Deck
+from xrsolve.deck.resolved import Deck
 from xrsolve.excitons.aggregate import PARTNERS, Aggregate, Copies, laid_on, of_one_molecule
 from xrsolve.excitons.basis import ANION, CATION, CHARGES, MULTIPLICITIES, Manifold
 from xrsolve.excitons.coulomb import DistantPairs
-from xrsolve.manybody.increments import Group, multiplicities
+from xrsolve.expansion import Group, expansion_weights
 from xrsolve.numerics.arrays import Array
 
 
@@ -29,7 +29,7 @@ def run_excitons(task: Task) -> Outcome:
     shapes, numbers, unmet_needs = solve_shapes(task)
     manifolds = list(dict.fromkeys([*wanted, *(Manifold.of_partner(kind) for m in wanted for kind in m.partners)]))
     molecules, centres = [shapes[k] for k in numbers], centres_of(plan.sites)
-    weights = multiplicities([*((m,) for m in range(len(molecules))), *plan.groups])
+    weights = expansion_weights([*((m,) for m in range(len(molecules))), *plan.groups])
     distinct = distinct_groups(plan.groups, plan.sites, molecules)
     needed = {_key(plan, d.group, molecules, centres): d for d in distinct if any(weights[group] for group in d.groups)}
     pieces = {key: _piece(plan, d.group, molecules, manifolds) for key, d in needed.items()}

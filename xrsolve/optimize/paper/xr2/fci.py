@@ -5,9 +5,9 @@ from math import prod
 import numpy as np
 
 from xrsolve.errors import LimitError
-from xrsolve.manybody.xr2 import XR2Hamiltonian, XR2Solution
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.davidson import davidson, floored
+from xrsolve.optimize.paper.xr2.hamiltonian import XR2Hamiltonian, XR2Solution
 from xrsolve.xr.products import ProductBasis, product_count
 
 RESIDUAL_TOLERANCE = 1e-9  # the energy of a right vector alone is first order in its error

@@ -12,12 +12,12 @@ import xrsolve
 from xrsolve.errors import LimitError
 from xrsolve.numerics import parallel
 from xrsolve.optimize.residual.probes import _random_outside
+from xrsolve.xr.complete_model import CompleteModel
 from xrsolve.xr.densities import ProductState
-from xrsolve.xr.model import Model
-from xrsolve.xr.selected.model import Ingredients, SelectedModel
+from xrsolve.xr.product_list import Expansion, Numbering, ProductList
 from xrsolve.xr.selected.probing import probed
 from xrsolve.xr.selected.reach import reached
-from xrsolve.xr.selection import Expansion, Numbering, Selection
+from xrsolve.xr.selected.selected_model import Ingredients, SelectedModel
 
 CLUSTERS = [
     ((2, 3, 2), [(1, 1), (1, 0), (1, 1)], False),
@@ -42,8 +42,8 @@ def either_route(request, monkeypatch):
 
 def both_models(orbitals, sectors, mirrored, order=1, share=0.5):
     """The model of all products, that of a random `share` of them, and where those are among all."""
-    hamiltonian = replace(random_hamiltonian(orbitals, sectors, 5, strength=0.0, order=order), symmetric=True)
-    whole = Model.of(hamiltonian, random_spaces(hamiltonian, 2, most=2 if order == 1 else 3, mirrored=mirrored))
+    hamiltonian = replace(random_hamiltonian(orbitals, sectors, 5, strength=0.0, order=order), orthonormal=True)
+    whole = CompleteModel.of(hamiltonian, random_spaces(hamiltonian, 2, most=2 if order == 1 else 3, mirrored=mirrored))
     random = np.random.default_rng(1)
     some = whole.products.taken(random.random(whole.basis.size) < share)
     model = SelectedModel(Ingredients.of(whole.mean_field, whole.spaces, np.inf), some, random.random(some.size), 1e-30)
@@ -82,7 +82,7 @@ def test_the_products_reached_have_the_image_of_the_vectors(cluster, monkeypatch
     whole, model, _ = both_models(*cluster, share=0.1)
     vectors = Expansion(model.basis, np.random.default_rng(3).normal(size=(2, model.basis.size)))
     states, images = reached(model.terms.clusters, model.ranked, model.rows, vectors.rows, 1e-14, np.inf)
-    found = Expansion(Selection(model.basis.numbering, states), images).on(whole.products)
+    found = Expansion(ProductList(model.basis.numbering, states), images).on(whole.products)
     on_all = vectors.on(whole.products)
     expected = whole.multiplier(whole.hamiltonian.terms)(on_all) - model.terms.constant * on_all
     np.testing.assert_allclose(found, expected, atol=2e-5)
@@ -147,7 +147,7 @@ def test_a_change_of_states_is_that_over_all_products():
     basis, found = whole.basis.with_counts(dict(enumerate(counts))), vectors.transformed(matrices, 0.0)
     assert found.products.numbering.counts == Numbering(counts).counts
     expected = [basis.transformed(row, whole.basis, matrices) for row in vectors.on(whole.products)]
-    np.testing.assert_allclose(found.on(Selection.of(basis)), expected, atol=1e-11)
+    np.testing.assert_allclose(found.on(ProductList.of(basis)), expected, atol=1e-11)
 
 
 @pytest.mark.parametrize("weight", [1e-5, 1e-7, None])
@@ -187,7 +187,7 @@ def test_a_stopped_run_resumes_and_its_densities_give_its_energy(tmp_path, alway
 
 def test_a_filter_beyond_reach_is_refused_with_one_that_is_not(monkeypatch):
     deck = deck_of("6-31g", *HYDROGENS, many_body={"method": "direct"})
-    monkeypatch.setattr("xrsolve.xr.selected.model.PRODUCT_BYTES", 10**5)
+    monkeypatch.setattr("xrsolve.xr.selected.selected_model.PRODUCT_BYTES", 10**5)
     with pytest.raises(LimitError, match=r"solver.filter = 1e-13 will need more .* set it to \de-\d\d"):
         xrsolve.run(deck | {"solver": {"filter": 1e-13}}, memory="1GB")
 

@@ -17,10 +17,10 @@ from xrsolve.numerics import parallel
 from xrsolve.numerics.jit import small_gemm
 from xrsolve.optimize.paper.gradients import monomer_gradient
 from xrsolve.xr import orders, overlap
+from xrsolve.xr.complete_model import CompleteModel
 from xrsolve.xr.contraction import Contraction
 from xrsolve.xr.eigen import Roots, lowest_roots
 from xrsolve.xr.gradient import outside_residuals
-from xrsolve.xr.model import Model
 from xrsolve.xr.orders import solve_orders
 from xrsolve.xr.overlap import OverlapSeries
 from xrsolve.xr.spin import spin_states
@@ -38,7 +38,7 @@ def dense_parts(model):
 
 def random_model(orbitals, sectors, seed=1, order=1, **options):
     hamiltonian = random_hamiltonian(orbitals, sectors, seed, order=order)
-    return Model.of(hamiltonian, random_spaces(hamiltonian, seed, **options))
+    return CompleteModel.of(hamiltonian, random_spaces(hamiltonian, seed, **options))
 
 
 @pytest.mark.parametrize(("orbitals", "sectors"), PAIRS + CLUSTERS)
@@ -59,7 +59,7 @@ def test_hamiltonian_and_its_transpose(orbitals, sectors, order, monkeypatch):
 def test_products_in_single_precision_differ_by_rounding(orbitals, sectors):
     model = random_model(orbitals, sectors, order=4)
     vectors, matrix = dense_parts(model)
-    rows, single = np.eye(model.basis.size), Model(model.mean_field, model.matrices, np.float32)
+    rows, single = np.eye(model.basis.size), CompleteModel(model.mean_field, model.matrices, np.float32)
     error = np.abs(single.multiplier(model.hamiltonian.terms)(rows).T - vectors.T @ matrix @ vectors).max()
     assert 0 < error < 1e-6 * np.abs(matrix).max()
     np.testing.assert_allclose(
@@ -87,7 +87,7 @@ def test_each_kind_of_term_alone(owners):
     block = tuple(whole.spans[owner] for owner in owners)
     part[block] = source[block]
     alone = replace(whole, one_body=one_body, two_body=two_body + two_body.transpose(2, 3, 0, 1))
-    model = Model.of(alone, random_spaces(whole, 3))
+    model = CompleteModel.of(alone, random_spaces(whole, 3))
     vectors, matrix = dense_parts(model)
     found = model.multiplier(alone.terms)(np.eye(model.basis.size)).T
     assert np.abs(found).max() > 1e-3
@@ -119,7 +119,7 @@ def test_roots_and_spins_in_full_mirrored_spaces_are_fci(orbitals, sectors):
         )
         for space in random_spaces(hamiltonian, 0)
     ]
-    model = Model.of(hamiltonian, full)
+    model = CompleteModel.of(hamiltonian, full)
     vectors, matrix = dense_parts(model)
     roots = lowest_roots(model, 6).first(3)
     np.testing.assert_allclose(roots.energies, brute_force.lowest_energies(matrix, 3), atol=1e-10)

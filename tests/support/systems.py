@@ -19,8 +19,8 @@ from xrsolve.integrals.molecule import Integrals
 from xrsolve.orbitals.valence import biorthogonal
 from xrsolve.xr.terms import Hamiltonian
 
-INPUTS = Path(__file__).parents[1] / "inputs"
-DATA = Path(__file__).parent / "data"
+INPUTS = Path(__file__).parents[2] / "inputs"
+DATA = Path(__file__).parents[1] / "data"
 REFERENCE = json.loads((DATA / "reference.json").read_text())
 MICRO = 1e-6
 ETHYLENE = "C 0.67 0 0; C -0.67 0 0; H 1.23 0.93 0; H 1.23 -0.93 0; H -1.23 0.93 0; H -1.23 -0.93 0"

@@ -58,14 +58,14 @@ class Numbering:
 
 
 @dataclass(frozen=True, eq=False)
-class Selection:
+class ProductList:
     """The products of the states numbered states[fragment, product]."""
 
     numbering: Numbering
     states: Array
 
     @classmethod
-    def of(cls, basis: ProductBasis) -> Selection:
+    def of(cls, basis: ProductBasis) -> ProductList:
         """All products of a complete basis, in its order."""
         numbering = Numbering(basis.counts)
         states = np.empty((len(basis.counts), basis.size), STATE)
@@ -94,24 +94,24 @@ class Selection:
         """A random number that tells each product from all others."""
         return self.summed(self.numbering.keys)
 
-    def taken(self, which: Array) -> Selection:
-        return Selection(self.numbering, np.ascontiguousarray(self.states[:, which]))
+    def taken(self, which: Array) -> ProductList:
+        return ProductList(self.numbering, np.ascontiguousarray(self.states[:, which]))
 
-    def over(self, numbering: Numbering) -> Selection:
+    def over(self, numbering: Numbering) -> ProductList:
         """The same products, now that sectors have gained states at their ends."""
-        return Selection(numbering, self.each(self.numbering.numbers_in(numbering)))
+        return ProductList(numbering, self.each(self.numbering.numbers_in(numbering)))
 
-    def mirrored(self) -> Selection:
+    def mirrored(self) -> ProductList:
         """With alpha and beta exchanged."""
-        return Selection(self.numbering, self.each(self.numbering.numbers_in(self.numbering, mirrored=True)))
+        return ProductList(self.numbering, self.each(self.numbering.numbers_in(self.numbering, mirrored=True)))
 
-    def places_of(self, other: Selection) -> Array:
+    def places_of(self, other: ProductList) -> Array:
         """Where the other's products are among these, or -1."""
         return places_among(self.keys, other.keys)
 
-    def joined(self, other: Selection) -> Selection:
+    def joined(self, other: ProductList) -> ProductList:
         """These, and then the other's that are new."""
-        return Selection(self.numbering, np.hstack([self.states, other.states[:, self.places_of(other) < 0]]))
+        return ProductList(self.numbering, np.hstack([self.states, other.states[:, self.places_of(other) < 0]]))
 
     def reduced(self, fragment: int, left: Array, right: Array) -> BySector:
         """By sector, [row, i, j] = sum left[row, i, rest] right[row, j, rest], over the states of the rest."""
@@ -134,7 +134,7 @@ class Selection:
 class Expansion:
     """Some vectors as rows[vector, product]."""
 
-    products: Selection
+    products: ProductList
     rows: Array
 
     def heavier_than(self, smallest: float) -> Expansion:
@@ -142,7 +142,7 @@ class Expansion:
         kept = np.einsum("vp,vp->p", self.rows, self.rows) > smallest
         return Expansion(self.products.taken(kept), self.rows[:, kept])
 
-    def on(self, products: Selection) -> Array:
+    def on(self, products: ProductList) -> Array:
         """The rows over other products of the same states."""
         places = self.products.places_of(products)
         return np.hstack([self.rows, np.zeros((len(self.rows), 1))])[:, places]
@@ -163,7 +163,7 @@ class Expansion:
             found, columns = _turned(*grouped(rests)[:2], states[m], matrix, targets, columns, smallest)
             states, keys = states.take(found[:, 0], axis=1), rests[found[:, 0]] + new.keys[m][found[:, 1]]
             states[m] = found[:, 1]
-        return Expansion(Selection(new, states), np.ascontiguousarray(columns.T))
+        return Expansion(ProductList(new, states), np.ascontiguousarray(columns.T))
 
 
 @kernel

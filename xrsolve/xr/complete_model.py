@@ -15,14 +15,14 @@ from xrsolve.numerics.davidson import floored
 from xrsolve.xr.any_model import ABSENT, AnyModel, Multiplier, Rotations, Vectors
 from xrsolve.xr.contraction import Contraction
 from xrsolve.xr.meanfield import MeanField
+from xrsolve.xr.product_list import ProductList
 from xrsolve.xr.products import ProductBasis
-from xrsolve.xr.selection import Selection
 from xrsolve.xr.terms import Hamiltonian, Term
 
 SMALLEST_DENOMINATOR = 0.03  # hartree
 
 
-class Model(AnyModel):
+class CompleteModel(AnyModel):
     """It multiplies in the precision `dtype`, which the models made from it do not inherit."""
 
     basis: ProductBasis
@@ -33,19 +33,19 @@ class Model(AnyModel):
         self.basis = ProductBasis(self.hamiltonian.orbitals, counts, self.hamiltonian.total, self.spaces[0].multiplets)
 
     @classmethod
-    def of(cls, hamiltonian: Hamiltonian | MeanField, spaces: Sequence[Space]) -> Model:
+    def of(cls, hamiltonian: Hamiltonian | MeanField, spaces: Sequence[Space]) -> CompleteModel:
         mean_field = hamiltonian if isinstance(hamiltonian, MeanField) else MeanField(hamiltonian)
         return cls(mean_field, mean_field.hamiltonian.shared(lambda m: Matrices(spaces[m], spaces[m])))
 
-    def extended(self, spaces: Sequence[Space], borders: type = np.float64, dtype: type = np.float64) -> Model:
+    def extended(self, spaces: Sequence[Space], borders: type = np.float64, dtype: type = np.float64) -> CompleteModel:
         """The model on spaces that begin with this one's states. The new ones' matrices have precision `borders`."""
         matrices = self.hamiltonian.shared(lambda m: self.matrices[m].extended(spaces[m], borders))
-        return Model(self.mean_field, matrices, dtype)
+        return CompleteModel(self.mean_field, matrices, dtype)
 
-    def rotated(self, rotations: Rotations) -> Model:
-        return Model(self.mean_field, self.hamiltonian.shared(lambda m: self.matrices[m].rotated(rotations[m])))
+    def rotated(self, rotations: Rotations) -> CompleteModel:
+        return CompleteModel(self.mean_field, self.hamiltonian.shared(lambda m: self.matrices[m].rotated(rotations[m])))
 
-    def projected(self, vectors: Array, rotations: Rotations, rotated: Model) -> Array:
+    def projected(self, vectors: Array, rotations: Rotations, rotated: CompleteModel) -> Array:
         """Rows over this model as rows over `rotated`, which these rotations made."""
         matrices = self.for_all_sectors(rotations)
         return np.array([rotated.basis.transformed(vector, self.basis, matrices) for vector in vectors])
@@ -58,7 +58,7 @@ class Model(AnyModel):
         overlaps = self.overlaps_with(spaces)
         return np.array([self.basis.transformed(vector, source, overlaps) for vector in vectors])
 
-    def with_room_for(self, sources: Sequence[Vectors]) -> tuple[Model, list[Array]]:
+    def with_room_for(self, sources: Sequence[Vectors]) -> tuple[CompleteModel, list[Array]]:
         def projected(source: Vectors) -> Array:
             if source.selected is None:
                 return self.transferred(source.rows, source.spaces)
@@ -68,8 +68,8 @@ class Model(AnyModel):
         return self, [projected(source) for source in sources]
 
     @cached_property
-    def products(self) -> Selection:
-        return Selection.of(self.basis)
+    def products(self) -> ProductList:
+        return ProductList.of(self.basis)
 
     def multiplier(self, terms: Sequence[Term]) -> Multiplier:
         mirror = self.mirror

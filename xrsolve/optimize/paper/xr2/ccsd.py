@@ -20,10 +20,10 @@ from dataclasses import dataclass
 import numpy as np
 from pyscf.lib.diis import DIIS
 
-from xrsolve.manybody.xr2 import Interaction, Monomer, XR2Hamiltonian, XR2Solution
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.davidson import floored
 from xrsolve.numerics.parallel import tall_product
+from xrsolve.optimize.paper.xr2.hamiltonian import Interaction, Monomer, XR2Hamiltonian, XR2Solution
 
 RESIDUAL_TOLERANCE = 1e-10  # the largest element
 

@@ -55,7 +55,7 @@ def increments(energies: Mapping[Group, float]) -> dict[Group, float]:
     return found
 
 
-def multiplicities(groups: Sequence[Group]) -> dict[Group, int]:
+def expansion_weights(groups: Sequence[Group]) -> dict[Group, int]:
     """How many times the energy of each group enters the sum of all increments."""
     counts = dict.fromkeys(groups, 1)
     for group in groups:
@@ -67,7 +67,7 @@ def multiplicities(groups: Sequence[Group]) -> dict[Group, int]:
 
 def expansion_sum(interactions: Mapping[Group, float]) -> float:
     """The whole system's interaction energy from those of its groups. One group of all fragments gives its own."""
-    return float(sum(count * interactions[group] for group, count in multiplicities(list(interactions)).items()))
+    return float(sum(count * interactions[group] for group, count in expansion_weights(list(interactions)).items()))
 
 
 def _subgroups(group: Group) -> Iterable[Group]:

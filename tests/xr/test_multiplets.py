@@ -15,10 +15,10 @@ from xrsolve.fragment.space import Space
 from xrsolve.fragment.spin import drop_higher_spins, spin_lowered, spin_raised
 from xrsolve.numerics.angular import clebsch_gordan
 from xrsolve.optimize.residual import complete
+from xrsolve.xr.complete_model import CompleteModel
 from xrsolve.xr.contraction import Contraction
 from xrsolve.xr.eigen import Roots
 from xrsolve.xr.gradient import outside_residuals
-from xrsolve.xr.model import Model
 from xrsolve.xr.multiplets import over_members, over_multiplets
 from xrsolve.xr.spin import spin_excesses
 
@@ -51,7 +51,7 @@ def random_multiplets(orbitals, sectors, order):
         )
         for own in hamiltonian.fragment_irreps
     ]
-    return Model.of(hamiltonian, spaces)
+    return CompleteModel.of(hamiltonian, spaces)
 
 
 def in_determinants(model, rows):
@@ -103,7 +103,7 @@ def test_each_fragments_residual(orbitals, sectors, order, transposed):
         environment = contraction.environment((basis, bra), space.irreps, (basis, ket), total)
         (residual,) = outside_residuals(space, [environment], [space.irreps])
         spaces = [space.holding(residual, space.parities) if n == m else model.spaces[n] for n in (0, 1)]
-        moved = in_determinants(Model.of(own, spaces), bra[None])
+        moved = in_determinants(CompleteModel.of(own, spaces), bra[None])
         square = sum(np.sum(block.rows**2) for block in residual.values())
         assert square > 1e-3
         assert np.vdot(moved, image) == pytest.approx(square, abs=1e-10)
@@ -124,7 +124,7 @@ def test_only_roots_of_one_spin_go_over_to_multiplets_and_come_back_whole(orbita
 @pytest.mark.parametrize(("orbitals", "sectors"), [PAIRS[1], ((2, 3, 2), [(1, 1), (2, 0), (1, 1)])])
 def test_total_spin_over_spaces_that_hold_no_whole_multiplet(orbitals, sectors):
     own = random_hamiltonian(orbitals, sectors, seed=2, order=2)
-    model = Model.of(own, random_spaces(own, 3))
+    model = CompleteModel.of(own, random_spaces(own, 3))
     left, right = np.random.default_rng(4).normal(size=(2, 3, model.basis.size))
     states = [dense_states(space) for space in model.spaces]
     vectors = brute_force.product_vectors(states, orbitals, model.basis.shapes, own.total)

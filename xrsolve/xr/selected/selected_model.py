@@ -13,13 +13,13 @@ from xrsolve.fragment.space import Space
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.davidson import floored
 from xrsolve.xr.any_model import AnyModel, Multiplier, Rotations, Vectors
+from xrsolve.xr.complete_model import SMALLEST_DENOMINATOR
 from xrsolve.xr.meanfield import MeanField
-from xrsolve.xr.model import SMALLEST_DENOMINATOR
+from xrsolve.xr.product_list import Expansion, Numbering, ProductList
 from xrsolve.xr.selected.clusters import ClusterSum
 from xrsolve.xr.selected.matrix import SparseMatrix, diagonal_of
-from xrsolve.xr.selected.ranked import Ranked
+from xrsolve.xr.selected.ranked import RankedProducts
 from xrsolve.xr.selected.rows import Rows, rows_of
-from xrsolve.xr.selection import Expansion, Numbering, Selection
 from xrsolve.xr.terms import Term
 
 WHILE_SOLVING = 1.0  # hartree per unit of the lightest weight: pairs of products that matter less are not coupled
@@ -67,9 +67,9 @@ class SelectedModel(AnyModel):
     The basis has the given products and their mirror images, by descending amplitude.
     """
 
-    basis: Selection
+    basis: ProductList
 
-    def __init__(self, ingredients: Ingredients, products: Selection, amplitudes: Array, lightest: float) -> None:
+    def __init__(self, ingredients: Ingredients, products: ProductList, amplitudes: Array, lightest: float) -> None:
         super().__init__(ingredients.mean_field, ingredients.matrices)
         self.ingredients, self.lightest = ingredients, lightest
         self.solving_bytes = 0.0  # known once H has been stored
@@ -98,7 +98,7 @@ class SelectedModel(AnyModel):
 
     def with_room_for(self, sources: Sequence[Vectors]) -> tuple[SelectedModel, list[Array]]:
         parts = [self.carried(own.expansion(self.hamiltonian.total), self.overlaps_with(own.spaces)) for own in sources]
-        products = reduce(Selection.joined, (own.products.over(self.basis.numbering) for own in parts), self.basis)
+        products = reduce(ProductList.joined, (own.products.over(self.basis.numbering) for own in parts), self.basis)
         rows = np.vstack([own.on(products) for own in parts])
         weights = np.mean(rows**2, axis=0)
         weights[: self.basis.size] = np.maximum(weights[: self.basis.size], self.amplitudes**2)
@@ -111,7 +111,7 @@ class SelectedModel(AnyModel):
         return vectors.transformed(matrices, WHILE_TURNING * self.lightest * len(vectors.rows))
 
     @property
-    def products(self) -> Selection:
+    def products(self) -> ProductList:
         return self.basis
 
     @property
@@ -123,8 +123,8 @@ class SelectedModel(AnyModel):
         return self.ingredients.rows
 
     @cached_property
-    def ranked(self) -> Ranked:
-        return Ranked.of(self.basis, self.amplitudes)
+    def ranked(self) -> RankedProducts:
+        return RankedProducts.of(self.basis, self.amplitudes)
 
     @cached_property
     def diagonal(self) -> Array:

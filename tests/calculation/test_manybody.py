@@ -10,13 +10,13 @@ from scipy.spatial.transform import Rotation
 from systems import INPUTS, MICRO, REFERENCE, beryllium, deck_of, independent_fci
 
 import xrsolve
+from xrsolve.expansion import congruence, groups_within_reach
 from xrsolve.fragment.determinants import layout_of
 from xrsolve.fragment.space import Space
 from xrsolve.fragment.states import States
-from xrsolve.manybody.increments import congruence, groups_within_reach
-from xrsolve.manybody.xr2 import Monomer, PairBlock, XR2Hamiltonian
-from xrsolve.manybody.xr2_ccsd import ClusterEquations
-from xrsolve.manybody.xr2_fci import solve_xr2_fci
+from xrsolve.optimize.paper.xr2.ccsd import ClusterEquations
+from xrsolve.optimize.paper.xr2.fci import solve_xr2_fci
+from xrsolve.optimize.paper.xr2.hamiltonian import Monomer, PairBlock, XR2Hamiltonian
 
 PYSCF = {"integrals": "pyscf"}
 UNLIKE = ["H 0 0 0\nH 0.1 0.2 0.72", "He 2.3 0.2 0.1", {"geometry": "H 1 2.9 0.4", "multiplicity": 2}]

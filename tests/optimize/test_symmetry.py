@@ -13,7 +13,7 @@ import xrsolve
 from xrsolve.fragment.matrices import Matrices
 from xrsolve.fragment.operators import Contracted
 from xrsolve.optimize.residual import projections
-from xrsolve.xr.model import Model
+from xrsolve.xr.complete_model import CompleteModel
 from xrsolve.xr.terms import Hamiltonian
 
 H2 = "H 0 0.37 {z}; H 0 -0.37 {z}"
@@ -126,8 +126,8 @@ def test_single_precision_stays_within_the_estimate(xr, monkeypatch):
     deck = deck_of("6-31g", *SHAPES["C1"]) | {"xr": xr}
     monkeypatch.setattr(projections, "LARGE_SECTOR", 1)
     monkeypatch.setattr(projections, "LONG", 1)
-    precisions, extended = set(), Model.extended
-    monkeypatch.setattr(Model, "extended", lambda *own: precisions.add(own[2:]) or extended(*own))
+    precisions, extended = set(), CompleteModel.extended
+    monkeypatch.setattr(CompleteModel, "extended", lambda *own: precisions.add(own[2:]) or extended(*own))
     result = xrsolve.run(deck)
     assert all(np.float32 in own for own in zip(*filter(None, precisions)))
     errors = np.subtract(result.energies, independent_fci(deck, len(result.energies)))

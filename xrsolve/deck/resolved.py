@@ -16,7 +16,7 @@ from xrsolve.deck.geometry import BOHR, Atom
 from xrsolve.deck.placement import Body, Position, placed
 from xrsolve.deck.plausibility import geometry_doubts
 from xrsolve.deck.schema import ActiveSpaceKeys, DeckKeys, FragmentKeys
-from xrsolve.deck.source import KeyPath, Source
+from xrsolve.deck.source import DeckSource, KeyPath
 from xrsolve.deck.text import quoted, suggestion
 from xrsolve.errors import InputError
 
@@ -132,7 +132,7 @@ def _noble_cores(charge: int, replaced: int) -> list[int]:
 
 
 def fragment_of(
-    source: Source, path: KeyPath, keys: FragmentKeys, body: Body, replaced: Mapping[str, int] | None = None
+    source: DeckSource, path: KeyPath, keys: FragmentKeys, body: Body, replaced: Mapping[str, int] | None = None
 ) -> Fragment:
     """`replaced` counts, by element, the electrons that core potentials stand for."""
     if not (atoms := body.atoms):
@@ -157,7 +157,7 @@ def fragment_of(
     return Fragment(name, body, keys.charge, multiplicity, *sizes, keys.active_space)
 
 
-def _check_active_space(source: Source, path: KeyPath, keys: FragmentKeys, total: int, multiplicity: int) -> None:
+def _check_active_space(source: DeckSource, path: KeyPath, keys: FragmentKeys, total: int, multiplicity: int) -> None:
     space = keys.active_space
     assert space is not None
     for key in ("frozen_core", "active_orbitals"):
@@ -193,7 +193,7 @@ class Deck:
     text: str
     overrides: tuple[str, ...]
     folder: Path
-    source: Source
+    source: DeckSource
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
     molecule: Deck | None = None  # `whole`, as a deck with that one fragment
