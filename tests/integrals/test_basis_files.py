@@ -7,6 +7,7 @@ from pathlib import Path
 import basis_set_exchange
 import numpy as np
 import pytest
+from sample_bases import GAUSSIAN, SHELLS
 from systems import deck_of
 
 from xrsolve.calculation.plan import Plan
@@ -16,8 +17,6 @@ from xrsolve.errors import InputError
 from xrsolve.integrals.basis import load_basis
 from xrsolve.integrals.basis_file import parse_basis
 
-SHELLS = "He S\n 13.6 0.18\n 2.0 0.89\nHe S\n 0.38 1.0\nHe D\n 1.5 1.0\n"
-GAUSSIAN = "He 0\nS 2 1.0\n 1.36D+1 0.18\n 2.0 0.89 ! inner\nS 1 1.0\n 0.38 1.0\nD 1 1.00\n 1.5 1.0\n****\n"
 FITTING = "He S\n 7.0 1.0\nHe P\n 1.0 1.0\n"
 
 
