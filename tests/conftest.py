@@ -1,5 +1,9 @@
+"""Settings, markers and fixtures for all tests, and the order in which their files run."""
+
+import gc
 import os
 import shutil
+from pathlib import Path
 
 import pytest
 from commands import CLUSTER_DECK, SMALL_DECK
@@ -7,11 +11,27 @@ from commands import CLUSTER_DECK, SMALL_DECK
 import xrsolve.integrals  # noqa: F401 (before any test imports PySCF, which then rounds as in the command line)
 from xrsolve.numerics.parallel import threaded
 
+# Each worker takes a whole file at a time, so that a module's fixtures are computed once. In a fresh clone, the first
+# file compiles most kernels while the other worker tests decks, which need few. The long files follow, and all that
+# is not named here comes last, so that neither worker is left alone with a long one.
+RUN_FIRST = ("xr/test_selected", "deck/", "integrals/", "optimize/", "calculation/", "excitons/", "orbitals/", "jobs/")
+
 
 def pytest_configure(config):
     os.environ["OMP_NUM_THREADS"] = "1"  # the tests run side by side, and would fight over the cores
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or every cold start would parse all the source again
+    gc.set_threshold(100_000)  # as in the command line
+    config.option.loadscopereorder = False  # xdist would sort the files by their numbers of tests
     config.addinivalue_line("markers", "psi4: needs the psi4 executable")
-    config.addinivalue_line("markers", "slow: takes six seconds or more, and is left to `make test-slow`")
+    config.addinivalue_line("markers", "slow: takes over about four seconds, and is left to `make test-slow`")
+
+
+def pytest_collection_modifyitems(items):
+    def rank(item):
+        file = Path(os.path.relpath(item.path, Path(__file__).parent)).as_posix()
+        return next((place for place, start in enumerate(RUN_FIRST) if file.startswith(start)), len(RUN_FIRST))
+
+    items.sort(key=rank)
 
 
 def pytest_runtest_setup(item):
@@ -23,7 +43,7 @@ def pytest_runtest_setup(item):
 
 @pytest.fixture(autouse=True, scope="session")
 def one_blas_thread():
-    """Small matrices are slower on several."""
+    """Keep BLAS to one thread, since the tests' small matrices are slower on several."""
     with threaded(1):
         yield
 
