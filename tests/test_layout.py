@@ -10,6 +10,7 @@ import xrsolve
 LAYERS = [
     "version",
     "errors",
+    "congruence",
     "deck",
     "numerics",
     "integrals",

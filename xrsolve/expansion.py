@@ -1,74 +1,72 @@
-"""The many-body expansion: which groups of fragments take part, which are alike, and how their energies add up."""
+"""The many-body expansion: which groups of fragments take part, and how their energies add up.
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from itertools import combinations, permutations
+    E = Σ_g ΔE(g),        ΔE(g) = E(g) - Σ_{h ⊂ g} ΔE(h)
 
-import numpy as np
+The increment ΔE(g) is the part of the energy of group g that none of its smaller subgroups h has. The sum is exact if
+it runs over all groups. It is truncated by the size of a group and by the distance between its members.
+"""
 
-from xrsolve.numerics.arrays import Array
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import combinations
 
-Group = tuple[int, ...]  # ascending fragments
+from xrsolve.congruence import group_fingerprint
 
-DECIMALS = 7  # distances in bohr that agree to this many count as equal
+Group = tuple[int, ...]  # the numbers of some fragments, ascending
+
+congruence = group_fingerprint
 
 
 def groups_within_reach(count: int, pairs: Iterable[tuple[int, int]], bodies: int) -> list[Group]:
-    """All groups of 2 to `bodies` fragments in which every two are one of the ascending `pairs`, smallest first."""
-    later: list[set[int]] = [set() for _ in range(count)]
+    """All groups of 2 to `bodies` of the `count` fragments in which every two are neighbours, smallest groups first.
+
+    `pairs` lists the neighbours, each as (m, n) with m < n.
+    """
+    later_neighbours: list[set[int]] = [set() for _ in range(count)]
     for first, second in pairs:
-        later[first].add(second)
+        later_neighbours[first].add(second)
+
+    def extensions(group: Group) -> list[Group]:
+        common_neighbours = set.intersection(*(later_neighbours[m] for m in group))
+        return [(*group, added) for added in sorted(common_neighbours)]
+
     groups: list[Group] = []
-    level: list[Group] = [(fragment,) for fragment in range(count)]
+    of_last_size: list[Group] = [(fragment,) for fragment in range(count)]
     for _ in range(min(bodies, count) - 1):
-        level = [(*group, new) for group in level for new in sorted(set.intersection(*(later[m] for m in group)))]
-        groups += level
+        of_last_size = [larger for group in of_last_size for larger in extensions(group)]
+        groups += of_last_size
     return groups
 
 
-def congruence(
-    kinds: Sequence[tuple], elements: Sequence[Sequence[str]], positions: Sequence[Array]
-) -> tuple[Hashable, Group]:
-    """A key that groups share only if a rotation, reflection or translation takes one into the other.
-
-    It is the smallest labelled distance matrix over the orders of the fragments; that order is returned too.
-    """
-    atoms = np.vstack(positions)
-    distances = np.linalg.norm(atoms[:, None] - atoms, axis=2).round(DECIMALS)
-    symbols = [symbol for own in elements for symbol in own]
-    members = np.split(np.arange(len(atoms)), np.cumsum([len(own) for own in elements])[:-1])
-    ranked = [sorted(own, key=lambda atom: (symbols[atom], sorted(distances[atom]))) for own in members]
-
-    def key(order: Group) -> tuple:
-        listed = [atom for m in order for atom in ranked[m]]
-        labels = tuple((kinds[m], tuple(symbols[atom] for atom in ranked[m])) for m in order)
-        return labels, tuple(distances[np.ix_(listed, listed)].ravel().tolist())
-
-    orders = permutations(range(len(kinds))) if len(kinds) <= 5 else [tuple(range(len(kinds)))]
-    return min((key(order), order) for order in orders)
-
-
 def increments(energies: Mapping[Group, float]) -> dict[Group, float]:
-    """Each group's energy less the increments of all its subgroups, which must be there, single fragments too."""
-    found: dict[Group, float] = {}
+    """The increment ΔE of each group. `energies` must hold all subgroups of each group, single fragments too."""
+    by_group: dict[Group, float] = {}
     for group in sorted(energies, key=len):
-        found[group] = energies[group] - sum(found[part] for part in _subgroups(group))
-    return found
+        by_group[group] = energies[group] - sum(by_group[part] for part in _subgroups(group))
+    return by_group
 
 
 def expansion_weights(groups: Sequence[Group]) -> dict[Group, int]:
-    """How many times the energy of each group enters the sum of all increments."""
-    counts = dict.fromkeys(groups, 1)
+    """The weights c for which the sum of the increments of these groups is Σ_h c(h) E(h).
+
+    By inclusion and exclusion, c(h) = Σ_{g ⊇ h} (-1)^(|g| - |h|).
+    """
+    weights = dict.fromkeys(groups, 1)
     for group in groups:
         for part in _subgroups(group):
-            if part in counts:
-                counts[part] += (-1) ** (len(group) - len(part))
-    return counts
+            if part in weights:
+                weights[part] += (-1) ** (len(group) - len(part))
+    return weights
 
 
 def expansion_sum(interactions: Mapping[Group, float]) -> float:
-    """The whole system's interaction energy from those of its groups. One group of all fragments gives its own."""
-    return float(sum(count * interactions[group] for group, count in expansion_weights(list(interactions)).items()))
+    """The interaction energy of the whole system, from the interaction energies of its groups.
+
+    If the only group is that of all fragments, the result is that group's value.
+    """
+    weights = expansion_weights(list(interactions))
+    return float(sum(weight * interactions[group] for group, weight in weights.items()))
 
 
 def _subgroups(group: Group) -> Iterable[Group]:
+    """Every nonempty part of a group, except the group itself."""
     return (part for size in range(1, len(group)) for part in combinations(group, size))

@@ -1,8 +1,12 @@
-"""From atom lines and variables to positions: Z-matrices, and fragments turned and moved as a whole."""
+"""From a fragment's atom lines and the deck's variables to Cartesian positions.
+
+Z-matrix lines are evaluated first, and then each fragment is turned and moved as a whole. Lengths are in the deck's
+units and angles in degrees. The arithmetic is plain Python, so that reading a deck does not wait for NumPy to load.
+"""
 
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -13,108 +17,155 @@ from xrsolve.deck.schema import FragmentKeys, RotationKeys
 
 Position = tuple[float, ...]
 
-IN_LINE = 1e-6  # the sine of an angle
+IN_LINE = 1e-6  # three atoms whose angle has a smaller sine are in a line; a shorter vector has no direction
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """The lattice of the crystal that one entry of a deck's `fragments` was cut from.
+
+    The vectors hold for the placed molecules at any values of the variables: an entry's `translate` moves all its
+    molecules alike, and a crystal takes no `rotate`.
+    """
+
+    entry: int  # from 0; two entries are two crystals even if they name one file, since each may be moved by itself
+    vectors: tuple[Position, ...]  # a, b and c, in bohr
+    periodic: tuple[bool, ...]  # whether the crystal repeats along each of them
+
+
+@dataclass(frozen=True)
+class CrystalPlace:
+    """A molecule's place in a crystal: it is that `molecule` of the cell (0, 0, 0), moved by cell @ lattice.vectors."""
+
+    lattice: Lattice
+    molecule: int  # from 0
+    cell: tuple[int, ...]
 
 
 @dataclass(frozen=True)
 class Body:
-    """A fragment's atom `lines`, dummy atoms included, and the rotations and the translation that follow."""
+    """A fragment's geometry as the deck gives it: atom `lines`, dummy atoms included, then rotations, then a shift.
+
+    A molecule of a crystal also knows its `place`. That adds nothing to its coordinates, so it is neither compared nor
+    saved, and a deck that lists the same atoms one by one is the same calculation.
+    """
 
     lines: tuple[Atom, ...] = ()
     rotate: tuple[RotationKeys, ...] = ()
     translate: tuple[Value, ...] = ()
+    place: CrystalPlace | None = field(default=None, compare=False, repr=False)
 
     @cached_property
     def atoms(self) -> tuple[Atom, ...]:
+        """The real atoms, without the dummy atoms."""
         return tuple(atom for atom in self.lines if atom.symbol != DUMMY)
 
     @property
     def values(self) -> list[Value]:
-        """All that may hold a variable."""
-        turns = (value for own in self.rotate for value in (*own.axis, own.angle, *own.point))
-        return [*(value for atom in self.lines for value in atom.coordinates), *turns, *self.translate]
+        """Every number or expression of the geometry, each of which may use variables."""
+        coordinates = (value for atom in self.lines for value in atom.coordinates)
+        of_rotations = (value for turn in self.rotate for value in (*turn.axis, turn.angle, *turn.point))
+        return [*coordinates, *of_rotations, *self.translate]
 
     @property
     def lengths(self) -> set[str]:
-        """The variables that are not angles."""
+        """The names of the variables that the geometry uses as lengths, and not as angles."""
         values = [value for atom in self.lines for value in atom.coordinates[: 1 if atom.references else 3]]
-        values += [*self.translate, *(value for own in self.rotate for value in own.point)]
+        values += [*self.translate, *(value for turn in self.rotate for value in turn.point)]
         return {name for value in values for name in variables_in(value, angles=False)}
 
     def resolved(self) -> dict[str, Any]:
-        motion = {"rotate": [own.model_dump(mode="json") for own in self.rotate], "translate": list(self.translate)}
-        return {"geometry": [str(atom) for atom in self.lines]} | {key: own for key, own in motion.items() if own}
+        """The deck keys that give this geometry, as plain data."""
+        keys: dict[str, Any] = {"geometry": [str(atom) for atom in self.lines]}
+        if self.rotate:
+            keys["rotate"] = [turn.model_dump(mode="json") for turn in self.rotate]
+        if self.translate:
+            keys["translate"] = list(self.translate)
+        return keys
 
 
 def restored_bodies(fragments: Iterable[dict[str, Any]], variables: Collection[str]) -> list[Body]:
-    """From the fragments of a resolved deck."""
+    """The bodies of the `fragments` of a resolved deck, such as a result file stores."""
     labels: list[str] = []
-    return [
-        Body(tuple(parse_atoms(own.geometry, variables, labels)) if own.geometry else (), own.rotate, own.translate)
-        for own in map(FragmentKeys.model_validate, fragments)
-    ]
+    bodies = []
+    for keys in map(FragmentKeys.model_validate, fragments):
+        lines = tuple(parse_atoms(keys.geometry, variables, labels)) if keys.geometry else ()
+        bodies.append(Body(lines, keys.rotate, keys.translate))
+    return bodies
 
 
 def placed(bodies: Iterable[Body], variables: Mapping[str, float]) -> Iterator[list[Position]]:
-    """The positions of each body's real atoms. Raises ValueError with the cause."""
-    known: list[Position] = []
+    """The positions of each body's real atoms. Raises ValueError with the cause.
+
+    A Z-matrix line may refer to atoms of earlier bodies, and finds them where they are after their motion.
+    """
+    positions: list[Position] = []  # of all atoms so far, dummy atoms included
     for body in bodies:
-        first = len(known)
+        first = len(positions)
         for atom in body.lines:
-            values = tuple(evaluated(own, variables) for own in atom.coordinates)
-            known.append(
-                _attached([known[k - 1] for k in atom.references], values, atom) if atom.references else values
-            )
+            values = tuple(evaluated(value, variables) for value in atom.coordinates)
+            anchors = [positions[k - 1] for k in atom.references]
+            positions.append(_attached(anchors, values, atom) if anchors else values)
         for rotation in body.rotate:
-            known[first:] = _rotated(known[first:], body.lines, rotation, variables)
-        if shift := [evaluated(own, variables) for own in body.translate]:
-            known[first:] = [_sum(own, shift) for own in known[first:]]
-        yield [own for own, atom in zip(known[first:], body.lines) if atom.symbol != DUMMY]
+            positions[first:] = _rotated(positions[first:], body.lines, rotation, variables)
+        if body.translate:
+            shift = [evaluated(value, variables) for value in body.translate]
+            positions[first:] = [_sum(position, shift) for position in positions[first:]]
+        yield [position for position, atom in zip(positions[first:], body.lines) if atom.symbol != DUMMY]
 
 
 def _attached(anchors: list[Position], values: Position, atom: Atom) -> Position:
-    """As in Psi4, the second atom lies along z from the first, and the third on the side of +x."""
+    """The position of a Z-matrix atom, from its distance, angle and dihedral to up to three `anchors`.
+
+    As in Psi4, the second atom lies along z from the first, and the third on the side of +x.
+    """
     distance, angle, dihedral = (*values, 0.0, 0.0)[:3]
     if distance <= 0:
         raise ValueError(f"the distance in '{atom}' is {distance:g}, and must be above 0")
     bond = _unit(_sum(anchors[1], anchors[0], -1)) if len(anchors) > 1 else (0.0, 0.0, 1.0)
     if bond is None:
         raise ValueError(f"'{atom}' refers to two atoms at one place")
-    towards = _sum(anchors[2], anchors[1], -1) if len(anchors) > 2 else (1, 0, 0) if abs(bond[0]) < 0.9 else (0, 1, 0)
-    normal = _unit(_cross(bond, _unit(towards) or bond))
+    axis_across_bond = (1, 0, 0) if abs(bond[0]) < 0.9 else (0, 1, 0)
+    towards = _sum(anchors[2], anchors[1], -1) if len(anchors) > 2 else axis_across_bond
+    normal = _unit(_cross(bond, _unit(towards) or bond))  # of the plane in which the dihedral is zero
     if normal is None and abs(math.sin(math.radians(angle))) > IN_LINE:
         raise ValueError(f"'{atom}' refers to three atoms in a line, which define no dihedral; add a dummy atom X")
     if normal is None:
         return _sum(anchors[0], bond, distance * math.cos(math.radians(angle)))
-    return _sum(anchors[0], _turned(_turned(bond, normal, angle), bond, -dihedral), distance)
+    direction = _turned(_turned(bond, normal, angle), bond, -dihedral)
+    return _sum(anchors[0], direction, distance)
 
 
 def _rotated(
     positions: list[Position], lines: Sequence[Atom], rotation: RotationKeys, variables: Mapping[str, float]
 ) -> list[Position]:
-    if (axis := _unit([evaluated(own, variables) for own in rotation.axis])) is None:
+    """The positions of a fragment's `lines` after one rotation about a point, an atom, or its real atoms' centre."""
+    axis = _unit([evaluated(value, variables) for value in rotation.axis])
+    if axis is None:
         raise ValueError("the axis of a rotation has no length")
     if rotation.point:
-        centre = tuple(evaluated(own, variables) for own in rotation.point)
+        centre = tuple(evaluated(value, variables) for value in rotation.point)
     elif isinstance(rotation.about, int):
         if rotation.about > len(lines):
             raise ValueError(f"a rotation is about atom {rotation.about}, and the fragment has {len(lines)}")
         centre = positions[rotation.about - 1]
     else:
-        real = [own for own, atom in zip(positions, lines) if atom.symbol != DUMMY]
+        real = [position for position, atom in zip(positions, lines) if atom.symbol != DUMMY]
         centre = tuple(sum(column) / len(real) for column in zip(*real))
     angle = evaluated(rotation.angle, variables)
-    return [_sum(centre, _turned(_sum(own, centre, -1), axis, angle)) for own in positions]
+    return [_sum(centre, _turned(_sum(position, centre, -1), axis, angle)) for position in positions]
 
 
 def _turned(vector: Position, axis: Position, degrees: float) -> Position:
-    """Right-handed, by Rodrigues' formula."""
-    across, angle = _cross(axis, vector), math.radians(degrees)
+    """The vector v after a right-handed turn about the unit `axis` k: v + sin θ k × v + (1 - cos θ) k × (k × v)."""
+    across = _cross(axis, vector)
+    angle = math.radians(degrees)
     return _sum(_sum(vector, across, math.sin(angle)), _cross(axis, across), 1 - math.cos(angle))
 
 
-def _sum(one: Sequence[float], other: Sequence[float], factor: float = 1.0) -> Position:
-    return tuple(a + factor * b for a, b in zip(one, other))
+def _sum(first: Sequence[float], second: Sequence[float], factor: float = 1.0) -> Position:
+    """The vector first + factor * second."""
+    return tuple(a + factor * b for a, b in zip(first, second))
 
 
 def _cross(a: Sequence[float], b: Sequence[float]) -> Position:
@@ -122,4 +173,6 @@ def _cross(a: Sequence[float], b: Sequence[float]) -> Position:
 
 
 def _unit(vector: Sequence[float]) -> Position | None:
-    return tuple(x / length for x in vector) if (length := math.hypot(*vector)) > IN_LINE else None
+    """The vector scaled to length 1, or None if it is too short to have a direction."""
+    length = math.hypot(*vector)
+    return tuple(x / length for x in vector) if length > IN_LINE else None

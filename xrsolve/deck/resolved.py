@@ -1,4 +1,4 @@
-"""A deck with every default resolved."""
+"""A validated deck and its fragments, with every default filled in: what the rest of the program reads."""
 
 from __future__ import annotations
 
@@ -13,16 +13,17 @@ from xrsolve.deck.connectivity import close_atoms
 from xrsolve.deck.elements import NUCLEAR_CHARGES
 from xrsolve.deck.expressions import FARTHEST, variables_in
 from xrsolve.deck.geometry import BOHR, Atom
-from xrsolve.deck.placement import Body, Position, placed
+from xrsolve.deck.placement import Body, CrystalPlace, Lattice, Position, placed
 from xrsolve.deck.plausibility import geometry_doubts
 from xrsolve.deck.schema import ActiveSpaceKeys, DeckKeys, FragmentKeys
 from xrsolve.deck.source import DeckSource, KeyPath
 from xrsolve.deck.text import quoted, suggestion
 from xrsolve.errors import InputError
 
-CLOSEST_ATOMS = 0.1  # ångström
-MOST_TOLD = 3
+CLOSEST_ATOMS = 0.1  # ångström; closer atoms are refused as a slip, such as a line that is there twice
+MOST_TOLD = 3  # fragments of one name that get geometry warnings; a crystal would repeat them for every copy
 NOBLE_GAS_ELECTRONS = (0, 2, 10, 18, 36, 54, 86)
+# The deck keys that need atoms, and so mean nothing beside an FCIDUMP file.
 ATOMIC_KEYS = (
     "basis",
     "ecp",
@@ -38,72 +39,86 @@ ATOMIC_KEYS = (
 
 @dataclass(frozen=True)
 class Fragment:
-    """With an `active_space`, the core and the active orbitals are known only once those have been chosen.
+    """One fragment: its geometry, charge and spin, and which of its orbitals are frozen or active.
 
-    A fragment of an FCIDUMP file has no atoms, but `listed` orbitals and `listed_electrons`. So has one of a
-    `whole` molecule once its SCF is known, and `members` are its atoms there, from 1.
+    With an `active_space`, `frozen_core` and `active_orbitals` are known only once the orbitals have been chosen.
+    A fragment of an FCIDUMP file has no atoms, but `listed` orbitals. So has a fragment of a `whole` molecule, once
+    that molecule's SCF is known.
     """
 
     name: str
     body: Body
     charge: int
     multiplicity: int
-    frozen_core: int
+    frozen_core: int  # doubly occupied orbitals that are not correlated
     active_orbitals: int | None  # None: all that are not core
     in_potentials: int = 0  # the electrons that core potentials stand for
     active_space: ActiveSpaceKeys | None = None
-    listed: tuple[int, ...] = ()
-    listed_electrons: int = 0
-    members: tuple[int, ...] = ()
+    listed: tuple[int, ...] = ()  # its orbitals among those of the file or of the `whole` molecule
+    listed_electrons: int = 0  # the electrons in those orbitals
+    members: tuple[int, ...] = ()  # its atoms among those of the `whole` molecule, from 1
 
     @property
     def atoms(self) -> tuple[Atom, ...]:
+        """The real atoms, without dummy atoms."""
         return self.body.atoms
+
+    @property
+    def place(self) -> CrystalPlace | None:
+        """The fragment's lattice, its number in the cell and its cell, if it was cut out of a crystal."""
+        return self.body.place
 
     @property
     def electrons(self) -> tuple[int, int]:
         """The numbers of alpha and beta electrons, frozen core included."""
-        total = sum(NUCLEAR_CHARGES[atom.symbol] for atom in self.atoms) - self.in_potentials - self.charge
-        total = self.listed_electrons if self.listed else total
+        if self.listed:
+            total = self.listed_electrons
+        else:
+            total = sum(NUCLEAR_CHARGES[atom.symbol] for atom in self.atoms) - self.in_potentials - self.charge
         return (total + self.multiplicity - 1) // 2, (total - self.multiplicity + 1) // 2
 
     @property
     def sector(self) -> tuple[int, int]:
-        """The same without the core."""
+        """The numbers of alpha and beta electrons outside the frozen core."""
         return self.electrons[0] - self.frozen_core, self.electrons[1] - self.frozen_core
 
     @property
     def carrier(self) -> int:
-        """1 if it is a closed shell with a hole, -1 if one with an extra electron, and else 0."""
-        return (self.charge > 0) - (self.charge < 0) if self.multiplicity == 2 else 0
+        """The mobile charge that the fragment brings: 1 for a doublet cation, -1 for a doublet anion, and else 0."""
+        if self.multiplicity != 2 or not self.charge:
+            return 0
+        return 1 if self.charge > 0 else -1
 
     @property
     def closed_pairs(self) -> int:
-        """The pairs of valence electrons in that closed shell."""
+        """The pairs of valence electrons in the closed shell that is left when the `carrier` has moved away."""
         return (sum(self.sector) + self.carrier) // 2
 
     @property
     def kind(self) -> tuple:
-        """What two fragments must share, besides their atoms, to have the same states."""
-        chosen = []
-        if space := self.active_space:  # it names checkpoints, in which the default `average` has always been a 1
-            text = space.model_dump_json().replace('"average":null', '"average":1') + " " * (space.average == 1)
-            chosen = [zlib.crc32(text.encode())]
-        return self.charge, self.multiplicity, self.frozen_core, self.active_orbitals or 0, *chosen
+        """The settings that two fragments must share, besides their atoms, to have the same states."""
+        settings = self.charge, self.multiplicity, self.frozen_core, self.active_orbitals or 0
+        if not self.active_space:
+            return settings
+        # The kind names checkpoints. Result files spell the default `average` as 1, so a stated 1 is marked by a space.
+        text = self.active_space.model_dump_json().replace('"average":null', '"average":1')
+        if self.active_space.average == 1:
+            text += " "
+        return *settings, zlib.crc32(text.encode())
 
 
 def high_spin(fragments: Sequence[Fragment]) -> int:
     """The multiplicity with all fragments' spins aligned."""
-    return 1 + sum(own.multiplicity - 1 for own in fragments)
+    return 1 + sum(fragment.multiplicity - 1 for fragment in fragments)
 
 
 def letter(number: int) -> str:
-    """What stands for a fragment in the names of states."""
+    """The label of a fragment in the names of states: A to Z for the numbers 0 to 25, and then F26, F27 and so on."""
     return chr(ord("A") + number) if number < 26 else f"F{number}"
 
 
 def formula(atoms: Sequence[Atom]) -> str:
-    """Carbon and hydrogen first, as in Hill's order, but with hydrides as chemists write them: LiH, NH3, H2O, HF."""
+    """The chemical formula, in Hill's order if there is carbon, and with hydrides as usual: LiH, NH3, H2O, HF."""
     counts = Counter(atom.symbol for atom in atoms)
     after_hydrogen = set(counts) if "C" in counts else {"O", "S", "Se", "Te", "F", "Cl", "Br", "I"}
     order = sorted(counts, key=lambda symbol: (symbol != "C", symbol in after_hydrogen - {"H"}, symbol == "H", symbol))
@@ -111,19 +126,24 @@ def formula(atoms: Sequence[Atom]) -> str:
 
 
 def default_core(atoms: Sequence[Atom], alpha: int, beta: int, replaced: Mapping[str, int]) -> int:
-    """The noble-gas cores, in orbitals; the next smaller ones if those would leave no valence electron.
+    """The number of orbitals that are frozen by default in a fragment with these `alpha` and `beta` electrons.
 
-    What core potentials have `replaced` does not count.
+    Each atom gives its largest noble-gas core, less the electrons that a core potential has `replaced`. If that would
+    freeze an open shell or leave no valence electron, as in Li+, every atom falls back to its next smaller core.
     """
-    shells = [_noble_cores(NUCLEAR_CHARGES[atom.symbol], replaced.get(atom.symbol, 0)) for atom in atoms]
+    cores_by_atom = [_noble_cores(NUCLEAR_CHARGES[atom.symbol], replaced.get(atom.symbol, 0)) for atom in atoms]
     for back in range(1, len(NOBLE_GAS_ELECTRONS)):
-        if (core := sum(own[max(len(own) - back, 0)] for own in shells)) <= beta and core < alpha:
+        core = sum(cores[max(len(cores) - back, 0)] for cores in cores_by_atom)
+        if core <= beta and core < alpha:
             return core
     return 0
 
 
 def _noble_cores(charge: int, replaced: int) -> list[int]:
-    """The orbitals left of each noble-gas core of an atom. A potential of 60 or more holds 4f, unlike xenon."""
+    """The orbitals of each noble-gas core of an atom, ascending, that a potential for `replaced` electrons leaves.
+
+    A potential for 60 or more electrons holds the 14 of the 4f shell, which are no part of xenon's core.
+    """
     return [
         max(count - replaced + (14 if count == 54 and replaced >= 60 else 0), 0) // 2
         for count in NOBLE_GAS_ELECTRONS
@@ -134,10 +154,15 @@ def _noble_cores(charge: int, replaced: int) -> list[int]:
 def fragment_of(
     source: DeckSource, path: KeyPath, keys: FragmentKeys, body: Body, replaced: Mapping[str, int] | None = None
 ) -> Fragment:
-    """`replaced` counts, by element, the electrons that core potentials stand for."""
-    if not (atoms := body.atoms):
+    """The fragment with these keys and this geometry. Raises InputError at `path` if its electrons do not fit.
+
+    `replaced` counts, by element, the electrons that core potentials stand for.
+    """
+    atoms = body.atoms
+    if not atoms:
         raise source.error(path, "a fragment has only dummy atoms")
-    in_potentials = sum((replaced or {}).get(atom.symbol, 0) for atom in atoms)
+    replaced = replaced or {}
+    in_potentials = sum(replaced.get(atom.symbol, 0) for atom in atoms)
     electrons = sum(NUCLEAR_CHARGES[atom.symbol] for atom in atoms) - in_potentials - keys.charge
     outside = " outside the core potentials" if in_potentials else ""
     if electrons < 0:
@@ -147,23 +172,25 @@ def fragment_of(
     if beta < 0 or odd:
         cause = f"multiplicity {multiplicity} is impossible with {electrons} electrons{outside} (charge {keys.charge})"
         raise source.error((*path, "multiplicity"), cause)
-    core = default_core(atoms, electrons - beta, beta, replaced or {}) if keys.frozen_core is None else keys.frozen_core
+    core = default_core(atoms, electrons - beta, beta, replaced) if keys.frozen_core is None else keys.frozen_core
     if core > beta:
         raise source.error((*path, "frozen_core"), f"{core} is more than the {beta} doubly occupied orbitals{outside}")
     name = formula(atoms) if keys.name is None else keys.name
     if keys.active_space:
         _check_active_space(source, path, keys, electrons, multiplicity)
-    sizes = core, keys.active_orbitals, in_potentials
-    return Fragment(name, body, keys.charge, multiplicity, *sizes, keys.active_space)
+    return Fragment(name, body, keys.charge, multiplicity, core, keys.active_orbitals, in_potentials, keys.active_space)
 
 
 def _check_active_space(source: DeckSource, path: KeyPath, keys: FragmentKeys, total: int, multiplicity: int) -> None:
+    """Refuse an active space that a fragment with `total` electrons and this multiplicity cannot have."""
     space = keys.active_space
     assert space is not None
     for key in ("frozen_core", "active_orbitals"):
         if getattr(keys, key) is not None:
             raise source.error((*path, key), "active_space takes its place; give only one of them")
-    electrons, orbitals, unpaired = space.electrons, space.orbitals or len(space.numbers), multiplicity - 1
+    electrons = space.electrons
+    orbitals = space.orbitals or len(space.numbers)
+    unpaired = multiplicity - 1
     if space.select == "natural" and not (electrons and orbitals):
         cause = "give `electrons` and `orbitals`, or `select` pi, open, AO labels or orbital numbers"
     elif space.select == "open" and (not unpaired or {electrons or unpaired, orbitals or unpaired} != {unpaired}):
@@ -183,66 +210,71 @@ def _check_active_space(source: DeckSource, path: KeyPath, keys: FragmentKeys, t
 
 @dataclass(frozen=True)
 class Deck:
-    """`keys` holds the options, `text` the deck as given, and `folder` is where its relative paths start.
+    """A validated input deck, at one set of values of its variables."""
 
-    `notes` say what was taken from the files that it names, and `doubts` what in those was not.
-    """
-
-    keys: DeckKeys
+    keys: DeckKeys  # all options
     fragments: tuple[Fragment, ...]
-    text: str
-    overrides: tuple[str, ...]
-    folder: Path
-    source: DeckSource
-    notes: tuple[str, ...] = ()
-    doubts: tuple[str, ...] = ()
-    molecule: Deck | None = None  # `whole`, as a deck with that one fragment
-    is_whole: bool = False  # whether this is such a deck
+    text: str  # the deck as it was given
+    overrides: tuple[str, ...]  # the key.path=value assignments that were applied to that text
+    folder: Path  # where relative paths start
+    source: DeckSource  # makes errors that name a key and its line
+    notes: tuple[str, ...] = ()  # for the user, such as what was taken from the files that the deck names
+    doubts: tuple[str, ...] = ()  # warnings about those files
+    molecule: Deck | None = None  # the `whole` molecule, as a deck with that one fragment
+    is_whole: bool = False  # whether this deck is the `molecule` of another
 
     @property
     def bohr_per_unit(self) -> float:
+        """The factor that turns the deck's lengths into bohr."""
         return 1.0 if self.keys.units == "bohr" else 1 / BOHR
 
     @property
+    def lattices(self) -> list[Lattice]:
+        """The lattice of each entry that is cut out of a crystal. Each of its fragments has a `place` in it."""
+        return list(dict.fromkeys(fragment.place.lattice for fragment in self.fragments if fragment.place))
+
+    @property
     def carrier(self) -> int:
-        """The charge that moves through an aggregate."""
+        """The charge that moves through an aggregate: 1 for a hole, -1 for an electron, and 0 if there is none."""
         return self.keys.many_body.charge + sum(fragment.carrier for fragment in self.fragments)
 
     def at(self, variables: Mapping[str, float]) -> Deck:
-        """The same deck with other values of some of its variables."""
+        """The deck with other values of some of its variables."""
         keys = self.keys.model_copy(update={"variables": self.keys.variables | dict(variables)})
         return replace(self, keys=keys, molecule=self.molecule and self.molecule.at(variables))
 
     def with_potentials(self, replaced: Mapping[str, int]) -> Deck:
         """The deck once it is known how many electrons of each element the core potentials stand for."""
-        given = self.keys.fragments or [
-            FragmentKeys(charge=f.charge, multiplicity=f.multiplicity) for f in self.fragments
+        entries = self.keys.fragments or [
+            FragmentKeys(charge=fragment.charge, multiplicity=fragment.multiplicity) for fragment in self.fragments
         ]
         fragments = (
-            fragment_of(self.source, self.path_of(m), keys, own.body, replaced)
-            for m, (keys, own) in enumerate(zip(given, self.fragments))
+            fragment_of(self.source, self.path_of(m), entry, fragment.body, replaced)
+            for m, (entry, fragment) in enumerate(zip(entries, self.fragments))
         )
         return replace(self, fragments=tuple(fragments))
 
     def with_basis(self, basis: str | dict[str, str], frozen_core: bool) -> Deck:
-        """The same fragments with all orbitals of another basis, and their default cores or none."""
-        given = tuple(
+        """The deck in another basis, with all orbitals active except, if `frozen_core`, the default cores."""
+        core = None if frozen_core else 0
+        entries = tuple(
             FragmentKeys(
-                name=f.name, charge=f.charge, multiplicity=f.multiplicity, frozen_core=None if frozen_core else 0
+                name=fragment.name, charge=fragment.charge, multiplicity=fragment.multiplicity, frozen_core=core
             )
-            for f in self.fragments
+            for fragment in self.fragments
         )
         changes = {
             "basis": basis,
-            "fragments": given,
+            "fragments": entries,
             "correction": None,
             "dynamic_correlation": None,
             "density_fitting": False,
+            "cartesian": self.keys.cartesian,  # marks the key as set, so that a basis file cannot change it
         }
-        keys = self.keys.model_copy(update=changes | {"cartesian": self.keys.cartesian})  # no file may change it now
-        return replace(self, keys=keys).with_potentials({})
+        return replace(self, keys=self.keys.model_copy(update=changes)).with_potentials({})
 
     def check_used(self, variable: str) -> None:
+        """Raise InputError unless some coordinate, rotation or translation uses this variable."""
         bodies = (fragment.body for fragment in (self.molecule or self).fragments)
         used = {name for body in bodies for value in body.values for name in variables_in(value)}
         if variable not in used:
@@ -255,29 +287,31 @@ class Deck:
         return self.source.error(("molecule",), f"overall multiplicity {self.keys.xr.multiplicity[0]}: {cause}")
 
     def positions(self) -> list[list[Position]]:
-        """Each fragment's atoms, in bohr."""
+        """The positions of each fragment's atoms, in bohr."""
         positions: list[list[Position]] = []
         try:
-            for own in placed((fragment.body for fragment in self.fragments), self.keys.variables):
-                positions.append([tuple(x * self.bohr_per_unit for x in position) for position in own])
+            for atoms in placed((fragment.body for fragment in self.fragments), self.keys.variables):
+                positions.append([tuple(x * self.bohr_per_unit for x in position) for position in atoms])
         except ValueError as error:
             raise self.source.error(self.path_of(len(positions)), str(error)) from None
         return positions
 
     def warnings(self) -> list[str]:
-        """The `doubts`, and those of each fragment's geometry. Of many with one name, only the first few are told."""
+        """The `doubts` about the deck's files, and a warning for each implausible geometry of a fragment."""
         if self.molecule:
             return self.molecule.warnings()
-        found, told = list(self.doubts), Counter[str]()
+        warnings = list(self.doubts)
+        warned = Counter[str]()  # the number of fragments of each name
         for m, (fragment, positions) in enumerate(zip(self.fragments, self.positions())):
-            in_angstrom = [tuple(x * BOHR for x in position) for position in positions]
-            if told[fragment.name] < MOST_TOLD:
+            if warned[fragment.name] < MOST_TOLD:
+                in_angstrom = [tuple(x * BOHR for x in position) for position in positions]
                 doubts = geometry_doubts([atom.symbol for atom in fragment.atoms], in_angstrom)
-                found += [f"fragment {m} ({fragment.name}) {doubt}" for doubt in doubts]
-                told[fragment.name] += bool(doubts)
-        return found
+                warnings += [f"fragment {m} ({fragment.name}) {doubt}" for doubt in doubts]
+                warned[fragment.name] += bool(doubts)
+        return warnings
 
     def check_geometry(self) -> None:
+        """Raise InputError if a variable is absurdly large, or if two atoms are on top of each other."""
         if self.molecule:
             self.molecule.check_geometry()
         for name, value in self.keys.variables.items():
@@ -294,32 +328,36 @@ class Deck:
     def resolved(self) -> dict[str, Any]:
         """Plain data that is itself a valid deck, with every default written out."""
         data = self.keys.model_dump(mode="json", exclude={"molecule", "whole"})
-        data["fragments"] = [_resolved_fragment(own) for own in self.fragments]
+        data["fragments"] = [_resolved_fragment(fragment) for fragment in self.fragments]
         if self.molecule:
             data["whole"] = _resolved_fragment(self.molecule.fragments[0])
             data["fragments"] = [
                 {"name": fragment.name}
-                | given.model_dump(mode="json", include={"atoms", "electrons", "multiplicity", "charge"})
-                for fragment, given in zip(self.fragments, self.keys.fragments or ())
+                | entry.model_dump(mode="json", include={"atoms", "electrons", "multiplicity", "charge"})
+                for fragment, entry in zip(self.fragments, self.keys.fragments or ())
             ]
-        for key in ATOMIC_KEYS if self.keys.fcidump else ("fcidump", "fcidump_notation"):
+        unused_keys = ATOMIC_KEYS if self.keys.fcidump else ("fcidump", "fcidump_notation")
+        for key in unused_keys:
             data.pop(key, None)
-        for key in () if self.keys.method.model_space else ("states", "charge"):
-            del data["many_body"][key]
+        if not self.keys.method.model_space:
+            del data["many_body"]["states"], data["many_body"]["charge"]
         data["solver"]["initial_states"] = dict(self.keys.solver.initial_states)
         return data | {"screening": data["screening"] or "none"}
 
     def path_of(self, fragment: int) -> KeyPath:
+        """The deck key at which an error of the fragment with this number is reported."""
         if self.is_whole:
             return ("whole",)
         return ("fragments", fragment) if self.keys.molecule is None else ("molecule",)
 
 
-def _resolved_fragment(own: Fragment) -> dict[str, Any]:
-    state = {"charge": own.charge, "multiplicity": own.multiplicity}
-    if own.listed:
-        return {"name": own.name, "orbitals": list(own.listed), "electrons": own.listed_electrons} | state
-    sizes: dict[str, Any] = {"frozen_core": own.frozen_core, "active_orbitals": own.active_orbitals}
-    if own.active_space:
-        sizes = {"active_space": own.active_space.model_dump(mode="json")}
-    return {"name": own.name} | own.body.resolved() | state | sizes
+def _resolved_fragment(fragment: Fragment) -> dict[str, Any]:
+    """The entry under `fragments` that gives this fragment, with every default written out."""
+    name = {"name": fragment.name}
+    state = {"charge": fragment.charge, "multiplicity": fragment.multiplicity}
+    if fragment.listed:
+        return name | {"orbitals": list(fragment.listed), "electrons": fragment.listed_electrons} | state
+    sizes: dict[str, Any] = {"frozen_core": fragment.frozen_core, "active_orbitals": fragment.active_orbitals}
+    if fragment.active_space:
+        sizes = {"active_space": fragment.active_space.model_dump(mode="json")}
+    return name | fragment.body.resolved() | state | sizes

@@ -1,6 +1,10 @@
 """Molecules beyond the cutoff: the Coulomb energy between their densities and transition densities, to first order.
 
-Each density is a cloud of point charges with the charge, dipole and quadrupole of every atom's Mulliken share of it.
+    <a b| V |a' b'> = Σ_ij q[a, a', i] q[b, b', j] / |r_i - r_j|
+
+Here a, a' are states of one molecule and b, b' of the other. Each density is stood for by a cloud of point charges q:
+13 about every atom, which have the charge, dipole and second moments of that atom's Mulliken share of the density.
+All quantities are in atomic units.
 """
 
 from __future__ import annotations
@@ -13,52 +17,68 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
+from xrsolve.congruence import Arrangement, translation_classes
 from xrsolve.excitons.basis import ANION, CATION, GROUND, SINGLET, TRIPLET, Basis
 from xrsolve.excitons.molecule import MoleculeStates
 from xrsolve.integrals.molecule import Molecule
 from xrsolve.integrals.multipoles import atomic_multipoles
 from xrsolve.numerics.arrays import Array
 
-CLOUD_RADIUS = 0.3  # bohr; small enough to add no higher multipoles, and large enough for no rounding
-PROBING_GAP = 12.0  # bohr
+# The distance of an atom's charges from it, in bohr. A larger cloud would add spurious higher multipoles. A smaller one
+# needs large charges that nearly cancel, and loses digits.
+CLOUD_RADIUS = 0.3
+# The gap, in bohr, between a molecule and the copy on which its screening is measured. A nearer copy would overlap with
+# it, and a further one would couple more feebly.
+PROBING_GAP = 12.0
 FEEBLE = 1e-6  # hartree; a coupling below this says nothing of how its transition is screened
-SCREENING = (0.1, 2.0)  # the range of that factor; beyond it, a transition is too weak for one factor to describe
-SAME_OFFSET = 6  # decimals of a bohr
-TRANSITION = "transition"
+# The range of the factor by which screening scales a coupling. A fit beyond it means that the transition is too weak
+# for one factor to describe.
+SCREENING = (0.1, 2.0)
+
+TRANSITION = "transition"  # a kind of density, beside those of the kinds of states: from the ground state to a singlet
 _INTERACTING = [  # the kinds of density that meet in the model's products
     *((kind, GROUND) for kind in (GROUND, SINGLET, TRIPLET, CATION, ANION)),
     *((TRANSITION, TRANSITION), (CATION, ANION), (TRIPLET, TRIPLET)),
 ]
 
+# An atom's 13 points are its centre and the vertices of an icosahedron. _TO_CHARGES[moment, point] gives the smallest
+# charges on them that have the moments 1, x, y, z, xx, xy, xz, yy, yz and zz.
 _GOLDEN = (1 + 5**0.5) / 2
 _VERTICES = [np.roll([0, a, b * _GOLDEN], k) for a, b, k in product((1, -1), (1, -1), range(3))]
-_CLOUD = np.vstack([np.zeros(3), np.array(_VERTICES) * CLOUD_RADIUS / np.hypot(1, _GOLDEN)])  # an icosahedron's
+_CLOUD = np.vstack([np.zeros(3), np.array(_VERTICES) * CLOUD_RADIUS / np.hypot(1, _GOLDEN)])
 _POWERS = [axes for degree in range(3) for axes in combinations_with_replacement(range(3), degree)]
-_TO_CHARGES = np.linalg.pinv(np.array([_CLOUD[:, list(axes)].prod(axis=1) for axes in _POWERS])).T  # [moment, point]
+_TO_CHARGES = np.linalg.pinv(np.array([_CLOUD[:, list(axes)].prod(axis=1) for axes in _POWERS])).T
 
 
 @dataclass(frozen=True)
 class Cloud:
-    """`points` count from the molecule's centre. Each of `charges` is [bra state, ket state, point].
+    """The point charges that stand for one molecule's densities.
 
-    GROUND has the nuclei too, TRANSITION leads from the ground state to each singlet, and the other kinds have what
-    their states differ by from the ground state.
+    The charges of the kind GROUND include the nuclei. Those of TRANSITION lead from the ground state to each singlet.
+    Those of the other kinds are what their states' densities differ by from the ground state's.
     """
 
-    points: Array
-    charges: dict[str, Array]
+    points: Array  # [point, axis], from the molecule's centre
+    charges: dict[str, Array]  # by kind, [bra state, ket state, point]
 
     @classmethod
     def of(cls, molecule: Molecule, inactive: Array, active: Array, states: MoleculeStates) -> Cloud:
-        ground, densities = states.densities(GROUND, GROUND), {TRANSITION: states.densities(SINGLET, GROUND)}
+        """The cloud of a molecule whose `inactive` and `active` orbitals are [basis function, orbital]."""
+        ground = states.densities(GROUND, GROUND)
+        densities = {TRANSITION: states.densities(SINGLET, GROUND)}
         for kind in (SINGLET, TRIPLET, CATION, ANION):
             densities[kind] = states.densities(kind, kind) - np.eye(states.counts[kind])[:, :, None, None] * ground
         over_basis = {kind: active @ density @ active.T for kind, density in densities.items()}
         over_basis[GROUND] = active @ ground @ active.T + 2 * inactive @ inactive.T
         moments = {kind: -atomic_multipoles(molecule, density) for kind, density in over_basis.items()}
         moments[GROUND][..., 0] += molecule.nuclear_charges
-        points = ((molecule.coordinates - molecule.coordinates.mean(axis=0))[:, None] + _CLOUD).reshape(-1, 3)
-        return cls(points, {k: (m @ _TO_CHARGES).reshape(*m.shape[:2], len(points)) for k, m in moments.items()})
+
+        atoms = molecule.coordinates - molecule.coordinates.mean(axis=0)
+        points = (atoms[:, None] + _CLOUD).reshape(-1, 3)
+        charges = {
+            kind: (by_atom @ _TO_CHARGES).reshape(*by_atom.shape[:2], len(points)) for kind, by_atom in moments.items()
+        }
+        return cls(points, charges)
 
     def transfer(self, offset: Array) -> Array:
         """The couplings [singlet, singlet] of the molecule with a copy of itself that lies `offset` away."""
@@ -66,111 +86,139 @@ class Cloud:
         return charges @ (1 / cdist(self.points, self.points + offset)) @ charges.T
 
     def probing_offset(self, levels: Sequence[range]) -> Array:
-        """Where a copy is out of contact, and couples well to each of the degenerate `levels` of the singlets."""
+        """An offset at which a copy is out of contact, and couples well to each of the singlets' degenerate `levels`.
+
+        Of the 12 directions of an icosahedron, the one is taken whose worst level is nearest to its best coupling.
+        """
         directions = _CLOUD[1:] / CLOUD_RADIUS
-        offsets = directions * (np.ptp(self.points @ directions.T, axis=0) + PROBING_GAP)[:, None]
+        extents = np.ptp(self.points @ directions.T, axis=0)
+        offsets = directions * (extents + PROBING_GAP)[:, None]
         transfers = [self.transfer(offset) for offset in offsets]
-        sizes = (
-            np.array([[np.linalg.norm(each[np.ix_(level, level)]) for level in levels] for each in transfers]) + FEEBLE
-        )
-        return offsets[np.argmax((sizes / sizes.max(axis=0)).min(axis=1))]
+        norms = [[np.linalg.norm(transfer[np.ix_(level, level)]) for level in levels] for transfer in transfers]
+        strengths = np.array(norms) + FEEBLE  # [direction, level]
+        return offsets[np.argmax((strengths / strengths.max(axis=0)).min(axis=1))]
 
     def screened(self, offset: Array, couplings: Array, levels: Sequence[range]) -> Cloud:
         """The cloud with its transition densities scaled to give these `couplings` with a copy at that offset.
 
         In a dressed pair, the other electrons of each molecule shield its transitions at any distance. The states of
-        each of the degenerate `levels` share one factor, which is fitted to their block of the couplings.
+        each of the degenerate `levels` share one factor, which is a least-squares fit to their block of the couplings.
         """
-        bare, ratios = self.transfer(offset), np.ones(len(couplings))
+        bare = self.transfer(offset)
+        ratios = np.ones(len(couplings))
         for level in levels:
             block = np.ix_(level, level)
-            ratios[level] = (np.vdot(couplings[block], bare[block]) + FEEBLE**2) / (
-                np.sum(bare[block] ** 2) + FEEBLE**2
-            )
+            projection = np.vdot(couplings[block], bare[block]) + FEEBLE**2
+            ratios[level] = projection / (np.sum(bare[block] ** 2) + FEEBLE**2)
         factors = np.sqrt(ratios.clip(*SCREENING))[:, None, None]
         return Cloud(self.points, self.charges | {TRANSITION: self.charges[TRANSITION] * factors})
 
 
 class DistantPairs:
-    """The ascending `pairs` of molecules, of which molecule m has clouds[shapes[m]] about centres[m].
+    """The Coulomb terms of all pairs of molecules beyond the cutoff.
 
-    Pairs that a translation takes into each other are computed once.
+    Molecule m has clouds[shapes[m]] about centres[m], and `pairs` is [pair, 2] with the lower molecule first. Pairs
+    that are translations of each other form a class, which is computed once. `lattice_points` are the molecules'
+    places in a crystal, as in `Arrangement`.
     """
 
-    def __init__(self, clouds: Sequence[Cloud], shapes: Array, centres: Array, pairs: Array) -> None:
+    def __init__(
+        self, clouds: Sequence[Cloud], shapes: Array, centres: Array, pairs: Array, lattice_points: Array | None = None
+    ) -> None:
         self._first, self._second = pairs.T
-        self._shapes = {kind: np.max([c.charges[kind].shape[:2] for c in clouds], axis=0) for kind in clouds[0].charges}
-        ends = np.cumsum([0, *(shape.prod() for shape in self._shapes.values())])
-        self._rows = {kind: slice(start, end) for kind, start, end in zip(self._shapes, ends, ends[1:])}
-        charges, offsets = [self._stacked(cloud) for cloud in clouds], centres[self._second] - centres[self._first]
-        keys = np.column_stack([shapes[pairs], offsets.round(SAME_OFFSET) + 0.0])
-        _, distinct, self._alike = np.unique(keys.view("V40")[:, 0], return_index=True, return_inverse=True)
-        needed = np.zeros((ends[-1],) * 2, bool)  # [first's row, second's row]
+        representatives, self._class_of = translation_classes(pairs, Arrangement(shapes, centres, lattice_points))
+        self._class_by_molecules = np.full((len(centres),) * 2, -1, np.int32)  # -1: not a distant pair
+        self._class_by_molecules[self._first, self._second] = self._class_of
+
+        # All densities of a molecule are the rows of one matrix, in which each kind has room for the most bra and ket
+        # states that any molecule has.
+        self._state_counts = {
+            kind: np.max([cloud.charges[kind].shape[:2] for cloud in clouds], axis=0) for kind in clouds[0].charges
+        }
+        ends = np.cumsum([0, *(counts.prod() for counts in self._state_counts.values())])
+        self._rows = {kind: slice(start, end) for kind, start, end in zip(self._state_counts, ends, ends[1:])}
+        charges = [self._stacked(cloud) for cloud in clouds]
+
+        # Of the energies [first molecule's row, second molecule's row], only those that the model uses are stored.
+        needed = np.zeros((ends[-1],) * 2, bool)
         for first, second in _INTERACTING:
-            needed[self._rows[first], self._rows[second]] = needed[self._rows[second], self._rows[first]] = True
-        self._columns = np.cumsum(needed).reshape(needed.shape) - 1  # where each of those is kept
-        self._energies = np.empty((len(distinct), np.count_nonzero(needed)))
-        for energies, (a, b), offset in zip(self._energies, shapes[pairs[distinct]], offsets[distinct]):
-            energies[:] = (charges[a] @ (1 / cdist(clouds[a].points, clouds[b].points + offset)) @ charges[b].T)[needed]
-        self._numbers = np.full((len(centres),) * 2, -1, np.int32)
-        self._numbers[self._first, self._second] = self._alike
+            needed[self._rows[first], self._rows[second]] = True
+            needed[self._rows[second], self._rows[first]] = True
+        self._columns = np.cumsum(needed).reshape(needed.shape) - 1  # the column of _energies for each needed one
+        self._energies = np.empty((len(representatives), np.count_nonzero(needed)))
+        computed = pairs[representatives]
+        offsets = centres[computed[:, 1]] - centres[computed[:, 0]]
+        for energies, (a, b), offset in zip(self._energies, shapes[computed], offsets):
+            inverse_distances = 1 / cdist(clouds[a].points, clouds[b].points + offset)
+            energies[:] = (charges[a] @ inverse_distances @ charges[b].T)[needed]
 
     @property
     def binding(self) -> float:
-        return float(self._between(GROUND, GROUND)[self._alike].sum())
+        """The Coulomb energy between the ground states, summed over all distant pairs."""
+        return float(self._between(GROUND, GROUND)[self._class_of].sum())
 
     def matrix(self, basis: Basis) -> csr_array:
-        """Over the products: the field of the ground states, the transfer of singlets, and the halves of each pair."""
+        """The distant pairs' part of the Hamiltonian over the products of `basis`, without the `binding`.
+
+        It has the energy of a lone excitation in the field of the distant ground states, the transfer of a singlet
+        between distant molecules, and the energy between two excitations that are far apart.
+        """
         total = csr_array((len(basis), len(basis)))
         if kind := basis.manifold.lone:
-            numbers = np.full((len(basis.levels), self._shapes[kind][0]), -1)
+            numbers = np.full((len(basis.levels), self._state_counts[kind][0]), -1)  # of products, [molecule, state]
             for k, excitations in enumerate(basis.products):
                 if len(excitations) == 1:
                     numbers[excitations[0].molecule, excitations[0].state] = k
             total += _scattered(self._field(kind), numbers, numbers, total.shape)
             if kind == SINGLET:
-                couplings = self._between(TRANSITION, TRANSITION)[self._alike, :, 0, :, 0]
+                couplings = self._between(TRANSITION, TRANSITION)[self._class_of, :, 0, :, 0]
                 transfer = _scattered(couplings, numbers[self._first], numbers[self._second], total.shape)
                 total += transfer + transfer.T
         return total + self._within_pairs(basis)
 
     def _stacked(self, cloud: Cloud) -> Array:
-        """All its charges as rows, with zeros for the states that only other molecules have."""
-        padded = (
-            np.pad(cloud.charges[kind], [*((0, n - k) for n, k in zip(shape, cloud.charges[kind].shape)), (0, 0)])
-            for kind, shape in self._shapes.items()
-        )
-        return np.vstack([charges.reshape(-1, len(cloud.points)) for charges in padded])
+        """All charges of a cloud as [row, point], with zeros for the states that only other molecules have."""
+        blocks = []
+        for kind, (bras, kets) in self._state_counts.items():
+            charges = cloud.charges[kind]
+            padded = np.pad(charges, [(0, bras - charges.shape[0]), (0, kets - charges.shape[1]), (0, 0)])
+            blocks.append(padded.reshape(-1, len(cloud.points)))
+        return np.vstack(blocks)
 
     def _between(self, first: str, second: str) -> Array:
-        """[distinct pair, first's bra, first's ket, second's bra, second's ket]"""
+        """The energies between two kinds of density, as [class, first bra, first ket, second bra, second ket]."""
         block = self._energies[:, self._columns[self._rows[first], self._rows[second]]]
-        return block.reshape(len(block), *self._shapes[first], *self._shapes[second])
+        return block.reshape(len(block), *self._state_counts[first], *self._state_counts[second])
 
     def _field(self, kind: str) -> Array:
-        """[molecule, bra, ket]"""
-        field = np.zeros((len(self._numbers), *self._shapes[kind]))
-        np.add.at(field, self._first, self._between(kind, GROUND)[self._alike, :, :, 0, 0])
-        np.add.at(field, self._second, self._between(GROUND, kind)[self._alike, 0, 0])
+        """The energy of one kind of state in the field of all distant ground states, as [molecule, bra, ket]."""
+        field = np.zeros((len(self._class_by_molecules), *self._state_counts[kind]))
+        np.add.at(field, self._first, self._between(kind, GROUND)[self._class_of, :, :, 0, 0])
+        np.add.at(field, self._second, self._between(GROUND, kind)[self._class_of, 0, 0])
         return field
 
     def _within_pairs(self, basis: Basis) -> csr_array:
-        entries, blocks = (
-            [],
-            {kinds: self._between(*kinds) for pair in basis.manifold.pairs for kinds in (pair, pair[::-1])},
-        )
+        """The matrix of the energy between the two ions, or the two triplets, of a product, where they are distant."""
+        blocks = {kinds: self._between(*kinds) for pair in basis.manifold.pairs for kinds in (pair, pair[::-1])}
+        values, rows, columns = [], [], []
         for row, excitations in enumerate(basis.products):
-            low, high = sorted(excitations) if len(excitations) == 2 else excitations * 2
-            if (number := self._numbers[low.molecule, high.molecule]) >= 0:
-                for (a, b), energy in np.ndenumerate(blocks[low.kind, high.kind][number, low.state, :, high.state]):
-                    other = tuple(one._replace(state=a if one is low else b) for one in excitations)
-                    entries += [(energy, row, basis.numbers[other])] if other in basis.numbers else []
-        values, rows, columns = zip(*entries) if entries else ((), (), ())
+            if len(excitations) != 2:
+                continue
+            low, high = sorted(excitations)
+            pair_class = self._class_by_molecules[low.molecule, high.molecule]
+            if pair_class < 0:
+                continue
+            for (a, b), energy in np.ndenumerate(blocks[low.kind, high.kind][pair_class, low.state, :, high.state]):
+                ket = tuple(half._replace(state=a if half is low else b) for half in excitations)
+                if ket in basis.numbers:
+                    values.append(energy)
+                    rows.append(row)
+                    columns.append(basis.numbers[ket])
         return csr_array((values, (np.array(rows, int), np.array(columns, int))), shape=(len(basis), len(basis)))
 
 
 def _scattered(blocks: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> csr_array:
-    """blocks[k, a, b] at (rows[k, a], columns[k, b]), except where either of those is -1."""
+    """The sparse matrix with blocks[k, a, b] at (rows[k, a], columns[k, b]), except where either index is -1."""
     rows, columns = np.broadcast_arrays(rows[:, :, None], columns[:, None])
-    real = (rows >= 0) & (columns >= 0)
-    return csr_array((blocks[real], (rows[real], columns[real])), shape=shape)
+    exists = (rows >= 0) & (columns >= 0)
+    return csr_array((blocks[exists], (rows[exists], columns[exists])), shape=shape)

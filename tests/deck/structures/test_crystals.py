@@ -29,7 +29,10 @@ from structure_files import (
     sites,
     vectors_of,
 )
+from systems import deck_of
 
+from xrsolve.deck.geometry import BOHR
+from xrsolve.deck.reader import read_deck
 from xrsolve.errors import InputError
 
 PLACE = (0.23, 0.12, 0.27)
@@ -356,3 +359,27 @@ def test_a_centred_shelx_file_with_a_molecule_on_an_axis(read):
     deck = read(shelx(rows, "LATT 7\nSYMM -X, Y, 0.5-Z\nUNIT 0 8 4"))
     assert_same_crystal(deck, read(cif([oxygen, hydrogen], "C 2/c")))
     assert contents(deck) == {"H2O": 4} and not deck.warnings()
+
+
+@pytest.mark.parametrize("units", ["angstrom", "bohr"])
+@pytest.mark.parametrize("extent", [{"cells": [2, 1, 2]}, {"radius": 14}])
+def test_each_molecule_keeps_its_place_in_the_cell(tmp_path, units, extent):
+    (tmp_path / "file").write_text(cif(GENERAL))
+    entry = {"structure": str(tmp_path / "file"), **extent}
+    entries = [entry, "He 0 0 -90", entry | {"translate": ["R", 1, 2]}]
+    deck = read_deck(deck_of("sto-3g", *entries, variables={"R": 70}) | {"units": units})
+    deck = deck.at({"R": 80}).with_potentials({})
+    assert [lattice.entry for lattice in deck.lattices] == [0, 2]
+    assert np.array(deck.lattices[1].vectors) * BOHR == pytest.approx(vectors_of(MONOCLINIC))
+    in_first_cell = {}
+    for fragment, positions in zip(deck.fragments, deck.positions()):
+        place = fragment.place
+        assert (place is None) == (fragment.name == "He")
+        if place:
+            moved_back = np.array(positions) - np.dot(place.cell, place.lattice.vectors)
+            assert moved_back == pytest.approx(in_first_cell.setdefault((place.lattice, place.molecule), moved_back))
+            if place.lattice.entry == 0:
+                assert not np.floor(moved_back.mean(axis=0) @ np.linalg.inv(place.lattice.vectors)).any()
+    listed = read_deck(deck.resolved())
+    assert not listed.lattices and listed.fragments == deck.fragments
+    assert repr(listed.fragments) == repr(deck.fragments)

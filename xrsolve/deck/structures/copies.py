@@ -9,52 +9,47 @@ from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import orthogonal_procrustes
 
+from xrsolve.congruence import EXACT_COPY, Geometry, centred, closest_motion
 from xrsolve.deck.structures.lattice import Contents
 
-EXACT = 1e-6  # Å; copies this good are left as they are
-MOST_SHAPES = 16  # of one formula, with which a molecule is compared
+# A molecule is compared with at most so many shapes of its formula. Without a limit, a box of molecules that all
+# differ would take a time that grows with the square of their number.
+MOST_SHAPES = 16
 
 
 def with_exact_copies(contents: Contents, rounding: float) -> tuple[Contents, float]:
-    """The contents with each rounded copy replaced by an exact one, and the largest move of an atom, in Å."""
-    positions, tolerance = contents.positions.copy(), 2 * rounding
+    """The contents with each rounded copy replaced by an exact one, and the largest move of an atom, in Å.
+
+    `rounding` is the last decimal of the file's coordinates, in Å. Two copies may differ by twice that.
+    """
+    positions = contents.positions.copy()
     rotations = _lattice_rotations(np.array(contents.cell.vectors))
-    # By formula: the symbols of each first copy, and its positions about its centre.
-    shapes: dict[tuple[str, ...], list[tuple[NDArray, NDArray]]] = defaultdict(list)
+    first_copies: dict[tuple[str, ...], list[Geometry]] = defaultdict(list)  # by formula, one for each shape
     for molecule in contents.molecules:
-        symbols = np.array([atom.symbol for atom in contents.atoms_of(molecule)])
-        centre = positions[molecule].mean(axis=0)
-        shape, known = positions[molecule] - centre, shapes[tuple(sorted(symbols))]
-        fits = (_laid_on(names, first, symbols, shape, rotations, tolerance) for names, first in known)
-        if (exact := next((fit for fit in fits if fit is not None), None)) is None:
-            known += [(symbols, shape)] * (len(known) < MOST_SHAPES)
-        elif np.abs(exact - shape).max() > EXACT:
-            positions[molecule] = centre + exact
-    return replace(contents, positions=positions), float(np.linalg.norm(positions - contents.positions, axis=1).max())
+        copy = Geometry([atom.symbol for atom in contents.atoms_of(molecule)], positions[molecule])
+        originals = first_copies[tuple(sorted(copy.symbols))]
+        for original in originals:
+            if motion := closest_motion(original, copy, rotations, 2 * rounding):
+                exact = centred(original)[motion.origins] @ motion.rotation
+                if np.abs(exact - centred(copy)).max() > EXACT_COPY:
+                    positions[molecule] = copy.coordinates.mean(axis=0) + exact
+                break
+        else:
+            if len(originals) < MOST_SHAPES:
+                originals.append(copy)
+    largest_move = float(np.linalg.norm(positions - contents.positions, axis=1).max())
+    return replace(contents, positions=positions), largest_move
 
 
 def _lattice_rotations(vectors: NDArray) -> NDArray:
-    """The Cartesian rotations and reflections, acting on rows, that take the lattice into itself."""
-    rows = np.array(list(product((-1, 0, 1), repeat=3))) @ vectors
-    lengths = np.linalg.norm(vectors, axis=1)
-    as_long = [rows[np.isclose(np.linalg.norm(rows, axis=1), length, rtol=1e-3)] for length in lengths]
-    maps = np.linalg.inv(vectors) @ np.array(list(product(*as_long)))
-    return maps[np.abs(maps @ maps.transpose(0, 2, 1) - np.eye(3)).max(axis=(1, 2)) < 2e-3]
+    """The Cartesian rotations and reflections, acting on rows, that take the lattice into itself, as [rotation, 3, 3].
 
-
-def _laid_on(
-    first_symbols: NDArray, first: NDArray, symbols: NDArray, shape: NDArray, rotations: NDArray, tolerance: float
-) -> NDArray | None:
-    """The `first` copy, turned and renumbered to lie on `shape`, if it then does so within the tolerance."""
-    radii = [np.sort(np.linalg.norm(positions, axis=1)) for positions in (first, shape)]
-    if np.abs(radii[0] - radii[1]).max() > tolerance:
-        return None
-    unlike = 1e9 * (symbols[:, None] != first_symbols)
-    fits = []
-    for rotation in rotations:
-        matched = first[np.argmin(np.linalg.norm(shape[:, None] - first @ rotation, axis=2) + unlike, axis=1)]
-        fits.append(matched @ orthogonal_procrustes(matched, shape)[0])
-    errors = np.linalg.norm(np.array(fits) - shape, axis=2).max(axis=1)  # a nearly symmetric molecule fits in many ways
-    return fits[np.argmin(errors)] if errors.min() <= tolerance else None
+    Each takes the cell's vectors to short lattice vectors of the same lengths, within the 0.1% of a rounded cell.
+    """
+    short_vectors = np.array(list(product((-1, 0, 1), repeat=3))) @ vectors
+    short_lengths = np.linalg.norm(short_vectors, axis=1)
+    images = [short_vectors[np.isclose(short_lengths, length, rtol=1e-3)] for length in np.linalg.norm(vectors, axis=1)]
+    maps = np.linalg.inv(vectors) @ np.array(list(product(*images)))
+    is_orthogonal = np.abs(maps @ maps.transpose(0, 2, 1) - np.eye(3)).max(axis=(1, 2)) < 2e-3
+    return maps[is_orthogonal]

@@ -1,4 +1,4 @@
-"""One structure as a file gives it, whatever the format."""
+"""What the readers of all formats return: a `Frame`, which is one structure as its file gives it, and its parts."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -9,6 +9,10 @@ from xrsolve.deck.geometry import Atom
 
 Item = TypeVar("Item")
 Matrix = tuple[tuple[float, ...], ...]
+
+FARTHEST_ATOM = 1e6  # a larger coordinate is a placeholder or a misread column
+# How far a sum of partial charges may be from a whole number. Force fields scale the charges of ions down to 0.75.
+CHARGE_ERROR = 0.26
 
 
 @dataclass(frozen=True)
@@ -24,11 +28,20 @@ class StatedSymmetry:
 
 @dataclass(frozen=True)
 class Cell:
-    """What repeats a structure."""
+    """The periodic cell of a structure, and the symmetry that fills it."""
 
     vectors: Matrix  # as rows, in the units of the atoms
-    periodic: tuple[bool, ...] = (True, True, True)
+    periodic: tuple[bool, ...] = (True, True, True)  # along each vector
     symmetry: StatedSymmetry | None = None  # None: the atoms are all that the cell holds
+
+
+@dataclass(frozen=True)
+class CellMolecule:
+    """A molecule of a crystal: the one with this `number` in the cell, repeated in the `cell` with these indices."""
+
+    number: int
+    cell: tuple[int, ...]
+    atoms: list[Atom]
 
 
 @dataclass(frozen=True)
@@ -45,7 +58,7 @@ class Description:
 
 @dataclass(frozen=True)
 class AtomRecord:
-    """An atom as a file lists it, before its element is known and its disorder is resolved."""
+    """A site: an atom as a file lists it, before its element is known and its disorder is resolved."""
 
     label: str
     position: tuple[float, ...]  # Cartesian, in Å
@@ -58,7 +71,10 @@ class AtomRecord:
 
 @dataclass(frozen=True)
 class Frame:
-    """What is None is not stated. `notes` say how the file was taken, and `warnings` what is doubtful in it."""
+    """One structure of a file, which may hold several. A field is None or empty if the file does not state it.
+
+    `notes` tell the user how the file was read, and `warnings` what is doubtful in it.
+    """
 
     atoms: list[Atom]
     units: str | None = None
@@ -72,33 +88,35 @@ class Frame:
     is_crystal: bool = False  # whether the atoms mean nothing without the cell, as in a CIF
     sites: tuple[AtomRecord, ...] = ()  # of a crystal, one for each atom
     description: Description = Description()
-    stated_in: str = "atoms"  # where the file has its charge and multiplicity
+    stated_in: str = "atoms"  # the part of the file that has its charge and multiplicity, for messages
 
 
 def atom_at(symbol: str, position: Iterable[float], mass: float | None = None) -> Atom:
+    """An atom at a Cartesian position. Raises ValueError if the element is unknown or the position is unusable."""
     if symbol not in NUCLEAR_CHARGES:
         raise ValueError(f"it has an atom of the unknown element {symbol!r}")
     coordinates = tuple(map(float, position))
-    if not all(abs(x) < 1e6 for x in coordinates):
+    if not all(abs(x) < FARTHEST_ATOM for x in coordinates):
         raise ValueError(f"one of its {symbol} atoms has no usable coordinates")
     return Atom(symbol, coordinates, mass)
 
 
 def chosen_frame(frames: Sequence[Item], number: int | None) -> tuple[Item, tuple[str, ...]]:
-    """The structure of that number, from 1. Without a number it is the first, with a warning if there are others."""
+    """The structure with this number, from 1, and warnings. The default is the first, with a warning of any others."""
     if (number or 1) > len(frames):
         raise ValueError(f"it has only {len(frames)} structures" if frames else "there are no atoms")
-    others = f"it has {len(frames)} structures, and only the first is read; choose one by `frame`"
-    return frames[(number or 1) - 1], (others,) if number is None and len(frames) > 1 else ()
+    if number is None and len(frames) > 1:
+        return frames[0], (f"it has {len(frames)} structures, and only the first is read; choose one by `frame`",)
+    return frames[(number or 1) - 1], ()
 
 
 def abridged(names: Iterable[str], most: int = 6) -> str:
     """The first few different names, as a list for a message."""
     different = list(dict.fromkeys(names))
-    return ", ".join(different[:most]) + ", ..." * (len(different) > most)
+    return ", ".join(different[:most]) + (", ..." if len(different) > most else "")
 
 
 def whole_charge(charges: Iterable[float]) -> int | None:
-    """The sum of formal or partial charges, if it is near a whole number. Force fields scale ions down to 0.75."""
+    """The sum of formal or partial charges as a whole number, or None if it is not near one."""
     total = sum(charges)
-    return round(total) if abs(total - round(total)) < 0.26 else None
+    return round(total) if abs(total - round(total)) < CHARGE_ERROR else None

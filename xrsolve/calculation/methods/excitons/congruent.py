@@ -1,88 +1,98 @@
-"""Which groups of an aggregate are images of one another, and what that does to the phases of their states."""
+"""The groups of an aggregate that have to be solved, and how their states carry over to the congruent groups.
 
-from collections import defaultdict
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+A motion that lays one molecule on another takes its states into the other's only up to signs, and up to a mixing within
+degenerate levels. The couplings of a congruent group depend on those signs, so each motion comes with the overlaps of
+the moved states with the states that are already there: its `turns`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from scipy.spatial.distance import pdist
 
 from xrsolve.calculation.methods.excitons.molecules import Shape
 from xrsolve.calculation.sites import Site, molecule_of
-from xrsolve.excitons.coulomb import SAME_OFFSET
+from xrsolve.congruence import Arrangement, Geometry, GroupMotion, congruence_classes
 from xrsolve.expansion import Group
 from xrsolve.integrals.pyscf_backend import overlap_of
 from xrsolve.numerics.arrays import Array
-from xrsolve.orbitals.congruent import SAME_PLACE, congruences, turned
+from xrsolve.orbitals.congruent import turned
+
+Turns = list[dict[str, Array]]  # by molecule and kind of state, the overlaps [solved group's state, image's state]
 
 
 @dataclass(frozen=True)
 class Image:
-    """Translations of one image of a group. Each of the `groups` lists its molecules in the original's order."""
+    """Groups that are congruent to a solved group, and translations of each other."""
 
-    groups: list[tuple[int, ...]]
-    turns: list[dict[str, Array]]  # by molecule and kind, [the original's state, the image's]
-    rotation: Array  # positions @ rotation are the image's
+    groups: list[tuple[int, ...]]  # each lists its molecules in the order of the solved group's
+    turns: Turns
+    rotation: Array  # the solved group's positions @ rotation are the image's, but for a translation
 
 
 @dataclass(frozen=True)
 class Distinct:
-    """A group to solve. Its first image is itself."""
+    """A group to solve, and its images. The first image holds the group itself and its translations."""
 
     group: Group
-    images: list[Image] = field(default_factory=list)
+    images: list[Image]
 
     @property
     def groups(self) -> list[Group]:
+        """All groups that this one stands for, each with its molecules in ascending order."""
         return [tuple(sorted(group)) for image in self.images for group in image.groups]
 
 
 def distinct_groups(groups: Sequence[Group], sites: Sequence[Site], shapes: Sequence[Shape]) -> list[Distinct]:
-    """`shapes` has that of each site. Without atoms, no two groups are alike."""
-    translated: dict[Hashable, list[Group]] = defaultdict(list)
-    centres = centres_of(sites)
-    for group in groups:
-        offsets = (centres[list(group)] - centres[group[0]]).round(SAME_OFFSET) + 0.0
-        translated[tuple(id(shapes[m]) for m in group), offsets.tobytes()].append(group)
-    similar: dict[Hashable, list[Distinct]] = defaultdict(list)
-    for alike in translated.values():
-        first = alike[0]
-        rough = tuple(np.sort(pdist(centres[list(first)])).round(2)) if sites[0].symbols else first
-        for known in similar[rough]:
-            if image := _image(known.group, alike, sites, shapes):
-                known.images.append(image)
-                break
-        else:
-            units = [{kind: np.eye(count) for kind, count in shapes[m].states.counts.items()} for m in first]
-            similar[rough].append(Distinct(first, [Image(alike, units, np.eye(3))]))
-    return [distinct for bucket in similar.values() for distinct in bucket]
+    """The groups sorted into congruent ones. shapes[m] has the orbitals and states of the molecule at sites[m]."""
+    shape_numbers = {shape: number for number, shape in enumerate(shapes)}
+    arrangement = Arrangement(
+        np.array([shape_numbers[shape] for shape in shapes]), centres_of(sites), lattice_points_of(sites)
+    )
+    geometries = [Geometry(site.symbols, site.positions) for site in sites]
+    distinct = []
+    for congruent in congruence_classes(groups, geometries, arrangement, partial(_image, sites, shapes)):
+        solved = congruent.representative
+        unturned = [{kind: np.eye(count) for kind, count in shapes[m].states.counts.items()} for m in solved]
+        images = [Image(way.members, way.carried or unturned, way.rotation) for way in congruent.orientations]
+        distinct.append(Distinct(solved, images))
+    return distinct
 
 
 def centres_of(sites: Sequence[Site]) -> Array:
-    """The mean position of each one's atoms, or the origin if it has none."""
+    """The mean position of each site's atoms as [site, axis], in bohr. A site without atoms is at the origin."""
     return np.array([site.positions.sum(axis=0) / max(len(site.positions), 1) for site in sites])
 
 
-def _image(original: Group, alike: list[Group], sites: Sequence[Site], shapes: Sequence[Shape]) -> Image | None:
-    """The first way to lay the original on these groups that takes molecules to molecules, and states to states."""
-    ours, theirs = ([sites[m] for m in group] for group in (original, alike[0]))
-    our_starts, their_starts = (np.cumsum([0, *(len(site.symbols) for site in group)]) for group in (ours, theirs))
-    for origins, rotation in congruences(molecule_of(ours), molecule_of(theirs), SAME_PLACE):
-        found = {}  # by the original's molecule: the place of its image in the group, and the turns
-        for place, atoms in enumerate(np.split(origins, their_starts[1:-1])):
-            k = int(np.searchsorted(our_starts, atoms[0], "right")) - 1
-            source, target, atoms = original[k], alike[0][place], atoms - our_starts[k]
-            if (
-                sorted(atoms) != list(range(len(ours[k].symbols)))
-                or ours[k].fragment.kind != theirs[place].fragment.kind
-            ):
-                break
-            moved = turned(shapes[source].orbitals, molecule_of([sites[source]]), atoms, rotation)
-            overlap = moved.T @ overlap_of(molecule_of([sites[target]])) @ shapes[target].orbitals
-            if (turns := shapes[source].states.turns_to(shapes[target].states, overlap)) is None:
-                break
-            found[k] = place, turns
-        if len(found) == len(original):
-            places, all_turns = zip(*(found[k] for k in range(len(original))))
-            return Image([tuple(group[place] for place in places) for group in alike], list(all_turns), rotation)
-    return None
+def lattice_points_of(sites: Sequence[Site]) -> Array | None:
+    """The sites' places in their crystals, as `Arrangement` takes them; None if no site is from a crystal."""
+    places = [site.fragment.place for site in sites]
+    if not any(places):
+        return None
+    first_copies: dict[tuple, int] = {}  # by crystal and molecule of its cell
+    points: list[tuple[int, ...]] = []
+    for m, place in enumerate(places):
+        if place is None:
+            points.append((m, 0, 0, 0))
+        else:
+            points.append((first_copies.setdefault((place.lattice, place.molecule), m), *place.cell))
+    return np.array(points)
+
+
+def _image(
+    sites: Sequence[Site], shapes: Sequence[Shape], solved: Group, target: Group, motion: GroupMotion
+) -> Turns | None:
+    """The turns of a motion from the `solved` group to the `target`; None unless it takes states into states."""
+    turns = []
+    for m, place, part in zip(solved, motion.order, motion.parts):
+        n = target[place]
+        if sites[m].fragment.kind != sites[n].fragment.kind:
+            return None
+        moved_orbitals = turned(shapes[m].orbitals, molecule_of([sites[m]]), part.origins, part.rotation)
+        overlap = moved_orbitals.T @ overlap_of(molecule_of([sites[n]])) @ shapes[n].orbitals
+        turn = shapes[m].states.turns_to(shapes[n].states, overlap)
+        if turn is None:
+            return None
+        turns.append(turn)
+    return turns
