@@ -244,8 +244,9 @@ def translation_classes(groups: NDArray, arrangement: Arrangement) -> tuple[NDAr
     """
     firsts = class_of = np.arange(len(groups))
     if arrangement.lattice_points is not None:
-        numbers, cells = arrangement.lattice_points[:, 0], arrangement.lattice_points[:, 1:]
-        firsts, class_of = _equal_rows(arrangement.shapes[groups], numbers[groups], _offsets(cells, groups))
+        points = arrangement.lattice_points.astype(np.int32)  # a large crystal has millions of pairs
+        shapes = arrangement.shapes.astype(np.int32)
+        firsts, class_of = _equal_rows(shapes[groups], points[groups, 0], _offsets(points[:, 1:], groups))
     candidates = groups[firsts]
     offsets = _offsets(arrangement.centres, candidates).round(OFFSET_DECIMALS) + 0.0  # adding 0 turns -0.0 into 0.0
     merged_firsts, merged_class_of = _equal_rows(arrangement.shapes[candidates], offsets)
