@@ -1,4 +1,7 @@
-"""Full-CI energies of weakly bound fragments by excitonic renormalization. The names here are the public interface."""
+"""Excitons, singlet fission and spin couplings of molecules, complexes and crystals, by excitonic renormalization.
+
+The names that this module exports are the public interface.
+"""
 
 from typing import TYPE_CHECKING
 
