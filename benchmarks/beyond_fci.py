@@ -1,8 +1,13 @@
-"""beyond_fci.py [NAME...]: dimers too large for FCI, with errors in the interaction energy against CCSDT(Q)."""
+"""XR and CCSD(T) on dimers that are too large for FCI, on one core, and the share of the machine that XR uses.
+
+    python benchmarks/beyond_fci.py [NAME...]
+
+Each NAME is that of a deck in inputs/. Errors are those of the interaction energy, against CCSDT(Q).
+"""
 
 import sys
 
-from measure import HERE, INPUTS, REFERENCE, ccsd_t, header, measured, row, states, warm_up, xrsolve
+from measure import HERE, INPUTS, REFERENCE, ccsd_t, header, measured, row, state_counts, warm_up, xrsolve
 
 warm_up()
 header(
@@ -18,24 +23,28 @@ header(
     "of the machine's",
 )
 for name in sys.argv[1:] or REFERENCE["beyond_fci"]:
-    deck, known = INPUTS / f"{name}.yaml", REFERENCE["beyond_fci"][name]["interaction_microhartree"]
-    ours, cluster = xrsolve("run", deck, "--threads=1", overrides=["integrals=pyscf"]), ccsd_t(deck)
+    deck = INPUTS / f"{name}.yaml"
+    reference = REFERENCE["beyond_fci"][name]["interaction_microhartree"]
+    xr = xrsolve("run", deck, "--threads=1", overrides=["integrals=pyscf"])
+    cluster = ccsd_t(deck)
     work = measured(HERE / "counted.py", deck).data
-    result, seconds = ours.data, ours.data["seconds"]["solve"]
+    result = xr.data
+    seconds = result["seconds"]["solve"]
     if not result["converged"]:
         sys.exit(f"{name} did not converge")
     errors = (
-        result["interaction_energy"] * 1e6 - known["ccsdt(q)"],
+        result["interaction_energy"] * 1e6 - reference["ccsdt(q)"],
         result["error_estimate"] * 1e6,
-        known["ccsd(t)"] - known["ccsdt(q)"],
+        reference["ccsd(t)"] - reference["ccsdt(q)"],
     )
-    rate = work["operations"] / (whole := result["seconds"]["total"])
-    share = f"{work['blas_seconds'] / whole:.0%} of {work['product_rate'] / 1e9:.0f}"
+    total_seconds = result["seconds"]["total"]
+    rate = work["operations"] / total_seconds
+    share = f"{work['blas_seconds'] / total_seconds:.0%} of {work['product_rate'] / 1e9:.0f}"
     row(
         f"`{name}`",
-        states(result),
+        state_counts(result),
         seconds,
-        ours.megabytes,
+        xr.megabytes,
         *errors,
         seconds / cluster.data["seconds"],
         rate / 1e9,

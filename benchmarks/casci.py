@@ -1,4 +1,9 @@
-"""casci.py DECK KERNEL: time a symmetric FCI kernel of PySCF, such as direct_spin1_symm, on the deck's orbitals."""
+"""A peer for other benchmarks: time PySCF's FCI with symmetry on a deck's valence Hamiltonian.
+
+    python benchmarks/casci.py DECK KERNEL
+
+KERNEL is a module of pyscf.fci, such as direct_spin1_symm. Prints JSON with `energy`, `seconds` and `group`.
+"""
 
 import json
 import sys
@@ -17,27 +22,36 @@ from xrsolve.numerics.arrays import transform_axes
 
 from pyscf import fci  # isort: skip (after xrsolve, which picks faster BLAS kernels for it)
 
-MEMORY = 8 * 10**9
+MEMORY = 8 * 10**9  # bytes
 
 
 class InPlace:
+    """A runner that does each piece of work in this process, without checkpoints."""
+
     def run(self, stage, work, pieces):
         return {key: work(workspace, piece) for key, piece in pieces.items()}
 
 
 workspace = Workspace("pyscf", MEMORY, 2)
 plan = with_active_spaces(workspace, Plan.of(read_deck(sys.argv[1])), InPlace())
-system, molecule = plan.source.system(workspace, plan.sites, orthonormal=True), molecule_of(plan.sites)
-mole, field = mole_of(molecule, 0, 0, [0] * len(molecule.symbols)), mean_field(system, MEMORY)
-overlap, fock, blocks = mole.intor("int1e_ovlp"), field.get_fock(), []
+system = plan.source.system(workspace, plan.sites, orthonormal=True)
+molecule = molecule_of(plan.sites)
+mole = mole_of(molecule, 0, 0, [0] * len(molecule.symbols))
+fock = mean_field(system, MEMORY).get_fock()
+overlap = mole.intor("int1e_ovlp")
+
+# Combine the fragments' localized orbitals into canonical ones of one irrep each, as PySCF's solver wants them.
+blocks = []
 for functions in mole.symm_orb:
     cross = functions.T @ overlap @ system.orbitals
     weights, vectors = np.linalg.eigh(cross.T @ np.linalg.solve(functions.T @ overlap @ functions, cross))
-    own = vectors[:, weights > 0.5]
-    blocks.append(own @ np.linalg.eigh(own.T @ fock @ own)[1])
-orbitals, irreps = np.hstack(blocks), np.repeat(mole.irrep_id, [own.shape[1] for own in blocks])
+    in_irrep = vectors[:, weights > 0.5]
+    blocks.append(in_irrep @ np.linalg.eigh(in_irrep.T @ fock @ in_irrep)[1])
+orbitals = np.hstack(blocks)
+irreps = np.repeat(mole.irrep_id, [block.shape[1] for block in blocks])
 ascending = np.argsort(np.diag(orbitals.T @ fock @ orbitals), kind="stable")
 orbitals, irreps = orbitals[:, ascending], irreps[ascending]
+
 integrals = orbitals.T @ system.valence.one_body @ orbitals, transform_axes(system.valence.two_body, [orbitals] * 4)
 solver = getattr(fci, sys.argv[2]).FCI(mole).set(wfnsym=0, orbsym=irreps, conv_tol=1e-7)
 begun = time.perf_counter()

@@ -1,4 +1,9 @@
-"""ccsd_t.py DECK [KEY=VALUE ...]: time PySCF's CCSD(T) on the deck's frozen-core Hamiltonian."""
+"""A peer for other benchmarks: time PySCF's CCSD(T) on a deck's frozen-core Hamiltonian.
+
+    python benchmarks/ccsd_t.py DECK [KEY=VALUE ...]
+
+Prints JSON with `energy` and `seconds`.
+"""
 
 import json
 import sys
@@ -11,7 +16,7 @@ from xrsolve.deck.reader import read_deck
 
 from pyscf import cc  # isort: skip (after xrsolve, which picks faster BLAS kernels for it)
 
-MEMORY = 8 * 10**9
+MEMORY = 8 * 10**9  # bytes
 
 deck, *overrides = sys.argv[1:]
 plan = Plan.of(read_deck(deck, overrides))

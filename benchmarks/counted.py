@@ -1,6 +1,9 @@
-"""counted.py DECK: count the operations in the BLAS products of a deck's kernels, which slows the run.
+"""Count the floating-point operations in the BLAS products of a deck's kernels. Counting slows the run.
 
-`blas_seconds` is how long those would take at one core's rate for large matrices, in their own precision.
+    python benchmarks/counted.py DECK
+
+Prints JSON with the `operations`; `blas_seconds`, which they would take at one core's rate for large matrices of their
+own precision; and that `product_rate` in double precision, in operations a second.
 """
 
 import ctypes
@@ -17,16 +20,17 @@ from threadpoolctl import threadpool_limits
 import xrsolve
 import xrsolve.numerics.jit  # names the symbols that are replaced here
 
-operations = np.zeros(2)
+operations = np.zeros(2)  # in double and in single precision
 GEMM = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 13)
 
 
 def counting(name, slot):
+    """Make the kernels call a version of this BLAS routine that adds its 2 m n k operations to `operations[slot]`."""
     original = GEMM(get_cython_function_address("scipy.linalg.cython_blas", name))
 
     @GEMM
     def counted(*arguments):
-        operations[slot] += 2 * math.prod(ctypes.c_int.from_address(own).value for own in arguments[2:5])
+        operations[slot] += 2 * math.prod(ctypes.c_int.from_address(size).value for size in arguments[2:5])
         original(*arguments)
 
     llvmlite.binding.add_symbol(f"xrsolve_{name}", ctypes.cast(counted, ctypes.c_void_p).value)
@@ -34,7 +38,9 @@ def counting(name, slot):
 
 
 def product_rate(dtype):
-    matrix, times = np.random.default_rng(0).normal(size=(2000, 2000)).astype(dtype), []
+    """The operations a second of a large matrix product, as the best of three."""
+    matrix = np.random.default_rng(0).normal(size=(2000, 2000)).astype(dtype)
+    times = []
     for _ in range(3):
         begun = time.perf_counter()
         matrix @ matrix
@@ -42,7 +48,8 @@ def product_rate(dtype):
     return 2 * len(matrix) ** 3 / min(times)
 
 
-kept = [counting(name, slot) for slot, name in enumerate(("dgemm", "sgemm"))]
+# The kernels hold only the addresses of these, so a name must keep them alive.
+callbacks = [counting(name, slot) for slot, name in enumerate(("dgemm", "sgemm"))]
 with threadpool_limits(1):
     rates = np.array([product_rate(np.float64), product_rate(np.float32)])
 xrsolve.run(sys.argv[1], threads=1, overrides=["integrals=pyscf"])

@@ -1,6 +1,15 @@
-"""dressing.py speed | splittings | binding S22.json | fission [DIMER.xyz]: dynamic correlation against its peers.
+"""The cost and the accuracy of dynamic correlation, against PySCF's MP2 and EOM-CCSD.
 
-The file for `binding` has, under `dimers`, the `fragments` and the `interaction_kcal_mol` of each.
+    python benchmarks/dressing.py speed
+    python benchmarks/dressing.py splittings
+    python benchmarks/dressing.py binding S22.json
+    python benchmarks/dressing.py fission [DIMER.xyz]
+
+docs/how-to/benchmark-data.md tells where to get the files. S22.json is
+
+    {"dimers": {NAME: {"fragments": [geometry, geometry], "interaction_kcal_mol": energy}}}
+
+A geometry is one string in angstrom, such as "H 0 0 0; H 0 0 0.74".
 """
 
 import json
@@ -16,11 +25,13 @@ FRONTIER = {"select": "pi", "electrons": 6, "orbitals": 6, "optimize": False}
 
 
 def with_peer(deck, part):
+    """Measure xrsolve on the deck, and then that part of pyscf_peers.py."""
     with deck_file(deck) as path:
         return xrsolve("run", path), measured(HERE / "pyscf_peers.py", part, path)
 
 
 def speed():
+    """The time of a dressing against DF-MP2's, with and without the three-index integrals of the SCF."""
     header("System", "Functions", "Dressing / s", "MB", "DF-MP2 / s", "Ratio", "On the SCF's integrals / s", "Ratio")
     for basis, functions, name in (
         ("6-31g*", 276, "tetracene"),
@@ -29,13 +40,14 @@ def speed():
     ):
         fragments = [{"xyz": str(INPUTS / f"{name}.xyz"), "active_space": FRONTIER}]
         deck = {"basis": basis, "density_fitting": True, "dynamic_correlation": True, "fragments": fragments}
-        ours, peer = with_peer(deck, "mp2")
-        seconds = ours.data["seconds"]["dynamic_correlation"]
+        xr, peer = with_peer(deck, "mp2")
+        seconds = xr.data["seconds"]["dynamic_correlation"]
         times = (cell for kind in ("whole", "handed") for cell in (peer.data[kind], seconds / peer.data[kind]))
-        row(f"{name.removesuffix('_a')}, {basis}", functions, seconds, ours.megabytes, *times)
+        row(f"{name.removesuffix('_a')}, {basis}", functions, seconds, xr.megabytes, *times)
 
 
 def splittings():
+    """The exciton splittings and the charge-transfer state of an ethylene dimer: plain, dressed and by EOM-CCSD."""
     deck = yaml.safe_load((INPUTS / "ethylene_dimer.yaml").read_text()) | {"basis": "6-31g*", "variables": {"R": 3.8}}
     header("Ethylene dimer / eV", "Dark S1", "Exciton splitting", "Charge transfer − dark S1", "T1", "Its splitting")
 
@@ -52,19 +64,24 @@ def splittings():
 
 
 def binding(path):
+    """The interaction energies of the file's dimers, dressed and by MP2, against their best estimates."""
     header("kcal/mol in aug-cc-pVDZ, with counterpoise", "Dressed", "MP2", "Best estimate")
     for name, dimer in json.loads(Path(path).read_text())["dimers"].items():
         space = {"select": "pi", "optimize": False}
         fragments = [{"geometry": geometry, "active_space": space} for geometry in dimer["fragments"]]
         deck = {"basis": "aug-cc-pvdz", "dynamic_correlation": True, "counterpoise": True, "fragments": fragments}
-        ours, peer = with_peer(deck, "counterpoise")
-        energies = (energy * KCAL_PER_MOL for energy in (ours.data["interaction_energy"], peer.data))
+        xr, peer = with_peer(deck, "counterpoise")
+        energies = (energy * KCAL_PER_MOL for energy in (xr.data["interaction_energy"], peer.data))
         row(name, *(f"{energy:.2f}" for energy in (*energies, dimer["interaction_kcal_mol"])))
 
 
 def fission(path=None):
-    fragments = json.dumps([{"xyz": path and str(Path(path).resolve()), "split": True, "active_space": FRONTIER}])
-    run = xrsolve("run", INPUTS / "tetracene_dimer.yaml", overrides=[f"fragments={fragments}"] if path else [])
+    """The cost and the roots of inputs/tetracene_dimer.yaml, at its own geometry or at that of an XYZ file."""
+    overrides = []
+    if path:
+        fragments = [{"xyz": str(Path(path).resolve()), "split": True, "active_space": FRONTIER}]
+        overrides.append(f"fragments={json.dumps(fragments)}")
+    run = xrsolve("run", INPUTS / "tetracene_dimer.yaml", overrides=overrides)
     print(
         f"\n{run.seconds:.0f} s and {run.megabytes:.0f} MB; {run.data['seconds']}; {run.data['error_estimate']:.1e} Eh"
     )

@@ -1,8 +1,14 @@
-"""exchange.py EXCHANGE.json [COMPLEX ...]: dressed J with its range over flows, and how often that holds the reference.
+"""The dressed J with its range over flows, and how often that range holds the reference.
 
-The file has, under `systems`, each one's `geometry`, `charge`, `centres` and `local_spins`. The small ones have J from
-the FCI. A complex has a value under `measured`, whose `status` says whether it was read in a source or only recalled;
-most geometries are idealized models of the measured compounds. The active space is always the singly occupied orbitals.
+    python benchmarks/exchange.py benchmarks/exchange.json [COMPLEX ...]
+
+The active space is always the singly occupied orbitals. The small systems, whose reference is the FCI, are always run.
+A complex has a value under `measured`, whose `status` says whether it was read in a source or only recalled; the
+geometries are idealized models of the measured compounds.
+
+exchange.json lacks the two Cu2Cl6 dianions, whose geometry is CP2K's (see docs/how-to/benchmark-data.md). Name the
+complexes to run, or add those two like the others: `cu2cl6_twisted` as CP2K has it, and `cu2cl6_planar` with its ends
+turned into the plane.
 """
 
 import json
@@ -15,7 +21,7 @@ from measure import header, in_one_workspace, row
 
 from xrsolve.results.units import WAVENUMBERS
 
-CHEAPEST = (
+DEFAULT_COMPLEXES = (
     "cu2cl6_planar",
     "cu2cl6_twisted",
     "cu2_hydroxo_wide",
@@ -27,7 +33,7 @@ METALS = ("Cr", "Mn", "Fe", "Ni", "Cu")
 
 
 def exact_cases(systems):
-    """Each case's name, system with its geometry, basis, and J from the FCI in that basis."""
+    """The small systems, each as its name, its entry with a geometry, its basis, and the FCI's J in that basis."""
     linear, anion, triangle = (systems[name] for name in ("h_he_h", "hfh_anion", "h3_he3"))
     for basis in ("6-31g**", "cc-pvdz"):
         for distance, coupling in zip(linear["R"], linear[basis]["j"]):
@@ -40,20 +46,20 @@ def exact_cases(systems):
 
 
 def coupling_and_range(system, basis, fitted):
-    """J, its lowest and its highest value in cm-1. With three centres, each is summed over the pairs."""
+    """J and its lowest and highest value over flows, in cm-1. With three centres, each is summed over the pairs."""
     multiplicity = round(2 * sum(system["local_spins"])) + 1
-    whole = {"geometry": system["geometry"], "charge": system["charge"], "multiplicity": multiplicity}
+    molecule = {"geometry": system["geometry"], "charge": system["charge"], "multiplicity": multiplicity}
     deck = {
         "basis": basis,
         "integrals": "pyscf",
         "density_fitting": fitted,
         "dynamic_correlation": True,
-        "whole": whole | {"active_space": {"select": "open", "optimize": False}},
+        "whole": molecule | {"active_space": {"select": "open", "optimize": False}},
         "fragments": [{"atoms": atoms} for atoms in system["centres"]],
         "xr": {"multiplicity": [multiplicity - 2, multiplicity]},
     }
-    with in_one_workspace() as solved:
-        result = solved(deck).result
+    with in_one_workspace() as solve:
+        result = solve(deck).result
     for warning in result.warnings:
         print(f"warning: {warning}", file=sys.stderr)
     if result.exchange_couplings:
@@ -63,18 +69,20 @@ def coupling_and_range(system, basis, fitted):
 
 systems = json.loads(Path(sys.argv[1]).read_text())["systems"]
 cases = [(*case, "FCI") for case in exact_cases(systems)]
-for name in sys.argv[2:] or CHEAPEST:
-    system, known = systems[name], systems[name]["measured"]
+for name in sys.argv[2:] or DEFAULT_COMPLEXES:
+    system = systems[name]
+    measurement = system["measured"]
     basis = {metal: "def2-svp" for metal in METALS if f"{metal} " in system["geometry"]} | {"default": "6-31g"}
-    source = "recalled, not checked" if known["status"] == "recalled" else "measured on related compounds"
-    cases.append((name, system, basis, known["j"], source))
+    source = "recalled, not checked" if measurement["status"] == "recalled" else "measured on related compounds"
+    cases.append((name, system, basis, measurement["j"], source))
 verdicts = defaultdict(list)  # by the kind of reference: whether the range holds it, and whether J has its sign
 header("System", "J / cm⁻¹", "Range", "Reference", "Its source", "In the range")
 for name, system, basis, reference, source in cases:
     coupling, lowest, highest = coupling_and_range(system, basis, fitted=source != "FCI")
-    verdicts[source].append((holds := lowest <= reference <= highest, coupling * reference > 0))
+    holds = lowest <= reference <= highest
+    verdicts[source].append((holds, coupling * reference > 0))
     span = f"{lowest:.1f} to {highest:.1f}"
     row(name, f"{coupling:.1f}", span, f"{reference:g}", source, "yes" if holds else "no")
 header("Reference", "Cases", "The range holds it", "J has its sign")
-for source, listed in verdicts.items():
-    row(source, len(listed), *np.sum(listed, axis=0).tolist())
+for source, outcomes in verdicts.items():
+    row(source, len(outcomes), *np.sum(outcomes, axis=0).tolist())

@@ -1,7 +1,18 @@
-"""excitations.py QUEST.json [MOLECULE ...]: excitation energies with dynamic correlation against best estimates.
+"""The errors of dressed excitation energies against the best estimates of the QUEST database of Loos and others.
 
-The file has, under `molecules`, a `geometry` and the pi-pi* `states` of each, from the QUEST database of Loos and
-others. Every other molecule, from the first, chose the defaults; the rest were held out.
+    python benchmarks/excitations.py QUEST.json [MOLECULE ...]
+
+docs/how-to/benchmark-data.md tells where to get the data. QUEST.json is
+
+    {"molecules": {NAME: {"geometry": geometry, "states": [state, ...]}}}
+
+A geometry is one string in angstrom, such as "H 0 0 0; H 0 0 0.74". A state has its `multiplicity`, and in eV the best
+estimate `energy_ev` and the values `caspt2_ipea` and `pc_nevpt2`, which may be null. List the valence pi-pi* states by
+energy, without mixed Rydberg states and pure double excitations.
+
+Every other molecule, from the first, chose the defaults; the rest were held out. So keep this order: ethylene,
+butadiene, hexatriene, octatetraene, cyclopentadiene, benzene, naphthalene, anthracene, azulene, furan, pyrrole,
+thiophene, pyridine, pyrazine, cyclopropenone, methylenecyclopropene, acrolein.
 """
 
 import json
@@ -15,32 +26,35 @@ from measure import header, in_one_workspace, row
 from xrsolve.results.units import ELECTRONVOLTS
 
 ORBITALS = {"SCF": {"optimize": False}, "CASSCF, `average: 3`": {"average": 3}}
-WAYS = {
+FLOWS = {
     ("SCF", "average"): (0.5, 0.75, 1.0),
     ("SCF", "with-triplet"): (0.75, 1.0),
     ("CASSCF, `average: 3`", "average"): (0.5, 0.75, 1.0),
-}  # the flows for each choice of orbitals and ensemble
+}  # for each choice of orbitals and ensemble
 FRONTIER = {"naphthalene": (4, 6), "anthracene": (4, 6), "azulene": (4, 6)}  # all others take their whole pi system
 PEERS = {"CASPT2": "caspt2_ipea", "NEVPT2": "pc_nevpt2"}
 
 
-def excitation_energies(run, deck, wanted):
-    """In eV: as many singlets and triplets as are `wanted`, each by energy."""
-    decks = (deck | {"xr": {"multiplicity": m, "roots": len(wanted[m]) + (m == 1)}} for m in (1, 3))
-    singlets, triplets = (run(each).result for each in decks)
+def excitation_energies(solve, deck, wanted):
+    """The lowest singlet and then triplet excitation energies in eV, as many of each as `wanted[multiplicity]` has."""
+    singlets = solve(deck | {"xr": {"multiplicity": 1, "roots": 1 + len(wanted[1])}}).result
+    triplets = solve(deck | {"xr": {"multiplicity": 3, "roots": len(wanted[3])}}).result
     for warning in singlets.warnings:
         print(f"warning: {warning}", file=sys.stderr)
     return (np.array([*singlets.energies[1:], *triplets.energies]) - singlets.energy) * ELECTRONVOLTS
 
 
-def mean_errors(errors, half, among=None):
-    """For singlets and for triplets; with `among`, over the states of that peer alone."""
-    chosen = [(key[2], abs(error)) for key, error in errors.items() if key[0] in half and key in (among or errors)]
-    return [np.mean([error for m, error in chosen if m == spin] or np.nan) for spin in (1, 3)]
+def mean_errors(errors, names, among=None):
+    """The mean absolute errors of the singlets and of the triplets of the named molecules.
+
+    The keys of `errors` are (molecule, size of the space, multiplicity, number). With `among`, only its keys count.
+    """
+    counted = [(key[2], abs(error)) for key, error in errors.items() if key[0] in names and key in (among or errors)]
+    return [np.mean([error for spin, error in counted if spin == multiplicity] or np.nan) for multiplicity in (1, 3)]
 
 
 molecules = json.loads(Path(sys.argv[1]).read_text())["molecules"]
-errors = defaultdict(dict)  # by way, then by molecule, space, multiplicity and number
+errors = defaultdict(dict)  # by peer or by (orbitals, ensemble, flow), then by state
 header("Molecule", "Orbitals", "Ensemble", "Flow", "Errors of S1, S2, T1, T2 / eV")
 for name in sys.argv[2:] or molecules:
     wanted = {m: [state for state in molecules[name]["states"] if state["multiplicity"] == m][:2] for m in (1, 3)}
@@ -49,8 +63,8 @@ for name in sys.argv[2:] or molecules:
         best = np.array([state["energy_ev"] for state in states.values()])
         for peer, field in PEERS.items():
             errors[peer] |= {key: state[field] - state["energy_ev"] for key, state in states.items() if state[field]}
-        with in_one_workspace() as run:
-            for (orbitals, ensemble), flows in WAYS.items():
+        with in_one_workspace() as solve:
+            for (orbitals, ensemble), flows in FLOWS.items():
                 if size and orbitals != "SCF":  # the CASSCF of an acene in this basis takes far longer than all else
                     continue
                 space = {"select": "pi", "electrons": size, "orbitals": size} | ORBITALS[orbitals]
@@ -58,15 +72,16 @@ for name in sys.argv[2:] or molecules:
                 for flow in flows:
                     deck = {"basis": "cc-pvtz", "density_fitting": True, "fragments": fragments}
                     deck["dynamic_correlation"] = {"flow": flow, "ensemble": ensemble}
-                    misses = excitation_energies(run, deck, wanted) - best
+                    misses = excitation_energies(solve, deck, wanted) - best
                     errors[orbitals, ensemble, flow] |= dict(zip(states, misses))
                     label = name + (f" ({size}, {size})" if size else "")
                     row(label, orbitals, ensemble, flow, " ".join(f"{miss:+.3f}" for miss in misses))
 
-halves = {"Choosing": list(molecules)[::2], "Held out": list(molecules)[1::2], "All": list(molecules)}
-halves["Whole π spaces"] = [name for name in molecules if name not in FRONTIER]
-header("Mean absolute error / eV: singlets, triplets", *halves, *(f"Where {peer} is known" for peer in PEERS))
-for way, found in errors.items():
-    pairs = [mean_errors(found, half) for half in halves.values()]
-    pairs += [mean_errors(found, molecules, errors[peer]) for peer in PEERS]
-    row(way if way in PEERS else ", ".join(map(str, way)), *(f"{one:.3f}, {three:.3f}" for one, three in pairs))
+subsets = {"Choosing": list(molecules)[::2], "Held out": list(molecules)[1::2], "All": list(molecules)}
+subsets["Whole π spaces"] = [name for name in molecules if name not in FRONTIER]
+header("Mean absolute error / eV: singlets, triplets", *subsets, *(f"Where {peer} is known" for peer in PEERS))
+for method, by_state in errors.items():
+    means = [mean_errors(by_state, names) for names in subsets.values()]
+    means += [mean_errors(by_state, molecules, errors[peer]) for peer in PEERS]
+    label = method if method in PEERS else ", ".join(map(str, method))
+    row(label, *(f"{singlets:.3f}, {triplets:.3f}" for singlets, triplets in means))

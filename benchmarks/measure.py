@@ -1,4 +1,4 @@
-"""What the benchmarks share: running a process for its time and memory, and printing Markdown tables."""
+"""What the benchmarks share: running a process for its time and memory, test systems, and Markdown tables."""
 
 import json
 import os
@@ -21,19 +21,25 @@ REFERENCE = json.loads((HERE.parent / "tests/data/reference.json").read_text())
 
 @dataclass(frozen=True)
 class Measured:
+    """What one process printed, and what it cost."""
+
     data: object  # the JSON that the process printed
-    seconds: float
+    seconds: float  # elapsed
     megabytes: float  # the peak resident size of its largest process
 
 
 def measured(*arguments, environment=None, patience=1e6):
-    """Run Python with these arguments in an empty folder. After `patience` seconds it is stopped, and has no data."""
+    """Run Python with these arguments in an empty folder.
+
+    A process that outlasts `patience` seconds is stopped, and its `data` is None. One that fails ends the benchmark.
+    """
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as errors:
         begun = time.perf_counter()
         process = subprocess.Popen(
             [sys.executable, *map(str, arguments)], cwd=folder, env=environment, stdout=subprocess.PIPE, stderr=errors
         )
-        (timer := threading.Timer(patience, process.kill)).start()
+        timer = threading.Timer(patience, process.kill)
+        timer.start()
         output = process.stdout.read()
         timer.cancel()
         _, status, usage = os.wait4(process.pid, 0)
@@ -45,11 +51,13 @@ def measured(*arguments, environment=None, patience=1e6):
 
 
 def xrsolve(*arguments, overrides=(), **options):
-    return measured("-m", "xrsolve", *arguments, "--json", *(f"--set={own}" for own in overrides), **options)
+    """Measure an xrsolve command, whose JSON becomes the `data`. Each override is the KEY=VALUE of one `--set`."""
+    settings = [f"--set={override}" for override in overrides]
+    return measured("-m", "xrsolve", *arguments, "--json", *settings, **options)
 
 
 def ccsd_t(deck, overrides=()):
-    """PySCF's energy and seconds on the deck's Hamiltonian."""
+    """Measure PySCF's CCSD(T) on the deck's Hamiltonian. The `data` has its `energy` and `seconds`."""
     return measured(HERE / "ccsd_t.py", deck, *overrides)
 
 
@@ -60,6 +68,7 @@ def warm_up(environment=None):
 
 @contextmanager
 def deck_file(deck):
+    """The path of a temporary file that holds the deck, which is given as a dict."""
     with tempfile.NamedTemporaryFile("w", suffix=".yaml") as file:
         print(json.dumps(deck), file=file, flush=True)
         yield file.name
@@ -67,10 +76,10 @@ def deck_file(deck):
 
 @contextmanager
 def in_one_workspace(pieces=None):
-    """A function from a deck to its record, in this process, which finds each fragment's orbitals only once.
+    """A function that solves a deck in this process and returns its record. It finds each fragment's orbitals once.
 
-    A dict for `pieces` keeps those too, for decks that differ only in their cutoff: with other molecules, the
-    orbitals may get other phases.
+    If `pieces` is a dict, it keeps the checkpoints between calls, so that solved groups are reused too. That is valid
+    for decks that differ only in their cutoff: among other molecules, the orbitals may get other phases.
     """
     from xrsolve.calculation.plan import Plan
     from xrsolve.calculation.point import solve_point
@@ -89,30 +98,44 @@ def in_one_workspace(pieces=None):
         yield lambda deck: solve_point(workspace, Plan.of(read_deck(deck)), runner)
 
 
-def states(result):
-    return " + ".join(str(sum(own["states"].values())) for own in result["fragments"])
+def state_counts(result):
+    """The number of states that each fragment kept, as in "74 + 74"."""
+    return " + ".join(str(sum(fragment["states"].values())) for fragment in result["fragments"])
 
 
-def exponent(sizes, values):
+def growth_exponent(sizes, values):
+    """The power p of the best fit of values = constant * sizes^p."""
     return np.polyfit(np.log(sizes), np.log(values), 1)[0]
 
 
 def header(*names):
+    """Begin a Markdown table with these columns."""
     print("\n| " + " | ".join(names) + " |\n" + "|---" * len(names) + "|", flush=True)
 
 
 def row(*cells):
-    texts = (f"{own:{'.3g' if abs(own) < 100 else '.0f'}}" if isinstance(own, float) else str(own) for own in cells)
-    print("| " + " | ".join(texts) + " |", flush=True)
+    """Print one row of a Markdown table."""
+    print("| " + " | ".join(map(_cell_text, cells)) + " |", flush=True)
+
+
+def _cell_text(cell):
+    """A float gets three significant digits or, from 100 on, all that stand before the point."""
+    if not isinstance(cell, float):
+        return str(cell)
+    return f"{cell:.3g}" if abs(cell) < 100 else f"{cell:.0f}"
 
 
 def hydrogen_cluster(count=13):
-    """Of a molecule and its 12 neighbours in a close packing, each shifted and turned at random, a compact part."""
+    """A deck of `count` H2 molecules: a compact part of one molecule and its 12 neighbours in a close packing.
+
+    Neighbours are 3.6 angstrom apart. Each molecule is shifted and turned at random.
+    """
     random = np.random.default_rng(13)
-    sites = [own for own in np.array(list(np.ndindex(3, 3, 3))) - 1 if np.abs(own).sum() in (0, 2)]
+    sites = [site for site in np.array(list(np.ndindex(3, 3, 3))) - 1 if np.abs(site).sum() in (0, 2)]
     fragments = []
     for site in sites:
-        centre, axis = 3.6 / np.sqrt(2) * site + random.uniform(-0.2, 0.2, 3), random.normal(size=3)
+        centre = 3.6 / np.sqrt(2) * site + random.uniform(-0.2, 0.2, 3)
+        axis = random.normal(size=3)
         atoms = [centre + side * 0.37 * axis / np.linalg.norm(axis) for side in (1, -1)]
         fragments.append({"geometry": "\n".join("H {:.4f} {:.4f} {:.4f}".format(*atom) for atom in atoms)})
     nearest = np.argsort(np.linalg.norm(np.subtract(sites, (0.3, 0.4, 0.5)), axis=1))[:count]

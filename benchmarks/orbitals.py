@@ -1,4 +1,7 @@
-"""A fitted CASSCF(6, 6) of tetracene in 6-31G*, with its SCF, against PySCF's own in D2h."""
+"""The time of a fitted CASSCF(6, 6) of tetracene in 6-31G*, with its SCF, against PySCF's own in D2h.
+
+python benchmarks/orbitals.py
+"""
 
 import json
 import sys
@@ -7,11 +10,14 @@ import time
 import numpy as np
 from measure import HERE, INPUTS, deck_file, header, measured, row, tetracene_casscf, xrsolve
 
-PATIENCE = 4  # times our own seconds, after which PySCF is stopped
+PATIENCE = 4  # times xrsolve's seconds, after which PySCF is stopped
 
 
 def peer():
-    """It stops at a gradient of 1e-4, which is enough for its energy. xrsolve goes on to 5e-7."""
+    """Run PySCF's CASSCF, as the process `orbitals.py peer FITTING_BASIS SECONDS`, and print its outcome as JSON.
+
+    PySCF stops at a gradient of 1e-4, which is enough for its energy, or after SECONDS. xrsolve goes on to 5e-7.
+    """
     import xrsolve.integrals  # noqa: F401, I001 (loads PySCF with the same BLAS kernels as xrsolve has)
     from pyscf import gto, mcscf, scf
 
@@ -26,7 +32,11 @@ def peer():
         print(json.dumps({"energy": energy, "seconds": time.perf_counter() - begun, "converged": bool(converged)}))
         sys.exit()
 
-    solver.callback = lambda state: time.perf_counter() - begun < float(sys.argv[3]) or finish(state["e_tot"], False)
+    def stop_if_late(state):
+        if time.perf_counter() - begun >= float(sys.argv[3]):
+            finish(state["e_tot"], False)
+
+    solver.callback = stop_if_late
     finish(solver.kernel(solver.sort_mo([*filled[-3:], *empty[:3]], base=0))[0], solver.converged)
 
 
@@ -34,15 +44,15 @@ if sys.argv[1:2] == ["peer"]:
     peer()
 else:
     with deck_file(tetracene_casscf()) as path:
-        ours = xrsolve("run", path)
-    seconds = ours.data["seconds"]["integrals"]
-    theirs = measured(HERE / "orbitals.py", "peer", "def2-universal-jkfit", PATIENCE * seconds)
+        xr = xrsolve("run", path)
+    seconds = xr.data["seconds"]["integrals"]
+    pyscf_run = measured(HERE / "orbitals.py", "peer", "def2-universal-jkfit", PATIENCE * seconds)
     header("Program", "Seconds", "÷ xrsolve", "MB", "Energy / Eh")
-    row("xrsolve", seconds, 1, ours.megabytes, f"{ours.data['fragments'][0]['energy']:.6f}")
+    row("xrsolve", seconds, 1, xr.megabytes, f"{xr.data['fragments'][0]['energy']:.6f}")
     row(
-        "PySCF" if theirs.data["converged"] else "PySCF, not converged",
-        theirs.data["seconds"],
-        theirs.data["seconds"] / seconds,
-        theirs.megabytes,
-        f"{theirs.data['energy']:.6f}",
+        "PySCF" if pyscf_run.data["converged"] else "PySCF, not converged",
+        pyscf_run.data["seconds"],
+        pyscf_run.data["seconds"] / seconds,
+        pyscf_run.megabytes,
+        f"{pyscf_run.data['energy']:.6f}",
     )

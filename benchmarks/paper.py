@@ -1,4 +1,7 @@
-"""Redraw the paper's two figures into docs/figures/, and tabulate the errors behind them."""
+"""Redraw the paper's two figures into docs/figures/, and tabulate the errors of docs/explanations/paper.md.
+
+python benchmarks/paper.py
+"""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -6,19 +9,22 @@ from measure import HERE, INPUTS, header, row, xrsolve
 
 FIGURES = HERE.parent / "docs/figures"
 SOLVERS = ("covariant", "contravariant", "hermitian", "gradient-free")
-DISTANCES = np.arange(40, 71) / 10
+DISTANCES = np.arange(40, 71) / 10  # angstrom
 
 
 def curve(*overrides):
+    """The points of a scan of inputs/be2.yaml over DISTANCES, as JSON."""
     return xrsolve("scan", INPUTS / "be2.yaml", "R=4.0:7.0:0.1", "--jobs=2", overrides=overrides).data
 
 
 def column(points, field, key):
-    """Interaction energies in µEh."""
-    return np.array([(own[field][key] - sum(part["energy"] for part in own["fragments"])) * 1e6 for own in points])
+    """The interaction energies along a curve in µEh, from the total energies `point[field][key]`."""
+    isolated = [sum(fragment["energy"] for fragment in point["fragments"]) for point in points]
+    return np.array([(point[field][key] - apart) * 1e6 for point, apart in zip(points, isolated)])
 
 
 def draw(axes, title, points, references=("fci",)):
+    """Draw one panel: each order of a curve as dots, beside that of the optimal states and the references."""
     for name, style in zip(references, ("k-", "k--", "k:")):
         axes.plot(DISTANCES, column(optimal, "references", name), style, lw=1.2, label=name.upper())
     for order in points[0]["by_order"]:
@@ -31,7 +37,9 @@ def draw(axes, title, points, references=("fci",)):
 optimal = curve("solver.method=optimal", "xr.order=2", "references=[fci, ccsd, ccsd(t)]")
 initial = curve("solver.method=none", "xr.order=2")
 curves = {
-    (own, size): curve(f"solver.method={own}", f"screening={size}") for size in ("large", "small") for own in SOLVERS
+    (solver, size): curve(f"solver.method={solver}", f"screening={size}")
+    for size in ("large", "small")
+    for solver in SOLVERS
 }
 
 FIGURES.mkdir(exist_ok=True)
@@ -53,7 +61,7 @@ exact = column(optimal, "references", "fci")
 header(
     "States", "Kept at 4.5 Å", "Determinants at 4.5 Å", "Order", "4.0 Å", "4.2 Å", "4.5 Å", "6.0 Å", "Worst, 4.5 to 7 Å"
 )
-rows = [(f"{own}, {size}", points, "by_order") for (own, size), points in curves.items()]
+rows = [(f"{solver}, {size}", points, "by_order") for (solver, size), points in curves.items()]
 for name, points, field in [
     *rows,
     ("optimal", optimal, "by_order"),

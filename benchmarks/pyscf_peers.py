@@ -1,4 +1,7 @@
-"""pyscf_peers.py mp2|counterpoise|eom DECK: what PySCF gives for a deck's atoms and basis, with frozen cores."""
+"""Peers for dressing.py: what PySCF gives for a deck's atoms and basis, with frozen cores, printed as JSON.
+
+python benchmarks/pyscf_peers.py mp2|counterpoise|eom DECK
+"""
 
 import json
 import sys
@@ -18,42 +21,52 @@ MEGABYTES = 12000
 
 
 def mean_field(sites):
-    mole = mole_of(molecule := molecule_of(sites), 0, 0).set(max_memory=MEGABYTES)
+    """The converged RHF of the fragments together, density-fitted if the deck is."""
+    molecule = molecule_of(sites)
+    mole = mole_of(molecule, 0, 0).set(max_memory=MEGABYTES)
     field = scf.RHF(mole)
     return (field.density_fit(fitting_basis(molecule, mole)) if molecule.fitting else field).run(conv_tol=1e-9)
 
 
 def second_order(field):
-    """The energy and its seconds."""
+    """The total MP2 energy, and the seconds that it took."""
     begun = time.perf_counter()
     solver = mp.MP2(field).set_frozen().run(with_t2=False)
     return solver.e_tot, time.perf_counter() - begun
 
 
 def mp2(sites):
-    """Seconds with the three-index integrals that the SCF has left behind, and without them."""
-    _, handed = second_order(field := mean_field(sites))
+    """The seconds of DF-MP2: `handed` the three-index integrals of the SCF, and as a `whole` that makes its own."""
+    field = mean_field(sites)
+    _, handed = second_order(field)
     field.with_df._cderi = None
     return {"handed": handed, "whole": second_order(field)[1]}
 
 
 def counterpoise(sites):
+    """The counterpoise-corrected MP2 interaction energy, in hartree."""
     parts = [among_ghosts(sites, range(len(sites)), m) for m in range(len(sites))]
-    whole, *energies = (second_order(mean_field(group))[0] for group in (sites, *parts))
-    return whole - sum(energies)
+    together, *energies = (second_order(mean_field(group))[0] for group in (sites, *parts))
+    return together - sum(energies)
 
 
 def eom(sites):
-    """By multiplicity, the four states that excite a dimer's two highest pi (pz) orbitals into its two lowest."""
-    solver = cc.CCSD(field := mean_field(sites)).set_frozen().run()
-    orbitals, pz = field.mo_coeff[:, solver.get_frozen_mask()], field.mol.search_ao_label("C.* .pz")
+    """EOM-CCSD's four excitation energies from a dimer's two highest pi (pz) orbitals to its two lowest empty ones.
+
+    They are in hartree, by multiplicity.
+    """
+    field = mean_field(sites)
+    solver = cc.CCSD(field).set_frozen().run()
+    orbitals = field.mo_coeff[:, solver.get_frozen_mask()]
+    pz = field.mol.search_ao_label("C.* .pz")
     pi = np.sum((orbitals * (field.get_ovlp() @ orbitals))[pz], axis=0) > 0.5
     holes, particles = np.flatnonzero(pi[: solver.nocc])[-2:], np.flatnonzero(pi[solver.nocc :])[:2]
-    places, found = (holes[:, None] * (solver.nmo - solver.nocc) + particles).ravel(), {}
+    places = (holes[:, None] * (solver.nmo - solver.nocc) + particles).ravel()
+    energies = {}
     for multiplicity, kind in ((1, cc.eom_rccsd.EOMEESinglet), (3, cc.eom_rccsd.EOMEETriplet)):
         guesses = [np.eye(1, kind(solver).vector_size(), place)[0] for place in places]
-        found[multiplicity] = sorted(kind(solver).kernel(nroots=4, guess=guesses, koopmans=True)[0].tolist())
-    return found
+        energies[multiplicity] = sorted(kind(solver).kernel(nroots=4, guess=guesses, koopmans=True)[0].tolist())
+    return energies
 
 
 part, deck = sys.argv[1:]

@@ -1,4 +1,9 @@
-"""pyscf_scan.py R...: the script that one would write for the Be2 curve without xrsolve."""
+"""A peer for scan.py: the script that one would write for the Be2 curve without xrsolve.
+
+    python benchmarks/pyscf_scan.py R...
+
+Prints the CASCI energies at those distances, in angstrom, as JSON.
+"""
 
 import json
 import sys

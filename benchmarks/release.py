@@ -1,4 +1,6 @@
-"""release.py COMMIT [CASE ...]: this code against an earlier commit's, in one run.
+"""The time, memory and energies of this code against an earlier commit's, in one run.
+
+    python benchmarks/release.py COMMIT [CASE ...]
 
 A case is `five`, `stack`, `thirteen`, `workers`, `casscf` or `ladder`. Or it is the FCIDUMP of four (10, 10)
 molecules, whose first and third are then solved in the field of the others.
@@ -18,9 +20,9 @@ from xrsolve.integrals.molecule import Integrals
 from xrsolve.optimize.partition import Partition
 from xrsolve.xr.meanfield import MeanField
 
-PATIENCE = 12  # times our own process's seconds, after which the other is stopped
+PATIENCE = 12  # times this code's seconds, after which the earlier commit is stopped
 NITROGENS = [{"geometry": f"N 0 0 {z}", "multiplicity": 4} for z in (0, 2.6)]
-CASES = {  # the deck, and the stage that is timed
+CASES = {  # the deck, the stage that is timed, and any options
     "five": (hydrogen_cluster(5) | {"many_body": {"method": "direct"}}, "solve"),
     "stack": (safe_load((INPUTS / "benzene_stack.yaml").read_text()) | {"integrals": "pyscf"}, "solve"),
     "thirteen": (hydrogen_cluster(), "solve"),
@@ -34,6 +36,7 @@ CASES = {  # the deck, and the stage that is timed
 
 
 def pair_cases(tetramer, path):
+    """Three cases for one pair of a tetramer's FCIDUMP, whose embedded Hamiltonian is written to `path`."""
     parts = Partition.of(
         read_fcidump(Path(tetramer)).integrals, [range(k, k + 10) for k in range(0, 40, 10)], [(5, 5)] * 4
     )
@@ -46,16 +49,17 @@ def pair_cases(tetramer, path):
 
 
 def compare(name, deck, stage, *options):
+    """Run one case with both versions, and print its row."""
     with deck_file(deck) as path:  # a stage's time leaves compiling out
-        ours = xrsolve("run", path, *options)
-        theirs = xrsolve("run", path, *options, environment=EARLIER, patience=PATIENCE * ours.seconds)
-    if theirs.data is None:
-        return row(f"{name}, as processes", ours.seconds, f"over {theirs.seconds:.0f}", f"over {PATIENCE}")
-    now, then = ours.data, theirs.data
+        current = xrsolve("run", path, *options)
+        earlier = xrsolve("run", path, *options, environment=EARLIER, patience=PATIENCE * current.seconds)
+    if earlier.data is None:
+        return row(f"{name}, as processes", current.seconds, f"over {earlier.seconds:.0f}", f"over {PATIENCE}")
+    now, then = current.data, earlier.data
     seconds = now["seconds"][stage], then["seconds"][stage]
-    change = max((one - other for one, other in zip(now["energies"], then["energies"])), key=abs)
+    change = max((new - old for new, old in zip(now["energies"], then["energies"])), key=abs)
     errors = (1e6 * value for value in (change, now["error_estimate"], then["error_estimate"]))
-    return row(name, *seconds, seconds[1] / seconds[0], ours.megabytes, theirs.megabytes, *errors)
+    return row(name, *seconds, seconds[1] / seconds[0], current.megabytes, earlier.megabytes, *errors)
 
 
 with tempfile.TemporaryDirectory() as folder:
@@ -65,9 +69,10 @@ with tempfile.TemporaryDirectory() as folder:
     subprocess.run(["tar", "x", "-C", folder], input=archive.stdout, check=True)
     EARLIER = os.environ | {"PYTHONPATH": folder}
     with deck_file(hydrogen_cluster(3)) as path:  # workers do not tell compiling apart
-        xrsolve("run", path), xrsolve("run", path, environment=EARLIER)
+        xrsolve("run", path)
+        xrsolve("run", path, environment=EARLIER)
     header("Case", "Now / s", "Then / s", "Then ÷ now", "Now / MB", "Then", "Now − then / µEh", "Estimate now", "Then")
     for case in sys.argv[2:] or CASES:
         cases = {case: CASES[case]} if case in CASES else pair_cases(case, Path(folder, "pair.fcidump"))
-        for name, own in cases.items():
-            compare(name, *own)
+        for name, arguments in cases.items():
+            compare(name, *arguments)

@@ -1,32 +1,40 @@
-"""How time and memory grow with a fragment's orbitals, states and determinants."""
+"""How time and memory grow with a fragment's orbitals, states and determinants.
+
+python benchmarks/scaling.py
+"""
 
 from math import comb
 
-from measure import INPUTS, REFERENCE, ccsd_t, deck_file, exponent, header, row, states, warm_up, xrsolve
+from measure import INPUTS, REFERENCE, ccsd_t, deck_file, growth_exponent, header, row, state_counts, warm_up, xrsolve
 
 warm_up()
 header("H2 dimer in", "Orbitals a fragment", "States", "XR / s", "XR ÷ CCSD(T) time", "MB")
-sizes, times = {"6-31g": 4, "cc-pvdz": 10, "aug-cc-pvdz": 18, "cc-pvtz": 28}, []
+sizes = {"6-31g": 4, "cc-pvdz": 10, "aug-cc-pvdz": 18, "cc-pvtz": 28}
+times = []
 for basis, orbitals in sizes.items():
-    deck, overrides = INPUTS / "h2_dimer.yaml", [f"basis={basis}"]
-    ours, cluster = xrsolve("run", deck, overrides=overrides), ccsd_t(deck, overrides)
-    times.append(ours.data["seconds"]["solve"])
-    row(basis, orbitals, states(ours.data), times[-1], times[-1] / cluster.data["seconds"], ours.megabytes)
-print(f"\nFrom 10 orbitals on, time grows as orbitals^{exponent(list(sizes.values())[1:], times[1:]):.1f}")
+    deck = INPUTS / "h2_dimer.yaml"
+    overrides = [f"basis={basis}"]
+    xr = xrsolve("run", deck, overrides=overrides)
+    cluster = ccsd_t(deck, overrides)
+    times.append(xr.data["seconds"]["solve"])
+    row(basis, orbitals, state_counts(xr.data), times[-1], times[-1] / cluster.data["seconds"], xr.megabytes)
+print(f"\nFrom 10 orbitals on, time grows as orbitals^{growth_exponent(list(sizes.values())[1:], times[1:]):.1f}")
 
 header("H4 dimer, `filter`", "States", "XR / s", "÷ first row", "MB", "Error / µEh", "Estimate / µEh")
 counts, times = [], []
 for weight in ("1e-6", "1e-7", "1e-8", "1e-9", "1e-10"):
-    ours = xrsolve("run", INPUTS / "h4_dimer.yaml", overrides=[f"solver.filter={weight}"])
-    counts.append(sum(ours.data["fragments"][0]["states"].values()))
-    times.append(ours.data["seconds"]["solve"])
-    errors = ours.data["energy"] - REFERENCE["systems"]["h4_dimer"]["energies"][0], ours.data["error_estimate"]
-    row(weight, states(ours.data), times[-1], times[-1] / times[0], ours.megabytes, *(own * 1e6 for own in errors))
-print(f"\nTime grows as states^{exponent(counts, times):.1f}")
+    xr = xrsolve("run", INPUTS / "h4_dimer.yaml", overrides=[f"solver.filter={weight}"])
+    counts.append(sum(xr.data["fragments"][0]["states"].values()))
+    times.append(xr.data["seconds"]["solve"])
+    errors = xr.data["energy"] - REFERENCE["systems"]["h4_dimer"]["energies"][0], xr.data["error_estimate"]
+    row(
+        weight, state_counts(xr.data), times[-1], times[-1] / times[0], xr.megabytes, *(error * 1e6 for error in errors)
+    )
+print(f"\nTime grows as states^{growth_exponent(counts, times):.1f}")
 
 
 def side_by_side(atoms):
-    """Ground state of two equal hydrogen chains, at a fixed filter."""
+    """Measure the ground state of two hydrogen chains of so many atoms each, at a fixed filter."""
     chains = [{"geometry": [f"H {3.0 * m} 0 {1.1 * k}" for k in range(atoms)]} for m in range(2)]
     deck = {"basis": "sto-3g", "integrals": "pyscf", "fragments": chains}
     with deck_file(deck | {"solver": {"filter": 1e-7}}) as path:
@@ -36,8 +44,8 @@ def side_by_side(atoms):
 header("Dimer in STO-3G of", "Determinants a fragment", "States", "XR / s", "MB")
 counts, times = [], []
 for atoms in (4, 6, 8, 10):
-    ours = side_by_side(atoms)
+    xr = side_by_side(atoms)
     counts.append(comb(atoms, atoms // 2) ** 2)
-    times.append(ours.data["seconds"]["solve"])
-    row(f"H{atoms}", counts[-1], states(ours.data), times[-1], ours.megabytes)
-print(f"\nFrom H6 on, time grows as determinants^{exponent(counts[1:], times[1:]):.1f}")
+    times.append(xr.data["seconds"]["solve"])
+    row(f"H{atoms}", counts[-1], state_counts(xr.data), times[-1], xr.megabytes)
+print(f"\nFrom H6 on, time grows as determinants^{growth_exponent(counts[1:], times[1:]):.1f}")

@@ -1,4 +1,4 @@
-"""Draws introduction.png beside this file, from inputs/butadiene_dimer.yaml."""
+"""Draw introduction.png beside this file: the weights of a butadiene's states, and the error against their number."""
 
 import tempfile
 from pathlib import Path
@@ -11,12 +11,17 @@ import xrsolve
 HERE = Path(__file__).resolve().parent
 FILTERS = 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8
 
-deck, ground = HERE.parents[1] / "inputs/butadiene_dimer.yaml", {"xr.roots": 1, "dynamic_correlation": False}
+DECK = HERE.parents[1] / "inputs/butadiene_dimer.yaml"
+GROUND_STATE = {"xr.roots": 1, "dynamic_correlation": False}
+
 with tempfile.TemporaryDirectory() as folder:
-    exact = xrsolve.run(deck, path := Path(folder) / "exact.h5", overrides=ground | {"solver.filter": 1e-14}).energy
-    weights = np.sort(np.concatenate(list(xrsolve.load_arrays(path, member="fragments/0/weights").values())))[::-1]
-runs = [xrsolve.run(deck, overrides=ground | {"solver.filter": threshold}) for threshold in FILTERS]
-counts, errors = zip(*((sum(run.fragments[0].states.values()), (run.energy - exact) * 1e6) for run in runs))
+    path = Path(folder) / "exact.h5"
+    exact = xrsolve.run(DECK, path, overrides=GROUND_STATE | {"solver.filter": 1e-14}).energy
+    by_sector = xrsolve.load_arrays(path, member="fragments/0/weights")
+weights = np.sort(np.concatenate(list(by_sector.values())))[::-1]
+runs = [xrsolve.run(DECK, overrides=GROUND_STATE | {"solver.filter": threshold}) for threshold in FILTERS]
+counts = [sum(run.fragments[0].states.values()) for run in runs]
+errors = [(run.energy - exact) * 1e6 for run in runs]
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3.1), layout="constrained")
 left.semilogy(np.arange(len(weights)) + 1, weights, ".")
