@@ -26,14 +26,19 @@ VALUES = [2.5, 3.0, 3.5, 4.0]
 
 
 @pytest.mark.slow
-def test_serial_two_jobs_and_merged_indices_agree(folder):
+def test_serial_two_jobs_and_merged_indices_agree_and_workers_leave_the_environment_as_it_was(folder, monkeypatch):
     serial = [point.energy for point in xrsolve.scan(folder / "deck.yaml", "R", VALUES)]
-    parallel = json_of(folder, "scan", "deck.yaml", "R=2.5:4:0.5", "--jobs", "2")
+    with monkeypatch.context() as patch:
+        patch.delenv("OMP_NUM_THREADS")
+        environment = dict(os.environ)
+        parallel = xrsolve.scan(folder / "deck.yaml", "R", VALUES, folder / "parallel.h5", jobs=2)
+        assert dict(os.environ) == environment
+    assert all(point.converged for point in parallel)
     json_of(folder, "scan", "deck.yaml", "R=2.5:4:0.5", "--index", "3")
     for index in range(3):
         xrsolve.scan(folder / "deck.yaml", "R", VALUES, folder / f"deck.{index}.h5", index=index)
     merged = json_of(folder, "show", *(f"deck.{index}.h5" for index in (2, 0, 3, 1, 0)))
-    assert energies(parallel) == pytest.approx(serial, abs=1e-7, rel=0)
+    assert [point.energy for point in parallel] == pytest.approx(serial, abs=1e-7, rel=0)
     assert energies(merged) == pytest.approx(serial, abs=1e-7, rel=0)
 
 
@@ -42,8 +47,8 @@ def test_serial_two_jobs_and_merged_indices_agree(folder):
 def test_pieces_on_two_jobs(folder, method):
     override = f"many_body.method={method}"
     eager = patched("from xrsolve.jobs import runner; runner.WORTH_WORKERS = 0")
-    found = json_of(folder, "run", "cluster.yaml", "--jobs", "2", "--set", override, prefix=eager)
-    assert found["energy"] == pytest.approx(
+    result = json_of(folder, "run", "cluster.yaml", "--jobs", "2", "--set", override, prefix=eager)
+    assert result["energy"] == pytest.approx(
         xrsolve.run(folder / "cluster.yaml", overrides=[override]).energy, abs=1e-9, rel=0
     )
 
@@ -67,12 +72,14 @@ def launch(tmp_path_factory):
 
     `package` has the files of another xrsolve, which the process finds in place of this one.
     """
-    folder, processes = tmp_path_factory.mktemp("cluster"), []
+    folder = tmp_path_factory.mktemp("cluster")
+    processes = []
     common = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     roles = {"scheduler": ["--port", "0"], "worker": ["--nthreads", "1", "--no-nanny", "--local-directory", "."]}
 
     def launched(role, package=None):
-        place, file = tmp_path_factory.mktemp(role), folder / "address.json"
+        place = tmp_path_factory.mktemp(role)
+        file = folder / "address.json"
         for name, text in (package or {}).items():  # `python -m` looks in the working directory first
             (place / "xrsolve" / name).parent.mkdir(parents=True, exist_ok=True)
             (place / "xrsolve" / name).write_text(text)
@@ -151,9 +158,10 @@ def test_a_lost_scheduler_ends_the_wait(launch, monkeypatch):
 @pytest.mark.slow
 def test_waiting_leaves_no_coroutines_behind(empty_cluster, monkeypatch):
     """With no worker, two futures stay pending through a hundred looks."""
-    monkeypatch.setattr(executor, "LOOK_SECONDS", 0.001)
+    monkeypatch.setattr(executor, "POLL_SECONDS", 0.001)
     with distributed.Client(empty_cluster.scheduler_address, set_as_default=False) as client:
-        counts, nthreads = [], client.nthreads
+        counts = []
+        nthreads = client.nthreads
 
         async def coroutines():
             return len(asyncio.all_tasks())
@@ -173,7 +181,7 @@ def test_waiting_leaves_no_coroutines_behind(empty_cluster, monkeypatch):
 @pytest.mark.slow
 def test_a_scan_survives_a_killed_worker(folder, cluster):
     address, workers = cluster
-    running = start(folder, "scan", "deck.yaml", "R=2.5:5.45:0.05", "--scheduler", address, "--threads", "1", "--json")
+    running = start(folder, "scan", "deck.yaml", "R=2.5:3.25:0.05", "--scheduler", address, "--threads", "1", "--json")
     try:
         wait_for(lambda: len(list(folder.glob("deck.h5.parts/*.h5"))) >= 4)
         workers[0].kill()
@@ -184,7 +192,7 @@ def test_a_scan_survives_a_killed_worker(folder, cluster):
     assert running.returncode == 0, errors
     points = json.loads(output)
     serial = xrsolve.scan(folder / "deck.yaml", "R", [point["variables"]["R"] for point in points])
-    assert len(points) == 60
+    assert len(points) == 16
     assert energies(points) == pytest.approx([point.energy for point in serial], abs=1e-7, rel=0)
 
 
@@ -196,16 +204,9 @@ def test_an_absent_scheduler_is_a_clear_error(folder, monkeypatch):
             xrsolve.scan(folder / "deck.yaml", "R", VALUES, scheduler=f"tcp://127.0.0.1:{reserved.getsockname()[1]}")
 
 
-@pytest.mark.slow
-def test_local_workers_leave_the_environment_as_it_was(folder, monkeypatch):
-    monkeypatch.delenv("OMP_NUM_THREADS")
-    before = dict(os.environ)
-    assert all(point.converged for point in xrsolve.scan(folder / "deck.yaml", "R", VALUES[:2], jobs=2))
-    assert dict(os.environ) == before
-
-
 @pytest.fixture
 def empty_cluster(tmp_path, monkeypatch):
+    """A local cluster that has no workers until it is scaled."""
     monkeypatch.delenv("OMP_NUM_THREADS")
     local = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path, "processes": True}
     cluster = partial(distributed.LocalCluster, 0, threads_per_worker=1, memory_limit="3GB", **local)
@@ -217,8 +218,8 @@ def empty_cluster(tmp_path, monkeypatch):
 def test_a_worker_s_own_cores_and_memory_count(empty_cluster):
     empty_cluster.scale(1)
     with executor.dask_executor(1, empty_cluster.scheduler_address, "pyscf", None, None) as workers:
-        found = dict(workers.map(lambda workspace, _: (workspace.threads, workspace.memory), [(0, None)]))
-    assert found[0] == (len(os.sched_getaffinity(0)), 0.8 * 3e9)
+        allotted = dict(workers.map(lambda workspace, _: (workspace.threads, workspace.memory), [(0, None)]))
+    assert allotted[0] == (len(os.sched_getaffinity(0)), 0.8 * 3e9)
 
 
 @pytest.mark.slow

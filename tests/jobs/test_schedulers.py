@@ -8,7 +8,7 @@ import sys
 from types import SimpleNamespace
 
 import pytest
-from commands import energies, json_of, signalled_at, xrsolve_command
+from commands import json_of, signalled_at, xrsolve_command
 
 import xrsolve
 from xrsolve.jobs import resources
@@ -21,20 +21,20 @@ SCAN = ("scan", "deck.yaml", "R=2.5,3,3.5,4")
 
 @pytest.fixture
 def node(monkeypatch, tmp_path):
-    """One with 64 cores and 256 GiB, under a scheduler that sets these variables."""
+    """A node with 64 cores and 256 GiB, as a function from "NAME=value;..." to the threads and GiB allotted."""
     for name in os.environ:
         if name.startswith(("SLURM", "PBS", "LSB", "OMP", "NCPUS", "NSLOTS", "NHOSTS")):
             monkeypatch.delenv(name)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
     monkeypatch.setattr(os, "sysconf", {"SC_PAGE_SIZE": GIB, "SC_PHYS_PAGES": 256}.get)
     monkeypatch.setattr(resources, "CGROUPS", tmp_path)
-    monkeypatch.setattr(resources, "OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(resources, "PROCESS_CGROUPS", tmp_path / "membership")
 
     def allotted(variables=""):
-        for name, value in (own.split("=") for own in variables.split(";") if own):
+        for name, value in (setting.split("=") for setting in variables.split(";") if setting):
             monkeypatch.setenv(name, value)
-        found = Resources.of()
-        return found.threads, round(found.memory / 0.9 / GIB, 3)
+        default = Resources.of()
+        return default.threads, round(default.memory / 0.9 / GIB, 3)
 
     return allotted
 
@@ -68,7 +68,7 @@ def test_a_size_needs_its_unit():
 
 
 @pytest.mark.parametrize(
-    ("own", "files"),
+    ("membership", "files"),
     [
         ("0::/slurm/job_7/step_0", {"slurm/job_7/memory.max": 3 * GIB, "slurm/job_7/step_0/memory.max": "max"}),
         ("5:cpu,cpuacct:/x\n4:memory:/pbs/7\n0::/", {"memory/pbs/7/memory.limit_in_bytes": 3 * GIB}),
@@ -76,8 +76,8 @@ def test_a_size_needs_its_unit():
     ],
     ids=["version 2", "version 1", "container"],
 )
-def test_the_job_s_own_control_group_counts(node, tmp_path, own, files):
-    for name, text in (files | {"own": own, "slurm/job_8/memory.max": GIB}).items():
+def test_the_job_s_own_control_group_counts(node, tmp_path, membership, files):
+    for name, text in (files | {"membership": membership, "slurm/job_8/memory.max": GIB}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
     assert node() == (64, 3)
@@ -86,14 +86,9 @@ def test_the_job_s_own_control_group_counts(node, tmp_path, own, files):
 @pytest.mark.parametrize("name", ["SIGUSR1", "SIGUSR2", "SIGHUP"])
 @pytest.mark.slow
 def test_a_warning_signal_saves_and_stops(folder, name):
-    prefix = signalled_at("xrsolve.jobs.job.solve_point", 3, name)
-    xrsolve_command(
-        folder,
-        *SCAN,
-        prefix=prefix,
-        status=128 + signal.Signals[name],
-        preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_DFL),
-    )
+    heeded = "signal.signal(signal.SIGHUP, signal.SIG_DFL)"  # the tests themselves may run under nohup
+    prefix = signalled_at("xrsolve.jobs.job.solve_point", 3, name, setup=heeded)
+    xrsolve_command(folder, *SCAN, prefix=prefix, status=128 + signal.Signals[name])
     assert len(xrsolve.load(folder / "deck.h5")) == 2
     assert not (folder / "deck.h5.parts").exists()
 
@@ -106,22 +101,25 @@ def test_under_nohup_a_hangup_stays_ignored(folder):
 @pytest.mark.slow
 def test_damaged_parts_are_left_out_and_done_again(folder):
     xrsolve_command(folder, *SCAN, prefix=signalled_at("xrsolve.jobs.job.solve_point", 4), status=-signal.SIGKILL)
-    first, kept, third = sorted(folder.glob("deck.h5.parts/points-*"))
+    first, second, third = sorted(folder.glob("deck.h5.parts/points-*"))
     first.write_bytes(first.read_bytes()[:3000])
     third.write_bytes(b"")
-    kept.with_name("checkpoints-000003-solver.h5").write_text("?")
+    second.with_name("checkpoints-000003-solver.h5").write_text("?")
     assert xrsolve_command(folder, "show", "deck.h5").stderr.count("is damaged") == 2
     (before,) = xrsolve.load(folder / "deck.h5")
     assert xrsolve_command(folder, *SCAN, "--resume").stderr.count("is damaged") == 3
-    after, fresh = xrsolve.load(folder / "deck.h5"), xrsolve.scan(folder / "deck.yaml", "R", [2.5, 3, 3.5, 4])
+    after = xrsolve.load(folder / "deck.h5")
+    fresh = xrsolve.scan(folder / "deck.yaml", "R", [2.5, 3, 3.5, 4])
     assert after[1] == before
-    assert [own.energy for own in after] == pytest.approx([own.energy for own in fresh], abs=1e-7, rel=0)
+    assert [point.energy for point in after] == pytest.approx([point.energy for point in fresh], abs=1e-7, rel=0)
 
 
-def with_psi4(folder, script):
+def put_psi4_on_path(monkeypatch, folder, script):
+    """Let a shell script stand in for psi4, and set a PYTHONPATH that it can look for."""
     (folder / "psi4").write_text(f"#!/bin/sh\n{script}\n")
     (folder / "psi4").chmod(0o755)
-    return os.environ | {"PATH": f"{folder}:{os.environ['PATH']}", "PYTHONPATH": str(folder / "ours")}
+    monkeypatch.setenv("PATH", str(folder), prepend=os.pathsep)
+    monkeypatch.setenv("PYTHONPATH", str(folder / "modules"))
 
 
 @pytest.mark.psi4
@@ -131,35 +129,34 @@ def with_psi4(folder, script):
     ids=["harmed", "in need"],
 )
 @pytest.mark.slow
-def test_psi4_gets_our_python_path_only_if_it_needs_it(folder, guard):
-    environment = with_psi4(folder, f'{guard}\nexec {shutil.which("psi4")} "$@"')
-    found = json_of(folder, "run", "deck.yaml", "--set", "integrals=auto", env=environment)
-    assert found["integrals"] == "psi4"
-    assert energies([found]) == pytest.approx([xrsolve.run(folder / "deck.yaml").energy], abs=1e-8, rel=0)
+def test_psi4_gets_our_python_path_only_if_it_needs_it(folder, monkeypatch, guard):
+    put_psi4_on_path(monkeypatch, folder, f'{guard}\nexec {shutil.which("psi4")} "$@"')
+    result = json_of(folder, "run", "deck.yaml", "--set", "integrals=auto")
+    assert result["integrals"] == "psi4"
+    assert result["energy"] == pytest.approx(xrsolve.run(folder / "deck.yaml").energy, abs=1e-8, rel=0)
 
 
-def test_a_failing_psi4_names_the_way_round(folder):
-    done = xrsolve_command(
-        folder, "run", "deck.yaml", "--set", "integrals=auto", env=with_psi4(folder, "exit 1"), status=1
-    )
+def test_a_failing_psi4_names_the_way_round(folder, monkeypatch):
+    put_psi4_on_path(monkeypatch, folder, "exit 1")
+    done = xrsolve_command(folder, "run", "deck.yaml", "--set", "integrals=auto", status=1)
     assert "`integrals: pyscf`" in done.stderr
 
 
 @pytest.mark.slow
 def test_processors_that_fill_a_cold_cache_at_once_keep_their_own_code(tmp_path):
     """The second does not see the index of the first, which then wins the race to write it."""
-    (tmp_path / "own.py").write_text(
+    (tmp_path / "sample.py").write_text(
         "from xrsolve.numerics.jit import kernel\n@kernel\ndef twice(x):\n    return 2 * x"
     )
 
     def compiled(argument, **variables):
         environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")} | variables
-        command = [sys.executable, "-c", f"import own; assert own.twice({argument}) == 2 * {argument}"]
+        command = [sys.executable, "-c", f"import sample; assert sample.twice({argument}) == 2 * {argument}"]
         subprocess.run(command, cwd=tmp_path, env=environment, check=True)
-        return {file: file.read_bytes() for file in tmp_path.rglob("own.twice*")}
+        return {file: file.read_bytes() for file in tmp_path.rglob("sample.twice*")}
 
     first = compiled(3)
-    (index,) = tmp_path.rglob("own.twice*.nbi")
+    (index,) = tmp_path.rglob("sample.twice*.nbi")
     for argument, variables in ((3, {"NUMBA_CPU_NAME": "generic"}), (1.25, {})):
         index.unlink()
         compiled(argument, **variables)

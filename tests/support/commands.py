@@ -47,14 +47,15 @@ XRSOLVE = patched("")
 COLD_XRSOLVE = [sys.executable, "-m", "xrsolve"]
 
 
-def signalled_at(target, call, number="SIGKILL"):
+def signalled_at(target, call, number="SIGKILL", setup=""):
     """The prefix of a command that sends itself a signal just before call number `call`, from 1, of `target`.
 
-    `target` is "module.function", with the module through which the function is called.
+    `target` is "module.function", with the module through which the function is called. The code `setup` runs first.
     """
     module, _, name = target.rpartition(".")
     return patched(f"""
 import importlib, itertools, os, signal
+{setup}
 module, calls = importlib.import_module("{module}"), itertools.count(1)
 original = module.{name}
 def counted(*arguments, **keys):

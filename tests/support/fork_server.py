@@ -18,11 +18,13 @@ PACKAGES = ("integrals", "calculation", "jobs", "results", "cli")  # `integrals`
 
 
 def load_xrsolve():
+    """Import what the commands import as they run, and start Numba's run time."""
     for name in PACKAGES:
         package = importlib.import_module(f"xrsolve.{name}")
         for module in pkgutil.walk_packages(package.__path__, f"xrsolve.{name}."):
             if module.name != "xrsolve.integrals.psi4_worker":  # a script for Psi4's own Python
                 importlib.import_module(module.name)
+    importlib.import_module("pyscf.__all__")  # which PySCF loads during its first SCF
     importlib.import_module("xrsolve.numerics.jit").load_numba()
 
 

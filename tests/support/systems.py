@@ -22,17 +22,23 @@ from xrsolve.xr.terms import Hamiltonian
 INPUTS = Path(__file__).parents[2] / "inputs"
 DATA = Path(__file__).parents[1] / "data"
 REFERENCE = json.loads((DATA / "reference.json").read_text())
-MICRO = 1e-6
+MICRO = 1e-6  # hartree
 ETHYLENE = "C 0.67 0 0; C -0.67 0 0; H 1.23 0.93 0; H 1.23 -0.93 0; H -1.23 0.93 0; H -1.23 -0.93 0"
 FORMALDEHYDE = "C 0 0 0; O 1.21 0 0; H -0.58 0.94 0; H -0.58 -0.94 0"
 
 
 def random_hamiltonian(orbitals, sectors, seed, strength=0.15, order=1):
-    """With an `order` above 1, the orbitals get random irreps of a group of that size."""
-    random, count = np.random.default_rng(seed), sum(orbitals)
+    """A Hamiltonian of random integrals, over fragments with so many `orbitals` and (alpha, beta) electrons.
+
+    Overlaps between fragments are up to `strength`. With an `order` above 1, the orbitals get random irreps of a point
+    group of that size.
+    """
+    random = np.random.default_rng(seed)
+    count = sum(orbitals)
     sigma = strength * random.uniform(-1, 1, (count, count))
     sigma = (sigma + sigma.T) * (1 - scipy.linalg.block_diag(*(np.ones((n, n)) for n in orbitals))) / 2
-    one_body, factors = random.normal(size=(count, count)), random.normal(size=(6, count, count))
+    one_body = random.normal(size=(count, count))
+    factors = random.normal(size=(6, count, count))
     factors = 0.1 * (factors + factors.transpose(0, 2, 1))
     levels = np.concatenate([np.arange(n) for n in orbitals])
     one_body = 0.1 * (one_body + one_body.T) + np.diag(levels - 1.0)
@@ -45,6 +51,7 @@ def random_hamiltonian(orbitals, sectors, seed, strength=0.15, order=1):
 
 
 def random_states(orbitals, sector, count, random):
+    """`count` random CI vectors of one (alpha, beta) sector, each of a random irrep. They are not orthonormal."""
     layout = layout_of(orbitals, sector)
     irreps = random.choice(layout.present, count)
     rows = random.normal(size=(count, layout.width))
@@ -52,34 +59,38 @@ def random_states(orbitals, sector, count, random):
 
 
 def random_spaces(hamiltonian, seed, most=3, mirrored=False):
-    """A few random states in every sector."""
+    """For each fragment, a space of up to `most` random states drawn in every sector."""
     random = np.random.default_rng(seed)
     return [
-        Space.empty(own, mirrored).extended(
+        Space.empty(irreps, mirrored).extended(
             (
-                random_states(own, sector, random.integers(1, most + 1), random)
-                for sector in product(range(len(own) + 1), repeat=2)
+                random_states(irreps, sector, random.integers(1, most + 1), random)
+                for sector in product(range(len(irreps) + 1), repeat=2)
             ),
             1e-6,
         )
-        for own in hamiltonian.fragment_irreps
+        for irreps in hamiltonian.fragment_irreps
     ]
 
 
 def dense_states(space):
+    """The space's CI vectors by sector, each as [alpha string, beta string, state]."""
     return {sector: space.states(sector).dense for sector in space.counts}
 
 
 def deck_of(basis, *geometries, **keys):
-    fragments = [own if isinstance(own, dict) else {"geometry": own} for own in geometries]
+    """A deck with PySCF's integrals. Each fragment is a geometry, or a dict of its keys."""
+    fragments = [entry if isinstance(entry, dict) else {"geometry": entry} for entry in geometries]
     return {"basis": basis, "integrals": "pyscf", "fragments": fragments, **keys}
 
 
 def beryllium(*positions, **keys):
+    """A deck of Be atoms in 6-31G at these positions on the z axis, in ångström."""
     return deck_of("6-31g", *(f"Be 0 0 {z}" for z in positions), **keys)
 
 
 def system_of(deck):
+    """The deck's plan, and the system of all its fragments."""
     plan = Plan.of(read_deck(deck))
     return plan, plan.source.system(Workspace("pyscf", 2**30), plan.sites)
 
@@ -93,28 +104,32 @@ def placed(geometry, seed=None, shift=(0, 0, 0), order=slice(None)):
 
 
 def warned(result, *phrases):
+    """Whether one of the result's warnings has all the phrases."""
     return any(all(phrase in warning for phrase in phrases) for warning in result.warnings)
 
 
 def ghosted(geometry):
+    """The geometry with each atom as a ghost of PySCF, which has basis functions but no nucleus or electrons."""
     return "\n".join(f"ghost-{line.strip()}" for line in geometry.replace(";", "\n").splitlines())
 
 
 def independent_fci(deck, roots=1, only=None, dense=True):
-    """PySCF alone: the CASCI of the whole system, with the fragments' own cores as its core.
+    """The lowest energies of the deck's system by PySCF alone: a CASCI whose core is that of the isolated fragments.
 
-    With `only`, all other fragments are ghosts.
+    With `only`, all fragments but that one are ghosts. With `dense`, up to 2500 determinants are diagonalized exactly,
+    so that no root is missed; that takes seconds, which a ground state can do without.
     """
-    cores, valence, atoms, charge, spin = [], [], [], 0, 0
-    for m, own in enumerate(deck["fragments"]):
-        state = {"charge": own.get("charge", 0), "spin": own.get("multiplicity", 1) - 1}
-        orbitals = (
-            scf.RHF(gto.M(atom=own["geometry"], basis=deck["basis"], verbose=0, **state)).run(conv_tol=1e-12).mo_coeff
-        )
-        core, ghost = own.get("frozen_core", 0), only not in (None, m)
+    cores, valence, atoms = [], [], []
+    charge = spin = 0
+    for m, fragment in enumerate(deck["fragments"]):
+        state = {"charge": fragment.get("charge", 0), "spin": fragment.get("multiplicity", 1) - 1}
+        isolated = gto.M(atom=fragment["geometry"], basis=deck["basis"], verbose=0, **state)
+        orbitals = scf.RHF(isolated).run(conv_tol=1e-12).mo_coeff
+        core = fragment.get("frozen_core", 0)
+        ghost = only not in (None, m)
         cores.append(orbitals[:, : 0 if ghost else core])
-        valence.append(orbitals[:, 0 if ghost else core : core + own.get("active_orbitals", len(orbitals))])
-        atoms.append(ghosted(own["geometry"]) if ghost else own["geometry"])
+        valence.append(orbitals[:, 0 if ghost else core : core + fragment.get("active_orbitals", len(orbitals))])
+        atoms.append(ghosted(fragment["geometry"]) if ghost else fragment["geometry"])
         if not ghost:
             charge, spin = charge + state["charge"], spin + state["spin"]
     mole = gto.M(atom="\n".join(atoms), basis=deck["basis"], charge=charge, spin=spin, verbose=0)
@@ -122,11 +137,12 @@ def independent_fci(deck, roots=1, only=None, dense=True):
     both = np.hstack([core, active])
     both = both @ np.linalg.inv(np.linalg.cholesky(both.T @ mole.intor("int1e_ovlp") @ both)).T
     core, active = np.hsplit(both, [core.shape[1]])
-    density, bare = 2 * core @ core.T, scf.hf.get_hcore(mole)
+    density = 2 * core @ core.T
+    bare = scf.hf.get_hcore(mole)
     fock = bare + scf.hf.get_veff(mole, density)
     constant = mole.energy_nuc() + np.sum(density * (bare + fock)) / 2
     electrons = tuple(count - core.shape[1] for count in mole.nelec)
     solver = fci.direct_spin1.FCI()
-    solver.pspace_size, solver.conv_tol, solver.max_cycle = 2500 if dense else 400, 1e-12, 500
+    solver.set(pspace_size=2500 if dense else 400, conv_tol=1e-12, max_cycle=500)
     integrals = active.T @ fock @ active, ao2mo.full(mole, active)
     return constant + np.atleast_1d(solver.kernel(*integrals, active.shape[1], electrons, nroots=roots)[0])

@@ -42,6 +42,7 @@ def sealed(pickled_task: bytes) -> bytes:
 
 
 def _run_if_same_version(version: str, pickled_task: bytes) -> Any:
+    """Run the task on this worker, unless the sender's `version` differs from the one installed here."""
     if version != installed_version():
         raise ImportError(f"it has xrsolve {installed_version()}, not {version}")
     return pickle.loads(pickled_task)()
@@ -67,7 +68,7 @@ def check_workers(client: Any) -> None:
 
 
 def _check_answer(process: str, answer: str | Exception) -> None:
-    """`answer` is the `installed_version` of another process, or the failure to get it."""
+    """Raise InputError unless `answer`, another process's `installed_version` or the failure to get it, is right."""
     if answer == installed_version():
         return
     if isinstance(answer, str):

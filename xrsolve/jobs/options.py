@@ -10,7 +10,13 @@ from xrsolve.jobs.progress import Progress
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The flags that `run` and `scan` share. `memory` is bytes, or text such as "8GB"."""
+    """The options that `run` and `scan` share, named as the command line's flags.
+
+    `threads` and `memory` are for the whole job, or with a `scheduler` for each task; None takes what the batch system
+    or the machine allows. `memory` is in bytes, or text such as "8GB". `resume` continues an existing result file, and
+    `force` replaces it. Points and pieces run on `jobs` local worker processes, or on the Dask cluster whose address is
+    `scheduler`. `progress` is told of each step.
+    """
 
     threads: int | None = None
     memory: int | str | None = None
@@ -29,23 +35,25 @@ class Options:
 
 @dataclass(frozen=True)
 class Scan:
-    """A curve along `variable`, for each combination of the values of the variables `across` it."""
+    """The points of a scan: a curve along `variable`, for each combination of the values of those `across` it."""
 
     variable: str
     values: Sequence[float]
-    index: int | None = None  # the one point to compute
+    index: int | None = None  # the only point to compute, from 0, as in a job array; None for all
     across: Mapping[str, Sequence[float]] = field(default_factory=dict)
 
     @property
     def axes(self) -> dict[str, Sequence[float]]:
+        """The values of every scanned variable, by name, beginning with `variable`."""
         return {self.variable: self.values, **self.across}
 
     @property
     def size(self) -> int:
+        """The number of points in the whole grid, whatever `index` is."""
         return prod(map(len, self.axes.values()))
 
     def point(self, index: int) -> dict[str, float]:
-        """The first variable changes fastest."""
+        """The variables' values at point `index`, counted from 0 with the first variable changing fastest."""
         point = {}
         for name, values in self.axes.items():
             index, place = divmod(index, len(values))
