@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from commands import energies, json_of, printing_at_exit, start, xrsolve_command
+from commands import COLD_XRSOLVE, json_of, printing_at_exit, start, xrsolve_command
 from pyscf import cc, gto, scf
 from systems import MICRO, REFERENCE, deck_of, independent_fci
 
@@ -22,15 +22,11 @@ def test_run_prints_json_writes_a_file_and_never_replaces_it(folder):
     result = json_of(folder, "run", "deck.yaml", "--set", "xr.order=1", "--set", "references=fci")
     assert result["energy"] == result["energies"][0] == result["by_order"]["1"]
     assert result["interaction_energy"] == pytest.approx(
-        result["energy"] - sum(own["energy"] for own in result["fragments"])
+        result["energy"] - sum(fragment["energy"] for fragment in result["fragments"])
     )
     assert result["by_order"]["0"] == pytest.approx(result["references"]["fci"], abs=MICRO, rel=0)
-    assert (result["converged"], result["variables"], result["integrals"], result["warnings"]) == (
-        True,
-        {"R": 3},
-        "pyscf",
-        [],
-    )
+    assert result["converged"] is True
+    assert (result["variables"], result["integrals"], result["warnings"]) == ({"R": 3}, "pyscf", [])
     assert {"integrals", "solve", "total"} <= set(result["seconds"])
     assert json_of(folder, "show", "deck.h5") == [result]
     before = (folder / "deck.h5").read_bytes()
@@ -78,7 +74,7 @@ def test_help_and_deck_errors_load_no_heavy_library(folder):
 def test_a_scan_goes_on_past_a_failed_point(folder):
     arguments = ("scan", "deck.yaml", "R=3,0,4", "--set", "fragments.1.geometry=He 0 0 R")
     points = json_of(folder, *arguments, status=2)
-    assert [(own["variables"]["R"], own["converged"]) for own in points] == [(3, True), (0, False), (4, True)]
+    assert [(point["variables"]["R"], point["converged"]) for point in points] == [(3, True), (0, False), (4, True)]
     assert points[1]["energy"] is None
     assert "on top of each other" in points[1]["error"]
     assert "FAILED" in xrsolve_command(folder, "show", "deck.h5").stdout
@@ -118,7 +114,7 @@ def test_the_well_of_a_morse_curve():
 @pytest.mark.parametrize(("first", "spin"), [("Li 0 0 0\nH 0 0 1.6", 0), ("H 0 0 0\nH 0 0 0.8\nH 0 0.3 2.4", 1)])
 def test_references_match_plain_pyscf(first, spin):
     deck = deck_of("6-31g", {"geometry": first, "frozen_core": 0, "multiplicity": spin + 1}, "He 2 1 -1")
-    found = xrsolve.run(
+    references = xrsolve.run(
         deck | {"references": ["fci", "ccsd", "ccsd(t)"], "solver": {"method": "none"}, "xr": {"order": 0}}
     ).references
     field = scf.RHF(gto.M(atom=f"{first}\nHe 2 1 -1", basis="6-31g", spin=spin, verbose=0)).run(conv_tol=1e-12)
@@ -126,8 +122,9 @@ def test_references_match_plain_pyscf(first, spin):
         field = field.to_uhf()
         field.mo_energy, field.mo_coeff = field.canonicalize(field.mo_coeff, field.mo_occ)
     solver = cc.CCSD(field).run(conv_tol=1e-10)
-    expected = {"fci": independent_fci(deck)[0], "ccsd": solver.e_tot, "ccsd(t)": solver.e_tot + solver.ccsd_t()}
-    assert found == pytest.approx(expected, abs=2e-8, rel=0)
+    (fci,) = independent_fci(deck, dense=False)
+    expected = {"fci": fci, "ccsd": solver.e_tot, "ccsd(t)": solver.e_tot + solver.ccsd_t()}
+    assert references == pytest.approx(expected, abs=2e-8, rel=0)
 
 
 def test_the_fci_reference_freezes_the_fragments_own_cores():
@@ -141,13 +138,32 @@ def test_every_thread_pool_keeps_to_the_flag(folder):
 
 
 @pytest.mark.slow
+def test_every_command_imports_what_it_needs(folder):
+    """The other tests' commands are forked from a process that has loaded all of xrsolve."""
+    xrsolve.run(folder / "deck.yaml", folder / "deck.h5", overrides=["xr.roots=2", "xr.multiplicity=1"])
+    for command in ("check deck.yaml", "show deck.h5", "plot deck.h5", "spectrum deck.h5", "export deck.h5 --molden m"):
+        xrsolve_command(folder, *command.split(), prefix=COLD_XRSOLVE)
+
+
+def install_copy(folder, leaving_out):
+    """Copy the package into `folder`, where a cold start finds it first, without the files that match a pattern."""
+    source = Path(xrsolve.__file__).parent
+    return shutil.copytree(source, folder / "xrsolve", ignore=shutil.ignore_patterns(leaving_out))
+
+
+@pytest.mark.slow
 def test_two_cold_starts_at_once_then_no_recompiling(folder, monkeypatch):
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(folder / "cache"))
+    xrsolve.run(folder / "deck.yaml")  # fills the cache that is copied
+    package = install_copy(folder, leaving_out="*.tmp*")
+    for cached in package.glob("numerics/__pycache__/*.nb[ic]"):  # a few kernels to race for; the wheel compiles all
+        cached.unlink()
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
     jobs = [start(folder, "run", "deck.yaml", "-o", f"{name}.h5") for name in "ab"]
-    said = [job.communicate()[1] for job in jobs]
+    messages = [job.communicate()[1] for job in jobs]
     assert [job.returncode for job in jobs] == [0, 0]
-    assert max(own.count("note: compiling") for own in said) == 1
-    seconds = max((xrsolve.load(folder / f"{name}.h5").seconds for name in "ab"), key=lambda own: own["total"])
+    assert max(text.count("note: compiling") for text in messages) == 1
+    timings = [xrsolve.load(folder / f"{name}.h5").seconds for name in "ab"]
+    seconds = max(timings, key=lambda timing: timing["total"])
     assert "compile" in seconds
     assert sum(seconds.values()) == pytest.approx(2 * seconds["total"])
     log = xrsolve_command(folder, "run", "deck.yaml", env=os.environ | {"NUMBA_DEBUG_CACHE": "1"}).stdout
@@ -158,12 +174,11 @@ def test_two_cold_starts_at_once_then_no_recompiling(folder, monkeypatch):
 
 @pytest.mark.slow
 def test_an_install_with_nowhere_to_cache_still_runs(folder):
-    package = shutil.copytree(
-        Path(xrsolve.__file__).parent, folder / "xrsolve", ignore=shutil.ignore_patterns("__pycache__")
-    )
+    package = install_copy(folder, leaving_out="__pycache__")
     for place in [package, *filter(Path.is_dir, package.rglob("*"))]:
         (place / "__pycache__").touch()  # a file in the way stops even root, where permissions would not
     nowhere = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(folder / "deck.yaml" / "cache"))
-    found = json_of(folder, "run", "deck.yaml", env=os.environ | nowhere)
-    assert energies([found]) == pytest.approx([xrsolve.run(folder / "deck.yaml").energy], abs=1e-10, rel=0)
+    unoptimized = {"NUMBA_OPT": "0"}  # compiles sooner
+    result = json_of(folder, "run", "deck.yaml", env=os.environ | nowhere | unoptimized)
+    assert result["energy"] == pytest.approx(xrsolve.run(folder / "deck.yaml").energy, abs=1e-10, rel=0)
     assert not list(folder.rglob("*.nbi"))

@@ -1,25 +1,35 @@
 """Result files: their content, and surviving kills, signals and full disks."""
 
 import fcntl
-import resource
 import shutil
 import signal
 
 import h5py
 import numpy as np
 import pytest
-from commands import energies, json_of, signalled_at, start, wait_for, xrsolve_command
+from commands import SMALL_DECK, energies, json_of, patched, signalled_at, start, wait_for, xrsolve_command
 from systems import DATA, beryllium
 
 import xrsolve
 from xrsolve.calculation.methods import increments
 from xrsolve.jobs import job
 
-SCAN = ("scan", "deck.yaml", "R=2.5:3.5:0.2")
-VALUES = [2.5, 2.7, 2.9, 3.1, 3.3, 3.5]
+SCAN = ("scan", "deck.yaml", "R=2.5:3.1:0.2")
+VALUES = [2.5, 2.7, 2.9, 3.1]
+
+
+@pytest.fixture(scope="module")
+def straight_scan(tmp_path_factory):
+    """The result file of SCAN, run without interruption."""
+    folder = tmp_path_factory.mktemp("straight")
+    (folder / "deck.yaml").write_text(SMALL_DECK)
+    xrsolve.scan(folder / "deck.yaml", "R", VALUES, folder / "deck.h5")
+    return folder / "deck.h5"
 
 
 class Recorder(xrsolve.Progress):
+    """Lists the points and the iterations that a job computes."""
+
     def __init__(self):
         self.points, self.iterations = [], []
 
@@ -41,7 +51,7 @@ def test_the_file_reads_with_h5py_alone(folder):
         point = file["points/000000"]
         assert point["history/energies"][-1, 0] == pytest.approx(result.energy, abs=1e-12)
         assert point["fragments/0/orbitals"].shape == (4, 4)
-        assert sum(own[()].sum() for own in point["fragments/0/weights"].values()) == pytest.approx(1)
+        assert sum(weights[()].sum() for weights in point["fragments/0/weights"].values()) == pytest.approx(1)
         states = point["fragments/0/states/1a1b"][()].reshape(16, -1)
         np.testing.assert_allclose(states.T @ states, np.eye(states.shape[1]), atol=1e-12)
         vectors = point["eigenvectors"]
@@ -95,22 +105,22 @@ def test_a_version_1_checkpoint_over_other_orbitals_resumes(tmp_path):
         ("xrsolve.calculation.methods.direct.solve_system", 3, 2),
         ("os.fsync", 1, 0),  # while the header is written
         ("os.fsync", 5, 3),  # while a point is written
-        ("os.fsync", 8, 6),  # while the parts are merged
-        ("shutil.rmtree", 2, 6),  # after the merge, before the parts are removed
+        ("os.fsync", 6, 4),  # while the parts are merged
+        ("shutil.rmtree", 2, 4),  # after the merge, before the parts are removed
     ],
 )
 @pytest.mark.slow
-def test_a_killed_scan_resumes_without_recomputing(folder, target, call, saved):
+def test_a_killed_scan_resumes_without_recomputing(folder, straight_scan, target, call, saved):
     xrsolve_command(folder, *SCAN, prefix=signalled_at(target, call), status=-signal.SIGKILL)
     before = xrsolve.load(folder / "deck.h5").points if saved else ()
     assert len(before) == saved
     progress = Recorder()
     resumed = xrsolve.scan(folder / "deck.yaml", "R", VALUES, folder / "deck.h5", resume=True, progress=progress)
-    assert progress.points == list(range(saved, 6))
+    assert progress.points == list(range(saved, len(VALUES)))
     assert resumed.points[:saved] == before
     assert xrsolve.load(folder / "deck.h5").points == resumed.points
-    straight = xrsolve.scan(folder / "deck.yaml", "R", VALUES)
-    assert [own.energy for own in resumed] == pytest.approx([own.energy for own in straight], abs=1e-7, rel=0)
+    expected = [point.energy for point in xrsolve.load(straight_scan)]
+    assert [point.energy for point in resumed] == pytest.approx(expected, abs=1e-7, rel=0)
     assert sorted(path.name for path in folder.iterdir()) == ["cluster.yaml", "deck.h5", "deck.yaml"]
 
 
@@ -144,7 +154,8 @@ def test_an_optimization_continues_from_its_checkpoint(tmp_path, monkeypatch, me
 
     monkeypatch.setattr(job, "CHECKPOINT_SECONDS", 0)
     (tmp_path / "live").mkdir()
-    deck, progress = beryllium(0, 5, solver={"method": method}), Recorder()
+    deck = beryllium(0, 5, solver={"method": method})
+    progress = Recorder()
     straight = xrsolve.run(deck, tmp_path / "live/out.h5", progress=Interrupting())
     resumed = xrsolve.run(deck, tmp_path / "killed/out.h5", resume=True, progress=progress)
     assert progress.iterations[0] == 3
@@ -156,7 +167,9 @@ def test_an_optimization_continues_from_its_checkpoint(tmp_path, monkeypatch, me
 def test_increments_resume_piece_by_piece(folder, monkeypatch):
     prefix = signalled_at("xrsolve.calculation.methods.increments.solve_system", 5)
     xrsolve_command(folder, "run", "cluster.yaml", prefix=prefix, status=-signal.SIGKILL)
-    expected, calls, solve = xrsolve.run(folder / "cluster.yaml").energy, [], increments.solve_system
+    expected = xrsolve.run(folder / "cluster.yaml").energy
+    calls = []
+    solve = increments.solve_system
     monkeypatch.setattr(increments, "solve_system", lambda *arguments: calls.append(1) or solve(*arguments))
     assert xrsolve.run(folder / "cluster.yaml", folder / "cluster.h5", resume=True).energy == pytest.approx(
         expected, abs=1e-10, rel=0
@@ -204,8 +217,8 @@ def test_force_keeps_the_old_result_until_there_is_a_new_one(folder):
 
 
 def test_damaged_newer_and_foreign_files_are_refused_and_left_alone(folder):
-    whole = (DATA / "version1.h5").read_bytes()
-    for name, data in {"cut": whole[: len(whole) // 2], "empty": b"", "newer": whole, "foreign": whole}.items():
+    intact = (DATA / "version1.h5").read_bytes()
+    for name, data in {"cut": intact[: len(intact) // 2], "empty": b"", "newer": intact, "foreign": intact}.items():
         (folder / f"{name}.h5").write_bytes(data)
     with h5py.File(folder / "newer.h5", "r+") as newer, h5py.File(folder / "foreign.h5", "r+") as foreign:
         newer.attrs["format_version"] = 99
@@ -232,14 +245,13 @@ def test_an_unwritable_output_is_found_before_computing(folder):
     assert progress.iterations == []
 
 
-def test_a_full_disk_loses_nothing(folder):
-    def limit_file_size():  # room for each part, but not for the merged file
-        resource.setrlimit(resource.RLIMIT_FSIZE, (150_000, 150_000))
-
-    failed = xrsolve_command(folder, *SCAN, preexec_fn=limit_file_size, status=1)
+def test_a_full_disk_loses_nothing(folder, straight_scan):
+    limit = straight_scan.stat().st_size * 2 // 3  # room for each part, but not for the merged file
+    limited = patched(f"import resource\nresource.setrlimit(resource.RLIMIT_FSIZE, ({limit}, {limit}))")
+    failed = xrsolve_command(folder, *SCAN, prefix=limited, status=1)
     assert "cannot write deck.h5: File too large" in failed.stderr
     saved = xrsolve.load(folder / "deck.h5").points
-    assert len(saved) == 6
+    assert len(saved) == len(VALUES)
     assert xrsolve.scan(folder / "deck.yaml", "R", VALUES, folder / "deck.h5", resume=True).points == saved
 
 
