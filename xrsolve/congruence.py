@@ -130,9 +130,10 @@ def closest_motion(source: Atoms, target: Atoms, guesses: Iterable[NDArray], tol
     if np.abs(start_radii - end_radii).max() > tolerance:
         return None
     penalties = _penalties(source, target)
+    pairings = (_nearest_atoms(start @ guess, end, penalties) for guess in guesses)
+    distinct_pairings = {origins.tobytes(): origins for origins in pairings}  # the fit depends on nothing else
     fits = []
-    for guess in guesses:
-        origins = _nearest_atoms(start @ guess, end, penalties)
+    for origins in distinct_pairings.values():
         rotation = orthogonal_procrustes(start[origins], end)[0]
         misfit = np.linalg.norm(start[origins] @ rotation - end, axis=1).max()
         fits.append((misfit, origins, rotation))

@@ -18,11 +18,13 @@ TETRAHEDRON = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) / np.
 
 
 def ring(count, radius, phase=0.0, height=0.0):
+    """The corners of a regular polygon about the z axis."""
     angles = np.radians(phase) + 2 * np.pi * np.arange(count) / count
     return np.column_stack([radius * np.cos(angles), radius * np.sin(angles), np.full(count, height)])
 
 
 def centred(centre, ligand, corners):
+    """A central atom with a ligand at each corner. Like all molecules here, it is a list of (symbol, position)."""
     return [(centre, np.zeros(3)), *((ligand, corner) for corner in corners)]
 
 
@@ -68,8 +70,8 @@ def sites(atoms, centre, cell=MONOCLINIC, seed=1, more="", decimals=6):
     ]
 
 
-def cif(rows, group="P 21/n", cell=MONOCLINIC, operations=(), columns="", **items):
-    """A CIF. The names of further `items` are those of its tags."""
+def typed_cif(rows, group="P 21/n", cell=MONOCLINIC, operations=(), columns="", **items):
+    """A CIF whose rows have type symbols, as `sites` writes them. Further `items` are named by their tags."""
     names = [f"length_{axis}" for axis in "abc"] + [f"angle_{angle}" for angle in ("alpha", "beta", "gamma")]
     items |= {f"cell_{name}": value for name, value in zip(names, cell)}
     items |= {"symmetry_space_group_name_H-M": group} if group else {}
@@ -121,12 +123,63 @@ def contents(deck):
 
 
 def angstroms(deck):
+    """The positions of each fragment's atoms, in ångström."""
     return [np.array(positions) * BOHR for positions in deck.positions()]
 
 
 def shape(positions):
+    """The sorted interatomic distances, which congruent molecules share."""
     return np.sort(pdist(positions))
 
 
 def is_warned(deck, phrase):
     return any(phrase in warning for warning in deck.warnings())
+
+
+# One water molecule in every format.
+WATER_POSITIONS = np.array([[0.1, 0.2, 0.3], [0.857, 0.2, 0.887], [-0.657, 0.2, 0.887]])
+
+
+def sdf(symbols="OHH", positions=WATER_POSITIONS, bonds=((1, 2), (1, 3)), kind="3D", more=""):
+    """One record of an SDF file, whose title looks like the first line of an XYZ file."""
+    atoms = "".join(f"{x:10.4f}{y:10.4f}{z:10.4f} {s:<3} 0  0\n" for s, (x, y, z) in zip(symbols, positions))
+    listed = "".join(f"{i:3}{j:3}  1  0\n" for i, j in bonds)
+    counts = f"{len(symbols):3}{len(bonds):3}  0  0  0  0  0  0  0  0999 V2000"
+    return f"12\n{kind:>22}\n\n{counts}\n{atoms}{listed}{more}M  END\n$$$$\n"
+
+
+def water_pdb(symbols="OHH", positions=WATER_POSITIONS, places="   "):
+    """The PDB records of one water residue, with an alternative location for each atom in `places`."""
+    return "".join(
+        f"HETATM{k:5}  {s}{k} {place}HOH A   1    {x:8.3f}{y:8.3f}{z:8.3f}  1.00  0.00           {s}\n"
+        for k, (s, (x, y, z), place) in enumerate(zip(symbols, positions, places), 1)
+    )
+
+
+def cif(sites, group="_symmetry_space_group_name_H-M 'P 1 21/c 1'", cell=(6, 7, 8, 90, 100, 90), columns=""):
+    """A CIF whose `sites` have a label and x, y, z, but no type symbol. `group` is its text about symmetry."""
+    keys = [f"_cell_length_{axis}" for axis in "abc"] + [f"_cell_angle_{a}" for a in ("alpha", "beta", "gamma")]
+    lines = ["# made up", "data_test", group, *(f"{key} {value}" for key, value in zip(keys, cell)), "loop_"]
+    lines += [f"_atom_site_{name}" for name in f"label fract_x fract_y fract_z {columns}".split()]
+    return "\n".join([*lines, *sites, ""])
+
+
+WATER_ROWS = [f"{s} {x} {y} {z}" for s, (x, y, z) in zip("OHH", WATER_POSITIONS)]
+FORMATS = {
+    "sdf": sdf(),
+    "v3000": "\n\n\n  0  0  0     0  0            999 V3000\nM  V30 BEGIN CTAB\nM  V30 COUNTS 3 2 0 0 0\n"
+    + "M  V30 BEGIN ATOM\n"
+    + "".join(f"M  V30 {k} {row} 0\n" for k, row in enumerate(WATER_ROWS, 1))
+    + "M  V30 END ATOM\nM  V30 BEGIN BOND\nM  V30 1 1 1 2\nM  V30 2 1 1 3\nM  V30 END BOND\nM  V30 END CTAB\nM  END\n",
+    "mol2": "# water\n@<TRIPOS>MOLECULE\nwater\n3 2\nSMALL\nNO_CHARGES\n\n@<TRIPOS>ATOM\n"
+    + "".join(f"{k} {row} {kind}\n" for k, (row, kind) in enumerate(zip(WATER_ROWS, ("O.3", "H", "H")), 1))
+    + "@<TRIPOS>BOND\n1 1 2 1\n2 1 3 1",
+    "pdb": "COMPND    WATER\n" + water_pdb() + "END\n",
+    "gaussian": "%chk=a\n#p hf/sto-3g\n opt\n\nwater\n\n0 1\n" + "\n".join(WATER_ROWS) + "\n\n1 2 1.0\n",
+    "oniom": "# oniom\n\nt\n\n0,1 0,1\n" + "\n".join(f"{r[0]}(Fragment=1, Spin=0) -1{r[1:]} H" for r in WATER_ROWS),
+    "z-matrix": "# hf units=au\n\nt\n\n0 1\nO\nH 1 R\nH 1 r 2 A\n Variables:\n"
+    + f"r={np.hypot(0.757, 0.587) / BOHR}\n Constants:\na {2 * np.degrees(np.arctan2(0.757, 0.587))}\n",
+    "wrapped": '3\nLattice="4 0 0 1 4 0 0 0 5"\n' + "\n".join([*WATER_ROWS[:2], "H 3.343 0.2 5.887"]),
+}
+# The sites of an ethylene on an inversion centre, in the default cell of `cif`.
+HALF_ETHYLENE = ["C1 0.1112(3) 0.0100 0.0", "H1 0.19 0.12 0.0", "H2 0.21 -0.09 0.0"]

@@ -1,4 +1,7 @@
-"""Which atoms are near each other, and the molecules that they make."""
+"""Which atoms are near each other, which of them are bonded, and the molecules that the bonds make.
+
+Two atoms are bonded if their distance is at most a fixed multiple of the sum of their covalent radii.
+"""
 
 import math
 from collections import defaultdict
@@ -8,9 +11,10 @@ from itertools import product
 from xrsolve.deck.elements import covalent_radius
 from xrsolve.deck.placement import Position
 
-MOST_ATOMS = 100_000
+MOST_ATOMS = 100_000  # in a deck; the limit bounds the time and memory that reading one can take
 
-# The longest bonds, in units of the sum of two covalent radii.
+# The longest bonds, in units of the sum of two covalent radii. A smaller factor would break long bonds, and a larger
+# one would join molecules that only touch.
 BONDED = 1.2
 BONDED_IN_ELEMENT = {"H": 1.3, "F": 1.3}  # H2 and F2 are a fifth longer than their radii make them
 STRAY_HYDROGEN = 1.5  # X-rays place hydrogen poorly, and published C-H bonds reach 1.3 Å
@@ -21,7 +25,10 @@ AtomPair = tuple[int, int, float]  # two atoms and their distance
 def close_atoms(
     positions: Sequence[Sequence[Position]], reach: float
 ) -> Iterator[tuple[tuple[int, int], tuple[int, int], float]]:
-    """Each (fragment, atom) and a later one within `reach`, with their distance; by cells, so in linear time."""
+    """Each pair of atoms within `reach`, as (fragment, atom), a later (fragment, atom), and their distance.
+
+    `positions` is by fragment and atom. Atoms are sorted into cubes of side `reach`, so the time is linear in them.
+    """
     cells: dict[tuple[int, ...], list[tuple[int, int]]] = defaultdict(list)
     for n, atoms in enumerate(positions):
         for j, position in enumerate(atoms):
@@ -34,7 +41,10 @@ def close_atoms(
 
 
 def connected_parts(count: int, links: Iterable[Sequence]) -> list[list[int]]:
-    """The sets of items that are joined, in the order of their first items. Each link starts with two items."""
+    """The connected components of a graph on the items 0 to count - 1, in the order of their first items.
+
+    Each link starts with the two items that it joins, as an `AtomPair` does.
+    """
     part_of = [[k] for k in range(count)]
     for first, second, *_ in links:
         if part_of[first] is not part_of[second]:
@@ -67,7 +77,7 @@ def bonds_among(symbols: Sequence[str], pairs: Sequence[AtomPair]) -> list[int]:
     bonds = [k for k, (i, j, distance) in enumerate(pairs) if is_bond(symbols[i], symbols[j], distance)]
     bonded = {atom for k in bonds for atom in pairs[k][:2]}
     strays = {atom for atom, symbol in enumerate(symbols) if symbol == "H"} - bonded
-    near_strays = (k for k, (i, j, _) in enumerate(pairs) if i in strays or j in strays)
+    near_strays = [k for k, (i, j, _) in enumerate(pairs) if i in strays or j in strays]
     for k in sorted(near_strays, key=lambda k: pairs[k][2]):
         hydrogen, heavy = sorted(pairs[k][:2], key=lambda atom: symbols[atom] != "H")
         reach = STRAY_HYDROGEN * (covalent_radius("H") + covalent_radius(symbols[heavy]))
@@ -84,7 +94,7 @@ def bonds_of(symbols: Sequence[str], positions: Sequence[Position]) -> list[Atom
 
 
 def neighbour_lists(count: int, links: Iterable[Sequence]) -> list[list[int]]:
-    """For each item, those to which it is linked. Each link starts with two items."""
+    """The neighbours of each of the items 0 to count - 1. Each link starts with the two items that it joins."""
     neighbours: list[list[int]] = [[] for _ in range(count)]
     for first, second, *_ in links:
         neighbours[first].append(second)

@@ -14,7 +14,6 @@ from structure_files import (
     angstroms,
     atom,
     centred,
-    cif,
     contents,
     cryst1,
     deck_from,
@@ -24,6 +23,7 @@ from structure_files import (
     pdb,
     shape,
     sites,
+    typed_cif,
     vectors_of,
     xyz,
 )
@@ -59,7 +59,7 @@ def test_elements_come_from_labels_and_bond_lengths(read, atoms, names, formula)
     assert deck.fragments[0].name == formula and not deck.warnings()
     assert "elements are read from labels" in deck.notes[0]
     rows = [f"{name} ? {row.split(maxsplit=2)[2]}" for name, row in zip(names, sites(atoms, (0.2, 0.3, 0.4)))]
-    assert [fragment.name for fragment in read(cif(rows, "P 1")).fragments] == [formula]
+    assert [fragment.name for fragment in read(typed_cif(rows, "P 1")).fragments] == [formula]
 
 
 def test_an_element_that_its_bonds_do_not_confirm_is_named(read):
@@ -68,7 +68,9 @@ def test_an_element_that_its_bonds_do_not_confirm_is_named(read):
 
 
 def test_deuterium_keeps_its_mass(read):
-    deck = read(cif([row.replace("H", "D") for row in sites(WATER, (0.2, 0.1, 0.3))], chemical_formula_sum="D2 O"))
+    deck = read(
+        typed_cif([row.replace("H", "D") for row in sites(WATER, (0.2, 0.1, 0.3))], chemical_formula_sum="D2 O")
+    )
     assert [a.mass for a in deck.fragments[0].atoms] == [None, *[pytest.approx(2.0141, abs=1e-4)] * 2]
     assert not deck.warnings()
 

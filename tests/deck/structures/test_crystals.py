@@ -16,7 +16,6 @@ from structure_files import (
     angstroms,
     atom,
     centred,
-    cif,
     contents,
     cryst1,
     deck_from,
@@ -27,6 +26,7 @@ from structure_files import (
     ring,
     shape,
     sites,
+    typed_cif,
     vectors_of,
 )
 from systems import deck_of
@@ -51,7 +51,7 @@ def read(tmp_path):
 def assert_same_crystal(deck, reference, cell=MONOCLINIC, tolerance=1e-6):
     """Each atom of one deck is at an atom of the other, give or take whole cells."""
     assert contents(deck) == contents(reference)
-    first, second = (np.vstack(angstroms(each)) @ np.linalg.inv(vectors_of(cell)) for each in (deck, reference))
+    first, second = (np.vstack(angstroms(built)) @ np.linalg.inv(vectors_of(cell)) for built in (deck, reference))
     gaps = (first[:, None] - second + 0.5) % 1 - 0.5
     assert np.abs(gaps).max(axis=2).min(axis=1).max() < tolerance
 
@@ -66,41 +66,41 @@ def assert_congruent(deck):
 def test_a_whole_molecule_on_a_special_position_is_the_same_as_its_half(read, operations, decimals):
     rows = sites(ETHYLENE, (0.5, 0, 0.5), decimals=decimals)
     rows[4] = sites(moved(ETHYLENE, [0.01, 0, 0]), (0.5, 0, 0.5), decimals=decimals)[4]
-    deck = read(cif(rows, operations=operations, cell_formula_units_Z=2), cells=[2, 1, 1])
+    deck = read(typed_cif(rows, operations=operations, cell_formula_units_Z=2), cells=[2, 1, 1])
     assert contents(deck) == {"C2H4": 4} and not deck.warnings()
-    assert_same_crystal(deck, read(cif(rows[:3]), cells=[2, 1, 1]))
+    assert_same_crystal(deck, read(typed_cif(rows[:3]), cells=[2, 1, 1]))
     assert_congruent(deck)
 
 
 def test_a_whole_molecule_on_a_threefold_axis_with_rounded_coordinates(read):
     ammonia = centred("N", "H", ring(3, 0.95, 17, 0.38))
-    deck = read(cif(sites(ammonia, (1 / 3, 2 / 3, 0.2), HEXAGONAL, None, decimals=4), "P 63", HEXAGONAL))
+    deck = read(typed_cif(sites(ammonia, (1 / 3, 2 / 3, 0.2), HEXAGONAL, None, decimals=4), "P 63", HEXAGONAL))
     assert contents(deck) == {"NH3": 2} and not deck.warnings()
     assert np.ptp(shape(angstroms(deck)[0])[:3]) < 1e-9
     assert_congruent(deck)
 
 
 def test_a_whole_cell_that_also_names_its_group_is_not_doubled(read):
-    whole = read(cif(GENERAL))
-    atoms = [(a.symbol, np.array(a.coordinates)) for fragment in whole.fragments for a in fragment.atoms]
-    assert_same_crystal(read(cif(sites(atoms, (0, 0, 0), seed=None))), whole, tolerance=2e-6)
-    assert_same_crystal(read(cryst1(MONOCLINIC, "P 21/n") + pdb(atoms), cells=[1, 1, 1]), whole, tolerance=2e-4)
+    reference = read(typed_cif(GENERAL))
+    atoms = [(a.symbol, np.array(a.coordinates)) for fragment in reference.fragments for a in fragment.atoms]
+    assert_same_crystal(read(typed_cif(sites(atoms, (0, 0, 0), seed=None))), reference, tolerance=2e-6)
+    assert_same_crystal(read(cryst1(MONOCLINIC, "P 21/n") + pdb(atoms), cells=[1, 1, 1]), reference, tolerance=2e-4)
 
 
 def test_the_rounded_copies_of_a_file_without_symmetry_are_made_congruent(read):
     cell = (9.1, 9.1, 12.3, 90, 90, 120)
-    exact = read(cif(sites(CHLOROMETHANE, (0.4, 0.1, 0.2), cell), "P 31", cell))
+    exact = read(typed_cif(sites(CHLOROMETHANE, (0.4, 0.1, 0.2), cell), "P 31", cell))
     atoms = [(a.symbol, np.array(a.coordinates)) for fragment in exact.fragments for a in fragment.atoms]
-    deck = read(cif(sites(atoms, (0, 0, 0), cell, None, decimals=4), "P 1", cell))
+    deck = read(typed_cif(sites(atoms, (0, 0, 0), cell, None, decimals=4), "P 1", cell))
     assert_congruent(deck)
     assert_same_crystal(deck, exact, cell, 2e-4)
     atoms[4] = "Cl", atoms[4][1] + 0.01
-    unlike = angstroms(read(cif(sites(atoms, (0, 0, 0), cell, None, decimals=4), "P 1", cell)))
+    unlike = angstroms(read(typed_cif(sites(atoms, (0, 0, 0), cell, None, decimals=4), "P 1", cell)))
     assert np.abs(shape(unlike[0]) - shape(unlike[1])).max() > 0.003
 
 
 def test_a_freely_measured_cell_still_gives_congruent_copies(read):
-    assert_congruent(read(cif(GENERAL, cell=(12.9, 13.6, 11.1, 90.03, 98.5, 89.96))))
+    assert_congruent(read(typed_cif(GENERAL, cell=(12.9, 13.6, 11.1, 90.03, 98.5, 89.96))))
 
 
 @pytest.mark.parametrize(
@@ -136,9 +136,9 @@ def test_a_freely_measured_cell_still_gives_congruent_copies(read):
 )
 def test_a_named_group_gives_the_crystal_of_its_operations(read, group, items, cell, meant):
     rows = sites(WATER, (0.11, 0.32, 0.17), cell)
-    deck, operations = read(cif(rows, group, cell, **items)), gemmi.SpaceGroup(meant).operations()
+    deck, operations = read(typed_cif(rows, group, cell, **items)), gemmi.SpaceGroup(meant).operations()
     assert contents(deck) == {"H2O": len(operations)} and not deck.warnings()
-    assert_same_crystal(deck, read(cif(rows, "", cell, [operation.triplet() for operation in operations])), cell)
+    assert_same_crystal(deck, read(typed_cif(rows, "", cell, [operation.triplet() for operation in operations])), cell)
     assert_congruent(deck)
 
 
@@ -153,14 +153,14 @@ def test_a_named_group_gives_the_crystal_of_its_operations(read, group, items, c
     ],
 )
 def test_a_short_list_of_operations_is_completed(read, group, operations):
-    deck = read(cif(GENERAL, group, operations=operations, cell_formula_units_Z=4, chemical_formula_sum="C H2 O"))
-    assert_same_crystal(deck, read(cif(GENERAL, operations=P21N)))
+    deck = read(typed_cif(GENERAL, group, operations=operations, cell_formula_units_Z=4, chemical_formula_sum="C H2 O"))
+    assert_same_crystal(deck, read(typed_cif(GENERAL, operations=P21N)))
     assert not deck.warnings()
 
 
 def test_of_two_origins_the_one_that_suits_the_formula_is_taken_and_named(read):
     rows = sites(ETHYLENE, (0.25, 0.25, 0.25), TETRAGONAL)[:3]  # an inversion centre of origin choice 1 only
-    deck = read(cif(rows, "P 42/n", TETRAGONAL, chemical_formula_moiety="C2 H4"))
+    deck = read(typed_cif(rows, "P 42/n", TETRAGONAL, chemical_formula_moiety="C2 H4"))
     assert contents(deck) == {"C2H4": 4} and is_warned(deck, "P 42/n:1 is assumed")
 
 
@@ -176,17 +176,17 @@ TRUE = {
 @pytest.mark.parametrize(
     ("text", "phrase"),
     [
-        (cif(GENERAL, "", space_group_IT_number=14), "P 1 21/c 1 is assumed, and not P 1 21/n 1"),
-        (cif(GENERAL, "P 21", **TRUE), "2 formula units, and it states Z = 4"),
-        (cif(GENERAL, "P 21", cell_formula_units_Z=4), "2 CH2O, and it states Z = 4"),
-        (cif(GENERAL, "P 21", exptl_crystal_density_diffrn=0.1036), "density of 0.052"),
-        (cif(GENERAL, **TRUE | {"cell_volume": 1826}), "volume of 1826"),
-        (cif(GENERAL, **TRUE | {"chemical_formula_sum": "C H2 S"}), "formula makes S4 O0"),
-        (cif(GENERAL[:3], chemical_formula_moiety="C H2 O"), "hydrogens are missing"),
-        (cif(GENERAL, **TRUE | {"chemical_formula_moiety": "0.5(C2 H4 O2)"}), "its bonds make CH2O"),
-        (cif(sites(WATER, (0.075, 0, 0), seed=None), "P -1"), "is its symmetry right"),
-        (cif(GENERAL + sites(atom("O"), ELSEWHERE)), "hydrogens of its water"),
-        (cif(GENERAL, operations=["x,y,z", "-x+1/4,-y,-z"]), "only 2 of the 4 operations"),
+        (typed_cif(GENERAL, "", space_group_IT_number=14), "P 1 21/c 1 is assumed, and not P 1 21/n 1"),
+        (typed_cif(GENERAL, "P 21", **TRUE), "2 formula units, and it states Z = 4"),
+        (typed_cif(GENERAL, "P 21", cell_formula_units_Z=4), "2 CH2O, and it states Z = 4"),
+        (typed_cif(GENERAL, "P 21", exptl_crystal_density_diffrn=0.1036), "density of 0.052"),
+        (typed_cif(GENERAL, **TRUE | {"cell_volume": 1826}), "volume of 1826"),
+        (typed_cif(GENERAL, **TRUE | {"chemical_formula_sum": "C H2 S"}), "formula makes S4 O0"),
+        (typed_cif(GENERAL[:3], chemical_formula_moiety="C H2 O"), "hydrogens are missing"),
+        (typed_cif(GENERAL, **TRUE | {"chemical_formula_moiety": "0.5(C2 H4 O2)"}), "its bonds make CH2O"),
+        (typed_cif(sites(WATER, (0.075, 0, 0), seed=None), "P -1"), "is its symmetry right"),
+        (typed_cif(GENERAL + sites(atom("O"), ELSEWHERE)), "hydrogens of its water"),
+        (typed_cif(GENERAL, operations=["x,y,z", "-x+1/4,-y,-z"]), "only 2 of the 4 operations"),
     ],
 )
 def test_a_cell_that_is_not_what_its_file_says_gets_a_warning(read, text, phrase):
@@ -203,18 +203,21 @@ def test_a_cell_that_is_not_what_its_file_says_gets_a_warning(read, text, phrase
     ],
 )
 def test_a_cell_that_is_what_its_file_says_gets_none(read, items):
-    assert not read(cif(GENERAL, **items)).warnings()
+    assert not read(typed_cif(GENERAL, **items)).warnings()
 
 
 @pytest.mark.parametrize(
     ("text", "phrase"),
     [
-        (cif(GENERAL, cell=(12.9, 13.6, 11.1, 90, 90, 98.5), operations=P21N), "do not fit the shape of its cell"),
-        (cif(GENERAL, "P b c a"), "P b c a do not fit"),
-        (cif(GENERAL, "B 21/c", space_group_IT_number=14), "'B 21/c' is unknown"),
-        (cif(GENERAL, operations=["x,y,z", "x,x,z"]), "'x,x,z' is not a symmetry operation"),
-        (cif(GENERAL, cell=(9, 9, 9, 130, 130, 130)), "make no unit cell"),
-        (cif([*GENERAL, "H9 H 0.1 ? 0.2"]), "'H9': a coordinate is missing"),
+        (
+            typed_cif(GENERAL, cell=(12.9, 13.6, 11.1, 90, 90, 98.5), operations=P21N),
+            "do not fit the shape of its cell",
+        ),
+        (typed_cif(GENERAL, "P b c a"), "P b c a do not fit"),
+        (typed_cif(GENERAL, "B 21/c", space_group_IT_number=14), "'B 21/c' is unknown"),
+        (typed_cif(GENERAL, operations=["x,y,z", "x,x,z"]), "'x,x,z' is not a symmetry operation"),
+        (typed_cif(GENERAL, cell=(9, 9, 9, 130, 130, 130)), "make no unit cell"),
+        (typed_cif([*GENERAL, "H9 H 0.1 ? 0.2"]), "'H9': a coordinate is missing"),
         (cryst1(MONOCLINIC, "Q 9") + pdb(WATER), "'Q 9' is unknown"),
     ],
 )
@@ -224,27 +227,27 @@ def test_a_crystal_that_cannot_be_built_is_refused(read, text, phrase):
 
 
 def test_other_ways_to_write_a_cif(read):
-    reference, plain = read(cif(GENERAL)), cif(GENERAL)
+    reference, plain = read(typed_cif(GENERAL)), typed_cif(GENERAL)
     dotted = plain.replace("_atom_site_", "_atom_site.").replace("_cell_", "_cell.")
     dotted = dotted.replace("_symmetry_space_group_name_H-M", "_space_group.name_H-M_alt")
-    unlabelled = cif([row.partition(" ")[2] for row in GENERAL]).replace("_atom_site_label\n", "")
-    with_dummy = cif([f"{row} d" for row in GENERAL] + ["C9 C .6 .1 .1 dum"], columns="calc_flag")
-    with_suppressed = cif([*GENERAL, "O2A? O .25 .17 .2"])
+    unlabelled = typed_cif([row.partition(" ")[2] for row in GENERAL]).replace("_atom_site_label\n", "")
+    with_dummy = typed_cif([f"{row} d" for row in GENERAL] + ["C9 C .6 .1 .1 dum"], columns="calc_flag")
+    with_suppressed = typed_cif([*GENERAL, "O2A? O .25 .17 .2"])
     cartesian = [f"{s} {s} {x} {y} {z}" for s, (x, y, z) in moved(FORMALDEHYDE, PLACE @ vectors_of(MONOCLINIC), 1)]
-    cartesian = cif(cartesian).replace("fract_", "Cartn_")
+    cartesian = typed_cif(cartesian).replace("fract_", "Cartn_")
     for text in (dotted, unlabelled, with_dummy, with_suppressed, cartesian, plain.upper(), "data_global\n" + plain):
         assert_same_crystal(read(text), reference)
 
 
 def test_slips_of_syntax_with_one_meaning_are_forgiven(read):
-    reference, plain = read(cif(GENERAL)), cif(GENERAL)
+    reference, plain = read(typed_cif(GENERAL)), typed_cif(GENERAL)
     for text in (
         plain.replace("'P 21/n'", "P 21/n").replace("data_test", "data_my crystal"),
         plain + "_publ_author_name Müller\n_vector [1 2 3]\n_journal_year 1\n_journal_year 2\n",
-        cif(GENERAL, "", operations=[triplet.replace(",", ", ") for triplet in P21N]).replace("'", ""),
+        typed_cif(GENERAL, "", operations=[triplet.replace(",", ", ") for triplet in P21N]).replace("'", ""),
     ):
         assert_same_crystal(read(text), reference)
-    assert_same_crystal(read(cif(sites(WATER, PLACE)) + plain, frame=2), reference)
+    assert_same_crystal(read(typed_cif(sites(WATER, PLACE)) + plain, frame=2), reference)
     with pytest.raises(InputError, match="_cell_length_a twice"):
         read(plain + "_cell_length_a 9\n")
 
@@ -252,7 +255,7 @@ def test_slips_of_syntax_with_one_meaning_are_forgiven(read):
 def test_a_long_bond_to_hydrogen_stays_in_its_molecule(read):
     stretched = [*FORMALDEHYDE[:3], ("H", FORMALDEHYDE[3][1] * 1.34 / np.linalg.norm(FORMALDEHYDE[3][1]))]
     for keys, length in (({}, 1.083), ({"standard_hydrogens": False}, 1.34)):
-        deck = read(cif(sites(stretched, PLACE)), **keys)
+        deck = read(typed_cif(sites(stretched, PLACE)), **keys)
         assert contents(deck) == {"CH2O": 4} and not deck.warnings()
         assert np.linalg.norm(angstroms(deck)[0][3] - angstroms(deck)[0][0]) == pytest.approx(length, abs=1e-4)
     assert contents(read(pdb(stretched + moved(WATER, [5, 0, 0])), split=True)) == {"CH2O": 1, "H2O": 1}
@@ -280,15 +283,15 @@ def alternatives(atoms, place, *descriptions):
 )
 def test_disorder_leaves_the_major_component_of_every_molecule(read, first, second):
     rows = alternatives(FORMALDEHYDE, PLACE, *first) + alternatives(ETHYLENE, ELSEWHERE, *second)
-    deck = read(cif(rows, columns=DISORDER))
-    assert_same_crystal(deck, read(cif(GENERAL + sites(ETHYLENE, ELSEWHERE))))
+    deck = read(typed_cif(rows, columns=DISORDER))
+    assert_same_crystal(deck, read(typed_cif(GENERAL + sites(ETHYLENE, ELSEWHERE))))
     assert len(deck.warnings()) == 1 and is_warned(deck, "disordered")
 
 
 @pytest.mark.parametrize(("major", "minor"), [(".6 . .", ".4 . ."), (".5 . 1", ".5 . 2"), (".5 A 1", ".5 A 2")])
 def test_alternatives_that_do_not_touch_are_not_both_taken(read, major, minor):
-    deck = read(cif(sites(WATER, PLACE, more=major) + sites(WATER, ELSEWHERE, more=minor), columns=DISORDER))
-    assert_same_crystal(deck, read(cif(sites(WATER, PLACE))))
+    deck = read(typed_cif(sites(WATER, PLACE, more=major) + sites(WATER, ELSEWHERE, more=minor), columns=DISORDER))
+    assert_same_crystal(deck, read(typed_cif(sites(WATER, PLACE))))
 
 
 @pytest.mark.parametrize("group", ["-1", "1", "."])
@@ -297,22 +300,24 @@ def test_a_molecule_across_an_inversion_centre_is_there_once(read, group, offset
     guest = moved(FORMALDEHYDE, [0, 0, -0.3]) if group != "-1" else FORMALDEHYDE
     rows = sites(ETHYLENE, PLACE, TRICLINIC, more="1 . .")
     rows += sites(guest, (0.5, 0.5, offset), TRICLINIC, more=f".5 . {group}")
-    deck = read(cif(rows, "P -1", TRICLINIC, columns=DISORDER, chemical_formula_sum="C5 H10 O", cell_formula_units_Z=1))
+    deck = read(
+        typed_cif(rows, "P -1", TRICLINIC, columns=DISORDER, chemical_formula_sum="C5 H10 O", cell_formula_units_Z=1)
+    )
     assert contents(deck) == {"C2H4": 2, "CH2O": 1} and len(deck.warnings()) == 1
     guest = next(positions for positions in angstroms(deck) if len(positions) == 4)
     assert shape(guest) == pytest.approx(shape([position for _, position in FORMALDEHYDE]), abs=1e-4)
 
 
 def test_a_half_occupied_molecule_that_obeys_its_site_is_whole(read):
-    assert contents(read(cif(sites(ETHYLENE, (0, 0, 0), more=".5 . .")[:3], columns=DISORDER))) == {"C2H4": 2}
+    assert contents(read(typed_cif(sites(ETHYLENE, (0, 0, 0), more=".5 . .")[:3], columns=DISORDER))) == {"C2H4": 2}
 
 
 def test_a_methyl_group_with_six_half_hydrogens_keeps_three(read):
     core = sites(molecule("C Cl", [[0, 0, 0], [0, 0, -1.78]]), PLACE, more="1 . .")
     first, second = (sites(centred("C", "H", ring(3, 0.92, x, 0.33))[1:], PLACE, more=".5 . .") for x in (0, 60))
     assert_same_crystal(
-        read(cif(core + first + second, columns=DISORDER)),
-        read(cif(core + first, columns=DISORDER).replace(".5 . .", "1 . .")),
+        read(typed_cif(core + first + second, columns=DISORDER)),
+        read(typed_cif(core + first, columns=DISORDER).replace(".5 . .", "1 . .")),
     )
 
 
@@ -321,7 +326,7 @@ def test_each_acid_of_a_dimer_with_half_hydrogens_keeps_one(read):
         "C H O O H H", [[1.9, 0, 0], [3, 0, 0], [1.32, 1.12, 0], [1.32, -1.12, 0], [0.36, 1.12, 0], [0.36, -1.12, 0]]
     )
     rows = [row + (".5" if k > 3 else "1") for k, row in enumerate(sites(acid, (0, 0, 0)))]
-    deck = read(cif(rows, columns="occupancy"))
+    deck = read(typed_cif(rows, columns="occupancy"))
     assert contents(deck) == {"CH2O2": 4}
     assert_congruent(deck)
 
@@ -339,7 +344,7 @@ def shelx(rows, instructions="LATT 1\nSYMM 1/2-X, 1/2+Y, 1/2-Z\nUNIT 4 8 4", uni
 
 
 def test_a_shelx_file_is_the_crystal_of_its_cif(read):
-    reference = read(cif(GENERAL))
+    reference = read(typed_cif(GENERAL))
     deck = read(shelx(sites(FORMALDEHYDE, PLACE, more="11.0")))
     assert_same_crystal(deck, reference)
     assert not deck.warnings()
@@ -357,14 +362,13 @@ def test_a_centred_shelx_file_with_a_molecule_on_an_axis(read):
     oxygen, hydrogen = sites(water, (0, 0.1, 0.25), seed=None)
     rows = [oxygen.replace("0.000000", "10.00000") + "10.5", hydrogen + "11.0"]
     deck = read(shelx(rows, "LATT 7\nSYMM -X, Y, 0.5-Z\nUNIT 0 8 4"))
-    assert_same_crystal(deck, read(cif([oxygen, hydrogen], "C 2/c")))
+    assert_same_crystal(deck, read(typed_cif([oxygen, hydrogen], "C 2/c")))
     assert contents(deck) == {"H2O": 4} and not deck.warnings()
 
 
-@pytest.mark.parametrize("units", ["angstrom", "bohr"])
-@pytest.mark.parametrize("extent", [{"cells": [2, 1, 2]}, {"radius": 14}])
+@pytest.mark.parametrize(("units", "extent"), [("angstrom", {"cells": [2, 1, 1]}), ("bohr", {"radius": 18})])
 def test_each_molecule_keeps_its_place_in_the_cell(tmp_path, units, extent):
-    (tmp_path / "file").write_text(cif(GENERAL))
+    (tmp_path / "file").write_text(typed_cif(GENERAL))
     entry = {"structure": str(tmp_path / "file"), **extent}
     entries = [entry, "He 0 0 -90", entry | {"translate": ["R", 1, 2]}]
     deck = read_deck(deck_of("sto-3g", *entries, variables={"R": 70}) | {"units": units})
@@ -380,6 +384,7 @@ def test_each_molecule_keeps_its_place_in_the_cell(tmp_path, units, extent):
             assert moved_back == pytest.approx(in_first_cell.setdefault((place.lattice, place.molecule), moved_back))
             if place.lattice.entry == 0:
                 assert not np.floor(moved_back.mean(axis=0) @ np.linalg.inv(place.lattice.vectors)).any()
+    assert len(in_first_cell) < len(deck.fragments) - 1  # some molecules are repeated
     listed = read_deck(deck.resolved())
     assert not listed.lattices and listed.fragments == deck.fragments
     assert repr(listed.fragments) == repr(deck.fragments)

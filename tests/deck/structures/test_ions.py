@@ -15,7 +15,6 @@ from structure_files import (
     WATER,
     atom,
     centred,
-    cif,
     contents,
     deck_from,
     is_warned,
@@ -25,6 +24,7 @@ from structure_files import (
     pdb,
     ring,
     sites,
+    typed_cif,
     xyz,
 )
 
@@ -46,7 +46,7 @@ def in_a_row(*molecules):
 
 def crystal(*molecules, **items):
     cell = (7 * len(molecules), 9, 10, 90, 90, 90)
-    return cif(sites(in_a_row(*molecules), (0.1, 0.1, 0.1), cell, None), "P 1", cell, **items)
+    return typed_cif(sites(in_a_row(*molecules), (0.1, 0.1, 0.1), cell, None), "P 1", cell, **items)
 
 
 @pytest.mark.parametrize(
@@ -126,7 +126,7 @@ def test_a_salt_keeps_its_charges_in_every_cell_and_in_listed_atoms(read):
 
 
 def test_alkali_ions_do_not_make_a_network(read):
-    deck = read(cif(["Na1 Na 0 0 0", "Cl1 Cl .5 .5 .5"], "F m -3 m", (5.64, 5.64, 5.64, 90, 90, 90)))
+    deck = read(typed_cif(["Na1 Na 0 0 0", "Cl1 Cl .5 .5 .5"], "F m -3 m", (5.64, 5.64, 5.64, 90, 90, 90)))
     assert contents(deck) == {"Na +1": 4, "Cl -1": 4} and not deck.warnings()
 
 

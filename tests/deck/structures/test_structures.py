@@ -6,55 +6,12 @@ from itertools import product
 import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
+from structure_files import FORMATS, HALF_ETHYLENE, WATER_POSITIONS, WATER_ROWS, angstroms, cif, sdf, water_pdb
 from systems import ETHYLENE, MICRO, deck_of, independent_fci, placed
 
 import xrsolve
-from xrsolve.deck.geometry import BOHR
 from xrsolve.deck.reader import read_deck
 from xrsolve.errors import InputError
-
-WATER = np.array([[0.1, 0.2, 0.3], [0.857, 0.2, 0.887], [-0.657, 0.2, 0.887]])
-
-
-def sdf(symbols="OHH", positions=WATER, bonds=((1, 2), (1, 3)), kind="3D", more=""):
-    atoms = "".join(f"{x:10.4f}{y:10.4f}{z:10.4f} {s:<3} 0  0\n" for s, (x, y, z) in zip(symbols, positions))
-    listed = "".join(f"{i:3}{j:3}  1  0\n" for i, j in bonds)
-    counts = f"{len(symbols):3}{len(bonds):3}  0  0  0  0  0  0  0  0999 V2000"
-    return f"12\n{kind:>22}\n\n{counts}\n{atoms}{listed}{more}M  END\n$$$$\n"
-
-
-def pdb(symbols="OHH", positions=WATER, places="   "):
-    return "".join(
-        f"HETATM{k:5}  {s}{k} {place}HOH A   1    {x:8.3f}{y:8.3f}{z:8.3f}  1.00  0.00           {s}\n"
-        for k, (s, (x, y, z), place) in enumerate(zip(symbols, positions, places), 1)
-    )
-
-
-def cif(sites, group="_symmetry_space_group_name_H-M 'P 1 21/c 1'", cell=(6, 7, 8, 90, 100, 90), columns=""):
-    keys = [f"_cell_length_{axis}" for axis in "abc"] + [f"_cell_angle_{a}" for a in ("alpha", "beta", "gamma")]
-    lines = ["# made up", "data_test", group, *(f"{key} {value}" for key, value in zip(keys, cell)), "loop_"]
-    lines += [f"_atom_site_{name}" for name in f"label fract_x fract_y fract_z {columns}".split()]
-    return "\n".join([*lines, *sites, ""])
-
-
-ROWS = [f"{s} {x} {y} {z}" for s, (x, y, z) in zip("OHH", WATER)]
-FORMATS = {
-    "sdf": sdf(),
-    "v3000": "\n\n\n  0  0  0     0  0            999 V3000\nM  V30 BEGIN CTAB\nM  V30 COUNTS 3 2 0 0 0\n"
-    + "M  V30 BEGIN ATOM\n"
-    + "".join(f"M  V30 {k} {row} 0\n" for k, row in enumerate(ROWS, 1))
-    + "M  V30 END ATOM\nM  V30 BEGIN BOND\nM  V30 1 1 1 2\nM  V30 2 1 1 3\nM  V30 END BOND\nM  V30 END CTAB\nM  END\n",
-    "mol2": "# water\n@<TRIPOS>MOLECULE\nwater\n3 2\nSMALL\nNO_CHARGES\n\n@<TRIPOS>ATOM\n"
-    + "".join(f"{k} {row} {kind}\n" for k, (row, kind) in enumerate(zip(ROWS, ("O.3", "H", "H")), 1))
-    + "@<TRIPOS>BOND\n1 1 2 1\n2 1 3 1",
-    "pdb": "COMPND    WATER\n" + pdb() + "END\n",
-    "gaussian": "%chk=a\n#p hf/sto-3g\n opt\n\nwater\n\n0 1\n" + "\n".join(ROWS) + "\n\n1 2 1.0\n",
-    "oniom": "# oniom\n\nt\n\n0,1 0,1\n" + "\n".join(f"{r[0]}(Fragment=1, Spin=0) -1{r[1:]} H" for r in ROWS),
-    "z-matrix": "# hf units=au\n\nt\n\n0 1\nO\nH 1 R\nH 1 r 2 A\n Variables:\n"
-    + f"r={np.hypot(0.757, 0.587) / BOHR}\n Constants:\na {2 * np.degrees(np.arctan2(0.757, 0.587))}\n",
-    "wrapped": '3\nLattice="4 0 0 1 4 0 0 0 5"\n' + "\n".join([*ROWS[:2], "H 3.343 0.2 5.887"]),
-}
-HALF_ETHYLENE = ["C1 0.1112(3) 0.0100 0.0", "H1 0.19 0.12 0.0", "H2 0.21 -0.09 0.0"]
 
 
 @pytest.fixture
@@ -66,24 +23,20 @@ def read(tmp_path):
     return deck_from
 
 
-def angstroms(deck):
-    return [np.array(positions) * BOHR for positions in deck.positions()]
-
-
 @pytest.mark.parametrize("name", FORMATS)
 @pytest.mark.parametrize("saved", [str, lambda text: gzip.compress(text.replace("\n", "\r\n").encode("utf-16"))])
 def test_each_format_gives_the_same_water(read, name, saved):
     deck = read(saved(FORMATS[name]))
     assert [fragment.name for fragment in deck.fragments] == ["H2O"]
-    assert pdist(angstroms(deck)[0]) == pytest.approx(pdist(WATER), abs=1e-9)
+    assert pdist(angstroms(deck)[0]) == pytest.approx(pdist(WATER_POSITIONS), abs=1e-9)
     assert not deck.warnings()
 
 
 def test_a_wrapped_molecule_has_the_energy_of_the_whole_one(tmp_path):
     (tmp_path / "cell.xyz").write_text(FORMATS["wrapped"].replace("3", "4", 1) + "\nHe 1.5 2.5 3")
     result = xrsolve.run(deck_of("sto-3g", {"xyz": str(tmp_path / "cell.xyz"), "split": True}))
-    whole = deck_of("sto-3g", {"geometry": "; ".join(ROWS), "frozen_core": 1}, "He 1.5 2.5 3")
-    assert result.energy == pytest.approx(independent_fci(whole)[0], abs=MICRO, rel=0)
+    unwrapped = deck_of("sto-3g", {"geometry": "; ".join(WATER_ROWS), "frozen_core": 1}, "He 1.5 2.5 3")
+    assert result.energy == pytest.approx(independent_fci(unwrapped)[0], abs=MICRO, rel=0)
 
 
 @pytest.mark.parametrize("comment", ['Lattice="4 0 0 0 4 0 0 0 4"', 'Lattice="3 0 0 0 3 0 0 0 3" pbc="F F F"'])
@@ -93,7 +46,7 @@ def test_a_cluster_that_is_larger_than_its_cell_stays_put(read, comment):
 
 
 def test_formal_charges_go_to_their_molecules(read):
-    places = [*WATER[:2], [5, 0, 0]]
+    places = [*WATER_POSITIONS[:2], [5, 0, 0]]
     deck = read(sdf(["O", "H", "Li"], places, [(1, 2)], more="M  CHG  2   1  -1   3   1\n"), split=True)
     assert [(fragment.name, fragment.charge) for fragment in deck.fragments] == [("HO", -1), ("Li", 1)]
     assert read(FORMATS["gaussian"].replace("0 1\n", "1 4\n")).fragments[0].electrons == (6, 3)
@@ -102,13 +55,13 @@ def test_formal_charges_go_to_their_molecules(read):
 @pytest.mark.parametrize(
     "text",
     [
-        sdf() + sdf(positions=WATER + 1),
-        f"MODEL        1\n{pdb()}ENDMDL\nMODEL        2\n{pdb(positions=WATER + 1)}ENDMDL\n",
+        sdf() + sdf(positions=WATER_POSITIONS + 1),
+        f"MODEL        1\n{water_pdb()}ENDMDL\nMODEL        2\n{water_pdb(positions=WATER_POSITIONS + 1)}ENDMDL\n",
     ],
 )
 def test_one_of_several_structures(read, text):
     assert "only the first is read" in read(text).warnings()[0]
-    assert angstroms(read(text, frame=2))[0] == pytest.approx(WATER + 1)
+    assert angstroms(read(text, frame=2))[0] == pytest.approx(WATER_POSITIONS + 1)
     with pytest.raises(InputError, match="only 2 structures"):
         read(text, frame=3)
 
@@ -134,13 +87,14 @@ def test_a_crystal_is_its_molecules_repeated(read):
 
     lattice = [np.add(cell, [0, half, half]) @ vectors for cell in product(range(-4, 5), repeat=3) for half in (0, 0.5)]
     distances = np.sort(np.linalg.norm(lattice, axis=1))
-    found = [np.linalg.norm(atoms.mean(axis=0)) for atoms in angstroms(read(cif(HALF_ETHYLENE), radius=11))]
-    assert found == pytest.approx(distances[distances < 11], abs=1e-9)
+    radii = [np.linalg.norm(atoms.mean(axis=0)) for atoms in angstroms(read(cif(HALF_ETHYLENE), radius=11))]
+    assert radii == pytest.approx(distances[distances < 11], abs=1e-9)
 
 
 def test_listed_operations_and_a_periodic_xyz_file_give_the_same_crystal(read):
     listed = "loop_\n_symmetry_equiv_pos_as_xyz\nx,y,z\n-x,1/2+y,1/2-z\n-x,-y,-z\nx,1/2-y,1/2+z"
-    first = angstroms(deck := read(cif(HALF_ETHYLENE, listed, (6, 7, 8, 90, 90, 90)), cells="2x2x1"))
+    deck = read(cif(HALF_ETHYLENE, listed, (6, 7, 8, 90, 90, 90)), cells="2x2x1")
+    first = angstroms(deck)
     atoms = [atom for fragment in deck.fragments[:2] for atom in fragment.atoms]
     rows = (f"{a.symbol} " + " ".join(map(str, np.mod(a.coordinates, (6, 7, 8)))) for a in atoms)
     second = angstroms(read('12\nLattice="6 0 0 0 7 0 0 0 8"\n' + "\n".join(rows), cells=[2, 2, 1]))
@@ -159,12 +113,12 @@ OCCUPIED = [f"{site} 1 ." for site in HALF_ETHYLENE[:2]]
             cif([*OCCUPIED, "H2 .21 -.09 0 .7 1", "H2B .2 -.08 .05 .3 2"], columns="occupancy disorder_group"),
             "H2, H2B are disordered",
         ),
-        (sdf("O", WATER, ()).replace(" O  ", " He ") + sdf(), "2 structures"),
+        (sdf("O", WATER_POSITIONS, ()).replace(" O  ", " He ") + sdf(), "2 structures"),
         (sdf("CO", [[0, 0, 0], [0, 1, 1]], [(1, 2)]), "4 hydrogens missing"),
-        (sdf(positions=WATER[:, [0, 2, 1]] * [1, 1, 0], kind="2D"), "2D drawing"),
-        (pdb("OHHH", [*WATER, WATER[2] + 0.2], "  AB"), "alternative location A"),
+        (sdf(positions=WATER_POSITIONS[:, [0, 2, 1]] * [1, 1, 0], kind="2D"), "2D drawing"),
+        (water_pdb("OHHH", [*WATER_POSITIONS, WATER_POSITIONS[2] + 0.2], "  AB"), "alternative location A"),
         ('1\nLattice="9 9 9"\nHe 0 0 0', "cell is ignored"),
-        (pdb("O"), "hydrogens of its water"),
+        (water_pdb("O"), "hydrogens of its water"),
         ("C 0 0 0\nC 1.17 0.65 0\nC 2.43 -0.08 0\nC 3.60 0.57 0", "hydrogens seem to be missing"),
         ("C -.75 0 0\nC .75 0 0\nH -1.5 1.3 0\nH -1.5 -1.3 0\nH 1.5 1.3 0\nH 1.5 -1.3 0", "2D drawing"),
         ("C 0 0 0\nH 1.1 0 0\nH -1.1 0 0\nH 0 1.1 0\nH 0 -1.1 0", "2D drawing"),

@@ -15,21 +15,21 @@ def cell_vectors(parameters: Sequence[float], to_fractional: Sequence[Sequence[f
     import numpy as np
 
     is_possible = min(parameters) > 0 and max(parameters[3:]) < 180
-    if not is_possible or not 1 < (cell := gemmi.UnitCell(*parameters)).volume < math.inf:
+    cell = gemmi.UnitCell(*parameters) if is_possible else None
+    if cell is None or not 1 < cell.volume < math.inf:
         raise ValueError(f"the lengths and angles {' '.join(f'{x:g}' for x in parameters)} make no unit cell")
     vectors = np.array(cell.orth.mat.tolist()).T
     if len(to_fractional) == 3:
         turn = (vectors.T @ np.array(to_fractional, float)).T
+        # The file's matrix has few digits. So a slight turn counts as none, and a real one is made exactly orthogonal.
         is_rotation = np.allclose(turn @ turn.T, np.eye(3), atol=0.01)
-        if is_rotation and not np.allclose(
-            turn, np.eye(3), atol=0.005
-        ):  # the matrix has too few digits to be used bare
+        if is_rotation and not np.allclose(turn, np.eye(3), atol=0.005):
             left, _, right = np.linalg.svd(turn)
             vectors = vectors @ (left @ right).T
     return tuple(map(tuple, vectors.tolist()))
 
 
 def cartesian(fractions: Sequence[float], vectors: Matrix) -> tuple[float, ...]:
-    """The position of a point with these fractional coordinates."""
+    """The Cartesian position x a + y b + z c of the fractional coordinates x, y, z in the cell with these vectors."""
     x, y, z = fractions
     return tuple(a * x + b * y + c * z for a, b, c in zip(*vectors))

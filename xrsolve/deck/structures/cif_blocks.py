@@ -1,4 +1,4 @@
-"""The data blocks of a CIF. Its syntax is read by gemmi, which is imported only then."""
+"""The data blocks of a CIF, as columns of text. The syntax is left to gemmi, which is imported only for a CIF."""
 
 import re
 from collections import Counter
@@ -12,7 +12,12 @@ class CifBlock:
 
     def __init__(self, block: Any) -> None:
         self._block = block
-        tags = [tag for item in block for tag in (item.loop.tags if item.loop else (item.pair or ())[:1])]
+        tags = []
+        for item in block:
+            if item.loop:
+                tags += item.loop.tags
+            elif item.pair:
+                tags.append(item.pair[0])
         self._tags = {tag[1:].lower().replace(".", "_"): tag for tag in tags}
         self._repeated = {tag for tag, count in Counter(map(str.lower, tags)).items() if count > 1}
 
@@ -23,7 +28,8 @@ class CifBlock:
         for name in filter(self._tags.__contains__, names):
             if self._tags[name].lower() in self._repeated:
                 raise ValueError(f"as a CIF: one block has {self._tags[name]} twice")
-            if any(values := [gemmi.cif.as_string(x).strip() for x in self._block.find_values(self._tags[name])]):
+            values = [gemmi.cif.as_string(x).strip() for x in self._block.find_values(self._tags[name])]
+            if any(values):
                 return ["" if value in ("?", ".") else value for value in values]
         return []
 
@@ -32,13 +38,13 @@ class CifBlock:
         return " ".join("".join(self.column(*names)[:1]).split())
 
     def number(self, *names: str) -> float | None:
-        """That value, if it is a positive number."""
+        """The first value under the first of these names that has any, as a number; None unless it is positive."""
         value = without_uncertainty(self.text(*names))
         return parse_number(value) if is_number(value) and parse_number(value) > 0 else None
 
 
 def without_uncertainty(value: str) -> str:
-    """A number such as 0.123(4) without its brackets."""
+    """The text of a number such as 0.123(4) without the uncertainty in brackets."""
     return re.sub(r"\([0-9.]*\)$", "", value)
 
 
@@ -56,7 +62,8 @@ def blocks_of(text: str) -> list[CifBlock]:
     except (RuntimeError, ValueError) as error:
         cause = " ".join(str(error).split())[:200]
         if match := re.match(r"(?:string|data):([0-9]+)\S*(.*)", cause):
-            line = "".join(text.split("\n")[int(match[1]) - 1 :][:1]).strip()
+            from_faulty_line = text.split("\n")[int(match[1]) - 1 :]
+            line = from_faulty_line[0].strip() if from_faulty_line else ""
             cause = f"line {match[1]}, {quoted(line)}:{match[2]}"
         raise ValueError(f"as a CIF: {cause}") from None
     return [CifBlock(block) for block in document]

@@ -1,4 +1,10 @@
-"""One ordered crystal out of a disordered one: of each set of alternatives, the most occupied."""
+"""One ordered crystal out of a disordered one: of each set of alternatives, the most occupied.
+
+A disordered crystal has sites that are filled in only a fraction of its cells, their occupancy. A file may say which
+sites go together, by a disorder group, and which groups are alternatives, by an assembly, but many files do not. So the
+partly occupied sites are first joined into components by their groups, bonds and occupancies. Components that need the
+same room are rivals, and of those the most occupied is kept.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -17,20 +23,22 @@ WHOLE = 0.99  # the occupancy from which a site is not disordered
 ROUNDING = 0.02  # of occupancies that should be equal, or add up to one
 SCATTER = 0.06  # of the occupancies of one molecule's atoms, where each was refined by itself
 NEARBY = 3.0  # Å; sites with one occupancy that are this close belong together, as do the fluorines of a CF3
-CLOSEST_CONTACT = (2.0, 1.4, 1.2)  # Å, between unbonded atoms of which none, one or both are hydrogen
-SHORTEST_BOND = 0.7  # times the sum of two covalent radii
+# Unbonded atoms are no closer than this, in Å, if none, one or both of them are hydrogen. Closer sites are rivals.
+CLOSEST_CONTACT = (2.0, 1.4, 1.2)
+SHORTEST_BOND = 0.7  # times the sum of two covalent radii; even a triple bond is longer
+LARGE_ION = 1.4  # Å; a metal of this covalent radius is within bonding distance of neighbours that do not exclude it
 
 
 @dataclass(eq=False)
 class DisorderGroup:
-    """Disordered sites of the cell that are there together or not at all."""
+    """A component: disordered sites of the cell that are there together or not at all."""
 
-    members: list[int]
+    members: list[int]  # the numbers of its images
     site: AtomRecord  # the most occupied one, which stands for all
     origin: int  # the first of the file's sites in it
     elements: Counter[str]
     is_attached: bool  # whether it is bonded to the ordered part
-    rivals: set["DisorderGroup"] = field(default_factory=set)  # those that need its room
+    rivals: set["DisorderGroup"] = field(default_factory=set)  # the components that need its room
 
 
 def ordered(images: Images, sites: Sequence[AtomRecord], symbols: Sequence[str]) -> tuple[Images, list[str]]:
@@ -55,10 +63,12 @@ def ordered(images: Images, sites: Sequence[AtomRecord], symbols: Sequence[str])
 
 
 class _Contacts:
-    """Which sites of the cell are near each other. `sites` and `symbols` are by image."""
+    """The bonds and close contacts among all images of a cell. `sites` and `symbols` have one entry for each image."""
 
     def __init__(self, images: Images, sites: list[AtomRecord], symbols: list[str]) -> None:
-        self._sites, self._symbols, self._origins = sites, symbols, images.origins
+        self._sites = sites
+        self._symbols = symbols
+        self._origins = images.origins
         self._pairs, cells = periodic_pairs(images.positions, images.cell, NEARBY)
         self._bonds = {(i, j): length for i, j, length in self._pairs if is_bond(symbols[i], symbols[j], length)}
         self._bonded = [set(others) for others in neighbour_lists(len(sites), self._bonds)]
@@ -95,31 +105,39 @@ class _Contacts:
         return list(dict.fromkeys(component_of.values()))
 
     def _parts(self, links: list[tuple[int, int]], disordered: set[int]) -> list[list[int]]:
+        """The sets of disordered images that these links join."""
         return [part for part in connected_parts(len(self._sites), links) if part[0] in disordered]
 
     def _belong_together(self, i: int, j: int) -> bool:
-        one, other = self._sites[i], self._sites[j]
-        if one.group != other.group or one.group.startswith("-") and (i, j) not in self._as_listed:
+        """Whether two nearby disordered images are of one component, to judge by groups, bonds and occupancies."""
+        first, second = self._sites[i], self._sites[j]
+        if first.group != second.group:
             return False
-        difference = abs(one.occupancy - other.occupancy)
+        if first.group.startswith("-") and (i, j) not in self._as_listed:  # a negative group excludes its own images
+            return False
+        difference = abs(first.occupancy - second.occupancy)
         if (i, j) in self._bonds:
-            return bool(one.group) or difference <= SCATTER and (one.occupancy > HALF) == (other.occupancy > HALF)
-        is_alike = difference <= ROUNDING and one.assembly == other.assembly and not _is_unsorted_half(one)
+            on_one_side_of_half = (first.occupancy > HALF) == (second.occupancy > HALF)
+            return bool(first.group) or (difference <= SCATTER and on_one_side_of_half)
+        is_alike = difference <= ROUNDING and first.assembly == second.assembly and not _is_unsorted_half(first)
         return is_alike and (i, j) in self._as_listed
 
     def _exclude_each_other(self, i: int, j: int, distance: float) -> bool:
-        one, other = self._sites[i], self._sites[j]
-        are_of_two_groups = bool(one.group and other.group) and one.group != other.group
-        hydrogens = [self._symbols[i], self._symbols[j]].count("H")
-        is_close = distance < CLOSEST_CONTACT[hydrogens] or (i, j) in self._bonds and _are_light(self._symbols, i, j)
-        return is_close and (are_of_two_groups or one.occupancy + other.occupancy <= 1 + ROUNDING)
+        """Whether two images of different components are too close to be there at once, and may be alternatives."""
+        first, second = self._sites[i], self._sites[j]
+        symbols = [self._symbols[i], self._symbols[j]]
+        are_bonded = (i, j) in self._bonds and all(covalent_radius(symbol) < LARGE_ION for symbol in symbols)
+        is_close = distance < CLOSEST_CONTACT[symbols.count("H")] or are_bonded
+        are_of_two_groups = bool(first.group and second.group) and first.group != second.group
+        return is_close and (are_of_two_groups or first.occupancy + second.occupancy <= 1 + ROUNDING)
 
     def _is_tangled(self, members: list[int], disordered: set[int]) -> bool:
         """Whether sites of at most half occupancy have bonds that no molecule has: far too short, or in a triangle."""
         if self._sites[members[0]].occupancy > HALF:
             return False
         for i, j in combinations(members, 2):
-            if (length := self._bonds.get((i, j))) is not None:
+            if (i, j) in self._bonds:
+                length = self._bonds[i, j]
                 radii = covalent_radius(self._symbols[i]) + covalent_radius(self._symbols[j])
                 corners = self._bonded[i] & self._bonded[j]
                 in_triangle = not self._sites[i].group and any(k in members or k not in disordered for k in corners)
@@ -128,12 +146,8 @@ class _Contacts:
         return False
 
 
-def _are_light(symbols: Sequence[str], *atoms: int) -> bool:
-    """Whether none is a large metal ion, which is within bonding distance of neighbours that do not exclude it."""
-    return all(covalent_radius(symbols[k]) < 1.4 for k in atoms)
-
-
 def _is_unsorted_half(site: AtomRecord) -> bool:
+    """Whether a site is half occupied and has no group, so that nothing says which alternative it belongs to."""
     return not site.group and abs(site.occupancy - 0.5) <= HALF - 0.5 + 1e-9
 
 
@@ -146,11 +160,15 @@ def _cannot_be_sorted(sites: list[AtomRecord]) -> ValueError:
 
 def _chosen(components: list[DisorderGroup]) -> list[DisorderGroup]:
     """The components that are kept: the most occupied first, and of equal ones the first group."""
-    if loose := [c.site for c in components if _is_unsorted_half(c.site) and c.is_attached and not c.rivals]:
-        raise _cannot_be_sorted(loose)
-    vacancies: dict[
-        DisorderGroup, float
-    ] = {}  # of each kept one: the occupancy that its known rivals do not account for
+    without_alternative = [
+        component.site
+        for component in components
+        if _is_unsorted_half(component.site) and component.is_attached and not component.rivals
+    ]
+    if without_alternative:
+        raise _cannot_be_sorted(without_alternative)
+    # For each component that wins its room: the part of the cells in which neither it nor a known rival is there.
+    vacancies: dict[DisorderGroup, float] = {}
     for component in sorted(components, key=_precedence):
         site = component.site
         if winners := component.rivals & vacancies.keys():
@@ -159,27 +177,34 @@ def _chosen(components: list[DisorderGroup]) -> list[DisorderGroup]:
         elif site.group or site.occupancy > HALF or component.rivals or not component.is_attached:
             vacancies[component] = 1 - site.occupancy
     # Alternatives need not touch: a water may be in either of two holes.
-    kept: list[DisorderGroup] = []
+    majors: list[DisorderGroup] = []
     for component in vacancies:
-        if major := next((other for other in kept if _fills(component, other, vacancies[other])), None):
-            vacancies[major] -= component.site.occupancy
+        for major in majors:
+            if _fills(component, major, vacancies[major]):
+                vacancies[major] -= component.site.occupancy
+                break
         else:
-            kept.append(component)
-    return kept
+            majors.append(component)
+    return majors
 
 
 def _precedence(component: DisorderGroup) -> tuple[float, int, str, int]:
-    """The order of choice. All images of one site come in a row, so that the copies of a molecule turn out alike."""
+    """The key by which components are chosen: by falling occupancy, then by group, then by the file's order.
+
+    All images of one site so come in a row, and the copies of a molecule turn out alike.
+    """
     site = component.site
     occupancy = 0.5 if abs(site.occupancy - 0.5) <= HALF - 0.5 else round(site.occupancy, 3)
-    return -occupancy, len(site.group.lstrip("-")), site.group.lstrip("-"), component.origin
+    group = site.group.lstrip("-")
+    return -occupancy, len(group), group, component.origin
 
 
-def _fills(component: DisorderGroup, other: DisorderGroup, vacancy: float) -> bool:
-    """Whether a component is the alternative that accounts for the `vacancy` of another."""
-    site, major = component.site, other.site
-    if site.occupancy > vacancy + ROUNDING or site.group == major.group and site.occupancy > major.occupancy - ROUNDING:
+def _fills(minor: DisorderGroup, major: DisorderGroup, vacancy: float) -> bool:
+    """Whether the `minor` component is an alternative that accounts for the `vacancy` of the `major` one."""
+    occupancy = minor.site.occupancy
+    in_one_group = minor.site.group == major.site.group
+    if occupancy > vacancy + ROUNDING or (in_one_group and occupancy > major.site.occupancy - ROUNDING):
         return False
-    if site.assembly and site.assembly == major.assembly and site.group != major.group:
+    if minor.site.assembly and minor.site.assembly == major.site.assembly and not in_one_group:
         return True
-    return component.elements == other.elements and (site.group != major.group or site.occupancy >= vacancy - ROUNDING)
+    return minor.elements == major.elements and (not in_one_group or occupancy >= vacancy - ROUNDING)

@@ -1,4 +1,4 @@
-"""Which format a structure file has. Its text decides, since suffixes are often wrong."""
+"""The choice of the reader for a structure file. The file's text decides, since suffixes are often wrong."""
 
 import re
 from collections.abc import Callable
@@ -17,6 +17,8 @@ LARGEST_STRUCTURE = 2**25  # bytes; a CIF may hold all its reflections
 
 Parser = Callable[[str, int | None], Frame]
 
+_SDF_MARK = r"^M  END|^[ \d]{6}.{24,30}V[23]000"
+# A pattern that gives each other format away. They are tried in this order.
 _MARKS: dict[str, Parser] = {
     r"^[ \t]*@<TRIPOS>": parse_mol2,
     r"(?i)^[ \t]*data_": parse_cif,
@@ -29,7 +31,10 @@ _MARKS: dict[str, Parser] = {
 
 def parse_structure(text: str, number: int | None = None) -> Frame:
     """The file's structure of that `number`, from 1. Raises ValueError, or LineError, with the cause."""
-    if re.search(r"^M  END|^[ \d]{6}.{24,30}V[23]000", text, re.MULTILINE):  # its title may look like XYZ's count
+    if re.search(_SDF_MARK, text, re.MULTILINE):  # first, since an SDF file's title may look like XYZ's count
         return parse_sdf(text, number)
-    marked = (parse for mark, parse in _MARKS.items() if not is_xyz(text) and re.search(mark, text, re.MULTILINE))
-    return next(marked, parse_xyz)(text, number)
+    if not is_xyz(text):
+        for mark, parse in _MARKS.items():
+            if re.search(mark, text, re.MULTILINE):
+                return parse(text, number)
+    return parse_xyz(text, number)

@@ -1,4 +1,7 @@
-"""Sum and moiety formulas, as crystal files write them. One that cannot be understood counts as not stated."""
+"""The chemical formulas that crystal files state. A formula that cannot be understood counts as not stated.
+
+A sum formula counts the elements of a formula unit. A moiety formula lists its molecules and ions, with their charges.
+"""
 
 import re
 from dataclasses import dataclass
@@ -13,7 +16,10 @@ _NUMBER = r"[0-9]+(?:\.[0-9]*)?(?:/[1-9][0-9]*)?|\.[0-9]+"
 
 @dataclass(frozen=True)
 class Moiety:
-    """One kind of molecule or ion. O4 S2- has two `readings`, each a composition and a charge: SO4 2- and S2O4 -."""
+    """One kind of molecule or ion, of which a formula unit has `multiplier`.
+
+    Each of the `readings` is a composition and a charge. O4 S2- has two: S2O4 with the charge -1, and SO4 with -2.
+    """
 
     multiplier: float
     readings: tuple[tuple[Composition, int], ...]
@@ -21,19 +27,26 @@ class Moiety:
 
 def elements_in(formula: str) -> Composition | None:
     """The composition of a formula such as C14 H10, C6H5.5Cl0.5 or C6 H4 (C H3)2."""
-    groups: list[Composition] = [{}]
     text = _without_markup(formula)
-    for match in (tokens := list(re.finditer(rf"\s*(?:\(|([A-Z][a-z]?|\))\s*({_NUMBER})?)", text))):
-        symbol = "H" if match[1] in ("D", "T") else match[1]
+    # A token is an opening bracket, or else an element or a closing bracket with its count.
+    tokens = list(re.finditer(rf"\s*(?:\(|([A-Z][a-z]?|\))\s*({_NUMBER})?)", text))
+    groups: list[Composition] = [{}]  # the whole formula, and then each bracket that is still open
+    for token in tokens:
+        symbol = "H" if token[1] in ("D", "T") else token[1]
         if symbol is None:
             groups.append({})
             continue
-        if symbol not in NUCLEAR_CHARGES and (symbol != ")" or len(groups) == 1):
+        if symbol == ")" and len(groups) > 1:
+            counted = groups.pop()
+        elif symbol in NUCLEAR_CHARGES:
+            counted = {symbol: 1.0}
+        else:
             return None
-        for element, count in (groups.pop() if symbol == ")" else {symbol: 1.0}).items():
-            groups[-1][element] = groups[-1].get(element, 0.0) + count * _value(match[2])
-    is_understood = len(groups) == 1 and "".join(match[0] for match in tokens) == text
-    return ({symbol: count for symbol, count in groups[0].items() if count} or None) if is_understood else None
+        for element, count in counted.items():
+            groups[-1][element] = groups[-1].get(element, 0.0) + count * _value(token[2])
+    if len(groups) > 1 or "".join(token[0] for token in tokens) != text:
+        return None
+    return {symbol: count for symbol, count in groups[0].items() if count} or None
 
 
 def moieties_in(formula: str) -> list[Moiety]:
@@ -50,6 +63,7 @@ def _without_markup(formula: str) -> str:
 
 
 def _value(number: str | None) -> float:
+    """The value of a count such as 2, 0.5 or 1/3. A missing count is 1."""
     numerator, _, denominator = (number or "1").partition("/")
     return float(numerator) / float(denominator or 1)
 
@@ -58,13 +72,15 @@ def _moiety(text: str) -> Moiety:
     """One moiety, whose multiplier stands before it, or after the brackets around it."""
     multiplier = 1.0
     if match := re.fullmatch(rf"({_NUMBER})\s*([A-Z(].*)", text):
-        multiplier, text = _value(match[1]), match[2]
+        multiplier = _value(match[1])
+        text = match[2]
     if match := re.fullmatch(rf"\(((?:[^()]|\([^()]*\))*)\)\s*({_NUMBER})?", text):
-        multiplier, text = multiplier * _value(match[2]), match[1].strip()
+        multiplier *= _value(match[2])
+        text = match[1].strip()
     readings = [(text, 0)]
-    if match := re.fullmatch(r"(.*?)\s*\(?([+-])([1-9])\)?", text):
+    if match := re.fullmatch(r"(.*?)\s*\(?([+-])([1-9])\)?", text):  # as in H4 N +1
         readings = [(match[1], int(match[2] + match[3]))]
-    elif match := re.fullmatch(r"(.*?)(?:\s+\(?|\s*\(|(?<=\)))([1-9]?)\s*([+-])\)?", text):
+    elif match := re.fullmatch(r"(.*?)(?:\s+\(?|\s*\(|(?<=\)))([1-9]?)\s*([+-])\)?", text):  # O4 S 2- or O4 S(2-)
         readings = [(match[1], int(match[3] + (match[2] or "1")))]
     elif match := re.fullmatch(r"(.*?)([1-9]?)([+-])", text):  # the last digit is a count or the charge
         readings = [(match[1] + match[2], int(match[3] + "1")), (match[1], int(match[3] + (match[2] or "1")))]

@@ -12,8 +12,10 @@ NANOMETRE = 10.0  # Å
 
 
 def parse_gro(text: str, number: int | None) -> Frame:
-    """One frame of the file: a title, the number of atoms, a line for each, and the box."""
-    lines, spans, start = text.rstrip().split("\n"), [], 0
+    """The file's frame with this number, from 1. A frame is a title, the number of atoms, their lines, and the box."""
+    lines = text.rstrip().split("\n")
+    spans = []  # the numbers of each frame's atom lines
+    start = 0
     while start < len(lines):
         count = "".join(lines[start + 1 : start + 2]).strip()
         if not count.isdecimal() or start + 2 + int(count) >= len(lines):
@@ -37,7 +39,9 @@ def _site(offset: int, line: str) -> AtomRecord:
 
 def _box(offset: int, line: str) -> Cell | None:
     """The cell of three lengths, or of the nine components ax by cz ay az bx bz cx cy. Zeros stand for none."""
-    if len(fields := line.split()) not in (3, 9) or not all(map(is_number, fields)):
+    fields = line.split()
+    if len(fields) not in (3, 9) or not all(map(is_number, fields)):
         raise LineError(offset, f"{quoted(line)} is not the three or nine numbers of a .gro file's box")
-    ax, by, cz, ay, az, bx, bz, cx, cy = [*(NANOMETRE * parse_number(field) for field in fields), *[0.0] * 6][:9]
+    ax, by, cz, *off_diagonal = (NANOMETRE * parse_number(field) for field in fields)
+    ay, az, bx, bz, cx, cy = off_diagonal or [0.0] * 6
     return Cell(((ax, ay, az), (bx, by, bz), (cx, cy, cz))) if ax * by * cz else None

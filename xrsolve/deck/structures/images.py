@@ -1,4 +1,8 @@
-"""All sites of a cell, from those that its file lists and its symmetry operations."""
+"""All sites of a cell: the images R x + t of the sites x that its file lists, under its symmetry operations.
+
+A site on a special position, such as an axis or an inversion centre, is its own image under several operations, and is
+there only once.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -11,7 +15,9 @@ from xrsolve.deck.structures.lattice import periodic_pairs
 from xrsolve.deck.structures.space_groups import SAME_SITE, symmetric_vectors
 
 HALF = 0.505  # the occupancy up to which a site and its own image can be alternatives
-EXACT_COPY = 0.01  # Å; such a site may also lie near the image of another by chance
+# A site of at most HALF occupancy may lie near the image of another by chance, so it repeats that only if this near.
+EXACT_COPY = 0.01  # Å
+SAME_OCCUPANCY = 0.01  # a site that repeats another has its occupancy, but for rounding
 
 
 @dataclass(frozen=True)
@@ -29,13 +35,16 @@ class Images:
 
 
 def filled_cell(frame: Frame, sites: tuple[AtomRecord, ...], operations: NDArray) -> Images:
-    """Each site's distinct images, by operation. A listed site that is the image of an earlier one adds nothing."""
+    """The distinct images of all sites, in the order of the `operations`, which are [operation, 3, 4].
+
+    A listed site that is the image of an earlier one adds nothing.
+    """
     assert frame.cell is not None
-    if len(sites) * len(operations) > 20 * MOST_ATOMS:
+    if len(sites) * len(operations) > 20 * MOST_ATOMS:  # with room for the images that will turn out to coincide
         raise ValueError(f"its cell holds more than the limit of {MOST_ATOMS} atoms")
     as_stated = np.array(frame.cell.vectors)
     vectors = symmetric_vectors(as_stated, operations)
-    rows = []
+    rows = []  # each image's operation, site and position
     # Site by site, since a resumed run must find the coordinates of its result file to the last bit.
     for origin, (site, atom) in enumerate(zip(sites, frame.atoms)):
         position = np.array(atom.coordinates, float)
@@ -43,26 +52,29 @@ def filled_cell(frame: Frame, sites: tuple[AtomRecord, ...], operations: NDArray
             rows.append((0, origin, position))
             continue
         images = operations @ np.append(np.linalg.solve(as_stated.T, position), 1.0)
-        gaps = (images[:, None] - images + 0.5) % 1 - 0.5
+        gaps = (images[:, None] - images + 0.5) % 1 - 0.5  # fractional, between each two images, less whole cells
         same = np.linalg.norm(gaps @ vectors, axis=2) < SAME_SITE
         if site.group.startswith("-"):  # a negative group lies across a symmetry element without obeying it
             same = np.eye(len(images), dtype=bool)
-        for k in np.flatnonzero(same.argmax(axis=1) == np.arange(len(images))):
+        is_first_of_its_place = same.argmax(axis=1) == np.arange(len(images))
+        for k in np.flatnonzero(is_first_of_its_place):
             exact = images[k] - gaps[k, same[k]].mean(axis=0)  # a file's 0.3333 is not quite on its axis
             rows.append((int(k), origin, exact @ vectors))
     made_by, origins, positions = map(np.array, zip(*sorted(rows, key=lambda row: row[0])))
-    filled = Images(origins, made_by, positions, replace(frame.cell, vectors=tuple(map(tuple, vectors.tolist()))))
+    cell = replace(frame.cell, vectors=tuple(map(tuple, vectors.tolist())))
+    filled = Images(origins, made_by, positions, cell)
     return filled.only(~np.isin(origins, _repeated_sites(frame, sites, filled)))
 
 
 def _repeated_sites(frame: Frame, sites: tuple[AtomRecord, ...], filled: Images) -> list[int]:
     """The listed sites that are images of earlier ones, as where a file has a whole molecule on a special position."""
     repeated = set()
-    for i, j, distance in periodic_pairs(filled.positions, filled.cell, SAME_SITE)[0]:
+    pairs, _ = periodic_pairs(filled.positions, filled.cell, SAME_SITE)
+    for i, j, distance in pairs:
         earlier, later = sorted(filled.origins[[i, j]].tolist())
-        one, other = sites[earlier], sites[later]
-        is_alike = frame.atoms[earlier].symbol == frame.atoms[later].symbol and one.group == other.group
-        is_copy = distance < EXACT_COPY or min(one.occupancy, other.occupancy) > HALF
-        if earlier != later and is_alike and is_copy and abs(one.occupancy - other.occupancy) < 0.01:
+        first, second = sites[earlier], sites[later]
+        is_alike = frame.atoms[earlier].symbol == frame.atoms[later].symbol and first.group == second.group
+        is_copy = distance < EXACT_COPY or min(first.occupancy, second.occupancy) > HALF
+        if earlier != later and is_alike and is_copy and abs(first.occupancy - second.occupancy) < SAME_OCCUPANCY:
             repeated.add(later)
     return sorted(repeated)

@@ -9,7 +9,7 @@ from math import prod
 from xrsolve.deck.structures.frame import whole_charge
 from xrsolve.deck.structures.valence import OF_COMPLEXES, OF_METAL_ATOMS, Species, species_of
 
-MOST_COMBINATIONS = 10_000
+MOST_COMBINATIONS = 10_000  # of possible charges that are tried; with more, the charges count as open
 REMEDY = (
     "if that is meant, set `charge: 0`; if not, give the charges in the file, or each molecule its `atoms` and `charge`"
 )
@@ -30,7 +30,7 @@ class Charge:
 def stated_charges(
     molecules: Sequence[Sequence[int]], atom_charges: Sequence[float], unpaired: Sequence[int] = ()
 ) -> list[Charge]:
-    """The charge and multiplicity that the file's atoms give each molecule."""
+    """Each molecule's charge and multiplicity, from the charges and `unpaired` electrons that the file gives atoms."""
     charges = []
     for molecule in molecules:
         total = whole_charge(atom_charges[k] for k in molecule) if atom_charges else None
@@ -54,11 +54,14 @@ def charges_of(
     electrons, gets a doubt.
     """
     kinds = [species_of(symbols, neighbours, molecule) for molecule in molecules]
-    kinds = [Species(kind.elements, (q.value,)) if _is_firm(q) else kind for kind, q in zip(kinds, stated)]
-    balanced = next(filter(None, (_only_balance(Counter(kinds), total) for total in totals)), {})
+    for m, charge in enumerate(stated):
+        if _is_firm(charge):
+            kinds[m] = Species(kinds[m].elements, (charge.value,))
+    balances = (_only_balance(Counter(kinds), total) for total in totals)
+    balanced = next((balance for balance in balances if balance), {})
     ions = [kind for kind, charge in balanced.items() if charge]
-    is_told = in_crystal or any(totals) or any(map(_is_firm, stated))
-    if ions and not is_told and all(len(ion.elements) == 1 for ion in ions):
+    expects_ions = in_crystal or any(totals) or any(map(_is_firm, stated))
+    if ions and not expects_ions and all(len(ion.elements) == 1 for ion in ions):
         balanced = {}  # Na and Cl, far apart, may well be meant as atoms
     charges = []
     for kind, charge in zip(kinds, stated):
@@ -71,6 +74,7 @@ def charges_of(
 
 
 def _is_firm(charge: Charge) -> bool:
+    """Whether a stated charge is more than a default: it is not zero, or comes with unpaired electrons."""
     return bool(charge.value or charge.multiplicity)
 
 
@@ -86,7 +90,7 @@ def _only_balance(counts: Counter[Species], total: int) -> dict[Species, int]:
 
 
 def _doubt_of_neutral(kind: Species) -> str:
-    """What speaks against taking a molecule as neutral, if anything does."""
+    """The warning, to follow its formula, for a molecule that is taken as neutral; empty if that is plausible."""
     possible = kind.possible_charges
     taken = f"is taken as a neutral {'radical' if kind.is_odd else 'molecule'}"
     if len(possible) == 1 and possible[0]:

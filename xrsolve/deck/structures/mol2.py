@@ -1,4 +1,4 @@
-"""Tripos MOL2 files. RDKit reads only those with Tripos's own atom types, and AMBER's tools write GAFF's."""
+"""Tripos MOL2 files. They are not left to RDKit, which knows only Tripos's atom types and not those of AMBER."""
 
 import re
 from dataclasses import replace
@@ -10,13 +10,16 @@ from xrsolve.deck.text import is_number, parse_number, quoted
 
 
 def parse_mol2(text: str, number: int | None) -> Frame:
-    """One molecule record, whose charge is the sum of its partial charges, or else of its formal ones."""
-    record, warnings = chosen_frame(re.split(r"^[ \t]*@<TRIPOS>MOLECULE", text, flags=re.MULTILINE)[1:], number)
+    """The file's molecule with this number, from 1. Its charge is the sum of its partial or else formal charges."""
+    records = re.split(r"^[ \t]*@<TRIPOS>MOLECULE", text, flags=re.MULTILINE)[1:]
+    record, warnings = chosen_frame(records, number)
     header, *parts = re.split(r"^[ \t]*@<TRIPOS>(\w+).*", record, flags=re.MULTILINE)
     sections = dict(zip(parts[::2], parts[1::2]))
-    rows = [fields for line in sections.get("ATOM", "").split("\n") if (fields := line.partition("#")[0].split())]
-    counts = re.search(r"^[ \t]*([0-9]+)[ \t0-9]*$", "\n".join(header.split("\n")[2:]), re.MULTILINE)
-    if not rows or counts and int(counts[1]) != len(rows):
+    fields_by_line = (line.partition("#")[0].split() for line in sections.get("ATOM", "").split("\n"))
+    rows = [fields for fields in fields_by_line if fields]
+    after_name = "\n".join(header.split("\n")[2:])
+    counts = re.search(r"^[ \t]*([0-9]+)[ \t0-9]*$", after_name, re.MULTILINE)
+    if not rows or (counts and int(counts[1]) != len(rows)):
         announced = f", and announces {counts[1]}" if counts else ""
         raise ValueError(f"it looks like MOL2, but has {len(rows)} atoms{announced}; is it truncated?")
     sites = [_site(fields) for fields in rows]
@@ -30,7 +33,8 @@ def _site(fields: list[str]) -> AtomRecord:
     """The atom of a line: number, name, x, y, z, type, and perhaps residue number, residue name and charge."""
     if len(fields) < 6:
         raise ValueError(f"{quoted(' '.join(fields))} is not a MOL2 atom with coordinates and a type; is it truncated?")
-    position, atom_type = tuple(map(parse_number, fields[2:5])), fields[5]
+    position = tuple(map(parse_number, fields[2:5]))
+    atom_type = fields[5]
     charge = parse_number(fields[8]) if len(fields) > 8 and is_number(fields[8]) else 0.0
     stem = atom_type.partition(".")[0]
     if stem in NUCLEAR_CHARGES or stem in ("D", "Du", "LP"):

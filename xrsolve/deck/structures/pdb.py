@@ -10,15 +10,17 @@ from xrsolve.deck.structures.labels import charge_in
 from xrsolve.deck.structures.residues import frame_of_residues
 from xrsolve.deck.text import is_number, parse_number, quoted
 
-Line = tuple[int, str]  # its offset and its text
+Line = tuple[int, str]  # a line's number from 0, and its text
 
+# AMBER writes the charge of these ions into the atom's name.
 AMBER_IONS = ("LI+", "NA+", "K+", "RB+", "CS+", "F-", "CL-", "BR-", "I-")
 
 
 def parse_pdb(text: str, number: int | None) -> Frame:
-    """One frame of the file, with its atoms in the file's order and its own cell."""
+    """The file's frame with this number, from 1, with its atoms in the file's order and with that frame's cell."""
     (atom_lines, cell_lines), warnings = chosen_frame(_frames(text), number)
-    frame = frame_of_residues([_site(*line) for line in atom_lines], [line[17:21].strip() for _, line in atom_lines])
+    residue_names = [line[17:21].strip() for _, line in atom_lines]
+    frame = frame_of_residues([_site(offset, line) for offset, line in atom_lines], residue_names)
     try:
         return replace(frame, cell=_cell(cell_lines), warnings=warnings + frame.warnings)
     except ValueError as error:
@@ -35,7 +37,8 @@ def _frames(text: str) -> list[tuple[list[Line], dict[str, str]]]:
     cell_lines: dict[str, str] = {}
     for offset, line in enumerate([*text.split("\n"), "END"]):
         record = line[:6].strip()
-        if atom_lines and (record in ("MODEL", "ENDMDL", "END") or record == "CRYST1" and record in cell_lines):
+        is_new_cell = record == "CRYST1" and "CRYST1" in cell_lines
+        if atom_lines and (record in ("MODEL", "ENDMDL", "END") or is_new_cell):
             frames.append((atom_lines, dict(cell_lines)))
             atom_lines = []
         if record.startswith(("ATOM", "HETATM")):
@@ -54,19 +57,23 @@ def _site(offset: int, line: str) -> AtomRecord:
     is_cut_short = len(line) < 54 and decimals[2] < min(decimals[:2])
     if is_cut_short or not all(map(is_number, columns)):
         raise LineError(offset, f"{quoted(line)} does not have x, y and z in columns 31 to 54, as a PDB atom must")
-    name, element = line[12:16].strip(), line[76:78].strip()
+    name = line[12:16].strip()
+    element = line[76:78].strip()
     charge = charge_in(line[78:80])
     if name.upper() in AMBER_IONS:
-        element, charge = name[:-1], charge_in(name)
+        element = name[:-1]
+        charge = charge_in(name)
     position = tuple(map(parse_number, columns))
     return AtomRecord(name or element, position, element, charge, assembly=line[21:27], group=line[16].strip())
 
 
 def _cell(records: dict[str, str]) -> Cell | None:
-    """The cell of CRYST1, turned as the SCALE records say. A cell of 1 Å³ or less stands for none."""
-    if (line := records.get("CRYST1")) is None:
+    """The cell of CRYST1, turned as the SCALE records say. A cell with an edge of 1 Å or less stands for none."""
+    if "CRYST1" not in records:
         return None
-    if not (match := re.match(r"CRYST1" + r"\s+([0-9.]+)" * 6, line)):
+    line = records["CRYST1"]
+    match = re.match(r"CRYST1" + r"\s+([0-9.]+)" * 6, line)
+    if not match:
         raise ValueError(f"{quoted(line)} is not three lengths and three angles")
     parameters = [parse_number(field) for field in match.groups()]
     if min(parameters[:3]) <= 1:

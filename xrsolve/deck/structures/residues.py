@@ -1,4 +1,4 @@
-"""What PDB and mmCIF files share: residues, their alternative locations, and water."""
+"""What PDB, mmCIF and .gro files share: atoms in residues, the alternative locations of disordered ones, and water."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ from xrsolve.deck.connectivity import close_pairs
 from xrsolve.deck.structures.frame import AtomRecord, Frame, abridged
 from xrsolve.deck.structures.labels import frame_of_sites
 
-WATERS = ("HOH", "WAT", "SOL", "H2O", "DOD", "TIP3", "TIP4", "TIP5", "SPC", "SWM4")
+WATERS = ("HOH", "WAT", "SOL", "H2O", "DOD", "TIP3", "TIP4", "TIP5", "SPC", "SWM4")  # names of residues
 SAME_ROOM = 1.2  # Å; molecules with atoms this close cannot both be there
 
 
@@ -19,7 +19,8 @@ def frame_of_residues(sites: Sequence[AtomRecord], residue_names: Sequence[str])
         replace(site, element="EP") if site.label == "OM" and name in WATERS else site
         for site, name in zip(sites, residue_names)
     ]
-    chosen, warnings = _first_locations(sites), tuple[str, ...]()
+    chosen = _first_locations(sites)
+    warnings: tuple[str, ...] = ()
     if any(site.group for site in sites):
         used = " or ".join(sorted({site.group for site in chosen} - {""}))
         names = abridged(name for site, name in zip(sites, residue_names) if site.group)
@@ -35,7 +36,7 @@ def frame_of_residues(sites: Sequence[AtomRecord], residue_names: Sequence[str])
 
 def _first_locations(sites: Sequence[AtomRecord]) -> list[AtomRecord]:
     """The sites of each residue's first location, unless an earlier location of another residue takes its room."""
-    first: dict[str, str] = {}
+    first: dict[str, str] = {}  # by residue, the location that is first in the alphabet
     for site in sites:
         if site.group:
             first[site.assembly] = min(site.group, first.get(site.assembly, site.group))
@@ -44,5 +45,6 @@ def _first_locations(sites: Sequence[AtomRecord]) -> list[AtomRecord]:
     displaced = set()
     for i, j, _ in close_pairs([site.position for site in movable], SAME_ROOM):
         if movable[i].group != movable[j].group:
-            displaced.add(max(movable[i], movable[j], key=lambda site: site.group).assembly)
+            later = max(movable[i], movable[j], key=lambda site: site.group)
+            displaced.add(later.assembly)
     return [site for site in chosen if not (site.group and site.assembly in displaced)]

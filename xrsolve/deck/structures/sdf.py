@@ -1,4 +1,4 @@
-"""SDF and MOL files, read by RDKit, which is imported only then."""
+"""SDF and MOL files. They are read by RDKit, which is imported only for such a file."""
 
 import re
 
@@ -7,7 +7,7 @@ from xrsolve.deck.structures.frame import Frame, atom_at, chosen_frame
 
 
 def parse_sdf(text: str, number: int | None) -> Frame:
-    """One record of the file, with its atoms' formal charges and radicals."""
+    """The file's record with this number, from 1, with its atoms' formal charges and unpaired electrons."""
     from rdkit import Chem, rdBase
 
     records = [record for record in re.split(r"^\$\$\$\$.*\n?", text, flags=re.MULTILINE) if record.strip()]
@@ -17,10 +17,11 @@ def parse_sdf(text: str, number: int | None) -> Frame:
         if molecule is None or not molecule.GetNumAtoms():
             raise ValueError("it looks like SDF or MOL, but its atoms and bonds cannot be read; is it truncated?")
         molecule.UpdatePropertyCache(strict=False)
-    listed, atoms = list(molecule.GetAtoms()), []
+    listed = list(molecule.GetAtoms())
+    atoms = []
     for atom, position in zip(listed, molecule.GetConformer().GetPositions()):
-        symbol, nucleons = atom.GetSymbol(), atom.GetIsotope()
-        atoms.append(atom_at(symbol, position, mass_of(f"{symbol}{nucleons}") if nucleons else None))
+        mass = mass_of(f"{atom.GetSymbol()}{atom.GetIsotope()}") if atom.GetIsotope() else None
+        atoms.append(atom_at(atom.GetSymbol(), position, mass))
     missing = sum(atom.GetNumImplicitHs() for atom in listed if atom.GetAtomicNum() > 1)
     if missing and molecule.GetNumBonds():
         warnings += (f"its bonds leave {missing} hydrogens missing, which have no coordinates; add them",)

@@ -1,4 +1,9 @@
-"""SHELX .res and .ins files, as SHELXL, SHELXT, Olex2 and Mercury write them."""
+"""SHELX .res and .ins files, as SHELXL, SHELXT, Olex2 and Mercury write them.
+
+Each line, a card, is an instruction or an atom. CELL has a wavelength and the cell, LATT and SYMM the symmetry, SFAC
+the elements, UNIT their numbers in the cell, ZERR the number of formula units, and FVAR the free variables, through
+which disordered sites share an occupancy.
+"""
 
 import re
 from collections.abc import Iterator
@@ -10,13 +15,13 @@ from xrsolve.deck.structures.frame import AtomRecord, Cell, Description, Frame, 
 from xrsolve.deck.structures.labels import frame_of_sites
 from xrsolve.deck.text import is_number, parse_number, quoted
 
-Card = tuple[int, str, list[str]]  # a line's offset, its first word, and its other words
+Card = tuple[int, str, list[str]]  # a line's number from 0, its first word, and its other words
 
 _WORDS = """ABIN ACTA AFIX ANIS ANSC ANSR BASF BEDE BIND BLOC BOND BUMP CELL CGLS CHIV CONF CONN DAMP DANG DEFS DELU
 DFIX DISP EADP EGEN EQIV ESEL EXTI EXYZ FLAT FMAP FREE FVAR GRID HFIX HOPE HTAB INIT ISOR L.S. LATT LAUE LIST LONE
 MERG MOLE MORE MOVE MPLA NCSY NEUT OMIT PART PATT PHAN PLAN PRIG RESI RIGU RTAB SADI SAME SFAC SHEL SIMU SIZE SPEC
 STIR SUMP SWAT SYMM TEMP TEXP TIME TITL TREF TWIN TWST UNIT VECT WGHT WIGL WPDB XNPD ZERR"""
-INSTRUCTIONS = frozenset(_WORDS.split())
+INSTRUCTIONS = frozenset(_WORDS.split())  # a card that starts with any other word is an atom
 
 # The translations of the lattices I, R, F, A, B and C, by the number after LATT.
 CENTRINGS = {
@@ -36,12 +41,7 @@ def parse_shelx(text: str, number: int | None) -> Frame:
 
     cards, warnings = chosen_frame(_structures(text), number)
     vectors = cell_vectors(_numbers(cards, "CELL", 7)[1:7])
-    lattice = int([*_numbers(cards, "LATT"), 1][0])
-    if abs(lattice) not in CENTRINGS:
-        raise ValueError(f"as a SHELX file: LATT {lattice} is no lattice; it goes from 1 to 7, or from -1 to -7")
-    listed = ["".join(words) for _, name, words in cards if name.upper() == "SYMM"]
-    operations = ("x,y,z", *listed, *CENTRINGS[abs(lattice)], *["-x,-y,-z"] * (lattice > 0))
-    cell = Cell(vectors, symmetry=StatedSymmetry(operations))
+    cell = Cell(vectors, symmetry=StatedSymmetry(_operations(cards)))
     elements = [
         word.lstrip("$") for _, name, words in cards if name.upper() == "SFAC" for word in words if not is_number(word)
     ]
@@ -53,10 +53,20 @@ def parse_shelx(text: str, number: int | None) -> Frame:
         for site, order in zip(sites, orders)
     ]
     frame = frame_of_sites([site for site in sites if site.occupancy > 0], warnings)
-    units = [*_numbers(cards, "ZERR"), 1.0][0] or 1.0
+    units = next(iter(_numbers(cards, "ZERR")), 0.0) or 1.0
     counts = zip(elements, _numbers(cards, "UNIT"))
     formula = " ".join(f"{symbol.capitalize()}{count / units:.4f}" for symbol, count in counts if count)
     return replace(frame, cell=cell, is_crystal=True, description=Description(formula, formula_units=units))
+
+
+def _operations(cards: list[Card]) -> tuple[str, ...]:
+    """Operations that generate the space group. SYMM leaves out the identity, the centring and the inversion."""
+    lattice = int(next(iter(_numbers(cards, "LATT")), 1))
+    if abs(lattice) not in CENTRINGS:
+        raise ValueError(f"as a SHELX file: LATT {lattice} is no lattice; it goes from 1 to 7, or from -1 to -7")
+    listed = ["".join(words) for _, name, words in cards if name.upper() == "SYMM"]
+    inversion = ["-x,-y,-z"] if lattice > 0 else []
+    return "x,y,z", *listed, *CENTRINGS[abs(lattice)], *inversion
 
 
 def _structures(text: str) -> list[list[Card]]:
@@ -67,7 +77,8 @@ def _structures(text: str) -> list[list[Card]]:
         words = line.partition("!")[0].partition("=")[0].split()
         name = "".join(words[:1]).upper()
         if continued:
-            structures[-1][-1][2].extend(words)
+            _, _, earlier_words = structures[-1][-1]
+            earlier_words.extend(words)
         elif name in ("TITL", "CELL") and has_ended:
             structures.append([(offset, words[0], words[1:])])
             has_ended = False
@@ -77,13 +88,14 @@ def _structures(text: str) -> list[list[Card]]:
             in_fragment = name == "FRAG"
         elif words and not (has_ended or in_fragment or line[0].isspace() or name.startswith(("REM", "+"))):
             structures[-1].append((offset, words[0], words[1:]))
-        is_read = continued or bool(structures[-1]) and structures[-1][-1][0] == offset and name != "TITL"
-        continued = is_read and "=" in line.partition("!")[0]
+        # An equals sign continues a card on the next line, except in a title and in a line that is passed over.
+        starts_card = bool(structures[-1]) and structures[-1][-1][0] == offset and name != "TITL"
+        continued = (continued or starts_card) and "=" in line.partition("!")[0]
     return structures
 
 
 def _numbers(cards: list[Card], instruction: str, least: int = 0) -> list[float]:
-    """The numbers after all lines with this instruction."""
+    """The numbers on all cards with this instruction. Raises ValueError if there are fewer than `least`."""
     try:
         numbers = [parse_number(word) for _, name, words in cards if name.upper() == instruction for word in words]
     except ValueError as error:
@@ -94,17 +106,26 @@ def _numbers(cards: list[Card], instruction: str, least: int = 0) -> list[float]
 
 
 def _sites(cards: list[Card], elements: list[str], vectors: Matrix) -> Iterator[AtomRecord]:
-    """The atoms: a name, the number of an element in SFAC, x, y, z and the occupancy. PART sets their group."""
-    free_variables, group, group_occupancy = _numbers(cards, "FVAR"), "", list[str]()
+    """The sites of the atom cards, each of which has a name, the number of an element in SFAC, x, y, z and occupancy.
+
+    PART sets the disorder group of the atoms after it, and may set their occupancy. The code 11 means a fixed 1.
+    """
+    free_variables = _numbers(cards, "FVAR")
+    group = ""
+    group_occupancy: list[str] = []  # one code, or none
     for offset, name, words in cards:
+        is_instruction = name.upper().partition("_")[0][:4] in INSTRUCTIONS
+        is_peak = re.fullmatch(r"Q[0-9]+", name)
         try:
             if name.upper() == "PART":
-                group, group_occupancy = "" if words[:1] in ([], ["0"]) else words[0], words[1:2]
-            elif name.upper().partition("_")[0][:4] not in INSTRUCTIONS and not re.fullmatch(r"Q[0-9]+", name):
+                group = "" if words[:1] in ([], ["0"]) else words[0]
+                group_occupancy = words[1:2]
+            elif not is_instruction and not is_peak:
                 if len(words) < 4 or not words[0].isdigit() or not 0 < int(words[0]) <= len(elements):
                     raise ValueError(f"{quoted(name)} is neither an instruction nor an atom of an element in SFAC")
-                stated = [code for code in group_occupancy if parse_number(code) != 11] or words[4:5] or ["11"]
-                *fractions, occupancy = (_decoded(parse_number(code), free_variables) for code in words[1:4] + stated)
+                overriding = [code for code in group_occupancy if parse_number(code) != 11]
+                codes = words[1:4] + (overriding or words[4:5] or ["11"])
+                *fractions, occupancy = (_decoded(parse_number(code), free_variables) for code in codes)
                 element = elements[int(words[0]) - 1]
                 yield AtomRecord(name, cartesian(fractions, vectors), element, occupancy=occupancy, group=group)
         except ValueError as error:
@@ -112,10 +133,14 @@ def _sites(cards: list[Card], elements: list[str], vectors: Matrix) -> Iterator[
 
 
 def _decoded(code: float, free_variables: list[float]) -> float:
-    """The value of a parameter 10 m + p: p if |m| < 2, p f(m) if m > 1, and p (f(-m) - 1) if m < -1."""
+    """The value of a parameter that is coded as 10 m + p.
+
+    With the free variables f(1), f(2), ..., it is p if |m| < 2, p f(m) if m > 1, and p (f(-m) - 1) if m < -1.
+    """
     m = round(code / 10)
     if abs(m) < 2:
         return code - 10 * m
     if abs(m) > len(free_variables):
         raise ValueError(f"{code:g} refers to free variable {abs(m)}, and FVAR has only {len(free_variables)}")
-    return (code - 10 * m) * (free_variables[abs(m) - 1] - (m < 0))
+    variable = free_variables[abs(m) - 1]
+    return (code - 10 * m) * (variable if m > 0 else variable - 1)

@@ -1,4 +1,9 @@
-"""The charges with which a molecule is a closed shell of a familiar kind, to judge by its bonds."""
+"""The charges with which a molecule is a closed shell of a familiar kind, to judge by its bonds.
+
+Most structure files have neither charges nor bond orders. But the number of an atom's neighbours gives many ions away:
+nitrogen with four is ammonium, and sulfur with four terminal oxygens is sulfate. The charges of such centres are added
+up, and checked against the need for an even number of electrons.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,8 +11,8 @@ from dataclasses import dataclass
 from xrsolve.deck.elements import CATIONS, HALOGENS, NONMETALS, NUCLEAR_CHARGES
 
 OF_COMPLEXES = tuple(range(-4, 5))  # the charges that a metal complex may have
-OF_METAL_ATOMS = (0, 1, 2, 3)
-VALENCES = {"O": 2, "S": 2, "N": 3}
+OF_METAL_ATOMS = (0, 1, 2, 3)  # and those of a lone metal atom
+VALENCES = {"O": 2, "S": 2, "N": 3}  # with fewer neighbours, an atom has a multiple bond or a negative charge
 
 # The charge of a closed-shell centre, by its element and number of bonds. Each terminal O or S lowers it by one.
 CENTRES = {
@@ -38,7 +43,7 @@ class Species:
 
     @property
     def is_odd(self) -> bool:
-        """Whether it has an odd number of electrons when it is neutral."""
+        """Whether the neutral molecule has an odd number of electrons."""
         return _is_odd(self.elements)
 
 
@@ -49,9 +54,11 @@ def species_of(symbols: Sequence[str], neighbours: Sequence[Sequence[int]], mole
         return Species(elements, () if _is_odd(elements) else (0,))
     if any(symbol not in (*NONMETALS, *CATIONS, "Al", "Ga") for symbol in elements):
         return Species(elements, OF_COMPLEXES if len(molecule) > 1 else OF_METAL_ATOMS)
+    # Each atom's covalent neighbours. Bonds to alkali and alkaline-earth metals are taken as ionic.
     covalent = {k: [j for j in neighbours[k] if symbols[j] not in CATIONS] for k in molecule}
     charge = sum(_charge_of_centre(symbols, covalent, k) for k in molecule)
-    if _is_odd(elements) == charge % 2:
+    leaves_closed_shell = _is_odd(elements) == charge % 2
+    if leaves_closed_shell:
         if charge and charge % 2 == 0 and _has_neutral_form(symbols, neighbours, covalent):
             return Species(elements, (0, charge))
         return Species(elements, (charge,), is_surely_ion=bool(charge) and len(molecule) > 1)
@@ -73,7 +80,7 @@ def _is_odd(elements: Sequence[str]) -> bool:
 def _has_neutral_form(
     symbols: Sequence[str], neighbours: Sequence[Sequence[int]], covalent: dict[int, list[int]]
 ) -> bool:
-    """Whether what has the centres of an ion is as likely neutral, as are SO3, the boranes, MgO and an atom of Mg."""
+    """Whether a molecule with the centres of an ion is as likely neutral, like SO3, a borane, MgO or an atom of Mg."""
     elements = sorted(symbols[k] for k in covalent)
     ligands = [j for k in covalent if symbols[k] in CATIONS for j in neighbours[k] if symbols[j] != "H"]
     if ligands and all(len(covalent[j]) >= VALENCES.get(symbols[j], 4) for j in ligands):
@@ -88,11 +95,12 @@ def _is_beside_carbon(symbols: Sequence[str], covalent: dict[int, list[int]], at
 
 def _charge_of_centre(symbols: Sequence[str], covalent: dict[int, list[int]], atom: int) -> int:
     """The charge that an atom's bonds give it and its terminal oxygens."""
-    symbol, bonded = symbols[atom], covalent[atom]
+    symbol = symbols[atom]
+    bonded = covalent[atom]
     if symbol in CATIONS:
         return CATIONS[symbol]
     terminal = [symbols[j] for j in bonded if len(covalent[j]) == 1]
-    if symbol in HALOGENS and len(bonded) == 2 and sum(other in HALOGENS for other in terminal) == 2:
+    if symbol in HALOGENS and len(bonded) == 2 and sum(element in HALOGENS for element in terminal) == 2:
         return -1  # triiodide
     if (symbol, len(bonded)) in CENTRES:
         return CENTRES[symbol, len(bonded)] - terminal.count("O") - terminal.count("S")
