@@ -15,7 +15,7 @@ from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.sites import molecule_of
 from xrsolve.calculation.systems import dressed
 from xrsolve.deck.reader import read_deck
-from xrsolve.dressing import second_order
+from xrsolve.dressing import amplitudes
 from xrsolve.dressing.ensemble import Ensemble
 from xrsolve.fragment.states import States
 from xrsolve.integrals import excitations
@@ -70,7 +70,7 @@ def test_against_the_plain_twin(monkeypatch):
     twin = plain_dressing.dressed_hamiltonian("sto-3g", deck["fragments"], 0.6)
     expected = sorted(energy for m in (2, 4) for energy in plain_dressing.multiplets(twin, 5, m)[0][: 4 * m : m])
     assert xrsolve.run(deck).energies == pytest.approx(expected, abs=2e-7, rel=0)
-    monkeypatch.setattr(second_order, "BLOCK_ELEMENTS", 1)
+    monkeypatch.setattr(amplitudes, "BLOCK_ELEMENTS", 1)
     assert xrsolve.run(deck).energies == pytest.approx(expected, abs=2e-7, rel=0)
 
 

@@ -1,5 +1,24 @@
-"""Dynamic correlation, folded into the active-space integrals by second-order DSRG (SA-DSRG-PT2).
+"""Dynamic correlation, folded into the active-space integrals by the driven similarity renormalization group (DSRG).
 
-Throughout, m and n are inactive orbitals, u to z active ones, and e and f virtual ones. Holes i and j are inactive or
-active, and particles a and b active or virtual. All is spin-free. Start at `dress.py`.
+"Dressing" an operator means adding to it what the excitations out of the active space contribute between states within
+that space. Throughout, m and n are inactive orbitals, u to z active ones, and e and f virtual ones. Holes i and j are
+inactive or active, and particles a and b active or virtual. All is spin-free, and in atomic units.
+
+Read the files in this order:
+
+    dress.py          the entry point, which joins the others, and the table of methods
+    ensemble.py       the states that the dressing is made for (`open_shells.py` has those of a spin system)
+    reference.py      the semicanonical orbitals of that ensemble, with their Fock matrix and integrals
+    flow.py           the formulas that turn an integral and its energy gap into an amplitude
+    amplitudes.py     the first-order amplitudes, handed block by block to any number of consumers
+    second_order.py   one consumer: the second-order Hamiltonian, from `classes.py`, in the form of `operator.py`
+    intruders.py      another consumer: the search for orbitals that belong in the active space
+    memory.py         the estimate of the memory that all this takes
+
+Where to extend it:
+
+- Another order of the dressing is a class like `SecondOrderHamiltonian`, entered in `dress.METHODS` under the name
+  that the deck gives as `dynamic_correlation.method`.
+- Another dressed operator, such as the dipole, is one more `amplitudes.Consumer` in the list that `dress.dress`
+  serves. It shares that pass over the integrals, and its result is one more field of `Dressing`.
 """

@@ -1,100 +1,219 @@
-"""The flow: how an excitation's integral v and energy gap D become its amplitude and its share of the coupling.
+"""The first-order amplitudes of all excitations out of the active space, handed out block by block.
 
-    amplitude = v (1 - d) / D,        coupling = v (1 + d),        d = exp(-flow D^2)
+    T = sum t[i, a] E_ai + 1/2 sum t[i, a, j, b] E_ai,bj
 
-D is the energy of the holes less that of the particles. Where it vanishes, so does the amplitude, so no state intrudes.
+in the ordinary order of operators (see `operator.py`), over the reference's semicanonical orbitals, and without the
+terms whose indices are all active. The doubles obey t[i, a, j, b] = t[j, b, i, a]. `flow.py` has the formulas, which
+give each excitation a coupling beside its amplitude.
+
+There are too many doubles to store, and their integrals (ia|jb) are what costs the time. So a `Consumer` does not ask
+for amplitudes: `FirstOrderAmplitudes.serve` makes each block of integrals once and shows it to all consumers, which
+take its amplitudes at any flow that they like. A class of excitations is named by the inactive (c), active (a) and
+virtual (v) orbitals that it empties and fills. The classes cv, c and v may also move an electron within the active
+space, and so have both singles and doubles.
+
+    Block               Covers                            Classes
+    TwoInactiveBlock    two runs of inactive orbitals     ccvv, ccav, ccaa
+    OneInactiveBlock    a run of inactive orbitals        cavv, cv, c
+    NoInactiveBlock     a run of virtual orbitals         aavv, v
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from xrsolve.dressing.flow import ActiveLevels, Excitations, doubles, pair_energy, singles
+from xrsolve.dressing.reference import Reference
+from xrsolve.integrals.scratch import runs
 from xrsolve.numerics.arrays import Array
-from xrsolve.numerics.jit import helper, kernel
+from xrsolve.numerics.parallel import parallel_stream
+
+Part = TypeVar("Part")
+
+# The integrals in one block. Fewer would slow the matrix products that make them; more would only take memory, since
+# each thread holds several arrays of this size.
+BLOCK_ELEMENTS = 3e6
+
+
+class Consumer(Protocol[Part]):
+    """Anything that is summed over the amplitudes, one block at a time."""
+
+    def part_of(self, block: Block) -> Part:
+        """What one block contributes. Several threads call this at once, so it must not change the consumer.
+
+        A few parts wait in memory at a time: copy any slice that would keep a whole block alive.
+        """
+
+    def add(self, part: Part) -> None:
+        """Take in one block's part. Parts come on the caller's thread, and in an order that no threading changes."""
+
+
+class FirstOrderAmplitudes:
+    """The amplitudes of a `reference`, for as many passes as there are calls of `serve`.
+
+    gaps[i, a] is the energy of hole i less that of particle a, and fock[i, a] the Fock matrix between them. `active`
+    and `virtual` are the places of those orbitals among the particles.
+    """
+
+    def __init__(self, reference: Reference) -> None:
+        self.reference = reference
+        holes = slice(reference.inactive + reference.active)
+        particles = slice(reference.inactive, None)
+        self.gaps = reference.energies[holes, None] - reference.energies[particles]
+        self.fock = reference.fock[holes, particles]
+        self.levels = ActiveLevels(reference.energies[reference.active_holes], reference.active_density)
+        self.active = slice(reference.active)
+        self.virtual = slice(reference.active, None)
+
+    def serve(self, consumers: Sequence[Consumer[Any]], report: Callable[[float], None] = lambda _: None) -> None:
+        """Show every block to all `consumers`, in one pass on all threads. `report` hears the share that is done."""
+
+        def parts_of(place: _Place) -> list[Any]:
+            integrals = self.reference.integrals.block(place.first, place.second, place.particles)
+            block = place.kind(self, place.first, place.particles, place.second, integrals)
+            return [consumer.part_of(block) for consumer in consumers]
+
+        places = self._places()
+        flops = 100.0 * self.gaps.size**2  # roughly; it only decides whether threads are worth starting
+        for done, parts in enumerate(parallel_stream(parts_of, places, flops), 1):
+            for consumer, part in zip(consumers, parts):
+                consumer.add(part)
+            report(done / len(places))
+
+    def _places(self) -> list[_Place]:
+        """Cut the integrals into blocks of at most BLOCK_ELEMENTS, or of one orbital's integrals if those are more."""
+        inactive, active, active_holes = self.reference.inactive, self.reference.active, self.reference.active_holes
+        particles = self.gaps.shape[1]
+        places = []
+        paired_runs = runs(0, inactive, np.sqrt(BLOCK_ELEMENTS) / particles)
+        for k, first in enumerate(paired_runs):
+            places += [_Place(TwoInactiveBlock, first, slice(None), second) for second in paired_runs[: k + 1]]
+        for first in runs(0, inactive, BLOCK_ELEMENTS / active / particles**2):
+            places.append(_Place(OneInactiveBlock, first, slice(None), active_holes))
+        for virtual in runs(active, particles, BLOCK_ELEMENTS / active**2 / particles):
+            places.append(_Place(NoInactiveBlock, active_holes, virtual, active_holes))
+        return places
 
 
 @dataclass(frozen=True)
-class ExcitationBlock:
-    """The `coupling` of some excitations to the active space, and their `amplitude`, as arrays of one shape."""
+class Block:
+    """Some of the `integrals` (ia|jb), as [i, a, j, b], from which the amplitudes at any flow follow.
 
-    coupling: Array
-    amplitude: Array
-
-    def __getitem__(self, index: Any) -> ExcitationBlock:
-        return ExcitationBlock(self.coupling[index], self.amplitude[index])
-
-    def transpose(self, *axes: int) -> ExcitationBlock:
-        return ExcitationBlock(self.coupling.transpose(axes), self.amplitude.transpose(axes))
-
-    def reshape(self, *shape: int) -> ExcitationBlock:
-        return ExcitationBlock(self.coupling.reshape(shape), self.amplitude.reshape(shape))
-
-    def copy(self) -> ExcitationBlock:
-        """One that keeps no larger array alive."""
-        return ExcitationBlock(self.coupling.copy(), self.amplitude.copy())
-
-
-@dataclass(frozen=True)
-class ActiveLevels:
-    """The energies of the active orbitals, and the ensemble's one-particle density over them."""
-
-    energies: Array
-    density: Array
-
-
-def flowed(values: Array, gaps: Array, flow: float) -> tuple[Array, Array]:
-    """v d and v (1 - d) / D."""
-    growth = np.expm1(-flow * gaps**2)
-    return values * (1 + growth), -values * growth / np.where(gaps == 0, 1.0, gaps)
-
-
-def doubles(integrals: Array, first: Array, second: Array, flow: float) -> ExcitationBlock:
-    """From (ia|jb) as [i, a, j, b], and the gaps first[i, a] and second[j, b] of each electron."""
-    damped, amplitude = flowed(integrals, np.add.outer(first, second), flow)
-    return ExcitationBlock(integrals + damped, amplitude)
-
-
-def singles(
-    fock: Array, gaps: Array, flow: float, direct: ExcitationBlock, exchange: ExcitationBlock, active: ActiveLevels
-) -> ExcitationBlock:
-    """The excitations i -> a in the ordinary order of operators, from f[i, a] and the gaps.
-
-    `direct` holds the doubles (ia|ux) and `exchange` the doubles (ix|ua), both as [i, a, u, x]. With their sum
-    t = direct - exchange / 2 and the density g,
-
-        k = f + sum (e_x - e_u) g[u, x] t[u, x],        amplitude = k (1 - d) / D,        coupling = f + k d
-
-    hold in the ensemble's normal order. Undoing that order takes sum g[u, x] t[u, x] from each.
+    The holes i are those of `first` and j those of `second`, a runs over these `particles` and b over all, numbered as
+    in `Reference`. Each of the three kinds of block has a method `at(flow)`, which computes its excitations anew and
+    sorts them by class.
     """
-    amplitudes, couplings = direct.amplitude - exchange.amplitude / 2, direct.coupling - exchange.coupling / 2
-    weights = (active.energies - active.energies[:, None]) * active.density
-    damped, amplitude = flowed(fock + np.tensordot(amplitudes, weights), gaps, flow)
-    return ExcitationBlock(
-        fock + damped - np.tensordot(couplings, active.density), amplitude - np.tensordot(amplitudes, active.density)
-    )
+
+    amplitudes: FirstOrderAmplitudes
+    first: slice
+    particles: slice
+    second: slice
+    integrals: Array
+
+    def _doubles(self, flow: float, a: slice = slice(None), b: slice = slice(None)) -> Excitations:
+        """The doubles [i, a, j, b] of the block, or of a part of its two axes of particles."""
+        gaps = self.amplitudes.gaps
+        return doubles(self.integrals[:, a, :, b], gaps[self.first, self.particles][:, a], gaps[self.second, b], flow)
+
+    def _singles(self, flow: float, direct: Excitations, exchange: Excitations) -> Excitations:
+        """The singles [i, a] of the block, from its doubles (ia|ux) and (ix|ua), both as [i, a, u, x]."""
+        amplitudes, place = self.amplitudes, (self.first, self.particles)
+        return singles(amplitudes.fock[place], amplitudes.gaps[place], flow, direct, exchange, amplitudes.levels)
 
 
-@kernel
-def pair_energy(integrals: Array, first: Array, second: Array, flow: float, start: int) -> float:
-    """Sum coupling[m, e, n, f] (2 amplitude[m, e, n, f] - amplitude[m, f, n, e]) over the particles from `start` on.
+class TwoInactive(NamedTuple):
+    """The excitations of two inactive electrons, from m in a block's first run and n in its second, other than ccvv."""
 
-    The arguments are those of `doubles`. These excitations are by far the most, so their amplitudes are never stored.
-    """
-    total = 0.0
-    for m in range(integrals.shape[0]):
-        for n in range(integrals.shape[2]):
-            for e in range(start, integrals.shape[1]):
-                for f in range(start, e):
-                    one, other = integrals[m, e, n, f], integrals[m, f, n, e]
-                    total += 2 * (one * one + other * other - one * other) * _weight(first[m, e] + second[n, f], flow)
-                total += integrals[m, e, n, e] ** 2 * _weight(first[m, e] + second[n, e], flow)
-    return total
+    ccav: Excitations  # (me|nu) as [m, e, n, u]
+    ccav_exchanged: Excitations  # (mu|ne) as [m, e, n, u]
+    ccaa: Excitations  # (mu|nv) as [m, u, n, v]
 
 
-@helper
-def _weight(gap: float, flow: float) -> float:
-    """(1 + d) (1 - d) / D"""
-    return -np.expm1(-2 * flow * gap * gap) / gap if gap else 0.0
+class TwoInactiveBlock(Block):
+    """A block whose holes are both inactive. Of two different runs of holes, only one order is served."""
+
+    @property
+    def mirrored(self) -> bool:
+        """Whether the block also stands for its mirror image [n, b, m, a], which has the two runs exchanged."""
+        return self.first != self.second
+
+    def at(self, flow: float) -> TwoInactive:
+        """The classes ccav and ccaa at a flow. The far larger class ccvv has methods of its own."""
+        active, virtual = self.amplitudes.active, self.amplitudes.virtual
+        entering = self._doubles(flow, b=active)
+        exchanged = self._doubles(flow, active, virtual).transpose(0, 3, 2, 1)
+        return TwoInactive(entering[:, virtual], exchanged, entering[:, active])
+
+    def ccvv(self, flow: float) -> Excitations:
+        """The doubles (me|nf) as [m, e, n, f]."""
+        return self._doubles(flow, self.amplitudes.virtual, self.amplitudes.virtual)
+
+    def ccvv_energy(self, flow: float) -> float:
+        """The pair energy of the class ccvv without the mirror image, in hartree. No amplitudes are stored for it."""
+        gaps, first_virtual = self.amplitudes.gaps, self.amplitudes.virtual.start
+        return pair_energy(
+            np.ascontiguousarray(self.integrals), gaps[self.first], gaps[self.second], flow, first_virtual
+        )
+
+
+class OneInactive(NamedTuple):
+    """The excitations of one inactive electron, from m in a block's run, alone or beside an active one."""
+
+    cavv: Excitations  # (me|uf) as [m, e, u, f]
+    cv_singles: Excitations  # [m, e]
+    cv_direct: Excitations  # (me|uv) as [m, e, u, v]
+    cv_exchange: Excitations  # (mv|ue) as [m, e, u, v]
+    c_singles: Excitations  # [m, u]
+    c_doubles: Excitations  # (mu|vw) as [m, u, v, w]
+
+
+class OneInactiveBlock(Block):
+    """A block whose first hole is inactive, and whose second is any active orbital."""
+
+    def at(self, flow: float) -> OneInactive:
+        """The classes cavv, cv and c at a flow."""
+        active, virtual = self.amplitudes.active, self.amplitudes.virtual
+        all_doubles = self._doubles(flow)
+        direct = all_doubles[..., active]
+        exchange = all_doubles[:, active].transpose(0, 3, 2, 1)
+        all_singles = self._singles(flow, direct, exchange)
+        return OneInactive(
+            cavv=all_doubles[:, virtual, :, virtual],
+            cv_singles=all_singles[:, virtual],
+            cv_direct=direct[:, virtual],
+            cv_exchange=exchange[:, virtual],
+            c_singles=all_singles[:, active],
+            c_doubles=direct[:, active],
+        )
+
+
+class NoInactive(NamedTuple):
+    """The excitations of active electrons alone, one of which goes to e in a block's run."""
+
+    aavv: Excitations  # (ue|vf) as [u, e, v, f]
+    v_singles: Excitations  # [u, e]
+    v_doubles: Excitations  # (ue|vw) as [u, e, v, w]
+
+
+class NoInactiveBlock(Block):
+    """A block whose holes are both active, and whose first particle is in a run of virtual orbitals."""
+
+    def at(self, flow: float) -> NoInactive:
+        """The classes aavv and v at a flow."""
+        all_doubles = self._doubles(flow)
+        direct = all_doubles[..., self.amplitudes.active].copy()
+        v_singles = self._singles(flow, direct, direct.transpose(2, 1, 0, 3))
+        return NoInactive(all_doubles[..., self.amplitudes.virtual], v_singles, direct)
+
+
+class _Place(NamedTuple):
+    """The kind and the orbitals of a block whose integrals are still to be made."""
+
+    kind: type[Block]
+    first: slice
+    particles: slice
+    second: slice

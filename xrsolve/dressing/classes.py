@@ -1,75 +1,88 @@
-"""What each class of excitations adds to the active-space Hamiltonian.
+"""What each class of excitations adds to the active-space Hamiltonian at second order.
 
 An excitation T leaves the active space, and the coupling X^+ brings it back. A class is named by the inactive (c),
-active (a) and virtual (v) orbitals of T. Its share of X^+ T is a sum over the inactive and virtual ones of a product
-of two short active strings, which each function here puts in order. The class ccvv gives only a number; see
-`amplitudes.pair_energy`.
+active (a) and virtual (v) orbitals of T. Its term of X^+ T is a sum, over the inactive and virtual orbitals, of a
+product of two short strings of active creators c_u and annihilators a_u. Each function here puts that product in the
+order of an `ActiveOperator`. The class ccvv gives only a number; see `flow.pair_energy`.
 
-Doubles go as [i, a, j, b], one electron moving from i to a and the other from j to b.
+Doubles go as [i, a, j, b], one electron moving from i to a and the other from j to b. In `c` and `v`, x1 and x2 are the
+couplings of the singles and doubles, and t1 and t2 their amplitudes.
 """
 
 import numpy as np
 
-from xrsolve.dressing.amplitudes import ExcitationBlock
 from xrsolve.dressing.ensemble import Ensemble
+from xrsolve.dressing.flow import Excitations
 from xrsolve.dressing.operator import ActiveOperator
 from xrsolve.numerics.arrays import Array
 
 
-def cavv(doubles: ExcitationBlock) -> ActiveOperator:
-    """[m, e, u, f]: an active electron leaves beside an inactive one, and the string is E_vu."""
+def cavv(doubles: Excitations) -> ActiveOperator:
+    """The term in which an active electron leaves beside an inactive one, from doubles[m, e, u, f].
+
+    The string is E_vu.
+    """
     amplitude = 2 * doubles.amplitude - doubles.amplitude.transpose(0, 3, 2, 1)
     return ActiveOperator(one=_summed("mevf,meuf->vu", doubles.coupling, amplitude))
 
 
-def ccav(doubles: ExcitationBlock, exchanged: ExcitationBlock) -> ActiveOperator:
-    """[m, e, n, u], and the same of (mu|ne): an inactive electron enters the active space. The string is 2 - E_uv."""
+def ccav(doubles: Excitations, exchanged: Excitations) -> ActiveOperator:
+    """The term in which one inactive electron enters the active space, and another a virtual orbital.
+
+    `doubles` is (me|nu) and `exchanged` is (mu|ne), both as [m, e, n, u]. The string is 2 - E_uv, where the 2 stands
+    only if u is v.
+    """
     weights = _summed("menv,menu->uv", doubles.coupling, 2 * doubles.amplitude - exchanged.amplitude)
     return ActiveOperator(2 * np.trace(weights), -weights)
 
 
-def aavv(doubles: ExcitationBlock) -> ActiveOperator:
-    """[u, e, v, f]: two active electrons leave, and the string is E_xu,yv."""
+def aavv(doubles: Excitations) -> ActiveOperator:
+    """The term in which two active electrons leave, from doubles[u, e, v, f]. The string is E_xu,yv."""
     return ActiveOperator(two=_summed("xeyf,uevf->xuyv", doubles.coupling, doubles.amplitude) / 2)
 
 
-def ccaa(doubles: ExcitationBlock) -> ActiveOperator:
-    """[m, u, n, v]: two inactive electrons enter, and the string is a_y a_x c_u c_v."""
+def ccaa(doubles: Excitations) -> ActiveOperator:
+    """The term in which two inactive electrons enter, from doubles[m, u, n, v]. The string is a_y a_x c_u c_v."""
     weights = _summed("mxny,munv->uxvy", doubles.coupling, doubles.amplitude)
     one = np.einsum("uxxy->uy", weights) - 2 * np.einsum("xxvy->vy", weights)
     return ActiveOperator(-np.trace(one), one, weights / 2)
 
 
-def cv(singles: ExcitationBlock, direct: ExcitationBlock, exchange: ExcitationBlock) -> ActiveOperator:
-    """An inactive electron goes to a virtual orbital, alone or while an active one moves from u to v.
+def cv(singles: Excitations, direct: Excitations, exchange: Excitations) -> ActiveOperator:
+    """The term in which an inactive electron goes to a virtual orbital, alone or while an active one moves u -> v.
 
     The first index k of each is the pair (m, e). `direct` is (me|uv) and `exchange` (mv|ue), both as [k, u, v].
     """
-    coupling, amplitude = 2 * direct.coupling - exchange.coupling, 2 * direct.amplitude - exchange.amplitude
-    in_turn = _summed("kxy,kuv->xyvu", direct.coupling, amplitude)
+    coupling = 2 * direct.coupling - exchange.coupling
+    amplitude = 2 * direct.amplitude - exchange.amplitude
+    in_turn = _summed("kxy,kuv->xyvu", direct.coupling, amplitude)  # the coefficients of E_xy E_vu
     in_turn -= _summed("kxy,kuv->xyvu", exchange.coupling, direct.amplitude)
-    flipped = _summed("kxy,kuv->xuvy", exchange.coupling, exchange.amplitude)
+    flipped = _summed("kxy,kuv->xuvy", exchange.coupling, exchange.amplitude)  # the two electrons trade spins
     one = _summed("k,kuv->vu", singles.coupling, amplitude) + _summed("kxy,k->xy", coupling, singles.amplitude)
     one += np.einsum("xyyu->xu", in_turn) + 2 * np.einsum("xuyy->xu", flipped)
     return ActiveOperator(2 * singles.coupling @ singles.amplitude, one, in_turn - flipped)
 
 
-def v(singles: ExcitationBlock, doubles: ExcitationBlock, ensemble: Ensemble) -> ActiveOperator:
-    """An active electron leaves from u, alone as [e, u], or while another moves from v to w, as [e, u, v, w].
+def v(singles: Excitations, doubles: Excitations, ensemble: Ensemble) -> ActiveOperator:
+    """The term in which an active electron leaves from u, alone or while another moves from v to w.
 
-    The string is c_x (1 or E_yz) (1 or E_wv) a_u.
+    The singles are [e, u] and the doubles [e, u, v, w], over the ensemble's orbitals. The string is
+    c_x (1 or E_yz) (1 or E_wv) a_u, whose three-body part the ensemble reduces.
     """
-    x1, t1, x2, t2 = singles.coupling, singles.amplitude, doubles.coupling, doubles.amplitude
+    x1, t1 = singles.coupling, singles.amplitude
+    x2, t2 = doubles.coupling, doubles.amplitude
     two = _summed("ex,euvw->xuwv", x1, t2) + _summed("exyz,eu->xuyz", x2, t1) + _summed("exyz,euvz->xuyv", x2, t2)
     return ActiveOperator(0.0, x1.T @ t1, two) + ensemble.reduced("kprs,kqut", x2, t2)
 
 
-def c(singles: ExcitationBlock, doubles: ExcitationBlock, ensemble: Ensemble) -> ActiveOperator:
-    """An inactive electron enters u, alone as [m, u], or while an active one moves from v to w, as [m, u, v, w].
+def c(singles: Excitations, doubles: Excitations, ensemble: Ensemble) -> ActiveOperator:
+    """The term in which an inactive electron enters u, alone or while an active one moves from v to w.
 
-    The string is (1 or E_yz) (2 - E_ux) (1 or E_wv), where the 2 stands only if u is x.
+    The singles are [m, u] and the doubles [m, u, v, w], over the ensemble's orbitals. The string is
+    (1 or E_yz) (2 - E_ux) (1 or E_wv), where the 2 stands only if u is x. The ensemble reduces its three-body part.
     """
-    x1, t1, x2, t2 = singles.coupling, singles.amplitude, doubles.coupling, doubles.amplitude
+    x1, t1 = singles.coupling, singles.amplitude
+    x2, t2 = doubles.coupling, doubles.amplitude
     paired = 2 * t2 - t2.transpose(0, 3, 2, 1)
     one = _summed("mx,mxvw->wv", x1, paired) - t1.T @ x1
     one += _summed("mxyz,mx->yz", 2 * x2 - x2.transpose(0, 3, 2, 1), t1) + _summed("mxyz,mxvz->yv", x2, paired)

@@ -1,7 +1,8 @@
 """The states that the dressing is made for, and how a three-body operator is reduced with their help.
 
-In the ensemble's normal order, a three-body operator is a constant, a one-body and a two-body part, and a remainder,
-which is dropped. Those parts follow from the three-particle density, written in the lower ones and the cumulant:
+An ensemble is an average over a few active-space states, of which only the reduced densities are kept. In its normal
+order, a three-body operator is a constant, a one-body and a two-body part, and a remainder, which is dropped. Those
+parts follow from the three-particle density, written in the lower ones (see `Densities`) and the cumulant:
 
     three = one ^ (two - 2/3 uncorrelated) + cumulant
 
@@ -37,7 +38,7 @@ class Ensemble:
 
     @classmethod
     def of(cls, groups: Sequence[States]) -> Ensemble:
-        """One fragment's: these states with equal weights, each averaged over its spin projections."""
+        """The ensemble of one fragment: these states with equal weights, each averaged over its spin projections."""
         densities, cumulant = densities_up_to_three(groups)
         pairs = densities.two - 2 / 3 * densities.uncorrelated
         for factor, single, pair in _wedge():
@@ -46,28 +47,35 @@ class Ensemble:
 
     @classmethod
     def product(cls, parts: Sequence[Ensemble]) -> Ensemble:
+        """The ensemble of independent fragments, with their orbitals one after another."""
         densities = Densities.product([part.densities for part in parts])
         return cls(densities, tuple(cumulant for part in parts for cumulant in part.cumulants))
 
     def reduced(self, indices: str, left: Array, right: Array) -> ActiveOperator:
-        """The three-body operator whose coefficient[p, q, r, s, t, u] is left times right, summed over their index k.
+        """A three-body operator, reduced to its constant, one-body and two-body parts.
 
+        Its coefficient[p, q, r, s, t, u] of c_p c_r c_t a_u a_s a_q is `left` times `right`, summed over their index k.
         `indices` names the axes of both, as in "kprs,kqut". The coefficients themselves are never formed.
         """
-        densities, uncorrelated = self.densities, self.densities.uncorrelated
-        pairs, one, two = densities.two - 2 * uncorrelated, np.zeros_like(densities.one), np.zeros_like(densities.two)
+        densities = self.densities
+        uncorrelated = densities.uncorrelated
+        pairs = densities.two - 2 * uncorrelated
+        one, two = np.zeros_like(densities.one), np.zeros_like(densities.two)
         for factor, single, pair in _wedge():
             two += factor * _contracted(f"{indices},{single}->{pair}", left, right, densities.one)
             one += factor * _contracted(f"{indices},{pair}->{single}", left, right, pairs)
-        constant, start = -np.vdot(two, densities.two - 4 / 3 * uncorrelated), 0
+        constant = -np.vdot(two, densities.two - 4 / 3 * uncorrelated)
+        start = 0
         for cumulant in self.cumulants:
-            within = (slice(None), *[slice(start, start := start + len(cumulant))] * 3)
+            span = slice(start, start + len(cumulant))
+            within = slice(None), span, span, span
             constant += _contracted(f"{indices},pqrstu->", left[within], right[within], cumulant)
+            start = span.stop
         return ActiveOperator(float(constant), one, two)
 
 
 def _wedge() -> Iterator[tuple[float, str, str]]:
-    """Its nine terms: a factor, and the indices of the one-particle and the two-particle density.
+    """The nine terms of the wedge, each as a factor and the indices of the one-particle and the two-particle density.
 
     Joining a creator to another electron's annihilator is an exchange, which needs equal spins and so gives -1/2.
     """
@@ -78,5 +86,5 @@ def _wedge() -> Iterator[tuple[float, str, str]]:
 
 
 def _contracted(indices: str, *tensors: Array) -> Array:
-    """By the cheapest pair of matrix products. Without a size of its own, NumPy would allow no intermediate."""
+    """An einsum by the cheapest matrix products. Without a size limit given, NumPy would allow no intermediate."""
     return np.einsum(indices, *tensors, optimize=("optimal", 2**40))

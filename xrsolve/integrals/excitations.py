@@ -24,7 +24,7 @@ Report = Callable[[str, float], None]  # a stage, and the share of it that is do
 HELD_SHARE = 0.6  # of the memory, for the integrals; the rest is for the blocks that are worked on
 
 
-class Excitations(Protocol):
+class ExcitationIntegrals(Protocol):
     """`field` is J - K / 2 of the occupied orbitals' density, over the basis functions."""
 
     field: Array
@@ -39,7 +39,7 @@ class Excitations(Protocol):
 @contextmanager
 def excitation_integrals(
     molecule: Molecule, occupied: Array, occupations: Array, memory: float, report: Report
-) -> Iterator[Excitations]:
+) -> Iterator[ExcitationIntegrals]:
     """For orthonormal `occupied` orbitals. What does not fit into `memory` bytes goes to TMPDIR."""
     with ExitStack() as files:
         kind = _Fitted if molecule.fitting else _Exact

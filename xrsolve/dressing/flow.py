@@ -1,0 +1,113 @@
+"""The flow: how an excitation's integral v and energy gap D become its amplitude and its share of the coupling.
+
+    amplitude = v (1 - d) / D,        coupling = v (1 + d),        d = exp(-flow D^2)
+
+D is the energy of the holes less that of the particles, in hartree, and the flow is in hartree^-2. A long flow gives
+the amplitudes v / D of MP2. At any finite one the amplitude vanishes with D, so no excitation makes the sum diverge.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from xrsolve.numerics.arrays import Array
+from xrsolve.numerics.jit import helper, kernel
+
+
+@dataclass(frozen=True)
+class Excitations:
+    """The `coupling` of some excitations to the active space, and their `amplitude`, as two arrays of one shape.
+
+    Indexing, `transpose`, `reshape` and `copy` act on both arrays as they do in NumPy.
+    """
+
+    coupling: Array
+    amplitude: Array
+
+    def __getitem__(self, index: Any) -> Excitations:
+        return Excitations(self.coupling[index], self.amplitude[index])
+
+    def transpose(self, *axes: int) -> Excitations:
+        return Excitations(self.coupling.transpose(axes), self.amplitude.transpose(axes))
+
+    def reshape(self, *shape: int) -> Excitations:
+        return Excitations(self.coupling.reshape(shape), self.amplitude.reshape(shape))
+
+    def copy(self) -> Excitations:
+        """A copy, which unlike a slice keeps no larger array alive."""
+        return Excitations(self.coupling.copy(), self.amplitude.copy())
+
+
+@dataclass(frozen=True)
+class ActiveLevels:
+    """The energies[u] of the semicanonical active orbitals, and the ensemble's one-particle density[u, x] over them."""
+
+    energies: Array
+    density: Array
+
+
+def flowed(values: Array, gaps: Array, flow: float) -> tuple[Array, Array]:
+    """The damped integrals v d and the amplitudes v (1 - d) / D, element by element."""
+    d_less_one = np.expm1(-flow * gaps**2)
+    return values * (1 + d_less_one), -values * d_less_one / np.where(gaps == 0, 1.0, gaps)
+
+
+def doubles(integrals: Array, first_gaps: Array, second_gaps: Array, flow: float) -> Excitations:
+    """The double excitations i -> a, j -> b as [i, a, j, b], from the `integrals` (ia|jb) in that order.
+
+    The gap of each is first_gaps[i, a] + second_gaps[j, b].
+    """
+    damped, amplitude = flowed(integrals, np.add.outer(first_gaps, second_gaps), flow)
+    return Excitations(integrals + damped, amplitude)
+
+
+def singles(
+    fock: Array, gaps: Array, flow: float, direct: Excitations, exchange: Excitations, active: ActiveLevels
+) -> Excitations:
+    """The single excitations i -> a as [i, a], in the ordinary order of operators, from f[i, a] and the gaps[i, a].
+
+    `direct` holds the doubles (ia|ux) and `exchange` the doubles (ix|ua), both as [i, a, u, x]. With their combination
+    t = direct - exchange / 2, the active orbitals' energies e and the density g,
+
+        k = f + sum (e_x - e_u) g[u, x] t[u, x],        amplitude = k (1 - d) / D,        coupling = f + k d
+
+    hold in the ensemble's normal order. Undoing that order takes sum g[u, x] t[u, x] from each, t being the doubles'
+    amplitudes for the one and their couplings for the other.
+    """
+    double_amplitudes = direct.amplitude - exchange.amplitude / 2
+    double_couplings = direct.coupling - exchange.coupling / 2
+    weights = (active.energies - active.energies[:, None]) * active.density
+    damped, amplitude = flowed(fock + np.tensordot(double_amplitudes, weights), gaps, flow)
+    return Excitations(
+        fock + damped - np.tensordot(double_couplings, active.density),
+        amplitude - np.tensordot(double_amplitudes, active.density),
+    )
+
+
+@kernel
+def pair_energy(integrals: Array, first_gaps: Array, second_gaps: Array, flow: float, start: int) -> float:
+    """The sum of coupling[m, e, n, f] (2 amplitude[m, e, n, f] - amplitude[m, f, n, e]), which is a damped MP2 energy.
+
+    The arguments are those of `doubles`, and e and f run over the particles from number `start` on. These excitations
+    are by far the most, so their amplitudes are not stored.
+    """
+    total = 0.0
+    for m in range(integrals.shape[0]):
+        for n in range(integrals.shape[2]):
+            for e in range(start, integrals.shape[1]):
+                for f in range(start, e):
+                    direct = integrals[m, e, n, f]
+                    exchange = integrals[m, f, n, e]
+                    weight = _weight(first_gaps[m, e] + second_gaps[n, f], flow)
+                    total += 2 * (direct * direct + exchange * exchange - direct * exchange) * weight
+                total += integrals[m, e, n, e] ** 2 * _weight(first_gaps[m, e] + second_gaps[n, e], flow)
+    return total
+
+
+@helper
+def _weight(gap: float, flow: float) -> float:
+    """The factor (1 + d) (1 - d) / D, which turns v^2 into coupling times amplitude."""
+    return -np.expm1(-2 * flow * gap * gap) / gap if gap else 0.0
