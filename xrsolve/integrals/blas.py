@@ -1,7 +1,7 @@
 """Load PySCF with BLAS kernels that suit the processor.
 
-Its wheels bundle an OpenBLAS from 2018, which takes later processors for ancient ones and then multiplies at a third of
-the speed. NumPy's is current, so it is asked what the processor can do.
+PySCF's wheels bundle an OpenBLAS from 2018, which takes later processors for ancient ones and then multiplies at a
+third of the speed. NumPy's is current, so it is asked what the processor can do.
 """
 
 import os
@@ -15,7 +15,13 @@ WITH_AVX2 = {"Haswell", "Zen", "SkylakeX", "Cooperlake", "SapphireRapids"}
 
 
 def load_pyscf() -> None:
-    if VARIABLE not in os.environ and any(own.get("architecture") in WITH_AVX2 for own in threadpool_info()):
+    """Import PySCF with AVX2 kernels, if the processor has them and the user has chosen no others.
+
+    This has no effect if PySCF has been imported before.
+    """
+    if VARIABLE in os.environ:
+        return
+    if any(library.get("architecture") in WITH_AVX2 for library in threadpool_info()):
         os.environ[VARIABLE] = "Haswell"
         try:
             import pyscf  # noqa: F401

@@ -1,4 +1,7 @@
-"""A small model of an SCF over its frontier orbitals, in which rotations among those are cheap to try."""
+"""A small model of an SCF over its frontier orbitals, in which rotations among those are cheap to try.
+
+A `field` is one of PySCF's RHF or ROHF objects.
+"""
 
 from typing import Any
 
@@ -11,30 +14,39 @@ from xrsolve.numerics.arrays import Array
 def frontier_orbitals(field: Any, filled: int, empty: int) -> tuple[Array, Array]:
     """The frontier orbitals as [SCF orbital, frontier orbital], and their occupations.
 
-    They are the open shell, and so many of the highest `filled` and of the lowest `empty` orbitals. An open shell
-    brings as many again: those that have the most exchange with it.
+    The frontier is the open shell, with so many of the highest `filled` and of the lowest `empty` orbitals. An open
+    shell brings as many again: the combinations of the other orbitals that have the most exchange with it.
     """
     return _around_open_shell(field, (filled, empty), (filled, empty))
 
 
 def open_shell_orbitals(field: Any, partners: int) -> tuple[Array, Array]:
-    """Like `frontier_orbitals`: the open shell, and so many filled and empty orbitals of most exchange with it."""
+    """The open shell, with so many filled and so many empty `partners` that have the most exchange with it.
+
+    The result has the form of that of `frontier_orbitals`.
+    """
     return _around_open_shell(field, (0, 0), (partners, partners))
 
 
 def model_scf(field: Any, turn: Array, occupations: Array) -> Any:
     """An SCF over the orbitals turn[SCF orbital, model orbital] alone, with all others frozen.
 
-    Its one-electron operator gives it the Fock matrix of the converged `field`, and its orbitals are the unit matrix.
+    The model's one-electron operator is chosen to give it the Fock matrix of the converged `field`. Its own orbitals
+    are the unit matrix.
     """
-    orbitals, count = field.mo_coeff @ turn, len(occupations)
+    orbitals = field.mo_coeff @ turn
+    count = len(occupations)
     if hasattr(field, "with_df"):
         packed = field.with_df.ao2mo(orbitals)
     else:
         packed = ao2mo.full(field.mol if field._eri is None else field._eri, orbitals)
     mole = gto.M(verbose=0).set(nelectron=int(occupations.sum()), spin=field.mol.spin, incore_anyway=True)
-    model, unit, one_body = (scf.rohf.ROHF if mole.spin else scf.hf.RHF)(mole), np.eye(count), np.zeros((count, count))
-    model._eri, model.get_ovlp, model.get_hcore = ao2mo.restore(8, packed, count), lambda *_: unit, lambda *_: one_body
+    model = scf.rohf.ROHF(mole) if mole.spin else scf.hf.RHF(mole)
+    unit = np.eye(count)
+    one_body = np.zeros((count, count))  # while it is zero, the model's Fock matrix is its two-electron part
+    model._eri = ao2mo.restore(8, packed, count)
+    model.get_ovlp = lambda *_: unit
+    model.get_hcore = lambda *_: one_body
     one_body += (turn.T * np.asarray(field.mo_energy)) @ turn - model.get_fock(dm=model.make_rdm1(unit, occupations))
     return model.set(mo_coeff=unit, mo_occ=occupations, chkfile=None)
 
@@ -42,11 +54,13 @@ def model_scf(field: Any, turn: Array, occupations: Array) -> Any:
 def _around_open_shell(field: Any, by_energy: tuple[int, int], by_exchange: tuple[int, int]) -> tuple[Array, Array]:
     """The open shell, with so many filled and empty orbitals nearest in energy and so many more by their exchange.
 
-    A metal's other d orbitals are spread over many deep and high ones, but stand out by their exchange with its open
-    shell.
+    Both counts are (filled, empty). A metal's other d orbitals are spread over many deep and high ones, but stand out
+    by their exchange with its open shell.
     """
-    unit, (filled, single, empty) = np.eye(len(field.mo_occ)), (np.flatnonzero(field.mo_occ == n) for n in (2, 1, 0))
-    singly, columns = field.mo_coeff[:, single], [unit[:, single]]
+    unit = np.eye(len(field.mo_occ))
+    filled, single, empty = (np.flatnonzero(field.mo_occ == electrons) for electrons in (2, 1, 0))
+    singly = field.mo_coeff[:, single]
+    columns = [unit[:, single]]
     exchange = field.get_jk(dm=singly @ singly.T)[1] if len(single) else None
     for side, nearest, partners in zip((filled[::-1], empty), by_energy, by_exchange):
         near, far = np.split(side, [nearest])

@@ -24,64 +24,80 @@ _AUGMENTED = {"": "", "a": "aug", "da": "daug"}
 
 
 def is_file(path: Path) -> bool:
+    """Whether a file has this path. A basis name that is no valid path, such as a very long one, gives False."""
     with suppress(OSError, ValueError):
         return path.is_file()
     return False
 
 
 def key_of(name: str) -> str:
-    """A name without what people spell in different ways, and with Dunning's short forms written out."""
+    """The key by which a basis is looked up: its name in lower case, without hyphens, underscores and spaces.
+
+    Dunning's short forms are written out, so that aVDZ has the key of aug-cc-pVDZ.
+    """
     key = re.sub(r"[-_ ]", "", plain(name).lower())
-    if (short := _SHORT.fullmatch(key)) and (short[1] or short[2]):
+    short = _SHORT.fullmatch(key)
+    if short and (short[1] or short[2]):  # a bare DZ is another basis
         return f"{_AUGMENTED[short[1]]}ccp{short[2] or 'v'}{short[3]}"
     return key
 
 
 def calendar_parent(name: str) -> str | None:
     """The augmented set that one of Truhlar's calendar sets is cut from, unless a library has it by its own name."""
-    found = _CALENDAR.fullmatch(key := key_of(name))
-    return f"aug{found[2]}" if found and not _in_pyscf(key) and key not in _exchange_names() else None
+    key = key_of(name)
+    calendar = _CALENDAR.fullmatch(key)
+    return f"aug{calendar[2]}" if calendar and not _in_a_library(key) else None
 
 
 def calendar_rows(name: str, element: str, augmented: NumberRows) -> NumberRows:
-    """From jul- on, H and He lose their diffuse functions. Each earlier month takes the highest one from the rest.
+    """The shells of one of Truhlar's calendar sets, cut from those of its `augmented` parent.
 
-    maug- keeps only the diffuse s and p, and Psi4's heavy-aug- is jul-.
+    From jul- on, H and He lose their diffuse functions. Each earlier month takes the diffuse shell of the highest
+    angular momentum from the other elements. maug- keeps only the diffuse s and p, and Psi4's heavy-aug- is jul-.
     """
-    month, highest = key_of(name).partition("ccp")[0], max((row[0] for row in augmented), default=0)
-    kept = 1 if month == "maug" else highest - (_MONTHS.index(month) if month in _MONTHS else 0)
+    month = key_of(name).partition("ccp")[0]
+    highest = max((row[0] for row in augmented), default=0)
+    months_before_july = _MONTHS.index(month) if month in _MONTHS else 0
+    highest_diffuse = 1 if month == "maug" else highest - months_before_july
     trimmed = []
     for momentum, *primitives in augmented:
-        diffuse = min(row[0] for other in augmented if other[0] == momentum for row in other[1:])
-        if momentum > kept or element in ("H", "He"):
-            primitives = [row for row in primitives if row[0] != diffuse]
-        trimmed += [[momentum, *primitives]] if primitives else []
+        if momentum > highest_diffuse or element in ("H", "He"):
+            diffuse_exponent = min(row[0] for shell in augmented if shell[0] == momentum for row in shell[1:])
+            primitives = [row for row in primitives if row[0] != diffuse_exponent]
+        if primitives:
+            trimmed.append([momentum, *primitives])
     return trimmed
 
 
 def check_known(name: str, what: str) -> None:
-    if not _in_pyscf(key := key_of(name)) and key not in _exchange_names():
-        known = {own: own for own in library.ALIAS} | _exchange_names()
-        near = ", ".join(known[own] for own in get_close_matches(key[:60], known, cutoff=0.8))
+    """Raise InputError, with similar names, unless a library has this name. `what` is what the message calls it."""
+    key = key_of(name)
+    if not _in_a_library(key):
+        names = {alias: alias for alias in library.ALIAS} | _exchange_names()
+        near = ", ".join(names[similar] for similar in get_close_matches(key[:60], names, cutoff=0.8))
         hint = f"; sets with similar names, which need not be the one you mean: {near}" if near else ""
         raise InputError(f"unknown {what} {quoted(name)}, and no such file{hint}")
 
 
 def from_pyscf(name: str, element: str) -> ParsedBasis:
+    """An element's shells and core potential in PySCF's library. Either is empty or None if it is not there."""
     rows = _loaded(library.load, name, element)
-    rows = [[row[0], *(item for item in row[1:] if not isinstance(item, int))] for row in rows]
-    if not (potential := _loaded(library.load_ecp, name, element)):
+    rows = [[row[0], *(item for item in row[1:] if not isinstance(item, int))] for row in rows]  # without kappa
+    potential = _loaded(library.load_ecp, name, element)
+    if not potential:
         return ParsedBasis(rows)
+    electrons, channels = potential[:2]
     terms = (
         PotentialTerm(momentum, power, *row[:2])
-        for momentum, by_power in potential[1]
-        for power, own in enumerate(by_power)
-        for row in own
+        for momentum, by_power in channels
+        for power, term_rows in enumerate(by_power)
+        for row in term_rows
     )
-    return ParsedBasis(rows, CorePotential(potential[0], tuple(term for term in terms if term.coefficient)))
+    return ParsedBasis(rows, CorePotential(electrons, tuple(term for term in terms if term.coefficient)))
 
 
 def from_exchange(name: str, element: str) -> ParsedBasis:
+    """An element's shells and core potential in the Basis Set Exchange, which are empty or None if not there."""
     import basis_set_exchange  # slow to import, and most decks never need it
 
     try:
@@ -91,14 +107,19 @@ def from_exchange(name: str, element: str) -> ParsedBasis:
     return parse_nwchem(text, name, element)._replace(cartesian=None)  # a name means the same from either library
 
 
+def _in_a_library(key: str) -> bool:
+    return _in_pyscf(key) or key in _exchange_names()
+
+
 def _in_pyscf(key: str) -> bool:
     return key in library.ALIAS or _POPLE.fullmatch(key) is not None
 
 
 def _loaded(load: Callable[[str, str], Any], name: str, element: str) -> Any:
-    """What one of PySCF's loaders has, or an empty list."""
+    """The data that one of PySCF's loaders has for an element, or an empty list."""
+    key = key_of(name)
     # PySCF would parse any other text as basis data, and its parser evaluates what it cannot read as a number.
-    if not _in_pyscf(key := key_of(name)):
+    if not _in_pyscf(key):
         return []
     while is_file(Path(key)):  # PySCF would take a file of that name; it ignores underscores
         key += "_"
@@ -110,6 +131,7 @@ def _loaded(load: Callable[[str, str], Any], name: str, element: str) -> Any:
 
 @cache
 def _exchange_names() -> dict[str, str]:
+    """The names of the Basis Set Exchange, by their keys."""
     import basis_set_exchange
 
     return {key_of(name): name for name in basis_set_exchange.get_all_basis_names()}

@@ -5,8 +5,11 @@ from typing import Any
 import numpy as np
 from pyscf import gto
 
-METALS = frozenset([*range(21, 30), *range(39, 48), *range(57, 80), *range(89, 112)])  # with open d or f shells
-ON_METAL = 0.3  # the metals' least share of an orbital of theirs; a covalent one has over half, a ligand's under 0.1
+# The atomic numbers of the elements whose d or f shell can be open.
+METALS = frozenset([*range(21, 30), *range(39, 48), *range(57, 80), *range(89, 112)])
+# The population on the metal atoms from which an orbital counts as a metal's. Even a covalent one has over half there,
+# and a ligand's under 0.1.
+ON_METAL = 0.3
 
 
 def metal_atoms(mole: Any) -> list[int]:
@@ -15,7 +18,10 @@ def metal_atoms(mole: Any) -> list[int]:
 
 
 def unpaired_on_ligands(field: Any) -> int:
-    """How many of an SCF's singly occupied orbitals lie off the metal atoms, by Mulliken's populations."""
+    """The number of an SCF's singly occupied orbitals that lie off the metal atoms, by Mulliken's populations.
+
+    The populations are diagonalized, so that the count does not depend on how those orbitals are mixed.
+    """
     singly = field.mo_coeff[:, field.mo_occ == 1]
     on_metal = np.isin([atom for atom, *_ in field.mol.ao_labels(fmt=False)], metal_atoms(field.mol))
     shares = singly[on_metal].T @ (field.get_ovlp() @ singly)[on_metal]

@@ -1,4 +1,7 @@
-"""What a host program is told about a set of atoms, and what it answers."""
+"""The types that pass between xrsolve and a back end: molecules with their basis, orbitals, and integrals.
+
+All numbers are in atomic units. Result files store or hash the fields of these types by name.
+"""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
@@ -14,18 +17,19 @@ DEPENDENT = 1e-6  # an overlap eigenvalue below this leaves too few digits in th
 
 @dataclass(frozen=True)
 class Shell:
-    """One contracted shell, with coefficients for normalized primitives."""
+    """One contracted shell of an angular `momentum`, with `coefficients` for normalized primitives."""
 
     momentum: int
     exponents: tuple[float, ...]
     coefficients: tuple[float, ...]
 
     def size(self, cartesian: bool) -> int:
+        """The number of the shell's Cartesian or spherical functions."""
         return (self.momentum + 1) * (self.momentum + 2) // 2 if cartesian else 2 * self.momentum + 1
 
 
 class PotentialTerm(NamedTuple):
-    """coefficient r^(power - 2) exp(-exponent r^2), acting on one angular momentum."""
+    """The term coefficient r^(power - 2) exp(-exponent r^2) of a core potential, for one `momentum` or LOCAL."""
 
     momentum: int
     power: int
@@ -45,7 +49,7 @@ class CorePotential:
 class Molecule:
     """Atoms with coordinates in bohr, and the shells and core potentials of each element.
 
-    A nuclear charge is less the electrons of the potential. One of 0 marks a ghost, which has functions alone.
+    A nuclear charge is the atomic number less the electrons of the potential. A ghost has functions, and charge 0.
     Basis functions run by atom, then by shell, then in PySCF's order within a shell, and each has unit norm.
     With `fitting` shells, the electron repulsion is density-fitted.
     """
@@ -60,10 +64,12 @@ class Molecule:
 
     @property
     def functions(self) -> int:
+        """The number of basis functions."""
         return sum(shell.size(self.cartesian) for symbol in self.symbols for shell in self.shells[symbol])
 
     @property
     def nuclear_repulsion(self) -> float:
+        """The Coulomb energy of the nuclear charges, in hartree."""
         first, second = np.triu_indices(len(self.symbols), 1)
         charges = np.array(self.nuclear_charges)
         distances = np.linalg.norm(self.coordinates[first] - self.coordinates[second], axis=1)
@@ -72,7 +78,10 @@ class Molecule:
 
 @dataclass(frozen=True)
 class Orbitals:
-    """coefficients[basis function, orbital]: doubly occupied, then singly occupied, then empty orbitals."""
+    """Orbitals as coefficients[basis function, orbital], the doubly, then singly occupied, then empty ones.
+
+    `energies` has the energy of each, in hartree.
+    """
 
     coefficients: Array
     energies: Array
@@ -80,7 +89,12 @@ class Orbitals:
 
 @dataclass(frozen=True)
 class Integrals:
-    """s[p, q], h[p, q] and g[p, q, r, s] = (pq|rs), with the energy `constant` that goes with them."""
+    """A Hamiltonian over orbitals with the overlap[p, q], in hartree. If the orbitals are orthonormal, it is
+
+        H = constant + sum one_body[p, q] E_pq + 1/2 sum two_body[p, q, r, s] c_p c_r a_s a_q,
+
+    summed over spins. two_body[p, q, r, s] is (pq|rs), in chemists' order.
+    """
 
     constant: float
     overlap: Array
@@ -89,8 +103,13 @@ class Integrals:
 
     @classmethod
     def folded(cls, molecule: Molecule, overlap: Array, one_body: Array, field: Array, two_body: Array) -> "Integrals":
-        """Over the valence orbitals, from s, h and the cores' `field` 2 J - K over the core and the valence."""
-        cores, fock = len(overlap) - len(two_body), one_body + field
+        """The valence orbitals' Hamiltonian, with a doubly occupied core folded into its constant and one-body part.
+
+        `overlap`, `one_body` and the core's `field` 2 J - K are over the core and then the valence orbitals, and
+        `two_body` is over the valence orbitals alone.
+        """
+        cores = len(overlap) - len(two_body)
+        fock = one_body + field
         constant = molecule.nuclear_repulsion + float(np.trace((one_body + fock)[:cores, :cores]))
         return cls(constant, overlap[cores:, cores:], fock[cores:, cores:], two_body)
 
@@ -105,7 +124,7 @@ class Integrals:
         return Integrals(self.constant + other.constant, self.overlap, *sums)
 
     def over(self, orbitals: Array) -> "Integrals":
-        """The same over orbitals[old, new]."""
+        """The Hamiltonian expressed in other orbitals[old, new]."""
         overlap, one_body = (orbitals.T @ matrix @ orbitals for matrix in (self.overlap, self.one_body))
         return Integrals(self.constant, overlap, one_body, transform_axes(self.two_body, [orbitals] * 4))
 
@@ -116,15 +135,17 @@ class Backend(Protocol):
     name: str
 
     @property
-    def version(self) -> str: ...
+    def version(self) -> str:
+        """The program's version number."""
 
     def start(self) -> None:
         """Begin to load the program, without waiting for it."""
 
     def scf(self, molecule: Molecule, charge: int, multiplicity: int) -> Orbitals:
-        """RHF or ROHF with exact integrals."""
+        """The RHF or ROHF orbitals at a minimum of the energy, from exact integrals."""
 
     def integrals(self, molecule: Molecule, core: Array, valence: Array) -> Integrals:
         """The integrals over valence[basis function, orbital], with the orthonormal `core` orbitals folded in."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """End the program's processes, and remove its scratch files."""

@@ -3,32 +3,37 @@
 import numpy as np
 
 from xrsolve.integrals.molecule import Molecule
-from xrsolve.integrals.pyscf_backend import mole_of, norms_of
+from xrsolve.integrals.pyscf_molecule import bare_mole, norms_of
 from xrsolve.numerics.arrays import Array
 
 
 def atomic_multipoles(molecule: Molecule, densities: Array) -> Array:
-    """Of densities[..., function, function], each atom's Mulliken share about that atom, as [..., atom, moment].
+    """The moments of each atom's Mulliken share of densities[..., function, function], as [..., atom, moment].
 
-    The moments are 1, x, y, z, xx, xy, xz, yy, yz and zz.
+    The moments are 1, x, y, z, xx, xy, xz, yy, yz and zz, in bohr and about that atom. An electron counts as +1.
     """
-    mole = mole_of(molecule, sum(molecule.nuclear_charges), 0)
-    norms, upper = norms_of(mole), np.ravel_multi_index(np.triu_indices(3), (3, 3))
+    mole = bare_mole(molecule)
+    norms = norms_of(mole)
+    upper = np.ravel_multi_index(np.triu_indices(3), (3, 3))  # the six distinct second moments among PySCF's nine
     densities = (densities + densities.mT) / (2 * np.outer(norms, norms))
     moments = np.empty((*densities.shape[:-2], mole.natm, 10))
-    for atom, (first, last, start, end) in enumerate(mole.aoslice_by_atom()):
+    for atom, (first_shell, end_shell, start, end) in enumerate(mole.aoslice_by_atom()):
         with mole.with_common_origin(mole.atom_coord(atom)):
-            one, linear, square = (
-                mole.intor(f"int1e_{name}", shls_slice=(first, last, 0, mole.nbas)) for name in ("ovlp", "r", "rr")
+            overlap, linear, square = (
+                mole.intor(f"int1e_{name}", shls_slice=(first_shell, end_shell, 0, mole.nbas))
+                for name in ("ovlp", "r", "rr")
             )
-        operators = np.concatenate([one[None], linear, square[upper]])
+        operators = np.concatenate([overlap[None], linear, square[upper]])
         moments[..., atom, :] = np.einsum("...mn,kmn->...k", densities[..., start:end, :], operators)
     return moments
 
 
 def circulation_integrals(molecule: Molecule, coefficients: Array) -> Array:
-    """<p| r x nabla |q> about the mean of the atoms' positions, as [axis, p, q]. It is i times the angular momentum."""
-    mole = mole_of(molecule, sum(molecule.nuclear_charges), 0)
+    """The integrals <p| r x nabla |q> as [axis, p, q], which are i times those of the angular momentum.
+
+    The origin is the mean of the atoms' positions, and the orbitals are coefficients[basis function, orbital].
+    """
+    mole = bare_mole(molecule)
     orbitals = coefficients / norms_of(mole)[:, None]
     with mole.with_common_origin(molecule.coordinates.mean(axis=0)):
         return orbitals.T @ mole.intor("int1e_cg_irxp") @ orbitals

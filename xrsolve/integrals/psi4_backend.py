@@ -1,4 +1,8 @@
-"""Orbitals and integrals from Psi4, which belongs to another Python and so runs as a worker process."""
+"""Orbitals and integrals from Psi4, which belongs to another Python and so runs as a worker process.
+
+The worker, `psi4_worker.py`, lives in a scratch folder. It gets each request as one line of JSON, writes its answer as
+plain arrays to answer.npz, and then prints ANSWERED.
+"""
 
 import hashlib
 import json
@@ -19,20 +23,24 @@ from xrsolve.integrals.molecule import SHELL_LETTERS, Integrals, Molecule, Orbit
 from xrsolve.integrals.pyscf_backend import WORKING_BYTES, PySCFBackend, is_stable, one_electron
 from xrsolve.numerics.arrays import Array
 
-ANSWERED = "xrsolve-answered"
+ANSWERED = "xrsolve-answered"  # the worker cannot import this, and spells it out too
 
 
 def psi4_executable() -> str | None:
+    """The path of the `psi4` on PATH, if there is one."""
     return shutil.which("psi4")
 
 
 def holds(functions: int, orbitals: int) -> bool:
-    """Whether Psi4 holds all AO integrals: if they fit in a gigabyte, or are not many more than those asked for."""
+    """Whether Psi4 is to hold all AO integrals of so many basis `functions`, for integrals over so many `orbitals`.
+
+    It is if they fit in a gigabyte, or are not many more than those that are asked for.
+    """
     return functions <= max(90, 1.5 * orbitals)
 
 
 class Psi4Backend:
-    """Keeps one worker from `start`, or the first request, until `close`.
+    """The `Backend` that keeps one Psi4 worker from `start`, or the first request, until `close`. `memory` is in bytes.
 
     Psi4 is told of whole atoms only. Its core potentials are optional, and in 1.3 wrong for some (ccECP of Be), so
     PySCF supplies the SCF and the one-electron operator wherever an atom has a potential or is a ghost.
@@ -41,9 +49,11 @@ class Psi4Backend:
     name = "psi4"
 
     def __init__(self, memory: int, threads: int = 1) -> None:
-        if (executable := psi4_executable()) is None:
+        executable = psi4_executable()
+        if executable is None:
             raise InputError("integrals: psi4 is asked for, but there is no `psi4` on PATH; use `integrals: pyscf`")
-        self._executable, self._threads = executable, threads
+        self._executable = executable
+        self._threads = threads
         self._memory = int(max(min(memory // 2, WORKING_BYTES), 2**29))
         self._withheld = {"PYTHONHOME", "PYTHONPATH"}  # our modules, such as NumPy, may be built for another Python
         self._scratch: tempfile.TemporaryDirectory[str] | None = None
@@ -54,13 +64,17 @@ class Psi4Backend:
         return str(self._ask({"task": "version"})["version"])
 
     def start(self) -> None:
+        """Launch the worker unless it is running, without waiting for it."""
         try:
             self._process = self._process or self._launch()
         except OSError as error:
             raise XRError(f"Psi4 could not be started ({error}); `integrals: pyscf` avoids it") from None
 
     def scf(self, molecule: Molecule, charge: int, multiplicity: int) -> Orbitals:
-        """Psi4's, for a stable closed shell. Where there may be several solutions, both back ends share one search."""
+        """The SCF orbitals: Psi4's for a stable closed shell, and otherwise PySCF's.
+
+        So wherever there may be several solutions, both back ends share one search, and find the same.
+        """
         if _whole_atoms(molecule) and multiplicity == 1:
             answer = self._ask(self._request("scf", molecule, charge, multiplicity))
             if "coefficients" in answer:
@@ -70,18 +84,22 @@ class Psi4Backend:
         return PySCFBackend().scf(molecule, charge, multiplicity)
 
     def integrals(self, molecule: Molecule, core: Array, valence: Array) -> Integrals:
-        both = np.hstack([core, valence])
-        reordered = np.empty_like(both)
-        reordered[_psi4_positions(molecule)] = both
-        request = self._request("integrals", molecule, 0, 1 + sum(NUCLEAR_CHARGES[own] for own in molecule.symbols) % 2)
+        """The integrals over the `valence` orbitals, with the `core` folded in; fitted if the molecule says so."""
+        orbitals = np.hstack([core, valence])
+        reordered = np.empty_like(orbitals)
+        reordered[_psi4_positions(molecule)] = orbitals
+        electrons = sum(NUCLEAR_CHARGES[symbol] for symbol in molecule.symbols)
+        request = self._request("integrals", molecule, 0, 1 + electrons % 2)  # any state that Psi4 accepts will do
         request |= {"coefficients": reordered.tolist(), "cores": core.shape[1], "threads": self._threads}
         if molecule.fitting:
             request["fitting"] = self._basis_name(molecule.fitting, molecule.cartesian)
-        answer = self._ask(request | {"held": not molecule.fitting and holds(molecule.functions, valence.shape[1])})
-        one_body = answer["one_body"] if _whole_atoms(molecule) else one_electron(molecule, both)[1]
+        request["held"] = not molecule.fitting and holds(molecule.functions, valence.shape[1])
+        answer = self._ask(request)
+        one_body = answer["one_body"] if _whole_atoms(molecule) else one_electron(molecule, orbitals)[1]
         return Integrals.folded(molecule, answer["overlap"], one_body, answer["field"], answer["two_body"])
 
     def close(self) -> None:
+        """End the worker, and remove its folder."""
         if self._process is not None:
             self._process.kill()
             with suppress(OSError):
@@ -91,25 +109,30 @@ class Psi4Backend:
         self._process = self._scratch = None
 
     def _folder(self) -> Path:
+        """The worker's scratch folder, which is made at the first call."""
         if self._scratch is None:
             self._scratch = tempfile.TemporaryDirectory(prefix="xrsolve-psi4-", ignore_cleanup_errors=True)
         return Path(self._scratch.name)
 
     def _request(self, task: str, molecule: Molecule, charge: int, multiplicity: int) -> dict[str, Any]:
-        """Only element symbols and numbers reach Psi4, never a user's text."""
+        """The part of a request that describes the molecule.
+
+        Only element symbols and numbers reach Psi4, never a user's text.
+        """
         name = self._basis_name(molecule.shells, molecule.cartesian)
         atoms = [[symbol, *position] for symbol, position in zip(molecule.symbols, molecule.coordinates.tolist())]
         state = {"charge": charge, "multiplicity": multiplicity}
         return {"task": task, "atoms": atoms, "basis": name, "cartesian": molecule.cartesian, **state}
 
     def _basis_name(self, shells: dict[str, tuple[Shell, ...]], cartesian: bool) -> str:
-        """That of a file in the worker's folder."""
+        """Write a basis to a file in the worker's folder, and return the name under which Psi4 finds it."""
         text = _gaussian_basis(shells, cartesian)
         name = "xr" + hashlib.sha256(text.encode()).hexdigest()[:16]
         (self._folder() / f"{name}.gbs").write_text(text)
         return name
 
     def _launch(self) -> subprocess.Popen[str]:
+        """Run the `psi4` executable with the worker as its input file."""
         folder = self._folder()
         shutil.copy(Path(__file__).with_name("psi4_worker.py"), folder / "worker.py")
         environment = {key: value for key, value in os.environ.items() if key not in self._withheld}
@@ -122,6 +145,7 @@ class Psi4Backend:
             )  # fmt: skip
 
     def _ask(self, request: dict[str, Any]) -> dict[str, Array]:
+        """Send a request and wait for its answer. Raises XRError if Psi4 fails or dies."""
         self.start()
         process = self._process
         assert process is not None and process.stdin is not None and process.stdout is not None
@@ -145,10 +169,12 @@ class Psi4Backend:
 
 
 def _whole_atoms(molecule: Molecule) -> bool:
+    """Whether no atom is a ghost or has a core potential."""
     return not molecule.potentials and all(molecule.nuclear_charges)
 
 
 def _gaussian_basis(by_element: dict[str, tuple[Shell, ...]], cartesian: bool) -> str:
+    """The text of a .gbs file with these shells."""
     lines = ["cartesian" if cartesian else "spherical", "", "****"]
     for symbol, shells in sorted(by_element.items()):
         lines.append(f"{symbol} 0")
@@ -160,14 +186,17 @@ def _gaussian_basis(by_element: dict[str, tuple[Shell, ...]], cartesian: bool) -
 
 
 def _psi4_positions(molecule: Molecule) -> list[int]:
-    """Where Psi4 keeps each of our basis functions. Its spherical ones run m = 0, +1, -1, ..., and p as z, x, y."""
+    """The place in Psi4's order of each of the molecule's basis functions.
+
+    Psi4's spherical functions run m = 0, +1, -1, ..., and so p as z, x, y. Ours run from -l to l, and p as x, y, z.
+    """
     positions: list[int] = []
     for symbol in molecule.symbols:
         for shell in molecule.shells[symbol]:
             if molecule.cartesian:
                 within = list(range(shell.size(True)))
             else:
-                ours = (1, -1, 0) if shell.momentum == 1 else range(-shell.momentum, shell.momentum + 1)
-                within = [2 * m - 1 if m > 0 else -2 * m for m in ours]
+                projections = (1, -1, 0) if shell.momentum == 1 else range(-shell.momentum, shell.momentum + 1)
+                within = [2 * m - 1 if m > 0 else -2 * m for m in projections]
             positions += [len(positions) + offset for offset in within]
     return positions

@@ -1,5 +1,6 @@
 """Large matrices that stay in memory if they fit, and otherwise go to a temporary file."""
 
+import math
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,7 +12,7 @@ import numpy as np
 
 @contextmanager
 def scratch_file() -> Iterator[Any]:
-    """An HDF5 file in TMPDIR. It has no name, so even a killed job leaves nothing behind."""
+    """Open an HDF5 file in TMPDIR. The file has no name, so even a killed job leaves nothing behind."""
     with tempfile.TemporaryFile(prefix="xrsolve-") as stream, h5py.File(stream, "w") as file:
         yield file
 
@@ -28,5 +29,7 @@ def scratch_matrix(rows: int, columns: int, memory: float) -> Iterator[Any]:
 
 def runs(start: int, stop: int, longest: float) -> list[slice]:
     """Consecutive slices of nearly equal length, at least 1 and at most `longest`, from start to stop."""
-    count = -(-(stop - start) // max(1, int(min(longest, stop - start))))
-    return [slice(start + (stop - start) * k // count, start + (stop - start) * (k + 1) // count) for k in range(count)]
+    length = stop - start
+    step = max(1, int(min(longest, length)))
+    count = math.ceil(length / step)
+    return [slice(start + length * k // count, start + length * (k + 1) // count) for k in range(count)]

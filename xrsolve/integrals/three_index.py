@@ -1,6 +1,9 @@
 """The three-index integrals of density fitting, made a few auxiliary functions at a time and never held whole.
 
-(mn|rs) = sum over P of B[P, m, n] B[P, r, s],        B = L^-1 (P|mn),        L L^T = (P|Q)
+    (mn|rs) = sum over P of B[P, m, n] B[P, r, s],        B = L^-1 (P|mn),        L L^T = (P|Q)
+
+P and Q are auxiliary functions, m to s basis functions, and B is called the factors. An index [m >= n] runs over the
+packed lower triangle.
 """
 
 from collections.abc import Callable, Iterator
@@ -18,24 +21,28 @@ from xrsolve.numerics.parallel import parallel_stream
 Value = TypeVar("Value")
 
 BLOCK_ELEMENTS = 3e6  # of the integrals that one thread has at a time; larger blocks spend their time on fresh pages
-METRIC_STRIPS = 8
+METRIC_STRIPS = 8  # of the triangular L^-1; with 8, products skip 7/8 of its zeros, and are still large
 
 
 class ThreeIndex:
-    """For PySCF's molecule, and an auxiliary basis in PySCF's form. `count` is the number of auxiliary functions."""
+    """The integrals (P|mn) of PySCF's molecule with an auxiliary basis in PySCF's form, of `count` functions."""
 
     def __init__(self, mole: Any, basis: dict[str, list]) -> None:
-        self._mole, self._auxiliary = mole, df.addons.make_auxmol(mole, basis)
+        self._mole = mole
+        self._auxiliary = df.addons.make_auxmol(mole, basis)
         self.count = int(self._auxiliary.nao)
         self._options = gto.moleintor.make_cintopt(mole._atm, mole._bas, mole._env, mole._add_suffix("int3c2e"))
         self._inverse_factor = _inverse_factor(self._auxiliary.intor("int2c2e", hermi=1))
 
     def map(self, function: Callable[[slice, Array], Value]) -> Iterator[tuple[slice, Value]]:
-        """function(P, integrals) for each run P of auxiliary functions, on all threads, with (P|mn) as [P, m >= n]."""
-        mole, starts = self._mole, self._auxiliary.ao_loc
+        """Yield each run P of auxiliary functions with function(P, its integrals[P, m >= n]), using all threads."""
+        mole = self._mole
+        starts = self._auxiliary.ao_loc  # the first function of each shell
 
         def work(shells: tuple[int, int, int]) -> tuple[slice, Value]:
-            rows, wanted = slice(starts[shells[0]], starts[shells[1]]), (0, mole.nbas, 0, mole.nbas, *shells[:2])
+            first_shell, end_shell, _ = shells
+            rows = slice(starts[first_shell], starts[end_shell])
+            wanted = 0, mole.nbas, 0, mole.nbas, first_shell, end_shell
             with lib.with_omp_threads(1):
                 packed = df.incore.aux_e2(mole, self._auxiliary, aosym="s2ij", cintopt=self._options, shls_slice=wanted)
                 return rows, function(rows, packed.T)
@@ -44,21 +51,26 @@ class ThreeIndex:
         return parallel_stream(work, balance_partition(starts, longest), 100.0 * self.count * mole.nao**2)
 
     def fitted(self, integrals: Array) -> Array:
-        """L^-1 times integrals[P, anything]. Each strip of rows skips the zeros beyond the diagonal."""
+        """The factors L^-1 integrals[P, anything]."""
         factors = np.empty(integrals.shape)
         for rows, end in self._strips():
             np.matmul(self._inverse_factor[rows, :end], integrals[:end], out=factors[rows])
         return factors
 
     def coulomb(self, density: Array, report: Callable[[float], None]) -> Array:
-        """J[m, n] of a density that is given by its factors, sum B[P, r, s] D[r, s]. It reports the share done."""
-        weights, total = self._inverse_factor.T @ density, 0.0
+        """The Coulomb matrix J[m, n] of a density D that is given as density[P] = sum B[P, r, s] D[r, s].
+
+        This takes another pass over the integrals, and `report` hears the share of it that is done.
+        """
+        weights = self._inverse_factor.T @ density
+        total = 0.0
         for rows, part in self.map(lambda rows, packed: weights[rows] @ packed):
             total = total + part
             report(rows.stop / self.count)
         return lib.unpack_tril(total)
 
     def _strips(self) -> list[tuple[slice, int]]:
+        """Runs of the rows of L^-1, each with the column from which on it has only zeros."""
         triangular = not self._inverse_factor[0, 1:].any()
         return [
             (rows, rows.stop if triangular else self.count) for rows in runs(0, self.count, self.count / METRIC_STRIPS)
@@ -66,12 +78,15 @@ class ThreeIndex:
 
 
 def half_transformed(packed: Array, orbitals: Array) -> Array:
-    """(P|in) as [P, i, n], from (P|mn) as [P, m >= n] and orbitals[m, i]."""
+    """The integrals (P|in) as [P, i, n], from (P|mn) as [P, m >= n] and orbitals[m, i]."""
     return np.matmul(np.ascontiguousarray(orbitals.T), lib.unpack_tril(packed))
 
 
 def _inverse_factor(metric: Array) -> Array:
-    """L^-1. As in PySCF, L is Cholesky's factor unless the metric is singular; then its null space gives zero rows."""
+    """The matrix L^-1 of the metric (P|Q).
+
+    As in PySCF, L is Cholesky's factor unless the metric is singular; then its null space gives rows of zeros.
+    """
     try:
         return np.ascontiguousarray(scipy.linalg.lapack.dtrtri(np.linalg.cholesky(metric), lower=True)[0])
     except np.linalg.LinAlgError:

@@ -1,0 +1,98 @@
+"""Whether an SCF is at a minimum, by the lowest eigenvalue of its orbital Hessian, and the way down if it is not.
+
+A `field` is one of PySCF's RHF or ROHF objects. In a large molecule the whole Hessian costs more than the SCF, so that
+of the frontier orbitals can be asked first.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from pyscf import scf
+from pyscf.soscf import newton_ah
+
+from xrsolve.integrals.frontier import frontier_orbitals, model_scf
+from xrsolve.integrals.metals import metal_atoms
+from xrsolve.numerics.arrays import Array
+from xrsolve.numerics.davidson import Subspace, davidson, floored
+
+FLAT = 1e-5  # hartree per square radian; turning a degenerate open shell costs nothing, to within this
+LOWER = 1e-8  # hartree; an energy must fall by more than this to count as another solution, and not as rounding
+FRONTIER = 12, 30  # occupied and empty orbitals; few enough that their Hessian costs about one cycle of the SCF
+STIFF = 0.05  # hartree; the other orbitals lower the frontier Hessian's lowest eigenvalue by less than this
+STIFF_D_SHELL = 0.03  # the same for an open d shell, whose softest rotations lie within it and cost only about 0.05
+ROUGH = 1e-2  # hartree; the residual of a first look at the Hessian, which settles the sign of a large eigenvalue
+FINE = 1e-4  # hartree; the residual of the look that decides
+TRIAL_ANGLES = 0, 0.03, 0.1, 0.3, 0.6, 1.0, -0.3  # radians along the softest rotation, the first being no step at all
+SEED = 1967  # any fixed number, so that a rerun finds the same solution
+
+
+def clearly_stable(field: Any) -> bool:
+    """Whether an SCF is well inside a minimum, judged by its frontier orbitals at the cost of about one cycle."""
+    margin = STIFF_D_SHELL if field.mol.spin and metal_atoms(field.mol) else STIFF
+    return bool(field.converged and softest_frontier_rotation(field) > margin)
+
+
+def softest_frontier_rotation(field: Any) -> float:
+    """The lowest eigenvalue of the orbital Hessian among the frontier orbitals, in hartree for each spin that turns."""
+    turn, occupations = frontier_orbitals(field, *FRONTIER)
+    if min(occupations) == max(occupations):
+        return np.inf
+    hessian, diagonal = _hessian_of(model_scf(field, turn, occupations))
+    lowest = _lowest_eigenpairs(hessian, diagonal, _random_guesses(diagonal), ROUGH / 10)
+    spins_turning = 1 if field.mol.spin else 2
+    return float(lowest.values[0]) / spins_turning
+
+
+def downhill(field: Any, quick: bool = False) -> Array | None:
+    """Orbitals of lower energy along the orbital Hessian's lowest eigenvector, or None at a minimum.
+
+    A `quick` search stops early if that eigenvalue is clearly positive or clearly negative.
+    """
+    orbitals, occupations = field.mo_coeff, field.mo_occ
+    if min(occupations) == max(occupations):
+        return None
+    hessian, diagonal = _hessian_of(field)
+    guesses = _random_guesses(diagonal)
+    looks = [(ROUGH, 3 * ROUGH), (FINE, -FLAT)] if quick else [(FINE, -FLAT)]
+    for residual, stable_above in looks:
+        lowest = _lowest_eigenpairs(hessian, diagonal, guesses, residual)
+        if lowest.values[0] > stable_above:
+            return None
+        if lowest.values[0] < -stable_above:
+            break
+        guesses = lowest.vectors
+    generator = scf.hf.unpack_uniq_var(lowest.vectors[0], occupations)
+    trials = [orbitals @ scipy.linalg.expm(angle * generator) for angle in TRIAL_ANGLES]
+    energies = [field.energy_tot(field.make_rdm1(trial, occupations)) for trial in trials]
+    return trials[int(np.argmin(energies))] if min(energies) < energies[0] - LOWER else None
+
+
+def _hessian_of(field: Any) -> tuple[Callable[[Array], Array], Array]:
+    """The function that applies an SCF's orbital Hessian to a vector of rotation angles, and the Hessian's diagonal."""
+    generate = newton_ah.gen_g_hop_rohf if field.mol.spin else newton_ah.gen_g_hop_rhf
+    _, hessian, diagonal = generate(field, field.mo_coeff, field.mo_occ, with_symmetry=False)
+    return hessian, diagonal
+
+
+def _random_guesses(diagonal: Array) -> Array:
+    """Three random rotations as rows, weighted towards the softest.
+
+    Random ones have a part of every symmetry, and an instability is most often one that breaks a symmetry.
+    """
+    return np.random.default_rng(SEED).standard_normal((3, len(diagonal))) / (diagonal - diagonal.min() + 0.1) ** 2
+
+
+def _lowest_eigenpairs(
+    hessian: Callable[[Array], Array], diagonal: Array, guesses: Array, tolerance: float
+) -> Subspace:
+    """The two lowest eigenvalues of the Hessian and their vectors, by Davidson's method."""
+    return davidson(
+        lambda rows: np.array([hessian(row) for row in rows]),
+        lambda residual, value: residual / floored(diagonal - value, 1e-2),
+        guesses,
+        min(2, len(diagonal)),
+        tolerance,
+        symmetric=True,
+    )
