@@ -25,27 +25,36 @@ from xrsolve.excitons.group import GroupHamiltonian, group_basis
 from xrsolve.excitons.molecule import MoleculeStates
 from xrsolve.numerics.arrays import Array
 
-DENSE_UP_TO = 2500  # products
-LANCZOS_TOLERANCE = 1e-8  # of a residual, relative to the energy
-ROUGH_TOLERANCE = 3e-6  # the same, for seeing whether a state was missed
-LIFT = 0.1  # hartree; it moves the states that are known out of the way
+DENSE_UP_TO = 2500  # products; a dense solve needs no search for missed states, but its time grows as their cube
+LANCZOS_TOLERANCE = 1e-8  # the norm of a root's residual, relative to its energy above the ground state
+ROUGH_TOLERANCE = 3e-6  # the same for the search for a missed state, which only has to compare its energy
+LIFT = 0.1  # hartree; that search raises the known states by this much, and by their spread, to be rid of them
 UNSPLIT = 1e-6  # hartree; the surroundings have not split a degenerate level whose site energies differ by less
 COUPLING_BYTES = 60.0  # for each pair of local singlets, which all couple, in the few copies that building H takes
-PARTNERS = 20  # pairs for each molecule that may hold two excitations; with up to 41 molecules, that is all of them
+# The pairs, for each molecule, that may hold two excitations; all pairs would grow as the square of the molecules. With
+# up to 41 molecules, none is left out.
+PARTNERS = 20
 
 
 @dataclass(frozen=True, eq=False)
 class Copies:
-    """Groups that share one Hamiltonian. Each lists its molecules in the order of that, and counts `weights` times."""
+    """Congruent groups that share one `hamiltonian`.
+
+    Each of the `groups` lists its molecules in the Hamiltonian's order, and has its count c_g in `weights`.
+    """
 
     hamiltonian: GroupHamiltonian
     groups: Sequence[tuple[int, ...]]
     weights: Sequence[int]
-    intruders: Mapping[Manifold, Sequence[str]] = field(default_factory=dict)  # a description for each of its leaks
+    intruders: Mapping[Manifold, Sequence[str]] = field(default_factory=dict)  # a description for each leak
 
 
 class Aggregate:
-    """Two excitations may sit on the ascending `pairs` of molecules alone, which include those within each group."""
+    """The exciton Hamiltonian of all `molecules`, summed over the `copies` and built one manifold at a time.
+
+    Two excitations may sit only on the `pairs` of molecules, each in ascending order, which include all pairs within a
+    group. `distant` adds the Coulomb terms between molecules that share no group.
+    """
 
     def __init__(
         self,
@@ -54,18 +63,22 @@ class Aggregate:
         pairs: Sequence[tuple[int, ...]],
         distant: DistantPairs | None,
     ) -> None:
-        self._molecules, self._copies, self._pairs, self._distant = molecules, list(copies), pairs, distant
+        self._molecules = molecules
+        self._copies = list(copies)
+        self._pairs = pairs
+        self._distant = distant
         self._sums: dict[Manifold, tuple[Basis, csr_array]] = {}
         self._blocks: dict[Manifold, tuple[csr_array, csr_array]] = {}
 
     @cached_property
     def ground_energy(self) -> float:
+        """The total energy of the neutral ground state, in hartree."""
         binding = sum(copies.hamiltonian.binding * sum(copies.weights) for copies in self._copies)
         alone = sum(molecule.ground_energy for molecule in self._molecules)
         return alone + binding + (self._distant.binding if self._distant else 0.0)
 
     def block(self, manifold: Manifold) -> tuple[Basis, csr_array]:
-        """The products of a manifold, and the Hamiltonian over them.
+        """The products of a manifold, and the Hamiltonian over them in hartree above the ground state.
 
         The states of a degenerate level are those into which each molecule's surroundings split it, so that they turn
         along with the aggregate.
@@ -73,7 +86,7 @@ class Aggregate:
         return self._summed(manifold)[0], self._in_split_states(manifold)[1]
 
     def dipoles(self, singlets: Manifold) -> Array:
-        """The transition dipoles from the ground state, as [product, axis]."""
+        """The transition dipoles from the ground state to the singlet products of `block`, as [product, axis]."""
         basis = self._summed(singlets)[0]
         total = np.zeros((len(basis), 3))
         for copies in self._copies:
@@ -84,16 +97,22 @@ class Aggregate:
         return self.split_states(singlets).T @ total
 
     def split_states(self, manifold: Manifold) -> csr_array:
-        """The products of `block` over those of the isolated molecules' own states, as [old product, new product]."""
+        """The products of `block` in terms of those of the isolated molecules' states, as [isolated, split]."""
         return self._in_split_states(manifold)[0]
 
     def lost_weights(self, manifold: Manifold, vectors: Array) -> dict[str, Array]:
         """The weight that each intruder would take from each of the vectors[product, root], by its description."""
-        basis, vectors = self._summed(manifold)[0], self.split_states(manifold) @ vectors
+        basis = self._summed(manifold)[0]
+        vectors = self.split_states(manifold) @ vectors
         lost: dict[str, Array] = defaultdict(lambda: np.zeros(vectors.shape[1]))
-        for copies in (copies for copies in self._copies if manifold in copies.hamiltonian.leaks):
-            products, leaks = self._basis_of(copies, manifold).products, copies.hamiltonian.leaks[manifold]
-            for group in (group for group, weight in zip(copies.groups, copies.weights) if weight > 0):
+        for copies in self._copies:
+            leaks = copies.hamiltonian.leaks.get(manifold)
+            if leaks is None:
+                continue
+            products = self._basis_of(copies, manifold).products
+            for group, weight in zip(copies.groups, copies.weights):
+                if weight <= 0:
+                    continue
                 numbers, signs = basis.places(products, group)
                 for intruder, amplitudes in zip(copies.intruders[manifold], leaks.T * signs @ vectors[numbers]):
                     lost[intruder] += amplitudes**2
@@ -109,49 +128,58 @@ class Aggregate:
 
     def lowest_level(self, molecule: int, kind: str) -> list[LocalExcitation]:
         """A molecule's lowest state of one kind and those degenerate with it, if the model has that kind."""
-        return [
-            LocalExcitation(molecule, kind, k)
-            for level in self._molecules[molecule].degenerate_sets(kind)[:1]
-            for k in level
-        ]
+        levels = self._molecules[molecule].degenerate_sets(kind)
+        return [LocalExcitation(molecule, kind, k) for k in levels[0]] if levels else []
 
     def _summed(self, manifold: Manifold) -> tuple[Basis, csr_array]:
-        """The products of the isolated molecules' own states, and the sum of the groups' Hamiltonians over them."""
+        """The products of the isolated molecules' states, and the module's H over them with the distant terms added."""
         if manifold not in self._sums:
             basis = Basis(manifold, [molecule.levels for molecule in self._molecules], self._pairs)
-            entries = []
-            for copies in self._copies:
-                local, matrices = self._basis_of(copies, manifold), copies.hamiltonian.matrices
-                hopping = {kind: csr_array(matrices[Manifold.of_partner(kind)]) for kind in manifold.partners}
-                added = matrices[manifold] - local.motion(hopping).toarray()
-                for group, weight in zip(copies.groups, copies.weights):
-                    numbers, signs = basis.places(local.products, group)
-                    values = weight * added * np.outer(signs, signs)
-                    entries.append((values.ravel(), numbers.repeat(len(numbers)), np.tile(numbers, len(numbers))))
-            values, rows, columns = map(np.concatenate, zip(*entries))
-            matrix = csr_array((values, (rows, columns)), shape=(len(basis), len(basis)))
+            matrix = self._within_groups(basis)
             matrix += basis.motion({kind: self._summed(Manifold.of_partner(kind))[1] for kind in manifold.partners})
-            self._sums[manifold] = basis, matrix + self._distant.matrix(basis) if self._distant else matrix
+            if self._distant:
+                matrix = matrix + self._distant.matrix(basis)
+            self._sums[manifold] = basis, matrix
         return self._sums[manifold]
+
+    def _within_groups(self, basis: Basis) -> csr_array:
+        """The sum of c_g (H_g - motion(h_g)) over the aggregate's products."""
+        manifold = basis.manifold
+        entries = []
+        for copies in self._copies:
+            local = self._basis_of(copies, manifold)
+            matrices = copies.hamiltonian.matrices
+            hopping = {kind: csr_array(matrices[Manifold.of_partner(kind)]) for kind in manifold.partners}
+            added = matrices[manifold] - local.motion(hopping).toarray()
+            for group, weight in zip(copies.groups, copies.weights):
+                numbers, signs = basis.places(local.products, group)
+                values = weight * added * np.outer(signs, signs)
+                entries.append((values.ravel(), numbers.repeat(len(numbers)), np.tile(numbers, len(numbers))))
+        values, rows, columns = map(np.concatenate, zip(*entries))
+        return csr_array((values, (rows, columns)), shape=(len(basis), len(basis)))
 
     def _in_split_states(self, manifold: Manifold) -> tuple[csr_array, csr_array]:
         """The change of basis [old product, new product] that `block` describes, and the Hamiltonian after it."""
         if manifold not in self._blocks:
             basis, matrix = self._summed(manifold)
+            # For each kind of excitation, the manifold in which it stands alone, and so shows how its levels split.
             sources = {kind: Manifold.of_partner(kind) for kind in manifold.partners}
-            sources |= {manifold.lone: manifold} if manifold.lone else {}
-            distinct = {id(molecule): molecule for molecule in self._molecules}.values()
-            if any(len(level) > 1 for each in distinct for kind in sources for level in each.degenerate_sets(kind)):
-                turn = basis.turned(
-                    [
-                        {kind: self._splitting(source, m, kind) for kind, source in sources.items()}
-                        for m in range(len(self._molecules))
-                    ]
-                )
+            if manifold.lone:
+                sources[manifold.lone] = manifold
+            if any(self._has_degenerate_level(kind) for kind in sources):
+                splittings = [
+                    {kind: self._splitting(source, m, kind) for kind, source in sources.items()}
+                    for m in range(len(self._molecules))
+                ]
+                turn = basis.turned(splittings)
                 self._blocks[manifold] = turn, csr_array(turn.T @ matrix @ turn)
             else:
                 self._blocks[manifold] = eye_array(len(basis), format="csr"), matrix
         return self._blocks[manifold]
+
+    def _has_degenerate_level(self, kind: str) -> bool:
+        distinct = {id(molecule): molecule for molecule in self._molecules}.values()
+        return any(len(level) > 1 for molecule in distinct for level in molecule.degenerate_sets(kind))
 
     def _splitting(self, manifold: Manifold, molecule: int, kind: str) -> Array:
         """The mixing [old state, new state] that makes the Hamiltonian diagonal within each level of one molecule."""
@@ -166,15 +194,17 @@ class Aggregate:
         return mixing
 
     def _basis_of(self, copies: Copies, manifold: Manifold) -> Basis:
+        """The products within one of these groups, by which their Hamiltonian is numbered."""
         return group_basis(manifold, [self._molecules[m] for m in copies.groups[0]])
 
 
 def of_one_molecule(molecule: MoleculeStates, manifolds: Iterable[Manifold], dipoles: Array) -> GroupHamiltonian:
-    levels = {
-        manifold: [molecule.energies[kind][state] for ((_, kind, state),) in group_basis(manifold, [molecule]).products]
-        for manifold in manifolds
-    }
-    return GroupHamiltonian(0.0, {manifold: np.diag(energies) for manifold, energies in levels.items()}, dipoles)
+    """The Hamiltonian of a group of one molecule: its energies on the diagonal, and its dipoles[singlet, axis]."""
+    matrices = {}
+    for manifold in manifolds:
+        excitations = (excitation for (excitation,) in group_basis(manifold, [molecule]).products)
+        matrices[manifold] = np.diag([molecule.energies[kind][state] for _, kind, state in excitations])
+    return GroupHamiltonian(0.0, matrices, dipoles)
 
 
 def laid_on(
@@ -185,7 +215,8 @@ def laid_on(
 ) -> GroupHamiltonian:
     """Carry a solved group's Hamiltonian over to a congruent group.
 
-    turns[molecule][kind] is [the solved group's state, the other's], and positions @ `rotation` are the other's.
+    turns[molecule][kind] is the overlap [the solved group's state, the congruent group's state].
+    `rotation` is [the solved group's axis, the congruent group's axis], so it acts on row vectors from the right.
     """
     moved = GroupHamiltonian(hamiltonian.binding)
     for manifold, matrix in hamiltonian.matrices.items():
@@ -199,7 +230,11 @@ def laid_on(
 
 
 def lowest_states(matrix: csr_array, count: int) -> tuple[Array, Array]:
-    """Ascending eigenvalues, and the eigenvectors as columns; all of them if there are no more than `count`."""
+    """The lowest `count` eigenvalues of a symmetric matrix, or all if it has fewer, and their vectors as columns.
+
+    A large matrix goes to Lanczos's method. From one start, that may find only one state of a degenerate level, so
+    the states that it has found are lifted away, and it looks again until nothing is left below the last.
+    """
     if not count:
         return np.zeros(0), np.zeros((matrix.shape[0], 0))
     if matrix.shape[0] <= max(DENSE_UP_TO, 4 * count):
@@ -208,12 +243,13 @@ def lowest_states(matrix: csr_array, count: int) -> tuple[Array, Array]:
     random = np.random.default_rng(0)
     lanczos = partial(eigsh, which="SA", tol=LANCZOS_TOLERANCE)
     values, vectors = lanczos(matrix, count, v0=random.standard_normal(matrix.shape[0]), ncv=3 * count + 40)
-    while True:  # one start finds only one state of a degenerate level, so look again outside those found
-        found = aslinearoperator(vectors)
-        lifted = aslinearoperator(matrix) + (LIFT + np.ptp(values)) * found @ found.T
+    while True:
+        columns = aslinearoperator(vectors)
+        lifted = aslinearoperator(matrix) + (LIFT + np.ptp(values)) * columns @ columns.T
         (value,), vector = lanczos(lifted, 1, v0=random.standard_normal(matrix.shape[0]), ncv=40, tol=ROUGH_TOLERANCE)
         if value > values[-1] - ROUGH_TOLERANCE * abs(value):
             return values, vectors
         (value,), vector = lanczos(lifted, 1, v0=vector[:, 0], ncv=40)
         place = np.searchsorted(values, value)
-        values, vectors = np.insert(values, place, value)[:-1], np.insert(vectors, place, vector[:, 0], axis=1)[:, :-1]
+        values = np.insert(values, place, value)[:-1]
+        vectors = np.insert(vectors, place, vector[:, 0], axis=1)[:, :-1]

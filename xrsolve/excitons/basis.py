@@ -1,7 +1,8 @@
 """The model space: one molecule excited, a cation with an anion, or two triplets, with all others in the ground state.
 
-A product is its excitations' creation operators in the order listed, coupled to the total spin with M = S. A cation
-comes before its anion wherever the two sit, so that moving either past the other gives no sign.
+A product lists its one or two excitations; the ground state is the empty product. It stands for their creation
+operators in that order, coupled to the total spin with M = S. A cation comes before its anion wherever the two sit, so
+that moving either past the other gives no sign. Two triplets go by ascending molecule.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ from scipy.sparse import block_diag, csr_array
 
 from xrsolve.numerics.arrays import Array
 
+# The kinds of state that a molecule can be in. SINGLET is an excited one.
 GROUND, SINGLET, TRIPLET, CATION, ANION = "ground", "singlet", "triplet", "cation", "anion"
 MULTIPLICITIES = {GROUND: 1, SINGLET: 1, TRIPLET: 3, CATION: 2, ANION: 2}
 CHARGES = {GROUND: 0, SINGLET: 0, TRIPLET: 0, CATION: 1, ANION: -1}
@@ -27,22 +29,25 @@ LevelNumbers = Mapping[str, tuple[int, ...]]
 
 
 class LocalExcitation(NamedTuple):
+    """One molecule, by its number, in one of its excited or ionized states."""
+
     molecule: int
     kind: str
     state: int  # among those of its kind, from 0
 
     @property
     def label(self) -> tuple[int, str]:
-        """The charge, and a name like S1 or D0."""
+        """The charge, and a name like S1, T1 or D0."""
         letter = "SDT"[MULTIPLICITIES[self.kind] - 1]
-        return CHARGES[self.kind], f"{letter}{self.state + (letter != 'D')}"
+        number = self.state if letter == "D" else self.state + 1
+        return CHARGES[self.kind], f"{letter}{number}"
 
 
 ExcitonProduct = tuple[LocalExcitation, ...]
 
 
 class Manifold(NamedTuple):
-    """Products of one charge and spin: of one excitation of the kind `lone`, and of two of the kinds in `pairs`."""
+    """The products of one charge and spin: a single excitation of the kind `lone`, or two of the kinds in `pairs`."""
 
     multiplicity: int
     lone: str | None
@@ -51,31 +56,45 @@ class Manifold(NamedTuple):
 
     @classmethod
     def neutral(cls, multiplicity: int, ions: bool, triplet_pairs: bool) -> Manifold:
-        pairs = ((CATION, ANION),) * (ions and multiplicity < 5) + ((TRIPLET, TRIPLET),) * triplet_pairs
-        return cls(multiplicity, {1: SINGLET, 3: TRIPLET}.get(multiplicity), pairs)
+        """The manifold of a neutral aggregate, with ion pairs and triplet pairs as wanted and as its spin allows."""
+        pairs = []
+        if ions and multiplicity < 5:
+            pairs.append((CATION, ANION))
+        if triplet_pairs:
+            pairs.append((TRIPLET, TRIPLET))
+        return cls(multiplicity, {1: SINGLET, 3: TRIPLET}.get(multiplicity), tuple(pairs))
 
     @classmethod
     def of_partner(cls, kind: str) -> Manifold:
-        """What a group may hold of a pair whose other half is outside it."""
+        """The manifold of one half of a pair on its own, as a group sees it while the other half is outside.
+
+        Such a triplet can hop as T1, but cannot become T2 or an ion pair: the model has neither beside a triplet.
+        """
         return cls(MULTIPLICITIES[kind], kind, (), kind == TRIPLET)
 
     @property
     def charge(self) -> int:
+        """The total charge of each of the products."""
         return CHARGES[self.lone or GROUND]
 
     @property
     def partners(self) -> list[str]:
-        """The kinds that its pairs are made of."""
+        """The kinds of excitation that the manifold's pairs are made of."""
         return list(dict.fromkeys(kind for pair in self.pairs for kind in pair))
 
     @property
     def name(self) -> str:
-        return "-".join([str(self.multiplicity), self.lone or "", *self.partners, *["lowest"] * self.lowest_triplets])
+        """The name under which the manifold is stored in checkpoints, such as 1-singlet-cation-anion."""
+        name = "-".join([str(self.multiplicity), self.lone or "", *self.partners])
+        return f"{name}-lowest" if self.lowest_triplets else name
 
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """A manifold's products over molecules with these `levels`. Only the ascending `pairs` may hold two excitations."""
+    """The numbered products of a manifold, over molecules whose states fall into these `levels`.
+
+    Only the `pairs` of molecules, each in ascending order, may hold two excitations.
+    """
 
     manifold: Manifold
     levels: Sequence[LevelNumbers]
@@ -83,57 +102,70 @@ class Basis:
 
     @cached_property
     def products(self) -> list[ExcitonProduct]:
-        """The lone excitations by molecule, then each kind of pair."""
-        lone, lowest = self.manifold.lone, self.manifold.lowest_triplets
-        found: list[ExcitonProduct] = [
-            (one,) for m in range(len(self.levels)) if lone for one in self._states(m, lone, lowest)
-        ]
+        """The products in their order: the lone excitations by molecule, then each kind of pair."""
+        products: list[ExcitonProduct] = []
+        if self.manifold.lone:
+            for m in range(len(self.levels)):
+                states = self._states(m, self.manifold.lone, self.manifold.lowest_triplets)
+                products += [(excitation,) for excitation in states]
         for first, second in self.manifold.pairs:
             for m, n in self.pairs:
-                for a, b in ((m, n), (n, m))[: 1 + (first != second)]:
-                    found += product(self._states(a, first, True), self._states(b, second, True))
-        return found
+                placements = [(m, n)] if first == second else [(m, n), (n, m)]
+                for a, b in placements:
+                    products += product(self._states(a, first, True), self._states(b, second, True))
+        return products
 
     @cached_property
     def numbers(self) -> dict[ExcitonProduct, int]:
+        """The place of each product in `products`."""
         return {excitations: k for k, excitations in enumerate(self.products)}
 
     def __len__(self) -> int:
         return len(self.products)
 
     def of_partner(self, kind: str) -> Basis:
+        """The basis of `Manifold.of_partner` over the same molecules."""
         return Basis(Manifold.of_partner(kind), self.levels)
 
     def places(self, products: Sequence[ExcitonProduct], molecules: Sequence[int]) -> tuple[Array, Array]:
-        """The numbers and signs here of a group's `products`, whose molecule k is molecules[k] here."""
-        numbers, signs = np.empty(len(products), np.int64), np.ones(len(products))
+        """The numbers and signs that a group's `products` have in this basis; its molecule k is molecules[k] here."""
+        numbers = np.empty(len(products), np.int64)
+        signs = np.ones(len(products))
         for k, excitations in enumerate(products):
             moved = tuple(LocalExcitation(molecules[m], kind, state) for m, kind, state in excitations)
             if moved not in self.numbers:  # two triplets, in the other order
-                moved, signs[k] = moved[::-1], self._exchange_sign
+                moved = moved[::-1]
+                signs[k] = self._exchange_sign
             numbers[k] = self.numbers[moved]
         return numbers, signs
 
     def motion(self, hopping: Mapping[str, csr_array]) -> csr_array:
-        """The matrix that moves either half of each pair as `hopping` moves a lone one of its kind."""
+        """The matrix over the products that moves either half of each pair as a lone excitation of its kind moves.
+
+        hopping[kind] is a matrix over the basis `of_partner(kind)`. A move is dropped if its result is no product of
+        this basis: if it would put both halves on one molecule, or on two that are not among the `pairs`.
+        """
         total = csr_array((len(self), len(self)))
         for kinds in self.manifold.pairs:
-            rows = [k for k, pair in enumerate(self.products) if tuple(one.kind for one in pair) == kinds]
+            rows = [k for k, pair in enumerate(self.products) if tuple(half.kind for half in pair) == kinds]
             if not rows:
                 continue
-            lone = [self.of_partner(kind).numbers for kind in kinds]
-            halves = np.array([[lone[side][self.products[k][side],] for side in (0, 1)] for k in rows])
-            codes = np.array([len(lone[1]), 1])
-            order = np.argsort(known := halves @ codes)
+            lone_numbers = [self.of_partner(kind).numbers for kind in kinds]
+            halves = np.array([[lone_numbers[side][self.products[k][side],] for side in (0, 1)] for k in rows])
+            strides = np.array([len(lone_numbers[1]), 1])  # they make one code of the numbers of a pair's two halves
+            codes = halves @ strides
+            order = np.argsort(codes)
             for side in (0, 1):
-                steps = hopping[kinds[side]][halves[:, side]].tocoo()
-                moved, values = halves[steps.row], steps.data
+                steps = hopping[kinds[side]][halves[:, side]].tocoo()  # [pair, where this half goes]
+                values = steps.data
+                moved = halves[steps.row]
                 moved[:, side] = steps.col
                 if kinds[0] == kinds[1]:
                     values = values * np.where(moved[:, 0] > moved[:, 1], self._exchange_sign, 1.0)
                     moved.sort(axis=1)
-                target = order[np.searchsorted(known, moved @ codes, sorter=order) % len(order)]
-                inside = known[target] == moved @ codes
+                moved_codes = moved @ strides
+                target = order[np.searchsorted(codes, moved_codes, sorter=order) % len(order)]
+                inside = codes[target] == moved_codes
                 places = np.take(rows, steps.row[inside]), np.take(rows, target[inside])
                 total += csr_array((values[inside], places), shape=total.shape)
         return total
@@ -144,18 +176,26 @@ class Basis:
         turns[molecule][kind] is [old state, new state], and mixes only states of one level.
         """
         blocks = []
-        for _, on_same_molecules in groupby(self.products, key=lambda excitations: [one[:2] for one in excitations]):
-            *_, last = on_same_molecules
-            blocks.append(reduce(np.kron, (turns[m][kind][: state + 1, : state + 1] for m, kind, state in last)))
+        for _, on_same_molecules in groupby(self.products, key=_molecules_and_kinds):
+            *_, last = on_same_molecules  # it has the highest state that each of these molecules takes
+            factors = (turns[m][kind][: state + 1, : state + 1] for m, kind, state in last)
+            blocks.append(reduce(np.kron, factors))
         return csr_array(block_diag(blocks)) if blocks else csr_array((0, 0))
 
     @property
     def _exchange_sign(self) -> float:
-        """(-1)^S, for the two triplets of a pair."""
+        """The sign (-1)^S that exchanging the two triplets of a pair gives."""
         return (-1.0) ** (self.manifold.multiplicity // 2)
 
     def _states(self, molecule: int, kind: str, paired: bool) -> Iterator[LocalExcitation]:
-        """A paired triplet takes every state of the lowest level, since any one of them points in an arbitrary way."""
+        """A molecule's excitations of one kind, on their own or `paired` with another.
+
+        A paired triplet is held to the lowest level, but takes all its states: any one points in an arbitrary way.
+        """
         levels = self.levels[molecule][kind]
         count = levels.count(0) if paired and kind == TRIPLET else len(levels)
         return (LocalExcitation(molecule, kind, k) for k in range(count))
+
+
+def _molecules_and_kinds(excitations: ExcitonProduct) -> list[tuple[int, str]]:
+    return [(molecule, kind) for molecule, kind, _ in excitations]

@@ -22,17 +22,17 @@ from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.numerics.arrays import Array
 
 NEAR = 0.02  # hartree, about 0.5 eV: the width of a band of holes or excitons in a closely packed crystal
-BRIGHT = 0.1  # oscillator strength
+BRIGHT = 0.1  # oscillator strength; a lower one would add weak bands to the spectrum, and roots to every solve
 MOST_CHOSEN = 10  # states of one kind; each adds two roots to the solve of every pair of molecules
 
 
 @dataclass(frozen=True)
 class Need:
-    """A model needs `count` states of one kind. The last has this `energy` above the ground state, in hartree."""
+    """The number of states of one kind that a model needs, and the `energy` of the last above the ground state."""
 
     count: int
     energy: float
-    bright: bool  # whether it is needed for its intensity
+    bright: bool  # whether that last state is needed only for its intensity
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,11 @@ class WantedRoots:
     pair_spins: int = 0
 
     def highest_energy(self, states: MoleculeStates) -> float:
-        """The energy of the last such root if the molecules did not interact. It ends where the known `states` do."""
+        """The energy of the last wanted root if the molecules did not interact, in hartree above the ground state.
+
+        If the `states` that are known do not make enough roots, it is the energy of the first that is left out.
+        """
+        # Each entry is an energy, and the number of roots that have it.
         levels = [(energy, self.molecules) for kind in self.kinds for energy in states.energies[kind]]
         levels += [(states.beyond[kind], self.count) for kind in self.kinds]
         levels += [(2 * states.energy(TRIPLET), self.pair_spins * comb(self.molecules, 2))]
@@ -60,16 +64,16 @@ def needs_of(fci: FragmentFCI, pairs: int, wanted: Sequence[WantedRoots], dipole
     """The states that a molecule needs, for each kind among the `wanted` roots.
 
     `pairs` is half the number of its active electrons. `dipole` is the operator [axis, p, q] over its active orbitals,
-    or None if there are no intensities.
+    or None if there are no intensities. The number of states that are solved for doubles until none can be missing.
     """
     roots_of = {kind: roots for roots in wanted for kind in roots.kinds}
     counts = dict.fromkeys(CHARGES, 0) | dict.fromkeys(roots_of, 1)
     while True:
         states = MoleculeStates.of(fci, pairs, counts)
         ceilings = {kind: _ceiling(states, kind, roots) for kind, roots in roots_of.items()}
-        searched = ceilings | (
-            {SINGLET: max(_gap(states), ceilings[SINGLET])} if SINGLET in roots_of and dipole is not None else {}
-        )
+        searched = dict(ceilings)
+        if SINGLET in roots_of and dipole is not None:  # a bright singlet may lie anywhere below the gap
+            searched[SINGLET] = max(_gap(states), ceilings[SINGLET])
         unfinished = [kind for kind in roots_of if states.beyond[kind] < searched[kind] and counts[kind] < MOST_CHOSEN]
         if not unfinished:
             return {kind: _need(states, kind, ceilings[kind], dipole) for kind in roots_of}
@@ -77,16 +81,20 @@ def needs_of(fci: FragmentFCI, pairs: int, wanted: Sequence[WantedRoots], dipole
 
 
 def _gap(states: MoleculeStates) -> float:
+    """The energy of a widely separated cation and anion, above two ground states."""
     return states.energy(CATION) + states.energy(ANION)
 
 
 def _ceiling(states: MoleculeStates, kind: str, roots: WantedRoots) -> float:
     """The energy up to which states of a kind are needed, whether they are bright or not."""
     for_roots = roots.highest_energy(states) + NEAR if roots.count else -np.inf
-    return max(states.energy(kind) + NEAR, for_roots if CHARGES[kind] else min(for_roots, _gap(states)))
+    if not CHARGES[kind]:
+        for_roots = min(for_roots, _gap(states))
+    return max(states.energy(kind) + NEAR, for_roots)
 
 
 def _need(states: MoleculeStates, kind: str, ceiling: float, dipole: Array | None) -> Need:
+    """The need for one kind: all states up to the last that is below the `ceiling` or bright, and at least one."""
     energies = states.energies[kind]
     needed = energies < ceiling
     if kind == SINGLET and dipole is not None:

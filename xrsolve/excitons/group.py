@@ -1,4 +1,8 @@
-"""A group of molecules solved by XR, and reduced to its effective Hamiltonians over the model's products."""
+"""A group of molecules solved by XR, and reduced to its effective Hamiltonians over the model's products.
+
+The group is solved once in each charge and spin that the model needs. The solver is given the products as targets, and
+follows the roots that span them best, which need not be the lowest. `resonance.py` then reduces those roots.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -40,7 +44,9 @@ class IntruderState:
 
 @dataclass
 class GroupHamiltonian:
-    """What a group adds to the aggregate. Its `matrices` count from its ground state, in hartree.
+    """The effective Hamiltonian of a group: for each manifold, a matrix over the products of its `group_basis`.
+
+    The `matrices` count from the group's ground state, in hartree.
 
     `leaks` is [product, intruder] for each manifold that has intruders: a state with the amplitudes c on the group's
     products loses the weight (c . leak)^2 to each of them.
@@ -54,12 +60,14 @@ class GroupHamiltonian:
 
 @dataclass
 class GroupSolver:
-    """A few molecules with their `hamiltonian` over orthonormal orbitals, and each one's FCI among the `fragments`.
+    """The solver of a few molecules, with their `hamiltonian` over orthonormal orbitals and their FCIs, `fragments`.
 
     A state outside the model may lend energy or intensity to a product. Where the group is `summed` with others, the
     sum would count that state once for each neighbour. So such a group's resonant roots are joined, and its transition
     dipoles lose what they borrow from omitted singlets. A group that is the whole aggregate keeps its true roots and
     intensities.
+
+    `reduced` does the work. It leaves each solve in `solutions`, and a description of each leak in `intruders`.
     """
 
     hamiltonian: Hamiltonian
@@ -70,17 +78,19 @@ class GroupSolver:
     summed: bool
     report: Callable[[str], None]
     solutions: list[Solution] = field(default_factory=list, init=False)
-    intruders: dict[Manifold, list[IntruderState]] = field(
-        default_factory=dict, init=False
-    )  # in the order of the leaks
+    intruders: dict[Manifold, list[IntruderState]] = field(default_factory=dict, init=False)
 
     def reduced(self, manifolds: Sequence[Manifold]) -> GroupHamiltonian:
-        """The effective Hamiltonians of these manifolds. Those of one charge and spin share one solve."""
-        bases = [group_basis(manifold, self.molecules) for manifold in manifolds]
+        """Solve the group for its effective Hamiltonian. Manifolds of one charge and spin share one solve."""
+        bases: dict[tuple[int, int], list[Basis]] = {NEUTRAL_SINGLETS: []}  # first, for the ground state's energy
+        for manifold in manifolds:
+            alike = bases.setdefault((manifold.charge, manifold.multiplicity), [])
+            basis = group_basis(manifold, self.molecules)
+            if basis.products:
+                alike.append(basis)
         effective = GroupHamiltonian(matrices={manifold: np.zeros((0, 0)) for manifold in manifolds})
         ground_energy = 0.0
-        for symmetry in dict.fromkeys([NEUTRAL_SINGLETS, *((each.charge, each.multiplicity) for each in manifolds)]):
-            alike = [basis for basis in bases if (basis.manifold.charge, basis.manifold.multiplicity) == symmetry]
+        for symmetry, alike in bases.items():
             products: list[ExcitonProduct] = [()] if symmetry == NEUTRAL_SINGLETS else []
             products += dict.fromkeys(excitations for basis in alike for excitations in basis.products)
             if not products:
@@ -88,9 +98,10 @@ class GroupSolver:
             model, roots, overlaps = self._solved(*symmetry, products)
             if symmetry == NEUTRAL_SINGLETS:
                 ground = int(np.argmax(np.abs(overlaps[0])))
-                ground_energy, ground_amplitude = float(roots.energies[ground]), float(overlaps[0, ground])
-                overlaps[:, ground] = 0.0
-            for basis in filter(len, alike):
+                ground_energy = float(roots.energies[ground])
+                ground_amplitude = float(overlaps[0, ground])
+                overlaps[:, ground] = 0.0  # so that no excited product is reduced to the ground root
+            for basis in alike:
                 rows = overlaps[[products.index(excitations) for excitations in basis.products]]
                 reduction = reduced_to_products(rows, roots.energies - ground_energy, self.summed)
                 effective.matrices[basis.manifold] = reduction.matrix
@@ -98,9 +109,8 @@ class GroupSolver:
                     effective.leaks[basis.manifold] = reduction.leaks
                     self.intruders[basis.manifold] = self._named_intruders(model, roots, basis, reduction)
                 if symmetry == NEUTRAL_SINGLETS and self.dipole:
-                    effective.dipoles = reduction.states @ self._transition_dipoles(
-                        model, roots, ground, ground_amplitude
-                    )
+                    root_dipoles = self._transition_dipoles(model, roots, ground, ground_amplitude)
+                    effective.dipoles = reduction.states @ root_dipoles
         isolated = sum(molecule.ground_energy for molecule in self.molecules)
         effective.binding = self.hamiltonian.constant + ground_energy - isolated
         return effective
@@ -108,10 +118,10 @@ class GroupSolver:
     def _solved(
         self, charge: int, multiplicity: int, products: Sequence[ExcitonProduct]
     ) -> tuple[AnyModel, Roots, Array]:
-        """The solver's model, the roots that hold the products, and the overlaps <product | root>."""
+        """Solve for the roots that hold the products. Returns the model, those roots and overlaps[product, root]."""
         self.report(f"{len(products)} states of charge {charge} and multiplicity {multiplicity}")
         sectors = [molecule.sector(GROUND) for molecule in self.molecules]
-        if charge:
+        if charge:  # any molecule may start as the ion, since the solver moves electrons between them
             m, kind, _ = products[0][0]
             sectors[m] = self.molecules[m].sector(kind)
         targets = [_target(excitations, multiplicity, self.molecules) for excitations in products]
@@ -119,16 +129,18 @@ class GroupSolver:
         settings = replace(self.settings, roots=len(products), multiplicity=multiplicity)
         # The solver would tighten its filter for a root near the energy of the separated molecules. With that energy
         # infinite, every root is solved to the same absolute accuracy.
-        solution = solve(
-            Problem(replace(self.hamiltonian, sectors=tuple(sectors)), fragments, settings, np.inf, targets)
-        )
+        problem = Problem(replace(self.hamiltonian, sectors=tuple(sectors)), fragments, settings, np.inf, targets)
+        solution = solve(problem)
         self.solutions.append(solution)
         vectors = target_vectors(solution.model, targets)
         roots = with_resonant_roots(solution, vectors)
         return solution.model, roots, vectors @ roots.right.T
 
     def _transition_dipoles(self, model: AnyModel, roots: Roots, ground: int, ground_amplitude: float) -> Array:
-        """<root| mu |ground root> as [root, axis]. The ground root has `ground_amplitude` on the ground product."""
+        """The transition dipoles <root| mu |ground root> as [root, axis], less what a `summed` group has borrowed.
+
+        The root number `ground` has the `ground_amplitude` on the product of the molecules' ground states.
+        """
         assert self.dipole is not None
         dipoles = np.sign(ground_amplitude) * self.dipole.matrices(model, roots)[:, :, ground].T
         if not self.summed:
@@ -146,24 +158,31 @@ class GroupSolver:
         self, model: AnyModel, roots: Roots, basis: Basis, reduction: Reduction
     ) -> list[IntruderState]:
         """For each leak, the product that leads in it, and the heaviest products outside the model in its root."""
-        closed = [fci.in_sector(molecule.sector(GROUND)) for fci, molecule in zip(self.fragments, self.molecules)]
-        inside = {_names(excitations, len(closed)) for excitations in [(), *basis.products]}
+        neutral = [fci.in_sector(molecule.sector(GROUND)) for fci, molecule in zip(self.fragments, self.molecules)]
+        in_model = {_labels(excitations, len(neutral)) for excitations in [(), *basis.products]}
         intruders = []
         for leak, root in zip(reduction.leaks.T, reduction.leaking_roots):
-            named = character.named_products(model, roots.taken(slice(root, root + 1)), closed)
-            outside = [p for p in named if tuple((part.charge, part.name) for part in p.multiplets) not in inside]
+            outside = [
+                candidate
+                for candidate in character.named_products(model, roots.taken(slice(root, root + 1)), neutral)
+                if tuple((part.charge, part.name) for part in candidate.multiplets) not in in_model
+            ]
             outside.sort(key=lambda candidate: -candidate.weights[0])
-            leading = [p.multiplets for p in outside[:2] if p.weights[0] > outside[0].weights[0] / 2]
+            leading = [
+                candidate.multiplets for candidate in outside[:2] if candidate.weights[0] > outside[0].weights[0] / 2
+            ]
             intruders.append(IntruderState(basis.products[np.argmax(np.abs(leak))], float(1 - leak @ leak), leading))
         return intruders
 
 
 def group_basis(manifold: Manifold, molecules: Sequence[MoleculeStates]) -> Basis:
+    """The products of a manifold within a group, where any two molecules may hold a pair of excitations."""
     return Basis(manifold, [molecule.levels for molecule in molecules], list(combinations(range(len(molecules)), 2)))
 
 
-def _names(excitations: ExcitonProduct, count: int) -> tuple[tuple[int, str], ...]:
-    excited = {one.molecule: one.label for one in excitations}
+def _labels(excitations: ExcitonProduct, count: int) -> tuple[tuple[int, str], ...]:
+    """The charge and the name of the state that each of `count` molecules has in a product."""
+    excited = {excitation.molecule: excitation.label for excitation in excitations}
     return tuple(excited.get(m, (0, "S0")) for m in range(count))
 
 
@@ -172,21 +191,28 @@ def _target(excitations: ExcitonProduct, multiplicity: int, molecules: Sequence[
 
     The model creates a cation before its anion, and the solver goes by molecule; exchanging two ions changes the sign.
     """
-    paired = len(excitations) == 2
-    coupled = _coupled(MULTIPLICITIES[excitations[0].kind] - 1, multiplicity - 1) if paired else {(0, 0): 1.0}
-    anion_first = paired and excitations[0].kind == CATION and excitations[0].molecule > excitations[1].molecule
+    coupled = {(0, 0): 1.0}
+    sign = 1
+    if len(excitations) == 2:
+        first, second = excitations
+        coupled = _coupled(MULTIPLICITIES[first.kind] - 1, multiplicity - 1)
+        if first.kind == CATION and first.molecule > second.molecule:
+            sign = -1
     components = []
     for steps, coefficient in coupled.items():
         members = [molecule.member(GROUND, 0, 0) for molecule in molecules]
         for (m, kind, state), step in zip(excitations, steps):
             members[m] = molecules[m].member(kind, state, step)
-        components.append(component_of((-1) ** anion_first * coefficient, members))
+        components.append(component_of(sign * coefficient, members))
     return components
 
 
-def _coupled(each: int, total: int) -> dict[tuple[int, int], float]:
-    """The coefficients with which two equal spins make M = S, by their steps down from M = S. Spins are doubled."""
-    steps = each - total // 2
+def _coupled(spin: int, total: int) -> dict[tuple[int, int], float]:
+    """The Clebsch-Gordan coefficients with which two equal spins make a `total` spin S with M = S.
+
+    Both arguments are twice the spin. The keys are the steps that each of the two is down from its own M = S.
+    """
+    steps = spin - total // 2
     return {
-        (k, steps - k): clebsch_gordan(each, each - 2 * k, each, total - each + 2 * k, total) for k in range(steps + 1)
+        (k, steps - k): clebsch_gordan(spin, spin - 2 * k, spin, total - spin + 2 * k, total) for k in range(steps + 1)
     }

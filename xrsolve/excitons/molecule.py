@@ -1,4 +1,7 @@
-"""One molecule's states in the model space. Every group takes them from here, so each state has one phase in all."""
+"""One molecule's states in the model space.
+
+Every group takes its molecules' states from here, so each state has one phase in all groups.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +26,11 @@ DEGENERATE = 1e-4  # hartree; coordinates that are rounded to 1e-4 angstrom spli
 
 @dataclass(frozen=True)
 class MoleculeStates:
-    """By kind, the `states` with M = S as [alpha string, beta string, state], and their `energies` above the ground."""
+    """The eigenstates of an isolated molecule over so many active `orbitals`, by their kind (see `basis.py`).
+
+    states[kind] has their CI vectors with M = S, as [alpha string, beta string, state]. energies[kind] has their
+    energies above the `ground_energy`, ascending and in hartree.
+    """
 
     orbitals: int
     pairs: int  # of electrons, in the ground state
@@ -34,28 +41,39 @@ class MoleculeStates:
 
     @classmethod
     def of(cls, fci: FragmentFCI, pairs: int, counts: Mapping[str, int]) -> MoleculeStates:
-        """The lowest `counts` states of each kind, in whole levels. The singlets are counted without the ground."""
-        states, energies, beyond, ground = {}, {}, {}, 0.0
-        for kind in CHARGES:
-            sector, skipped = _sector(pairs, kind), int(kind == SINGLET)
+        """Solve for the lowest counts[kind] states of each kind, and for any more that complete the last level.
+
+        The singlets are counted without the ground state.
+        """
+        states, energies, beyond = {}, {}, {}
+        ground_energy = 0.0
+        for kind in CHARGES:  # GROUND is the first
+            sector = _sector(pairs, kind)
             if not sector_size(fci.orbitals, sector):
-                states[kind], energies[kind], beyond[kind] = np.zeros((0, 0, 0)), np.zeros(0), np.inf
+                states[kind] = np.zeros((0, 0, 0))
+                energies[kind] = np.zeros(0)
+                beyond[kind] = np.inf
                 continue
-            lowest, totals, kept = _lowest(fci, sector, 1 if kind == GROUND else skipped + counts[kind])
-            ground = float(totals[0]) if kind == GROUND else ground
-            states[kind], energies[kind] = lowest[:, :, skipped:kept], totals[skipped:kept] - ground
-            beyond[kind] = float(totals[kept:].min(initial=np.inf)) - ground
-        quintets = pairs + 2, pairs - 2
-        possible = pairs >= 2 and sector_size(fci.orbitals, quintets)
-        beyond[QUINTET] = float(fci.spectrum(quintets)[0]) - ground if possible else np.inf
-        return cls(fci.orbitals, pairs, ground, states, energies, beyond)
+            start = 1 if kind == SINGLET else 0
+            vectors, totals, stop = _lowest(fci, sector, 1 if kind == GROUND else start + counts[kind])
+            if kind == GROUND:
+                ground_energy = float(totals[0])
+            states[kind] = vectors[:, :, start:stop]
+            energies[kind] = totals[start:stop] - ground_energy
+            beyond[kind] = float(totals[stop:].min(initial=np.inf)) - ground_energy
+        quintet_sector = pairs + 2, pairs - 2
+        has_quintets = pairs >= 2 and sector_size(fci.orbitals, quintet_sector)
+        beyond[QUINTET] = float(fci.spectrum(quintet_sector)[0]) - ground_energy if has_quintets else np.inf
+        return cls(fci.orbitals, pairs, ground_energy, states, energies, beyond)
 
     @property
     def counts(self) -> dict[str, int]:
+        """The number of states of each kind."""
         return {kind: len(energies) for kind, energies in self.energies.items()}
 
     @cached_property
     def levels(self) -> LevelNumbers:
+        """For each kind, the level of each state. A state within SAME_LEVEL of the one before shares its level."""
         return {
             kind: tuple(np.cumsum(np.diff(energies, prepend=energies[:1]) >= SAME_LEVEL).tolist())
             for kind, energies in self.energies.items()
@@ -71,41 +89,48 @@ class MoleculeStates:
         return float(self.energies[kind][state]) if state < len(self.energies[kind]) else self.beyond[kind]
 
     def sector(self, kind: str) -> Sector:
+        """The numbers of alpha and beta electrons in the states of one kind, with M = S."""
         return _sector(self.pairs, kind)
 
     def member(self, kind: str, state: int, steps: int) -> tuple[Sector, Array]:
-        """The sector and the coefficients of a state's spin component with M = S - steps."""
+        """The sector and the CI vector[alpha string, beta string, 1] of a state's component with M = S - steps."""
         member = stepped_down(States.of(self.orbitals, self.sector(kind), self.states[kind][..., [state]]), steps)
         return member.sector, member.dense
 
     def densities(self, bras: str, kets: str) -> Array:
-        """<bra| E_pq |ket> as [bra, ket, p, q], between two kinds of one spin and charge."""
+        """The transition densities <bra| E_pq |ket> as [bra, ket, p, q], between two kinds of one spin and charge."""
         left, right = (np.ascontiguousarray(np.moveaxis(self.states[kind], 2, 0)) for kind in (bras, kets))
-        found = np.zeros((len(left), len(right), self.orbitals, self.orbitals))
-        for j, k in np.ndindex(found.shape[:2] if sum(self.sector(kets)) else (0, 0)):
-            found[j, k] = pyscf_fci.direct_spin1.trans_rdm1(left[j], right[k], self.orbitals, self.sector(kets)).T
-        return found
+        densities = np.zeros((len(left), len(right), self.orbitals, self.orbitals))
+        sector = self.sector(kets)
+        if not sum(sector):
+            return densities
+        for j, k in np.ndindex(len(left), len(right)):
+            densities[j, k] = pyscf_fci.direct_spin1.trans_rdm1(left[j], right[k], self.orbitals, sector).T
+        return densities
 
     def transition_moments(self, operator: Array) -> Array:
-        """<singlet| O |ground> as [singlet, axis], for the one-electron operator[axis, p, q]."""
+        """The moments <singlet| O |ground> as [singlet, axis], for the one-electron operator[axis, p, q]."""
         return np.einsum("kpq,xpq->kx", self.densities(SINGLET, GROUND)[:, 0], operator)
 
     def omitted_part(self, operator: Array) -> Array:
-        """What O |ground> has outside the model's singlets and the ground state, as [alpha string, beta string, 1].
+        """The part of O |ground> outside the model's singlets and the ground state, as [alpha string, beta string, 1].
 
-        For a component of the dipole, the symmetric operator[p, q], it holds the intensity of all omitted states.
+        O is the symmetric one-electron operator[p, q]. For a component of the dipole, the result holds the intensity of
+        all omitted singlets.
         """
-        kept, sector = np.concatenate([self.states[GROUND], self.states[SINGLET]], axis=2), self.sector(GROUND)
-        ground = np.ascontiguousarray(kept[:, :, 0])
+        sector = self.sector(GROUND)
+        in_model = np.concatenate([self.states[GROUND], self.states[SINGLET]], axis=2)
+        ground = np.ascontiguousarray(in_model[:, :, 0])
         image = pyscf_fci.direct_spin1.contract_1e(np.ascontiguousarray(operator), ground, self.orbitals, sector)
         image = np.asarray(image).reshape(ground.shape)
-        return (image - kept @ np.tensordot(image, kept, 2))[:, :, None]
+        return (image - in_model @ np.tensordot(image, in_model, 2))[:, :, None]
 
     def turns_to(self, other: MoleculeStates, orbitals: Array) -> dict[str, Array] | None:
-        """By kind, <own state | other's state>, with the sign of the ground states taken out.
+        """The overlaps [this molecule's state, the other's state] for each kind, once this one is laid on the other.
 
-        orbitals[own, other's] is the overlap of the two sets, once this molecule is laid on the other. The result is
-        None if that does not take the states into each other.
+        orbitals[this molecule's, the other's] is the overlap of their active orbitals in that position. Each matrix is
+        orthogonal, and has the sign of the ground states' overlap taken out. The result is None if the states of the
+        two molecules do not span the same spaces.
         """
         turns = {}
         for kind, states in self.states.items():
@@ -113,9 +138,8 @@ class MoleculeStates:
                 return None
             turns[kind] = np.zeros((states.shape[2],) * 2)
             for k in range(states.shape[2]):
-                moved = pyscf_fci.addons.transform_ci(
-                    np.ascontiguousarray(states[:, :, k]), self.sector(kind), orbitals
-                )
+                vector = np.ascontiguousarray(states[:, :, k])
+                moved = pyscf_fci.addons.transform_ci(vector, self.sector(kind), orbitals)
                 turns[kind][k] = np.tensordot(moved, other.states[kind], 2)
         if not all(np.allclose(turn @ turn.T, np.eye(len(turn)), atol=1e-4) for turn in turns.values()):
             return None
@@ -123,19 +147,27 @@ class MoleculeStates:
 
 
 def _sector(pairs: int, kind: str) -> Sector:
-    electrons, unpaired = 2 * pairs - CHARGES[kind], MULTIPLICITIES[kind] - 1
+    """The numbers of alpha and beta electrons in a state with M = S, if the ground state has so many `pairs`."""
+    electrons = 2 * pairs - CHARGES[kind]
+    unpaired = MULTIPLICITIES[kind] - 1
     return (electrons + unpaired) // 2, (electrons - unpaired) // 2
 
 
 def _lowest(fci: FragmentFCI, sector: Sector, count: int) -> tuple[Array, Array, int]:
-    """States of the spin S = M, their energies, and how many make `count` whole levels. One more follows if it can."""
+    """The lowest states of the spin S = M in a sector: at least `count`, in whole levels, and one more if there is one.
+
+    Returns their CI vectors as [alpha string, beta string, state], their total energies, and the number of states in
+    those whole levels. Each vector's first large coefficient is positive, which fixes its phase.
+    """
     asked = count + 1
     while True:
         states = fci.lowest_pure(sector, asked)
         energies = fci.constant + np.sum(states.rows * fci.apply(states.rows, sector), axis=1)
-        kept = whole_count(energies, min(count, len(energies)), SAME_LEVEL) if count else 0
-        if kept < len(energies) or len(energies) < asked:
+        in_whole_levels = whole_count(energies, count, SAME_LEVEL)
+        if in_whole_levels < len(energies) or len(energies) < asked:
             break
-        asked = kept + 1
-    leading = np.argmax(np.abs(states.rows) > 0.3 * np.abs(states.rows).max(axis=1, keepdims=True), axis=1)
-    return states.dense * np.sign(states.rows[np.arange(len(states)), leading]), energies, kept
+        asked = in_whole_levels + 1
+    sizes = np.abs(states.rows)
+    # The largest coefficient would not do: symmetry makes several equal, and rounding would choose among them.
+    leading = np.argmax(sizes > 0.3 * sizes.max(axis=1, keepdims=True), axis=1)
+    return states.dense * np.sign(states.rows[np.arange(len(states)), leading]), energies, in_whole_levels

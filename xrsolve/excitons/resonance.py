@@ -21,9 +21,9 @@ from xrsolve.properties.couplings import WELL_SPANNED, Effective
 from xrsolve.xr.eigen import Roots, refine_roots
 from xrsolve.xr.spin import spin_excesses
 
-SHARED = 0.2  # the weight of a product in another root from which the two are joined
-SAME_ENERGY = 1e-6  # hartree
-PARTNER_RESIDUAL = 1e-4  # it leaves an energy right to 1e-5 hartree even in a dense spectrum
+SHARED = 0.2  # the weight of a product in another root from which the two are joined; c^2 is then 1/4
+SAME_ENERGY = 1e-6  # hartree; roots that differ by less, the solver's accuracy, count as degenerate
+PARTNER_RESIDUAL = 1e-4  # hartree; it leaves an energy right to 1e-5 hartree even in a dense spectrum
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,10 @@ class Reduction:
 
 
 def reduced_to_products(overlaps: Array, energies: Array, joining: bool) -> Reduction:
-    """The reduction from overlaps[product, root], for at least as many roots as products, with ascending energies.
+    """Reduce roots with these ascending `energies` to an effective Hamiltonian, given their overlaps[product, root].
 
-    Without `joining`, the eigenvalues of the matrix are always true roots.
+    There are at least as many roots as products, and those that span the products best are chosen. With `joining`,
+    each is first joined with its resonant roots; without, the eigenvalues of the matrix are always true roots.
     """
     chosen = spanning_columns(overlaps, len(overlaps))
     joined = _joined_roots(overlaps, energies, chosen) if joining else np.eye(len(energies))[:, chosen]
@@ -53,20 +54,21 @@ def reduced_to_products(overlaps: Array, energies: Array, joining: bool) -> Redu
     combinations, lengths, roots = np.linalg.svd(overlaps[:, chosen])
     poor = lengths**2 < WELL_SPANNED
     return Reduction(
-        effective.matrix,
-        effective.vectors @ (joined @ rotation).T,
-        combinations[:, poor] * np.sqrt(1 - lengths[poor] ** 2),
-        chosen[np.argmax(np.abs(roots[poor]), axis=1)],
+        matrix=effective.matrix,
+        states=effective.vectors @ (joined @ rotation).T,
+        leaks=combinations[:, poor] * np.sqrt(1 - lengths[poor] ** 2),
+        leaking_roots=chosen[np.argmax(np.abs(roots[poor]), axis=1)],
     )
 
 
 def _joined_roots(overlaps: Array, energies: Array, chosen: Array) -> Array:
-    """Orthonormal columns over all roots: the `chosen` ones, each joined with those that share its products."""
-    joined, others = np.eye(len(energies))[:, chosen], np.setdiff1d(np.arange(len(energies)), chosen)
+    """The `chosen` roots, each joined with those that share its products, as orthonormal columns over all roots."""
+    joined = np.eye(len(energies))[:, chosen]
+    others = np.setdiff1d(np.arange(len(energies)), chosen)
     if not len(others):
         return joined
     shares = np.linalg.lstsq(overlaps[:, chosen], overlaps[:, others])[0]  # c as [chosen root, other root]
-    onset = SHARED / (1 - SHARED)
+    onset = SHARED / (1 - SHARED)  # the c^2 from which w rises
     for level in degenerate_sets(energies[chosen], SAME_ENERGY):  # as a whole, since its roots are mixed at random
         left, sizes, right = np.linalg.svd(shares[level], full_matrices=False)
         weights = np.clip((sizes**2 - onset) / (1 - onset), 0.0, 1.0)
@@ -80,15 +82,20 @@ def with_resonant_roots(solution: Solution, targets: Array) -> Roots:
     Each row of `targets` is one product, as a vector of that model. The fragments' states were optimized for the
     solution's roots alone. A further root mixes the same states in another proportion, so they serve it nearly as well.
     """
-    model, energies, vectors = solution.model, solution.roots.energies, solution.roots.right
+    model = solution.model
+    energies, vectors = solution.roots.energies, solution.roots.right
     missing = targets - (targets @ vectors.T) @ vectors
     weights, combinations = np.linalg.eigh(missing @ missing.T)
     for remainder in combinations[:, weights > SHARED].T @ missing:
-        while np.sum((remainder := remainder - (vectors @ remainder) @ vectors) ** 2) > SHARED:
+        while True:
+            remainder = remainder - (vectors @ remainder) @ vectors
+            if np.sum(remainder**2) <= SHARED:
+                break
             partner = refine_roots(model, remainder[None], None, PARTNER_RESIDUAL, homing=True)
             if not partner.converged or (partner.right[0] @ remainder) ** 2 < SHARED / 2:
                 break  # no one root holds the rest, which stays folded in; if it is much, it is reported as a leak
             penalty = model.hamiltonian.spin_penalty * spin_excesses(model, partner.left, partner.right)[0]
-            energies, vectors = np.append(energies, partner.energies - penalty), np.vstack([vectors, partner.right])
+            energies = np.append(energies, partner.energies - penalty)
+            vectors = np.vstack([vectors, partner.right])
     order = np.argsort(energies, kind="stable")
     return Roots(energies[order], vectors[order], vectors[order])
