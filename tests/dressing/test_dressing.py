@@ -44,24 +44,56 @@ def unlike_pair(distance=3.6, basis="sto-3g", **keys):
     return dressed_deck(basis, fixed(ETHYLENE), fixed(placed(FORMALDEHYDE, 2, (0.3, 0.2, distance))), **keys)
 
 
+@pytest.fixture(scope="module")
+def hydrogen_roots(tmp_path_factory):
+    """The four lowest roots of the hydrogens with their references, and the path of that result."""
+    path = tmp_path_factory.mktemp("hydrogens") / "out.h5"
+    return xrsolve.run(hydrogens(references=["fci", "ccsd(t)"], xr={"roots": 4}), path), path
+
+
+@pytest.fixture(scope="module")
+def hydrogen_energy():
+    """The energy of the hydrogens' ground state, solved on its own."""
+    return xrsolve.run(hydrogens()).energy
+
+
+@pytest.fixture(scope="module")
+def pair_energies():
+    """The three lowest energies of the unlike pair, from PySCF's exact integrals."""
+    return np.array(xrsolve.run(unlike_pair(xr={"roots": 3})).energies)
+
+
 @pytest.mark.parametrize(
-    "name",
+    ("name", "multiplicities", "roots"),
     [
-        name if name in ("ethylene_dimer_skew", "o2_dimer") else pytest.param(name, marks=pytest.mark.slow)
-        for name in REFERENCE["dressed"]
+        ("ethylene_dimer_skew", [1, 3], 6),
+        pytest.param("butadiene", [1, 3], 4, marks=pytest.mark.slow),
+        pytest.param("ethylene_dimer", [1, 3], 6, marks=pytest.mark.slow),
+        pytest.param("allyl_dimer", [1, 3], 3, marks=pytest.mark.slow),
+        pytest.param("butadiene_ethylene_cation", [2], 4, marks=pytest.mark.slow),
+        pytest.param("o2_dimer", [1, 3, 5], 1, marks=pytest.mark.slow),
+        # In these two, the solver's time grows with the roots, while the lowest ones test the same dressed integrals.
+        pytest.param("butadiene_dimer", [1, 3, 5], 2, marks=pytest.mark.slow),
+        pytest.param("ethylene_tetramer", [1, 3], 2, marks=pytest.mark.slow),
     ],
 )
-def test_reference_values(name):
-    known = REFERENCE["dressed"][name]
-    for k, (multiplicity, energies) in enumerate(known["energies"].items()):
-        keys = {"xr": {"multiplicity": multiplicity, "roots": len(energies)}, "many_body": {"method": "direct"}}
-        ghosts = not k and "counterpoise_energies" in known
-        result = xrsolve.run(known["deck"] | keys | {"counterpoise": ghosts})
-        assert result.energies == pytest.approx(energies, abs=MICRO, rel=0)
-        strengths = [root.oscillator_strength or 0 for root in result.roots]
-        assert strengths == pytest.approx(known["oscillator_strengths"][multiplicity], abs=1e-4)
-        for field, key in (("energy", "fragment_energies"), ("counterpoise_energy", "counterpoise_energies")) * ghosts:
-            assert [getattr(part, field) for part in result.fragments] == pytest.approx(known[key], abs=1e-7, rel=0)
+def test_reference_values(name, multiplicities, roots):
+    reference = REFERENCE["dressed"][name]
+    ghosts = "counterpoise_energies" in reference
+    keys = {"xr": {"multiplicity": multiplicities, "roots": roots}, "many_body": {"method": "direct"}}
+    result = xrsolve.run(reference["deck"] | keys | {"counterpoise": ghosts})
+    for multiplicity in map(str, multiplicities):
+        energies = reference["energies"][multiplicity]
+        of_spin = [root for root in result.roots if root.multiplicity == int(multiplicity)][: len(energies)]
+        assert [root.energy for root in of_spin] == pytest.approx(energies[:roots], abs=MICRO, rel=0)
+        # The reference's intensities are from the lowest root of each spin, and the run's from the lowest of all.
+        if of_spin[0] is result.roots[0]:
+            strengths = [root.oscillator_strength or 0 for root in of_spin]
+            assert strengths == pytest.approx(reference["oscillator_strengths"][multiplicity][:roots], abs=1e-4)
+    if ghosts:
+        for field, key in (("energy", "fragment_energies"), ("counterpoise_energy", "counterpoise_energies")):
+            energies = [getattr(fragment, field) for fragment in result.fragments]
+            assert energies == pytest.approx(reference[key], abs=1e-7, rel=0)
 
 
 @pytest.mark.slow
@@ -130,9 +162,9 @@ def test_distant_fragments_add_up(basis, first, second):
     assert (alone.energy, alone.interaction_energy) == pytest.approx((result.fragments[0].energy, 0), abs=1e-9, rel=0)
 
 
-def test_fitting_errs_little_and_the_disk_changes_nothing(monkeypatch):
+def test_fitting_errs_little_and_the_disk_changes_nothing(pair_energies, monkeypatch):
     decks = [unlike_pair(density_fitting=fitted, xr={"roots": 3}) for fitted in (False, True)]
-    exact, fitted = (np.array(xrsolve.run(deck).energies) for deck in decks)
+    exact, fitted = pair_energies, np.array(xrsolve.run(decks[1]).energies)
     assert 1e-7 < np.abs(exact - fitted).max() < 1e-3
     assert exact - exact[0] == pytest.approx(fitted - fitted[0], abs=1e-4)
     monkeypatch.setattr(excitations, "HELD_SHARE", 1e-4)
@@ -141,18 +173,18 @@ def test_fitting_errs_little_and_the_disk_changes_nothing(monkeypatch):
 
 
 @pytest.mark.psi4
-def test_psi4_gives_the_same():
-    ours, theirs = (xrsolve.run(unlike_pair(integrals=name)).energy for name in ("pyscf", "psi4"))
-    assert ours == pytest.approx(theirs, abs=1e-8, rel=0)
+def test_psi4_gives_the_same(pair_energies):
+    result = xrsolve.run(unlike_pair(integrals="psi4", xr={"roots": 3}))
+    assert result.energies == pytest.approx(pair_energies, abs=1e-8, rel=0)
 
 
-def test_the_overlap_series_ends_at_the_same_energy():
+def test_the_overlap_series_ends_at_the_same_energy(hydrogen_energy):
     exact = xrsolve.run(hydrogens(xr={"order": "exact"}, solver={"filter": 1e-12}))
-    assert exact.energy == pytest.approx(xrsolve.run(hydrogens()).energy, abs=1e-7, rel=0)
+    assert exact.energy == pytest.approx(hydrogen_energy, abs=1e-7, rel=0)
 
 
-def test_references_are_those_of_the_dressed_hamiltonian():
-    result = xrsolve.run(hydrogens(references=["fci", "ccsd(t)"], xr={"roots": 3}))
+def test_references_are_those_of_the_dressed_hamiltonian(hydrogen_roots):
+    result, _ = hydrogen_roots
     assert [root.references["fci"] for root in result.roots] == pytest.approx(result.energies, abs=MICRO, rel=0)
     assert result.references["ccsd(t)"] == pytest.approx(result.energy, abs=1e-4, rel=0)
     two = xrsolve.run(dressed_deck("6-31g", fixed(FOUR, [2, 3, 4]), references=["fci", "ccsd"]))
@@ -166,14 +198,14 @@ def test_symmetry_changes_nothing():
     assert used.energies == pytest.approx(unused.energies, abs=1e-7, rel=0)
 
 
-def test_an_exported_file_reads_back(tmp_path):
-    known = xrsolve.run(hydrogens(xr={"roots": 4}), tmp_path / "out.h5")
-    xrsolve.export(tmp_path / "out.h5", fcidump=tmp_path / "out", molden=tmp_path / "orbitals")
+def test_an_exported_file_reads_back(hydrogen_roots, tmp_path):
+    original, path = hydrogen_roots
+    xrsolve.export(path, fcidump=tmp_path / "out", molden=tmp_path / "orbitals")
     fragments = [{"orbitals": "1-3", "electrons": 3}, {"orbitals": "4-5", "electrons": 2}]
     deck = {"fcidump": tmp_path / "out", "fragments": fragments, "xr": {"roots": 4}, "references": ["fci"]}
     result = xrsolve.run(deck)
-    assert result.energies == pytest.approx(known.energies, abs=1e-7, rel=0)
-    assert result.references["fci"] == pytest.approx(known.energy, abs=1e-7, rel=0)
+    assert result.energies == pytest.approx(original.energies, abs=1e-7, rel=0)
+    assert result.references["fci"] == pytest.approx(original.energy, abs=1e-7, rel=0)
 
 
 def test_increments_are_dressed_group_by_group():
@@ -192,8 +224,8 @@ def test_the_correction_is_the_change_of_basis():
 
     def interaction(basis):
         fields = (scf.RHF(gto.M(atom=atoms, basis=basis, verbose=0)) for atoms in (";".join(geometries), *geometries))
-        whole, *parts = (mp.MP2(field.run(conv_tol=1e-12)).run().e_tot for field in fields)
-        return whole - sum(parts)
+        pair, *parts = (mp.MP2(field.run(conv_tol=1e-12)).run().e_tot for field in fields)
+        return pair - sum(parts)
 
     deck = dressed_deck("6-31g", *(fixed(geometry, [1, 2]) for geometry in geometries))
     result = xrsolve.run(deck | {"correction": {"method": "mp2", "basis": "cc-pvdz"}})
@@ -204,24 +236,24 @@ def test_the_correction_is_the_change_of_basis():
     assert warned(idle, "larger `correction.basis`")
 
 
-def test_a_scan_dresses_each_fragment_once(monkeypatch):
+def test_a_scan_dresses_each_fragment_once(hydrogen_energy, monkeypatch):
     calls, original = [], dressed.dress
     monkeypatch.setattr(dressed, "dress", lambda *given: calls.append(len(given[0].symbols)) or original(*given))
     deck = hydrogens(variables={"R": 0})
     deck["fragments"][1]["translate"] = ["R", 0, 0]
     points = xrsolve.scan(deck, "R", [1, 0])
     assert sorted(calls) == [4, 5, 9, 9]
-    assert points[1].energy == pytest.approx(xrsolve.run(deck).energy, abs=1e-7, rel=0)
+    assert points[1].energy == pytest.approx(hydrogen_energy, abs=1e-7, rel=0)
 
 
 @pytest.mark.slow
-def test_a_long_dressing_reports_and_is_not_done_again(tmp_path):
+def test_a_long_dressing_reports_and_is_not_done_again(hydrogen_energy, tmp_path):
     (tmp_path / "deck.yaml").write_text(json.dumps(hydrogens()))
     long = "from xrsolve.calculation.systems import dressed\ndressed.LONG = 0"
     stopped = patched(f"{long}\nfrom xrsolve.calculation.methods import direct\ndirect.solve_system = None")
     assert "amplitudes, 100%" in xrsolve_command(tmp_path, "run", "deck.yaml", prefix=stopped, status=1).stderr
     result = json_of(tmp_path, "run", "deck.yaml", "--resume", prefix=patched(f"{long}\ndressed.dress = None"))
-    assert result["energy"] == pytest.approx(xrsolve.run(hydrogens()).energy, abs=1e-9, rel=0)
+    assert result["energy"] == pytest.approx(hydrogen_energy, abs=1e-9, rel=0)
     refusal = xrsolve_command(
         tmp_path, "run", "deck.yaml", "--resume", "--set", "dynamic_correlation={flow: 1}", status=2
     )
@@ -248,7 +280,8 @@ def test_the_output_tells_the_two_errors_apart(tmp_path):
 
 def test_excited_roots_without_it_get_a_note():
     deck = deck_of("sto-3g", fixed(FOUR, [2, 3]))
-    assert (xrsolve.run(deck).notes, xrsolve.run(deck).dynamic_correlation) == ([], None)
+    ground_only = xrsolve.run(deck)
+    assert (ground_only.notes, ground_only.dynamic_correlation) == ([], None)
     assert "dynamic_correlation" in xrsolve.run(deck | {"xr": {"roots": 2}}).notes[0]
     assert not xrsolve.run(deck | {"xr": {"roots": 2}, "dynamic_correlation": False}).notes
 

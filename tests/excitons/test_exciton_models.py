@@ -113,7 +113,8 @@ def test_an_omitted_singlet_lends_no_intensity(tmp_path):
     """An ion pair has the same small dipole whether the bright S1 is in the model or not. It would borrow as much."""
     stack, dipoles = [pi_system(ETHYLENE, (0.9 * k, 0.5 * k, 3.3 * k)) for k in range(3)], []
     for singlets in (1, 0):
-        xrsolve.run(aggregate("sto-3g", *stack, states={"singlets": singlets}), path := tmp_path / f"{singlets}.h5")
+        path = tmp_path / f"{singlets}.h5"
+        xrsolve.run(aggregate("sto-3g", *stack, states={"singlets": singlets}), path)
         stored = xrsolve.load_arrays(path)["excitons"]
         dipoles.append(np.linalg.norm(stored["transition_dipoles"][1 + 3 * singlets :], axis=1))
     assert dipoles[0].max() > 0.05
@@ -181,7 +182,8 @@ def test_a_dichroic_band_that_hardly_absorbs_is_in_the_spectrum(tmp_path):
     assert spectrum.absorption[band].max() < 1e-4 * spectrum.absorption.max()
     area = np.trapezoid(spectrum.circular_dichroism[band], spectrum.energies[band])
     assert area == pytest.approx(ROTATORY_CGS * sum(root.rotatory_strength for root in result.roots[1:]), rel=0.05)
-    Console(file=(text := io.StringIO())).print(peak_table(spectrum.to_dict()))
+    text = io.StringIO()
+    Console(file=text).print(peak_table(spectrum.to_dict()))
     assert float(text.getvalue().splitlines()[2].split()[0]) < spectrum.energies[band][-1]
 
 

@@ -89,9 +89,10 @@ def test_a_hole_or_an_electron_moves_around_a_loop(charge):
     assert sum(root.participation for root in by_key.roots) > 5
 
 
-@pytest.mark.parametrize("dressed", [False, pytest.param(True, marks=pytest.mark.slow)])
-@pytest.mark.parametrize(("bodies", "error"), [(2, 8), pytest.param(3, 1.5, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("dressed", "bodies", "error"), [(False, 2, 8), (True, 3, 1.5)])
 def test_the_ethylene_tetramer(dressed, bodies, error):
+    """The sum over triples has every pair in it too, so the dressed pairs need no run of their own."""
     deck = (
         TETRAMER["deck"]
         | {"xr": {"multiplicity": [1, 3], "roots": 11}}
@@ -99,12 +100,12 @@ def test_the_ethylene_tetramer(dressed, bodies, error):
     )
     result, exact = excitons(deck, bodies=bodies), TETRAMER["energies" if dressed else "bare_energies"]
     for m, energies in exact.items():
-        found = of_spin(result, int(m))[: len(energies)] - result.energy
-        assert found == pytest.approx(np.subtract(energies, exact["1"][0]), abs=error * MEV, rel=0)
+        gaps = of_spin(result, int(m))[: len(energies)] - result.energy
+        assert gaps == pytest.approx(np.subtract(energies, exact["1"][0]), abs=error * MEV, rel=0)
     assert not result.warnings
     if dressed:
         strengths = [root.oscillator_strength or 0.0 for root in result.roots if root.multiplicity == 1]
-        assert strengths == pytest.approx(TETRAMER["oscillator_strengths"]["1"], abs=0.02 if bodies == 2 else 1e-3)
+        assert strengths == pytest.approx(TETRAMER["oscillator_strengths"]["1"], abs=1e-3)
 
 
 def mirrored_stack():
@@ -119,18 +120,23 @@ def mirrored_stack():
     return deck_of("sto-3g", *fragments, xr={"multiplicity": [1, 3], "roots": 13, "couplings": True})
 
 
+@pytest.fixture(scope="module")
+def solved_stack():
+    return excitons(mirrored_stack())
+
+
 @pytest.mark.slow
-def test_mirror_images_are_solved_once_and_keep_their_phases(monkeypatch):
-    shared = excitons(mirrored_stack())
+def test_mirror_images_are_solved_once_and_keep_their_phases(solved_stack, monkeypatch):
+    shared = solved_stack
     monkeypatch.setattr(congruent, "_image", lambda *_: None)
     apart = excitons(mirrored_stack())
     assert [result.many_body["groups"]["2"]["computed"] for result in (shared, apart)] == [2, 3]
     np.testing.assert_allclose(shared.couplings["matrix"], apart.couplings["matrix"], atol=MICRO, rtol=0)
     for key in ("oscillator_strength", "rotatory_strength"):
-        ours, theirs = ([getattr(root, key) or 0.0 for root in result.roots] for result in (shared, apart))
-        assert ours == pytest.approx(theirs, abs=1e-4)
-    whole = xrsolve.run(mirrored_stack() | {"xr": {"multiplicity": 3, "roots": 3}, "references": ["fci"]})
-    exact = [root.references["fci"] for root in whole.roots]
+        carried_over, solved = ([getattr(root, key) or 0.0 for root in result.roots] for result in (shared, apart))
+        assert carried_over == pytest.approx(solved, abs=1e-4)
+    direct = xrsolve.run(mirrored_stack() | {"xr": {"multiplicity": 3, "roots": 3}, "references": ["fci"]})
+    exact = [root.references["fci"] for root in direct.roots]
     assert of_spin(shared, 3)[:3] == pytest.approx(exact, abs=2 * MEV, rel=0)
 
 
@@ -146,11 +152,11 @@ def test_beyond_the_cutoff_the_coulomb_terms_are_enough():
     solved, distant = excitons(deck), excitons(deck, cutoff=3)
     assert not distant.many_body["groups"]
     assert distant.interaction_energy == pytest.approx(solved.interaction_energy, abs=3 * MICRO)
-    ours, theirs = (np.array(result.couplings["matrix"]) for result in (distant, solved))
+    coulomb, exact = (np.array(result.couplings["matrix"]) for result in (distant, solved))
     ionic = np.array(["+" in label for label in solved.couplings["labels"]])
-    assert np.abs(theirs - np.diag(np.diag(theirs)))[1:4, 1:4].max() > 10 * MEV
-    np.testing.assert_allclose(ours[~ionic][:, ~ionic], theirs[~ionic][:, ~ionic], atol=0.6 * MEV, rtol=0)
-    np.testing.assert_allclose(np.diag(ours)[ionic], np.diag(theirs)[ionic], atol=12 * MEV, rtol=0)  # polarization
+    assert np.abs(exact - np.diag(np.diag(exact)))[1:4, 1:4].max() > 10 * MEV
+    np.testing.assert_allclose(coulomb[~ionic][:, ~ionic], exact[~ionic][:, ~ionic], atol=0.6 * MEV, rtol=0)
+    np.testing.assert_allclose(np.diag(coulomb)[ionic], np.diag(exact)[ionic], atol=12 * MEV, rtol=0)  # polarization
 
 
 def test_dressed_transitions_are_screened_beyond_the_cutoff():
@@ -212,7 +218,9 @@ def test_intensities_and_the_handedness_are_those_of_the_whole_system(chiral):
     """R = -<0|r|n> . <n|r x nabla|0> / 2. Its velocity form has no origin, but must be rescaled here."""
     deck, result, _ = chiral
     mole = gto.M(atom="; ".join(fragment["geometry"] for fragment in deck["fragments"]), basis="sto-3g", verbose=0)
-    orbitals, solver = (field := scf.RHF(mole).run()).mo_coeff, fci.direct_spin0.FCI()
+    field = scf.RHF(mole).run()
+    orbitals = field.mo_coeff
+    solver = fci.direct_spin0.FCI()
     energies, vectors = solver.kernel(
         orbitals.T @ field.get_hcore() @ orbitals, ao2mo.full(mole, orbitals), 4, 4, nroots=20
     )
@@ -231,31 +239,35 @@ def test_intensities_and_the_handedness_are_those_of_the_whole_system(chiral):
 
 def test_the_spectrum_is_the_roots_spread_out(chiral):
     _, result, path = chiral
-    found, sigma = xrsolve.spectrum(path, width=0.05, polarization=["x", "1,1,0"]), 0.05 / 2.35482
+    spectrum = xrsolve.spectrum(path, width=0.05, polarization=["x", "1,1,0"])
+    sigma = 0.05 / 2.35482
     gaps = np.array([root.excitation_energy for root in result.roots[1:]])
-    bands = np.exp(-(((found.energies[:, None] - gaps * ELECTRONVOLTS) / sigma) ** 2) / 2) / (
+    bands = np.exp(-(((spectrum.energies[:, None] - gaps * ELECTRONVOLTS) / sigma) ** 2) / 2) / (
         sigma * np.sqrt(2 * np.pi)
     )
     dipoles = np.array([root.transition_dipole for root in result.roots[1:]])
-    assert found.absorption == pytest.approx(bands @ [root.oscillator_strength for root in result.roots[1:]], abs=2e-3)
-    assert found.polarized["1_1_0"] == pytest.approx(bands @ (gaps * (dipoles @ [1, 1, 0]) ** 2), abs=5e-3)
+    assert spectrum.absorption == pytest.approx(
+        bands @ [root.oscillator_strength for root in result.roots[1:]], abs=2e-3
+    )
+    assert spectrum.polarized["1_1_0"] == pytest.approx(bands @ (gaps * (dipoles @ [1, 1, 0]) ** 2), abs=5e-3)
     rotatory = [root.rotatory_strength for root in result.roots[1:]]
-    assert found.circular_dichroism / ROTATORY_CGS == pytest.approx(bands @ rotatory, abs=2e-3)
+    assert spectrum.circular_dichroism / ROTATORY_CGS == pytest.approx(bands @ rotatory, abs=2e-3)
 
 
 def test_direct_has_the_same_polarized_spectrum(chiral, tmp_path):
     deck, _, path = chiral
     xrsolve.run(deck, tmp_path / "direct.h5")
-    ours, theirs = (xrsolve.spectrum(file, width=0.3, polarization="z") for file in (path, tmp_path / "direct.h5"))
-    expected = np.interp(ours.energies, theirs.energies, theirs.polarized["z"])
-    assert ours.polarized["z"] == pytest.approx(expected, abs=2e-3)
-    assert theirs.circular_dichroism is None
+    model, direct = (xrsolve.spectrum(file, width=0.3, polarization="z") for file in (path, tmp_path / "direct.h5"))
+    expected = np.interp(model.energies, direct.energies, direct.polarized["z"])
+    assert model.polarized["z"] == pytest.approx(expected, abs=2e-3)
+    assert direct.circular_dichroism is None
 
 
 @pytest.mark.parametrize("suffix", ["npz", "json", "txt"])
 def test_the_exported_hamiltonian_has_the_roots(chiral, tmp_path, suffix):
     _, result, path = chiral
-    xrsolve.export(path, hamiltonian=(target := tmp_path / f"out.{suffix}"))
+    target = tmp_path / f"out.{suffix}"
+    xrsolve.export(path, hamiltonian=target)
     if suffix == "txt":
         matrix, (rows, columns, values) = np.zeros((6, 6)), np.loadtxt(target).T
         matrix[rows.astype(int), columns.astype(int)] = values
@@ -283,16 +295,15 @@ def test_the_commands(chiral):
 
 
 @pytest.mark.slow
-def test_groups_are_resumed_and_spread_over_workers(tmp_path):
+def test_groups_are_resumed_and_spread_over_workers(solved_stack, tmp_path):
     deck = mirrored_stack() | {"many_body": {"method": "excitons"}}
     (tmp_path / "deck.yaml").write_text(json.dumps(deck))
     killed = signalled_at("xrsolve.calculation.methods.excitons.run.solve_group", 2)
     xrsolve_command(tmp_path, "run", "deck.yaml", prefix=killed, status=-9)
     assert len(list(tmp_path.glob("deck.h5.parts/*groups*"))) == 1
-    whole = xrsolve.run(deck)
     for options in (["--resume"], ["--force", "--jobs", "2"]):
-        found = json_of(tmp_path, "run", "deck.yaml", *options)
-        np.testing.assert_allclose(found["couplings"]["matrix"], whole.couplings["matrix"], atol=MICRO, rtol=0)
+        printed = json_of(tmp_path, "run", "deck.yaml", *options)
+        np.testing.assert_allclose(printed["couplings"]["matrix"], solved_stack.couplings["matrix"], atol=MICRO, rtol=0)
 
 
 def test_a_long_chain_has_a_cosine_band(monkeypatch):

@@ -18,10 +18,29 @@ from xrsolve.orbitals.unique import fixed_orbitals
 FIXED = {"solver": {"method": "none", "initial_states": {1: 2, 0: 4, -1: 2}}}
 
 
-def both(deck):
-    results = [xrsolve.run(deck | {"integrals": name}) for name in ("psi4", "pyscf")]
-    assert [result.integrals for result in results] == ["psi4", "pyscf"]
-    return results
+@pytest.fixture(scope="module")
+def worker():
+    """One Psi4 for many runs, since it takes longer to start than to answer."""
+    backend = Psi4Backend(2**30)
+    backend.start()
+    yield backend
+    backend.close()
+
+
+@pytest.fixture
+def both(worker, monkeypatch):
+    """The function that runs a deck with Psi4 and with PySCF. Each run's back end talks to the module's worker."""
+    process, folder = worker._process, worker._folder()
+    monkeypatch.setattr(Psi4Backend, "_launch", lambda _: process)
+    monkeypatch.setattr(Psi4Backend, "_folder", lambda _: folder)
+    monkeypatch.setattr(Psi4Backend, "close", lambda _: None)
+
+    def run(deck):
+        results = [xrsolve.run(deck | {"integrals": name}) for name in ("psi4", "pyscf")]
+        assert [result.integrals for result in results] == ["psi4", "pyscf"]
+        return results
+
+    return run
 
 
 @pytest.mark.psi4
@@ -34,7 +53,7 @@ def both(deck):
         deck_of("cc-pvdz", "H 0 0 0", {"geometry": "Li 1 2 2", "charge": 1, "active_orbitals": 5}),
     ],
 )
-def test_fixed_states_agree(deck):
+def test_fixed_states_agree(both, deck):
     psi4, pyscf = both(deck | FIXED)
     assert psi4.by_order == pytest.approx(pyscf.by_order, abs=1e-8, rel=0)
 
@@ -49,7 +68,7 @@ def test_fixed_states_agree(deck):
     ],
 )
 @pytest.mark.slow
-def test_screened_optimizations_agree(method, fragments):
+def test_screened_optimizations_agree(both, method, fragments):
     psi4, pyscf = both(deck_of("6-31g", *fragments, solver={"method": method}))
     assert psi4.by_order == pytest.approx(pyscf.by_order, abs=0.1 * MICRO, rel=0)
     assert psi4.fragments[0].determinants == pyscf.fragments[0].determinants
@@ -95,7 +114,7 @@ def test_the_orbital_rule_undoes_signs_and_rotations():
 
 
 @pytest.mark.psi4
-def test_both_find_the_stable_scf_of_lio():
+def test_both_find_the_stable_scf_of_lio(both):
     deck = deck_of("sto-3g", {"geometry": "Li 0 0 0; O 0 0 1.69", "active_orbitals": 5}, "He 0 0 -2.5")
     psi4, pyscf = both(deck)
     assert psi4.energy == pytest.approx(pyscf.energy, abs=1e-7, rel=0)
@@ -116,13 +135,13 @@ def test_the_worker_tries_again_after_any_exception(monkeypatch):
     wavefunction = MagicMock(S=lambda: np.eye(1), Ca=lambda: np.eye(1), epsilon_a=lambda: [-0.9])
     psi4.energy.side_effect = [Exception("ADIIS minimization failed"), (-2.8, wavefunction)]
     monkeypatch.setitem(sys.modules, "psi4", psi4)
-    worker = runpy.run_module("xrsolve.integrals.psi4_worker")
+    namespace = runpy.run_module("xrsolve.integrals.psi4_worker")
     request = {"charge": 0, "multiplicity": 1, "atoms": [["He", 0, 0, 0]], "basis": "any", "cartesian": False}
-    assert worker["run_scf"](request)["energies"] == [-0.9]
+    assert namespace["run_scf"](request)["energies"] == [-0.9]
 
 
 @pytest.mark.psi4
-def test_fitted_cartesian_integrals_agree():
+def test_fitted_cartesian_integrals_agree(both):
     """Cartesian auxiliary functions are nearly dependent, and Psi4 by default drops some."""
     neon, helium = {"geometry": "Ne 0.3 0.2 2.9", "active_orbitals": 5}, {"geometry": "He 0 0 0", "active_orbitals": 2}
     psi4, pyscf = both(deck_of("aug-cc-pvdz", neon, helium, cartesian=True, density_fitting=True))

@@ -23,8 +23,8 @@ FITTING = "He S\n 7.0 1.0\nHe P\n 1.0 1.0\n"
 @pytest.fixture
 def plan_of(tmp_path):
     def read(text, element="He", **keys):
-        (tmp_path / "own").write_text(text)
-        return Plan.of(read_deck(deck_of(str(tmp_path / "own"), f"{element} 0 0 0", f"{element} 0 0 5", **keys)))
+        (tmp_path / "my-basis").write_text(text)
+        return Plan.of(read_deck(deck_of(str(tmp_path / "my-basis"), f"{element} 0 0 0", f"{element} 0 0 5", **keys)))
 
     return read
 
@@ -65,15 +65,15 @@ def test_two_orbital_bases_are_refused(plan_of):
 @pytest.mark.parametrize("form", ["gaussian94", "psi4"])
 @pytest.mark.parametrize(("name", "element"), [("6-31g", "Be"), ("def2-svp", "Sr")])
 def test_gaussian_files_with_fused_shells_and_core_potentials(plan_of, form, name, element):
-    found, expected = (
-        plan_of(basis_set_exchange.get_basis(name, ["H", element], fmt=own), element) for own in (form, "nwchem")
+    plan, expected = (
+        plan_of(basis_set_exchange.get_basis(name, ["H", element], fmt=fmt), element) for fmt in (form, "nwchem")
     )
-    assert (found.shells, found.potentials) == (expected.shells, expected.potentials)
-    assert bool(found.potentials) == (element == "Sr")
+    assert (plan.shells, plan.potentials) == (expected.shells, expected.potentials)
+    assert bool(plan.potentials) == (element == "Sr")
 
 
 def test_a_broken_gaussian_file_is_named(plan_of):
-    with pytest.raises(InputError, match="own is not a basis in Gaussian's format"):
+    with pytest.raises(InputError, match="my-basis is not a basis in Gaussian's format"):
         plan_of("He 0\nS 3 1.00\n 1.0 1.0\n****\n")
 
 
@@ -88,8 +88,8 @@ def test_a_broken_gaussian_file_is_named(plan_of):
     ],
 )
 def test_short_names(short, name):
-    found, expected = (Plan.of(read_deck(deck_of(own, "Ne 0 0 0", "Ne 0 0 5"))) for own in (short, name))
-    assert (found.shells, found.cardinal()) == (expected.shells, expected.cardinal())
+    plan, expected = (Plan.of(read_deck(deck_of(basis, "Ne 0 0 0", "Ne 0 0 5"))) for basis in (short, name))
+    assert (plan.shells, plan.cardinal()) == (expected.shells, expected.cardinal())
 
 
 def test_a_hint_does_not_pass_another_basis_off_as_the_same():
@@ -124,8 +124,8 @@ def test_every_file_that_psi4_ships():
     assert len(files) > 400
     for path in files:
         text = read_text(path, 2**24)
-        if found := re.search(r"^C\s+0\s*\n(.*?)\*{4}", text, re.MULTILINE | re.DOTALL):
-            letters = re.findall(r"^\s*([A-Za-z]+)(?:=\d+)?\s+\d+\s+[0-9.]+", found[1], re.MULTILINE)
+        if carbon := re.search(r"^C\s+0\s*\n(.*?)\*{4}", text, re.MULTILINE | re.DOTALL):
+            letters = re.findall(r"^\s*([A-Za-z]+)(?:=\d+)?\s+\d+\s+[0-9.]+", carbon[1], re.MULTILINE)
             if letters and set("".join(letters).upper()) <= set("SPDFGHI"):
                 shells = [len(row[1]) - 1 for row in parse_basis(text, path.name, "C").rows]
                 assert sum(shells) == len("".join(letters)), path.name
@@ -146,6 +146,6 @@ def test_every_file_that_psi4_ships():
 )
 def test_calendar_sets(name, element, shells):
     """The counts follow from Papajak and Truhlar's rule, and each set lies between the plain and the augmented one."""
-    plain, found, whole = (set(load_basis(n, element, Path())[0]) for n in (name[-7:], name, f"aug-{name[-7:]}"))
-    assert np.bincount([shell.momentum for shell in found]).tolist() == shells
-    assert plain <= found <= whole
+    plain, calendar, augmented = (set(load_basis(n, element, Path())[0]) for n in (name[-7:], name, f"aug-{name[-7:]}"))
+    assert np.bincount([shell.momentum for shell in calendar]).tolist() == shells
+    assert plain <= calendar <= augmented

@@ -50,7 +50,7 @@ def test_pyscf_reads_back_the_energies_and_orbitals(exported):
     assert result.energies == pytest.approx(pyscf_energies(folder / "out.fcidump", 5), abs=MICRO, rel=0)
     mole, _, orbitals, occupations, *_ = molden.load(str(folder / "out.molden"))
     assert occupations == pytest.approx(
-        sum((own.active_space["occupations"] for own in result.fragments), []), abs=1e-5
+        sum((part.active_space["occupations"] for part in result.fragments), []), abs=1e-5
     )
     stored, overlap = xrsolve.load_arrays(folder / "out.h5", member="fragments/0/orbitals"), mole.intor("int1e_ovlp")
     np.testing.assert_allclose((orbitals.T * np.diag(overlap) ** 0.5)[:3, : len(stored)], stored.T[-3:], atol=1e-9)
@@ -69,14 +69,14 @@ def test_a_point_of_an_old_scan_is_exported(tmp_path):
 
 
 def test_a_dump_gives_the_same_roots_in_any_order_of_its_orbitals(exported, tmp_path):
-    folder, known = exported
+    folder, original = exported
     fragments = [{"orbitals": [5, 4], "electrons": 2}, {"orbitals": "3, 1-2", "electrons": 4}]
     deck = {"fcidump": folder / "out.fcidump", "fragments": fragments, "xr": {"roots": 5}, "references": ["fci"]}
     result = xrsolve.run(deck, tmp_path / "out.h5")
     assert result.energies == pytest.approx(pyscf_energies(folder / "out.fcidump", 5), abs=MICRO, rel=0)
-    assert result.references["fci"] == pytest.approx(known.energy, abs=MICRO)
-    assert [own.character["local"] for own in result.roots] == pytest.approx(
-        [own.character["local"] for own in known.roots], abs=0.01
+    assert result.references["fci"] == pytest.approx(original.energy, abs=MICRO)
+    assert [root.character["local"] for root in result.roots] == pytest.approx(
+        [root.character["local"] for root in original.roots], abs=0.01
     )
     assert (result.interaction_energy, result.roots[1].dipole, result.roots[1].oscillator_strength) == (None,) * 3
     assert not result.warnings
@@ -86,7 +86,9 @@ def test_a_dump_gives_the_same_roots_in_any_order_of_its_orbitals(exported, tmp_
 
 
 def as_molpro(text):
-    body = re.sub(r"(?m)^ *(\S+)", lambda own: f"{float(own[1]):.16E}".replace("E", "D"), text.partition("&END\n")[2])
+    body = re.sub(
+        r"(?m)^ *(\S+)", lambda value: f"{float(value[1]):.16E}".replace("E", "D"), text.partition("&END\n")[2]
+    )
     return " &FCI NORB=  5,NELEC=  6,MS2= 0,\n  ORBSYM=1,1,1,\n 1,1\n  ISYM=1,\n /\n" + body
 
 
@@ -114,8 +116,8 @@ def as_complex(text, form="({}, 0.0)"):
 )
 def test_dialects(exported, dialect):
     text = (exported[0] / "out.fcidump").read_text()
-    for found, known in zip(*(vars(parse_fcidump(own).integrals).values() for own in (dialect(text), text))):
-        np.testing.assert_allclose(found, known, atol=1e-14)
+    for parsed, original in zip(*(vars(parse_fcidump(form).integrals).values() for form in (dialect(text), text))):
+        np.testing.assert_allclose(parsed, original, atol=1e-14)
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ from pyscf import gto, scf
 
 @cache
 def annihilators(count):
+    """The sparse matrix of each spin orbital's annihilator, over all 2^count states."""
     states = np.arange(2**count)
     filled = [states[states >> k & 1 == 1] for k in range(count)]
     return [
@@ -23,7 +24,7 @@ def annihilators(count):
 
 
 def removed(count, orbitals, states):
-    """... a_q a_p times the columns of `states`, for the orbitals p, q, ..."""
+    """The string ... a_q a_p applied to the columns of `states`, for the `orbitals` p, q, ..."""
     return reduce(lambda block, k: annihilators(count)[k] @ block, orbitals, states)
 
 
@@ -39,6 +40,7 @@ def applied(tensor, states):
 
 
 def matrix_of(*tensors):
+    """The dense matrix, over all states, of the sum of these tensors' operators; see `applied`."""
     unit = scipy.sparse.eye_array(2 ** len(tensors[0]), format="csc")
     return sum(applied(tensor, unit) for tensor in tensors).toarray()
 
@@ -54,13 +56,14 @@ def antisymmetric(count, rank, element):
 
 
 def density(ensemble, rank):
+    """The reduced density of so many particles, from the `ensemble`'s density matrix over all states."""
     count = len(ensemble).bit_length() - 1
     emptied = cache(lambda string: removed(count, string, scipy.sparse.eye_array(2**count, format="csc")))
     return antisymmetric(count, rank, lambda a, b: (emptied(a).T @ emptied(b)).multiply(ensemble).sum())
 
 
 def spin_integrals(mole, orbitals):
-    """h[p, q] and <pq||rs>."""
+    """The integrals h[p, q] and <pq||rs> over spin orbitals."""
     spread = np.repeat(orbitals, 2, axis=1)
     same = np.tile(np.eye(2), (orbitals.shape[1],) * 2)
     plain = np.einsum("ijkl,ip,jr,kq,ls->pqrs", mole.intor("int2e"), *[spread] * 4, optimize=True)
@@ -69,6 +72,7 @@ def spin_integrals(mole, orbitals):
 
 
 def active_hamiltonian(mole, inactive, active):
+    """The plain Hamiltonian over all states of the `active` orbitals, with the `inactive` ones full."""
     one, two = spin_integrals(mole, np.hstack([inactive, active]))
     c, a = slice(2 * inactive.shape[1]), slice(2 * inactive.shape[1], None)
     fock = one + np.einsum("pmqm->pq", two[:, c, :, c])
@@ -77,7 +81,7 @@ def active_hamiltonian(mole, inactive, active):
 
 
 def multiplets(hamiltonian, electrons, multiplicity):
-    """The energies and states of that spin, with all their projections."""
+    """The energies and states that have so many electrons and this multiplicity, with all their projections."""
     ladders = annihilators(len(hamiltonian).bit_length() - 1)
     raising = sum(up.T @ down for up, down in zip(ladders[::2], ladders[1::2]))
     projection = sum((-1) ** k * ladder.T @ ladder for k, ladder in enumerate(ladders)) / 2
@@ -90,7 +94,10 @@ def multiplets(hamiltonian, electrons, multiplicity):
 
 
 def couplings_and_amplitudes(mole, blocks, gamma, flow):
-    """Each as one- and two-body tensors in the ordinary order of operators, over the orbitals of the three blocks."""
+    """The couplings and the amplitudes, each as a one- and a two-body tensor in the ordinary order of operators.
+
+    `blocks` are the inactive, active and virtual orbitals, and `gamma` is the density of the active ones.
+    """
     one, two = spin_integrals(mole, np.hstack(blocks))
     kinds = np.repeat(range(3), [2 * block.shape[1] for block in blocks])
     active = scipy.linalg.block_diag(0 * np.eye(sum(kinds == 0)), gamma, 0 * np.eye(sum(kinds == 2)))
@@ -132,7 +139,10 @@ def without_three_body(matrix, ensemble):
 
 
 def dressed_hamiltonian(basis, fragments, flow):
-    """Over all states of the active orbitals, with no frozen core. `fragments` select SCF orbitals by number."""
+    """The dressed Hamiltonian over all states of the active orbitals, with no frozen core.
+
+    `fragments` are those of a deck, and select their SCF orbitals by number.
+    """
     cores, actives, ensembles = [], [], []
     for fragment in fragments:
         space, multiplicity = fragment["active_space"], fragment.get("multiplicity", 1)

@@ -37,7 +37,8 @@ class Comparison:
 def random_aggregate(seed):
     """A deck of two or three molecules. Half of them are alike and on a ring, with its symmetry."""
     random = np.random.default_rng(seed)
-    count, symmetric = random.choice([2, 3, 3]), random.random() < 0.5
+    count = random.choice([2, 3, 3])
+    symmetric = random.random() < 0.5
     names = [str(random.choice(NAMES))] * count if symmetric else [str(random.choice(NAMES)) for _ in range(count)]
     contact = max(MOLECULES[name][2] for name in names) * random.uniform(1.0, 1.25)
     tilt = [Rotation.identity(), Rotation.from_euler("y", 90, degrees=True), Rotation.random(random_state=random)]
@@ -70,7 +71,8 @@ def _geometry(symbols, positions):
 
 def turned(deck, seed):
     """The same aggregate, turned as a whole."""
-    rotation, fragments = Rotation.random(random_state=seed), []
+    rotation = Rotation.random(random_state=seed)
+    fragments = []
     for fragment in deck["fragments"]:
         symbols, *columns = zip(*(line.split() for line in fragment["geometry"].split(";")))
         fragments.append(fragment | {"geometry": _geometry(symbols, rotation.apply(np.array(columns, float).T))})
@@ -80,7 +82,8 @@ def turned(deck, seed):
 def compared(deck, seed):
     """`excitons` against `direct`, and against itself on the aggregate turned by a rotation from this seed."""
     results = [
-        xrsolve.run(each | {"many_body": {"method": "excitons"}}, threads=1) for each in (deck, turned(deck, seed))
+        xrsolve.run(variant | {"many_body": {"method": "excitons"}}, threads=1)
+        for variant in (deck, turned(deck, seed))
     ]
     looser = {"solver": {"filter": 1e-7}} if len(deck["fragments"]) > 2 else {}  # pairs leave out far more than that
     roots = {"xr": deck["xr"] | {"roots": len(results[0].energies)}, "many_body": {"method": "direct"}}
@@ -95,6 +98,7 @@ def compared(deck, seed):
 
 
 def _quoted_numbers(result):
+    """The energies that a result reports: of its roots, sites and pairs, and the sizes of its couplings."""
     report = result.many_body
     sites = [energy for row in report["site_energies"].values() for energy in row if energy is not None]
     pairs = [abs(x) for pair in report["pairs"] for key in ("couplings", "energies") for x in pair[key].values()]
@@ -102,4 +106,5 @@ def _quoted_numbers(result):
 
 
 def _characters(result):
+    """The weights of each character, as [root, character]."""
     return np.array([list(root.character.values()) for root in result.roots])
