@@ -7,7 +7,8 @@ import plain_dressing
 import pytest
 from brute_force import hamiltonian_matrix
 from commands import json_of, patched, xrsolve_command
-from pyscf import gto, mcscf, mp, scf
+from pyscf import fci, gto, mcscf, mp, scf
+from scipy.sparse.linalg import LinearOperator, eigsh
 from systems import ETHYLENE, FORMALDEHYDE, MICRO, REFERENCE, deck_of, independent_fci, placed, warned
 
 import xrsolve
@@ -19,6 +20,7 @@ from xrsolve.dressing import amplitudes
 from xrsolve.dressing.ensemble import Ensemble
 from xrsolve.fragment.states import States
 from xrsolve.integrals import excitations
+from xrsolve.integrals.fcidump import read_fcidump
 from xrsolve.integrals.pyscf_backend import PySCFBackend
 from xrsolve.orbitals.spaces import OrbitalSpaces
 
@@ -67,14 +69,13 @@ def pair_energies():
     ("name", "multiplicities", "roots"),
     [
         ("ethylene_dimer_skew", [1, 3], 6),
-        pytest.param("butadiene", [1, 3], 4, marks=pytest.mark.slow),
+        pytest.param("butadiene", [1], 4, marks=pytest.mark.slow),
+        pytest.param("butadiene", [3], 2, marks=pytest.mark.slow),  # on its own, for the intensity of T1 -> T2
         pytest.param("ethylene_dimer", [1, 3], 6, marks=pytest.mark.slow),
         pytest.param("allyl_dimer", [1, 3], 3, marks=pytest.mark.slow),
         pytest.param("butadiene_ethylene_cation", [2], 4, marks=pytest.mark.slow),
         pytest.param("o2_dimer", [1, 3, 5], 1, marks=pytest.mark.slow),
-        # In these two, the solver's time grows with the roots, while the lowest ones test the same dressed integrals.
         pytest.param("butadiene_dimer", [1, 3, 5], 2, marks=pytest.mark.slow),
-        pytest.param("ethylene_tetramer", [1, 3], 2, marks=pytest.mark.slow),
     ],
 )
 def test_reference_values(name, multiplicities, roots):
@@ -94,6 +95,27 @@ def test_reference_values(name, multiplicities, roots):
         for field, key in (("energy", "fragment_energies"), ("counterpoise_energy", "counterpoise_energies")):
             energies = [getattr(fragment, field) for fragment in result.fragments]
             assert energies == pytest.approx(reference[key], abs=1e-7, rel=0)
+
+
+@pytest.mark.slow
+def test_the_reference_values_of_four_fragments(tmp_path):
+    """`direct` takes minutes for these roots, so the dressed Hamiltonian is exported, and solved with PySCF."""
+    reference = REFERENCE["dressed"]["ethylene_tetramer"]
+    no_pairs = {"many_body": {"method": "increments", "bodies": 2, "cutoff": 0.1}}
+    xrsolve.run(reference["deck"] | no_pairs, tmp_path / "out.h5")
+    xrsolve.export(tmp_path / "out.h5", fcidump=tmp_path / "dump")
+    integrals = read_fcidump(tmp_path / "dump").integrals
+    sizes, determinants = (8, (4, 4)), 70**2
+    operator = fci.direct_nosym.absorb_h1e(integrals.one_body, integrals.two_body, *sizes, 0.5)
+    matrix = LinearOperator(
+        (determinants,) * 2, lambda vector: fci.direct_nosym.contract_2e(operator, vector, *sizes).ravel(), dtype=float
+    )
+    start = np.random.default_rng(0).normal(size=determinants)
+    energies, vectors = eigsh(matrix, 32, which="SA", v0=start, tol=1e-9)
+    multiplicities = np.round([fci.spin_square(vector.copy(), *sizes)[1] for vector in vectors.T])
+    for multiplicity, expected in reference["energies"].items():
+        of_spin = integrals.constant + energies[multiplicities == int(multiplicity)]
+        assert of_spin[: len(expected)] == pytest.approx(expected, abs=MICRO, rel=0)
 
 
 @pytest.mark.slow
