@@ -33,14 +33,14 @@ LAYERS = [
 
 ROOMS = [
     "sites",
+    "checkpoints",
     "workspace",
     "systems",
-    "plan",
     "pieces",
     "stored_forms",
-    "active_spaces",
-    "whole_ensemble",
-    "whole",
+    "plan",
+    "steps",
+    "preparation",
     "sizes",
     "report",
     "methods",
@@ -52,7 +52,7 @@ ROOMS = [
 @pytest.mark.parametrize(("package", "layers"), [("xrsolve", LAYERS), ("xrsolve.calculation", ROOMS)])
 def test_each_part_imports_only_from_earlier_ones(package, layers):
     root = Path(xrsolve.__file__).parents[1].joinpath(*package.split("."))
-    for path in root.rglob("[!_]*.py"):
+    for path in (path for path in root.rglob("*.py") if path.parent != root or path.stem[0] != "_"):
         layer = layers.index(path.relative_to(root).parts[0].removesuffix(".py"))
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith(f"{package}."):

@@ -1,47 +1,67 @@
 """Groups of fragments as independent pieces of work, which a runner may spread over workers and save."""
 
-import json
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Protocol, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import Protocol, TypeVar
 
+from xrsolve.calculation.checkpoints import Saved, Stage
 from xrsolve.calculation.sites import Site
 from xrsolve.calculation.systems.source import HamiltonianSource
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.expansion import Group, congruence
 from xrsolve.fragment.determinants import sector_size
-from xrsolve.results.types import Tree
 
 Key = TypeVar("Key", bound=Hashable)
 AnyPiece = TypeVar("AnyPiece", bound="Piece")
+Solved = TypeVar("Solved", bound="PieceResult")
+
+MOST_WARNINGS = 12  # of the pieces of one stage; more would bury the result
 
 
 @dataclass(frozen=True)
 class Piece:
-    """Some of the fragments, on their own. Each stage has a subclass with what else its work needs."""
+    """The task of solving some of the fragments on their own. Each stage's subclass has what else its work needs."""
 
     fragments: tuple[int, ...]  # their numbers in the deck
     sites: list[Site]
-    source: HamiltonianSource
 
     @property
     def variant(self) -> Hashable:
-        """What tells apart pieces of one stage that have congruent sites."""
+        """The settings that tell apart pieces of one stage whose sites are congruent."""
         return None
 
     @property
     def size(self) -> float:
-        """A rough measure of its cost: its determinants, and a share for its integrals."""
-        alpha, beta = map(sum, zip(*(site.fragment.sector for site in self.sites if not site.ghost)))
+        """A rough measure of the piece's cost: its number of determinants, and a share for its integrals."""
+        real = [site for site in self.sites if not site.ghost]
+        alpha, beta = map(sum, zip(*(site.fragment.sector for site in real)))
         determinants = sector_size(sum(site.orbitals for site in self.sites), (alpha, beta))
-        return min(determinants, 10**100) + sum(site.functions for site in self.sites) ** 4 / 10
+        functions = sum(site.functions for site in self.sites)
+        return min(determinants, 10**100) + functions**4 / 10
+
+
+@dataclass(frozen=True)
+class SystemPiece(Piece):
+    """A piece whose work needs the Hamiltonian of its fragments, which the `source` supplies."""
+
+    source: HamiltonianSource
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PieceResult:
+    """What the result of every piece says. One that has not converged is computed again on a resume."""
+
+    converged: bool = True
+    warnings: list[str] = field(default_factory=list)
 
 
 class Runner(Protocol):
+    """Whoever does pieces of work: in this process or on workers, and only those that have no checkpoint."""
+
     def run(
-        self, stage: str, work: Callable[[Workspace, AnyPiece], Tree], pieces: Mapping[Key, AnyPiece]
-    ) -> dict[Key, Tree]:
-        """The tree of each piece. A key must spell out everything that decides it, since it names the checkpoint."""
+        self, stage: Stage[Saved], work: Callable[[Workspace, AnyPiece], Saved], pieces: Mapping[Key, AnyPiece]
+    ) -> dict[Key, Saved]:
+        """The result of `work` on each piece, in the order of `pieces`. A piece's key names its checkpoint."""
 
 
 def congruence_of(sites: Sequence[Site]) -> tuple[Hashable, Group]:
@@ -56,28 +76,27 @@ def among_ghosts(sites: Sequence[Site], group: Group, member: int) -> list[Site]
 
 
 def run_distinct(
-    runner: Runner, stage: str, work: Callable[[Workspace, AnyPiece], Tree], wanted: Mapping[Key, AnyPiece]
-) -> tuple[dict[Key, dict[str, Any]], list[str]]:
-    """The summary of each piece, and the warnings. Congruent pieces of one variant are computed once."""
+    runner: Runner, stage: Stage[Solved], work: Callable[[Workspace, AnyPiece], Solved], wanted: Mapping[Key, AnyPiece]
+) -> tuple[dict[Key, Solved], list[str]]:
+    """The result of each wanted piece, and their warnings. Congruent pieces of one variant are computed once."""
     keys = {label: (congruence_of(piece.sites)[0], piece.variant) for label, piece in wanted.items()}
-    pieces: dict[Hashable, AnyPiece] = {}
+    distinct: dict[Hashable, AnyPiece] = {}
     for label, key in keys.items():
-        pieces.setdefault(key, wanted[label])
-    summaries = {key: summary_of(tree) for key, tree in runner.run(stage, work, pieces).items()}
-    warnings = [f"{stage}, {warning}" for warning in piece_warnings(pieces, summaries)]
-    return {label: summaries[key] for label, key in keys.items()}, warnings
+        distinct.setdefault(key, wanted[label])
+    results = runner.run(stage, work, distinct)
+    warnings = [f"{stage.name}, {warning}" for warning in piece_warnings(distinct, results)]
+    return {label: results[key] for label, key in keys.items()}, warnings
 
 
-def summary_of(tree: Tree) -> dict[str, Any]:
-    """Each piece's tree has a JSON `summary` with at least `converged` and `warnings`."""
-    return dict(json.loads(tree["summary"]))
-
-
-def piece_warnings(pieces: Mapping[Key, Piece], summaries: Mapping[Key, dict[str, Any]]) -> list[str]:
-    """Each warning once, with the first piece that gave it, and no more than a screenful."""
-    first: dict[str, tuple[int, ...]] = {}
+def piece_warnings(pieces: Mapping[Key, Piece], results: Mapping[Key, PieceResult]) -> list[str]:
+    """The warnings of all pieces: each once, with the first piece that gave it, and no more than a screenful."""
+    first_piece: dict[str, Piece] = {}
     for key, piece in pieces.items():
-        for warning in summaries[key]["warnings"] + ([] if summaries[key]["converged"] else ["not converged"]):
-            first.setdefault(warning, piece.fragments)
-    warnings = [f"fragments {list(fragments)}: {warning}" for warning, fragments in first.items()]
-    return warnings if len(warnings) <= 12 else [*warnings[:10], f"and {len(warnings) - 10} more warnings of pieces"]
+        failure = [] if results[key].converged else ["not converged"]
+        for warning in results[key].warnings + failure:
+            first_piece.setdefault(warning, piece)
+    warnings = [f"fragments {list(piece.fragments)}: {warning}" for warning, piece in first_piece.items()]
+    if len(warnings) <= MOST_WARNINGS:
+        return warnings
+    shown = MOST_WARNINGS - 2
+    return [*warnings[:shown], f"and {len(warnings) - shown} more warnings of pieces"]

@@ -1,10 +1,10 @@
-"""One geometry from its plan to its record, by whichever method the deck names."""
+"""One geometry from its plan to its record: prepare the orbitals, solve by the deck's method, and report."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from xrsolve.calculation.active_spaces import with_active_spaces
 from xrsolve.calculation.corrections.correction import run_correction
 from xrsolve.calculation.corrections.counterpoise import run_counterpoise
 from xrsolve.calculation.corrections.references import with_references
@@ -13,110 +13,88 @@ from xrsolve.calculation.methods.multiplicities import too_few_states_notes
 from xrsolve.calculation.methods.table import RUN
 from xrsolve.calculation.methods.task import Task
 from xrsolve.calculation.pieces import Runner
-from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.plan import Plan, PreparedPlan
+from xrsolve.calculation.preparation import prepare
 from xrsolve.calculation.report.deviations import asymptote_warnings
-from xrsolve.calculation.report.fields import add_orbitals, described, fragment_results, root_results, take_in
+from xrsolve.calculation.report.fields import fragment_arrays, planned_result, root_results, solved_result
 from xrsolve.calculation.report.model_error import binding_warnings, model_error, polar_fragments
 from xrsolve.calculation.report.outcome import Addition
 from xrsolve.calculation.sites import in_standard_order
 from xrsolve.calculation.sizes import estimate
 from xrsolve.calculation.systems.system import Isolated, System
-from xrsolve.calculation.whole import with_shared_orbitals
 from xrsolve.calculation.workspace import Stopwatch, Workspace
 from xrsolve.errors import XRError
 from xrsolve.optimize.problem import Observer, Snapshot, unobserved
-from xrsolve.results.types import INTERACTION_TERMS, Record
-
-NOT_CONVERGED = 3  # the exit status
+from xrsolve.results.types import Record
 
 
 def solve_point(
     workspace: Workspace, plan: Plan, runner: Runner, observe: Observer = unobserved, start: Snapshot | None = None
 ) -> Record:
-    """XR comes after what is added to it, so that whatever is finished has its checkpoint."""
+    """The result of one geometry, with its arrays. `observe` hears of each iteration, and `start` resumes them."""
+    keys = plan.deck.keys
     plan.deck.check_geometry()
-    for warning in (doubts := plan.warnings):
-        workspace.warn(warning)
-    keys, additions, among_ghosts, correction = plan.deck.keys, dict[str, Addition](), list[float](), None
+    input_warnings = _announced(workspace, plan.warnings)
     workspace.stopwatch = clock = Stopwatch()
+
     with clock.stage("integrals"):
-        if (
-            chosen := (with_shared_orbitals if plan.whole else with_active_spaces)(workspace, plan, runner)
-        ) is not plan:
-            estimate(plan := chosen)  # refuses the spins and roots that the electrons, known now, cannot make
-        keys, (isolated, whole) = plan.deck.keys, _systems(workspace, plan)
-        energies = [alone.fci.lowest_of_spin(bool(keys.xr.multiplicity)) for alone in isolated]
+        plan = prepare(workspace, plan, runner)
+        estimate(plan)  # refuses the spins and roots that the electrons, known only now, cannot make
+        isolated, system = _systems(workspace, plan)
+        fragment_energies = [alone.fci.lowest_of_spin(bool(plan.deck.keys.xr.multiplicity)) for alone in isolated]
         polar = polar_fragments(plan, isolated)
-    for warning in binding_warnings(polar):
-        workspace.warn(warning)
-        doubts = [*doubts, warning]
+    input_warnings += _announced(workspace, binding_warnings(polar))
+
+    # The additions come before XR, so that whatever is finished has its checkpoint if XR is interrupted.
+    additions: dict[str, Addition] = {}
     if keys.counterpoise:
         with clock.stage("counterpoise"):
-            additions["counterpoise"], among_ghosts = run_counterpoise(plan, energies, runner)
+            additions["counterpoise"] = run_counterpoise(plan, fragment_energies, runner)
     if keys.correction:
         with clock.stage("correction"):
-            additions["correction"], correction = run_correction(plan, isolated, runner)
+            additions["correction"] = run_correction(plan, isolated, runner)
+
     with clock.stage("solve"):
-        outcome = RUN[plan.method](Task(workspace, plan, runner, isolated, whole, additions, observe, start))
+        outcome = RUN[plan.method](Task(workspace, plan, runner, isolated, system, additions, observe, start))
     outcome.warnings += asymptote_warnings(plan.deck, [alone.fci for alone in isolated])
-    roots = root_results(plan, outcome)
+    outcome.roots = root_results(plan, outcome)
     if keys.references:
         with clock.stage("references"):
-            whole = whole or plan.source.system(workspace, plan.sites, keys.orthonormal)
-            roots, warnings = with_references(roots, whole, keys, workspace.threads, workspace.memory)
+            compared = system or plan.source.system(workspace, plan.sites, keys.orthonormal)
+            outcome.roots, warnings = with_references(outcome.roots, compared, plan.deck.keys, workspace)
             outcome.warnings += warnings
     with clock.stage("solve"):
-        solved = whole if plan.method.solves_whole else None
-        magnetism = magnetism_of(workspace, plan, solved, roots, outcome.error_estimate or 0.0)
+        magnetism = magnetism_of(workspace, plan, system, outcome.roots, outcome.error_estimate or 0.0)
     outcome.warnings += magnetism.warnings
-    take_in(outcome, additions)
-    final, separable = outcome.energies[plan.orders[-1]], plan.source.separable
-    terms = dict.fromkeys(INTERACTION_TERMS, 0.0) | {name: addition.total for name, addition in additions.items()}
-    terms["xr"] = final[0] - sum(energies)
+
+    result = solved_result(plan, outcome, fragment_energies, additions)
     result = replace(
-        described(plan),
-        energy=final[0],
-        energies=final,
-        by_order={str(order): outcome.energies[order][0] for order in plan.orders},
-        interaction_energy=sum(terms.values()) if separable else None,
-        interaction_terms=terms if separable else {},
-        correction=correction,
-        converged=bool(outcome.converged),
-        iterations=outcome.iterations,
-        error_estimate=outcome.error_estimate,
-        fragments=fragment_results(plan, outcome, energies, among_ghosts),
-        references=dict(roots[0].references),
+        magnetism.added_to(result),
         seconds=clock.seconds | {"total": sum(clock.seconds.values())},
-        warnings=doubts + outcome.warnings,
-        notes=[*plan.deck.notes, *too_few_states_notes(plan)],
+        warnings=input_warnings + result.warnings,
+        notes=result.notes + too_few_states_notes(plan),
         model_error=model_error(plan, polar),
-        spin_squares=outcome.spin_squares,
-        roots=roots,
-        exchange_coupling=magnetism.coupling,
-        exchange_coupling_range=magnetism.coupling_range,
-        exchange_couplings=magnetism.couplings,
-        exchange_couplings_range=magnetism.couplings_range,
-        double_exchange=magnetism.double_exchange,
-        heisenberg_misfit=magnetism.misfit,
-        spin_ladder=[{"multiplicity": m, "energy": energy} for m, energy in magnetism.ladder],
-        couplings=outcome.couplings,
-        symmetry=outcome.symmetry,
-        many_body=outcome.many_body,
-        exit_status=0 if outcome.converged else NOT_CONVERGED,
     )
-    add_orbitals(outcome, plan, isolated)
-    version = None if keys.fcidump else workspace.backend.version
-    return Record(result, outcome.arrays | {"integrals_version": version, "whole": plan.shared_orbitals})
+    arrays = outcome.arrays | plan.arrays | {"fragments": fragment_arrays(plan, outcome, isolated)}
+    return Record(result, arrays | {"integrals_version": workspace.backend.version if plan.has_atoms else None})
 
 
 def failed_point(plan: Plan, error: XRError) -> Record:
-    return Record(replace(described(plan), error=str(error), exit_status=error.exit_status), {})
+    """The record of a scan's point that ended in an error."""
+    return Record(replace(planned_result(plan), error=str(error), exit_status=error.exit_status), {})
 
 
-def _systems(workspace: Workspace, plan: Plan) -> tuple[list[Isolated], System | None]:
-    """The isolated fragments in the deck's order and, if the method solves it, the whole in the standard order."""
+def _announced(workspace: Workspace, warnings: Sequence[str]) -> list[str]:
+    """These warnings, once the user has been told them: the result that lists them may be hours away."""
+    for warning in warnings:
+        workspace.warn(warning)
+    return list(warnings)
+
+
+def _systems(workspace: Workspace, plan: PreparedPlan) -> tuple[list[Isolated], System | None]:
+    """The isolated fragments in the deck's order and, if the method solves it, the system of all in standard order."""
     if not plan.method.solves_whole:
         return plan.source.isolated(workspace, plan.sites), None
-    order, keys = in_standard_order(plan.sites), plan.deck.keys
-    whole = plan.source.system(workspace, [plan.sites[m] for m in order], keys.orthonormal, keys.symmetry)
-    return [whole.fragments[k] for k in np.argsort(order)], whole
+    keys, order = plan.deck.keys, in_standard_order(plan.sites)
+    system = plan.source.system(workspace, [plan.sites[m] for m in order], keys.orthonormal, keys.symmetry)
+    return [system.fragments[k] for k in np.argsort(order)], system

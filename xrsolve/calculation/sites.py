@@ -18,92 +18,92 @@ from xrsolve.orbitals.spaces import OrbitalSpaces
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """A fragment at its place (in bohr), with its basis and its number of valence orbitals.
-
-    A `ghost` has no nuclei, core potentials or electrons. It lends its orbitals or, if `orbitals` is 0, only its basis
-    functions. `active` holds the orbitals of an active space, once they are known.
-    """
+    """A fragment at its place, with its basis. A share of one set of orbitals is a site without a basis of its own."""
 
     fragment: Fragment
-    positions: Array
-    shells: dict[str, tuple[Shell, ...]]
+    positions: Array  # [atom, axis], in bohr
+    shells: dict[str, tuple[Shell, ...]]  # by element
     cartesian: bool
-    orbitals: int
-    potentials: dict[str, CorePotential]
-    ghost: bool = False
-    fitting: dict[str, tuple[Shell, ...]] = field(default_factory=dict)
-    active: ActiveOrbitals | None = None
+    orbitals: int  # the number of valence or active orbitals
+    potentials: dict[str, CorePotential]  # by element
+    ghost: bool = False  # whether it has only its basis functions, and no nuclei, core potentials or electrons
+    fitting: dict[str, tuple[Shell, ...]] = field(default_factory=dict)  # auxiliary shells; none for exact integrals
+    active: ActiveOrbitals | None = None  # the orbitals of its active space, once they are known
 
     @property
     def functions(self) -> int:
-        """The basis functions, or the orbitals of an FCIDUMP file."""
+        """The number of basis functions, or of the orbitals that a share lists."""
         return len(self.fragment.listed) or molecule_of([self]).functions
 
     @property
     def symbols(self) -> tuple[str, ...]:
+        """The element of each atom."""
         return tuple(atom.symbol for atom in self.fragment.atoms)
 
     @property
     def nuclear_charges(self) -> tuple[int, ...]:
+        """Each atom's nuclear charge, less the electrons that its core potential stands for."""
         replaced = {symbol: potential.electrons for symbol, potential in self.potentials.items()}
         return tuple(0 if self.ghost else NUCLEAR_CHARGES[symbol] - replaced.get(symbol, 0) for symbol in self.symbols)
 
     @property
     def at_origin(self) -> "Site":
-        """So that every process finds the same orbitals, even where rounding has to break a tie."""
+        """The site with its first atom at the origin, where all copies of a shape get the very same orbitals."""
         return replace(self, positions=self.positions - self.positions[0])
 
     def spaces(self, orbitals: Array) -> OrbitalSpaces:
-        """Those of the fragment on its own, from its core and valence `orbitals`."""
+        """The orbital spaces of the fragment on its own, from its core and valence `orbitals` [function, orbital]."""
         return OrbitalSpaces.of_fragments(overlap_of(molecule_of([self])), [orbitals], [self.fragment.frozen_core])
 
     @cached_property
     def shape(self) -> tuple:
-        """Equal for fragments that a translation takes into each other, which then have the same orbitals."""
+        """A key that fragments share if a translation takes one into the other, so that they have the same orbitals."""
         relative = (self.positions - self.positions[:1]).round(9) + 0.0
         return self.symbols, self.fragment.kind, tuple(relative.ravel().tolist())
 
     @cached_property
     def key(self) -> tuple:
-        """Equal for fragments with the same isolated states: of one shape, in one basis, with the same orbitals."""
-        tables = (tuple(sorted(table.items())) for table in (self.shells, self.potentials))
-        orbitals = self.active and (self.active.orbitals.coefficients.round(8) + 0.0).tobytes()
-        return self.shape, *tables, self.cartesian, orbitals
+        """A key that fragments share if they have the same isolated states: one shape, one basis, the same orbitals."""
+        basis = (tuple(sorted(by_element.items())) for by_element in (self.shells, self.potentials))
+        orbitals = (self.active.orbitals.coefficients.round(8) + 0.0).tobytes() if self.active else None
+        return self.shape, *basis, self.cartesian, orbitals
 
 
 def determinants_by_charge(site: Site, charges: Sequence[int]) -> dict[int, int]:
-    """For each of these charges, relative to the fragment's own, that its orbitals can hold."""
+    """A fragment's number of determinants at each of these relative charges that its orbitals can hold."""
     electrons = {charge: sum(site.fragment.sector) - charge for charge in charges}
-    return {
-        charge: comb(2 * site.orbitals, count) for charge, count in electrons.items() if 0 <= count <= 2 * site.orbitals
-    }
+    spin_orbitals = 2 * site.orbitals
+    return {charge: comb(spin_orbitals, count) for charge, count in electrons.items() if 0 <= count <= spin_orbitals}
 
 
 def in_standard_order(sites: Sequence[Site]) -> list[int]:
-    """The order in which fragments are handled, so that no result depends on the order in the deck."""
+    """The sites' numbers, sorted by shape and place. Solvers take them so, and no result depends on the deck's order."""
     return sorted(range(len(sites)), key=lambda m: (sites[m].shape, sites[m].positions[:1].round(6).tolist()))
 
 
 def molecule_of(sites: Sequence[Site]) -> Molecule:
-    symbols = tuple(symbol for site in sites for symbol in site.symbols)
-    shells = {symbol: shells for site in sites for symbol, shells in site.shells.items()}
-    potentials = {symbol: potential for site in sites for symbol, potential in site.potentials.items()}
-    charges, positions = (
-        tuple(q for site in sites for q in site.nuclear_charges),
-        np.vstack([s.positions for s in sites]),
+    """The atoms and basis of all these sites together, as the integral programs take them."""
+    return Molecule(
+        symbols=tuple(symbol for site in sites for symbol in site.symbols),
+        nuclear_charges=tuple(charge for site in sites for charge in site.nuclear_charges),
+        coordinates=np.vstack([site.positions for site in sites]),
+        shells={symbol: shells for site in sites for symbol, shells in site.shells.items()},
+        cartesian=sites[0].cartesian,
+        potentials={symbol: potential for site in sites for symbol, potential in site.potentials.items()},
+        fitting={symbol: shells for site in sites for symbol, shells in site.fitting.items()},
     )
-    fitting = {symbol: shells for site in sites for symbol, shells in site.fitting.items()}
-    return Molecule(symbols, charges, positions, shells, sites[0].cartesian, potentials, fitting)
 
 
 def atom_kinds(sites: Sequence[Site], marks: Sequence[object] = ()) -> tuple[Array, Array]:
-    """For each atom, a number that those share which a symmetry may exchange, and its fragment.
+    """For each atom, a number that it shares with the atoms that a symmetry may exchange it with; and its fragment.
 
-    Only fragments of one kind and with equal `marks` may change places, and none beside ghosts.
+    Only fragments of one kind and with equal `marks` may change places, and none may if there are ghosts.
     """
-    apart = any(site.ghost for site in sites)
+    stay_in_place = any(site.ghost for site in sites)
     owners = [m for m, site in enumerate(sites) for _ in site.symbols]
     kinds = [
-        (symbol, s.fragment.kind, marks[m : m + 1], m * apart) for m, s in enumerate(sites) for symbol in s.symbols
+        (symbol, site.fragment.kind, marks[m : m + 1], m if stay_in_place else 0)
+        for m, site in enumerate(sites)
+        for symbol in site.symbols
     ]
     return np.array([kinds.index(kind) for kind in kinds]), np.array(owners)

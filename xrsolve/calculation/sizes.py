@@ -36,9 +36,9 @@ class Sizes:
     dressing: tuple[float, float] = (0.0, 0.0)  # bytes: the least that it needs, and what keeps it off the disk
 
 
-def expected_sites(plan: Plan) -> list[Site]:
+def expected_sites(sites: Sequence[Site]) -> list[Site]:
     """Where only the SCF can tell an active space's electrons, it is taken as half filled, the costliest case."""
-    sites = list(plan.sites)
+    sites = list(sites)
     for m, site in enumerate(sites):
         if (space := site.fragment.active_space) and not site.active:
             (alpha, beta), unpaired = site.fragment.electrons, site.fragment.multiplicity - 1
@@ -56,9 +56,9 @@ def estimate(plan: Plan) -> Sizes:
 
 def _sizes_without_groups(plan: Plan) -> Sizes:
     """All sizes but the number of groups, which takes longest to find."""
-    keys, sites, error, bodies = plan.deck.keys, expected_sites(plan), plan.deck.source.error, plan.bodies
+    keys, sites, error, bodies = plan.deck.keys, expected_sites(plan.sites), plan.deck.source.error, plan.bodies
     # A model space has its own spins and gives as many roots as it has. A molecule's electrons come from its SCF.
-    countable = not plan.method.model_space and not (plan.whole and not plan.file)
+    countable = not plan.method.model_space and plan.knows_electrons
     if countable:
         _check_multiplicities(plan, sites)
     whole = sector_size(sum(site.orbitals for site in sites), _total(sites, *keys.xr.multiplicity[:1]))
@@ -80,9 +80,9 @@ def _sizes_without_groups(plan: Plan) -> Sizes:
     if not plan.method.solves_whole and keys.many_body.cutoff is None and comb(len(sites), bodies) > MOST_GROUPS:
         raise LimitError(f"more than the limit of {MOST_GROUPS} groups of fragments: set many_body.cutoff")
     needs = [_solver_bytes(plan, largest) + _valence_bytes(largest), _integral_bytes(plan, largest)]
-    needs += [_reference_bytes(plan, whole), *(_casscf_bytes(site) for site in sites)]
-    dressing = _dressing_bytes(plan.whole, expected_sites(plan.whole)) if plan.whole else _dressing_bytes(plan, sites)
-    needs += [min(2.0 * site.functions**4, WORKING_BYTES) for site in plan.whole.sites] if plan.whole else []
+    needs += [_reference_bytes(plan, whole), *map(_casscf_bytes, sites)]
+    needs += [_scf_bytes(site) for site in plan.molecule_sites if site.fragment.active_space]
+    dressing = _dressing_bytes(plan, expected_sites(plan.molecule_sites) if not plan.separable else sites)
     if plan.method.model_space:
         needs.append(_aggregate_bytes(plan))
     if not plan.method.exact_groups:
@@ -158,7 +158,7 @@ def _aggregate_bytes(plan: Plan) -> float:
 
 def _saving(plan: Plan, sites: Sequence[Site]) -> float:
     """What the symmetry of the atoms promises. If it cannot be used, the solver will find that it has less room."""
-    if not (plan.method.solves_whole and plan.deck.keys.separable) or not (
+    if not (plan.method.solves_whole and plan.separable) or not (
         plan.deck.keys.symmetry and plan.deck.keys.orthonormal
     ):
         return 1.0
@@ -180,11 +180,15 @@ def _integral_bytes(plan: Plan, sites: Sequence[Site]) -> float:
     return _valence_bytes(sites) + (everything if held and not plan.fitting else min(everything, WORKING_BYTES))
 
 
+def _scf_bytes(site: Site) -> float:
+    return min(2.0 * site.functions**4, WORKING_BYTES)
+
+
 def _casscf_bytes(site: Site) -> float:
     if (space := site.fragment.active_space) is None:
         return 0.0
     vectors = 8.0 * FCI_VECTORS * (space.average or 1) * sector_size(site.orbitals, site.fragment.sector)
-    return min(2.0 * site.functions**4, WORKING_BYTES) + min(vectors, 1e300)
+    return _scf_bytes(site) + min(vectors, 1e300)
 
 
 def _dressing_bytes(plan: Plan, sites: Sequence[Site]) -> tuple[float, float]:
@@ -200,7 +204,7 @@ def _reference_bytes(plan: Plan, determinants: float) -> float:
     references = plan.deck.keys.references
     if not references:
         return 0.0
-    return _integral_bytes(plan, expected_sites(plan)) + (
+    return _integral_bytes(plan, expected_sites(plan.sites)) + (
         8.0 * FCI_VECTORS * plan.deck.keys.xr.roots * min(determinants, 1e300) if "fci" in references else 0
     )
 
@@ -220,7 +224,7 @@ def _correction_bytes(plan: Plan, bodies: int) -> float:
 
 
 def _xr2_bytes(plan: Plan) -> float:
-    sites = expected_sites(plan)
+    sites = expected_sites(plan.sites)
     counts = _counts(sites, 30 * plan.deck.keys.many_body.filter, 1)  # the weights fall slowly at first
     if plan.method == XR2_CCSD:
         return 8.0 * 14 * sum(sum(by_sector.values()) for by_sector in counts) ** 2

@@ -1,90 +1,94 @@
-"""Solver objects as trees of plain arrays, for files and for the way between processes."""
+"""The solver's objects as dataclasses of plain arrays, for the codec. Their fields name the file's members."""
 
 from collections.abc import Sequence
-from typing import TypeVar
+from dataclasses import dataclass
 
 import numpy as np
 
+from xrsolve.calculation.checkpoints import Stage
 from xrsolve.fragment.determinants import Sector, unsymmetric
 from xrsolve.fragment.space import Space
 from xrsolve.fragment.states import States
 from xrsolve.numerics.arrays import Array
-from xrsolve.optimize.paper.xr2.hamiltonian import Interaction, PairBlock
 from xrsolve.optimize.problem import Iteration, Snapshot
-from xrsolve.results.types import Tree
-
-Value = TypeVar("Value")
 
 
-def by_name(by_sector: dict[Sector, Value]) -> dict[str, Value]:
-    """Sectors are named like 2a1b."""
-    return {f"{alpha}a{beta}b": value for (alpha, beta), value in by_sector.items()}
+@dataclass(frozen=True)
+class StoredSpace:
+    """A fragment's model states by sector, as [alpha string, beta string, state], without point-group symmetry."""
+
+    valence_orbitals: int
+    states: dict[Sector, Array]
+    parities: dict[Sector, Array] | None = None  # each state's sign when all spins are flipped, if the space uses that
+    weights: dict[Sector, Array] | None = None  # each state's weight in the roots
+
+    @classmethod
+    def of(cls, space: Space, weights: dict[Sector, Array] | None = None) -> "StoredSpace":
+        """The stored form of a space. `weights` need only have the sectors that the space itself stores."""
+        states = {sector: block.dense for sector, block in space.stored.items()}
+        if weights is not None:
+            weights = {sector: weights[space.stored_as(sector)] for sector in space.counts}
+        return cls(len(space.orbitals), states, space.parities, weights)
+
+    def space(self) -> Space:
+        """The space as the solver takes it."""
+        orbitals = unsymmetric(self.valence_orbitals)
+        states = {sector: States.of(orbitals, sector, dense) for sector, dense in self.states.items()}
+        return Space(orbitals, states, self.parities)
 
 
-def by_sector(named: dict[str, Value]) -> dict[Sector, Value]:
-    return {(int(name.split("a")[0]), int(name.split("a")[1][:-1])): value for name, value in named.items()}
+@dataclass(frozen=True)
+class StoredHistory:
+    """The solver's iterations, one in each row of these arrays."""
+
+    energies: Array  # [iteration, root]
+    states: Array  # [iteration, fragment], after filtering
+    enlarged: Array  # the same before filtering
+    error_estimates: Array  # NaN where the solver gave none
+
+    @classmethod
+    def of(cls, history: Sequence[Iteration], constant: float = 0.0) -> "StoredHistory":
+        """The stored form of the iterations, with `constant` added to their valence energies."""
+        return cls(
+            np.array([constant + step.energies for step in history]),
+            np.array([step.states for step in history], dtype=int),
+            np.array([step.enlarged for step in history], dtype=int),
+            np.array([step.error_estimate for step in history], dtype=float),
+        )
+
+    def iterations(self) -> tuple[Iteration, ...]:
+        """The iterations as the solver takes them."""
+        estimates = [None if np.isnan(estimate) else float(estimate) for estimate in self.error_estimates]
+        return tuple(
+            Iteration(energies, tuple(states.tolist()), tuple(enlarged.tolist()), estimate)
+            for energies, states, enlarged, estimate in zip(self.energies, self.states, self.enlarged, estimates)
+        )
 
 
-def numbered(items: Sequence[Tree]) -> Tree:
-    return {str(number): item for number, item in enumerate(items)}
+@dataclass(frozen=True)
+class StoredSnapshot:
+    """An unfinished optimization: see `Snapshot`, whose selected products are the `products` here."""
+
+    spaces: list[StoredSpace]
+    right: Array
+    left: Array
+    history: StoredHistory
+    cursor: Array
+    products: Array | None = None
+
+    @classmethod
+    def of(cls, snapshot: Snapshot) -> "StoredSnapshot":
+        """The stored form of a snapshot."""
+        spaces = [StoredSpace.of(space) for space in snapshot.spaces]
+        history = StoredHistory.of(snapshot.history)
+        cursor = np.array(snapshot.cursor, dtype=int)
+        return cls(spaces, snapshot.right, snapshot.left, history, cursor, snapshot.selected)
+
+    def snapshot(self) -> Snapshot:
+        """The snapshot that the solver goes on from."""
+        spaces = [stored.space() for stored in self.spaces]
+        cursor = tuple(self.cursor.tolist())
+        return Snapshot(spaces, self.right, self.left, self.history.iterations(), cursor, self.products)
 
 
-def in_order(tree: Tree) -> list[Tree]:
-    return [tree[str(number)] for number in range(len(tree))]
-
-
-def space_tree(space: Space, weights: dict[Sector, Array] | None = None) -> Tree:
-    tree: Tree = {
-        "valence_orbitals": len(space.orbitals),
-        "states": by_name({s: states.dense for s, states in space.stored.items()}),
-    }
-    if space.parities is not None:
-        tree["parities"] = by_name(space.parities)
-    if weights is not None:
-        tree["weights"] = by_name({sector: weights[space.stored_as(sector)] for sector in space.counts})
-    return tree
-
-
-def space_from(tree: Tree) -> Space:
-    parities = by_sector(tree["parities"]) if "parities" in tree else None
-    orbitals = unsymmetric(int(tree["valence_orbitals"]))
-    return Space(
-        orbitals, {s: States.of(orbitals, s, states) for s, states in by_sector(tree["states"]).items()}, parities
-    )
-
-
-def history_tree(history: Sequence[Iteration], constant: float) -> Tree:
-    return {
-        "energies": np.array([constant + step.energies for step in history]),
-        "states": np.array([step.states for step in history], dtype=int),
-        "enlarged": np.array([step.enlarged for step in history], dtype=int),
-        "error_estimates": np.array([step.error_estimate for step in history], dtype=float),
-    }
-
-
-def snapshot_tree(snapshot: Snapshot) -> Tree:
-    return {
-        "spaces": numbered([space_tree(space) for space in snapshot.spaces]),
-        "right": snapshot.right,
-        "left": snapshot.left,
-        "history": history_tree(snapshot.history, 0.0),
-        "cursor": np.array(snapshot.cursor, dtype=int),
-    } | ({} if snapshot.selected is None else {"products": snapshot.selected})
-
-
-def snapshot_from(tree: Tree) -> Snapshot:
-    columns = (tree["history"][name] for name in ("energies", "states", "enlarged", "error_estimates"))
-    history = tuple(
-        Iteration(energies, tuple(states.tolist()), tuple(enlarged.tolist()), None if np.isnan(error) else float(error))
-        for energies, states, enlarged, error in zip(*columns)
-    )
-    spaces = [space_from(space) for space in in_order(tree["spaces"])]
-    return Snapshot(spaces, tree["right"], tree["left"], history, tuple(tree["cursor"].tolist()), tree.get("products"))
-
-
-def interaction_tree(interaction: Interaction) -> Tree:
-    return by_name({total: dict(vars(block)) for total, block in interaction.items()})
-
-
-def interaction_from(tree: Tree) -> Interaction:
-    return {total: PairBlock(**block) for total, block in by_sector(tree).items()}
+SOLVER = Stage("solver", StoredSnapshot)

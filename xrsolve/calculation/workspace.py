@@ -4,63 +4,66 @@ from collections import deque
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from time import perf_counter
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
+from xrsolve.calculation.checkpoints import Checkpoints
 from xrsolve.calculation.sites import Site
 from xrsolve.integrals.molecule import Backend
 from xrsolve.integrals.psi4_backend import Psi4Backend
 from xrsolve.integrals.pyscf_backend import PySCFBackend
 from xrsolve.numerics.compiling import compiler
 from xrsolve.optimize.problem import Snapshot
-from xrsolve.results.types import Tree
 
 Value = TypeVar("Value")
 
 PROGRAM_BYTES = 2.5e8  # Python with NumPy, Numba and PySCF loaded
-REMEMBERED_FRAGMENTS = 32
+REMEMBERED = 48  # values; a dressed fragment takes three: its plain states, their ensemble, and its dressed states
 
 
 class Stopwatch:
-    """The `seconds` of each stage. A stage within another, and compiling, count for themselves alone."""
+    """The `seconds` that each stage of a point took. A stage within another, and compiling, count only once."""
 
     def __init__(self) -> None:
         self.seconds: dict[str, float] = {}
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
-        begun, counted = perf_counter(), sum(self.seconds.values())
-        compiled = compiler.seconds - self.seconds.get("compile", 0.0)
+        """Add the time of the enclosed code to the stage `name`, less what other stages take of it."""
+        begun = perf_counter()
+        counted_before = sum(self.seconds.values())
+        compiling_for_earlier_points = compiler.seconds - self.seconds.get("compile", 0.0)
         self.seconds.setdefault(name, 0.0)
         yield
-        if (compiling := compiler.seconds - compiled) > 1e-6:
+        compiling = compiler.seconds - compiling_for_earlier_points
+        if compiling > 1e-6:
             self.seconds["compile"] = compiling
-        self.seconds[name] += perf_counter() - begun - (sum(self.seconds.values()) - counted)
-
-
-class Checkpoints(Protocol):
-    """Those of one point, by name."""
-
-    def load(self, what: str) -> Tree | None: ...
-    def save(self, what: str, tree: Tree) -> None: ...
+        counted_meanwhile = sum(self.seconds.values()) - counted_before
+        self.seconds[name] += perf_counter() - begun - counted_meanwhile
 
 
 class Workspace:
-    """The host program, the process's share of memory (in bytes) and cores, and what it has solved before."""
+    """One process's integral program, its share of memory (in bytes) and cores, and what it has solved before."""
 
     def __init__(self, integrals: str, memory: int, threads: int = 1) -> None:
-        self.memory, self.threads = memory, threads
+        self.memory = memory
+        self.threads = threads
         self.backend: Backend = (Psi4Backend if integrals == "psi4" else PySCFBackend)(memory, threads)
+
+        # The job sets these for each point, since a calculation itself neither prints nor writes.
         self.warn: Callable[[str], None] = lambda _: None  # hears what is doubtful about a system, before it is solved
         self.report: Callable[[str], None] = lambda _: None  # hears of long steps
-        self.stopwatch = Stopwatch()  # of the point in progress
-        self.checkpoints: Checkpoints | None = None  # the same, if this process writes the file
-        self.neighbours: dict[int | None, tuple[object, Snapshot]] = {}  # the last point's states, by multiplicity
+        self.stopwatch = Stopwatch()
+        self.checkpoints = Checkpoints()
+
+        # These carry a scan from one point to the next.
+        self.last_states: dict[int | None, tuple[object, Snapshot]] = {}  # by multiplicity, after what they are for
         self.active_spaces: dict[int, deque[Site]] = {}  # by fragment, its last shapes with their orbitals
-        self._fragments: dict[Hashable, Any] = {}
+        self._remembered: dict[Hashable, Any] = {}  # the longest unused comes first
 
     def remembered(self, key: Hashable, solve: Callable[[], Value]) -> Value:
-        """What `solve` gives, unless that is known under this key. The longest unused values are forgotten."""
-        self._fragments[key] = value = self._fragments.pop(key) if key in self._fragments else solve()
-        if len(self._fragments) > REMEMBERED_FRAGMENTS:
-            del self._fragments[next(iter(self._fragments))]
+        """The value that `solve` gave under this key, or gives now. The longest unused values are forgotten."""
+        value = self._remembered.pop(key) if key in self._remembered else solve()
+        self._remembered[key] = value
+        if len(self._remembered) > REMEMBERED:
+            del self._remembered[next(iter(self._remembered))]
         return value

@@ -14,14 +14,14 @@ def check_report(plan: Plan, sizes: Sizes, memory: int) -> RenderableType:
     rows = [
         [site.fragment.name, *map(str, (site.fragment.frozen_core, site.orbitals, sum(site.fragment.sector)))]
         + [by_charge(determinants_by_charge(site, charges))]
-        for site in expected_sites(plan)
+        for site in expected_sites(plan.sites)
     ]
     headers = ["Fragment", "Core orbitals", "Valence orbitals", "Valence electrons", "Determinants by charge"]
     lines = [f"Determinants of the whole system: {sizes.determinants:.4g}"]
-    if spaces := [own.active_space for own in (plan.whole or plan).deck.fragments if own.active_space]:
+    if spaces := [own.active_space for own in plan.molecules.fragments if own.active_space]:
         kind = "density-fitted" if plan.fitting else "exact"
-        lines.append(f"Basis functions: {molecule_of((plan.whole or plan).sites).functions}, with {kind} integrals")
-        if plan.whole or not all(own.electrons or own.numbers for own in spaces):
+        lines.append(f"Basis functions: {molecule_of(plan.molecule_sites).functions}, with {kind} integrals")
+        if not plan.knows_electrons or not all(own.electrons or own.numbers for own in spaces):
             lines.append("Active spaces count as half filled here; the SCF will tell their electrons")
     if not plan.method.solves_whole:
         lines.append(f"Groups of fragments to solve, congruent ones included: {sizes.groups}")

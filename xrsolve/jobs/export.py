@@ -8,16 +8,17 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.plan import Plan, PreparedPlan
+from xrsolve.calculation.preparation.active_spaces import with_active_orbitals
+from xrsolve.calculation.preparation.one_molecule import StoredMolecule
 from xrsolve.calculation.sites import molecule_of
-from xrsolve.calculation.stored_forms import in_order
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.reader import parse_deck
 from xrsolve.deck.resolved import high_spin, letter
 from xrsolve.errors import InputError, LimitError
 from xrsolve.integrals.fcidump import MOST_ORBITALS, write_fcidump
 from xrsolve.integrals.molden import write_molden
-from xrsolve.integrals.molecule import CorePotential, Integrals, Orbitals, PotentialTerm, Shell
+from xrsolve.integrals.molecule import CorePotential, Orbitals, PotentialTerm, Shell
 from xrsolve.integrals.pyscf_backend import mole_of, norms_of
 from xrsolve.jobs.resources import Resources
 from xrsolve.jobs.stored_roots import root_densities
@@ -25,10 +26,11 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.compiling import check_compiler
 from xrsolve.numerics.parallel import threaded
 from xrsolve.orbitals.active import ActiveOrbitals
+from xrsolve.results.codec import in_order, restored
 from xrsolve.results.exciton_files import stored_excitons, write_hamiltonian
 from xrsolve.results.hdf5 import read_tree, reading, replacing
 from xrsolve.results.store import chosen_point, load_entry, point_name
-from xrsolve.results.types import Result, Tree
+from xrsolve.results.types import Result
 
 HIGHEST_MOLDEN_MOMENTUM = 4
 
@@ -64,7 +66,8 @@ def export_point(
     if point.integrals == "fcidump":
         raise InputError(f"{path} was computed from an FCIDUMP file, so it has no basis to export from")
     check_compiler()
-    whole, resources = load_entry(path, point_name(point.index), "whole"), Resources.of()
+    whole = restored(StoredMolecule, load_entry(path, point_name(point.index), "whole"))
+    resources = Resources.of()
     plan, workspace = _stored_plan(path, point), Workspace("pyscf", resources.memory, resources.threads)
     with threaded(resources.threads):
         if orbitals:
@@ -77,12 +80,12 @@ def export_point(
         if integrals:
             with replacing(integrals) as temporary:
                 if whole:
-                    write_fcidump(temporary, Integrals(**whole["integrals"]), tuple(whole["electrons"].tolist()))
+                    write_fcidump(temporary, whole.integrals, tuple(whole.electrons.tolist()))
                 else:
                     _write_fcidump(temporary, workspace, plan)
 
 
-def _stored_plan(path: Path, point: Result) -> Plan:
+def _stored_plan(path: Path, point: Result) -> PreparedPlan:
     """With the stored orbitals of all fragments, so that nothing is optimized again."""
     with reading(path) as file:
         text, basis = read_tree(file["deck/resolved"]), read_tree(file["basis"])
@@ -99,18 +102,18 @@ def _stored_plan(path: Path, point: Result) -> Plan:
     }
     deck = parse_deck(text)
     deck = (deck.molecule or deck).with_potentials({element: own.electrons for element, own in potentials.items()})
+    plan = Plan(deck.at(point.variables), shells, potentials, "pyscf")
     if deck.is_whole:  # only its atoms and basis are wanted
-        return Plan(deck.at(point.variables), shells, potentials, "pyscf")
-    active = []
-    for m, (fragment, found) in enumerate(zip(deck.fragments, point.fragments)):
+        return with_active_orbitals(plan, {})
+    active = {}
+    for m, (fragment, result) in enumerate(zip(deck.fragments, point.fragments)):
         names = (f"fragments/{m}/{name}" for name in ("orbitals", "orbital_energies"))
         orbitals = Orbitals(*(load_entry(path, point_name(point.index), name) for name in names))
-        unknown = np.full(len(orbitals.energies) - fragment.frozen_core if not found.active_space else 0, np.nan)
-        space = found.active_space or {}
-        active.append(
-            ActiveOrbitals(orbitals, np.array(space.get("occupations", unknown)), (), space.get("average", 1))
-        )
-    return Plan(deck.at(point.variables), shells, potentials, "pyscf").with_orbitals(active)
+        if space := result.active_space:
+            active[m] = ActiveOrbitals(orbitals, np.array(space.occupations), (), space.average or 1)
+        else:  # SCF orbitals, whose occupations are not stored
+            active[m] = ActiveOrbitals(orbitals, np.full(len(orbitals.energies) - fragment.frozen_core, np.nan))
+    return with_active_orbitals(plan, active)
 
 
 def _write_molden(path: Path, plan: Plan, orbitals: _Named) -> None:
@@ -142,13 +145,14 @@ def _of_root(path: Path, point: Result, root: int, natural: bool) -> _Named:
     )
 
 
-def _localized(whole: Tree, point: Result) -> _Named:
-    spaces = [fragment.active_space or {} for fragment in point.fragments]
-    names = [f"{letter(m)}{k + 1}" for m, space in enumerate(spaces) for k in range(space["orbitals"])]
-    return _Named(whole["active"], names, [0.0] * len(names), [n for space in spaces for n in space["occupations"]])
+def _localized(whole: StoredMolecule, point: Result) -> _Named:
+    """The localized orbitals of one molecule, named by their parts."""
+    counts = [fragment.active_space.orbitals for fragment in point.fragments if fragment.active_space]
+    names = [f"{letter(m)}{k + 1}" for m, count in enumerate(counts) for k in range(count)]
+    return _Named(whole.active, names, [0.0] * len(names), whole.occupations.tolist())
 
 
-def _of_fragments(workspace: Workspace, plan: Plan, point: Result) -> _Named:
+def _of_fragments(workspace: Workspace, plan: PreparedPlan, point: Result) -> _Named:
     """Each fragment's own valence orbitals. Those of an SCF get the occupations of the fragment's FCI."""
     blocks, energies, occupations, names = [], [], [], []
     for m, (site, found) in enumerate(zip(plan.sites, point.fragments)):
@@ -164,7 +168,7 @@ def _of_fragments(workspace: Workspace, plan: Plan, point: Result) -> _Named:
     return _Named(scipy.linalg.block_diag(*blocks), names, energies, occupations)
 
 
-def _write_fcidump(path: Path, workspace: Workspace, plan: Plan) -> None:
+def _write_fcidump(path: Path, workspace: Workspace, plan: PreparedPlan) -> None:
     if (count := sum(site.orbitals for site in plan.sites)) > MOST_ORBITALS:
         raise LimitError(f"{count} orbitals are past the limit of {MOST_ORBITALS} of an FCIDUMP file")
     system, multiplicities = plan.source.system(workspace, plan.sites, orthonormal=True), plan.deck.keys.xr.multiplicity

@@ -14,17 +14,17 @@ from typing import Any
 
 import numpy as np
 
-from xrsolve.calculation.corrections.correction import lacks_gain_over_dressing
+from xrsolve.calculation.checkpoints import Checkpoints
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.point import failed_point, solve_point
 from xrsolve.calculation.sizes import check_fits, estimate
-from xrsolve.calculation.stored_forms import numbered, snapshot_from, snapshot_tree
-from xrsolve.calculation.whole_ensemble import is_outdated
+from xrsolve.calculation.stored_forms import SOLVER, StoredSnapshot
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.resolved import Deck
 from xrsolve.errors import StorageError, XRError
 from xrsolve.jobs.executor import Executor, SerialExecutor, attempt, dask_executor
 from xrsolve.jobs.options import Options, Scan
+from xrsolve.jobs.outdated import fault_of
 from xrsolve.jobs.resources import Resources
 from xrsolve.jobs.runner import PieceRunner, runner_in_place
 from xrsolve.jobs.signals import stop_if_asked, uninterrupted
@@ -33,8 +33,9 @@ from xrsolve.numerics.compiling import check_compiler, compiler
 from xrsolve.numerics.jit import load_numba
 from xrsolve.numerics.parallel import threaded
 from xrsolve.optimize.problem import Snapshot
+from xrsolve.results.codec import Tree, numbered
 from xrsolve.results.store import Store
-from xrsolve.results.types import Record, Result, Results, Tree
+from xrsolve.results.types import Record, Result, Results
 from xrsolve.version import __version__
 
 CHECKPOINT_SECONDS = 30.0  # the least time between two checkpoints of one optimization
@@ -66,7 +67,7 @@ class Job:
         finished = {
             index: saved for index, saved in (self.store.saved if self.store else {}).items() if saved.converged
         }
-        faults = {index: _fault_of(self.plan, saved) for index, saved in finished.items()}
+        faults = {index: fault_of(self.plan, saved) for index, saved in finished.items()}
         results = {index: saved for index, saved in finished.items() if not faults[index]}
         waiting = [index for index in self.indices if index not in results]
         self.progress.started(len(self.indices) - len(waiting), len(self.indices))
@@ -104,11 +105,12 @@ class Job:
         workspace.backend.start()
         load_numba()  # while Psi4 loads
         for index in indices:
-            plan, checkpoints = self._plan_of(index), _PointCheckpoints(self.store, index)
+            plan, checkpoints = self._plan_of(index), self._checkpoints(index)
             workspace.warn = partial(self.progress.warning, variables=dict(plan.deck.keys.variables))
             workspace.report, workspace.checkpoints = self._report, checkpoints
             runner = PieceRunner(executor, checkpoints, self.progress.pieces, workers)
-            start = snapshot_from(saved) if (saved := checkpoints.load("solver")) else None
+            saved = checkpoints.load(SOLVER)
+            start = saved.snapshot() if saved else None
             yield index, attempt(partial(solve_point, workspace, plan, runner, _Watcher(self, index), start))
 
     def _workers(self, stack: ExitStack) -> Executor:
@@ -131,6 +133,9 @@ class Job:
     def _activity(self, text: str) -> None:
         self.progress.activity(text)
         stop_if_asked()
+
+    def _checkpoints(self, index: int) -> Checkpoints:
+        return Checkpoints(_PointShelf(self.store, index) if self.store else None)
 
     def _plan_of(self, index: int) -> Plan:
         return replace(self.plan, scan_start=self.scan.point(0)).at(self.scan.point(index)) if self.scan else self.plan
@@ -158,7 +163,8 @@ class Job:
     def save_latest(self) -> None:
         with uninterrupted():
             if self.store and self._latest:
-                self.store.save_checkpoint(self._latest[0], "solver", snapshot_tree(self._latest[1]))
+                index, snapshot = self._latest
+                self._checkpoints(index).save(SOLVER, None, StoredSnapshot.of(snapshot))
             self._latest = None
 
     def _close(self) -> None:
@@ -187,15 +193,6 @@ class Job:
         }
 
 
-def _fault_of(plan: Plan, saved: Result) -> str | None:
-    """What the release that saved a point did wrong in it, if anything. Such a point is not reused."""
-    if is_outdated(plan, saved):
-        return "dressed them in a way that depended on the cut"
-    if lacks_gain_over_dressing(saved):
-        return "left coupled cluster's gain over the dressing out of the correction"
-    return None
-
-
 def _point_on_worker(workspace: Workspace, plan: Plan) -> Record:
     """A worker has no access to the file, so its point is saved whole or not at all."""
     return solve_point(workspace, plan, runner_in_place(workspace))
@@ -219,14 +216,15 @@ class _Watcher:
 
 
 @dataclass(frozen=True)
-class _PointCheckpoints:
-    store: Store | None
+class _PointShelf:
+    """The checkpoints of one scan point in the result file, looked up by name."""
+
+    store: Store
     index: int
 
-    def load(self, what: str) -> Tree | None:
-        return self.store.checkpoint(self.index, what) if self.store else None
+    def get(self, name: str) -> Tree | None:
+        return self.store.checkpoint(self.index, name)
 
-    def save(self, what: str, tree: Tree) -> None:
+    def __setitem__(self, name: str, tree: Tree) -> None:
         with uninterrupted():
-            if self.store:
-                self.store.save_checkpoint(self.index, what, tree)
+            self.store.save_checkpoint(self.index, name, tree)

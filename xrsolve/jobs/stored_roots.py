@@ -6,12 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from xrsolve.calculation.stored_forms import in_order, space_from
+from xrsolve.calculation.stored_forms import StoredSpace
 from xrsolve.errors import InputError
 from xrsolve.jobs.resources import Resources
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.compiling import check_compiler
 from xrsolve.numerics.parallel import threaded
+from xrsolve.results.codec import in_order, restored
 from xrsolve.results.store import load_entry, point_name
 from xrsolve.results.types import Result
 from xrsolve.xr.densities import ProductState
@@ -61,7 +62,7 @@ def root_densities(path: Path, point: Result, root: int) -> RootDensities:
     if not np.allclose(vectors["left"], vectors["right"], atol=1e-9, rtol=0) or point.order != "0":
         raise InputError("densities need orthonormal orbitals: the default solver, `xr.order` and `xr.charges`")
     fragments = [fragments[m] for m in vectors["fragment_order"]]
-    spaces, selected = [space_from(tree) for tree in fragments], vectors.get("products")
+    spaces, selected = [restored(StoredSpace, tree).space() for tree in fragments], vectors.get("products")
     alpha, beta = (vectors["sectors"][0].sum(axis=0) if selected is None else vectors["electrons"]).tolist()
     numbers = [k for k, other in enumerate(point.roots) if other.multiplicity == spin or not by_spin]
     states = {k: ProductState(spaces, (alpha, beta), vector, selected) for k, vector in zip(numbers, vectors["right"])}

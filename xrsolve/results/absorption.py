@@ -17,8 +17,9 @@ from scipy.sparse import csr_array
 from xrsolve.deck.text import is_number, parse_number, quoted
 from xrsolve.errors import InputError
 from xrsolve.numerics.arrays import Array
+from xrsolve.results.codec import Tree
 from xrsolve.results.exciton_files import hamiltonian_of
-from xrsolve.results.types import Result, Tree
+from xrsolve.results.types import Result
 from xrsolve.results.units import ELECTRONVOLTS, ROTATORY_CGS
 
 NARROWEST, WIDEST = 1e-3, 10.0  # eV

@@ -6,7 +6,8 @@ from matplotlib.figure import Figure
 from xrsolve.deck.geometry import BOHR
 from xrsolve.errors import InputError
 from xrsolve.results.absorption import Absorption
-from xrsolve.results.types import Result, Tree
+from xrsolve.results.codec import Tree
+from xrsolve.results.types import Result
 from xrsolve.results.units import ELECTRONVOLTS
 
 

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.sparse import csr_array, triu
 
 from xrsolve.errors import InputError
+from xrsolve.results.codec import Tree
 from xrsolve.results.hdf5 import replacing
 from xrsolve.results.store import load_entry, point_name
-from xrsolve.results.types import Tree
 
 DENSE_UP_TO = 2000  # products
 

@@ -16,7 +16,7 @@ import h5py
 import numpy as np
 
 from xrsolve.errors import DamagedError, InputError, StorageError
-from xrsolve.results.types import Tree
+from xrsolve.results.codec import Tree
 
 FORMAT_VERSION = 4
 

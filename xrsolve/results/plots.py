@@ -11,11 +11,12 @@ from matplotlib.figure import Figure
 
 from xrsolve.deck.text import printable
 from xrsolve.errors import InputError
+from xrsolve.results.codec import Tree
 from xrsolve.results.curves import Curve, find_well, interaction_of, isolated_energies
 from xrsolve.results.magnetic_plots import draw_magnetism
 from xrsolve.results.root_plots import draw_aggregate, draw_roots, draw_spectrum
 from xrsolve.results.tables import best_reference, correction_name
-from xrsolve.results.types import Result, Tree
+from xrsolve.results.types import Result
 from xrsolve.results.units import ELECTRONVOLTS, MICRO, WAVENUMBERS
 
 # FCI is a wide band, since XR's line lies on it.

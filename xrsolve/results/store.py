@@ -21,8 +21,9 @@ import numpy as np
 
 from xrsolve.deck.text import printable
 from xrsolve.errors import DamagedError, InputError, StorageError
+from xrsolve.results.codec import Tree, as_json_text
 from xrsolve.results.hdf5 import read_tree, reading, temporary_beside, write_tree, writing
-from xrsolve.results.types import CHARACTERS, Record, Result, Results, Tree
+from xrsolve.results.types import CHARACTERS, Record, Result, Results
 
 Value = TypeVar("Value")
 
@@ -124,7 +125,7 @@ class Store:
             key: getattr(result, key) for key in ("energies", "by_order", "references", "variables", "converged")
         }
         numbers |= {"roots": _root_arrays(result), "couplings": _coupling_arrays(result)}
-        self._save(point_name(result.index), record.arrays | numbers | {"summary": json.dumps(result.to_dict())})
+        self._save(point_name(result.index), record.arrays | numbers | {"summary": as_json_text(result)})
         self.saved[result.index] = result
 
     def save_checkpoint(self, index: int, what: str, tree: Tree) -> None:

@@ -11,6 +11,7 @@ from xrsolve.results.cells import MOST_ROWS, by_charge, counted_rows, micro, pla
 from xrsolve.results.curves import Curve, find_well, interaction_of, isolated_energies
 from xrsolve.results.exciton_tables import exciton_tables
 from xrsolve.results.root_tables import root_tables
+from xrsolve.results.sections import XR_ORBITALS
 from xrsolve.results.spin_tables import spin_cells
 from xrsolve.results.types import Result
 from xrsolve.results.units import KCAL_PER_MOL, KELVIN, MICRO, UNIT_SYMBOLS, WAVENUMBERS
@@ -146,7 +147,8 @@ def _terms_table(result: Result, digits: int) -> RenderableType:
         energies[f"  + {method}, {'extrapolated' if len(correction['bases']) > 1 else 'large basis'}"] = correction[
             "large"
         ]
-        in_basis = correction.get("own_basis", result.dynamic_correlation)  # older files lack the first
+        # Older files name no `own_basis`, and have the deck's wherever they are dressed.
+        in_basis = correction.own_basis != XR_ORBITALS if correction.own_basis else result.dynamic_correlation
         baseline = "the deck's basis" if in_basis else "XR's orbitals"
         energies[f"  − {method}, {baseline}"] = correction["own"]
     rows = [

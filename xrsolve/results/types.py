@@ -3,10 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any, overload
 
-Tree = dict[str, Any]  # nested by name, with arrays, numbers and text as leaves; stored as HDF5 groups
+from xrsolve.results.codec import Tree, as_plain, restored
+from xrsolve.results.sections import (
+    ActiveSpace,
+    CorrectionReport,
+    Couplings,
+    DoubleExchangeReport,
+    LadderLevel,
+    ManyBodyReport,
+    PointGroupReport,
+)
 
 INTERACTION_TERMS = ("xr", "counterpoise", "correction")
 CHARACTERS = ("ground", "local", "charge_transfer", "double")
@@ -14,38 +23,31 @@ CHARACTERS = ("ground", "local", "charge_transfer", "double")
 
 @dataclass(frozen=True)
 class FragmentResult:
-    """The isolated fragment's FCI energy, and its states and determinants by relative charge.
-
-    `counterpoise_energy` is its energy among the orbitals of the whole system, if that was computed.
-    `active_space` has the `electrons`, `orbitals` and natural `occupations`. An FCIDUMP file gives no `energy`.
-    """
+    """One fragment of a solved system. Its counts go by charge, relative to the fragment's own."""
 
     name: str
-    energy: float | None
-    states: dict[str, int]
+    energy: float | None  # by FCI, on its own; None for a share of one set of orbitals, which cannot be isolated
+    states: dict[str, int]  # that XR kept
     determinants: dict[str, int]
-    counterpoise_energy: float | None = None
-    active_space: dict[str, Any] | None = None
+    counterpoise_energy: float | None = None  # its energy among the orbitals of the whole system
+    active_space: ActiveSpace | None = None
 
 
 @dataclass(frozen=True)
 class RootResult:
-    """What the method cannot tell is None, as is the `multiplicity` of a mixture of spins.
-
-    `character` has the weights of the CHARACTERS, and `leading` those of the largest products by name.
-    """
+    """One eigenstate of the system, in atomic units. What the method cannot tell is None."""
 
     energy: float
-    multiplicity: int | None
-    excitation_energy: float
-    references: dict[str, float] = field(default_factory=dict)
+    multiplicity: int | None  # None for a mixture of spins
+    excitation_energy: float  # above the lowest root
+    references: dict[str, float] = field(default_factory=dict)  # its energy by other methods
     oscillator_strength: float | None = None
     dipole: list[float] | None = None
-    character: dict[str, float] | None = None
-    leading: dict[str, float] = field(default_factory=dict)
+    character: dict[str, float] | None = None  # the weight of each of the CHARACTERS
+    leading: dict[str, float] = field(default_factory=dict)  # the weights of its largest products, by name
     symmetry: str | None = None  # the irrep
     transition_dipole: list[float] | None = None  # from the lowest root; its sign means nothing
-    rotatory_strength: float | None = None  # Im <0| mu |n> . <n| m |0>, in atomic units
+    rotatory_strength: float | None = None  # Im <0| mu |n> . <n| m |0>
     participation: float | None = None  # the number of molecules that the excitation spreads over
 
 
@@ -53,68 +55,74 @@ class RootResult:
 class Result:
     """One geometry. Energies are totals in hartree; a point that failed has none, and names the cause in `error`."""
 
-    energy: float | None = None
-    energies: list[float] = field(default_factory=list)
-    by_order: dict[str, float] = field(default_factory=dict)
+    energy: float | None = None  # of the lowest root
+    energies: list[float] = field(default_factory=list)  # of all roots
+    by_order: dict[str, float] = field(default_factory=dict)  # the lowest root's, by XR order
     interaction_energy: float | None = None
     converged: bool = False
     iterations: int = 0
-    error_estimate: float | None = None
+    error_estimate: float | None = None  # the solver's alone; see `model_error`
     fragments: list[FragmentResult] = field(default_factory=list)
-    references: dict[str, float] = field(default_factory=dict)
+    references: dict[str, float] = field(default_factory=dict)  # the lowest root's energy by other methods
     variables: dict[str, float] = field(default_factory=dict)
-    integrals: str = ""
-    seconds: dict[str, float] = field(default_factory=dict)
+    integrals: str = ""  # the program that supplied them
+    seconds: dict[str, float] = field(default_factory=dict)  # by stage
     warnings: list[str] = field(default_factory=list)
-    spin_squares: list[float] = field(default_factory=list)
-    many_body: dict[str, Any] | None = None
+    spin_squares: list[float] = field(default_factory=list)  # <S^2> of each root
+    many_body: ManyBodyReport | None = None
     title: str = ""
     method: str = ""
     order: str = ""
     basis: str = ""
     cartesian: bool = False
-    index: int = 0
+    index: int = 0  # of the point in its scan
     error: str | None = None
     exit_status: int = 0
     interaction_terms: dict[str, float] = field(default_factory=dict)  # they add up to `interaction_energy`
     counterpoise: bool = False
-    correction: dict[str, Any] | None = None
+    correction: CorrectionReport | None = None
     roots: list[RootResult] = field(default_factory=list)
-    exchange_coupling: float | None = None
-    couplings: dict[str, Any] | None = None
+    exchange_coupling: float | None = None  # J of two open shells, for H = -2 J S1 . S2
+    couplings: Couplings | None = None
     density_fitting: bool = False
-    symmetry: dict[str, Any] | None = None  # the point `group`, its `axes`, and the subgroup that was `used`
+    symmetry: PointGroupReport | None = None
     notes: list[str] = field(default_factory=list)  # what was taken from files, or done otherwise than asked
     dynamic_correlation: dict[str, Any] | None = None  # the deck's section, with its defaults
-    model_error: str | None = None  # in words, what an active space may miss; `error_estimate` is the solver's alone
+    model_error: str | None = None  # in words, what an active space may miss
     exchange_couplings: list[list[float]] | None = None  # J between all fragments, for three or more open shells
     heisenberg_misfit: float | None = None  # how far the roots are from the ladder that J makes, over its height
-    spin_ladder: list[dict[str, Any]] = field(default_factory=list)  # each multiplet's `multiplicity` and `energy`
+    spin_ladder: list[LadderLevel] = field(default_factory=list)
     exchange_coupling_range: list[float] | None = None  # the lowest and highest dressed J over a range of flows
     exchange_couplings_range: list[list[list[float]]] | None = None  # the same for the matrix, as two matrices
-    double_exchange: dict[str, Any] | None = None  # `B` and `J` of a mixed-valence pair, and their ranges
+    double_exchange: DoubleExchangeReport | None = None
 
     @property
     def shown_terms(self) -> dict[str, float]:
-        """XR's term and those that the deck asked for, or none if it asked for none."""
-        asked = {"xr": self.counterpoise or self.correction, "counterpoise": self.counterpoise}
-        return {name: own for name, own in self.interaction_terms.items() if asked.get(name, self.correction)}
+        """The interaction terms worth listing: XR's and those that the deck asked for, or none if it asked for none."""
+        asked = {
+            "xr": self.counterpoise or self.correction,
+            "counterpoise": self.counterpoise,
+            "correction": self.correction,
+        }
+        return {name: energy for name, energy in self.interaction_terms.items() if asked[name]}
 
     def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        """The JSON fields, as plain dicts and lists."""
+        return as_plain(self)
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> Result:
-        known = {own.name: data[own.name] for own in fields(cls) if own.name in data}
-        known["fragments"] = [FragmentResult(**own) for own in data["fragments"]]
-        if data["interaction_energy"] is not None:  # in format version 1, XR's is the only term
-            only = dict.fromkeys(INTERACTION_TERMS, 0.0) | {"xr": data["interaction_energy"]}
-            known.setdefault("interaction_terms", only)
-        bare = [
-            {"energy": own, "multiplicity": None, "excitation_energy": own - data["energy"]} for own in data["energies"]
-        ]
-        known["roots"] = [RootResult(**own) for own in data.get("roots", bare)]
-        return cls(**known)
+        """The result that has these JSON fields, which may be those of any earlier release."""
+        return restored(cls, _missing_in_format_1(data) | data)
+
+
+def _missing_in_format_1(data: dict[str, Any]) -> dict[str, Any]:
+    """The roots and interaction terms of a result that has only energies, as in files of format version 1."""
+    roots = [{"energy": energy, "excitation_energy": energy - data["energy"]} for energy in data["energies"]]
+    if data["interaction_energy"] is None:
+        return {"roots": roots}
+    terms = dict.fromkeys(INTERACTION_TERMS, 0.0) | {"xr": data["interaction_energy"]}
+    return {"roots": roots, "interaction_terms": terms}
 
 
 @dataclass(frozen=True)

@@ -9,27 +9,25 @@ With two bases of cardinal numbers X < Y, the large one's SCF part is taken and 
 (Y^3 E_Y - X^3 E_X) / (Y^3 - X^3).
 """
 
-import json
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from xrsolve.calculation.checkpoints import Stage
 from xrsolve.calculation.corrections.correlation import Correlation, correlate
 from xrsolve.calculation.corrections.references import mean_field
 from xrsolve.calculation.corrections.supermolecule import supermolecular_field
-from xrsolve.calculation.pieces import Piece, Runner, among_ghosts, run_distinct
-from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.pieces import PieceResult, Runner, SystemPiece, among_ghosts, run_distinct
+from xrsolve.calculation.plan import Plan, PreparedPlan
 from xrsolve.calculation.report.outcome import Addition
 from xrsolve.calculation.sites import molecule_of
 from xrsolve.calculation.systems.system import Isolated
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.expansion import Group, expansion_sum
 from xrsolve.fragment.fci import DEGENERATE
-from xrsolve.results.types import Result, Tree
+from xrsolve.results.sections import XR_ORBITALS, BasisInteraction, CorrectionReport
 
-XR_ORBITALS = ""  # in place of the name of a basis: XR's own Hamiltonian
 ADDS_NOTHING = (
     "MP2 is of the same order as dynamic_correlation, and adds only what a larger `correction.basis` changes; "
     "give such a basis, or use ccsd(t)"
@@ -41,7 +39,7 @@ DOUBTFUL_DOUBLES = {"mp2": 0.15, "ccsd": 0.35, "ccsd(t)": 0.35}  # H2 reaches ea
 
 
 @dataclass(frozen=True)
-class _Part(Piece):
+class _Part(SystemPiece):
     """A group, or one of its fragments, to be solved by the `method` in the basis that `level` names."""
 
     method: str
@@ -49,16 +47,27 @@ class _Part(Piece):
 
     @property
     def variant(self) -> Hashable:
-        return self.method, self.level
+        return self.method, "" if self.level == XR_ORBITALS else self.level  # as the checkpoints are named
 
 
-def run_correction(plan: Plan, isolated: Sequence[Isolated], runner: Runner) -> tuple[Addition, dict[str, Any]]:
+@dataclass(frozen=True, eq=False)
+class PartEnergy(PieceResult):
+    """The SCF and correlation energies of one `_Part`, in hartree."""
+
+    scf: float
+    correlation: float
+
+
+CORRECTION = Stage("correction", PartEnergy)
+
+
+def run_correction(plan: PreparedPlan, isolated: Sequence[Isolated], runner: Runner) -> Addition:
     """The term, and the interaction energies that it is made of."""
     keys = plan.deck.keys
     assert keys.correction is not None
     method, warnings = keys.correction.method, _check_fragments(plan, isolated)
     baseline, bases = _baseline_name(plan), [larger.basis_name for larger in plan.larger]
-    levels = {baseline: plan.baseline if baseline and plan.baseline else plan} | dict(zip(bases, plan.larger))
+    levels = {baseline: plan if baseline == XR_ORBITALS else _with_all_orbitals(plan)} | dict(zip(bases, plan.larger))
     if bases == [baseline]:
         warnings.append(f"correction: {ADDS_NOTHING}")
     wanted: dict[tuple[str, Group, int | None], _Part] = {}
@@ -67,10 +76,11 @@ def run_correction(plan: Plan, isolated: Sequence[Isolated], runner: Runner) -> 
             parts = {m: among_ghosts(in_basis.sites, group if keys.counterpoise else (m,), m) for m in group}
             for m, sites in ((None, [in_basis.sites[m] for m in group]), *parts.items()):
                 wanted[level, group, m] = _Part(group, sites, plan.source, method, level)
-    found, doubts = run_distinct(runner, "correction", _solve_part, wanted)
+    found, doubts = run_distinct(runner, CORRECTION, _solve_part, wanted)
 
     def interactions(level: str, part: str) -> dict[Group, float]:
-        return {g: found[level, g, None][part] - sum(found[level, g, m][part] for m in g) for g in plan.groups}
+        energies = {label: getattr(result, part) for label, result in found.items()}
+        return {g: energies[level, g, None] - sum(energies[level, g, m] for m in g) for g in plan.groups}
 
     scf, correlation = ({level: interactions(level, part) for level in levels} for part in ("scf", "correlation"))
     weights = dict(zip(bases, extrapolation_weights([larger.cardinal() for larger in plan.larger])))
@@ -79,33 +89,39 @@ def run_correction(plan: Plan, isolated: Sequence[Isolated], runner: Runner) -> 
         group: scf[bases[-1]][group] + sum(weight * correlation[level][group] for level, weight in weights.items())
         for group in plan.groups
     }
-    details = {
-        "method": method,
-        "frozen_core": keys.correction.frozen_core,
-        "own": expansion_sum(small),
-        "own_basis": baseline or None,
-        "large": expansion_sum(large),
-        "bases": [
-            {"basis": level, "scf": expansion_sum(scf[level]), "correlation": expansion_sum(correlation[level])}
+    report = CorrectionReport(
+        method=method,
+        frozen_core=keys.correction.frozen_core,
+        own=expansion_sum(small),
+        own_basis=baseline,
+        large=expansion_sum(large),
+        bases=[
+            BasisInteraction(basis=level, scf=expansion_sum(scf[level]), correlation=expansion_sum(correlation[level]))
             for level in weights
         ],
-    }
-    converged = all(summary["converged"] for summary in found.values())
+    )
     return Addition(
-        {group: large[group] - small[group] for group in plan.groups}, {}, converged, warnings + doubts
-    ), details
-
-
-def lacks_gain_over_dressing(saved: Result) -> bool:
-    """Whether a saved point is from a release whose coupled cluster added only the larger basis to a dressed energy."""
-    details = saved.correction
-    return bool(saved.dynamic_correlation and details and details["method"] != "mp2" and "own_basis" not in details)
+        {group: large[group] - small[group] for group in plan.groups},
+        converged=all(result.converged for result in found.values()),
+        warnings=warnings + doubts,
+        report=report,
+    )
 
 
 def _baseline_name(plan: Plan) -> str:
     """The basis in which the method stands for what XR already holds, or XR_ORBITALS for XR's own Hamiltonian."""
-    correction = plan.deck.keys.correction
-    return plan.baseline.basis_name if plan.baseline and correction and correction.method == "mp2" else XR_ORBITALS
+    keys = plan.deck.keys
+    is_dressed_mp2 = keys.dynamic_correlation and keys.correction and keys.correction.method == "mp2"
+    return plan.basis_name if is_dressed_mp2 else XR_ORBITALS
+
+
+def _with_all_orbitals(plan: Plan) -> Plan:
+    """The plan of the same molecules in the same basis, with the correction's cores and no active spaces."""
+    keys = plan.deck.keys
+    assert keys.correction is not None
+    replaced = {element: potential.electrons for element, potential in plan.potentials.items()}
+    deck = plan.deck.with_basis(keys.basis, keys.correction.frozen_core).with_potentials(replaced)
+    return Plan(deck, plan.shells, plan.potentials, "pyscf")
 
 
 def extrapolation_weights(cardinals: Sequence[int]) -> list[float]:
@@ -142,11 +158,11 @@ def _check_fragments(plan: Plan, isolated: Sequence[Isolated]) -> list[str]:
     return list(dict.fromkeys(warnings))
 
 
-def _solve_part(workspace: Workspace, piece: _Part) -> Tree:
+def _solve_part(workspace: Workspace, piece: _Part) -> PartEnergy:
     method, level = piece.method, piece.level
     with threadpool_limits(workspace.threads, user_api="openmp"):
         scf, settled, found = _energies(workspace, piece)
-    name, warnings = f"{method.upper()} in {level or 'the orbitals of XR'}", []
+    name, warnings = f"{method.upper()} in {'the orbitals of XR' if level == XR_ORBITALS else level}", []
     if not settled or not found.converged:
         warnings.append(f"{'' if settled else 'the SCF for '}{name} did not converge")
     if found.singles > DOUBTFUL_SINGLES or found.doubles > DOUBTFUL_DOUBLES[method]:
@@ -155,8 +171,7 @@ def _solve_part(workspace: Workspace, piece: _Part) -> Tree:
             f"{name} is doubtful, as one determinant is a poor reference here "
             f"({singles}largest doubles amplitude {found.doubles:.2f})"
         )
-    summary = {"scf": scf, "correlation": found.energies[method], "converged": settled and found.converged}
-    return {"summary": json.dumps(summary | {"warnings": warnings})}
+    return PartEnergy(scf, found.energies[method], converged=settled and found.converged, warnings=warnings)
 
 
 def _energies(workspace: Workspace, piece: _Part) -> tuple[float, bool, Correlation]:

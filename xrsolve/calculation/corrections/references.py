@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 from xrsolve.calculation.corrections.correlation import correlate
 from xrsolve.calculation.corrections.whole_fci import lowest_energies
 from xrsolve.calculation.systems.system import System
+from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.schema import DeckKeys
 from xrsolve.integrals.molecule import Integrals
 from xrsolve.integrals.pyscf_backend import hold_occupations
@@ -19,7 +20,7 @@ from xrsolve.results.types import RootResult
 
 
 def with_references(
-    roots: list[RootResult], system: System, keys: DeckKeys, threads: int, memory: int
+    roots: list[RootResult], system: System, keys: DeckKeys, workspace: Workspace
 ) -> tuple[list[RootResult], list[str]]:
     """FCI for each root and coupled cluster for the lowest, and a warning in place of each that is left out."""
     names, warnings, found = list(keys.references), [], [dict[str, float]() for _ in roots]
@@ -27,8 +28,8 @@ def with_references(
     if keys.xr.multiplicity and roots[0].multiplicity != aligned and set(names) - {"fci"}:
         warnings.append(f"coupled cluster describes the fragments' own multiplicity {aligned} only, and is left out")
         names = [name for name in names if name == "fci"]
-    with threadpool_limits(threads, user_api="openmp"):
-        field = mean_field(system, memory)
+    with threadpool_limits(workspace.threads, user_api="openmp"):
+        field = mean_field(system, workspace.memory)
         found[0] |= _coupled_cluster(field, "ccsd(t)" in names) if set(names) - {"fci"} else {}
         for multiplicity in (keys.xr.multiplicity or (None,)) if "fci" in names else ():
             listed = [

@@ -3,12 +3,10 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from xrsolve.calculation.methods.solving import solve_system
-from xrsolve.calculation.pieces import Key
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.systems.system import Isolated, System
 from xrsolve.errors import InputError, LimitError
@@ -24,8 +22,6 @@ IN_GROUND_STATE = (
 LOST = 0.2  # below this weight, the product of the ground states is some other root
 SEARCHED_ROOTS = (4, 12)
 NAMED = 6
-
-Summary = dict[str, Any]
 
 
 def ground_state_check(system: System, settings: Settings, solution: Solution) -> tuple[list[float], Solution | None]:
@@ -49,29 +45,26 @@ def ground_state_check(system: System, settings: Settings, solution: Solution) -
     return weights.tolist(), None
 
 
-def held_where_possible(summaries: dict[Key, Summary]) -> dict[Key, Summary]:
-    """The results for the fragments' own states if every group has one. A mixture would be worse than none."""
-    if all(
-        "held" in summary or min(summary.get("own_weights", [1.0])) >= IN_GROUND_STATE for summary in summaries.values()
-    ):
-        return {key: summary | summary.get("held", {}) for key, summary in summaries.items()}
-    return {
-        key: {name: value for name, value in summary.items() if name != "held"} for key, summary in summaries.items()
+def inconsistencies(
+    plan: Plan, isolated: Sequence[Isolated], ground_weights: Mapping[Group, Sequence[float]], were_held: bool
+) -> list[str]:
+    """Warnings for fragments whose state differs from group to group.
+
+    `ground_weights` has, by each group's members, the weights of their ground states in its lowest root. If the
+    groups `were_held`, higher roots with those ground states were summed instead.
+    """
+    pure_spin = bool(plan.deck.keys.xr.multiplicity)
+    in_several_groups = [m for m, count in Counter(m for group in ground_weights for m in group).items() if count > 1]
+    degenerate = {m for m in in_several_groups if _ground_level(isolated[m].fci, pure_spin).shape[2] > 1}
+    strayed = {
+        m for group, weights in ground_weights.items() for m, weight in zip(group, weights) if weight < IN_GROUND_STATE
     }
-
-
-def inconsistencies(plan: Plan, isolated: Sequence[Isolated], summaries: Mapping[Group, Summary]) -> list[str]:
-    """Warnings for fragments whose state differs from group to group. `summaries` go by the groups' members."""
-    groups, pure = Counter(m for group in summaries for m in group), bool(plan.deck.keys.xr.multiplicity)
-    degenerate = {m for m, count in groups.items() if count > 1 and _ground_level(isolated[m].fci, pure).shape[2] > 1}
-    weights = (pair for group, summary in summaries.items() for pair in zip(group, summary.get("own_weights", ())))
-    strayed = {m for m, weight in weights if weight < IN_GROUND_STATE}
-    outcome = "the sum may be far off"
-    if any("held" in summary for summary in summaries.values()):
-        outcome = "they were held to the deck's, so the sum may not be the whole system's lowest state"
+    effect = "the sum may be far off"
+    if were_held:
+        effect = "they were held to the deck's, so the sum may not be the whole system's lowest state"
     causes = [
         (degenerate, "the ground state is degenerate, and each group turns it its own way; the sum may be far off"),
-        (strayed, f"the lowest root of some groups has another charge, spin or state than the deck's; {outcome}"),
+        (strayed, f"the lowest root of some groups has another charge, spin or state than the deck's; {effect}"),
     ]
     return [
         f"increments: for {_named(plan, sorted(fragments))} {cause}. Use `many_body: {{method: direct}}`"

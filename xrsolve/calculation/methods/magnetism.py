@@ -22,7 +22,8 @@ from xrsolve.properties.couplings import WELL_SPANNED
 from xrsolve.properties.double_exchange import double_exchange, valences_of
 from xrsolve.properties.exchange import LANDE, exchange_coupling
 from xrsolve.properties.heisenberg import SpinLevel, exchange_matrix, heisenberg_levels, with_roots
-from xrsolve.results.types import RootResult
+from xrsolve.results.sections import DoubleExchangeReport, LadderLevel
+from xrsolve.results.types import Result, RootResult
 from xrsolve.results.units import WAVENUMBERS
 
 SHARED = 0.1  # the lighter valence's weight from which an electron counts as shared between two centres
@@ -37,10 +38,23 @@ class Magnetism:
     coupling_range: list[float] | None = None
     couplings: list[list[float]] | None = None
     couplings_range: list[list[list[float]]] | None = None
-    double_exchange: dict[str, Any] | None = None
+    double_exchange: DoubleExchangeReport | None = None
     misfit: float | None = None
     ladder: list[SpinLevel] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+    def added_to(self, result: Result) -> Result:
+        """The result with these magnetic fields."""
+        return replace(
+            result,
+            exchange_coupling=self.coupling,
+            exchange_coupling_range=self.coupling_range,
+            exchange_couplings=self.couplings,
+            exchange_couplings_range=self.couplings_range,
+            double_exchange=self.double_exchange,
+            heisenberg_misfit=self.misfit,
+            spin_ladder=[LadderLevel(multiplicity=multiplicity, energy=energy) for multiplicity, energy in self.ladder],
+        )
 
 
 def magnetism_of(
@@ -145,14 +159,14 @@ class _Spins:
         magnetism = Magnetism()
         bounds = self._range(np.array([model.transfer, model.coupling]), parameters_of, magnetism.warnings)
         transfer_range, coupling_range = np.transpose(bounds).tolist() if bounds else (None, None)
-        magnetism.double_exchange = {
-            "B": model.transfer,
-            "J": model.coupling,
-            "B_range": transfer_range,
-            "J_range": coupling_range,
-            "site_gap": model.gap,
-            "minority_weight": valences.minority,
-        }
+        magnetism.double_exchange = DoubleExchangeReport(
+            B=model.transfer,
+            J=model.coupling,
+            B_range=transfer_range,
+            J_range=coupling_range,
+            site_gap=model.gap,
+            minority_weight=valences.minority,
+        )
         if not model.converged or model.spanned < WELL_SPANNED:
             magnetism.warnings.append("the two valences mix with other states, so B and J are only a guide")
         if valences.minority < SHARED:
@@ -178,7 +192,7 @@ class _Spins:
         """Whether two fragments have the same elements and as many orbitals. A file's have no elements to go by."""
         plan, kinds = self._plan, []
         for site in (plan.sites[first], plan.sites[second]):
-            members = [plan.whole.sites[0].symbols[k - 1] for k in site.fragment.members] if plan.whole else []
+            members = [plan.molecule_sites[0].symbols[atom - 1] for atom in site.fragment.members]
             kinds.append((sorted(members or site.symbols), site.orbitals))
         return kinds[0] == kinds[1] and bool(kinds[0][0])
 
@@ -203,11 +217,11 @@ class _Spins:
     def _ladder_coupling(self, system: System) -> tuple[float | None, bool]:
         """A pair's J, fitted to the lowest root of each of the deck's multiplicities, and whether those converged."""
         plan, shared, lowest, converged = self._plan, SharedStates(), {}, True
-        sites, highest = [plan.sites[m] for m in self._order], sum(self._multiplicities[m] for m in self._shells)
+        highest = sum(self._multiplicities[m] for m in self._shells)
         for multiplicity in (total for total in plan.deck.keys.xr.multiplicity if total < highest):
             settings = replace(plan.settings(self._workspace.memory), roots=1, multiplicity=multiplicity)
             solution = solve_system(system, settings, plan.orders, shared=shared)
-            outcome = outcome_of(system, sites, solution, settings, plan.orders)
+            outcome = outcome_of(system, solution, settings, plan.orders)
             lowest[multiplicity], converged = outcome.energies[plan.orders[-1]][0], converged and outcome.converged
         return exchange_coupling(self._multiplicities, lowest, self._error)[0], converged
 

@@ -1,76 +1,68 @@
-"""Several total spins in one run: each goes on from the last one's states, and their roots are merged."""
+"""Several total spins in one run of `direct`: each goes on from the last one's states, and their roots are merged."""
 
-import json
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from xrsolve.calculation.checkpoints import Stage
 from xrsolve.calculation.methods.direct import run_direct
 from xrsolve.calculation.methods.task import Task
-from xrsolve.calculation.pieces import Piece, summary_of
+from xrsolve.calculation.pieces import Piece
 from xrsolve.calculation.plan import Plan
-from xrsolve.calculation.report.description import joined_couplings
+from xrsolve.calculation.report.description import couplings_of
 from xrsolve.calculation.report.outcome import Outcome
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.fragment.determinants import sector_size
 from xrsolve.optimize.shared import SharedStates
-from xrsolve.results.types import Tree
+from xrsolve.results.sections import Couplings
+from xrsolve.results.types import RootResult
+from xrsolve.xr.orders import Order
+
+MULTIPLICITIES = Stage("multiplicities", Outcome)
+# Earlier releases dressed one molecule for another ensemble, so their checkpoints of it must not be found.
+MULTIPLICITIES_OF_DRESSED_MOLECULE = Stage("spins", Outcome)
 
 
 @dataclass(frozen=True)
-class _Spin(Piece):
+class _SpinPiece(Piece):
     multiplicity: int
 
 
 def run_multiplicities(task: Task) -> Outcome:
-    """The states and arrays are those of the lowest root's multiplicity; the others' go under `multiplicities`."""
-    plan = task.plan
-    if len(spins := plan.deck.keys.xr.multiplicity) < 2:
-        return run_direct(task, spins[0] if spins else None)
-    states = SharedStates()
-
-    def work(_: Workspace, piece: _Spin) -> Tree:  # a closure will do, since `direct` keeps a point in one process
-        resumed = task.start if task.start and task.start.cursor == (piece.multiplicity,) else None
-        limited = _with_roots(plan, _root_count(plan, piece.multiplicity))
-        outcome = run_direct(replace(task, plan=limited, start=resumed), piece.multiplicity, states)
-        return {"summary": json.dumps(vars(replace(outcome, arrays={}))), "arrays": outcome.arrays}
-
-    pieces = {spin: _Spin(tuple(range(len(plan.sites))), plan.sites, plan.source, spin) for spin in spins}
-    # Earlier releases dressed one molecule for another ensemble, so their checkpoints must not be found.
-    stage = "spins" if plan.whole and plan.deck.keys.dynamic_correlation else "multiplicities"
-    trees = task.runner.run(stage, work, pieces)
-    outcomes = {spin: _restored(tree, plan) for spin, tree in sorted(trees.items())}
-    parts, last = list(outcomes.values()), plan.orders[-1]
-    ascending = np.argsort(np.concatenate([part.energies[last] for part in parts]), kind="stable")
-    lowest = min(parts, key=lambda part: part.energies[last][0])
-    labelled = [(m, text) for m, part in outcomes.items() for text in part.warnings]
-    shared = [text for text in lowest.warnings if all(text in part.warnings for part in parts)]
-    roots = [root | ({} if part is lowest else _forbidden(root)) for part in parts for root in part.roots]
-    return replace(
-        lowest,
-        roots=[roots[k] for k in ascending],
-        couplings=lowest.couplings and joined_couplings([part.couplings for part in parts if part.couplings]),
-        energies={n: np.concatenate([part.energies[n] for part in parts])[ascending].tolist() for n in plan.orders},
-        converged=all(part.converged for part in parts),
-        iterations=max(part.iterations for part in parts),
-        error_estimate=max(part.error_estimate or 0.0 for part in parts),
-        warnings=shared + [f"multiplicity {m}: {text}" for m, text in labelled if text not in shared],
-        spin_squares=np.concatenate([part.spin_squares for part in parts])[ascending].tolist(),
-        arrays=lowest.arrays
-        | {"multiplicities": {str(m): part.arrays for m, part in outcomes.items() if part is not lowest}},
-    )
+    """The roots of all the deck's multiplicities, by ascending energy."""
+    plan, keys = task.plan, task.plan.deck.keys
+    if len(keys.xr.multiplicity) < 2:
+        return run_direct(task, min(keys.xr.multiplicity, default=None))
+    everyone = tuple(range(len(plan.sites)))
+    pieces = {multiplicity: _SpinPiece(everyone, plan.sites, multiplicity) for multiplicity in keys.xr.multiplicity}
+    stage = MULTIPLICITIES_OF_DRESSED_MOLECULE if keys.whole and keys.dynamic_correlation else MULTIPLICITIES
+    # `direct` keeps a point in one process, so the work may refer to the task and share states.
+    outcomes = task.runner.run(stage, partial(_solve_multiplicity, task, SharedStates()), pieces)
+    return _merged(dict(sorted(outcomes.items())), plan.orders)
 
 
 def too_few_states_notes(plan: Plan) -> list[str]:
     """A note for each of several multiplicities that has fewer states than `xr.roots`, and so gives all that it has."""
     xr = plan.deck.keys.xr
-    several = xr.multiplicity if len(xr.multiplicity) > 1 and plan.method.solves_whole else ()
+    if len(xr.multiplicity) < 2 or not plan.method.solves_whole:
+        return []
+    counts = {multiplicity: _root_count(plan, multiplicity) for multiplicity in xr.multiplicity}
     return [
         f"xr.roots asks for {xr.roots} roots of each multiplicity, but multiplicity {multiplicity} has only {count} "
         + ("state, which is given" if count == 1 else "states, which are given")
-        for multiplicity in several
-        if (count := _root_count(plan, multiplicity)) < xr.roots
+        for multiplicity, count in counts.items()
+        if count < xr.roots
     ]
+
+
+def _solve_multiplicity(task: Task, shared: SharedStates, _: Workspace, piece: _SpinPiece) -> Outcome:
+    """`direct` for one multiplicity. The solver's checkpoint serves only the multiplicity that wrote it."""
+    start = task.start if task.start and task.start.cursor == (piece.multiplicity,) else None
+    deck = task.plan.deck
+    xr = deck.keys.xr.model_copy(update={"roots": _root_count(task.plan, piece.multiplicity)})
+    plan = replace(task.plan, deck=replace(deck, keys=deck.keys.model_copy(update={"xr": xr})))
+    return run_direct(replace(task, plan=plan, start=start), piece.multiplicity, shared)
 
 
 def _root_count(plan: Plan, multiplicity: int) -> int:
@@ -82,21 +74,46 @@ def _root_count(plan: Plan, multiplicity: int) -> int:
     return min(plan.deck.keys.xr.roots, multiplets)
 
 
-def _with_roots(plan: Plan, roots: int) -> Plan:
-    keys = plan.deck.keys
-    keys = keys.model_copy(update={"xr": keys.xr.model_copy(update={"roots": roots})})
-    return replace(plan, deck=replace(plan.deck, keys=keys))
+def _merged(by_multiplicity: dict[int, Outcome], orders: tuple[Order, ...]) -> Outcome:
+    """One outcome for all. Its states and arrays are the lowest root's; the other spins' go under `multiplicities`."""
+    outcomes = list(by_multiplicity.values())
+    energies = {order: np.concatenate([outcome.energies[order] for outcome in outcomes]) for order in orders}
+    ascending = np.argsort(energies[orders[-1]], kind="stable")
+    lowest = min(outcomes, key=lambda outcome: outcome.energies[orders[-1]][0])
+    roots = [root if outcome is lowest else _spin_forbidden(root) for outcome in outcomes for root in outcome.roots]
+
+    warnings = [text for text in lowest.warnings if all(text in outcome.warnings for outcome in outcomes)]
+    warnings += [
+        f"multiplicity {multiplicity}: {text}"
+        for multiplicity, outcome in by_multiplicity.items()
+        for text in outcome.warnings
+        if text not in warnings
+    ]
+    other_arrays = {str(spin): outcome.arrays for spin, outcome in by_multiplicity.items() if outcome is not lowest}
+    return replace(
+        lowest,
+        roots=[roots[k] for k in ascending],
+        couplings=_joined([outcome.couplings for outcome in outcomes if outcome.couplings]),
+        energies={order: energies[order][ascending].tolist() for order in orders},
+        converged=all(outcome.converged for outcome in outcomes),
+        iterations=max(outcome.iterations for outcome in outcomes),
+        error_estimate=max(outcome.error_estimate or 0.0 for outcome in outcomes),
+        warnings=warnings,
+        spin_squares=np.concatenate([outcome.spin_squares for outcome in outcomes])[ascending].tolist(),
+        arrays=lowest.arrays | {"multiplicities": other_arrays},
+    )
 
 
-def _forbidden(root: dict) -> dict:
-    """No light takes the lowest root to another spin."""
-    return {"oscillator_strength": 0.0, "transition_dipole": [0.0] * 3} if "dipole" in root else {}
+def _spin_forbidden(root: RootResult) -> RootResult:
+    """A root of another spin than the lowest root's, from which no light leads to it."""
+    return replace(root, oscillator_strength=0.0, transition_dipole=[0.0] * 3) if root.dipole else root
 
 
-def _restored(tree: Tree, plan: Plan) -> Outcome:
-    """JSON has turned the numbers among the keys into text."""
-    fields = summary_of(tree)
-    for name in ("states", "determinants"):
-        fields[name] = [{int(charge): count for charge, count in counts.items()} for counts in fields[name]]
-    fields.update(energies={order: fields["energies"][str(order)] for order in plan.orders}, arrays=tree["arrays"])
-    return Outcome(**fields)
+def _joined(by_spin: list[Couplings]) -> Couplings | None:
+    """The couplings of several multiplicities as one matrix."""
+    if not by_spin:
+        return None
+    products = [product for couplings in by_spin for product in couplings.products]
+    multiplicities = [multiplicity for couplings in by_spin for multiplicity in couplings.multiplicities]
+    blocks = [np.array(couplings.matrix) for couplings in by_spin if couplings.products]
+    return couplings_of(products, multiplicities, blocks)

@@ -1,4 +1,4 @@
-"""One system handed to the solver, and the higher orders on top of its solution. All methods do this."""
+"""One system handed to the solver, and the higher XR orders on top of its solution. All methods do this."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,13 +17,14 @@ from xrsolve.optimize.problem import Observer, Problem, Settings, Snapshot, Solu
 from xrsolve.optimize.shared import SharedStates
 from xrsolve.optimize.solve import solve
 from xrsolve.xr.complete_model import CompleteModel
-from xrsolve.xr.orders import Order, check_least_work, solve_orders
+from xrsolve.xr.orders import OnTop, Order, check_least_work, solve_orders
 
-BENDING = 50.0  # hartree per unit of the filter that ignoring a slight asymmetry may cost; a twentieth of its error
+# Hartree per unit of the filter that ignoring a slight asymmetry may cost: a twentieth of the filter's own error.
+ASYMMETRY_PER_FILTER = 50.0
 
 
 def states_by_charge(counts: dict[Sector, int], site: Site) -> dict[int, int]:
-    """The counts of states summed over the sectors of each relative charge."""
+    """A fragment's numbers of states by relative charge, from those by sector."""
     totals: dict[int, int] = {}
     for sector, count in sorted(counts.items(), key=lambda item: sum(item[0])):
         charge = sum(site.fragment.sector) - sum(sector)
@@ -40,57 +41,64 @@ def solve_system(
     counterpoise: float = 0.0,
     shared: SharedStates | None = None,
 ) -> Solution:
-    """Optimize the states, unless one of the `orders` to come is out of reach even with one state a fragment.
+    """Optimize the fragments' states, unless one of the `orders` to come is out of reach even with one state each.
 
-    The accuracy follows the interaction that is left with the `counterpoise` term.
+    The solver's accuracy follows the interaction energy, as it is once the `counterpoise` term has been added.
     """
     if len(system.fragments) == 2:
         check_least_work(system.hamiltonian, orders)
     settings = replace(settings, memory=settings.memory - PROGRAM_BYTES)
     isolated = sum(alone.fci.lowest_of_spin(settings.multiplicity is not None) for alone in system.fragments)
     asymptote = isolated - counterpoise - system.hamiltonian.constant
-    allowed = BENDING * settings.filter
+
+    allowed_asymmetry = ASYMMETRY_PER_FILTER * settings.filter
     while True:
-        used = relied_on(system.hamiltonian, system.symmetry, system.starts, settings.roots, allowed)
-        solution = solve(Problem(used.hamiltonian, system.starts, settings, asymptote, shared=shared), observe, start)
-        # At long range the solver tightens its filter, and what was allowed at first may then be too much.
-        if solution.error_estimate is None or used.error <= (allowed := solution.error_estimate / 2):
+        symmetric = relied_on(system.hamiltonian, system.symmetry, system.starts, settings.roots, allowed_asymmetry)
+        problem = Problem(symmetric.hamiltonian, system.starts, settings, asymptote, shared=shared)
+        solution = solve(problem, observe, start)
+        if solution.error_estimate is None or symmetric.error <= solution.error_estimate / 2:
             break
-    estimate = solution.error_estimate and solution.error_estimate + used.error
-    solution = replace(solution, error_estimate=estimate, operations=used.operations)
+        # At long range the solver tightens its filter, and what was allowed at first is then too much.
+        allowed_asymmetry = solution.error_estimate / 2
+
+    if solution.error_estimate:
+        solution = replace(solution, error_estimate=solution.error_estimate + symmetric.error)
+    solution = replace(solution, operations=symmetric.operations)
     if settings.single_reference and solution.converged:
         check_single_reference(solution)
     return solution
 
 
-def outcome_of(
-    system: System, sites: Sequence[Site], solution: Solution, settings: Settings, orders: Sequence[Order]
-) -> Outcome:
-    """Evaluate the higher orders on top of a solution."""
-    constant, wanted = system.hamiltonian.constant, settings.roots
+def outcome_of(system: System, solution: Solution, settings: Settings, orders: Sequence[Order]) -> Outcome:
+    """The total energies of a solution at XR[0], and at the higher `orders`, which are evaluated on its states."""
+    constant = system.hamiltonian.constant
     outcome = Outcome(
-        {0: (constant + solution.roots.energies[:wanted]).tolist()},
-        solution.converged,
-        len(solution.history),
-        solution.error_estimate,
-        [states_by_charge(space.counts, site) for space, site in zip(solution.model.spaces, sites)],
-        [*system.warnings, *solution.warnings],
+        energies={0: (constant + solution.roots.energies[: settings.roots]).tolist()},
+        converged=solution.converged,
+        iterations=len(solution.history),
+        error_estimate=solution.error_estimate,
+        states=[states_by_charge(space.counts, site) for space, site in zip(solution.model.spaces, system.sites)],
+        warnings=[*system.warnings, *solution.warnings],
     )
     try:
-        model = solution.model  # products are selected only at order 0
-        on_top = (
-            list(solve_orders(model, solution.roots, orders, int(settings.memory)))
-            if isinstance(model, CompleteModel)
-            else []
-        )
+        higher_orders = _higher_orders(solution, orders, settings.memory)
     except LimitError as error:  # known only now that the states are, so at least hand over what they gave
         state = "converged" if solution.converged else "not converged"
         raise LimitError(f"{error} (XR[0] is {outcome.energies[0][0]:.9f} Eh, {state})") from None
-    for order, found in on_top:
-        outcome.energies[order] = (constant + found.energies[:wanted]).tolist()
-        outcome.arrays[f"order_{order}"] = found.vectors
-        outcome.converged &= found.converged or order != orders[-1]
-        outcome.warnings += found.warnings + ([] if found.converged else [f"XR[{order}] did not converge"])
+    for order, roots in higher_orders:
+        outcome.energies[order] = (constant + roots.energies[: settings.roots]).tolist()
+        outcome.arrays[f"order_{order}"] = roots.vectors
+        outcome.warnings += roots.warnings
+        if not roots.converged:
+            outcome.warnings.append(f"XR[{order}] did not converge")
+            outcome.converged &= order != orders[-1]
     if outcome.error_estimate is not None:  # the solver's estimate is that of XR[0]
         outcome.error_estimate += float(np.abs(np.subtract(outcome.energies[orders[-1]], outcome.energies[0])).max())
     return outcome
+
+
+def _higher_orders(solution: Solution, orders: Sequence[Order], memory: float) -> list[tuple[Order, OnTop]]:
+    """The roots at each of the orders above 0. Products are selected only by decks that ask for no such order."""
+    if not isinstance(solution.model, CompleteModel):
+        return []
+    return list(solve_orders(solution.model, solution.roots, orders, int(memory)))

@@ -1,27 +1,19 @@
 """`xr2-fci` and `xr2-ccsd`: find one space for each fragment, build the pair interactions on those, and solve."""
 
 import hashlib
-import json
 from collections import Counter
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from xrsolve.calculation.checkpoints import Stage
 from xrsolve.calculation.methods.solving import solve_system, states_by_charge
 from xrsolve.calculation.methods.task import Task
-from xrsolve.calculation.pieces import Piece, piece_warnings, summary_of
+from xrsolve.calculation.pieces import PieceResult, SystemPiece, piece_warnings
 from xrsolve.calculation.report.outcome import Outcome
 from xrsolve.calculation.sites import Site, in_standard_order
-from xrsolve.calculation.stored_forms import (
-    by_sector,
-    in_order,
-    interaction_from,
-    interaction_tree,
-    numbered,
-    space_from,
-    space_tree,
-)
+from xrsolve.calculation.stored_forms import StoredSpace
 from xrsolve.calculation.systems.source import HamiltonianSource
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.fragment.fci import FragmentFCI
@@ -30,16 +22,17 @@ from xrsolve.fragment.states import States
 from xrsolve.optimize.filter import in_natural_states, merged_space
 from xrsolve.optimize.paper.xr2.ccsd import solve_xr2_ccsd
 from xrsolve.optimize.paper.xr2.fci import solve_xr2_fci
-from xrsolve.optimize.paper.xr2.hamiltonian import Monomer, XR2Hamiltonian, XR2Solution, pair_interaction
+from xrsolve.optimize.paper.xr2.hamiltonian import Interaction, Monomer, XR2Hamiltonian, XR2Solution, pair_interaction
 from xrsolve.optimize.problem import Settings
-from xrsolve.results.types import Tree
+from xrsolve.results.codec import as_tree, numbered
+from xrsolve.results.sections import XR2Report
 from xrsolve.xr.orders import ILL_CONDITIONED, Order
 
 Pair = tuple[int, int]
 
 
 @dataclass(frozen=True)
-class _PairStates(Piece):
+class _PairStates(SystemPiece):
     """A pair whose states are to be optimized."""
 
     settings: Settings
@@ -47,11 +40,29 @@ class _PairStates(Piece):
 
 
 @dataclass(frozen=True)
-class _PairInteraction(Piece):
+class _PairInteraction(SystemPiece):
     """A pair whose interaction is to be built on its fragments' shared states."""
 
     order: Order
     monomers: tuple[Monomer, Monomer]
+
+
+@dataclass(frozen=True, eq=False)
+class PairSpaces(PieceResult):
+    """The optimized states of both fragments of a pair, with their weights."""
+
+    spaces: list[StoredSpace]
+
+
+@dataclass(frozen=True, eq=False)
+class PairBlocks(PieceResult):
+    """The interaction of a pair, over the products of its fragments' shared states."""
+
+    blocks: Interaction
+
+
+PAIR_STATES = Stage("states", PairSpaces)
+PAIR_INTERACTIONS = Stage("pairs", PairBlocks)
 
 
 def run_xr2_fci(task: Task) -> Outcome:
@@ -73,9 +84,8 @@ def _run(task: Task, solve: Callable[[XR2Hamiltonian], XR2Solution]) -> Outcome:
         return tuple(listed[m] for m in pair), [sites[m] for m in pair], plan.source
 
     pieces = {placings[pair]: _PairStates(*members(pair), settings, plan.orders) for pair in reversed(pairs)}
-    optimized = runner.run("states", _optimize_pair, pieces)
-    summaries = {key: summary_of(tree) for key, tree in optimized.items()}
-    warnings = piece_warnings(pieces, summaries)
+    optimized = runner.run(PAIR_STATES, _optimize_pair, pieces)
+    warnings = piece_warnings(pieces, optimized)
     roles: list[Counter[tuple[Hashable, int]]] = [Counter() for _ in sites]
     for pair in pairs:
         for side, m in enumerate(pair):
@@ -84,9 +94,7 @@ def _run(task: Task, solve: Callable[[XR2Hamiltonian], XR2Solution]) -> Outcome:
     surroundings = [(site.shape, tuple(sorted(role.items()))) for site, role in zip(sites, roles)]
     threshold = 0.0 if settings.method == "none" else plan.deck.keys.many_body.filter
     shared = {
-        around: _shared_states(
-            task.isolated[m].fci, [in_order(optimized[k]["spaces"])[side] for k, side in role], threshold
-        )
+        around: _shared_states(task.isolated[m].fci, [optimized[k].spaces[side] for k, side in role], threshold)
         for around, (m, role) in dict(zip(surroundings, zip(listed, roles))).items()
     }
     monomers = [shared[around] for around in surroundings]
@@ -97,27 +105,26 @@ def _run(task: Task, solve: Callable[[XR2Hamiltonian], XR2Solution]) -> Outcome:
         couplings = {
             keys[m, n]: _PairInteraction(*members((m, n)), order, (monomers[m], monomers[n])) for m, n in pairs
         }
-        built = runner.run("pairs", _build_interaction, couplings)
-        warnings += piece_warnings(couplings, {key: summary_of(tree) for key, tree in built.items()})
-        interactions = {key: interaction_from(tree["blocks"]) for key, tree in built.items()}
-        hamiltonian = XR2Hamiltonian(monomers, {pair: interactions[keys[pair]] for pair in pairs})
+        built = runner.run(PAIR_INTERACTIONS, _build_interaction, couplings)
+        warnings += piece_warnings(couplings, built)
+        hamiltonian = XR2Hamiltonian(monomers, {pair: built[keys[pair]].blocks for pair in pairs})
         solutions[order] = solve(hamiltonian)
         if not solutions[order].converged:
             warnings.append(f"{plan.method.name} on XR[{order}] pairs did not converge")
     final = solutions[plan.orders[-1]]
     return Outcome(
         {order: [solution.energy] for order, solution in solutions.items()},
-        final.converged and all(summary["converged"] for summary in summaries.values()),
+        final.converged and all(pair.converged for pair in optimized.values()),
         len(final.history),
         None,
         [states_by_charge(monomers[k].space.counts, sites[k]) for k in back],
         warnings,
         {
-            "fragments": numbered([space_tree(monomers[k].space) for k in back]),
+            "fragments": numbered([as_tree(StoredSpace.of(monomers[k].space)) for k in back]),
             "eigenvectors": final.amplitudes | {"fragment_order": np.array(listed)},
             "history": {"energies": np.array(final.history)[:, None]},
         },
-        many_body={"method": plan.method.name, "pairs": len(pairs), "computed": len(interactions)},
+        many_body=XR2Report(method=plan.method.name, pairs=len(pairs), computed=len(built)),
     )
 
 
@@ -132,7 +139,7 @@ def _digest(space: Space) -> str:
     return hashlib.sha256(b"".join(block.tobytes() for block in states)).hexdigest()
 
 
-def _shared_states(fragment: FragmentFCI, from_pairs: list[Tree], threshold: float) -> Monomer:
+def _shared_states(fragment: FragmentFCI, from_pairs: list[StoredSpace], threshold: float) -> Monomer:
     """The isolated ground state, and the states whose weight summed over the fragment's pairs passes `threshold`.
 
     With a threshold of 0 every state passes, even one without weight.
@@ -141,29 +148,26 @@ def _shared_states(fragment: FragmentFCI, from_pairs: list[Tree], threshold: flo
     start = Space.empty(ground.layout.orbitals, mirrored=False).extended([ground], 0.5)
     weighted = [
         (
-            space_from(tree),
-            {s: weights if threshold else np.ones_like(weights) for s, weights in by_sector(tree["weights"]).items()},
+            stored.space(),
+            {s: weights if threshold else np.ones_like(weights) for s, weights in (stored.weights or {}).items()},
         )
-        for tree in from_pairs
+        for stored in from_pairs
     ]
     return Monomer.of(fragment, merged_space(start, weighted, threshold or 1e-8))
 
 
-def _optimize_pair(workspace: Workspace, piece: _PairStates) -> Tree:
+def _optimize_pair(workspace: Workspace, piece: _PairStates) -> PairSpaces:
     system = piece.source.system(workspace, piece.sites)
     solution = solve_system(system, replace(piece.settings, memory=workspace.memory), piece.orders)
     spaces, weights, _, _ = in_natural_states(solution.model, solution.roots, piece.settings.both_vectors)
-    return {
-        "spaces": numbered([space_tree(*pair) for pair in zip(spaces, weights)]),
-        "summary": json.dumps({"converged": solution.converged, "warnings": [*system.warnings, *solution.warnings]}),
-    }
+    stored = [StoredSpace.of(space, state_weights) for space, state_weights in zip(spaces, weights)]
+    return PairSpaces(stored, converged=solution.converged, warnings=[*system.warnings, *solution.warnings])
 
 
-def _build_interaction(workspace: Workspace, piece: _PairInteraction) -> Tree:
+def _build_interaction(workspace: Workspace, piece: _PairInteraction) -> PairBlocks:
     order, (first, second) = piece.order, piece.monomers
     interaction, lowest = pair_interaction(
         piece.source.system(workspace, piece.sites).hamiltonian, first, second, order, workspace.memory
     )
     warning = f"XR[{order}]: the overlap matrix <S> is ill-conditioned (lowest eigenvalue {lowest:.1e})"
-    summary = {"converged": True, "warnings": [warning] if lowest * ILL_CONDITIONED < 1 else []}
-    return {"blocks": interaction_tree(interaction), "summary": json.dumps(summary)}
+    return PairBlocks(interaction, warnings=[warning] if lowest * ILL_CONDITIONED < 1 else [])

@@ -9,8 +9,10 @@ from xrsolve.deck.resolved import Deck
 from xrsolve.deck.source import KeyPath
 from xrsolve.deck.text import quoted
 from xrsolve.errors import InputError
-from xrsolve.integrals.basis import load_basis, load_potential
+from xrsolve.integrals.basis import FITTING_BASIS, fitting_shells, load_basis, load_potential
 from xrsolve.integrals.molecule import CorePotential, Shell
+
+EXACT_UP_TO = 250  # basis functions of a group with active spaces; beyond, `density_fitting: auto` fits
 
 
 def named_basis(deck: Deck, path: KeyPath) -> tuple[Deck, dict[str, tuple[Shell, ...]], dict[str, CorePotential]]:
@@ -38,6 +40,26 @@ def named_basis(deck: Deck, path: KeyPath) -> tuple[Deck, dict[str, tuple[Shell,
     if present:
         deck = deck.with_potentials({element: potential.electrons for element, potential in present.items()})
     return _with_kind(deck, {key: kind for key, kind in kinds.items() if shells[key][-1].momentum > 1}), shells, present
+
+
+def fitting_basis(
+    deck: Deck, shells: dict[str, tuple[Shell, ...]], potentials: dict[str, CorePotential], bodies: int
+) -> dict[str, tuple[Shell, ...]]:
+    """The auxiliary shells by element, or none for exact integrals. Up to `bodies` molecules are solved together."""
+    asked = deck.keys.density_fitting
+    if not asked or (asked == "auto" and not any(fragment.active_space for fragment in deck.fragments)):
+        return {}
+    auxiliary = {element: fitting_shells(element, potentials.get(element)) for element in shells}
+    lacking = [element for element in auxiliary if not auxiliary[element]]
+    if asked == "auto":
+        functions = sorted(
+            sum(shell.size(deck.keys.cartesian) for atom in fragment.atoms for shell in shells[atom.symbol])
+            for fragment in deck.fragments
+        )
+        return auxiliary if not lacking and sum(functions[-bodies:]) > EXACT_UP_TO else {}
+    if lacking:
+        raise deck.source.error(("density_fitting",), f"{FITTING_BASIS} does not cover {lacking[0]} here")
+    return auxiliary
 
 
 def _with_kind(deck: Deck, cartesian: dict[str, bool | None]) -> Deck:

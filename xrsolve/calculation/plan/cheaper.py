@@ -120,15 +120,15 @@ def _ladders(plan: Plan) -> Iterator[list[Change]]:
     if not plan.method.exact_groups:
         path, present = "many_body.filter", many_body.filter
     yield [setting(path, looser, f"{looser:.0e}") for looser in LOOSER_FILTERS if looser > present]
-    sites = (plan.whole or plan).sites
-    if not keys.fcidump:
+    sites = plan.molecule_sites
+    if plan.has_atoms:
         spaces = any(site.fragment.active_space for site in sites)
         advice = "cut the active_space to {} orbitals" if spaces else "cut active_orbitals to {}"
         most = max(site.orbitals for site in sites)
         counts = [count for count in (64, 48, 32, 24, 20, 16, 14, 12, 10, 8, 6, 4, 2) if count < most]
         yield [Change(advice.format(count), partial(_with_orbitals, count)) for count in counts]
         yield [Change(f"use a smaller basis, such as {name}", partial(_with_basis, name)) for name in SMALLER_BASES]
-    if keys.separable and len(sites) > 3:
+    if len(sites) > 3:
         counts = [count for count in _round_numbers_below(len(sites)) if count > 1]
         yield [Change(f"take only {count} molecules", partial(_with_fragments, count)) for count in counts]
 
@@ -153,7 +153,7 @@ def _expanded(method: str, bodies: int, plan: Plan) -> Plan:
 
 
 def _without_correction(plan: Plan) -> Plan:
-    return replace(_with_key("correction", None, plan), larger=(), baseline=None)
+    return replace(_with_key("correction", None, plan), larger=())
 
 
 def _with_correction_basis(name: str, plan: Plan) -> Plan:
@@ -164,9 +164,8 @@ def _with_correction_basis(name: str, plan: Plan) -> Plan:
 
 
 def _with_basis(name: str, plan: Plan) -> Plan:
-    if plan.whole:
-        return replace(plan, whole=_with_basis(name, plan.whole))
-    return replace(Plan.of(_with_key("basis", name, plan).deck), integrals=plan.integrals)
+    molecules = replace(plan.molecules, keys=plan.molecules.keys.model_copy(update={"basis": name}))
+    return replace(Plan.of(plan.with_molecules(molecules).deck), integrals=plan.integrals)
 
 
 def _with_fragments(count: int, plan: Plan) -> Plan:
@@ -176,13 +175,11 @@ def _with_fragments(count: int, plan: Plan) -> Plan:
 
 def _with_orbitals(count: int, plan: Plan) -> Plan:
     """The plan in which no fragment, or no whole molecule, has more than `count` active orbitals."""
-    if plan.whole:
-        return Plan.of(replace(plan.deck, molecule=_with_orbitals(count, plan.whole).deck))
 
     def cut(fragment: Fragment) -> Fragment:
         if fragment.active_space:
             return replace(fragment, active_space=ActiveSpaceKeys(orbitals=count))
         return replace(fragment, active_orbitals=count)
 
-    fragments = tuple(cut(site.fragment) if site.orbitals > count else site.fragment for site in plan.sites)
-    return replace(plan, deck=replace(plan.deck, fragments=fragments))
+    fragments = tuple(cut(site.fragment) if site.orbitals > count else site.fragment for site in plan.molecule_sites)
+    return plan.with_molecules(replace(plan.molecules, fragments=fragments))

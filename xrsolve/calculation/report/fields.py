@@ -1,20 +1,23 @@
-"""The fields of a result that describe the deck, the roots and the fragments, and the warnings that all share."""
+"""The fields of a result, put together from the plan, the method's outcome and the additions to it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.plan import Plan, PreparedPlan
 from xrsolve.calculation.report.outcome import Addition, Outcome
 from xrsolve.calculation.sites import determinants_by_charge
 from xrsolve.calculation.systems.system import Isolated
-from xrsolve.results.types import FragmentResult, Result, RootResult
+from xrsolve.results.codec import Tree
+from xrsolve.results.types import INTERACTION_TERMS, FragmentResult, Result, RootResult
+
+NOT_CONVERGED = 3  # the exit status
 
 
-def described(plan: Plan) -> Result:
-    """A result that says only what is computed."""
+def planned_result(plan: Plan) -> Result:
+    """A result that says only what is to be computed."""
     keys, method = plan.deck.keys, plan.method
     dressing = keys.dynamic_correlation.model_dump() if keys.dynamic_correlation else None
-    if dressing and keys.whole:  # this tells the point from those of earlier releases
+    if dressing and keys.whole:  # this tells the point from those of earlier releases; see jobs/outdated.py
         dressing["ensemble_of"] = "whole"
     return Result(
         variables=dict(keys.variables),
@@ -31,56 +34,95 @@ def described(plan: Plan) -> Result:
     )
 
 
-def root_results(plan: Plan, outcome: Outcome) -> list[RootResult]:
+def solved_result(
+    plan: PreparedPlan, outcome: Outcome, fragment_energies: Sequence[float], additions: Mapping[str, Addition]
+) -> Result:
+    """The result of a method's outcome. The `additions`, by their names, enter the interaction energy alone."""
     energies = outcome.energies[plan.orders[-1]]
-    details = outcome.roots or [{"multiplicity": next(iter(plan.deck.keys.xr.multiplicity), None)}]
+    terms = {}
+    if plan.separable:
+        terms = dict.fromkeys(INTERACTION_TERMS, 0.0) | {name: addition.total for name, addition in additions.items()}
+        terms["xr"] = energies[0] - sum(fragment_energies)
+    error_estimate = outcome.error_estimate
+    if error_estimate is not None:
+        error_estimate = sum((addition.error for addition in additions.values()), error_estimate)
+    converged = bool(outcome.converged) and all(addition.converged for addition in additions.values())
+    among_ghosts = additions["counterpoise"].among_ghosts if "counterpoise" in additions else ()
+    return replace(
+        planned_result(plan),
+        energy=energies[0],
+        energies=energies,
+        by_order={str(order): outcome.energies[order][0] for order in plan.orders},
+        interaction_energy=sum(terms.values()) if terms else None,
+        interaction_terms=terms,
+        correction=additions["correction"].report if "correction" in additions else None,
+        converged=converged,
+        iterations=outcome.iterations,
+        error_estimate=error_estimate,
+        fragments=_fragment_results(plan, outcome, fragment_energies, among_ghosts),
+        references=dict(outcome.roots[0].references),
+        warnings=_all_warnings(outcome, additions),
+        spin_squares=outcome.spin_squares,
+        roots=outcome.roots,
+        couplings=outcome.couplings,
+        symmetry=outcome.symmetry,
+        many_body=outcome.many_body,
+        exit_status=0 if converged else NOT_CONVERGED,
+    )
+
+
+def root_results(plan: Plan, outcome: Outcome) -> list[RootResult]:
+    """The outcome's roots, with energies that count from the lowest of all. A method that describes none gets one."""
+    energies = outcome.energies[plan.orders[-1]]
+    roots = outcome.roots or [RootResult(energies[0], min(plan.deck.keys.xr.multiplicity, default=None), 0.0)]
     return [
-        RootResult(energy, excitation_energy=energy - energies[0], **more) for energy, more in zip(energies, details)
+        replace(root, energy=energy, excitation_energy=energy - energies[0]) for root, energy in zip(roots, energies)
     ]
 
 
-def fragment_results(
-    plan: Plan, outcome: Outcome, energies: Sequence[float], among_ghosts: Sequence[float]
+def fragment_arrays(plan: Plan, outcome: Outcome, isolated: Sequence[Isolated]) -> Tree:
+    """What the result file keeps of each fragment: the method's arrays, its positions and its own orbitals."""
+    of_method = outcome.arrays.get("fragments", {})
+    return {
+        str(m): of_method.get(str(m), {})
+        | {
+            "positions": site.positions,
+            "orbitals": alone.orbitals.coefficients,
+            "orbital_energies": alone.orbitals.energies,
+        }
+        for m, (site, alone) in enumerate(zip(plan.sites, isolated))
+    }
+
+
+def _fragment_results(
+    plan: PreparedPlan, outcome: Outcome, energies: Sequence[float], among_ghosts: Sequence[float]
 ) -> list[FragmentResult]:
-    """From the fragments' `energies` on their own, and those `among_ghosts` if there was a counterpoise."""
+    """The fragments' results, from their `energies` on their own, and those `among_ghosts` if there are any."""
     results = []
     for m, (site, states) in enumerate(zip(plan.sites, outcome.states)):
         determinants = outcome.determinants[m] if outcome.determinants else determinants_by_charge(site, list(states))
-        counts = [{str(charge): count for charge, count in table.items()} for table in (states, determinants)]
-        energy, ghosted = energies[m] if plan.source.separable else None, among_ghosts[m] if among_ghosts else None
-        result = FragmentResult(site.fragment.name, energy, counts[0], counts[1], ghosted)
-        if site.active:
-            size = {"electrons": sum(site.fragment.sector), "orbitals": site.orbitals, "average": site.active.states}
-            result = replace(result, active_space=size | {"occupations": site.active.occupations.tolist()})
-        if shared := plan.shared_orbitals:
-            space = {"electrons": sum(site.fragment.sector), "orbitals": site.orbitals}
-            space |= {"multiplicity": site.fragment.multiplicity}
-            occupations = shared["occupations"][[k - 1 for k in site.fragment.listed]].tolist()
-            quality = {"occupations": occupations, "localization": float(shared["localization"][m])}
-            result = replace(result, active_space=space | quality)
-        results.append(result)
+        results.append(
+            FragmentResult(
+                name=site.fragment.name,
+                energy=energies[m] if plan.separable else None,
+                states={str(charge): count for charge, count in states.items()},
+                determinants={str(charge): count for charge, count in determinants.items()},
+                counterpoise_energy=among_ghosts[m] if among_ghosts else None,
+                active_space=plan.active_spaces.get(m),
+            )
+        )
     return results
 
 
-def take_in(outcome: Outcome, additions: dict[str, Addition]) -> None:
-    """Add the warnings, errors and failures of the additions to XR's."""
-    known = tuple(warning.partition("]: ")[2] or warning for warning in outcome.warnings)
-    outcome.warnings += [
-        text for addition in additions.values() for text in addition.warnings if not text.endswith(known)
-    ]
+def _all_warnings(outcome: Outcome, additions: Mapping[str, Addition]) -> list[str]:
+    """The method's warnings, those of the additions that say something new, and one for each failure to converge."""
+    without_prefixes = tuple(warning.partition("]: ")[2] or warning for warning in outcome.warnings)
+    warnings = list(outcome.warnings)
+    for addition in additions.values():
+        warnings += [warning for warning in addition.warnings if not warning.endswith(without_prefixes)]
     if not outcome.converged:
-        outcome.warnings.append(f"not converged after {outcome.iterations} iterations: do not rely on this energy")
+        warnings.append(f"not converged after {outcome.iterations} iterations: do not rely on this energy")
     for name, addition in additions.items():
-        if outcome.error_estimate is not None:
-            outcome.error_estimate += addition.error
         if not addition.converged:
-            outcome.converged = False
-            outcome.warnings.append(f"the {name} is not converged: do not rely on the interaction energy")
-
-
-def add_orbitals(outcome: Outcome, plan: Plan, isolated: Sequence[Isolated]) -> None:
-    """Put each fragment's positions and orbitals among the arrays to store."""
-    for number, (site, alone) in enumerate(zip(plan.sites, isolated)):
-        outcome.arrays.setdefault("fragments", {}).setdefault(str(number), {}).update(
-            positions=site.positions, orbitals=alone.orbitals.coefficients, orbital_energies=alone.orbitals.energies
-        )
+            warnings.append(f"the {name} is not converged: do not rely on the interaction energy")
+    return warnings

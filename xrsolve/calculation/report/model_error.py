@@ -10,7 +10,7 @@ import numpy as np
 
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.sites import molecule_of
-from xrsolve.calculation.systems.molecules import dipole_of
+from xrsolve.calculation.systems.joining import dipole_of
 from xrsolve.calculation.systems.system import Isolated
 from xrsolve.deck.resolved import Deck
 from xrsolve.deck.schema import DynamicCorrelationKeys

@@ -1,4 +1,4 @@
-"""Groups of the fragments of a file or of one molecule, each in the mean field of the others' ground states.
+"""Groups of fragments cut out of one set of orbitals, each in the mean field of the other fragments' ground states.
 
 The constants are such that the product of those ground states has the same energy, the whole system's, in every group.
 """
@@ -8,92 +8,103 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-import scipy.linalg
 
 from xrsolve.calculation.sites import Site
-from xrsolve.calculation.systems.integral_file import IntegralFile
+from xrsolve.calculation.systems.shared_orbitals import SharedOrbitals
 from xrsolve.calculation.systems.system import Isolated, Start, System
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.integrals.molecule import Integrals
 from xrsolve.numerics.arrays import Array
+from xrsolve.optimize.partition import self_consistent_fields
 
 SETTLED = 1e-4  # of a density's elements; the field then errs by a microhartree, which the groups make up for
-MOST_CYCLES = 12
+MOST_CYCLES = 12  # for the same reason, a field that has not settled by then will do
 
 
 @dataclass(frozen=True)
-class _MeanField:
-    whole: System
+class _Embedding:
+    """The self-consistent mean field of all fragments of a `system`."""
+
+    system: System
     fragments: list[Isolated]  # each in the field of all others, with an equal share of the constant
     fields: Array  # [fragment, p, q]: the potential J - K / 2 of its ground state
-    energies: Array  # [fragment, other fragment]: the interaction of their ground states
+    interactions: Array  # [fragment, other fragment]: the energy between their ground states
 
 
 @dataclass(frozen=True, eq=False)
 class EmbeddedGroups:
-    """A source of Hamiltonians. `sites` are all of the file's fragments."""
+    """A source of the Hamiltonian of some of the fragments that share a set of orbitals. `sites` are all of them."""
 
-    file: IntegralFile
+    shared: SharedOrbitals
     sites: Sequence[Site]
     separable = False
 
-    def identity(self) -> dict[str, str]:
-        return self.file.identity()
-
     def isolated(self, workspace: Workspace, sites: Sequence[Site]) -> list[Isolated]:
-        fragments = self._mean_field(workspace).fragments
+        """Each fragment in the field of all others."""
+        fragments = self._embedding(workspace).fragments
         return [fragments[m] for m in self._numbers(sites)]
 
     def system(
         self, workspace: Workspace, sites: Sequence[Site], orthonormal: bool = False, adapted: bool = False
     ) -> System:
-        found, group = self._mean_field(workspace), self._numbers(sites)
-        whole, spans, fragments = (
-            found.whole.valence,
-            found.whole.hamiltonian.spans,
-            [found.fragments[m] for m in group],
-        )
-        kept = np.concatenate([np.arange(spans[m].start, spans[m].stop) for m in group])
-        one_body = whole.one_body + np.delete(found.fields, group, axis=0).sum(axis=0)
-        constant = sum(alone.fci.constant for alone in fragments) + found.energies[np.ix_(group, group)].sum() / 2
-        valence = Integrals(
-            constant, np.eye(len(kept)), one_body[np.ix_(kept, kept)], whole.two_body[np.ix_(*[kept] * 4)]
-        )
-        starts = [Start(k, np.eye(alone.fci.orbitals)) for k, alone in enumerate(fragments)]
-        dipole = found.whole.dipole and found.whole.dipole.over(whole.overlap[:, kept])  # good for transitions alone
+        """The Hamiltonian of a group in the field of the fragments outside it. Its dipole serves transitions only."""
+        embedding = self._embedding(workspace)
+        group = self._numbers(sites)
+        fragments = [embedding.fragments[m] for m in group]
+        full, spans = embedding.system, embedding.system.hamiltonian.spans
+        inside = np.concatenate([np.arange(spans[m].start, spans[m].stop) for m in group])
+
+        constant = sum(fragment.fci.constant for fragment in fragments)
+        constant += embedding.interactions[np.ix_(group, group)].sum() / 2
+        one_body = full.valence.one_body + np.delete(embedding.fields, group, axis=0).sum(axis=0)
+        two_body = full.valence.two_body[np.ix_(inside, inside, inside, inside)]
         return System(
-            fragments, starts, found.whole.orbitals[:, kept], valence, orthonormal, self.file.doubts, dipole=dipole
+            sites=sites,
+            fragments=fragments,
+            start_orbitals=[Start(k, np.eye(fragment.fci.orbitals)) for k, fragment in enumerate(fragments)],
+            orbitals=full.orbitals[:, inside],
+            valence=Integrals(constant, np.eye(len(inside)), one_body[np.ix_(inside, inside)], two_body),
+            orthonormal=orthonormal,
+            warnings=self.shared.warnings,
+            dipole=full.dipole.over(full.valence.overlap[:, inside]) if full.dipole else None,
         )
 
     def _numbers(self, sites: Sequence[Site]) -> list[int]:
+        """The place of each of these sites among all of them."""
         listed = [site.fragment.listed for site in self.sites]
         return [listed.index(site.fragment.listed) for site in sites]
 
-    def _mean_field(self, workspace: Workspace) -> _MeanField:
-        return workspace.remembered(self.identity()["fcidump"], partial(self._self_consistent, workspace))
+    def _embedding(self, workspace: Workspace) -> _Embedding:
+        return workspace.remembered(self.shared.digest, partial(self._self_consistent_embedding, workspace))
 
-    def _self_consistent(self, workspace: Workspace) -> _MeanField:
-        """A fragment with a hole or an extra electron gives the field of its closed shell."""
-        whole = self.file.system(workspace, self.sites, orthonormal=True)
-        given, spans = whole.valence, whole.hamiltonian.spans
-        closed = [(site.fragment.closed_pairs, site.fragment.closed_pairs) for site in self.sites]
-        densities = [np.diag(2.0 * (np.arange(site.orbitals) < pairs)) for site, (pairs, _) in zip(self.sites, closed)]
-        per_electron = given.two_body - given.two_body.transpose(0, 3, 2, 1) / 2
-        for cycle in range(MOST_CYCLES):
-            workspace.report(f"mean field of the fragments, cycle {cycle + 1}")
-            fields = np.array([np.tensordot(per_electron[:, :, s, s], d) for s, d in zip(spans, densities)])
-            potentials = [(given.one_body + fields.sum(axis=0) - field)[s, s] for s, field in zip(spans, fields)]
-            parts = [(potential, given.two_body[s, s, s, s]) for s, potential in zip(spans, potentials)]
-            better = [FragmentFCI(0.0, *part, sector).density for part, sector in zip(parts, closed)]
-            if np.abs(scipy.linalg.block_diag(*better) - scipy.linalg.block_diag(*densities)).max() < SETTLED:
-                break
-            densities = better
-        energies = np.array([[np.vdot(field[s, s], d) for s, d in zip(spans, densities)] for field in fields])
-        np.fill_diagonal(energies, 0.0)
-        share = (given.constant - energies.sum() / 2) / len(spans)
+    def _self_consistent_embedding(self, workspace: Workspace) -> _Embedding:
+        """The fields of the fragments' FCI ground states. An ion with one carrier gives that of its closed shell."""
+        workspace.report("mean field of the fragments")
+        system = self.shared.system(workspace, self.sites, orthonormal=True)
+        integrals, spans = system.valence, system.hamiltonian.spans
+        pairs = [site.fragment.closed_pairs for site in self.sites]
+
+        def in_field(m: int, fields: Array) -> tuple[Array, Array]:
+            """Fragment m's one-electron integrals with the fields of the others, and its two-electron integrals."""
+            span = spans[m]
+            one_body = integrals.one_body + fields.sum(axis=0) - fields[m]
+            return one_body[span, span], integrals.two_body[span, span, span, span]
+
+        def ground_state_density(m: int, _: Array, fields: Array) -> Array:
+            return FragmentFCI(0.0, *in_field(m, fields), (pairs[m], pairs[m])).density
+
+        first_densities = [np.diag(2.0 * (np.arange(site.orbitals) < n)) for site, n in zip(self.sites, pairs)]
+        fields, densities = self_consistent_fields(
+            system.hamiltonian, first_densities, ground_state_density, MOST_CYCLES, SETTLED
+        )
+        interactions = np.array(
+            [[np.vdot(field[span, span], density) for span, density in zip(spans, densities)] for field in fields]
+        )
+        np.fill_diagonal(interactions, 0.0)
+        share = (integrals.constant - interactions.sum() / 2) / len(spans)
         fragments = [
-            replace(alone, fci=FragmentFCI(share, *part, alone.fci.sector))
-            for alone, part in zip(whole.fragments, parts)
+            replace(fragment, fci=FragmentFCI(share, *in_field(m, fields), fragment.fci.sector))
+            for m, fragment in enumerate(system.fragments)
         ]
-        return _MeanField(whole, fragments, fields, energies)
+        return _Embedding(system, fragments, fields, interactions)

@@ -1,4 +1,4 @@
-"""A fragment on its own: its SCF orbitals and its FCI."""
+"""A molecule on its own: its SCF orbitals, or those of its active space, and its FCI over them."""
 
 from dataclasses import replace
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from xrsolve.calculation.sites import Site, molecule_of
 from xrsolve.calculation.systems.system import Isolated
+from xrsolve.deck.resolved import Fragment
 from xrsolve.errors import LimitError, XRError
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.integrals.molecule import DEPENDENT, Backend, Molecule, Orbitals
@@ -16,44 +17,72 @@ from xrsolve.orbitals.unique import fixed_orbitals, splits_shell
 
 
 def solve_isolated(backend: Backend, site: Site) -> Isolated:
-    fragment, molecule = site.fragment, molecule_of([site.at_origin])
-    orbitals, warnings = (site.active.orbitals, site.active.warnings) if site.active else _scf(backend, site, molecule)
+    """The site's molecule without its neighbours, and with its plain Hamiltonian."""
+    fragment = site.fragment
+    molecule = molecule_of([site.at_origin])
+    if site.active:
+        orbitals, warnings = site.active.orbitals, site.active.warnings
+    else:
+        orbitals, warnings = _core_and_valence(site, molecule, _scf_orbitals(backend, fragment, molecule))
     spaces = site.at_origin.spaces(orbitals.coefficients)
     integrals = backend.integrals(molecule, spaces.inactive, spaces.active)
     fci = FragmentFCI(integrals.constant, integrals.one_body, integrals.two_body, fragment.sector)
-    return Isolated(orbitals, fci, tuple(f"fragment {fragment.name}: {warning}" for warning in warnings))
+    return Isolated(orbitals, fci, about_fragment(fragment, warnings))
 
 
-def _scf(backend: Backend, site: Site, molecule: Molecule) -> tuple[Orbitals, tuple[str, ...]]:
-    """The orbitals that are used, and warnings."""
-    fragment = site.fragment
+def about_fragment(fragment: Fragment, warnings: tuple[str, ...]) -> tuple[str, ...]:
+    """The warnings, each opened by the name of the fragment that it concerns."""
+    return tuple(f"fragment {fragment.name}: {warning}" for warning in warnings)
+
+
+def _scf_orbitals(backend: Backend, fragment: Fragment, molecule: Molecule) -> Orbitals:
+    """All RHF or ROHF orbitals, with signs and degenerate shells fixed by a rule that every back end shares."""
     try:
         if sum(fragment.electrons) > 1:
             orbitals = backend.scf(molecule, fragment.charge, fragment.multiplicity)
         else:  # with no electron repulsion there is nothing to iterate, and the host programs balk
-            orbitals = _bare_orbitals(molecule)
+            orbitals = _one_electron_orbitals(molecule)
         if len(orbitals.energies) < max(fragment.electrons[0], fragment.frozen_core + 1):
             raise LimitError("too few of its basis functions are linearly independent to hold its electrons")
     except XRError as error:
         raise type(error)(f"fragment {fragment.name}: {error}") from None
-    orbitals, core = fixed_orbitals(orbitals, *fragment.electrons), fragment.frozen_core
-    used = min(core + site.orbitals, len(orbitals.energies))
-    cut = [key for key, count in (("frozen_core", core), ("active_orbitals", used)) if splits_shell(orbitals, count)]
-    roles, filled = (roles_of(len(orbitals.energies), *ends) for ends in ((core, used), fragment.electrons))
+    return fixed_orbitals(orbitals, *fragment.electrons)
+
+
+def _core_and_valence(site: Site, molecule: Molecule, orbitals: Orbitals) -> tuple[Orbitals, tuple[str, ...]]:
+    """The lowest of the SCF `orbitals`, as many as the site uses, and warnings if that depends on the orientation.
+
+    An SCF that breaks the molecule's symmetry, as an open-shell atom's does, has its core and valence spaces made
+    symmetric where that is possible.
+    """
+    available = len(orbitals.energies)
+    core = site.fragment.frozen_core
+    used = min(core + site.orbitals, available)
+    boundaries = {"frozen_core": core, "active_orbitals": used}
+    splitting_keys = [key for key, count in boundaries.items() if splits_shell(orbitals, count)]
+
+    roles = roles_of(available, core, used)
+    occupations = roles_of(available, *site.fragment.electrons)
     group = FragmentGroup(molecule)
-    if np.ptp(roles) and group.is_broken_by(orbitals.coefficients, filled):
-        if (symmetric := group.symmetric_spaces(orbitals.coefficients, roles, (core, used))) is None:
-            cut = cut or ["frozen_core" if used == len(roles) else "active_orbitals"]
+    if np.ptp(roles) and group.is_broken_by(orbitals.coefficients, occupations):
+        symmetric = group.symmetric_spaces(orbitals.coefficients, roles, (core, used))
+        if symmetric is None:
+            splitting_keys = splitting_keys or ["frozen_core" if used == available else "active_orbitals"]
         else:
-            orbitals, cut = replace(orbitals, coefficients=symmetric), []
-    warnings = [f"{key} ends inside a degenerate shell, so the energy depends on the orientation" for key in cut]
-    if dropped := molecule.functions - len(orbitals.energies):
+            orbitals = replace(orbitals, coefficients=symmetric)
+            splitting_keys = []
+
+    warnings = [
+        f"{key} ends inside a degenerate shell, so the energy depends on the orientation" for key in splitting_keys
+    ]
+    if dropped := molecule.functions - available:
         warnings.append(f"{dropped} of its own basis functions are linearly dependent and were dropped")
     return Orbitals(orbitals.coefficients[:, :used], orbitals.energies[:used]), tuple(warnings)
 
 
-def _bare_orbitals(molecule: Molecule) -> Orbitals:
+def _one_electron_orbitals(molecule: Molecule) -> Orbitals:
+    """The eigenvectors of the one-electron Hamiltonian."""
     overlap, one_body = one_electron(molecule, np.eye(molecule.functions))
-    span = independent_combinations(overlap, DEPENDENT)
-    energies, vectors = np.linalg.eigh(span.T @ one_body @ span)
-    return Orbitals(span @ vectors, energies)
+    independent = independent_combinations(overlap, DEPENDENT)
+    energies, vectors = np.linalg.eigh(independent.T @ one_body @ independent)
+    return Orbitals(independent @ vectors, energies)

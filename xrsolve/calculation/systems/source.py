@@ -1,4 +1,4 @@
-"""The one way in which the methods get a Hamiltonian, wherever its integrals come from."""
+"""The one way in which the methods get a Hamiltonian, and the steps that refine it on the way."""
 
 from collections.abc import Sequence
 from typing import Protocol
@@ -9,14 +9,11 @@ from xrsolve.calculation.workspace import Workspace
 
 
 class HamiltonianSource(Protocol):
-    """It holds no state of a process, so it can be sent to a worker."""
+    """A supplier of the Hamiltonian of any group of fragments. It holds no state, so it can be sent to a worker."""
 
     @property
     def separable(self) -> bool:
-        """Whether it has atoms that can be taken apart. Only then are there fragment and interaction energies."""
-
-    def identity(self) -> dict[str, str]:
-        """What decides its integrals beyond the deck's own text, for `--resume` to compare."""
+        """Whether the fragments can be taken apart. Only then are there fragment and interaction energies."""
 
     def isolated(self, workspace: Workspace, sites: Sequence[Site]) -> list[Isolated]:
         """Each fragment's own orbitals and states."""
@@ -26,5 +23,23 @@ class HamiltonianSource(Protocol):
     ) -> System:
         """The Hamiltonian of a group of fragments, in the order given.
 
-        Its orbitals may be `orthonormal` across the fragments, and can then be `adapted` to the point group.
+        On request its orbitals are `orthonormal` across the fragments, and then also `adapted` to the point group.
         """
+
+
+class Step(Protocol):
+    """A refinement of a system's Hamiltonian, such as the dressing. `steps/__init__.py` lists a deck's steps.
+
+    A step is a frozen dataclass. It gets a system that has a `basis`: a lone molecule, a group of molecules, or one
+    molecule in parts. The system's `fragments` are the plain ones, from before any step.
+    """
+
+    def __call__(self, workspace: Workspace, system: System) -> System:
+        """The refined system, with any new warnings and notes."""
+
+
+def after_steps(workspace: Workspace, system: System, steps: Sequence[Step]) -> System:
+    """The system once each of the steps has refined it, in turn."""
+    for step in steps:
+        system = step(workspace, system)
+    return system

@@ -1,15 +1,16 @@
 """A group of fragments as the solvers take it: its orbitals, its Hamiltonian, and the states to start from."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from xrsolve.calculation.sites import Site
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.fragment.strings import MOST_ORBITALS
-from xrsolve.integrals.molecule import Integrals, Orbitals
+from xrsolve.integrals.molecule import Integrals, Molecule, Orbitals
 from xrsolve.numerics.arrays import Array
 from xrsolve.orbitals.adapted import OrbitalSymmetry
 from xrsolve.orbitals.spaces import OrbitalSpaces
@@ -28,50 +29,74 @@ class Isolated:
 
     @property
     def integrals(self) -> Integrals:
+        """The fragment's Hamiltonian over its valence orbitals."""
         return Integrals(self.fci.constant, np.eye(self.fci.orbitals), self.fci.one_body, self.fci.two_body)
 
 
 class Start(NamedTuple):
-    """Where a fragment's first states come from: an isolated `fragment`, which may be a symmetry image of it.
-
-    orbitals[that fragment's valence orbital, orbital] are the ones that the system's orbitals are nearest to.
-    """
+    """Where a fragment's first states come from: an isolated fragment, which may be a symmetry image of it."""
 
     fragment: int
-    orbitals: Array
+    orbitals: Array  # [that fragment's valence orbital, orbital]: the combinations nearest to the system's orbitals
 
 
 @dataclass(frozen=True)
+class FullBasis:
+    """A system's atoms and all of its orbitals, for the steps that reach beyond the active ones."""
+
+    molecule: Molecule
+    spaces: OrbitalSpaces
+    chemical_cores: Array  # [basis function, orbital]: the inactive orbitals that are not usually correlated
+
+
+@dataclass(frozen=True, kw_only=True)
 class System:
+    """The valence Hamiltonian of a group of fragments, with what is needed to solve it and to describe its roots."""
+
+    sites: Sequence[Site]  # any ghosts come last
     fragments: list[Isolated]  # without the ghosts
-    start_orbitals: list[Start]  # one for each of those
+    start_orbitals: list[Start]  # one for each of the fragments
     orbitals: Array  # [basis function, valence orbital], by fragment and with the ghosts' last
     valence: Integrals  # over those orbitals
     orthonormal: bool  # whether they are; if not, the Hamiltonian is over them and their duals
-    warnings: tuple[str, ...]
-    spaces: OrbitalSpaces | None = None  # all orbitals of the basis, where there is one
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    basis: FullBasis | None = None  # given to the steps
     dipole: Dipole | None = None
     symmetry: OrbitalSymmetry | None = None
     other_flows: Mapping[float, Integrals] = field(default_factory=dict)  # how each would change a dressed `valence`
 
+    def with_warnings(self, warnings: Iterable[str]) -> "System":
+        """The system with those of these warnings that it does not have yet."""
+        return replace(self, warnings=tuple(dict.fromkeys([*self.warnings, *warnings])))
+
     @cached_property
     def starts(self) -> list[FragmentFCI]:
-        """The fragments as the solvers see them. Ghosts become as few fragments without electrons as strings allow."""
+        """The fragments as the solvers see them: over the system's orbitals, and followed by the ghosts' orbitals.
+
+        Those become as few fragments without electrons as the length of a determinant's strings allows.
+        """
         keys = [(start.fragment, start.orbitals.tobytes()) for start in self.start_orbitals]
-        turned = {
-            key: self.fragments[m].fci.over(turn) for key, (m, turn) in dict(zip(keys, self.start_orbitals)).items()
-        }
-        starts, valence = [turned[key] for key in keys], self.valence
-        while (first := sum(fci.orbitals for fci in starts)) < len(valence.overlap):
+        distinct = dict(zip(keys, self.start_orbitals))  # symmetry images share one FCI, and so its states
+        turned = {key: self.fragments[start.fragment].fci.over(start.orbitals) for key, start in distinct.items()}
+        starts = [turned[key] for key in keys]
+
+        one_body, two_body = self.valence.one_body, self.valence.two_body
+        for first in range(sum(fci.orbitals for fci in starts), len(one_body), MOST_ORBITALS):
             span = slice(first, first + MOST_ORBITALS)
-            starts.append(
-                FragmentFCI(0.0, valence.one_body[span, span], valence.two_body[span, span, span, span], (0, 0))
-            )
+            starts.append(FragmentFCI(0.0, one_body[span, span], two_body[span, span, span, span], (0, 0)))
         return starts
 
     @cached_property
     def hamiltonian(self) -> Hamiltonian:
-        raised = self.valence if self.orthonormal else biorthogonal(self.valence)
-        counts, sectors = tuple(fci.orbitals for fci in self.starts), tuple(fci.sector for fci in self.starts)
-        integrals = raised.constant, raised.overlap, raised.one_body, raised.two_body
-        return Hamiltonian(counts, sectors, *integrals, self.orthonormal)
+        """The Hamiltonian that the solvers take. Without orthonormal orbitals, its bra indices are the duals'."""
+        integrals = self.valence if self.orthonormal else biorthogonal(self.valence)
+        return Hamiltonian(
+            orbitals=tuple(fci.orbitals for fci in self.starts),
+            sectors=tuple(fci.sector for fci in self.starts),
+            constant=integrals.constant,
+            overlap=integrals.overlap,
+            one_body=integrals.one_body,
+            two_body=integrals.two_body,
+            orthonormal=self.orthonormal,
+        )

@@ -1,29 +1,57 @@
 """A group of molecules as a piece of work."""
 
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
+from xrsolve.calculation.checkpoints import Stage
 from xrsolve.calculation.methods.excitons.doubts import intruder_description
-from xrsolve.calculation.pieces import Piece, summary_of
+from xrsolve.calculation.pieces import PieceResult, SystemPiece
 from xrsolve.calculation.workspace import PROGRAM_BYTES, Workspace
 from xrsolve.errors import LimitError
 from xrsolve.excitons.basis import Manifold
 from xrsolve.excitons.group import GroupHamiltonian, GroupSolver
 from xrsolve.excitons.molecule import MoleculeStates
+from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.problem import Settings
-from xrsolve.results.types import Tree
+
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
-class GroupPiece(Piece):
+class GroupPiece(SystemPiece):
     molecules: Sequence[MoleculeStates]
     manifolds: Sequence[Manifold]
     settings: Settings
     summed: bool  # whether the aggregate has further molecules
 
 
-def solve_group(workspace: Workspace, piece: GroupPiece) -> Tree:
+@dataclass(frozen=True, eq=False)
+class SolvedGroup(PieceResult):
+    """A group's `GroupHamiltonian` as a checkpoint holds it, with each manifold by its name."""
+
+    binding: float
+    matrices: dict[str, Array]
+    dipoles: Array
+    leaks: dict[str, Array]
+    intruders: dict[str, list[str]]  # in words, one for each column of the leaks
+    iterations: int
+    error_estimate: float
+
+    def hamiltonian(self, manifolds: Sequence[Manifold]) -> GroupHamiltonian:
+        """The group's effective Hamiltonian in these manifolds."""
+        matrices, leaks = _by_manifold(self.matrices, manifolds), _by_manifold(self.leaks, manifolds)
+        return GroupHamiltonian(self.binding, matrices, self.dipoles, leaks)
+
+    def intruders_in(self, manifolds: Sequence[Manifold]) -> dict[Manifold, list[str]]:
+        """The descriptions of the group's intruders in each of these manifolds."""
+        return _by_manifold(self.intruders, manifolds)
+
+
+GROUPS = Stage("groups", SolvedGroup)
+
+
+def solve_group(workspace: Workspace, piece: GroupPiece) -> SolvedGroup:
     """Solve one group. The point group is not used, since its orbitals would mix those of the molecules' states."""
     system = piece.source.system(workspace, piece.sites, orthonormal=True)
     if [fci.orbitals for fci in system.starts] != [molecule.orbitals for molecule in piece.molecules]:
@@ -38,29 +66,21 @@ def solve_group(workspace: Workspace, piece: GroupPiece) -> Tree:
     )
     effective, solutions = group.reduced(piece.manifolds), group.solutions
     warnings = [*system.warnings, *(text for solution in solutions for text in solution.warnings)]
-    summary = {
-        "converged": all(solution.converged for solution in solutions),
-        "iterations": max(len(solution.history) for solution in solutions),
-        "error_estimate": max(solution.error_estimate or 0.0 for solution in solutions),
-        "warnings": list(dict.fromkeys(warnings)),
-        "intruders": {
+    return SolvedGroup(
+        binding=effective.binding,
+        matrices={manifold.name: matrix for manifold, matrix in effective.matrices.items()},
+        dipoles=effective.dipoles,
+        leaks={manifold.name: leaks for manifold, leaks in effective.leaks.items()},
+        intruders={
             manifold.name: [intruder_description(intruder, piece.fragments) for intruder in intruders]
             for manifold, intruders in group.intruders.items()
         },
-    }
-    return {
-        "summary": json.dumps(summary),
-        "binding": effective.binding,
-        "matrices": {manifold.name: matrix for manifold, matrix in effective.matrices.items()},
-        "dipoles": effective.dipoles,
-        "leaks": {manifold.name: leaks for manifold, leaks in effective.leaks.items()},
-    }
-
-
-def restored_group(tree: Tree, manifolds: Sequence[Manifold]) -> tuple[GroupHamiltonian, dict[Manifold, list[str]]]:
-    """The Hamiltonian of a solved group, and the descriptions of its intruders in each manifold."""
-    matrices, leaks, intruders = (
-        {manifold: by_name[manifold.name] for manifold in manifolds if manifold.name in by_name}
-        for by_name in (tree["matrices"], tree["leaks"], summary_of(tree)["intruders"])
+        iterations=max(len(solution.history) for solution in solutions),
+        error_estimate=max(solution.error_estimate or 0.0 for solution in solutions),
+        converged=all(solution.converged for solution in solutions),
+        warnings=list(dict.fromkeys(warnings)),
     )
-    return GroupHamiltonian(tree["binding"], matrices, tree["dipoles"], leaks), intruders
+
+
+def _by_manifold(by_name: dict[str, Value], manifolds: Sequence[Manifold]) -> dict[Manifold, Value]:
+    return {manifold: by_name[manifold.name] for manifold in manifolds if manifold.name in by_name}

@@ -1,16 +1,16 @@
 """Each shape of molecule once: its model states, and the densities that distant molecules see of them."""
 
-import json
 from collections import Counter
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from math import comb, isqrt
 
 import numpy as np
 
+from xrsolve.calculation.checkpoints import Stage
 from xrsolve.calculation.methods.excitons.doubts import STATE_KEYS, unmet_need_warning
 from xrsolve.calculation.methods.task import Task
-from xrsolve.calculation.pieces import Piece, summary_of
+from xrsolve.calculation.pieces import PieceResult, SystemPiece
 from xrsolve.calculation.sites import Site, molecule_of
 from xrsolve.calculation.workspace import PROGRAM_BYTES, Workspace
 from xrsolve.deck.resolved import Deck
@@ -24,11 +24,10 @@ from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.integrals.multipoles import circulation_integrals
 from xrsolve.integrals.pyscf_backend import position_integrals
 from xrsolve.numerics.arrays import Array
-from xrsolve.results.types import Tree
 
 
 @dataclass(frozen=True, eq=False)
-class Shape:
+class Shape(PieceResult):
     """What all molecules share that a translation takes into each other. Only a separate one has a `cloud`."""
 
     states: MoleculeStates
@@ -39,11 +38,14 @@ class Shape:
 
 
 @dataclass(frozen=True)
-class _MoleculePiece(Piece):
+class _MoleculePiece(SystemPiece):
     counts: dict[str, int | None]  # the deck's, by kind of state; None leaves the choice to the molecule
     wanted: Sequence[WantedRoots]
     most_singlets: int  # that the memory allows
     screened: bool  # whether dressed molecules lie beyond the cutoff
+
+
+MOLECULES = Stage("molecules", Shape)
 
 
 def shape_key(site: Site) -> Hashable:
@@ -67,9 +69,10 @@ def solve_shapes(task: Task) -> tuple[list[Shape], Array, list[str]]:
         wanted = _wanted_roots(deck, sorts[_sort(site)])
         keys.append((shape_key(site), *counts.values(), most_singlets))
         pieces.setdefault(keys[-1], _MoleculePiece((m,), [site], plan.source, counts, wanted, most_singlets, screened))
-    trees, numbers = task.runner.run("molecules", _solve_molecule, pieces), {key: k for k, key in enumerate(pieces)}
-    warnings = dict.fromkeys(warning for key in pieces for warning in summary_of(trees[key])["warnings"])
-    return [_restored(trees[key]) for key in pieces], np.array([numbers[key] for key in keys]), list(warnings)
+    shapes = list(task.runner.run(MOLECULES, _solve_molecule, pieces).values())
+    numbers = {key: k for k, key in enumerate(pieces)}
+    warnings = dict.fromkeys(warning for shape in shapes for warning in shape.warnings)
+    return shapes, np.array([numbers[key] for key in keys]), list(warnings)
 
 
 def _sort(site: Site) -> Hashable:
@@ -92,28 +95,24 @@ def _wanted_roots(deck: Deck, molecules: int) -> list[WantedRoots]:
     return wanted + [WantedRoots(0, (CATION, ANION), molecules)] * bool(wanted and states.ions != 0)
 
 
-def _solve_molecule(workspace: Workspace, piece: _MoleculePiece) -> Tree:
+def _solve_molecule(workspace: Workspace, piece: _MoleculePiece) -> Shape:
     (site,), (alone,) = piece.sites, piece.source.isolated(workspace, piece.sites)
     inactive, active = np.hsplit(alone.orbitals.coefficients, [site.fragment.frozen_core])
-    if piece.source.separable:
-        dipole: Array | None = -position_integrals(molecule_of([site]), active)
-    else:
+    if not piece.source.separable:
         embedded = piece.source.system(workspace, piece.sites, orthonormal=True).dipole
-        dipole = embedded.one_body if embedded else None
+        states, warnings = _model_states(piece, alone.fci, embedded.one_body if embedded else None)
+        unknown = np.zeros((states.counts[SINGLET], 3))
+        dipoles = states.transition_moments(embedded.one_body) if embedded else unknown
+        return Shape(states, active, None, dipoles, unknown, warnings=warnings)
+
+    molecule = molecule_of([site])
+    dipole = -position_integrals(molecule, active)
     states, warnings = _model_states(piece, alone.fci, dipole)
-    tree: Tree = {
-        "summary": json.dumps({"converged": True, "warnings": warnings}),
-        "states": {field.name: getattr(states, field.name) for field in fields(states)},
-        "orbitals": active,
-    }
-    if dipole is not None:
-        tree["dipoles"] = states.transition_moments(dipole)
-    if piece.source.separable:
-        tree["magnetic"] = states.transition_moments(circulation_integrals(molecule_of([site]), active)) / 2
-        cloud = Cloud.of(molecule_of([site]), inactive, active, states)
-        screened = piece.screened and states.counts[SINGLET]
-        tree["cloud"] = vars(_screened(workspace, piece, cloud, states) if screened else cloud)
-    return tree
+    cloud = Cloud.of(molecule, inactive, active, states)
+    if piece.screened and states.counts[SINGLET]:
+        cloud = _screened(workspace, piece, cloud, states)
+    magnetic = states.transition_moments(circulation_integrals(molecule, active)) / 2
+    return Shape(states, active, cloud, states.transition_moments(dipole), magnetic, warnings=warnings)
 
 
 def _model_states(piece: _MoleculePiece, fci: FragmentFCI, dipole: Array | None) -> tuple[MoleculeStates, list[str]]:
@@ -146,9 +145,3 @@ def _screened(workspace: Workspace, piece: _MoleculePiece, cloud: Cloud, states:
     return cloud.screened(
         offset, np.einsum("jpq,pqrs,ksr->jk", transitions, across, transitions, optimize=True), levels
     )
-
-
-def _restored(tree: Tree) -> Shape:
-    states, cloud = MoleculeStates(**tree["states"]), Cloud(**tree["cloud"]) if "cloud" in tree else None
-    unknown = np.zeros((states.counts[SINGLET], 3))
-    return Shape(states, tree["orbitals"], cloud, tree.get("dipoles", unknown), tree.get("magnetic", unknown))

@@ -6,7 +6,6 @@ are the block's singular values or eigenvalues, which no such mixing changes.
 
 from collections.abc import Sequence
 from itertools import product
-from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -18,6 +17,7 @@ from xrsolve.deck.geometry import BOHR
 from xrsolve.excitons.aggregate import Aggregate
 from xrsolve.excitons.basis import ANION, CATION, SINGLET, TRIPLET, Basis, ExcitonProduct, LocalExcitation, Manifold
 from xrsolve.numerics.arrays import Array
+from xrsolve.results.sections import PairParameters
 
 
 def site_energies(aggregate: Aggregate, manifolds: Sequence[Manifold]) -> dict[str, list[float | None]]:
@@ -38,24 +38,28 @@ def innermost(groups: Sequence[tuple[int, ...]], centres: Array) -> tuple[int, .
 
 def pair_report(
     plan: Plan, aggregate: Aggregate, manifolds: Sequence[Manifold], pairs: Sequence[Distinct], centres: Array
-) -> list[dict[str, Any]]:
+) -> list[PairParameters]:
     """One entry for each set of congruent pairs, by distance, with the elements of its innermost pair."""
-    blocks, entries = _by_kind(aggregate, manifolds), []
+    blocks = _by_kind(aggregate, manifolds)
+    entries = []
     for distinct in pairs:
         m, n = innermost(distinct.groups, centres)
-        entry: dict[str, Any] = {"fragments": [m, n], "count": len(distinct.groups), "distance": None, "contact": None}
-        first, second = plan.sites[m].positions * BOHR, plan.sites[n].positions * BOHR
-        if len(first):
-            entry["distance"] = float(np.linalg.norm(first.mean(axis=0) - second.mean(axis=0)))
-            entry["contact"] = float(cdist(first, second).min())
-        entry |= {"energies": {}, "couplings": {}}
+        couplings: dict[str, float] = {}
         for kind, (basis, matrix) in blocks.items():
-            entry["couplings"] |= _transfer(basis, matrix, *(aggregate.level_sets(basis, k, kind) for k in (m, n)))
-        if SINGLET in blocks:
-            entry["energies"], fission = _fission(aggregate, *blocks[SINGLET], m, n)
-            entry["couplings"] |= fission
-        entries.append(entry)
-    return sorted(entries, key=lambda entry: (round(entry["distance"] or 0.0, 4), entry["fragments"]))
+            couplings |= _transfer(basis, matrix, *(aggregate.level_sets(basis, k, kind) for k in (m, n)))
+        energies, fission = _fission(aggregate, *blocks[SINGLET], m, n) if SINGLET in blocks else ({}, {})
+        first, second = plan.sites[m].positions * BOHR, plan.sites[n].positions * BOHR
+        entries.append(
+            PairParameters(
+                fragments=[m, n],
+                count=len(distinct.groups),
+                distance=float(np.linalg.norm(first.mean(axis=0) - second.mean(axis=0))) if plan.has_atoms else None,
+                contact=float(cdist(first, second).min()) if plan.has_atoms else None,
+                energies=energies,
+                couplings=couplings | fission,
+            )
+        )
+    return sorted(entries, key=lambda entry: (round(entry.distance or 0.0, 4), entry.fragments))
 
 
 def _by_kind(aggregate: Aggregate, manifolds: Sequence[Manifold]) -> dict[str, tuple[Basis, csr_array]]:

@@ -1,8 +1,8 @@
 """The roots of an exciton Hamiltonian: what they are, where they sit, how bright they are, and what is stored."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
-from typing import Any
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse
@@ -11,11 +11,13 @@ from scipy.sparse import csr_array
 from xrsolve.calculation.methods.excitons.doubts import omitted_states
 from xrsolve.calculation.methods.excitons.molecules import Shape
 from xrsolve.calculation.plan import Plan
-from xrsolve.calculation.report.description import LEADING, MOST_LEADING, joined_couplings, state_labeller
+from xrsolve.calculation.report.description import couplings_of, described_root, state_labeller, with_transition_dipole
 from xrsolve.excitons.aggregate import Aggregate, lowest_states
 from xrsolve.excitons.basis import CATION, ExcitonProduct, Manifold
 from xrsolve.numerics.arrays import Array
-from xrsolve.results.types import CHARACTERS, Tree
+from xrsolve.results.codec import Tree
+from xrsolve.results.sections import Couplings
+from xrsolve.results.types import CHARACTERS, RootResult
 from xrsolve.results.units import ELECTRONVOLTS
 
 SPELLED_OUT = 4  # molecules, up to which a product's name lists those in the ground state too
@@ -68,35 +70,35 @@ class ExcitonRoots:
             )
 
     @cached_property
-    def described(self) -> list[dict[str, Any]]:
+    def described(self) -> list[RootResult]:
+        """The roots with their character, their spread over the molecules, and their intensities."""
         kinds = np.array([self._character(excitations) for excitations in self._products])
         roots = []
         for (energy, start, vector), shares in zip(self._roots, self._populations):
             span, weights = slice(start, start + len(vector)), vector**2
-            leading = np.argsort(-weights.round(6), kind="stable")[:MOST_LEADING]
-            root = {
-                "multiplicity": self._spins[start],
-                "character": {kind: float(weights[kinds[span] == kind].sum()) for kind in CHARACTERS},
-                "leading": {
-                    self._name(self._products[start + k]): float(weights[k]) for k in leading if weights[k] > LEADING
-                },
-                "participation": float(1 / np.sum(shares**2)) if shares.any() else None,
-            }
+            root = described_root(
+                self._aggregate.ground_energy + energy,
+                energy,
+                self._spins[start],
+                {kind: weights[kinds[span] == kind].sum() for kind in CHARACTERS},
+                weights,
+                partial(self._name_in_block, start),
+            )
+            root = replace(root, participation=float(1 / np.sum(shares**2)) if shares.any() else None)
             if self._is_bright and self._products[start]:
                 dipole, magnetic, moment = (vector @ table[span] for table in self._moments)
-                root["transition_dipole"] = dipole.tolist()
-                root["oscillator_strength"] = float(2 / 3 * energy * dipole @ dipole)
-                root["rotatory_strength"] = float(dipole @ (magnetic + energy / 2 * moment))
+                rotatory_strength = float(dipole @ (magnetic + energy / 2 * moment))
+                root = replace(with_transition_dipole(root, dipole), rotatory_strength=rotatory_strength)
             roots.append(root)
         return roots
 
     @property
-    def couplings(self) -> dict[str, Any] | None:
+    def couplings(self) -> Couplings | None:
+        """The whole Hamiltonian matrix, if the deck asks for it and it is small enough to list."""
         if not self._plan.deck.keys.xr.couplings or len(self._products) > MOST_COUPLINGS:
             return None
         matrix = self._matrix.toarray() + self._aggregate.ground_energy * np.eye(len(self._products))
-        names = [self._name(excitations) for excitations in self._products]
-        return joined_couplings([{"products": names, "multiplicities": self._spins, "matrix": matrix}])
+        return couplings_of([self._name(excitations) for excitations in self._products], self._spins, [matrix])
 
     @property
     def arrays(self) -> Tree:
@@ -112,7 +114,7 @@ class ExcitonRoots:
             "molecules": self._places,
             "populations": self._populations,
         }
-        if not self._plan.deck.keys.fcidump:
+        if self._plan.has_atoms:
             tree |= {"centres": self._centres, "positions": self._positions}
         if self._is_bright:
             tree |= {"transition_dipoles": self._moments[0], "magnetic_dipoles": self._moments[1]}
@@ -150,7 +152,7 @@ class ExcitonRoots:
     @property
     def _is_bright(self) -> bool:
         """Whether the ground state is among the products, and has dipoles to the others."""
-        return not self._plan.deck.keys.fcidump and self._manifolds[0].multiplicity == 1
+        return self._plan.has_atoms and self._manifolds[0].multiplicity == 1
 
     @cached_property
     def _moments(self) -> tuple[Array, Array, Array]:
@@ -173,6 +175,9 @@ class ExcitonRoots:
             lowest = excitations[0] in self._aggregate.lowest_level(m, kind)
             return ("ground" if lowest else "local") if at_home else "charge_transfer"
         return "local" if excitations else "ground"
+
+    def _name_in_block(self, start: int, number: int) -> str:
+        return self._name(self._products[start + number])
 
     def _name(self, excitations: ExcitonProduct) -> str:
         fragments, states = self._plan.deck.fragments, {one.molecule: one.label for one in excitations}

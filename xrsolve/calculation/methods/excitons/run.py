@@ -8,13 +8,13 @@ import numpy as np
 from scipy.spatial.distance import pdist
 
 from xrsolve.calculation.methods.excitons.congruent import Distinct, centres_of, distinct_groups
-from xrsolve.calculation.methods.excitons.groups import GroupPiece, restored_group, solve_group
+from xrsolve.calculation.methods.excitons.groups import GROUPS, GroupPiece, solve_group
 from xrsolve.calculation.methods.excitons.molecules import Shape, shape_key, solve_shapes
 from xrsolve.calculation.methods.excitons.parameters import innermost, pair_report, site_energies
 from xrsolve.calculation.methods.excitons.roots import ExcitonRoots
 from xrsolve.calculation.methods.task import Task
-from xrsolve.calculation.pieces import piece_warnings, summary_of
-from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.pieces import piece_warnings
+from xrsolve.calculation.plan import Plan, PreparedPlan
 from xrsolve.calculation.report.outcome import Outcome
 from xrsolve.deck.resolved import Deck
 from xrsolve.excitons.aggregate import PARTNERS, Aggregate, Copies, laid_on, of_one_molecule
@@ -22,6 +22,7 @@ from xrsolve.excitons.basis import ANION, CATION, CHARGES, MULTIPLICITIES, Manif
 from xrsolve.excitons.coulomb import DistantPairs
 from xrsolve.expansion import Group, expansion_weights
 from xrsolve.numerics.arrays import Array
+from xrsolve.results.sections import ExcitonsReport, GroupCount
 
 
 def run_excitons(task: Task) -> Outcome:
@@ -33,8 +34,7 @@ def run_excitons(task: Task) -> Outcome:
     distinct = distinct_groups(plan.groups, plan.sites, molecules)
     needed = {_key(plan, d.group, molecules, centres): d for d in distinct if any(weights[group] for group in d.groups)}
     pieces = {key: _piece(plan, d.group, molecules, manifolds) for key, d in needed.items()}
-    trees = task.runner.run("groups", solve_group, pieces)
-    summaries = {key: summary_of(trees[key]) for key in pieces}
+    solved = task.runner.run(GROUPS, solve_group, pieces)
 
     task.workspace.report(f"the Hamiltonian of {len(molecules)} molecules")
     copies = []
@@ -42,9 +42,9 @@ def run_excitons(task: Task) -> Outcome:
         singles = [(int(m),) for m in np.flatnonzero(numbers == k)]
         copies.append(Copies(of_one_molecule(shape.states, manifolds, shape.dipoles), singles, _of(weights, singles)))
     for key, original in needed.items():
-        solved, intruders = restored_group(trees[key], manifolds)
+        hamiltonian, intruders = solved[key].hamiltonian(manifolds), solved[key].intruders_in(manifolds)
         for image in original.images:
-            moved = laid_on(solved, pieces[key].molecules, image.turns, image.rotation)
+            moved = laid_on(hamiltonian, pieces[key].molecules, image.turns, image.rotation)
             copies.append(Copies(moved, image.groups, _of(weights, image.groups), intruders))
     pairs, separation = _pairs(plan, centres)
     aggregate = Aggregate([m.states for m in molecules], copies, pairs, _distant(plan, shapes, numbers, centres))
@@ -52,26 +52,26 @@ def run_excitons(task: Task) -> Outcome:
 
     states = [_states_by_charge(shape, site.fragment.carrier) for shape, site in zip(molecules, plan.sites)]
     counts = {key: abs(sum(_of(weights, original.groups))) for key, original in needed.items()}
-    report = {
-        "method": "excitons",
-        "groups": _group_counts(plan.groups, list(needed.values())),
-        "products": {str(manifold.multiplicity): len(aggregate.block(manifold)[0]) for manifold in wanted},
-        "separation": separation,
-        "ground_energy": aggregate.ground_energy,
-        "innermost": _innermost_molecules(numbers, centres),
-        "site_energies": site_energies(aggregate, manifolds),
-        "pairs": pair_report(plan, aggregate, manifolds, [d for d in distinct if len(d.group) == 2], centres),
-        "intruders": roots.intruders,
-    }
+    report = ExcitonsReport(
+        method="excitons",
+        groups=_group_counts(plan.groups, list(needed.values())),
+        products={str(manifold.multiplicity): len(aggregate.block(manifold)[0]) for manifold in wanted},
+        separation=separation,
+        ground_energy=aggregate.ground_energy,
+        innermost=_innermost_molecules(numbers, centres),
+        site_energies=site_energies(aggregate, manifolds),
+        pairs=pair_report(plan, aggregate, manifolds, [d for d in distinct if len(d.group) == 2], centres),
+        intruders=roots.intruders,
+    )
     return Outcome(
         {0: roots.energies},
-        all(summary["converged"] for summary in summaries.values()),
-        max((summary["iterations"] for summary in summaries.values()), default=0),
-        sum(count * summaries[key]["error_estimate"] for key, count in counts.items()),
+        all(group.converged for group in solved.values()),
+        max((group.iterations for group in solved.values()), default=0),
+        sum(count * solved[key].error_estimate for key, count in counts.items()),
         states,
-        piece_warnings(pieces, summaries) + unmet_needs + roots.warnings,
+        piece_warnings(pieces, solved) + unmet_needs + roots.warnings,
         {"excitons": roots.arrays},
-        spin_squares=[(root["multiplicity"] ** 2 - 1) / 4 for root in roots.described],
+        spin_squares=[((root.multiplicity or 1) ** 2 - 1) / 4 for root in roots.described],
         many_body=report,
         roots=roots.described,
         couplings=roots.couplings,
@@ -100,7 +100,7 @@ def _innermost_molecules(numbers: Array, centres: Array) -> list[int]:
     return sorted((innermost(singles, centres)[0] for singles in alike), key=distances.__getitem__)
 
 
-def _piece(plan: Plan, group: Group, molecules: Sequence[Shape], manifolds: Sequence[Manifold]) -> GroupPiece:
+def _piece(plan: PreparedPlan, group: Group, molecules: Sequence[Shape], manifolds: Sequence[Manifold]) -> GroupPiece:
     sites, states = [plan.sites[m] for m in group], [molecules[m].states for m in group]
     return GroupPiece(
         group, sites, plan.source, states, manifolds, plan.group_settings(sites, 0), len(group) < len(molecules)
@@ -137,6 +137,6 @@ def _states_by_charge(shape: Shape, carrier: int) -> dict[int, int]:
     return {charge: count for charge, count in sorted(counts.items(), reverse=True) if count}
 
 
-def _group_counts(groups: Sequence[Group], computed: Sequence[Distinct]) -> dict[str, dict[str, int]]:
+def _group_counts(groups: Sequence[Group], computed: Sequence[Distinct]) -> dict[str, GroupCount]:
     counts, solved = Counter(map(len, groups)), Counter(len(distinct.group) for distinct in computed)
-    return {str(size): {"count": count, "computed": solved[size]} for size, count in counts.items()}
+    return {str(size): GroupCount(count=count, computed=solved[size]) for size, count in counts.items()}

@@ -1,0 +1,18 @@
+"""The steps that refine a system's Hamiltonian before it is solved, and the list of those that a deck asks for.
+
+A new step is a frozen dataclass that takes a `System` to a `System` (see `Step`), and one more entry in `steps_of`.
+Every source with atoms then applies it, to lone molecules, to groups and to one molecule in parts, under every method.
+"""
+
+from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.steps.dressing import DressingStep, other_flows_of
+from xrsolve.calculation.steps.ensembles import ensemble_rule_of
+from xrsolve.calculation.systems.source import Step
+
+
+def steps_of(plan: Plan) -> tuple[Step, ...]:
+    """The steps that the plan's deck asks for, in the order in which they are taken."""
+    steps: list[Step] = []
+    if keys := plan.deck.keys.dynamic_correlation:
+        steps.append(DressingStep(keys, ensemble_rule_of(plan, keys), other_flows_of(plan.deck)))
+    return tuple(steps)

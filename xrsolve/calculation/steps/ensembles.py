@@ -1,0 +1,148 @@
+"""The states whose averaged densities are the reference of a system's dressing: its ensemble.
+
+They are states of the plain Hamiltonian, that of the active space before the correlation is added. Separate molecules
+have the product of their own ensembles, so that distant ones add up. One molecule has its own states, which do not
+depend on how it is cut, except where `excitons` never solves it as a whole.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from xrsolve.calculation.checkpoints import Stage, key_of_arrays
+from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.sites import Site
+from xrsolve.calculation.systems.system import System
+from xrsolve.calculation.workspace import PROGRAM_BYTES, Workspace
+from xrsolve.deck.schema import DynamicCorrelationKeys
+from xrsolve.dressing.ensemble import Ensemble
+from xrsolve.dressing.open_shells import independent_centres
+from xrsolve.errors import XRError
+from xrsolve.fragment.densities import Densities
+from xrsolve.fragment.determinants import Sector, sector_size
+from xrsolve.fragment.fci import DEGENERATE, FragmentFCI
+from xrsolve.numerics.arrays import whole_count
+from xrsolve.optimize.problem import Problem, Settings
+from xrsolve.optimize.solve import solve
+from xrsolve.xr.densities import ProductState
+
+# The three-particle density has orbitals^6 elements, and each costs a sum over the determinants. These admit (10, 10).
+MOST_FCI_WORK, MOST_FCI_ORBITALS = 1e11, 14
+NO_CUMULANT = (
+    "the active space is too large for a three-particle density, so the dressing leaves out its cumulant. That "
+    "shifts all roots alike: do not compare total energies with those of a smaller space"
+)
+BY_FRAGMENTS = (
+    "excitons does not solve the whole molecule, so it is dressed for the product of the fragments' ground states; "
+    "like the sum over groups, that depends on the cut"
+)
+
+ENSEMBLE = Stage("ensemble", Densities)
+
+EnsembleRule = Callable[[Workspace, System], tuple[Ensemble, list[str]]]  # also gives notes on what is left out
+
+
+def ensemble_rule_of(plan: Plan, keys: DynamicCorrelationKeys) -> EnsembleRule:
+    """The rule that gives each of the plan's systems its ensemble."""
+    with_triplet = keys.ensemble == "with-triplet"
+    if plan.separable:
+        return ProductOfMolecules(with_triplet)
+    (molecule,) = plan.molecules.fragments
+    assert molecule.active_space is not None
+    settings = plan.settings(0)
+    return StatesOfOneMolecule(
+        with_triplet,
+        molecule.multiplicity,
+        states=molecule.active_space.average or 1,
+        by_fragments=plan.bodies < len(plan.sites),
+        filter=settings.filter,
+        tolerance=settings.tolerance,
+    )
+
+
+@dataclass(frozen=True)
+class ProductOfMolecules:
+    """The product of each molecule's ensemble: the states that its orbitals were averaged over."""
+
+    with_triplet: bool  # whether a molecule with an active space adds its lowest state of the next higher spin
+
+    def __call__(self, workspace: Workspace, system: System) -> tuple[Ensemble, list[str]]:
+        ensembles = [
+            workspace.remembered((site.key, self), partial(self._of_molecule, site, fragment.fci))
+            for site, fragment in zip(system.sites, system.fragments)
+        ]
+        return ensembles[0] if len(system.sites) == 1 else Ensemble.product(ensembles), []
+
+    def _of_molecule(self, site: Site, fci: FragmentFCI) -> Ensemble:
+        states = site.active.states if site.active else 1
+        return lowest_states(fci, states, self.with_triplet and site.fragment.active_space is not None)
+
+
+@dataclass(frozen=True)
+class StatesOfOneMolecule:
+    """The lowest `states` of a molecule in parts, in its own `multiplicity`: by FCI if that is cheap, or by XR."""
+
+    with_triplet: bool  # whether the lowest state of the next higher spin is added
+    multiplicity: int
+    states: int
+    by_fragments: bool  # whether the molecule is only ever solved in groups of its parts
+    filter: float  # for XR, as in the deck
+    tolerance: float
+
+    def __call__(self, workspace: Workspace, system: System) -> tuple[Ensemble, list[str]]:
+        hamiltonian = system.hamiltonian
+        orbitals, electrons = sum(hamiltonian.orbitals), sum(hamiltonian.total)
+        unpaired = self.multiplicity - 1
+        sector = (electrons + unpaired) // 2, (electrons - unpaired) // 2
+        if unpaired == orbitals:
+            return independent_centres(hamiltonian.two_body), []
+        if orbitals <= MOST_FCI_ORBITALS and sector_size(orbitals, sector) * orbitals**6 <= MOST_FCI_WORK:
+            fci = FragmentFCI(0.0, hamiltonian.one_body, hamiltonian.two_body, sector)
+            return lowest_states(fci, self.states, self.with_triplet), []
+        if self.by_fragments:
+            ground_states = [lowest_states(fci, 1, self.with_triplet) for fci in system.starts]
+            return Ensemble.product(ground_states), [BY_FRAGMENTS]
+
+        wanted = [(sector, self.states)]
+        higher_spin = sector[0] + 1, sector[1] - 1
+        if self.with_triplet and sector_size(orbitals, higher_spin):
+            wanted.append((higher_spin, 1))
+        compute = partial(self._densities_by_xr, workspace, system, wanted)
+        densities = workspace.checkpoints.saved_or_computed(ENSEMBLE, key_of_arrays(hamiltonian.one_body), compute)
+        return Ensemble(densities, ()), [NO_CUMULANT]
+
+    def _densities_by_xr(self, workspace: Workspace, system: System, wanted: Sequence[tuple[Sector, int]]) -> Densities:
+        """The mean densities of XR's lowest roots: so many in each `wanted` sector, with S = M."""
+        workspace.report("the plain states for which the molecule is dressed")
+        members = []
+        for (alpha, beta), count in wanted:
+            settings = Settings(
+                roots=count,
+                multiplicity=alpha - beta + 1,
+                filter=self.filter,
+                tolerance=self.tolerance,
+                memory=workspace.memory - PROGRAM_BYTES,
+            )
+            solution = solve(Problem(system.hamiltonian, system.starts, settings))
+            if not solution.converged:
+                raise XRError(
+                    "the plain states of `whole`, which the dressing needs, did not converge; cut it elsewhere"
+                )
+            model = solution.model
+            roots, _ = solution.spin_states
+            for vector in roots.right[: whole_count(roots.energies, count, DEGENERATE)]:
+                members.append(ProductState(model.spaces, (alpha, beta), vector, model.selected).densities)
+        one = np.mean([member.one for member in members], axis=0)
+        two = np.mean([member.two for member in members], axis=0)
+        return Densities(one, two)
+
+
+def lowest_states(fci: FragmentFCI, states: int, with_triplet: bool) -> Ensemble:
+    """The ensemble of an FCI's lowest `states` and, on request, of its lowest one with two more unpaired electrons."""
+    levels = [fci.lowest_pure(fci.sector, states)]
+    higher_spin = fci.sector[0] + 1, fci.sector[1] - 1
+    if with_triplet and higher_spin in fci.sectors(0):
+        levels.append(fci.lowest_pure(higher_spin, 1))
+    return Ensemble.of(levels)

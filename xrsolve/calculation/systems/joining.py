@@ -1,0 +1,143 @@
+"""The orbitals of separate molecules, joined into one set, and the group's plain Hamiltonian over that.
+
+All cores are orthonormalized together and projected out of the valence orbitals. Those are then either mixed across
+the molecules until they are orthonormal, which changes no FCI energy, or left to overlap, as in the paper.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg
+
+from xrsolve.calculation.sites import Site, atom_kinds, molecule_of
+from xrsolve.calculation.systems.system import Isolated, Start, System
+from xrsolve.errors import LimitError
+from xrsolve.integrals.molecule import DEPENDENT, Backend, Molecule
+from xrsolve.integrals.pyscf_backend import overlap_of, position_integrals
+from xrsolve.numerics.arrays import Array
+from xrsolve.orbitals.adapted import adapted_orbitals
+from xrsolve.orbitals.mixing import GHOST_WEIGHT, orbital_weights, weighted_mixing
+from xrsolve.orbitals.spaces import OrbitalSpaces
+from xrsolve.orbitals.valence import orthonormalized
+from xrsolve.properties.dipole import Dipole
+
+NEARLY_SINGULAR = 1e-2  # an eigenvalue of the orbitals' overlap below which their duals grow too long for XR
+COVALENT = 0.3  # the same for the occupied orbitals alone, which then overlap as in a bond, or more
+
+
+def joined_system(
+    backend: Backend, sites: Sequence[Site], fragments: Sequence[Isolated], orthonormal: bool, adapted: bool
+) -> tuple[System, OrbitalSpaces]:
+    """The system of these sites, and its orbitals by role.
+
+    `fragments` are the isolated molecules of the first sites, ghosts that lend their orbitals among them. Any further
+    sites are ghosts that lend only their basis functions.
+    """
+    molecule = molecule_of(sites)
+    overlap = overlap_of(molecule)
+    coefficients = [fragment.orbitals.coefficients for fragment in fragments]
+    coefficients += [np.zeros((site.functions, 0)) for site in sites[len(fragments) :]]
+    cores = [0 if site.ghost else site.fragment.frozen_core for site in sites]
+    spaces = OrbitalSpaces.of_fragments(overlap, coefficients, cores)
+
+    real = [fragment for site, fragment in zip(sites, fragments) if not site.ghost]
+    by_fragment = spaces.by_fragment
+    starts = [Start(m, np.eye(fragment.fci.orbitals)) for m, fragment in enumerate(real)]
+    symmetry = None
+    if orthonormal and adapted and len(fragments) == len(sites):
+        isolated_valence = [block[:, count:] for block, count in zip(coefficients, cores)]
+        kinds = atom_kinds(sites, [block.shape for block in isolated_valence])
+        symmetry, rotations = adapted_orbitals(molecule, overlap, *kinds, isolated_valence)
+        by_fragment = [block @ rotation for block, rotation in zip(by_fragment, rotations)]
+        first_images = np.min(list(symmetry.group.fragments.values()), axis=0)[: len(real)]
+        starts = [Start(m, rotations[m]) for m in first_images]
+
+    if orthonormal:
+        orbitals, kept, warnings = _orthonormal_orbitals(np.hstack(by_fragment), overlap, real, starts)
+        symmetry = symmetry.among(kept) if symmetry else None
+        starts = _without_dropped_orbitals(starts, kept)
+    else:
+        orbitals, warnings = _overlapping_orbitals(by_fragment, overlap, scipy.linalg.block_diag(*coefficients))
+
+    if len(sites) == 1:
+        valence = real[0].integrals.over(spaces.within_active(orbitals))
+    else:
+        valence = backend.integrals(molecule, spaces.inactive, orbitals)
+    system = System(
+        sites=sites,
+        fragments=real,
+        start_orbitals=starts,
+        orbitals=orbitals,
+        valence=valence,
+        orthonormal=orthonormal,
+        dipole=dipole_of(molecule, spaces.inactive, orbitals, valence.overlap),
+        symmetry=symmetry,
+    )
+    return system.with_warnings([*(text for fragment in real for text in fragment.warnings), *warnings]), spaces
+
+
+def dipole_of(molecule: Molecule, inactive: Array, active: Array, overlap: Array) -> Dipole:
+    """The dipole operator over the `active` orbitals, which have that `overlap`, and their duals.
+
+    The nuclei and the doubly occupied `inactive` orbitals give its fixed part.
+    """
+    of_nuclei = np.array(molecule.nuclear_charges) @ molecule.coordinates
+    of_inactive = -2 * np.einsum("xii->x", position_integrals(molecule, inactive))
+    return Dipole(of_nuclei + of_inactive, -np.linalg.solve(overlap, position_integrals(molecule, active)))
+
+
+def _orthonormal_orbitals(
+    valence: Array, basis_overlap: Array, fragments: Sequence[Isolated], starts: Sequence[Start]
+) -> tuple[Array, Array, list[str]]:
+    """Orthonormal orbitals that keep the occupied `valence` orbitals most nearly as they are. Ghosts' may come last.
+
+    Also returns the numbers of the old orbitals that they stand for, since dependent ones are dropped, and warnings.
+    """
+    overlap = valence.T @ basis_overlap @ valence
+    offsets = np.cumsum([0, *(fragment.fci.orbitals for fragment in fragments)])
+    densities = [start.orbitals.T @ fragments[start.fragment].fci.density @ start.orbitals for start in starts]
+    weights = [*map(orbital_weights, densities), GHOST_WEIGHT * np.eye(len(overlap) - offsets[-1])]
+    occupied = np.zeros(len(overlap), bool)
+    for offset, fragment in zip(offsets, fragments):
+        occupied[offset : offset + max(1, *fragment.fci.sector)] = True
+    mixing, kept = weighted_mixing(overlap, weights, occupied)
+
+    warnings = []
+    if dropped := len(overlap) - len(kept):
+        warnings.append(
+            f"{dropped} combinations of the fragments' orbitals are linearly dependent (overlap eigenvalues below "
+            f"{DEPENDENT:g}) and were dropped; a curve may step where their number changes"
+        )
+    lowest = np.linalg.eigvalsh(overlap[np.ix_(occupied, occupied)])[0]
+    if lowest < COVALENT:
+        warnings.append(
+            f"the overlap of the fragments' occupied orbitals is nearly singular (lowest eigenvalue {lowest:.1e}), "
+            "so they are far from weakly bound and XR may need many states; check the geometry and its units"
+        )
+    return valence @ mixing, kept, warnings
+
+
+def _without_dropped_orbitals(starts: Sequence[Start], kept: Array) -> list[Start]:
+    """The fragments' starts over only those of the system's orbitals whose numbers are `kept`."""
+    offsets = np.cumsum([0, *(len(start.orbitals) for start in starts)])
+    return [
+        Start(start.fragment, start.orbitals[:, np.isin(np.arange(first, end), kept)])
+        for start, first, end in zip(starts, offsets, offsets[1:])
+    ]
+
+
+def _overlapping_orbitals(by_fragment: list[Array], overlap: Array, with_cores: Array) -> tuple[Array, list[str]]:
+    """Each fragment's valence orbitals, orthonormal only among themselves, and warnings."""
+    lowest = np.linalg.eigvalsh(with_cores.T @ overlap @ with_cores)[0]
+    if lowest < DEPENDENT:
+        raise LimitError(
+            f"the fragments' orbitals are linearly dependent (lowest overlap eigenvalue {lowest:.1e}), and this method "
+            "is defined over them; use the default solver at order 0 or a less diffuse basis, or lower active_orbitals"
+        )
+    orbitals = np.hstack([orthonormalized(block, overlap) for block in by_fragment])
+    lowest = np.linalg.eigvalsh(orbitals.T @ overlap @ orbitals)[0]
+    warning = (
+        f"the overlap of the fragments' orbitals is nearly singular (lowest eigenvalue {lowest:.1e}); this method "
+        "needs many states here and may not converge, unlike the default solver at order 0"
+    )
+    return orbitals, [warning] if lowest < NEARLY_SINGULAR else []

@@ -1,0 +1,165 @@
+"""The parts of a result that only some decks have. Each is a dataclass, and also the dict of its JSON fields.
+
+Energies are in hartree, and fragments are numbered from 0 in the deck's order.
+"""
+
+from dataclasses import dataclass
+from typing import TypeVar, dataclass_transform
+
+from xrsolve.results.codec import JsonObject
+
+Section = TypeVar("Section", bound=JsonObject)
+
+XR_ORBITALS = "xr"  # in place of the name of a basis: the orbitals of XR's Hamiltonian
+
+
+@dataclass_transform(kw_only_default=True, frozen_default=True)
+def section(cls: type[Section]) -> type[Section]:
+    """Make a `JsonObject` a frozen dataclass that still compares and prints as a dict."""
+    return dataclass(frozen=True, eq=False, repr=False, kw_only=True)(cls)
+
+
+@section
+class ActiveSpace(JsonObject):
+    """A fragment's active space: its size, and the natural occupation of each orbital."""
+
+    electrons: int
+    orbitals: int
+    average: int | None = None  # the states that a separate molecule's orbitals are averaged over
+    multiplicity: int | None = None  # of a part of one molecule, whose electrons the SCF deals out
+    occupations: list[float]
+    localization: float | None = None  # of such a part: the least weight that an orbital has on the part's atoms
+
+
+@section
+class Couplings(JsonObject):
+    """The Hamiltonian `matrix` over diabatic states, which are products of fragment states in one total spin."""
+
+    labels: list[str]  # one unique name for each diabatic state
+    products: list[str]  # its product, such as "A(S1) B(S0)"
+    multiplicities: list[int | None]
+    matrix: list[list[float]]
+
+
+@section
+class PointGroupReport(JsonObject):
+    """The system's point `group`, the subgroup that the solver `used`, and the group's x, y and z `axes`."""
+
+    group: str
+    used: str
+    axes: list[list[float]]
+
+
+@section
+class BasisInteraction(JsonObject):
+    """The SCF and correlation parts of the correction's interaction energy in one basis."""
+
+    basis: str
+    scf: float
+    correlation: float
+
+
+@section
+class CorrectionReport(JsonObject):
+    """The interaction energies by the correction's `method`. The correction itself is `large` less `own`."""
+
+    method: str
+    frozen_core: bool
+    own: float  # for what XR already holds
+    own_basis: str | None = None  # the basis of `own`, or XR_ORBITALS; files of format 3 lack it
+    large: float  # in the largest basis, or extrapolated from two
+    bases: list[BasisInteraction]
+
+
+@section
+class LadderLevel(JsonObject):
+    """One multiplet of the ladder of spin states, with its energy above the lowest."""
+
+    multiplicity: int
+    energy: float
+
+
+@section
+class DoubleExchangeReport(JsonObject):
+    """A mixed-valence pair, whose levels are E(S) = -J S (S + 1) ± B (S + 1/2) if its centres are alike."""
+
+    B: float
+    J: float
+    B_range: list[float] | None  # the lowest and the highest over the dressing's flows
+    J_range: list[float] | None
+    site_gap: float  # between the two ways of placing the extra electron
+    minority_weight: float  # of the less likely of those two, in the high-spin state
+
+
+@section
+class LargestIncrement(JsonObject):
+    """The group of fragments whose increment is largest in magnitude."""
+
+    fragments: list[int]
+    names: list[str]
+    energy: float
+
+
+@section
+class IncrementSum(JsonObject):
+    """The increments of all `count` groups of one size, of which only the `computed` ones are not congruent."""
+
+    count: int
+    computed: int
+    sum: float
+    largest: LargestIncrement
+
+
+@section
+class IncrementsReport(JsonObject):
+    """What the method `increments` adds to a result."""
+
+    method: str
+    increments: dict[str, IncrementSum]  # by the number of fragments in a group
+
+
+@section
+class XR2Report(JsonObject):
+    """What `xr2-fci` and `xr2-ccsd` add to a result: the number of `pairs`, and of distinct ones `computed`."""
+
+    method: str
+    pairs: int
+    computed: int
+
+
+@section
+class GroupCount(JsonObject):
+    """The `count` of an aggregate's groups of one size, and how many distinct ones were `computed`."""
+
+    count: int
+    computed: int
+
+
+@section
+class PairParameters(JsonObject):
+    """The exciton model's elements for one of `count` congruent pairs: the pair nearest to the aggregate's centre."""
+
+    fragments: list[int]
+    count: int
+    distance: float | None  # between the centres, in ångström; None for fragments without atoms of their own
+    contact: float | None  # between the nearest atoms
+    energies: dict[str, float]  # of the lowest ion pair (CT) and triplet pair (TT)
+    couplings: dict[str, float]  # by the state that moves (S1, hole), or the two that couple (S1-CT)
+
+
+@section
+class ExcitonsReport(JsonObject):
+    """What the method `excitons` adds to a result: the size of its model, and the parameters that people quote."""
+
+    method: str
+    groups: dict[str, GroupCount]  # by the number of molecules in a group
+    products: dict[str, int]  # the model's size, by multiplicity
+    separation: float | None  # the farthest that two excitations may be apart, in the deck's units
+    ground_energy: float
+    innermost: list[int] | None = None  # of each kind of molecule, the most central one; format 3 lacks it
+    site_energies: dict[str, list[float | None]]  # by state, on each molecule
+    pairs: list[PairParameters]
+    intruders: list[str] | None = None  # in words, also those that touch no root; format 3 lacks them
+
+
+ManyBodyReport = IncrementsReport | ExcitonsReport | XR2Report
