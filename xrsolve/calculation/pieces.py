@@ -8,7 +8,8 @@ from xrsolve.calculation.checkpoints import Saved, Stage
 from xrsolve.calculation.sites import Site
 from xrsolve.calculation.systems.source import HamiltonianSource
 from xrsolve.calculation.workspace import Workspace
-from xrsolve.expansion import Group, congruence
+from xrsolve.expansion import Group
+from xrsolve.congruence import group_fingerprint
 from xrsolve.fragment.determinants import sector_size
 
 Key = TypeVar("Key", bound=Hashable)
@@ -67,7 +68,7 @@ class Runner(Protocol):
 def congruence_of(sites: Sequence[Site]) -> tuple[Hashable, Group]:
     """The key that congruent groups share, and the order of the sites in which they match."""
     kinds = [(*site.fragment.kind, -1) if site.ghost else site.fragment.kind for site in sites]
-    return congruence(kinds, [site.symbols for site in sites], [site.positions for site in sites])
+    return group_fingerprint(kinds, [site.symbols for site in sites], [site.positions for site in sites])
 
 
 def among_ghosts(sites: Sequence[Site], group: Group, member: int) -> list[Site]:

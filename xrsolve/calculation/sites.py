@@ -7,6 +7,7 @@ from math import comb
 
 import numpy as np
 
+from xrsolve.congruence import shape_fingerprint
 from xrsolve.deck.elements import NUCLEAR_CHARGES
 from xrsolve.deck.resolved import Fragment
 from xrsolve.integrals.molecule import CorePotential, Molecule, Shell
@@ -58,8 +59,7 @@ class Site:
     @cached_property
     def shape(self) -> tuple:
         """A key that fragments share if a translation takes one into the other, so that they have the same orbitals."""
-        relative = (self.positions - self.positions[:1]).round(9) + 0.0
-        return self.symbols, self.fragment.kind, tuple(relative.ravel().tolist())
+        return shape_fingerprint(self.symbols, self.fragment.kind, self.positions)
 
     @cached_property
     def key(self) -> tuple:
@@ -77,7 +77,7 @@ def determinants_by_charge(site: Site, charges: Sequence[int]) -> dict[int, int]
 
 
 def in_standard_order(sites: Sequence[Site]) -> list[int]:
-    """The sites' numbers, sorted by shape and place. Solvers take them so, and no result depends on the deck's order."""
+    """The sites' numbers, sorted by shape and place, so that no result depends on the order in the deck."""
     return sorted(range(len(sites)), key=lambda m: (sites[m].shape, sites[m].positions[:1].round(6).tolist()))
 
 

@@ -16,6 +16,7 @@ from xrsolve.calculation.sites import Site, in_standard_order
 from xrsolve.calculation.stored_forms import StoredSpace
 from xrsolve.calculation.systems.source import HamiltonianSource
 from xrsolve.calculation.workspace import Workspace
+from xrsolve.congruence import pair_fingerprint
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.fragment.space import Space
 from xrsolve.fragment.states import States
@@ -130,7 +131,7 @@ def _run(task: Task, solve: Callable[[XR2Hamiltonian], XR2Solution]) -> Outcome:
 
 def _placing(first: Site, second: Site) -> Hashable:
     """Equal for pairs that a translation takes into each other."""
-    return first.shape, second.shape, tuple(((second.positions[0] - first.positions[0]).round(8) + 0.0).tolist())
+    return pair_fingerprint(first.shape, second.shape, second.positions[0] - first.positions[0])
 
 
 def _digest(space: Space) -> str:

@@ -25,7 +25,8 @@ from xrsolve.integrals.molecule import Orbitals
 from xrsolve.integrals.pyscf_backend import FEW_FUNCTIONS, overlap_of
 from xrsolve.numerics.arrays import Array
 from xrsolve.orbitals.active import ActiveOrbitals, active_orbitals
-from xrsolve.orbitals.congruent import SAME_PLACE, carried, turned
+from xrsolve.orbitals.congruent import carried, turned
+from xrsolve.congruence import SAME_PLACE, alignment
 from xrsolve.orbitals.ranking import ALIKE, likeness
 from xrsolve.results.sections import ActiveSpace
 
@@ -99,7 +100,7 @@ def _way_to(workspace: Workspace, plan: Plan) -> list[Plan]:
     if not start or all(_nearest_shape(workspace, m, site)[0] <= REACH for m, site in sites.items()):
         return []
     first_sites = plan.at(start).sites
-    farthest_move = max(_alignment(first_sites[m], site)[0] for m, site in sites.items())
+    farthest_move = max(alignment(first_sites[m].positions, site.positions).misfit for m, site in sites.items())
     steps = min(ceil(farthest_move / REACH - 1e-6), MOST_STEPS)
     return [plan.at({name: x + (end[name] - x) * k / steps for name, x in start.items()}) for k in range(steps)]
 
@@ -176,14 +177,6 @@ def _rechecked(saved: ActiveOrbitals, fresh: ActiveOrbitals, site: Site) -> Acti
     return replace(saved, warnings=(*saved.warnings, OUTDATED), astray=True)
 
 
-def _alignment(source: Site, target: Site) -> tuple[float, Array]:
-    """How far an atom still has to move after the best rotation of one shape of a fragment onto another, and that."""
-    ours, theirs = (site.positions - site.positions.mean(axis=0) for site in (source, target))
-    left, _, right = np.linalg.svd(ours.T @ theirs + 1e-9 * np.eye(3))
-    rotation = left * [1, 1, np.linalg.det(left @ right)] @ right
-    return float(np.linalg.norm(ours @ rotation - theirs, axis=1).max()), rotation
-
-
 def _nearest_shape(workspace: Workspace, m: int, site: Site) -> tuple[float, ActiveOrbitals | None]:
     """The distance to the nearest known shape of molecule m, and that shape's orbitals moved along with the atoms."""
     shapes = [
@@ -193,9 +186,9 @@ def _nearest_shape(workspace: Workspace, m: int, site: Site) -> tuple[float, Act
     ]
     if not shapes:
         return np.inf, None
-    nearest = min(shapes, key=lambda known: _alignment(known, site)[0])
+    nearest = min(shapes, key=lambda known: alignment(known.positions, site.positions).misfit)
     assert nearest.active is not None
-    distance, rotation = _alignment(nearest, site)
+    distance, rotation = alignment(nearest.positions, site.positions)
     orbitals = nearest.active.orbitals
     moved = turned(orbitals.coefficients, molecule_of([nearest]), np.arange(len(site.symbols)), rotation)
     return distance, replace(nearest.active, orbitals=replace(orbitals, coefficients=moved))

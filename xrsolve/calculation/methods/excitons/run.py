@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from xrsolve.calculation.methods.excitons.congruent import Distinct, centres_of, distinct_groups
+from xrsolve.calculation.methods.excitons.congruent import Distinct, centres_of, distinct_groups, lattice_points_of
 from xrsolve.calculation.methods.excitons.groups import GROUPS, GroupPiece, solve_group
 from xrsolve.calculation.methods.excitons.molecules import Shape, shape_key, solve_shapes
 from xrsolve.calculation.methods.excitons.parameters import innermost, pair_report, site_energies
@@ -16,6 +16,7 @@ from xrsolve.calculation.methods.task import Task
 from xrsolve.calculation.pieces import piece_warnings
 from xrsolve.calculation.plan import Plan, PreparedPlan
 from xrsolve.calculation.report.outcome import Outcome
+from xrsolve.congruence import placement_fingerprint
 from xrsolve.deck.resolved import Deck
 from xrsolve.excitons.aggregate import PARTNERS, Aggregate, Copies, laid_on, of_one_molecule
 from xrsolve.excitons.basis import ANION, CATION, CHARGES, MULTIPLICITIES, Manifold
@@ -88,9 +89,8 @@ def _wanted_manifolds(deck: Deck) -> list[Manifold]:
 
 def _key(plan: Plan, group: Group, molecules: Sequence[Shape], centres: Array) -> Hashable:
     """What decides a group's Hamiltonian: each molecule's shape and model states, and where it lies."""
-    offsets = (centres[list(group)] - centres[group[0]]).round(7) + 0.0
     members = tuple((shape_key(plan.sites[m]), *sorted(molecules[m].states.counts.items())) for m in group)
-    return members, tuple(offsets.ravel().tolist())
+    return placement_fingerprint(members, centres[list(group)])
 
 
 def _innermost_molecules(numbers: Array, centres: Array) -> list[int]:
@@ -127,7 +127,7 @@ def _distant(plan: Plan, shapes: Sequence[Shape], numbers: Array, centres: Array
     apart = np.triu(np.ones((len(numbers),) * 2, bool), 1)
     apart[tuple(np.array(plan.neighbours, int).reshape(-1, 2).T)] = False
     clouds = [shape.cloud for shape in shapes if shape.cloud]
-    return DistantPairs(clouds, numbers, centres, np.argwhere(apart)) if apart.any() else None
+    return DistantPairs(clouds, numbers, centres, np.argwhere(apart), lattice_points_of(plan.sites)) if apart.any() else None
 
 
 def _states_by_charge(shape: Shape, carrier: int) -> dict[int, int]:
