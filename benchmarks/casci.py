@@ -11,7 +11,8 @@ import time
 
 import numpy as np
 
-from xrsolve.calculation.active_spaces import with_active_spaces
+from xrsolve.calculation.preparation import prepare
+from xrsolve.jobs.runner import runner_in_place
 from xrsolve.calculation.corrections.references import mean_field
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.sites import molecule_of
@@ -25,15 +26,8 @@ from pyscf import fci  # isort: skip (after xrsolve, which picks faster BLAS ker
 MEMORY = 8 * 10**9  # bytes
 
 
-class InPlace:
-    """A runner that does each piece of work in this process, without checkpoints."""
-
-    def run(self, stage, work, pieces):
-        return {key: work(workspace, piece) for key, piece in pieces.items()}
-
-
 workspace = Workspace("pyscf", MEMORY, 2)
-plan = with_active_spaces(workspace, Plan.of(read_deck(sys.argv[1])), InPlace())
+plan = prepare(workspace, Plan.of(read_deck(sys.argv[1])), runner_in_place(workspace))
 system = plan.source.system(workspace, plan.sites, orthonormal=True)
 molecule = molecule_of(plan.sites)
 mole = mole_of(molecule, 0, 0, [0] * len(molecule.symbols))

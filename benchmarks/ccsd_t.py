@@ -11,6 +11,7 @@ import time
 
 from xrsolve.calculation.corrections.references import mean_field
 from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.systems.molecules import SeparateMolecules
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.reader import read_deck
 
@@ -20,7 +21,7 @@ MEMORY = 8 * 10**9  # bytes
 
 deck, *overrides = sys.argv[1:]
 plan = Plan.of(read_deck(deck, overrides))
-system = plan.source.system(Workspace("pyscf", MEMORY), plan.sites)
+system = SeparateMolecules().system(Workspace("pyscf", MEMORY), plan.sites)
 field = mean_field(system, MEMORY)
 begun = time.perf_counter()
 solver = cc.CCSD(field).run(conv_tol=1e-9)

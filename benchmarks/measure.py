@@ -10,7 +10,6 @@ import time
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 
@@ -81,6 +80,7 @@ def in_one_workspace(pieces=None):
     If `pieces` is a dict, it keeps the checkpoints between calls, so that solved groups are reused too. That is valid
     for decks that differ only in their cutoff: among other molecules, the orbitals may get other phases.
     """
+    from xrsolve.calculation.checkpoints import Checkpoints
     from xrsolve.calculation.plan import Plan
     from xrsolve.calculation.point import solve_point
     from xrsolve.calculation.workspace import Workspace
@@ -93,7 +93,7 @@ def in_one_workspace(pieces=None):
     workspace = Workspace("pyscf", resources.memory, resources.threads)
     runner = runner_in_place(workspace)
     if pieces is not None:
-        runner = replace(runner, checkpoints=SimpleNamespace(load=pieces.get, save=pieces.__setitem__))
+        runner = replace(runner, checkpoints=Checkpoints(pieces))
     with threaded(resources.threads):
         yield lambda deck: solve_point(workspace, Plan.of(read_deck(deck)), runner)
 

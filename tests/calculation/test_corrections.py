@@ -3,6 +3,7 @@
 import csv
 import io
 import signal
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -210,8 +211,8 @@ def test_a_point_that_was_saved_without_the_gain_is_done_again(tmp_path, monkeyp
     deck = dressed_pair((H2, HE), 2, 1, correction="ccsd")
 
     def as_released(*given):
-        term, details = correction.run_correction(*given)
-        return term, {key: value for key, value in details.items() if key != "own_basis"}
+        term = correction.run_correction(*given)
+        return replace(term, report=replace(term.report, own_basis=None))
 
     with monkeypatch.context() as as_before:
         as_before.setattr(correction, "_baseline_name", lambda plan: plan.basis_name)

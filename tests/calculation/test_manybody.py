@@ -10,7 +10,8 @@ from scipy.spatial.transform import Rotation
 from systems import INPUTS, MICRO, REFERENCE, beryllium, deck_of, independent_fci
 
 import xrsolve
-from xrsolve.expansion import congruence, groups_within_reach
+from xrsolve.congruence import group_fingerprint
+from xrsolve.expansion import groups_within_reach
 from xrsolve.fragment.determinants import layout_of
 from xrsolve.fragment.space import Space
 from xrsolve.fragment.states import States
@@ -76,10 +77,10 @@ def test_congruence_sees_through_motion_and_order_but_not_shape():
     kinds, elements = [(0,), (0,), (1,)], [["H", "H"], ["O", "H"], ["He"]]
     positions = [random.normal(size=(len(own), 3)) for own in elements]
     moved = [-Rotation.random(random_state=1).apply(own)[::-1] + 3 for own in positions]
-    key = congruence(kinds, elements, positions)[0]
-    assert congruence(kinds[::-1], [own[::-1] for own in elements[::-1]], moved[::-1])[0] == key
-    assert congruence(kinds, elements, [*positions[:2], positions[2] + 1e-4])[0] != key
-    assert congruence([(0,)] * 3, elements, positions)[0] != key
+    key = group_fingerprint(kinds, elements, positions)[0]
+    assert group_fingerprint(kinds[::-1], [own[::-1] for own in elements[::-1]], moved[::-1])[0] == key
+    assert group_fingerprint(kinds, elements, [*positions[:2], positions[2] + 1e-4])[0] != key
+    assert group_fingerprint([(0,)] * 3, elements, positions)[0] != key
     assert groups_within_reach(4, [(0, 1), (0, 2), (1, 2), (2, 3)], 4) == [(0, 1), (0, 2), (1, 2), (2, 3), (0, 1, 2)]
 
 

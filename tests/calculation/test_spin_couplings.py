@@ -10,7 +10,7 @@ from test_whole_dressing import deck_for, molecule
 import xrsolve
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.report.model_error import model_error
-from xrsolve.calculation.systems import dressed
+from xrsolve.calculation.steps import dressing as dressed
 from xrsolve.deck.reader import read_deck
 from xrsolve.results.curves import Curve
 from xrsolve.results.tables import curve_report, point_report

@@ -11,8 +11,8 @@ from random_systems import dense_energies
 from systems import ETHYLENE, MICRO, REFERENCE, deck_of, warned
 
 import xrsolve
-from xrsolve.calculation import whole
 from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.preparation import localization
 from xrsolve.deck.reader import parse_deck, read_deck
 from xrsolve.properties.heisenberg import heisenberg_levels
 from xrsolve.results.magnetic_plots import susceptibility_times_temperature
@@ -65,9 +65,9 @@ def test_optimize_runs_the_casscf():
 
 @SLOW
 def test_the_chromium_dimer_s_ladder_and_dressed_coupling(monkeypatch):
-    known, solve, found = REFERENCE["chromium_dimer"], whole._solve_molecule, {}
+    known, solve, found = REFERENCE["chromium_dimer"], localization._localize, []
     deck = known["deck"] | {"xr": {"multiplicity": [1, 3, 5, 7]}}
-    monkeypatch.setattr(whole, "_solve_molecule", lambda *given: found or found.update(solve(*given)) or found)
+    monkeypatch.setattr(localization, "_localize", lambda *given: (found or found.append(solve(*given)) or found)[0])
     plain, dressed = (xrsolve.run(deck | {"dynamic_correlation": keys}) for keys in (False, {"flow": 1.0}))  # one SCF
     assert plain.energies == pytest.approx([own[0] for own in known["energies"].values()], abs=2 * MICRO, rel=0)
     steps = -np.diff(dressed.energies) / [2, 4, 6] * WAVENUMBERS

@@ -9,7 +9,7 @@ import pytest
 from systems import MICRO, warned
 
 import xrsolve
-from xrsolve.calculation import whole_ensemble
+from xrsolve.calculation.steps import ensembles
 from xrsolve.results.units import WAVENUMBERS
 
 FOUR = "H 0 0 0; H 0.78 0 0; H 2.4 0.3 0; H 3.15 0.5 0.2"
@@ -62,21 +62,21 @@ def test_a_scan_has_no_step_where_the_dealt_electrons_change():
 def test_beyond_the_fci_only_a_common_shift_is_lost(monkeypatch):
     whole, keys = molecule(FOUR, [1, 2, 3, 4]), {"xr": {"multiplicity": 1, "roots": 3}}
     exact = np.array(xrsolve.run(deck_for(whole, **keys)).energies)
-    monkeypatch.setattr(whole_ensemble, "MOST_FCI_WORK", 0)
+    monkeypatch.setattr(ensembles, "MOST_FCI_WORK", 0)
     first, second = (xrsolve.run(deck_for(whole, *atoms, **keys)) for atoms in (([1], [2, 3, 4]), ([1, 2], [3, 4])))
     assert first.energies == pytest.approx(second.energies, abs=0.2 * MICRO, rel=0)
     assert np.ptp(first.energies - exact) < 0.2 * MICRO
     assert first.energy == pytest.approx(exact[0], abs=2e-4, rel=0)
-    assert first.notes == [whole_ensemble.NO_CUMULANT]
+    assert first.notes == [ensembles.NO_CUMULANT]
 
 
 @pytest.mark.slow
 def test_excitons_beyond_the_fci_says_that_it_depends_on_the_cut(monkeypatch):
     deck = deck_for(molecule(SIX, ["H 1s"]), "1-2", "3-4", "5-6", many_body={"method": "excitons"})
     exact = xrsolve.run(deck)
-    monkeypatch.setattr(whole_ensemble, "MOST_FCI_WORK", 0)
+    monkeypatch.setattr(ensembles, "MOST_FCI_WORK", 0)
     by_fragments = xrsolve.run(deck)
-    assert (exact.notes, by_fragments.notes) == ([], [whole_ensemble.BY_FRAGMENTS])
+    assert (exact.notes, by_fragments.notes) == ([], [ensembles.BY_FRAGMENTS])
     assert by_fragments.energy == pytest.approx(exact.energy, abs=1e-3, rel=0)
 
 

@@ -14,7 +14,7 @@ from systems import ETHYLENE, FORMALDEHYDE, MICRO, REFERENCE, deck_of, independe
 import xrsolve
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.sites import molecule_of
-from xrsolve.calculation.systems import dressed
+from xrsolve.calculation.steps import dressing as dressed
 from xrsolve.deck.reader import read_deck
 from xrsolve.dressing import amplitudes
 from xrsolve.dressing.ensemble import Ensemble
@@ -271,7 +271,7 @@ def test_a_scan_dresses_each_fragment_once(hydrogen_energy, monkeypatch):
 @pytest.mark.slow
 def test_a_long_dressing_reports_and_is_not_done_again(hydrogen_energy, tmp_path):
     (tmp_path / "deck.yaml").write_text(json.dumps(hydrogens()))
-    long = "from xrsolve.calculation.systems import dressed\ndressed.LONG = 0"
+    long = "from xrsolve.calculation.steps import dressing as dressed\ndressed.LONG = 0"
     stopped = patched(f"{long}\nfrom xrsolve.calculation.methods import direct\ndirect.solve_system = None")
     assert "amplitudes, 100%" in xrsolve_command(tmp_path, "run", "deck.yaml", prefix=stopped, status=1).stderr
     result = json_of(tmp_path, "run", "deck.yaml", "--resume", prefix=patched(f"{long}\ndressed.dress = None"))

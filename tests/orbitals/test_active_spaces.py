@@ -8,8 +8,8 @@ from pyscf import gto, mcscf, scf
 from systems import ETHYLENE, FORMALDEHYDE, INPUTS, MICRO, REFERENCE, deck_of, placed, warned
 
 import xrsolve
-from xrsolve.calculation import active_spaces
-from xrsolve.calculation.plan import plan
+from xrsolve.calculation.plan import bases
+from xrsolve.calculation.preparation import active_spaces
 from xrsolve.integrals import psi4_backend, pyscf_backend
 from xrsolve.integrals.fitting import LowRankFitting
 from xrsolve.orbitals import casscf
@@ -118,7 +118,7 @@ def test_the_orbitals_are_checkpointed(folder):
     space = "--set=fragments.0.active_space={electrons: 2, orbitals: 2}"
     stopped = signalled_at("xrsolve.calculation.point._systems", 1)
     xrsolve_command(folder, "run", "deck.yaml", space, status=-9, prefix=stopped)
-    no_casscf = signalled_at("xrsolve.calculation.active_spaces.active_orbitals", 1)
+    no_casscf = signalled_at("xrsolve.calculation.preparation.active_spaces.active_orbitals", 1)
     resumed = json_of(folder, "run", "deck.yaml", space, "--resume", prefix=no_casscf)
     assert resumed["energy"] == pytest.approx(xrsolve.run(folder / "deck.yaml", overrides=space[6:]).energy, abs=1e-9)
 
@@ -183,7 +183,7 @@ def test_direct_and_fitted_integrals(monkeypatch, integrals):
     monkeypatch.setattr(pyscf_backend, "HELD_FUNCTIONS", 0)
     monkeypatch.setattr(psi4_backend, "holds", lambda *_: False)
     assert xrsolve.run(deck | {"integrals": integrals}).energy == pytest.approx(held.energy, abs=1e-9, rel=0)
-    monkeypatch.setattr(plan, "EXACT_UP_TO", 20)
+    monkeypatch.setattr(bases, "EXACT_UP_TO", 20)
     automatic = xrsolve.run(deck | {"integrals": integrals})
     assert (held.density_fitting, automatic.density_fitting) == (False, True)
     assert automatic.energy == pytest.approx(fitted.energy, abs=1e-7, rel=0)

@@ -6,7 +6,7 @@ import pytest
 from systems import ETHYLENE, MICRO, deck_of, placed, warned
 
 import xrsolve
-from xrsolve.calculation import active_spaces
+from xrsolve.calculation.preparation import active_spaces
 
 HYDROXYL, NITRIC_OXIDE, OXYGEN = "O 0 0 0; H 0 0 0.97", "N 0 0 0; O 0 0 1.15", "O 0 0 0; O 0 0 1.21"
 ALLENE = "C 0 0 0; C 0 0 1.31; C 0 0 -1.31; H 0.93 0 1.87; H -0.93 0 1.87; H 0 0.93 -1.87; H 0 -0.93 -1.87"

@@ -8,14 +8,14 @@ from pyscf import gto, scf
 from systems import ETHYLENE, FORMALDEHYDE, MICRO, deck_of, placed, warned
 
 import xrsolve
-from xrsolve.calculation import active_spaces
+from xrsolve.calculation.checkpoints import Checkpoints
 from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.preparation import active_spaces, prepare
 from xrsolve.calculation.sites import molecule_of
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.reader import read_deck
 from xrsolve.integrals import stability
-from xrsolve.jobs.executor import SerialExecutor
-from xrsolve.jobs.runner import PieceRunner
+from xrsolve.jobs.runner import runner_in_place
 from xrsolve.orbitals import selection
 from xrsolve.orbitals.active import mean_field_of, selection_warnings
 from xrsolve.orbitals.ranking import likeness
@@ -220,17 +220,11 @@ def test_orbitals_saved_by_an_earlier_release_are_checked(saved_space, outdated)
         return Plan.of(read_deck(deck_of("sto-3g", fragment)))
 
     workspace, (site,) = Workspace("pyscf", 2**30), plan_of(saved_space).sites
-    saved = active_spaces._solve_fragment(workspace, active_spaces._OneFragment((0,), [site], None, None, None))
+    solved = active_spaces._solve_molecule(workspace, active_spaces._MoleculePiece((0,), [site], None, None))
+    saved = {name: getattr(solved, name) for name in ("coefficients", "energies", "occupations")}
     saved["summary"] = json.dumps({"converged": True, "warnings": [], "states": 1})
-
-    class OldFile:
-        def load(self, what):
-            return saved if what.startswith("active spaces-") else None
-
-        def save(self, what, tree):
-            pass
-
-    runner = PieceRunner(SerialExecutor(workspace), OldFile(), lambda *_: None)
-    (resumed,) = active_spaces.with_active_spaces(workspace, plan_of("pi"), runner).sites
+    plan = plan_of("pi")
+    workspace.checkpoints = Checkpoints({active_spaces.ACTIVE_SPACES.checkpoint_name(plan.sites[0].shape): saved})
+    (resumed,) = prepare(workspace, plan, runner_in_place(workspace)).sites
     assert (active_spaces.OUTDATED in resumed.active.warnings) == outdated
     np.testing.assert_allclose(resumed.active.orbitals.coefficients, saved["coefficients"], atol=1e-10)

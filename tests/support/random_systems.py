@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from scipy.spatial.transform import Rotation
 
 from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.systems.molecules import SeparateMolecules
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.reader import read_deck
 from xrsolve.errors import InputError
@@ -44,14 +45,14 @@ def random_deck(seed):
 def dense_energies(deck):
     """PySCF's whole matrix over the deck's valence integrals."""
     plan = Plan.of(read_deck(deck))
-    whole, xr = plan.source.system(WORKSPACE, plan.sites, orthonormal=True).hamiltonian, plan.deck.keys.xr
+    whole, xr = SeparateMolecules().system(WORKSPACE, plan.sites, orthonormal=True).hamiltonian, plan.deck.keys.xr
     return whole.constant + dense_roots(whole.one_body, whole.two_body, whole.total, xr.roots, xr.multiplicity)
 
 
 def lanczos_energy(deck):
     """The lowest, by PySCF's product with H from a random start, which has a part of every symmetry."""
     plan = Plan.of(read_deck(deck))
-    whole = plan.source.system(WORKSPACE, plan.sites, orthonormal=True).hamiltonian
+    whole = SeparateMolecules().system(WORKSPACE, plan.sites, orthonormal=True).hamiltonian
     sizes = sum(whole.orbitals), whole.total
     operator = fci.direct_spin1.absorb_h1e(whole.one_body, whole.two_body, *sizes, 0.5)
     start = np.random.default_rng(0).normal(size=np.prod([comb(sizes[0], count) for count in whole.total]))

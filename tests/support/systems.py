@@ -10,6 +10,8 @@ from pyscf import ao2mo, fci, gto, scf
 from scipy.spatial.transform import Rotation
 
 from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.preparation import prepare
+from xrsolve.jobs.runner import runner_in_place
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.reader import read_deck
 from xrsolve.fragment.determinants import layout_of
@@ -91,8 +93,9 @@ def beryllium(*positions, **keys):
 
 def system_of(deck):
     """The deck's plan, and the system of all its fragments."""
-    plan = Plan.of(read_deck(deck))
-    return plan, plan.source.system(Workspace("pyscf", 2**30), plan.sites)
+    workspace = Workspace("pyscf", 2**30)
+    plan = prepare(workspace, Plan.of(read_deck(deck)), runner_in_place(workspace))
+    return plan, plan.source.system(workspace, plan.sites)
 
 
 def placed(geometry, seed=None, shift=(0, 0, 0), order=slice(None)):

@@ -8,8 +8,8 @@ from xrsolve.calculation.checkpoints import Saved, Stage
 from xrsolve.calculation.sites import Site
 from xrsolve.calculation.systems.source import HamiltonianSource
 from xrsolve.calculation.workspace import Workspace
-from xrsolve.expansion import Group
 from xrsolve.congruence import group_fingerprint
+from xrsolve.expansion import Group
 from xrsolve.fragment.determinants import sector_size
 
 Key = TypeVar("Key", bound=Hashable)

@@ -23,7 +23,7 @@ class PieceRunner:
     report: Callable[[str, int, int], None]  # hears the stage's name, the pieces done, and the pieces in all
     workers: Callable[[], Executor] | None = None
 
-    def run(self, stage: Stage[Saved], work: Work[AnyPiece], pieces: Mapping[Key, AnyPiece]) -> dict[Key, Saved]:
+    def run(self, stage: Stage[Saved], work: Work[AnyPiece, Saved], pieces: Mapping[Key, AnyPiece]) -> dict[Key, Saved]:
         """The result of `work` on each piece. If one fails, the others are still done and saved for a resume."""
         saved = {key: self.checkpoints.load(stage, key) for key in pieces}
         done = {key: result for key, result in saved.items() if result is not None}
@@ -49,7 +49,7 @@ def runner_in_place(workspace: Workspace) -> PieceRunner:
     return PieceRunner(SerialExecutor(workspace), workspace.checkpoints, lambda *_: None)
 
 
-def _result_as_tree(work: Work[AnyPiece], workspace: Workspace, piece: AnyPiece) -> Tree:
+def _result_as_tree(work: Work[AnyPiece, Saved], workspace: Workspace, piece: AnyPiece) -> Tree:
     """A piece's result in its stored form, so that it is the same whether it comes from here, a worker or a file."""
     return as_tree(work(workspace, piece))
 

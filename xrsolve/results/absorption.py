@@ -19,6 +19,7 @@ from xrsolve.errors import InputError
 from xrsolve.numerics.arrays import Array
 from xrsolve.results.codec import Tree
 from xrsolve.results.exciton_files import hamiltonian_of
+from xrsolve.results.sections import ExcitonsReport
 from xrsolve.results.types import Result
 from xrsolve.results.units import ELECTRONVOLTS, ROTATORY_CGS
 
@@ -93,7 +94,7 @@ def _direction(text: str) -> Array:
 def _of_roots(result: Result, polarized: bool) -> tuple[Array, Array, Array]:
     """Excitation energies, the tensors 2/3 E mu mu whose traces are the oscillator strengths, and no dichroism."""
     roots = [root for root in result.roots if root.oscillator_strength is not None]
-    if not roots or (result.many_body or {}).get("method") == "excitons":
+    if not roots or isinstance(result.many_body, ExcitonsReport):
         raise InputError("a spectrum needs atoms, and excited roots of the ground state's charge and multiplicity")
     if polarized and roots[0].transition_dipole is None:
         raise InputError("this file has no transition dipoles, which a polarization needs; run its deck again")

@@ -11,6 +11,7 @@ from xrsolve.deck.resolved import letter
 from xrsolve.numerics.arrays import Array
 from xrsolve.results.absorption import FAINT, NOISE
 from xrsolve.results.cells import MOST_ROWS, plain_table
+from xrsolve.results.sections import ExcitonsReport
 from xrsolve.results.types import Result
 from xrsolve.results.units import ELECTRONVOLTS, NANOMETRES
 
@@ -22,7 +23,8 @@ _HEADERS = {"absorption": "f per eV", "circular_dichroism": "R per eV / 1e-40 cg
 
 
 def exciton_tables(result: Result) -> list[RenderableType]:
-    report = result.many_body or {}
+    report = result.many_body
+    assert isinstance(report, ExcitonsReport)
     groups = "".join(
         f"; {row['count']} groups of {size}, {row['computed']} computed" for size, row in report["groups"].items()
     )

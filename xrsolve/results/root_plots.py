@@ -8,6 +8,7 @@ from matplotlib.lines import Line2D
 
 from xrsolve.deck.schema import SPIN_NAMES
 from xrsolve.numerics.arrays import Array
+from xrsolve.results.sections import ExcitonsReport
 from xrsolve.results.types import Result, RootResult
 from xrsolve.results.units import ELECTRONVOLTS
 
@@ -45,7 +46,8 @@ def draw_spectrum(sticks: Axes, bars: Axes, roots: Sequence[RootResult]) -> None
 
 def draw_aggregate(couplings: Axes, spread: Axes, result: Result) -> None:
     """Each distinct pair's couplings against its distance, and over how many molecules each root spreads."""
-    pairs = (result.many_body or {})["pairs"]
+    assert isinstance(result.many_body, ExcitonsReport)
+    pairs = result.many_body.pairs
     for name in dict.fromkeys(name for pair in pairs for name in pair["couplings"] if "-" not in name):
         points = [(p["distance"] or k, abs(p["couplings"].get(name, np.nan))) for k, p in enumerate(pairs)]
         couplings.plot(*(np.array(points) * [1, 1000 * ELECTRONVOLTS]).T, "o", mfc="none", label=name)

@@ -19,6 +19,7 @@ from xrsolve.calculation.sites import Site, in_standard_order, molecule_of
 from xrsolve.calculation.steps import steps_of
 from xrsolve.calculation.systems.molecules import SeparateMolecules
 from xrsolve.calculation.workspace import Workspace
+from xrsolve.congruence import SAME_PLACE, alignment
 from xrsolve.deck.orbital_names import parse_label
 from xrsolve.errors import XRError
 from xrsolve.integrals.molecule import Orbitals
@@ -26,7 +27,6 @@ from xrsolve.integrals.pyscf_backend import FEW_FUNCTIONS, overlap_of
 from xrsolve.numerics.arrays import Array
 from xrsolve.orbitals.active import ActiveOrbitals, active_orbitals
 from xrsolve.orbitals.congruent import carried, turned
-from xrsolve.congruence import SAME_PLACE, alignment
 from xrsolve.orbitals.ranking import ALIKE, likeness
 from xrsolve.results.sections import ActiveSpace
 

@@ -127,7 +127,11 @@ def _distant(plan: Plan, shapes: Sequence[Shape], numbers: Array, centres: Array
     apart = np.triu(np.ones((len(numbers),) * 2, bool), 1)
     apart[tuple(np.array(plan.neighbours, int).reshape(-1, 2).T)] = False
     clouds = [shape.cloud for shape in shapes if shape.cloud]
-    return DistantPairs(clouds, numbers, centres, np.argwhere(apart), lattice_points_of(plan.sites)) if apart.any() else None
+    return (
+        DistantPairs(clouds, numbers, centres, np.argwhere(apart), lattice_points_of(plan.sites))
+        if apart.any()
+        else None
+    )
 
 
 def _states_by_charge(shape: Shape, carrier: int) -> dict[int, int]:
