@@ -110,7 +110,7 @@ def test_xr2_of_a_pair_is_its_fci():
 
 
 @pytest.mark.xfail(
-    strict=True, reason="triple fluctuations, which CCSD leaves out, are worth 78 µEh: docs/many-fragments.md"
+    strict=True, reason="triple fluctuations, which CCSD leaves out, are worth 78 µEh: docs/reference/accuracy.md"
 )
 def test_ccsd_is_near_xr2_fci_on_linear_beryllium():
     ccsd, fci = xr2_energies(beryllium(0, 4.5, 9))

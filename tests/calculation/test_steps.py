@@ -37,8 +37,15 @@ def fci_in_the_field(geometry):
     return fci.FCI(field.run()).kernel()[0] - FIELD @ (mole.atom_charges() @ mole.atom_coords())
 
 
-@pytest.mark.parametrize("method", ["direct", "increments"])
-@pytest.mark.parametrize("kind", ["separate molecules", "one molecule"])
+@pytest.mark.parametrize(
+    ("kind", "method"),
+    [
+        ("separate molecules", "direct"),
+        ("separate molecules", "increments"),
+        ("one molecule", "direct"),
+        ("one molecule", "excitons"),
+    ],
+)
 def test_one_entry_in_the_list_of_steps_reaches_every_source_and_method(monkeypatch, kind, method):
     for module in (active_spaces, one_molecule):
         monkeypatch.setattr(module, "steps_of", lambda plan: (ElectricField(),))

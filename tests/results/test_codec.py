@@ -87,7 +87,7 @@ def test_all_fields_of_a_release_s_file_come_back(version):
 
     def contains(new, old):
         if isinstance(old, dict):
-            return all(contains(new[key], value) for key, value in old.items())
+            return all(contains(new.get(key), value) for key, value in old.items())
         return len(new) == len(old) and all(map(contains, new, old)) if isinstance(old, list) else new == old
 
     assert contains([point.to_dict() for point in xrsolve.load(DATA / f"version{version}.h5")], stored)

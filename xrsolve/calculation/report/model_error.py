@@ -1,6 +1,6 @@
 """What can be said of the model's error in the case in hand.
 
-A figure is quoted only for the kind of system, quantity, basis and settings on which docs/dynamic-correlation.md
+A figure is quoted only for the kind of system, quantity, basis and settings on which docs/reference/accuracy.md
 measured it. Everything else is said to be unmeasured.
 """
 

@@ -102,7 +102,7 @@ class ExcitonRoots:
 
     @property
     def arrays(self) -> Tree:
-        """As docs/files.md lists them."""
+        """As docs/reference/files.md lists them."""
         upper = scipy.sparse.triu(self._matrix, format="coo")
         tree = {
             "ground_energy": self._aggregate.ground_energy,
