@@ -11,14 +11,14 @@ import time
 
 import numpy as np
 
-from xrsolve.calculation.preparation import prepare
-from xrsolve.jobs.runner import runner_in_place
 from xrsolve.calculation.corrections.references import mean_field
 from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.preparation import prepare
 from xrsolve.calculation.sites import molecule_of
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.reader import read_deck
 from xrsolve.integrals.pyscf_backend import mole_of
+from xrsolve.jobs.runner import runner_in_place
 from xrsolve.numerics.arrays import transform_axes
 
 from pyscf import fci  # isort: skip (after xrsolve, which picks faster BLAS kernels for it)

@@ -11,13 +11,13 @@ from scipy.spatial.transform import Rotation
 
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.preparation import prepare
-from xrsolve.jobs.runner import runner_in_place
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.reader import read_deck
 from xrsolve.fragment.determinants import layout_of
 from xrsolve.fragment.space import Space
 from xrsolve.fragment.states import States
 from xrsolve.integrals.molecule import Integrals
+from xrsolve.jobs.runner import runner_in_place
 from xrsolve.orbitals.valence import biorthogonal
 from xrsolve.xr.terms import Hamiltonian
 
