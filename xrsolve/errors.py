@@ -1,4 +1,4 @@
-"""The failures that a user is told about in one message, each with its exit status."""
+"""The failures that a user is told about in one message, without a traceback, each with the command's exit status."""
 
 
 class XRError(Exception):
@@ -14,11 +14,11 @@ class InputError(XRError):
 
 
 class LimitError(InputError):
-    """The calculation is valid but past a limit of memory, cost or conditioning."""
+    """The calculation is valid, but is past a limit of memory, cost or conditioning."""
 
 
 class DamagedError(InputError):
-    """A file is there, but is not a whole result."""
+    """A file exists, but is truncated, damaged or not a result of xrsolve."""
 
 
 class StorageError(XRError):
@@ -26,7 +26,10 @@ class StorageError(XRError):
 
 
 class Stopped(BaseException):
-    """A signal asked for a clean stop. Like KeyboardInterrupt, it passes `except Exception`."""
+    """A signal asked for a clean stop. The exit status is 128 plus the signal's number, as in a shell.
+
+    Like KeyboardInterrupt, this is not caught by `except Exception`.
+    """
 
     def __init__(self, signal_number: int) -> None:
         super().__init__(signal_number)

@@ -30,27 +30,32 @@ class Densities:
     two: Array
 
     def expectation(self, one_body: Array, two_body: Array) -> float:
-        """That of sum h[p, q] E_pq + 1/2 sum g[p, q, r, s] c_p c_r a_s a_q."""
+        """The expectation value of sum h[p, q] E_pq + 1/2 sum g[p, q, r, s] c_p c_r a_s a_q."""
         return float(np.vdot(one_body, self.one) + np.vdot(two_body, self.two) / 2)
 
     @property
     def uncorrelated(self) -> Array:
-        """What `two` would be for independent electrons."""
+        """The two-particle density of independent electrons with this one-particle density."""
         return _independent_pairs(self.one)
 
     @classmethod
     def product(cls, parts: Sequence[Densities]) -> Densities:
-        """Those of independent fragments, each averaged over its spin projections, with their orbitals in turn."""
+        """The densities of a product of independent fragments, over the orbitals of each fragment in turn.
+
+        Each fragment is averaged over its spin projections.
+        """
         one = scipy.linalg.block_diag(*(part.one for part in parts))
-        two, start = _independent_pairs(one), 0
+        two = _independent_pairs(one)
+        start = 0
         for part in parts:
-            span = slice(start, start := start + len(part.one))
+            span = slice(start, start + len(part.one))
             two[span, span, span, span] = part.two
+            start = span.stop
         return cls(one, two)
 
 
 def one_particle_density(states: States) -> Array:
-    """`one` alone, averaged over the states."""
+    """The one-particle density matrix [p, q] = <E_pq>, averaged with equal weights over normalized states."""
     orbitals = states.layout.orbitals
     alpha = ladder(orbitals, (1, 1), (0, 0))
     matrices = sum(family.matrices(states, states).dense for family in (alpha, alpha.mirror))
@@ -58,11 +63,14 @@ def one_particle_density(states: States) -> Array:
 
 
 def densities_up_to_three(groups: Sequence[States]) -> tuple[Densities, Array]:
-    """The densities and `three`, averaged with equal weights over all states of the groups."""
-    orbitals, count = len(groups[0].layout.orbitals), sum(map(len, groups))
+    """The one-, two- and three-particle densities, averaged with equal weights over all states of all groups."""
+    orbitals = len(groups[0].layout.orbitals)
+    count = sum(map(len, groups))
     totals = [np.zeros((orbitals,) * rank) for rank in (2, 4, 6)]
     for states in groups:
-        for vector in np.moveaxis(states.dense, 2, 0) if sum(states.sector) else ():
+        if not sum(states.sector):  # without electrons, all densities are zero
+            continue
+        for vector in np.moveaxis(states.dense, 2, 0):
             products = rdm.make_dm123("FCI3pdm_kern_sf", vector, vector, orbitals, states.sector)
             for total, part in zip(totals, rdm.reorder_dm123(*products)):
                 total += part / count
@@ -70,4 +78,5 @@ def densities_up_to_three(groups: Sequence[States]) -> tuple[Densities, Array]:
 
 
 def _independent_pairs(one: Array) -> Array:
+    """The Hartree-Fock form of the two-particle density: one[p, q] one[r, s] - one[p, s] one[r, q] / 2."""
     return np.einsum("pq,rs->pqrs", one, one) - np.einsum("ps,rq->pqrs", one, one) / 2

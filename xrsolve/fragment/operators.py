@@ -1,6 +1,9 @@
-"""Families of operators on one fragment, and how they act on states.
+"""Families of operators on one fragment, and how they act on its states.
 
-An operator is a plain tensor product of an alpha and a beta part. Signs from passing other fragments' electrons
+A `Ladder` is the family of all products of so many creators and annihilators, such as all c_p a_q of alpha electrons.
+A `Contracted` family has integrals summed into such products, which leaves few labels or just one.
+
+Each operator is a plain tensor product of an alpha and a beta part. Signs from passing other fragments' electrons
 belong to the terms of the Hamiltonian (see `xr.terms`). Work is done in the precision of the states.
 """
 
@@ -20,21 +23,23 @@ from xrsolve.fragment.routes import Rank, Route, routes
 from xrsolve.fragment.states import States
 from xrsolve.numerics.arrays import Array
 
-BATCH_ELEMENTS = 2**21  # of the images that exist at a time
+# CI coefficients in the vectors operator_label |ket_j> that exist at one time (16 MB). More cost memory, and fewer
+# make the matrix products thin.
+BATCH_ELEMENTS = 2**21
 ALONE = np.zeros(1, np.int64)  # the irreps of an axis of length 1
 
 
 class Operator(ABC):
-    """Operators told apart by a label, that all change the sector by `shift`. irreps[label] is each one's irrep.
+    """A family of operators, told apart by a label, that all change a sector by the same `shift`.
 
-    Label k of this family is the transpose of label adjoint_labels[k] of `adjoint`, and becomes label
-    mirror_labels[k] of `mirror` when alpha and beta are exchanged.
+    Operator k of this family is the transpose of operator adjoint_labels[k] of the family `adjoint`. It becomes
+    operator mirror_labels[k] of the family `mirror` when alpha and beta are exchanged.
     """
 
-    irreps: Array
-    degree: int  # the most creators and annihilators in one string
-    shift: Sector
-    spins: tuple  # what it does to alpha and to beta; only for telling it from its mirror
+    irreps: Array  # [label]
+    degree: int  # the most creators and annihilators in one product
+    shift: Sector  # the alpha and beta electrons that it adds
+    spins: tuple  # what it does to alpha and to beta; only for telling a family from its mirror
     adjoint: Operator
     mirror: Operator
     adjoint_labels: Array
@@ -42,33 +47,40 @@ class Operator(ABC):
 
     @property
     def size(self) -> int:
+        """The number of labels."""
         return len(self.irreps)
 
     def target(self, sector: Sector) -> Sector:
+        """The sector to which the operators take the states of `sector`."""
         return sector[0] + self.shift[0], sector[1] + self.shift[1]
 
     def acts_on(self, sector: Sector) -> bool:
-        """False where the sector has too few electrons of a spin for it to remove."""
+        """Whether the operators can act. False is certain: the sector lacks the electrons that they remove."""
         return True
 
     @abstractmethod
     def matrices(self, bra: States, ket: States) -> Blocks:
-        """[i, label, j] = <bra_i| operator_label |ket_j>"""
+        """The matrices [i, label, j] = <bra_i| operator_label |ket_j>."""
 
     @abstractmethod
     def applied(self, weights: Blocks, ket: States) -> States:
-        """|result_i> = sum weights[i, label, j] operator_label |ket_j>"""
+        """The states |result_i> = sum over label and j of weights[i, label, j] operator_label |ket_j>."""
 
     @abstractmethod
     def flops(self, sector: Sector, bras: int, kets: int) -> float:
-        """The cost of either in floating-point operations, if there were no symmetry."""
+        """The floating-point operations of `matrices` or `applied` for kets in `sector`, without symmetry."""
 
 
 class Ladder(Operator):
-    """All of C_P C_Q^+ (alpha) times C_R C_S^+ (beta) of given ranks, labelled [P, Q, R, S]. Made by `ladder`."""
+    """The family of all C_P C_Q^+ (alpha) times C_R C_S^+ (beta), labelled [P, Q, R, S]. Get it from `ladder`.
+
+    `ranks` holds the numbers of (creators, annihilators) for alpha and for beta. The ranks ((1, 1), (0, 0)), for
+    example, give c_p a_q of alpha electrons, with the label p * orbitals + q. See `strings.py` for C_P.
+    """
 
     def __init__(self, orbitals: Irreps, ranks: tuple[Rank, Rank]) -> None:
-        self.orbitals, self.ranks, self.spins = orbitals, ranks, ranks
+        self.orbitals = orbitals
+        self.ranks = self.spins = ranks
         self.label_shape = tuple(comb(len(orbitals), count) for rank in ranks for count in rank)
         self.shift = (ranks[0][0] - ranks[0][1], ranks[1][0] - ranks[1][1])
         self.degree = sum(ranks[0]) + sum(ranks[1])
@@ -98,25 +110,30 @@ class Ladder(Operator):
         return sector[0] >= self.ranks[0][1] and sector[1] >= self.ranks[1][1]
 
     def route(self, sector: Sector, bras: int, kets: int) -> Route:
+        """The cheapest route of the kernel for so many states. One without middle determinants comes last."""
         if len(self._routes) == 1:
             return self._routes[0]
-        return min(self._routes, key=lambda own: own.cost(sector, bras, kets) or np.inf)
+        return min(self._routes, key=lambda route: route.cost(sector, bras, kets) or np.inf)
 
     def flops(self, sector: Sector, bras: int, kets: int) -> float:
         return self.route(sector, bras, kets).cost(sector, bras, kets)
 
     def matrices(self, bra: States, ket: States) -> Blocks:
-        blocks, route = Blocks.zeros((bra.irreps, self.irreps, ket.irreps)), self.route(ket.sector, len(bra), len(ket))
+        route = self.route(ket.sector, len(bra), len(ket))
+        blocks = Blocks.zeros((bra.irreps, self.irreps, ket.irreps))
         tensor = np.zeros(len(blocks.data), ket.rows.dtype)
-        bra, ket = (bra.mirrored(), ket.mirrored()) if route.flipped else (bra, ket)
+        if route.flipped:
+            bra, ket = bra.mirrored(), ket.mirrored()
         route.run(True, tensor, bra, bra.irreps, ket, ket.irreps, ALONE)
         route.from_kernel(tensor, blocks)
         return blocks
 
     def applied(self, weights: Blocks, ket: States) -> States:
-        layout, dtype = layout_of(self.orbitals, self.target(ket.sector)), ket.rows.dtype.type
+        dtype = ket.rows.dtype.type
+        layout = layout_of(self.orbitals, self.target(ket.sector))
         route = self.route(ket.sector, len(weights.axes[0]), len(ket))
-        layout, ket = (layout.mirror, ket.mirrored()) if route.flipped else (layout, ket)
+        if route.flipped:
+            layout, ket = layout.mirror, ket.mirrored()
         result = States.zeros(layout, weights.axes[0], dtype)
         route.run(False, route.to_kernel(weights, dtype), result, result.irreps, ket, ket.irreps, ALONE)
         return result.mirrored() if route.flipped else result
@@ -124,24 +141,29 @@ class Ladder(Operator):
 
 @cache
 def ladder(orbitals: Irreps, alpha: Rank, beta: Rank) -> Ladder:
-    """The one Ladder of these ranks, so that it can serve as a key."""
+    """The `Ladder` of these ranks. It is built once, so that it can serve as the key of a cache."""
     return Ladder(orbitals, (alpha, beta))
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """operator_label = sum over k of tensor[k, label] * (operator k of `family`)."""
+    """One summand of a `Contracted` family: the sum over k of tensor[k, label] times operator k of `family`."""
 
     family: Ladder
     tensor: Array
-    forms: dict[tuple, Array] = field(default_factory=dict)  # of the tensor, as the kernel takes it
+    forms: dict[tuple, Array] = field(default_factory=dict)  # a cache of the tensor as the kernel's T
 
 
 @dataclass(frozen=True)
 class Contracted(Operator):
-    """Strings of three or four operators with the integrals summed in, so that no density of that rank is formed.
+    """A family of sums of ladder operators times integrals, such as the fragment's own Hamiltonian.
 
-    Adjoints and mirrors share the `parts`, and none refers back. A `spin_free` or `symmetric` one is its own.
+    Products of three or four operators are only ever used in this form, so that no density matrix with that many
+    orbital indices is formed. The family is the sum of its `parts`, and `labels` holds the irrep of each label.
+
+    A `spin_free` family is its own mirror, and a `symmetric` one its own adjoint. Otherwise the adjoint and the mirror
+    are copies that share the `parts`, with `transposed` or `mirrored` switched. No copy refers back to its original,
+    since a cycle would keep the integrals in memory until the garbage collector runs.
     """
 
     parts: tuple[Part, ...]
@@ -154,15 +176,17 @@ class Contracted(Operator):
 
     def __post_init__(self) -> None:
         families = tuple(part.family.adjoint if self.transposed else part.family for part in self.parts)
-        shift, same = turned(families[0].shift, self.mirrored), np.arange(len(self.labels))
-        derived = {
-            "_families": families,
-            "shift": shift,
-            "spins": (abs(shift[0]), abs(shift[1])),
-            "adjoint_labels": same,
-            "mirror_labels": same,
-        }
-        vars(self).update(derived, irreps=np.array(self.labels), degree=max(own.degree for own in families))
+        shift = turned(families[0].shift, self.mirrored)
+        unchanged_labels = np.arange(len(self.labels))
+        vars(self).update(  # the attributes of an Operator, which a frozen class cannot assign
+            _families=families,
+            irreps=np.array(self.labels),
+            degree=max(family.degree for family in families),
+            shift=shift,
+            spins=(abs(shift[0]), abs(shift[1])),
+            adjoint_labels=unchanged_labels,
+            mirror_labels=unchanged_labels,
+        )
 
     @property
     def adjoint(self) -> Contracted:  # type: ignore[override]
@@ -184,73 +208,90 @@ class Contracted(Operator):
         return min(self._costs(sector, bras, kets))
 
     def matrices(self, bra: States, ket: States) -> Blocks:
-        """Acts on whichever side is cheaper."""
-        on_bras = np.argmin(self._costs(ket.sector, len(bra), len(ket)))
+        """The matrices [i, label, j], from the operators' action on the kets or, if that is cheaper, on the bras."""
+        cost_on_kets, cost_on_bras = self._costs(ket.sector, len(bra), len(ket))
+        on_bras = cost_on_bras < cost_on_kets
         operator, left, right = (self.adjoint, ket, bra) if on_bras else (self, bra, ket)
-        parts = [left.overlaps(operator.images(right[own])) for own in self._batches(left, len(right))]
+        parts = [left.overlaps(operator.images(right[batch])) for batch in self._batches(left, len(right))]
         dense = np.hstack(parts).reshape(len(left), len(right), self.size)
         return Blocks.of(dense.transpose((1, 2, 0) if on_bras else (0, 2, 1)), (bra.irreps, self.irreps, ket.irreps))
 
     def applied(self, weights: Blocks, ket: States) -> States:
-        """Mixes the states before the operators act, or after, whichever is cheaper."""
-        dense, dtype = weights.dense, ket.rows.dtype.type
+        """The weighted sums of `Operator.applied`, with the kets combined first if that is cheaper."""
+        dense = weights.dense
+        dtype = ket.rows.dtype.type
         result = States.zeros(layout_of(ket.layout.orbitals, self.target(ket.sector)), weights.axes[0], dtype)
-        needed = np.flatnonzero(dense.any(axis=(1, 2)))
-        if np.argmin(self._costs(ket.sector, len(needed), len(ket))):
-            for own in (needed[batch] for batch in self._batches(ket, len(needed))):
-                mixed = States.zeros(ket.layout, product_irreps(result.irreps[own], self.irreps), dtype)
-                mixed.add(dense[own].reshape(-1, len(ket)), ket)
-                result.rows[own] = self._acted(mixed, result.irreps[own], summing=True).rows
+        nonzero = np.flatnonzero(dense.any(axis=(1, 2)))
+        cost_acting_first, cost_combining_first = self._costs(ket.sector, len(nonzero), len(ket))
+        if cost_combining_first < cost_acting_first:
+            for batch in self._batches(ket, len(nonzero)):
+                rows = nonzero[batch]
+                combined = States.zeros(ket.layout, product_irreps(result.irreps[rows], self.irreps), dtype)
+                combined.add(dense[rows].reshape(-1, len(ket)), ket)
+                result.rows[rows] = self._acted(combined, result.irreps[rows], summing=True).rows
         else:
             for batch in self._batches(result, len(ket)):
-                result.add(dense[:, :, batch].transpose(0, 2, 1).reshape(len(result), -1), self.images(ket[batch]))
+                batch_weights = dense[:, :, batch].transpose(0, 2, 1).reshape(len(result), -1)
+                result.add(batch_weights, self.images(ket[batch]))
         return result
 
     def summands(self) -> Iterator[tuple[Ladder, Array]]:
-        """Each family of strings, and its tensor[string, label], as they are after any transposing and mirroring."""
+        """The family and the tensor[family's label, label] of each part, after any transposing and mirroring."""
         for part, family in zip(self.parts, self._families):
             tensor = part.tensor[family.adjoint_labels] if self.transposed else part.tensor
             yield (family.mirror, tensor[family.mirror.mirror_labels]) if self.mirrored else (family, tensor)
 
     def images(self, ket: States) -> States:
-        """operator_label |ket_j>, by j and then by label."""
+        """The states operator_label |ket_j>, sorted by j and then by label."""
         return self._acted(ket, ket.irreps, summing=False)
 
     def _acted(self, ket: States, batch: Array, summing: bool) -> States:
-        """The images or, if `summing`, the sums over the label of operator_label |ket_(j, label)>."""
+        """The `images` or, if `summing`, the sums over the label of operator_label |ket_(j, label)>.
+
+        `batch` holds the irreps of j.
+        """
         u, v = (ALONE, self.irreps) if summing else (self.irreps, ALONE)
-        layout, dtype = layout_of(ket.layout.orbitals, self.target(ket.sector)), ket.rows.dtype.type
+        dtype = ket.rows.dtype.type
+        layout = layout_of(ket.layout.orbitals, self.target(ket.sector))
         result = States.zeros(layout, product_irreps(batch, u), dtype)
-        other_way: tuple[States, States] | None = None
+        mirrors: tuple[States, States] | None = None  # the result and the kets of all parts whose outer spin is beta
         for part, family in zip(self.parts, self._families):
             route = family.route(turned(ket.sector, self.mirrored), len(u), len(v))
-            if (key := (route, self.transposed, summing and self.size > 1, dtype)) not in part.forms:
+            key = route, self.transposed, summing and self.size > 1, dtype  # with one label, summing changes nothing
+            if key not in part.forms:
                 tensor = part.tensor[family.adjoint_labels] if self.transposed else part.tensor
                 weights = Blocks.of(tensor[None] if summing else tensor.T[:, :, None], (u, family.irreps, v))
                 part.forms[key] = route.to_kernel(weights, dtype)
-            states = result, ket
-            if route.flipped != self.mirrored:
-                states = other_way = other_way or (States.zeros(layout.mirror, result.irreps, dtype), ket.mirrored())
-            route.run(False, part.forms[key], states[0], u, states[1], v, batch)
-        if other_way:
-            result.add_mirrored(other_way[0])
+            if route.flipped == self.mirrored:
+                target, source = result, ket
+            else:
+                if mirrors is None:
+                    mirrors = States.zeros(layout.mirror, result.irreps, dtype), ket.mirrored()
+                target, source = mirrors
+            route.run(False, part.forms[key], target, u, source, v, batch)
+        if mirrors is not None:
+            result.add_mirrored(mirrors[0])
         return result
 
     def _costs(self, sector: Sector, bras: int, kets: int) -> tuple[float, float]:
-        """Of letting the strings act once for each ket, and once for each bra."""
-        on_kets, on_bras = _acting_costs(self._families, turned(sector, self.mirrored), self.size)
-        count, mixing = len(self._families[0].orbitals), 2.0 * self.size * bras * kets
+        """The floating-point operations if the operators act once for each ket, and if they act once for each bra."""
+        per_ket, per_bra = _acting_costs(self._families, turned(sector, self.mirrored), self.size)
+        orbitals = len(self._families[0].orbitals)
+        per_determinant = 2.0 * self.size * bras * kets  # for the overlaps or combinations
         return (
-            kets * on_kets + mixing * sector_size(count, self.target(sector)),
-            bras * on_bras + mixing * sector_size(count, sector),
+            kets * per_ket + per_determinant * sector_size(orbitals, self.target(sector)),
+            bras * per_bra + per_determinant * sector_size(orbitals, sector),
         )
 
-    def _batches(self, images: States, count: int) -> list[slice]:
-        step = max(1, BATCH_ELEMENTS // (self.size * images.layout.width))
+    def _batches(self, like: States, count: int) -> list[slice]:
+        """Slices of `count` states whose images, each as long as a row of `like`, fit into BATCH_ELEMENTS."""
+        step = max(1, BATCH_ELEMENTS // (self.size * like.layout.width))
         return [slice(begin, begin + step) for begin in range(0, count, step)]
 
 
 @cache
 def _acting_costs(families: tuple[Ladder, ...], sector: Sector, labels: int) -> tuple[float, float]:
-    """Of making a state for each label from one, and one state from as many."""
-    return sum(own.flops(sector, labels, 1) for own in families), sum(own.flops(sector, 1, labels) for own in families)
+    """The floating-point operations to make a state for each label from one ket, and one state from a ket for each."""
+    one_to_many = sum(family.flops(sector, labels, 1) for family in families)
+    many_to_one = sum(family.flops(sector, 1, labels) for family in families)
+    return one_to_many, many_to_one

@@ -1,4 +1,7 @@
-"""The model states of one fragment, by sector."""
+"""The model space of one fragment: the orthonormal states, in all sectors, from which XR builds its products.
+
+The solvers work by changing these spaces. `Space.extended` adds states, and `Space.rotated` mixes and drops them.
+"""
 
 from __future__ import annotations
 
@@ -13,19 +16,28 @@ from xrsolve.fragment.spin import drop_higher_spins
 from xrsolve.fragment.states import States, combined_irreps
 from xrsolve.numerics.arrays import Array, eigh_within, whole_count
 
-SAME_WEIGHT = 1e-4  # weights whose logarithms are this close count as degenerate
-DISTINCT = 1e-6  # the least that a state must have outside a space to add to it
+# Weights whose logarithms are this close count as degenerate, and are kept or dropped together. A smaller value would
+# let rounding errors cut a degenerate set, and so break a symmetry.
+SAME_WEIGHT = 1e-4
+
+# The length that a normalized state must have outside a space to be added to it. A shorter rest is mostly rounding.
+DISTINCT = 1e-6
+
+ROUNDING = 1e-13  # of the largest eigenvalue of an overlap matrix; smaller eigenvalues are rounding errors
 
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """States for each sector, over `orbitals` of these irreps.
+    """Orthonormal states for each sector of a fragment, whose `orbitals` have these irreps.
 
-    A space with `parities` is closed under the exchange of alpha and beta, which halves work and memory. It stores
-    only sectors (a, b) with a >= b: the states of (b, a) are their mirror images, and each state of (a, a) is its own
-    image times its parity.
+    There are three kinds of space:
 
-    A space of `multiplets` is not mirrored. It holds only states of the spin S = M, each for its whole multiplet.
+    - A plain one has the states of every sector in `stored`.
+    - A *mirrored* one, which has `parities`, is closed under the exchange of alpha and beta. That halves work and
+      memory. It stores only sectors (a, b) with a >= b, and the states of (b, a) are their mirror images. Each state of
+      a sector (a, a) is its own image times its parity, parities[sector][state] = +1 or -1.
+    - A space of `multiplets` is not mirrored. It stores only states of the total spin S = M, each of which stands for
+      all 2 S + 1 members of its multiplet.
     """
 
     orbitals: Irreps
@@ -38,7 +50,7 @@ class Space:
         return cls(orbitals, {}, {} if mirrored else None)
 
     def holding(self, stored: dict[Sector, States], parities: dict[Sector, Array] | None = None) -> Space:
-        """A space of the same kind with other states."""
+        """A space of the same kind and orbitals, with other states."""
         return replace(self, stored=stored, parities=(parities or {}) if self.mirrored else None)
 
     @property
@@ -47,65 +59,81 @@ class Space:
 
     @cached_property
     def irreps(self) -> dict[Sector, Array]:
-        """Those of the states, for all sectors in ascending order."""
-        sectors = {*self.stored, *(sector[::-1] for sector in self.stored if self.mirrored)}
+        """The irrep of each state, by sector in ascending order. The sectors of mirror images are included."""
+        sectors = set(self.stored)
+        if self.mirrored:
+            sectors |= {sector[::-1] for sector in self.stored}
         return {sector: self.stored[self.stored_as(sector)].irreps for sector in sorted(sectors)}
 
     @cached_property
     def counts(self) -> dict[Sector, int]:
-        return {sector: len(own) for sector, own in self.irreps.items()}
+        """The number of states in each of the sectors of `irreps`."""
+        return {sector: len(irreps) for sector, irreps in self.irreps.items()}
 
     @property
     def size(self) -> int:
-        """The number of states, with all members of each multiplet."""
+        """The number of states, counting mirror images and all members of each multiplet."""
         if self.multiplets:
-            return sum((alpha - beta + 1) * len(own) for (alpha, beta), own in self.stored.items())
+            return sum((alpha - beta + 1) * len(states) for (alpha, beta), states in self.stored.items())
         return sum(self.counts.values())
 
     def room(self, sector: Sector) -> int:
-        """How many more states the sector could hold."""
+        """The number of states that could still be added to a sector."""
         higher = sector_size(len(self.orbitals), (max(sector) + 1, min(sector) - 1)) if self.multiplets else 0
         return sector_size(len(self.orbitals), sector) - higher - self.counts.get(sector, 0)
 
     def keep_outside(self, block: States) -> None:
-        """Reduce states of a stored sector, in place, to what they could add to this space."""
+        """Project vectors of a stored sector, in place, on what could be added: no present state, no wrong spin."""
         if self.multiplets:
             drop_higher_spins(block)
         if block.sector in self.stored:
             block.project_out(self.stored[block.sector])
 
     def states(self, sector: Sector, dtype: type = np.float64) -> States:
-        own = self.stored[self.stored_as(sector)].astype(dtype)
-        return own if own.sector == sector else own.mirrored()
+        """The states of a sector, which are made by mirroring if they are not stored."""
+        stored = self.stored[self.stored_as(sector)].astype(dtype)
+        return stored if stored.sector == sector else stored.mirrored()
 
     def stored_as(self, sector: Sector) -> Sector:
-        """The sector that holds the states of this one."""
+        """The sector under which the states of `sector` are stored."""
         return (max(sector), min(sector)) if self.mirrored or self.multiplets else sector
 
     def share(self, sector: Sector) -> float:
-        """What counts towards the filter of a stored state's weight, which includes its image's or its members'."""
+        """The part of a stored state's weight that is compared with the filter.
+
+        A stored state with M > 0 carries the weight of its mirror image, or of its whole multiplet, so half counts.
+        """
         return 0.5 if self.stored_as(sector[::-1]) != sector[::-1] else 1.0
 
     def parity(self, sector: Sector) -> Array | None:
-        """The parities of a sector that is its own mirror image."""
+        """The parities of the states of a sector (a, a) in a mirrored space, and otherwise None."""
         return None if self.parities is None else self.parities.get(sector)
 
     def overlaps(self, kets: Space) -> dict[Sector, Array]:
-        """By the stored sectors that both have, whatever the irreps of their orbitals."""
-        pairs = {sector: (own, kets.stored[sector]) for sector, own in self.stored.items() if sector in kets.stored}
+        """The overlaps [this space's state, ket] in each sector that both spaces store.
+
+        The two spaces may assign different irreps to the orbitals.
+        """
+        pairs = {sector: (bra, kets.stored[sector]) for sector, bra in self.stored.items() if sector in kets.stored}
         if self.orbitals == kets.orbitals:
-            return {sector: own.overlaps(theirs) for sector, (own, theirs) in pairs.items()}
-        return {sector: own.overlaps_with(theirs.dense) for sector, (own, theirs) in pairs.items()}
+            return {sector: bra.overlaps(ket) for sector, (bra, ket) in pairs.items()}
+        return {sector: bra.overlaps_with(ket.dense) for sector, (bra, ket) in pairs.items()}
 
     def over(self, orbitals: Irreps, shortest: float) -> Space:
-        """The parts of the states in each irrep, now that the orbitals have these."""
+        """The space for orbitals that are assigned other irreps.
+
+        Each state is split into its parts of one irrep, and directions no longer than `shortest` are dropped.
+        """
         if orbitals == self.orbitals:
             return self
-        parts = (States.of(orbitals, sector, own.dense) for sector, own in self.stored.items())
+        parts = (States.of(orbitals, sector, states.dense) for sector, states in self.stored.items())
         return replace(self.holding({}), orbitals=orbitals).extended(parts, shortest)
 
     def rotated(self, rotations: dict[Sector, Array]) -> Space:
-        """The space of the combinations rotations[sector][old, new], each of which must have one irrep and parity."""
+        """The space of the combinations rotations[stored sector][old, new]. Sectors with no rotation are dropped.
+
+        The columns must be orthonormal, and must not mix irreps or parities.
+        """
         stored = {sector: self.stored[sector].combined(rotation) for sector, rotation in rotations.items()}
         parities = {
             sector: np.sign(parity @ rotations[sector] ** 2)
@@ -115,32 +143,40 @@ class Space:
         return self.holding(stored, parities)
 
     def eigenbasis(self, sector: Sector, matrix: Array, within: Array | None = None) -> tuple[Array, Array]:
-        """Ascending eigenvalues and eigenvectors of a symmetric matrix over the states, each of one irrep and parity.
+        """The ascending eigenvalues and the eigenvectors [state, k] of a symmetric matrix over a sector's states.
 
-        `within` restricts it to the span of some orthonormal columns.
+        No eigenvector mixes irreps or parities. `within` restricts the matrix to the span of some orthonormal columns.
         """
-        parity, kinds = self.parity(sector), self.irreps[sector]
-        kinds = kinds if parity is None else kinds + IRREPS * (parity < 0)
+        kinds = self.irreps[sector]
+        parity = self.parity(sector)
+        if parity is not None:
+            kinds = kinds + IRREPS * (parity < 0)
         if within is None:
             return eigh_within(matrix, kinds)
         values, mixing = eigh_within(within.T @ matrix @ within, combined_irreps(kinds, within))
         return values, within @ mixing
 
     def including(self, other: Space) -> Space:
-        """Extended by the states of another space of the same kind."""
-        return self.extended((States.joined([own]) for own in other.stored.values()), DISTINCT)
+        """The span of this space and another of the same kind. The states of this one come first, unchanged."""
+        copies = (States.joined([states]) for states in other.stored.values())
+        return self.extended(copies, DISTINCT)
 
     def extended(self, directions: Iterable[States], shortest: float, most: dict[Sector, int] | None = None) -> Space:
-        """Append the principal components, longer than `shortest`, of what `directions` have outside this space.
+        """The space with new states after its present ones, which stay unchanged.
 
-        Each sector comes once, and its rows are overwritten. `most` limits the number of new states.
+        The new states are the principal components, longer than `shortest`, of the parts of `directions` outside this
+        space. `directions` has at most one block of vectors a sector, whose rows are overwritten. most[sector]
+        limits the number of new states, up to degenerate sets and one state for each irrep.
         """
         stored, parities = dict(self.stored), dict(self.parities or {})
         for block in directions:
-            if self.stored_as(sector := block.sector) != sector:
+            sector = block.sector
+            if self.stored_as(sector) != sector:
                 continue
-            old, limit = self.stored.get(sector, block[:0]), self.room(sector)
-            limit = min(limit, most.get(sector, limit)) if most else limit
+            old = self.stored.get(sector, block[:0])
+            limit = self.room(sector)
+            if most and sector in most:
+                limit = min(limit, most[sector])
             least = shortest / np.sqrt(self.share(sector)) if self.multiplets else shortest
             if not limit or np.vdot(block.rows, block.rows) <= least**2:
                 continue
@@ -155,25 +191,15 @@ class Space:
 
 
 def _new_states(old: States, block: States, with_parity: bool, shortest: float, limit: int) -> tuple[States, Array]:
-    """Orthonormal principal components of a `block` that lies outside `old`, and their parities."""
-    if len(block) > block.layout.sizes.sum():  # these fewer directions have the same components
+    """The orthonormal principal components of a `block` that is orthogonal to the `old` states, and their parities."""
+    if len(block) > block.layout.sizes.sum():  # more vectors than determinants
         block = States.joined([_condensed(block[block.irreps == irrep]) for irrep in block.layout.present])
-    grams = {1.0: block.overlaps(block)}
-    if with_parity:
-        crossed = block.overlaps(block.mirrored())
-        grams = {sign: (grams[1.0] + sign * crossed) / 2 for sign in (1.0, -1.0)}
-    spectra = [eigh_within(gram, block.irreps) for gram in grams.values()]
-    weights = np.concatenate([values for values, _ in spectra])
-    noise = 1e-13 * weights.max(initial=0.0)
-    order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights > max(shortest**2, noise))]
-    mixing, parity = np.hstack([vectors for _, vectors in spectra]), np.repeat(list(grams), len(block))
-    # Each irrep keeps its best, since a new state of one fragment may be of no use without its like on another.
-    best = np.unique(combined_irreps(block.irreps, mixing[:, order]), return_index=True)[1]
-    order = order[np.union1d(np.arange(whole_count(-np.log(weights[order]), limit, SAME_WEIGHT)), best)]
-    parity = parity[order]
-    if not len(order):
+    weights, mixing, parity = _principal_components(block, with_parity)
+    chosen = _heaviest(weights, combined_irreps(block.irreps, mixing), shortest, limit)
+    parity = parity[chosen]
+    if not len(chosen):
         return block[:0], parity
-    new = block.combined(mixing[:, order] / np.sqrt(weights[order]))
+    new = block.combined(mixing[:, chosen] / np.sqrt(weights[chosen]))
     if with_parity:
         new.add_mirrored(new.scaled(parity))
     # Scaling up short directions scales up their rounding errors too, so orthonormalize once more.
@@ -181,6 +207,36 @@ def _new_states(old: States, block: States, with_parity: bool, shortest: float, 
     return new.combined(np.linalg.inv(np.linalg.cholesky(new.overlaps(new))).T), parity
 
 
+def _principal_components(block: States, with_parity: bool) -> tuple[Array, Array, Array]:
+    """The squared lengths, the coefficients [vector, component] and the parities of a block's principal components.
+
+    They are the eigenpairs of its overlap matrix. With parity, the even and the odd parts of the vectors each have
+    components of their own.
+    """
+    grams = {1.0: block.overlaps(block)}  # by parity
+    if with_parity:
+        crossed = block.overlaps(block.mirrored())
+        grams = {sign: (grams[1.0] + sign * crossed) / 2 for sign in (1.0, -1.0)}
+    spectra = [eigh_within(gram, block.irreps) for gram in grams.values()]
+    weights = np.concatenate([values for values, _ in spectra])
+    mixing = np.hstack([vectors for _, vectors in spectra])
+    return weights, mixing, np.repeat(list(grams), len(block))
+
+
+def _heaviest(weights: Array, irreps: Array, shortest: float, limit: int) -> Array:
+    """The indices of about `limit` of the components that are longer than `shortest`, by descending weight.
+
+    A degenerate set is not cut. Each irrep also keeps its heaviest component, since a new state of one fragment may be
+    of no use without a state of the same irrep on another.
+    """
+    lightest = max(shortest**2, ROUNDING * weights.max(initial=0.0))
+    order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights > lightest)]
+    leading = np.arange(whole_count(-np.log(weights[order]), limit, SAME_WEIGHT))
+    first_of_each_irrep = np.unique(irreps[order], return_index=True)[1]
+    return order[np.union1d(leading, first_of_each_irrep)]
+
+
 def _condensed(block: States) -> States:
+    """No more vectors than determinants, with the same principal components as a block of one irrep, by QR."""
     rows = np.linalg.qr(block.rows, mode="r")
     return States(block.layout, np.ascontiguousarray(rows), block.irreps[: len(rows)])

@@ -1,11 +1,14 @@
-"""The total spin of a fragment's states.
+"""The total spin of a fragment's states: raising, lowering, S^2, and the projection on one spin.
 
-S+ = sum over p of C_p (alpha) times C_p^+ (beta), which is the usual one up to a sign for each sector.
+    S+ = sum over p of C_p (alpha) times C_p^+ (beta),        S- = its transpose
+
+These are plain tensor products of an alpha and a beta part, and so differ from the usual S+ and S- by one sign for each
+sector. Only `stepped_down` puts that sign in.
 """
 
 import numpy as np
 
-from xrsolve.fragment.determinants import IRREPS, layout_of, sector_size, string_irreps
+from xrsolve.fragment.determinants import IRREPS, excess_of, layout_of, sector_size, string_irreps
 from xrsolve.fragment.routes import inner_links
 from xrsolve.fragment.states import States
 from xrsolve.fragment.strings import creation_links
@@ -13,12 +16,14 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.jit import kernel
 from xrsolve.numerics.parallel import parallel_ranges
 
-FLIPPING = 100  # floating-point operations that flipping the spins of one determinant is worth
+# Floating-point operations that take as long as S+ on one determinant. It only decides when threads are used.
+FLIPPING = 100
 
 
 def spin_raised(states: States) -> States | None:
-    """S+ on each state; None if the sector has no higher projection."""
-    (alpha, beta), orbitals = states.sector, states.layout.orbitals
+    """S+ applied to each state, not normalized; None if the fragment has no sector of higher projection."""
+    alpha, beta = states.sector
+    orbitals = states.layout.orbitals
     if not sector_size(len(orbitals), (alpha + 1, beta - 1)):
         return None
     raised = States.zeros(layout_of(orbitals, (alpha + 1, beta - 1)), states.irreps)
@@ -27,7 +32,7 @@ def spin_raised(states: States) -> States | None:
 
 
 def spin_lowered(states: States, scale: float) -> States:
-    """scale times S- on each state."""
+    """S- applied to each state, times `scale`."""
     alpha, beta = states.sector
     lowered = States.zeros(layout_of(states.layout.orbitals, (alpha - 1, beta + 1)), states.irreps)
     _add_flipped(False, lowered, states, scale)
@@ -35,38 +40,46 @@ def spin_lowered(states: States, scale: float) -> States:
 
 
 def stepped_down(states: States, steps: int) -> States:
-    """From members with M = S to those with M = S - steps, in the phase of Condon and Shortley.
+    """The members with M = S - `steps` of the multiplets whose members with M = S are the `states`.
 
-    The true S- is that of `spin_lowered` times the sign from passing all alpha electrons but one.
+    They keep their norm, and have the phase of Condon and Shortley: the true S- is that of `spin_lowered` times the
+    sign from passing all alpha electrons but one.
     """
-    multiplicity = states.sector[0] - states.sector[1] + 1
+    multiplicity = excess_of(states.sector) + 1
     for step in range(1, steps + 1):
-        states = spin_lowered(states, (-1) ** (states.sector[0] - 1) / np.sqrt(step * (multiplicity - step)))
+        sign = (-1) ** (states.sector[0] - 1)
+        states = spin_lowered(states, sign / np.sqrt(step * (multiplicity - step)))
     return states
 
 
 def spin_matrix(states: States) -> Array:
-    """S^2 = M (M + 1) + S- S+ over orthonormal states."""
-    raised, excess = spin_raised(states), states.sector[0] - states.sector[1]
+    """The matrix [i, j] of S^2 = M (M + 1) + S- S+ over orthonormal states."""
+    raised = spin_raised(states)
+    excess = excess_of(states.sector)
     return excess * (excess + 2) / 4 * np.eye(len(states)) + (0.0 if raised is None else raised.overlaps(raised))
 
 
 def drop_higher_spins(states: States, depth: int = 1) -> None:
-    """Keep, in place, only the spin S = M >= 0.
+    """Project the states, in place, on the lowest total spin of their sector, S = M >= 0.
 
-    The projector is the sum over k of (-1)^k (2 S + 1)! / (k! (2 S + k + 1)!) S-^k S+^k, here from k = `depth` on.
+        P = sum over k of (-1)^k (2 S + 1)! / (k! (2 S + k + 1)!) S-^k S+^k
+
+    The sum is nested as in Horner's rule, and `depth` is the k that the recursion has reached.
     """
-    if (raised := spin_raised(states)) is not None:
+    raised = spin_raised(states)
+    if raised is not None:
         drop_higher_spins(raised, depth + 1)
-        _add_flipped(False, states, raised, -1 / (depth * (states.sector[0] - states.sector[1] + 3 - depth)))
+        _add_flipped(False, states, raised, -1 / (depth * (excess_of(states.sector) + 3 - depth)))
 
 
 def _add_flipped(upwards: bool, lower: States, upper: States, scale: float) -> None:
-    """upper += scale S+ lower, or else lower += scale S- upper."""
-    (alpha, beta), orbitals = lower.sector, lower.layout.orbitals
+    """Add in place: upper += scale S+ lower if `upwards`, and otherwise lower += scale S- upper."""
+    alpha, beta = lower.sector
+    orbitals = lower.layout.orbitals
     outer = *creation_links(len(orbitals), alpha, 1), string_irreps(orbitals, alpha + 1)
+    inner = inner_links(orbitals, beta - 1, 1)
     sides = (lower.rows, lower.layout.starts), (upper.rows, upper.layout.starts)
-    arguments = upwards, *sides, lower.irreps, outer, inner_links(orbitals, beta - 1, 1), scale
+    arguments = upwards, *sides, lower.irreps, outer, inner, scale
     parallel_ranges(lambda first, last: _flip(*arguments, first, last), len(lower), FLIPPING * lower.rows.size)
 
 
@@ -76,18 +89,29 @@ def _flip(
     outer: tuple[Array, Array, Array, Array], inner: tuple[Array, Array, Array, Array], scale: float,
     first: int, last: int,
 ) -> None:  # fmt: skip
-    """Each side is its rows and its Layout.starts. `outer` ends with the irreps of the upper alpha strings."""
-    (address, sign, orbital, upper_irreps), (begins, places, origins, signs) = outer, inner
+    """The kernel of `_add_flipped`, for the states from `first` up to `last`, which have these `irreps`.
+
+    lower, upper   the `States.rows` and `Layout.starts` of the sectors (a, b) and (a + 1, b - 1)
+    outer          the `creation_links` of the lower alpha strings, then the irreps of the upper alpha strings
+    inner          the `inner_links` between the upper beta strings (`places`) and the lower ones (`origins`)
+    """
+    lower_rows, lower_starts = lower
+    upper_rows, upper_starts = upper
+    address, sign, orbital, upper_irreps = outer
+    begins, places, origins, signs = inner
     for state in range(first, last):
-        below, above, irrep = lower[0][state], upper[0][state], irreps[state]
+        below, above = lower_rows[state], upper_rows[state]
+        irrep = irreps[state]
         for string in range(len(address)):
             for link in range(address.shape[1]):
-                there, here = np.uint64(lower[1][irrep, string]), np.uint64(upper[1][irrep, address[string, link]])
-                group = orbital[string, link] * IRREPS + (irrep ^ upper_irreps[address[string, link]])
+                upper_string = address[string, link]
+                lower_at = np.uint64(lower_starts[irrep, string])
+                upper_at = np.uint64(upper_starts[irrep, upper_string])
+                group = orbital[string, link] * IRREPS + (irrep ^ upper_irreps[upper_string])
                 factor = scale * sign[string, link]
                 if upwards:
                     for k in range(begins[group], begins[group + 1]):
-                        above[here + places[k]] += factor * signs[k] * below[there + origins[k]]
+                        above[upper_at + places[k]] += factor * signs[k] * below[lower_at + origins[k]]
                 else:
                     for k in range(begins[group], begins[group + 1]):
-                        below[there + origins[k]] += factor * signs[k] * above[here + places[k]]
+                        below[lower_at + origins[k]] += factor * signs[k] * above[upper_at + places[k]]

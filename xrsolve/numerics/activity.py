@@ -1,4 +1,4 @@
-"""What a solver is doing within an iteration, for whoever listens. The solvers themselves print nothing."""
+"""Reports of what a solver is doing within an iteration, for a progress display. Solvers print nothing themselves."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,7 +9,7 @@ _listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", def
 
 @contextmanager
 def listening(listener: Callable[[str], None]) -> Iterator[None]:
-    """To this thread alone."""
+    """Send `listener` the reports that this thread makes inside the `with` block."""
     token = _listener.set(listener)
     try:
         yield
@@ -18,5 +18,7 @@ def listening(listener: Callable[[str], None]) -> Iterator[None]:
 
 
 def doing(text: str) -> None:
-    if listener := _listener.get():
+    """Report the step that is about to begin. Without a listener nothing happens."""
+    listener = _listener.get()
+    if listener:
         listener(text)

@@ -1,4 +1,4 @@
-"""Array types and the rule for degenerate sets."""
+"""The array type, degenerate sets of eigenvalues, and small pieces of dense linear algebra."""
 
 from typing import Any
 
@@ -9,7 +9,10 @@ Array = NDArray[Any]
 
 
 def whole_count(ascending: Array, count: int, tolerance: float) -> int:
-    """The smallest number of values, at least `count`, that does not end inside a degenerate set."""
+    """The number of values to take so as to have at least `count`, if there are so many, and cut no degenerate set.
+
+    Neighbours that differ by less than `tolerance` are degenerate. Cutting such a set would break a symmetry.
+    """
     count = min(count, len(ascending))
     while 0 < count < len(ascending) and ascending[count] - ascending[count - 1] < tolerance:
         count += 1
@@ -17,12 +20,13 @@ def whole_count(ascending: Array, count: int, tolerance: float) -> int:
 
 
 def degenerate_sets(ascending: Array, tolerance: float) -> list[slice]:
+    """The slices that part ascending values into sets, in which neighbours differ by at most `tolerance`."""
     edges = [0, *(np.flatnonzero(np.diff(ascending) > tolerance) + 1), len(ascending)]
     return [slice(start, stop) for start, stop in zip(edges, edges[1:])]
 
 
 def outer_sum(vectors: list[Array]) -> Array:
-    """total[i, j, ...] = vectors[0][i] + vectors[1][j] + ..."""
+    """The sums of one entry of each vector: total[i, j, ...] = vectors[0][i] + vectors[1][j] + ..."""
     total = vectors[0]
     for vector in vectors[1:]:
         total = np.add.outer(total, vector)
@@ -36,13 +40,20 @@ def symmetric_power(matrix: Array, power: float) -> Array:
 
 
 def independent_combinations(overlap: Array, smallest: float) -> Array:
-    """Columns X with X^T overlap X = 1 that leave out the eigenvectors with eigenvalues up to `smallest`."""
+    """The canonical orthonormalization X[old, new] of a basis, with X^T overlap X = 1.
+
+    Eigenvectors of the overlap with eigenvalues up to `smallest` count as linearly dependent, and are left out.
+    """
     values, vectors = np.linalg.eigh(overlap)
-    return vectors[:, values > smallest] / np.sqrt(values[values > smallest])
+    independent = values > smallest
+    return vectors[:, independent] / np.sqrt(values[independent])
 
 
 def transform_axes(tensor: Array, matrices: list[Array]) -> Array:
-    """result[a, b, ...] = sum tensor[i, j, ...] matrices[0][i, a] matrices[1][j, b] ..."""
+    """A tensor with each axis transformed by its own matrix[old, new], as integrals are to new orbitals.
+
+    result[a, b, ...] = sum tensor[i, j, ...] matrices[0][i, a] matrices[1][j, b] ...
+    """
     shape = [matrix.shape[1] for matrix in matrices]
     for matrix in matrices:
         tensor = tensor.reshape(len(matrix), -1).T @ matrix
@@ -50,8 +61,13 @@ def transform_axes(tensor: Array, matrices: list[Array]) -> Array:
 
 
 def eigh_within(matrix: Array, kinds: Array) -> tuple[Array, Array]:
-    """Ascending eigenvalues and eigenvectors of a symmetric matrix, without mixing rows of different `kinds`."""
-    if len(present := set(kinds.tolist())) == 1:
+    """The ascending eigenvalues and the eigenvectors (columns) of a symmetric matrix, block by block.
+
+    kinds[row] is an integer such as an irrep. Elements between different kinds are ignored, so each eigenvector has one
+    kind even where eigenvalues coincide.
+    """
+    present = set(kinds.tolist())
+    if len(present) == 1:
         return np.linalg.eigh(matrix)
     values, vectors = np.empty(len(kinds)), np.zeros(matrix.shape)
     for kind in present:
@@ -62,6 +78,6 @@ def eigh_within(matrix: Array, kinds: Array) -> tuple[Array, Array]:
 
 
 def nearest_orthogonal(matrix: Array) -> Array:
-    """The orthogonal matrix that is most like this one: U V^T of its singular value decomposition."""
+    """The orthogonal matrix nearest to `matrix`: U V^T, if its singular value decomposition is U s V^T."""
     left, _, right = np.linalg.svd(matrix)
     return left @ right

@@ -14,15 +14,17 @@ _CACHE_METHODS = ("save", "_data_name", "_save_data", "_save_index", "_load_inde
 
 
 def check_compiler() -> None:
+    """Refuse to run if Numba's compiler is switched off, since the kernels call BLAS only in compiled code."""
     if config.DISABLE_JIT:
         raise InputError("NUMBA_DISABLE_JIT is set, but xrsolve's kernels run only when compiled; unset it")
 
 
 def share_safely(dispatcher: Any) -> Any:
-    """Let many processes fill the kernel's cache at once. If Numba's private parts have changed, its own way stays.
+    """Make a kernel's cache safe for many processes to fill at once, and return the kernel (Numba's `dispatcher`).
 
     Numba numbers a kernel's files in the order of writing, so two processes can give one name to the code for
-    different processors or argument types. Here the name follows from those.
+    different processors or argument types. Here the name is a hash of those. This needs private parts of Numba; if a
+    release has changed them, Numba's numbering stays.
     """
     files: Any = getattr(getattr(dispatcher, "_cache", None), "_cache_file", None)
     if not all(hasattr(files, name) for name in _CACHE_METHODS):
@@ -31,7 +33,8 @@ def share_safely(dispatcher: Any) -> Any:
 
     def save(key: Any, data: Any) -> None:
         try:
-            name = files._data_name(int(hashlib.sha256(repr(key).encode()).hexdigest()[:14], 16))
+            digest = hashlib.sha256(repr(key).encode()).hexdigest()
+            name = files._data_name(int(digest[:14], 16))
             files._save_data(name, data)
             files._save_index(files._load_index() | {key: name})
         except (AttributeError, TypeError):
@@ -42,10 +45,11 @@ def share_safely(dispatcher: Any) -> Any:
 
 
 class _Compiler(event.Listener):
-    """`seconds` that this process has spent compiling. Numba does that on one thread at a time."""
+    """A listener that adds up the `seconds` this process spends compiling, which Numba does one thread at a time."""
 
     def __init__(self) -> None:
-        self.seconds, self._begun = 0.0, list[float]()
+        self.seconds = 0.0
+        self._begun: list[float] = []  # a stack of start times, since compiling a kernel compiles its helpers
         self._announcers: list[Callable[[], None]] = []
 
     def on_start(self, _: Any) -> None:
@@ -55,11 +59,12 @@ class _Compiler(event.Listener):
 
     def on_end(self, _: Any) -> None:
         begun = self._begun.pop()
-        self.seconds += 0.0 if self._begun else perf_counter() - begun
+        if not self._begun:
+            self.seconds += perf_counter() - begun
 
     @contextmanager
     def announced(self, announce: Callable[[], None]) -> Iterator[None]:
-        """Call `announce` once, if anything has to be compiled."""
+        """Call `announce` once, as soon as anything has to be compiled inside the `with` block."""
         self._announcers.append(announce)
         try:
             yield

@@ -1,4 +1,8 @@
-"""Hash tables of random 64-bit keys, for kernels. A table holds numbers of keys, or -1, and is at most half full."""
+"""Hash tables of random 64-bit keys, for kernels.
+
+The keys stay in an array of their own. Each slot of a table holds an index into that array, or -1 if it is empty.
+Collisions move on to the next slot, which stays fast since a table is at most half full.
+"""
 
 import numpy as np
 
@@ -7,7 +11,7 @@ from xrsolve.numerics.jit import helper, kernel, leaf
 
 
 def scrambled(numbers: Array) -> Array:
-    """A key for each whole number, by the mixing steps of the generator SplitMix64."""
+    """A pseudo-random 64-bit key for each integer, by the mixing steps of the generator SplitMix64."""
     bits = (np.asarray(numbers, np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
@@ -16,6 +20,7 @@ def scrambled(numbers: Array) -> Array:
 
 @helper
 def empty_table(keys: int) -> Array:
+    """A table with room for so many keys. Its length is a power of two, so that a bit mask gives a slot."""
     size = 16
     while size < 2 * keys:
         size *= 2
@@ -26,7 +31,7 @@ def empty_table(keys: int) -> Array:
 
 @leaf
 def slot_of(table: Array, keys: Array, key: int) -> int:
-    """Where the table has the number of `key` among `keys`, or the empty slot for it."""
+    """The slot that holds the index of `key` among `keys`, or else the empty slot where that index belongs."""
     mask = len(table) - 1
     slot = (key >> 20) & mask
     while table[slot] >= 0 and keys[table[slot]] != key:
@@ -36,16 +41,22 @@ def slot_of(table: Array, keys: Array, key: int) -> int:
 
 @kernel
 def grouped(keys: Array) -> tuple[Array, Array, Array, Array]:
-    """The places of equal keys are members[starts[g] : starts[g + 1]], ascending; so are the groups' first places.
+    """Group equal keys, with the groups numbered in the order of their first appearance.
 
-    Returns `starts`, `members`, each group's key, and a table of those.
+    Returns `starts`, `members`, the key of each group, and a hash table of those keys. The indices of the keys of group
+    g are members[starts[g] : starts[g + 1]], in ascending order.
     """
-    table, distinct = empty_table(len(keys)), np.empty(len(keys), np.int64)
-    groups, starts, count = np.empty(len(keys), np.int32), np.zeros(len(keys) + 2, np.int64), 0
+    table = empty_table(len(keys))
+    distinct = np.empty(len(keys), np.int64)  # the key of each group
+    groups = np.empty(len(keys), np.int32)  # the group of each key
+    # A counting sort. Sizes are counted two entries further on, and filling in the members moves the sums into place.
+    starts = np.zeros(len(keys) + 2, np.int64)
+    count = 0
     for place in range(len(keys)):
         slot = slot_of(table, distinct, keys[place])
         if table[slot] < 0:
-            table[slot], distinct[count] = count, keys[place]
+            table[slot] = count
+            distinct[count] = keys[place]
             count += 1
         groups[place] = table[slot]
         starts[table[slot] + 2] += 1
@@ -60,8 +71,9 @@ def grouped(keys: Array) -> tuple[Array, Array, Array, Array]:
 
 @kernel
 def places_among(keys: Array, wanted: Array) -> Array:
-    """Where each wanted key is among distinct `keys`, or -1."""
-    table, places = empty_table(len(keys)), np.empty(len(wanted), np.int64)
+    """The index of each `wanted` key among the distinct `keys`, or -1 if it is not there."""
+    table = empty_table(len(keys))
+    places = np.empty(len(wanted), np.int64)
     for place in range(len(keys)):
         table[slot_of(table, keys, keys[place])] = place
     for k in range(len(wanted)):
@@ -71,7 +83,7 @@ def places_among(keys: Array, wanted: Array) -> Array:
 
 @helper
 def doubled(rows: Array) -> Array:
-    """A matrix with room for twice as many rows."""
+    """A copy of a matrix with room for twice as many rows. The new rows are not initialized."""
     larger = np.empty((2 * len(rows), rows.shape[1]), rows.dtype)
     for row in range(len(rows)):
         for column in range(rows.shape[1]):

@@ -1,4 +1,11 @@
-"""How kernels are compiled, and the flat-array primitives that they are written in."""
+"""How kernels are compiled, and the primitives on flat arrays that they are written in.
+
+A *kernel* is a function that Numba compiles and Python calls. Kernels address a matrix as (flat array, start, row
+stride), and a *run* of consecutive elements as (flat array, start, length), so that they make no array views.
+
+Numba's cache does not notice changes in other files. After editing a function that kernels elsewhere call, delete the
+`__pycache__` folders.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,8 +20,10 @@ from numba.extending import get_cython_function_address, intrinsic, register_jit
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.compiling import share_safely
 
-TINY = 2500  # multiplications
-STORING = 12  # as many as storing an element of the product is worth
+# Multiplications up to which `small_gemm` does a product itself. For smaller ones, threads would queue at the lock of
+# BLAS's allocator; for larger ones, BLAS is faster than plain loops.
+TINY = 2500
+STORING = 12  # multiplications that storing an element of the product counts for, so that shallow products go to BLAS
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 
 # A named symbol, unlike a ctypes pointer, leaves the kernels that call it cacheable.
@@ -23,7 +32,10 @@ for _name in ("dgemm", "sgemm"):
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile without the GIL, so that `numerics.parallel` can thread it, and cache where a folder is writable."""
+    """Compile a function that Python calls, and cache the code if a folder is writable.
+
+    A kernel releases the GIL, so that `numerics.parallel` can thread it.
+    """
     try:
         return share_safely(numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:
@@ -31,27 +43,28 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For kernels alone to call. Unlike a kernel, it is not compiled anew for each constant argument."""
+    """Compile a function that only kernels call. Unlike a kernel, it is not recompiled for each constant argument."""
     return register_jitable(**_OPTIONS)(function)
 
 
 def leaf(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A helper that makes no array, and so can do without counting references, which costs more than a tiny product."""
+    """Compile a `helper` that makes no array, without counting references, which costs more than a tiny product."""
     return register_jitable(**_OPTIONS, _nrt=False)(function)
 
 
 @register_jitable(**(_OPTIONS | {"fastmath": {"contract", "reassoc"}}), _nrt=False)
 def dot_run(first: Array, first_start: int, second: Array, second_start: int, length: int) -> float:
     """The scalar product of two runs, summed in whichever order can be vectorized."""
-    total, one, other = 0.0, np.uint64(first_start), np.uint64(second_start)
+    first_at, second_at = np.uint64(first_start), np.uint64(second_start)
+    total = 0.0
     for step in range(np.uint64(length)):
-        total += first[one + step] * second[other + step]
+        total += first[first_at + step] * second[second_at + step]
     return total
 
 
 @kernel
 def load_numba() -> None:
-    """The first kernel to be called loads all of Numba's run time; this one lets a job choose the moment."""
+    """Load Numba's run time, which the first call of any kernel does, at a moment of the caller's choosing."""
 
 
 @intrinsic
@@ -62,17 +75,20 @@ def gemm(
     b: Any, b_start: Any, b_stride: Any,
     keep: Any, c: Any, c_start: Any, c_stride: Any,
 ) -> Any:  # fmt: skip
-    """C[rows, columns] = scale * A B + keep * C, for row-major matrices inside flat arrays.
+    """BLAS's matrix product for kernels: C[rows, columns] = scale * A B + keep * C, with A B summed over `depth`.
 
-    Each matrix is (array, start, row stride); `flip_a` and `flip_b` transpose. Unlike np.dot, this accumulates
-    and reads strided slabs in place. All three are in double precision, or all in single.
+    Each matrix is row-major and is passed as (flat array, start, row stride); `flip_a` and `flip_b` say that A or B is
+    stored transposed. Unlike np.dot, this accumulates, and reads strided matrices in place. All three are in double
+    precision, or all in single. Numba supplies `typing_context`, so a call begins with `flip_a`.
     """
-    whole, real, flag = types.int64, c.dtype, types.boolean
+    index, real, flag = types.int64, c.dtype, types.boolean
     signature = types.void(
-        flag, flag, whole, whole, whole, real, a, whole, whole, b, whole, whole, real, c, whole, whole
+        flag, flag, index, index, index, real, a, index, index, b, index, index, real, c, index, index
     )
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        """Emit the LLVM code of the call. Positions count the arguments from `flip_a`; Fortran takes pointers."""
+
         def reference(value: Any) -> Any:
             return cgutils.alloca_once_value(builder, value)
 
@@ -103,30 +119,16 @@ def small_gemm(
     flip_a: bool, flip_b: bool, rows: int, columns: int, depth: int, a: Array, a_start: int, a_stride: int,
     b: Array, b_start: int, b_stride: int, keep: float, c: Array, c_start: int, c_stride: int,
 ) -> None:  # fmt: skip
-    """`gemm` with a scale of 1, for products that may be tiny. Those would have threads queue at a lock in BLAS."""
+    """The product C = A B + keep * C with the arguments of `gemm`, by plain loops if it is too small for BLAS."""
     if rows * columns * (depth + STORING) > TINY:
-        gemm(
-            flip_a,
-            flip_b,
-            rows,
-            columns,
-            depth,
-            1.0,
-            a,
-            a_start,
-            a_stride,
-            b,
-            b_start,
-            b_stride,
-            keep,
-            c,
-            c_start,
-            c_stride,
-        )
+        gemm(flip_a, flip_b, rows, columns, depth, 1.0, a, a_start, a_stride,
+             b, b_start, b_stride, keep, c, c_start, c_stride)  # fmt: skip
         return
     a_row, a_step = (1, np.uint64(a_stride)) if flip_a else (a_stride, np.uint64(1))
     b_column, b_step = (b_stride, np.uint64(1)) if flip_b else (1, np.uint64(b_stride))
-    for i in range(0, rows, 2):  # 2 x 4 elements at a time; past an edge, the last row or column is repeated
+    # A tile of 2 x 4 elements of C is summed at a time: s0..s3 in its first row, and t0..t3 in its second. a0, a1 and
+    # b0..b3 are where its rows of A and columns of B begin. Past an edge, the last row or column is repeated.
+    for i in range(0, rows, 2):
         a0, a1 = np.uint64(a_start + i * a_row), np.uint64(a_start + min(i + 1, rows - 1) * a_row)
         for j in range(0, columns, 4):
             b0, b1 = np.uint64(b_start + j * b_column), np.uint64(b_start + min(j + 1, columns - 1) * b_column)
@@ -134,7 +136,8 @@ def small_gemm(
             b3 = np.uint64(b_start + min(j + 3, columns - 1) * b_column)
             s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = c.dtype.type(0)
             for k in range(np.uint64(depth)):
-                x, y, at = a[a0 + k * a_step], a[a1 + k * a_step], k * b_step
+                x, y = a[a0 + k * a_step], a[a1 + k * a_step]
+                at = k * b_step
                 p, q, r, s = b[b0 + at], b[b1 + at], b[b2 + at], b[b3 + at]
                 s0, s1, s2, s3 = s0 + x * p, s1 + x * q, s2 + x * r, s3 + x * s
                 t0, t1, t2, t3 = t0 + y * p, t1 + y * q, t2 + y * r, t3 + y * s
@@ -148,15 +151,17 @@ def small_gemm(
 # Unsigned indices spare the test for negative ones, which would keep these loops from being vectorized.
 @numba.njit(inline="always")
 def copy_run(target: Array, target_start: int, source: Array, source_start: int, length: int, scale: float) -> None:
-    """target[target_start:][:length] = scale * source[source_start:][:length]"""
-    to, start, factor = np.uint64(target_start), np.uint64(source_start), source.dtype.type(scale)
+    """Copy a scaled run: target[target_start:][:length] = scale * source[source_start:][:length]."""
+    to, start = np.uint64(target_start), np.uint64(source_start)
+    factor = source.dtype.type(scale)
     for step in range(np.uint64(length)):
         target[to + step] = factor * source[start + step]
 
 
 @numba.njit(inline="always")
 def add_run(target: Array, target_start: int, source: Array, source_start: int, length: int, scale: float) -> None:
-    """target[target_start:][:length] += scale * source[source_start:][:length]"""
-    to, start, factor = np.uint64(target_start), np.uint64(source_start), source.dtype.type(scale)
+    """Add a scaled run: target[target_start:][:length] += scale * source[source_start:][:length]."""
+    to, start = np.uint64(target_start), np.uint64(source_start)
+    factor = source.dtype.type(scale)
     for step in range(np.uint64(length)):
         target[to + step] += factor * source[start + step]

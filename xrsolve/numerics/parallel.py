@@ -24,7 +24,7 @@ WORTH_THREADING = 2e7  # floating-point operations; below this, handing work ove
 
 
 class _Team(threading.local):
-    """Unset in the pool's own threads, so nested parallel calls run in place."""
+    """The pool that a thread may use, and its size. The pool's threads have none, so nested calls run in place."""
 
     pool: ThreadPoolExecutor | None = None
     size = 1
@@ -35,10 +35,11 @@ _team = _Team()
 
 @contextmanager
 def threaded(threads: int) -> Iterator[None]:
-    """Let the solvers use `threads` cores."""
+    """Let the solvers use so many threads inside the `with` block, and hold BLAS to one."""
     previous = _team.pool, _team.size
     pool = ThreadPoolExecutor(threads)
-    _team.pool, _team.size = (pool if threads > 1 else None), threads
+    _team.pool = pool if threads > 1 else None
+    _team.size = threads
     try:
         with threadpool_limits(1):
             yield
@@ -48,19 +49,19 @@ def threaded(threads: int) -> Iterator[None]:
 
 
 def thread_count(flops: float) -> int:
-    """How many threads work of this size should be split over."""
+    """The number of threads over which to split work of so many floating-point operations."""
     return _team.size if flops >= WORTH_THREADING else 1
 
 
 def parallel_map(function: Callable[[Item], Value], items: Sequence[Item], flops: float) -> list[Value]:
-    """[function(item) for item in items], threaded if the total work `flops` is worth it."""
+    """The list of function(item) for all items, on threads if the total work `flops` is worth it."""
     if _team.pool is None or thread_count(flops) == 1 or len(items) < 2:
         return [function(item) for item in items]
     return list(_team.pool.map(function, items))
 
 
 def parallel_stream(function: Callable[[Item], Value], items: Sequence[Item], flops: float) -> Iterator[Value]:
-    """The same values one by one, with only a few of them in memory at a time."""
+    """The values of `parallel_map` one by one and in order, with about two for each thread in memory at a time."""
     if _team.pool is None or thread_count(flops) == 1 or len(items) < 2:
         yield from map(function, items)
         return
@@ -74,7 +75,7 @@ def parallel_stream(function: Callable[[Item], Value], items: Sequence[Item], fl
 
 
 def parallel_ranges(function: Callable[[int, int], Value], length: int, flops: float) -> list[Value]:
-    """Call function(start, stop) on consecutive ranges that cover `length`."""
+    """The values of function(start, stop) for consecutive ranges, one a thread, that cover range(length)."""
     parts = min(thread_count(flops), length)
     if parts <= 1:
         return [function(0, length)]
@@ -83,7 +84,7 @@ def parallel_ranges(function: Callable[[int, int], Value], length: int, flops: f
 
 
 def tall_product(tall: Array, small: Array) -> Array:
-    """tall @ small, threaded over the rows."""
+    """The matrix product tall @ small, threaded over the rows."""
     product = np.empty((len(tall), small.shape[1]))
     flops = 2.0 * tall.size * small.shape[1]
     parallel_ranges(lambda start, stop: np.matmul(tall[start:stop], small, out=product[start:stop]), len(tall), flops)

@@ -1,4 +1,4 @@
-"""Choosing a few vectors that stand for many."""
+"""The choice of a few columns of a matrix that stand for all of them."""
 
 import numpy as np
 import scipy.linalg
@@ -7,7 +7,7 @@ from xrsolve.numerics.arrays import Array
 
 
 def spanning_columns(matrix: Array, count: int) -> Array:
-    """The ascending numbers of `count` columns that span as much of the matrix as they can, by pivoted QR.
+    """The ascending indices of `count` columns that span as much of the matrix as they can, by pivoted QR.
 
     The longest columns would not do: two of them may point the same way, and leave another direction out.
     """
