@@ -1,4 +1,8 @@
-"""XR as the active-space solver of PySCF's CASCI and CASSCF."""
+"""XR as the active-space solver of PySCF's CASCI and CASSCF.
+
+PySCF hands over the integrals of the active space. `FCISolver` parts its orbitals into fragments, solves by XR, and
+answers with energies and density matrices. It never forms a CI vector, so it refuses whatever needs one.
+"""
 
 from __future__ import annotations
 
@@ -22,10 +26,11 @@ from xrsolve.optimize.problem import Problem, Settings, Snapshot
 from xrsolve.optimize.solve import solve
 from xrsolve.xr.densities import ProductState
 
-SAME_SPIN = 0.01  # how far the `ss` of `fix_spin_` may be from an S (S + 1)
+SAME_SPIN = 0.01  # how far the `ss` of `fix_spin_` may be from an S (S + 1); a value further off is taken as a mistake
 
 
 def _needs_ci_vector(*_: Any, **__: Any) -> NoReturn:
+    """Stand in for each method or attribute by which PySCF would use a CI vector, and say why it cannot."""
     raise InputError(
         "FCISolver never forms a CI vector, which this needs. It gives energies, one-particle and spin-summed "
         "two-particle densities, and the gradients of CASCI, CASSCF and a whole state average; it cannot serve the "
@@ -35,7 +40,10 @@ def _needs_ci_vector(*_: Any, **__: Any) -> NoReturn:
 
 @dataclass(frozen=True, eq=False)
 class Root:
-    """What PySCF holds in place of a CI vector. The `state` is over the orbitals[active orbital, orbital].
+    """An XR eigenstate, which PySCF holds in place of a CI vector.
+
+    `state` is over XR's orbitals, which are the columns of orbitals[PySCF's active orbital, XR's orbital].
+    `spin_square` is its value of S^2.
 
     The state may be another member of its spin multiplet than was asked for. `spin_share` is the wanted projection M
     over the state's own, by which the spin density scales (the Wigner-Eckart theorem).
@@ -65,19 +73,31 @@ class _Spin:
 
     @property
     def share(self) -> float:
+        """The wanted projection over the one with which XR solves, for `Root.spin_share`."""
         return self.excess / self.unpaired if self.unpaired else 1.0
+
+
+@dataclass(frozen=True)
+class _Solved:
+    """What a solve leaves as the start of the next, which can use it only if its `request` is the same."""
+
+    request: tuple  # the electrons, roots, spin and fragments that were asked for
+    orbitals: list[Orbitals]  # of each fragment
+    states: Snapshot
 
 
 class FCISolver(lib.StreamObject):
     """XR as an `fcisolver` of PySCF.
 
-    `fragments` lists each one's active orbitals, from 0, which should be localized on it; `electrons` are its own.
-    A state of a fragment is kept if its weight is above `filter`.
+    `fragments` lists the active orbitals of each fragment, counted from 0, which should be localized on it. `electrons`
+    lists the number of active electrons that each has when isolated. A state of a fragment is kept if its weight is
+    above `filter`. `nroots` is the number of roots, and `threads` defaults to PySCF's.
 
     As in PySCF, `spin` is the number of alpha less beta electrons, and takes precedence over `nelec`. With a
     `multiplicity`, or after `fix_spin_`, only roots of that total spin are found.
 
-    After each solve, `converged` and `error_estimate` are set. Each solve starts from the last one's states.
+    After each solve, `converged` and `error_estimate` (in hartree) are set. Each solve starts from the last one's
+    states. Density matrices are over the active orbitals, with PySCF's order of indices.
     """
 
     def __init__(
@@ -91,75 +111,101 @@ class FCISolver(lib.StreamObject):
         nroots: int = 1,
         threads: int | None = None,
     ) -> None:
-        self.fragments, self.electrons = [[int(k) for k in numbers] for numbers in fragments], list(map(int, electrons))
-        self.multiplicity, self.filter, self.nroots, self.threads = multiplicity, filter, nroots, threads
-        self.spin, self.converged, self.error_estimate = spin, False, np.nan
+        self.fragments = [[int(orbital) for orbital in orbitals] for orbitals in fragments]
+        self.electrons = [int(count) for count in electrons]
+        self.multiplicity = multiplicity
+        self.spin = spin
+        self.filter = filter
+        self.nroots = nroots
+        self.threads = threads
+        self.converged = False
+        self.error_estimate = np.nan
         self.wfnsym: int | str | None = None  # PySCF reads these two, and sets them for a molecule with symmetry
         self.orbsym: Sequence[int] | None = None
-        self._last: tuple[tuple, list[Orbitals], Snapshot] | None = None  # what was asked for, its orbitals and states
+        self._last: _Solved | None = None
         if len(self.electrons) != len(self.fragments) or not all(self.fragments):
             raise InputError("FCISolver needs some orbitals and a number of electrons for each fragment")
 
     def kernel(
         self, h1e: Array, eri: Array, norb: int, nelec: Any, ci0: Any = None, ecore: float = 0.0, **options: Any
     ) -> tuple[Any, Any]:
-        """Solve the active space, and return the energy and the root, or with several `nroots` those of each.
+        """Solve the active space, and return the energy and the `Root`; with several `nroots`, an array and a list.
 
-        `ci0` is not used, since PySCF's CASSCF replaces whatever is no array by a flag.
+        `h1e` and `eri` are the integrals over `norb` orbitals, and `ecore` is added to the energies. `ci0` is not used,
+        since PySCF's CASSCF replaces a guess that is no array by a flag; the solver keeps its last states itself.
         """
         check_compiler()
         if np.shape(h1e) != (norb, norb) or np.iscomplexobj(h1e) or np.iscomplexobj(eri):
             raise InputError("FCISolver needs real integrals that are the same for both spins: start from RHF or ROHF")
-        self._check_fragments(norb, count := int(np.sum(nelec)))
+        electrons = int(np.sum(nelec))
+        self._check_fragments(norb, electrons)
         self._check_symmetry(options)
-        roots, spin = options.get("nroots") or self.nroots, self._spin(nelec)
-        total = _alpha_and_beta(norb, count, spin, roots)
-        asked = total, roots, spin.multiplicity, repr(self.fragments), repr(self.electrons)
-        _, blocks, start = self._last if self._last and self._last[0] == asked else (None, None, None)
-        given = Integrals(float(ecore), np.eye(norb), np.asarray(h1e), ao2mo.restore(1, np.asarray(eri), norb))
-        settings = Settings(roots=roots, multiplicity=spin.multiplicity, filter=self.filter, tolerance=10 * self.filter)
+        nroots = options.get("nroots") or self.nroots
+        spin = self._spin(nelec)
+        total = _alpha_and_beta(norb, electrons, spin, nroots)
+
+        request = total, nroots, spin.multiplicity, repr(self.fragments), repr(self.electrons)
+        last = self._last if self._last and self._last.request == request else None
+        integrals = Integrals(float(ecore), np.eye(norb), np.asarray(h1e), ao2mo.restore(1, np.asarray(eri), norb))
+        settings = Settings(
+            roots=nroots, multiplicity=spin.multiplicity, filter=self.filter, tolerance=10 * self.filter
+        )
         with threaded(self.threads or lib.num_threads()):
-            parts = Partition.of(given, self.fragments, self._sectors(total), blocks)
+            parts = Partition.of(integrals, self.fragments, self._sectors(total), last.orbitals if last else None)
             hamiltonian = replace(parts.hamiltonian, unpaired=spin.unpaired)
-            solution = solve(Problem(hamiltonian, parts.fragments, settings), start=start)
-            model, (found, squares) = solution.model, solution.spin_states
-        self._last = asked, parts.blocks, Snapshot.of(model, found)
-        self.converged, self.error_estimate = solution.converged, solution.error_estimate or 0.0
-        for warning in (*solution.warnings, *["XR did not converge"] * (not solution.converged)):
+            solution = solve(Problem(hamiltonian, parts.fragments, settings), start=last.states if last else None)
+            eigenstates, spin_squares = solution.spin_states
+        model = solution.model
+        self._last = _Solved(request, parts.blocks, Snapshot.of(model, eigenstates))
+
+        self.converged = solution.converged
+        self.error_estimate = solution.error_estimate or 0.0
+        for warning in solution.warnings:
             warnings.warn(warning, RuntimeWarning, stacklevel=2)
-        states = (ProductState(model.spaces, total, vector, model.selected) for vector in found.right[:roots])
-        vectors = [Root(state, parts.orbitals, float(square), spin.share) for state, square in zip(states, squares)]
-        energies = ecore + found.energies[:roots]
-        return (energies, vectors) if roots > 1 else (float(energies[0]), vectors[0])
+        if not solution.converged:
+            warnings.warn("XR did not converge", RuntimeWarning, stacklevel=2)
+        roots = [
+            Root(ProductState(model.spaces, total, vector, model.selected), parts.orbitals, float(square), spin.share)
+            for vector, square in zip(eigenstates.right[:nroots], spin_squares)
+        ]
+        energies = ecore + eigenstates.energies[:nroots]
+        return (energies, roots) if nroots > 1 else (float(energies[0]), roots[0])
 
     # PySCF's state averages override `kernel` and the densities, so the methods below name this class's own.
 
     def approx_kernel(self, *arguments: Any, **options: Any) -> tuple[Any, Any]:
-        """The solve between the orbital steps of a CASSCF, which is a full one from the last one's states."""
+        """Solve between the orbital steps of a CASSCF. This is a full solve, from the last one's states."""
         return FCISolver.kernel(self, *arguments, **options)
 
     def make_rdm1s(self, root: Root, norb: int, nelec: Any, *_: Any, **__: Any) -> tuple[Array, Array]:
+        """The one-particle density matrices of the alpha and of the beta electrons."""
         return _spin_densities(root, root)
 
     def make_rdm1(self, root: Root, norb: int, nelec: Any, *_: Any, **__: Any) -> Array:
+        """The one-particle density matrix, summed over spins."""
         return np.add(*_spin_densities(root, root))
 
     def make_rdm12(self, root: Root, norb: int, nelec: Any, *_: Any, **__: Any) -> tuple[Array, Array]:
+        """The one-particle density matrix, and the two-particle one [p, q, r, s] = <c_p c_r a_s a_q>, spin-summed."""
         _check_roots(root)
         with threaded(self.threads or lib.num_threads()):
-            found = root.state.densities
-        return root.orbitals @ found.one @ root.orbitals.T, transform_axes(found.two, [root.orbitals.T] * 4)
+            densities = root.state.densities
+        return root.orbitals @ densities.one @ root.orbitals.T, transform_axes(densities.two, [root.orbitals.T] * 4)
 
     def make_rdm2(self, root: Root, norb: int, nelec: Any, *_: Any, **__: Any) -> Array:
+        """The two-particle density matrix of `make_rdm12`."""
         return self.make_rdm12(root, norb, nelec)[1]
 
     def trans_rdm1s(self, bra: Root, ket: Root, norb: int, nelec: Any, *_: Any, **__: Any) -> tuple[Array, Array]:
+        """The alpha and beta transition densities [p, q] = <bra| c_q a_p |ket> between two roots of one solve."""
         return _spin_densities(bra, ket)
 
     def trans_rdm1(self, bra: Root, ket: Root, norb: int, nelec: Any, *_: Any, **__: Any) -> Array:
+        """The transition density of `trans_rdm1s`, summed over spins."""
         return np.add(*_spin_densities(bra, ket))
 
     def spin_square(self, root: Root, norb: int, nelec: Any, *_: Any, **__: Any) -> tuple[float, float]:
+        """The root's value of S^2, and the multiplicity 2 S + 1 that follows from it."""
         _check_roots(root)
         return root.spin_square, float(np.sqrt(1 + 4 * max(root.spin_square, 0.0)))
 
@@ -171,24 +217,24 @@ class FCISolver(lib.StreamObject):
         listed = roots if isinstance(roots, list | tuple) else [roots]
         if not all(isinstance(root, Root) for root in listed):
             return None
-        turned = [replace(root, orbitals=rotation.T @ root.orbitals) for root in listed]
-        return turned if listed is roots else turned[0]
+        rotated = [replace(root, orbitals=rotation.T @ root.orbitals) for root in listed]
+        return rotated if listed is roots else rotated[0]
 
     contract_2e = contract_ss = absorb_h1e = make_hdiag = energy = _needs_ci_vector
     make_rdm12s = make_rdm123 = make_rdm1234 = trans_rdm12 = trans_rdm12s = _needs_ci_vector
 
     def dump_flags(self, verbose: Any = None) -> FCISolver:
+        """Write the solver's settings to PySCF's log."""
         log = lib.logger.new_logger(self, verbose)
         log.info("XR on the fragments %s with %s electrons, filter %g", self.fragments, self.electrons, self.filter)
         return self
 
     def _check_fragments(self, norb: int, count: int) -> None:
         """Refuse fragments that do not make up an active space of `count` electrons in `norb` orbitals."""
-        if sorted(k for numbers in self.fragments for k in numbers) != list(range(norb)):
+        if sorted(orbital for orbitals in self.fragments for orbital in orbitals) != list(range(norb)):
             raise InputError(f"FCISolver: the fragments must have each of the orbitals 0 to {norb - 1} once")
-        if sum(self.electrons) != count or any(
-            not 0 <= n <= 2 * len(f) for n, f in zip(self.electrons, self.fragments)
-        ):
+        fit = all(0 <= electrons <= 2 * len(orbitals) for electrons, orbitals in zip(self.electrons, self.fragments))
+        if sum(self.electrons) != count or not fit:
             raise InputError(f"FCISolver: the fragments' electrons must fit into their orbitals, and add up to {count}")
 
     def _check_symmetry(self, options: dict[str, Any]) -> None:
@@ -217,11 +263,14 @@ class FCISolver(lib.StreamObject):
             excess = self.spin
         elif self.multiplicity:
             excess = self.multiplicity - 1
+        elif np.ndim(nelec):
+            excess = np.subtract(*np.ravel(nelec))
         else:
-            excess = np.subtract(*np.ravel(nelec)) if np.ndim(nelec) else np.sum(nelec) % 2
+            excess = np.sum(nelec) % 2
         if excess != int(excess):
             raise InputError(f"FCISolver: spin is the number of alpha less beta electrons, 2 M, and cannot be {excess}")
-        excess, fixed = int(excess), self._fixed_multiplicity(int(excess))
+        excess = int(excess)
+        fixed = self._fixed_multiplicity(excess)
         if fixed and self.multiplicity and fixed != self.multiplicity:
             raise InputError(f"FCISolver: fix_spin_ asks for multiplicity {fixed}, and the solver {self.multiplicity}")
         multiplicity = fixed or self.multiplicity
@@ -246,37 +295,40 @@ class FCISolver(lib.StreamObject):
         return multiplicity
 
     def _sectors(self, total: Sector) -> list[Sector]:
-        """Each fragment's for its mean field: as few unpaired electrons as make the total spin."""
+        """The sector of each fragment for its mean field, with as few unpaired electrons as can make the `total`."""
         unpaired = [count % 2 for count in self.electrons]
-        room = [min(count, 2 * len(numbers) - count) for count, numbers in zip(self.electrons, self.fragments)]
-        while sum(unpaired) < total[0] - total[1] and unpaired != room:
-            unpaired[int(np.argmax(np.subtract(room, unpaired)))] += 2
+        most = [min(count, 2 * len(orbitals) - count) for count, orbitals in zip(self.electrons, self.fragments)]
+        while sum(unpaired) < total[0] - total[1] and unpaired != most:
+            unpaired[int(np.argmax(np.subtract(most, unpaired)))] += 2
         return [((count + k) // 2, (count - k) // 2) for count, k in zip(self.electrons, unpaired)]
 
 
 def _alpha_and_beta(orbitals: int, electrons: int, spin: _Spin, roots: int) -> Sector:
-    """The numbers of alpha and beta electrons with which XR solves, if the active space has such roots."""
+    """The numbers of alpha and beta electrons with which XR solves. A spin or roots that cannot exist are refused."""
     if (electrons - spin.unpaired) % 2 or spin.unpaired > min(electrons, 2 * orbitals - electrons):
         cause = f"{electrons} electrons in {orbitals} orbitals cannot have {spin.unpaired} unpaired ones"
         raise InputError(f"FCISolver: {cause}")
     alpha, beta = (electrons + spin.unpaired) // 2, (electrons - spin.unpaired) // 2
     higher_spins = sector_size(orbitals, (alpha + 1, beta - 1)) if spin.multiplicity else 0
-    if not 1 <= roots <= (states := sector_size(orbitals, (alpha, beta)) - higher_spins):
+    states = sector_size(orbitals, (alpha, beta)) - higher_spins
+    if not 1 <= roots <= states:
         raise InputError(f"FCISolver: nroots is {roots}, and the active space has {states} states of this spin")
     return alpha, beta
 
 
 def _check_roots(*roots: Any) -> None:
+    """Refuse anything that is no `Root`, such as a CI vector of another solver or a whole list of roots."""
     for root in roots:
         if not isinstance(root, Root):
             raise InputError(f"FCISolver needs one of its own roots here, such as ci[0], not a {type(root).__name__}")
 
 
 def _spin_densities(bra: Root, ket: Root) -> tuple[Array, Array]:
-    """<bra| c_q a_p |ket> of alpha and of beta electrons as [p, q], which is PySCF's order."""
+    """The alpha and the beta density [p, q] = <bra| c_q a_p |ket>, which is PySCF's order, over its orbitals."""
     _check_roots(bra, ket)
     if bra.state.spaces is not ket.state.spaces:
         raise InputError("a transition density needs two roots of the same solve")
     alpha, beta = (ket.orbitals @ part.T @ bra.orbitals.T for part in ket.state.spin_densities(bra.state))
-    charge, spin = alpha + beta, ket.spin_share * (alpha - beta)
+    charge = alpha + beta
+    spin = ket.spin_share * (alpha - beta)
     return (charge + spin) / 2, (charge - spin) / 2

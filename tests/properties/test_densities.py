@@ -176,7 +176,7 @@ def test_the_casscf_gradient_of_a_molecule(name, fragments):
 @pytest.mark.slow
 def test_the_example_finds_pyscf_s_own_geometry():
     found = runpy.run_path(str(INPUTS.parent / "examples/optimize_geometry.py"))
-    field = scf.RHF(found["start"].set_geom_(found["found"].x.reshape(-1, 3), unit="bohr", inplace=False)).run()
+    field = scf.RHF(found["start"].set_geom_(found["optimum"].x.reshape(-1, 3), unit="bohr", inplace=False)).run()
     solver = mcscf.CASSCF(field, 4, 4).run(found["localized_pi"](field), conv_tol=1e-10)
-    assert solver.e_tot == pytest.approx(found["found"].fun, abs=MICRO, rel=0)
+    assert solver.e_tot == pytest.approx(found["optimum"].fun, abs=MICRO, rel=0)
     assert np.abs(solver.nuc_grad_method().kernel()).max() < 4e-4

@@ -1,6 +1,9 @@
-"""The diabatic Hamiltonian of des Cloizeaux, over the products of isolated states that dominate the roots.
+"""The effective Hamiltonian of des Cloizeaux, over the products of isolated states that dominate the roots.
 
-B[k, n] = <product k | root n>,        U = B (B^T B)^(-1/2),        H = U diag(E) U^T
+    B[k, n] = <product k | root n>,        U = B (B^T B)^(-1/2),        H = U diag(E) U^T
+
+H has the roots' exact energies E. Its diagonal holds the energies of the diabatic states, which are as like the
+products as the roots allow, and the rest holds their couplings.
 """
 
 from collections.abc import Sequence
@@ -12,29 +15,39 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.spanning import spanning_columns
 from xrsolve.properties.character import NamedProduct
 
-WELL_SPANNED = 0.7  # the weight of a product in the roots, below which other states take part
+# The weight of a product in the roots, below which other states take so large a part that a model over the products
+# alone gets a warning.
+WELL_SPANNED = 0.7
+
+SIGN_FROM = 0.2  # a spin coupling's first coefficient above this is made positive; a tiny one's sign would be noise
 
 
 @dataclass(frozen=True)
 class Effective:
-    """The Hamiltonian over some products that has the energies of as many roots."""
+    """The symmetric Hamiltonian over some products whose eigenvalues are the energies of as many roots."""
 
-    matrix: Array
+    matrix: Array  # H[product, product]
     vectors: Array  # U[product, root]
     spanned: float  # the least weight that any combination of the products has in the roots
     weakest: int  # the product that leads in that combination
 
     @classmethod
     def of(cls, overlaps: Array, energies: Array) -> "Effective":
-        """From B[product, root]."""
+        """The effective Hamiltonian from the overlaps B[product, root] and the roots' energies."""
         left, lengths, right = np.linalg.svd(overlaps)
-        matrix = (left @ right * energies) @ (left @ right).T
-        return cls((matrix + matrix.T) / 2, left @ right, float(lengths[-1] ** 2), int(np.argmax(np.abs(left[:, -1]))))
+        vectors = left @ right
+        matrix = (vectors * energies) @ vectors.T
+        weakest = int(np.argmax(np.abs(left[:, -1])))
+        return cls((matrix + matrix.T) / 2, vectors, float(lengths[-1] ** 2), weakest)
 
 
 @dataclass(frozen=True)
 class Diabatic:
-    """`spanned` is the least weight that any combination of the products has in the roots; `weakest` leads in that."""
+    """A diabatic Hamiltonian `matrix` in hartree, over `products` in the order of its ascending diagonal.
+
+    `spanned` is the least weight that any combination of the products has in the roots, and `weakest` is the product
+    that leads in that combination.
+    """
 
     products: list[NamedProduct]
     matrix: Array
@@ -43,19 +56,24 @@ class Diabatic:
 
 
 def diabatic_hamiltonian(products: Sequence[NamedProduct], roots: Array, energies: Array) -> Diabatic | None:
-    """For some `roots` of one spin, with these energies; None if there are fewer products than those.
+    """The diabatic Hamiltonian of some roots of one total spin, or None if there are fewer products than roots.
 
-    Such roots have only one coupling of a product's spins, or a few beside further fragments, which an SVD finds.
+    `roots` are their indices, and `energies` their energies. The members of a product's multiplets can couple to that
+    total spin in only one way, or in a few if there are more than two fragments. An SVD of the product's amplitudes
+    finds those couplings, and the ones that best span the roots become the diabatic states.
     """
-    owners, rows = [], []
+    owners, rows = [], []  # each spin-coupled product, and its overlaps with the roots
     for product in products:
-        for coupling in np.linalg.svd(product.right[:, roots], full_matrices=False)[0].T:
+        amplitudes = product.right[:, roots]
+        for coupling in np.linalg.svd(amplitudes, full_matrices=False)[0].T:
+            sign = np.sign(coupling[np.argmax(np.abs(coupling) > SIGN_FROM)])
             owners.append(product)
-            rows.append(coupling * np.sign(coupling[np.argmax(np.abs(coupling) > 0.2)]) @ product.right[:, roots])
+            rows.append(coupling * sign @ amplitudes)
     if len(rows) < len(roots):
         return None
-    chosen = spanning_columns(np.array(rows).T, len(roots))
-    found = Effective.of(np.array(rows)[chosen], energies - energies[0])
-    order = np.argsort(np.diag(found.matrix).round(6), kind="stable")
-    matrix = found.matrix[np.ix_(order, order)] + energies[0] * np.eye(len(order))
-    return Diabatic([owners[k] for k in chosen[order]], matrix, found.spanned, owners[chosen[found.weakest]])
+    overlaps = np.array(rows)
+    chosen = spanning_columns(overlaps.T, len(roots))
+    effective = Effective.of(overlaps[chosen], energies - energies[0])
+    order = np.argsort(np.diag(effective.matrix).round(6), kind="stable")  # rounded, so that ties keep their order
+    matrix = effective.matrix[np.ix_(order, order)] + energies[0] * np.eye(len(order))
+    return Diabatic([owners[k] for k in chosen[order]], matrix, effective.spanned, owners[chosen[effective.weakest]])

@@ -1,4 +1,7 @@
-"""Dipoles and oscillator strengths, f_n = 2/3 (E_n - E_0) <l_0| mu |c_n> . <l_n| mu |c_0>."""
+"""Dipoles, transition dipoles and oscillator strengths, in atomic units.
+
+f_n = 2/3 (E_n - E_0) <left_0| mu |right_n> . <left_n| mu |right_0>
+"""
 
 from dataclasses import dataclass
 
@@ -11,23 +14,31 @@ from xrsolve.xr.eigen import Roots
 
 @dataclass(frozen=True)
 class Dipole:
-    """mu = fixed + sum one_body[axis, p, q] c_p a^q about the origin, `fixed` being that of the nuclei and cores."""
+    """The dipole operator about the origin: mu[axis] = fixed[axis] + sum one_body[axis, p, q] c_p a^q.
+
+    `fixed` is the dipole of the nuclei and the frozen cores, and `one_body` includes the electron's charge.
+    """
 
     fixed: Array
     one_body: Array
 
     def over(self, orbitals: Array) -> "Dipole":
-        """The same over orthonormal orbitals[old, new]."""
+        """The operator in new orthonormal orbitals[old, new]."""
         return Dipole(self.fixed, orbitals.T @ self.one_body @ orbitals)
 
     def matrices(self, model: AnyModel, roots: Roots) -> Array:
-        """<left_m| mu |right_n> as [axis, m, n]."""
-        present = np.unique(model.irreps[roots.right.any(axis=0) | roots.left.any(axis=0)])
-        terms = (model.hamiltonian.one_body_terms(own, np.unique(present[:, None] ^ present)) for own in self.one_body)
-        images = (model.multiplier(own)(roots.right) for own in terms)
-        return np.array([roots.left @ own.T + fixed * np.eye(len(own)) for own, fixed in zip(images, self.fixed)])
+        """The matrices <left_m| mu |right_n> as [axis, m, n], with the roots' dipoles on the diagonal."""
+        irreps = np.unique(model.irreps[roots.right.any(axis=0) | roots.left.any(axis=0)])
+        connecting = np.unique(irreps[:, None] ^ irreps)  # the irreps of the parts of mu that can connect two roots
+        matrices = []
+        for one_body, fixed in zip(self.one_body, self.fixed):
+            images = model.multiplier(model.hamiltonian.one_body_terms(one_body, connecting))(roots.right)
+            matrices.append(roots.left @ images.T + fixed * np.eye(len(images)))
+        return np.array(matrices)
 
 
 def oscillator_strengths(matrices: Array, energies: Array) -> Array:
-    """From the lowest root. Rounding can make a vanishing product of two different sides negative."""
-    return np.maximum(2 / 3 * (energies - energies[0]) * np.sum(matrices[:, 0] * matrices[:, :, 0], axis=0), 0.0)
+    """The oscillator strength from the lowest root to each root, from `Dipole.matrices` and the energies."""
+    squared_dipoles = np.sum(matrices[:, 0] * matrices[:, :, 0], axis=0)
+    # Where left and right vectors differ, rounding can make a vanishing strength negative.
+    return np.maximum(2 / 3 * (energies - energies[0]) * squared_dipoles, 0.0)

@@ -1,20 +1,22 @@
 """Double exchange: two open shells between which one electron moves, so that they swap their spins.
 
-With the electron on the left or on the right centre, the Hamiltonian of the total spin S is
+A *valence* is a product of the fragments' states with that electron on one centre or on the other. Over the two
+valences, the Hamiltonian of the total spin S is
 
     [[gap / 2, B (S + 1/2)], [B (S + 1/2), -gap / 2]] - J S (S + 1),
 
-after Anderson and Hasegawa, Phys. Rev. 100, 675 (1955). It is taken from the effective Hamiltonians of those two
-products in the two highest total spins, so it does not depend on which roots a deck asks for.
+after Anderson and Hasegawa, Phys. Rev. 100, 675 (1955). B, J and the gap are taken from the effective Hamiltonians of
+the two valences in the two highest total spins, so they do not depend on which roots a deck asks for.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xrsolve.fragment.determinants import Sector
+from xrsolve.fragment.determinants import Sector, excess_of
 from xrsolve.fragment.spin import drop_higher_spins, stepped_down
 from xrsolve.fragment.states import States
+from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.problem import Problem
 from xrsolve.optimize.solve import solve
 from xrsolve.optimize.targets import Target, component_of, target_vectors
@@ -22,15 +24,17 @@ from xrsolve.properties.couplings import Effective
 from xrsolve.properties.heisenberg import SpinLevel
 from xrsolve.xr.complete_model import CompleteModel
 
-UNCOUPLED = 1e-8  # the weight of the moved electron in the aligned state, below which it has nowhere to go
+# The weight of the lighter valence in the aligned ground state, below which the electron counts as unable to move.
+# So light a product is near what the filter drops, and its states would be noise.
+UNCOUPLED = 1e-8
 
 
 @dataclass(frozen=True)
 class Valences:
-    """The two products that share the aligned ground state, with the electron on one centre or on the other.
+    """The two valences that make up the ground state with all spins aligned.
 
-    Each of the `products` lists one state with M = S for every fragment.
-    `centres` are the two open shells, and `minority` is the lighter product's share of the two products' weight.
+    Each of the `products` lists one state with M = S for every fragment. `centres` are the indices of the two open
+    shells, and `minority` is the lighter valence's share of the weight of both.
     """
 
     products: tuple[list[States], list[States]]
@@ -40,9 +44,9 @@ class Valences:
 
 @dataclass(frozen=True)
 class DoubleExchange:
-    """The model's B (`transfer`), J (`coupling`) and `gap` in hartree, for spins that align to the `highest` one.
+    """The model's B (`transfer`), J (`coupling`) and `gap` in hartree, for spins that align to the `highest` total S.
 
-    `spanned` is the least weight that the two products have in their roots.
+    `spanned` is the least weight that the two valences have in their roots, and `converged` is for those roots.
     """
 
     transfer: float
@@ -53,11 +57,13 @@ class DoubleExchange:
     converged: bool
 
     def levels(self) -> list[SpinLevel]:
-        """All multiplets by ascending energy, from the lowest."""
+        """The model's spin ladder: two multiplets of each total spin, by ascending energy from the lowest."""
         spins = np.arange(self.highest, 0, -1)
-        means, halves = -self.coupling * spins * (spins + 1), np.hypot(self.gap / 2, self.transfer * (spins + 0.5))
-        energies = np.concatenate([means - halves, means + halves])
-        levels = zip(np.tile(2 * spins + 1, 2).round().astype(int).tolist(), (energies - energies.min()).tolist())
+        means = -self.coupling * spins * (spins + 1)
+        half_splittings = np.hypot(self.gap / 2, self.transfer * (spins + 0.5))
+        energies = np.concatenate([means - half_splittings, means + half_splittings])
+        multiplicities = np.tile(2 * spins + 1, 2).round().astype(int)
+        levels = zip(multiplicities.tolist(), (energies - energies.min()).tolist())
         return sorted(levels, key=lambda level: level[1])
 
 
@@ -67,10 +73,11 @@ def valences_of(problem: Problem, centres: tuple[int, int]) -> Valences | None:
     They are read off the aligned ground state, since a centre's own lowest state may have its hole in another orbital.
     """
     sectors = problem.hamiltonian.sectors
-    low, high = sorted(centres, key=lambda m: sectors[m][0] - sectors[m][1])
+    low, high = sorted(centres, key=lambda m: excess_of(sectors[m]))
     settings = replace(problem.settings, roots=1, multiplicity=sum(alpha - beta for alpha, beta in sectors) + 1)
     solution = solve(replace(problem, settings=settings))
-    if not isinstance(model := solution.model, CompleteModel):
+    model = solution.model
+    if not isinstance(model, CompleteModel):
         return None
     candidates = []
     for alpha, beta in ((0, 0), (1, 0), (0, -1)):  # the centre of lower spin stays, gains an alpha, or loses a beta
@@ -78,10 +85,12 @@ def valences_of(problem: Problem, centres: tuple[int, int]) -> Valences | None:
         block[low] = sectors[low][0] + alpha, sectors[low][1] + beta
         block[high] = sectors[high][0] - alpha, sectors[high][1] - beta
         candidates.append(_leading_product(model, solution.roots.right[0], tuple(block)))
-    (weight, given), (moved_weight, moved) = candidates[0], max(candidates[1:], key=lambda candidate: candidate[0])
-    if (lighter := min(weight, moved_weight)) < UNCOUPLED:
+    unmoved_weight, unmoved = candidates[0]
+    moved_weight, moved = max(candidates[1:], key=lambda candidate: candidate[0])
+    lighter = min(unmoved_weight, moved_weight)
+    if lighter < UNCOUPLED:
         return None
-    return Valences((given, moved), centres, lighter / (weight + moved_weight))
+    return Valences((unmoved, moved), centres, lighter / (unmoved_weight + moved_weight))
 
 
 def double_exchange(problem: Problem, valences: Valences) -> DoubleExchange:
@@ -89,7 +98,8 @@ def double_exchange(problem: Problem, valences: Valences) -> DoubleExchange:
     highest = sum(alpha - beta for alpha, beta in problem.hamiltonian.sectors) / 2
     aligned = [[component_of(1.0, [(top.sector, top.dense) for top in product])] for product in valences.products]
     lowered = [_one_spin_lower(product, valences.centres) for product in valences.products]
-    effective, converged = [], True
+    effective = []
+    converged = True
     for spin, targets in ((highest, aligned), (highest - 1, lowered)):
         settings = replace(problem.settings, roots=2, multiplicity=round(2 * spin + 1))
         solution = solve(replace(problem, settings=settings, targets=targets))
@@ -107,24 +117,30 @@ def double_exchange(problem: Problem, valences: Valences) -> DoubleExchange:
     )
 
 
-def _leading_product(model: CompleteModel, vector: np.ndarray, block: tuple[Sector, ...]) -> tuple[float, list[States]]:
-    """A root's weight in one block of sectors, and each fragment's heaviest state there, made pure in spin."""
+def _leading_product(model: CompleteModel, vector: Array, block: tuple[Sector, ...]) -> tuple[float, list[States]]:
+    """A root's weight in a `block` of one sector for each fragment, and each fragment's heaviest state there.
+
+    The states are projected on the spin S = M and normalized. The weight is 0 if the block holds no such product.
+    """
     if block not in model.basis.spans:
         return 0.0, []
-    tensor, product = model.basis.tensor(vector, block), []
+    tensor = model.basis.tensor(vector, block)  # with one axis for the states of each fragment
+    product = []
     for m, (space, sector) in enumerate(zip(model.spaces, block)):
-        heaviest = np.linalg.svd(np.moveaxis(tensor, m, 0).reshape(tensor.shape[m], -1), full_matrices=False)[0][:, :1]
+        unfolded = np.moveaxis(tensor, m, 0).reshape(tensor.shape[m], -1)
+        heaviest = np.linalg.svd(unfolded, full_matrices=False)[0][:, :1]
         state = States.of(len(space.orbitals), sector, space.states(sector).dense @ heaviest)
         drop_higher_spins(state)
-        if (norm := np.linalg.norm(state.rows)) < 0.5:  # a higher local spin leads, so this is no such valence
+        norm = np.linalg.norm(state.rows)
+        if norm < 0.5:  # a higher local spin leads, so this is no such valence
             return 0.0, []
         product.append(States.of(len(space.orbitals), sector, state.dense / norm))
     return float(np.sum(tensor**2)), product
 
 
 def _one_spin_lower(product: list[States], centres: tuple[int, int]) -> Target:
-    """The product with its two centres' spins coupled to S = M = S_A + S_B - 1."""
-    first, second = (product[m].sector[0] - product[m].sector[1] for m in centres)
+    """A valence with the spins of its two centres coupled to S = M = S_A + S_B - 1."""
+    first, second = (excess_of(product[m].sector) for m in centres)  # 2 S_A and 2 S_B
     coefficients = np.array([np.sqrt(second), -np.sqrt(first)]) / np.sqrt(first + second)
     components = []
     for flipped, coefficient in zip(centres, coefficients):

@@ -1,4 +1,9 @@
-"""Heisenberg's H = -2 sum over A < B of J[A, B] S_A . S_B for any number of open shells, and its magnetism."""
+"""Heisenberg's model of any number of open shells: its couplings from XR, and its levels.
+
+    H = -2 sum over A < B of J[A, B] S_A . S_B
+
+A *spin ladder* is the list of all its multiplets by ascending energy, counted from the lowest.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,25 +18,28 @@ from xrsolve.optimize.solve import solve
 from xrsolve.optimize.targets import component_of, target_vectors
 from xrsolve.properties.couplings import Effective
 
-MOST_STATES = 6000  # of one spin projection
+MOST_STATES = 6000  # spin products of one projection; the dense matrices over more would take too long to diagonalize
 
-SpinLevel = tuple[int, float]  # a multiplet's multiplicity and energy
+SpinLevel = tuple[int, float]  # a multiplet's multiplicity, and its energy in hartree
 
 
 def exchange_matrix(problem: Problem) -> tuple[Array, float, bool]:
-    """J over all fragments, the least weight of the spin products in their roots, and whether those converged.
+    """The couplings J[fragment, fragment] in hartree, from one solve for the states with a single spin flip.
 
-    One step down from the aligned state, there is one product for each open shell. Their effective Hamiltonian has
-    the elements -2 J[A, B] sqrt(S_A S_B).
+    One step of M below the state with all spins aligned, there is one product for each open shell. The effective
+    Hamiltonian of those products has the elements -2 J[A, B] sqrt(S_A S_B).
+
+    Also returns the least weight of the products in their roots, and whether the roots converged.
     """
-    hamiltonian, tops = problem.hamiltonian, [fci.lowest_pure(fci.sector, 1)[:1] for fci in problem.fragments]
-    spins = np.array([(alpha - beta) / 2 for alpha, beta in hamiltonian.sectors])
-    shells, targets = np.flatnonzero(spins), []
+    aligned = [fci.lowest_pure(fci.sector, 1)[:1] for fci in problem.fragments]
+    spins = np.array([(alpha - beta) / 2 for alpha, beta in problem.hamiltonian.sectors])
+    shells = np.flatnonzero(spins)
+    targets = []
     for flipped in shells:
-        members = [stepped_down(top, int(m == flipped)) for m, top in enumerate(tops)]
+        members = [stepped_down(state, int(m == flipped)) for m, state in enumerate(aligned)]
         targets.append([component_of(1.0, [(member.sector, member.dense) for member in members])])
     settings = replace(problem.settings, roots=len(shells), multiplicity=None)
-    lowered = replace(hamiltonian, unpaired=round(2 * spins.sum()) - 2)
+    lowered = replace(problem.hamiltonian, unpaired=round(2 * spins.sum()) - 2)
     solution = solve(replace(problem, hamiltonian=lowered, settings=settings, targets=targets))
     energies = solution.roots.energies - solution.roots.energies[0]
     effective = Effective.of(target_vectors(solution.model, targets) @ solution.roots.right.T, energies)
@@ -42,45 +50,66 @@ def exchange_matrix(problem: Problem) -> tuple[Array, float, bool]:
 
 
 def heisenberg_levels(multiplicities: Sequence[int], couplings: Array) -> list[SpinLevel]:
-    """All multiplets by ascending energy, from the lowest; none if they are too many."""
+    """The spin ladder of the model, for the fragments' multiplicities and J[fragment, fragment].
+
+    The list is empty if the model has more than MOST_STATES products of one projection.
+    """
     spins = (np.array(multiplicities) - 1) / 2
-    states = [m for m in product(*(np.arange(-s, s + 1).tolist() for s in spins)) if 0 <= sum(m) < 1]
+    projections = product(*(np.arange(-spin, spin + 1).tolist() for spin in spins))
+    states = [state for state in projections if 0 <= sum(state) < 1]  # every multiplet has a member with M = 0 or 1/2
     if len(states) > MOST_STATES:
         return []
-    numbers, (matrix, square) = {state: k for k, state in enumerate(states)}, np.zeros((2, len(states), len(states)))
-    for (k, state), (a, b) in product(enumerate(states), combinations(np.flatnonzero(spins).tolist(), 2)):
-        elements = {k: state[a] * state[b]}
-        for up, down in ((a, b), (b, a)):
-            if state[up] < spins[up] and state[down] > -spins[down]:
-                flipped = tuple(m + (j == up) - (j == down) for j, m in enumerate(state))
-                raising = spins[up] * (spins[up] + 1) - state[up] * (state[up] + 1)
-                lowering = spins[down] * (spins[down] + 1) - state[down] * (state[down] - 1)
-                elements[numbers[flipped]] = np.sqrt(raising * lowering) / 2
-        for j, element in elements.items():
-            matrix[j, k] -= 2 * couplings[a, b] * element
-            square[j, k] += 2 * element
-    squares, pure = np.linalg.eigh(square + spins @ (spins + 1) * np.eye(len(states)))
+    hamiltonian, spin_square = _model_matrices(spins, states, couplings)
+    squares, eigenvectors = np.linalg.eigh(spin_square)
     totals = np.sqrt(1 + 4 * squares.clip(0)).round().astype(int)
-    blocks = {int(total): pure[:, totals == total] for total in np.unique(totals)}
-    levels = [(m, float(e)) for m, block in blocks.items() for e in np.linalg.eigvalsh(block.T @ matrix @ block)]
-    lowest = min(energy for _, energy in levels)
-    return sorted(((m, energy - lowest) for m, energy in levels), key=lambda level: level[1])
+    levels = []
+    for total in np.unique(totals):
+        basis = eigenvectors[:, totals == total]
+        levels += [(int(total), float(energy)) for energy in np.linalg.eigvalsh(basis.T @ hamiltonian @ basis)]
+    return _ladder(levels)
 
 
 def with_roots(levels: Sequence[SpinLevel], roots: Sequence[SpinLevel]) -> tuple[list[SpinLevel], float | None]:
-    """The levels with the ascending `roots` in the place of the lowest of each spin, and how far those are off.
+    """A model's spin ladder with the computed `roots` in the place of its lowest levels of each spin, and the misfit.
 
-    That is the largest difference, once the mean is taken out, as a share of the ladder's height.
+    Both lists are ascending. The levels without a root move by the mean difference between roots and levels. The misfit
+    is the largest departure from that mean, as a share of the ladder's height. With fewer than two roots to compare, it
+    is None and the ladder stays as it is.
     """
-    places: dict[int, float] = {}
+    root_energies: dict[int, float] = {}  # by the index of the level that each replaces
     for multiplicity in {m for m, _ in roots}:
-        alike = (k for k, (m, _) in enumerate(levels) if m == multiplicity)
-        places |= dict(zip(alike, (energy for m, energy in roots if m == multiplicity)))
-    if len(places) < 2:
+        indices = (k for k, (m, _) in enumerate(levels) if m == multiplicity)
+        root_energies |= dict(zip(indices, (energy for m, energy in roots if m == multiplicity)))
+    if len(root_energies) < 2:
         return list(levels), None
-    differences = {k: energy - levels[k][1] for k, energy in places.items()}
+    differences = {k: energy - levels[k][1] for k, energy in root_energies.items()}
     mean = float(np.mean(list(differences.values())))
     moved = [(m, energy + differences.get(k, mean)) for k, (m, energy) in enumerate(levels)]
-    lowest, misfit = min(energy for _, energy in moved), max(abs(d - mean) for d in differences.values())
-    ladder = sorted(((m, energy - lowest) for m, energy in moved), key=lambda level: level[1])
-    return ladder, misfit / max(levels[-1][1], 1e-12)
+    misfit = max(abs(difference - mean) for difference in differences.values())
+    return _ladder(moved), misfit / max(levels[-1][1], 1e-12)
+
+
+def _ladder(levels: Sequence[SpinLevel]) -> list[SpinLevel]:
+    """The levels in ascending order, with their energies counted from the lowest."""
+    lowest = min(energy for _, energy in levels)
+    return sorted(((multiplicity, energy - lowest) for multiplicity, energy in levels), key=lambda level: level[1])
+
+
+def _model_matrices(spins: Array, states: list[tuple[float, ...]], couplings: Array) -> tuple[Array, Array]:
+    """The matrices of H and of the total S^2 over `states`, each of which lists the projection of every spin."""
+    indices = {state: k for k, state in enumerate(states)}
+    hamiltonian, pair_sum = np.zeros((2, len(states), len(states)))
+    for (column, state), (a, b) in product(enumerate(states), combinations(np.flatnonzero(spins).tolist(), 2)):
+        elements = {column: state[a] * state[b]}  # of S_A . S_B = Sz_A Sz_B + (S+_A S-_B + S-_A S+_B) / 2, by row
+        for up, down in ((a, b), (b, a)):
+            if state[up] < spins[up] and state[down] > -spins[down]:
+                flipped = list(state)
+                flipped[up] += 1
+                flipped[down] -= 1
+                raising = spins[up] * (spins[up] + 1) - state[up] * (state[up] + 1)
+                lowering = spins[down] * (spins[down] + 1) - state[down] * (state[down] - 1)
+                elements[indices[tuple(flipped)]] = np.sqrt(raising * lowering) / 2
+        for row, element in elements.items():
+            hamiltonian[row, column] -= 2 * couplings[a, b] * element
+            pair_sum[row, column] += 2 * element
+    return hamiltonian, pair_sum + spins @ (spins + 1) * np.eye(len(states))

@@ -1,4 +1,7 @@
-"""The irreducible representation of each root, from <root| R |root> for the generators R of the point group."""
+"""The irreducible representation of each root, from its characters <root| R |root> for the point group's generators R.
+
+The labels are those of the whole group, with the operations that exchange fragments, even if the solver used less.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,50 +18,70 @@ from xrsolve.xr.any_model import AnyModel
 from xrsolve.xr.eigen import DEGENERATE, Roots
 from xrsolve.xr.product_list import Expansion, Numbering, ProductList
 
-PURE = 0.9  # the character from which a root has a label
-WEIGHTLESS = 1e-12  # lighter products are dropped on the way
+# The size that all characters of a root must have for it to get a label. They are +1 or -1 for a root of one irrep, up
+# to what the filter and rounded coordinates take; a mixture of irreps gets no label.
+PURE = 0.9
+WEIGHTLESS = 1e-12  # weight; lighter products are dropped on the way, since the list of all would fill the memory
 
 
 def labelled_roots(
     model: AnyModel, roots: Roots, squares: Array, symmetry: OrbitalSymmetry | None
 ) -> tuple[Roots, list[str | None]]:
-    """The roots with each degenerate set of one spin turned into states of one irrep each, and their labels."""
+    """The roots with each degenerate set mixed into states of one spin and irrep, and the label of each, or None.
+
+    `squares` are the roots' values of S^2.
+    """
     if symmetry is None:
         return roots, [None] * len(squares)
-    group, mixing = symmetry.group, np.zeros((len(squares),) * 2)
+    group = symmetry.group
     matrices = {
-        own: _operation_matrix(model, roots.right, group.fragments[own], symmetry.signs[own])
-        for own in generators(group.atoms)
+        operation: _operation_matrix(model, roots.right, group.fragments[operation], symmetry.signs[operation])
+        for operation in generators(group.atoms)
     }
-    order = sum((-(2**k) * own for k, own in enumerate(matrices.values())), np.diag(16 * squares))
+    # These factors give each combination of a spin and an irrep an eigenvalue of its own.
+    sorter = sum((-(2**k) * matrix for k, matrix in enumerate(matrices.values())), np.diag(16 * squares))
+    mixing = np.zeros((len(squares), len(squares)))
     for level in degenerate_sets(roots.energies, DEGENERATE):
-        mixing[level, level] = np.linalg.eigh(order[level, level])[1]
+        mixing[level, level] = np.linalg.eigh(sorter[level, level])[1]
     labels: list[str | None] = []
     for column in mixing.T:
-        characters = {operation: column @ own @ column for operation, own in matrices.items()}
-        pure = all(abs(own) > PURE for own in characters.values())
-        labels.append(group.label({k: int(np.sign(own)) for k, own in characters.items()}) if pure else None)
+        characters = {operation: column @ matrix @ column for operation, matrix in matrices.items()}
+        if all(abs(character) > PURE for character in characters.values()):
+            labels.append(group.label({operation: int(np.sign(value)) for operation, value in characters.items()}))
+        else:
+            labels.append(None)
     return replace(roots, right=mixing.T @ roots.right, left=mixing.T @ roots.left), labels
 
 
 def _operation_matrix(model: AnyModel, vectors: Array, images: Sequence[int], signs: Array) -> Array:
-    """Over the rows `vectors`, for an operation that takes each fragment to its image and its orbitals to `signs`."""
-    overlaps = []
+    """The matrix <m| R |n> of a symmetry operation over the rows vectors[root, product].
+
+    R takes fragment k to fragment images[k], and each of its orbitals p to signs[p] times the same orbital of that one.
+    """
+    overlaps = []  # of each fragment's transformed states with the states of its image
     for space, image, span in zip(model.spaces, images, model.hamiltonian.spans):
-        theirs = model.spaces[image].stored
+        image_states = model.spaces[image].stored
         overlaps.append(
-            {s: _signed(own, signs[span]).overlaps(theirs[s]) for s, own in space.stored.items() if s in theirs}
+            {
+                sector: _signed(states, signs[span]).overlaps(image_states[sector])
+                for sector, states in space.stored.items()
+                if sector in image_states
+            }
         )
     expansion = Expansion(model.products, vectors).heavier_than(WEIGHTLESS)
-    turned = expansion.transformed(model.for_all_sectors(overlaps), WEIGHTLESS)
-    numbering, order = turned.products.numbering, list(images)
-    moved = ProductList(Numbering([numbering.counts[m] for m in order]), turned.products.states[order])
-    electrons = turned.products.each(numbering.electrons)
+    transformed = expansion.transformed(model.for_all_sectors(overlaps), WEIGHTLESS)
+
+    # Move each state to the place of its image. Electrons of one spin that pass each other change the sign.
+    numbering = transformed.products.numbering
+    order = list(images)
+    moved = ProductList(Numbering([numbering.counts[m] for m in order]), transformed.products.states[order])
+    electrons = transformed.products.each(numbering.electrons)  # [fragment, product, spin]
     crossings = ((m, n) for m, n in combinations(range(len(images)), 2) if images[m] > images[n])
     passed = sum(np.sum(electrons[m] * electrons[n], axis=1) for m, n in crossings)
-    return expansion.on(moved) @ ((-1.0) ** passed * turned.rows).T
+    return expansion.on(moved) @ ((-1.0) ** passed * transformed.rows).T
 
 
 def _signed(states: States, signs: Array) -> States:
+    """The states after each orbital p has been multiplied by signs[p]."""
     alpha, beta = (signs[occupied_orbitals(len(signs), electrons)].prod(axis=1) for electrons in states.sector)
     return states.scaled(states.layout.packed(np.outer(alpha, beta), 0.0))

@@ -1,4 +1,4 @@
-"""A potential for all distances from a few points, in atomic units and with the asymptote at zero."""
+"""A potential V(R) for all distances from the points of a scan, in bohr and hartree, with the asymptote at zero."""
 
 from __future__ import annotations
 
@@ -11,16 +11,22 @@ from scipy.interpolate import make_interp_spline
 
 from xrsolve.numerics.arrays import Array
 
-SOFTEST_WALL = 1.0  # per bohr; exchange repulsion decays at about twice this rate
+# The least rate of the wall, per bohr. Exchange repulsion decays at about twice this rate; a scan that starts near the
+# minimum has a far smaller slope there, which would let levels leak inwards.
+SOFTEST_WALL = 1.0
+LARGEST_WALL_EXPONENT = 12.0  # no level reaches so far up the wall, and larger values would only cost precision
+SLOWEST_TAIL = 0.5  # the least power of 1/R in the tail, so that it decays even if the last points do not
 
 
 @dataclass(frozen=True, eq=False)
 class PotentialCurve:
-    """Between the points, a spline of V R^power in ln R, which is flat in the tail and so bridges wide steps there.
+    """The potential through `energies` at ascending `distances`. Call it with an array of distances.
 
-    Beyond them V = C_n / R^n + C_(n+2) / R^(n+2) with n = `power`, and inside them an exponential wall, both with the
-    value and slope of the spline. With `rival`, the tail is exponential and the wall straight, to show what depends
-    on such guesses.
+    Between the points it is a spline of this `degree` for V R^n against ln R, with n = `power`. That function is flat
+    in the tail, so the spline bridges wide steps there. Beyond the points V = C_n / R^n + C_(n+2) / R^(n+2), and inside
+    them it is an exponential wall. Both continue the spline's value and, within limits, its slope.
+
+    A `rival` has an exponential tail and a straight wall instead, to show which results depend on such guesses.
     """
 
     distances: Array
@@ -35,27 +41,30 @@ class PotentialCurve:
         return make_interp_spline(np.log(self.distances), self.energies * self.distances**self.power, degree)
 
     def slope(self, distance: float) -> float:
+        """The derivative dV/dR at a distance within the scan."""
         x, n = np.log(distance), self.power
         return float(self._spline(x, 1) - n * self._spline(x)) / distance ** (n + 1)
 
     def curvature(self, distance: float) -> float:
+        """The second derivative of V by R at a distance within the scan."""
         x, n = np.log(distance), self.power
         derivatives = self._spline(x, 2) - (2 * n + 1) * self._spline(x, 1) + n * (n + 1) * self._spline(x)
         return float(derivatives) / distance ** (n + 2)
 
     @cached_property
     def minimum(self) -> tuple[float, float]:
-        """The distance and the energy."""
+        """The distance and the energy of the potential's lowest point within the scan."""
         low, high = self.distances[0], self.distances[-1]
-        for _ in range(3):
+        for _ in range(3):  # each pass narrows the range a thousand times
             grid = np.geomspace(low, high, 2001)
-            lowest = int(np.argmin(values := self._between(grid)))
+            values = self._between(grid)
+            lowest = int(np.argmin(values))
             low, high = grid[max(lowest - 1, 0)], grid[min(lowest + 1, 2000)]
         return float(grid[lowest]), float(values[lowest])
 
     @property
     def last_exponent(self) -> float:
-        """-d ln V / d ln R at the last point."""
+        """The power of 1/R with which the potential decays at the last point, -d ln V / d ln R."""
         return float(-self.slope(self.distances[-1]) * self.distances[-1] / self.energies[-1])
 
     def __call__(self, distances: Array) -> Array:
@@ -63,19 +72,26 @@ class PotentialCurve:
         return np.piecewise(distances, [inside, beyond], [self._wall, self._tail, self._between])
 
     def _between(self, distances: Array) -> Array:
+        """The potential between the first point and the last."""
         return self._spline(np.log(distances)) / distances**self.power
 
     def _wall(self, distances: Array) -> Array:
-        bottom, inward = self.minimum[1], self.distances[0] - distances
+        """The potential inside the first point."""
+        bottom = self.minimum[1]
+        inward = self.distances[0] - distances
         height = self.energies[0] - bottom
         rate = max(-self.slope(self.distances[0]) / height, SOFTEST_WALL)
-        return bottom + height * (1 + rate * inward if self.rival else np.exp(np.minimum(rate * inward, 12.0)))
+        if self.rival:
+            return bottom + height * (1 + rate * inward)
+        return bottom + height * np.exp(np.minimum(rate * inward, LARGEST_WALL_EXPONENT))
 
     def _tail(self, distances: Array) -> Array:
-        ratio, exponent = self.distances[-1] / distances, max(self.last_exponent, 0.5)
+        """The potential beyond the last point."""
+        ratio = self.distances[-1] / distances
+        exponent = max(self.last_exponent, SLOWEST_TAIL)
         if self.rival:
             return self.energies[-1] * np.exp(exponent * (1 - 1 / ratio))
         if exponent > self.power + 2:  # two terms would change sign, so the next one stands for all that are faster
             return self.energies[-1] * ratio**exponent
-        share = (exponent - self.power) / 2
+        share = (exponent - self.power) / 2  # of the faster term, at the last point
         return self.energies[-1] * ratio**self.power * (1 - share + share * ratio**2)
