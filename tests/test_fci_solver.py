@@ -1,12 +1,17 @@
-"""`FCISolver` under PySCF's spin settings and wrappers, against PySCF's own solver."""
+"""`FCISolver` inside PySCF's CASCI and CASSCF, with its spin settings and wrappers, against PySCF's solver."""
+
+import runpy
 
 import numpy as np
 import pytest
 from pyscf import fci, gto, lo, mcscf, mrpt, scf
+from systems import INPUTS, MICRO, REFERENCE
 
 import xrsolve
+from xrsolve import fci_solver
 
 ATOMS = "H 0 0 0; H 0 0 0.9; H 0 2.2 0.1; H 0.3 2.4 1.1"
+CHAIN = "H 0 0 0; H 0 0.1 0.8; H 0.2 0 2.1; H 0 0.3 2.9; H 0.4 0 4.3; H 0 0 5"
 SHIFT = 2.0  # hartree; enough for PySCF's penalty to lift every other spin above the roots
 
 
@@ -25,6 +30,7 @@ def xr_solver(electrons=(2, 2), **keys):
 
 
 def configured(solver, fixed=None, **attributes):
+    """The solver with these attributes, and after `fix_spin_` with the arguments `fixed` if there are any."""
     solver = solver.set(**attributes)
     return solver if fixed is None else fci.addons.fix_spin_(solver, SHIFT, **fixed)
 
@@ -34,6 +40,7 @@ def pyscf_solver():
 
 
 def casci(field, solver, nelec=4):
+    """The finished CASCI of the two H2, or of their cation if `nelec` is three electrons."""
     charge = 4 - int(np.sum(nelec))
     cas = mcscf.CASCI(field, 4, nelec, ncore=0).set(mol=field.mol.copy().set(charge=charge, spin=charge))
     return cas.set(fcisolver=solver, canonicalization=False).run(field.start)
@@ -58,16 +65,16 @@ def casci(field, solver, nelec=4):
     ],
 )
 def test_spin_and_fix_spin_give_pyscf_s_roots_and_spin_densities(field, nelec, settings):
-    ours = casci(field, configured(xr_solver((2, np.sum(nelec) - 2)), **settings), nelec)
+    xr = casci(field, configured(xr_solver((2, np.sum(nelec) - 2)), **settings), nelec)
     reference = casci(field, configured(pyscf_solver(), **settings), nelec)
-    assert ours.e_tot == pytest.approx(reference.e_tot, abs=1e-7, rel=0)
+    assert xr.e_tot == pytest.approx(reference.e_tot, abs=1e-7, rel=0)
 
     def properties(cas):
         root, sizes = cas.ci[-1] if "nroots" in settings else cas.ci, (4, cas.nelecas)
         solver = cas.fcisolver
         return solver.make_rdm1s(root, *sizes), solver.make_rdm2(root, *sizes), solver.spin_square(root, *sizes)
 
-    for value, expected in zip(properties(ours), properties(reference)):
+    for value, expected in zip(properties(xr), properties(reference)):
         np.testing.assert_allclose(value, expected, atol=1e-4)
 
 
@@ -82,15 +89,16 @@ def test_a_solver_follows_later_changes_and_its_copy_does_not(field):
 
 
 def mixed(cas, make):
+    """The CASCI as an average over two singlets and two triplets, by solvers that `make` returns."""
     solvers = [configured(make(), {"ss": 0}, spin=0, nroots=2), configured(make(), spin=2, nroots=2)]
     return mcscf.state_average_mix_(cas, solvers, [0.25] * 4)
 
 
 def test_a_mix_of_several_singlets_and_triplets(field):
-    ours, reference = (mixed(mcscf.CASCI(field, 4, 4), make).run(field.start) for make in (xr_solver, pyscf_solver))
-    assert ours.e_states == pytest.approx(reference.e_states, abs=1e-7, rel=0)
-    np.testing.assert_allclose(ours.make_rdm1s(), reference.make_rdm1s(), atol=1e-4)
-    assert ours.fcisolver.states_spin_square(ours.ci, 4, 4)[0] == pytest.approx([0, 0, 2, 2], abs=1e-6)
+    xr, reference = (mixed(mcscf.CASCI(field, 4, 4), make).run(field.start) for make in (xr_solver, pyscf_solver))
+    assert xr.e_states == pytest.approx(reference.e_states, abs=1e-7, rel=0)
+    np.testing.assert_allclose(xr.make_rdm1s(), reference.make_rdm1s(), atol=1e-4)
+    assert xr.fcisolver.states_spin_square(xr.ci, 4, 4)[0] == pytest.approx([0, 0, 2, 2], abs=1e-6)
 
 
 @pytest.mark.slow
@@ -98,26 +106,26 @@ def test_the_casscf_of_a_mix_and_its_gradient(field):
     def optimized(*solvers):
         return mcscf.CASSCF(field, 4, 4).state_average_mix_(solvers, [0.5, 0.5]).run(field.start, conv_tol=1e-10)
 
-    ours = optimized(xr_solver(multiplicity=1), xr_solver(spin=2))
+    xr = optimized(xr_solver(multiplicity=1), xr_solver(spin=2))
     reference = optimized(pyscf_solver(), pyscf_solver().set(spin=2))
-    assert ours.converged
-    assert ours.e_tot == pytest.approx(reference.e_tot, abs=1e-8, rel=0)
-    np.testing.assert_allclose(ours.Gradients().kernel(), reference.Gradients().kernel(), atol=1e-5)
+    assert xr.converged
+    assert xr.e_tot == pytest.approx(reference.e_tot, abs=1e-8, rel=0)
+    np.testing.assert_allclose(xr.Gradients().kernel(), reference.Gradients().kernel(), atol=1e-5)
     with pytest.raises(xrsolve.InputError, match="single states of an average"):
-        ours.Gradients(state=1).kernel()
+        xr.Gradients(state=1).kernel()
 
 
 def test_the_casci_gradient_of_a_triplet(field):
-    ours, reference = (casci(field, make().set(spin=2)) for make in (xr_solver, pyscf_solver))
-    np.testing.assert_allclose(ours.Gradients().kernel(), reference.Gradients().kernel(), atol=1e-5)
+    xr, reference = (casci(field, make().set(spin=2)) for make in (xr_solver, pyscf_solver))
+    np.testing.assert_allclose(xr.Gradients().kernel(), reference.Gradients().kernel(), atol=1e-5)
 
 
 def test_natural_orbitals_turn_the_root_along(field):
-    ours, reference = (
+    xr, reference = (
         mcscf.CASCI(field, 4, 4).set(fcisolver=make(), natorb=True).run(field.start)
         for make in (xr_solver, pyscf_solver)
     )
-    np.testing.assert_allclose(ours.fcisolver.make_rdm1(ours.ci, 4, 4), np.diag(reference.mo_occ[:4]), atol=1e-5)
+    np.testing.assert_allclose(xr.fcisolver.make_rdm1(xr.ci, 4, 4), np.diag(reference.mo_occ[:4]), atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -156,3 +164,115 @@ def test_what_needs_a_ci_vector_is_refused(field, use):
 def test_unrestricted_orbitals_are_refused(field):
     with pytest.raises(xrsolve.InputError, match="RHF or ROHF"):
         mcscf.UCASCI(field.to_uhf(), 4, 4).set(fcisolver=xr_solver()).run()
+
+
+def localized_start(field, active):
+    """The SCF's orbitals, with the `active` ones localized and ordered along z."""
+    orbitals = field.mo_coeff.copy()
+    local = lo.Boys(field.mol, orbitals[:, active]).kernel()
+    orbitals[:, active] = local[:, np.argsort(np.einsum("mk,mn,nk->k", local, field.mol.intor("int1e_r")[2], local))]
+    return orbitals
+
+
+@pytest.fixture(scope="module")
+def chain():
+    """The RHF of a crooked chain of three H2, and its orbitals with the six lowest localized."""
+    field = scf.RHF(gto.M(atom=CHAIN, basis="6-31g", verbose=0)).run()
+    return field, localized_start(field, slice(6))
+
+
+def with_xr(solver, **keys):
+    solver.fcisolver = xrsolve.FCISolver([range(4), [4, 5]], [4, 2], **keys)
+    return solver
+
+
+@pytest.mark.slow
+def test_casscf_and_its_gradient(chain, monkeypatch):
+    field, start = chain
+    starts = []
+    solve = fci_solver.solve
+
+    def recording_solve(problem, start):
+        starts.append(start)
+        return solve(problem, start=start)
+
+    monkeypatch.setattr(fci_solver, "solve", recording_solve)
+    xr, reference = (
+        solver.run(start, conv_tol=1e-10) for solver in (with_xr(mcscf.CASSCF(field, 6, 6)), mcscf.CASSCF(field, 6, 6))
+    )
+    assert xr.converged
+    assert xr.e_tot == pytest.approx(reference.e_tot, abs=1e-8, rel=0)
+    np.testing.assert_allclose(xr.nuc_grad_method().kernel(), reference.nuc_grad_method().kernel(), atol=1e-5)
+    assert [start is None for start in starts] == [True] + [False] * (len(starts) - 1)
+
+
+@pytest.mark.slow
+def test_a_state_average(chain):
+    field, start = chain
+    xr = with_xr(mcscf.CASSCF(field, 6, 6), multiplicity=1).state_average_([0.7, 0.3]).run(start, conv_tol=1e-10)
+    reference = mcscf.CASSCF(field, 6, 6).fix_spin_(ss=0).state_average_([0.7, 0.3]).run(start, conv_tol=1e-10)
+    assert xr.e_tot == pytest.approx(reference.e_tot, abs=1e-7, rel=0)
+    assert xr.e_states == pytest.approx(reference.e_states, abs=2 * MICRO, rel=0)
+
+
+def test_one_excited_state_of_a_symmetry_that_cannot_be_kept(chain):
+    field, start = chain
+    xr = with_xr(mcscf.CASCI(field, 6, 6), multiplicity=1).state_specific_(1)
+    expected = mcscf.CASCI(field, 6, 6).fix_spin_(ss=0).state_specific_(1).kernel(start)[0]
+    assert xr.kernel(start)[0] == pytest.approx(expected, abs=1e-7, rel=0)
+    xr.fcisolver.wfnsym = "A"
+    with pytest.warns(UserWarning, match="ignores wfnsym"):
+        xr.kernel(start)
+
+
+def test_casci_of_several_triplets_with_interleaved_orbitals(chain):
+    field, start = chain
+    start = start[:, [0, 4, 1, 2, 5, 3, *range(6, 12)]]
+    xr, reference = (mcscf.CASCI(field, 6, (4, 2)) for _ in range(2))
+    xr.fcisolver = xrsolve.FCISolver(fragments=[[0, 2, 3, 5], [1, 4]], electrons=[4, 2])
+    xr.fcisolver.nroots = reference.fcisolver.nroots = 2
+    assert xr.kernel(start)[0] == pytest.approx(reference.kernel(start)[0], abs=1e-7, rel=0)
+    densities = (solver.fcisolver.make_rdm1s(solver.ci[1], 6, (4, 2)) for solver in (xr, reference))
+    np.testing.assert_allclose(*densities, atol=1e-4)
+    transition, expected = (solver.fcisolver.trans_rdm1(*solver.ci, 6, (4, 2)) for solver in (xr, reference))
+    np.testing.assert_allclose(transition * np.sign(np.vdot(transition, expected)), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("fragments", "electrons", "phrase"),
+    [([[0, 1], [3, 4, 5]], [2, 4], "orbitals 0 to 5"), ([[0, 1], [2, 3, 4, 5]], [2, 2], "add up to 6")],
+)
+def test_fragments_that_are_not_the_active_space_s_are_refused(chain, fragments, electrons, phrase):
+    solver = mcscf.CASCI(chain[0], 6, 6).set(fcisolver=xrsolve.FCISolver(fragments, electrons))
+    with pytest.raises(xrsolve.InputError, match=phrase):
+        solver.kernel()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "fragments"), [("styrene", [range(6), [6, 7]]), ("hexatriene", [[0, 1], [2, 3], [4, 5]])]
+)
+def test_the_casscf_gradient_of_a_molecule(name, fragments):
+    stored = REFERENCE["linked"][name]
+    count = sum(map(len, fragments))
+    mole = gto.M(atom=stored["deck"]["whole"]["geometry"], basis="6-31g", verbose=0)
+    field = scf.RHF(mole).run()
+    pz = mole.search_ao_label("C .pz")
+    pi = np.flatnonzero(np.abs(field.mo_coeff[pz]).max(axis=0) > 1e-4)[:count]
+    solver = mcscf.CASSCF(field, count, count).set(conv_tol=1e-10)
+    orbitals = solver.sort_mo(pi, base=0)
+    active = slice(solver.ncore, solver.ncore + count)
+    left, _, right = np.linalg.svd(orbitals[:, active].T @ mole.intor("int1e_ovlp")[:, pz[::2]])
+    orbitals[:, active] = orbitals[:, active] @ left @ right
+    solver.fcisolver = xrsolve.FCISolver(fragments=fragments, electrons=map(len, fragments))
+    assert solver.kernel(orbitals)[0] == pytest.approx(stored["casscf_energy"], abs=2 * MICRO, rel=0)
+    np.testing.assert_allclose(solver.nuc_grad_method().kernel(), stored["casscf_gradient"], atol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_example_finds_pyscf_s_own_geometry():
+    example = runpy.run_path(str(INPUTS.parent / "examples/optimize_geometry.py"))
+    field = scf.RHF(example["start"].set_geom_(example["optimum"].x.reshape(-1, 3), unit="bohr", inplace=False)).run()
+    solver = mcscf.CASSCF(field, 4, 4).run(example["localized_pi"](field), conv_tol=1e-10)
+    assert solver.e_tot == pytest.approx(example["optimum"].fun, abs=MICRO, rel=0)
+    assert np.abs(solver.nuc_grad_method().kernel()).max() < 4e-4
