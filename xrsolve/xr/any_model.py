@@ -1,4 +1,8 @@
-"""What all models share: the fragments' states and matrices, and vectors over products of those states."""
+"""What the solvers may ask of a model, whether it has all products of the fragments' states or only some.
+
+A model is the fragments' states, the operator matrices between them, and a basis of products. It multiplies vectors by
+H or by another sum of terms, and offers the guesses and the preconditioner that Davidson's method needs.
+"""
 
 from __future__ import annotations
 
@@ -18,21 +22,32 @@ from xrsolve.xr.product_list import BySector, Expansion, Numbering, ProductList
 from xrsolve.xr.products import ProductBasis
 from xrsolve.xr.terms import Term
 
-ABSENT = 1e-20  # the share of a vector that rounding leaves in another irrep or parity
-SLIGHT = 1e-10  # the same, after a small residual has been scaled up
+# Shares of a vector's squared norm below which its part in another irrep or parity is taken for rounding. If they were
+# smaller, noise would be multiplied by H at the full cost of a vector; if larger, a true part could be lost.
+ABSENT = 1e-20
+SLIGHT = 1e-10  # for a small residual that has been scaled up, and its noise with it
 
-Multiplier = Callable[..., Array]
+# Hartree. The preconditioners keep their energy denominators this far from zero. Their levels are rough, so a smaller
+# denominator would let one product swamp the correction; a larger floor would slow the convergence of all.
+SMALLEST_DENOMINATOR = 0.03
+
+Multiplier = Callable[..., Array]  # (rows, transposed=False) -> each row times a matrix or its transpose
 Rotations = list[BySector]  # [fragment][stored sector][old state, new state]
 
 
 class Vectors(NamedTuple):
-    """`rows` over the products of some `spaces`: all of them, or those `selected`, as in `Selection.states`."""
+    """Vectors that have left their model, with what is needed to read them.
+
+    The `rows` run over products of the states in `spaces`: over all of them in the order of `ProductBasis`, or over
+    those with the state numbers selected[fragment, product], as in `ProductList.states`.
+    """
 
     rows: Array
     spaces: Sequence[Space]
     selected: Array | None = None
 
     def expansion(self, total: Sector) -> Expansion:
+        """The rows over an explicit list of their products, which have `total` electrons."""
         counts = [space.counts for space in self.spaces]
         if self.selected is not None:
             return Expansion(ProductList(Numbering(counts), self.selected), self.rows)
@@ -41,42 +56,56 @@ class Vectors(NamedTuple):
 
 
 class AnyModel(ABC):
-    """H over all products of the fragments' states (`Model`), or over a selection of them (`SelectedModel`)."""
+    """H over all products of the fragments' states (`CompleteModel`), or over a selection of them (`SelectedModel`).
+
+    matrices[m] are the operator matrices between the states spaces[m] of fragment m. Energies are in hartree, and
+    leave out `hamiltonian.constant`. `dtype` is the precision in which the model multiplies.
+    """
 
     basis: ProductBasis | ProductList
     selected: Array | None = None  # as in `Vectors`
 
     def __init__(self, mean_field: MeanField, matrices: Sequence[Matrices], dtype: type = np.float64) -> None:
-        self.mean_field, self.matrices, self.dtype = mean_field, list(matrices), dtype
-        self.hamiltonian, self.spaces = mean_field.hamiltonian, [own.ket for own in matrices]
+        self.mean_field = mean_field
+        self.hamiltonian = mean_field.hamiltonian
+        self.matrices = list(matrices)
+        self.spaces = [of_fragment.ket for of_fragment in matrices]
+        self.dtype = dtype
 
     @property
     @abstractmethod
     def products(self) -> ProductList:
-        """Those of the basis, as a list."""
+        """The products of the basis as an explicit list, in the order of a vector."""
 
     @property
     @abstractmethod
     def irreps(self) -> Array:
-        """That of each product."""
+        """The irrep of each product."""
 
     @property
     @abstractmethod
     def mirror(self) -> tuple[Array, Array] | None:
-        """Exchanging alpha and beta takes a vector to signs * vector[positions], and H keeps that parity."""
+        """The exchange of alpha and beta as (positions, signs): it takes a vector to signs * vector[positions].
+
+        H commutes with it, so each root is even or odd, which is its parity. None if the spaces are not closed under
+        the exchange.
+        """
 
     @property
     @abstractmethod
     def lowest_level(self) -> float:
-        """The lowest energy of a product, in the approximation of `precondition`."""
+        """The lowest eigenvalue of the approximation to H that `precondition` inverts."""
 
     @abstractmethod
     def extended(self, spaces: Sequence[Space]) -> Self:
-        """The model on spaces that begin with this one's states."""
+        """The model on larger spaces, each sector of which begins with this model's states."""
 
     @abstractmethod
     def with_room_for(self, sources: Sequence[Vectors]) -> tuple[Self, list[Array]]:
-        """A model on these states with the products that vectors over other states need, and their projections."""
+        """Project vectors over other states of the same fragments on this model's states.
+
+        Returns a model with all the products that the projections need, and the rows of each source over its basis.
+        """
 
     @abstractmethod
     def multiplier(self, terms: Sequence[Term]) -> Multiplier:
@@ -84,52 +113,56 @@ class AnyModel(ABC):
 
     @abstractmethod
     def precondition(self, residual: Array, energy: float) -> Array:
-        """About (H - energy)^-1 residual."""
+        """A cheap approximation to (H - energy)^-1 residual."""
 
     @abstractmethod
     def lowest_products(self, count: int, window: float) -> Array:
-        """As rows, the `count` lowest mean-field eigenstates and all others within `window` of the last."""
+        """Guesses, as rows: the `count` lowest mean-field eigenstates, and all within `window` hartree of the last."""
 
     @property
     def terms_of_h(self) -> list[Term]:
-        """Coupled multiplets have the right spin, so they can do without a penalty on the others."""
-        return (self.hamiltonian.spin_free if self.spaces[0].multiplets else self.hamiltonian).terms
+        """The terms to solve with. Coupled multiplets have the right spin, so they do without the spin penalty."""
+        hamiltonian = self.hamiltonian.spin_free if self.spaces[0].multiplets else self.hamiltonian
+        return hamiltonian.terms
 
     def vectors(self, rows: Array) -> Vectors:
+        """Rows over this model, in the form in which another model can take them over."""
         return Vectors(rows, self.spaces, self.selected)
 
     def overlaps_with(self, spaces: Sequence[Space]) -> Rotations:
-        """[fragment][sector][their state, own state] for other spaces of the same fragments, in all sectors."""
-        return self.for_all_sectors([theirs.overlaps(own) for own, theirs in zip(self.spaces, spaces)])
+        """The overlaps of other `spaces` with this model's, as [fragment][sector][their state, this model's state]."""
+        return self.for_all_sectors([source.overlaps(target) for source, target in zip(spaces, self.spaces)])
 
     def for_all_sectors(self, by_stored_sector: Sequence[BySector]) -> list[BySector]:
-        """Give each mirror sector the entry of its stored sector."""
+        """Complete a table [fragment][stored sector]: a mirror sector gets the entry of the sector it is stored as."""
         return [
-            {sector: own[space.stored_as(sector)] for sector in space.counts if space.stored_as(sector) in own}
-            for space, own in zip(self.spaces, by_stored_sector)
+            {sector: table[space.stored_as(sector)] for sector in space.counts if space.stored_as(sector) in table}
+            for space, table in zip(self.spaces, by_stored_sector)
         ]
 
     def pure_parts(self, rows: Array) -> Array:
-        """The parts of each row that have one irrep and one parity, without those of next to no weight."""
+        """Split each row into parts of one irrep and one parity, which cost less to multiply. Noise is dropped."""
         parts = []
         for row in rows:
-            turned = None if self.mirror is None else self.mirror[1] * row[self.mirror[0]]
-            halves = [row] if turned is None else [(row + turned) / 2, (row - turned) / 2]
-            for half in halves:
-                present = np.flatnonzero(self.irrep_weights(half) > SLIGHT * (row @ row))
-                parts += (
-                    [half * (self.irreps == irrep) for irrep in present]
-                    if len(self.hamiltonian.group) > 1
-                    else [half] * len(present)
-                )
+            by_parity = [row]
+            if self.mirror is not None:
+                positions, signs = self.mirror
+                image = signs * row[positions]
+                by_parity = [(row + image) / 2, (row - image) / 2]
+            for part in by_parity:
+                for irrep in np.flatnonzero(self.irrep_weights(part) > SLIGHT * (row @ row)):
+                    parts.append(part * (self.irreps == irrep) if len(self.hamiltonian.group) > 1 else part)
         return np.array(parts).reshape(-1, self.basis.size)
 
     def irrep_weights(self, vector: Array) -> Array:
+        """The squared norm of a vector's part in each irrep."""
         if len(self.hamiltonian.group) == 1:
-            return np.array([vector @ vector, *[0.0] * (IRREPS - 1)])
+            weights = np.zeros(IRREPS)
+            weights[0] = vector @ vector
+            return weights
         return np.bincount(self.irreps, vector**2, IRREPS)
 
     @cached_property
     def fields(self) -> list[BySector]:
-        """Each fragment's mean-field Hamiltonian F over its states, by stored sector."""
+        """Each fragment's mean-field Hamiltonian F (see `meanfield`), as [fragment][stored sector][state, state]."""
         return self.hamiltonian.shared(lambda m: self.mean_field.matrices(m, self.matrices[m], self.dtype))

@@ -1,4 +1,12 @@
-"""Terms, arranged for the contraction kernel. What depends only on the terms is worked out once for each sum."""
+"""Terms, arranged for the contraction kernel as chains of operators that act one after another.
+
+A term sum coupling[k, l] A_k B_l is applied in two steps. A *spreads*: it acts on the vector once for each label k, and
+the result keeps k as an index. B *gathers*: its matrices have the coupling folded in, B'_k = sum coupling[k, l] B_l,
+and it sums over k. With three or four fragments, all operators but the last spread.
+
+Terms with the same spreading operators share the first step, since their folded matrices can be added. Together they
+are one chain. What depends only on the terms is worked out once and kept.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +14,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,16 +24,20 @@ from xrsolve.fragment.matrices import Summand
 from xrsolve.fragment.operators import Operator
 from xrsolve.fragment.tables import Coupling
 from xrsolve.numerics.arrays import Array
+from xrsolve.xr.kernels import PackedChain
 from xrsolve.xr.terms import Term
 
 
 @dataclass
 class Chain:
-    """Terms that differ only in their gathering operator. `factors` are (fragment, operator) in slot order.
+    """The sum of the terms that differ only in their gathering operator.
 
-    `parts` are each gathering operator and its coupling to the spread labels. `scales` weight the chain, by the
-    ket's [beta electrons of the first factor modulo 2, excess of alpha electrons of the first, that of the last]. The
-    last entry along each axis holds for all beyond it.
+    factors  The (fragment, operator) of each step. The last gathers, and stands for all of `parts`.
+    irrep    The irrep of the terms.
+    parts    Each gathering operator, with its coupling to the spread labels.
+    scales   Weights that depend on the ket's spins, for coupled multiplets; or None. They are indexed by [beta
+             electrons of the first factor's fragment modulo 2, its excess, the excess of the last factor's fragment].
+             The last entry along an axis of excesses holds for all beyond it.
     """
 
     factors: list[tuple[int, Operator]]
@@ -34,66 +47,104 @@ class Chain:
 
     @property
     def share(self) -> float:
-        """Its share in the half of a spin-free sum whose mirror image is the other half."""
-        own, image = (
-            ([each.spins for each in operators[:-1]], operators[-1].shift)
-            for operators in ([own for _, own in self.factors], [own.mirror for _, own in self.factors])
-        )
-        return 0.5 if own == image else float(own > image)
+        """The chain's weight in K, where a spin-free sum is K plus the mirror image of K.
 
-    def product(self, orbitals: Sequence[int], scale: float) -> tuple:
-        """As `kernels.Product`."""
+        Of a chain and its image, one gets 1 and the other 0. A chain that is its own image gets 1/2.
+        """
+        operators = [operator for _, operator in self.factors]
+        pattern = _spin_pattern(operators)
+        mirrored = _spin_pattern([operator.mirror for operator in operators])
+        return 0.5 if pattern == mirrored else float(pattern > mirrored)
+
+    def packed(self, orbitals: Sequence[int], scale: float) -> PackedChain:
+        """The chain for the kernel, among fragments with so many `orbitals`. `scale` serves if it has no `scales`."""
         fragments = [m for m, _ in self.factors]
+        order = np.array([m for m in range(len(orbitals)) if m not in fragments] + fragments)
         shifts = np.array([(0, 0, count + 1) for count in orbitals])
         for m, operator in self.factors:
             shifts[m, :2] = operator.shift
-        order = np.array([m for m in range(len(orbitals)) if m not in fragments] + fragments)
-        labels = _label_layout(tuple(operator.irreps.tobytes() for _, operator in self.factors[:-1]), self.irrep)
+        labels = _label_layout([operator for _, operator in self.factors[:-1]], self.irrep)
         scales = np.full((1, 1, 1), scale) if self.scales is None else self.scales
-        return order, shifts, *labels[:3], len(fragments), self.irrep, scales
+        return PackedChain(
+            order, shifts, labels.counts, labels.starts, labels.totals, len(fragments), self.irrep, scales
+        )
 
 
 def chains_of(terms: Sequence[Term], open_fragment: int | None) -> list[Chain]:
-    """The widest operator of a term gathers, so that the fewest labels are spread."""
+    """The terms as chains. Operators on an `open_fragment` are not added up, since each needs its own environment."""
     chains: dict[tuple, Chain] = {}
     for term in terms:
-        places = sorted(range(len(term.fragments)), key=lambda k: (term.operators[k].degree, term.fragments[k]))
-        if open_fragment is not None and len(places) > 1:
-            own = term.fragments.index(open_fragment)
-            if len(places) != 3 or places[-1] != own:
-                places.remove(own)
-                places.insert(len(places) - 1, own)
-        factors = [(term.fragments[k], term.operators[k]) for k in places]
-        fragment, gather = factors[-1]
-        key = (*factors[:-1], fragment, gather if fragment == open_fragment else gather.shift, term.irrep)
-        chains.setdefault(key, Chain(factors, term.irrep, [])).parts.append(
-            Summand(gather, _coupling(term, tuple(places)))
-        )
+        order = _acting_order(term, open_fragment)
+        factors = [(term.fragments[k], term.operators[k]) for k in order]
+        fragment, gathering = factors[-1]
+        key = (*factors[:-1], fragment, gathering if fragment == open_fragment else gathering.shift, term.irrep)
+        chain = chains.setdefault(key, Chain(factors, term.irrep, []))
+        chain.parts.append(Summand(gathering, _arranged_coupling(term, order)))
     return list(chains.values())
 
 
-def _coupling(term: Term, places: tuple[int, ...]) -> Coupling | None:
-    if term.coupling is not None and places not in term.arranged:
-        *spread, gather = (term.operators[k] for k in places)
-        rows = _label_layout(tuple(own.irreps.tobytes() for own in spread), term.irrep)[3]
-        term.arranged[places] = Coupling.of(term.coupling.transpose(places).reshape(-1, gather.size), rows, gather)
-    return term.arranged.get(places)
+def _spin_pattern(operators: Sequence[Operator]) -> tuple:
+    """What a chain's operators do to each spin, in a form that can be compared with that of its mirror image."""
+    return [operator.spins for operator in operators[:-1]], operators[-1].shift
+
+
+def _acting_order(term: Term, open_fragment: int | None) -> tuple[int, ...]:
+    """The order in which a term's operators act. The longest string gathers, so that the fewest labels are spread.
+
+    The kernel can leave only one of the last two open. So the open fragment's operator goes second to last, unless it
+    is the longest of three.
+    """
+    order = sorted(range(len(term.fragments)), key=lambda k: (term.operators[k].degree, term.fragments[k]))
+    if open_fragment is not None and len(order) > 1:
+        opened = term.fragments.index(open_fragment)
+        if len(order) != 3 or order[-1] != opened:
+            order.remove(opened)
+            order.insert(len(order) - 1, opened)
+    return tuple(order)
+
+
+def _arranged_coupling(term: Term, order: tuple[int, ...]) -> Coupling | None:
+    """A term's coupling as [spread labels, gathering label], when its operators act in this order."""
+    if term.coupling is not None and order not in term.arranged:
+        *spreading, gathering = (term.operators[k] for k in order)
+        matrix = term.coupling.transpose(order).reshape(-1, gathering.size)
+        term.arranged[order] = Coupling.of(matrix, _label_layout(spreading, term.irrep).rows, gathering)
+    return term.arranged.get(order)
+
+
+class _LabelLayout(NamedTuple):
+    """The combinations of spread labels, sorted by the irreps of the labels and otherwise in their plain order.
+
+    The first three fields are the `label_counts`, `label_starts` and `label_totals` of `PackedChain`. rows[irrep] are
+    the numbers, in the plain order, of the combinations that go with gathering labels of that irrep.
+    """
+
+    counts: Array
+    starts: Array
+    totals: Array
+    rows: list[Array]
+
+
+def _label_layout(spreading: Sequence[Operator], irrep: int) -> _LabelLayout:
+    """The layout of the labels of these spreading operators, in a term of this irrep."""
+    return _cached_label_layout(tuple(operator.irreps.tobytes() for operator in spreading), irrep)
 
 
 @cache
-def _label_layout(spread: tuple[bytes, ...], irrep: int) -> tuple[Array, Array, Array, list[Array]]:
-    """Spread labels go by the irreps of each factor, and within those run as usual.
-
-    Returns a census of each slot; where each choice of irreps begins; and, for each irrep of the gathering operator,
-    how many there are and their numbers in the plain order.
-    """
-    slots = [np.zeros(1, np.int64)] * (3 - len(spread)) + [np.frombuffer(own, np.int64).copy() for own in spread]
-    numbers = np.arange(np.prod([len(own) for own in slots])).reshape([len(own) for own in slots])
-    offsets, lengths = np.zeros((IRREPS,) * 3, np.int64), np.zeros(IRREPS, np.int64)
+def _cached_label_layout(spreading: tuple[bytes, ...], irrep: int) -> _LabelLayout:
+    """The layout for labels of these irreps, which come as bytes so that they can be hashed."""
+    unused = [np.zeros(1, np.int64)] * (3 - len(spreading))
+    slots = unused + [np.frombuffer(irreps, np.int64).copy() for irreps in spreading]
+    shape = [len(irreps) for irreps in slots]
+    numbers = np.arange(np.prod(shape)).reshape(shape)
+    starts = np.zeros((IRREPS,) * 3, np.int64)
+    totals = np.zeros(IRREPS, np.int64)
     rows = [[np.zeros(0, np.int64)] for _ in range(IRREPS)]
-    for choice in product(*(np.unique(own) for own in slots)):
-        total = choice[0] ^ choice[1] ^ choice[2] ^ irrep
-        rows[total].append(numbers[np.ix_(*(own == wanted for own, wanted in zip(slots, choice)))].ravel())
-        offsets[choice] = lengths[total]
-        lengths[total] += len(rows[total][-1])
-    return np.array([census(own) for own in slots]), offsets, lengths, [np.concatenate(own) for own in rows]
+    for choice in product(*(np.unique(irreps) for irreps in slots)):
+        gathered = choice[0] ^ choice[1] ^ choice[2] ^ irrep
+        combinations = numbers[np.ix_(*(irreps == chosen for irreps, chosen in zip(slots, choice)))].ravel()
+        rows[gathered].append(combinations)
+        starts[choice] = totals[gathered]
+        totals[gathered] += len(combinations)
+    counts = np.array([census(irreps) for irreps in slots])
+    return _LabelLayout(counts, starts, totals, [np.concatenate(pieces) for pieces in rows])

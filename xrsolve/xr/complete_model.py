@@ -1,4 +1,11 @@
-"""The XR[0] Hamiltonian over all products of the fragments' model states, never stored as a matrix."""
+"""The XR[0] Hamiltonian over all products of the fragments' states.
+
+A term joins two products by its coupling times one operator matrix for each of its fragments. For a pair,
+
+    (H c)[i, j] = sum over terms of sign * coupling[k, l] <i| A_k |i'> <j| B_l |j'> c[i', j']
+
+That is a few matrix products for each term and block, which `contraction` carries out. H itself is never stored.
+"""
 
 from __future__ import annotations
 
@@ -12,18 +19,19 @@ from xrsolve.fragment.matrices import Matrices
 from xrsolve.fragment.space import Space
 from xrsolve.numerics.arrays import Array, outer_sum
 from xrsolve.numerics.davidson import floored
-from xrsolve.xr.any_model import ABSENT, AnyModel, Multiplier, Rotations, Vectors
+from xrsolve.xr.any_model import ABSENT, SMALLEST_DENOMINATOR, AnyModel, Multiplier, Rotations, Vectors
 from xrsolve.xr.contraction import Contraction
 from xrsolve.xr.meanfield import MeanField
 from xrsolve.xr.product_list import ProductList
 from xrsolve.xr.products import ProductBasis
 from xrsolve.xr.terms import Hamiltonian, Term
 
-SMALLEST_DENOMINATOR = 0.03  # hartree
-
 
 class CompleteModel(AnyModel):
-    """It multiplies in the precision `dtype`, which the models made from it do not inherit."""
+    """The model with every product of the fragments' states. `AnyModel` describes the methods that all models have.
+
+    It multiplies in the precision `dtype`, which the models made from it do not inherit.
+    """
 
     basis: ProductBasis
 
@@ -34,31 +42,38 @@ class CompleteModel(AnyModel):
 
     @classmethod
     def of(cls, hamiltonian: Hamiltonian | MeanField, spaces: Sequence[Space]) -> CompleteModel:
+        """The model of a Hamiltonian on one space for each fragment. Give its mean field instead to reuse that."""
         mean_field = hamiltonian if isinstance(hamiltonian, MeanField) else MeanField(hamiltonian)
         return cls(mean_field, mean_field.hamiltonian.shared(lambda m: Matrices(spaces[m], spaces[m])))
 
     def extended(self, spaces: Sequence[Space], borders: type = np.float64, dtype: type = np.float64) -> CompleteModel:
-        """The model on spaces that begin with this one's states. The new ones' matrices have precision `borders`."""
+        """The model on larger spaces, each sector of which begins with this model's states.
+
+        The new rows and columns of the operator matrices are computed in the precision `borders`, and the new model
+        multiplies in the precision `dtype`.
+        """
         matrices = self.hamiltonian.shared(lambda m: self.matrices[m].extended(spaces[m], borders))
         return CompleteModel(self.mean_field, matrices, dtype)
 
     def rotated(self, rotations: Rotations) -> CompleteModel:
+        """The model on combinations of this model's states, which may be fewer than those."""
         return CompleteModel(self.mean_field, self.hamiltonian.shared(lambda m: self.matrices[m].rotated(rotations[m])))
 
     def projected(self, vectors: Array, rotations: Rotations, rotated: CompleteModel) -> Array:
-        """Rows over this model as rows over `rotated`, which these rotations made."""
+        """Rows over this model, projected on the model `rotated` that these `rotations` made of it."""
         matrices = self.for_all_sectors(rotations)
         return np.array([rotated.basis.transformed(vector, self.basis, matrices) for vector in vectors])
 
     def transferred(self, vectors: Array, spaces: Sequence[Space]) -> Array:
-        """Rows over the products of other spaces of the same fragments, projected on this model."""
-        source = ProductBasis(
-            self.basis.orbitals, [space.counts for space in spaces], self.basis.total, spaces[0].multiplets
-        )
+        """Rows over all products of other `spaces` of the same fragments, projected on this model."""
+        counts = [space.counts for space in spaces]
+        source = ProductBasis(self.basis.orbitals, counts, self.basis.total, spaces[0].multiplets)
         overlaps = self.overlaps_with(spaces)
         return np.array([self.basis.transformed(vector, source, overlaps) for vector in vectors])
 
     def with_room_for(self, sources: Sequence[Vectors]) -> tuple[CompleteModel, list[Array]]:
+        """This model, which has every product already, and the rows of each source projected on it."""
+
         def projected(source: Vectors) -> Array:
             if source.selected is None:
                 return self.transferred(source.rows, source.spaces)
@@ -71,79 +86,90 @@ class CompleteModel(AnyModel):
     def products(self) -> ProductList:
         return ProductList.of(self.basis)
 
-    def multiplier(self, terms: Sequence[Term]) -> Multiplier:
-        mirror = self.mirror
-        contraction = Contraction(terms, self.matrices, self.basis.total, halved=mirror is not None, dtype=self.dtype)
-
-        def multiply(vector: Array, transposed: bool) -> Array:
-            totals = np.flatnonzero(self.irrep_weights(vector) > ABSENT * (vector @ vector))
-            image = contraction.apply(self.basis, vector, totals, transposed)
-            if mirror is None:
-                return image
-            positions, signs = mirror
-            turned = signs * vector[positions]
-            parity = 1.0 if vector @ turned > 0 else -1.0
-            if np.sum((vector - parity * turned) ** 2) < ABSENT * (vector @ vector):
-                return image + parity * signs * image[positions]
-            return image + signs * contraction.apply(self.basis, turned, totals, transposed)[positions]
-
-        return lambda rows, transposed=False: np.array(
-            [multiply(np.ascontiguousarray(row), transposed) for row in rows]
-        )
-
     @cached_property
     def irreps(self) -> Array:
         return self.basis.irreps([space.irreps for space in self.spaces])
-
-    def rough_energies(self, basis: ProductBasis, levels: list[dict[Sector, Array]]) -> Array:
-        """The mean-field energy of each product state, given levels[fragment][sector][state]."""
-        energies = np.empty(basis.size)
-        for block, span in basis.spans.items():
-            total = outer_sum([own[sector] for own, sector in zip(levels, block)])
-            energies[span] = total.ravel() + self.mean_field.block_shift(block)
-        return energies
-
-    def precondition(self, residual: Array, energy: float) -> Array:
-        """(mean-field H - energy)^-1 residual."""
-        energies, forward, back = self._eigenstates
-        scaled = self.basis.transformed(residual, self.basis, forward) / floored(
-            energies - energy, SMALLEST_DENOMINATOR
-        )
-        return self.basis.transformed(scaled, self.basis, back)
-
-    @property
-    def lowest_level(self) -> float:
-        """The lowest eigenvalue of the mean-field H."""
-        return float(self._eigenstates[0].min())
-
-    def lowest_products(self, count: int, window: float) -> Array:
-        energies, _, back = self._eigenstates
-        order = np.argsort(energies, kind="stable")
-        chosen = order[energies[order] <= energies[order[count - 1]] + window]
-        return np.array([self.basis.transformed(np.eye(1, len(order), k)[0], self.basis, back) for k in chosen])
-
-    @cached_property
-    def _eigenstates(self) -> tuple[Array, Rotations, Rotations]:
-        spectra = self.hamiltonian.shared(
-            lambda m: {sector: self.spaces[m].eigenbasis(sector, matrix) for sector, matrix in self.fields[m].items()}
-        )
-        levels, vectors = (
-            self.for_all_sectors([{s: pair[k] for s, pair in own.items()} for own in spectra]) for k in (0, 1)
-        )
-        back = [{sector: matrix.T for sector, matrix in own.items()} for own in vectors]
-        return self.rough_energies(self.basis, levels), vectors, back
 
     @cached_property
     def mirror(self) -> tuple[Array, Array] | None:
         if not all(space.mirrored for space in self.spaces):
             return None
         basis = self.basis
-        positions, signs = np.empty(basis.size, np.int64), np.ones(basis.size)
+        positions = np.empty(basis.size, np.int64)
         for block, span in basis.spans.items():
             image = basis.spans[tuple((beta, alpha) for alpha, beta in block)]
             positions[span] = np.arange(image.start, image.stop)
+        signs = np.ones(basis.size)
         for m, space in enumerate(self.spaces):
             for sector, places in basis.unfolding(m).items():
-                if (parity := space.parity(sector)) is not None:
-                    signs[places[parity < 0]] *= -1
+                parities = space.parity(sector)
+                if parities is not None:
+                    signs[places[parities < 0]] *= -1
         return positions, signs
+
+    def multiplier(self, terms: Sequence[Term]) -> Multiplier:
+        """A function (rows, transposed=False) that multiplies each row by a spin-free sum of terms.
+
+        With the exchange X of alpha and beta, such a sum is K + X K X, where K has half of its terms. Only K is
+        contracted, and for a vector with X c = +-c only once.
+        """
+        mirror = self.mirror
+        contraction = Contraction(terms, self.matrices, self.basis.total, halved=mirror is not None, dtype=self.dtype)
+
+        def multiply_one(vector: Array, transposed: bool) -> Array:
+            noise = ABSENT * (vector @ vector)
+            irreps = np.flatnonzero(self.irrep_weights(vector) > noise)
+            image = contraction.apply(self.basis, vector, irreps, transposed)
+            if mirror is None:
+                return image
+            positions, signs = mirror
+            mirrored = signs * vector[positions]
+            parity = 1.0 if vector @ mirrored > 0 else -1.0
+            if np.sum((vector - parity * mirrored) ** 2) < noise:
+                return image + parity * signs * image[positions]
+            return image + signs * contraction.apply(self.basis, mirrored, irreps, transposed)[positions]
+
+        def multiply(rows: Array, transposed: bool = False) -> Array:
+            return np.array([multiply_one(np.ascontiguousarray(row), transposed) for row in rows])
+
+        return multiply
+
+    def rough_energies(self, basis: ProductBasis, levels: list[dict[Sector, Array]]) -> Array:
+        """The mean-field energy of each product of `basis`, from the energies levels[fragment][sector][state]."""
+        energies = np.empty(basis.size)
+        for block, span in basis.spans.items():
+            of_fragments = outer_sum([by_sector[sector] for by_sector, sector in zip(levels, block)])
+            energies[span] = of_fragments.ravel() + self.mean_field.block_shift(block)
+        return energies
+
+    def precondition(self, residual: Array, energy: float) -> Array:
+        """The correction (mean-field H - energy)^-1 residual, worked out in the eigenbasis of the mean field."""
+        levels, to_eigenstates, from_eigenstates = self._mean_field_eigenbasis
+        amplitudes = self.basis.transformed(residual, self.basis, to_eigenstates)
+        correction = amplitudes / floored(levels - energy, SMALLEST_DENOMINATOR)
+        return self.basis.transformed(correction, self.basis, from_eigenstates)
+
+    @property
+    def lowest_level(self) -> float:
+        """The lowest eigenvalue of the mean-field H."""
+        levels, _, _ = self._mean_field_eigenbasis
+        return float(levels.min())
+
+    def lowest_products(self, count: int, window: float) -> Array:
+        levels, _, from_eigenstates = self._mean_field_eigenbasis
+        order = np.argsort(levels, kind="stable")
+        chosen = order[levels[order] <= levels[order[count - 1]] + window]
+        unit_vectors = (np.eye(1, len(order), k)[0] for k in chosen)
+        return np.array([self.basis.transformed(unit, self.basis, from_eigenstates) for unit in unit_vectors])
+
+    @cached_property
+    def _mean_field_eigenbasis(self) -> tuple[Array, Rotations, Rotations]:
+        """The energy of each product of the fragments' mean-field eigenstates, and the rotations to those and back."""
+        spectra = self.hamiltonian.shared(
+            lambda m: {sector: self.spaces[m].eigenbasis(sector, matrix) for sector, matrix in self.fields[m].items()}
+        )
+        levels = [{sector: values for sector, (values, _) in spectrum.items()} for spectrum in spectra]
+        eigenvectors = [{sector: vectors for sector, (_, vectors) in spectrum.items()} for spectrum in spectra]
+        forward = self.for_all_sectors(eigenvectors)
+        back = [{sector: matrix.T for sector, matrix in by_sector.items()} for by_sector in forward]
+        return self.rough_energies(self.basis, self.for_all_sectors(levels)), forward, back

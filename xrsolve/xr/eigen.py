@@ -1,4 +1,11 @@
-"""Left and right eigenvectors of the XR[0] Hamiltonian."""
+"""The lowest eigenvalues of the XR[0] Hamiltonian, with their right and left eigenvectors, by Davidson's method.
+
+    H c = E c,        l H = E l,        l . c = 1
+
+Over overlapping orbitals H is not symmetric: c expands the wave function in the products, and l in their duals.
+Expectation values are then l A c, and the error of E = l H c is the product of the errors of the two vectors. Over
+orthonormal orbitals l is c.
+"""
 
 from __future__ import annotations
 
@@ -14,28 +21,47 @@ from xrsolve.numerics.arrays import Array, whole_count
 from xrsolve.numerics.davidson import davidson
 from xrsolve.xr.any_model import AnyModel
 
-DEGENERATE = 1e-7  # hartree
-TIGHT = 1e-7  # residual norm; the error of the two-sided energy goes as its square
-STALLED = 25  # steps of Davidson's method
-REORDERING = 0.05  # hartree; how far the coupling between fragments is taken to move one level past another
+# Hartree. Roots this close are one degenerate set, which is kept or dropped whole, since cutting it breaks a symmetry.
+DEGENERATE = 1e-7
+# Hartree. The default norm of a converged residual. The error of l H c goes as its square, so only rounding is left.
+TIGHT = 1e-7
+# Steps of Davidson's method, after which the preconditioner is changed for one that is slower but cannot stall.
+STALLED = 25
+# Hartree. How far the coupling between fragments is taken to move one mean-field level past another. A narrower window
+# of guesses can miss a root of another symmetry; each guess more costs a vector in every step.
+REORDERING = 0.05
+# The least singular value of l . c between unit vectors. Below it, the left vectors belong to other roots.
+LEAST_PAIRING = 1e-4
 
 
 @dataclass(frozen=True)
 class Roots:
-    """Ascending valence energies, with unit right vectors and their dual left vectors as rows."""
+    """Eigenstates of a model: ascending `energies` in hartree, without the Hamiltonian's constant, and their vectors.
+
+    right[root, product] has rows of unit length, and left[root, product] is dual to it: left @ right.T = 1.
+    `imaginary` is the largest imaginary part that was dropped from an eigenvalue, as an unsymmetric H can have.
+    """
 
     energies: Array
     right: Array
     left: Array
     converged: bool = True
-    imaginary: float = 0.0  # the largest imaginary part of an eigenvalue
+    imaginary: float = 0.0
 
     def first(self, count: int) -> Roots:
-        """The lowest `count` and the rest of the last degenerate set."""
+        """The lowest `count` roots, and any that are degenerate with the last of them."""
         return self.taken(slice(whole_count(self.energies, count, DEGENERATE)))
 
     def taken(self, which: slice) -> Roots:
+        """The roots in a range of their numbers."""
         return replace(self, energies=self.energies[which], right=self.right[which], left=self.left[which])
+
+
+def lowest_roots(model: AnyModel, count: int, tolerance: float = TIGHT) -> Roots:
+    """The lowest `count` roots from mean-field guesses, and any more whose guesses lie near enough to compete."""
+    if model.basis.size < count:
+        raise InputError(f"xr.roots asks for {count} roots, but there are only {model.basis.size} product states")
+    return refine_roots(model, model.lowest_products(count, REORDERING), None, tolerance)
 
 
 def refine_roots(
@@ -47,36 +73,44 @@ def refine_roots(
     known: Array | None = None,
     homing: bool = False,
 ) -> Roots:
-    """The `count` lowest roots, by default one for each row of `right`, starting from those and from `left`.
+    """The lowest roots, converged from the guesses `right` and `left` (rows) to residual norms below `tolerance`.
 
-    If H is symmetric, energies count from those `known` for the rows. That takes out what single precision adds.
-    With `homing`, the roots are those nearest to the rows, and not the lowest.
+    count   How many roots are wanted; by default, one for each row of `right`.
+    known   The accurate energies of the guesses, for a symmetric H. The result is then these plus what the iteration
+            has gained, which takes out the offset of a model that multiplies in single precision.
+    homing  Find the roots that are most like the guesses, and not the lowest.
     """
+    count = count or len(right)
     multiply = model.multiplier(model.terms_of_h)
-    solved = partial(davidson, tolerance=tolerance, symmetric=model.hamiltonian.orthonormal, split=model.pure_parts)
-    precondition = model.precondition if homing else _preconditioner(model, count or len(right))
-    found = solved(multiply, precondition, right, count or len(right), homing=homing)
+    solve = partial(davidson, tolerance=tolerance, symmetric=model.hamiltonian.orthonormal, split=model.pure_parts)
+    precondition = model.precondition if homing else _unstalling_preconditioner(model, count)
+    kets = solve(multiply, precondition, right, count, homing=homing)
     if model.hamiltonian.orthonormal:
-        energies = found.values if known is None else np.sort(known + found.values - found.initial)
-        return Roots(energies, found.vectors, found.vectors, found.converged)
-    transposed = partial(multiply, transposed=True)
-    for guesses in ([] if left is None else [left]) + [found.vectors]:
-        duals = solved(transposed, model.precondition, guesses, len(found.vectors))
-        pairing = duals.vectors @ found.vectors.T
-        matched = len(pairing) == len(found.vectors) and np.linalg.svd(pairing, compute_uv=False)[-1] > 1e-4
-        if matched:
+        energies = kets.values if known is None else np.sort(known + kets.values - kets.initial)
+        return Roots(energies, kets.vectors, kets.vectors, kets.converged)
+
+    # The left vectors are the right ones of the transpose. If their guesses lead to other roots, start from the kets.
+    for guesses in [kets.vectors] if left is None else [left, kets.vectors]:
+        bras = solve(partial(multiply, transposed=True), model.precondition, guesses, len(kets.vectors))
+        pairing = bras.vectors @ kets.vectors.T
+        if len(pairing) == len(kets.vectors) and np.linalg.svd(pairing, compute_uv=False)[-1] > LEAST_PAIRING:
             break
     else:
-        return Roots(found.values, found.vectors, found.vectors, converged=False)
-    energies, mixing = real_eigenvectors(np.linalg.solve(pairing, duals.vectors @ found.images.T))
-    right = mixing.T @ found.vectors
-    left = np.linalg.solve(duals.vectors @ right.T, duals.vectors)
-    return Roots(energies.real, right, left, found.converged and duals.converged, float(np.abs(energies.imag).max()))
+        return Roots(kets.values, kets.vectors, kets.vectors, converged=False)
+
+    # H between the two sets gives the two-sided energies, and pairs the vectors off.
+    energies, mixing = real_eigenvectors(np.linalg.solve(pairing, bras.vectors @ kets.images.T))
+    right = mixing.T @ kets.vectors
+    left = np.linalg.solve(bras.vectors @ right.T, bras.vectors)
+    return Roots(energies.real, right, left, kets.converged and bras.converged, float(np.abs(energies.imag).max()))
 
 
-def _preconditioner(model: AnyModel, roots: int) -> Callable[[Array, float], Array]:
-    """The model's. If that stalls, because strong coupling has put mean-field levels below the roots, it is used from
-    below all those levels, which is slower but sure."""
+def _unstalling_preconditioner(model: AnyModel, roots: int) -> Callable[[Array, float], Array]:
+    """The model's preconditioner, with a way out if Davidson's method stalls.
+
+    Strong coupling can put mean-field levels below the roots, where the denominators have the wrong sign. After
+    `STALLED` steps the energy is therefore moved below all those levels.
+    """
     calls = itertools.count()
 
     def precondition(residual: Array, energy: float) -> Array:
@@ -87,18 +121,16 @@ def _preconditioner(model: AnyModel, roots: int) -> Callable[[Array, float], Arr
     return precondition
 
 
-def lowest_roots(model: AnyModel, count: int, tolerance: float = TIGHT) -> Roots:
-    """The lowest `count` roots from scratch, and any that lie near enough to compete with them."""
-    if model.basis.size < count:
-        raise InputError(f"xr.roots asks for {count} roots, but there are only {model.basis.size} product states")
-    return refine_roots(model, model.lowest_products(count, REORDERING), None, tolerance)
-
-
 def real_eigenvectors(matrix: Array) -> tuple[Array, Array]:
-    """Eigenvalues by real part, and real unit columns that are orthonormal within a degenerate or complex set."""
+    """The eigenvalues of a real, unsymmetric matrix by ascending real part, and real unit eigenvectors as columns.
+
+    A complex pair gets the real and the imaginary part of its vector. Such a pair, like a degenerate set, is made
+    orthonormal.
+    """
     values, vectors = np.linalg.eig(matrix)
     order = np.argsort(values.real, kind="stable")
-    values, vectors = values[order], np.where(values.imag < 0, vectors.imag, vectors.real)[:, order]
+    vectors = np.where(values.imag < 0, vectors.imag, vectors.real)[:, order]
+    values = values[order]
     start = 0
     while start < len(values):
         stop = whole_count(values.real, start + 1, DEGENERATE)

@@ -1,4 +1,18 @@
-"""H Psi with one fragment left in its determinant basis: the monomer gradient, and all that is built on it."""
+"""The part of H Psi that lies outside one fragment's space: the directions in which that space should grow.
+
+The states of a fragment are the columns of a matrix U[determinant, state]. Any <bra| H |ket> is linear in that
+fragment's operator matrices,
+
+    <bra| H |ket> = sum W[i, label, j] <U_i| operator_label |U_j> + (terms on other fragments),
+
+where the environment W holds all else: integrals, the other fragments' matrices, and the two vectors (see
+`Contraction.environment`). The derivative by the bra state U_i is a CI vector of the fragment, and what is new in it is
+
+    |r_i> = (1 - U U^T) sum W[i, label, j] operator_label |U_j>
+
+This is the costly part of the paper's monomer gradient. With other bras, the residual solver gets its projections of
+(H - E) Psi from the same formula. No transition density with a determinant as its index is formed.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,12 +28,13 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.parallel import parallel_stream
 from xrsolve.xr.contraction import Environment
 
-MatrixSource = tuple[Operator, Sector]  # the sector is the ket's
+Action = tuple[Operator, Sector]  # an operator, and the sector of the states that it acts on
+Weights = dict[Action, list[tuple[int, Blocks]]]  # each environment's W, after the row at which its results begin
 
 
 @dataclass(frozen=True)
 class Subset:
-    """Combinations rotations[stored sector][state, combination] of a space's states, and the space that they make."""
+    """A smaller `space` within a fragment's space: the combinations rotations[stored sector][state, combination]."""
 
     rotations: dict[Sector, Array]
     space: Space
@@ -32,56 +47,87 @@ def outside_residuals(
     heavy: Subset | None = None,
     dtype: type = np.float64,
 ) -> list[dict[Sector, States]]:
-    """For each environment W, the states i of (1 - U U^T) sum W[i, label, j] operator_label |U_j>.
+    """The states r_i of each environment by stored sector. irreps[k][sector] are their irreps for environment k.
 
-    irreps[k][sector] are those of the i of environment k. The operators act on the states U only once for all, in
-    the precision `dtype`. Those that change the sector cost most, and act on the `heavy` states alone if such are
-    given. That has to be all of them or none, since their attractive and repulsive parts nearly cancel.
+    Each operator acts on the states of `space` only once for all environments, in the precision `dtype`. Operators
+    that change the sector cost most, so if `heavy` is given they act on those states alone. That has to hold for all
+    such operators or for none, since their attractive and repulsive parts nearly cancel.
     """
-    sectors = sorted({sector for own in irreps for sector in own if space.stored_as(sector) == sector})
-    edges = {sector: np.cumsum([0, *(len(own.get(sector, ())) for own in irreps)]) for sector in sectors}
-    results = {
-        sector: States.zeros(
-            layout_of(space.orbitals, sector), np.concatenate([o[sector] for o in irreps if sector in o])
-        )
-        for sector in sectors
-    }
-    pieces: dict[MatrixSource, list[tuple[int, Blocks]]] = {}
-    for number, environment in enumerate(environments):
-        for operator, by_sector in environment.items():
-            for ket, weights in by_sector.items():
-                if weights.data.any() and (heavy is None or not any(operator.shift) or ket in heavy.space.counts):
-                    pieces.setdefault((operator, ket), []).append((edges[operator.target(ket)][number], weights))
-    # A ket and its mirror image reach a sector (a, a) by mirror operators, so one pass over the ket serves both.
-    twins = {
-        (operator, ket): pieces.pop((operator.mirror, ket[::-1]))
-        for operator, ket in list(pieces)
-        if space.mirrored and len(set(operator.target(ket))) == 1 and operator.degree == 3 and ket[0] > ket[1]
-        if (operator.mirror, ket[::-1]) in pieces
-    }
+    # The results of all environments are stacked. Those of environment k begin at the row edges[sector][k].
+    sectors = sorted({sector for by_sector in irreps for sector in by_sector if space.stored_as(sector) == sector})
+    edges, residuals = {}, {}
+    for sector in sectors:
+        edges[sector] = np.cumsum([0, *(len(by_sector.get(sector, ())) for by_sector in irreps)])
+        stacked_irreps = np.concatenate([by_sector[sector] for by_sector in irreps if sector in by_sector])
+        residuals[sector] = States.zeros(layout_of(space.orbitals, sector), stacked_irreps)
+    weights = _weights_by_action(environments, edges, heavy)
+    mirror_weights = _take_mirror_actions(weights) if space.mirrored else {}
 
     def kets_of(operator: Operator) -> Space:
         return heavy.space if heavy and any(operator.shift) else space
 
-    def act(source: MatrixSource) -> States:
-        (operator, ket), bras = source, results[source[0].target(source[1])].irreps
-        placed = pieces[source] + [(len(bras) + row, own) for row, own in twins.get(source, ())]
-        axes = np.tile(bras, 1 + (source in twins)), operator.irreps, kets_of(operator).irreps[ket]
-        weights = Blocks.zeros(axes)
-        for row, own in placed:
-            rotation = heavy.rotations[space.stored_as(ket)] if heavy and any(operator.shift) else None
-            weights.place(own if rotation is None else own.rotated(None, rotation), (int(row), 0))
-        image = operator.applied(weights, kets_of(operator).states(ket, dtype))
-        if source in twins:
-            image[: len(bras)].add_mirrored(image[len(bras) :])
-        return image[: len(bras)]
+    def act(action: Action) -> States:
+        operator, sector = action
+        bra_irreps = residuals[operator.target(sector)].irreps
+        count = len(bra_irreps)
+        # The weights of the mirror action go below this one's, and their results are mirrored back.
+        placed = weights[action] + [(count + row, block) for row, block in mirror_weights.get(action, ())]
+        row_irreps = np.tile(bra_irreps, 2 if action in mirror_weights else 1)
+        stacked = Blocks.zeros((row_irreps, operator.irreps, kets_of(operator).irreps[sector]))
+        for row, block in placed:
+            if heavy and any(operator.shift):
+                block = block.rotated(None, heavy.rotations[space.stored_as(sector)])
+            stacked.place(block, (int(row), 0))
+        image = operator.applied(stacked, kets_of(operator).states(sector, dtype))
+        if action in mirror_weights:
+            image[:count].add_mirrored(image[count:])
+        return image[:count]
 
-    costs = {(o, ket): o.flops(ket, len(results[o.target(ket)]), kets_of(o).counts[ket]) for o, ket in pieces}
-    for image in parallel_stream(act, sorted(costs, key=lambda source: -costs[source]), sum(costs.values())):
-        results[image.sector].rows[:] += image.rows
-    for states in results.values():
+    costs = {
+        (operator, sector): operator.flops(
+            sector, len(residuals[operator.target(sector)]), kets_of(operator).counts[sector]
+        )
+        for operator, sector in weights
+    }
+    for image in parallel_stream(act, sorted(costs, key=lambda action: -costs[action]), sum(costs.values())):
+        residuals[image.sector].rows[:] += image.rows
+    for states in residuals.values():
         space.keep_outside(states)
     return [
-        {sector: results[sector][edges[sector][k] : edges[sector][k + 1]] for sector in sectors if sector in own}
-        for k, own in enumerate(irreps)
+        {
+            sector: residuals[sector][edges[sector][k] : edges[sector][k + 1]]
+            for sector in sectors
+            if sector in by_sector
+        }
+        for k, by_sector in enumerate(irreps)
     ]
+
+
+def _weights_by_action(
+    environments: Sequence[Environment], edges: dict[Sector, Array], heavy: Subset | None
+) -> Weights:
+    """The environments sorted by operator and ket sector, without the parts that are zero or have no heavy kets."""
+    weights: Weights = {}
+    for k, environment in enumerate(environments):
+        for operator, by_sector in environment.items():
+            for sector, block in by_sector.items():
+                has_kets = heavy is None or not any(operator.shift) or sector in heavy.space.counts
+                if has_kets and block.data.any():
+                    weights.setdefault((operator, sector), []).append((edges[operator.target(sector)][k], block))
+    return weights
+
+
+def _take_mirror_actions(weights: Weights) -> Weights:
+    """Remove from `weights` the costly actions that can go along with their mirror images, and return them by image.
+
+    The sectors (a, b) and (b, a) of a mirrored space hold the same numbers. Where strings of three operators take both
+    to one sector (n, n), a single pass over those numbers serves the two.
+    """
+    taken: Weights = {}
+    for operator, sector in list(weights):
+        alpha, beta = operator.target(sector)
+        if alpha == beta and operator.degree == 3 and sector[0] > sector[1]:
+            image = operator.mirror, sector[::-1]
+            if image in weights:
+                taken[operator, sector] = weights.pop(image)
+    return taken

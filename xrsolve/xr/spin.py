@@ -1,4 +1,12 @@
-"""The total spin of the roots."""
+"""The total spin of the roots.
+
+The fragments' states have a definite projection M, but their products need not have a definite total spin. So it is
+measured, by
+
+    S^2 = M (M + 1) + S- S+,        S+ = the sum of the fragments' raising operators
+
+The second part is called the spin excess. It vanishes for a state with S = M, and is positive for any other.
+"""
 
 from dataclasses import replace
 
@@ -13,53 +21,72 @@ from xrsolve.xr.complete_model import CompleteModel
 from xrsolve.xr.eigen import DEGENERATE, Roots, real_eigenvectors
 from xrsolve.xr.products import Block
 
-MIXED = 0.05  # how far from a whole number the multiplicity of a state may be, and still be called its own
+# How far 2 S + 1 may be from a whole number and still be reported as that. Filtered spaces leave a trace of other spins
+# in every root, so a much smaller margin would name none; a much larger one would name true mixtures.
+MIXED = 0.05
 
 
 def spin_states(model: AnyModel, roots: Roots) -> tuple[Roots, Array]:
-    """The roots, each degenerate set turned into eigenvectors of S^2, and their <left| S^2 |right>."""
+    """The roots with each degenerate set rotated into eigenvectors of S^2, and the value l S^2 c of each."""
     projection = np.subtract(*model.hamiltonian.total) / 2
     matrix = spin_excesses(model, roots.left, roots.right)
-    values, mixing = np.empty(len(matrix)), np.zeros_like(matrix)
-    diagonalized = np.linalg.eigh if model.hamiltonian.orthonormal else real_eigenvectors
+    excesses = np.empty(len(matrix))
+    mixing = np.zeros_like(matrix)
+    diagonalize = np.linalg.eigh if model.hamiltonian.orthonormal else real_eigenvectors
     for level in degenerate_sets(roots.energies, DEGENERATE):
-        own, mixing[level, level] = diagonalized(matrix[level, level])
-        values[level] = own.real
-    turned = replace(roots, right=mixing.T @ roots.right, left=np.linalg.solve(mixing, roots.left))
-    return turned, projection * (projection + 1) + values
+        eigenvalues, mixing[level, level] = diagonalize(matrix[level, level])
+        excesses[level] = eigenvalues.real
+    rotated = replace(roots, right=mixing.T @ roots.right, left=np.linalg.solve(mixing, roots.left))
+    return rotated, projection * (projection + 1) + excesses
 
 
 def spin_excesses(model: AnyModel, left: Array, right: Array) -> Array:
-    """S^2 - M (M + 1) = S- S+ between rows, from what S+ makes of them inside the spaces and outside."""
+    """The matrix [row of left, row of right] of S^2 - M (M + 1), which is the overlap of S+ left with S+ right.
+
+    A fragment's S+ takes its states partly into its space and partly out of it. The parts inside add up to a vector
+    over products. Those outside are orthogonal to that and to each other's, so they count fragment by fragment.
+    """
     if not isinstance(model, CompleteModel):  # S+ would lead out of a selection
         return left @ model.multiplier(model.hamiltonian.spin_excess.terms)(right).T
-    raising, vectors = model.hamiltonian.shared(lambda m: _raising(model.spaces[m])), np.vstack([left, right])
-    matrix, raised = np.zeros((len(left), len(right))), dict[Block, Array]()
+    raising = model.hamiltonian.shared(lambda m: _raising_matrices(model.spaces[m]))
+    vectors = np.vstack([left, right])
+    matrix = np.zeros((len(left), len(right)))
+    raised: dict[Block, Array] = {}  # the parts inside, as [vector, state of each fragment]
     for block, span in model.basis.spans.items():
         tensors = vectors[:, span].reshape(-1, *model.basis.shapes[block])
         for m, (alpha, beta) in enumerate(block):
-            if block[m] in raising[m]:
-                (inside, outside), own = raising[m][block[m]], np.moveaxis(tensors, m + 1, -1)
-                matrix += (
-                    own[: len(left)].reshape(len(left), -1) @ (own[len(left) :] @ outside).reshape(len(right), -1).T
-                )
-                target, sign = (*block[:m], (alpha + 1, beta - 1), *block[m + 1 :]), (-1) ** sum(map(sum, block[:m]))
-                raised[target] = raised.get(target, 0.0) + sign * np.moveaxis(own @ inside, -1, m + 1)
-    flat = np.hstack([vectors[:, :0], *(own.reshape(len(vectors), -1) for own in raised.values() if own.size)])
+            if block[m] not in raising[m]:
+                continue
+            inside, outside = raising[m][block[m]]
+            amplitudes = np.moveaxis(tensors, m + 1, -1)
+            bras = amplitudes[: len(left)].reshape(len(left), -1)
+            kets = (amplitudes[len(left) :] @ outside).reshape(len(right), -1)
+            matrix += bras @ kets.T
+            target = (*block[:m], (alpha + 1, beta - 1), *block[m + 1 :])
+            sign = (-1) ** sum(map(sum, block[:m]))
+            raised[target] = raised.get(target, 0.0) + sign * np.moveaxis(amplitudes @ inside, -1, m + 1)
+    flat = np.hstack([vectors[:, :0], *(tensor.reshape(len(vectors), -1) for tensor in raised.values() if tensor.size)])
     return matrix + flat[: len(left)] @ flat[len(left) :].T
 
 
-def _raising(space: Space) -> dict[Sector, tuple[Array, Array]]:
-    """By sector, <state k| S+ |state j> as [j, k], and the overlaps of what S+ gives outside the space."""
-    found = {}
+def _raising_matrices(space: Space) -> dict[Sector, tuple[Array, Array]]:
+    """For each sector that S+ can raise, inside[j, k] = <k| S+ |j> and outside[i, j] = <i| S- (1 - P) S+ |j>.
+
+    P is the projector on the space.
+    """
+    matrices = {}
     for sector in space.counts:
-        if (raised := spin_raised(space.states(sector))) is not None:
-            inside = raised.overlaps(space.states(raised.sector) if raised.sector in space.counts else raised[:0])
-            found[sector] = inside, raised.overlaps(raised) - inside @ inside.T
-    return found
+        raised = spin_raised(space.states(sector))
+        if raised is not None:
+            targets = space.states(raised.sector) if raised.sector in space.counts else raised[:0]
+            inside = raised.overlaps(targets)
+            matrices[sector] = inside, raised.overlaps(raised) - inside @ inside.T
+    return matrices
 
 
 def multiplicity_of(square: float, electrons: int) -> int | None:
-    """2 S + 1 from <S^2>, or None for a mixture of spins."""
+    """The multiplicity 2 S + 1 of a state with <S^2> = `square` and so many electrons, or None if it mixes spins."""
     value = float(np.sqrt(1 + 4 * max(square, 0.0)))
-    return round(value) if abs(value - round(value)) < MIXED and (round(value) + electrons) % 2 else None
+    multiplicity = round(value)
+    suits_electrons = (multiplicity + electrons) % 2 == 1
+    return multiplicity if abs(value - multiplicity) < MIXED and suits_electrons else None

@@ -1,6 +1,23 @@
 """The Hamiltonian as a short sum of products of fragment operators.
 
-    H = sum h[p, q] c_p a^q + 1/2 sum g[p, q, r, s] c_p c_r a^s a^q        (biorthogonal integrals, both spins)
+    H = sum h[p, q] c_p a^q + 1/2 sum g[p, q, r, s] c_p c_r a^s a^q        (summed over both spins)
+
+c_p creates an electron in orbital p, and a^q removes one from the dual of orbital q. The two anticommute as usual even
+if the orbitals overlap. The price is that the integrals are biorthogonal: their indices p and r are raised by the
+inverse of the overlap matrix, so h[p, q] is not h[q, p].
+
+Each orbital belongs to one fragment. Sorting the operators by fragment splits H into terms, which for a pair A, B are
+
+    on A            on B            meaning
+    c a, c c a a    1               A alone (and B alone likewise)
+    c               a               an electron hops
+    c c a           a               an electron hops while another is excited
+    c a             c a             Coulomb and exchange interaction, and so dispersion
+    c c             a a             two electrons hop
+
+and those with creators and annihilators, or A and B, exchanged. With more fragments, the four operators of g can lie on
+three or four. Where three or four lie on one fragment, the integrals are summed into them beforehand (`Contracted`),
+so no transition density with more than two orbital indices is stored.
 
 A product state orders all alpha electrons before all beta electrons, and each spin by fragment. Every term has an
 even number of operators of each spin, so the spins never exchange signs, and an operator on fragment m only picks up
@@ -27,22 +44,27 @@ from xrsolve.xr.dealing import ALPHA, BETA, CREATE, LIKE_SPINS, ONE_BODY, REMOVE
 
 Value = TypeVar("Value")
 
+# The strings of three operators in H, by (their fragment, the fragment of the fourth operator, that fourth operator).
+AssistedHops = dict[tuple[int, int, Ladder], list[Part]]
+
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """sum coupling[k, l, ...] operators[0]_k operators[1]_l ..., on ascending `fragments`.
+    """A sum of products of operators on a few fragments: sum coupling[k, l, ...] operators[0]_k operators[1]_l ...
 
-    No coupling means the unit matrix. Only the part of it that has this `irrep` counts.
+    The `fragments` ascend, and the coupling has one axis of labels for each. A coupling of None is the unit matrix.
+    Only the products of labels whose irreps multiply to `irrep` count. `arranged` is where `chains` keeps the coupling
+    in the kernel's layout, for each order of the operators that it has needed.
     """
 
     fragments: tuple[int, ...]
     operators: tuple[Operator, ...]
     coupling: Array | None
     irrep: int = 0
-    arranged: dict[tuple[int, ...], Coupling] = field(default_factory=dict)  # by the order of the operators
+    arranged: dict[tuple[int, ...], Coupling] = field(default_factory=dict)
 
     def sign(self, ket: tuple[Sector, ...]) -> int:
-        """The sign from passing the electrons of earlier fragments in the block `ket`."""
+        """The fermionic sign from moving each operator past the electrons of earlier fragments in the block `ket`."""
         passed = sum(
             operator.shift[spin] * sector[spin]
             for fragment, operator in zip(self.fragments, self.operators)
@@ -52,29 +74,39 @@ class Term:
         return -1 if passed % 2 else 1
 
     def transposed(self) -> Term:
+        """The term whose matrix over the products is the transpose of this term's."""
         adjoints = tuple(operator.adjoint for operator in self.operators)
         if len(adjoints) == 1 and self.coupling is None:
             return Term(self.fragments, adjoints, None)
         coupling = np.eye(adjoints[0].size) if self.coupling is None else self.coupling
         for axis, adjoint in enumerate(adjoints):
             coupling = coupling[(slice(None),) * axis + (adjoint.adjoint_labels,)]
-        # The sign was counted on what is now the bra.
-        swaps = sum(one.shift[s] * other.shift[s] for one, other in combinations(adjoints, 2) for s in (ALPHA, BETA))
+        # `sign` counts the electrons of the ket, and the transpose has the other block as its ket.
+        swaps = sum(
+            earlier.shift[spin] * later.shift[spin]
+            for earlier, later in combinations(adjoints, 2)
+            for spin in (ALPHA, BETA)
+        )
         return Term(self.fragments, adjoints, -coupling if swaps % 2 else coupling, self.irrep)
 
 
 @dataclass(frozen=True, eq=False)
 class Hamiltonian:
-    """The valence Hamiltonian of a set of fragments, each with its `orbitals` and its own sector.
+    """The valence Hamiltonian of a set of fragments, in hartree. Its arrays run over the fragments' orbitals in turn.
 
-    `overlap` is the orbital overlap s; `constant` holds nuclear repulsion and frozen cores. Over orthonormal orbitals
-    H is symmetric, which halves the matrices to compute and makes the left vectors the right ones.
-
-    `unpaired` is the excess 2 M of alpha electrons, if not that of the sectors. The `terms` include `spin_penalty`
-    times S^2 - M (M + 1), which leaves the states of total spin M alone and lifts all others.
-
-    `irreps` are those of the orbitals. Integrals that they forbid are ignored. If a symmetry takes each fragment m to
-    twins[m], and its orbitals to the twin's in their order, the two share their states and matrices.
+    orbitals      How many valence orbitals each fragment has.
+    sectors       The (alpha, beta) electrons of each fragment when it is alone. Charges are counted from these.
+    constant      The energy of the nuclei and the frozen cores. The `terms` leave it out.
+    overlap       The overlap s[p, q] of the orbitals.
+    one_body      The biorthogonal integrals h[p, q].
+    two_body      The biorthogonal integrals g[p, q, r, s], in chemists' order.
+    orthonormal   Whether s is the unit matrix. H is then symmetric, which halves the matrices to compute and makes
+                  the left eigenvectors equal to the right ones.
+    unpaired      The system's excess 2 M of alpha electrons, or None for that of the `sectors`.
+    spin_penalty  The `terms` include this many hartree times S^2 - M (M + 1), which leaves the states of total spin
+                  M alone and lifts all others.
+    irreps        The irrep of each orbital, or () without symmetry. Integrals that they forbid are ignored.
+    twins         A symmetry takes fragment m to twins[m], and its orbitals to the twin's in their order; or ().
     """
 
     orbitals: tuple[int, ...]
@@ -91,129 +123,163 @@ class Hamiltonian:
 
     @property
     def total(self) -> Sector:
+        """The numbers of alpha and of beta valence electrons in the whole system."""
         alpha, beta = map(sum, zip(*self.sectors))
         excess = alpha - beta if self.unpaired is None else self.unpaired
         return (alpha + beta + excess) // 2, (alpha + beta - excess) // 2
 
     def with_spin(self, unpaired: int, penalty: float = 0.0) -> Hamiltonian:
-        """For another projection and penalty. It shares this one's operators, and so their matrices."""
-        other = replace(self, unpaired=unpaired, spin_penalty=penalty)
-        vars(other).update(_original=self.spin_free, local=self.local)
-        return other
+        """This Hamiltonian for another spin projection and spin penalty.
+
+        The copy shares the `local` operators, so matrices that have been computed for them stay valid.
+        """
+        copy = replace(self, unpaired=unpaired, spin_penalty=penalty)
+        vars(copy).update(_original=self.spin_free, local=self.local)
+        return copy
 
     @property
     def spin_free(self) -> Hamiltonian:
-        """The one that `with_spin` began from."""
+        """The Hamiltonian from which `with_spin` made this one, or else this one itself."""
         return vars(self).get("_original", self)
 
     @property
     def spin_excess(self) -> Hamiltonian:
-        """S^2 - M (M + 1), where S^2 = N (4 - N) / 4 - 1/2 sum c_p c_q a^p a^q.
+        """The operator S^2 - M (M + 1), written as a Hamiltonian so that it can be split into terms like one.
 
-        It has the form of a Hamiltonian: g[p, q, r, s] = -d_ps d_qr, and a constant shared out among the electrons.
+        For N electrons S^2 = N (4 - N) / 4 - 1/2 sum c_p c_q a^p a^q. So g[p, q, r, s] = -delta_ps delta_qr, and the
+        constant part goes into h, shared out among the electrons.
         """
-        (alpha, beta), unit = self.total, np.eye(sum(self.orbitals))
+        alpha, beta = self.total
+        unit = np.eye(sum(self.orbitals))
         constant = beta - (alpha * (alpha - 1) + beta * (beta - 1)) / 2
-        one_body, two_body = constant / max(alpha + beta, 1) * unit, -np.einsum("ps,qr->pqrs", unit, unit)
+        one_body = constant / max(alpha + beta, 1) * unit
+        two_body = -np.einsum("ps,qr->pqrs", unit, unit)
         return replace(self, one_body=one_body, two_body=two_body, spin_penalty=0.0)
 
     @cached_property
     def spans(self) -> list[slice]:
-        """The orbitals of each fragment."""
+        """The range of each fragment's orbitals among all orbitals."""
         ends = np.cumsum(self.orbitals)
         return [slice(end - count, end) for end, count in zip(ends, self.orbitals)]
 
     @cached_property
     def fragment_irreps(self) -> list[Irreps]:
-        return [(self.irreps or unsymmetric(sum(self.orbitals)))[span] for span in self.spans]
+        """The irreps of each fragment's orbitals. Without symmetry, all are 0."""
+        irreps = self.irreps or unsymmetric(sum(self.orbitals))
+        return [irreps[span] for span in self.spans]
 
     @cached_property
     def group(self) -> Array:
-        """All the irreps that a state can have."""
-        return np.unique(np.bitwise_xor.outer(*[np.unique((0, *self.irreps))] * 2))
+        """All the irreps that a state can have: those of the orbitals, and their products."""
+        of_orbitals = np.unique((0, *self.irreps))
+        return np.unique(np.bitwise_xor.outer(of_orbitals, of_orbitals))
 
     def original(self, fragment: int) -> int:
-        """The first of a pair of twins."""
+        """The earlier of a fragment and its twin, or the fragment itself if it has no twin."""
         return min(fragment, self.twins[fragment]) if self.twins else fragment
 
     def shared(self, make: Callable[[int], Value]) -> list[Value]:
-        """make(fragment) for each fragment, a twin getting the very same as its original."""
-        made = {m: make(m) for m in range(len(self.orbitals)) if self.original(m) == m}
-        return [made[self.original(m)] for m in range(len(self.orbitals))]
+        """The list of make(fragment) for all fragments. Twins get one and the same object, which is made once."""
+        fragments = range(len(self.orbitals))
+        made = {m: make(m) for m in fragments if self.original(m) == m}
+        return [made[self.original(m)] for m in fragments]
 
     @cached_property
     def local(self) -> list[Contracted]:
-        """The part of H that stays on each fragment."""
+        """For each fragment, the part of H whose operators all act on that fragment."""
 
         def operator(m: int) -> Contracted:
-            s = self.spans[m]
-            return one_fragment_operator(
-                self.fragment_irreps[m], self.one_body[s, s], self.two_body[s, s, s, s], self.orthonormal
-            )
+            span = self.spans[m]
+            one_body, two_body = self.one_body[span, span], self.two_body[span, span, span, span]
+            return one_fragment_operator(self.fragment_irreps[m], one_body, two_body, self.orthonormal)
 
         return self.shared(operator)
 
     @cached_property
     def terms(self) -> list[Term]:
-        if penalty := self.spin_penalty:
+        """All terms of H, with the spin penalty and without the `constant`."""
+        if self.spin_penalty:
             excess = self.spin_excess
-            one_body, two_body = self.one_body + penalty * excess.one_body, self.two_body + penalty * excess.two_body
+            one_body = self.one_body + self.spin_penalty * excess.one_body
+            two_body = self.two_body + self.spin_penalty * excess.two_body
             return replace(excess, one_body=one_body, two_body=two_body).terms
         terms = [Term((fragment,), (operator,), None) for fragment, operator in enumerate(self.local)]
-        parts: dict[tuple[int, int, Ladder], list[Part]] = defaultdict(list)
+        hops: AssistedHops = defaultdict(list)
         for fragments, ladders, coupling in self._couplings(self.one_body, self.two_body):
             degrees = [family.degree for family in ladders]
             if 3 in degrees:
-                own = degrees.index(3)
-                part = Part(ladders[own], coupling.T if own else coupling)
-                parts[fragments[own], fragments[1 - own], ladders[1 - own]].append(part)
+                triple, single = degrees.index(3), degrees.index(1)
+                part = Part(ladders[triple], coupling.T if triple else coupling)
+                hops[fragments[triple], fragments[single], ladders[single]].append(part)
             else:
                 terms.append(Term(fragments, ladders, coupling))
-        for (fragment, partner, single), pieces in parts.items():
-            operator, order = Contracted(tuple(pieces), self.fragment_irreps[partner]), 1 if fragment < partner else -1
-            signs = None
-            if self.original(fragment) != fragment:  # the original's operator, but for the signs of its labels
-                theirs = parts.get((self.twins[fragment], self.twins[partner], single), pieces)
-                operator = replace(operator, parts=tuple(theirs))
-                agreement = sum(
-                    (a.tensor * b.tensor).sum(axis=0) for a in pieces for b in theirs if a.family is b.family
-                )
-                signs = np.diag(np.sign(agreement))
-            for operators in ((operator, single), (operator.mirror, single.mirror)):
-                terms.append(Term((fragment, partner)[::order], operators[::order], signs))
-                if self.orthonormal:  # the transfer back then shares these matrices
-                    terms.append(terms[-1].transposed())
+        terms.extend(self._assisted_hops(hops))
         return terms
 
     def one_body_terms(self, matrix: Array, wanted: Array) -> list[Term]:
-        """Those of another operator, sum matrix[p, q] c_p a^q: of its parts in the `wanted` irreps."""
+        """The terms of the operator sum matrix[p, q] c_p a^q, such as a dipole: its parts in the `wanted` irreps."""
         couplings = list(self._couplings(matrix, None))
         for m, (irreps, span) in enumerate(zip(self.fragment_irreps, self.spans)):
             alpha = ladder(irreps, (1, 1), (0, 0))
             couplings += [((m,), (family,), matrix[span, span].ravel()) for family in (alpha, alpha.mirror)]
-        return [Term(*own, int(irrep)) for own in couplings for irrep in wanted]
+        return [
+            Term(fragments, ladders, coupling, int(irrep))
+            for fragments, ladders, coupling in couplings
+            for irrep in wanted
+        ]
+
+    def _assisted_hops(self, hops: AssistedHops) -> Iterator[Term]:
+        """The terms with three operators on one fragment and the fourth, for orbital k, on its partner.
+
+        The three are summed with the integrals into one operator for each k, so the coupling is the unit matrix. A twin
+        uses its original's operator, which is its own but for a sign for each k; the coupling then holds those signs.
+        """
+        for (fragment, partner, single), parts in hops.items():
+            triple = Contracted(tuple(parts), self.fragment_irreps[partner])
+            signs = None
+            if self.original(fragment) != fragment:
+                twin_parts = hops.get((self.twins[fragment], self.twins[partner], single), parts)
+                triple = replace(triple, parts=tuple(twin_parts))
+                agreement = sum(
+                    (part.tensor * twin_part.tensor).sum(axis=0)
+                    for part in parts
+                    for twin_part in twin_parts
+                    if part.family is twin_part.family
+                )
+                signs = np.diag(np.sign(agreement))
+            ascending = 1 if fragment < partner else -1
+            for operators in ((triple, single), (triple.mirror, single.mirror)):
+                term = Term((fragment, partner)[::ascending], operators[::ascending], signs)
+                yield term
+                if self.orthonormal:  # the hop back is the transpose, and shares these matrices
+                    yield term.transposed()
 
     def _couplings(
         self, one_body: Array, two_body: Array | None
     ) -> Iterator[tuple[tuple[int, ...], tuple[Ladder, ...], Array]]:
-        """Every way to deal the operators of H to two or more fragments, where the integrals are not all zero.
+        """The (fragments, operators, coupling) of each way to deal the strings of H to two or more fragments.
 
-        Of those with three operators on one fragment, the adjoints and mirrors of others are left out.
+        Those whose integrals all vanish are left out, and so are those that `_assisted_hops` makes by mirroring or
+        transposing others.
         """
-        strings: list[tuple[Kind, ...]] = [*ONE_BODY, *([] if two_body is None else [UNLIKE_SPINS, *LIKE_SPINS])]
-        wanted = [(ALPHA, CREATE)] + ([] if self.orthonormal else [(ALPHA, REMOVE)])
+        strings: list[tuple[Kind, ...]] = list(ONE_BODY)
+        if two_body is not None:
+            strings += [UNLIKE_SPINS, *LIKE_SPINS]
+        lone_kinds = [(ALPHA, CREATE)] if self.orthonormal else [(ALPHA, CREATE), (ALPHA, REMOVE)]
         for kinds in strings:
             for dealing in dealings(kinds, len(self.orbitals)):
                 counts = [dealing.owners.count(owner) for owner in dealing.owners]
-                if len(kinds) in counts or (3 in counts and kinds[counts.index(1)] not in wanted):
+                if len(kinds) in counts:  # all on one fragment
+                    continue
+                if 3 in counts and kinds[counts.index(1)] not in lone_kinds:
                     continue
                 spans = tuple(self.spans[owner] for owner in dealing.owners)
                 if two_body is None or len(kinds) == 2:
-                    block = one_body[spans]
-                elif kinds in LIKE_SPINS:
-                    block = two_body.transpose(0, 2, 1, 3)[spans] - two_body.transpose(0, 2, 3, 1)[spans]
+                    integrals = one_body[spans]
+                elif kinds in LIKE_SPINS:  # Coulomb minus exchange
+                    integrals = two_body.transpose(0, 2, 1, 3)[spans] - two_body.transpose(0, 2, 3, 1)[spans]
                 else:
-                    block = two_body[spans]
-                fragments, ladders, coupling = dealing.grouped(block, self.fragment_irreps)
+                    integrals = two_body[spans]
+                fragments, ladders, coupling = dealing.grouped(integrals, self.fragment_irreps)
                 if coupling.any():
                     yield fragments, ladders, coupling if dealing.sign > 0 else -coupling

@@ -1,6 +1,13 @@
 """The kernels for a cluster's matrix elements between selected products.
 
-A pair is looked at only if the two amplitudes times the size of its term are above a cutoff, which is an energy.
+A term joins two products only if they have the same *rest*, the states on all fragments outside its cluster, and if
+their sectors on the cluster differ by its shifts. `links_of` finds such pairs by hashing, and `elements_of` computes
+their elements. A pair is looked at only if its two amplitudes times the size of its term are above a cutoff, which is
+an energy: two light products hardly affect each other.
+
+In these kernels and those of `reach` and `probing`, m0 to m3 are the fragments in a term's four slots, and n0 to n3
+their numbers of labels. A row of the pivot, slot 3, is *folded* when it has been summed with the coupling, which leaves
+a tensor [n0, n1, n2]. That is the costly step, so it is done when a term first needs the row, and then kept.
 """
 
 import numpy as np
@@ -12,72 +19,89 @@ from xrsolve.xr.selected.clusters import FACTOR, FRAGMENT, LABELS, PIVOT, SHIFT,
 from xrsolve.xr.selected.ranked import RankedProducts, count_above, keys_on, mix, sign_of
 from xrsolve.xr.selected.rows import FIRST_ROW, Rows
 
-TERM, KET, START, STOP = range(4)
-MARKS = 2**18  # of the rests that are wanted; few enough to stay in the cache
+TERM, KET, START, STOP = range(4)  # the columns of an array of links
+# Flags, of one byte each, for the rests that some heavy ket has. More would not stay in the processor's cache; with
+# fewer, more products would share a flag by chance and be grouped in vain.
+MARKS = 2**18
 
 
 @kernel
-def links_of(cluster: Cluster, products: RankedProducts, firsts: Array, cutoff: float) -> tuple[Array, Array]:
-    """The links, each a TERM that takes a KET to the bras members[START : STOP], and those members.
+def links_of(cluster: Cluster, products: RankedProducts, first_bras: Array, cutoff: float) -> tuple[Array, Array]:
+    """Find the pairs of products that a cluster's terms join, and that matter more than `cutoff`.
 
-    A ket is linked only to bras from firsts[ket] on; none at all if that is negative.
+    Returns links[link, column], sorted by term, and `members`. A link says that its TERM takes the product KET to each
+    of the products members[START : STOP]. A ket is linked only to the products from first_bras[ket] on, and to none if
+    that is negative. `first_bras` is either all zeros, or has each ket itself wherever it is not negative.
     """
-    amplitudes, slots, limit = products.amplitudes, cluster.slots, cutoff / cluster.sizes.max()
+    amplitudes, slots = products.amplitudes, cluster.slots
+    limit = cutoff / cluster.sizes.max()
     count = count_above(amplitudes, 0, len(amplitudes), limit / amplitudes[0])
-    rests, marks = keys_on(cluster.fragments, products.states, products.state_keys, count), np.zeros(MARKS, np.bool_)
+
+    # Mark the rests of the kets that are heavy enough to have a partner. Only products with such a rest can take part.
+    rest_keys = keys_on(cluster.fragments, products.states, products.state_keys, count)
+    marks = np.zeros(MARKS, np.bool_)
     for product in range(count):
-        rests[product] = products.keys[product] - rests[product]
-        if firsts[product] >= 0 and amplitudes[product] * amplitudes[firsts[product]] > limit:
-            marks[rests[product] & (MARKS - 1)] = True
-    wanted, taken = np.empty(count, np.int32), 0
+        rest_keys[product] = products.keys[product] - rest_keys[product]
+        if first_bras[product] >= 0 and amplitudes[product] * amplitudes[first_bras[product]] > limit:
+            marks[rest_keys[product] & (MARKS - 1)] = True
+
+    # Group those by their rest and their sectors on the cluster. A term adds a constant to the key of such a group.
+    candidates = np.empty(count, np.int32)
+    group_keys = rest_keys  # overwritten in place, behind the entry that is being read
+    taken = 0
     for product in range(count):
-        if marks[rests[product] & (MARKS - 1)]:
-            wanted[taken], rests[taken] = product, rests[product]
+        if marks[rest_keys[product] & (MARKS - 1)]:
+            candidates[taken] = product
+            group_keys[taken] = rest_keys[product]
             for m in cluster.fragments:
-                rests[taken] += products.sector_keys[m, products.states[m, product]]
+                group_keys[taken] += products.sector_keys[m, products.states[m, product]]
             taken += 1
-    # A group has one rest, and one sector on each of the cluster's fragments. A term adds a constant to its key.
-    starts, members, keys, table = grouped(rests[:taken])
-    ranked = np.empty(taken)
+    starts, members, keys, table = grouped(group_keys[:taken])
+    member_amplitudes = np.empty(taken)
     for k in range(taken):
-        members[k] = wanted[members[k]]
-        ranked[k] = amplitudes[members[k]]
-    links, used = np.empty((1024, 4), np.int32), 0
+        members[k] = candidates[members[k]]
+        member_amplitudes[k] = amplitudes[members[k]]
+
+    # For each term and group of kets, look up the group of bras. Lighter kets need heavier bras, so the range shrinks.
+    links = np.empty((1024, 4), np.int32)
+    used = 0
     for term in range(len(slots)):
-        step, limit = 0, cutoff / cluster.sizes[term]
+        limit = cutoff / cluster.sizes[term]
+        step = 0
         for slot in range(SLOTS - len(cluster.fragments), SLOTS):
             m, shift = slots[term, slot, FRAGMENT], slots[term, slot, SHIFT]
             step += (shift // 5 - 2) * products.electron_keys[m, 0] + (shift % 5 - 2) * products.electron_keys[m, 1]
         for group in range(len(keys)):
-            if ranked[starts[group]] * (amplitudes[0] if firsts[-1] == 0 else ranked[starts[group]]) <= limit:
+            heaviest_ket = member_amplitudes[starts[group]]
+            heaviest_bra = amplitudes[0] if first_bras[-1] == 0 else heaviest_ket
+            if heaviest_ket * heaviest_bra <= limit:
                 break
-            bras = np.int64(table[slot_of(table, keys, keys[group] + step)])
-            if bras < 0:
+            bra_group = np.int64(table[slot_of(table, keys, keys[group] + step)])
+            if bra_group < 0:
                 continue
             while used + starts[group + 1] - starts[group] > len(links):
                 links = doubled(links)
-            start, stop = np.int64(starts[bras]), np.int64(starts[bras + 1])
+            start, stop = np.int64(starts[bra_group]), np.int64(starts[bra_group + 1])
             for k in range(starts[group], starts[group + 1]):
-                if firsts[members[k]] < 0:
+                ket = members[k]
+                if first_bras[ket] < 0:
                     continue
-                while start < stop and members[start] < firsts[members[k]]:
+                while start < stop and members[start] < first_bras[ket]:
                     start += 1
-                stop = count_above(ranked, start, stop, limit / ranked[k])
+                stop = count_above(member_amplitudes, start, stop, limit / member_amplitudes[k])
                 if start == stop:
                     break
-                links[used, TERM], links[used, KET], links[used, START], links[used, STOP] = (
-                    term,
-                    members[k],
-                    start,
-                    stop,
-                )
+                links[used, TERM] = term
+                links[used, KET] = ket
+                links[used, START] = start
+                links[used, STOP] = stop
                 used += 1
     return links[:used], members
 
 
 @leaf
 def _row_starts(slots: Array, term: int, products: RankedProducts, rows: Rows, ket: int, starts: Array) -> None:
-    """Where each slot's rows for this ket begin: in the data, but for the pivot as the number of a row."""
+    """Set starts[slot] to where the rows of this ket begin: in `rows.data`, but for the pivot as a number of rows."""
     for slot in range(SLOTS):
         m = slots[term, slot, FRAGMENT]
         if m >= 0:
@@ -90,25 +114,36 @@ def _row_starts(slots: Array, term: int, products: RankedProducts, rows: Rows, k
 def elements_of(
     cluster: Cluster, products: RankedProducts, rows: Rows, links: Array, members: Array, cutoff: float
 ) -> tuple[Array, Array, Array]:
-    """The bras, kets and values of the linked elements that are off the diagonal, and matter more than `cutoff`."""
-    slots, states, places, data, bodies = cluster.slots, products.states, rows.places, rows.data, len(cluster.fragments)
-    most, widest = 0, 1
+    """The (bras, kets, values) of the matrix elements of some `links` and `members` from `links_of`.
+
+    Diagonal elements are left out, and so are those whose value times both amplitudes is not above `cutoff`.
+    """
+    slots, states, places, data = cluster.slots, products.states, rows.places, rows.data
+    bodies = len(cluster.fragments)
+    pairs = 0
     for link in range(len(links)):
-        most += links[link, STOP] - links[link, START]
+        pairs += links[link, STOP] - links[link, START]
+    widest = 1
     for term in range(len(slots)):
         widest = max(widest, slots[term, 0, LABELS] * slots[term, 1, LABELS] * slots[term, 2, LABELS])
-    bras, kets, values, count = np.empty(most, np.int32), np.empty(most, np.int32), np.empty(most), 0
-    # A pivot's row gets the coupling summed in when a term first needs it.
-    folded, spots = np.empty(min(most, rows.most) * widest), np.empty(rows.most, np.int64)
-    stamps, work, at = np.zeros(rows.most, np.int64), np.empty(2 * widest), np.zeros(SLOTS, np.int64)
+    bras, kets, values = np.empty(pairs, np.int32), np.empty(pairs, np.int32), np.empty(pairs)
+    count = 0
+    # If stamps[row] is term + 1, that row of the pivot has been folded for this term, and lies at folded[spots[row]:].
+    folded = np.empty(min(pairs, rows.most) * widest)
+    stamps, spots = np.zeros(rows.most, np.int64), np.empty(rows.most, np.int64)
+    work = np.empty(2 * widest)  # the tensor [n2] at 0, and [n1, n2] at `widest`
+    at = np.zeros(SLOTS, np.int64)
     term, used = -1, 0
     for link in range(len(links)):
         if links[link, TERM] != term:
-            term, used = links[link, TERM], 0
-        ket, amplitude = links[link, KET], products.amplitudes[links[link, KET]]
+            term = links[link, TERM]
+            used = 0
+        ket = links[link, KET]
+        amplitude = products.amplitudes[ket]
         _row_starts(slots, term, products, rows, ket, at)
         sign = sign_of(slots, term, products.passed, ket)
-        m0, m1, m2, m3 = slots[term, 0, 0], slots[term, 1, 0], slots[term, 2, 0], slots[term, PIVOT, FRAGMENT]
+        m0, m1 = slots[term, 0, FRAGMENT], slots[term, 1, FRAGMENT]
+        m2, m3 = slots[term, 2, FRAGMENT], slots[term, 3, FRAGMENT]
         n0, n1, n2, n3 = slots[term, 0, LABELS], slots[term, 1, LABELS], slots[term, 2, LABELS], slots[term, 3, LABELS]
         for k in range(links[link, START], links[link, STOP]):
             bra = members[k]
@@ -116,27 +151,30 @@ def elements_of(
             if stamps[row] != term + 1:
                 source = rows.offsets[slots[term, PIVOT, FACTOR]] + row * n3
                 mix(data, source, n3, cluster.couplings, cluster.starts[term], n0 * n1 * n2, folded, used)
-                stamps[row], spots[row], used = term + 1, used, used + n0 * n1 * n2
+                stamps[row] = term + 1
+                spots[row] = used
+                used += n0 * n1 * n2
             if bodies == 1:
                 value = folded[spots[row]]
             elif bodies == 2:
                 value = dot_run(data, at[2] + places[m2, states[m2, bra]] * n2, folded, spots[row], n2)
             else:
-                second = at[1] + places[m1, states[m1, bra]] * n1
+                row_1 = at[1] + places[m1, states[m1, bra]] * n1
                 if bodies == 3:
-                    mix(data, second, n1, folded, spots[row], n2, work, 0)
+                    mix(data, row_1, n1, folded, spots[row], n2, work, 0)
                 else:
                     mix(data, at[0] + places[m0, states[m0, bra]] * n0, n0, folded, spots[row], n1 * n2, work, widest)
-                    mix(data, second, n1, work, widest, n2, work, 0)
+                    mix(data, row_1, n1, work, widest, n2, work, 0)
                 value = dot_run(data, at[2] + places[m2, states[m2, bra]] * n2, work, 0, n2)
             bras[count], kets[count], values[count] = bra, ket, sign * value
+            # An element that is left out is overwritten by the next.
             count += bra != ket and abs(value) * amplitude * products.amplitudes[bra] > cutoff
     return bras[:count], kets[:count], values[:count]
 
 
 @kernel
 def add_products(bras: Array, kets: Array, values: Array, columns: Array, result: Array) -> None:
-    """result[product, vector] += (A + A^T) columns, for the matrix A of these elements."""
+    """Add (A + A^T) columns to `result`, both [product, vector], for the sparse matrix A[bras, kets] = values."""
     for k in range(len(values)):
         bra, ket = np.uint32(bras[k]), np.uint32(kets[k])
         for vector in range(np.uint32(columns.shape[1])):
@@ -148,35 +186,49 @@ def add_products(bras: Array, kets: Array, values: Array, columns: Array, result
 def expectations_of(
     cluster: Cluster, products: RankedProducts, rows: Rows, links: Array, members: Array, left: Array, right: Array
 ) -> Array:
-    """<left| operators |right> for each entry of the cluster's couplings."""
-    slots, states, data, result = cluster.slots, products.states, rows.data, np.zeros(len(cluster.couplings))
-    stamps, spots, at = np.zeros(rows.most, np.int64), np.empty(rows.most, np.int64), np.zeros(SLOTS, np.int64)
-    touched, link = np.empty(rows.most, np.int64), 0
+    """The value <left| string |right> of the string beside each entry of `cluster.couplings`, over the linked pairs.
+
+    This runs `elements_of` backwards. For each row of the pivot it first sums the outer products of the other slots'
+    rows, and multiplies by that row only at the end of the term.
+    """
+    slots, states, data = cluster.slots, products.states, rows.data
+    result = np.zeros(len(cluster.couplings))
+    # If stamps[row] is term + 1, that row of the pivot is among touched[:count], and has its sum at sums[spots[row]:].
+    stamps, spots = np.zeros(rows.most, np.int64), np.empty(rows.most, np.int64)
+    touched = np.empty(rows.most, np.int64)
+    at = np.zeros(SLOTS, np.int64)
+    link = 0
     while link < len(links):
-        term, count = links[link, TERM], 0
-        width, labels = slots[term, 0, LABELS] * slots[term, 1, LABELS] * slots[term, 2, LABELS], slots[term, 3, LABELS]
-        sums, outer, pivot = np.empty(rows.most * width), np.empty(width), slots[term, PIVOT, FRAGMENT]
+        term = links[link, TERM]
+        pivot, pivot_labels = slots[term, PIVOT, FRAGMENT], slots[term, PIVOT, LABELS]
+        width = slots[term, 0, LABELS] * slots[term, 1, LABELS] * slots[term, 2, LABELS]
+        sums = np.empty(rows.most * width)
+        outer = np.empty(width)
+        count = 0
         while link < len(links) and links[link, TERM] == term:
             ket = links[link, KET]
             _row_starts(slots, term, products, rows, ket, at)
             for bra in members[links[link, START] : links[link, STOP]]:
                 row = at[PIVOT] + rows.places[pivot, states[pivot, bra]]
                 if stamps[row] != term + 1:
-                    stamps[row], spots[row], touched[count] = term + 1, count * width, row
+                    stamps[row] = term + 1
+                    spots[row] = count * width
+                    touched[count] = row
                     sums[count * width : (count + 1) * width] = 0.0
                     count += 1
-                outer[0], size = sign_of(slots, term, products.passed, ket) * left[bra] * right[ket], 1
+                outer[0] = sign_of(slots, term, products.passed, ket) * left[bra] * right[ket]
+                size = 1
                 for slot in range(PIVOT - 1, PIVOT - len(cluster.fragments), -1):
-                    m, own = slots[term, slot, FRAGMENT], slots[term, slot, LABELS]
-                    start = at[slot] + rows.places[m, states[m, bra]] * own
-                    for label in range(own - 1, -1, -1):
+                    m, labels = slots[term, slot, FRAGMENT], slots[term, slot, LABELS]
+                    start = at[slot] + rows.places[m, states[m, bra]] * labels
+                    for label in range(labels - 1, -1, -1):  # label 0 last, since it overwrites the sources
                         for k in range(size):
                             outer[label * size + k] = data[start + label] * outer[k]
-                    size *= own
+                    size *= labels
                 add_run(sums, spots[row], outer, 0, width, 1.0)
             link += 1
         for k in range(count):
-            for label in range(labels):
-                weight = data[rows.offsets[slots[term, PIVOT, FACTOR]] + touched[k] * labels + label]
+            for label in range(pivot_labels):
+                weight = data[rows.offsets[slots[term, PIVOT, FACTOR]] + touched[k] * pivot_labels + label]
                 add_run(result, cluster.starts[term] + label * width, sums, k * width, width, weight)
     return result

@@ -1,4 +1,4 @@
-"""The expectation values of single strings of operators over selected products, for density matrices."""
+"""The expectation values of single strings of operators over selected products, for `xrsolve.xr.densities`."""
 
 from collections.abc import Iterator, Sequence
 
@@ -15,31 +15,30 @@ from xrsolve.xr.selected.ranked import RankedProducts
 from xrsolve.xr.selected.rows import rows_of
 from xrsolve.xr.terms import Term
 
-NEGLIGIBLE = 1e-14  # the product of two amplitudes
+NEGLIGIBLE = 1e-14  # two products whose amplitudes multiply to less add little more than rounding, and are skipped
 
 
 def numbered_expectations(
     terms: Sequence[Term], spaces: Sequence[Space], sides: Expansion
 ) -> Iterator[tuple[Array, Array]]:
-    """The couplings of the `terms` are whole numbers, other than 0. Yield some of those, and their strings' values.
+    """Yield (numbers, values) for one cluster after another, where values[k] = <bra| the string numbers[k] |ket>.
 
-    The rows of `sides` are the bra and the ket.
+    The couplings of the `terms` hold, in place of integrals, a whole number other than 0 that names each string. The
+    two rows of `sides` are the bra and the ket, over products of the states in `spaces`.
     """
     amplitudes = np.abs(sides.rows).max(axis=0)
     order = np.argsort(-amplitudes, kind="stable")[: np.count_nonzero(amplitudes)]
-    products, (left, right) = (
-        RankedProducts.of(sides.products.taken(order), amplitudes[order]),
-        sides.rows.take(order, axis=1),
-    )
+    products = RankedProducts.of(sides.products.taken(order), amplitudes[order])
+    bra, ket = sides.rows.take(order, axis=1)
     packed = ClusterSum.of(terms, None)
     rows = rows_of(packed, [Matrices(space, space) for space in spaces], sides.products.numbering)
+    first_bras = np.zeros(len(order), np.int32)  # every ket with every bra
 
-    def values(cluster: Cluster) -> tuple[Array, Array]:
-        cluster = cluster._replace(sizes=np.ones(len(cluster.sizes)))
-        links = links_of(cluster, products, np.zeros(len(order), np.int32), NEGLIGIBLE)
+    def measured(cluster: Cluster) -> tuple[Array, Array]:
+        cluster = cluster._replace(sizes=np.ones(len(cluster.sizes)))  # a bare string has elements of at most 1
+        links, members = links_of(cluster, products, first_bras, NEGLIGIBLE)
+        values = expectations_of(cluster, products, rows, links, members, bra, ket)
         numbered = cluster.couplings != 0
-        return cluster.couplings[numbered].astype(int), expectations_of(cluster, products, rows, *links, left, right)[
-            numbered
-        ]
+        return cluster.couplings[numbered].astype(int), values[numbered]
 
-    return parallel_stream(values, packed.clusters, np.inf)
+    return parallel_stream(measured, packed.clusters, np.inf)

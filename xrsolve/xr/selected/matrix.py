@@ -1,15 +1,17 @@
 """A symmetric, spin-free sum of terms over ranked products, as a sparse matrix.
 
-    matrix = diagonal + (A + A^T) + the mirror image of that
+    matrix = diagonal + (A + A^T) + the mirror image of (A + A^T)
 
-A has only the elements whose bra comes no earlier than the ket, and only one of each ket and its mirror image.
+Only A is computed, which is a quarter of the elements: those whose bra comes after the ket, and only for the first of
+each ket and its mirror image. Spaces that are not mirrored go without the last part.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,34 +34,49 @@ from xrsolve.xr.selected.elements import START, STOP, add_products, elements_of,
 from xrsolve.xr.selected.ranked import RankedProducts
 from xrsolve.xr.selected.rows import FIRST_ROW, Rows
 
-CHUNK = 2**22  # elements that are worked out at a time
-BELOW_ITS_BOUND = 0.03  # an element is kept down to this share of the cutoff, since most are far below their bound
+# Elements that are worked out at a time. Each thread needs 16 bytes for each of them, and each chunk costs a call.
+CHUNK = 2**22
+# A pair of products is looked at if its term's size could bring it to the cutoff. Most elements are far below that
+# bound, so a computed one is kept down to this share of the cutoff. A larger share loses accuracy that has been paid
+# for; a smaller one takes more memory.
+BELOW_ITS_BOUND = 0.03
+FLOPS_PER_ELEMENT = 20.0  # what multiplying by a stored element is worth; it only decides whether to use threads
 
-Elements = tuple[Array, Array, Array]  # bras, kets and values
+
+class Elements(NamedTuple):
+    """A chunk of the sparse matrix: A[bras[k], kets[k]] has values[k] added to it."""
+
+    bras: Array
+    kets: Array
+    values: Array
 
 
 def diagonal_of(terms: ClusterSum, rows: Rows) -> Callable[[Array], Array]:
-    """A function from states[fragment, product] to the products' diagonal elements, which are never screened."""
+    """A function from states[fragment, product] to those products' diagonal elements, which are never screened.
 
-    def own_rows(slot: Array) -> Array:
-        first = rows.targets[slot[FRAGMENT], UNSHIFTED, :, FIRST_ROW] + rows.places[slot[FRAGMENT]]
-        places = rows.offsets[slot[FACTOR]] + (first * slot[LABELS])[:, None] + np.arange(slot[LABELS])
+    Only terms that move no electrons count. They touch at most two fragments, so each becomes a table over states.
+    """
+
+    def diagonal_rows(slot: Array) -> Array:
+        """The elements <state| factor_label |state> of a slot's factor, as [state, label]."""
+        numbers = rows.targets[slot[FRAGMENT], UNSHIFTED, :, FIRST_ROW] + rows.places[slot[FRAGMENT]]
+        places = rows.offsets[slot[FACTOR]] + (numbers * slot[LABELS])[:, None] + np.arange(slot[LABELS])
         return rows.data.take(places, mode="clip")  # numbers past a fragment's last state are never asked for
 
-    tables = []
+    tables = []  # two fragments, of which the second may be -1, and the term's values [state, state]
     for cluster in terms.clusters:
         for term in np.flatnonzero((cluster.slots[..., SHIFT] == UNSHIFTED).all(axis=1)):
-            other, pivot = cluster.slots[term, PIVOT - 1 :]
+            partner, pivot = cluster.slots[term, PIVOT - 1 :]
             coupling = cluster.couplings[cluster.starts[term] : cluster.starts[term + 1]].reshape(pivot[LABELS], -1)
-            table = own_rows(pivot) @ coupling
-            tables.append(
-                (pivot[FRAGMENT], other[FRAGMENT], table if other[FRAGMENT] < 0 else table @ own_rows(other).T)
-            )
+            table = diagonal_rows(pivot) @ coupling
+            if partner[FRAGMENT] >= 0:
+                table = table @ diagonal_rows(partner).T
+            tables.append((pivot[FRAGMENT], partner[FRAGMENT], table))
 
     def diagonal(states: Array) -> Array:
         total = np.full(states.shape[1], terms.constant)
-        for pivot, other, table in tables:
-            total += table[states[pivot], 0 if other < 0 else states[other]]
+        for first, second, table in tables:
+            total += table[states[first], 0 if second < 0 else states[second]]
         return total
 
     return diagonal
@@ -67,7 +84,11 @@ def diagonal_of(terms: ClusterSum, rows: Rows) -> Callable[[Array], Array]:
 
 @dataclass(frozen=True, eq=False)
 class SparseMatrix:
-    """Elements that matter less than the energy `cutoff` are left out. A product's `mirror` image is next to it."""
+    """The matrix of `terms` over `products`, screened by the energy `cutoff`.
+
+    Two products are coupled only if their amplitudes times the size of their term are above the cutoff. `mirror` is
+    as in `AnyModel.mirror`, and each product must lie next to its image.
+    """
 
     terms: ClusterSum
     rows: Rows
@@ -77,29 +98,44 @@ class SparseMatrix:
     cutoff: float
 
     def stored(self, memory: float) -> tuple[Multiplier, float]:
-        """For many products, and the bytes that it takes. Off the diagonal, single precision is enough."""
+        """A multiplier that keeps the elements, for many calls, and the bytes that they take; at most `memory`.
 
-        def single(cluster: Cluster) -> list[Elements]:
-            return [(b.copy(), k.copy(), values.astype(np.float32)) for b, k, values in self._elements(cluster)]
+        Off the diagonal, single precision is enough.
+        """
 
-        chunks, size = list[Elements](), 0
-        for own in parallel_stream(single, self.terms.clusters, self._flops):
-            chunks += own
-            if (size := size + sum(array.nbytes for chunk in own for array in chunk)) > memory:
+        def compact(cluster: Cluster) -> list[Elements]:
+            # Copies, since the kernel's arrays also have room for all elements that were screened out.
+            return [
+                Elements(bras.copy(), kets.copy(), values.astype(np.float32))
+                for bras, kets, values in self._elements(cluster)
+            ]
+
+        chunks: list[Elements] = []
+        size = 0
+        for of_cluster in parallel_stream(compact, self.terms.clusters, self._flops):
+            chunks += of_cluster
+            size += sum(array.nbytes for chunk in of_cluster for array in chunk)
+            if size > memory:
                 raise LimitError("the matrix over the selected products has outgrown the memory: raise solver.filter")
-        flops = 20.0 * sum(len(values) for _, _, values in chunks)
-        shares = [_joined(own) for own in _dealt(chunks, thread_count(flops))]
-        return self._multiplier(lambda thread: shares[thread], len(shares)), size
+        threads = thread_count(FLOPS_PER_ELEMENT * sum(len(chunk.values) for chunk in chunks))
+        shares = [_with_small_ones_joined(share) for share in _shared_out(chunks, threads)]
+        return self._multiplier(shares.__getitem__, threads), size
 
     def streamed(self) -> Multiplier:
-        """For one product or a few, with the elements worked out anew for each."""
-        threads, clusters = thread_count(self._flops), self.terms.clusters
-        return self._multiplier(lambda k: (e for own in clusters[k::threads] for e in self._elements(own)), threads)
+        """A multiplier that works out the elements anew in each call. It takes little memory, and suits one call."""
+        threads = thread_count(self._flops)
 
-    def _multiplier(
-        self, elements: Callable[[int], Iterator[Elements] | Sequence[Elements]], threads: int
-    ) -> Multiplier:
+        def elements(thread: int) -> Iterator[Elements]:
+            for cluster in self.terms.clusters[thread::threads]:
+                yield from self._elements(cluster)
+
+        return self._multiplier(elements, threads)
+
+    def _multiplier(self, elements: Callable[[int], Iterable[Elements]], threads: int) -> Multiplier:
+        """The multiplier by the whole matrix, where elements(thread) gives each thread's share of A."""
+
         def half(vectors: Array) -> Array:
+            """Each row times A + A^T."""
             columns = np.ascontiguousarray(vectors.T)
 
             def run(thread: int) -> Array:
@@ -115,13 +151,14 @@ class SparseMatrix:
             if self.mirror is None:
                 return half(vectors) + self.diagonal * vectors
             positions, signs = self.mirror
-            turned = signs * vectors[:, positions]
-            parities = np.copysign(1.0, np.einsum("vp,vp->v", vectors, turned))[:, None]
-            if np.sum((vectors - parities * turned) ** 2) < ABSENT * np.sum(vectors**2):
-                mirrored = parities * (images := half(vectors))
+            mirrored = signs * vectors[:, positions]
+            parities = np.copysign(1.0, np.einsum("vp,vp->v", vectors, mirrored))[:, None]
+            if np.sum((vectors - parities * mirrored) ** 2) < ABSENT * np.sum(vectors**2):  # each is even or odd
+                images = half(vectors)
+                images_of_mirrored = parities * images
             else:
-                images, mirrored = np.split(half(np.vstack([vectors, turned])), 2)
-            return images + signs * mirrored[:, positions] + self.diagonal * vectors
+                images, images_of_mirrored = np.split(half(np.vstack([vectors, mirrored])), 2)
+            return images + signs * images_of_mirrored[:, positions] + self.diagonal * vectors
 
         return multiply
 
@@ -130,36 +167,46 @@ class SparseMatrix:
         return pass_flops(self.terms.clusters, len(self.diagonal))
 
     @cached_property
-    def _firsts(self) -> Array:
-        """As in `links_of`."""
+    def _first_bras(self) -> Array:
+        """For `links_of`: each ket takes the bras from itself on, and none if its mirror image comes before it."""
         numbers = np.arange(len(self.diagonal), dtype=np.int32)
-        return numbers if self.mirror is None else np.where(self.mirror[0] < numbers, -1, numbers).astype(np.int32)
+        if self.mirror is None:
+            return numbers
+        positions, _ = self.mirror
+        return np.where(positions < numbers, -1, numbers).astype(np.int32)
 
     def _elements(self, cluster: Cluster) -> Iterator[Elements]:
-        links, members = links_of(cluster, self.products, self._firsts, self.cutoff)
-        chunks = np.cumsum(links[:, STOP] - links[:, START], dtype=np.int64) // CHUNK
-        for own in np.split(links, np.flatnonzero(np.diff(chunks)) + 1) if len(links) else ():
-            bras, kets, values = elements_of(
-                cluster, self.products, self.rows, own, members, BELOW_ITS_BOUND * self.cutoff
-            )
-            if self.mirror is not None:  # these come twice
-                images = self.mirror[0][kets]
+        """One cluster's part of A, in chunks."""
+        links, members = links_of(cluster, self.products, self._first_bras, self.cutoff)
+        if not len(links):
+            return
+        chunk_numbers = np.cumsum(links[:, STOP] - links[:, START], dtype=np.int64) // CHUNK
+        least_kept = BELOW_ITS_BOUND * self.cutoff
+        for chunk in np.split(links, np.flatnonzero(np.diff(chunk_numbers)) + 1):
+            bras, kets, values = elements_of(cluster, self.products, self.rows, chunk, members, least_kept)
+            if self.mirror is not None:
+                # The mirror part repeats the elements of a ket that is its own image, or whose bra is its image.
+                positions, _ = self.mirror
+                images = positions[kets]
                 values[(images == kets) | (images == bras)] /= 2
-            yield bras, kets, values
+            yield Elements(bras, kets, values)
 
 
-def _dealt(chunks: Sequence[Elements], threads: int) -> list[list[Elements]]:
+def _shared_out(chunks: Sequence[Elements], threads: int) -> list[list[Elements]]:
+    """The chunks of each thread, so that all have about as many elements."""
     shares: list[list[Elements]] = [[] for _ in range(threads)]
     loads = np.zeros(threads)
-    for chunk in sorted(chunks, key=lambda own: -len(own[2])):
-        shares[taker := int(np.argmin(loads))].append(chunk)
-        loads[taker] += len(chunk[2])
+    for chunk in sorted(chunks, key=lambda chunk: -len(chunk.values)):
+        taker = int(np.argmin(loads))
+        shares[taker].append(chunk)
+        loads[taker] += len(chunk.values)
     return shares
 
 
-def _joined(chunks: Sequence[Elements]) -> list[Elements]:
-    """With the small ones made into one, since each costs a call."""
-    small = [own for own in chunks if len(own[2]) < CHUNK // 64]
-    large = [own for own in chunks if len(own[2]) >= CHUNK // 64]
-    bras, kets, values = ([np.concatenate([own[k] for own in small])] if small else [] for k in range(3))
-    return [*large, *zip(bras, kets, values)]
+def _with_small_ones_joined(chunks: Sequence[Elements]) -> list[Elements]:
+    """The chunks with the small ones made into one, since each costs a call. Large ones are not worth copying."""
+    small = [chunk for chunk in chunks if len(chunk.values) < CHUNK // 64]
+    large = [chunk for chunk in chunks if len(chunk.values) >= CHUNK // 64]
+    if not small:
+        return large
+    return [*large, Elements(*(np.concatenate(arrays) for arrays in zip(*small)))]

@@ -1,4 +1,8 @@
-"""The symmetric XR[0] Hamiltonian over a selection of the products of the fragments' model states."""
+"""The symmetric XR[0] Hamiltonian over a selection of the products of the fragments' states.
+
+A pair of products adds about c_I H_IJ c_J to the energy. Pairs that add much less than was lost by leaving out the
+products below the lightest selected weight are not worth computing, so that weight sets how finely H is screened.
+"""
 
 from __future__ import annotations
 
@@ -12,8 +16,7 @@ from xrsolve.fragment.matrices import Matrices
 from xrsolve.fragment.space import Space
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.davidson import floored
-from xrsolve.xr.any_model import AnyModel, Multiplier, Rotations, Vectors
-from xrsolve.xr.complete_model import SMALLEST_DENOMINATOR
+from xrsolve.xr.any_model import SMALLEST_DENOMINATOR, AnyModel, Multiplier, Rotations, Vectors
 from xrsolve.xr.meanfield import MeanField
 from xrsolve.xr.product_list import Expansion, Numbering, ProductList
 from xrsolve.xr.selected.clusters import ClusterSum
@@ -22,15 +25,23 @@ from xrsolve.xr.selected.ranked import RankedProducts
 from xrsolve.xr.selected.rows import Rows, rows_of
 from xrsolve.xr.terms import Term
 
-WHILE_SOLVING = 1.0  # hartree per unit of the lightest weight: pairs of products that matter less are not coupled
-AT_THE_END = 0.02  # the same for the energies that are reported, and for other operators
-WHILE_TURNING = 0.03  # of the lightest weight: lighter products are dropped while the fragments' states change in turn
-PRODUCT_BYTES = 700  # for each product, in Davidson's method
+# The cutoffs of `SparseMatrix`, in hartree per unit of the lightest weight. The stored matrix only has to give a good
+# vector, whose error enters the energy in second order; a finer one would take more memory. The energy that is reported
+# is that vector's expectation value, screened so finely that it is variational for all practical purposes.
+WHILE_SOLVING = 1.0
+AT_THE_END = 0.02  # also for operators other than H
+# The share of the lightest weight below which products are dropped while the fragments' states are changed in turn.
+# It is below 1, since a later turn can gather light products into a heavy one; at 0 all products would be listed.
+WHILE_TURNING = 0.03
+PRODUCT_BYTES = 700  # what Davidson's method needs for each product; the stored matrix may take the rest of the memory
 
 
 @dataclass(frozen=True, eq=False)
 class Ingredients:
-    """All that a model is made of, but for its selection. `memory` is in bytes."""
+    """All that a selected model is made of but its products, so that several selections can share it.
+
+    `terms` is H, matrices[fragment] are between that fragment's states, and solving may take `memory` bytes.
+    """
 
     mean_field: MeanField
     terms: ClusterSum
@@ -39,75 +50,85 @@ class Ingredients:
 
     @classmethod
     def of(cls, mean_field: MeanField, spaces: Sequence[Space], memory: float) -> Ingredients:
+        """The ingredients for one space on each fragment."""
         matrices = mean_field.hamiltonian.shared(lambda m: Matrices(spaces[m], spaces[m]))
         return cls(mean_field, mean_field.clusters, matrices, memory)
 
     def rotated(self, rotations: Rotations) -> Ingredients:
-        return replace(
-            self, matrices=self.mean_field.hamiltonian.shared(lambda m: self.matrices[m].rotated(rotations[m]))
-        )
+        """The ingredients for combinations of the present states, which may be fewer than those."""
+        matrices = self.mean_field.hamiltonian.shared(lambda m: self.matrices[m].rotated(rotations[m]))
+        return replace(self, matrices=matrices)
 
     @cached_property
     def numbering(self) -> Numbering:
-        return Numbering([own.ket.counts for own in self.matrices])
+        """The numbers of the fragments' states."""
+        return Numbering([of_fragment.ket.counts for of_fragment in self.matrices])
 
     @cached_property
     def rows(self) -> Rows:
+        """The matrices of the factors of H, packed for the kernels."""
         return rows_of(self.terms, self.matrices, self.numbering)
 
     @cached_property
     def diagonal(self) -> Callable[[Array], Array]:
-        """From states[fragment, product] to the products' energies."""
+        """A function from states[fragment, product] to the diagonal of H, for any products, selected or not."""
         return diagonal_of(self.terms, self.rows)
 
 
 class SelectedModel(AnyModel):
-    """Each product has an expected amplitude, and the `lightest` weight that was selected sets how H is screened.
+    """The model on a list of products. `AnyModel` describes the methods that all models have.
 
-    The basis has the given products and their mirror images, by descending amplitude.
+    amplitudes[product] is the size that each coefficient is expected to have, and `lightest` the weight (a squared
+    amplitude) down to which products were selected. The `basis` has the given products and, in mirrored spaces, their
+    images. It is sorted by descending amplitude, with each product next to its image.
     """
 
     basis: ProductList
 
     def __init__(self, ingredients: Ingredients, products: ProductList, amplitudes: Array, lightest: float) -> None:
         super().__init__(ingredients.mean_field, ingredients.matrices)
-        self.ingredients, self.lightest = ingredients, lightest
-        self.solving_bytes = 0.0  # known once H has been stored
-        products, pairs = products.over(ingredients.numbering), np.arange(products.size)
+        self.ingredients = ingredients
+        self.lightest = lightest
+        self.solving_bytes = 0.0  # the memory that solving takes, once H has been stored
+        products = products.over(ingredients.numbering)
+        pair_numbers = np.arange(products.size)
         if all(space.mirrored for space in self.spaces):
             products = products.joined(products.mirrored())
-            images, amplitudes = (
-                products.places_of(products.mirrored()),
-                np.pad(amplitudes, (0, products.size - len(pairs))),
-            )
-            amplitudes, pairs = np.maximum(amplitudes, amplitudes[images]), np.minimum(np.arange(len(images)), images)
-        order = np.lexsort((pairs, -amplitudes))
-        self.basis, self.amplitudes = products.taken(order), np.maximum(amplitudes[order], np.sqrt(lightest))
+            images = products.places_of(products.mirrored())
+            amplitudes = np.pad(amplitudes, (0, products.size - len(amplitudes)))
+            amplitudes = np.maximum(amplitudes, amplitudes[images])
+            pair_numbers = np.minimum(np.arange(products.size), images)
+        order = np.lexsort((pair_numbers, -amplitudes))
+        self.basis = products.taken(order)
+        self.amplitudes = np.maximum(amplitudes[order], np.sqrt(lightest))
         self.selected = self.basis.states
 
     @classmethod
     def holding(cls, ingredients: Ingredients, vectors: Expansion, lightest: float) -> SelectedModel:
-        """The model of the products whose weight, summed over the vectors, is above the `lightest`."""
-        kept = vectors.heavier_than(lightest)
-        return cls(ingredients, kept.products, np.linalg.norm(kept.rows, axis=0), lightest)
+        """The model of the products whose weight, summed over the `vectors`, is above `lightest`."""
+        heavy = vectors.heavier_than(lightest)
+        return cls(ingredients, heavy.products, np.linalg.norm(heavy.rows, axis=0), lightest)
 
     def extended(self, spaces: Sequence[Space]) -> SelectedModel:
-        """With the same products."""
+        """The model of the same products within larger spaces, each sector of which begins with this model's states."""
         matrices = self.hamiltonian.shared(lambda m: self.matrices[m].extended(spaces[m]))
         return SelectedModel(replace(self.ingredients, matrices=matrices), self.basis, self.amplitudes, self.lightest)
 
     def with_room_for(self, sources: Sequence[Vectors]) -> tuple[SelectedModel, list[Array]]:
-        parts = [self.carried(own.expansion(self.hamiltonian.total), self.overlaps_with(own.spaces)) for own in sources]
-        products = reduce(ProductList.joined, (own.products.over(self.basis.numbering) for own in parts), self.basis)
-        rows = np.vstack([own.on(products) for own in parts])
+        """The model with these products and the heavy ones of the sources, and each source's rows projected on it."""
+        total = self.hamiltonian.total
+        projections = [self.carried(source.expansion(total), self.overlaps_with(source.spaces)) for source in sources]
+        lists = (projection.products.over(self.basis.numbering) for projection in projections)
+        products = reduce(ProductList.joined, lists, self.basis)
+        rows = np.vstack([projection.on(products) for projection in projections])
         weights = np.mean(rows**2, axis=0)
         weights[: self.basis.size] = np.maximum(weights[: self.basis.size], self.amplitudes**2)
-        kept = weights >= self.lightest * (1 - 1e-9)
-        model = SelectedModel(self.ingredients, products.taken(kept), np.sqrt(weights[kept]), self.lightest)
-        return model, [own.on(model.basis) for own in parts]
+        heavy = weights >= self.lightest * (1 - 1e-9)  # the lightest present products must survive rounding
+        model = SelectedModel(self.ingredients, products.taken(heavy), np.sqrt(weights[heavy]), self.lightest)
+        return model, [projection.on(model.basis) for projection in projections]
 
     def carried(self, vectors: Expansion, matrices: Rotations) -> Expansion:
-        """`Expansion.transformed`, to the precision of this selection."""
+        """The vectors over new states, given by matrices[fragment][sector][old, new], to this selection's precision."""
         return vectors.transformed(matrices, WHILE_TURNING * self.lightest * len(vectors.rows))
 
     @property
@@ -116,52 +137,69 @@ class SelectedModel(AnyModel):
 
     @property
     def terms(self) -> ClusterSum:
+        """The terms of H, packed for the kernels."""
         return self.ingredients.terms
 
     @property
     def rows(self) -> Rows:
+        """The matrices of the factors of H, packed for the kernels."""
         return self.ingredients.rows
 
     @cached_property
     def ranked(self) -> RankedProducts:
+        """The basis and its amplitudes, packed for the kernels."""
         return RankedProducts.of(self.basis, self.amplitudes)
 
     @cached_property
     def diagonal(self) -> Array:
+        """The diagonal of H over the basis."""
         return self.ingredients.diagonal(self.basis.states)
 
     def multiplier(self, terms: Sequence[Term]) -> Multiplier:
-        """For H itself the matrix is stored, and screened as is enough for finding the roots."""
+        """A function that multiplies rows by a symmetric, spin-free sum of terms.
+
+        H itself is stored, and screened as suffices for finding the roots. Other operators are screened finely.
+        """
         if terms is self.hamiltonian.terms:
-            vectors, matrix = (
-                PRODUCT_BYTES * self.basis.size,
-                self._matrix(self.terms, self.rows, self.diagonal, WHILE_SOLVING),
-            )
-            multiply, elements = matrix.stored(self.ingredients.memory - vectors)
-            self.solving_bytes = vectors + elements
+            vector_bytes = PRODUCT_BYTES * self.basis.size
+            matrix = self._matrix(self.terms, self.rows, self.diagonal, WHILE_SOLVING)
+            multiply, matrix_bytes = matrix.stored(self.ingredients.memory - vector_bytes)
+            self.solving_bytes = vector_bytes + matrix_bytes
             return multiply
-        other = ClusterSum.of(terms, self.terms.occupations)
-        rows = rows_of(other, self.matrices, self.basis.numbering)
-        return self._matrix(other, rows, diagonal_of(other, rows)(self.basis.states), AT_THE_END).streamed()
+        packed = ClusterSum.of(terms, self.terms.occupations)
+        rows = rows_of(packed, self.matrices, self.basis.numbering)
+        diagonal = diagonal_of(packed, rows)(self.basis.states)
+        return self._matrix(packed, rows, diagonal, AT_THE_END).streamed()
 
     def expectations(self, vectors: Array) -> Array:
-        """H between the rows, with next to nothing screened."""
-        return vectors @ self._matrix(self.terms, self.rows, self.diagonal, AT_THE_END).streamed()(vectors).T
+        """The matrix of H between the rows of `vectors`, with next to nothing screened."""
+        multiply = self._matrix(self.terms, self.rows, self.diagonal, AT_THE_END).streamed()
+        return vectors @ multiply(vectors).T
 
     def precondition(self, residual: Array, energy: float) -> Array:
+        """The correction (diagonal of H - energy)^-1 residual."""
         return residual / floored(self.diagonal - energy, SMALLEST_DENOMINATOR)
 
     @property
     def lowest_level(self) -> float:
+        """The lowest diagonal element of H."""
         return float(self.diagonal.min())
 
     def lowest_products(self, count: int, window: float) -> Array:
-        """The fragments' states are taken to be those of the mean field."""
-        numbering, fields = self.basis.numbering, self.for_all_sectors(self.fields)
-        levels = self.basis.summed(numbering.flattened([{s: np.diag(f) for s, f in own.items()} for own in fields]))
+        """Guesses, as unit rows: the `count` products of lowest mean-field energy, and all within `window` of the last.
+
+        The fragments' states are taken to be eigenstates of the mean field already.
+        """
+        numbering = self.basis.numbering
+        state_levels = [
+            {sector: np.diag(field) for sector, field in by_sector.items()}
+            for by_sector in self.for_all_sectors(self.fields)
+        ]
+        levels = self.basis.summed(numbering.flattened(state_levels))
         levels += self.mean_field.shifts(self.basis.each(numbering.electrons.sum(axis=2)))
         order = np.argsort(levels, kind="stable")
-        chosen = order[levels[order] <= levels[order[min(count, len(order)) - 1]] + window]
+        last = order[min(count, len(order)) - 1]
+        chosen = order[levels[order] <= levels[last] + window]
         return (chosen[:, None] == np.arange(len(order))).astype(float)
 
     @cached_property
@@ -173,8 +211,10 @@ class SelectedModel(AnyModel):
     def mirror(self) -> tuple[Array, Array] | None:
         if not all(space.mirrored for space in self.spaces):
             return None
-        odd = self.basis.numbering.flattened([space.parities or {} for space in self.spaces]) < 0
-        return self.basis.places_of(self.basis.mirrored()), 1.0 - 2 * np.bitwise_xor.reduce(self.basis.each(odd))
+        odd_states = self.basis.numbering.flattened([space.parities or {} for space in self.spaces]) < 0
+        odd_products = np.bitwise_xor.reduce(self.basis.each(odd_states))
+        return self.basis.places_of(self.basis.mirrored()), 1.0 - 2 * odd_products
 
     def _matrix(self, terms: ClusterSum, rows: Rows, diagonal: Array, screening: float) -> SparseMatrix:
+        """An operator's matrix over the basis, with a cutoff of `screening` times the lightest weight."""
         return SparseMatrix(terms, rows, self.ranked, self.mirror, diagonal, screening * self.lightest)

@@ -2,7 +2,9 @@
 
     H = sum_m H_m + sum_(m<n) V_mn,        V_mn = <S>^-1 <S H>_mn - H_m - H_n
 
-A fragment's states are numbered by sector, its own sector first, and diagonalize H_m; state 0 is its ground state.
+<S> and <S H> are the pair's matrices at the chosen order (see `xrsolve.xr.orders`). V is not symmetric, and is not made
+so. A fragment's states diagonalize H_m. They are numbered by sector, the sector that it has when alone coming first, so
+state 0 is its ground state. All energies are in hartree.
 """
 
 from __future__ import annotations
@@ -26,7 +28,7 @@ from xrsolve.xr.terms import Hamiltonian
 
 @dataclass(frozen=True, eq=False)
 class Monomer:
-    """A fragment's states and their total energies by sector."""
+    """One fragment: its `space`, its `sector` when alone, and the total energies levels[sector][state]."""
 
     space: Space
     sector: Sector
@@ -34,33 +36,39 @@ class Monomer:
 
     @classmethod
     def of(cls, fragment: FragmentFCI, space: Space) -> Monomer:
+        """The monomer whose states diagonalize the isolated fragment's Hamiltonian within `space`."""
         levels, rotations = {}, {}
         for sector, states in space.stored.items():
             matrix = states.rows @ fragment.apply(states.rows, sector).T
             values, rotations[sector] = space.eigenbasis(sector, matrix)
             levels[sector] = fragment.constant + values
-        return cls(space.rotated(rotations), fragment.sector, {s: levels[space.stored_as(s)] for s in space.counts})
+        all_levels = {sector: levels[space.stored_as(sector)] for sector in space.counts}
+        return cls(space.rotated(rotations), fragment.sector, all_levels)
 
     @cached_property
     def numbers(self) -> dict[Sector, Array]:
-        """The numbers of each sector's states."""
+        """The running numbers of each sector's states."""
         order = sorted(self.levels, key=lambda sector: (sector != self.sector, sector))
         ends = np.cumsum([len(self.levels[sector]) for sector in order])
         return {sector: np.arange(end - len(self.levels[sector]), end) for sector, end in zip(order, ends)}
 
     @cached_property
     def energies(self) -> Array:
+        """The total energy of each state, by its number."""
         return np.concatenate([self.levels[sector] for sector in self.numbers])
 
     @cached_property
     def electrons(self) -> Array:
-        """[state, spin]"""
-        return np.array([sector for sector, own in self.numbers.items() for _ in own])
+        """The alpha and beta electrons of each state, as [state, spin]."""
+        return np.array([sector for sector, numbers in self.numbers.items() for _ in numbers])
 
 
 @dataclass(frozen=True)
 class PairBlock:
-    """V over the pair's products (first[k], second[k]) with one total of electrons, in ascending order."""
+    """The `matrix` of V over a pair's products with one total of alpha and of beta electrons.
+
+    Product k has the states numbered first[k] and second[k], and those pairs of numbers ascend.
+    """
 
     first: Array
     second: Array
@@ -72,7 +80,7 @@ Interaction = dict[Sector, PairBlock]  # by the pair's total
 
 @dataclass(frozen=True)
 class XR2Hamiltonian:
-    """`pairs` has keys (m, n) with m < n; a pair that is left out does not interact."""
+    """The fragments, and the interactions pairs[m, n] for m < n. A pair that is left out does not interact."""
 
     monomers: list[Monomer]
     pairs: dict[tuple[int, int], Interaction]
@@ -80,6 +88,8 @@ class XR2Hamiltonian:
 
 @dataclass(frozen=True)
 class XR2Solution:
+    """The lowest total `energy`, its `history` over the iterations, and the solver's wave function as named arrays."""
+
     energy: float
     converged: bool
     history: list[float]
@@ -89,11 +99,16 @@ class XR2Solution:
 def pair_interaction(
     hamiltonian: Hamiltonian, first: Monomer, second: Monomer, order: Order, memory: int
 ) -> tuple[Interaction, float]:
-    """V for every total of electrons that the two spaces can hold, and the lowest eigenvalue of any <S>."""
+    """The interaction V of a pair with this `hamiltonian`, and the lowest eigenvalue of any of its matrices <S>.
+
+    Among other fragments a pair can gain and lose electrons, so V has a block for every total that its spaces allow.
+    """
     spaces = [first.space, second.space]
     series = OverlapSeries(hamiltonian, spaces)
-    interaction, lowest = {}, 1.0
-    for total in sorted({(a + c, b + d) for (a, b), (c, d) in product(first.levels, second.levels)}):
+    totals = {(a[0] + b[0], a[1] + b[1]) for a, b in product(first.levels, second.levels)}
+    interaction = {}
+    lowest = 1.0
+    for total in sorted(totals):
         basis = ProductBasis(hamiltonian.orbitals, [space.counts for space in spaces], total)
         check_reach(series, basis, order, memory)
         overlap, matrix = series.matrices(basis, range(last_term(order, sum(total)) + 1))
