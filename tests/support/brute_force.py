@@ -1,6 +1,7 @@
-"""Everything again in the whole system's determinant space, from sparse ladder matrices. Shares no code with xrsolve.
+"""The operators of XR again, as dense matrices over the whole system's determinants. Shares no code with xrsolve.
 
-Spin orbitals are ordered all alpha, then all beta, so a vector is a matrix [alpha string, beta string].
+A string is a bit mask of the orbitals that the electrons of one spin occupy. Spin orbitals are ordered all alpha, then
+all beta, so a CI vector is a flattened matrix [alpha string, beta string]. A `total` is the (alpha, beta) electrons.
 """
 
 from functools import cache, reduce
@@ -12,12 +13,13 @@ import scipy.linalg
 
 @cache
 def string_list(orbitals, electrons):
+    """All strings with so many electrons, ascending."""
     return sorted(sum(1 << p for p in occupied) for occupied in combinations(range(orbitals), electrons))
 
 
 @cache
 def creators(orbitals, electrons):
-    """[p, string with one electron more, string]"""
+    """The matrices of the creators c_p on strings with so many electrons, as [p, new string, string]."""
     if electrons < 0:
         return np.zeros((orbitals, int(electrons == -1), 0))
     sources, targets = string_list(orbitals, electrons), string_list(orbitals, electrons + 1)
@@ -29,7 +31,7 @@ def creators(orbitals, electrons):
 
 
 def string_operators(orbitals, electrons, created, removed):
-    """C_P C_Q^+ for all strings P and Q, as [P and Q, target, source]."""
+    """The matrices C_P C_Q^+ for all strings P of `created` and Q of `removed` electrons, as [P and Q, new, old]."""
 
     def raising(count, start):
         for string in string_list(orbitals, count):
@@ -43,54 +45,63 @@ def string_operators(orbitals, electrons, created, removed):
 
 
 def excitations(orbitals, electrons):
-    """c_p a_q as [p, q, target, source]."""
+    """The matrices c_p a_q of one spin, as [p, q, new string, string]."""
     up = creators(orbitals, electrons - 1)
     return np.einsum("pik,qjk->pqij", up, up)
 
 
 def hamiltonian_matrix(one_body, two_body, total):
-    """sum h E_pq + 1/2 sum g (E_pq E_rs - d_qr E_ps), for integrals with no symmetry assumed."""
+    """The matrix of sum h E_pq + 1/2 sum g (E_pq E_rs - d_qr E_ps), for integrals that need not be symmetric."""
     alpha, beta = (excitations(len(one_body), electrons) for electrons in total)
     effective = one_body - np.einsum("prrq->pq", two_body) / 2
-    own = [
-        np.tensordot(effective, e, 2) + np.einsum("pqik,pqkj->ij", e, np.tensordot(two_body, e, 2)) / 2
-        for e in (alpha, beta)
-    ]
-    mixed = np.einsum("pqij,pqkl->ikjl", alpha, np.tensordot(two_body, beta, 2), optimize=True)
-    size = len(own[0]) * len(own[1])
-    return np.kron(own[0], np.eye(len(own[1]))) + np.kron(np.eye(len(own[0])), own[1]) + mixed.reshape(size, size)
+
+    def within_one_spin(e):
+        return np.tensordot(effective, e, 2) + np.tensordot(e, np.tensordot(two_body, e, 2), ([0, 1, 3], [0, 1, 2])) / 2
+
+    on_alpha, on_beta = within_one_spin(alpha), within_one_spin(beta)
+    between_spins = np.einsum("pqij,pqkl->ikjl", alpha, np.tensordot(two_body, beta, 2), optimize=True)
+    size = len(on_alpha) * len(on_beta)
+    separate = np.kron(on_alpha, np.eye(len(on_beta))) + np.kron(np.eye(len(on_alpha)), on_beta)
+    return separate + between_spins.reshape(size, size)
 
 
 def overlap_series(overlap, total):
     """Each S^(n): the coefficient of t^n in the overlap of determinants whose orbitals overlap by 1 + t sigma."""
-    count, unit = sum(total) + 1, np.eye(len(overlap))
+    unit = np.eye(len(overlap))
 
-    def minors(matrix, electrons):
-        rows = [[p for p in range(len(matrix)) if s >> p & 1] for s in string_list(len(matrix), electrons)]
-        return np.array([[np.linalg.det(matrix[np.ix_(i, j)]) for j in rows] for i in rows])
+    def of_one_spin(electrons):
+        """The overlap of two strings is a minor, and so a polynomial in t, which its values on a circle give."""
+        occupied = np.array(sorted(combinations(range(len(unit)), electrons), key=lambda p: p[::-1]), int)
+        rows, columns = occupied[:, None, :, None], occupied[None, :, None, :]
+        points = np.exp(2j * np.pi * np.arange(electrons + 1) / (electrons + 1))
+        minors = [np.linalg.det((unit + t * (overlap - unit))[rows, columns]) for t in points]
+        return np.fft.fft(minors, axis=0).real / len(points)
 
-    points = np.exp(2j * np.pi * np.arange(count) / count)
-    values = [np.kron(*(minors(unit + t * (overlap - unit), n) for n in total)) for t in points]
-    return list(np.fft.fft(values, axis=0).real / count)
+    series = [0.0] * (sum(total) + 1)
+    for (m, alpha), (n, beta) in product(enumerate(of_one_spin(total[0])), enumerate(of_one_spin(total[1]))):
+        series[m + n] = series[m + n] + np.kron(alpha, beta)
+    return series
 
 
 def product_vectors(states, orbitals, blocks, total):
-    """The product states as columns over determinants; states[fragment][sector] is [alpha, beta, state]."""
-    shifts, columns = np.cumsum([0, *orbitals]), []
+    """The products of these blocks as columns over determinants; states[fragment][sector] is [alpha, beta, state]."""
+    firsts = np.cumsum([0, *orbitals]).tolist()
+    all_strings = [string_list(firsts[-1], electrons) for electrons in total]
+
+    def addresses(block, spin):
+        choices = product(*(string_list(count, sector[spin]) for count, sector in zip(orbitals, block)))
+        joined = [sum(string << first for string, first in zip(strings, firsts)) for strings in choices]
+        return [all_strings[spin].index(string) for string in joined]
+
+    columns = []
     for block in blocks:
-        addresses = [
-            [
-                string_list(shifts[-1], total[spin]).index(sum(s << int(shift) for s, shift in zip(strings, shifts)))
-                for strings in product(*(string_list(n, sector[spin]) for n, sector in zip(orbitals, block)))
-            ]
-            for spin in (0, 1)
-        ]
-        for factors in product(*(np.moveaxis(own[sector], 2, 0) for own, sector in zip(states, block))):
-            vector = np.zeros([len(string_list(shifts[-1], electrons)) for electrons in total])
-            vector[np.ix_(*addresses)] = reduce(np.kron, factors)
-            columns.append(vector.ravel())
-    return np.array(columns).T
+        coefficients = reduce(np.kron, [by_sector[sector] for by_sector, sector in zip(states, block)])
+        vectors = np.zeros((*map(len, all_strings), coefficients.shape[2]))
+        vectors[np.ix_(addresses(block, 0), addresses(block, 1))] = coefficients
+        columns.append(vectors.reshape(len(all_strings[0]) * len(all_strings[1]), -1))
+    return np.hstack(columns)
 
 
 def lowest_energies(matrix, count):
+    """The lowest real parts of the eigenvalues of a matrix that need not be symmetric."""
     return np.sort(scipy.linalg.eigvals(matrix).real)[:count]

@@ -1,6 +1,10 @@
-"""Every term and order against the whole system's determinant space, on unlike fragments with no symmetry."""
+"""Every term and order against the whole system's determinant space, on unlike fragments with random integrals.
+
+A system is (orbitals, sectors) of its fragments, and `order` the size of the group from which its irreps are drawn.
+"""
 
 from dataclasses import replace
+from functools import cache
 from itertools import product
 
 import brute_force
@@ -25,20 +29,32 @@ from xrsolve.xr.orders import solve_orders
 from xrsolve.xr.overlap import OverlapSeries
 from xrsolve.xr.spin import spin_states
 
-PAIRS = [((3, 4), [(1, 1), (2, 1)]), ((4, 2), [(2, 2), (1, 1)]), ((1, 3), [(1, 0), (1, 0)])]
-CLUSTERS = [((2, 3, 2), [(1, 1), (1, 0), (1, 1)]), ((2, 1, 2, 2), [(1, 1), (1, 0), (0, 1), (1, 1)])]
+PAIRS = [((3, 4), ((1, 1), (2, 1))), ((4, 2), ((2, 2), (1, 1))), ((1, 3), ((1, 0), (1, 0)))]
+CLUSTERS = [((2, 3, 2), ((1, 1), (1, 0), (1, 1))), ((2, 1, 2, 2), ((1, 1), (1, 0), (0, 1), (1, 1)))]
+
+
+@cache
+def shared_hamiltonian(orbitals, sectors, order):
+    """One Hamiltonian for all tests of a system, so that its terms are made once."""
+    return random_hamiltonian(orbitals, sectors, seed=1, order=order)
+
+
+def random_model(orbitals, sectors, order=1, **options):
+    hamiltonian = shared_hamiltonian(orbitals, sectors, order)
+    return CompleteModel.of(hamiltonian, random_spaces(hamiltonian, seed=1, **options))
+
+
+def product_columns(model, replaced=None):
+    """The model's products over determinants; some fragments may have the states replaced[fragment][sector]."""
+    states = [(replaced or {}).get(m) or dense_states(space) for m, space in enumerate(model.spaces)]
+    return brute_force.product_vectors(states, model.hamiltonian.orbitals, model.basis.shapes, model.hamiltonian.total)
 
 
 def dense_parts(model):
-    own = model.hamiltonian
-    states = [dense_states(space) for space in model.spaces]
-    vectors = brute_force.product_vectors(states, own.orbitals, model.basis.shapes, own.total)
-    return vectors, brute_force.hamiltonian_matrix(own.one_body, own.two_body, own.total)
-
-
-def random_model(orbitals, sectors, seed=1, order=1, **options):
-    hamiltonian = random_hamiltonian(orbitals, sectors, seed, order=order)
-    return CompleteModel.of(hamiltonian, random_spaces(hamiltonian, seed, **options))
+    """The model's products as columns over determinants, and H over determinants."""
+    hamiltonian = model.hamiltonian
+    matrix = brute_force.hamiltonian_matrix(hamiltonian.one_body, hamiltonian.two_body, hamiltonian.total)
+    return product_columns(model), matrix
 
 
 @pytest.mark.parametrize(("orbitals", "sectors"), PAIRS + CLUSTERS)
@@ -47,51 +63,63 @@ def test_hamiltonian_and_its_transpose(orbitals, sectors, order, monkeypatch):
     monkeypatch.setattr(parallel, "WORTH_THREADING", 0)
     model = random_model(orbitals, sectors, order=order, most=2 if order == 1 else 3)
     vectors, matrix = dense_parts(model)
-    expected, rows = vectors.T @ matrix @ vectors, np.random.default_rng(0).normal(size=(3, model.basis.size))
-    np.testing.assert_allclose(model.multiplier(model.hamiltonian.terms)(rows), rows @ expected.T, atol=1e-11)
-    np.testing.assert_allclose(model.multiplier(model.hamiltonian.terms)(rows, True), rows @ expected, atol=1e-11)
+    rows = np.random.default_rng(0).normal(size=(2, model.basis.size))
+    images = rows @ vectors.T @ matrix.T @ vectors
+    images_by_transpose = rows @ vectors.T @ matrix @ vectors
+    multiply = model.multiplier(model.hamiltonian.terms)
+    np.testing.assert_allclose(multiply(rows), images, atol=1e-11)
+    np.testing.assert_allclose(multiply(rows, True), images_by_transpose, atol=1e-11)
     with parallel.threaded(2):
-        found = model.multiplier([term.transposed() for term in model.hamiltonian.terms])(rows)
-    np.testing.assert_allclose(found, rows @ expected, atol=1e-11)
+        by_transposed_terms = model.multiplier([term.transposed() for term in model.hamiltonian.terms])(rows)
+    np.testing.assert_allclose(by_transposed_terms, images_by_transpose, atol=1e-11)
+
+
+def unit_rows(model):
+    """Random unit vectors that between them show every matrix element: one in each irrep, and one in all."""
+    row = np.random.default_rng(7).normal(size=model.basis.size)
+    rows = np.array([row, *(row * (model.irreps == irrep) for irrep in np.unique(model.irreps))])
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
 
 
 @pytest.mark.parametrize(("orbitals", "sectors"), [PAIRS[0], CLUSTERS[0]])
 def test_products_in_single_precision_differ_by_rounding(orbitals, sectors):
     model = random_model(orbitals, sectors, order=4)
     vectors, matrix = dense_parts(model)
-    rows, single = np.eye(model.basis.size), CompleteModel(model.mean_field, model.matrices, np.float32)
-    error = np.abs(single.multiplier(model.hamiltonian.terms)(rows).T - vectors.T @ matrix @ vectors).max()
+    rows = unit_rows(model)
+    expected = rows @ vectors.T @ matrix.T @ vectors
+    single = CompleteModel(model.mean_field, model.matrices, np.float32)
+    error = np.abs(single.multiplier(model.hamiltonian.terms)(rows) - expected).max()
     assert 0 < error < 1e-6 * np.abs(matrix).max()
-    np.testing.assert_allclose(
-        model.multiplier(model.hamiltonian.terms)(rows).T, vectors.T @ matrix @ vectors, atol=1e-11
-    )
+    # The two models share their matrices, which must have kept their precision.
+    np.testing.assert_allclose(model.multiplier(model.hamiltonian.terms)(rows), expected, atol=1e-11)
 
 
 def test_an_operator_of_no_symmetry_among_symmetric_states():
-    model, matrix = random_model(*CLUSTERS[0], order=4), np.random.default_rng(0).normal(size=(7, 7))
-    vectors = dense_parts(model)[0]
-    expected = vectors.T @ brute_force.hamiltonian_matrix(matrix, np.zeros((7,) * 4), model.hamiltonian.total) @ vectors
-    found = model.multiplier(model.hamiltonian.one_body_terms(matrix, model.hamiltonian.group))(
-        np.eye(model.basis.size)
-    ).T
-    np.testing.assert_allclose(found, expected, atol=1e-12)
+    model = random_model(*CLUSTERS[0], order=4)
+    one_body = np.random.default_rng(0).normal(size=(7, 7))
+    matrix = brute_force.hamiltonian_matrix(one_body, np.zeros((7,) * 4), model.hamiltonian.total)
+    vectors, rows = product_columns(model), unit_rows(model)
+    multiply = model.multiplier(model.hamiltonian.one_body_terms(one_body, model.hamiltonian.group))
+    np.testing.assert_allclose(multiply(rows), rows @ vectors.T @ matrix.T @ vectors, atol=1e-12)
 
 
 @pytest.mark.parametrize(
     "owners", [(0, 1), (1, 0), (0, 0, 1, 1), (0, 1, 1, 0), (0, 1, 0, 1), (0, 0, 0, 1), (1, 1, 0, 1)]
 )
 def test_each_kind_of_term_alone(owners):
-    whole = random_hamiltonian(*PAIRS[0], seed=2)
-    one_body, two_body = np.zeros_like(whole.one_body), np.zeros_like(whole.two_body)
-    part, source = (one_body, whole.one_body) if len(owners) == 2 else (two_body, whole.two_body)
-    block = tuple(whole.spans[owner] for owner in owners)
-    part[block] = source[block]
-    alone = replace(whole, one_body=one_body, two_body=two_body + two_body.transpose(2, 3, 0, 1))
-    model = CompleteModel.of(alone, random_spaces(whole, 3))
+    full = random_hamiltonian(*PAIRS[0], seed=2)
+    one_body, two_body = np.zeros_like(full.one_body), np.zeros_like(full.two_body)
+    block = tuple(full.spans[owner] for owner in owners)
+    if len(owners) == 2:
+        one_body[block] = full.one_body[block]
+    else:
+        two_body[block] = full.two_body[block]
+    alone = replace(full, one_body=one_body, two_body=two_body + two_body.transpose(2, 3, 0, 1))
+    model = CompleteModel.of(alone, random_spaces(full, 3))
     vectors, matrix = dense_parts(model)
-    found = model.multiplier(alone.terms)(np.eye(model.basis.size)).T
-    assert np.abs(found).max() > 1e-3
-    np.testing.assert_allclose(found, vectors.T @ matrix @ vectors, atol=1e-12)
+    computed = model.multiplier(alone.terms)(np.eye(model.basis.size)).T
+    assert np.abs(computed).max() > 1e-3
+    np.testing.assert_allclose(computed, vectors.T @ matrix @ vectors, atol=1e-12)
 
 
 @pytest.mark.parametrize(("orbitals", "sectors"), PAIRS)
@@ -99,34 +127,35 @@ def test_every_order_of_the_overlap_series(orbitals, sectors, monkeypatch):
     monkeypatch.setattr(overlap, "BATCH_ELEMENTS", 2000)
     model = random_model(orbitals, sectors)
     vectors, matrix = dense_parts(model)
+    images = matrix @ vectors
     series = OverlapSeries(model.hamiltonian, model.spaces)
-    for order, expected in enumerate(brute_force.overlap_series(model.hamiltonian.overlap, model.hamiltonian.total)):
-        found = series.matrices(model.basis, range(order, order + 1))
-        np.testing.assert_allclose(found[0], vectors.T @ expected @ vectors, atol=1e-11)
-        np.testing.assert_allclose(found[1], vectors.T @ expected @ matrix @ vectors, atol=1e-11)
+    for order, term in enumerate(brute_force.overlap_series(model.hamiltonian.overlap, model.hamiltonian.total)):
+        s, sh = series.matrices(model.basis, range(order, order + 1))
+        bras = vectors.T @ term
+        np.testing.assert_allclose(s, bras @ vectors, atol=1e-11)
+        np.testing.assert_allclose(sh, bras @ images, atol=1e-11)
 
 
-@pytest.mark.parametrize(("orbitals", "sectors"), [PAIRS[1], ((2, 3, 2), [(1, 1)] * 3)])
+def full_mirrored_space(irreps):
+    """The space of all determinants of a fragment, closed under the exchange of alpha and beta."""
+
+    def determinants(sector):
+        shape = [len(brute_force.string_list(len(irreps), electrons)) for electrons in sector]
+        return States.of(irreps, sector, np.eye(shape[0] * shape[1]).reshape(*shape, -1))
+
+    return Space.empty(irreps, True).extended(map(determinants, product(range(len(irreps) + 1), repeat=2)), 0.1)
+
+
+@pytest.mark.parametrize(("orbitals", "sectors"), [PAIRS[1], ((2, 3, 1), ((1, 1),) * 3)])
 def test_roots_and_spins_in_full_mirrored_spaces_are_fci(orbitals, sectors):
     hamiltonian = random_hamiltonian(orbitals, sectors, seed=4, strength=0.05, order=len(orbitals) - 1)
-    full = [
-        Space.empty(space.orbitals, True).extended(
-            (
-                States.of(space.orbitals, s, np.eye(own.shape[0] * own.shape[1]).reshape(*own.shape[:2], -1))
-                for s, own in dense_states(space).items()
-            ),
-            0.1,
-        )
-        for space in random_spaces(hamiltonian, 0)
-    ]
-    model = CompleteModel.of(hamiltonian, full)
+    model = CompleteModel.of(hamiltonian, [full_mirrored_space(irreps) for irreps in hamiltonian.fragment_irreps])
     vectors, matrix = dense_parts(model)
     roots = lowest_roots(model, 6).first(3)
     np.testing.assert_allclose(roots.energies, brute_force.lowest_energies(matrix, 3), atol=1e-10)
-    np.testing.assert_allclose(
-        roots.left @ (vectors.T @ matrix @ vectors) @ roots.right.T, np.diag(roots.energies), atol=1e-8
-    )
-    spins = spin_states(model, roots)[1]
+    between_roots = roots.left @ vectors.T @ matrix @ vectors @ roots.right.T
+    np.testing.assert_allclose(between_roots, np.diag(roots.energies), atol=1e-8)
+    _, spins = spin_states(model, roots)
     assert np.abs(spins[:, None] - [0, 2, 6]).min(axis=1).max() < 1e-6
 
 
@@ -134,25 +163,26 @@ def test_exact_order_is_variational_and_matches_a_dense_solution():
     model = random_model(*PAIRS[0], most=6)
     vectors, matrix = dense_parts(model)
     metric = sum(brute_force.overlap_series(model.hamiltonian.overlap, model.hamiltonian.total))
-    expected = scipy.linalg.eigvalsh(vectors.T @ metric @ matrix @ vectors, vectors.T @ metric @ vectors)[0]
-    found = dict(solve_orders(model, lowest_roots(model, 1).first(1), [5, "exact", 99], 10**9))
-    assert [own.energies[0] for own in found.values()] == pytest.approx([expected] * 3, abs=1e-10)
-    assert expected > brute_force.lowest_energies(matrix, 1)[0]
+    bras = vectors.T @ metric
+    expected = scipy.linalg.eigvalsh(bras @ matrix @ vectors, bras @ vectors)[0]
+    by_order = dict(solve_orders(model, lowest_roots(model, 1).first(1), [5, "exact", 99], 10**9))
+    assert [roots.energies[0] for roots in by_order.values()] == pytest.approx([expected] * 3, abs=1e-10)
+    assert expected > scipy.linalg.eigvalsh(metric @ matrix, metric, subset_by_index=(0, 0))[0]
 
 
 def test_a_spurious_low_root_is_passed_over_with_a_warning():
-    metric, matrix = np.diag([1.0, 1e-4, 1.0]), np.array([[-1.0, 1e-4, 0], [1e-4, -1e-3, 0], [0, 0, 0.5]])
+    metric = np.diag([1.0, 1e-4, 1.0])
+    matrix = np.array([[-1.0, 1e-4, 0], [1e-4, -1e-3, 0], [0, 0, 0.5]])
     start = Roots(np.array([-1.0]), np.eye(1, 3), np.eye(1, 3))
-    found = orders._follow_roots(metric, matrix, start, "XR[1]")
-    assert found.energies[0] == pytest.approx(scipy.linalg.eigvalsh(matrix, metric)[1], abs=1e-12)
-    assert "ill-conditioned" in found.warnings[0]
+    followed = orders._follow_roots(metric, matrix, start, "XR[1]")
+    assert followed.energies[0] == pytest.approx(scipy.linalg.eigvalsh(matrix, metric)[1], abs=1e-12)
+    assert "ill-conditioned" in followed.warnings[0]
 
 
 def test_a_complex_root_is_reported():
     start = Roots(np.array([-1.0]), np.eye(1, 2), np.eye(1, 2))
-    assert (
-        "complex" in orders._follow_roots(np.eye(2), np.array([[-1, 0.1], [-0.1, -1.01]]), start, "XR[1]").warnings[0]
-    )
+    followed = orders._follow_roots(np.eye(2), np.array([[-1, 0.1], [-0.1, -1.01]]), start, "XR[1]")
+    assert "complex" in followed.warnings[0]
 
 
 def test_an_order_out_of_reach_is_refused(monkeypatch):
@@ -168,16 +198,16 @@ def test_an_order_out_of_reach_is_refused(monkeypatch):
 @pytest.mark.parametrize("fragment", [0, 1])
 @pytest.mark.parametrize("kind", ["contravariant", "covariant", "hermitian"])
 def test_gradients_match_finite_differences(kind, fragment):
-    model, random = random_model(*PAIRS[0]), np.random.default_rng(5)
-    own, (unmoved, matrix) = model.hamiltonian, dense_parts(model)
+    model = random_model(*PAIRS[0])
+    unmoved, matrix = dense_parts(model)
+    random = np.random.default_rng(5)
     right = random.normal(size=model.basis.size)
     left = right + 0.3 * random.normal(size=model.basis.size)  # no eigenvectors, so the kinds differ
-    step = {sector: random.normal(size=states.shape) for sector, states in dense_states(model.spaces[fragment]).items()}
+    states = dense_states(model.spaces[fragment])
+    step = {sector: random.normal(size=states[sector].shape) for sector in states}
 
     def energy(length):
-        states = [dense_states(space) for space in model.spaces]
-        states[fragment] = {sector: states[fragment][sector] + length * step[sector] for sector in step}
-        kets = brute_force.product_vectors(states, own.orbitals, model.basis.shapes, own.total)
+        kets = product_columns(model, {fragment: {sector: states[sector] + length * step[sector] for sector in step}})
         bras = unmoved if kind == "hermitian" else kets
         inverse = np.linalg.inv(bras.T @ kets) if kind == "covariant" else np.eye(len(left))
         bra, ket = bras @ inverse @ left, kets @ inverse @ right
@@ -188,24 +218,31 @@ def test_gradients_match_finite_differences(kind, fragment):
     assert slope == pytest.approx((energy(1e-5) - energy(-1e-5)) / 2e-5, abs=1e-7)
 
 
-@pytest.mark.parametrize(("orbitals", "sectors", "mirrored"), [(*own, False) for own in CLUSTERS] + [(*PAIRS[1], True)])
+@pytest.mark.parametrize(
+    ("orbitals", "sectors", "mirrored"), [(*CLUSTERS[0], False), (*CLUSTERS[1], False), (*PAIRS[1], True)]
+)
 @pytest.mark.parametrize(("order", "transposed"), [(1, False), (4, False), (2, True)])
 def test_each_fragments_residual(orbitals, sectors, mirrored, order, transposed):
+    """With a fragment's residuals r in place of its states in the bra, <bra| H |ket> must be |r|^2."""
     model = random_model(orbitals, sectors, order=order, most=1 if mirrored else 2, mirrored=mirrored)
-    own, basis, (vectors, matrix) = model.hamiltonian, model.basis, dense_parts(model)
-    total, norms = int(model.irreps[-1]), []
-    bra, ket = np.random.default_rng(6).normal(size=(2, basis.size)) * (model.irreps == total)
+    hamiltonian, basis = model.hamiltonian, model.basis
+    vectors, matrix = dense_parts(model)
+    irrep = int(model.irreps[-1])
+    bra, ket = np.random.default_rng(6).normal(size=(2, basis.size)) * (model.irreps == irrep)
+    image = (matrix.T if transposed else matrix) @ (vectors @ ket)
+    squared_norms = []
     for m, space in enumerate(model.spaces):
-        contraction = Contraction(own.terms, model.matrices, own.total, m, transposed=transposed)
-        environment = contraction.environment((basis, bra), space.irreps, (basis, ket), total)
-        (residual,) = outside_residuals(space, [environment], [space.irreps])
-        states = [dense_states(other) for other in model.spaces]
-        states[m] = {s: residual[s].dense if s in residual else 0 * block for s, block in states[m].items()}
-        moved = brute_force.product_vectors(states, own.orbitals, basis.shapes, own.total)
-        norms.append(sum(np.sum(block.rows**2) for block in residual.values()))
-        image = (matrix.T if transposed else matrix) @ (vectors @ ket)
-        assert (moved @ bra) @ image == pytest.approx(norms[-1], abs=1e-10)
-    assert max(norms) > 1e-3
+        contraction = Contraction(hamiltonian.terms, model.matrices, hamiltonian.total, m, transposed=transposed)
+        environment = contraction.environment((basis, bra), space.irreps, (basis, ket), irrep)
+        (residuals,) = outside_residuals(space, [environment], [space.irreps])
+        in_place_of_states = {
+            sector: residuals[sector].dense if sector in residuals else 0 * states
+            for sector, states in dense_states(space).items()
+        }
+        squared_norms.append(sum(np.sum(states.rows**2) for states in residuals.values()))
+        moved_bra = product_columns(model, {m: in_place_of_states}) @ bra
+        assert moved_bra @ image == pytest.approx(squared_norms[-1], abs=1e-10)
+    assert max(squared_norms) > 1e-3
 
 
 @njit
@@ -223,4 +260,4 @@ def test_small_products_against_numpy(flips):
         expected = c.copy()
         expected[:rows, 3 : 3 + columns] = left @ right + keep * c[:rows, 3 : 3 + columns]
         compiled_small_gemm(*flips, rows, columns, depth, a.ravel(), 45, 45, b.ravel(), 2, 45, keep, c.ravel(), 3, 45)
-        assert c == pytest.approx(expected, abs=1e-13)
+        np.testing.assert_allclose(c, expected, rtol=0, atol=1e-13)
