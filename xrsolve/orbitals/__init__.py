@@ -1,1 +1,35 @@
-"""From the fragments' SCF orbitals to those that XR works in."""
+"""From each fragment's SCF to the orbitals in which XR works.
+
+Orbitals are the columns of a matrix C[basis function, orbital], and S is the overlap of the basis functions. xrsolve's
+functions have unit norm, while PySCF's Cartesian ones do not: C over xrsolve's functions is C over PySCF's times
+`norms_of(mole)[:, None]`. A `field` is a converged PySCF mean field (RHF or ROHF), whose orbitals are over PySCF's
+functions. Energies are in hartree and lengths in bohr.
+
+Read the files in this order.
+
+The orbitals of a system, given those of its fragments:
+    valence.py        orthonormal and biorthogonal valence orbitals
+    spaces.py         the inactive, active and virtual spaces
+    mixing.py         orthonormal valence orbitals that stay near to the isolated fragments'
+
+Symmetry:
+    unique.py         the rule that fixes signs and degenerate shells
+    congruent.py      orbitals carried to a rotated or reflected copy of a molecule
+    invariant.py      spaces with the full symmetry of one fragment
+    point_group.py    the Abelian point group of a system
+    adapted.py        valence orbitals adapted to that group
+
+The active space of one fragment:
+    active.py         the whole procedure, which calls the files below
+    mean_field.py     the SCF
+    selection.py      the orbitals that the deck's `select` takes from the SCF
+    targets.py        the atomic orbitals that `pi` and labels name
+    ranking.py        orders of merit, by which a selection is cut down
+    labels.py         warnings about labels that match no orbitals
+    casscf.py         the CASCI and the CASSCF
+    descent.py        the CASSCF's optimizer
+    fitted_casscf.py  the CASSCF's gradient from density-fitted integrals
+
+One molecule that is cut into fragments:
+    localized.py      its active orbitals and electrons, dealt to the fragments
+"""

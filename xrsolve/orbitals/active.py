@@ -1,32 +1,33 @@
-"""A fragment's active orbitals: its SCF, the selection, the states to average, and the CASSCF."""
+"""A fragment's active orbitals: its SCF, the selection, the states to average, and the CASSCF.
+
+A CASSCF has many minima, and ends in one near to its start. It has gone *astray* if an optimized orbital is no longer
+like the selected ones or, in a `natural` space, is not a valence orbital. Other starts are then tried. In a scan, the
+orbitals of a nearby geometry, the *guide*, give one more start, so that the space stays the same along the curve.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from pyscf import scf
 
 from xrsolve.deck.resolved import Fragment
 from xrsolve.errors import InputError, XRError
-from xrsolve.integrals.fitting import LowRankFitting
-from xrsolve.integrals.metals import metal_atoms
 from xrsolve.integrals.molecule import Molecule, Orbitals
-from xrsolve.integrals.pyscf_backend import fitting_basis, mole_of, norms_of, working_megabytes
-from xrsolve.integrals.stability import lowest_minimum, run_scf
+from xrsolve.integrals.pyscf_backend import norms_of
 from xrsolve.numerics.arrays import Array
 from xrsolve.orbitals.casscf import ActiveProblem
 from xrsolve.orbitals.invariant import FragmentGroup
+from xrsolve.orbitals.mean_field import mean_field_of
 from xrsolve.orbitals.ranking import ALIKE, likeness, projected
 from xrsolve.orbitals.selection import MOSTLY, OrbitalSelection, second_choice, select_like, select_orbitals
 from xrsolve.orbitals.targets import valence_overlaps
-from xrsolve.orbitals.unique import fixed_orbitals
 from xrsolve.orbitals.valence import orthonormalized
 
-DRIFTED = 0.6  # the weight of another space in an active orbital, below which it is another orbital
-LOWER = 1e-4  # hartree; by this much another active space must be lower to count
-LARGE = 80  # basis functions, from which checking an SCF for stability costs more than the CASSCF that follows
+# The `likeness` of two active spaces below which one orbital counts as replaced. A higher value would also flag
+# orbitals that have merely relaxed, and a lower one would pass an orbital that is half another.
+DRIFTED = 0.6
+LOWER = 1e-4  # hartree; two active spaces whose energies differ by less are equally good, and the first is kept
 ADVICE = "look at `xrsolve export --molden`, and change the space or set `optimize: false`"
 ARBITRARY = "so the result depends on an arbitrary choice, and on how the system is turned"
 CUTS_SHELL = f"the active space cuts a degenerate shell, {ARBITRARY}"
@@ -35,30 +36,34 @@ BROKEN_SCF = "the SCF has less symmetry than the molecule"
 
 @dataclass(frozen=True)
 class ActiveOrbitals:
-    """The inactive and then the active `orbitals`, which are natural ones with these descending `occupations`.
+    """A fragment's final inactive and active orbitals, over basis functions of unit norm."""
 
-    They are those of an average over so many `states`. They are `astray` if their CASSCF, or one that led a scan to
-    them, ended far from what was selected.
-    """
-
-    orbitals: Orbitals
-    occupations: Array
+    orbitals: Orbitals  # the inactive ones, then the active natural orbitals; the energies are the Fock diagonal
+    occupations: Array  # of the active orbitals, descending
     warnings: tuple[str, ...] = ()
-    states: int = 1
-    astray: bool = False
+    states: int = 1  # how many of the fragment's lowest states were averaged
+    astray: bool = False  # whether this CASSCF, or one that led a scan here, ended far from what was selected
 
     @property
     def cores(self) -> int:
+        """The number of inactive orbitals."""
         return len(self.orbitals.energies) - len(self.occupations)
+
+
+class _Start(NamedTuple):
+    """Orbitals from which a CASSCF can start."""
+
+    selection: OrbitalSelection
+    from_guide: bool  # whether they were selected to resemble the guide's, rather than by the deck's rule
 
 
 @dataclass(frozen=True)
 class _Attempt:
-    """What one start has led to: the orbitals, their `active` ones over PySCF's functions, and the averaged energy."""
+    """The outcome of the CASSCF from one start."""
 
     result: ActiveOrbitals
-    active: Array
-    energy: float
+    active: Array  # [PySCF's function, active orbital]
+    energy: float  # averaged over the states
 
 
 def active_orbitals(
@@ -70,91 +75,124 @@ def active_orbitals(
 ) -> ActiveOrbitals:
     """A fragment's inactive and active orbitals, from its SCF, the deck's selection and the CASSCF.
 
-    In a scan, the space stays that of the `guide`: a nearby geometry's orbitals, moved along with the atoms. A space
-    that has gone astray gives way to one from another start, if that has not and is no higher.
+    In a scan, `guide` has the orbitals of a nearby geometry, moved along with the atoms, and their space is kept.
+    `memory` is in bytes, and `report` gets lines of progress.
     """
     space = fragment.active_space
     assert space is not None
     report(f"SCF in {molecule.functions} functions")
-    field, group = mean_field_of(molecule, fragment, memory, space.optimize, report), FragmentGroup(molecule)
-    overlap, norms = field.get_ovlp(), norms_of(field.mol)[:, None]
-    earlier = None if guide is None else _orthonormal_active(guide, overlap, norms)
-    attempt = partial(_attempt, molecule, field, group, fragment, report)
-    starts = _starts(molecule, field, fragment, guide, earlier)
-    first, carried = next(starts)
-    best, lower = attempt(first, bool(carried and guide and guide.astray)), None
-    # `natural` asks for the best space of its size, so one that was only carried here is compared with its own choice.
-    compare = carried and space.select == "natural"
-    while (best.result.astray or compare) and (start := next(starts, None)):
-        compare, (chosen, carried) = False, start
-        if likeness(chosen.active, first.active, overlap) > ALIKE[1]:
-            continue
-        try:
-            rival = attempt(chosen, bool(carried and guide and guide.astray))
-        except XRError:  # such as a CASSCF that does not converge; the space in hand still stands
-            continue
-        if rival.result.states != best.result.states:  # averages over different numbers of states do not compare
-            continue
-        if best.result.astray and not rival.result.astray and rival.energy < best.energy + LOWER:
-            best, lower = rival, None
-        elif rival.energy < best.energy - LOWER:
-            lower = rival
-    warnings = list(best.result.warnings)
-    if earlier is not None and (kept := likeness(earlier, best.active, overlap)) < DRIFTED:
-        warnings.append(
-            f"the active space has drifted along the scan: an orbital is only {kept:.0%} within the space of the "
-            f"geometry before, so the curve may jump here; {ADVICE}"
-        )
-    if earlier is not None and lower:
-        warnings.append(
-            f"the scan keeps the active space that it began with, but here another of that size is "
-            f"{1e3 * (best.energy - lower.energy):.1f} mEh lower; start the scan here, or take a larger space"
-        )
-    return replace(best.result, warnings=tuple(warnings))
+    field = mean_field_of(molecule, fragment, memory, space.optimize, report)
+    group = FragmentGroup(molecule)
+    overlap = field.get_ovlp()
+    guide_active = None if guide is None else _orthonormal_active(guide, overlap, norms_of(field.mol)[:, None])
+
+    def attempt(start: _Start) -> _Attempt:
+        already_astray = start.from_guide and guide is not None and guide.astray
+        return _attempt(molecule, field, group, fragment, report, start.selection, already_astray)
+
+    starts = _starts(molecule, field, fragment, guide, guide_active)
+    best, lower = _best_attempt(starts, attempt, space.select == "natural", overlap)
+    if guide_active is None:
+        return best.result
+    warnings = *best.result.warnings, *_scan_warnings(guide_active, best, lower, overlap)
+    return replace(best.result, warnings=warnings)
 
 
 def selection_warnings(molecule: Molecule, field: Any, chosen: OrbitalSelection) -> list[str]:
-    """All that is doubtful about a selection whose orbitals are used as they are, without being made symmetric."""
-    group, norms = FragmentGroup(molecule), norms_of(field.mol)[:, None]
+    """All warnings about a selection whose orbitals are used as they are, without being made symmetric."""
     if chosen.cuts_shell:
         return [*chosen.warnings, CUTS_SHELL]
-    if group.is_broken_by(field.mo_coeff * norms, field.mo_occ) and group.is_broken_by(
-        chosen.orbitals * norms, chosen.roles
-    ):
+    group = FragmentGroup(molecule)
+    norms = norms_of(field.mol)[:, None]
+    scf_is_broken = group.is_broken_by(field.mo_coeff * norms, field.mo_occ)
+    if scf_is_broken and group.is_broken_by(chosen.orbitals * norms, chosen.roles):
         return [*chosen.warnings, f"{BROKEN_SCF}, and so has the active space; equivalent atoms will differ"]
     return list(chosen.warnings)
 
 
 def _starts(
-    molecule: Molecule, field: Any, fragment: Fragment, guide: ActiveOrbitals | None, earlier: Array | None
-) -> Iterator[tuple[OrbitalSelection, bool]]:
-    """The selections to start from, the preferred one first, each with whether it was carried from the `guide`.
+    molecule: Molecule, field: Any, fragment: Fragment, guide: ActiveOrbitals | None, guide_active: Array | None
+) -> Iterator[_Start]:
+    """The starts for a CASSCF, the preferred one first. The last costs an MP2, and is made only if it is asked for.
 
-    The guide's active orbitals at this geometry are `earlier`. What the deck selects is preferred, unless that is
-    another space than those.
+    The deck's selection is preferred, unless it is another space than `guide_active`, the guide's active orbitals at
+    this geometry.
     """
     space = fragment.active_space
     assert space is not None
     try:
-        chosen = select_orbitals(molecule, field, space, fragment.frozen_core)
+        selected = select_orbitals(molecule, field, space, fragment.frozen_core)
     except InputError:  # such as a double bond that the scan has stretched until it is none
         if guide is None:
             raise
-        chosen = None
-    starts = [(chosen, False)] if chosen else []
-    if guide is not None and earlier is not None:
-        carried = select_like(field, earlier, sum(fragment.electrons) - 2 * guide.cores), True
-        same_size = chosen is not None and (chosen.cores, chosen.count) == (guide.cores, earlier.shape[1])
-        if chosen and same_size and likeness(earlier, chosen.active, field.get_ovlp()) >= DRIFTED:
-            starts.append(carried)
+        selected = None
+    starts = [_Start(selected, from_guide=False)] if selected else []
+    if guide is not None and guide_active is not None:
+        active_electrons = sum(fragment.electrons) - 2 * guide.cores
+        guided = _Start(select_like(field, guide_active, active_electrons), from_guide=True)
+        same_size = selected is not None and (selected.cores, selected.count) == (guide.cores, guide_active.shape[1])
+        if selected and same_size and likeness(guide_active, selected.active, field.get_ovlp()) >= DRIFTED:
+            starts.append(guided)
         elif space.select == "natural":
-            starts.insert(0, carried)
+            starts.insert(0, guided)
         else:  # the deck has named the orbitals that the scan began with, and those are followed
-            yield carried
+            yield guided
             return
     yield from starts
-    if space.optimize and (second := second_choice(molecule, field, space, fragment.frozen_core)):
-        yield second, False
+    if space.optimize:
+        among_valence = second_choice(molecule, field, space, fragment.frozen_core)
+        if among_valence:
+            yield _Start(among_valence, from_guide=False)
+
+
+def _best_attempt(
+    starts: Iterator[_Start], attempt: Callable[[_Start], _Attempt], natural: bool, overlap: Array
+) -> tuple[_Attempt, _Attempt | None]:
+    """The attempt to use, and one of lower energy that was passed over, if there is any.
+
+    The first start is used unless it goes astray. It then gives way to a later one that does not, and is no higher.
+    """
+    first = next(starts)
+    best = attempt(first)
+    lower = None
+    # `natural` asks for the best space of its size, so a guided one is compared with what the MP2 selects here.
+    must_compare = natural and first.from_guide
+    while best.result.astray or must_compare:
+        must_compare = False
+        start = next(starts, None)
+        if start is None:
+            break
+        if likeness(start.selection.active, first.selection.active, overlap) > ALIKE[1]:
+            continue
+        try:
+            rival = attempt(start)
+        except XRError:  # such as a CASSCF that does not converge; the space in hand still stands
+            continue
+        if rival.result.states != best.result.states:  # averages over different numbers of states do not compare
+            continue
+        if best.result.astray and not rival.result.astray and rival.energy < best.energy + LOWER:
+            best = rival
+            lower = None
+        elif rival.energy < best.energy - LOWER:
+            lower = rival
+    return best, lower
+
+
+def _scan_warnings(guide_active: Array, best: _Attempt, lower: _Attempt | None, overlap: Array) -> list[str]:
+    """Warnings that a scan's active space has jumped since the guide, or is no longer the lowest of its size."""
+    warnings = []
+    weight = likeness(guide_active, best.active, overlap)
+    if weight < DRIFTED:
+        warnings.append(
+            f"the active space has drifted along the scan: an orbital is only {weight:.0%} within the space of the "
+            f"geometry before, so the curve may jump here; {ADVICE}"
+        )
+    if lower:
+        warnings.append(
+            f"the scan keeps the active space that it began with, but here another of that size is "
+            f"{1e3 * (best.energy - lower.energy):.1f} mEh lower; start the scan here, or take a larger space"
+        )
+    return warnings
 
 
 def _attempt(
@@ -163,91 +201,99 @@ def _attempt(
     group: FragmentGroup,
     fragment: Fragment,
     report: Callable[[str], None],
-    chosen: OrbitalSelection,
-    astray: bool,
+    selection: OrbitalSelection,
+    already_astray: bool,
 ) -> _Attempt:
-    """The CASSCF, or the CASCI, from one selection. That is `astray` already if it follows orbitals that were."""
-    space, overlap, norms = fragment.active_space, field.get_ovlp(), norms_of(field.mol)[:, None]
+    """Run the CASSCF, or with `optimize: false` the CASCI, from one selection, and judge where it ends.
+
+    A selection is `already_astray` if it follows a guide that was.
+    """
+    space = fragment.active_space
     assert space is not None
-    electrons = tuple(count - chosen.cores for count in fragment.electrons)
-    problem = ActiveProblem(field, group, chosen.count, electrons, report)
-    start, states, warnings = _symmetric_start(problem, chosen, space.average, norms)
-    reordering = space.optimize and group.has_degeneracies and space.average != 1 and not warnings
-    nearer, states = problem.levelled(start, states, space.average or 1) if reordering else (start, states)
-    solver = problem.solved(nearer, states, space.optimize)
-    active = slice(chosen.cores, chosen.cores + chosen.count)
-    orbitals, density = solver.mo_coeff[:, : active.stop].copy(), overlap @ solver.make_rdm1() @ overlap
-    values, rotation = np.linalg.eigh(-orbitals[:, active].T @ density @ orbitals[:, active])
-    orbitals[:, active] = orbitals[:, active] @ rotation
+    overlap = field.get_ovlp()
+    norms = norms_of(field.mol)[:, None]
+    electrons = tuple(count - selection.cores for count in fragment.electrons)
+    problem = ActiveProblem(field, group, selection.count, electrons, report)
+
+    start, states, warnings = _symmetric_start(problem, selection, space.average, norms)
+    improved_start = start
+    levels_may_reorder = space.optimize and group.has_degeneracies and space.average != 1 and not warnings
+    if levels_may_reorder:
+        improved_start, states = problem.preoptimized(start, states, space.average or 1)
+    solver = problem.solved(improved_start, states, space.optimize)
+    active = slice(selection.cores, selection.cores + selection.count)
+    orbitals, occupations = _natural_orbitals(solver, active, overlap)
+
     if not warnings and problem.breaks_symmetry(solver.mo_coeff) and not problem.breaks_symmetry(start):
         warnings.append(f"the CASSCF has broken some of the fragment's symmetry, {ARBITRARY}")
-    if (kept := likeness(start[:, active], orbitals[:, active], overlap)) < DRIFTED:
+    weight = likeness(start[:, active], orbitals[:, active], overlap)
+    if weight < DRIFTED:
         warnings.append(
-            f"the CASSCF has drifted away from what was selected: an active orbital is only {kept:.0%} within that; "
+            f"the CASSCF has drifted away from what was selected: an active orbital is only {weight:.0%} within that; "
             + ADVICE
         )
-    astray = astray or kept < DRIFTED
-    if space.select == "natural" and (valence := valence_overlaps(molecule, field.mol)) is not None:
-        # At a short bond, MP2 prefers diffuse or polarizing orbitals to the antibond, and the CASSCF stays with them.
-        astray = astray or projected(orbitals[:, active], valence).scores[-1] < MOSTLY
+    astray = already_astray or weight < DRIFTED
+    if space.select == "natural" and not astray:
+        astray = _leaves_the_valence(molecule, field, orbitals[:, active])
+
     energies = np.sum(orbitals * (solver.get_fock() @ orbitals), axis=0)
-    result = ActiveOrbitals(
-        Orbitals(orbitals * norms, energies), -values, (*chosen.warnings, *warnings), states, bool(astray)
-    )
+    all_warnings = *selection.warnings, *warnings
+    result = ActiveOrbitals(Orbitals(orbitals * norms, energies), occupations, all_warnings, states, astray)
     return _Attempt(result, orbitals[:, active], float(solver.e_tot))
 
 
+def _natural_orbitals(solver: Any, active: slice, overlap: Array) -> tuple[Array, Array]:
+    """A solved CASCI's inactive and natural `active` orbitals, and the descending occupations of the active ones."""
+    orbitals = solver.mo_coeff[:, : active.stop].copy()
+    density = overlap @ solver.make_rdm1() @ overlap
+    negated_occupations, rotation = np.linalg.eigh(-orbitals[:, active].T @ density @ orbitals[:, active])
+    orbitals[:, active] = orbitals[:, active] @ rotation
+    return orbitals, -negated_occupations
+
+
+def _leaves_the_valence(molecule: Molecule, field: Any, active: Array) -> bool:
+    """Whether some combination of the `active` orbitals lies mostly outside the minimal basis.
+
+    At a short bond, MP2 prefers diffuse or polarizing orbitals to the antibond, and the CASSCF stays with them.
+    """
+    valence = valence_overlaps(molecule, field.mol)
+    return valence is not None and bool(projected(active, valence).scores[-1] < MOSTLY)
+
+
 def _symmetric_start(
-    problem: ActiveProblem, chosen: OrbitalSelection, average: int | None, norms: Array
+    problem: ActiveProblem, selection: OrbitalSelection, average: int | None, norms: Array
 ) -> tuple[Array, int, list[str]]:
     """The orbitals to start from, the number of states to average, and warnings.
 
-    Both keep the fragment's symmetry, unless the space is too small for that or the deck says `average: 1`.
+    The orbitals and the average keep the fragment's symmetry, unless the space is too small for that or the deck says
+    `average: 1`.
     """
-    orbitals, cut, field, group = chosen.orbitals, chosen.cuts_shell, problem.field, problem.group
-    if broken := group.is_broken_by(field.mo_coeff * norms, field.mo_occ):
-        ends = chosen.cores, chosen.cores + chosen.count
-        symmetric = group.symmetric_spaces(
-            orbitals * norms, chosen.roles if chosen.natural is None else chosen.natural, ends
-        )
-        orbitals, cut = (orbitals, True) if symmetric is None else (symmetric / norms, False)
-    if cut:
-        return orbitals, average or 1, [f"{BROKEN_SCF}, and {CUTS_SHELL}" if broken else CUTS_SHELL]
-    states = problem.whole_level(orbitals, average or 1) if group.has_degeneracies else average or 1
+    field, group = problem.field, problem.group
+    orbitals = selection.orbitals
+    cuts_shell = selection.cuts_shell
+    states = average or 1
+    scf_is_broken = group.is_broken_by(field.mo_coeff * norms, field.mo_occ)
+    if scf_is_broken:
+        occupations = selection.roles if selection.natural is None else selection.natural
+        ends = selection.cores, selection.cores + selection.count
+        symmetric = group.symmetric_spaces(orbitals * norms, occupations, ends)
+        cuts_shell = symmetric is None
+        if symmetric is not None:
+            orbitals = symmetric / norms
+    if cuts_shell:
+        return orbitals, states, [f"{BROKEN_SCF}, and {CUTS_SHELL}" if scf_is_broken else CUTS_SHELL]
+    if group.has_degeneracies:
+        states = problem.completed_level(orbitals, states)
     if average == 1 and states > 1:
-        return chosen.orbitals, 1, [f"`average: 1` takes one of {states} degenerate states, {ARBITRARY}"]
+        return selection.orbitals, 1, [f"`average: 1` takes one of {states} degenerate states, {ARBITRARY}"]
     return orbitals, states, []
 
 
 def _orthonormal_active(guide: ActiveOrbitals, overlap: Array, norms: Array) -> Array:
-    """Its active orbitals over PySCF's functions, which overlap differently here, clear of its inactive ones."""
+    """The guide's active orbitals over PySCF's functions, made orthonormal and orthogonal to its inactive ones.
+
+    They were so at the guide's geometry, but the basis functions overlap differently here.
+    """
     inactive, active = np.hsplit(guide.orbitals.coefficients / norms, [guide.cores])
     inactive = orthonormalized(inactive, overlap)
     return orthonormalized(active - inactive @ (inactive.T @ overlap @ active), overlap)
-
-
-def mean_field_of(
-    molecule: Molecule, fragment: Fragment, memory: int, only_a_start: bool, report: Callable[[str], None]
-) -> Any:
-    """The fragment's RHF or ROHF, with its orbitals by descending occupation, then by energy, and made unique.
-
-    `memory` is in bytes. If the SCF is `only_a_start` for a CASSCF, that of a large molecule is converged roughly.
-    """
-    mole = mole_of(molecule, fragment.charge, fragment.multiplicity - 1)
-    mole.max_memory = working_megabytes(memory)
-    field = scf.rohf.ROHF(mole) if mole.spin else scf.hf.RHF(mole)
-    if molecule.fitting:
-        field = field.density_fit(with_df=LowRankFitting(mole, fitting_basis(molecule, mole)))
-    if large := molecule.functions > LARGE:
-        field.callback = lambda state: report(
-            f"SCF cycle {state.get('cycle', 0) + 1}, gradient {state['norm_gorb']:.1e}"
-        )
-    # A CASSCF mends a rough start, but not a metal in the wrong oxidation state.
-    rough = large and only_a_start and not metal_atoms(mole)
-    field = run_scf(field, None, 1e-4) if rough else lowest_minimum(field, quick=large)
-    if field is None or not field.converged:
-        raise XRError("the SCF did not converge in PySCF")
-    order, norms = np.lexsort((field.mo_energy, -field.mo_occ)), norms_of(mole)[:, None]
-    fixed = fixed_orbitals(Orbitals(field.mo_coeff[:, order] * norms, np.asarray(field.mo_energy)[order]), *mole.nelec)
-    field.mo_coeff, field.mo_energy, field.mo_occ = fixed.coefficients / norms, fixed.energies, field.mo_occ[order]
-    return field

@@ -1,5 +1,10 @@
 """The orbitals of a CASSCF, by limited-memory BFGS on PySCF's energy and gradient. Each step solves the CI anew.
 
+    C ← C exp(κ),        κ = -B⁻¹ g
+
+κ is antisymmetric, and is held as a vector of PySCF's independent rotations. g is the gradient, and B the Hessian as
+BFGS estimates it from its diagonal and the last steps.
+
 PySCF's own optimizer can circle for good where an active orbital is nearly full, and it lets rounding break a symmetry.
 SciPy's needs fixed coordinates, and energies that differ by more than their rounding.
 """
@@ -7,6 +12,7 @@ SciPy's needs fixed coordinates, and energies that differ by more than their rou
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,23 +22,26 @@ from xrsolve.integrals.fitting import LowRankFitting
 from xrsolve.numerics.arrays import Array
 from xrsolve.orbitals.fitted_casscf import FittedCASSCF
 
-REMEMBERED = 40  # steps
-LONGEST_STEP = 0.3  # radians
-SOFTEST = 2e-3  # hartree per square radian; the least curvature that a rotation is taken to have
-ROUNDING = 1e-14  # of the energy; a step may raise it by this much
+REMEMBERED = 40  # steps; they cost little beside one gradient, and with too few BFGS forgets the soft rotations
+LONGEST_STEP = 0.3  # radians; a longer one leaves the range of a quadratic model, and may reach another minimum
+SHORTEST_STEP = 1e-8  # radians; a step this short is taken whatever its energy, so that the line search ends
+SOFTEST = 2e-3  # hartree per square radian; the least curvature assumed, or a flat rotation would take up a whole step
+ROUNDING = 1e-14  # relative to the energy; a step may raise it by this much, since the last steps gain less than that
+STILL_STEEP = 0.9  # of the slope at the start; a step that ends on a steeper one is too short (Wolfe's condition)
 
-Projector = Callable[[Array, Array], Array]  # (orbitals, a matrix over them) to the part that has the symmetry
+Projector = Callable[[Array, Array], Array]  # from (orbitals, a matrix over them) to the matrix's symmetric part
+History = deque[tuple[Array, Array]]  # the last steps, each with the change of the gradient along it
 
 
 @dataclass(frozen=True)
 class _Point:
-    """`gradient` and `curvature` go by PySCF's independent rotations, and are half the energy's derivatives."""
+    """One set of orbitals, with the CI solved there. The derivatives are half those of the energy, as in PySCF."""
 
     orbitals: Array
     energy: float
-    vectors: Any
-    gradient: Array
-    curvature: Array
+    ci_vectors: Any
+    gradient: Array  # [independent rotation]
+    curvature: Array  # [independent rotation]; the Hessian's diagonal, made positive
 
 
 Evaluator = Callable[[Array, Any], _Point]  # from orbitals, and a guess for the CI vectors
@@ -47,55 +56,66 @@ def descended(
     report: Callable[[str], None],
     may_break: bool = True,
 ) -> tuple[Array, bool]:
-    """The orbitals where the gradient of PySCF's `solver` is below `tolerance`, and whether so many `steps` got there.
+    """The optimized orbitals of PySCF's CASSCF `solver`, and whether the gradient fell below `tolerance` in `steps`.
 
-    They keep the symmetry of `project`, until the gradient that is left is mostly one of the slight asymmetry of atoms.
-    From there they go on without it if they `may_break` it, and else stop.
+    With `project`, the steps keep a symmetry. Rounded coordinates are slightly asymmetric, and leave a gradient that
+    such steps cannot remove. Once that is most of the gradient, the descent goes on without the symmetry if it
+    `may_break` it. Otherwise it stops when the symmetric part alone is below `tolerance`.
     """
 
-    def symmetric(vector: Array) -> Array:
-        return solver.pack_uniq_var(project(point.orbitals, solver.unpack_uniq_var(vector))) if project else vector
+    def symmetric(rotations: Array) -> Array:
+        """The symmetric part of a vector, at the present `point` and for as long as there is a `project`."""
+        if project is None:
+            return rotations
+        return solver.pack_uniq_var(project(point.orbitals, solver.unpack_uniq_var(rotations)))
 
     evaluated = _evaluator(solver)
-    point, history = evaluated(orbitals, None), deque[tuple[Array, Array]](maxlen=REMEMBERED)
-    for number in range(steps):
-        if (size := float(np.linalg.norm(point.gradient))) < tolerance:
+    point = evaluated(orbitals, None)
+    history: History = deque(maxlen=REMEMBERED)
+    for cycle in range(1, steps + 1):
+        gradient_norm = float(np.linalg.norm(point.gradient))
+        if gradient_norm < tolerance:
             return point.orbitals, True
-        report(f"cycle {number + 1}, gradient {size:.1e}")
-        if np.linalg.norm(symmetric(point.gradient)) <= (size / 2 if may_break else tolerance):
-            if not may_break:
-                break
+        report(f"cycle {cycle}, gradient {gradient_norm:.1e}")
+        gradient = symmetric(point.gradient)
+        if may_break and np.linalg.norm(gradient) <= gradient_norm / 2:
             project = None
-        step = -symmetric(_inverse_hessian(history, point.curvature, symmetric(point.gradient)))
+            gradient = point.gradient
+        elif not may_break and np.linalg.norm(gradient) <= tolerance:
+            break
+        step = -symmetric(_inverse_hessian_times(history, point.curvature, gradient))
         step *= min(1.0, LONGEST_STEP / np.linalg.norm(step))
         trial, step = _line_search(solver, evaluated, point, step)
-        if step @ (change := trial.gradient - point.gradient) > 0:
+        change = trial.gradient - point.gradient
+        if step @ change > 0:  # BFGS stays positive definite only with steps of positive curvature
             history.append((step, change))
         point = trial
     return point.orbitals, False
 
 
 def _evaluator(solver: Any) -> Evaluator:
-    def exact(orbitals: Array, guess: Any) -> tuple[float, Any, Array, Array]:
-        integrals = solver.ao2mo(orbitals)
-        energy, _, vectors = solver.casci(orbitals, guess, integrals)
-        densities = solver.fcisolver.make_rdm12(vectors, solver.ncas, solver.nelecas)
-        gradient, _, _, diagonal = solver.gen_g_hop(orbitals, 1, *densities, integrals)
-        return float(energy), vectors, gradient, diagonal
-
-    derivatives = (
-        FittedCASSCF(solver).evaluated if isinstance(getattr(solver, "with_df", None), LowRankFitting) else exact
-    )
+    """The function that solves the CI at given orbitals, by the faster way if the integrals are fitted."""
+    is_fitted = isinstance(getattr(solver, "with_df", None), LowRankFitting)
+    derivatives = FittedCASSCF(solver).evaluated if is_fitted else partial(_derivatives_by_pyscf, solver)
 
     def evaluated(orbitals: Array, guess: Any) -> _Point:
-        energy, vectors, gradient, diagonal = derivatives(orbitals, guess)
-        return _Point(orbitals, energy, vectors, gradient, np.abs(diagonal).clip(SOFTEST))
+        energy, ci_vectors, gradient, diagonal = derivatives(orbitals, guess)
+        return _Point(orbitals, energy, ci_vectors, gradient, np.abs(diagonal).clip(SOFTEST))
 
     return evaluated
 
 
-def _inverse_hessian(history: deque[tuple[Array, Array]], diagonal: Array, vector: Array) -> Array:
-    """BFGS's two loops over the `history` of steps and changes of the gradient."""
+def _derivatives_by_pyscf(solver: Any, orbitals: Array, guess: Any) -> tuple[float, Any, Array, Array]:
+    """The energy, the CI vectors, and half of the gradient and of the Hessian's diagonal."""
+    integrals = solver.ao2mo(orbitals)
+    energy, _, ci_vectors = solver.casci(orbitals, guess, integrals)
+    densities = solver.fcisolver.make_rdm12(ci_vectors, solver.ncas, solver.nelecas)
+    gradient, _, _, diagonal = solver.gen_g_hop(orbitals, 1, *densities, integrals)
+    return float(energy), ci_vectors, gradient, diagonal
+
+
+def _inverse_hessian_times(history: History, diagonal: Array, vector: Array) -> Array:
+    """B⁻¹ times a vector, by the two-loop recursion of L-BFGS, which starts from the Hessian's `diagonal`."""
     weights = []
     for step, change in reversed(history):
         weights.append(step @ vector / (step @ change))
@@ -107,14 +127,20 @@ def _inverse_hessian(history: deque[tuple[Array, Array]], diagonal: Array, vecto
 
 
 def _line_search(solver: Any, evaluated: Evaluator, point: _Point, step: Array) -> tuple[_Point, Array]:
-    """Shorten the step until the energy falls, or lengthen it while the slope does not ease."""
+    """The next point along `step`, and the step that leads there.
+
+    The step is cut to a third until the energy falls, or tripled for as long as the slope does not ease.
+    """
+    highest_allowed = point.energy + ROUNDING * abs(point.energy) + 1e-12
     shortened = False
     while True:
-        trial = evaluated(point.orbitals @ scipy.linalg.expm(solver.unpack_uniq_var(step)), point.vectors)
+        trial = evaluated(point.orbitals @ scipy.linalg.expm(solver.unpack_uniq_var(step)), point.ci_vectors)
         length = np.linalg.norm(step)
-        if trial.energy > point.energy + ROUNDING * abs(point.energy) + 1e-12 and length > 1e-8:
-            step, shortened = step / 3, True
-        elif not shortened and trial.gradient @ step < 0.9 * point.gradient @ step and 3 * length < LONGEST_STEP:
+        still_steep = trial.gradient @ step < STILL_STEEP * point.gradient @ step
+        if trial.energy > highest_allowed and length > SHORTEST_STEP:
+            step = step / 3
+            shortened = True
+        elif still_steep and not shortened and 3 * length < LONGEST_STEP:
             step = 3 * step
         else:
             return trial, step

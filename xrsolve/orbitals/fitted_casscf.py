@@ -1,9 +1,12 @@
 """The energy and orbital gradient of a CASSCF with fitted integrals, at about the cost of one SCF cycle.
 
-PySCF's own step makes (pq|uv) and (pu|qv) over all orbitals for its Hessian. The gradient needs only the Fock matrices
-of the inactive and the active electrons, and (pu|vw). With the generalized Fock matrix G,
+PySCF's own step makes (pq|uv) and (pu|qv) over all orbitals for its Hessian. The gradient, G - Gᵀ, needs only the Fock
+matrices of the inactive and the active electrons, and (pu|vw). The generalized Fock matrix G is
 
     G[p, i] = 2 (F_inactive + F_active)[p, i]        G[p, u] = F_inactive[p, v] D[v, u] + (pv|wx) P[u, v, w, x]
+
+where i is inactive, u to x are active, and D and P are the active one- and two-particle densities. The integrals are
+(pq|rs) = Σ_Q B[Q, p, q] B[Q, r, s], with Q running over the fitting functions.
 """
 
 from typing import Any
@@ -17,45 +20,71 @@ from xrsolve.numerics.arrays import Array
 
 
 class FittedCASSCF:
-    """For PySCF's `solver`, whose CI it uses, and whose mean field has a `LowRankFitting`."""
+    """The derivatives of PySCF's CASSCF `solver`, whose mean field must have a `LowRankFitting`. PySCF does the CI."""
 
     def __init__(self, solver: Any) -> None:
-        self.solver, self._bare = solver, solver.get_hcore()
+        self.solver = solver
+        self._one_body = solver.get_hcore()
         self._fitting: LowRankFitting = solver.with_df
 
     def evaluated(self, orbitals: Array, guess: Any) -> tuple[float, Any, Array, Array]:
-        """The energy, the CI vectors, and half of the gradient and of the Hessian's rough diagonal."""
-        solver, cores, count = self.solver, self.solver.ncore, self.solver.ncas
+        """The energy, the CI vectors, and half of the gradient and of the Hessian's approximate diagonal.
+
+        The derivatives go by PySCF's independent rotations. `guess` has CI vectors to start from, or is None.
+        """
+        solver = self.solver
+        cores, count = solver.ncore, solver.ncas
         inactive, active = orbitals[:, :cores], orbitals[:, cores : cores + count]
-        field, mixed = self._first_pass(inactive, active)
-        factors, fock = mixed @ active, self._bare + field
-        constant = solver.energy_nuc() + np.sum(inactive * ((self._bare + fock) @ inactive))
-        integrals = active.T @ fock @ active, np.tensordot(factors, factors, (0, 0))
-        energy, vectors = solver.fcisolver.kernel(*integrals, count, solver.nelecas, ci0=guess, ecore=constant)
-        one, two = solver.fcisolver.make_rdm12(vectors, count, solver.nelecas)
-        weights, coulomb, start = np.tensordot(factors, one), 0.0, 0
-        for packed in self._fitting.loop():
-            coulomb, start = coulomb + weights[start : start + len(packed)] @ packed, start + len(packed)
-        whole = fock + lib.unpack_tril(coulomb) - np.tensordot(mixed, one @ mixed, ((0, 1), (0, 1))) / 2
-        paired = np.tensordot(mixed, np.tensordot(factors, two, ((1, 2), (2, 3))), ((0, 1), (0, 2)))
-        general, occupations = np.zeros((orbitals.shape[1],) * 2), np.zeros(orbitals.shape[1])
-        general[:, : cores + count] = orbitals.T @ np.hstack([2 * whole @ inactive, fock @ active @ one + paired])
-        occupations[:cores], occupations[cores : cores + count] = 2.0, np.diag(one)
-        curvature = np.outer(occupations, np.sum(orbitals * (whole @ orbitals), axis=0)) - np.diag(general)[:, None]
-        gradient, diagonal = (solver.pack_uniq_var(own) for own in (general - general.T, curvature + curvature.T))
-        return float(energy), vectors, gradient, diagonal
 
-    def _first_pass(self, inactive: Array, active: Array) -> tuple[Array, Array]:
-        """The field 2 J - K of the inactive orbitals, and the factors B[P, active orbital, function]."""
-        both, cores = np.hstack([inactive, active]), inactive.shape[1]
+        inactive_field, half_factors = self._inactive_field_and_factors(inactive, active)
+        inactive_fock = self._one_body + inactive_field
+        factors = half_factors @ active  # B[Q, u, v]
+        constant = solver.energy_nuc() + np.sum(inactive * ((self._one_body + inactive_fock) @ inactive))
+        integrals = active.T @ inactive_fock @ active, np.tensordot(factors, factors, (0, 0))
+        energy, ci_vectors = solver.fcisolver.kernel(*integrals, count, solver.nelecas, ci0=guess, ecore=constant)
+        density, pair_density = solver.fcisolver.make_rdm12(ci_vectors, count, solver.nelecas)
 
-        def work(packed: Array) -> tuple[Array, Array, Array]:
-            half = half_transformed(packed, both)
+        active_coulomb = self._coulomb_matrix(np.tensordot(factors, density))
+        active_exchange = np.tensordot(half_factors, density @ half_factors, ((0, 1), (0, 1)))
+        fock = inactive_fock + active_coulomb - active_exchange / 2
+        fitted_pairs = np.tensordot(factors, pair_density, ((1, 2), (2, 3)))  # [Q, u, v]
+        pair_term = np.tensordot(half_factors, fitted_pairs, ((0, 1), (0, 2)))  # [basis function, u]
+        occupied_columns = np.hstack([2 * fock @ inactive, inactive_fock @ active @ density + pair_term])
+        generalized_fock = np.zeros((orbitals.shape[1],) * 2)
+        generalized_fock[:, : cores + count] = orbitals.T @ occupied_columns
+
+        # The diagonal for the rotation of p with q is about n[p] F[q, q] - G[p, p], plus the same with p and q swapped.
+        occupations = np.zeros(orbitals.shape[1])
+        occupations[:cores] = 2.0
+        occupations[cores : cores + count] = np.diag(density)
+        orbital_energies = np.sum(orbitals * (fock @ orbitals), axis=0)
+        curvature = np.outer(occupations, orbital_energies) - np.diag(generalized_fock)[:, None]
+        gradient = solver.pack_uniq_var(generalized_fock - generalized_fock.T)
+        return float(energy), ci_vectors, gradient, solver.pack_uniq_var(curvature + curvature.T)
+
+    def _inactive_field_and_factors(self, inactive: Array, active: Array) -> tuple[Array, Array]:
+        """The field 2 J - K of the inactive orbitals, and B[Q, active orbital, basis function], in one pass over B."""
+        orbitals = np.hstack([inactive, active])
+        cores = inactive.shape[1]
+
+        def of_batch(packed: Array) -> tuple[Array, Array, Array]:
+            half = half_transformed(packed, orbitals)
             return *half_fields(packed, half[:, :cores], inactive), half[:, cores:].copy()
 
-        coulomb: Any = 0.0
-        exchange, mixed = np.zeros((len(both),) * 2), []
-        for own in self._fitting.map(work):
-            coulomb, exchange = coulomb + own[0], exchange + own[1]
-            mixed.append(own[2])
-        return 2 * lib.unpack_tril(coulomb) - exchange, np.concatenate(mixed)
+        packed_coulomb: Any = 0.0
+        exchange = np.zeros((len(orbitals),) * 2)
+        half_factors = []
+        for batch_coulomb, batch_exchange, batch_factors in self._fitting.map(of_batch):
+            packed_coulomb = packed_coulomb + batch_coulomb
+            exchange = exchange + batch_exchange
+            half_factors.append(batch_factors)
+        return 2 * lib.unpack_tril(packed_coulomb) - exchange, np.concatenate(half_factors)
+
+    def _coulomb_matrix(self, fitted_density: Array) -> Array:
+        """J[m, n] = Σ_Q fitted_density[Q] B[Q, m, n] over the basis functions, in a second pass over B."""
+        packed_coulomb: Any = 0.0
+        start = 0
+        for packed in self._fitting.loop():
+            packed_coulomb = packed_coulomb + fitted_density[start : start + len(packed)] @ packed
+            start += len(packed)
+        return lib.unpack_tril(packed_coulomb)

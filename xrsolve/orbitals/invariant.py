@@ -2,7 +2,9 @@
 
 One determinant of a degenerate state, such as OH's, points somewhere, and so does one that breaks a symmetry to gain
 energy. Which way is left to rounding, so an energy that depended on it would change as the system is turned. Averaged
-over the fragment's point group, a density points nowhere, and neither do the spaces of its natural orbitals.
+over the fragment's point group G, a density points nowhere, and neither do the spaces of its natural orbitals:
+
+    D_averaged = (1 / |G|) Σ_R R D Rᵀ
 """
 
 from functools import cached_property
@@ -16,71 +18,62 @@ from xrsolve.numerics.arrays import Array, nearest_orthogonal
 from xrsolve.orbitals.congruent import centred, congruences, turned
 from xrsolve.orbitals.point_group import NEAR
 
-BROKEN = 1e-3  # electrons that the average moves out of an orbital; rounded coordinates move fewer
+BROKEN = 1e-3  # electrons that averaging must move out of an orbital to show a broken symmetry; rounding moves fewer
 SAME_SHELL = 3e-3  # relative; a symmetric molecule with coordinates to three decimals is degenerate to within this
 ALTERNATIONS = 25  # of the averages about two axes of an atom; each leaves at most a quarter of what is not spherical
 
-Operation = tuple[Array, Array]  # the arguments of `turned`
+Operation = tuple[Array, Array]  # the atom that each atom comes from, and the 3 x 3 matrix, as `turned` takes them
 
 
 class FragmentGroup:
-    """The whole point group of a molecule, that of an atom or of a linear molecule included.
+    """The full point group of a molecule, the infinite groups of an atom and of a linear molecule included.
 
-    Orbitals are columns over basis functions of unit norm.
+    The methods' `orbitals` are orthonormal, span the basis, and are over basis functions of unit norm.
     """
 
     def __init__(self, molecule: Molecule) -> None:
-        self._molecule, points = molecule, centred(molecule)
-        line, atoms = np.linalg.eigh(points.T @ points)[1].T, np.arange(len(points))
-        # So many steps about an axis average any product of two basis functions exactly.
-        steps = 3 + 2 * max(shell.momentum for shells in molecule.shells.values() for shell in shells)
-
-        def about(axis: Array) -> list[Operation]:
-            return [(atoms, Rotation.from_rotvec(2 * np.pi * k / steps * axis).as_matrix()) for k in range(steps)]
-
-        self._stages: list[list[Operation]]  # averaging over each in turn averages over the group
-        self._repeats = ALTERNATIONS if len(points) == 1 else 1
-        if len(points) == 1:
-            self._stages = [about(line[0]), about(line[1])]
-        elif np.linalg.norm(np.cross(points, line[2]), axis=1).max() < NEAR / 2:
-            mirror = [(atoms, np.eye(3)), (atoms, np.eye(3) - 2 * np.outer(line[0], line[0]))]
-            ends = {origins.tobytes(): origins for origins, _ in congruences(molecule, molecule, NEAR)}.values()
-            inversion = [(origins, np.eye(3) * (1 if np.all(origins == atoms) else -1)) for origins in ends]
-            self._stages = [about(line[2]), mirror, inversion]
-        else:
-            found = congruences(molecule, molecule, NEAR)
-            self._stages = [list({(o.tobytes(), np.linalg.det(r) > 0): (o, r) for o, r in found}.values())]
+        self._molecule = molecule
+        self._stages = _averaging_stages(molecule)
+        self._repeats = ALTERNATIONS if len(molecule.symbols) == 1 else 1
 
     @property
     def has_degeneracies(self) -> bool:
-        """Whether some operation is not its own inverse, as none is in D2h and its subgroups."""
-        return any(np.abs(r @ r - np.eye(3)).max() > 0.1 for stage in self._stages for _, r in stage)
+        """Whether the group has degenerate irreps: whether it has an operation that is not its own inverse."""
+        matrices = (matrix for stage in self._stages for _, matrix in stage)
+        return any(np.abs(matrix @ matrix - np.eye(3)).max() > 0.1 for matrix in matrices)
 
     def is_broken_by(self, orbitals: Array, occupations: Array) -> bool:
-        """Whether the density of these orthonormal orbitals lacks some of the symmetry."""
-        if sum(map(len, self._stages)) == 1:
+        """Whether the density of orbitals with these occupations has less symmetry than the molecule."""
+        if sum(map(len, self._stages)) == 1:  # the identity alone
             return False
-        kept = np.linalg.eigvalsh(self.averaged(orbitals, np.diag(occupations)))
-        return bool(np.abs(kept - np.sort(occupations)).max() > BROKEN)
+        averaged_occupations = np.linalg.eigvalsh(self.averaged(orbitals, np.diag(occupations)))
+        return bool(np.abs(averaged_occupations - np.sort(occupations)).max() > BROKEN)
 
     def symmetric_spaces(self, orbitals: Array, occupations: Array, ends: tuple[int, ...]) -> Array | None:
         """The natural orbitals of the averaged density, or None if one of the `ends` falls inside a degenerate shell.
 
-        `orbitals` span the basis. Between two `ends` the new ones are mixed to resemble them as far as they can.
+        The `ends` part the orbitals into spaces, such as inactive, active and virtual. Within each space, the new
+        orbitals are mixed to resemble the given ones as far as they can.
         """
-        values, vectors = np.linalg.eigh(-self.averaged(orbitals, np.diag(occupations)))
-        for before, after in (-values[end - 1 : end + 1] for end in ends if 0 < end < len(values)):
-            if before - after < SAME_SHELL * max(min(before, 2 - after), 1e-3):
-                return None
-        spans = (slice(start, stop) for start, stop in zip((0, *ends), (*ends, len(values))) if start < stop)
-        return orbitals @ np.hstack([vectors[:, s] @ nearest_orthogonal(vectors[s, s].T) for s in spans])
+        negated, vectors = np.linalg.eigh(-self.averaged(orbitals, np.diag(occupations)))
+        natural = -negated  # descending
+        for end in ends:
+            if 0 < end < len(natural):
+                before, after = natural[end - 1], natural[end]
+                fractional = max(min(before, 2 - after), 1e-3)  # the scale: how far the two are from empty or full
+                if before - after < SAME_SHELL * fractional:
+                    return None
+        spans = (slice(start, stop) for start, stop in zip((0, *ends), (*ends, len(natural))) if start < stop)
+        return orbitals @ np.hstack([vectors[:, span] @ nearest_orthogonal(vectors[span, span].T) for span in spans])
 
     def averaged(self, orbitals: Array, matrix: Array) -> Array:
-        """The part of a matrix that has the symmetry. It is over orthonormal `orbitals` that span the basis."""
+        """The average over the group of matrix[orbital, orbital], which is its totally symmetric part."""
         duals = orbitals.T @ self._overlap
-        stages = [[duals @ turned(orbitals, self._molecule, *operation) for operation in s] for s in self._stages]
-        for turns in stages * self._repeats:
-            matrix = np.mean([turn @ matrix @ turn.T for turn in turns], axis=0)
+        stages = [
+            [duals @ turned(orbitals, self._molecule, *operation) for operation in stage] for stage in self._stages
+        ]
+        for actions in stages * self._repeats:
+            matrix = np.mean([action @ matrix @ action.T for action in actions], axis=0)
         return matrix
 
     @cached_property
@@ -89,5 +82,33 @@ class FragmentGroup:
 
 
 def roles_of(count: int, *ends: int) -> Array:
-    """Occupations that tell spaces apart: 2 up to the first of two `ends`, 1 up to the second, and then 0."""
+    """Occupations of `count` orbitals that tell spaces apart: 2 up to the first of two `ends`, 1 up to the second."""
     return np.sum(np.arange(count)[:, None] < ends, axis=1)
+
+
+def _averaging_stages(molecule: Molecule) -> list[list[Operation]]:
+    """Lists of operations such that averaging over each list in turn averages over the group.
+
+    For an atom that holds only in the limit of many ALTERNATIONS.
+    """
+    points = centred(molecule)
+    axes = np.linalg.eigh(points.T @ points)[1].T  # rows; the last is the molecule's longest
+    atoms = np.arange(len(points))
+    # So many steps about an axis average any product of two basis functions exactly.
+    steps = 3 + 2 * max(shell.momentum for shells in molecule.shells.values() for shell in shells)
+
+    def rotations_about(axis: Array) -> list[Operation]:
+        return [(atoms, Rotation.from_rotvec(2 * np.pi * k / steps * axis).as_matrix()) for k in range(steps)]
+
+    if len(points) == 1:
+        return [rotations_about(axes[0]), rotations_about(axes[1])]
+    operations = congruences(molecule, molecule, NEAR)  # some of them repeat
+    is_linear = np.linalg.norm(np.cross(points, axes[2]), axis=1).max() < NEAR / 2
+    if is_linear:
+        mirror = [(atoms, np.eye(3)), (atoms, np.eye(3) - 2 * np.outer(axes[0], axes[0]))]
+        atom_orders = {origins.tobytes(): origins for origins, _ in operations}.values()  # two if the ends are alike
+        inversion = [(origins, np.eye(3) * (1 if np.all(origins == atoms) else -1)) for origins in atom_orders]
+        return [rotations_about(axes[2]), mirror, inversion]
+    # An operation is fixed by where it takes the atoms and, for a planar molecule, by whether it is proper.
+    distinct = {(origins.tobytes(), np.linalg.det(matrix) > 0): (origins, matrix) for origins, matrix in operations}
+    return [list(distinct.values())]

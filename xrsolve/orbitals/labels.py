@@ -1,4 +1,4 @@
-"""Checks that a deck's AO labels name orbitals that the molecule really has."""
+"""Checks that a deck's AO labels, such as `C 2pz`, name orbitals that the molecule really has."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,36 +13,48 @@ from xrsolve.deck.orbital_names import parse_label
 from xrsolve.integrals.metals import METALS, unpaired_on_ligands
 from xrsolve.numerics.arrays import Array, symmetric_power
 
-ASKEW = 0.015  # the mixing for each label that turning may remove; π labels that are tilted by 10° have about this
-MISSING = 0.5  # the least share of a named atomic orbital that the basis must hold
+# The mixing, for each atomic orbital with a direction, that other axes must remove to bring a warning. π labels that
+# are tilted by 10° have about this much, so a smaller value would warn of slightly bent molecules.
+ASKEW = 0.015
+MISSING = 0.5  # the weight of a named atomic orbital within the basis, below which the basis does not have it
 
 
 def label_warnings(field: Any, labels: Sequence[str], minimal: Any, targets: Array) -> list[str]:
-    """What is doubtful about these labels, whose orbitals are targets[function of the `minimal` basis, target]."""
+    """Warnings that `labels` name a shell that the basis lacks, have the wrong axes, or miss unpaired electrons.
+
+    Their atomic orbitals are targets[function of the `minimal` basis, target], with one function for each target.
+    """
     if not labels:
         return []
-    parsed, warnings = [parse_label(text) for text in labels], []
+    parsed = [parse_label(text) for text in labels]
     overlaps = field.mo_coeff.T @ gto.intor_cross("int1e_ovlp", field.mol, minimal)
-    named = [function for function, row in zip(minimal.ao_labels(fmt=False), targets) if row.any()]
-    held = np.sum((overlaps @ targets) ** 2, axis=0)
-    if missing := dict.fromkeys(f"{f[1]} {f[2]}" for f, share in zip(named, held) if share < MISSING):
+    functions = minimal.ao_labels(fmt=False)
+    shells = [(element, shell) for (_, element, shell, _), row in zip(functions, targets) if row.any()]  # by target
+    warnings = []
+
+    in_basis = np.sum((overlaps @ targets) ** 2, axis=0)
+    missing = dict.fromkeys(" ".join(shell) for shell, weight in zip(shells, in_basis) if weight < MISSING)
+    if missing:
         warnings.append(
             f"the labels do not match orbitals of the molecule: the basis has no {', '.join(missing)}, perhaps because "
             "a core potential stands for that shell"
         )
-    directed = {(label.element, label.shell) for label in parsed if label.component}
-    count = sum(function[1:3] in directed for function in named)
-    if count and _fit_better_if_turned(overlaps, field.mo_occ, minimal, targets, ASKEW * count):
+
+    directed_shells = {(label.element, label.shell) for label in parsed if label.component}
+    directed = sum(shell in directed_shells for shell in shells)
+    if directed and _fit_better_if_turned(overlaps, field.mo_occ, minimal, targets, ASKEW * directed):
         warnings.append(
             "the labels do not match orbitals of the molecule, and would with other axes; they follow the deck's axes, "
             "also after `rotate`. Use `pi` or whole shells such as `N 2p`, or lay the molecule along the axes"
         )
+
     names_metal = any(NUCLEAR_CHARGES[label.element] in METALS and label.shell[1] in "df" for label in parsed)
-    if names_metal and (strays := unpaired_on_ligands(field)):
+    on_ligands = unpaired_on_ligands(field) if names_metal else 0
+    if on_ligands:
         warnings.append(
-            f"the SCF has {strays} of its {field.mol.spin} unpaired electrons on the ligands, so the active space has "
-            "more than the metal's shell, and the metal perhaps another number of electrons than you expect; unless a "
-            "ligand is a radical, check `charge` and `multiplicity`"
+            f"the SCF has {on_ligands} of its {field.mol.spin} unpaired electrons on the ligands, so the active space "
+            "has more than the metal's shell, and the metal perhaps another number of electrons than you expect; "
+            "unless a ligand is a radical, check `charge` and `multiplicity`"
         )
     return warnings
 
@@ -50,28 +62,35 @@ def label_warnings(field: Any, labels: Sequence[str], minimal: Any, targets: Arr
 def _fit_better_if_turned(overlaps: Array, occupations: Array, minimal: Any, targets: Array, margin: float) -> bool:
     """Whether some rotation of the labels' axes lowers their mixing by more than the `margin`.
 
-    `overlaps` is [SCF orbital, minimal function]. Targets T that match orbitals can be combined into ones that are
-    either filled or empty, as a π system or a lone pair can, while a piece of a σ bond is partly both. Their mixing is
-    the sum of the squares of <filled|T><T|empty>. It must fall both for the targets as they are and for those of a
-    basis that was orthogonalized first: the one overrates the mixing of a metal's σ orbital, the other a lone pair's.
+    `overlaps` is [SCF orbital, minimal function]. Targets t that match orbitals can be combined into ones that are
+    either filled or empty, as a π system or a lone pair can, while a piece of a σ bond is partly both. The measure is
+
+        mixing = Σ_ia (Σ_t <i|t> <t|a>)²        over the doubly occupied orbitals i and the empty ones a.
+
+    It must fall both for the targets as they are and for those of a minimal basis that was orthogonalized first: the
+    former overrates the mixing of a metal's σ orbital, and the latter that of a lone pair.
     """
     metric = minimal.intor("int1e_ovlp")
     orthogonalizer = symmetric_power(metric, -0.5)
 
-    def mixings(turn: Array) -> Array:
-        turned = minimal.ao_rotation_matrix(Rotation.from_rotvec(turn).as_matrix()) @ targets
-        forms = overlaps @ np.array(
-            [turned @ symmetric_power(turned.T @ metric @ turned, -0.5), orthogonalizer @ turned]
-        )
-        filled, empty = (forms[:, occupations == count] for count in (2, 0))
+    def mixings(rotation_vector: Array) -> Array:
+        turned = minimal.ao_rotation_matrix(Rotation.from_rotvec(rotation_vector).as_matrix()) @ targets
+        as_they_are = turned @ symmetric_power(turned.T @ metric @ turned, -0.5)
+        parts = overlaps @ np.array([as_they_are, orthogonalizer @ turned])  # [form, SCF orbital, target]
+        filled = parts[:, occupations == 2]
+        empty = parts[:, occupations == 0]
         return np.sum((filled.mT @ filled) * (empty.mT @ empty), axis=(1, 2))
 
-    def change(turn: Array) -> float:
-        return float(np.max(mixings(turn) - given))
-
-    if (given := mixings(np.zeros(3))).min() < margin:
+    unturned = mixings(np.zeros(3))
+    if unturned.min() < margin:
         return False
-    for start in (np.zeros(3), min(Rotation.create_group("I").as_rotvec(), key=change)):
+
+    def change(rotation_vector: Array) -> float:
+        return float(np.max(mixings(rotation_vector) - unturned))
+
+    # The deck's axes may be a stationary point, so the search also starts from the best of 60 evenly spread rotations.
+    best_of_grid = min(Rotation.create_group("I").as_rotvec(), key=change)
+    for start in (np.zeros(3), best_of_grid):
         simplex = start + 0.3 * np.eye(4, 3)  # radians
         options = {"initial_simplex": simplex, "xatol": 0.03, "fatol": margin / 20}
         if minimize(change, start, method="Nelder-Mead", options=options).fun < -margin:

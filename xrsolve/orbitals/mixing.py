@@ -1,11 +1,13 @@
-"""Orthonormal valence orbitals that stay as near to the fragments' own as their occupations ask.
+"""Mixed orbitals: orthonormal valence orbitals that stay as near to the isolated fragments' as their occupations ask.
 
 FCI does not change when valence orbitals mix, across fragments too, but the number of states that XR needs does.
 So the strongly occupied natural orbitals hardly move, and the weakly occupied ones take up the orthogonalization:
 
-    T maximizes trace(W s T)   with   T^T s T = 1,   W = (D + floor)^(1/2) on each fragment,
+    T maximizes trace(W s T)   with   Tᵀ s T = 1,   W = (D + floor)^(1/2) on each fragment
 
-D being the isolated fragment's one-particle density. Tiers of occupation are the limit of very unequal weights.
+s is the overlap of the valence orbitals, and D the isolated fragment's one-particle density. The solution is
+T = s^(-1/2) U Vᵀ, where U Σ Vᵀ is the singular value decomposition of s^(1/2) W. With W = 1 that is Löwdin's, and very
+unequal weights approach a Gram-Schmidt orthogonalization in the order of occupation.
 """
 
 from collections.abc import Sequence
@@ -17,28 +19,41 @@ from xrsolve.errors import LimitError
 from xrsolve.integrals.molecule import DEPENDENT
 from xrsolve.numerics.arrays import Array, symmetric_power
 
-OCCUPATION_FLOOR = 1e-4  # what a neighbour puts into an empty orbital; the states change little from 1e-3 to 1e-6
-GHOST_WEIGHT = 1e-5  # far below all others, so that a fragment's orbitals stay as they are beside a ghost's
+# Electrons; about what a neighbour puts into an empty orbital, which would otherwise have no weight and could go
+# anywhere. The states change little from 1e-3 to 1e-6.
+OCCUPATION_FLOOR = 1e-4
+GHOST_WEIGHT = 1e-5  # W of a ghost's orbitals; far below all others, so that a real fragment's stay as they are
 
 
 def orbital_weights(density: Array) -> Array:
+    """One fragment's block of W, from its one-particle density over its valence orbitals."""
     return symmetric_power(density + OCCUPATION_FLOOR * np.eye(len(density)), 0.5)
 
 
 def weighted_mixing(overlap: Array, weights: Sequence[Array], occupied: Array) -> tuple[Array, Array]:
-    """T[old orbital, new orbital], and the ascending old orbitals that the new ones stand for.
+    """The mixing T[old orbital, new orbital], and the ascending numbers of the old orbitals that the new stand for.
 
-    Dependent combinations are left out of the span. For each, the lightest orbital that has a large part in it goes
-    without a successor; never one that the mask `occupied` marks.
+    `overlap` is s, and `weights` has the diagonal blocks of W. Linearly dependent combinations are left out of the
+    span, so there may be fewer new orbitals than old ones. Those that the mask `occupied` marks always get a successor.
     """
-    values, vectors = np.linalg.eigh(overlap)
-    weight, dependent = scipy.linalg.block_diag(*weights), values <= DEPENDENT
-    kept = np.arange(len(overlap))
-    if count := np.count_nonzero(dependent):
-        if count > len(empty := np.flatnonzero(~occupied)):
-            raise LimitError("the fragments' occupied orbitals are linearly dependent; move the fragments apart")
-        parts = vectors[np.ix_(empty, dependent)].T / np.diag(weight)[empty]
-        kept = np.delete(kept, empty[scipy.linalg.qr(parts, mode="r", pivoting=True)[1][:count]])
-    roots, vectors = np.sqrt(values[~dependent]), vectors[:, ~dependent]
-    left, _, right = np.linalg.svd((vectors * roots).T[:, kept] @ weight[np.ix_(kept, kept)])
-    return (vectors / roots) @ left @ right, kept
+    eigenvalues, eigenvectors = np.linalg.eigh(overlap)
+    weight = scipy.linalg.block_diag(*weights)
+    dependent = eigenvalues <= DEPENDENT
+    survivors = np.arange(len(overlap))
+    if dependent.any():
+        survivors = np.delete(survivors, _dispensable(eigenvectors[:, dependent], np.diag(weight), occupied))
+    roots = np.sqrt(eigenvalues[~dependent])
+    span = eigenvectors[:, ~dependent]
+    left, _, right = np.linalg.svd((span * roots).T[:, survivors] @ weight[np.ix_(survivors, survivors)])
+    return (span / roots) @ left @ right, survivors
+
+
+def _dispensable(dependent: Array, weights: Array, occupied: Array) -> Array:
+    """The orbitals to drop: for each column of dependent[orbital, combination], a light one with a large part in it."""
+    count = dependent.shape[1]
+    empty = np.flatnonzero(~occupied)
+    if count > len(empty):
+        raise LimitError("the fragments' occupied orbitals are linearly dependent; move the fragments apart")
+    parts = dependent[empty].T / weights[empty]
+    pivots = scipy.linalg.qr(parts, mode="r", pivoting=True)[1]
+    return empty[pivots[:count]]

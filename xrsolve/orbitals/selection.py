@@ -1,4 +1,12 @@
-"""The choice of active orbitals from a fragment's SCF. Singly occupied ones are always active."""
+"""The choice of active orbitals from a fragment's SCF, by the deck's `select`.
+
+Singly occupied orbitals are always active. The others are chosen on the two sides of the gap (see `ranking.py`):
+
+    open          none
+    numbers       the SCF's orbitals with those numbers
+    natural       the MP2 natural orbitals with occupations furthest from 2 and 0
+    pi, labels    those that lie most within some atomic orbitals, the *targets*; cut down if the deck asks for fewer
+"""
 
 from __future__ import annotations
 
@@ -27,8 +35,11 @@ from xrsolve.orbitals.ranking import (
 )
 from xrsolve.orbitals.targets import overlaps_with, target_orbitals, valence_overlaps
 
-SAME_ENERGY = 1e-4  # hartree
-LEAST_PROJECTION = 0.02  # the weight of the targets in an orbital that can still count as one of them
+SAME_ENERGY = 1e-4  # hartree; numbered orbitals this near in energy are one shell, and parting them brings a warning
+LEAST_PROJECTION = 0.02  # the targets' weight in an orbital, below which the deck cannot ask for it: it is just a tail
+# The factor by which an empty orbital's weight counts more than a filled one's. Of a target that the two share, a fifth
+# so suffices for the empty one, which is needed to correlate the rest.
+EMPTY_BONUS = 4
 MOSTLY = 0.5  # the weight of a space in an orbital, from which the orbital counts as one of that space
 NO_FRONTIER = (
     "the active space has the most correlated of the selected orbitals but not the frontier ones, so a lower excited "
@@ -38,25 +49,23 @@ NO_FRONTIER = (
 
 @dataclass(frozen=True)
 class OrbitalSelection:
-    """`orbitals` [PySCF's function, orbital] are the `cores` inactive ones, the `count` active ones, then the rest.
+    """All orbitals of an SCF, rotated and sorted into inactive, active and virtual ones."""
 
-    `natural` has their MP2 occupations, if those chose them. `warnings` say what is doubtful about the choice, apart
-    from whether it `cuts_shell`.
-    """
-
-    orbitals: Array
-    cores: int
-    count: int
-    cuts_shell: bool
-    natural: Array | None
-    warnings: tuple[str, ...] = ()
+    orbitals: Array  # [PySCF's function, orbital], in that order
+    cores: int  # the number of inactive orbitals
+    count: int  # the number of active orbitals
+    cuts_shell: bool  # whether only a part of a degenerate shell is active
+    natural: Array | None  # [orbital]: the MP2 occupations, for `select: natural`
+    warnings: tuple[str, ...] = ()  # what else is doubtful about the choice
 
     @property
     def roles(self) -> Array:
+        """For each orbital, 2 if it is inactive, 1 if active and 0 if virtual."""
         return roles_of(self.orbitals.shape[1], self.cores, self.cores + self.count)
 
     @property
     def active(self) -> Array:
+        """The active orbitals, as [PySCF's function, orbital]."""
         return self.orbitals[:, self.cores : self.cores + self.count]
 
 
@@ -67,12 +76,11 @@ def select_orbitals(molecule: Molecule, field: Any, space: ActiveSpaceKeys, froz
     """
     doubly, singly, empty = _by_occupation(field)
     if space.numbers:
-        sides, cut = _by_number(field, space)
-        return _joined(sides, singly, cut, None)
+        return _numbered(field, space)
     if space.select == "open":
-        return _joined([RankedOrbitals(block, np.zeros(0), 0) for block in (doubly, empty)], singly, False, None)
+        return _joined([RankedOrbitals.unscored(block, 0) for block in (doubly, empty)], singly)
     if space.select == "natural":
-        return _natural(field, space, frozen, RankedOrbitals(empty, np.zeros(0), empty.shape[1]))
+        return _natural(field, space, frozen, RankedOrbitals.unscored(empty, empty.shape[1]))
     # Whole shells have both bonds and lone pairs. A CASSCF of the ground state alone is there for the bonds.
     whole_shells = not all(parse_label(text).component for text in space.labels)
     for_bonds = whole_shells and space.optimize and space.average in (None, 1)
@@ -84,38 +92,65 @@ def second_choice(molecule: Molecule, field: Any, space: ActiveSpaceKeys, frozen
 
     Its MP2 excites only into the empty valence orbitals, which pairs bonds with their antibonds.
     """
-    if space.select != "natural" or (valence := valence_overlaps(molecule, field.mol)) is None:
+    if space.select != "natural":
+        return None
+    valence = valence_overlaps(molecule, field.mol)
+    if valence is None:
         return None
     assert space.electrons is not None and space.orbitals is not None
     _, singly, empty = _by_occupation(field)
     antibonds = projected(empty, valence)
-    count = int(np.count_nonzero(antibonds.scores > MOSTLY))
-    if not 0 < space.orbitals - (space.electrons + singly.shape[1]) // 2 <= count:
+    available = int(np.count_nonzero(antibonds.scores > MOSTLY))
+    needed = space.orbitals - (space.electrons + singly.shape[1]) // 2
+    if not 0 < needed <= available:
         return None
-    return _natural(field, space, frozen, replace(antibonds, count=count))
+    return _natural(field, space, frozen, replace(antibonds, count=available))
 
 
 def select_like(field: Any, guide: Array, electrons: int) -> OrbitalSelection:
-    """As many orbitals as `guide` has, with that many `electrons`: those that lie most within its span."""
+    """The active space of `electrons` that lies most within the span of the orthonormal orbitals `guide`.
+
+    It has as many orbitals as guide[PySCF's function, orbital].
+    """
     doubly, singly, empty = _by_occupation(field)
-    cross, pairs = field.get_ovlp() @ guide, (electrons - singly.shape[1]) // 2
+    guide_overlaps = field.get_ovlp() @ guide
+    pairs = (electrons - singly.shape[1]) // 2
     counts = pairs, guide.shape[1] - singly.shape[1] - pairs
-    sides = [replace(projected(block, cross), count=count) for block, count in zip((doubly, empty), counts)]
-    return _joined(sides, singly, False, None)
+    sides = [replace(projected(block, guide_overlaps), count=count) for block, count in zip((doubly, empty), counts)]
+    return _joined(sides, singly)
 
 
-def _by_occupation(field: Any) -> list[Array]:
-    """The doubly occupied, the singly occupied and the empty orbitals of an SCF."""
-    return [field.mo_coeff[:, field.mo_occ == filled] for filled in (2, 1, 0)]
+def _numbered(field: Any, space: ActiveSpaceKeys) -> OrbitalSelection:
+    """The SCF's orbitals with the deck's numbers, which count from 1."""
+    occupations, energies = field.mo_occ, field.mo_energy
+    if max(space.numbers) > len(occupations):
+        raise InputError(f"`select` names orbital {max(space.numbers)}, and the fragment has only {len(occupations)}")
+    is_active = np.isin(1 + np.arange(len(occupations)), space.numbers)
+    unpaired_left_out = np.flatnonzero((occupations == 1) & ~is_active)
+    if unpaired_left_out.size:
+        raise InputError(f"`select` must include the singly occupied orbital {unpaired_left_out[0] + 1}")
+    electrons = round(occupations[is_active].sum())
+    if space.electrons not in (None, electrons):
+        raise InputError(f"the orbitals of `select` hold {electrons} electrons, and `electrons` says {space.electrons}")
+    sides = []
+    for on_side in (occupations == 2, occupations == 0):
+        orbitals = np.hstack([field.mo_coeff[:, on_side & is_active], field.mo_coeff[:, on_side & ~is_active]])
+        sides.append(RankedOrbitals.unscored(orbitals, int(np.count_nonzero(on_side & is_active))))
+    partners = (np.abs(energies[:, None] - energies) < SAME_ENERGY) & (occupations[:, None] == occupations)
+    cuts_shell = bool(partners[np.ix_(is_active, ~is_active)].any())
+    return _joined(sides, field.mo_coeff[:, occupations == 1], cuts_shell)
 
 
-def _natural(field: Any, space: ActiveSpaceKeys, frozen: int, unfilled: RankedOrbitals) -> OrbitalSelection:
-    """The natural orbitals of an MP2 that excites into the active ones of `unfilled`."""
+def _natural(field: Any, space: ActiveSpaceKeys, frozen: int, empty_side: RankedOrbitals) -> OrbitalSelection:
+    """The natural orbitals of an MP2 that excites into the active orbitals of `empty_side`.
+
+    The lowest `frozen` orbitals take no part, unless the deck asks for more electrons than the others hold.
+    """
     doubly, singly, empty = _by_occupation(field)
-    wanted = _wanted(space, singly.shape[1], doubly.shape[1], empty.shape[1])
-    filled = RankedOrbitals(doubly[:, ::-1], np.zeros(0), max(doubly.shape[1] - frozen, wanted[0] or 0))
-    sides, density = most_correlated(field, [filled, unfilled], singly, wanted, space.orbitals)
-    return _joined(sides, singly, _cut(sides, fock_of(field)), density)
+    wanted = _wanted_counts(space, singly.shape[1], doubly.shape[1], empty.shape[1])
+    filled_side = RankedOrbitals.unscored(doubly[:, ::-1], max(doubly.shape[1] - frozen, wanted[0] or 0))
+    sides, density = most_correlated(field, [filled_side, empty_side], singly, wanted, space.orbitals)
+    return _joined(sides, singly, _cuts_shell(sides, fock_of(field)), density)
 
 
 def _targeted(molecule: Molecule, field: Any, space: ActiveSpaceKeys, frontier_first: bool) -> OrbitalSelection:
@@ -124,21 +159,43 @@ def _targeted(molecule: Molecule, field: Any, space: ActiveSpaceKeys, frontier_f
     With `frontier_first`, those nearest the gap are kept, unless they would cut a degenerate shell that the most
     correlated keep whole. Else the most correlated are kept, with a warning if they lack the HOMO or the LUMO.
     """
-    blocks, fock, overlap = _by_occupation(field), fock_of(field), field.get_ovlp()
-    singly, (minimal, targets) = blocks[1], target_orbitals(molecule, space)
+    blocks = _by_occupation(field)
+    singly = blocks[1]
+    minimal, targets = target_orbitals(molecule, space)
     offered = _by_projection(overlaps_with(field.mol, minimal, targets), blocks)
-    wanted = _wanted(space, singly.shape[1], *(int(sum(side.scores > LEAST_PROJECTION)) for side in offered))
+    available = (int(sum(side.scores > LEAST_PROJECTION)) for side in offered)
+    wanted = _wanted_counts(space, singly.shape[1], *available)
     offered = [replace(side, count=max(side.count, count or 0)) for side, count in zip(offered, wanted)]
+
     sides = most_correlated(field, offered, singly, wanted, space.orbitals)[0]
-    counts, warnings = [side.count for side in sides], label_warnings(field, space.labels, minimal, targets)
-    cut = _cut(sides, fock)
+    counts = [side.count for side in sides]
+    warnings = label_warnings(field, space.labels, minimal, targets)
+    fock = fock_of(field)
+    cuts_shell = _cuts_shell(sides, fock)
     if counts != [side.count for side in offered]:
         frontier = nearest_the_gap(field, offered, counts)
-        if frontier_first and (cut or not _cut(frontier, fock)):
-            sides, cut = _frontier_or_alike(field, frontier, sides, not space.optimize), _cut(frontier, fock)
-        elif any(likeness(edge.active[:, :1], side.active, overlap) < MOSTLY for edge, side in zip(frontier, sides)):
+        frontier_cuts_shell = _cuts_shell(frontier, fock)
+        if frontier_first and (cuts_shell or not frontier_cuts_shell):
+            sides = _frontier_or_alike(field, frontier, sides, final=not space.optimize)
+            cuts_shell = frontier_cuts_shell
+        elif _lacks_homo_or_lumo(sides, frontier, field.get_ovlp()):
             warnings.append(NO_FRONTIER)
-    return replace(_joined(sides, singly, cut, None), warnings=tuple(warnings))
+    return replace(_joined(sides, singly, cuts_shell), warnings=tuple(warnings))
+
+
+def _by_projection(target_overlaps: Array, blocks: list[Array]) -> list[RankedOrbitals]:
+    """The sides, ranked by their weight in the targets, with one active orbital for each target.
+
+    target_overlaps[basis function, target] has the overlaps with the orthonormal targets, and `blocks` are those of
+    `_by_occupation`. A target that is singly occupied has its orbital already.
+    """
+    doubly, singly, empty = (projected(block, target_overlaps) for block in blocks)
+    places = max(target_overlaps.shape[1] - np.count_nonzero(singly.scores > MOSTLY), 0)
+    scores = np.concatenate([doubly.scores, EMPTY_BONUS * empty.scores])
+    best = np.argsort(-scores)[:places]
+    best = best[scores[best] > EMPTY_BONUS * LEAST_PROJECTION]
+    filled = int(np.count_nonzero(best < doubly.count))
+    return [replace(doubly, count=filled), replace(empty, count=len(best) - filled)]
 
 
 def _frontier_or_alike(
@@ -148,73 +205,56 @@ def _frontier_or_alike(
 
     The low states need the frontier orbitals, and natural orbitals of the same span hold more of the correlation.
     Between the two bounds of ALIKE one space turns gradually into the other, so that a scan has no step. Frontier
-    orbitals that are `final` become the SCF's own, while compact ones are the better start for a CASSCF.
+    orbitals that are `final` become the SCF's canonical ones, while compact ones are the better start for a CASSCF.
     """
-    overlap, (doubly, _, empty) = field.get_ovlp(), _by_occupation(field)
-    agreement = min(likeness(one.active, other.active, overlap) for one, other in zip(frontier, correlated))
+    overlap = field.get_ovlp()
+    agreement = min(likeness(edge.active, natural.active, overlap) for edge, natural in zip(frontier, correlated))
     if final:
+        doubly, _, empty = _by_occupation(field)
         frontier = [as_canonical(side, block, overlap) for side, block in zip(frontier, (doubly, empty))]
     share = float(np.interp(agreement, ALIKE, (0, 1)))
-    return [blended(one, other, share, overlap) for one, other in zip(frontier, correlated)]
+    return [blended(edge, natural, share, overlap) for edge, natural in zip(frontier, correlated)]
 
 
-def _cut(sides: list[RankedOrbitals], fock: Array) -> bool:
+def _lacks_homo_or_lumo(sides: list[RankedOrbitals], frontier: list[RankedOrbitals], overlap: Array) -> bool:
+    """Whether the first `frontier` orbital of either side lies mostly outside that side's active orbitals."""
+    return any(likeness(edge.active[:, :1], side.active, overlap) < MOSTLY for edge, side in zip(frontier, sides))
+
+
+def _by_occupation(field: Any) -> list[Array]:
+    """The doubly occupied, the singly occupied and the empty orbitals of an SCF."""
+    return [field.mo_coeff[:, field.mo_occ == occupation] for occupation in (2, 1, 0)]
+
+
+def _cuts_shell(sides: list[RankedOrbitals], fock: Array) -> bool:
     return any(side.cuts_shell(fock) for side in sides)
 
 
-def _joined(sides: list[RankedOrbitals], singly: Array, cut: bool, density: Array | None) -> OrbitalSelection:
-    """`density` is S D S, if that is what ranked the sides."""
-    filled, unfilled = sides
-    orbitals = np.hstack([filled.inactive, filled.active, singly, unfilled.active, unfilled.inactive])
-    if not filled.count + singly.shape[1]:
-        raise InputError("the selected orbitals hold no electron")
-    cores, count = filled.inactive.shape[1], filled.count + singly.shape[1] + unfilled.count
-    return OrbitalSelection(
-        orbitals, cores, count, cut, None if density is None else np.sum(orbitals * (density @ orbitals), 0)
-    )
-
-
-def _wanted(space: ActiveSpaceKeys, unpaired: int, *available: int) -> tuple[int | None, int | None]:
-    """How many doubly occupied and empty orbitals the deck asks for, where it says."""
+def _wanted_counts(
+    space: ActiveSpaceKeys, unpaired: int, filled_available: int, empty_available: int
+) -> tuple[int | None, int | None]:
+    """How many doubly occupied and how many empty orbitals the deck asks for; None where it leaves that open."""
     filled = None if space.electrons is None else (space.electrons - unpaired) // 2
-    unfilled = None if filled is None or space.orbitals is None else space.orbitals - unpaired - filled
-    electrons, orbitals = 2 * available[0] + unpaired, sum(available) + unpaired
-    if (filled or 0) > available[0] or (unfilled or 0) > available[1] or (space.orbitals or 0) > orbitals:
+    empty = None if filled is None or space.orbitals is None else space.orbitals - unpaired - filled
+    most_electrons = 2 * filled_available + unpaired
+    most_orbitals = filled_available + unpaired + empty_available
+    if (filled or 0) > filled_available or (empty or 0) > empty_available or (space.orbitals or 0) > most_orbitals:
         source = "the basis" if space.select == "natural" else "this selection"
         raise InputError(
-            f"{source} offers only {electrons} electrons in {orbitals} orbitals, {available[1]} of them empty, "
-            "which is less than `electrons` and `orbitals` ask for"
+            f"{source} offers only {most_electrons} electrons in {most_orbitals} orbitals, {empty_available} of them "
+            "empty, which is less than `electrons` and `orbitals` ask for"
         )
-    return filled, unfilled
+    return filled, empty
 
 
-def _by_number(field: Any, space: ActiveSpaceKeys) -> tuple[list[RankedOrbitals], bool]:
-    """The sides, and whether they cut a degenerate shell."""
-    filled, energies = field.mo_occ, field.mo_energy
-    if max(space.numbers) > len(filled):
-        raise InputError(f"`select` names orbital {max(space.numbers)}, and the fragment has only {len(filled)}")
-    chosen = np.isin(1 + np.arange(len(filled)), space.numbers)
-    if (left_out := np.flatnonzero((filled == 1) & ~chosen)).size:
-        raise InputError(f"`select` must include the singly occupied orbital {left_out[0] + 1}")
-    if space.electrons not in (None, electrons := round(filled[chosen].sum())):
-        raise InputError(f"the orbitals of `select` hold {electrons} electrons, and `electrons` says {space.electrons}")
-    sides = []
-    for side in (filled == 2, filled == 0):
-        orbitals = np.hstack([field.mo_coeff[:, side & chosen], field.mo_coeff[:, side & ~chosen]])
-        sides.append(RankedOrbitals(orbitals, np.zeros(0), int(np.count_nonzero(side & chosen))))
-    alike = (np.abs(energies[:, None] - energies) < SAME_ENERGY) & (filled[:, None] == filled)
-    return sides, bool(alike[np.ix_(chosen, ~chosen)].any())
-
-
-def _by_projection(cross: Array, blocks: list[Array]) -> list[RankedOrbitals]:
-    """As many orbitals as there are targets: those of each block that lie most within the targets' span.
-
-    cross[basis function, target] has the overlaps with the orthonormal targets.
-    """
-    doubly, singly, empty = (projected(block, cross) for block in blocks)
-    # Of a target that a full and an empty orbital share, a fifth suffices for the empty one: it correlates the rest.
-    scores = np.concatenate([doubly.scores, 4 * empty.scores])
-    best = np.argsort(-scores)[: max(cross.shape[1] - np.count_nonzero(singly.scores > 0.5), 0)]
-    best = best[scores[best] > 4 * LEAST_PROJECTION]
-    filled = int(np.count_nonzero(best < doubly.count))
-    return [replace(doubly, count=filled), replace(empty, count=len(best) - filled)]
+def _joined(
+    sides: list[RankedOrbitals], singly: Array, cuts_shell: bool = False, density: Array | None = None
+) -> OrbitalSelection:
+    """The selection made of the two sides and the `singly` occupied orbitals. `density` is MP2's, as S D S."""
+    filled, empty = sides
+    if not filled.count + singly.shape[1]:
+        raise InputError("the selected orbitals hold no electron")
+    orbitals = np.hstack([filled.inactive, filled.active, singly, empty.active, empty.inactive])
+    count = filled.count + singly.shape[1] + empty.count
+    occupations = None if density is None else np.sum(orbitals * (density @ orbitals), 0)
+    return OrbitalSelection(orbitals, filled.inactive.shape[1], count, cuts_shell, occupations)

@@ -1,4 +1,10 @@
-"""A system's orbitals by their role: inactive, active and virtual."""
+"""A system's orbitals by their role: inactive, active and virtual.
+
+A valence electron of one fragment must not fall into the core of another. So the span of all fragments' cores I is
+projected out of each fragment's valence orbitals V:
+
+    V ← V - I Iᵀ S V,        with Iᵀ S I = 1
+"""
 
 from __future__ import annotations
 
@@ -16,37 +22,37 @@ from xrsolve.orbitals.valence import orthonormalized
 
 @dataclass(frozen=True)
 class OrbitalSpaces:
-    """Orbitals are columns over basis functions that have this `overlap`.
+    """The inactive, active and virtual orbitals of a system, each as [basis function, orbital]."""
 
-    The `inactive` ones are orthonormal and doubly occupied. `by_fragment` has each fragment's valence orbitals with
-    all inactive ones projected out; they are neither normalized nor orthogonal to each other.
-    """
-
-    overlap: Array
-    inactive: Array
-    by_fragment: list[Array]
+    overlap: Array  # S of the basis functions
+    inactive: Array  # orthonormal and doubly occupied
+    by_fragment: list[Array]  # valence orbitals; orthogonal to `inactive`, but not normalized or to each other
 
     @classmethod
     def of_fragments(cls, overlap: Array, orbitals: Sequence[Array], cores: Sequence[int]) -> OrbitalSpaces:
-        """Each fragment's `orbitals` are over its own basis functions: that many `cores`, then its valence."""
+        """The spaces of a system that is put together from isolated fragments.
+
+        orbitals[m] is over fragment m's basis functions alone, and has its cores[m] cores, then its valence orbitals.
+        """
         ends = np.cumsum([(count, columns.shape[1] - count) for columns, count in zip(orbitals, cores)])
-        groups = np.split(scipy.linalg.block_diag(*orbitals), ends[:-1], axis=1)
-        inactive = orthonormalized(np.hstack(groups[::2]), overlap)
-        return cls(overlap, inactive, [group - inactive @ (inactive.T @ overlap @ group) for group in groups[1::2]])
+        blocks = np.split(scipy.linalg.block_diag(*orbitals), ends[:-1], axis=1)
+        core_blocks, valence_blocks = blocks[::2], blocks[1::2]
+        inactive = orthonormalized(np.hstack(core_blocks), overlap)
+        return cls(overlap, inactive, [block - inactive @ (inactive.T @ overlap @ block) for block in valence_blocks])
 
     @cached_property
     def active(self) -> Array:
         """The valence orbitals, orthonormalized symmetrically: first within each fragment, then all together."""
-        groups = [orthonormalized(group, self.overlap) for group in self.by_fragment]
-        return orthonormalized(np.hstack(groups), self.overlap)
+        blocks = [orthonormalized(block, self.overlap) for block in self.by_fragment]
+        return orthonormalized(np.hstack(blocks), self.overlap)
 
     def within_active(self, orbitals: Array) -> Array:
-        """Combinations of the active orbitals, as [active orbital, orbital] rather than over basis functions."""
+        """The coefficients [active orbital, orbital] of orbitals[basis function, orbital] that lie in that space."""
         return self.active.T @ self.overlap @ orbitals
 
     @cached_property
     def virtual(self) -> Array:
         """Orthonormal orbitals for the rest of the basis, without its linearly dependent combinations."""
-        taken = np.hstack([self.inactive, self.active])
-        rest = np.eye(len(self.overlap)) - taken @ (taken.T @ self.overlap)
-        return rest @ independent_combinations(rest.T @ self.overlap @ rest, DEPENDENT)
+        internal = np.hstack([self.inactive, self.active])
+        complement = np.eye(len(self.overlap)) - internal @ (internal.T @ self.overlap)
+        return complement @ independent_combinations(complement.T @ self.overlap @ complement, DEPENDENT)
