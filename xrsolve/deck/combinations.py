@@ -1,25 +1,36 @@
-"""Keys that are each valid, but cannot go together."""
+"""The refusal of keys that are each valid, but cannot go together."""
 
 from xrsolve.deck.resolved import Deck, high_spin
 
-MOST_MOLECULES = 2000  # of `excitons`, whose singlets all couple to each other
+MOST_MOLECULES = 2000  # of `excitons`, whose singlets all couple to each other, so that memory grows as their square
 
 
 def check_combinations(deck: Deck) -> None:
+    """Raise an InputError, at the key to be changed, for the first combination of keys that cannot be computed."""
+    _check_average(deck)
     _check_dressing(deck)
-    _check_single(deck)
+    _check_single_fragment(deck)
     _check_excitons(deck)
     _check_methods(deck)
     _check_multiplicities(deck)
 
 
+def _check_average(deck: Deck) -> None:
+    """Refuse an `average` that nothing would use."""
+    if deck.keys.dynamic_correlation is not None:
+        return
+    molecules = deck.molecule or deck  # with `whole`, the active space is that of the one molecule
+    for m, fragment in enumerate(molecules.fragments):
+        space = fragment.active_space
+        if space and (space.average or 1) > 1 and not space.optimize:
+            cause = "`average` is for the CASSCF, which `optimize: false` leaves out, or for `dynamic_correlation`"
+            raise deck.source.error((*molecules.path_of(m), "active_space"), cause)
+
+
 def _check_dressing(deck: Deck) -> None:
-    keys, error = deck.keys, deck.source.error
+    """Refuse `dynamic_correlation` where it is not defined, or has nothing to add."""
+    keys = deck.keys
     if keys.dynamic_correlation is None:
-        for m, fragment in enumerate((deck.molecule or deck).fragments):
-            if (space := fragment.active_space) and (space.average or 1) > 1 and not space.optimize:
-                cause = "`average` is for the CASSCF, which `optimize: false` leaves out, or for `dynamic_correlation`"
-                raise error((*(deck.molecule or deck).path_of(m), "active_space"), cause)
         return
     if keys.solver.method != "residual":
         cause = f"solver.method {keys.solver.method} is the paper's, which is defined for plain integrals; drop it"
@@ -32,25 +43,32 @@ def _check_dressing(deck: Deck) -> None:
         cause = "no fragment has an active_space, so XR already correlates all valence electrons in the whole basis"
     else:
         return
-    raise error(("dynamic_correlation",), cause)
+    raise deck.source.error(("dynamic_correlation",), cause)
 
 
-def _check_single(deck: Deck) -> None:
+def _check_single_fragment(deck: Deck) -> None:
+    """Refuse, for one fragment alone, the keys that describe how several interact."""
+    if len(deck.fragments) != 1:
+        return
     keys = deck.keys
-    for path, plain in {
+    has_default = {
         ("solver", "method"): keys.solver.method == "residual",
         ("many_body", "method"): keys.method.solves_whole,
         ("xr", "order"): keys.xr.order == (0,),
-    }.items():
-        if len(deck.fragments) == 1 and not plain:
+    }
+    for path, is_default in has_default.items():
+        if not is_default:
             raise deck.source.error(path, "this needs at least two fragments; one alone is solved by its own FCI")
 
 
 def _check_excitons(deck: Deck) -> None:
-    keys, error, states = deck.keys, deck.source.error, deck.keys.many_body.states
+    """Refuse the keys of `excitons` with another method, and an aggregate that its model space cannot describe."""
+    keys = deck.keys
+    error = deck.source.error
     if not keys.method.model_space:
-        for key in {"states", "charge"} & keys.many_body.model_fields_set:
-            raise error(("many_body", key), f"this key is for the method excitons, not {keys.method.name}")
+        for key in ("states", "charge"):
+            if key in keys.many_body.model_fields_set:
+                raise error(("many_body", key), f"this key is for the method excitons, not {keys.method.name}")
         return
     if not keys.orthonormal:
         cause = "excitons solves its groups exactly, so it needs the default solver, `xr.order` and `xr.charges`"
@@ -68,21 +86,38 @@ def _check_excitons(deck: Deck) -> None:
             raise error(("fragments", m), cause)
     if abs(keys.many_body.charge) + sum(abs(fragment.carrier) for fragment in deck.fragments) > 1:
         raise error(("fragments",), "excitons takes only one hole or extra electron; use many_body.method direct")
-    if deck.carrier and states.ions == 0:
+    if deck.carrier and keys.many_body.states.ions == 0:
         raise error(("many_body", "states", "ions"), "a charged aggregate needs at least one state of the ion")
     if keys.many_body.charge and (keys.references or keys.correction):
         raise error(("many_body", "charge"), "references and the correction need the charge on one of the fragments")
     if keys.whole and not deck.fragments[0].listed:  # the fragments' spins are not known yet
         return
-    possible = (2,) if deck.carrier else (1, *[3] * (states.triplets != 0 or states.ions != 0), *[5] * states.has_pairs)
-    if impossible := set(keys.xr.multiplicity) - set(possible):
+    possible = _exciton_multiplicities(deck)
+    impossible = set(keys.xr.multiplicity) - set(possible)
+    if impossible:
         listed = ", ".join(map(str, possible))
         raise deck.multiplicity_error(f"the products of many_body.states make only {listed}, not {min(impossible)}")
 
 
+def _exciton_multiplicities(deck: Deck) -> list[int]:
+    """The multiplicities that the model space of `excitons` has."""
+    if deck.carrier:
+        return [2]
+    states = deck.keys.many_body.states
+    multiplicities = [1]
+    if states.triplets != 0 or states.ions != 0:  # a cation and an anion can couple to a triplet too
+        multiplicities.append(3)
+    if states.has_pairs:
+        multiplicities.append(5)
+    return multiplicities
+
+
 def _check_methods(deck: Deck) -> None:
-    keys, error = deck.keys, deck.source.error
-    method, largest = keys.method.name, keys.method.largest_group(len(deck.fragments), keys.many_body.bodies)
+    """Refuse what the many-body method, the solver or the correction does not support."""
+    keys = deck.keys
+    error = deck.source.error
+    method = keys.method.name
+    largest = keys.method.largest_group(len(deck.fragments), keys.many_body.bodies)
     advice = "for more fragments use many_body.method xr2-ccsd, or increments with bodies: 2"
     if largest > 2 and keys.solver.method != "residual":
         raise error(("solver", "method"), f"{keys.solver.method} works on pairs only; {advice}")
@@ -106,19 +141,23 @@ def _check_methods(deck: Deck) -> None:
 
 
 def _check_multiplicities(deck: Deck) -> None:
-    """Which of them the electrons can make is known only with the basis."""
-    keys, own, method = deck.keys, high_spin(deck.fragments), deck.keys.many_body.method
-    if not (wanted := keys.xr.multiplicity):
+    """Refuse total spins that the method cannot select. Which the electrons can make is known only with the basis."""
+    keys = deck.keys
+    wanted = keys.xr.multiplicity
+    if not wanted:
         return
+    method = keys.many_body.method
+    aligned = high_spin(deck.fragments)
     if keys.solver.method != "residual":
         cause = f"solver.method {keys.solver.method} cannot select a total spin; use the default solver"
     elif keys.method.spins == "none":
         cause = f"{method} cannot select a total spin; use many_body.method direct"
-    elif keys.method.spins == "aligned" and wanted != (own,):
-        cause = f"{method} aligns the fragments' spins, which makes {own}; use many_body.method direct"
-    elif keys.correction and wanted != (own,):
+    elif keys.method.spins == "aligned" and wanted != (aligned,):
+        cause = f"{method} aligns the fragments' spins, which makes {aligned}; use many_body.method direct"
+    elif keys.correction and wanted != (aligned,):
         cause = (
-            f"the correction's one determinant has the fragments' spins aligned, which makes {own}; drop the correction"
+            f"the correction's one determinant has the fragments' spins aligned, which makes {aligned}; drop the "
+            "correction"
         )
     else:
         return

@@ -17,16 +17,17 @@ HALOGENS = ("F", "Cl", "Br", "I")
 NOBLE_GASES = ("He", "Ne", "Ar", "Kr", "Xe", "Rn")
 NONMETALS = ("H", "B", "C", "N", "O", "Si", "P", "S", "Ge", "As", "Se", "Sb", "Te", *HALOGENS, *NOBLE_GASES)
 
-DUMMY = "X"
-HEAVIEST = 1000.0  # dalton
+DUMMY = "X"  # a point of reference in a Z-matrix, with no nucleus and no basis functions
+HEAVIEST = 1000.0  # dalton; no nucleus comes near, so a larger mass is a mistake
 
+# How other programs mark ghost atoms: @He, Gh(He), ghost-He, Bq, X-He.
 _GHOST = re.compile(r"@.*|gh\(.*|ghost.*|(bq|gh)([-_:0-9].*)?|x[-_:][a-z].*", re.IGNORECASE)
-_LABEL = re.compile(r"([0-9]{1,3})?([A-Za-z]+)([0-9_'(:-][^@]*)?(?:@(.*))?")
-_HYDROGENS = {"D": "2", "T": "3"}
+_LABEL = re.compile(r"(?P<nucleons>[0-9]{1,3})?(?P<symbol>[A-Za-z]+)(?P<suffix>[0-9_'(:-][^@]*)?(?:@(?P<mass>.*))?")
+_HYDROGENS = {"D": "2", "T": "3"}  # with their numbers of nucleons
 
 
 def element_of(label: str) -> tuple[str, float | None]:
-    """The symbol, and the mass if the label names one.
+    """The element symbol of an atom's label, and its mass in dalton if the label names an isotope or a mass.
 
     A label is a symbol in any case, perhaps with more after it (H1, O_w), an atomic number, X for a dummy atom, or an
     isotope: D, T, 13C, C(Iso=13), H@2.014.
@@ -36,22 +37,23 @@ def element_of(label: str) -> tuple[str, float | None]:
     if re.fullmatch(r"[0-9]{1,3}", label) and 0 < int(label) <= len(ELEMENTS):
         return ELEMENTS[int(label) - 1], None
     match = _LABEL.fullmatch(label)
-    if match is None or (
-        (symbol := match[2].capitalize()) not in NUCLEAR_CHARGES and symbol not in (DUMMY, *_HYDROGENS)
-    ):
+    symbol = match["symbol"].capitalize() if match else ""
+    if match is None or not (symbol in NUCLEAR_CHARGES or symbol in (DUMMY, *_HYDROGENS)):
         raise ValueError(f"unknown element {quoted(label)}")
-    gaussian = re.search(r"\biso=([0-9]{1,3})[,)]", match[3] or "", re.IGNORECASE)
-    nucleons = match[1] or (gaussian and gaussian[1]) or _HYDROGENS.get(symbol)
-    symbol = "H" if symbol in _HYDROGENS else symbol
-    if match[4] is None:
+    gaussian_isotope = re.search(r"\biso=([0-9]{1,3})[,)]", match["suffix"] or "", re.IGNORECASE)
+    nucleons = match["nucleons"] or (gaussian_isotope[1] if gaussian_isotope else _HYDROGENS.get(symbol))
+    if symbol in _HYDROGENS:
+        symbol = "H"
+    if match["mass"] is None:
         return symbol, mass_of(f"{symbol}{int(nucleons)}") if nucleons else None
-    if not 0 < (mass := parse_number(match[4])) < HEAVIEST:
+    mass = parse_number(match["mass"])
+    if not 0 < mass < HEAVIEST:
         raise ValueError(f"{quoted(label)}: a mass is in dalton, above 0 and below {HEAVIEST:g}")
     return symbol, mass
 
 
 def mass_of(nuclide: str) -> float:
-    """That of an isotope like H2, or of an element's commonest."""
+    """The mass in dalton of an isotope, written like H2 or C13, or of an element's commonest isotope."""
     import qcelemental  # slow to import
 
     try:
@@ -62,7 +64,7 @@ def mass_of(nuclide: str) -> float:
 
 @cache
 def covalent_radius(symbol: str) -> float:
-    """An element's covalent radius, in ångström."""
+    """An element's covalent radius, in ångström; 2 Å for one that has none in the table."""
     import qcelemental
 
     return float(qcelemental.covalentradii.get(symbol, units="angstrom", missing=2.0))

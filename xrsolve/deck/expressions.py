@@ -1,4 +1,12 @@
-"""Arithmetic in coordinates: + - * / ^, brackets, and a few functions, with angles in degrees."""
+"""Arithmetic in coordinates: + - * / ^, brackets, and a few functions, with angles in degrees.
+
+A deck is data, so its expressions are parsed here and never reach Python's `eval`. Faults raise ValueError.
+
+    sum     = product {("+" | "-") product}
+    product = factor {("*" | "/") factor}
+    factor  = ("+" | "-") factor  |  operand [("^" | "**") factor]
+    operand = number  |  variable  |  function "(" sum ")"  |  "(" sum ")"
+"""
 
 import math
 import operator
@@ -11,8 +19,8 @@ from xrsolve.deck.text import is_number, parse_number, plain, quoted, suggestion
 Value = float | str  # a number, or an expression with variables
 SyntaxTree = float | str | tuple  # a number, a variable, or a function and its arguments
 
-LONGEST = 200  # characters, which bounds the depth too
-FARTHEST = 1e6  # the largest value
+LONGEST = 200  # characters; with at most a quarter of them opening brackets, the parser cannot exhaust Python's stack
+FARTHEST = 1e6  # in the deck's units; a larger coordinate is a mistake, and leaves few digits for the bond lengths
 
 FUNCTIONS: dict[str, Callable[[float], float]] = {
     "sqrt": math.sqrt,
@@ -23,30 +31,34 @@ FUNCTIONS: dict[str, Callable[[float], float]] = {
     "acos": lambda x: math.degrees(math.acos(x)),
     "atan": lambda x: math.degrees(math.atan(x)),
 }
-_LEVELS = ({"+": operator.add, "-": operator.sub}, {"*": operator.mul, "/": operator.truediv})
+_ADDITIONS = {"+": operator.add, "-": operator.sub}
+_MULTIPLICATIONS = {"*": operator.mul, "/": operator.truediv}
+_OF_ANGLES = tuple(FUNCTIONS[name] for name in ("sin", "cos", "tan"))
 _TOKEN = re.compile(r"(?:[0-9.]+(?:[ed][+-]?[0-9]+)?)|[a-z_][a-z0-9_]*|\*\*|\S", re.IGNORECASE | re.ASCII)
 
 
 def parse_value(text: str) -> Value:
-    """What has no variables is worked out at once. Like all here, this raises ValueError with the cause."""
+    """A number if the text has no variables, and otherwise the checked expression without its spaces."""
     text = plain(text)
+    # Decimal commas, nan and inf go to `parse_number` too, which has the better message for them.
     if is_number(text) or "," in text or text.lstrip("+-").lower() in ("nan", "inf"):
         return _in_range(parse_number(text), text)
     return "".join(text.split()).removeprefix("+") if variables_in(text) else evaluated(text, {})
 
 
 def variables_in(value: Value, angles: bool = True) -> set[str]:
-    """With or without those inside sin, cos and tan."""
+    """The names of the variables in a value. Without `angles`, those inside sin, cos and tan do not count."""
 
     def names(tree: SyntaxTree) -> set[str]:
-        if isinstance(tree, tuple) and (angles or tree[0] not in map(FUNCTIONS.get, ("sin", "cos", "tan"))):
-            return {name for own in tree[1:] for name in names(own)}
+        if isinstance(tree, tuple) and (angles or tree[0] not in _OF_ANGLES):
+            return {name for argument in tree[1:] for name in names(argument)}
         return {tree} if isinstance(tree, str) else set()
 
     return names(_parsed(value)) if isinstance(value, str) else set()
 
 
 def check_defined(value: Value, variables: Collection[str]) -> None:
+    """Raise ValueError if the value uses a name that is not among the `variables`."""
     for name in sorted(variables_in(value)):
         if name not in variables:
             hint = suggestion(name, variables) or "; define it under variables"
@@ -54,24 +66,28 @@ def check_defined(value: Value, variables: Collection[str]) -> None:
 
 
 def evaluated(value: Value, variables: Mapping[str, float]) -> float:
-    def of(tree: SyntaxTree) -> float:
+    """The number that a value has at these `variables`, which must include all that it uses."""
+
+    def value_of(tree: SyntaxTree) -> float:
         if isinstance(tree, tuple):
-            return tree[0](*map(of, tree[1:]))
+            function, *arguments = tree
+            return function(*map(value_of, arguments))
         return variables[tree] if isinstance(tree, str) else tree
 
     if not isinstance(value, str):
         return value
     tree = _parsed(value)
     try:
-        result = of(tree)
+        result = value_of(tree)
     except (ArithmeticError, ValueError) as error:
-        place = ", ".join(f"{name} = {variables[name]:g}" for name in sorted(variables_in(value)))
-        raise ValueError(f"{quoted(value)} has no value{' at ' * bool(place)}{place} ({error})") from None
+        point = ", ".join(f"{name} = {variables[name]:g}" for name in sorted(variables_in(value)))
+        where = f" at {point}" if point else ""
+        raise ValueError(f"{quoted(value)} has no value{where} ({error})") from None
     return _in_range(result, value)
 
 
 def _in_range(number: float, text: str) -> float:
-    if not abs(number) <= FARTHEST:
+    if not abs(number) <= FARTHEST:  # also true of nan
         raise ValueError(f"{quoted(text)} is beyond the limit of {FARTHEST:g}")
     return number
 
@@ -80,49 +96,63 @@ def _in_range(number: float, text: str) -> float:
 def _parsed(text: str) -> SyntaxTree:
     if len(text) > LONGEST:
         raise ValueError(f"{quoted(text)} is longer than the limit of {LONGEST} characters")
-    tokens = ["", *reversed(_TOKEN.findall(text))]  # the next one is last
+    return _Parser(text).parse()
 
-    def unexpected(token: str) -> ValueError:
-        cause = f"{quoted(token)} is out of place" if token else "it ends too soon"
-        return ValueError(f"{quoted(text)} is not a number or an expression: {cause}")
 
-    def chain(level: int) -> SyntaxTree:
-        if level == len(_LEVELS):
-            return factor()
-        tree = chain(level + 1)
-        while tokens[-1] in _LEVELS[level]:
-            tree = _LEVELS[level][tokens.pop()], tree, chain(level + 1)
+class _Parser:
+    """A recursive-descent parser of one expression, with a method for each rule of the module's grammar."""
+
+    def __init__(self, text: str) -> None:
+        self._text = text
+        self._tokens = ["", *reversed(_TOKEN.findall(text))]  # a stack: the next token is last, and "" ends the text
+
+    def parse(self) -> SyntaxTree:
+        """The syntax tree of the whole text."""
+        if self._text.count("(") > LONGEST // 4:
+            raise self._unexpected("(")
+        return self._sum_up_to("")
+
+    def _sum_up_to(self, closing: str) -> SyntaxTree:
+        """A sum, and the `closing` token that must follow it."""
+        tree = self._product()
+        while self._tokens[-1] in _ADDITIONS:
+            tree = _ADDITIONS[self._tokens.pop()], tree, self._product()
+        token = self._tokens.pop()
+        if token != closing:
+            raise self._unexpected(token)
         return tree
 
-    def factor() -> SyntaxTree:
-        if (token := tokens.pop()) in ("+", "-"):
-            return (operator.neg if token == "-" else operator.pos), factor()
-        tree: SyntaxTree = token
+    def _product(self) -> SyntaxTree:
+        tree = self._factor()
+        while self._tokens[-1] in _MULTIPLICATIONS:
+            tree = _MULTIPLICATIONS[self._tokens.pop()], tree, self._factor()
+        return tree
+
+    def _factor(self) -> SyntaxTree:
+        if self._tokens[-1] in ("+", "-"):
+            sign = operator.neg if self._tokens.pop() == "-" else operator.pos
+            return sign, self._factor()
+        base = self._operand()
+        if self._tokens[-1] not in ("^", "**"):
+            return base
+        self._tokens.pop()
+        return math.pow, base, self._factor()
+
+    def _operand(self) -> SyntaxTree:
+        token = self._tokens.pop()
         if token == "(":
-            tree = bracketed()
-        elif is_number(token):
-            tree = parse_number(token)
-        elif not (token.isascii() and token.isidentifier()):
-            raise unexpected(token)
-        elif tokens[-1] == "(":
-            if token.lower() not in FUNCTIONS:
-                raise ValueError(f"unknown function {quoted(token)}; there are {', '.join(FUNCTIONS)}")
-            tokens.pop()
-            tree = FUNCTIONS[token.lower()], bracketed()
-        if tokens[-1] not in ("^", "**"):
-            return tree
-        tokens.pop()
-        return math.pow, tree, factor()
+            return self._sum_up_to(")")
+        if is_number(token):
+            return parse_number(token)
+        if not (token.isascii() and token.isidentifier()):
+            raise self._unexpected(token)
+        if self._tokens[-1] != "(":
+            return token
+        if token.lower() not in FUNCTIONS:
+            raise ValueError(f"unknown function {quoted(token)}; there are {', '.join(FUNCTIONS)}")
+        self._tokens.pop()
+        return FUNCTIONS[token.lower()], self._sum_up_to(")")
 
-    def bracketed() -> SyntaxTree:
-        tree = chain(0)
-        if (token := tokens.pop()) != ")":
-            raise unexpected(token)
-        return tree
-
-    if text.count("(") > LONGEST // 4:
-        raise unexpected("(")
-    tree = chain(0)
-    if tokens[-1]:
-        raise unexpected(tokens[-1])
-    return tree
+    def _unexpected(self, token: str) -> ValueError:
+        cause = f"{quoted(token)} is out of place" if token else "it ends too soon"
+        return ValueError(f"{quoted(self._text)} is not a number or an expression: {cause}")

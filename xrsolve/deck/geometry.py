@@ -1,4 +1,4 @@
-"""Atom lines: Cartesian, or of a Z-matrix."""
+"""The lines of a geometry: `H 0 0 R` in Cartesian coordinates, or `H 1 0.96 2 104.5` in a Z-matrix."""
 
 import re
 from collections.abc import Collection
@@ -10,11 +10,11 @@ from xrsolve.deck.text import parse_number, plain, quoted
 
 BOHR = 0.52917721092  # ångström; the value that PySCF uses
 
-_Z_MATRIX = ("element", "atom distance", "atom angle", "atom dihedral")
+_Z_MATRIX = ("element", "atom distance", "atom angle", "atom dihedral")  # the parts of a line, for messages
 
 
 class LineError(ValueError):
-    """Something is wrong on line `offset` of a text, counted from 0."""
+    """A fault on line `offset` of a text, counted from 0."""
 
     def __init__(self, offset: int, message: str) -> None:
         super().__init__(message)
@@ -23,18 +23,15 @@ class LineError(ValueError):
 
 @dataclass(frozen=True)
 class Atom:
-    """Without `references`, the coordinates are x, y and z.
-
-    With them, they are the distance, angle and dihedral to those atoms, counted from 1 through the whole system.
-    """
+    """An atom as the deck gives it, whose coordinates may be expressions. `str` gives its line back."""
 
     symbol: str
-    coordinates: tuple[Value, ...]
-    mass: float | None = None
-    references: tuple[int, ...] = ()
+    coordinates: tuple[Value, ...]  # x, y and z; or the distance, angle and dihedral (degrees) to the `references`
+    mass: float | None = None  # dalton; None: that of the commonest isotope
+    references: tuple[int, ...] = ()  # in a Z-matrix: up to three earlier atoms, from 1 through the whole system
 
     def scaled(self, factor: float) -> "Atom":
-        """For plain Cartesian numbers."""
+        """The atom with its coordinates times `factor`. They must be Cartesian, and have no variables."""
         return replace(self, coordinates=tuple(evaluated(value, {}) * factor for value in self.coordinates))
 
     def __str__(self) -> str:
@@ -44,17 +41,23 @@ class Atom:
 
 
 def parse_atoms(text: str, variables: Collection[str], labels: list[str]) -> list[Atom]:
-    """One atom a line, or several parted by semicolons. `labels` are those of all atoms so far, and get these too."""
+    """The atoms of a text that has one a line, or several parted by semicolons. Raises LineError.
+
+    `labels` has the lower-case labels of the system's earlier atoms, to which a Z-matrix may refer. The labels of the
+    new atoms are appended to it.
+    """
     atoms = []
     for offset, line in enumerate(text.split("\n")):
-        for part in filter(None, map(plain, line.partition("#")[0].split(";"))):
+        uncommented = line.partition("#")[0]
+        for entry in filter(None, map(plain, uncommented.split(";"))):
             try:
-                label, *fields = split_fields(_closed_up(part))
-                atoms.append(_atom(part, label, fields, labels))
-                for value in atoms[-1].coordinates:
+                label, *fields = split_fields(_closed_up(entry))
+                atom = _atom(entry, label, fields, labels)
+                for value in atom.coordinates:
                     check_defined(value, variables)
             except ValueError as error:
                 raise LineError(offset, str(error)) from None
+            atoms.append(atom)
             labels.append(label.lower())
     if not atoms:
         raise LineError(0, "there are no atoms")
@@ -62,42 +65,50 @@ def parse_atoms(text: str, variables: Collection[str], labels: list[str]) -> lis
 
 
 def split_fields(line: str) -> list[str]:
-    """Parted by spaces, commas or semicolons. Raises ValueError for decimal commas."""
+    """The fields of a line, which spaces, commas or semicolons part. Raises ValueError for decimal commas."""
     line = plain(line.partition("#")[0]).strip(",;")
-    spaced, fields = re.split(r"[\s;]+", line), re.split(r"[\s,;]+", line)
+    spaced = re.split(r"[\s;]+", line)
+    fields = re.split(r"[\s,;]+", line)
     if len(spaced) > 2:  # spaces part the columns, so a comma inside one is a decimal comma
         for field in spaced[1:4]:
             if re.fullmatch(r"[^,.]*[0-9],[0-9][^,.]*,?", field):
-                parse_number(field.strip(","))
+                parse_number(field.strip(","))  # raises the error that explains a decimal comma
     if len(spaced) < 4 < len(fields) and all(re.fullmatch(r"[+-]?[0-9]+", field) for field in fields[1:5]):
         raise ValueError(f"{quoted(line)} is not an element and three coordinates; does it have decimal commas?")
     return fields
 
 
 def _closed_up(line: str) -> str:
-    """Without the spaces inside expressions. A sign with a space on one side only begins a new field."""
+    """The line without the spaces inside its expressions. A sign with a space on one side only begins a new field."""
     line = re.sub(r" ?([*/^]) ?", r"\1", " ".join(line.split()))
     return re.sub(r" ([+-]) ", r"\1", line).replace("( ", "(").replace(" )", ")")
 
 
 def _atom(line: str, label: str, fields: list[str], labels: list[str]) -> Atom:
-    (symbol, mass), needed = element_of(label), min(len(labels), 3)
-    if len(fields) == 3 or not (fields or needed):
-        return Atom(symbol, tuple(map(parse_value, fields)) or (0.0, 0.0, 0.0), mass)
-    if len(fields) == 2 * needed and "." not in "".join(fields[::2]):
-        references = tuple(_reference(own, labels) for own in fields[::2])
+    """The atom of a `line` that has been split into its `label` and further `fields`, after the atoms of `labels`."""
+    symbol, mass = element_of(label)
+    needed = min(len(labels), 3)  # the atoms that a Z-matrix must refer to here
+    if len(fields) == 3:
+        return Atom(symbol, tuple(map(parse_value, fields)), mass)
+    if not fields and not needed:  # the first atom of a Z-matrix
+        return Atom(symbol, (0.0, 0.0, 0.0), mass)
+    atom_fields, value_fields = fields[::2], fields[1::2]
+    if len(fields) == 2 * needed and "." not in "".join(atom_fields):
+        references = tuple(_reference(field, labels) for field in atom_fields)
         if len(set(references)) < needed:
             raise ValueError(f"{quoted(line)} refers to one atom twice")
-        return Atom(symbol, tuple(map(parse_value, fields[1::2])), mass, references)
-    if len(fields) in (0, 2, 4, 6) and all(re.fullmatch(r"[1-9][0-9]*|[A-Za-z]\w*", own) for own in fields[::2]):
+        return Atom(symbol, tuple(map(parse_value, value_fields)), mass, references)
+    hint = ""
+    if len(fields) in (0, 2, 4, 6) and all(re.fullmatch(r"[1-9][0-9]*|[A-Za-z]\w*", field) for field in atom_fields):
         form = " ".join(_Z_MATRIX[: needed + 1])
         hint = f"; as atom {len(labels) + 1} of the system, its Z-matrix line would be `{form}`"
-    else:
-        hint = " (a further column, or atoms on one line? Use `geometry: |` for several)" * (len(fields) > 3)
+    elif len(fields) > 3:
+        hint = " (a further column, or atoms on one line? Use `geometry: |` for several)"
     raise ValueError(f"{quoted(line)} is not an element and three coordinates{hint}")
 
 
 def _reference(field: str, labels: list[str]) -> int:
+    """The number, from 1, of the earlier atom that a field of a Z-matrix names by its number or its label."""
     if re.fullmatch(r"[0-9]{1,9}", field):
         if 0 < int(field) <= len(labels):
             return int(field)

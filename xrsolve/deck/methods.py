@@ -6,18 +6,22 @@ from typing import Literal
 
 @dataclass(frozen=True)
 class Method:
+    """A value of `many_body.method`: a way to get the system's states from groups of its fragments."""
+
     name: str
     groups: Literal["whole", "bodies", "pairs"]  # what it solves together: all, up to `many_body.bodies`, or two
     excited_states: bool  # whether it gives several roots, and their couplings
     spins: Literal["any", "aligned", "none"]  # the total spins that it can select
-    exact_groups: bool  # whether it solves each group's own Hamiltonian, which can then be mixed, dressed or corrected
+    exact_groups: bool  # whether it solves each group's full Hamiltonian, which can then be mixed, dressed or corrected
     model_space: bool = False  # whether its roots are those of a Hamiltonian over the products of a few states
 
     @property
     def solves_whole(self) -> bool:
+        """Whether all fragments are solved together, as one group."""
         return self.groups == "whole"
 
     def largest_group(self, fragments: int, bodies: int) -> int:
+        """The most fragments that are solved together, in a system of `fragments` with `many_body.bodies`."""
         return {"whole": fragments, "bodies": min(bodies, fragments), "pairs": 2}[self.groups]
 
 

@@ -7,36 +7,46 @@ from xrsolve.deck import values
 from xrsolve.deck.elements import NUCLEAR_CHARGES
 from xrsolve.deck.text import plain, quoted, suggestion
 
-HIGHEST_NUMBER = 100_000
-METHODS = ("natural", "pi", "open")
+HIGHEST_NUMBER = 100_000  # of an orbital or an atom; it keeps a mistyped range from filling the memory
+METHODS = ("natural", "pi", "open")  # the rules that `select` may name
 
 _RANGE = re.compile(r"([0-9]{1,9})(?:-([0-9]{1,9}))?")
-_LABEL = re.compile(r"(?:([0-9]{1,5}) +)?([a-z]{1,2}) +([1-7][spdf]) ?([-+^0-9xyz]{0,8})")
+_LABEL = re.compile(r"(?:([0-9]{1,5}) +)?([a-z]{1,2}) +([1-7][spdf]) ?([-+^0-9xyz]{0,8})")  # the fields of a Label
 
 
 class Label(NamedTuple):
-    """As in `O 2p`, or `3 C 2pz` for atom 3 of the fragment, counted from 0."""
+    """An AO label, such as `O 2p` or `3 C 2pz`."""
 
-    atom: int | None
+    atom: int | None  # from 0 within the fragment; None: every atom of the element
     element: str
-    shell: str
-    component: str
+    shell: str  # as "2p"
+    component: str  # as "z" or "xy"; empty for the whole shell
+
+    @property
+    def text(self) -> str:
+        """The label in its one standard spelling."""
+        atom = "" if self.atom is None else f"{self.atom} "
+        return f"{atom}{self.element} {self.shell}{self.component}"
 
 
 def parse_label(text: str) -> Label:
-    if not (found := _LABEL.fullmatch(text.lower())) or found[2].capitalize() not in NUCLEAR_CHARGES:
+    """The parts of an AO label in any letter case. Raises ValueError, with all that `select` takes, if it is none."""
+    match = _LABEL.fullmatch(text.lower())
+    if not match or match[2].capitalize() not in NUCLEAR_CHARGES:
         kinds = "natural, pi, open, orbital numbers, or AO labels like 'O 2p' and 'C 2pz'"
         raise ValueError(f"{quoted(text)} is not one of {kinds}{suggestion(text, METHODS)}")
-    return Label(None if found[1] is None else int(found[1]), found[2].capitalize(), found[3], found[4])
+    atom, element, shell, component = match.groups()
+    return Label(None if atom is None else int(atom), element.capitalize(), shell, component)
 
 
 def numbers_from_one(value: Any, what: str = "orbital") -> tuple[int, ...]:
-    """From 1, as in [1, 2, 3], `1-3` or `1-3, 7`."""
+    """Distinct numbers from 1, in the order given, as in [1, 2, 3], `1-3` or `1-3, 7`. Messages call them `what`."""
     numbers: list[int] = []
-    for part in _parts(value):
-        if not (found := _RANGE.fullmatch(part)):
+    for part in _numbers_and_ranges(value):
+        match = _RANGE.fullmatch(part)
+        if not match:
             raise ValueError(f"{quoted(part)} is not an {what}'s number or a range like 7-12")
-        first, last = int(found[1]), int(found[2] or found[1])
+        first, last = int(match[1]), int(match[2] or match[1])
         if not 1 <= first <= last <= HIGHEST_NUMBER - len(numbers):
             raise ValueError(f"{quoted(part)} is not ascending from 1 to {HIGHEST_NUMBER}; {what}s count from 1")
         numbers += range(first, last + 1)
@@ -48,16 +58,17 @@ def numbers_from_one(value: Any, what: str = "orbital") -> tuple[int, ...]:
 
 
 def selection(value: Any) -> str | tuple[int, ...] | tuple[str, ...]:
-    """One of the METHODS, orbital numbers, or AO labels."""
+    """The value of `active_space.select`: a rule of METHODS, ascending orbital numbers, or sorted AO labels."""
     words = [values.word(item).replace("π", "pi") for item in values.listed(value)]
     if len(words) == 1 and words[0] in METHODS:
         return words[0]
     if all(re.fullmatch(r"[-0-9, ]+", word) for word in words):
         return tuple(sorted(numbers_from_one(value)))
-    labels = (parse_label(part.strip()) for word in words for part in word.split(","))
-    return tuple(sorted({f"{'' if atom is None else atom} {element} {n}{m}".strip() for atom, element, n, m in labels}))
+    return tuple(sorted({parse_label(part.strip()).text for word in words for part in word.split(",")}))
 
 
-def _parts(value: Any) -> list[str]:
+def _numbers_and_ranges(value: Any) -> list[str]:
+    """The items of a text or a list, parted at commas and at those spaces that are not beside a range's dash."""
     text = " ".join(plain(values.scalar(item)) for item in values.listed(value))
-    return "-".join(side.strip() for side in text.split("-")).replace(",", " ").split()
+    closed_up = "-".join(side.strip() for side in text.split("-"))
+    return closed_up.replace(",", " ").split()

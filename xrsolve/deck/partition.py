@@ -2,10 +2,10 @@
 
 from xrsolve.deck.placement import Body
 from xrsolve.deck.resolved import ATOMIC_KEYS, Fragment, formula, letter
-from xrsolve.deck.schema import DeckKeys
+from xrsolve.deck.schema import DeckKeys, FragmentKeys
 from xrsolve.deck.source import DeckSource
 
-_OF_ATOMS = (
+_KEYS_OF_ATOMS = (  # the keys of a fragment that mean nothing without atoms
     "atoms",
     "split",
     "rotate",
@@ -21,11 +21,15 @@ _OF_ATOMS = (
     "active_orbitals",
     "active_space",
 )
+_KEYS_OF_A_PART = {"atoms", "name", "electrons", "multiplicity", "charge"}  # all that a fragment of `whole` may have
 _NO_ATOMS = "an FCIDUMP file has only orbitals, and no atoms or basis; leave this key out"
 
 
 def listed_fragments(source: DeckSource, keys: DeckKeys) -> list[Fragment]:
-    """Whether they cover the file is known only with the file."""
+    """The fragments of a deck with `fcidump`, each a list of the file's orbitals with some electrons.
+
+    The file is not read here, so whether they cover all its orbitals is checked later.
+    """
     if keys.dynamic_correlation:
         cause = "it comes from the inactive and virtual orbitals, which an FCIDUMP file does not have; give the atoms"
         raise source.error(("dynamic_correlation",), cause)
@@ -33,56 +37,83 @@ def listed_fragments(source: DeckSource, keys: DeckKeys) -> list[Fragment]:
         if getattr(keys, key) and getattr(keys, key) != "auto":
             raise source.error((key,), _NO_ATOMS)
     _check_method(source, keys, "an FCIDUMP file")
-    fragments, owners = [], dict[int, int]()
-    for index, own in enumerate(keys.fragments or ()):
-        path = "fragments", index
-        for key in _OF_ATOMS:
-            if key in own.model_fields_set:
-                raise source.error((*path, key), _NO_ATOMS)
-        if own.orbitals is None or own.electrons is None:
-            raise source.error(path, "with fcidump, each fragment needs `orbitals` and `electrons`")
-        for number in own.orbitals:
-            if owners.setdefault(number, index) != index:
-                raise source.error((*path, "orbitals"), f"orbital {number} is in fragment {owners[number]} too")
-        multiplicity, count = own.multiplicity or 1 + own.electrons % 2, len(own.orbitals)
-        beta, odd = divmod(own.electrons - multiplicity + 1, 2)
-        if odd or beta < 0 or own.electrons - beta > count:
-            raise source.error(
-                path, f"{own.electrons} electrons of multiplicity {multiplicity} cannot be in {count} orbitals"
-            )
-        name = letter(index) if own.name is None else own.name
-        fragments.append(
-            Fragment(name, Body(), own.charge, multiplicity, 0, count, 0, None, own.orbitals, own.electrons)
-        )
+    fragments = []
+    owners: dict[int, int] = {}  # the fragment of each orbital
+    for index, entry in enumerate(keys.fragments or ()):
+        fragments.append(_listed_fragment(source, index, entry, owners))
     return fragments
 
 
+def _listed_fragment(source: DeckSource, index: int, entry: FragmentKeys, owners: dict[int, int]) -> Fragment:
+    """Fragment `index` of an FCIDUMP file. Its orbitals are entered in `owners`, and must not be there already."""
+    path = "fragments", index
+    for key in _KEYS_OF_ATOMS:
+        if key in entry.model_fields_set:
+            raise source.error((*path, key), _NO_ATOMS)
+    if entry.orbitals is None or entry.electrons is None:
+        raise source.error(path, "with fcidump, each fragment needs `orbitals` and `electrons`")
+    for number in entry.orbitals:
+        if owners.setdefault(number, index) != index:
+            raise source.error((*path, "orbitals"), f"orbital {number} is in fragment {owners[number]} too")
+    count = len(entry.orbitals)
+    multiplicity = entry.multiplicity or 1 + entry.electrons % 2
+    beta, odd = divmod(entry.electrons - multiplicity + 1, 2)
+    if odd or beta < 0 or entry.electrons - beta > count:
+        raise source.error(
+            path, f"{entry.electrons} electrons of multiplicity {multiplicity} cannot be in {count} orbitals"
+        )
+    return Fragment(
+        name=letter(index) if entry.name is None else entry.name,
+        body=Body(),
+        charge=entry.charge,
+        multiplicity=multiplicity,
+        frozen_core=0,
+        active_orbitals=count,
+        listed=entry.orbitals,
+        listed_electrons=entry.electrons,
+    )
+
+
 def fragments_of_whole(source: DeckSource, keys: DeckKeys, molecules: list[Fragment]) -> list[Fragment]:
-    """They get their orbitals, and the electrons and spins that the deck leaves open, only from the molecule's SCF."""
+    """The fragments of a deck with `whole`, each a set of that molecule's atoms. `molecules` is what `whole` names.
+
+    They get their orbitals, and the electrons and spins that the deck leaves open, only from the molecule's SCF.
+    """
     if len(molecules) != 1 or not molecules[0].active_space:
         raise source.error(("whole",), "this is one molecule with an `active_space`, which is dealt to the fragments")
     for key in ("counterpoise", "correction", "molecule"):
         if getattr(keys, key):
             raise source.error((key,), "this needs separate molecules, and cannot go with `whole`")
     _check_method(source, keys, "one molecule")
-    atoms, fragments, owners = molecules[0].atoms, [], dict[int, int]()
+    atoms = molecules[0].atoms
+    fragments = []
+    owners: dict[int, int] = {}  # the fragment of each atom
     for index, entry in enumerate(keys.fragments or ()):
         path = "fragments", index
-        for key in sorted(entry.model_fields_set - {"atoms", "name", "electrons", "multiplicity", "charge"}):
-            raise source.error(
-                (*path, key), "with `whole`, a fragment has only atoms, electrons, multiplicity and name"
-            )
+        surplus_keys = entry.model_fields_set - _KEYS_OF_A_PART
+        if surplus_keys:
+            cause = "with `whole`, a fragment has only atoms, electrons, multiplicity and name"
+            raise source.error((*path, min(surplus_keys)), cause)
         if not entry.atoms or max(entry.atoms) > len(atoms):
             raise source.error(path, f"each fragment needs some `atoms` of `whole`, from 1 to {len(atoms)}")
         for number in entry.atoms:
             if owners.setdefault(number, index) != index:
                 raise source.error((*path, "atoms"), f"atom {number} is in fragment {owners[number]} too")
-        name = formula([atoms[k - 1] for k in entry.atoms]) if entry.name is None else entry.name
-        fragments.append(Fragment(name, Body(), entry.charge, entry.multiplicity or 1, 0, None, members=entry.atoms))
+        fragment = Fragment(
+            name=formula([atoms[k - 1] for k in entry.atoms]) if entry.name is None else entry.name,
+            body=Body(),
+            charge=entry.charge,
+            multiplicity=entry.multiplicity or 1,
+            frozen_core=0,
+            active_orbitals=None,
+            members=entry.atoms,
+        )
+        fragments.append(fragment)
     return fragments
 
 
 def _check_method(source: DeckSource, keys: DeckKeys, what: str) -> None:
+    """Refuse methods and keys that need the fragments apart, which those of `what` cannot be."""
     if not (keys.method.solves_whole or keys.method.model_space):
         raise source.error(("many_body", "method"), f"{what} cannot give isolated groups; use direct or excitons")
     if keys.method.model_space and (keys.many_body.cutoff or keys.many_body.states.separation):

@@ -1,4 +1,8 @@
-"""A pasted Psi4 molecule block."""
+"""The deck's key `molecule`: a pasted Psi4 molecule block, whose fragments are parted by lines of `--`.
+
+Each fragment may have a line with its charge and multiplicity. Such a line before the first `--`, with no atoms beside
+it, is that of the whole system.
+"""
 
 import re
 from collections.abc import Mapping
@@ -11,81 +15,128 @@ from xrsolve.deck.text import parse_number, plain, quoted
 _IGNORED = re.compile(r"no_?com|no_?reorient|symmetry\W+\w+|molecule( +\w+)? *\{|\}|", re.IGNORECASE)
 _UNITS = re.compile(r"units?[\s=]+(?:(bohr|au|a\.u\.)|ang|angstrom)", re.IGNORECASE)
 _STATE = re.compile(r"([+-]?[0-9]{1,3})(?:\.0*)?[\s,]+([0-9]{1,3})")
+_SEPARATOR = re.compile(r"-{2,}|\u2014")  # a word processor turns -- into a dash
 _ASSIGNMENT = re.compile(r"([A-Za-z_][A-Za-z0-9_]*) *= *(\S+)")
 
-MOST_TRIES = 100
+MOST_TRIES = 100  # fragments that are offered the overall charge; each try goes through all fragments
 
 State = tuple[int, int]  # charge and multiplicity
 
 
 @dataclass(frozen=True)
 class Psi4Block:
+    """What a molecule block says."""
+
     fragments: list[tuple[list[Atom], int, int]]  # atoms, charge, multiplicity
-    units: str | None
-    variables: dict[str, float]
+    units: str | None  # angstrom or bohr, if the block states them
+    variables: dict[str, float]  # the block's and the deck's
     multiplicity: int | None = None  # the whole molecule's, if the block states it
 
 
+@dataclass
+class _Part:
+    """The lines between two separators."""
+
+    atoms: list[Atom]
+    state: State | None = None
+
+
 def parse_psi4_block(text: str, variables: Mapping[str, float]) -> Psi4Block:
-    """The deck's `variables` take precedence over those that the block assigns."""
+    """The contents of a block. The deck's `variables` take precedence over the block's. Raises LineError."""
     lines = [plain(line.partition("#")[0]) for line in text.split("\n")]
+    all_variables = _take_assignments(lines) | dict(variables)
+    parts, units = _read_parts(lines, all_variables)
+    if not any(part.atoms for part in parts):
+        raise LineError(0, "there are no atoms")
+    if any(part.state and not part.atoms for part in parts[1:]):
+        raise LineError(0, "a fragment has no atoms")
+    overall = None if parts[0].atoms else parts[0].state
+    parts = [part for part in parts if part.atoms]
+    protons = [sum(NUCLEAR_CHARGES.get(atom.symbol, 0) for atom in part.atoms) for part in parts]
+    states = _shared_out(protons, [part.state for part in parts], overall)
+    fragments = [(part.atoms, *state) for part, state in zip(parts, states)]
+    return Psi4Block(fragments, units, all_variables, overall[1] if overall else None)
+
+
+def _take_assignments(lines: list[str]) -> dict[str, float]:
+    """The variables that lines such as `R = 5` assign, anywhere in the block. Those `lines` are made blank."""
     assigned = {}
     for offset, line in enumerate(lines):
-        if (match := _ASSIGNMENT.fullmatch(line)) and not _UNITS.fullmatch(line) and not _IGNORED.fullmatch(line):
+        match = _ASSIGNMENT.fullmatch(line)
+        if match and not _UNITS.fullmatch(line) and not _IGNORED.fullmatch(line):
             try:
-                assigned[match[1]], lines[offset] = parse_number(match[2]), ""
+                assigned[match[1]] = parse_number(match[2])
             except ValueError as error:
                 raise LineError(offset, str(error)) from None
-    known = assigned | dict(variables)
-    groups: list[list[Atom]] = [[]]
-    states: list[State | None] = [None]
-    units, labels = None, list[str]()
+            lines[offset] = ""
+    return assigned
+
+
+def _read_parts(lines: list[str], variables: Mapping[str, float]) -> tuple[list[_Part], str | None]:
+    """The parts of a block, empty ones included, and its units if it states them."""
+    parts = [_Part([])]
+    units = None
+    labels: list[str] = []
     for offset, line in enumerate(lines):
-        if re.fullmatch(r"-{2,}|\u2014", line):
-            groups.append([])
-            states.append(None)
+        if _SEPARATOR.fullmatch(line):
+            parts.append(_Part([]))
         elif match := _UNITS.fullmatch(line):
-            if units not in (None, units := "bohr" if match[1] else "angstrom"):
+            stated_units = "bohr" if match[1] else "angstrom"
+            if units not in (None, stated_units):
                 raise LineError(offset, "the units are stated twice")
+            units = stated_units
         elif match := _STATE.fullmatch(line):
-            if states[-1] or not int(match[2]):
+            if parts[-1].state or not int(match[2]):
                 raise LineError(offset, "a fragment takes one line with its charge and a multiplicity of 1 or more")
-            states[-1] = int(match[1]), int(match[2])
+            parts[-1].state = int(match[1]), int(match[2])
         elif re.match(r"pubchem|efp", line, re.IGNORECASE):
             raise LineError(offset, f"{quoted(line)}: look-ups and effective fragments are not supported")
         elif not _IGNORED.fullmatch(line):
             try:
-                groups[-1] += parse_atoms(line, known, labels)
+                parts[-1].atoms += parse_atoms(line, variables, labels)
             except LineError as error:
                 raise LineError(offset, str(error)) from None
-    if not labels:
-        raise LineError(0, "there are no atoms")
-    overall = None if groups[0] else states[0]
-    if any(state and not atoms for state, atoms in zip(states[1:], groups[1:])):
-        raise LineError(0, "a fragment has no atoms")
-    states, groups = [own for own, atoms in zip(states, groups) if atoms], [atoms for atoms in groups if atoms]
-    protons = [sum(NUCLEAR_CHARGES.get(atom.symbol, 0) for atom in atoms) for atoms in groups]
-    fragments = [(atoms, *state) for atoms, state in zip(groups, _shared_out(protons, states, overall))]
-    return Psi4Block(fragments, units, known, overall[1] if overall else None)
+    return parts, units
 
 
 def _shared_out(protons: list[int], stated: list[State | None], overall: State | None) -> list[State]:
-    """As in Psi4, the first fragment without a line of its own that can do so takes the rest of the overall charge.
+    """Each fragment's charge and multiplicity, from those that are `stated` and the `overall` ones.
 
-    The rest of the spin is dealt out in the same order. If none is left, the spins may have to couple to a lower one.
+    As in Psi4, the rest of the overall charge goes to the first fragment without a line that can take it.
     """
-    free, given = [m for m, own in enumerate(stated) if own is None], [own[0] if own else 0 for own in stated]
-    rest = overall[0] - sum(given) if overall else 0
-    most = overall[1] - sum(own[1] - 1 for own in stated if own) if overall else 0
-    for taker in free[:MOST_TRIES] if rest else [-1]:
-        charges = [own + rest * (m == taker) for m, own in enumerate(given)]
+    charges = [state[0] if state else 0 for state in stated]
+    rest = overall[0] - sum(charges) if overall else 0
+    if not rest:
         electrons = [count - charge for count, charge in zip(protons, charges)]
-        spins = [own[1] if own else 1 + count % 2 for own, count in zip(stated, electrons)]
-        lacking = overall[1] - 1 - sum(spins) + len(spins) if overall else 0
-        for m in free if lacking > 0 and lacking % 2 == 0 else ():
-            taken = min(lacking, max(electrons[m] + 1 - spins[m], 0))
-            if taken == lacking or spins[m] + taken > most - len(free):  # Psi4 tries no smaller shares
-                spins[m], lacking = spins[m] + taken, lacking - taken
-        if not rest or (electrons[taker] >= 0 and not lacking):
-            return list(zip(charges, spins))
+        return list(zip(charges, _multiplicities(electrons, stated, overall)[0]))
+    takers = [m for m, state in enumerate(stated) if state is None]
+    for taker in takers[:MOST_TRIES]:
+        trial_charges = charges.copy()
+        trial_charges[taker] += rest
+        electrons = [count - charge for count, charge in zip(protons, trial_charges)]
+        multiplicities, lacking = _multiplicities(electrons, stated, overall)
+        if electrons[taker] >= 0 and not lacking:
+            return list(zip(trial_charges, multiplicities))
     raise LineError(0, "the overall charge and multiplicity do not follow from the fragments'; give each its own line")
+
+
+def _multiplicities(electrons: list[int], stated: list[State | None], overall: State | None) -> tuple[list[int], int]:
+    """Each fragment's multiplicity, and how many unpaired electrons the `overall` one still lacks.
+
+    Fragments without a line start from their lowest multiplicity, and take the rest of the overall spin in their order.
+    The number that lacks is negative if the spins must couple to less than their sum.
+    """
+    multiplicities = [state[1] if state else 1 + count % 2 for state, count in zip(stated, electrons)]
+    if not overall:
+        return multiplicities, 0
+    lacking = overall[1] - 1 - sum(multiplicity - 1 for multiplicity in multiplicities)
+    if lacking <= 0 or lacking % 2:
+        return multiplicities, lacking
+    takers = [m for m, state in enumerate(stated) if state is None]
+    highest = overall[1] - sum(state[1] - 1 for state in stated if state)  # if one taker had all the spin that is left
+    for m in takers:
+        share = min(lacking, max(electrons[m] + 1 - multiplicities[m], 0))
+        if share == lacking or multiplicities[m] + share > highest - len(takers):  # Psi4 tries no smaller shares
+            multiplicities[m] += share
+            lacking -= share
+    return multiplicities, lacking

@@ -1,281 +1,177 @@
-"""The keys of a deck, their types and their defaults."""
+"""The sections of a deck and their keys: each key's meaning, type and default. `DeckKeys` is the top level.
+
+Lengths are in the deck's `units` and angles in degrees. The names and the order of the fields reach result files and
+the names of checkpoints, so a run can be resumed only as long as they stay as they are.
+"""
 
 from __future__ import annotations
 
-import re
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
 
+from xrsolve.deck import key_parsers as parse
 from xrsolve.deck import values
-from xrsolve.deck.expressions import Value, parse_value
+from xrsolve.deck.expressions import Value
 from xrsolve.deck.geometry import BOHR
+from xrsolve.deck.key_parsers import SCREENING_PRESETS
+from xrsolve.deck.key_parsers import SPIN_NAMES as SPIN_NAMES
 from xrsolve.deck.methods import DIRECT, EXCITONS, INCREMENTS, METHODS, Method
 from xrsolve.deck.orbital_names import numbers_from_one, selection
-from xrsolve.deck.text import plain, quoted
 from xrsolve.deck.values import Count, Fraction, Number, Positive, PositiveCount, Text, Truth, Weight, Whole, choice
 
-SWEEP_METHODS = ("covariant", "contravariant", "hermitian", "gradient-free")
+SWEEP_METHODS = ("covariant", "contravariant", "hermitian", "gradient-free")  # the paper's solvers
 CORRECTION_METHODS = ("mp2", "ccsd", "ccsd(t)")
-SPIN_NAMES = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet")
 UNIT_SYNONYMS = dict.fromkeys(("ang", "angstroms", "ångström", "å"), "angstrom") | dict.fromkeys(("au", "a.u."), "bohr")
-ALL_PAIRS_UP_TO = 8  # molecules; `excitons` gives more a cutoff of
-EXCITON_CUTOFF = 5.0  # ångström
 
-PAPER_DEFAULTS: dict[str, dict[str, Any]] = {
-    "xr": {"order": (1,), "charges": (1, 0, -1)},
-    "solver": {"filter": 1e-7, "filter_vectors": "right", "initial_states": {1: 2, 0: 10, -1: 10}},
-}
-SCREENING_PRESETS = {
-    "large": {"singles": 1 / 8, "doubles": 1 / 8, "triples": 1 / 1.25, "spin_flips": 1 / 1.1},
-    "small": {"singles": 1 / 5, "doubles": 1 / 4, "triples": 1 / 1.1, "spin_flips": 1 / 1.1},
-}
+DIRECT_UP_TO = 3  # fragments; more are solved in groups by default, since the products grow as a power of their number
+ALL_PAIRS_UP_TO = 8  # molecules; with more, `excitons` would spend most of its time on distant pairs, and gets a cutoff
+EXCITON_CUTOFF = 5.0  # ångström between nearest atoms; pairs further apart hardly overlap, and get Coulomb terms only
 
-
-def _orders(value: Any) -> tuple[int | str, ...]:
-    try:
-        orders = ["exact" if values.word(item) == "exact" else values.whole(item) for item in values.listed(value)]
-    except ValueError as error:
-        raise ValueError(f"{error}; an order is 0, 1, 2, ... or exact") from None
-    if any(isinstance(order, int) and order < 0 for order in orders):
-        raise ValueError("an order cannot be negative")
-    return tuple(reversed(dict.fromkeys(reversed(orders))))
-
-
-def _charges(value: Any) -> tuple[int, ...] | str:
-    if isinstance(value, str) and values.word(value) == "auto":
-        return "auto"
-    charges = sorted({values.whole(item) for item in values.listed(value)}, reverse=True)
-    if 0 not in charges:
-        raise ValueError("must include 0: charges count from each fragment's own")
-    return tuple(charges)
-
-
-def _multiplicities(value: Any) -> tuple[int, ...]:
-    words = [] if value == [] else [values.word(item) for item in values.listed(value)]
-    numbers = {1 + SPIN_NAMES.index(word) if word in SPIN_NAMES else values.whole(word) for word in words}
-    if min(numbers, default=1) < 1:
-        raise ValueError("a multiplicity is 2 S + 1, so 1 or more")
-    return tuple(sorted(numbers))
-
-
-def _initial_states(value: Any) -> dict[int, Any]:
-    if not isinstance(value, dict):
-        raise ValueError("expected counts by charge, as in {1: 2, 0: 10, -1: 10}")
-    counts = {values.whole(charge): count for charge, count in value.items()}
-    if len(counts) < len(value):
-        raise ValueError("a charge is repeated")
-    return counts
-
-
-def _screening(value: Any) -> Any:
-    if isinstance(value, dict):
-        return SCREENING_PRESETS["large"] | {key: own for key, own in value.items() if own is not None}
-    return SCREENING_PRESETS.get(choice("large", "small", "none")(value))
-
-
-def _references(value: Any) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(map(choice("fci", "ccsd", "ccsd(t)"), values.listed(value) if value else [])))
-
-
-def _basis(value: Any) -> str | dict[str, str]:
-    if isinstance(value, dict):
-        names = {plain(element).capitalize(): values.scalar(name).strip() for element, name in value.items()}
-        if len(names) < len(value):
-            raise ValueError("an element is repeated")
-        return names
-    return values.scalar(value).strip()
-
-
-def _correction(value: Any) -> Any:
-    """A method alone is short for a section that names it."""
-    if isinstance(value, dict):
-        return value
-    return None if values.word(value) in ("none", "false", "no", "off") else {"method": value}
-
-
-def _dynamic_correlation(value: Any) -> Any:
-    """`true`, or the method alone, is short for the section with its defaults."""
-    if isinstance(value, dict | DynamicCorrelationKeys):
-        return value
-    if values.word(value) in ("none", "false", "no", "off"):
-        return None
-    return {} if values.word(value) in ("true", "yes", "on") else {"method": value}
-
-
-def _correction_bases(value: Any) -> tuple[str | dict[str, str], ...]:
-    if len(bases := () if value == [] else tuple(map(_basis, values.listed(value)))) > 2:
-        raise ValueError("give one basis, or two to extrapolate")
-    return bases
-
-
-def _active_space(value: Any) -> Any:
-    """A selection alone is short for a section that names it."""
-    return value if isinstance(value, dict | ActiveSpaceKeys) else {"select": value}
-
-
-def _none_if_auto(value: Any) -> Any:
-    return None if values.word(value) == "auto" else value
-
-
-def _fitting(value: Any) -> bool | str:
-    return "auto" if values.word(value) == "auto" else values.truth(value)
-
-
-def _geometry(value: Any) -> str:
-    lines = values.listed(value)
-    return "\n".join(" ".join(map(values.scalar, values.listed(line))) for line in lines)
-
-
-def _value(value: Any) -> Value:
-    return parse_value(values.scalar(value))
-
-
-def _vector(value: Any) -> tuple[Value, ...]:
-    if len(parts := value.replace(",", " ").split() if isinstance(value, str) else values.listed(value)) != 3:
-        raise ValueError("expected x, y and z, as in [0, 0, R]")
-    return tuple(map(_value, parts))
-
-
-def _axis(value: Any) -> tuple[Value, ...]:
-    if isinstance(value, str) and (word := values.word(value)) in ("x", "y", "z"):
-        return tuple(float(word == own) for own in "xyz")
-    return _vector(value)
-
-
-def _pivot(value: Any) -> str | int | tuple[Value, ...]:
-    if not isinstance(value, str) or len(value.replace(",", " ").split()) > 1:
-        return _vector(value)
-    if values.word(value) in ("centre", "center"):
-        return "centre"
-    if not plain(value).isdecimal() or not (atom := values.whole(value)):
-        raise ValueError("expected centre, the number of one of the fragment's atoms from 1, or a point [x, y, z]")
-    return atom
-
-
-def _atom_numbers(value: Any) -> tuple[int, ...]:
-    return numbers_from_one(value, "atom")
-
-
-def _cells(value: Any) -> tuple[int, ...]:
-    parts = re.split(r"[\s,x×]+", value.strip()) if isinstance(value, str) else values.listed(value)
-    if len(counts := tuple(map(values.whole, parts))) != 3 or min(counts) < 1:
-        raise ValueError("expected the numbers of cells along a, b and c, as in [4, 4, 3]")
-    return counts
-
-
-def _variables(value: Any) -> Any:
-    for name, given in value.items() if isinstance(value, dict) else ():
-        if given is None and name[:1].isdigit():  # {R: 4,5} reads as the two keys R and 5
-            raise ValueError(f"{quoted(name)} follows a comma; use a decimal point, not a decimal comma")
-        if not (name.isascii() and name.isidentifier()):
-            raise ValueError(f"{quoted(name)} is not a name of letters, digits and _ that starts with a letter")
-    return value
+# The paper's settings, which are the defaults of every solver but `residual`.
+PAPER_XR: dict[str, Any] = {"order": (1,), "charges": (1, 0, -1)}
+PAPER_SOLVER: dict[str, Any] = {"filter": 1e-7, "filter_vectors": "right", "initial_states": {1: 2, 0: 10, -1: 10}}
+OPTIMAL_FILTER = 1e-6  # the default `filter` of the solver `optimal`
 
 
 class Section(BaseModel):
+    """A frozen mapping of a deck, which refuses unknown keys. `model_fields_set` has the keys that the user gave."""
+
     model_config = ConfigDict(frozen=True, extra="forbid")
 
     @model_validator(mode="before")
     @classmethod
     def _without_blanks(cls, data: Any) -> Any:
-        """A known key with no value stands for its default."""
+        """Drop the known keys that have no value, so that they get their defaults."""
         if isinstance(data, dict):
             return {key: value for key, value in data.items() if value is not None or key not in cls.model_fields}
         return data
 
 
+AnySection = TypeVar("AnySection", bound=Section)
+
+
 class ActiveSpaceKeys(Section):
-    electrons: PositiveCount | None = None
-    orbitals: PositiveCount | None = None
+    """A fragment's `active_space`: the orbitals in which it is correlated."""
+
+    electrons: PositiveCount | None = None  # active electrons; None: all that `select` finds
+    orbitals: PositiveCount | None = None  # active spatial orbitals; None: all that `select` finds
+    # `natural`, `pi` or `open`; or a tuple of orbital numbers from 1; or a tuple of AO labels
     select: Annotated[Any, BeforeValidator(selection)] = "natural"
-    optimize: Truth = True
-    average: Annotated[PositiveCount | None, BeforeValidator(_none_if_auto)] = None  # None: the lowest level, whole
+    optimize: Truth = True  # whether a CASSCF optimizes the selected orbitals
+    # The number of lowest states that the CASSCF and the dressing average; None: all of the lowest level
+    average: Annotated[PositiveCount | None, BeforeValidator(parse.none_if_auto)] = None
 
     @property
     def numbers(self) -> tuple[int, ...]:
-        return tuple(own for own in self.select if isinstance(own, int))
+        """The orbital numbers of `select`, or nothing if it selects in another way."""
+        return tuple(item for item in self.select if isinstance(item, int))
 
     @property
     def labels(self) -> tuple[str, ...]:
+        """The AO labels of `select`, or nothing if it selects in another way."""
         return () if isinstance(self.select, str) or self.numbers else self.select
 
 
 class RotationKeys(Section):
-    axis: Annotated[tuple[Value, ...], BeforeValidator(_axis)]
-    angle: Annotated[Value, BeforeValidator(_value)]
-    about: Annotated[str | int | tuple[Value, ...], BeforeValidator(_pivot)] = "centre"
+    """One entry of a fragment's `rotate`."""
+
+    axis: Annotated[tuple[Value, ...], BeforeValidator(parse.axis)]  # a direction, of any length
+    angle: Annotated[Value, BeforeValidator(parse.expression)]  # degrees, right-handed
+    # What stays in place: the mean of the atoms' positions, an atom of the fragment from 1, or a point
+    about: Annotated[str | int | tuple[Value, ...], BeforeValidator(parse.pivot)] = "centre"
 
     @property
     def point(self) -> tuple[Value, ...]:
+        """The coordinates of `about`, or nothing if that is the centre or an atom."""
         return self.about if isinstance(self.about, tuple) else ()
 
 
 class FragmentKeys(Section):
-    geometry: Annotated[str, BeforeValidator(_geometry)] | None = None
-    xyz: Text | None = None
-    structure: Text | None = None
-    frame: PositiveCount | None = None
-    cells: Annotated[tuple[int, ...], BeforeValidator(_cells)] = ()
-    radius: Positive | None = None
-    standard_hydrogens: Truth | None = None  # None: for a CIF
-    atoms: Annotated[tuple[int, ...], BeforeValidator(_atom_numbers)] = ()
-    split: Truth = False
-    rotate: Annotated[tuple[RotationKeys, ...], BeforeValidator(values.listed)] = ()
-    translate: Annotated[tuple[Value, ...], BeforeValidator(_vector)] = ()
-    name: Text | None = None
-    charge: Whole = 0
-    multiplicity: PositiveCount | None = None
-    frozen_core: Count | None = None
-    active_orbitals: PositiveCount | None = None
-    active_space: Annotated[ActiveSpaceKeys, BeforeValidator(_active_space)] | None = None
-    orbitals: Annotated[tuple[int, ...], BeforeValidator(numbers_from_one)] | None = None
-    electrons: Count | None = None
+    """One entry of `fragments`, or the molecule under `whole`."""
+
+    geometry: Annotated[str, BeforeValidator(parse.geometry)] | None = None  # atom lines, Cartesian or a Z-matrix
+    xyz: Text | None = None  # a synonym of `structure`
+    structure: Text | None = None  # a structure file, in place of `geometry`; its path is relative to the deck
+    frame: PositiveCount | None = None  # which of the file's structures, from 1
+    cells: Annotated[tuple[int, ...], BeforeValidator(parse.cells)] = ()  # a crystal's unit cells along a, b and c
+    radius: Positive | None = None  # in place of `cells`: the molecules whose centres lie within this length of one
+    standard_hydrogens: Truth | None = None  # whether X-ray bonds to hydrogen get standard lengths; None: in crystals
+    atoms: Annotated[tuple[int, ...], BeforeValidator(parse.atom_numbers)] = ()  # of the file or of `whole`, from 1
+    split: Truth = False  # whether each molecule of the file becomes a fragment
+    rotate: Annotated[tuple[RotationKeys, ...], BeforeValidator(values.listed)] = ()  # applied in this order
+    translate: Annotated[tuple[Value, ...], BeforeValidator(parse.vector)] = ()  # a shift, applied after `rotate`
+    name: Text | None = None  # shown in tables and in the names of states; None: the formula
+    charge: Whole = 0  # of the isolated fragment, in elementary charges
+    multiplicity: PositiveCount | None = None  # 2 S + 1 of the isolated fragment; None: the file's, or the lowest
+    frozen_core: Count | None = None  # spatial orbitals that stay doubly occupied; None: the noble-gas cores
+    active_orbitals: PositiveCount | None = None  # how many of the lowest valence orbitals are used; None: all
+    active_space: Annotated[ActiveSpaceKeys, BeforeValidator(parse.active_space)] | None = None  # replaces those two
+    orbitals: Annotated[tuple[int, ...], BeforeValidator(numbers_from_one)] | None = None  # of `fcidump`, from 1
+    electrons: Count | None = None  # the fragment's active electrons, with `fcidump` or `whole`
 
     @property
     def file(self) -> str | None:
-        """Either key takes any format."""
+        """The path of the structure file, under whichever of the two keys. Either takes any format."""
         return self.structure or self.xyz
 
 
 class XRKeys(Section):
-    order: Annotated[tuple[int | Literal["exact"], ...], BeforeValidator(_orders)] = (0,)
-    charges: Annotated[tuple[int, ...] | Literal["auto"], BeforeValidator(_charges)] = "auto"
-    roots: PositiveCount = 1
-    multiplicity: Annotated[tuple[int, ...], BeforeValidator(_multiplicities)] = ()
-    couplings: Truth = False
+    """The section `xr`: which states of the system are wanted, and over which products."""
+
+    # The orders n of XR[n], the series in the overlap between fragments; the last gives the result
+    order: Annotated[tuple[int | Literal["exact"], ...], BeforeValidator(parse.orders)] = (0,)
+    # The charges that a fragment may take, relative to that of the deck; `auto`: whichever carry weight
+    charges: Annotated[tuple[int, ...] | Literal["auto"], BeforeValidator(parse.charges)] = "auto"
+    roots: PositiveCount = 1  # the number of lowest states, of each multiplicity if any are given
+    multiplicity: Annotated[tuple[int, ...], BeforeValidator(parse.multiplicities)] = ()  # total 2 S + 1; empty: any
+    couplings: Truth = False  # whether to give the diabatic Hamiltonian of the roots
 
 
 class SolverKeys(Section):
+    """The section `solver`: how the fragments' states are optimized."""
+
+    # The algorithm; `optimal` takes the states from the pair's FCI vector, and `none` keeps the initial ones
     method: Annotated[str, BeforeValidator(choice("residual", *SWEEP_METHODS, "optimal", "none"))] = "residual"
-    filter: Weight = 1e-8
-    adaptive: Truth | None = None
+    filter: Weight = 1e-8  # the weight in the wave function above which a fragment's state is kept
+    adaptive: Truth | None = None  # whether `filter` and `tolerance` tighten as needed; None: unless `filter` is given
+    # The eigenvectors whose weights count: the right one, or the left one too
     filter_vectors: Annotated[str, BeforeValidator(choice("right", "both"))] = "both"
-    initial_states: Annotated[dict[int, Count], BeforeValidator(_initial_states)] = {}
-    sweeps: PositiveCount = 1
-    tolerance: Positive = 1e-7
-    max_iterations: PositiveCount = 100
+    # The number of a fragment's lowest eigenstates to start from, by its relative charge
+    initial_states: Annotated[dict[int, Count], BeforeValidator(parse.counts_by_charge)] = {}
+    sweeps: PositiveCount = 1  # passes of the paper's solvers over the screened determinants
+    tolerance: Positive = 1e-7  # hartree; the change of the energy that may still be to come
+    max_iterations: PositiveCount = 100  # past this many, the result is marked as not converged
 
 
 class ScreeningKeys(Section):
-    singles: Fraction
-    doubles: Fraction
-    triples: Fraction
-    spin_flips: Fraction
+    """The section `screening`: which excitations the paper's solvers offer to a fragment.
+
+    An excitation passes if its strength reaches this fraction of the largest in its term of the Hamiltonian.
+    """
+
+    singles: Fraction  # for excitations with one particle
+    doubles: Fraction  # with two particles
+    triples: Fraction  # with three particles
+    spin_flips: Fraction  # for single excitations that flip a spin
 
 
-StateCount = Annotated[Count | None, BeforeValidator(_none_if_auto)]  # None: as many as the molecule needs
+StateCount = Annotated[Count | None, BeforeValidator(parse.none_if_auto)]  # None: as many as the molecule needs
 
 
 class ExcitonStatesKeys(Section):
-    singlets: StateCount = None
-    triplets: StateCount = None
-    ions: StateCount = None
-    triplet_pairs: Truth = True
-    separation: Positive | None = None  # None: as far as gives each molecule some tens of partners
+    """The section `many_body.states`: each molecule's states in the model space of `excitons`."""
+
+    singlets: StateCount = None  # excited singlets
+    triplets: StateCount = None  # triplets
+    ions: StateCount = None  # states of the cation, and as many of the anion
+    triplet_pairs: Truth = True  # whether two molecules may be in their lowest triplets at once
+    # The greatest length between the centres of an ion pair or a triplet pair; None: some tens of partners a molecule
+    separation: Positive | None = None
 
     @property
     def has_pairs(self) -> bool:
+        """Whether the model space has triplet pairs."""
         return self.triplet_pairs and self.triplets != 0
 
     @property
@@ -288,97 +184,129 @@ class ExcitonStatesKeys(Section):
 
 
 class ManyBodyKeys(Section):
-    method: Annotated[str, BeforeValidator(choice(*METHODS))] | None = None
-    bodies: Annotated[int, values.bounded(values.whole, lambda n: n >= 2, "2 or more")] = 3
-    cutoff: Positive | None = None
-    filter: Weight = 1e-6
-    states: ExcitonStatesKeys = ExcitonStatesKeys()
+    """The section `many_body`: how the system is put together from groups of fragments."""
+
+    method: Annotated[str, BeforeValidator(choice(*METHODS))] | None = None  # None: chosen by `with_defaults`
+    bodies: Annotated[int, values.bounded(values.whole, lambda n: n >= 2, "2 or more")] = 3  # fragments in a group
+    cutoff: Positive | None = None  # the length between nearest atoms beyond which fragments form no group
+    filter: Weight = 1e-6  # the weight above which a state enters a fragment's shared XR2 space
+    states: ExcitonStatesKeys = ExcitonStatesKeys()  # the model space of `excitons`
+    # For `excitons`: 1 for the states of a hole in the aggregate, and -1 for those of an extra electron
     charge: Annotated[int, values.bounded(values.whole, lambda n: abs(n) <= 1, "-1, 0 or 1")] = 0
 
 
 class CorrectionKeys(Section):
-    method: Annotated[str, BeforeValidator(choice(*CORRECTION_METHODS))] = "ccsd(t)"
-    basis: Annotated[tuple[str | dict[str, str], ...], BeforeValidator(_correction_bases)] = ()
-    frozen_core: Truth = True
+    """The section `correction`: a cheaper method that adds what a larger basis and the core contribute."""
+
+    method: Annotated[str, BeforeValidator(choice(*CORRECTION_METHODS))] = "ccsd(t)"  # run by PySCF
+    # One larger basis, or two to extrapolate; empty: the deck's, with all its orbitals
+    basis: Annotated[tuple[str | dict[str, str], ...], BeforeValidator(parse.correction_bases)] = ()
+    frozen_core: Truth = True  # whether the noble-gas cores stay uncorrelated
 
 
 class DynamicCorrelationKeys(Section):
-    method: Annotated[str, BeforeValidator(choice("dsrg-pt2"))] = "dsrg-pt2"
-    flow: Positive = 0.75  # hartree^-2
-    frozen_core: Truth = True
+    """The section `dynamic_correlation`: the dressing, which folds the other orbitals into the active integrals."""
+
+    method: Annotated[str, BeforeValidator(choice("dsrg-pt2"))] = "dsrg-pt2"  # the theory and its order
+    flow: Positive = 0.75  # s, in hartree^-2; excitations across gaps below about 1 / √s are damped
+    frozen_core: Truth = True  # whether the chemical cores stay uncorrelated
+    # The states that are dressed for: those of `average`; `with-triplet` gives half the weight to the next higher spin
     ensemble: Annotated[str, BeforeValidator(choice("average", "with-triplet"))] = "average"
 
 
 class DeckKeys(Section):
-    title: Text = ""
-    basis: Annotated[str | dict[str, str], BeforeValidator(_basis)] = ""
-    fcidump: Text | None = None
+    """The top level of a deck."""
+
+    title: Text = ""  # shown above tables and plots
+    basis: Annotated[str | dict[str, str], BeforeValidator(parse.basis)] = ""  # a name or file, or those by element
+    fcidump: Text | None = None  # a file of integrals, in place of a basis and geometries
+    # The order of that file's indices: (pq|rs) or <pq|rs>
     fcidump_notation: Annotated[str, BeforeValidator(choice("auto", "chemists", "physicists"))] = "auto"
-    ecp: Annotated[str | dict[str, str], BeforeValidator(_basis)] | None = None
-    cartesian: Truth = False
-    units: Annotated[str, BeforeValidator(choice("angstrom", "bohr", **UNIT_SYNONYMS))] = "angstrom"
-    variables: Annotated[dict[str, Number], BeforeValidator(_variables)] = {}
-    integrals: Annotated[str, BeforeValidator(choice("auto", "psi4", "pyscf"))] = "auto"
-    density_fitting: Annotated[bool | Literal["auto"], BeforeValidator(_fitting)] = "auto"
-    fragments: tuple[FragmentKeys, ...] | None = None
-    molecule: Text | None = None
-    whole: FragmentKeys | None = None
-    xr: XRKeys = XRKeys()
-    solver: SolverKeys = SolverKeys()
-    screening: Annotated[ScreeningKeys | None, BeforeValidator(_screening)] = ScreeningKeys(
+    ecp: Annotated[str | dict[str, str], BeforeValidator(parse.basis)] | None = None  # None: those of the basis
+    cartesian: Truth = False  # whether the basis functions are Cartesian rather than spherical
+    units: Annotated[str, BeforeValidator(choice("angstrom", "bohr", **UNIT_SYNONYMS))] = "angstrom"  # of all lengths
+    variables: Annotated[dict[str, Number], BeforeValidator(parse.variables)] = {}  # for expressions in the geometry
+    integrals: Annotated[str, BeforeValidator(choice("auto", "psi4", "pyscf"))] = "auto"  # the program that makes them
+    # Whether the electron repulsion is fitted; `auto`: for large systems with an active space
+    density_fitting: Annotated[bool | Literal["auto"], BeforeValidator(parse.truth_or_auto)] = "auto"
+    fragments: tuple[FragmentKeys, ...] | None = None  # the parts of the system
+    molecule: Text | None = None  # a Psi4 molecule block, in place of `fragments`
+    whole: FragmentKeys | None = None  # one molecule, of which the fragments are parts
+    xr: XRKeys = XRKeys()  # the wanted states
+    solver: SolverKeys = SolverKeys()  # how the fragments' states are optimized
+    # The thresholds of the paper's solvers; None: no screening
+    screening: Annotated[ScreeningKeys | None, BeforeValidator(parse.screening)] = ScreeningKeys(
         **SCREENING_PRESETS["large"]
     )
-    references: Annotated[tuple[str, ...], BeforeValidator(_references)] = ()
-    many_body: ManyBodyKeys = ManyBodyKeys()
-    symmetry: Truth = True
-    counterpoise: Truth = False
-    correction: Annotated[CorrectionKeys | None, BeforeValidator(_correction)] = None
-    dynamic_correlation: Annotated[DynamicCorrelationKeys | None, BeforeValidator(_dynamic_correlation)] = None
+    references: Annotated[tuple[str, ...], BeforeValidator(parse.references)] = ()  # PySCF's methods to compare with
+    many_body: ManyBodyKeys = ManyBodyKeys()  # how groups of fragments are combined
+    symmetry: Truth = True  # whether the point group is found and used
+    counterpoise: Truth = False  # whether the interaction counts from the fragments among each other's orbitals
+    correction: Annotated[CorrectionKeys | None, BeforeValidator(parse.correction)] = None  # for a larger basis
+    # The correlation outside the active spaces; None: left out
+    dynamic_correlation: Annotated[DynamicCorrelationKeys | None, BeforeValidator(parse.dynamic_correlation)] = None
 
     @property
     def method(self) -> Method:
+        """The many-body method, which is `direct` until one has been chosen."""
         return METHODS[self.many_body.method or DIRECT.name]
 
     @property
     def separable(self) -> bool:
-        """Whether the fragments are molecules of their own, and not shares of one set of orbitals."""
+        """Whether the fragments are separate molecules, and not shares of one set of orbitals."""
         return not (self.fcidump or self.whole)
 
     @property
     def orthonormal(self) -> bool:
-        """Whether the answer is FCI whatever the orbitals. All else is defined over the fragments' own."""
-        whole = self.xr.order == (0,) and self.xr.charges == "auto" and self.method.exact_groups
-        return whole and self.solver.method == "residual"
+        """Whether the calculation aims at FCI, so that orthonormal orbitals, mixed across fragments, may be used.
+
+        Higher orders, fixed charges, XR2 and the paper's solvers are defined over the isolated fragments' orbitals.
+        """
+        complete = self.xr.order == (0,) and self.xr.charges == "auto" and self.method.exact_groups
+        return complete and self.solver.method == "residual"
 
     def with_defaults(self, fragments: int, aligned: int) -> DeckKeys:
-        """Fill in the defaults that follow from the method, the number of fragments and their aligned multiplicity."""
-        sections: dict[str, Any] = {"many_body": self._many_body(fragments, aligned)}
-        for name, defaults in PAPER_DEFAULTS.items() if self.solver.method != "residual" else ():
-            section = getattr(self, name)
-            if name == "solver" and self.solver.method == "optimal":
-                defaults = defaults | {"filter": 1e-6}
-            unset = {key: value for key, value in defaults.items() if key not in section.model_fields_set}
-            sections[name] = section.model_copy(update=unset)
-        keys, solver = self.model_copy(update=sections), self.solver
+        """The keys with the defaults that follow from other keys and from the system.
+
+        The system has so many `fragments`, whose spins make the multiplicity `aligned` when they are parallel.
+        """
+        xr, solver = self.xr, self.solver
         adaptive = "filter" not in solver.model_fields_set if solver.adaptive is None else solver.adaptive
-        solver = keys.solver.model_copy(update={"adaptive": adaptive and keys.orthonormal})
+        if solver.method == "optimal":
+            solver = _filled_in(solver, {"filter": OPTIMAL_FILTER})
+        if solver.method != "residual":
+            xr = _filled_in(xr, PAPER_XR)
+            solver = _filled_in(solver, PAPER_SOLVER)
+        keys = self.model_copy(update={"xr": xr, "many_body": self._many_body_with_defaults(fragments, aligned)})
+        solver = solver.model_copy(update={"adaptive": adaptive and keys.orthonormal})
         return keys.model_copy(update={"solver": solver})
 
-    def _many_body(self, fragments: int, aligned: int) -> ManyBodyKeys:
-        given, xr = self.many_body, self.xr
-        excited = xr.roots > 1 or xr.couplings or xr.multiplicity not in ((), (aligned,))
-        method = DIRECT if fragments <= 3 or not self.separable else EXCITONS if excited else INCREMENTS
-        method = EXCITONS if given.charge or "states" in given.model_fields_set else method
-        defaults: dict[str, Any] = {"method": given.method or method.name}
-        if defaults["method"] == EXCITONS.name:
+    def _many_body_with_defaults(self, fragments: int, aligned: int) -> ManyBodyKeys:
+        method = self.many_body.method or self._default_method(fragments, aligned).name
+        defaults: dict[str, Any] = {}
+        if method == EXCITONS.name:
             defaults["bodies"] = 2
             if fragments > ALL_PAIRS_UP_TO and self.separable:
                 defaults["cutoff"] = EXCITON_CUTOFF / (BOHR if self.units == "bohr" else 1.0)
-        unset = {key: value for key, value in defaults.items() if key == "method" or key not in given.model_fields_set}
-        return given.model_copy(update=unset)
+        return _filled_in(self.many_body, defaults).model_copy(update={"method": method})
+
+    def _default_method(self, fragments: int, aligned: int) -> Method:
+        """The many-body method of a deck that names none."""
+        if self.many_body.charge or "states" in self.many_body.model_fields_set:
+            return EXCITONS
+        if fragments <= DIRECT_UP_TO or not self.separable:
+            return DIRECT
+        excited = self.xr.roots > 1 or self.xr.couplings or self.xr.multiplicity not in ((), (aligned,))
+        return EXCITONS if excited else INCREMENTS
 
 
-SECTIONS: dict[str, type[Section]] = {
+def _filled_in(section: AnySection, defaults: dict[str, Any]) -> AnySection:
+    """The section with these `defaults` for the keys that have not been set."""
+    unset = {key: value for key, value in defaults.items() if key not in section.model_fields_set}
+    return section.model_copy(update=unset)
+
+
+SECTIONS: dict[str, type[Section]] = {  # by the key that they stand under, for hints about misplaced keys
     "fragments": FragmentKeys,
     "whole": FragmentKeys,
     "active_space": ActiveSpaceKeys,

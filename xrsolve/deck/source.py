@@ -15,55 +15,65 @@ from typing import Any
 
 import yaml
 
-from xrsolve.deck.text import LARGEST_FILE, plain, quoted
+from xrsolve.deck.text import LARGEST_FILE, LONGEST_QUOTE, plain, quoted
 from xrsolve.errors import InputError
 
-MOST_NODES = 100_000  # after aliases are expanded
-MOST_CHARACTERS = 4 * LARGEST_FILE
-DEEPEST = 20
+# Aliases can make a small file expand without bound, and deep nesting overflows the parser's stack. These limits are
+# far above what a real deck needs, and hold after aliases are expanded.
+MOST_NODES = 100_000  # scalars, lists and mappings
+MOST_CHARACTERS = 4 * LARGEST_FILE  # in all scalars
+DEEPEST = 20  # levels of nesting
 
-KeyPath = tuple[str | int, ...]
+KeyPath = tuple[str | int, ...]  # the keys and list indices that lead to a value, as ("fragments", 0, "charge")
+
+_LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)  # neither guesses types nor builds objects; C's is faster
 
 
 @dataclass
 class DeckSource:
     """The data of a deck, and where each part of it came from: a line, or the text of a --set."""
 
-    name: str
-    data: Any = None
-    places: dict[KeyPath, int | str] = field(default_factory=dict)
+    name: str  # what messages call the deck
+    data: Any = None  # nested dicts and lists of strings, with None for a blank
+    places: dict[KeyPath, int | str] = field(default_factory=dict)  # a line from 1, or the --set
     literal_lines: dict[KeyPath, int] = field(default_factory=dict)  # where the text of a `|` block starts
 
     def error(self, path: KeyPath, message: str, offset: int | None = None) -> InputError:
         """An error that names the key and its line; `offset` counts lines into the key's text."""
-        known = next(path[:length] for length in range(len(path), -1, -1) if path[:length] in self.places or not length)
-        place = self.places.get(known, 1)
+        ancestor = path  # a key that the deck lacks is reported at the nearest section that it has
+        while ancestor and ancestor not in self.places:
+            ancestor = ancestor[:-1]
+        place = self.places.get(ancestor, 1)
         if offset is not None and path in self.literal_lines:
             place = self.literal_lines[path] + offset
         where = f"{self.name}, line {place}" if isinstance(place, int) else place
-        key = ".".join(str(part) if str(part).isprintable() and len(str(part)) < 60 else quoted(part) for part in path)
+        parts = map(str, path)
+        key = ".".join(part if part.isprintable() and len(part) < LONGEST_QUOTE else quoted(part) for part in parts)
         return InputError(f"{where}: {key}: {message}" if key else f"{where}: {message}")
 
     @contextmanager
     def at(self, path: KeyPath) -> Iterator[None]:
-        """Give any InputError this key and its line."""
+        """A context in which any InputError gets this key and its line."""
         try:
             yield
         except InputError as error:
             raise self.error(path, str(error)) from None
 
     def renumber(self, key: str, origins: list[int]) -> None:
-        """Item k of the list under `key` now stands where item origins[k] stood."""
-        items: dict[str | int, list[tuple[KeyPath, int | str]]] = {}
+        """Record that item k of the list under `key` comes from item origins[k] of the text, as after a `split`."""
+        places_by_item: dict[str | int, list[tuple[KeyPath, int | str]]] = {}
         for path in [path for path in self.places if path[:1] == (key,) and len(path) > 1]:
-            items.setdefault(path[1], []).append((path[2:], self.places.pop(path)))
-        self.places |= {(key, k, *rest): own for k, old in enumerate(origins) for rest, own in items.get(old, ())}
+            places_by_item.setdefault(path[1], []).append((path[2:], self.places.pop(path)))
+        for k, origin in enumerate(origins):
+            for inner_path, place in places_by_item.get(origin, ()):
+                self.places[key, k, *inner_path] = place
 
     def override(self, assignment: str) -> None:
         """Apply `dotted.key=value`, creating mappings on the way; numbers index lists from 0."""
         origin = f"--set {quoted(assignment)}"
         dotted, equals, text = assignment.partition("=")
-        if not equals or not all(keys := re.sub(r"\[(\d+)\]", r".\1", plain(dotted)).split(".")):
+        keys = re.sub(r"\[(\d+)\]", r".\1", plain(dotted)).split(".")  # fragments[0] is fragments.0
+        if not equals or not all(keys):
             raise InputError(f"{origin}: expected key=value, as in xr.order=2")
         path: KeyPath = ()
         container = self.data
@@ -80,26 +90,23 @@ class DeckSource:
             elif not isinstance(container[key] if isinstance(key, int) else container.get(key), dict | list):
                 container[key] = {}
             container = container[key]
-        self.places = {known: place for known, place in self.places.items() if known[: len(path)] != path}
+        # The lines of the old value, and of all that was inside it, no longer apply.
+        self.places = {placed: place for placed, place in self.places.items() if placed[: len(path)] != path}
         self.places[path] = origin
         self.literal_lines.pop(path, None)
 
 
 def parse_yaml(text: str, name: str) -> DeckSource:
+    """The data of a YAML text, with its lines. Messages call the text `name`."""
     if len(text) > LARGEST_FILE:
         raise InputError(f"{name} is larger than the limit of {LARGEST_FILE // 2**20} MiB")
     # PyYAML refuses a tab after a key or between words. One in the indentation is ambiguous and stays an error.
     text = "\n".join(_without_inner_tabs(line) for line in text.split("\n"))
     try:
         _check_nesting(text, name)
-        node = yaml.compose(text, Loader=getattr(yaml, "CBaseLoader", yaml.BaseLoader))
+        node = yaml.compose(text, Loader=_LOADER)
     except yaml.MarkedYAMLError as error:
-        mark = error.problem_mark or error.context_mark
-        number = min(mark.line if mark else 0, text.count("\n"))
-        tabbed = text.split("\n")[number].lstrip(" ").startswith("\t")
-        cause = "indent with spaces, not tabs" if tabbed else ", ".join(filter(None, (error.context, error.problem)))
-        cause = "remove Markdown's ``` lines" if text.split("\n")[number].startswith("```") else cause
-        raise InputError(f"{name}, line {number + 1}: not valid YAML: {cause}") from None
+        raise _syntax_error(error, text, name) from None
     except (yaml.YAMLError, UnicodeError):
         bad = yaml.reader.Reader.NON_PRINTABLE.search(text)
         line = text.count("\n", 0, bad.start() if bad else 0) + 1
@@ -109,15 +116,31 @@ def parse_yaml(text: str, name: str) -> DeckSource:
     return source
 
 
+def _syntax_error(error: yaml.MarkedYAMLError, text: str, name: str) -> InputError:
+    """PyYAML's error with its line, and in plainer words for two common faults."""
+    mark = error.problem_mark or error.context_mark
+    offset = min(mark.line if mark else 0, text.count("\n"))
+    line = text.split("\n")[offset]
+    if line.startswith("```"):
+        cause = "remove Markdown's ``` lines"
+    elif line.lstrip(" ").startswith("\t"):
+        cause = "indent with spaces, not tabs"
+    else:
+        cause = ", ".join(filter(None, (error.context, error.problem)))
+    return InputError(f"{name}, line {offset + 1}: not valid YAML: {cause}")
+
+
 def _without_inner_tabs(line: str) -> str:
+    """The line with spaces for the tabs after its indentation. A line of blanks becomes empty."""
     words = line.lstrip()
-    return line[: len(line) - len(words)] + words.replace("\t", " ") if words else ""
+    indentation = line[: len(line) - len(words)]
+    return indentation + words.replace("\t", " ") if words else ""
 
 
 def _check_nesting(text: str, name: str) -> None:
     """Refuse deep nesting before the parser recurses into it."""
     depth = 0
-    for event in yaml.parse(text, Loader=getattr(yaml, "CBaseLoader", yaml.BaseLoader)):
+    for event in yaml.parse(text, Loader=_LOADER):
         depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
         if depth > DEEPEST:
             line = event.start_mark.line + 1 if event.start_mark else 1
@@ -125,22 +148,31 @@ def _check_nesting(text: str, name: str) -> None:
 
 
 def _check_commas(source: DeckSource, node: yaml.Node) -> None:
-    """Inside {} or [], a comma ends a word, even the one in 6-31G(d,p)."""
-    items = [own for pair in node.value for own in pair] if isinstance(node, yaml.MappingNode) else node.value
-    for one, other in pairwise(items if getattr(node, "flow_style", False) else ()):
-        bare = all(isinstance(own, yaml.ScalarNode) and not own.style for own in (one, other))
-        if bare and one.value.count("(") > one.value.count(")") and other.value.count(")") > other.value.count("("):
-            word, line = quoted(f"{one.value},{other.value}"), one.start_mark.line + 1
+    """Refuse a name such as 6-31G(d,p) without quotes inside {} or [], where YAML splits it at its comma."""
+    if not getattr(node, "flow_style", False):
+        return
+    items = [item for pair in node.value for item in pair] if isinstance(node, yaml.MappingNode) else node.value
+    for left, right in pairwise(items):
+        if not all(isinstance(item, yaml.ScalarNode) and not item.style for item in (left, right)):
+            continue
+        if left.value.count("(") > left.value.count(")") and right.value.count(")") > right.value.count("("):
+            word = quoted(f"{left.value},{right.value}")
+            line = left.start_mark.line + 1
             raise InputError(
                 f"{source.name}, line {line}: inside brackets, a comma ends a word, so {word} needs quotes"
             )
 
 
 class _Converter:
+    """The walk from PyYAML's nodes to plain data, which enters their lines in a `source` and enforces the limits."""
+
     def __init__(self, source: DeckSource) -> None:
-        self.source, self.nodes, self.characters = source, 0, 0
+        self.source = source
+        self.nodes = 0
+        self.characters = 0
 
     def convert(self, node: yaml.Node, path: KeyPath, merges: int = 0) -> Any:
+        """The data of the node at `path`, which was reached through so many `merges` by `<<`."""
         self.nodes += 1
         if self.nodes > MOST_NODES or self.characters > MOST_CHARACTERS or len(path) + merges > DEEPEST:
             raise self.source.error(path[:1], f"aliases expand past the limit ({MOST_NODES} values, {DEEPEST} levels)")
@@ -148,7 +180,8 @@ class _Converter:
             self.characters += len(node.value)
             if node.style == "|":
                 self.source.literal_lines[path] = node.start_mark.line + 2
-            return None if not node.style and node.value in ("", "~", "null") else node.value
+            is_blank = not node.style and node.value in ("", "~", "null")
+            return None if is_blank else node.value
         _check_commas(self.source, node)
         if isinstance(node, yaml.SequenceNode):
             self.source.places |= {(*path, k): item.start_mark.line + 1 for k, item in enumerate(node.value)}
@@ -156,20 +189,24 @@ class _Converter:
         return self._mapping(node.value, path, merges)
 
     def _mapping(self, pairs: Sequence[tuple[yaml.Node, yaml.Node]], path: KeyPath, merges: int) -> dict[str, Any]:
+        """A mapping's data. The keys that it states itself take precedence over those that `<<` merges into it."""
         inherited: dict[str, Any] = {}
-        own: dict[str, Any] = {}
+        stated: dict[str, Any] = {}
         for key_node, value_node in pairs:
             line = key_node.start_mark.line + 1
             if not isinstance(key_node, yaml.ScalarNode):
                 raise InputError(f"{self.source.name}, line {line}: a key must be a plain word")
-            if (key := plain(key_node.value)) == "<<":
-                for parent in value_node.value if isinstance(value_node, yaml.SequenceNode) else [value_node]:
+            key = plain(key_node.value)
+            if key == "<<":
+                parents = value_node.value if isinstance(value_node, yaml.SequenceNode) else [value_node]
+                for parent in parents:
                     if not isinstance(parent, yaml.MappingNode):
                         raise InputError(f"{self.source.name}, line {line}: only mappings can be merged with <<")
                     inherited = self.convert(parent, path, merges + 1) | inherited
                 continue
-            first, self.source.places[*path, key] = self.source.places.get((*path, key)), line
-            if key in own:
-                raise self.source.error((*path, key), f"this key is repeated; it first stands on line {first}")
-            own[key] = self.convert(value_node, (*path, key), merges)
-        return inherited | own
+            first_line = self.source.places.get((*path, key))
+            self.source.places[*path, key] = line
+            if key in stated:
+                raise self.source.error((*path, key), f"this key is repeated; it first stands on line {first_line}")
+            stated[key] = self.convert(value_node, (*path, key), merges)
+        return inherited | stated

@@ -1,4 +1,4 @@
-"""Which spin couplings a deck asks for."""
+"""Whether a deck asks for the exchange couplings J of H = -2 Σ J S_A·S_B between its open-shell fragments."""
 
 from xrsolve.deck.resolved import Deck
 
@@ -10,9 +10,11 @@ def open_shells(deck: Deck) -> list[int]:
 
 def asks_for_couplings(deck: Deck) -> bool:
     """Whether the result is to have J: one for two open shells, or a matrix for three or more."""
-    keys, shells = deck.keys, [deck.fragments[m].multiplicity for m in open_shells(deck)]
-    if len(shells) < 2 or not keys.method.solves_whole:
+    keys = deck.keys
+    multiplicities = [deck.fragments[m].multiplicity for m in open_shells(deck)]
+    if len(multiplicities) < 2 or not keys.method.solves_whole:
         return False
-    if len(shells) == 2:
-        return sum(abs(shells[0] - shells[1]) < total < sum(shells) for total in keys.xr.multiplicity) > 1
+    if len(multiplicities) == 2:  # J is a splitting, so it needs two of the total spins that the two can couple to
+        first, second = multiplicities
+        return sum(abs(first - second) < total < first + second for total in keys.xr.multiplicity) > 1
     return keys.orthonormal and (keys.xr.roots > 1 or len(keys.xr.multiplicity) > 1 or keys.whole is not None)
