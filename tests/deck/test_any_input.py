@@ -2,14 +2,16 @@
 
 import math
 from contextlib import suppress
+from copy import deepcopy
+from functools import reduce
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from test_basis_files import GAUSSIAN, SHELLS
-from test_deck import BLOCK, CLEAN, WITH_XYZ, XYZ, meaning
-from test_structures import FORMATS, HALF_ETHYLENE, cif
+from sample_bases import GAUSSIAN, SHELLS
+from sample_decks import BLOCK, CLEAN, MOVED, WITH_XYZ, XYZ, Z_MATRIX, meaning
+from structure_files import FORMATS, HALF_ETHYLENE, cif
 
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.sizes import estimate
@@ -19,16 +21,11 @@ from xrsolve.errors import InputError
 from xrsolve.integrals.basis import load_basis
 from xrsolve.integrals.fcidump import read_fcidump
 
-Z_MATRIX = "basis: sto-3g\nmolecule: |\n  O\n  D 1 r\n  X 1 1 2 90\n  --\n  He 1 3*r 3 90 2 acos(-1/3)\n  r = 0.96\n"
-MOVED = """basis: sto-3g
-variables: {R: 3}
-fragments:
-  - {geometry: H 0 0 0; H 0 0 R/4, rotate: {axis: [1, R, 0], angle: 10*R, about: 2}}
-  - {geometry: He 0 0 0, translate: [0, R, 0]}
-"""
 EXTENDED = "2 au\nProperties=species:S:1:Z:I:1:pos:R:3 charge=1 spin=2\nLi 3 0 0 0\nH 1 0.5 0 -3\n"
 NWCHEM = f'BASIS "ao basis" CARTESIAN\n{SHELLS}END\nECP\nHe nelec 0\nHe ul\n2 1.5 -0.3\nEND\n'
 FCIDUMP = "&FCI NORB=2,NELEC=2,MS2=0,\n ORBSYM=1,1,\n&END\n0.6 1 1 1 1\n0.2 2 1 2 1\n-1.2 1 1 0 0\n0.7 0 0 0 0\n"
+CLEAN_DATA = parse_deck(CLEAN).resolved()
+CHECKED = set()  # the decks that have passed; many edits, such as those of a comment, give the same one
 
 SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=400)
 SIGNS = [*"-:,[]{}|>&*!#'\"\t\n ()/^@=.;²\0\ud800", "\n  ", ": ", "- ", "--", "<<", "****"]
@@ -48,32 +45,47 @@ VALUES = st.recursive(
 )
 
 
-@st.composite
-def edited(draw, *texts):
-    text = draw(st.sampled_from(texts))
-    for place, length, word in draw(
-        st.lists(st.tuples(st.integers(0, len(text)), st.integers(0, 4), WORDS), max_size=3)
-    ):
-        text = text[:place] + word + text[place + length :]
-    return text
+def edited(*texts):
+    """A strategy for one of the texts, with up to three short stretches replaced by WORDS."""
+
+    def edits_of(text):
+        edit = st.tuples(st.integers(0, len(text)), st.integers(0, 4), WORDS)
+        return st.lists(edit, max_size=3).map(lambda edits: reduce(with_edit, edits, text))
+
+    return st.one_of(*map(edits_of, texts))
+
+
+def with_edit(text, edit):
+    place, length, word = edit
+    return text[:place] + word + text[place + length :]
 
 
 def saved(tmp_path_factory, name, text):
-    (path := tmp_path_factory.getbasetemp() / name).write_bytes(text.encode(errors="surrogatepass"))
+    """The path of a file with this text, which may hold a lone surrogate."""
+    path = tmp_path_factory.getbasetemp() / name
+    path.write_bytes(text.encode(errors="surrogatepass"))
     return path
 
 
 def paths(data, prefix=()):
-    for key, value in data.items() if isinstance(data, dict) else enumerate(data) if isinstance(data, list) else ():
-        yield (*prefix, key)
-        yield from paths(value, (*prefix, key))
+    """The keys and indices that lead to each value in nested dicts and lists."""
+    if isinstance(data, dict | list):
+        for key, value in data.items() if isinstance(data, dict) else enumerate(data):
+            yield (*prefix, key)
+            yield from paths(value, (*prefix, key))
 
 
 def assert_deck_or_refusal(read):
+    """Check that `read()` raises InputError, or gives a deck that can be planned and means the same when resolved."""
     with suppress(InputError):
-        plan = Plan.of(read())
+        deck = read()
+        contents = repr((deck.resolved(), deck.keys.model_dump(exclude_unset=True)))
+        if contents in CHECKED:
+            return
+        plan = Plan.of(deck)
         assert estimate(plan).memory > 0
         assert meaning(parse_deck(plan.resolved_text())) == plan.identity()
+        CHECKED.add(contents)
 
 
 @SEEDED
@@ -86,7 +98,7 @@ def test_any_edit_gives_a_deck_or_a_refusal(text):
 @given(
     st.sampled_from(
         [
-            *paths(parse_deck(CLEAN).resolved()),
+            *paths(CLEAN_DATA),
             ("molecule",),
             *(("fragments", 0, key) for key in ("rotate", "translate", "atoms")),
         ]
@@ -94,7 +106,7 @@ def test_any_edit_gives_a_deck_or_a_refusal(text):
     VALUES,
 )
 def test_any_value_gives_a_deck_or_a_refusal(path, value):
-    data = target = parse_deck(CLEAN).resolved()
+    data = target = deepcopy(CLEAN_DATA)
     for key in path[:-1]:
         target = target[key]
     target[path[-1]] = value
@@ -154,8 +166,9 @@ def test_any_expression(text):
         max_leaves=4,
     )
 )
-def test_an_expression_has_the_value_that_it_was_built_for(pair):
-    assert evaluated(parse_value(pair[0]), {"R": 2.5}) == pytest.approx(pair[1])
+def test_an_expression_has_the_value_that_it_was_built_for(text_and_value):
+    text, value = text_and_value
+    assert evaluated(parse_value(text), {"R": 2.5}) == pytest.approx(value)
 
 
 @SEEDED

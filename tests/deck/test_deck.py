@@ -3,6 +3,7 @@
 import codecs
 
 import pytest
+from sample_decks import BLOCK, CLEAN, WITH_XYZ, XYZ, meaning
 from systems import INPUTS
 
 from xrsolve.calculation.plan import Plan
@@ -12,32 +13,9 @@ from xrsolve.deck.ranges import parse_scan
 from xrsolve.deck.reader import parse_deck, read_deck
 from xrsolve.errors import InputError
 
-CLEAN = """\
-title: Å test
-basis: 6-31g
-variables: {R: 4.5}
-fragments:
-  - geometry: |
-      Li 0 0 0
-      H 0.5 0 -1.5
-  - geometry: He 0 -R 0
-solver:
-  method: gradient-free
-  filter: 0.000001
-  initial_states: {1: 2, 0: 4}
-"""
-XYZ = "2\nlithium hydride\nLi 0 0 0\nH 0.5 0 -1.5\n"
-WITH_XYZ = CLEAN.replace("geometry: |\n      Li 0 0 0\n      H 0.5 0 -1.5", "xyz: lih.xyz")
-BLOCK = (
-    "basis: 6-31g\nmolecule: |\n  1 2\n  He 0 0 0\n  --\n  0 1\n  H 0 0 R\n  H 0 1 R\n  R = 5\n  units bohr\n  no_com\n"
-)
-
-
-def meaning(deck):
-    return Plan.of(deck).identity()
-
 
 def refusal(text, *overrides):
+    """The message with which a deck is refused, at the latest when its size is estimated."""
     with pytest.raises(InputError) as caught:
         estimate(Plan.of(parse_deck(text, "d.yaml", overrides=overrides)))
     return str(caught.value)
@@ -136,7 +114,8 @@ def test_bad_xyz_files(text, cause, tmp_path):
 
 def test_a_psi4_block():
     deck = parse_deck(BLOCK)
-    assert [(own.name, own.charge, own.multiplicity) for own in deck.fragments] == [("He", 1, 2), ("H2", 0, 1)]
+    states = [(fragment.name, fragment.charge, fragment.multiplicity) for fragment in deck.fragments]
+    assert states == [("He", 1, 2), ("H2", 0, 1)]
     assert deck.positions()[1] == [(0, 0, 5), (0, 1, 5)]
     assert parse_deck(BLOCK + "variables: {R: 6}").positions()[1][0] == (0, 0, 6)
     assert "line 7: molecule: 'pubchem:water': look-ups" in refusal(BLOCK.replace("H 0 0 R", "pubchem:water"))
@@ -195,8 +174,8 @@ def test_a_basis_file_is_read_and_never_evaluated(tmp_path):
     text = 'BASIS "ao basis" PRINT\n' + "".join(
         f"{symbol} {'SP'[shell.momentum]}\n"
         + "".join(f"{a} {c}\n" for a, c in zip(shell.exponents, shell.coefficients))
-        for symbol, own in shells.items()
-        for shell in own
+        for symbol, element_shells in shells.items()
+        for shell in element_shells
     )
     deck = parse_deck(CLEAN.replace("6-31g", "My.nw"), folder=tmp_path)
     (tmp_path / "My.nw").write_text(text + "END\n")
@@ -213,19 +192,19 @@ def test_limits_are_refused():
 
 
 def test_defaults_follow_the_method():
-    def keys(method):
+    def deck_with(override):
         return parse_deck(
-            "basis: 6-31g\nfragments: [geometry: Na 0 0 0, {geometry: Li 0 0 5, charge: 1}]", overrides=[method]
+            "basis: 6-31g\nfragments: [geometry: Na 0 0 0, {geometry: Li 0 0 5, charge: 1}]", overrides=[override]
         )
 
-    residual, paper, optimal = (keys(f"solver.method={name}") for name in ("residual", "hermitian", "optimal"))
-    assert [(own.keys.solver.filter, own.keys.xr.order) for own in (residual, paper, optimal)] == [
+    residual, paper, optimal = (deck_with(f"solver.method={name}") for name in ("residual", "hermitian", "optimal"))
+    assert [(deck.keys.solver.filter, deck.keys.xr.order) for deck in (residual, paper, optimal)] == [
         (1e-8, (0,)),
         (1e-7, (1,)),
         (1e-6, (1,)),
     ]
     assert (residual.keys.xr.charges, paper.keys.xr.charges) == ("auto", (1, 0, -1))
-    assert [(own.multiplicity, own.frozen_core) for own in residual.fragments] == [(2, 5), (1, 0)]
+    assert [(fragment.multiplicity, fragment.frozen_core) for fragment in residual.fragments] == [(2, 5), (1, 0)]
 
 
 def test_overrides():

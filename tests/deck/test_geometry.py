@@ -9,6 +9,7 @@ from commands import xrsolve_command
 from pyscf import gto
 from qcelemental.molparse import from_string
 from qcelemental.util import compute_dihedral
+from sample_decks import meaning
 from scipy.spatial.distance import pdist
 from scipy.spatial.transform import Rotation
 from systems import deck_of, independent_fci, warned
@@ -26,24 +27,30 @@ DIMER = "6\n{}\nO 0 0 0\nO 2.9 0 0\nH 0.96 0 0\nH 3.2 0.5 0.76\nH -0.24 0.93 0\n
 
 @pytest.fixture
 def from_xyz(tmp_path):
+    """A reader of a deck with an XYZ `text` under some `keys`, the same file under `more` keys, and a helium atom."""
+
     def read(text, *more, **keys):
         (tmp_path / "a.xyz").write_text(text)
-        entries = [{"xyz": str(tmp_path / "a.xyz")} | own for own in (keys, *more)]
+        entries = [{"xyz": str(tmp_path / "a.xyz")} | entry for entry in (keys, *more)]
         return read_deck(deck_of("sto-3g", *entries, "He 0 0 -9"))
 
     return read
 
 
 def angstroms(deck):
-    return [np.array(own) * BOHR for own in deck.positions()]
+    """Each fragment's positions [atom, axis] in ångström."""
+    return [np.array(positions) * BOHR for positions in deck.positions()]
 
 
 def block(*lines, more=""):
+    """The deck of a Psi4 molecule block with these lines, followed by `more` YAML."""
     return parse_deck("basis: sto-3g\nmolecule: |\n" + "".join(f"  {line}\n" for line in lines) + more)
 
 
 def same_when_resolved(deck):
-    return Plan.of(parse_deck(Plan.of(deck).resolved_text())).identity() == Plan.of(deck).identity()
+    """Whether the deck that `xrsolve check` prints means the same as this one."""
+    plan = Plan.of(deck)
+    return meaning(parse_deck(plan.resolved_text())) == plan.identity()
 
 
 @pytest.mark.parametrize(
@@ -60,7 +67,7 @@ def same_when_resolved(deck):
     ],
 )
 def test_columns_of_other_programs(from_xyz, comment, first, second):
-    lines = [form.format(" ".join(map(str, own))) for form, own in zip((first, second), OH)]
+    lines = [form.format(" ".join(map(str, position))) for form, position in zip((first, second), OH)]
     deck = from_xyz("\n".join(["2", comment, *lines]))
     assert deck.fragments[0].name == "HO"
     assert angstroms(deck)[0] == pytest.approx(np.array(OH))
@@ -134,7 +141,8 @@ def test_bohr_counts_after_the_number_and_is_warned_of_in_the_comment(from_xyz):
 def test_one_file_by_atom_numbers_or_by_connectivity(from_xyz):
     numbered = from_xyz(DIMER.format(""), {"atoms": "2, 4, 6"}, atoms=[1, 3, 5])
     split = from_xyz(DIMER.format(""), split=True, frozen_core=0)
-    assert [(own.name, own.frozen_core) for own in split.fragments] == [("H2O", 0), ("H2O", 0), ("He", 0)]
+    cores = [(fragment.name, fragment.frozen_core) for fragment in split.fragments]
+    assert cores == [("H2O", 0), ("H2O", 0), ("He", 0)]
     assert split.positions() == numbered.positions()
     assert angstroms(split)[1][0] == pytest.approx([2.9, 0, 0])
     assert same_when_resolved(split)
@@ -192,23 +200,22 @@ def test_spaces_in_an_expression():
 
 def test_a_z_matrix_against_pyscf():
     lines = ["O", "H 1 0.96", "H 1 0.97 2 104.5", "N 1 2.9 2 110 3 125", "H 4 1.0 1 100 2 -40", "H 4 1.1 5 105 1 70"]
-    deck = block(
-        *lines[:3], "--", *(own.replace("2.9", "R").replace("-40", "-D") for own in lines[3:]), "R=2.9", "D = 40"
-    )
-    found, expected = np.vstack(angstroms(deck)), gto.M(atom="\n".join(lines), spin=1).atom_coords("angstrom")
-    assert pdist(found) == pytest.approx(pdist(expected))
-    assert compute_dihedral(*found[[4, 3, 0, 1]], degrees=True) == pytest.approx(-40)
-    assert (found[1, 2], found[2, 1], found[2, 0] > 0) == (pytest.approx(0.96), pytest.approx(0), True)
+    with_variables = [line.replace("2.9", "R").replace("-40", "-D") for line in lines[3:]]
+    deck = block(*lines[:3], "--", *with_variables, "R=2.9", "D = 40")
+    positions = np.vstack(angstroms(deck))
+    expected = gto.M(atom="\n".join(lines), spin=1).atom_coords("angstrom")
+    assert pdist(positions) == pytest.approx(pdist(expected))
+    assert compute_dihedral(*positions[[4, 3, 0, 1]], degrees=True) == pytest.approx(-40)
+    assert (positions[1, 2], positions[2, 1], positions[2, 0] > 0) == (pytest.approx(0.96), pytest.approx(0), True)
     assert same_when_resolved(deck)
 
 
 def test_dummy_atoms_labels_and_cartesian_lines_in_a_z_matrix():
     deck = block("H1 0 0 -0.4", "H2 0 0 0.4", "X 0 0 0", "X2 1 0 0", "--", "He X 3 H2 90 X2 0")
-    assert [own.name for own in deck.fragments] == ["H2", "He"]
+    assert [fragment.name for fragment in deck.fragments] == ["H2", "He"]
     assert angstroms(deck)[1][0] == pytest.approx([3, 0, 0])
-    assert angstroms(block("He", "--", "He 1 3", "--", "He 2 3 1 180", "--", "He 3 3 2 180 1 0"))[3][0][
-        2
-    ] == pytest.approx(9)
+    in_a_line = block("He", "--", "He 1 3", "--", "He 2 3 1 180", "--", "He 3 3 2 180 1 0")
+    assert angstroms(in_a_line)[3][0, 2] == pytest.approx(9)
     assert same_when_resolved(deck)
 
 
@@ -269,32 +276,33 @@ def test_a_point_where_an_expression_has_no_value_fails_alone():
 
 def test_isotopes_change_the_masses_alone():
     deck = block("D 0 0 0", "T1 0 0 1", "--", "H@2.5 0 3 0", "13C 0 4 0", "O(Iso=18) 0 5 0", "H 0 6 0")
-    masses = [atom.mass for own in deck.fragments for atom in own.atoms]
+    masses = [atom.mass for fragment in deck.fragments for atom in fragment.atoms]
     # The masses of 2H, 3H, 13C and 18O are those of NIST's table of isotopes.
     assert masses[:5] == pytest.approx([2.014102, 3.016049, 2.5, 13.003355, 17.99916], abs=1e-5)
-    assert [own.name for own in deck.fragments] == ["H2", "CH2O"]
+    assert [fragment.name for fragment in deck.fragments] == ["H2", "CH2O"]
     assert same_when_resolved(deck)
     with pytest.raises(InputError, match="unknown isotope"):
         block("99H 0 0 0", "--", "He 0 0 3")
 
 
 def test_levels_take_the_isotopes_of_a_z_matrix():
-    deck = {"basis": "sto-3g", "integrals": "pyscf", "molecule": "1 1\nD\n--\n0 1\n3He 1 R"}
-    results = xrsolve.scan(deck | {"basis": "6-31g"}, "R", [0.5, 0.6, 0.7, 0.8, 0.9, 1.1, 1.4, 1.8, 2.3, 3])
+    deck = {"basis": "6-31g", "integrals": "pyscf", "molecule": "1 1\nD\n--\n0 1\n3He 1 R"}
+    results = xrsolve.scan(deck, "R", [0.5, 0.6, 0.7, 0.8, 0.9, 1.1, 1.4, 1.8, 2.3, 3])
     assert xrsolve.levels(results).masses == pytest.approx([2.014102, 3.016029], abs=1e-5)  # NIST: 2H, 3He
 
 
 @pytest.mark.parametrize("overall", ["0 3", "1 2", "-1 4", "2 5"])
 def test_charge_and_spin_are_shared_out_as_in_psi4(overall):
-    for one, other in combinations(["Be", "O", "Ne"], 2):
-        lines = [overall, "--", f"{one} 0 0 0", "--", "0 1", "He 0 3 0", "--", f"{other} 0 0 3"]
-        known = from_string("\n".join(lines), dtype="psi4", verbose=0)["qm"]
-        expected = list(zip(known["fragment_charges"], known["fragment_multiplicities"]))
-        assert [(own.charge, own.multiplicity) for own in block(*lines).fragments] == expected
+    for first, last in combinations(["Be", "O", "Ne"], 2):
+        lines = [overall, "--", f"{first} 0 0 0", "--", "0 1", "He 0 3 0", "--", f"{last} 0 0 3"]
+        by_psi4 = from_string("\n".join(lines), dtype="psi4", verbose=0)["qm"]
+        expected = list(zip(by_psi4["fragment_charges"], by_psi4["fragment_multiplicities"]))
+        assert [(fragment.charge, fragment.multiplicity) for fragment in block(*lines).fragments] == expected
 
 
 def test_a_block_of_many_open_shells():
     deck = block(
         "0 1", *(line for k in range(60) for line in ("--", f"H 0 0 {2 * k}")), more="many_body: {method: direct}"
     )
-    assert ({own.multiplicity for own in deck.fragments}, deck.keys.xr.multiplicity) == ({2}, (1,))
+    assert {fragment.multiplicity for fragment in deck.fragments} == {2}
+    assert deck.keys.xr.multiplicity == (1,)

@@ -15,7 +15,6 @@ from xrsolve.integrals.fitting import LowRankFitting
 from xrsolve.orbitals import casscf
 from xrsolve.orbitals.fitted_casscf import FittedCASSCF
 
-HELIUM = "He 1 2 30"
 NITROGEN = "N 0 0 0; N 0 0 1.1"
 ALLYL = REFERENCE["molecules"]["allyl_dimer"]["deck"]["fragments"][0]["geometry"]
 BUTADIENE = REFERENCE["molecules"]["butadiene_dimer"]["deck"]["fragments"][0]["geometry"]
@@ -23,36 +22,49 @@ PROPENE = ETHYLENE.rpartition(";")[0] + "; C -1.45 -1.29 0; H -2.52 -1.08 0; H -
 
 
 def active(geometry, space="pi", **keys):
+    """The keys of a fragment with an active space."""
     return {"geometry": geometry, "active_space": space, **keys}
 
 
 def alone(geometry, space="pi", basis="sto-3g", **keys):
-    return xrsolve.run(deck_of(basis, active(geometry, space, **keys), HELIUM))
+    """The result for one fragment with an active space."""
+    return xrsolve.run(deck_of(basis, active(geometry, space, **keys)))
 
 
-def unlike_pair(basis="sto-3g", **keys):
-    return deck_of(basis, active(ETHYLENE), active(placed(FORMALDEHYDE, 2, (0.3, 0.2, 3.6))), **keys)
+@pytest.fixture(scope="module")
+def unlike_pair():
+    """The deck of ethylene and formaldehyde, and its results with exact integrals in memory and with fitted ones."""
+    formaldehyde = active(placed(FORMALDEHYDE, 2, (0.3, 0.2, 3.6)))
+    deck = deck_of({"O": "6-31g*", "default": "sto-3g"}, active(ETHYLENE), formaldehyde)
+    return deck, *(xrsolve.run(deck | {"density_fitting": fitting}) for fitting in (False, True))
 
 
 @pytest.fixture
 def optimized(monkeypatch):
-    """The fragments that get a CASSCF."""
-    calls, original = [], active_spaces.active_orbitals
-    monkeypatch.setattr(active_spaces, "active_orbitals", lambda *own: calls.append(own[1].name) or original(*own))
-    return calls
+    """The names of the fragments that have got a CASSCF so far."""
+    names = []
+    original = active_spaces.active_orbitals
+
+    def recorded(molecule, fragment, *arguments):
+        names.append(fragment.name)
+        return original(molecule, fragment, *arguments)
+
+    monkeypatch.setattr(active_spaces, "active_orbitals", recorded)
+    return names
 
 
 @pytest.mark.parametrize("name", ["ethylene_dimer", "o2_dimer"])
 def test_reference_molecules(name, optimized):
-    known = REFERENCE["molecules"][name]
-    xr = {"multiplicity": list(known["energies"]), "roots": len(known["energies"]["1"])}
-    result = xrsolve.run(known["deck"] | {"xr": xr}, threads=2)
-    assert [own.energy for own in result.fragments] == pytest.approx(known["fragment_energies"], abs=1e-8, rel=0)
-    for spin, energies in known["energies"].items():
-        roots = [own for own in result.roots if own.multiplicity == int(spin)][: len(energies)]
-        assert [own.energy for own in roots] == pytest.approx(energies, abs=MICRO, rel=0)
-        strengths = known["oscillator_strengths"].get(spin, [0])
-        assert [own.oscillator_strength or 0 for own in roots] == pytest.approx(strengths, abs=1e-4)
+    reference = REFERENCE["molecules"][name]
+    xr = {"multiplicity": list(reference["energies"]), "roots": len(reference["energies"]["1"])}
+    result = xrsolve.run(reference["deck"] | {"xr": xr}, threads=2)
+    fragment_energies = [fragment.energy for fragment in result.fragments]
+    assert fragment_energies == pytest.approx(reference["fragment_energies"], abs=1e-8, rel=0)
+    for spin, energies in reference["energies"].items():
+        roots = [root for root in result.roots if root.multiplicity == int(spin)][: len(energies)]
+        assert [root.energy for root in roots] == pytest.approx(energies, abs=MICRO, rel=0)
+        strengths = reference["oscillator_strengths"].get(spin, [0])
+        assert [root.oscillator_strength or 0 for root in roots] == pytest.approx(strengths, abs=1e-4)
     assert len(optimized) == 1
 
 
@@ -68,7 +80,7 @@ def test_reference_molecules(name, optimized):
         (ETHYLENE, {"multiplicity": 3}, (2, 2)),
         (BUTADIENE, {"space": {"select": "pi", "orbitals": 2}}, (2, 2)),
         (FORMALDEHYDE, {"space": ["O 2pz", "c 2pz"]}, (2, 2)),
-        (NITROGEN, {"space": {"select": "N 2p"}}, (6, 6)),
+        (NITROGEN, {"space": {"select": "N 2p", "optimize": False}}, (6, 6)),
     ],
 )
 def test_what_is_selected(geometry, keys, size):
@@ -81,7 +93,9 @@ def test_what_is_selected(geometry, keys, size):
 def test_the_casscf_is_pyscf_s_own(average):
     field = scf.RHF(gto.M(atom=ETHYLENE, basis="6-31g", verbose=0)).run()
     solver = mcscf.CASSCF(field, 2, 2).fix_spin_(ss=0, shift=1).set(conv_tol=1e-12)
-    solver = (solver.state_average_([1 / 3] * 3) if average > 1 else solver).run()
+    if average > 1:
+        solver = solver.state_average_([1 / average] * average)
+    solver.run()
     result = alone(placed(ETHYLENE, 2), {"select": "pi", "average": average}, "6-31g")
     assert result.fragments[0].energy == pytest.approx(solver.e_states[0] if average > 1 else solver.e_tot, abs=MICRO)
 
@@ -96,9 +110,8 @@ def test_numbered_orbitals_without_optimization_are_a_casci():
 @pytest.mark.parametrize(("seed", "cartesian"), [(2, False), (3, True)])
 def test_congruent_fragments_share_one_casscf(optimized, monkeypatch, seed, cartesian):
     bent = "O 0 0 0; H 0.95 0.1 0; F -0.4 1.3 0.2; He 0.5 -1 2"
-    fragments = (
-        active(own, {"electrons": 2, "orbitals": 2}) for own in (bent, placed(bent, seed, (0, 1, 7), [2, 0, 3, 1]))
-    )
+    copy = placed(bent, seed, (0, 1, 7), [2, 0, 3, 1])
+    fragments = (active(geometry, {"electrons": 2, "orbitals": 2}) for geometry in (bent, copy))
     deck = deck_of({"O": "6-31g*", "default": "sto-3g"}, *fragments, cartesian=cartesian)
     shared = xrsolve.run(deck)
     assert len(optimized) == 1
@@ -161,7 +174,8 @@ def test_an_unconverged_casscf_is_an_error(monkeypatch):
 def test_increments_add_up_to_the_trimer(optimized):
     fragments = [active(placed(ETHYLENE, seed, (0, seed / 4, 2.5 * seed))) for seed in (0, 2, 4)]
     deck = deck_of("sto-3g", *fragments, references=["fci"])
-    direct, pairs = xrsolve.run(deck), xrsolve.run(deck | {"many_body": {"method": "increments", "bodies": 2}})
+    direct = xrsolve.run(deck)
+    pairs = xrsolve.run(deck | {"many_body": {"method": "increments", "bodies": 2}})
     assert direct.energy == pytest.approx(direct.references["fci"], abs=MICRO, rel=0)
     assert pairs.energy == pytest.approx(direct.energy, abs=2 * MICRO, rel=0)
     assert len(optimized) == 2
@@ -177,9 +191,8 @@ def test_counterpoise_and_the_correction():
 
 
 @pytest.mark.parametrize("integrals", ["pyscf", pytest.param("psi4", marks=pytest.mark.psi4)])
-def test_direct_and_fitted_integrals(monkeypatch, integrals):
-    deck = unlike_pair({"O": "6-31g*", "default": "sto-3g"})
-    held, fitted = (xrsolve.run(deck | {"density_fitting": own}) for own in (False, True))
+def test_direct_and_fitted_integrals(monkeypatch, unlike_pair, integrals):
+    deck, held, fitted = unlike_pair
     monkeypatch.setattr(pyscf_backend, "HELD_FUNCTIONS", 0)
     monkeypatch.setattr(psi4_backend, "holds", lambda *_: False)
     assert xrsolve.run(deck | {"integrals": integrals}).energy == pytest.approx(held.energy, abs=1e-9, rel=0)
@@ -205,16 +218,19 @@ def test_the_fitted_casscf_has_pyscf_s_energy_and_gradient(states):
     mole = gto.M(atom=FORMALDEHYDE, basis="6-31g", verbose=0)
     field = scf.RHF(mole).density_fit(with_df=LowRankFitting(mole, "def2-svp-jkfit")).run()
     turn = np.random.default_rng(0).normal(size=(mole.nao,) * 2)
-    orbitals, solver = field.mo_coeff @ scipy.linalg.expm(0.02 * (turn - turn.T)), mcscf.CASSCF(field, 4, 4)
+    orbitals = field.mo_coeff @ scipy.linalg.expm(0.02 * (turn - turn.T))
+    solver = mcscf.CASSCF(field, 4, 4)
     solver = solver.state_average_([0.5, 0.5]) if states > 1 else solver
     energy, vectors, gradient, _ = FittedCASSCF(solver).evaluated(orbitals, None)
-    assert energy == pytest.approx(solver.casci(orbitals, None, integrals := solver.ao2mo(orbitals))[0], abs=1e-9)
+    integrals = solver.ao2mo(orbitals)
+    assert energy == pytest.approx(solver.casci(orbitals, None, integrals)[0], abs=1e-9)
     densities = solver.fcisolver.make_rdm12(vectors, 4, 4)
     np.testing.assert_allclose(gradient, solver.gen_g_hop(orbitals, 1, *densities, integrals)[0], atol=1e-9)
 
 
 def test_check_needs_no_scf(tmp_path):
-    deck, no_scf = INPUTS / "naphthalene_dimer.yaml", signalled_at("xrsolve.orbitals.active.run_scf", 1)
+    deck = INPUTS / "naphthalene_dimer.yaml"
+    no_scf = signalled_at("xrsolve.orbitals.mean_field.run_scf", 1)
     printed = xrsolve_command(tmp_path, "check", deck, "--set=basis=6-31g*", "--memory=8GB", prefix=no_scf).stdout
     assert "Basis functions: 312, with density-fitted integrals" in printed
     assert "3.413e+10" in printed

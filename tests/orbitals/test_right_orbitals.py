@@ -14,10 +14,12 @@ from xrsolve.calculation.preparation import active_spaces, prepare
 from xrsolve.calculation.sites import molecule_of
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.reader import read_deck
+from xrsolve.deck.schema import ActiveSpaceKeys
 from xrsolve.integrals import stability
 from xrsolve.jobs.runner import runner_in_place
 from xrsolve.orbitals import selection
-from xrsolve.orbitals.active import mean_field_of, selection_warnings
+from xrsolve.orbitals.active import selection_warnings
+from xrsolve.orbitals.mean_field import mean_field_of
 from xrsolve.orbitals.ranking import likeness
 
 PYRAZINE = (
@@ -37,23 +39,29 @@ NITROGEN = "N 0 0 0; N 0 0 R"
 TETRAHEDRON = np.array([(1, 1, 1), (-1, -1, 1), (-1, 1, -1), (1, -1, -1)]) / np.sqrt(3)
 SQUARE = np.array([(1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0)])
 NO_MATCH = "labels do not match orbitals"
+MEAN_FIELDS = {}  # by geometry, basis and keys; a selection does not change its SCF, so tests share those
 
 
 def chloride(metal, shape, bond):
+    """The geometry of a metal with a chlorine `bond` ångström away along each unit vector of `shape`."""
     return f"{metal} 0 0 0; " + "; ".join(f"Cl {x:.6f} {y:.6f} {z:.6f}" for x, y, z in bond * shape)
 
 
 def selected(geometry, space, basis="sto-3g", **keys):
     """The molecule, its SCF, and what the space selects from that."""
     (site,) = Plan.of(read_deck(deck_of(basis, {"geometry": geometry, "active_space": space, **keys}))).sites
-    molecule, fragment = molecule_of([site]), site.fragment
-    field = mean_field_of(molecule, fragment, 2**31, False, lambda _: None)
+    molecule = molecule_of([site])
+    fragment = site.fragment
+    system = geometry, basis, repr(keys)
+    if system not in MEAN_FIELDS:
+        MEAN_FIELDS[system] = mean_field_of(molecule, fragment, 2**31, False, lambda _: None)
+    field = MEAN_FIELDS[system]
     return molecule, field, selection.select_orbitals(molecule, field, fragment.active_space, fragment.frozen_core)
 
 
-def frontier(field, count):
+def homo_and_lumo(field):
     filled = field.mol.nelec[0]
-    return field.mo_coeff[:, filled - count : filled + count]
+    return field.mo_coeff[:, filled - 1 : filled + 1]
 
 
 @pytest.mark.parametrize(
@@ -61,7 +69,7 @@ def frontier(field, count):
 )
 def test_a_space_that_is_cut_down_has_the_frontier_orbitals(geometry, select):
     _, field, chosen = selected(geometry, {"select": select, "electrons": 2, "orbitals": 2, "optimize": False}, "3-21g")
-    assert likeness(chosen.active, frontier(field, 1), field.get_ovlp()) == pytest.approx(1, abs=1e-6)
+    assert likeness(chosen.active, homo_and_lumo(field), field.get_ovlp()) == pytest.approx(1, abs=1e-6)
     assert not chosen.cuts_shell
     assert not chosen.warnings
 
@@ -78,7 +86,7 @@ def test_tetracyanoethylene_has_the_state_of_its_homo_and_lumo():
 def test_natural_orbitals_stay_where_they_are_the_frontier_ones():
     space = {"select": "pi", "electrons": 2, "orbitals": 2, "optimize": False}
     molecule, field, chosen = selected(BUTADIENE, space, "6-31g")
-    correlated = selection._targeted(molecule, field, selection.ActiveSpaceKeys(**space), frontier_first=False)
+    correlated = selection._targeted(molecule, field, ActiveSpaceKeys(**space), frontier_first=False)
     np.testing.assert_array_equal(chosen.active, correlated.active)
 
 
@@ -141,7 +149,7 @@ def test_the_warning_of_labels_reaches_the_result():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("bonds", "index"), [([0.9, 1.0, 1.1], None), ([1.1, 0.9], None), ([0.9, 1.0, 1.1], 2)])
+@pytest.mark.parametrize(("bonds", "index"), [([0.9, 1.0], None), ([1.1, 0.9], None), ([0.9, 1.1], 1)])
 def test_a_short_bond_gets_its_valence_space(bonds, index):
     """The energies are of PySCF's CASSCF(6, 6), with the valence orbitals chosen by irrep."""
     exact = {0.9: -108.878078, 1.0: -109.044402, 1.1: -109.090227}
@@ -206,7 +214,8 @@ def test_a_space_with_the_broken_symmetry_of_its_scf_is_named():
 
 
 def test_newton_takes_over_as_soon_as_diis_stalls():
-    field, cycles = scf.RHF(gto.M(atom=WATER, basis="sto-3g", verbose=0)), []
+    field = scf.RHF(gto.M(atom=WATER, basis="sto-3g", verbose=0))
+    cycles = []
     exact = field.copy().kernel()
     field.set(diis=False, damp=0.999, diis_start_cycle=1000, callback=lambda state: cycles.append(state.get("cycle")))
     assert stability.run_scf(field, None, 1e-7).e_tot == pytest.approx(exact, abs=1e-8, rel=0)

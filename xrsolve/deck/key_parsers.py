@@ -15,7 +15,7 @@ from xrsolve.deck.orbital_names import numbers_from_one
 from xrsolve.deck.text import plain, quoted
 
 SPIN_NAMES = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet")  # from multiplicity 1
-SCREENING_PRESETS = {  # the two sets of thresholds that the paper uses; `large` passes more determinants
+SCREENING_PRESETS = {  # thresholds for the paper's solvers (see ScreeningKeys); `large` passes more determinants
     "large": {"singles": 1 / 8, "doubles": 1 / 8, "triples": 1 / 1.25, "spin_flips": 1 / 1.1},
     "small": {"singles": 1 / 5, "doubles": 1 / 4, "triples": 1 / 1.1, "spin_flips": 1 / 1.1},
 }

@@ -23,7 +23,7 @@ ROUGH_GRADIENT = 1e-4  # hartree per radian; enough to know the order of the sta
 MOST_CYCLES = 400  # orbital steps, after which a CASSCF is an error; a rough one stops after a tenth of them
 MOST_DETERMINANTS = 2e7  # each orbital step solves the CI anew, on up to 40 vectors of this length
 SAME_LEVEL = 3e-4  # hartree; coordinates to three decimals split a degenerate level by less
-SPIN_PENALTY = 0.5  # hartree per unit of S²; it lifts a triplet by 1 Eh, above any valence singlet that is wanted
+SPIN_PENALTY = 0.5  # hartree per unit of S²; with less, states of a higher spin could stay among the wanted ones
 SPIN_TOLERANCE = 1e-3  # in <S²>; far above the error of a converged vector, and far below the step to the next spin
 
 
