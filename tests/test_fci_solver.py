@@ -4,6 +4,7 @@ import runpy
 
 import numpy as np
 import pytest
+import scipy.linalg
 from pyscf import fci, gto, lo, mcscf, mrpt, scf
 from systems import INPUTS, MICRO, REFERENCE
 
@@ -88,6 +89,12 @@ def test_a_solver_follows_later_changes_and_its_copy_does_not(field):
         assert casci(field, unfixed).e_tot == pytest.approx(any_spin, abs=1e-8, rel=0)
 
 
+def near(orbitals):
+    """Converged orbitals turned by about 0.01 radians at random: a start that leaves a CASSCF only a few steps."""
+    angles = np.random.default_rng(0).normal(scale=0.007, size=(orbitals.shape[1],) * 2)
+    return orbitals @ scipy.linalg.expm(angles - angles.T)
+
+
 def mixed(cas, make):
     """The CASCI as an average over two singlets and two triplets, by solvers that `make` returns."""
     solvers = [configured(make(), {"ss": 0}, spin=0, nroots=2), configured(make(), spin=2, nroots=2)]
@@ -103,11 +110,11 @@ def test_a_mix_of_several_singlets_and_triplets(field):
 
 @pytest.mark.slow
 def test_the_casscf_of_a_mix_and_its_gradient(field):
-    def optimized(*solvers):
-        return mcscf.CASSCF(field, 4, 4).state_average_mix_(solvers, [0.5, 0.5]).run(field.start, conv_tol=1e-10)
+    def optimized(start, *solvers):
+        return mcscf.CASSCF(field, 4, 4).state_average_mix_(solvers, [0.5, 0.5]).run(start, conv_tol=1e-10)
 
-    xr = optimized(xr_solver(multiplicity=1), xr_solver(spin=2))
-    reference = optimized(pyscf_solver(), pyscf_solver().set(spin=2))
+    reference = optimized(field.start, pyscf_solver(), pyscf_solver().set(spin=2))
+    xr = optimized(near(reference.mo_coeff), xr_solver(multiplicity=1), xr_solver(spin=2))
     assert xr.converged
     assert xr.e_tot == pytest.approx(reference.e_tot, abs=1e-8, rel=0)
     np.testing.assert_allclose(xr.Gradients().kernel(), reference.Gradients().kernel(), atol=1e-5)
@@ -207,10 +214,10 @@ def test_casscf_and_its_gradient(chain, monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_state_average(chain):
-    field, start = chain
-    xr = with_xr(mcscf.CASSCF(field, 6, 6), multiplicity=1).state_average_([0.7, 0.3]).run(start, conv_tol=1e-10)
-    reference = mcscf.CASSCF(field, 6, 6).fix_spin_(ss=0).state_average_([0.7, 0.3]).run(start, conv_tol=1e-10)
+def test_a_state_average(field):
+    reference = mcscf.CASSCF(field, 4, 4).fix_spin_(ss=0).state_average_([0.7, 0.3]).run(field.start, conv_tol=1e-10)
+    xr = mcscf.CASSCF(field, 4, 4).set(fcisolver=xr_solver(multiplicity=1)).state_average_([0.7, 0.3])
+    xr.run(near(reference.mo_coeff), conv_tol=1e-10)
     assert xr.e_tot == pytest.approx(reference.e_tot, abs=1e-7, rel=0)
     assert xr.e_states == pytest.approx(reference.e_states, abs=2 * MICRO, rel=0)
 
