@@ -31,16 +31,12 @@ SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=4
 SIGNS = [*"-:,[]{}|>&*!#'\"\t\n ()/^@=.;²\0\ud800", "\n  ", ": ", "- ", "--", "<<", "****"]
 NUMBERS = ["1e999", "1e300", "1e-300", "nan", "-1", "0", "1", "180", "99999999999"]
 WORDS = st.sampled_from([*SIGNS, *NUMBERS, "null", "R", "He", "X", "SP", "END"])
+# Hypothesis's own text strategy first takes seconds to make a table of Unicode.
+CHARACTERS = (st.integers(0, 0x7F) | st.integers(0x80, 0xD7FF) | st.integers(0xE000, 0x10FFFF)).map(chr)
+TEXTS = st.lists(CHARACTERS, max_size=8).map("".join)
 VALUES = st.recursive(
-    st.none()
-    | st.booleans()
-    | st.integers()
-    | st.floats()
-    | st.text(max_size=8)
-    | st.sampled_from(["auto", "exact", "H 0 0 9"]),
-    lambda inner: (
-        st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3) | st.integers(-2, 2), inner, max_size=3)
-    ),
+    st.none() | st.booleans() | st.integers() | st.floats() | TEXTS | st.sampled_from(["auto", "exact", "H 0 0 9"]),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(TEXTS | st.integers(-2, 2), inner, max_size=3),
     max_leaves=5,
 )
 

@@ -148,7 +148,30 @@ def test_the_warning_of_labels_reaches_the_result():
     assert "the basis has no Cl 2p" in selected("Cl 0 0 0; H 0 0 1.3", ["Cl 2p", "Cl 3p"], "lanl2dz")[2].warnings[0]
 
 
+@pytest.fixture(scope="module")
+def unguided_casscfs():
+    """The orbitals of N2 that were found without a guide, by its coordinates."""
+    return {}
+
+
+@pytest.fixture
+def shared_first_point(monkeypatch, unguided_casscfs):
+    """Let scans of N2 that start at the same bond length share the CASSCF of that point."""
+    original = active_spaces.active_orbitals
+
+    def shared(molecule, fragment, memory, report, guide):
+        if guide is not None:
+            return original(molecule, fragment, memory, report, guide)
+        key = molecule.coordinates.tobytes()
+        if key not in unguided_casscfs:
+            unguided_casscfs[key] = original(molecule, fragment, memory, report)
+        return unguided_casscfs[key]
+
+    monkeypatch.setattr(active_spaces, "active_orbitals", shared)
+
+
 @pytest.mark.slow
+@pytest.mark.usefixtures("shared_first_point")
 @pytest.mark.parametrize(("bonds", "index"), [([0.9, 1.0], None), ([1.1, 0.9], None), ([0.9, 1.1], 1)])
 def test_a_short_bond_gets_its_valence_space(bonds, index):
     """The energies are of PySCF's CASSCF(6, 6), with the valence orbitals chosen by irrep."""
