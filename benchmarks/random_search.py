@@ -23,8 +23,6 @@ from measure import HERE, header, row
 
 import xrsolve
 from xrsolve.numerics.parallel import threaded
-from xrsolve.optimize import memory, problem
-from xrsolve.optimize.residual import search
 from xrsolve.results.units import ELECTRONVOLTS
 
 sys.path.insert(0, str(HERE.parent / "tests/support"))
@@ -32,85 +30,115 @@ from costly_path import StronglyCoupled, as_if_costly
 from random_aggregates import compared, random_aggregate
 from random_models import random_model
 from random_systems import ROUNDING, dense_energies, random_deck
+from strategies import as_if_large, as_if_selecting
+
+PATHS = {"large": as_if_large, "selected": as_if_selecting, "costly": as_if_costly}
 
 
-def case(seed):
-    """A deck and a function that gives its exact energies, or None if it is of no use."""
-    with threaded(1):
-        if sys.argv[1] == "models":
-            deck, exact = random_model(seed, Path(folder.name) / "model.fcidump")
-            return deck, lambda: exact
-        deck = random_deck(seed)
-        if sys.argv[1] == "molecules":
-            return deck, partial(dense_energies, deck)
-        lowest = deck["xr"].get("multiplicity", 1 + sum(own["multiplicity"] - 1 for own in deck["fragments"]))
-        deck["xr"]["multiplicity"] = [lowest, lowest + 2]
+def case(kind, seed, folder):
+    """A random deck and a function that gives its exact energies; the function is None if the deck is of no use."""
+    if kind == "models":
+        deck, exact = random_model(seed, folder / "model.fcidump")
+        return deck, lambda: exact
+    deck = random_deck(seed)
+    if kind == "molecules":
+        return deck, partial(dense_energies, deck)
+    high_spin = 1 + sum(fragment["multiplicity"] - 1 for fragment in deck["fragments"])
+    lowest = deck["xr"].get("multiplicity", high_spin)
+    deck["xr"]["multiplicity"] = [lowest, lowest + 2]
+    try:
+        exact = dense_energies(deck) if len(deck["fragments"]) == 2 else ()
+    except xrsolve.InputError:
+        exact = ()
+    return deck, (lambda: exact) if len(exact) == 2 * deck["xr"]["roots"] else None
+
+
+def suits(deck, path):
+    """Whether a deck can take the path: products are selected for three or more fragments, and only for those."""
+    is_pair = len(deck["fragments"]) == 2
+    return {"selected": not is_pair, "costly": is_pair}.get(path, True)
+
+
+def faults_of(result, error):
+    """The names of what is wrong with a result whose worst root is off by `error` hartree."""
+    checks = {
+        "Wrong": error > 1e-6,
+        "Above the estimate": error > result.error_estimate + ROUNDING,
+        "Not converged": not result.converged,
+        "Unsure": any("cannot be ruled out" in warning for warning in result.warnings),
+    }
+    return [name for name, is_fault in checks.items() if is_fault]
+
+
+def search_roots(kind, seeds, path, folder):
+    """Print each deck whose roots are at fault, and then a table of all."""
+    counts = dict.fromkeys(("Wrong", "Above the estimate", "Not converged", "Unsure", "Failed"), 0)
+    errors, seconds, dropped_rivals = [], [], []
+    for seed in seeds:
+        with threaded(1):
+            deck, exact = case(kind, seed, folder)
+        if exact is None or not suits(deck, path):
+            continue
+        begun = time.perf_counter()
         try:
-            exact = dense_energies(deck) if len(deck["fragments"]) == 2 else ()
-        except xrsolve.InputError:
-            exact = ()
-        return deck, (lambda: exact) if len(exact) == 2 * deck["xr"]["roots"] else None
+            with PATHS.get(path, nullcontext)() as dropped:
+                result = xrsolve.run(deck, threads=1)
+        except StronglyCoupled:
+            continue
+        except xrsolve.XRError as failure:
+            counts["Failed"] += 1
+            print(f"{seed}: {failure}; {json.dumps(deck)}", flush=True)
+            continue
+        if path == "costly":
+            if not dropped:
+                continue
+            dropped_rivals.append(sum(dropped))
+        seconds.append(time.perf_counter() - begun)
+        with threaded(1):
+            error = np.abs(result.energies - exact()).max()
+        errors.append(error)
+        for name in faults_of(result, error):
+            counts[name] += 1
+            sizes = f"error {error:.1e}, estimate {result.error_estimate:.1e}"
+            print(f"{seed}: {name}; {sizes}; {json.dumps(deck)}", flush=True)
+    header("Decks", *counts, "Largest error / µEh", "Seconds a deck")
+    row(len(errors) + counts["Failed"], *counts.values(), max(errors) * 1e6, sum(seconds) / len(seconds))
+    if path == "costly":
+        decks = np.count_nonzero(dropped_rivals)
+        print(f"\nSecond order dropped {sum(dropped_rivals)} rivals, in {decks} of these decks.")
 
 
 def search_aggregates(seeds):
-    """A pair must have the roots of `direct`. Three molecules are summed by pairs, which costs some meV."""
-    comparisons, millielectronvolts = {2: [], 3: []}, 1000 * ELECTRONVOLTS
+    """Compare `excitons` with `direct`. A pair must agree; three molecules, summed by pairs, differ by some meV."""
+    millielectronvolts = 1000 * ELECTRONVOLTS
+    comparisons = {2: [], 3: []}
     for seed in seeds:
-        size, comparison = len((deck := random_aggregate(seed))["fragments"]), compared(deck, seed)
+        deck = random_aggregate(seed)
+        size = len(deck["fragments"])
+        comparison = compared(deck, seed)
         comparisons[size].append(comparison)
         allowed = 1e-6 if size == 2 else 10 / millielectronvolts
         if comparison.warned or comparison.error > allowed or comparison.turned > 1e-6 or comparison.character > 1e-3:
             print(f"{seed}: {comparison}; {json.dumps(deck)}", flush=True)
     header("Molecules", "Decks", "Warned", "Largest error of the others / meV", "Change on turning / meV", "In weights")
-    for size, decks in comparisons.items():
-        error = max((each.error for each in decks if not each.warned), default=0.0)
-        turned, character = (
-            max((getattr(each, key) for each in decks), default=0.0) for key in ("turned", "character")
-        )
-        warned = sum(each.warned for each in decks)
-        row(size, len(decks), warned, error * millielectronvolts, turned * millielectronvolts, character)
+    for size, of_size in comparisons.items():
+        error = max((comparison.error for comparison in of_size if not comparison.warned), default=0.0)
+        turned = max((comparison.turned for comparison in of_size), default=0.0)
+        character = max((comparison.character for comparison in of_size), default=0.0)
+        warned = sum(comparison.warned for comparison in of_size)
+        row(size, len(of_size), warned, error * millielectronvolts, turned * millielectronvolts, character)
 
 
-if sys.argv[-1] == "large":
-    memory.FEW_DETERMINANTS = problem.QUICK = search.SMALL = search.HUGE = 0
-elif sys.argv[-1] == "selected":
-    memory.FEW_DETERMINANTS = 0
-costly = sys.argv[-1] == "costly"
-first, last = map(int, sys.argv[2:4] or (20_000, 20_999))
-if sys.argv[1] == "aggregates":
-    sys.exit(search_aggregates(range(first, last + 1)))
-folder = tempfile.TemporaryDirectory()
-counts = dict.fromkeys(("Wrong", "Above the estimate", "Not converged", "Unsure", "Failed"), 0)
-errors, seconds, dropped_rivals = [], 0.0, []
-for seed in range(first, last + 1):
-    (deck, exact), begun = case(seed), time.perf_counter()
-    if exact is None or (sys.argv[-1] == "selected" and len(deck["fragments"]) < 3):
-        continue
-    if costly and len(deck["fragments"]) > 2:  # so many would be solved over selected products
-        continue
-    try:
-        with as_if_costly() if costly else nullcontext([]) as dropped:
-            result = xrsolve.run(deck, threads=1)
-    except StronglyCoupled:
-        continue
-    except xrsolve.XRError as failure:
-        counts["Failed"] += 1
-        print(f"{seed}: {failure}; {json.dumps(deck)}", flush=True)
-        continue
-    if costly and not dropped:
-        continue
-    seconds += time.perf_counter() - begun
-    dropped_rivals.append(sum(dropped))
-    with threaded(1):
-        errors.append(error := np.abs(result.energies - exact()).max())
-    unsure = any("cannot be ruled out" in warning for warning in result.warnings)
-    faults = dict(zip(counts, (error > 1e-6, error > result.error_estimate + ROUNDING, not result.converged, unsure)))
-    for name in filter(faults.get, faults):
-        counts[name] += 1
-        print(
-            f"{seed}: {name}; error {error:.1e}, estimate {result.error_estimate:.1e}; {json.dumps(deck)}", flush=True
-        )
-header("Decks", *counts, "Largest error / µEh", "Seconds a deck")
-row(len(errors) + counts["Failed"], *counts.values(), max(errors) * 1e6, seconds / len(errors))
-if costly:
-    print(f"\nSecond order dropped {sum(dropped_rivals)} rivals, in {np.count_nonzero(dropped_rivals)} of these decks.")
+def main(kind, *arguments):
+    path = arguments[-1] if arguments and arguments[-1] in PATHS else None
+    first, last = [int(word) for word in arguments if word != path] or (20_000, 20_999)
+    seeds = range(first, last + 1)
+    if kind == "aggregates":
+        search_aggregates(seeds)
+    else:
+        with tempfile.TemporaryDirectory() as folder:
+            search_roots(kind, seeds, path, Path(folder))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,20 +1,13 @@
 """Send small decks down the path that the solver takes above 10^8 determinants."""
 
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from unittest.mock import patch
 
-from xrsolve.fragment import fci
-from xrsolve.optimize import memory, problem
-from xrsolve.optimize.residual import projections, search
+from strategies import with_strategy
 
-# Every size at which the solver changes its ways and that a system of 10^8 determinants is past.
-THRESHOLDS = {
-    problem: ("QUICK", "COSTLY"),
-    search: ("SMALL", "HUGE"),
-    memory: ("FEW_DETERMINANTS",),
-    projections: ("LARGE_SECTOR", "LONG"),
-    fci: ("ROUGH_FROM",),
-}
+from xrsolve.fragment import fci
+from xrsolve.optimize.residual import search
+from xrsolve.optimize.strategy import COSTLY
 
 
 class StronglyCoupled(BaseException):
@@ -28,18 +21,25 @@ class StronglyCoupled(BaseException):
 def as_if_costly():
     """Yield a list that gets, each time that the search judges rivals by second order, the number that it drops.
 
-    A deck that cannot take this path raises StronglyCoupled, before time is spent on solving it.
+    The fragments count as large too: their eigenstates are found roughly, and their residuals in single precision and
+    without the light states. A deck that cannot take this path raises StronglyCoupled, before it is solved.
     """
-    dropped, drop, start = [], search.drop_by_second_order, search.Search.start
+    dropped = []
+    drop = search.drop_by_second_order
+    start = search.Search.start
+
+    def counted_drop(*arguments):
+        dropped.append(drop(*arguments))
 
     def start_if_weak(self):
-        if not self._is_costly:
+        if not self.judges_by_second_order:
             raise StronglyCoupled
         return start(self)
 
-    with ExitStack() as stack:
-        for module, names in THRESHOLDS.items():
-            stack.enter_context(patch.multiple(module, **dict.fromkeys(names, 1)))
-        stack.enter_context(patch.object(search, "drop_by_second_order", lambda *given: dropped.append(drop(*given))))
-        stack.enter_context(patch.object(search.Search, "start", start_if_weak))
+    with (
+        with_strategy(COSTLY + 1, large_sector=1, single_precision_coefficients=1),
+        patch.object(fci, "ROUGH_FROM", 1),
+        patch.object(search, "drop_by_second_order", counted_drop),
+        patch.object(search.Search, "start", start_if_weak),
+    ):
         yield dropped

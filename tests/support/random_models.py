@@ -12,7 +12,7 @@ from pyscf.tools import fcidump
 from random_systems import dense_roots
 
 MOST_DETERMINANTS = 2000
-SIZES = [
+SIZES = [  # of the fragments, in sites
     (3, 3),
     (3, 3),
     (3, 3),
@@ -29,52 +29,73 @@ SIZES = [
 
 
 def random_model(seed, path):
-    """The deck and its exact energies. The integrals are written to `path`."""
+    """A random model's deck and its exact energies. The integrals are written to the FCIDUMP file `path`.
+
+    Seeds stand for regression cases, so the order in which random numbers are drawn must not change.
+    """
     random = np.random.default_rng([seed, 1])
     while True:
         sizes = SIZES[random.integers(len(SIZES))]
         electrons = [int(np.clip(size + random.choice([0, 0, 0, 1, -1, -1, -2]), 0, 2 * size)) for size in sizes]
-        xr, unpaired = {"roots": int(random.choice([1, 1, 1, 1, 2, 3, 4, 6]))}, sum(n % 2 for n in electrons)
+        xr = {"roots": int(random.choice([1, 1, 1, 1, 2, 3, 4, 6]))}
+        unpaired = sum(count % 2 for count in electrons)
         if random.random() < 0.4:
             unpaired = sum(electrons) % 2 + 2 * int(random.choice([0, 0, 1, 1, 2]))
             xr["multiplicity"] = unpaired + 1
-        total, count = ((sum(electrons) + unpaired) // 2, (sum(electrons) - unpaired) // 2), sum(sizes)
-        if total[1] >= 0 and 4 * xr["roots"] + 10 < comb(count, total[0]) * comb(count, total[1]) <= MOST_DETERMINANTS:
+        alpha, beta = (sum(electrons) + unpaired) // 2, (sum(electrons) - unpaired) // 2
+        sites = sum(sizes)
+        if beta >= 0 and 4 * xr["roots"] + 10 < comb(sites, alpha) * comb(sites, beta) <= MOST_DETERMINANTS:
             break
     one_body, two_body = _integrals(random, sizes)
-    fcidump.from_integrals(path, one_body, two_body, count, total)
+    fcidump.from_integrals(path, one_body, two_body, sites, (alpha, beta))
     ends = np.cumsum([0, *sizes])
     fragments = [{"orbitals": f"{a + 1}-{b}", "electrons": n} for a, b, n in zip(ends, ends[1:], electrons)]
-    exact = dense_roots(one_body, two_body, total, xr["roots"], [xr["multiplicity"]] if "multiplicity" in xr else [])
+    multiplicities = [xr["multiplicity"]] if "multiplicity" in xr else []
+    exact = dense_roots(one_body, two_body, (alpha, beta), xr["roots"], multiplicities)
     return {"fcidump": str(path), "fragments": fragments, "xr": xr}, exact
 
 
 def _integrals(random, sizes):
-    """In units of the hopping within a fragment, times a hartree or the 0.1 Eh of a pi bond."""
-    starts, count = np.cumsum([0, *sizes]), sum(sizes)
-    sites = [range(a, b) for a, b in zip(starts, starts[1:])]
-    across, hopping = random.choice([0.02, 0.1, 0.3, 0.5, 1.0, 1.0]), np.zeros((count, count))
-    closed, joint = random.random() < 0.3, random.choice(["ladder", "ladder", "chain", "ring", "triangles"])
-    for chain in sites:
-        hopping[chain[:-1], chain[1:]] = 1.0
-        hopping[chain[0], chain[-1]] += closed and len(chain) > 2
-    pairs = list(combinations(sites, 2)) if joint == "triangles" else list(zip(sites, sites[1:]))
-    for first, second in pairs:
-        rungs = [(first[-1], second[0])] if joint in ("chain", "ring") else list(zip(first, second))
-        for i, j in rungs + list(zip(first[1:], second)) * (joint == "triangles"):
-            hopping[i, j] = across
-    hopping[0, -1] += across * (joint == "ring")
+    """h[p, q] and g[p, q, r, s] over the sites. The hopping within a fragment is 1 Eh, or the 0.1 Eh of a pi bond."""
+    count = sum(sizes)
+    unit = np.eye(count)
+    bonds = _bonds(random, sizes)
     disorder = random.choice([0, 0, 0.01, 0.2])
-    hopping = (hopping + hopping.T) * random.choice([-1, -1, -1, 1])
+    hopping = (bonds + bonds.T) * random.choice([-1, -1, -1, 1])
     bias = np.repeat(random.choice([0, 0, 0.5, 1.5], len(sizes)), sizes) + disorder * random.normal(size=count)
-    onsite, kind = random.choice([1, 2, 4, 4, 8, 12]), random.choice(["hubbard", "extended", "ppp"])
+    onsite = random.choice([1, 2, 4, 4, 8, 12])
+    kind = random.choice(["hubbard", "extended", "ppp"])
     places = np.array([(k, 1.5 * m) for m, size in enumerate(sizes) for k in range(size)])
     repulsion = {
-        "hubbard": onsite * np.eye(count),
-        "extended": onsite * (np.eye(count) + random.choice([0.25, 0.5]) * (hopping != 0)),
+        "hubbard": onsite * unit,
+        "extended": onsite * (unit + random.choice([0.25, 0.5]) * (hopping != 0)),
         "ppp": onsite / np.sqrt(1 + 1.2 * np.sum((places[:, None] - places) ** 2, axis=2)),
     }[kind]
     if kind == "ppp":  # each site has a nucleus
         bias -= repulsion.sum(axis=1) - onsite
-    unit, scale = np.eye(count), random.choice([1.0, 0.1])
+    scale = random.choice([1.0, 0.1])
     return scale * (hopping + np.diag(bias)), scale * np.einsum("pr,pq,rs->pqrs", repulsion, unit, unit)
+
+
+def _bonds(random, sizes):
+    """The upper triangle of the hopping: chains or rings, joined at their ends, as a ladder, or in triangles."""
+    starts = np.cumsum([0, *sizes])
+    chains = [range(a, b) for a, b in zip(starts, starts[1:])]
+    across = random.choice([0.02, 0.1, 0.3, 0.5, 1.0, 1.0])
+    closed = random.random() < 0.3
+    joint = random.choice(["ladder", "ladder", "chain", "ring", "triangles"])
+
+    bonds = np.zeros((sum(sizes),) * 2)
+    for chain in chains:
+        bonds[chain[:-1], chain[1:]] = 1.0
+        if closed and len(chain) > 2:
+            bonds[chain[0], chain[-1]] = 1.0
+    for first, second in combinations(chains, 2) if joint == "triangles" else zip(chains, chains[1:]):
+        rungs = [(first[-1], second[0])] if joint in ("chain", "ring") else list(zip(first, second))
+        if joint == "triangles":
+            rungs += zip(first[1:], second)
+        for i, j in rungs:
+            bonds[i, j] = across
+    if joint == "ring":
+        bonds[0, -1] += across
+    return bonds

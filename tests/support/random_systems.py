@@ -25,11 +25,17 @@ WORKSPACE = Workspace("pyscf", 2**30)
 
 
 def random_deck(seed):
-    """Half of them lie on one axis, so that the start lacks whole symmetries."""
+    """A deck of two or three atoms and small molecules, 1.5 to 20 Å apart.
+
+    Half of the decks lie on one axis, so that the start lacks whole symmetries. Seeds stand for regression cases, so
+    the order in which random numbers are drawn must not change.
+    """
     random = np.random.default_rng(seed)
-    count, aligned = random.choice([2, 2, 2, 3]), random.random() < 0.5
+    count = random.choice([2, 2, 2, 3])
+    aligned = random.random() < 0.5
     while True:
-        origin, fragments = np.zeros(3), []
+        origin = np.zeros(3)
+        fragments = []
         for _ in range(count):
             fragment, end = _random_fragment(random, origin, aligned)
             fragments.append(fragment)
@@ -43,27 +49,29 @@ def random_deck(seed):
 
 
 def dense_energies(deck):
-    """PySCF's whole matrix over the deck's valence integrals."""
-    plan = Plan.of(read_deck(deck))
-    whole, xr = SeparateMolecules().system(WORKSPACE, plan.sites, orthonormal=True).hamiltonian, plan.deck.keys.xr
-    return whole.constant + dense_roots(whole.one_body, whole.two_body, whole.total, xr.roots, xr.multiplicity)
+    """The total energies of the roots that a deck asks for, from PySCF's FCI matrix over its valence integrals."""
+    hamiltonian, xr = _hamiltonian_and_xr(deck)
+    integrals = hamiltonian.one_body, hamiltonian.two_body
+    return hamiltonian.constant + dense_roots(*integrals, hamiltonian.total, xr.roots, xr.multiplicity)
 
 
 def lanczos_energy(deck):
-    """The lowest, by PySCF's product with H from a random start, which has a part of every symmetry."""
-    plan = Plan.of(read_deck(deck))
-    whole = SeparateMolecules().system(WORKSPACE, plan.sites, orthonormal=True).hamiltonian
-    sizes = sum(whole.orbitals), whole.total
-    operator = fci.direct_spin1.absorb_h1e(whole.one_body, whole.two_body, *sizes, 0.5)
-    start = np.random.default_rng(0).normal(size=np.prod([comb(sizes[0], count) for count in whole.total]))
+    """A deck's lowest total energy, by Lanczos on PySCF's H from a random start, which has every symmetry."""
+    hamiltonian, _ = _hamiltonian_and_xr(deck)
+    sizes = sum(hamiltonian.orbitals), hamiltonian.total
+    operator = fci.direct_spin1.absorb_h1e(hamiltonian.one_body, hamiltonian.two_body, *sizes, 0.5)
+    start = np.random.default_rng(0).normal(size=np.prod([comb(sizes[0], count) for count in hamiltonian.total]))
     product = LinearOperator(
         (len(start),) * 2, lambda v: fci.direct_spin1.contract_2e(operator, v, *sizes).ravel(), dtype=float
     )
-    return whole.constant + eigsh(product, 1, which="SA", v0=start, tol=1e-10)[0][0]
+    return hamiltonian.constant + eigsh(product, 1, which="SA", v0=start, tol=1e-10)[0][0]
 
 
 def dense_roots(one_body, two_body, electrons, roots, multiplicities):
-    """One spin is what the next higher projection lacks."""
+    """The lowest eigenvalues of H for (alpha, beta) `electrons`: so many `roots`, or so many of each multiplicity.
+
+    The states of spin S are those with the projection S that have no partner with the projection S + 1.
+    """
     orbitals = len(one_body)
 
     def spectrum(unpaired):
@@ -74,13 +82,18 @@ def dense_roots(one_body, two_body, electrons, roots, multiplicities):
         matrix = fci.direct_spin1.pspace(one_body, two_body, orbitals, total, np=size)[1]
         return list(scipy.linalg.eigvalsh(matrix, overwrite_a=True))
 
-    found = [] if multiplicities else spectrum(electrons[0] - electrons[1])[:roots]
+    lowest = [] if multiplicities else spectrum(electrons[0] - electrons[1])[:roots]
     for multiplicity in multiplicities:
         energies = spectrum(multiplicity - 1)
         for higher in spectrum(multiplicity + 1):
             del energies[np.argmin(np.abs(np.subtract(energies, higher)))]
-        found += energies[:roots]
-    return np.sort(found)
+        lowest += energies[:roots]
+    return np.sort(lowest)
+
+
+def _hamiltonian_and_xr(deck):
+    plan = Plan.of(read_deck(deck))
+    return SeparateMolecules().system(WORKSPACE, plan.sites, orthonormal=True).hamiltonian, plan.deck.keys.xr
 
 
 def _direction(random, aligned):
@@ -88,8 +101,10 @@ def _direction(random, aligned):
 
 
 def _random_fragment(random, origin, aligned):
+    """A fragment's keys, often for an ion, a high spin or a stretched bond, and the position of its last atom."""
     kinds = ATOMS + MOLECULES
-    symbols, positions = kinds[random.integers(len(kinds))], [origin]
+    symbols = kinds[random.integers(len(kinds))]
+    positions = [origin]
     for symbol in symbols[:-1]:
         stretch = random.choice([1, 1, 1.6, 2.5, 3.5]) * random.uniform(0.95, 1.05)
         positions.append(positions[-1] + _direction(random, aligned) * stretch * (1.6 if symbol == "Li" else 0.85))
@@ -107,9 +122,10 @@ def _is_fit(deck):
     except InputError:
         return False
     for k, site in enumerate(sites):
-        if any(scipy.spatial.distance.cdist(site.positions, own.positions).min() < 2.834 for own in sites[:k]):
+        if any(scipy.spatial.distance.cdist(site.positions, other.positions).min() < 2.834 for other in sites[:k]):
             return False
-    orbitals, (alpha, beta) = sum(own.orbitals for own in sites), np.sum([own.fragment.sector for own in sites], axis=0)
+    orbitals = sum(site.orbitals for site in sites)
+    alpha, beta = np.sum([site.fragment.sector for site in sites], axis=0)
     unpaired = deck["xr"].get("multiplicity", 1 + alpha - beta) - 1
     if (alpha + beta - unpaired) % 2 or unpaired > alpha + beta:
         return False

@@ -1,4 +1,4 @@
-"""A single fragment, whose roots are its own eigenstates."""
+"""The solver for a single fragment, whose roots are simply its FCI eigenstates."""
 
 from dataclasses import replace
 
@@ -11,15 +11,22 @@ from xrsolve.optimize.start import PURE
 from xrsolve.xr.complete_model import CompleteModel
 from xrsolve.xr.eigen import lowest_roots
 
-ERROR = EXACT**2 / 0.01  # hartree; the FCI's squared residual, over a small gap
+ERROR = EXACT**2 / 0.01  # hartree; the FCI's squared residual norm, over a gap as small as 0.01 Eh
 
 
 def solve_alone(problem: Problem) -> Solution:
-    count, multiplicity = problem.settings.roots, problem.settings.multiplicity
-    hamiltonian = replace(problem.hamiltonian, unpaired=multiplicity and multiplicity - 1)
-    total, (orbitals,) = hamiltonian.total, hamiltonian.fragment_irreps
-    fci = FragmentFCI(0.0, hamiltonian.one_body, hamiltonian.two_body, total)
-    vectors = fci.lowest_pure(total, count).dense if multiplicity else fci.lowest(total, count).states
-    space = Space.empty(orbitals, total[0] == total[1]).extended([States.of(orbitals, total, vectors)], PURE)
-    roots = lowest_roots(model := CompleteModel.of(hamiltonian, [space]), count).first(count)
+    """The fragment's lowest eigenstates, as a model of one fragment, so that they are described like any solution."""
+    count = problem.settings.roots
+    multiplicity = problem.settings.multiplicity
+    hamiltonian = replace(problem.hamiltonian, unpaired=None if multiplicity is None else multiplicity - 1)
+    sector = hamiltonian.total
+    (orbital_irreps,) = hamiltonian.fragment_irreps
+
+    fci = FragmentFCI(0.0, hamiltonian.one_body, hamiltonian.two_body, sector)
+    ci_vectors = fci.lowest_pure(sector, count).dense if multiplicity else fci.lowest(sector, count).states
+    empty = Space.empty(orbital_irreps, sector[0] == sector[1])
+    space = empty.extended([States.of(orbital_irreps, sector, ci_vectors)], PURE)
+
+    model = CompleteModel.of(hamiltonian, [space])
+    roots = lowest_roots(model, count).first(count)
     return Solution(model, roots, converged=roots.converged, error_estimate=ERROR)

@@ -1,62 +1,73 @@
-"""The memory that an iteration needs, from the numbers of states."""
+"""Forecasts of the memory that a solver step needs, from the numbers of states.
+
+The states take (states x determinants) numbers, their operator matrices (states^2 x orbitals^2), and the CI vectors one
+number for each product. In all functions `orbitals` has each fragment's number of orbitals, counts[fragment][sector]
+its numbers of states, and `total` the system's numbers of alpha and beta electrons.
+"""
 
 from collections.abc import Sequence
 from itertools import product
 
 from xrsolve.errors import LimitError
 from xrsolve.fragment.determinants import IRREPS, Sector, sector_size
+from xrsolve.optimize.strategy import worth_selecting
 from xrsolve.xr.product_list import Counts
 from xrsolve.xr.products import product_count
 
-FULL_GROWTH = 1.0  # new states per kept state that an iteration typically adds
-SLOWEST_GROWTH = 0.1
-MANY = 3  # fragments
-FEW_DETERMINANTS = 10_000  # up to which all products are cheap however many fragments there are
-TERM_BYTES = 4000
-PRODUCT_VECTORS = 70  # per root: Davidson's basis and images, the vectors, and index arrays
+# Growth is the number of new states that a step adds for each state that it has.
+UNLIMITED_GROWTH = 4.0  # four times what a step typically adds; if this fits, the growth is left alone
+SLOWEST_GROWTH = 0.1  # a solver that cannot afford this would take too many steps, and stops
+TERM_BYTES = 4000  # for each term of H between selected products, of which there are up to fragments^4
+PRODUCT_VECTORS = 70  # arrays over all products for each root: Davidson's basis and images, the vectors, and indices
+MIRRORED_SHARE = 0.6  # of the states that are stored where each sector (a, b) also stands for (b, a)
 
-# The share of a fragment's states in a sector, by how many electrons it differs from the fragment's own.
+# The share of a fragment's states in one sector, by the number of electrons in which that differs from its neutral one.
 _SHARES = (0.16, 0.11, 0.04, 0.01)
 
 
 def iteration_bytes(
     orbitals: Sequence[int], counts: Counts, total: Sector, roots: int, growth: float, saving: float
 ) -> float:
-    """The peak of enlarging, which holds the residuals, and of solving, which holds operator matrices.
+    """The peak memory of one step over all products, in bytes.
 
-    Symmetry makes the states and the matrices `saving` times smaller.
+    The peak comes either while enlarging, which holds the residuals, or while solving, which holds the operator
+    matrices of the enlarged spaces. Symmetry makes the states and the matrices `saving` times smaller.
     """
-    stored = (0.6 if total[0] == total[1] else 1.0) / saving
-    states = stored * sum(
-        sector_size(n, sector) * count for n, own in zip(orbitals, counts) for sector, count in own.items()
-    )
-    matrices = (
-        len(orbitals) / saving * sum(4 * n * n * count**2 for n, own in zip(orbitals, counts) for count in own.values())
-    )
-    vectors = PRODUCT_VECTORS * roots * product_count(counts, total) * (1 + growth) ** len(orbitals)
+    sectors = _sectors(orbitals, counts)
+    fragments = len(orbitals)
+    stored_share = (MIRRORED_SHARE if total[0] == total[1] else 1.0) / saving
+    states = stored_share * sum(sector_size(n, sector) * count for n, sector, count in sectors)
+    matrices = fragments / saving * sum(4 * n * n * count**2 for n, _, count in sectors)
+    vectors = PRODUCT_VECTORS * roots * product_count(counts, total) * (1 + growth) ** fragments
     enlarging = states * (3.5 + 3 * roots + growth) + matrices
     solving = states * (3 + growth) + matrices * (1 + growth) ** 2 + vectors
     return 8 * max(enlarging, solving)
 
 
 def are_many(orbitals: Sequence[int], total: Sector) -> bool:
-    """Whether the fragments have so many products that it pays to select among them."""
-    return len(orbitals) >= MANY and sector_size(sum(orbitals), total) > FEW_DETERMINANTS
+    """Whether the fragments have so many products that the solver selects among them, if H allows it."""
+    return worth_selecting(len(orbitals), sector_size(sum(orbitals), total))
 
 
 def selecting_bytes(orbitals: Sequence[int], counts: Counts, roots: int, saving: float) -> float:
-    """The least for selected products: the states with their probes, their matrices in three forms, and the terms.
+    """The least memory of a step over selected products, in bytes.
 
-    How many products matter shows only in the first iterations.
+    Counted are the states with their probes, their matrices in three forms, and the terms of H. The products are not:
+    how many of them matter shows only in the first steps.
     """
-    sectors = [(n, sector, count) for n, own in zip(orbitals, counts) for sector, count in own.items()]
-    states = sum(sector_size(n, sector) * (2 * count + 48 + 16 * roots) for n, sector, count in sectors) * 0.6 / saving
+    sectors = _sectors(orbitals, counts)
+    coefficients = sum(sector_size(n, sector) * (2 * count + 48 + 16 * roots) for n, sector, count in sectors)
+    states = coefficients * MIRRORED_SHARE / saving
     matrices = sum((12 * n * n + 8 * n * len(orbitals)) * count * (2 * count + 100) for n, _, count in sectors)
     return 8 * (states + matrices) + TERM_BYTES * len(orbitals) ** 4
 
 
 def saving_of(irreps: int, twins: Sequence[int]) -> float:
-    """From the number of irreps, which are not equally large, and from each fragment's image if it has a twin."""
+    """The factor by which symmetry shrinks the states and their matrices.
+
+    The number of `irreps` counts with a power below 1, since they are not equally large. `twins` is the image of each
+    fragment under the operation that exchanges fragments, or empty if there is none.
+    """
     distinct = sum(m <= image for m, image in enumerate(twins))
     return min(irreps, IRREPS) ** 0.8 * (len(twins) / distinct if twins else 1.0)
 
@@ -64,28 +75,42 @@ def saving_of(irreps: int, twins: Sequence[int]) -> float:
 def affordable_growth(
     orbitals: Sequence[int], counts: Counts, total: Sector, roots: int, memory: float, saving: float
 ) -> float | None:
-    """New states per kept state that fit in `memory`; None if no limit is called for."""
-    growth = 4 * FULL_GROWTH
-    if iteration_bytes(orbitals, counts, total, roots, growth, saving) <= memory:
+    """The number of new states for each present one that fits into `memory` bytes, or None if no limit is needed."""
+    growth = UNLIMITED_GROWTH
+    needed = iteration_bytes(orbitals, counts, total, roots, growth, saving)
+    if needed <= memory:
         return None
-    while (needed := iteration_bytes(orbitals, counts, total, roots, growth, saving)) > memory:
-        if (growth := 0.8 * growth) < SLOWEST_GROWTH:
+    while needed > memory:
+        growth *= 0.8
+        if growth < SLOWEST_GROWTH:
             advice = "use many_body.method increments" if len(orbitals) > 2 else "lower active_orbitals"
             raise LimitError(
                 f"the states have outgrown the memory ({needed / 1e9:.1f} GB needed): raise --memory, {advice}, "
                 "or raise solver.filter"
             )
+        needed = iteration_bytes(orbitals, counts, total, roots, growth, saving)
     return growth
 
 
 def typical_counts(
-    orbitals: int, own: Sector, partner_orbitals: int, threshold: float, roots: int
+    orbitals: int, neutral: Sector, partner_orbitals: int, threshold: float, roots: int
 ) -> dict[Sector, int]:
-    """The states that a hydrogen-bonded fragment is expected to keep. Weaker contacts need fewer."""
-    states = min(2.3 * orbitals * min(orbitals, 1.5 * partner_orbitals), 350) * (1e-8 / threshold) ** 0.2 * roots**0.5
+    """The numbers of states, by sector, that a hydrogen-bonded fragment is expected to keep at the filter `threshold`.
+
+    This is a rule of thumb for planning; weaker contacts need fewer. `neutral` is the sector that the deck gives it.
+    """
+    at_default_filter = min(2.3 * orbitals * min(orbitals, 1.5 * partner_orbitals), 350)
+    states = at_default_filter * (1e-8 / threshold) ** 0.2 * roots**0.5
     counts = {}
-    for up, down in product(range(-2, 3), repeat=2):
-        sector, moved = (own[0] + up, own[1] + down), abs(up) + abs(down)
-        if moved < len(_SHARES) and abs(up + down) <= 2 and (size := sector_size(orbitals, sector)):
-            counts[sector] = min(size, 1 + int(states * _SHARES[moved]))
+    for more_alpha, more_beta in product(range(-2, 3), repeat=2):
+        sector = (neutral[0] + more_alpha, neutral[1] + more_beta)
+        moved = abs(more_alpha) + abs(more_beta)
+        determinants = sector_size(orbitals, sector)
+        if moved < len(_SHARES) and abs(more_alpha + more_beta) <= 2 and determinants:
+            counts[sector] = min(determinants, 1 + int(states * _SHARES[moved]))
     return counts
+
+
+def _sectors(orbitals: Sequence[int], counts: Counts) -> list[tuple[int, Sector, int]]:
+    """(orbitals, sector, number of states) for each sector of each fragment."""
+    return [(n, sector, count) for n, by_sector in zip(orbitals, counts) for sector, count in by_sector.items()]

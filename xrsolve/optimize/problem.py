@@ -1,4 +1,7 @@
-"""What every solver is given, reports as it goes, and returns."""
+"""What every solver is given (`Problem`), reports after each iteration (`Snapshot`), and returns (`Solution`).
+
+All energies here are valence energies in hartree: they leave out the Hamiltonian's constant.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -10,19 +13,20 @@ from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.fragment.space import Space
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.shared import SharedStates
+from xrsolve.optimize.strategy import Strategy, choose_strategy
 from xrsolve.optimize.targets import Target
 from xrsolve.xr.any_model import AnyModel
 from xrsolve.xr.eigen import Roots
 from xrsolve.xr.spin import spin_states
 from xrsolve.xr.terms import Hamiltonian
 
-QUICK = 100_000  # determinants
-COSTLY = 1e8  # determinants
-
 
 @dataclass(frozen=True)
 class Thresholds:
-    """The fraction of a term's largest integral that lets a determinant through the screening."""
+    """The thresholds of the paper's screening of determinants, for each kind of excitation.
+
+    A determinant passes if its strength reaches this fraction of the largest integral of a term of H.
+    """
 
     singles: float
     doubles: float
@@ -32,103 +36,93 @@ class Thresholds:
 
 @dataclass(frozen=True)
 class Settings:
-    """The deck's `xr`, `solver` and `screening`. None stands for `auto` charges, and for no screening.
-
-    `precision` is the share of the interaction that the error may be, or None to keep the filter. `orthonormal`
-    says that the orbitals are to be orthonormalized across fragments, `symmetry` that the point group is to be used,
-    and `single_reference` that the lowest root has to be the state of the fragments' own charges and spins. Without a
-    `multiplicity`, the roots may have any.
-    """
+    """What the deck's `xr`, `solver` and `screening` ask of a solver."""
 
     method: str = "residual"
     roots: int = 1
-    multiplicity: int | None = None
-    charges: tuple[int, ...] | None = None
-    filter: float = 1e-8
-    precision: float | None = None
-    orthonormal: bool = False
-    symmetry: bool = False
-    single_reference: bool = False
-    both_vectors: bool = True
-    initial_states: dict[int, int] = field(default_factory=dict)
-    sweeps: int = 1
-    tolerance: float = 1e-7
+    multiplicity: int | None = None  # 2S + 1 of the roots; None admits any
+    charges: tuple[int, ...] | None = None  # that a fragment may take on, beyond the deck's; None admits any
+    filter: float = 1e-8  # the least weight of a state that is kept
+    precision: float | None = None  # the share of the interaction that the error may be; None keeps `filter` as it is
+    orthonormal: bool = False  # whether the orbitals are to be orthonormalized across fragments
+    symmetry: bool = False  # whether the point group is to be used
+    single_reference: bool = False  # whether the lowest root must have the deck's charge and spin on each fragment
+    both_vectors: bool = True  # whether the filter weighs the left vectors as well as the right ones
+    initial_states: dict[int, int] = field(default_factory=dict)  # numbers of eigenstates to start from, by charge
+    sweeps: int = 1  # of the paper's solvers over the determinants
+    tolerance: float = 1e-7  # hartree; the change of the energies below which they count as settled
     max_iterations: int = 100
-    screening: Thresholds | None = None
+    screening: Thresholds | None = None  # None lets all determinants pass
     memory: float = math.inf  # bytes
 
 
 @dataclass(frozen=True)
 class Problem:
-    """`asymptote` is the valence energy that the interaction counts from.
-
-    With `targets`, the roots are those most like them, one for each, and not the lowest. H must then be symmetric.
-    """
+    """A Hamiltonian, the fragments whose eigenstates the solver starts from, and what is wanted of it."""
 
     hamiltonian: Hamiltonian
     fragments: Sequence[FragmentFCI]
     settings: Settings
-    asymptote: float = 0.0
-    targets: Sequence[Target] = ()
+    asymptote: float = 0.0  # the energy from which the interaction counts
+    targets: Sequence[Target] = ()  # if any, the roots are those most like them and not the lowest; H must be symmetric
     shared: SharedStates | None = None  # with the solves for other multiplicities
+    forced_strategy: Strategy | None = None  # in place of the one that suits the problem's size
 
-    @property
-    def determinants(self) -> int:
-        """Those of the whole system."""
-        return sector_size(sum(self.hamiltonian.orbitals), self.hamiltonian.total)
-
-    @property
-    def is_quick(self) -> bool:
-        """Whether a step's time is mostly overhead, so that a few thorough steps beat many thrifty ones."""
-        return self.determinants <= QUICK
-
-    @property
-    def is_costly(self) -> bool:
-        """Whether a step takes so long that it pays to estimate first, by second order, what the step would gain."""
-        return self.determinants > COSTLY
+    @cached_property
+    def strategy(self) -> Strategy:
+        """The algorithms that the residual solver uses for this problem."""
+        if self.forced_strategy is not None:
+            return self.forced_strategy
+        hamiltonian = self.hamiltonian
+        return choose_strategy(
+            determinants=sector_size(sum(hamiltonian.orbitals), hamiltonian.total),
+            fragments=len(hamiltonian.orbitals),
+            orthonormal=hamiltonian.orthonormal,
+            has_targets=bool(self.targets),
+        )
 
     def allows(self, fragment: int, sector: Sector) -> bool:
-        """Whether the sector exists, fits the system's electrons and has a permitted charge."""
-        hamiltonian, charges = self.hamiltonian, self.settings.charges
-        own, others = hamiltonian.orbitals[fragment], sum(hamiltonian.orbitals) - hamiltonian.orbitals[fragment]
+        """Whether a fragment may be in a sector: its charge is permitted, and all electrons of each spin find room."""
+        orbitals = self.hamiltonian.orbitals[fragment]
+        orbitals_elsewhere = sum(self.hamiltonian.orbitals) - orbitals
         fits = all(
-            max(0, total - others) <= count <= min(own, total) for count, total in zip(sector, hamiltonian.total)
+            max(0, total - orbitals_elsewhere) <= electrons <= min(orbitals, total)
+            for electrons, total in zip(sector, self.hamiltonian.total)
         )
+        charges = self.settings.charges
         return fits and (charges is None or self.fragments[fragment].charge(sector) in charges)
 
 
 @dataclass(frozen=True)
 class Iteration:
-    """The valence energies on the filtered spaces, and the states per fragment after and before filtering."""
+    """The record of one iteration, for the progress report and the result file."""
 
-    energies: Array
-    states: tuple[int, ...]
-    enlarged: tuple[int, ...]
+    energies: Array  # of the wanted roots, on the filtered spaces
+    states: tuple[int, ...]  # each fragment's number of states after the filter
+    enlarged: tuple[int, ...]  # and before it
     error_estimate: float | None = None
 
 
 @dataclass(frozen=True)
 class Snapshot:
-    """All that a solver needs to go on. `cursor` is the sweep's place among the determinants, or the multiplicity.
-
-    The vectors are over all products, or over those `selected`.
-    """
+    """All that a solver needs to go on: from a checkpoint, or from the solution at a neighbouring geometry."""
 
     spaces: Sequence[Space]
-    right: Array
+    right: Array  # [root, product]
     left: Array
     history: tuple[Iteration, ...] = ()
-    cursor: tuple[int, ...] = ()
-    selected: Array | None = None
+    cursor: tuple[int, ...] = ()  # a sweep's place among the determinants, or the multiplicity that is being solved
+    selected: Array | None = None  # the state numbers [fragment, product] of selected products; None for all products
 
     @classmethod
     def of(
         cls, model: AnyModel, roots: Roots, history: tuple[Iteration, ...] = (), cursor: tuple[int, ...] = ()
     ) -> "Snapshot":
+        """The snapshot of a model's states and its roots' vectors."""
         return cls(model.spaces, roots.right, roots.left, history, cursor, model.selected)
 
 
-Observer = Callable[[Snapshot], None]
+Observer = Callable[[Snapshot], None]  # called after each iteration; solvers print and save nothing themselves
 
 
 def unobserved(snapshot: Snapshot) -> None:
@@ -137,25 +131,28 @@ def unobserved(snapshot: Snapshot) -> None:
 
 @dataclass(frozen=True)
 class Solution:
-    """`determinants` counts, by fragment and charge, those that passed the screening, if there was any."""
+    """The model on the optimized states, its roots, and how far they can be trusted."""
 
     model: AnyModel
     roots: Roots
     history: tuple[Iteration, ...] = ()
     converged: bool = True
-    error_estimate: float | None = None
-    determinants: Sequence[dict[int, int]] | None = None
+    error_estimate: float | None = None  # of the worst root against FCI
+    determinants: Sequence[dict[int, int]] | None = None  # [fragment][charge]: how many passed the screening, if any
     warnings: tuple[str, ...] = ()
     operations: frozenset[int] = frozenset({0})  # those of the point group that were relied on
 
     @cached_property
     def spin_states(self) -> tuple[Roots, Array]:
+        """The roots, mixed within each degenerate level so that they have definite spins, and their <S^2>."""
         return spin_states(self.model, self.roots)
 
     @property
     def spin_squares(self) -> Array:
+        """<S^2> of each root."""
         return self.spin_states[1]
 
 
 def state_totals(model: AnyModel) -> tuple[int, ...]:
+    """Each fragment's number of states, over all sectors."""
     return tuple(space.size for space in model.spaces)

@@ -1,4 +1,4 @@
-"""Choose the solver that the settings name."""
+"""The entry to all solvers, which hands a problem to the one that its settings name."""
 
 from xrsolve.optimize.alone import solve_alone
 from xrsolve.optimize.paper.optimal import optimal_spaces
@@ -12,17 +12,29 @@ from xrsolve.xr.eigen import lowest_roots
 
 
 def solve(problem: Problem, observe: Observer = unobserved, start: Snapshot | None = None) -> Solution:
-    """Find the model spaces and the XR[0] roots on them."""
-    method, count = problem.settings.method, problem.settings.roots
+    """Find the fragments' states and the XR[0] roots over their products.
+
+    An iterative solver calls `observe` after each iteration, and goes on from `start` if there is one.
+    """
+    settings = problem.settings
     if len(problem.fragments) == 1:
         return solve_alone(problem)
-    if (multiplicity := problem.settings.multiplicity) is not None:
-        return solve_multiplicity(problem, multiplicity, observe, start)
-    if method == "residual":
+    if settings.multiplicity is not None:
+        return solve_multiplicity(problem, settings.multiplicity, observe, start)
+    if settings.method == "residual":
         return solve_residual(problem, observe, start)
-    if method not in ("optimal", "none"):
-        return solve_sweep(problem, observe, start)
-    spaces, warnings = (optimal_spaces(problem), ()) if method == "optimal" else requested_spaces(problem, False)
+    if settings.method in ("optimal", "none"):
+        return _solve_on_fixed_states(problem)
+    return solve_sweep(problem, observe, start)
+
+
+def _solve_on_fixed_states(problem: Problem) -> Solution:
+    """The roots over the Schmidt states of the FCI vector (`optimal`), or over the deck's initial states (`none`)."""
+    warnings: tuple[str, ...] = ()
+    if problem.settings.method == "optimal":
+        spaces = optimal_spaces(problem)
+    else:
+        spaces, warnings = requested_spaces(problem, mirrored=False)
     model = CompleteModel.of(problem.hamiltonian, spaces)
-    roots = lowest_roots(model, count).first(count)
+    roots = lowest_roots(model, problem.settings.roots).first(problem.settings.roots)
     return Solution(model, roots, converged=roots.converged, warnings=warnings)

@@ -1,4 +1,7 @@
-"""Given states of the whole system, such as products of the fragments' eigenstates, for a solver to follow."""
+"""Targets: states of the whole system that a solver is to follow, in place of looking for the lowest roots.
+
+A target is a short sum of products of the fragments' states, such as a local excitation or a spin-coupled triplet pair.
+"""
 
 from collections.abc import Sequence
 from itertools import combinations
@@ -9,36 +12,45 @@ import numpy as np
 from xrsolve.fragment.determinants import Sector
 from xrsolve.numerics.arrays import Array
 from xrsolve.xr.any_model import AnyModel
-from xrsolve.xr.complete_model import CompleteModel
+from xrsolve.xr.products import ProductBasis
 
 
 class TargetTerm(NamedTuple):
-    """The `coefficient` times a product of one state [alpha string, beta string, 1] of each fragment."""
+    """One term of a target: a coefficient times a product of one state of each fragment."""
 
     coefficient: float
     sectors: tuple[Sector, ...]
-    states: tuple[Array, ...]
+    states: tuple[Array, ...]  # each as [alpha string, beta string, 1]
 
 
-Target = Sequence[TargetTerm]  # their sum
+Target = Sequence[TargetTerm]  # the sum of these terms
 
 
 def component_of(coefficient: float, members: Sequence[tuple[Sector, Array]]) -> TargetTerm:
-    """That of the fragments' states created in turn. The solver has all alpha electrons first, which costs a sign."""
+    """The term for a product in which the fragments' states, `members`, are created one fragment after another.
+
+    The solver creates all alpha electrons first. So each alpha electron has to pass the beta electrons of all earlier
+    fragments, which gives the coefficient a sign.
+    """
     sectors, states = zip(*members)
-    passed = sum(earlier[1] * later[0] for earlier, later in combinations(sectors, 2))
-    return TargetTerm((-1) ** passed * coefficient, sectors, states)
+    exchanges = sum(earlier[1] * later[0] for earlier, later in combinations(sectors, 2))
+    return TargetTerm((-1) ** exchanges * coefficient, sectors, states)
 
 
 def target_vectors(model: AnyModel, targets: Sequence[Target]) -> Array:
-    """Their projections on a model over all products of ordinary states, as rows."""
-    assert isinstance(model, CompleteModel)
-    vectors = np.zeros((len(targets), model.basis.size))
+    """The targets projected on a model, as [target, product].
+
+    The model must have all products of ordinary states, as that of a problem with targets does.
+    """
+    assert model.selected is None
+    counts = [space.counts for space in model.spaces]
+    basis = ProductBasis(model.hamiltonian.orbitals, counts, model.hamiltonian.total)
+    vectors = np.zeros((len(targets), basis.size))
     for vector, target in zip(vectors, targets):
         for coefficient, block, states in target:
-            if block in model.basis.spans:
+            if block in basis.spans:
                 amplitudes = np.array(coefficient)
                 for space, sector, state in zip(model.spaces, block, states):
                     amplitudes = np.multiply.outer(amplitudes, space.states(sector).overlaps_with(state)[:, 0])
-                vector[model.basis.spans[block]] += amplitudes.ravel()
+                vector[basis.spans[block]] += amplitudes.ravel()
     return vectors

@@ -1,4 +1,7 @@
-"""The iteration over all products of the fragments' states, which suits two or three fragments."""
+"""The solver's step over all products of the fragments' states, which suits two or three fragments.
+
+While all roots of a pair have one total spin, the step works on multiplets: one state for all 2S + 1 members.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,64 +14,48 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.filter import filtered
 from xrsolve.optimize.residual.enlarge import enlarged_spaces
 from xrsolve.optimize.residual.iteration import UNSEEN, Iterate, residual_norm
-from xrsolve.optimize.residual.projections import is_costly
 from xrsolve.xr.complete_model import CompleteModel
 from xrsolve.xr.eigen import Roots
 from xrsolve.xr.multiplets import over_members, over_multiplets
 
 UNDERSTATED = 3.0  # second order sees as little as a third of what is too light for a step to gain
 ROUNDING = 1e-6  # hartree; of a matrix element in single precision
-NOISE = 1e-6  # of a residual in single precision, per hartree of the energy, with room to spare
+NOISE = 1e-6  # the norm of a residual's rounding in single precision, per hartree of the energy, with room to spare
 
 
 @dataclass
 class CompleteIterate(Iterate):
+    """An iterate whose model has every product of the fragments' states."""
+
     model: CompleteModel
 
-    def whole(self) -> tuple[CompleteModel, Roots]:
-        """A step keeps the roots of a pair over multiplets, if they have one spin."""
+    def over_ordinary_states(self) -> tuple[CompleteModel, Roots]:
         return over_members(self.model, self.roots)
 
     def on_states(self, spaces: list[Space], threshold: float) -> CompleteModel:
         return CompleteModel.of(self.model.mean_field, spaces)
 
-    def adopted(self, known: Sequence[Matrices], threshold: float) -> bool:
-        """Multiplets serve every total spin, and their matrices are there already."""
+    def adopted(self, matrices: Sequence[Matrices], threshold: float) -> bool:
+        """Go on from another total spin's multiplets, which serve every spin. Ordinary states are of no use."""
         self._prepare(threshold)
-        own = self.model.spaces
-        if not (own[0].multiplets and known[0].ket.multiplets):
+        present = self.model.spaces
+        if not (present[0].multiplets and matrices[0].ket.multiplets):
             return False
-        spaces = self.model.hamiltonian.shared(lambda m: known[m].ket.including(own[m]))
-        self.model = CompleteModel(self.model.mean_field, known).extended(spaces)
-        right, left = (self.model.transferred(vectors, own) for vectors in (self.roots.right, self.roots.left))
+        spaces = self.model.hamiltonian.shared(lambda m: matrices[m].ket.including(present[m]))
+        self.model = CompleteModel(self.model.mean_field, matrices).extended(spaces)
+        right = self.model.transferred(self.roots.right, present)
+        left = self.model.transferred(self.roots.left, present)
         self._refine(right, left, residual_norm(threshold))
         self.filter(threshold, residual_norm(threshold))
         return True
 
     def second_order(self, which: slice, threshold: float) -> Array:
-        """The energy that some of the roots lack, without the step that would gain it."""
         self._prepare(threshold)
         roots = self.roots.taken(which)
-        return enlarged_spaces(self.problem, self.model, roots, threshold)[1] if len(roots.energies) else np.zeros(0)
-
-    def extend(self, spaces: list[Space], tolerance: float, missing: float) -> Array:
-        """Solve on spaces that begin with the model's states. Return the earlier right vectors over them.
-
-        How much energy is `missing` decides on single precision. The new states' matrices stay, so for them
-        little must be missing. For the products the noise need only be below the tolerance: the filter solves again.
-        """
-        borders: type = np.float64
-        products: type = np.float64
-        known = None
-        if any(map(is_costly, spaces)):
-            if ROUNDING * np.sqrt(missing) < self.slack:
-                borders = np.float32
-            if self.model.hamiltonian.orthonormal and NOISE * np.abs(self.roots.energies).max() < tolerance:
-                products, known = np.float32, self.roots.energies
-        basis, self.model = self.model.basis, self.model.extended(spaces, borders, products)
-        right, left = (self.model.basis.embedded(own, basis) for own in (self.roots.right, self.roots.left))
-        self._refine(right, left, tolerance, known)
-        return right
+        if not len(roots.energies):
+            return np.zeros(0)
+        _, missing = enlarged_spaces(self.problem, self.model, roots, threshold)
+        return missing
 
     def filter(self, threshold: float, tolerance: float, also: Array | None = None) -> None:
         both = self.problem.settings.both_vectors
@@ -76,21 +63,47 @@ class CompleteIterate(Iterate):
         self._refine(right, left, tolerance)
 
     def _prepare(self, threshold: float) -> None:
-        if coupled := over_multiplets(self.model, self.roots):
-            self.model, near = coupled
-            self._refine(near.right, near.left, residual_norm(threshold))
+        """Go over to multiplets, if the roots allow it."""
+        coupled = over_multiplets(self.model, self.roots) if self.problem.strategy.multiplets else None
+        if coupled:
+            self.model, guesses = coupled
+            self._refine(guesses.right, guesses.left, residual_norm(threshold))
 
     def _enlarge(self, threshold: float) -> tuple[Array, Array, float]:
         spaces, missing = enlarged_spaces(self.problem, self.model, self.roots, threshold)
+        spaces = self.with_eigenstates(spaces)
         tolerance = residual_norm(threshold, missing[: self.problem.settings.roots].min())
-        return self.extend(self.completed(spaces), tolerance, missing.max()), missing, tolerance
+        matrix_type, product_type = self._float_types(spaces, tolerance, missing.max())
+
+        earlier_basis = self.model.basis
+        self.model = self.model.extended(spaces, matrix_type, product_type)
+        right = self.model.basis.embedded(self.roots.right, earlier_basis)
+        left = self.model.basis.embedded(self.roots.left, earlier_basis)
+        self._refine(right, left, tolerance, self.roots.energies if product_type is np.float32 else None)
+        return right, missing, tolerance
+
+    def _float_types(self, spaces: list[Space], tolerance: float, missing: float) -> tuple[type, type]:
+        """The precision of the new states' matrices, and that of the products H c on the enlarged `spaces`.
+
+        The matrices stay, so their rounding times the new amplitudes, about sqrt(missing), must be negligible. The
+        noise of the products need only be below the tolerance, since the filter solves again in double precision.
+        """
+        if not self.problem.strategy.uses_single_precision(spaces):
+            return np.float64, np.float64
+        single_matrices = ROUNDING * np.sqrt(missing) < self.slack
+        single_products = self.model.hamiltonian.orthonormal and NOISE * np.abs(self.roots.energies).max() < tolerance
+        return np.float32 if single_matrices else np.float64, np.float32 if single_products else np.float64
 
     def _may_gain(self, missing: Array, gained: Array) -> float:
         return 2 * float(missing.max())
 
-    def _errors(self, missing: Array, gained: Array, lost: Array, threshold: float) -> Array:
-        """`missing` has only what the step could reach, and most of that is gained."""
+    def _errors(self, missing: Array, gained: Array, threshold: float) -> Array:
+        """The second-order energy that the step left, plus what its filter lost, plus the states too light to be seen.
+
+        `missing` has only what the step could reach, and most of that is gained. Where H is not symmetric it is only a
+        bound, and counts in full.
+        """
         if self.model.hamiltonian.orthonormal:
-            left = 1 / 4 if len(self.energies) == 1 else 1.0  # several roots share the probes, and each gains less
-            missing = left * missing + UNDERSTATED * np.maximum(missing - gained, 0.0)
-        return missing + lost + UNSEEN * self.gap * threshold
+            share_left = 1 / 4 if len(self.energies) == 1 else 1.0  # several roots share the probes, and gain less
+            missing = share_left * missing + UNDERSTATED * np.maximum(missing - gained, 0.0)
+        return missing + self.lost + UNSEEN * self.gap * threshold

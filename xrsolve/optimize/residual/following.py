@@ -21,34 +21,47 @@ ABOVE = 0.03  # hartree; products up to this far above the targets mix with them
 
 
 class Following:
-    """It has what the solver asks of a `Search`."""
+    """The stand-in for a `Search` in a problem with targets. `spaces` are states to start from in any case."""
 
     warnings: tuple[str, ...] = ()
 
     def __init__(self, problem: Problem, spaces: list[Space]) -> None:
-        self.problem, self.spaces, self.mean_field = problem, spaces, MeanField(problem.hamiltonian)
+        self.problem = problem
+        self.spaces = spaces
+        self.mean_field = MeanField(problem.hamiltonian)
 
     def start(self) -> Iterate:
-        """Over the targets' own states and the eigenstates of all products below them, which stay on offer."""
-        problem, levels = self.problem, ProductLevels(self.problem, self.mean_field)
+        """The roots nearest to the targets, before any state is optimized.
+
+        The model has the targets' states and the eigenstates of all products up to just above them. Those eigenstates
+        are offered again in every step.
+        """
+        problem = self.problem
         spaces = [self._with_targets(m, space) for m, space in enumerate(self.spaces)]
         model = CompleteModel.of(self.mean_field, spaces)
         vectors = target_vectors(model, problem.targets)
-        highest = np.sum(vectors * model.multiplier(model.hamiltonian.terms)(vectors), axis=1).max()
-        completed = partial(levels.extended, window=levels.below(highest + ABOVE))
-        model = model.extended(completed(spaces))
-        guesses, tolerance = target_vectors(model, problem.targets), residual_norm(problem.settings.filter)
-        roots = refine_roots(model, guesses, None, tolerance, homing=True)
-        return CompleteIterate(problem, model, roots, completed=completed)
+        target_energies = np.sum(vectors * model.multiplier(model.hamiltonian.terms)(vectors), axis=1)
+
+        levels = ProductLevels(problem, self.mean_field)
+        with_eigenstates = partial(levels.extended, window=levels.below(target_energies.max() + ABOVE))
+        model = model.extended(with_eigenstates(spaces))
+        guesses = target_vectors(model, problem.targets)
+        roots = refine_roots(model, guesses, None, residual_norm(problem.settings.filter), homing=True)
+        return CompleteIterate(problem, model, roots, with_eigenstates=with_eigenstates)
 
     def is_open(self, energies: Array) -> bool:
+        """Always false: a lower state is no rival of a target."""
         return False
 
     def add_rivals(self, iterate: Iterate, threshold: float) -> None:
-        """There are none."""
+        """Do nothing, since targets have no rivals."""
 
     def _with_targets(self, fragment: int, space: Space) -> Space:
-        for _, block, states in (component for target in self.problem.targets for component in target):
-            state = States.of(space.orbitals, block[fragment], states[fragment])
-            space = space.extended([state if space.stored_as(state.sector) == state.sector else state.mirrored()], PURE)
+        """A fragment's space, extended by the states that it has in any term of any target."""
+        for target in self.problem.targets:
+            for term in target:
+                state = States.of(space.orbitals, term.sectors[fragment], term.states[fragment])
+                if space.stored_as(state.sector) != state.sector:
+                    state = state.mirrored()
+                space = space.extended([state], PURE)
         return space

@@ -1,4 +1,13 @@
-"""One iteration of the residual solver: enlarge the spaces, solve, and filter."""
+"""One step of the residual solver.
+
+    1. Enlarge: add the states, or products, to which the residual r = (H - E) Psi points.
+    2. Solve for the roots on the larger model.
+    3. Filter: drop what has too little weight in those roots, and solve again.
+
+`Iterate` has what is common to the step over all products (`complete.py`) and that over selected ones (`selecting.py`).
+A `threshold` is always the filter of the present step, and a `tolerance` the residual norm to which a model is solved.
+Energies are in hartree.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -14,106 +23,112 @@ from xrsolve.optimize.problem import Problem, state_totals
 from xrsolve.xr.any_model import AnyModel
 from xrsolve.xr.eigen import Roots, refine_roots
 
-SLOW_RATE = 0.5  # of one change to the last
-UNSEEN = 20.0  # states that are just too light to be found; each costs the filter times its gap
+SLOW_RATE = 0.5  # a step that gains more than this share of the last one's change is part of a slow descent
+UNSEEN = 20.0  # states that are just too light to be found; each adds the filter times its gap to the error estimate
 UNGAINED = 0.01  # hartree; beyond this and a quarter of its gain, what a step seems to have left is the probes' noise
 CLOSE = 1e-3  # hartree; a root mixes with one this near above it, which the residual hardly shows
 
 
 @dataclass
 class Iterate(ABC):
-    """The model and its roots: the wanted ones, and those above that may still overtake one of them."""
+    """The solver's present model and its roots: the wanted ones, and those above that may still overtake one."""
 
     problem: Problem
     model: AnyModel
     roots: Roots
-    errors: Array = field(default_factory=lambda: np.zeros(0))  # what each root lacks after the last step, in hartree
-    lost: Array = field(default_factory=lambda: np.zeros(0))  # how much of that its filter cost
-    change: float = 0.0  # how far that step moved the wanted roots
-    fell: bool = False  # whether it moved them down
-    enlarged: tuple[int, ...] = ()  # each fragment's states before its filter
-    remembered: bool = False  # whether that filter kept the states of the step before too
-    futile_at: float = np.inf  # the filter at which what those gained was lost again
-    completed: Callable[[list[Space]], list[Space]] = list  # adds the states that are on offer in every step
+    # The search and the solver set these three.
+    with_eigenstates: Callable[[list[Space]], list[Space]] = list  # adds the states that are offered in every step
+    gap: float = 1.0  # the excitation energy of the states that are too light to be found
     slack: float = 0.0  # the energy that single precision may cost a step
-    gap: float = 1.0  # hartree; the energy of the states that are too light to be found
+    # The others tell of the last step.
+    errors: Array = field(default_factory=lambda: np.zeros(0))  # the energy that each root still lacks
+    lost: Array = field(default_factory=lambda: np.zeros(0))  # how much of that the filter cost
+    change: float = 0.0  # how far the wanted roots moved
+    fell: bool = False  # whether they moved down
+    enlarged: tuple[int, ...] = ()  # each fragment's number of states before the filter
+    was_conjugate: bool = False  # whether the filter kept the states of the step before too
+    futile_at: float = np.inf  # the filter at which what such a step gained was lost again
 
     @property
     def energies(self) -> Array:
+        """The energies of the wanted roots."""
         return self.roots.energies[: self.problem.settings.roots]
 
-    def tightest_filter(self, memory: float) -> float:
-        """That at which a step is expected to take so many bytes, or 0 if that cannot be told ahead."""
-        return 0.0
-
-    def measured_errors(self, threshold: float) -> Array | None:
-        """What the wanted roots lack as they are now, if that can be told without another step."""
-        return None
-
-    def gainable(self, measured: Array) -> Array:
-        """How much of such errors further steps at this filter might gain."""
-        return measured
-
-    def whole(self) -> tuple[AnyModel, Roots]:
-        """The model and the roots over ordinary states."""
-        return self.model, self.roots
-
-    def finished(self) -> tuple[AnyModel, Roots]:
-        """The same, with the energies to report."""
-        return self.whole()
-
-    def adopted(self, known: Sequence[Matrices], threshold: float) -> bool:
-        """Go on from the states of another total spin, and say whether they were of use."""
-        return False
-
     def step(self, threshold: float, may_be_slow: bool = False, refit: Callable[[Array], float] | None = None) -> Array:
-        """Return the energies that all roots it began with are expected to end at.
+        """Enlarge, solve and filter. Return the energies at which all roots that it began with are expected to end.
 
-        A step that may be the only one can `refit` its filter to the energies of the larger model.
+        If the descent `may_be_slow`, the step checks for that, and speeds it up. A step that may be the only one can
+        `refit` its filter to the energies of the larger model.
         """
         self._prepare(threshold)
-        wanted, before = self.problem.settings.roots, self.roots.energies
-        doing(f"new states for {len(before)} root{'s' * (len(before) > 1)}")
-        earlier, missing, tolerance = self._enlarge(threshold)
-        threshold = refit(self.energies) if refit else threshold
+        before = self.roots.energies
+        wanted_before = self.energies
+        doing(f"new states for {len(before)} {'roots' if len(before) > 1 else 'root'}")
+        earlier_vectors, missing, tolerance = self._enlarge(threshold)
+        if refit:
+            threshold = refit(self.energies)
         tolerance = self._complete(threshold, tolerance)
-        # With two sides, `missing` is only a bound, and at short range ten times too large to predict a fall by.
-        gained = before - self.roots.energies
-        ungained = self.roots.energies - np.sort(before - missing)  # the roots may have changed places
-        expected = (
-            self.roots.energies - np.clip(ungained, 0, gained / 4 + UNGAINED) * self.model.hamiltonian.orthonormal
-        )
         self.enlarged = state_totals(self.model)
-        self.drop_beyond(self._may_gain(missing, gained))
-        trial, step = self.roots.energies, None
-        if (
-            may_be_slow
-            and threshold < self.futile_at / 2
-            and np.abs(self.energies - before[:wanted]).max() > SLOW_RATE * self.change
-        ):
-            step = _last_step(earlier, self.roots)
-        self.filter(threshold, tolerance, step)
-        after, count = self.roots.energies, len(trial)
-        self.lost = np.abs(trial - after)
-        self.errors = self._errors(missing[:count], before[:count] - after, self.lost, threshold)
-        moved = self.energies - before[:wanted]
-        self.change, self.fell = float(np.abs(moved).max()), bool(-moved.min() > moved.max())
-        self.futile_at = threshold if self.remembered and not self.fell else self.futile_at
-        self.remembered = step is not None
+
+        expected = self._expected_energies(before, missing)
+        self.drop_beyond(self._may_gain(missing, before - self.roots.energies))
+
+        is_slow = may_be_slow and np.abs(self.energies - wanted_before).max() > SLOW_RATE * self.change
+        conjugate = bool(is_slow and threshold < self.futile_at / 2)
+        unfiltered = self.roots.energies
+        self.filter(threshold, tolerance, _last_step(earlier_vectors, self.roots) if conjugate else None)
+
+        count = len(unfiltered)
+        self.lost = np.abs(unfiltered - self.roots.energies)
+        self.errors = self._errors(missing[:count], before[:count] - self.roots.energies, threshold)
+        moved = self.energies - wanted_before
+        self.change = float(np.abs(moved).max())
+        self.fell = bool(-moved.min() > moved.max())
+        if self.was_conjugate and not self.fell:
+            self.futile_at = threshold
+        self.was_conjugate = conjugate
         return expected
 
     def drop_beyond(self, fall: float) -> None:
-        """Drop the roots that lie too high to overtake a wanted one, even if they `fall` so much further."""
+        """Drop the roots that lie too high to overtake a wanted one, even if they `fall` so much further than it."""
         reach = self.energies[-1] + fall + CLOSE
         self.roots = self.roots.first(int(np.count_nonzero(self.roots.energies <= reach)))
 
+    def tightest_filter(self, memory: float) -> float:
+        """The tightest filter at which one step is expected to fit into `memory` bytes; 0 if that cannot be told."""
+        return 0.0
+
+    def measured_errors(self, threshold: float) -> Array | None:
+        """The energy that each wanted root lacks as it is, or None if that cannot be told without another step."""
+        return None
+
+    def gainable(self, measured: Array) -> Array:
+        """The part of the `measured_errors` that further steps at the same filter might gain."""
+        return measured
+
+    def second_order(self, which: slice, threshold: float) -> Array:
+        """The second-order energies of some roots, without the step that would gain them. Only over all products."""
+        raise NotImplementedError
+
+    def over_ordinary_states(self) -> tuple[AnyModel, Roots]:
+        """The model and the roots over states of one spin projection each, even if the steps work on multiplets."""
+        return self.model, self.roots
+
+    def finished(self) -> tuple[AnyModel, Roots]:
+        """The model and the roots over ordinary states, with the energies to report."""
+        return self.over_ordinary_states()
+
+    def adopted(self, matrices: Sequence[Matrices], threshold: float) -> bool:
+        """Go on from the states and matrices of another total spin, and return whether they were of use."""
+        return False
+
     @abstractmethod
     def on_states(self, spaces: list[Space], threshold: float) -> AnyModel:
-        """A model of the same kind on other states, to which `with_room_for` can bring vectors."""
+        """A model of the same kind on other states, to which its `with_room_for` can bring vectors."""
 
     @abstractmethod
     def filter(self, threshold: float, tolerance: float, also: Array | None = None) -> None:
-        """Keep what is heavy in the roots or in the rows `also`, and solve again."""
+        """Keep what is heavy in the roots or in the vectors also[vector, product], and solve again."""
 
     @abstractmethod
     def _prepare(self, threshold: float) -> None:
@@ -132,19 +147,35 @@ class Iterate(ABC):
         """How much further than the others a root may yet fall, after a step has `gained` some of the `missing`."""
 
     @abstractmethod
-    def _errors(self, missing: Array, gained: Array, lost: Array, threshold: float) -> Array:
-        """From the energy that was `missing` before a step, what the step `gained`, and what its filter `lost`."""
+    def _errors(self, missing: Array, gained: Array, threshold: float) -> Array:
+        """Each root's error estimate, from the energy that was `missing` before a step and what the step `gained`."""
+
+    def _expected_energies(self, before: Array, missing: Array) -> Array:
+        """Where the roots of the enlarged model will end, given their energies `before` and what those were missing."""
+        energies = self.roots.energies
+        if not self.model.hamiltonian.orthonormal:
+            return energies  # `missing` is then only a bound, and at short range ten times too large to predict a fall
+        ungained = energies - np.sort(before - missing)  # the roots may have changed places
+        return energies - np.clip(ungained, 0, (before - energies) / 4 + UNGAINED)
 
     def _refine(self, right: Array, left: Array, tolerance: float, known: Array | None = None) -> None:
+        """Solve for the roots of the present model, starting from these vectors. `known` is as in `refine_roots`."""
         doing(f"solving over {self.model.basis.size} products")
         self.roots = refine_roots(self.model, right, left, tolerance, known=known, homing=bool(self.problem.targets))
 
 
 def residual_norm(threshold: float, missing: float = 0.0) -> float:
-    """Amplitudes must be good to well below the square root of the filter, or of the energy still `missing`."""
+    """The residual norm to which a model is solved.
+
+    The amplitudes must be good to well below the square root of the filter, for the weights to be judged by it. But
+    while much energy is still `missing`, the next step changes them by about the square root of that anyway.
+    """
     return float(max(min(1e-4, 0.1 * np.sqrt(threshold)), 0.06 * np.sqrt(missing)))
 
 
-def _last_step(before: Array, roots: Roots) -> Array:
-    """What the earlier vectors have outside the roots. Keeping its states turns steepest descent into conjugate."""
-    return (before - (before @ roots.left.T) @ roots.right) / np.sqrt(len(before))
+def _last_step(earlier_vectors: Array, roots: Roots) -> Array:
+    """The part of the earlier vectors that is outside the roots: the direction of the last step, as [root, product].
+
+    Keeping the states that it is made of turns a steepest descent into one by conjugate gradients.
+    """
+    return (earlier_vectors - (earlier_vectors @ roots.left.T) @ roots.right) / np.sqrt(len(earlier_vectors))

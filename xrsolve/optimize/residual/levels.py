@@ -1,9 +1,11 @@
-"""The products of the isolated fragments' eigenstates, with a first estimate of their energies.
+"""The products of the isolated fragments' eigenstates, with a first estimate of their energies, called their levels.
 
     level = sum of the fragments' FCI energies + what the mean field adds to their lowest determinants
 
 The last part depends on the charges alone, so the members of a spin multiplet stay degenerate. The energy of a system
 is convex in the electrons moved, so charges are explored outwards from the deck's only while they stay low.
+
+A block is a choice of one sector for each fragment, and its floor is the lowest level of its products.
 """
 
 from collections.abc import Iterator
@@ -22,40 +24,38 @@ from xrsolve.optimize.start import PURE
 from xrsolve.xr.meanfield import MeanField
 from xrsolve.xr.products import Block, blocks_with_total
 
-SAME_LEVEL = 1e-6  # hartree
+SAME_LEVEL = 1e-6  # hartree; levels closer than this count as degenerate, and are never parted
 
-Charges = tuple[int, ...]
+Charges = tuple[int, ...]  # of each fragment, counted from the deck's
 
 
 @dataclass(frozen=True)
 class Window:
-    """The ascending `levels` of all products up to a ceiling, and the lowest level beyond it.
+    """All products whose levels lie up to some ceiling. Energies are in hartree."""
 
-    `roots` are those levels that the problem asks for: with a multiplicity, one for each multiplet of that spin.
-    `highest` is, by fragment and sector, the energy up to which the products use its eigenstates. The products are in
-    the `blocks`.
-    """
-
-    levels: Array
-    roots: Array
-    beyond: float
-    highest: list[dict[Sector, float]]
-    blocks: list[Block]
+    levels: Array  # ascending
+    roots: Array  # the levels that can become roots: all, or one for each multiplet of the wanted multiplicity
+    beyond: float  # the lowest level above the ceiling
+    highest: list[dict[Sector, float]]  # [fragment][sector]: the energy up to which the products use its eigenstates
+    blocks: list[Block]  # those that the products are in
 
 
 class ProductLevels:
+    """The levels of a problem's products, which are found as far up as they are asked for."""
+
     def __init__(self, problem: Problem, mean_field: MeanField) -> None:
-        self.problem, self.mean_field = problem, mean_field
-        self._lowest: dict[tuple[int, Sector], float] = {}
+        self.problem = problem
+        self.mean_field = mean_field
+        self._shares: dict[tuple[int, Sector], float] = {}
         self._blocks: dict[Charges, list[Block]] = {}
 
     def lowest(self, count: int) -> Window:
-        """The narrowest window with `count` roots."""
+        """The narrowest window that has `count` roots."""
         window = self.below(-np.inf)
         while len(window.roots) < count:
             if window.beyond == np.inf:
-                wanted = self.problem.settings.multiplicity
-                kind = "" if wanted is None else f" of multiplicity {wanted}"
+                multiplicity = self.problem.settings.multiplicity
+                kind = "" if multiplicity is None else f" of multiplicity {multiplicity}"
                 raise InputError(
                     f"xr.roots asks for {count} roots, but there are only {len(window.roots)} states{kind}"
                 )
@@ -63,39 +63,47 @@ class ProductLevels:
         return window
 
     def below(self, ceiling: float) -> Window:
-        highest: list[dict[Sector, float]] = [{} for _ in self.problem.fragments]
+        """The window of all products with levels up to `ceiling`."""
         floors = self._floors(ceiling)
         inside = {block: floor for block, floor in floors.items() if floor <= ceiling}
-        found, beyond = [np.zeros(0)], min((floor for floor in floors.values() if floor > ceiling), default=np.inf)
+        beyond = min((floor for floor in floors.values() if floor > ceiling), default=np.inf)
+        highest: list[dict[Sector, float]] = [{} for _ in self.problem.fragments]
+        levels_by_block = [np.zeros(0)]
         for block, floor in inside.items():
-            levels, first_beyond = self._block_levels(block, floor, ceiling)
+            block_levels, first_beyond = self._block_levels(block, floor, ceiling)
             beyond = min(beyond, first_beyond)
-            found.append(levels)
-            for own, fragment, sector in zip(highest, self.problem.fragments, block):
-                own[sector] = max(own.get(sector, -np.inf), fragment.spectrum(sector)[0] + ceiling - floor)
-        levels = roots = np.sort(np.concatenate(found))
-        if self.problem.settings.multiplicity is not None:
-            for block in {raised for own in inside for raised in self._raised(own)}:
-                roots = _without(roots, self._block_levels(block, self._floor(block), ceiling)[0])
+            levels_by_block.append(block_levels)
+            for by_sector, fragment, sector in zip(highest, self.problem.fragments, block):
+                energy = fragment.spectrum(sector)[0] + ceiling - floor
+                by_sector[sector] = max(by_sector.get(sector, -np.inf), energy)
+        levels = np.sort(np.concatenate(levels_by_block))
+
+        roots = levels
+        if self.problem.settings.multiplicity is not None:  # the states with S = M are those that M + 1 lacks
+            for raised in {raised for block in inside for raised in self._raised(block)}:
+                roots = _without(roots, self._block_levels(raised, self._floor(raised), ceiling)[0])
         return Window(levels, roots, beyond, highest, list(inside))
 
     def extended(self, spaces: list[Space], window: Window) -> list[Space]:
-        """The spaces with the eigenstates of the window's products."""
+        """The fragments' spaces, extended by the eigenstates that the window's products are made of."""
 
-        def states(m: int) -> Iterator[States]:
+        def eigenstates(m: int) -> Iterator[States]:
             for sector, energy in window.highest[m].items():
                 if spaces[m].stored_as(sector) == sector:
                     yield States.of(spaces[m].orbitals, sector, self.problem.fragments[m].roughly_below(sector, energy))
 
-        return self.problem.hamiltonian.shared(lambda m: spaces[m].extended(states(m), PURE))
+        return self.problem.hamiltonian.shared(lambda m: spaces[m].extended(eigenstates(m), PURE))
 
     def _block_levels(self, block: Block, floor: float, ceiling: float) -> tuple[Array, float]:
-        """The levels up to the ceiling, and the next one."""
-        levels, beyond = np.array([floor]), np.inf
+        """A block's levels up to the ceiling, and its next level above."""
+        levels = np.array([floor])
+        beyond = np.inf
         for fragment, sector in zip(self.problem.fragments, block):
             ground = fragment.spectrum(sector)[0]
-            levels = np.add.outer(levels, fragment.spectrum(sector, ground + ceiling - floor) - ground).ravel()
-            levels, beyond = levels[levels <= ceiling], levels[levels > ceiling].min(initial=beyond)
+            excitations = fragment.spectrum(sector, ground + ceiling - floor) - ground
+            levels = np.add.outer(levels, excitations).ravel()
+            beyond = levels[levels > ceiling].min(initial=beyond)
+            levels = levels[levels <= ceiling]
         return levels, beyond
 
     def _raised(self, block: Block) -> Iterator[Block]:
@@ -105,72 +113,94 @@ class ProductLevels:
                 yield (*block[:m], (alpha + 1, beta - 1), *block[m + 1 :])
 
     def _floors(self, ceiling: float) -> dict[Block, float]:
-        """The lowest level of each block that has one below the ceiling, and of the blocks next to those."""
-        count = len(self.problem.fragments)
+        """The floors of all blocks that reach below the ceiling, and of the blocks next to those.
+
+        From the deck's charges, electrons are moved one at a time for as long as the floors are low or still falling.
+        """
         floors: dict[Block, float] = {}
         seen: set[Charges] = set()
-        pending = [((0,) * count, np.inf)]
+        pending = [((0,) * len(self.problem.fragments), np.inf)]
         while pending:
-            charges, before = pending.pop()
+            charges, floor_before = pending.pop()
             if charges in seen:
                 continue
             seen.add(charges)
-            own: dict[Block, float] = {}
-            blocks = list(self._least_unpaired(charges))
-            while blocks:  # more unpaired electrons never lower the energy, so only low blocks lead to low ones
-                if (block := blocks.pop()) not in own:
-                    own[block] = self._floor(block)
-                    blocks += self._flipped(block) if own[block] <= ceiling else ()
-            floors |= own
-            floor = min(own.values(), default=np.inf)
-            if floor <= max(ceiling, before) or (not own and self._on_the_way(charges)):
-                for m, n in permutations(range(count), 2):
-                    moved = tuple(charge + (k == m) - (k == n) for k, charge in enumerate(charges))
-                    if all(fragment.sectors(charge) for fragment, charge in zip(self.problem.fragments, moved)):
-                        pending.insert(0, (moved, floor))
+            new_floors = self._floors_with(charges, ceiling)
+            floors |= new_floors
+            floor = min(new_floors.values(), default=np.inf)
+            if floor <= max(ceiling, floor_before) or (not new_floors and self._on_the_way(charges)):
+                for moved in self._one_electron_moved(charges):
+                    pending.insert(0, (moved, floor))
         return floors
 
+    def _floors_with(self, charges: Charges, ceiling: float) -> dict[Block, float]:
+        """The floors of the low blocks with these charges.
+
+        More unpaired electrons never lower the energy, so only blocks below the ceiling can lead to others that are.
+        """
+        floors: dict[Block, float] = {}
+        pending = list(self._least_unpaired(charges))
+        while pending:
+            block = pending.pop()
+            if block not in floors:
+                floors[block] = self._floor(block)
+                if floors[block] <= ceiling:
+                    pending += self._flipped(block)
+        return floors
+
+    def _one_electron_moved(self, charges: Charges) -> Iterator[Charges]:
+        """The charges that come of moving one electron from any fragment to any other that has room for it."""
+        for donor, acceptor in permutations(range(len(charges)), 2):
+            moved = list(charges)
+            moved[donor] += 1
+            moved[acceptor] -= 1
+            if all(fragment.sectors(charge) for fragment, charge in zip(self.problem.fragments, moved)):
+                yield tuple(moved)
+
     def _on_the_way(self, charges: Charges) -> bool:
-        """Whether charges with no block of their own may lead to some that have."""
+        """Whether charges that have no block may lead to some that have, as where `xr.charges` skips a value."""
         allowed = self.problem.settings.charges
         return allowed is None or all(min(allowed) <= charge <= max(allowed) for charge in charges)
 
     def _least_unpaired(self, charges: Charges) -> list[Block]:
         """The blocks with these charges that have the fewest unpaired electrons."""
         if charges not in self._blocks:
-            fragments, total = self.problem.fragments, self.problem.hamiltonian.total
-            odd = sum((sum(fragment.sector) - charge) % 2 for fragment, charge in zip(fragments, charges))
-            excess = excess_of(total)
-            allowed = range(-1, 2) if odd >= abs(excess) else range(min(excess, 0), max(excess, 0) + 1)
+            fragments = self.problem.fragments
+            total = self.problem.hamiltonian.total
+            odd_fragments = sum((sum(fragment.sector) - charge) % 2 for fragment, charge in zip(fragments, charges))
+            excess = excess_of(total)  # of alpha over beta electrons
+            excesses = range(-1, 2) if odd_fragments >= abs(excess) else range(min(excess, 0), max(excess, 0) + 1)
             sectors = [
-                [own for own in fragment.sectors(charge) if excess_of(own) in allowed and self.problem.allows(m, own)]
+                [s for s in fragment.sectors(charge) if excess_of(s) in excesses and self.problem.allows(m, s)]
                 for m, (fragment, charge) in enumerate(zip(fragments, charges))
             ]
             self._blocks[charges] = blocks_with_total(sectors, total)
         return self._blocks[charges]
 
     def _flipped(self, block: Block) -> Iterator[Block]:
-        """The blocks with one fragment's spin raised and another's lowered."""
+        """The blocks with one fragment's spin projection raised and another's lowered."""
         for m, n in permutations(range(len(block)), 2):
-            moved = {m: (block[m][0] + 1, block[m][1] - 1), n: (block[n][0] - 1, block[n][1] + 1)}
-            if all(self.problem.allows(k, sector) for k, sector in moved.items()):
-                yield tuple(moved.get(k, sector) for k, sector in enumerate(block))
+            changed = {m: (block[m][0] + 1, block[m][1] - 1), n: (block[n][0] - 1, block[n][1] + 1)}
+            if all(self.problem.allows(k, sector) for k, sector in changed.items()):
+                yield tuple(changed.get(k, sector) for k, sector in enumerate(block))
 
     def _floor(self, block: Block) -> float:
-        return self.mean_field.block_shift(block) + sum(map(self._share, range(len(block)), block))
+        return self.mean_field.block_shift(block) + sum(self._share(m, sector) for m, sector in enumerate(block))
 
     def _share(self, m: int, sector: Sector) -> float:
-        """What one fragment adds to a block's lowest level."""
-        if (m, sector) not in self._lowest:
-            fragment, paired = self.problem.fragments[m], ((sum(sector) + 1) // 2, sum(sector) // 2)
+        """What fragment m adds to a block's floor: its lowest FCI energy in the sector, shifted by the mean field."""
+        if (m, sector) not in self._shares:
+            fragment = self.problem.fragments[m]
+            paired = ((sum(sector) + 1) // 2, sum(sector) // 2)  # the same for all spin projections
             shift = self.mean_field.diagonal(m, paired).min() - fragment.diagonal(paired).min()
-            self._lowest[m, sector] = float(shift + fragment.spectrum(sector)[0])
-        return self._lowest[m, sector]
+            self._shares[m, sector] = float(shift + fragment.spectrum(sector)[0])
+        return self._shares[m, sector]
 
 
-def _without(levels: Array, taken: Array) -> Array:
-    """Ascending `levels`, less one for each of `taken` that is among them."""
-    kept = np.ones(len(levels), bool)
-    for level in taken:
-        kept[np.flatnonzero(kept & (np.abs(levels - level) < SAME_LEVEL / 10))[:1]] = False
-    return levels[kept]
+def _without(levels: Array, removed: Array) -> Array:
+    """The ascending `levels`, less one for each of the `removed` levels that is among them."""
+    remains = np.ones(len(levels), bool)
+    for level in removed:
+        matches = np.flatnonzero(remains & (np.abs(levels - level) < SAME_LEVEL / 10))
+        remains[matches[:1]] = False
+    return levels[remains]

@@ -1,7 +1,12 @@
 """The roots of one total spin S.
 
-With the projection M = S no lower spin can occur, and a penalty on S^2 - S (S + 1) lifts the higher ones out of the
-way. The penalty is spin-free and commutes with H, so the answer does not depend on its size.
+The fragments' states have a definite spin projection but need not couple to one total spin. With the projection M = S
+no lower spin can occur, and the higher ones are lifted out of the way by solving
+
+    H + penalty * (S^2 - S (S + 1)).
+
+The added operator is spin-free and commutes with H, so the answer does not depend on the penalty. It raises the next
+higher spin, S + 1, by penalty * (multiplicity + 1).
 """
 
 from dataclasses import replace
@@ -17,33 +22,47 @@ from xrsolve.xr.meanfield import MeanField
 from xrsolve.xr.spin import spin_excesses
 
 LIFT = 0.3  # hartree; how far above the highest root the next higher spin is put. More would slow the iterations.
-TRIES = 3
+TRIES = 3  # each with three times the penalty of the last, for a higher spin that falls among the roots even so
 
 
 def solve_multiplicity(problem: Problem, multiplicity: int, observe: Observer, start: Snapshot | None) -> Solution:
+    """Solve for roots of the `multiplicity` 2S + 1 alone. `observe` and `start` are as for `solve_residual`."""
     hamiltonian = problem.shared.matching(problem.hamiltonian) if problem.shared else problem.hamiltonian
-    problem = replace(problem, hamiltonian=hamiltonian.with_spin(multiplicity - 1))
+    unpaired = multiplicity - 1
+    problem = replace(problem, hamiltonian=hamiltonian.with_spin(unpaired))
     if problem.targets:  # they have the right spin, so the others need only be moved out of resonance
-        lifted = hamiltonian.with_spin(multiplicity - 1, LIFT / (multiplicity + 1))
+        lifted = hamiltonian.with_spin(unpaired, LIFT / (multiplicity + 1))
         return solve_residual(replace(problem, hamiltonian=lifted), observe, start)
-    mean_field = MeanField(problem.hamiltonian)
-    window = ProductLevels(problem, mean_field).lowest(problem.settings.roots)
-    span = window.roots[-1] - window.levels[0]
-    penalty = (span + max(LIFT, coupling_fall(mean_field, span))) / (multiplicity + 1)
+
+    penalty = _needed_lift(problem) / (multiplicity + 1)
+    wanted_square = (multiplicity**2 - 1) / 4
     for _ in range(TRIES):
-        penalized = replace(problem, hamiltonian=hamiltonian.with_spin(multiplicity - 1, penalty))
+        penalized = replace(problem, hamiltonian=hamiltonian.with_spin(unpaired, penalty))
         solution = solve_residual(penalized, observe, start)
         squares = solution.spin_squares[: problem.settings.roots]
-        if not solution.converged or squares.max() < (multiplicity**2 - 1) / 4 + 0.5:
+        if not solution.converged or squares.max() < wanted_square + 0.5:
             return _without_penalty(solution)
-        penalty, start = 3 * penalty, None
+        penalty *= 3
+        start = None
     raise XRError(f"states of a higher spin could not be kept out of multiplicity {multiplicity}")
 
 
+def _needed_lift(problem: Problem) -> float:
+    """The energy that takes the lowest product of any spin to well above the highest wanted root, in hartree."""
+    mean_field = MeanField(problem.hamiltonian)
+    window = ProductLevels(problem, mean_field).lowest(problem.settings.roots)
+    span = window.roots[-1] - window.levels[0]
+    return span + max(LIFT, coupling_fall(mean_field, span))
+
+
 def _without_penalty(solution: Solution) -> Solution:
-    """With the energies of H alone. The filter leaves a trace of the higher spins, which the penalty would count."""
-    roots, penalty = solution.roots, solution.model.hamiltonian.spin_penalty
-    energies = roots.energies - penalty * np.diag(spin_excesses(solution.model, roots.left, roots.right))
+    """The solution with the energies of H alone.
+
+    The filter leaves a trace of the higher spins in each root, which the penalty would count.
+    """
+    roots = solution.roots
+    excesses = np.diag(spin_excesses(solution.model, roots.left, roots.right))
+    energies = roots.energies - solution.model.hamiltonian.spin_penalty * excesses
     order = np.argsort(energies, kind="stable")
     ordered = replace(roots, energies=energies[order], right=roots.right[order], left=roots.left[order])
     return replace(solution, roots=ordered)

@@ -1,6 +1,12 @@
-"""The residuals r = (H - E) Psi of the left and right vectors, seen only through projections.
+"""The residuals r = (H - E) Psi of the left and right vectors over all products, seen only through projections.
 
-With one fragment left in its determinant basis and the rest projected on a few states, r costs a monomer gradient.
+r is as large as the full CI vector, and is never formed. With one fragment, the open one, left in its determinant basis
+and the rest projected on a few states,
+
+    g[determinant, k] = <determinant, state k of the rest| r>
+
+costs only as much as a monomer gradient. The states k are products of the other fragments' present states, which gives
+polarization and charge transfer, or random probes outside a partner's space, which gives dispersion (`sketch.py`).
 """
 
 from __future__ import annotations
@@ -8,6 +14,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from math import ceil
 
 import numpy as np
 
@@ -17,210 +24,251 @@ from xrsolve.fragment.space import Space
 from xrsolve.fragment.states import States
 from xrsolve.numerics.activity import doing
 from xrsolve.numerics.arrays import Array
-from xrsolve.numerics.jit import kernel
-from xrsolve.optimize.filter import BySector, density, natural_states, weighted_vectors
+from xrsolve.optimize.filter import density, natural_states, weighted_vectors
 from xrsolve.optimize.problem import Problem
+from xrsolve.optimize.residual.directions import SEED, divide_by_gaps, reachable_sectors
 from xrsolve.xr.complete_model import CompleteModel
 from xrsolve.xr.contraction import Contraction, Environment
 from xrsolve.xr.eigen import Roots
 from xrsolve.xr.gradient import Subset, outside_residuals
+from xrsolve.xr.product_list import BySector
 from xrsolve.xr.products import ProductBasis, blocks_with_total
 
-PROBES = 8  # per sector, at least
-SMALLEST_GAP = 0.1  # hartree; energy denominators are kept above this
-HEAVY = 300  # times the filter
-LARGE_SECTOR = 20_000  # determinants
-LONG = 400_000  # determinants times states
-WIDE = 4000  # orbitals times states
-SINGLE_FROM = 1e-10  # the filter from which single precision is enough for the directions
-SEED = 2025
+PROBES = 8  # for each sector, at least; fewer find fewer new states in a step, and more cost more
+NEGLIGIBLE = 1e-3  # of the filter: a part of a vector that weighs less cannot lead to a state that passes
+HEAVY = 300  # times the filter; a lighter state passes on too little weight to another sector to matter
+MOST_LEFT_OUT = 1e-3  # the weight of a state that is never taken as light, however loose the filter
+SINGLE_FROM = 1e-10  # the tightest filter at which single precision is enough for the directions
 
-# How a term can change a sector, and the most weight that it is taken to pass on in doing so.
-_MOVES = {(1, 0): 0.1, (0, 1): 0.1, (1, -1): 0.1, (1, 1): 0.01, (2, 0): 0.01, (0, 2): 0.01}
+Directions = dict[Sector, list[States]]  # one fragment's first-order amplitudes, by stored sector
+Sketch = dict[Sector, States]  # one vector's r times a partner's probes, by the open fragment's stored sector
 
 
 @dataclass(frozen=True)
 class _Bra:
-    """States of the rest to project r on: as a vector whose index on the open fragment numbers them."""
+    """The states k of the rest on which r is projected, as one vector whose index on the open fragment is k."""
 
     basis: ProductBasis
     vector: Array
-    irreps: BySector  # of those states
-    matrices: list[Matrices]
-    ket_basis: ProductBasis  # over the ket spaces of those matrices
-    kets: Array  # the vectors whose residuals are wanted
-
-
-Directions = dict[Sector, list[States]]  # by stored sector
-Sketch = dict[Sector, States]
+    irreps: BySector  # of the states k, by the open fragment's sector
+    matrices: list[Matrices]  # each fragment's, between the states of this bra and those of the kets
+    ket_basis: ProductBasis
+    kets: Array  # [vector, product]: the vectors whose residuals are wanted
 
 
 class Residuals:
-    """`sectors` are those that each fragment may grow into. The `vectors` are the roots' parts of one irrep each.
+    """The residuals of a model's roots at the filter `threshold`.
 
-    `missing` sums r^2 / denominator for each of them.
+    Each right vector, and each left one if H is not symmetric, is split into its parts of one irrep.
     """
 
     def __init__(self, problem: Problem, model: CompleteModel, roots: Roots, threshold: float) -> None:
-        self.problem, self.model, self.roots, self.threshold = problem, model, roots, threshold
-        whole, count = weighted_vectors(roots, both=not model.hamiltonian.orthonormal), len(roots.energies)
-        weights = np.array([model.irrep_weights(vector) for vector in whole])
-        self._owners, self._irreps = np.nonzero(weights > 1e-3 * threshold)
-        self.vectors = whole[self._owners] * (model.irreps == self._irreps[:, None])
-        self.energies, self._left = roots.energies[self._owners % count], self._owners >= count
-        self.levels = model.for_all_sectors([{s: np.diag(matrix) for s, matrix in own.items()} for own in model.fields])
+        self.problem = problem
+        self.model = model
+        self.roots = roots
+        self.threshold = threshold
         self.random = np.random.default_rng(SEED)
-        self.missing = np.zeros(len(self.vectors))
+
+        unsplit = weighted_vectors(roots, both=not model.hamiltonian.orthonormal)
+        weights = np.array([model.irrep_weights(vector) for vector in unsplit])
+        self._sources, self._irreps = np.nonzero(weights > NEGLIGIBLE * threshold)  # of each part
+        self._is_left = self._sources >= len(roots.energies)
+        self.vectors = unsplit[self._sources] * (model.irreps == self._irreps[:, None])  # [part, product]
+        self.energies = roots.energies[self._sources % len(roots.energies)]
+        self.missing = np.zeros(len(self.vectors))  # the sum of r^2 / gap over the projections so far, in hartree
+
         densities = model.hamiltonian.shared(lambda m: density(model, m, self.vectors))
-        self.sectors = [
-            reachable_sectors(problem, m, model.spaces[m], own, threshold) for m, own in enumerate(densities)
+        self.sectors = [  # into which each fragment may grow
+            reachable_sectors(problem, m, space, densities[m], threshold) for m, space in enumerate(model.spaces)
         ]
-        self.dtype = np.float32 if any(map(is_costly, model.spaces)) and threshold >= SINGLE_FROM else np.float64
-        self.heavy = model.hamiltonian.shared(lambda m: _heavy_states(model.spaces[m], densities[m], threshold))
+        self._state_energies = model.for_all_sectors(
+            [{sector: np.diag(matrix) for sector, matrix in field.items()} for field in model.fields]
+        )
+        is_single = problem.strategy.uses_single_precision(model.spaces) and threshold >= SINGLE_FROM
+        self._dtype = np.float32 if is_single else np.float64
+        self._heavy = model.hamiltonian.shared(lambda m: self._heavy_states(model.spaces[m], densities[m]))
 
     def project(self, fragment: int, probes: dict[int, Space]) -> tuple[Directions, list[Sketch]]:
-        """The first-order amplitudes of r on states of the rest, and r times `probes` by partner and then vector."""
+        """Project r with one fragment left open, in a single pass over its states.
+
+        Returned are the first-order amplitudes on the present states of the rest, and r times probes[partner], for each
+        partner in turn and within that for each vector.
+        """
         doing(f"the residual on fragment {fragment + 1} of {len(self.sectors)}")
-        model, (bra, rest_energies) = self.model, self._rest_states(fragment)
-        bras = [bra, *(self._probe_bra(fragment, partner, own) for partner, own in probes.items())]
-        irreps, environments = zip(*(pair for own in bras for pair in self._environments(fragment, own)))
-        residuals = outside_residuals(model.spaces[fragment], environments, irreps, self.heavy[fragment], self.dtype)
+        model = self.model
+        rest_bra, rest_energies = self._rest_bra(fragment)
+        bras = [rest_bra, *(self._probe_bra(fragment, partner, space) for partner, space in probes.items())]
+        irreps, environments = zip(*(pair for bra in bras for pair in self._environments(fragment, bra)))
+        residuals = outside_residuals(model.spaces[fragment], environments, irreps, self._heavy[fragment], self._dtype)
+
         directions: Directions = {}
-        for number, (residual, energy) in enumerate(zip(residuals, self.energies)):
-            for sector, block in residual.items():
+        for part, (residual, energy) in enumerate(zip(residuals, self.energies)):
+            for sector, states in residual.items():
                 diagonal = model.mean_field.packed_diagonal(fragment, sector)
-                missing = divide_by_gaps(block.rows, block.irreps, diagonal, rest_energies[sector] - energy)
-                self.missing[number] += self.copies(fragment, sector) * missing
-                directions.setdefault(sector, []).append(block)
+                second_order = divide_by_gaps(states.rows, states.irreps, diagonal, rest_energies[sector] - energy)
+                self.missing[part] += self.copies(fragment, sector) * second_order
+                directions.setdefault(sector, []).append(states)
         return directions, residuals[len(self.vectors) :]
 
     def missing_energies(self) -> Array:
-        """By root. Second order gives sum r_left r_right / denominator, which Cauchy and Schwarz bound by this."""
-        whole = np.bincount(self._owners, self.missing)
-        by_side = (whole * len(whole)).reshape(-1, len(self.roots.energies))
+        """The second-order energy of each root, sum r_left r_right / gap, as a positive number in hartree.
+
+        Where the two sides differ this is the Cauchy-Schwarz bound on it.
+        """
+        by_vector = np.bincount(self._sources, self.missing)
+        by_side = (by_vector * len(by_vector)).reshape(-1, len(self.roots.energies))  # for vectors of unit norm
         return np.sqrt(by_side[0] * by_side[-1]) * np.linalg.norm(self.roots.left, axis=1)
 
     def partners(self, sector: Sector) -> list[Sector]:
-        """The other sectors of a pair's blocks with this one, ascending. Only multiplets have several."""
+        """In a pair, the other fragment's sectors that go with this one, ascending. Only multiplets have several."""
         alpha, beta = self.model.hamiltonian.total
         if not self.model.basis.coupled:
             return [(alpha - sector[0], beta - sector[1])]
-        electrons, own = alpha + beta - sum(sector), excess_of(sector)
-        spins = range(abs(alpha - beta - own), alpha - beta + own + 1, 2)
-        return [((electrons + spin) // 2, (electrons - spin) // 2) for spin in spins]
+        electrons = alpha + beta - sum(sector)
+        unpaired = range(abs(alpha - beta - excess_of(sector)), alpha - beta + excess_of(sector) + 1, 2)
+        return [((electrons + count) // 2, (electrons - count) // 2) for count in unpaired]
 
     def has_room(self, fragment: int, sector: Sector) -> bool:
-        """Whether r can lie outside this fragment's space and another's at once."""
+        """Whether r can lie outside this fragment's space, in this sector, and outside another's at once."""
         spaces = self.model.spaces
-        beside = len(spaces) > 2 or any(map(spaces[1 - fragment].room, self.partners(sector)))
-        return beside and spaces[fragment].room(sector) > 0
+        room_beside = len(spaces) > 2 or any(map(spaces[1 - fragment].room, self.partners(sector)))
+        return room_beside and spaces[fragment].room(sector) > 0
 
     def probe_count(self, fragment: int, sector: Sector) -> int:
-        """For each irrep; an even number, so that both parities get as many."""
-        space, order = self.model.spaces[fragment], len(self.model.hamiltonian.group)
-        return max(PROBES // 2, 2 * -(-(PROBES // 2 + space.counts.get(space.stored_as(sector), 0) // 8) // order))
+        """The number of probes of each irrep in a sector, which grows by one for every four states that it has.
+
+        It is even, so that both parities under the exchange of alpha and beta get as many.
+        """
+        space = self.model.spaces[fragment]
+        pairs = PROBES // 2 + space.counts.get(space.stored_as(sector), 0) // 8
+        return max(PROBES // 2, 2 * ceil(pairs / len(self.model.hamiltonian.group)))
 
     @cached_property
     def floors(self) -> list[dict[Sector, float]]:
-        """By fragment and sector, the energy of the lowest determinant of all the blocks that it is part of."""
-        mean_field, floors = self.model.mean_field, [dict[Sector, float]() for _ in self.sectors]
-        lowest = [
-            {sector: mean_field.diagonal(m, sector).min() for sector in own} for m, own in enumerate(self.sectors)
-        ]
+        """[fragment][sector]: the mean-field energy of the whole system's lowest determinant that has this sector."""
+        mean_field = self.model.mean_field
         basis = self.model.basis
-        for block in blocks_with_total([list(own) for own in self.sectors], basis.total, basis.coupled):
-            floor = sum(own[sector] for own, sector in zip(lowest, block)) + mean_field.block_shift(block)
-            for own, sector in zip(floors, block):
-                own[sector] = min(own.get(sector, np.inf), floor)
+        lowest = [
+            {sector: mean_field.diagonal(m, sector).min() for sector in sectors}
+            for m, sectors in enumerate(self.sectors)
+        ]
+        floors: list[dict[Sector, float]] = [{} for _ in self.sectors]
+        for block in blocks_with_total([list(sectors) for sectors in self.sectors], basis.total, basis.coupled):
+            floor = sum(lowest[m][sector] for m, sector in enumerate(block)) + mean_field.block_shift(block)
+            for by_sector, sector in zip(floors, block):
+                by_sector[sector] = min(by_sector.get(sector, np.inf), floor)
         return floors
 
     def copies(self, fragment: int, sector: Sector) -> int:
-        """How many sectors a stored one stands for, those of a twin included."""
-        twins = sum(space is self.model.spaces[fragment] for space in self.model.spaces)
-        return twins * (2 if self.model.spaces[fragment].mirrored and sector[0] != sector[1] else 1)
+        """How many sectors a stored one stands for: itself, its mirror image, and those of a twin."""
+        space = self.model.spaces[fragment]
+        twins = sum(other is space for other in self.model.spaces)
+        return twins * (2 if space.mirrored and sector[0] != sector[1] else 1)
+
+    def _heavy_states(self, space: Space, densities: BySector) -> Subset | None:
+        """In a large fragment, the only states that the costly operators need act on; otherwise None for all."""
+        large_sector = self.problem.strategy.large_sector
+        is_large = any(
+            len(states) > 1 and states.layout.sizes.sum() >= large_sector for states in space.stored.values()
+        )
+        if not is_large or HEAVY * self.threshold > MOST_LEFT_OUT:
+            return None
+        _, rotations = natural_states(space, densities, HEAVY * self.threshold)
+        return Subset(rotations, space.rotated(rotations))
 
     def _environments(self, fragment: int, bra: _Bra) -> Iterator[tuple[BySector, Environment]]:
-        """For each vector, the irreps of its residuals and their weights."""
-        terms = self.model.terms_of_h
-        # The model's own tables are there already in double precision, and would have to be made a second time.
+        """For each vector, the irreps of its projections, and the weights of the open fragment's operators."""
+        # The model's matrices are there already in double precision, and would have to be made a second time.
         on_probes_alone = bra.matrices is not self.model.matrices and len(bra.matrices) == 2
-        dtype = self.dtype if on_probes_alone else np.float64
-        sides = {
-            left: Contraction(terms, bra.matrices, bra.basis.total, fragment, transposed=bool(left), dtype=dtype)
-            for left in set(self._left)
+        dtype = self._dtype if on_probes_alone else np.float64
+        terms = self.model.terms_of_h
+        contractions = {
+            is_left: Contraction(terms, bra.matrices, bra.basis.total, fragment, transposed=bool(is_left), dtype=dtype)
+            for is_left in set(self._is_left)
         }
-        for left, irrep, vector in zip(self._left, self._irreps, bra.kets):
-            irreps = {sector: own ^ irrep for sector, own in bra.irreps.items()}
-            yield irreps, sides[left].environment((bra.basis, bra.vector), irreps, (bra.ket_basis, vector), int(irrep))
+        for is_left, irrep, ket in zip(self._is_left, self._irreps, bra.kets):
+            irreps = {sector: of_rest ^ irrep for sector, of_rest in bra.irreps.items()}
+            contraction = contractions[is_left]
+            yield irreps, contraction.environment((bra.basis, bra.vector), irreps, (bra.ket_basis, ket), int(irrep))
 
-    def _rest_states(self, fragment: int) -> tuple[_Bra, BySector]:
-        """States of the other fragments for each sector of this one, and their mean-field energies.
+    def _rest_bra(self, fragment: int) -> tuple[_Bra, BySector]:
+        """The present states of the rest for each sector of the open fragment, and their mean-field energies.
 
-        A pair uses all of the partner's states. Where the rest has too many, these are the ones that the vectors
-        occupy, with random probes standing in for all others.
+        A pair uses all of the partner's states. Where the rest has too many products, it uses the combinations that the
+        vectors occupy, with random probes standing in for all others.
         """
-        model, space = self.model, self.model.spaces[fragment]
-        stored = [sector for sector in sorted(self.sectors[fragment]) if space.stored_as(sector) == sector]
-        single = model.basis.with_counts({fragment: dict.fromkeys(stored, 1)})
-        levels = [dict.fromkeys(stored, np.zeros(1)) if m == fragment else own for m, own in enumerate(self.levels)]
-        rough, occupied = model.rough_energies(single, levels), model.basis.unfolding(fragment)
-        alone = dict.fromkeys(stored, np.zeros(1, np.int64))
-        kinds = single.irreps([alone if m == fragment else own.irreps for m, own in enumerate(model.spaces)])
+        model = self.model
+        space = model.spaces[fragment]
+        sectors = [sector for sector in sorted(self.sectors[fragment]) if space.stored_as(sector) == sector]
+        rest, product_energies, product_irreps = self._rest_products(fragment, sectors)
+        occupied = model.basis.unfolding(fragment)
+
         states, energies, irreps = {}, {}, {}
-        for sector, (positions,) in single.unfolding(fragment).items():
-            own = rough[positions], kinds[positions].astype(np.int64)
+        for sector, (positions,) in rest.unfolding(fragment).items():
+            energies[sector] = product_energies[positions]
+            irreps[sector] = product_irreps[positions].astype(np.int64)
             if len(model.spaces) > 2 and len(positions) > 2 * space.counts.get(sector, 0) + PROBES:
                 rows = [vector[occupied[sector]] for vector in self.vectors if sector in occupied]
-                found = self._fewer_states(np.vstack([np.zeros((0, len(positions))), *rows]), *own)
+                states[sector], energies[sector], irreps[sector] = self._fewer_states(
+                    np.vstack([np.zeros((0, len(positions))), *rows]), energies[sector], irreps[sector]
+                )
             else:
-                found = np.eye(len(positions)), *own
-            states[sector], energies[sector], irreps[sector] = found
-        basis = model.basis.with_counts({fragment: {sector: len(own) for sector, own in states.items()}})
+                states[sector] = np.eye(len(positions))
+
+        basis = model.basis.with_counts({fragment: {sector: len(rows) for sector, rows in states.items()}})
         vector = np.empty(basis.size)
         for sector, positions in basis.unfolding(fragment).items():
             vector[positions] = states[sector]
         return _Bra(basis, vector, irreps, model.matrices, model.basis, self.vectors), energies
 
-    def _fewer_states(self, occupied: Array, diagonal: Array, kinds: Array) -> tuple[Array, Array, Array]:
-        """The span of the `occupied` rows and probes outside it, with their energies and irreps."""
-        states, energies, irreps = [], [], []
+    def _rest_products(self, fragment: int, sectors: list[Sector]) -> tuple[ProductBasis, Array, Array]:
+        """The products of the other fragments' states that go with these sectors, and their energies and irreps.
+
+        The basis gives the open fragment one placeholder in each sector, with no energy and the symmetric irrep.
+        """
+        model = self.model
+        basis = model.basis.with_counts({fragment: dict.fromkeys(sectors, 1)})
+        energies = list(self._state_energies)
+        energies[fragment] = dict.fromkeys(sectors, np.zeros(1))
+        irreps = [space.irreps for space in model.spaces]
+        irreps[fragment] = dict.fromkeys(sectors, np.zeros(1, np.int64))
+        return basis, model.rough_energies(basis, energies), basis.irreps(irreps)
+
+    def _fewer_states(self, occupied: Array, energies: Array, irreps: Array) -> tuple[Array, Array, Array]:
+        """States [state, product] that span the `occupied` rows, then probes outside them; their energies and irreps.
+
+        `energies` and `irreps` are those of the products.
+        """
+        states, state_energies, state_irreps = [], [], []
         count = max(PROBES // len(self.model.hamiltonian.group), PROBES // 2)
-        for irrep in np.unique(kinds):
-            stacked, own = occupied[:, kinds == irrep], diagonal[kinds == irrep]
-            stacked = stacked[stacked.any(axis=1)]
-            weights, mixing = np.linalg.eigh(stacked @ stacked.T)
-            present = weights > 1e-3 * self.threshold
-            span = (mixing[:, present] / np.sqrt(weights[present])).T @ stacked
-            probes = self.random.standard_normal((count, len(own))) / np.sqrt(count)
-            values, mixing = np.linalg.eigh((span * own) @ span.T)
-            states.append(np.zeros((len(span) + count, len(kinds))))
-            states[-1][:, kinds == irrep] = np.vstack([mixing.T @ span, probes - (probes @ span.T) @ span])
-            energies += [values, np.full(count, np.median(own))]
-            irreps.append(np.full(len(span) + count, irrep))
-        return np.vstack(states), np.concatenate(energies), np.concatenate(irreps)
+        for irrep in np.unique(irreps):
+            diagonal = energies[irreps == irrep]
+            rows = occupied[:, irreps == irrep]
+            rows = rows[rows.any(axis=1)]
+            weights, mixing = np.linalg.eigh(rows @ rows.T)
+            present = weights > NEGLIGIBLE * self.threshold
+            span = (mixing[:, present] / np.sqrt(weights[present])).T @ rows
+            span_energies, mixing = np.linalg.eigh((span * diagonal) @ span.T)
+            probes = self.random.standard_normal((count, len(diagonal))) / np.sqrt(count)
+
+            of_irrep = np.zeros((len(span) + count, len(irreps)))
+            of_irrep[:, irreps == irrep] = np.vstack([mixing.T @ span, probes - (probes @ span.T) @ span])
+            states.append(of_irrep)
+            state_energies += [span_energies, np.full(count, np.median(diagonal))]
+            state_irreps.append(np.full(len(of_irrep), irrep))
+        return np.vstack(states), np.concatenate(state_energies), np.concatenate(state_irreps)
 
     def _probe_bra(self, fragment: int, partner: int, probes: Space) -> _Bra:
-        """The partner's `probes` as states of the rest; beside further fragments, random sums of such products."""
-        model, matrices = self.model, list(self.model.matrices)
-        heavy, ket_basis, kets = self.heavy[partner], model.basis, self.vectors
-        matrices[partner] = Matrices(probes, heavy.space if heavy else model.spaces[partner], self.dtype)
-        if heavy:
-            ket_basis = model.basis.with_counts({partner: heavy.space.counts})
-            units = [{sector: np.eye(count) for sector, count in own.counts.items()} for own in model.spaces]
-            rotations = model.for_all_sectors([*units[:partner], heavy.rotations, *units[partner + 1 :]])
-            kets = np.array([ket_basis.transformed(vector, model.basis, rotations) for vector in kets])
-        if len(model.spaces) == 2:
-            sectors = {own for sector in probes.counts for own in self.partners(sector)} & self.sectors[fragment]
-            irreps = {
-                sector: np.concatenate([probes.irreps[own] for own in self.partners(sector) if own in probes.counts])
-                for sector in sorted(sectors)
-            }
-        else:
-            stored = [sector for sector in self.floors[fragment] if model.spaces[fragment].stored_as(sector) == sector]
-            irreps = {
-                sector: np.repeat(model.hamiltonian.group, self.probe_count(fragment, sector)) for sector in stored
-            }
-        basis = model.basis.with_counts({partner: probes.counts, fragment: {s: len(own) for s, own in irreps.items()}})
+        """A partner's `probes` as states of the rest; beside further fragments, random sums of products with them."""
+        model = self.model
+        heavy = self._heavy[partner]
+        matrices = list(model.matrices)
+        matrices[partner] = Matrices(probes, heavy.space if heavy else model.spaces[partner], self._dtype)
+        ket_basis, kets = self._on_heavy_states(partner, heavy) if heavy else (model.basis, self.vectors)
+
+        irreps = self._probe_irreps(fragment, probes)
+        counts = {sector: len(of_sector) for sector, of_sector in irreps.items()}
+        basis = model.basis.with_counts({partner: probes.counts, fragment: counts})
         if len(model.spaces) == 2:
             vector = np.zeros(basis.size)
             for positions in basis.unfolding(fragment).values():
@@ -231,44 +279,26 @@ class Residuals:
                 vector[span] /= np.sqrt(self.probe_count(fragment, block[fragment]))
         return _Bra(basis, vector, irreps, matrices, ket_basis, kets)
 
+    def _probe_irreps(self, fragment: int, probes: Space) -> BySector:
+        """The irreps of the states of the rest that are made from a partner's probes, by the open fragment's sector."""
+        if len(self.model.spaces) > 2:
+            stored_as = self.model.spaces[fragment].stored_as
+            return {
+                sector: np.repeat(self.model.hamiltonian.group, self.probe_count(fragment, sector))
+                for sector in self.floors[fragment]
+                if stored_as(sector) == sector
+            }
+        sectors = {sector for probed in probes.counts for sector in self.partners(probed)} & self.sectors[fragment]
+        return {
+            sector: np.concatenate([probes.irreps[s] for s in self.partners(sector) if s in probes.counts])
+            for sector in sorted(sectors)
+        }
 
-def reachable_sectors(
-    problem: Problem, fragment: int, space: Space, densities: BySector, threshold: float
-) -> set[Sector]:
-    """The fragment's sectors, and those to which one term can pass weight enough to matter."""
-    sectors = set(space.counts)
-    for (alpha, beta), matrix in densities.items():
-        for (up, down), share in _MOVES.items():
-            if share * np.trace(matrix) > threshold:
-                sectors |= {(alpha + up, beta + down), (alpha - up, beta - down)}
-    if space.mirrored:
-        sectors |= {(beta, alpha) for alpha, beta in sectors}
-    lowest = 0 if space.multiplets else -np.inf
-    return {sector for sector in sectors if excess_of(sector) >= lowest and problem.allows(fragment, sector)}
-
-
-def is_costly(space: Space) -> bool:
-    """Whether single precision saves enough to be worth kernels of its own."""
-    amplitudes = sum(len(own) * int(own.layout.sizes.sum()) for own in space.stored.values())
-    return amplitudes >= LONG or len(space.orbitals) * sum(space.counts.values()) >= WIDE
-
-
-@kernel
-def divide_by_gaps(rows: Array, irreps: Array, diagonal: Array, shifts: Array) -> float:
-    """Divide each row by its gaps, diagonal[irrep] + shift, and return the sum of r^2 / gap."""
-    total = 0.0
-    for row in range(len(rows)):
-        for column in range(rows.shape[1]):
-            amplitude = rows[row, column] / max(diagonal[irreps[row], column] + shifts[row], SMALLEST_GAP)
-            total += amplitude * rows[row, column]
-            rows[row, column] = amplitude
-    return total
-
-
-def _heavy_states(space: Space, densities: BySector, threshold: float) -> Subset | None:
-    """In a large fragment, the states heavy enough for the weight that they pass on to reach the filter."""
-    large = any(len(own) > 1 and own.layout.sizes.sum() >= LARGE_SECTOR for own in space.stored.values())
-    if not large or HEAVY * threshold > 1e-3:
-        return None
-    _, rotations = natural_states(space, densities, HEAVY * threshold)
-    return Subset(rotations, space.rotated(rotations))
+    def _on_heavy_states(self, partner: int, heavy: Subset) -> tuple[ProductBasis, Array]:
+        """The vectors projected on a partner's heavy states, and the basis that they are then over."""
+        model = self.model
+        basis = model.basis.with_counts({partner: heavy.space.counts})
+        rotations = [{sector: np.eye(count) for sector, count in space.counts.items()} for space in model.spaces]
+        rotations[partner] = heavy.rotations
+        rotations = model.for_all_sectors(rotations)
+        return basis, np.array([basis.transformed(vector, model.basis, rotations) for vector in self.vectors])

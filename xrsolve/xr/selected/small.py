@@ -1,7 +1,12 @@
-"""The factors of a fragment so small that they can be held over all its determinants.
+"""The operator matrices of a fragment so small that its operators can be held over all its determinants.
 
-Its matrices and residuals then take one kernel call. The string kernel is called for each operator and sector, and at
-this size spends fifty times its own work in Python.
+A factor is one fragment's part of a term of H: a few operators that change the sector alike, with their labels side by
+side. Here each is a dense table T[ket determinant, bra determinant, label], so that
+
+    <bra| label |ket> = sum over determinants I, J of ket[I] T[I, J, label] bra[J]
+
+takes one kernel call for all factors and sectors. The string kernel, which serves larger fragments, is called for each
+operator and sector, and at this size spends most of its time in Python.
 """
 
 from collections.abc import Sequence
@@ -21,78 +26,98 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.jit import kernel, small_gemm
 from xrsolve.xr.selected.clusters import ClusterSum, is_density
 
-MOST_ORBITALS = 4  # with five, the strings of four operators would take 300 MB to make
-ROWS, TABLES, RESIDUALS = range(3)
+# With five orbitals, the strings of four operators would take 300 MB to make. Up to four, the tables solve
+# inputs/h2_trimer.yaml in 0.27 s, where the string kernel takes 0.46 s.
+MOST_ORBITALS = 4
+ROWS, TABLES, RESIDUALS = range(3)  # the modes of `SmallFactors.run`
 
-Occupations = tuple[float, ...] | None
-Ranks = tuple[tuple[int, int], tuple[int, int]]
+Occupations = tuple[float, ...] | None  # of the orbitals in the reference determinant, from which densities count
+Ranks = tuple[tuple[int, int], tuple[int, int]]  # the numbers of creators and annihilators, for alpha and for beta
 Packed = tuple[Array, Array, Array]  # rows[state, determinant] of all sectors; their starts and counts by sector index
 
 
 class SmallFactors:
-    """Each factor as [ket determinant, bra determinant, label] for each sector in turn. Densities count from `mean`."""
+    """One fragment's factors, as tables [ket determinant, bra determinant, label] for each sector in turn.
+
+    If the `mean` occupations of the orbitals are given, each density c_p a_q counts from its mean.
+    """
 
     def __init__(self, orbitals: int, factors: Sequence[tuple[Operator, ...]], mean: Array | None) -> None:
-        self._orbitals, self._groups = orbitals, []
-        means = None if mean is None else tuple(mean)
-        plain = np.array([not any(isinstance(own, Contracted) for own in operators) for operators in factors])
-        for members, tables_of in ((np.flatnonzero(plain), _shared_tables), (np.flatnonzero(~plain), _tables)):
-            if len(members):
-                self._groups.append((members, *tables_of(orbitals, tuple(factors[k] for k in members.tolist()), means)))
+        self._orbitals = orbitals
         self._sizes = np.array([sector_size(orbitals, (a, b)) for a, b in product(range(orbitals + 1), repeat=2)])
+        self._groups = []  # (numbers of the factors, their tables, their shapes), without integrals and with them
+        occupations = None if mean is None else tuple(mean)
+        has_integrals = np.array([any(isinstance(operator, Contracted) for operator in factor) for factor in factors])
+        for in_group, tables_of in ((~has_integrals, _shared_tables), (has_integrals, _tables)):
+            members = np.flatnonzero(in_group)
+            if len(members):
+                tables, shapes = tables_of(orbitals, tuple(factors[k] for k in members.tolist()), occupations)
+                self._groups.append((members, tables, shapes))
 
     def packed(self, rows: dict[Sector, Array]) -> Packed:
-        starts, counts, end = np.zeros(len(self._sizes), np.int64), np.zeros(len(self._sizes), np.int64), 0
-        for sector, own in rows.items():
+        """States, given as rows[sector][state, determinant], in the flat form that `run` takes."""
+        starts = np.zeros(len(self._sizes), np.int64)
+        counts = np.zeros(len(self._sizes), np.int64)
+        end = 0
+        for sector, states in rows.items():
             index = sector_index(self._orbitals, sector)
-            starts[index], counts[index], end = end, len(own), end + own.size
-        return np.concatenate([np.zeros(0), *(own.ravel() for own in rows.values())]), starts, counts
+            starts[index] = end
+            counts[index] = len(states)
+            end += states.size
+        return np.concatenate([np.zeros(0), *(states.ravel() for states in rows.values())]), starts, counts
 
     def run(self, mode: int, bras: Packed, kets: Packed, data: Array, offsets: Array) -> None:
-        """Each factor has its part of `data` from its offset on.
+        """Contract all factors with the states. Each factor has the part of `data` from its entry of `offsets` on.
 
-        ROWS writes <bra| label |ket> there as in `Rows`, and TABLES as [ket, label, bra]. RESIDUALS reads weights in
-        that form, and adds the sum of weight times label |ket> to each bra.
+        ROWS       writes <bra| label |ket> into `data` as [ket, bra, label], the layout of `Rows`.
+        TABLES     writes it as [ket, label, bra].
+        RESIDUALS  reads weights [ket, label, bra] from `data`, and adds the sum of weight * label |ket> to each bra.
         """
-        for members, source, factors in self._groups:
-            _between(mode, source, factors, self._sizes, self._orbitals + 1, bras, kets, data, offsets[members])
+        for members, tables, shapes in self._groups:
+            _contract(mode, tables, shapes, self._sizes, self._orbitals + 1, bras, kets, data, offsets[members])
+
+
+_MADE = WeakKeyDictionary[ClusterSum, dict[int, SmallFactors]]()  # by fragment, for as long as the terms live
 
 
 def small_factors(terms: ClusterSum, fragment: int, space: Space) -> SmallFactors | None:
-    """None unless the fragment is small, and has any."""
-    if len(space.orbitals) > MOST_ORBITALS or not (numbers := terms.by_fragment[fragment]):
+    """A fragment's factors in these terms, or None if it has none or too many orbitals for their tables."""
+    numbers = terms.by_fragment[fragment]
+    if len(space.orbitals) > MOST_ORBITALS or not numbers:
         return None
-    if fragment not in (made := _MADE.setdefault(terms, {})):
+    made = _MADE.setdefault(terms, {})
+    if fragment not in made:
         mean = None if terms.occupations is None else terms.occupations[fragment]
         made[fragment] = SmallFactors(len(space.orbitals), [terms.factors[k][1] for k in numbers], mean)
     return made[fragment]
 
 
-_MADE = WeakKeyDictionary[ClusterSum, dict[int, SmallFactors]]()
-
-
 def rows_by_sector(space: Space) -> dict[Sector, Array]:
-    """Its states as [state, determinant], without regard to symmetry."""
+    """A space's states in all its sectors as [state, determinant], over the determinants of every irrep."""
     stored = {sector: states.dense for sector, states in space.stored.items()}
-    axes = {sector: (2, 0, 1) if sector in stored else (2, 1, 0) for sector in space.counts}
-    return {s: stored[space.stored_as(s)].transpose(axes[s]).reshape(count, -1) for s, count in space.counts.items()}
+    rows = {}
+    for sector, count in space.counts.items():
+        axes = (2, 0, 1) if sector in stored else (2, 1, 0)  # a mirror image has its alpha and beta strings exchanged
+        rows[sector] = stored[space.stored_as(sector)].transpose(axes).reshape(count, -1)
+    return rows
 
 
 def _tables(orbitals: int, factors: Sequence[tuple[Operator, ...]], mean: Occupations) -> tuple[Array, Array]:
-    """All in one array, and each factor's shift and number of labels."""
-    shapes = np.array([(*operators[0].shift, sum(own.size for own in operators)) for operators in factors])
-    blocks = [[_over_determinants(own, orbitals, mean) for own in operators] for operators in factors]
-    ends = np.cumsum([len(own[0]) for own in blocks] * shapes[:, 2])
-    source = np.empty(ends[-1])
-    for own, table, labels in zip(blocks, np.split(source, ends[:-1]), shapes[:, 2]):
-        np.concatenate(own, axis=1, out=table.reshape(len(own[0]), labels))
-    return source, shapes
+    """The factors' tables in one flat array, and their shapes: (change in alpha electrons, in beta, labels) of each."""
+    shapes = np.array([(*factor[0].shift, sum(operator.size for operator in factor)) for factor in factors])
+    parts_by_factor = [[_over_determinants(operator, orbitals, mean) for operator in factor] for factor in factors]
+    ends = np.cumsum([len(parts[0]) for parts in parts_by_factor] * shapes[:, 2])
+    tables = np.empty(ends[-1])
+    for parts, table, labels in zip(parts_by_factor, np.split(tables, ends[:-1]), shapes[:, 2]):
+        np.concatenate(parts, axis=1, out=table.reshape(len(parts[0]), labels))
+    return tables, shapes
 
 
-_shared_tables = lru_cache(maxsize=16)(_tables)  # those without integrals are the same in every system
+_shared_tables = lru_cache(maxsize=16)(_tables)  # factors without integrals are the same in every system
 
 
 def _over_determinants(operator: Operator, orbitals: int, mean: Occupations) -> Array:
+    """One operator's table, with the rows and columns of `_strings`."""
     if isinstance(operator, Contracted):
         return reduce(np.add, (_strings(orbitals, family.ranks) @ tensor for family, tensor in operator.summands()))
     assert isinstance(operator, Ladder)
@@ -101,58 +126,74 @@ def _over_determinants(operator: Operator, orbitals: int, mean: Occupations) -> 
 
 @lru_cache(maxsize=32)
 def _plain(orbitals: int, ranks: Ranks, mean: Occupations) -> Array:
+    """The table of a family without integrals. A density of one spin counts from half of the `mean` occupations."""
     table = _strings(orbitals, ranks).toarray()
-    return table if mean is None else table - _strings(orbitals, ((0, 0), (0, 0))).toarray() * np.diag(mean).ravel() / 2
+    if mean is None:
+        return table
+    identity = _strings(orbitals, ((0, 0), (0, 0))).toarray()
+    return table - identity * np.diag(mean).ravel() / 2
 
 
 @cache
 def _strings(orbitals: int, ranks: Ranks) -> csr_array:
-    """A family's matrices as [(ket determinant, bra determinant) of each sector, label]."""
-    family, parts = ladder(unsymmetric(orbitals), *ranks), []
+    """A family of operator strings as a sparse matrix [(ket determinant, bra determinant) of each sector, label]."""
+    family = ladder(unsymmetric(orbitals), *ranks)
 
     def determinants(sector: Sector) -> States:
         size = sector_size(orbitals, sector)
         return States(layout_of(family.orbitals, sector), np.eye(size), np.zeros(size, np.int64))
 
+    parts = []
     for alpha, beta in product(range(orbitals + 1), repeat=2):
-        if bras := sector_size(orbitals, family.target((alpha, beta))):
-            kets = determinants((alpha, beta))
-            matrix = np.zeros((bras, family.size, len(kets)))
-            if not family.degree:
-                matrix[:, 0] = kets.rows
-            elif family.acts_on(kets.sector) and family.size:
-                matrix = family.matrices(determinants(family.target(kets.sector)), kets).dense
-            parts.append(matrix.transpose(2, 0, 1).reshape(bras * len(kets), family.size))
+        bra_count = sector_size(orbitals, family.target((alpha, beta)))
+        if not bra_count:
+            continue
+        kets = determinants((alpha, beta))
+        matrix = np.zeros((bra_count, family.size, len(kets)))
+        if not family.degree:
+            matrix[:, 0] = kets.rows
+        elif family.acts_on(kets.sector) and family.size:
+            matrix = family.matrices(determinants(family.target(kets.sector)), kets).dense
+        parts.append(matrix.transpose(2, 0, 1).reshape(bra_count * len(kets), family.size))
     return csr_array(np.vstack([np.zeros((0, family.size)), *parts]))
 
 
 @kernel
-def _between(
-    mode: int, source: Array, factors: Array, sizes: Array, base: int, bras: Packed, kets: Packed, data: Array,
+def _contract(
+    mode: int, tables: Array, shapes: Array, sizes: Array, base: int, bras: Packed, kets: Packed, data: Array,
     offsets: Array,
 ) -> None:  # fmt: skip
-    at, images = 0, np.empty(max(kets[2].max(), 1) * sizes.max() * factors[:, 2].max())
-    for factor in range(len(factors)):
-        labels, to = factors[factor, 2], offsets[factor]
+    """The kernel of `SmallFactors.run`. A sector has the index alpha * base + beta, and sizes[index] determinants."""
+    bra_rows, bra_starts, bra_counts = bras
+    ket_rows, ket_starts, ket_counts = kets
+    images = np.empty(max(ket_counts.max(), 1) * sizes.max() * shapes[:, 2].max())  # [ket, bra determinant, label]
+    in_tables = 0
+    for factor in range(len(shapes)):
+        labels = shapes[factor, 2]
+        in_data = offsets[factor]
         for sector in range(len(sizes)):
-            alpha, beta = sector // base + factors[factor, 0], sector % base + factors[factor, 1]
-            count, height, target, rows = kets[2][sector], 0, alpha * base + beta, 0
-            if 0 <= alpha < base and 0 <= beta < base:
-                height, rows = sizes[target], bras[2][target]
-            width = height * labels
-            if count * rows:
-                small_gemm(False, False, count, width, sizes[sector], kets[0], kets[1][sector], sizes[sector],
-                           source, at, width, 0.0, images, 0, width)  # fmt: skip
-            for ket in range(count if rows else 0):
-                place, first = to + ket * rows * labels, bras[1][target]
-                if mode == ROWS:
-                    small_gemm(False, False, rows, labels, height, bras[0], first, height,
-                               images, ket * width, labels, 0.0, data, place, labels)  # fmt: skip
-                elif mode == TABLES:
-                    small_gemm(True, True, labels, rows, height, images, ket * width, labels,
-                               bras[0], first, height, 0.0, data, place, rows)  # fmt: skip
-                else:
-                    small_gemm(True, True, rows, height, labels, data, place, rows,
-                               images, ket * width, labels, 1.0, bras[0], first, height)  # fmt: skip
-            at += sizes[sector] * width
-            to += count * labels * (rows if mode == ROWS else bras[2].max())
+            alpha = sector // base + shapes[factor, 0]
+            beta = sector % base + shapes[factor, 1]
+            target = alpha * base + beta
+            exists = 0 <= alpha < base and 0 <= beta < base
+            bra_size = sizes[target] if exists else 0
+            bra_count = bra_counts[target] if exists else 0
+            ket_count = ket_counts[sector]
+            width = bra_size * labels
+            if ket_count and bra_count:
+                small_gemm(False, False, ket_count, width, sizes[sector], ket_rows, ket_starts[sector], sizes[sector],
+                           tables, in_tables, width, 0.0, images, 0, width)  # fmt: skip
+                first_bra = bra_starts[target]
+                for ket in range(ket_count):
+                    place = in_data + ket * bra_count * labels
+                    if mode == ROWS:
+                        small_gemm(False, False, bra_count, labels, bra_size, bra_rows, first_bra, bra_size,
+                                   images, ket * width, labels, 0.0, data, place, labels)  # fmt: skip
+                    elif mode == TABLES:
+                        small_gemm(True, True, labels, bra_count, bra_size, images, ket * width, labels,
+                                   bra_rows, first_bra, bra_size, 0.0, data, place, bra_count)  # fmt: skip
+                    else:
+                        small_gemm(True, True, bra_count, bra_size, labels, data, place, bra_count,
+                                   images, ket * width, labels, 1.0, bra_rows, first_bra, bra_size)  # fmt: skip
+            in_tables += sizes[sector] * width
+            in_data += ket_count * labels * (bra_count if mode == ROWS else bra_counts.max())
