@@ -19,14 +19,16 @@ def plan_of(*arguments, **keys):
 
 @pytest.mark.parametrize("name", ["he2_avdz", "h2_dimer_avdz", "li2_triplet"])
 def test_reference_systems(name):
-    known = REFERENCE["real_bases"][name]
-    result = xrsolve.run(known["deck"] | {"integrals": "pyscf", "counterpoise": "counterpoise_interaction" in known})
+    reference = REFERENCE["real_bases"][name]
+    result = xrsolve.run(
+        reference["deck"] | {"integrals": "pyscf", "counterpoise": "counterpoise_interaction" in reference}
+    )
     assert (result.converged, result.warnings) == (True, [])
-    assert result.energies == pytest.approx(known["energies"], abs=MICRO, rel=0)
+    assert result.energies == pytest.approx(reference["energies"], abs=MICRO, rel=0)
     if result.counterpoise:
-        assert result.interaction_energy == pytest.approx(known["counterpoise_interaction"], abs=0.05 * MICRO)
-        among_ghosts = [own.counterpoise_energy for own in result.fragments]
-        assert among_ghosts == pytest.approx(known["fragments_in_pair_basis"], abs=1e-9, rel=0)
+        assert result.interaction_energy == pytest.approx(reference["counterpoise_interaction"], abs=0.05 * MICRO)
+        among_ghosts = [fragment.counterpoise_energy for fragment in result.fragments]
+        assert among_ghosts == pytest.approx(reference["fragments_in_pair_basis"], abs=1e-9, rel=0)
 
 
 @pytest.mark.parametrize(
@@ -48,7 +50,8 @@ def test_diffuse_functions_at_short_range(deck):
 def test_the_mixing_is_orthonormal_and_spares_the_occupied_orbitals():
     functions = np.eye(6) + 0.2 * np.random.default_rng(1).normal(size=(6, 6))
     functions /= np.linalg.norm(functions, axis=0)
-    overlap, weights = functions.T @ functions, [orbital_weights(np.diag([2.0, 0, 0]))] * 2
+    overlap = functions.T @ functions
+    weights = [orbital_weights(np.diag([2.0, 0, 0]))] * 2
     mixing, _ = weighted_mixing(overlap, weights, np.array([True, False, False] * 2))
     np.testing.assert_allclose(mixing.T @ overlap @ mixing, np.eye(6), atol=1e-12)
     assert (np.diag(overlap @ mixing)[::3] > np.diag(scipy.linalg.sqrtm(overlap))[::3]).all()
@@ -70,9 +73,9 @@ def test_dependent_functions_are_dropped_with_a_warning(tmp_path):
 @pytest.mark.slow
 def test_input_warnings_come_before_the_solve_and_once(folder, method):
     arguments = "--set", "fragments.1.geometry=He 0.05 0.1 -0.2", "--set", f"many_body.method={method}"
-    said = xrsolve_command(folder, "run", "deck.yaml", *arguments).stderr
-    assert said.count("nearly singular") == 1
-    assert said.index("nearly singular") < said.index("iteration 1" if method == "direct" else "1 of 1")
+    stderr = xrsolve_command(folder, "run", "deck.yaml", *arguments).stderr
+    assert stderr.count("nearly singular") == 1
+    assert stderr.index("nearly singular") < stderr.index("iteration 1" if method == "direct" else "1 of 1")
     assert "nearly singular" in xrsolve.load(folder / "deck.h5").warnings[0]
 
 
@@ -84,14 +87,15 @@ def test_tails_are_right_to_one_percent(basis, first):
     curve = xrsolve.scan(deck_of(basis, first, "He 0 0 R"), "R", distances)
     for point, distance in zip(curve, distances):
         deck = deck_of(basis, first, f"He 0 0 {distance}")
-        exact = independent_fci(deck, dense=False)[0] - sum(own.energy for own in point.fragments)
+        exact = independent_fci(deck, dense=False)[0] - sum(fragment.energy for fragment in point.fragments)
         for result in (point, xrsolve.run(deck)):
             assert result.interaction_energy == pytest.approx(exact, rel=0.01, abs=1e-10)
 
 
 def test_the_filter_tightens_itself_unless_the_deck_sets_it(monkeypatch):
     monkeypatch.setattr("xrsolve.optimize.residual.precision.ERROR_PER_FILTER", 1e-3)  # a first guess far too loose
-    deck, exact = deck_of("6-31g", "Be 0 0 0", "Be 0 0 3.0"), REFERENCE["be2_fci"]["3.0"]
+    deck = deck_of("6-31g", "Be 0 0 0", "Be 0 0 3.0")
+    exact = REFERENCE["be2_fci"]["3.0"]
     loose = xrsolve.run(deck | {"solver": {"filter": 1e-5}})
     assert loose.converged
     assert loose.energy - exact > 10 * MICRO
@@ -101,10 +105,11 @@ def test_the_filter_tightens_itself_unless_the_deck_sets_it(monkeypatch):
 def test_the_stored_orbitals_are_those_of_the_states(tmp_path):
     geometries = "He 0.3 1 2", "H 0 0 0; H 0.7 0 0.1"
     xrsolve.run(deck_of("6-31g", *geometries), tmp_path / "out.h5")
-    own = [xrsolve.load_arrays(tmp_path / "out.h5", 0, f"fragments/{m}/state_orbitals") for m in (0, 1)]
-    orbitals, overlap = np.hstack(own), gto.M(atom=";".join(geometries), basis="6-31g").intor("int1e_ovlp")
+    by_fragment = [xrsolve.load_arrays(tmp_path / "out.h5", 0, f"fragments/{m}/state_orbitals") for m in (0, 1)]
+    orbitals = np.hstack(by_fragment)
+    overlap = gto.M(atom=";".join(geometries), basis="6-31g").intor("int1e_ovlp")
     np.testing.assert_allclose(orbitals.T @ overlap @ orbitals, np.eye(6), atol=1e-10)
-    assert np.abs(own[0][:2, 0]).sum() > 10 * np.abs(own[0][2:, 0]).sum()
+    assert np.abs(by_fragment[0][:2, 0]).sum() > 10 * np.abs(by_fragment[0][2:, 0]).sum()
 
 
 @pytest.mark.parametrize(
@@ -140,7 +145,7 @@ def test_a_valence_basis_never_runs_as_all_electron(name, atom):
     try:
         assert plan_of(name, f"{atom} 0 0 0", f"{atom} 0 0 4").potentials[atom].electrons
     except xrsolve.InputError as error:
-        assert "core potential" in str(error) or "unknown basis" in str(error)
+        assert "core potential" in str(error) or "unreference basis" in str(error)
 
 
 def test_a_valence_basis_is_told_by_its_content(tmp_path):

@@ -1,12 +1,18 @@
 """The default solver against FCI."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
-from systems import INPUTS, MICRO, REFERENCE, beryllium, deck_of, independent_fci
+from strategies import with_strategy
+from systems import INPUTS, MICRO, REFERENCE, beryllium, deck_of, independent_fci, system_of
 
 import xrsolve
 from xrsolve.optimize import memory
+from xrsolve.optimize.problem import Problem, Settings
+from xrsolve.optimize.solve import solve
+from xrsolve.optimize.strategy import choose_strategy
 
 PAIRS = [
     "be2_cc-pvdz",
@@ -33,7 +39,9 @@ KINDS = [  # atoms along or near the z axis, and the fragment's keys
 
 
 def random_pair(seed):
-    random, fragments = np.random.default_rng(seed), []
+    """The deck of two of the KINDS in 6-31G, turned at random and 3.2 to 5 Å apart."""
+    random = np.random.default_rng(seed)
+    fragments = []
     direction = Rotation.random(random_state=seed).apply([0, 0, random.uniform(3.2, 5)])
     for origin in (0 * direction, direction):
         atoms, keys = KINDS[random.integers(len(KINDS))]
@@ -54,7 +62,8 @@ def assert_accurate(result, expected, tolerance):
 
 @pytest.mark.parametrize("name", PAIRS)
 def test_reference_pairs(name):
-    result, expected = xrsolve.run(INPUTS / f"{name}.yaml", overrides=["integrals=pyscf"]), REFERENCE["systems"][name]
+    result = xrsolve.run(INPUTS / f"{name}.yaml", overrides=["integrals=pyscf"])
+    expected = REFERENCE["systems"][name]
     assert_accurate(result, expected["energies"], MICRO)
     assert result.interaction_energy == pytest.approx(expected["interaction_energy"], abs=MICRO)
     if name == "be2_four_roots":
@@ -115,10 +124,36 @@ def test_running_out_of_iterations_is_not_called_converged():
 
 
 @pytest.mark.parametrize("name", ["water_dimer_sto-3g", "li_he"])
-def test_the_shortcut_for_large_fragments_keeps_the_accuracy(name, monkeypatch):
-    monkeypatch.setattr("xrsolve.optimize.residual.projections.LARGE_SECTOR", 0)
-    result = xrsolve.run(INPUTS / f"{name}.yaml", overrides=["integrals=pyscf"])
+def test_the_shortcut_for_large_fragments_keeps_the_accuracy(name):
+    with with_strategy(large_sector=0):
+        result = xrsolve.run(INPUTS / f"{name}.yaml", overrides=["integrals=pyscf"])
     assert_accurate(result, REFERENCE["systems"][name]["energies"], 0.2 * MICRO)
+
+
+@pytest.mark.parametrize(
+    ("facts", "chosen"),
+    [
+        ((400, 3, True, False), {"thorough_steps", "wide_search"}),
+        ((50_000, 3, True, False), {"thorough_steps", "selects_products"}),
+        ((50_000, 3, True, True), {"thorough_steps"}),
+        ((10**9, 2, True, False), {"narrow_search", "second_order_rivals"}),
+        ((10**9, 3, False, False), {"narrow_search"}),
+        ((10**9, 4, True, False), {"narrow_search", "selects_products", "measures_start"}),
+    ],
+)
+def test_the_strategy_follows_the_size_and_kind_of_a_problem(facts, chosen):
+    assert {name for name, value in vars(choose_strategy(*facts)).items() if value is True} == chosen | {"multiplets"}
+
+
+def test_a_problem_can_be_given_its_strategy():
+    deck = deck_of("6-31g", "H 0 0 0; H 0.7 0.1 0", "He 0.5 1 2.2")
+    _, system = system_of(deck)
+    problem = Problem(system.hamiltonian, system.starts, Settings())
+    thrifty = replace(problem, forced_strategy=replace(problem.strategy, thorough_steps=False))
+    solutions = solve(problem), solve(thrifty)
+    assert len(solutions[0].history) < len(solutions[1].history)
+    energies = [system.hamiltonian.constant + solution.roots.energies[0] for solution in solutions]
+    assert energies == pytest.approx([independent_fci(deck)[0]] * 2, abs=MICRO, rel=0)
 
 
 def test_tight_memory_slows_the_growth_but_not_the_accuracy(monkeypatch):

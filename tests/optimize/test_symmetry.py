@@ -7,12 +7,12 @@ import pytest
 from commands import xrsolve_command
 from pyscf import fci, gto, scf, symm
 from scipy.spatial.transform import Rotation
+from strategies import with_strategy
 from systems import ETHYLENE, INPUTS, MICRO, beryllium, deck_of, independent_fci, placed
 
 import xrsolve
 from xrsolve.fragment.matrices import Matrices
 from xrsolve.fragment.operators import Contracted
-from xrsolve.optimize.residual import projections
 from xrsolve.xr.complete_model import CompleteModel
 from xrsolve.xr.terms import Hamiltonian
 
@@ -30,16 +30,18 @@ SHAPES = {
 
 
 def turned(geometries, seed, decimals):
+    """The geometries turned at random and shifted, as a whole, with coordinates rounded to so many decimals."""
     rotation = Rotation.random(random_state=seed)
 
     def moved(line):
         symbol, *position = line.split()
         return " ".join([symbol, *(f"{x:.{decimals}f}" for x in rotation.apply(np.array(position, float)) + 0.3)])
 
-    return ["; ".join(map(moved, own.split(";"))) for own in geometries]
+    return ["; ".join(map(moved, geometry.split(";"))) for geometry in geometries]
 
 
 def both_ways(deck):
+    """The results with the point group and without it."""
     return xrsolve.run(deck), xrsolve.run(deck | {"symmetry": False})
 
 
@@ -51,10 +53,10 @@ def test_each_group_is_found_in_any_orientation_and_changes_no_root(group):
     exact = independent_fci(deck, 5)
     assert used.energies == pytest.approx(exact, abs=MICRO)
     assert ignored.energies == pytest.approx(exact, abs=MICRO)
-    for one, other in zip(used.roots, ignored.roots):
-        assert one.multiplicity == other.multiplicity
-        assert one.oscillator_strength == pytest.approx(other.oscillator_strength, abs=1e-4)
-        assert one.dipole == pytest.approx(other.dipole, abs=2e-3)
+    for root, plain in zip(used.roots, ignored.roots):
+        assert root.multiplicity == plain.multiplicity
+        assert root.oscillator_strength == pytest.approx(plain.oscillator_strength, abs=1e-4)
+        assert root.dipole == pytest.approx(plain.dipole, abs=2e-3)
 
 
 @pytest.mark.parametrize("decimals", [3, 4, 6])
@@ -69,7 +71,8 @@ def test_rounded_coordinates_keep_their_group_and_their_own_energy(decimals, roo
 
 def test_a_slight_asymmetry_that_splits_two_roots_is_not_bent_away():
     deck = deck_of("6-31g", H2.format(z=0), "H 0 0.3705 8; H 0 -0.3705 8", xr={"roots": 3})
-    result, exact = xrsolve.run(deck), independent_fci(deck, 3)
+    result = xrsolve.run(deck)
+    exact = independent_fci(deck, 3)
     assert exact[2] - exact[1] > 100 * MICRO
     assert result.energies == pytest.approx(exact, abs=MICRO)
     assert (result.symmetry["group"], result.symmetry["used"]) == ("D2h", "C2v")
@@ -84,16 +87,17 @@ def test_a_slight_asymmetry_that_splits_two_roots_is_not_bent_away():
 def test_labels_are_those_of_pyscf(geometries, group):
     mole = gto.M(atom=";".join(geometries), basis="sto-3g", symmetry=group, verbose=0)
     field = scf.RHF(mole).run()
-    count, irreps = mole.nao, symm.label_orb_symm(mole, mole.irrep_id, mole.symm_orb, field.mo_coeff)
-    integrals = field.mo_coeff.T @ field.get_hcore() @ field.mo_coeff, mole.ao2mo(field.mo_coeff), count, mole.nelec
+    irreps = symm.label_orb_symm(mole, mole.irrep_id, mole.symm_orb, field.mo_coeff)
+    one_body = field.mo_coeff.T @ field.get_hcore() @ field.mo_coeff
+    integrals = one_body, mole.ao2mo(field.mo_coeff), mole.nao, mole.nelec
     result = xrsolve.run(
-        deck_of("sto-3g", *({"geometry": own, "frozen_core": 0} for own in geometries), xr={"roots": 6})
+        deck_of("sto-3g", *({"geometry": atom, "frozen_core": 0} for atom in geometries), xr={"roots": 6})
     )
     for label in {root.symmetry for root in result.roots}:
-        found = [root.energy for root in result.roots if root.symmetry == label]
-        solver = fci.direct_spin1_symm.FCI(mole).set(nroots=len(found) + 1, conv_tol=1e-9)
+        energies = [root.energy for root in result.roots if root.symmetry == label]
+        solver = fci.direct_spin1_symm.FCI(mole).set(nroots=len(energies) + 1, conv_tol=1e-9)
         exact = solver.kernel(*integrals, orbsym=irreps, wfnsym=label, ecore=mole.energy_nuc())[0]
-        assert found == pytest.approx(exact[:-1], abs=MICRO)
+        assert energies == pytest.approx(exact[:-1], abs=MICRO)
 
 
 @pytest.mark.parametrize(
@@ -124,25 +128,39 @@ def test_other_kinds_of_system_both_ways(deck):
 @pytest.mark.parametrize("xr", [{}, {"roots": 3}])
 def test_single_precision_stays_within_the_estimate(xr, monkeypatch):
     deck = deck_of("6-31g", *SHAPES["C1"]) | {"xr": xr}
-    monkeypatch.setattr(projections, "LARGE_SECTOR", 1)
-    monkeypatch.setattr(projections, "LONG", 1)
-    precisions, extended = set(), CompleteModel.extended
-    monkeypatch.setattr(CompleteModel, "extended", lambda *own: precisions.add(own[2:]) or extended(*own))
-    result = xrsolve.run(deck)
-    assert all(np.float32 in own for own in zip(*filter(None, precisions)))
+    extended = CompleteModel.extended
+    of_matrices, of_products = set(), set()
+
+    def recording(model, spaces, matrix_type=np.float64, product_type=np.float64):
+        of_matrices.add(matrix_type)
+        of_products.add(product_type)
+        return extended(model, spaces, matrix_type, product_type)
+
+    monkeypatch.setattr(CompleteModel, "extended", recording)
+    with with_strategy(large_sector=1, single_precision_coefficients=1):
+        result = xrsolve.run(deck)
+    assert np.float32 in of_matrices and np.float32 in of_products
     errors = np.subtract(result.energies, independent_fci(deck, len(result.energies)))
     assert np.abs(errors).max() < result.error_estimate < MICRO
 
 
+@pytest.fixture(scope="module")
+def uninterrupted():
+    """Be2 in thrifty steps, so that three iterations are far from the end."""
+    with with_strategy(thorough_steps=False):
+        return xrsolve.run(beryllium(0, 4))
+
+
 @pytest.mark.parametrize("first", [True, False])
-def test_a_run_resumes_whether_or_not_it_began_with_symmetry(tmp_path, first, monkeypatch):
-    monkeypatch.setattr("xrsolve.optimize.problem.QUICK", 0)  # so that three iterations are far from the end
-    deck, file = beryllium(0, 4), tmp_path / "be2.h5"
-    assert not xrsolve.run(deck | {"symmetry": first}, file, overrides=["solver.max_iterations=3"]).converged
-    resumed, whole = xrsolve.run(deck | {"symmetry": not first}, file, resume=True), xrsolve.run(deck)
+def test_a_run_resumes_whether_or_not_it_began_with_symmetry(tmp_path, first, uninterrupted):
+    deck = beryllium(0, 4)
+    file = tmp_path / "be2.h5"
+    with with_strategy(thorough_steps=False):
+        assert not xrsolve.run(deck | {"symmetry": first}, file, overrides=["solver.max_iterations=3"]).converged
+        resumed = xrsolve.run(deck | {"symmetry": not first}, file, resume=True)
     assert resumed.converged
-    assert resumed.iterations <= whole.iterations + 1
-    assert resumed.energy == pytest.approx(whole.energy, abs=whole.error_estimate)
+    assert resumed.iterations <= uninterrupted.iterations + 1
+    assert resumed.energy == pytest.approx(uninterrupted.energy, abs=uninterrupted.error_estimate)
 
 
 def test_the_output_names_the_group_and_each_root(tmp_path):
@@ -155,9 +173,10 @@ def test_the_output_names_the_group_and_each_root(tmp_path):
 
 def test_nothing_large_waits_for_the_garbage_collector():
     def alive():
-        return sum(isinstance(own, Contracted | Matrices | Hamiltonian) for own in gc.get_objects())
+        return sum(isinstance(item, Contracted | Matrices | Hamiltonian) for item in gc.get_objects())
 
-    xrsolve.run(deck := beryllium(0, 4))  # compiling leaves cycles of its own
+    deck = beryllium(0, 4)
+    xrsolve.run(deck)  # compiling leaves cycles of its own
     gc.collect()
     gc.disable()
     try:

@@ -78,9 +78,10 @@ def dense_roots(one_body, two_body, electrons, roots, multiplicities):
         total = (sum(electrons) + unpaired) // 2, (sum(electrons) - unpaired) // 2
         if total[0] > orbitals or total[1] < 0:
             return []
-        size = comb(orbitals, total[0]) * comb(orbitals, total[1])
-        matrix = fci.direct_spin1.pspace(one_body, two_body, orbitals, total, np=size)[1]
-        return list(scipy.linalg.eigvalsh(matrix, overwrite_a=True))
+        strings = comb(orbitals, total[0]), comb(orbitals, total[1])
+        addresses, matrix = fci.direct_spin1.pspace(one_body, two_body, orbitals, total, np=strings[0] * strings[1])
+        blocks = [matrix] if unpaired else _by_spin_parity(matrix, np.argsort(addresses).reshape(strings))
+        return sorted(energy for block in blocks for energy in scipy.linalg.eigvalsh(block, overwrite_a=True))
 
     lowest = [] if multiplicities else spectrum(electrons[0] - electrons[1])[:roots]
     for multiplicity in multiplicities:
@@ -89,6 +90,19 @@ def dense_roots(one_body, two_body, electrons, roots, multiplicities):
             del energies[np.argmin(np.abs(np.subtract(energies, higher)))]
         lowest += energies[:roots]
     return np.sort(lowest)
+
+
+def _by_spin_parity(matrix, places):
+    """The blocks of H that are even and odd under the exchange of alpha and beta, which take a quarter of the time.
+
+    places[alpha string, beta string] is the row of each determinant.
+    """
+    for sign, offset in ((1, 0), (-1, 1)):
+        alpha, beta = np.triu_indices(len(places), offset)
+        rows, exchanged = places[alpha, beta], places[beta, alpha]
+        norms = np.where(alpha == beta, np.sqrt(0.5), 1.0)
+        if len(rows):
+            yield np.outer(norms, norms) * (matrix[np.ix_(rows, rows)] + sign * matrix[np.ix_(rows, exchanged)])
 
 
 def _hamiltonian_and_xr(deck):

@@ -1,17 +1,19 @@
 """Selected products against all products and against FCI, on unlike fragments."""
 
 from dataclasses import replace
+from functools import cache
 from itertools import product
 
 import brute_force
 import numpy as np
 import pytest
+from strategies import as_if_selecting, with_strategy
 from systems import MICRO, deck_of, dense_states, independent_fci, random_hamiltonian, random_spaces, warned
 
 import xrsolve
 from xrsolve.errors import LimitError
 from xrsolve.numerics import parallel
-from xrsolve.optimize.residual.probes import _random_outside
+from xrsolve.optimize.residual.probes import random_outside
 from xrsolve.xr.complete_model import CompleteModel
 from xrsolve.xr.densities import ProductState
 from xrsolve.xr.product_list import Expansion, Numbering, ProductList
@@ -19,83 +21,100 @@ from xrsolve.xr.selected.probing import probed
 from xrsolve.xr.selected.reach import reached
 from xrsolve.xr.selected.selected_model import Ingredients, SelectedModel
 
-CLUSTERS = [
-    ((2, 3, 2), [(1, 1), (1, 0), (1, 1)], False),
-    ((2, 1, 2, 2), [(1, 1), (1, 0), (0, 1), (1, 1)], True),
-    ((1, 2, 1, 1, 2), [(1, 0), (1, 1), (0, 1), (1, 0), (1, 1)], False),
+CLUSTERS = [  # the fragments' orbitals and sectors, and whether their spaces are mirrored
+    ((2, 3, 2), ((1, 1), (1, 0), (1, 1)), False),
+    ((2, 1, 2, 2), ((1, 1), (1, 0), (0, 1), (1, 1)), True),
+    ((1, 2, 1, 1, 2), ((1, 0), (1, 1), (0, 1), (1, 0), (1, 1)), False),
 ]
 HYDROGENS = ["H 0 0 0; H 0.1 0.2 0.7", "H 2.6 0 0.3; H 2.9 0.8 0.2", "H 0.9 2.7 0; H 1.2 2.9 0.8", "He 1.1 1 2.9"]
 CHAIN = [f"H {2.6 * k} 0 0; H {2.6 * k} 0 0.8" for k in range(4)]
 
 
 @pytest.fixture
-def always_selecting(monkeypatch):
-    monkeypatch.setattr("xrsolve.optimize.problem.QUICK", 0)
-    monkeypatch.setattr("xrsolve.optimize.memory.FEW_DETERMINANTS", 0)
+def always_selecting():
+    with with_strategy(selects_products=True, thorough_steps=False):
+        yield
 
 
-@pytest.fixture(params=[0, 4])
-def either_route(request, monkeypatch):
-    """To the fragments' matrices: by the string kernel, or over all determinants."""
-    monkeypatch.setattr("xrsolve.xr.selected.small.MOST_ORBITALS", request.param)
+def both_routes(model, monkeypatch):
+    """Fresh copies of a model, which get the fragments' matrices by the string kernel and then from dense tables."""
+    for most_orbitals in (0, 4):
+        monkeypatch.setattr("xrsolve.xr.selected.small.MOST_ORBITALS", most_orbitals)
+        ingredients = Ingredients.of(model.mean_field, model.spaces, np.inf)
+        yield SelectedModel(ingredients, model.basis, model.amplitudes, model.lightest)
 
 
+@cache
+def fci_in_631g(*geometries):
+    return independent_fci(deck_of("6-31g", *geometries), dense=False)[0]
+
+
+@cache
 def both_models(orbitals, sectors, mirrored, order=1, share=0.5):
     """The model of all products, that of a random `share` of them, and where those are among all."""
     hamiltonian = replace(random_hamiltonian(orbitals, sectors, 5, strength=0.0, order=order), orthonormal=True)
-    whole = CompleteModel.of(hamiltonian, random_spaces(hamiltonian, 2, most=2 if order == 1 else 3, mirrored=mirrored))
+    complete = CompleteModel.of(
+        hamiltonian, random_spaces(hamiltonian, 2, most=2 if order == 1 else 3, mirrored=mirrored)
+    )
     random = np.random.default_rng(1)
-    some = whole.products.taken(random.random(whole.basis.size) < share)
-    model = SelectedModel(Ingredients.of(whole.mean_field, whole.spaces, np.inf), some, random.random(some.size), 1e-30)
-    return whole, model, whole.products.places_of(model.basis)
+    some = complete.products.taken(random.random(complete.basis.size) < share)
+    model = SelectedModel(
+        Ingredients.of(complete.mean_field, complete.spaces, np.inf), some, random.random(some.size), 1e-30
+    )
+    return complete, model, complete.products.places_of(model.basis)
 
 
 @pytest.mark.parametrize("cluster", CLUSTERS)
 @pytest.mark.parametrize("order", [1, 4])
-def test_matrices_are_those_of_all_products(cluster, order, either_route, monkeypatch):
+def test_matrices_are_those_of_all_products(cluster, order, monkeypatch):
     monkeypatch.setattr(parallel, "WORTH_THREADING", 0)
     monkeypatch.setattr("xrsolve.xr.selected.matrix.CHUNK", 500)
-    whole, model, places = both_models(*cluster, order)
-    hamiltonian, random = model.hamiltonian, np.random.default_rng(0)
-    one_body, rows = random.normal(size=(7, 7)), random.normal(size=(2, len(places)))
+    complete, model, places = both_models(*cluster, order)
+    hamiltonian = model.hamiltonian
+    random = np.random.default_rng(0)
+    one_body = random.normal(size=(7, 7))
+    rows = random.normal(size=(2, len(places)))
     rows = np.vstack([rows, model.pure_parts(rows[:1])[:1]])
 
     def expected(terms):
-        return whole.multiplier(terms)(Expansion(model.basis, rows).on(whole.products))[:, places]
+        return complete.multiplier(terms)(Expansion(model.basis, rows).on(complete.products))[:, places]
 
+    images = expected(hamiltonian.terms)
+    operators = hamiltonian.spin_excess.terms, hamiltonian.one_body_terms(one_body + one_body.T, hamiltonian.group)
+    operator_images = [expected(terms) for terms in operators]
     with parallel.threaded(2):
-        images = expected(hamiltonian.terms)
-        np.testing.assert_allclose(model.expectations(rows), rows @ images.T, atol=1e-10)
-        np.testing.assert_allclose(model.multiplier(hamiltonian.terms)(rows), images, atol=1e-6)
-        np.testing.assert_allclose(model.multiplier(hamiltonian.terms)(rows[2:]), images[2:], atol=1e-6)
-        for terms in (
-            hamiltonian.spin_excess.terms,
-            hamiltonian.one_body_terms(one_body + one_body.T, hamiltonian.group),
-        ):
-            np.testing.assert_allclose(model.multiplier(terms)(rows), expected(terms), atol=1e-11)
+        for copy in both_routes(model, monkeypatch):
+            multiply = copy.multiplier(hamiltonian.terms)
+            np.testing.assert_allclose(copy.expectations(rows), rows @ images.T, atol=1e-10)
+            np.testing.assert_allclose(multiply(rows), images, atol=1e-6)
+            np.testing.assert_allclose(multiply(rows[2:]), images[2:], atol=1e-6)
+            for terms, of_terms in zip(operators, operator_images):
+                np.testing.assert_allclose(copy.multiplier(terms)(rows), of_terms, atol=1e-11)
 
 
 @pytest.mark.parametrize("cluster", CLUSTERS)
 def test_the_products_reached_have_the_image_of_the_vectors(cluster, monkeypatch):
     monkeypatch.setattr("xrsolve.xr.selected.reach.FEWEST", 4)
     monkeypatch.setattr("xrsolve.xr.selected.reach.REACHED_PER_PRODUCT", 0)  # so that it has to grow
-    whole, model, _ = both_models(*cluster, share=0.1)
+    complete, model, _ = both_models(*cluster, share=0.1)
     vectors = Expansion(model.basis, np.random.default_rng(3).normal(size=(2, model.basis.size)))
     states, images = reached(model.terms.clusters, model.ranked, model.rows, vectors.rows, 1e-14, np.inf)
-    found = Expansion(ProductList(model.basis.numbering, states), images).on(whole.products)
-    on_all = vectors.on(whole.products)
-    expected = whole.multiplier(whole.hamiltonian.terms)(on_all) - model.terms.constant * on_all
-    np.testing.assert_allclose(found, expected, atol=2e-5)
+    on_reached = Expansion(ProductList(model.basis.numbering, states), images).on(complete.products)
+    on_all = vectors.on(complete.products)
+    expected = complete.multiplier(complete.hamiltonian.terms)(on_all) - model.terms.constant * on_all
+    np.testing.assert_allclose(on_reached, expected, atol=2e-5)
 
 
 @pytest.mark.parametrize(("cluster", "order"), [(CLUSTERS[0], 1), (CLUSTERS[1], 1), (CLUSTERS[1], 2)])
-def test_probes_measure_the_residual_over_all_determinants(cluster, order, either_route):
-    whole, model, places = both_models(*cluster, order)
-    hamiltonian, random, count = model.hamiltonian, np.random.default_rng(4), 4000
+def test_probes_measure_the_residual_over_all_determinants(cluster, order, monkeypatch):
+    complete, model, places = both_models(*cluster, order)
+    hamiltonian = model.hamiltonian
+    random = np.random.default_rng(4)
+    count = 4000
     energies, vectors = np.linalg.eigh(model.expectations(np.eye(len(places))))
-    states = [dense_states(space) for space in whole.spaces]
+    states = [dense_states(space) for space in complete.spaces]
     state = (
-        brute_force.product_vectors(states, hamiltonian.orbitals, whole.basis.shapes, hamiltonian.total)[:, places]
+        brute_force.product_vectors(states, hamiltonian.orbitals, complete.basis.shapes, hamiltonian.total)[:, places]
         @ vectors[:, 0]
     )
     residual = (
@@ -103,79 +122,83 @@ def test_probes_measure_the_residual_over_all_determinants(cluster, order, eithe
         - energies[0] * state
     )
     sectors = [set(product(range(n + 1), repeat=2)) for n in hamiltonian.orbitals]
-    outside = [_random_outside(space, own, count, random) for space, own in zip(model.spaces, sectors)]
-    found = probed(
-        model, np.tile(vectors[:, 0], (count, 1)), np.full(count, energies[0]), outside, sectors, 1e-14, random
-    )
-    assert np.mean(found.projections**2) == pytest.approx(residual @ residual, rel=0.15)
+    outside = [random_outside(space, allowed, count, random) for space, allowed in zip(model.spaces, sectors)]
+    rows = np.tile(vectors[:, 0], (count, 1))
+    for copy in both_routes(model, monkeypatch):
+        probes = probed(copy, rows, np.full(count, energies[0]), outside, sectors, 1e-14, random)
+        assert np.mean(probes.projections**2) == pytest.approx(residual @ residual, rel=0.15)
 
 
 @pytest.mark.parametrize("order", [1, 2])
 def test_both_routes_give_the_same_residuals(order, monkeypatch):
     _, model, _ = both_models(*CLUSTERS[0], order)
-    sectors, found = [set(product(range(n + 1), repeat=2)) for n in model.hamiltonian.orbitals], []
-    for most in (0, 4):
-        monkeypatch.setattr("xrsolve.xr.selected.small.MOST_ORBITALS", most)
+    sectors = [set(product(range(n + 1), repeat=2)) for n in model.hamiltonian.orbitals]
+    densities = []
+    for copy in both_routes(model, monkeypatch):
         random = np.random.default_rng(4)
-        outside = [_random_outside(space, own, 4, random) for space, own in zip(model.spaces, sectors)]
-        probes = probed(model, random.normal(size=(4, model.basis.size)), np.zeros(4), outside, sectors, 1e-14, random)
-        found.append({s: np.einsum("abk,cdk", own.dense, own.dense) for s, own in probes.residuals(1).items()})
-    assert any(own.any() for own in found[1].values())
-    for sector, density in found[0].items():
-        np.testing.assert_allclose(density, found[1].get(sector, 0.0), atol=1e-10)
+        outside = [random_outside(space, allowed, 4, random) for space, allowed in zip(model.spaces, sectors)]
+        probes = probed(copy, random.normal(size=(4, model.basis.size)), np.zeros(4), outside, sectors, 1e-14, random)
+        densities.append({sector: np.einsum("abk,cdk", r.dense, r.dense) for sector, r in probes.residuals(1).items()})
+    by_strings, by_tables = densities
+    assert any(density.any() for density in by_tables.values())
+    for sector, density in by_strings.items():
+        np.testing.assert_allclose(density, by_tables.get(sector, 0.0), atol=1e-10)
 
 
 @pytest.mark.parametrize("cluster", CLUSTERS[:2])
 def test_densities_are_those_over_all_products(cluster):
-    whole, model, _ = both_models(*cluster)
+    complete, model, _ = both_models(*cluster)
     vectors = Expansion(model.basis, np.random.default_rng(3).normal(size=(2, model.basis.size)))
     total = model.hamiltonian.total
     ket, bra = (ProductState(model.spaces, total, row, model.selected) for row in vectors.rows)
-    whole_ket, whole_bra = (ProductState(model.spaces, total, row) for row in vectors.on(whole.products))
-    np.testing.assert_allclose(ket.spin_densities(bra), whole_ket.spin_densities(whole_bra), atol=1e-10)
-    np.testing.assert_allclose(ket.densities.two, whole_ket.densities.two, atol=1e-10)
+    complete_ket, complete_bra = (ProductState(model.spaces, total, row) for row in vectors.on(complete.products))
+    np.testing.assert_allclose(ket.spin_densities(bra), complete_ket.spin_densities(complete_bra), atol=1e-10)
+    np.testing.assert_allclose(ket.densities.two, complete_ket.densities.two, atol=1e-10)
 
 
 def test_a_change_of_states_is_that_over_all_products():
-    whole, model, _ = both_models(*CLUSTERS[1])
+    complete, model, _ = both_models(*CLUSTERS[1])
     random = np.random.default_rng(6)
     vectors = Expansion(model.basis, random.normal(size=(2, model.basis.size)))
     matrices = [
-        {s: random.normal(size=(n, random.integers(1, 4))) for s, n in own.counts.items()} for own in model.spaces
+        {s: random.normal(size=(n, random.integers(1, 4))) for s, n in space.counts.items()} for space in model.spaces
     ]
-    counts = [{sector: matrix.shape[1] for sector, matrix in own.items()} for own in matrices]
-    basis, found = whole.basis.with_counts(dict(enumerate(counts))), vectors.transformed(matrices, 0.0)
-    assert found.products.numbering.counts == Numbering(counts).counts
-    expected = [basis.transformed(row, whole.basis, matrices) for row in vectors.on(whole.products)]
-    np.testing.assert_allclose(found.on(ProductList.of(basis)), expected, atol=1e-11)
+    counts = [{sector: matrix.shape[1] for sector, matrix in by_sector.items()} for by_sector in matrices]
+    basis = complete.basis.with_counts(dict(enumerate(counts)))
+    transformed = vectors.transformed(matrices, 0.0)
+    assert transformed.products.numbering.counts == Numbering(counts).counts
+    expected = [basis.transformed(row, complete.basis, matrices) for row in vectors.on(complete.products)]
+    np.testing.assert_allclose(transformed.on(ProductList.of(basis)), expected, atol=1e-11)
 
 
 @pytest.mark.parametrize("weight", [1e-5, 1e-7, None])
 def test_the_energy_is_above_fci_by_less_than_its_estimate(weight):
-    deck = deck_of("6-31g", *HYDROGENS[1:3], HYDROGENS[3], "He -1.5 1.5 1", many_body={"method": "direct"})
+    geometries = *HYDROGENS[1:], "He -1.5 1.5 1"
+    deck = deck_of("6-31g", *geometries, many_body={"method": "direct"})
     result = xrsolve.run(deck | ({"solver": {"filter": weight}} if weight else {}))
-    error = result.energy - independent_fci(deck, dense=False)[0]
+    error = result.energy - fci_in_631g(*geometries)
     assert result.converged and 0 < error < result.error_estimate < 12 * error
     assert weight or result.error_estimate < MICRO
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("geometries", "xr"), [(HYDROGENS, {"roots": 5}), (CHAIN, {"roots": 3, "multiplicity": 3})])
-def test_excited_roots_are_described_as_over_all_products(geometries, xr, monkeypatch):
+def test_excited_roots_are_described_as_over_all_products(geometries, xr):
     deck = deck_of("sto-3g", *geometries, many_body={"method": "direct"}, xr=xr)
     expected = xrsolve.run(deck)
-    monkeypatch.setattr("xrsolve.optimize.memory.FEW_DETERMINANTS", 0)
-    found = xrsolve.run(deck)
-    np.testing.assert_allclose(found.energies, expected.energies, atol=MICRO, rtol=0)
-    for ours, theirs in zip(found.roots, expected.roots):
-        assert (ours.multiplicity, ours.symmetry) == (theirs.multiplicity, theirs.symmetry)
-        assert ours.character == pytest.approx(theirs.character, abs=1e-3)
-        assert ours.leading == pytest.approx(theirs.leading, abs=2e-3)
-        assert ours.dipole == pytest.approx(theirs.dipole, abs=1e-3)
+    with as_if_selecting():
+        result = xrsolve.run(deck)
+    np.testing.assert_allclose(result.energies, expected.energies, atol=MICRO, rtol=0)
+    for root, over_all in zip(result.roots, expected.roots):
+        assert (root.multiplicity, root.symmetry) == (over_all.multiplicity, over_all.symmetry)
+        assert root.character == pytest.approx(over_all.character, abs=1e-3)
+        assert root.leading == pytest.approx(over_all.leading, abs=2e-3)
+        assert root.dipole == pytest.approx(over_all.dipole, abs=1e-3)
 
 
 def test_a_stopped_run_resumes_and_its_densities_give_its_energy(tmp_path, always_selecting):
-    deck, path = deck_of("sto-3g", *HYDROGENS, many_body={"method": "direct"}), tmp_path / "result.h5"
+    deck = deck_of("sto-3g", *HYDROGENS, many_body={"method": "direct"})
+    path = tmp_path / "result.h5"
     stopped = xrsolve.run(deck | {"solver": {"max_iterations": 1}}, output=path)
     result = xrsolve.run(deck, output=path, resume=True)
     assert not stopped.converged and result.converged and result.iterations > 1
@@ -195,10 +218,10 @@ def test_a_filter_beyond_reach_is_refused_with_one_that_is_not(monkeypatch):
 def test_a_goal_beyond_reach_ends_with_a_warning_and_a_true_estimate(monkeypatch):
     deck = deck_of("6-31g", *HYDROGENS[:3], many_body={"method": "direct"})
     monkeypatch.setattr("xrsolve.optimize.residual.precision.UNASKED_BYTES", 2e5)
-    monkeypatch.setattr("xrsolve.optimize.problem.QUICK", 0)
-    result = xrsolve.run(deck)
+    with with_strategy(thorough_steps=False):
+        result = xrsolve.run(deck)
     assert result.converged and warned(result, "times the goal", "set solver.filter below")
-    assert MICRO < result.energy - independent_fci(deck, dense=False)[0] < result.error_estimate
+    assert MICRO < result.energy - fci_in_631g(*HYDROGENS[:3]) < result.error_estimate
 
 
 def test_each_part_of_an_iteration_is_announced(always_selecting):
@@ -216,5 +239,5 @@ def test_each_part_of_an_iteration_is_announced(always_selecting):
 def test_a_tiny_trimer_takes_one_step():
     deck = deck_of("6-31g", *HYDROGENS[:3], many_body={"method": "direct"})
     result = xrsolve.run(deck)
-    assert 0 <= result.energy - independent_fci(deck, dense=False)[0] < result.error_estimate < MICRO
+    assert 0 <= result.energy - fci_in_631g(*HYDROGENS[:3]) < result.error_estimate < MICRO
     assert result.iterations == 1
