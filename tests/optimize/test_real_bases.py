@@ -145,7 +145,7 @@ def test_a_valence_basis_never_runs_as_all_electron(name, atom):
     try:
         assert plan_of(name, f"{atom} 0 0 0", f"{atom} 0 0 4").potentials[atom].electrons
     except xrsolve.InputError as error:
-        assert "core potential" in str(error) or "unreference basis" in str(error)
+        assert "core potential" in str(error) or "unknown basis" in str(error)
 
 
 def test_a_valence_basis_is_told_by_its_content(tmp_path):

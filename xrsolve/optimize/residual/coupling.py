@@ -21,6 +21,7 @@ from xrsolve.xr.terms import Hamiltonian
 
 # Hartree; several times the Coulomb coupling of molecules in contact. Fragments that are coupled more strongly can
 # order each other's charges, which takes an excitation of every electron, so the coupling then counts once for each.
+# The random model of seed 142045 loses its ground state otherwise.
 ORDERING = 0.1
 
 

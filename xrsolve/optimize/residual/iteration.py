@@ -54,20 +54,16 @@ class Iterate(ABC):
         """The energies of the wanted roots."""
         return self.roots.energies[: self.problem.settings.roots]
 
-    def step(self, threshold: float, may_be_slow: bool = False, refit: Callable[[Array], float] | None = None) -> Array:
+    def step(self, threshold: float, may_be_slow: bool = False) -> Array:
         """Enlarge, solve and filter. Return the energies at which all roots that it began with are expected to end.
 
-        If the descent `may_be_slow`, the step checks for that, and speeds it up. A step that may be the only one can
-        `refit` its filter to the energies of the larger model.
+        If the descent `may_be_slow`, the step checks for that, and speeds it up.
         """
         self._prepare(threshold)
         before = self.roots.energies
         wanted_before = self.energies
         doing(f"new states for {len(before)} {'roots' if len(before) > 1 else 'root'}")
         earlier_vectors, missing, tolerance = self._enlarge(threshold)
-        if refit:
-            threshold = refit(self.energies)
-        tolerance = self._complete(threshold, tolerance)
         self.enlarged = state_totals(self.model)
 
         expected = self._expected_energies(before, missing)
@@ -137,10 +133,6 @@ class Iterate(ABC):
     @abstractmethod
     def _enlarge(self, threshold: float) -> tuple[Array, Array, float]:
         """Solve on a larger model. Return the earlier vectors over it, the energies they lacked, and the tolerance."""
-
-    def _complete(self, threshold: float, tolerance: float) -> float:
-        """Add what else the larger model needs to be final at this filter, and return the tolerance of its solve."""
-        return tolerance
 
     @abstractmethod
     def _may_gain(self, missing: Array, gained: Array) -> float:

@@ -56,11 +56,6 @@ class Precision:
         early = 0.0 if self.problem.strategy.thorough_steps else min(self.threshold, EARLY_FILTER * change)
         self.threshold = max(self.final_filter(energies), early)
 
-    def refitted(self, energies: Array) -> float:
-        """Set and return the final filter within a step, since the energies it began with gave only a guess of that."""
-        self.threshold = self.final_filter(energies)
-        return self.threshold
-
     def goals(self, energies: Array) -> Array:
         """The error allowed to each wanted root. Excited ones get the largest, since their asymptotes are not known."""
         settings = self.problem.settings

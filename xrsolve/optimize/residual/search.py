@@ -31,7 +31,9 @@ from xrsolve.xr.meanfield import MeanField
 
 FALL_MARGIN = 2.0  # a product that was not followed is taken to fall at most this many times as far as any that was
 LOOSE_FILTER = 3e-5  # shared among the roots that are followed; good to a few millihartree
-LOOSER_IF_SELECTED = 4  # many fragments have many rivals, and most of their error is common to all
+# Many fragments have many rivals, and most of their error is common to all. Four roots of four Hubbard chains take
+# 0.57 s with this factor on the filter, and 0.68 s without.
+LOOSER_IF_SELECTED = 4
 LOOSE_STEPS = 3  # after which the rivals that are left join the solver's own roots
 MOST_PRODUCTS = 1000  # in a window, since H is built and diagonalized over all of them
 MOST_MIXED = 20_000  # the same under strong coupling, where only its lowest roots are found
@@ -109,10 +111,7 @@ class Search:
         except LimitError:
             self.warnings = (f"{UNSURE}: the states to examine do not fit; raise --memory",)
             return
-        if self.problem.strategy.selects_products and not len(iterate.errors):
-            iterate.model, iterate.roots = rival_model, rival_roots  # it has taken no step, and they began as it did
-        else:
-            _merge(iterate, rival_model, rival_roots, threshold)
+        _merge(iterate, rival_model, rival_roots, threshold)
 
     def _is_lone_closed_shell(self) -> bool:
         """Whether the window has just one product, that of the deck's closed shells, which seldom has a rival."""
@@ -193,6 +192,7 @@ class Search:
         A level leaves out how the fragments repel and polarize each other, and those two may cancel in its fall, so the
         fall counts from the unrelaxed energy too. Exchange and transfer may cancel as well, which no fall shows. So a
         wide search adds a margin, and so does any other if the coupling is not weak, but no more than the roots' fall.
+        Without that, H2 + Mg in tests/optimize/test_right_state.py ends 58 millihartree too high.
         """
         if self.problem.strategy.wide_search:
             margin = REORDERING
@@ -249,6 +249,7 @@ class Search:
         """The states among which to choose those to follow: at least all up to `reach`.
 
         Strong coupling brings in more products than can be followed, and mixes them all. So the model is solved first.
+        The random model of seed 37 takes 5.7 s that way, and over 10 s otherwise.
         """
         if not self.is_strong:
             return self._unrelaxed(len(self.window.levels))
@@ -268,7 +269,7 @@ def drop_by_second_order(rivals: Iterate, second_order: Array) -> int:
 def _merge(iterate: Iterate, rival_model: AnyModel, rivals: Roots, threshold: float) -> None:
     """Solve for the iterate's roots and the `rivals` together, over the states of both, if any rival is a new state.
 
-    If none is, the iterate goes on from whichever set is lower.
+    If none is, the iterate goes on from whichever set is lower, which saves about one step in three.
     """
     model, roots = iterate.over_ordinary_states()
     sources = model.vectors(roots.right), rival_model.vectors(rivals.right)

@@ -111,21 +111,14 @@ class SelectingIterate(Iterate):
         self.model = self.model.extended(self.with_eigenstates(spaces))
         tolerance = residual_norm(threshold, missing[: len(self.energies)].min())
         self.steps += 1
-        self._select(earlier_vectors, threshold * (PRELIMINARY if self._selects_twice else 1), gap, tolerance)
+        selects_twice = self.problem.strategy.thorough_steps and self.steps == 1
+        self._select(earlier_vectors, threshold * (PRELIMINARY if selects_twice else 1), gap, tolerance)
         self.last_filter = threshold
         self.last_bytes = self.model.solving_bytes
-        return earlier_vectors.on(self.model.basis), missing, tolerance
-
-    def _complete(self, threshold: float, tolerance: float) -> float:
-        if self._selects_twice:
+        if selects_twice:  # going on to the products of second order saves another step
             tolerance = residual_norm(threshold)
             self._select(Expansion(self.model.basis, self.roots.right), threshold, self._gap(), tolerance)
-        return tolerance
-
-    @property
-    def _selects_twice(self) -> bool:
-        """Whether the present step goes on to the products of second order, which saves another step."""
-        return self.problem.strategy.thorough_steps and self.steps == 1
+        return earlier_vectors.on(self.model.basis), missing, tolerance
 
     def _new_states(self, threshold: float) -> tuple[list[Space], Array, float]:
         """The enlarged spaces, each root's missing energy, and the gap. This uses up the probes, to free memory."""

@@ -101,12 +101,10 @@ def _resume(iterate: Iterate, start: Snapshot, threshold: float) -> bool:
 
 def _step(iterate: Iterate, search: Search | Following, precision: Precision, convergence: Convergence) -> None:
     """Bring in any rivals that cannot be ruled out, and take one step."""
-    problem = iterate.problem
     iterate.slack = precision.slack(iterate.energies)
     if search.is_open(iterate.energies):
         search.add_rivals(iterate, precision.threshold)
-    refit = precision.refitted if problem.strategy.thorough_steps and not convergence.iterations else None
-    iterate.step(precision.threshold, convergence.may_be_slow(problem.settings.tolerance), refit)
+    iterate.step(precision.threshold, convergence.may_be_slow(iterate.problem.settings.tolerance))
 
 
 def _judge(
