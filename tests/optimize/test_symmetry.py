@@ -81,7 +81,7 @@ def test_a_slight_asymmetry_that_splits_two_roots_is_not_bent_away():
 
 @pytest.mark.parametrize(
     ("geometries", "group"),
-    [(("Be 0 0 0", "Be 0 0 3"), "D2h"), (("Be 0 0 0", "He 0 0 2.6"), "C2v")],
+    [pytest.param(("Be 0 0 0", "Be 0 0 3"), "D2h", marks=pytest.mark.slow), (("Be 0 0 0", "He 0 0 2.6"), "C2v")],
     ids=["twins", "unlike"],
 )
 def test_labels_are_those_of_pyscf(geometries, group):
