@@ -1,4 +1,4 @@
-"""`python -m xrsolve`."""
+"""The entry point of `python -m xrsolve`, which does the same as the command `xrsolve`."""
 
 from xrsolve.cli.main import main
 

@@ -1,4 +1,7 @@
-"""The Python interface, which the command line uses too. The heavy libraries load only once a deck has been read."""
+"""The public functions, one for each command, which the command line calls too.
+
+Each imports NumPy, PySCF and Numba only once it needs them, so that `import xrsolve` and a wrong deck take no time.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +28,7 @@ PathLike = str | os.PathLike[str]
 
 
 def run(deck: DeckLike, output: PathLike | None = None, *, overrides: Overrides = (), **options: Any) -> Result:
-    """Compute one geometry. Check `converged` on the result.
+    """Compute one geometry. A result that did not converge is returned too, so check its `converged`.
 
     `deck` is a path or a mapping. Nothing is written unless `output` names a file. `overrides` are like the command
     line's --set, as "xr.order=2" or {"xr.order": 2}. `options` are the fields of `Options`.
@@ -47,19 +50,23 @@ def scan(
     overrides: Overrides = (),
     **options: Any,
 ) -> Results:
-    """Compute the deck at each value of one variable, or only at values[index]. Otherwise like `run`.
+    """Compute the deck at each of the `values` of one of its variables, or only at point number `index`.
 
-    `across` gives the values of further variables, which makes a grid; `variable` changes fastest along it.
-    A point that fails has the cause in `error`, and the scan goes on.
+    `across` gives the values of further variables, which makes a grid whose points are numbered with `variable`
+    changing fastest. A point that fails has the cause in `error`, and the scan goes on. The rest is as for `run`.
     """
-    if variable in (across := across or {}):
+    across = across or {}
+    if variable in across:
         raise InputError(f"{quoted(variable)} is scanned twice")
-    points = Scan(variable, _numbers(variable, values), index, {key: _numbers(key, own) for key, own in across.items()})
+    first_axis = _numbers(variable, values)
+    further_axes = {name: _numbers(name, axis) for name, axis in across.items()}
+    points = Scan(variable, first_axis, index, further_axes)
     if points.size > MOST_POINTS:
         raise InputError(f"the scan has {points.size} points, more than the limit of {MOST_POINTS}")
     if index is not None and not 0 <= index < points.size:
         raise InputError(f"--index {index} is outside the scan, whose points are 0 to {points.size - 1}")
-    parsed = read_deck(deck, _assignments(overrides), {name: max(own, key=abs) for name, own in points.axes.items()})
+    largest_values = {name: max(axis, key=abs) for name, axis in points.axes.items()}
+    parsed = read_deck(deck, _assignments(overrides), largest_values)  # so it is checked where atoms are far apart
     for name in points.axes:
         parsed.check_used(name)
     from xrsolve.jobs.job import Job
@@ -68,15 +75,18 @@ def scan(
 
 
 def load(path: PathLike) -> Results:
-    """The points of a result file, also while its job runs."""
-    from xrsolve.results.store import load_results
+    """The results in a file: all points that are saved so far, also while its job runs."""
+    from xrsolve.results.loading import load_results
 
     return load_results(Path(path))
 
 
 def load_arrays(path: PathLike, index: int = 0, member: str = ".") -> Any:
-    """The orbitals, states, eigenvectors and history of one point as nested dicts, or one `member` of them."""
-    from xrsolve.results.store import load_entry, point_name
+    """The stored arrays of point number `index` as nested dicts: its orbitals, states, eigenvectors and history.
+
+    `member` picks one group or array, as in "fragments/0/orbitals". The result is None if the file does not have it.
+    """
+    from xrsolve.results.loading import load_entry, point_name
 
     return load_entry(Path(path), point_name(index), member)
 
@@ -88,13 +98,17 @@ def levels(*scans: PathLike | Results, masses: Sequence[float] | None = None) ->
     """
     from xrsolve.results.levels import spectrum_of
 
-    return spectrum_of([own if isinstance(own, Results) else load(own) for own in scans], masses)
+    return spectrum_of([part if isinstance(part, Results) else load(part) for part in scans], masses)
 
 
 def densities(path: PathLike, root: int = 0, *, index: int | None = None) -> RootDensities:
-    """The density matrices of a root of `direct`, in a result file's one point or in point `index`."""
+    """The density matrices of a root, at a result file's only point or at point number `index`.
+
+    Roots are numbered from 0 by energy. The result must be one of `many_body.method: direct`, which solves all
+    fragments at once.
+    """
     from xrsolve.jobs.stored_roots import root_densities
-    from xrsolve.results.store import chosen_point
+    from xrsolve.results.loading import chosen_point
 
     return root_densities(Path(path), chosen_point(Path(path), index), root)
 
@@ -102,19 +116,17 @@ def densities(path: PathLike, root: int = 0, *, index: int | None = None) -> Roo
 def spectrum(
     path: PathLike, *, width: float = 0.1, polarization: str | Sequence[str] = (), index: int | None = None
 ) -> Absorption:
-    """Absorption and circular dichroism of a result file's one point, or of point `index`.
+    """The absorption and circular dichroism at a result file's only point, or at point number `index`.
 
     `width` is each band's full width at half maximum in eV. A `polarization` is "x", "y", "z" or a vector, "1,1,0".
     """
     from xrsolve.results.absorption import absorption_of
     from xrsolve.results.exciton_files import stored_excitons
-    from xrsolve.results.store import chosen_point
+    from xrsolve.results.loading import chosen_point
 
-    point, directions = (
-        chosen_point(Path(path), index),
-        [polarization] if isinstance(polarization, str) else polarization,
-    )
-    return absorption_of(point, stored_excitons(Path(path), point.index), width, list(directions))
+    point = chosen_point(Path(path), index)
+    directions = [polarization] if isinstance(polarization, str) else list(polarization)
+    return absorption_of(point, stored_excitons(Path(path), point.index), width, directions)
 
 
 def export(
@@ -127,9 +139,11 @@ def export(
     natural: bool = False,
     index: int | None = None,
 ) -> None:
-    """Write the orbitals, the integrals or the exciton Hamiltonian of a file's one point, or of point `index`.
+    """Write files for other programs, from a result file's only point or from point number `index`.
 
-    With a `root`, the orbitals are its natural transition orbitals, or with `natural` its natural orbitals.
+    `molden` gets the fragments' active orbitals; with a `root`, its natural transition orbitals from root 0; and with
+    `natural`, that root's natural orbitals. `fcidump` gets the valence Hamiltonian's integrals, and `hamiltonian` an
+    aggregate's exciton Hamiltonian.
     """
     if molden is None and (natural or root is not None):
         raise InputError("--root and --natural choose the orbitals of --molden OUT")
@@ -141,12 +155,14 @@ def export(
 
 
 def _assignments(overrides: Overrides) -> list[str]:
+    """The overrides as texts of the form KEY=VALUE, as --set takes them."""
     if isinstance(overrides, Mapping):
         return [f"{key}={json.dumps(value, default=str)}" for key, value in overrides.items()]
     return [overrides] if isinstance(overrides, str) else list(overrides)
 
 
 def _numbers(variable: str, values: Iterable[float]) -> list[float]:
+    """The values of one scanned variable as a list of numbers, checked as those of the command line are."""
     try:
         return checked_values([parse_number(str(value)) for value in values])
     except ValueError as error:

@@ -1,4 +1,4 @@
-"""What `xrsolve check` prints."""
+"""The sizes and the memory estimate that `xrsolve check` prints below the resolved deck."""
 
 from rich.console import Group, RenderableType
 from rich.text import Text
@@ -8,28 +8,48 @@ from xrsolve.calculation.sites import determinants_by_charge, molecule_of
 from xrsolve.calculation.sizes import Sizes, expected_sites
 from xrsolve.results.cells import by_charge, counted_rows, plain_table
 
+GIGABYTE = 1e9  # bytes
+
 
 def check_report(plan: Plan, sizes: Sizes, memory: int) -> RenderableType:
-    charges = plan.settings(memory).charges or (2, 1, 0, -1, -2)
+    """A table of the fragments' sizes, and lines on those of the whole job. `memory` is the limit, in bytes."""
+    return Group(_fragment_sizes(plan, memory), "", Text("\n".join(_job_sizes(plan, sizes, memory))))
+
+
+def _fragment_sizes(plan: Plan, memory: int) -> RenderableType:
+    charges = plan.settings(memory).charges or (2, 1, 0, -1, -2)  # if the solver may take any, those that matter most
     rows = [
-        [site.fragment.name, *map(str, (site.fragment.frozen_core, site.orbitals, sum(site.fragment.sector)))]
-        + [by_charge(determinants_by_charge(site, charges))]
+        (
+            site.fragment.name,
+            str(site.fragment.frozen_core),
+            str(site.orbitals),
+            str(sum(site.fragment.sector)),
+            by_charge(determinants_by_charge(site, charges)),
+        )
         for site in expected_sites(plan.sites)
     ]
     headers = ["Fragment", "Core orbitals", "Valence orbitals", "Valence electrons", "Determinants by charge"]
+    return plain_table(headers, counted_rows(rows))
+
+
+def _job_sizes(plan: Plan, sizes: Sizes, memory: int) -> list[str]:
     lines = [f"Determinants of the whole system: {sizes.determinants:.4g}"]
-    if spaces := [own.active_space for own in plan.molecules.fragments if own.active_space]:
+    spaces = [molecule.active_space for molecule in plan.molecules.fragments if molecule.active_space]
+    if spaces:
         kind = "density-fitted" if plan.fitting else "exact"
         lines.append(f"Basis functions: {molecule_of(plan.molecule_sites).functions}, with {kind} integrals")
-        if not plan.knows_electrons or not all(own.electrons or own.numbers for own in spaces):
+        if not plan.knows_electrons or not all(space.electrons or space.numbers for space in spaces):
             lines.append("Active spaces count as half filled here; the SCF will tell their electrons")
     if not plan.method.solves_whole:
         lines.append(f"Groups of fragments to solve, congruent ones included: {sizes.groups}")
     if plan.deck.keys.dynamic_correlation:
-        least, held = (size / 1e9 for size in sizes.dressing)
-        lines.append(f"Dynamic correlation: {held:.3g} GB, or {least:.3g} GB with its integrals in TMPDIR")
+        with_scratch, in_memory = map(_gigabytes, sizes.dressing)
+        lines.append(f"Dynamic correlation: {in_memory}, or {with_scratch} with its integrals in TMPDIR")
     if plan.larger:
-        sizes_named = (f"{molecule_of(own.sites).functions} functions in {own.basis_name}" for own in plan.larger)
-        lines.append(f"Correction: {', '.join(sizes_named)}; {sizes.correction / 1e9:.3g} GB")
-    lines.append(f"Memory estimate: {sizes.memory / 1e9:.3g} GB (limit {memory / 1e9:.3g} GB)")
-    return Group(plain_table(headers, counted_rows(map(tuple, rows))), "", Text("\n".join(lines)))
+        bases = [f"{molecule_of(larger.sites).functions} functions in {larger.basis_name}" for larger in plan.larger]
+        lines.append(f"Correction: {', '.join(bases)}; {_gigabytes(sizes.correction)}")
+    return [*lines, f"Memory estimate: {_gigabytes(sizes.memory)} (limit {_gigabytes(memory)})"]
+
+
+def _gigabytes(size: float) -> str:
+    return f"{size / GIGABYTE:.3g} GB"

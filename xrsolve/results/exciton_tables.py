@@ -1,63 +1,71 @@
-"""An aggregate's site energies and couplings for the terminal, in a screenful whatever its size."""
+"""An aggregate for the terminal, in a screenful whatever its size: site energies, couplings and absorption peaks."""
 
 import re
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
-from rich.console import RenderableType
+from rich.console import Group, RenderableType
 from rich.text import Text
 
 from xrsolve.deck.resolved import letter
 from xrsolve.numerics.arrays import Array
-from xrsolve.results.absorption import FAINT, NOISE
-from xrsolve.results.cells import MOST_ROWS, plain_table
-from xrsolve.results.sections import ExcitonsReport
-from xrsolve.results.types import Result
+from xrsolve.results.absorption import ABSORPTION_NOISE, DICHROISM_NOISE, FAINT
+from xrsolve.results.cells import MOST_ROWS, Columns, plain_table, scaled, spaced
+from xrsolve.results.sections import ExcitonsReport, PairParameters
+from xrsolve.results.types import FragmentResult, Result
 from xrsolve.results.units import ELECTRONVOLTS, NANOMETRES
 
-SLIGHT = 0.01  # of the highest peak of the absorption; lower ones are listed only if they are dichroic
-MOST_INNERMOST = 4  # molecules, each of another orientation
-MOST_COLUMNS = 11  # of numbers, in a table of pairs
-_HIGH_TRANSFER = re.compile(r"(?=.*-).*([ST]([3-9]|\d\d)|D([2-9]|\d\d))")  # like S1-S3: beyond the lowest two of a kind
+SLIGHT = 0.01  # of the highest absorption; lower peaks would crowd the table, and are listed only if they are dichroic
+MOST_INNERMOST = 4  # rows of site energies for a large aggregate, each for a molecule of another orientation
+MOST_COLUMNS = 11  # beside the names in one table of pairs, so that a log, which has no width, stays readable
+
+# The name of a coupling between two states of which one is beyond the lowest two of its kind, such as S1-S3.
+_HIGH_TRANSFER = re.compile(r"(?=.*-).*([ST]([3-9]|\d\d)|D([2-9]|\d\d))")
 _HEADERS = {"absorption": "f per eV", "circular_dichroism": "R per eV / 1e-40 cgs"}
 
 
-def exciton_tables(result: Result) -> list[RenderableType]:
+def exciton_blocks(result: Result) -> list[RenderableType]:
+    """The parameters of an aggregate's exciton model; nothing for a result of any other method."""
     report = result.many_body
-    assert isinstance(report, ExcitonsReport)
-    groups = "".join(
-        f"; {row['count']} groups of {size}, {row['computed']} computed" for size, row in report["groups"].items()
-    )
-    products = ", ".join(f"{count} of multiplicity {spin}" for spin, count in report["products"].items())
-    parts: list[RenderableType] = ["", Text(f"{len(result.fragments)} molecules{groups}\nProducts: {products}")]
-    if report["separation"]:
-        parts.append(Text(f"Ion pairs and triplet pairs reach to a separation of {report['separation']:.4g}"))
-    if report["site_energies"]:
-        innermost = report.get("innermost", [])  # files of format 3 do not name them
-        parts += ["", Text("Site energies in eV"), _sites(result, report["site_energies"], innermost)]
-    if pairs := report["pairs"]:
-        parts += ["", Text("Distinct pairs: distances in Å, couplings in meV, and pair energies in eV"), *_pairs(pairs)]
-        if len(pairs) > MOST_ROWS:
-            parts.append(Text(f"and {len(pairs) - MOST_ROWS} pairs further apart, which --json lists", style="dim"))
-    return parts
+    if not isinstance(report, ExcitonsReport):
+        return []
+    blocks: list[RenderableType] = []
+    if report.site_energies:
+        caption = Text(f"Site energies in eV, of {len(result.fragments)} molecules")
+        blocks.append(Group(caption, _site_energies(report, result.fragments)))
+    pair_lines: list[RenderableType] = []
+    if report.pairs:
+        pair_lines.append(Text("Distinct pairs: distances in Å, couplings in meV, and pair energies in eV"))
+        pair_lines.append(_in_parts(_pair_columns(report.pairs[:MOST_ROWS])))
+    if len(report.pairs) > MOST_ROWS:
+        left_out = len(report.pairs) - MOST_ROWS
+        pair_lines.append(Text(f"and {left_out} pairs further apart, which --json lists", style="dim"))
+    if report.separation:
+        pair_lines.append(Text(f"Ion pairs and triplet pairs reach to a separation of {report.separation:.4g}"))
+    return [*blocks, Group(*pair_lines)] if pair_lines else blocks
 
 
-def peak_table(curves: dict[str, list[float]]) -> RenderableType:
-    """A spectrum's curves at the highest maxima of its absorption, and at dichroic bands that hardly absorb."""
-    (_, energies), *others = curves.items()
-    absorption, dichroism = np.array(curves["absorption"]), np.abs(curves.get("circular_dichroism", []))
-    dark = [k for k in _peaks(dichroism, FAINT, NOISE[1]) if absorption[k] < SLIGHT * absorption.max()]
-    highest = sorted([*_peaks(absorption, SLIGHT, NOISE[0]), *dark][:MOST_ROWS])
-    headers = [
-        "Peak / eV",
-        "nm",
-        *(_HEADERS.get(name) or f"f along {' '.join(name.split('_')[1:])}" for name, _ in others),
-    ]
+def peak_table(curves: Mapping[str, Sequence[float]]) -> RenderableType:
+    """The curves of `Absorption.to_dict` at the highest maxima of the absorption, and at dark but dichroic bands."""
+    energies = curves["energy_ev"]
+    strengths = {name: curve for name, curve in curves.items() if name != "energy_ev"}
+    absorption = np.array(curves["absorption"])
+    dichroism = np.abs(curves.get("circular_dichroism", []))
+    bright = _peaks(absorption, SLIGHT, ABSORPTION_NOISE)
+    dark = [k for k in _peaks(dichroism, FAINT, DICHROISM_NOISE) if absorption[k] < SLIGHT * absorption.max()]
+    listed = sorted([*bright, *dark][:MOST_ROWS])
+    if not listed:
+        return Text("No state absorbs.")
     rows = [
-        [f"{energies[k]:.3f}", f"{NANOMETRES / energies[k]:.1f}", *(f"{curve[k]:z.4f}" for _, curve in others)]
-        for k in highest
+        [f"{energies[k]:.3f}", f"{NANOMETRES / energies[k]:.1f}", *(f"{curve[k]:z.4f}" for curve in strengths.values())]
+        for k in listed
     ]
-    return plain_table(headers, rows) if rows else Text("No state absorbs.")
+    return plain_table(["Peak / eV", "nm", *map(_curve_header, strengths)], rows)
+
+
+def _curve_header(name: str) -> str:
+    direction = name.removeprefix("absorption_").replace("_", " ")
+    return _HEADERS.get(name, f"f along {direction}")
 
 
 def _peaks(curve: Array, share: float, noise: float) -> list[int]:
@@ -68,36 +76,44 @@ def _peaks(curve: Array, share: float, noise: float) -> list[int]:
     return sorted(peaks.tolist(), key=lambda k: -curve[k])
 
 
-def _sites(result: Result, energies: dict[str, list[float | None]], innermost: list[int]) -> RenderableType:
-    """The site energies of all molecules or, if they are many, of the `innermost` ones and the range of all."""
-    columns = [[None if value is None else value * ELECTRONVOLTS for value in row] for row in energies.values()]
-    if len(result.fragments) <= MOST_ROWS:
-        rows = {f"{letter(m)} {f.name}": [column[m] for column in columns] for m, f in enumerate(result.fragments)}
+def _site_energies(report: ExcitonsReport, molecules: Sequence[FragmentResult]) -> RenderableType:
+    """The site energies of all molecules or, if they are many, of the innermost ones and the range of all."""
+    by_state = list(report.site_energies.values())
+    if len(molecules) <= MOST_ROWS:
+        names = {m: f"{letter(m)} {molecule.name}" for m, molecule in enumerate(molecules)}
     else:
-        rows = {f"{letter(m)}, innermost": [column[m] for column in columns] for m in innermost[:MOST_INNERMOST]}
-        known = [[value for value in column if value is not None] for column in columns]
-        rows |= {"Lowest of all": list(map(min, known)), "Highest of all": list(map(max, known))}
-    cells = ([name, *("" if value is None else f"{value:.4f}" for value in row)] for name, row in rows.items())
-    return plain_table(["Molecule", *energies], cells)
+        names = {m: f"{letter(m)}, innermost" for m in (report.innermost or [])[:MOST_INNERMOST]}
+    rows = {name: [energies[m] for energies in by_state] for m, name in names.items()}
+    if len(molecules) > MOST_ROWS:
+        present = [[energy for energy in energies if energy is not None] for energies in by_state]
+        rows["Lowest of all"] = [min(energies) for energies in present]
+        rows["Highest of all"] = [max(energies) for energies in present]
+    cells = [[name, *(scaled(energy, ELECTRONVOLTS, ".4f") for energy in row)] for name, row in rows.items()]
+    return plain_table(["Molecule", *report.site_energies], cells)
 
 
-def _pairs(pairs: list[dict[str, Any]]) -> list[RenderableType]:
-    """The nearest pairs, in as many tables as their columns take. Transfers into other high states are left to JSON."""
-    shown = pairs[:MOST_ROWS]
+def _pair_columns(pairs: Sequence[PairParameters]) -> Columns:
+    """The distances, couplings and pair energies of these pairs. "Count" is how many pairs are congruent to each."""
     columns = {
-        "Pair": [" ".join(map(letter, pair["fragments"])) for pair in shown],
-        "Count": [str(pair["count"]) for pair in shown],
+        "Pair": [" ".join(map(letter, pair.fragments)) for pair in pairs],
+        "Count": [str(pair.count) for pair in pairs],
     }
-    for header, key in (("Centres", "distance"), ("Contact", "contact")) if shown[0]["distance"] else ():
-        columns[header] = [f"{pair[key]:.2f}" for pair in shown]
-    for key, scale, form, header in (("couplings", 1000, "z.2f", "{}"), ("energies", 1, ".3f", "E({})")):
-        for name in dict.fromkeys(name for pair in shown for name in pair[key] if not _HIGH_TRANSFER.search(name)):
-            values = (pair[key].get(name) for pair in shown)
-            cells = ["" if value is None else format(scale * ELECTRONVOLTS * value, form) for value in values]
-            columns[header.format(name)] = cells
+    if pairs[0].distance:
+        columns["Centres"] = [f"{pair.distance:.2f}" for pair in pairs]
+        columns["Contact"] = [f"{pair.contact:.2f}" for pair in pairs]
+    for name in dict.fromkeys(name for pair in pairs for name in pair.couplings):
+        if not _HIGH_TRANSFER.search(name):  # those are many, and are left to JSON
+            columns[name] = [scaled(pair.couplings.get(name), 1000 * ELECTRONVOLTS, "z.2f") for pair in pairs]
+    for name in dict.fromkeys(name for pair in pairs for name in pair.energies):
+        columns[f"E({name})"] = [scaled(pair.energies.get(name), ELECTRONVOLTS, ".3f") for pair in pairs]
+    return columns
+
+
+def _in_parts(columns: Columns) -> RenderableType:
+    """The columns in tables of at most `MOST_COLUMNS`, each after a copy of the first column."""
     first, *headers = columns
-    tables: list[RenderableType] = []
+    tables = []
     for start in range(0, len(headers), MOST_COLUMNS):
         part = [first, *headers[start : start + MOST_COLUMNS]]
-        tables += ["", plain_table(part, zip(*(columns[header] for header in part)))]
-    return tables[1:]
+        tables.append(plain_table(part, zip(*(columns[header] for header in part))))
+    return spaced(tables)

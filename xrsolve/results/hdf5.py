@@ -9,6 +9,7 @@ import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from glob import escape
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +19,16 @@ import numpy as np
 from xrsolve.errors import DamagedError, InputError, StorageError
 from xrsolve.results.codec import Tree
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 4  # of the result files' layout; files of this and all earlier versions can be read
+METADATA_CACHE = 2**17  # bytes; HDF5's default cache grows with the number of points, to tens of megabytes
+TEMPORARY_DIGITS = 12  # random ones in a temporary file's name, so that two jobs do not choose the same
 
 
 class _Guarded(io.FileIO):
-    """Keeps the first write error for later. HDF5 cannot close a file after one, and may crash at exit."""
+    """A file that hides write errors from HDF5, and keeps the first in `failure`.
+
+    HDF5 cannot close a file after such an error, and may crash at exit.
+    """
 
     failure: OSError | None = None
 
@@ -44,17 +50,23 @@ class _Guarded(io.FileIO):
 
 
 def _opened(stream: io.IOBase, mode: str) -> h5py.File:
-    """With a small metadata cache: the default one grows with the number of points, to tens of megabytes."""
+    """The HDF5 file in a stream, with a metadata cache of fixed size."""
     file = h5py.File(stream, mode)
     cache = file.id.get_mdc_config()
     cache.set_initial_size = True
-    cache.initial_size = cache.min_size = cache.max_size = 2**17
+    cache.initial_size = cache.min_size = cache.max_size = METADATA_CACHE
     file.id.set_mdc_config(cache)
     return file
 
 
 def temporary_beside(path: Path) -> Path:
-    return path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}.tmp")
+    """A new hidden name in the folder of `path`, from which a file can be renamed to `path` in one step."""
+    return path.with_name(f".{path.name}.{uuid.uuid4().hex[:TEMPORARY_DIGITS]}.tmp")
+
+
+def temporaries_beside(path: Path) -> Iterator[Path]:
+    """The existing files that got their names from `temporary_beside(path)`."""
+    return path.parent.glob(f".{escape(path.name)}.{'?' * TEMPORARY_DIGITS}.tmp")
 
 
 @contextmanager
@@ -87,13 +99,15 @@ def writing(path: Path) -> Iterator[h5py.File]:
 
 @contextmanager
 def reading(path: Path) -> Iterator[h5py.File]:
+    """An open result file or part. A missing or malformed member, met inside the block, raises `DamagedError`."""
     try:
         stream = path.open("rb")
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
     try:
         with stream, _opened(stream, "r") as file:
-            if (version := file.attrs.get("format_version")) is None:
+            version = file.attrs.get("format_version")
+            if version is None:
                 raise DamagedError(f"{path} is not an xrsolve result: it has no format_version")
             if int(version) > FORMAT_VERSION:
                 raise InputError(
@@ -106,6 +120,7 @@ def reading(path: Path) -> Iterator[h5py.File]:
 
 
 def write_tree(group: h5py.Group, tree: Tree) -> None:
+    """Write dicts as groups and all else but None as datasets. Text loses what HDF5 cannot hold, such as NUL."""
     for name, value in tree.items():
         if isinstance(value, dict):
             write_tree(group.require_group(name), value)
@@ -116,7 +131,10 @@ def write_tree(group: h5py.Group, tree: Tree) -> None:
 
 
 def read_tree(node: h5py.Group | h5py.Dataset) -> Any:
+    """A group as nested dicts, or a dataset as an array, a Python number or text."""
     if isinstance(node, h5py.Group):
         return {name: read_tree(child) for name, child in node.items()}
     value = node[()]
-    return value.decode() if isinstance(value, bytes) else value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, bytes):
+        return value.decode()
+    return value.item() if isinstance(value, np.generic) else value

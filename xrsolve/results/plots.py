@@ -1,211 +1,206 @@
-"""Pictures of results. Figures are built without pyplot, so no display or global state is involved."""
+"""The picture of one or several curves. Its panels share the scanned variable as their x axis. From the top:
+
+the interaction energies; all roots, and J, if there are such; the errors against a reference, or their estimates.
+"""
 
 from collections.abc import Sequence
-from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from xrsolve.deck.text import printable
-from xrsolve.errors import InputError
-from xrsolve.results.codec import Tree
-from xrsolve.results.curves import Curve, find_well, interaction_of, isolated_energies
-from xrsolve.results.magnetic_plots import draw_magnetism
-from xrsolve.results.root_plots import draw_aggregate, draw_roots, draw_spectrum
-from xrsolve.results.tables import best_reference, correction_name
+from xrsolve.numerics.arrays import Array
+from xrsolve.results.curves import Curve, best_reference, find_well, interaction_of, isolated_energies
+from xrsolve.results.figures import literal, shared_title
+from xrsolve.results.remarks import correction_name
+from xrsolve.results.root_plots import draw_roots
 from xrsolve.results.types import Result
 from xrsolve.results.units import ELECTRONVOLTS, MICRO, WAVENUMBERS
 
-# FCI is a wide band, since XR's line lies on it.
-_REFERENCE_STYLES: dict[str, dict[str, Any]] = {
-    "fci": {"c": "0.75", "lw": 7, "zorder": 1, "solid_capstyle": "round"},
+LineStyle = dict[str, Any]  # keyword arguments of Matplotlib's `plot`
+
+_REFERENCE_STYLES: dict[str, LineStyle] = {
+    "fci": {"c": "0.75", "lw": 7, "zorder": 1, "solid_capstyle": "round"},  # a wide band, since XR's line lies on it
     "ccsd(t)": {"c": "k", "lw": 1, "ls": "--", "zorder": 3},
     "ccsd": {"c": "k", "lw": 1, "ls": ":", "zorder": 3},
 }
-_WEIGHT_MARKERS = "o+sx^1d2"  # open ones and strokes in turn, so that equal weights all show
-WALL = 1.5  # depths of the well, above which a curve is cut off
+WALL = 1.5  # depths of the well; a wall over twice as high is cut off here, or the well would look flat
+LINEAR_ERRORS = 20  # µEh; larger errors get a logarithmic axis, on which those near 1 µEh still show
+ELECTRONIC_GAP = 0.01  # hartree; roots that spread further are drawn in eV, and closer ones, like spin states, in µEh
 
 
 def curves_figure(curves: Sequence[Curve]) -> Figure:
-    """Interaction energies; all roots, and J, if there are such; the errors against a reference, or their estimates."""
+    """The figure that `xrsolve plot` draws for scans."""
     points = [point for curve in curves for point in curve.points]
-    several, coupled = any(len(own.roots) > 1 for own in points), any(own.exchange_coupling for own in points)
-    ratios = [2, *[3] * several, *[1] * coupled, 1]
-    figure = Figure(figsize=(7, 5 + 0.7 * sum(ratios)), layout="constrained")
-    upper, *middle, lower = figure.subplots(len(ratios), 1, sharex=True, height_ratios=ratios)
-    if several:
-        _draw_all_roots(middle, curves)
-    reference = best_reference([point for curve in curves for point in curve.points])
-    known: dict[tuple, float] = {}
-    for curve in curves:
-        known |= {_place(own): own.references[reference] for own in curve.points if reference in own.references}
-    drawn: set[str] = set()
-    for number, curve in enumerate(curves):
-        points = [point for point in curve.points if point.energy is not None]
-        if not points:
-            continue
-        x = np.array([curve.coordinate(point) for point in points])
-        zero = np.array([point.energies[0] - interaction_of(point) for point in points])
-        added = ["counterpoise"] * points[0].counterpoise + ["correction"] * bool(points[0].correction)
-        exact = np.array([known.get(_place(point), np.nan) for point in points])
-        good = np.array([point.converged for point in points])
-        prefix = f"{_distinction(curve, curves) or number + 1}: " if len(curves) > 1 else ""
-        series = {f"XR[{order}]": [own.by_order.get(order) for own in points] for order in points[0].by_order}
-        for name, values in series.items():
-            energies = np.array(values, dtype=float)
-            shown = np.where(good, energies, np.nan)
-            (line,) = upper.plot(
-                x,
-                (shown - zero) * MICRO,
-                "o-",
-                ms=3,
-                lw=1,
-                label=" + ".join([f"{prefix}{points[0].method} {name}", *added]),
-            )
-            if not good.all():
-                upper.plot(x[~good], (energies - zero)[~good] * MICRO, "rx", label="not converged")
-            if reference:
-                lower.plot(x, (shown - exact) * MICRO, "o-", ms=3, lw=1, color=line.get_color())
-        if correction := points[0].correction:
-            alone = np.where(good, [(point.correction or correction)["large"] for point in points], np.nan)
-            upper.plot(x, alone * MICRO, "--", lw=1, label=f"{prefix}{_literal(correction_name(correction))} alone")
-        if not reference:
-            lower.plot(x, np.array([own.error_estimate for own in points], dtype=float) * MICRO, "o-", ms=3, lw=1)
-        for name in [
-            name for name in _REFERENCE_STYLES if name not in drawn and any(name in p.references for p in points)
-        ]:
-            energies = np.array([point.references.get(name) for point in points], dtype=float)
-            if not added:  # the references have no such terms
-                upper.plot(x, (energies - zero) * MICRO, label=name.upper(), **_REFERENCE_STYLES[name])
-            if name != reference:
-                lower.plot(x, (energies - exact) * MICRO, **_REFERENCE_STYLES[name])
-            drawn.add(name)
-        if well := find_well(curve):
-            label = f"{prefix}minimum at {well.position:.3f} {curve.unit}, {well.depth * MICRO:.1f} µEh deep"
-            upper.plot(well.position, -well.depth * MICRO, "*", ms=11, label=label)
-    upper.set(ylabel="Interaction energy / µEh", title=_title([curve.points[0] for curve in curves]))
-    _cut_off_wall(upper, curves)
-    upper.legend(fontsize="small")
-    if np.abs(lower.get_ylim()).max() > 20:
-        lower.set_yscale("symlog", linthresh=1.0)
-    lower.set_ylabel(f"Error against {reference.upper()} / µEh" if reference else "Error estimate / µEh")
-    lower.set_xlabel(f"{curves[0].variable} / {curves[0].unit}")
+    heights = {"interaction": 2}
+    if any(len(point.roots) > 1 for point in points):
+        heights["roots"] = 3
+    if any(point.exchange_coupling for point in points):
+        heights["J"] = 1
+    heights["errors"] = 1
+    figure = Figure(figsize=(7, 5 + 0.7 * sum(heights.values())), layout="constrained")
+    panels = dict(zip(heights, figure.subplots(len(heights), 1, sharex=True, height_ratios=list(heights.values()))))
+    if "roots" in panels:
+        _draw_all_roots(panels["roots"], curves)
+    if "J" in panels:
+        _draw_exchange_couplings(panels["J"], curves)
+    _EnergyPanels(panels["interaction"], panels["errors"], curves).draw()
+    panels["errors"].set_xlabel(f"{curves[0].variable} / {curves[0].unit}")
     for axes in figure.axes:
         axes.grid(alpha=0.3)
     return figure
 
 
-def point_figure(result: Result, history: Tree | None, weights: Sequence[Tree | None]) -> Figure:
-    """The spectrum or spin ladder, above the convergence or the orders of increments, and the states' weights."""
-    only_spins = result.spin_ladder and all((root.character or {}).get("ground", 1.0) > 0.5 for root in result.roots)
-    rows = [partial(draw_spectrum, roots=result.roots)] * (len(result.roots) > 1 and not only_spins)
-    rows += [partial(draw_magnetism, ladder=result.spin_ladder)] * bool(result.spin_ladder)
-    figure = Figure(figsize=(10, 4.2 + 3.4 * len(rows)), layout="constrained")
-    *upper, (left, right) = figure.subplots(len(rows) + 1, 2, squeeze=False)
-    for draw, axes in zip(rows, upper):
-        draw(*axes)
-    figure.suptitle(_title([result]) + ("" if result.converged else " (not converged)"))
-    if result.many_body and "increments" in result.many_body:
-        increments = result.many_body["increments"]
-        left.bar(list(increments), [abs(own["sum"]) * MICRO for own in increments.values()], log=True)
-        left.set(xlabel="Bodies", ylabel="|Sum of increments| / µEh")
-    elif result.many_body and "site_energies" in result.many_body:
-        draw_aggregate(left, right, result)
-        return figure
-    else:
-        _draw_convergence(left, result, history or {})
-    for number, (fragment, own) in enumerate(zip(result.fragments[:8], weights)):
-        if own:
-            values = np.sort(np.concatenate(list(own.values())))[::-1]
-            label = f"{_literal(fragment.name)} ({number})"
-            right.semilogy(
-                1 + np.arange(len(values)), values, _WEIGHT_MARKERS[number], mfc="none", mew=0.8, ms=5, label=label
-            )
-    if right.lines:
-        right.set(xlabel="State", ylabel="Weight")
-        right.legend()
-    else:
-        right.bar(range(len(result.fragments)), [sum(own.states.values()) for own in result.fragments])
-        right.set(xlabel="Fragment", ylabel="States")
-    for axes in (left, right):
-        axes.grid(alpha=0.3)
-    return figure
+class _EnergyPanels:
+    """The panels of the interaction energies and of their errors, in µEh.
+
+    Errors are against the best reference method that any curve has, so one FCI scan serves all curves of its system.
+    """
+
+    def __init__(self, interactions: Axes, errors: Axes, curves: Sequence[Curve]) -> None:
+        self._interactions = interactions
+        self._errors = errors
+        self._curves = curves
+        points = [point for curve in curves for point in curve.points]
+        self._reference = best_reference(points)
+        self._reference_energies = {
+            _system_of(point): point.references[self._reference]
+            for point in points
+            if self._reference in point.references
+        }
+        self._drawn_references: set[str] = set()
+
+    def draw(self) -> None:
+        """Draw all curves, and then label and scale both panels."""
+        for number, curve in enumerate(self._curves, 1):
+            if curve.finished_points:
+                prefix = f"{_distinction(curve, self._curves) or number}: " if len(self._curves) > 1 else ""
+                self._draw_orders(curve, prefix)
+                self._draw_correction(curve, prefix)
+                self._draw_references(curve)
+                self._draw_well(curve, prefix)
+        title = shared_title([curve.points[0] for curve in self._curves])
+        self._interactions.set(ylabel="Interaction energy / µEh", title=title)
+        _cut_off_wall(self._interactions, self._curves)
+        self._interactions.legend(fontsize="small")
+        if np.abs(self._errors.get_ylim()).max() > LINEAR_ERRORS:
+            self._errors.set_yscale("symlog", linthresh=1.0)
+        quantity = f"Error against {self._reference.upper()}" if self._reference else "Error estimate"
+        self._errors.set_ylabel(f"{quantity} / µEh")
+
+    def _draw_orders(self, curve: Curve, prefix: str) -> None:
+        """Draw a line for each order of XR, with its error. Unconverged points are red crosses, off the line."""
+        points = curve.finished_points
+        x = _coordinates(curve)
+        asymptotes = _asymptotes(curve)
+        converged = np.array([point.converged for point in points])
+        for order in curve.sample.by_order:
+            energies = np.array([point.by_order.get(order) for point in points], dtype=float)
+            trusted = np.where(converged, energies, np.nan)
+            label = " + ".join([f"{prefix}{curve.sample.method} XR[{order}]", *_added_terms(curve)])
+            (line,) = self._interactions.plot(x, (trusted - asymptotes) * MICRO, "o-", ms=3, lw=1, label=label)
+            if not converged.all():
+                doubtful = (energies - asymptotes)[~converged]
+                self._interactions.plot(x[~converged], doubtful * MICRO, "rx", label="not converged")
+            if self._reference:
+                self._errors.plot(x, (trusted - self._exact(curve)) * MICRO, "o-", ms=3, lw=1, color=line.get_color())
+        if not self._reference:
+            estimates = np.array([point.error_estimate for point in points], dtype=float)
+            self._errors.plot(x, estimates * MICRO, "o-", ms=3, lw=1)
+
+    def _draw_correction(self, curve: Curve, prefix: str) -> None:
+        """Draw the interaction energy that the correction's method gives without XR."""
+        if not curve.sample.correction:
+            return
+        energies = [
+            point.correction.large if point.correction and point.converged else np.nan
+            for point in curve.finished_points
+        ]
+        label = f"{prefix}{literal(correction_name(curve.sample.correction))} alone"
+        self._interactions.plot(_coordinates(curve), np.array(energies) * MICRO, "--", lw=1, label=label)
+
+    def _draw_references(self, curve: Curve) -> None:
+        """Draw each reference method that this curve is the first to have, and its error against the best."""
+        points = curve.finished_points
+        x = _coordinates(curve)
+        for name, style in _REFERENCE_STYLES.items():
+            if name in self._drawn_references or not any(name in point.references for point in points):
+                continue
+            energies = np.array([point.references.get(name) for point in points], dtype=float)
+            if not _added_terms(curve):  # the references have no such terms, and could not be compared
+                self._interactions.plot(x, (energies - _asymptotes(curve)) * MICRO, label=name.upper(), **style)
+            if name != self._reference:
+                self._errors.plot(x, (energies - self._exact(curve)) * MICRO, **style)
+            self._drawn_references.add(name)
+
+    def _draw_well(self, curve: Curve, prefix: str) -> None:
+        well = find_well(curve)
+        if well:
+            label = f"{prefix}minimum at {well.position:.3f} {curve.unit}, {well.depth * MICRO:.1f} µEh deep"
+            self._interactions.plot(well.position, -well.depth * MICRO, "*", ms=11, label=label)
+
+    def _exact(self, curve: Curve) -> Array:
+        """The best reference's energy at each finished point, or NaN where no curve has it."""
+        return np.array([self._reference_energies.get(_system_of(point), np.nan) for point in curve.finished_points])
 
 
-def save_figure(figure: Figure, path: Path) -> None:
-    try:
-        figure.savefig(path, dpi=130)
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot write {path}: {getattr(error, 'strerror', None) or error}") from None
+def _coordinates(curve: Curve) -> Array:
+    """The scanned variable at each finished point."""
+    return np.array([curve.coordinate(point) for point in curve.finished_points])
 
 
-def _title(points: Sequence[Result]) -> str:
-    """The title and the basis, as far as all share them."""
-    shared = [own.pop() for own in ({p.title for p in points}, {p.basis for p in points}) if len(own) == 1]
-    return _literal(" · ".join(filter(None, shared)))
+def _asymptotes(curve: Curve) -> Array:
+    """The energy at each finished point from which its interaction energy counts, in hartree."""
+    return np.array([point.energies[0] - interaction_of(point) for point in curve.finished_points])
+
+
+def _added_terms(curve: Curve) -> list[str]:
+    """The names of the terms that the curve's interaction energy has beside XR's."""
+    asked = {"counterpoise": curve.sample.counterpoise, "correction": curve.sample.correction}
+    return [name for name, setting in asked.items() if setting]
+
+
+def _system_of(point: Result) -> tuple:
+    """A key that is equal for points of one system at one geometry, told by the variables and fragments' energies."""
+    return tuple(sorted(point.variables.items())), tuple(round(energy, 6) for energy in isolated_energies(point))
 
 
 def _distinction(curve: Curve, curves: Sequence[Curve]) -> str:
-    """What sets one curve apart from the others."""
+    """The curve's title, basis and fixed variables, as far as not all `curves` share them."""
+    distinct = [fact for fact in _facts(curve) if fact and not all(fact in _facts(rival) for rival in curves)]
+    return literal(", ".join(distinct))
 
-    def facts(own: Curve) -> list[str]:
-        point = own.points[0]
-        return [point.title, point.basis, *(f"{k} = {v:g}" for k, v in point.variables.items() if k != own.variable)]
 
-    return _literal(", ".join(own for own in facts(curve) if own and not all(own in facts(each) for each in curves)))
+def _facts(curve: Curve) -> list[str]:
+    point = curve.points[0]
+    fixed = [f"{name} = {value:g}" for name, value in point.variables.items() if name != curve.variable]
+    return [point.title, point.basis, *fixed]
 
 
 def _cut_off_wall(axes: Axes, curves: Sequence[Curve]) -> None:
+    """Limit the energy axis to the deepest well's surroundings, if the repulsive wall would dwarf that well."""
     depth = MICRO * max((well.depth for well in map(find_well, curves) if well), default=np.inf)
     if axes.dataLim.ymax > 2 * WALL * depth:
         axes.set_ylim(min(axes.dataLim.ymin, -depth) - 0.15 * depth, WALL * depth)
         axes.set_title("wall cut off", loc="right", fontsize="small", color="0.4")
 
 
-def _draw_all_roots(panels: Sequence[Axes], curves: Sequence[Curve]) -> None:
-    """From the fragments' ground states, or from root 0 where those are not known. A second panel takes J."""
+def _draw_all_roots(axes: Axes, curves: Sequence[Curve]) -> None:
+    """Draw the roots' energies above the isolated fragments', or above root 0 where those are not known."""
     spread = max(root.excitation_energy for curve in curves for point in curve.points for root in point.roots)
-    unit, scale = ("eV", ELECTRONVOLTS) if spread > 0.01 else ("µEh", MICRO)
+    unit, scale = ("eV", ELECTRONVOLTS) if spread > ELECTRONIC_GAP else ("µEh", MICRO)
     for curve in curves:
         points = [point for point in curve.points if point.converged]
-        x, zeros = (
-            [curve.coordinate(own) for own in points],
-            [p.energies[0] - (p.interaction_energy or 0) for p in points],
-        )
-        draw_roots(panels[0], x, points, zeros, scale)
-        for axes in panels[1:]:
-            axes.plot(
-                x, np.array([own.exchange_coupling for own in points], dtype=float) * WAVENUMBERS, "o-", ms=3, lw=1
-            )
-            axes.set_ylabel("J / cm$^{-1}$")
-    panels[0].set_ylabel(f"Roots / {unit}")
+        x = [curve.coordinate(point) for point in points]
+        zeros = [point.energies[0] - (point.interaction_energy or 0) for point in points]
+        draw_roots(axes, x, points, zeros, scale)
+    axes.set_ylabel(f"Roots / {unit}")
 
 
-def _draw_convergence(axes: Axes, result: Result, history: Tree) -> None:
-    axes.set(xlabel="Iteration", ylabel="µEh")
-    if not len(history.get("energies", ())):
-        axes.text(0.5, 0.5, "no iterations", ha="center", transform=axes.transAxes)
-        return
-    energies = history["energies"][:, 0]
-    steps = 1 + np.arange(len(energies))
-    target, name = (result.references["fci"], "FCI") if "fci" in result.references else (energies[-1], "last")
-    errors = np.abs(energies - target) * MICRO
-    axes.plot(steps, np.where(errors > 0, errors, np.nan), "o-", label=f"|energy − {name}|")
-    if result.error_estimate is not None:
-        axes.plot(steps, history["error_estimates"] * MICRO, "s--", label="error estimate")
-    axes.set_yscale("log" if errors.any() else "linear")
-    axes.locator_params(axis="x", integer=True)
-    axes.legend()
-
-
-def _place(point: Result) -> tuple:
-    """Curves of one system share their references."""
-    return tuple(sorted(point.variables.items())), tuple(round(own, 6) for own in isolated_energies(point))
-
-
-def _literal(text: str) -> str:
-    """Matplotlib reads text between dollar signs as a formula, and hides labels that start with _."""
-    return printable(text).replace("$", r"\$").lstrip("_")
+def _draw_exchange_couplings(axes: Axes, curves: Sequence[Curve]) -> None:
+    for curve in curves:
+        points = [point for point in curve.points if point.converged]
+        couplings = np.array([point.exchange_coupling for point in points], dtype=float)
+        axes.plot([curve.coordinate(point) for point in points], couplings * WAVENUMBERS, "o-", ms=3, lw=1)
+    axes.set_ylabel("J / cm$^{-1}$")

@@ -1,185 +1,141 @@
-"""A result file while its job runs and after: the file itself, and a folder of parts that are still to be merged.
+"""Writing a result file while its job runs, so that a job that is killed at any moment can be resumed.
 
-Rewriting the file after every point would make a scan's time grow as the square of its length. So each point,
-piece or solver checkpoint goes into a small file of its own in FILE.parts/, and `consolidate` merges them at the end.
+Rewriting the file after every point would make a scan's time grow as the square of its length. So each point or
+checkpoint goes into a *part*, a small file in FILE.parts/, and `consolidate` merges the parts at the end.
+loading.py reads both, and its main functions are offered here too.
 """
-
-from __future__ import annotations
 
 import json
 import shutil
 import uuid
-from collections.abc import Callable, Iterator
 from contextlib import suppress
-from glob import escape
-from math import prod
 from pathlib import Path
-from typing import Any, TypeVar
 
 import h5py
-import numpy as np
 
-from xrsolve.deck.text import printable
 from xrsolve.errors import DamagedError, InputError, StorageError
 from xrsolve.results.codec import Tree, as_json_text
-from xrsolve.results.hdf5 import read_tree, reading, temporary_beside, write_tree, writing
-from xrsolve.results.types import CHARACTERS, Record, Result, Results
+from xrsolve.results.columns import point_columns, scan_columns
+from xrsolve.results.hdf5 import read_tree, reading, temporaries_beside, temporary_beside, write_tree, writing
+from xrsolve.results.identity import Identity, check_same_calculation
+from xrsolve.results.loading import (
+    ENTRY_KINDS,
+    checkpoint_name,
+    chosen_point,
+    entry_names,
+    load_entry,
+    load_results,
+    part_file,
+    part_files,
+    parts_folder,
+    point_name,
+    read_entries,
+    read_summary,
+)
+from xrsolve.results.types import Record, Result
 
-Value = TypeVar("Value")
-
-_KINDS = ("points", "checkpoints")
-
-
-def point_name(index: int) -> str:
-    return f"points/{index:06d}"
-
-
-def checkpoint_name(index: int, what: str) -> str:
-    return f"checkpoints/{index:06d}-{what}"
-
-
-def load_results(path: Path) -> Results:
-    """All points that are saved so far, also of a job that is running or was killed."""
-    summaries, damaged = _collect(path, _summary, "points")
-    with reading(path) as file:
-        points = tuple(Result.from_dict(summaries[name]) for name in sorted(summaries))
-        identity = json.loads(read_tree(file["identity"]))
-        scan = identity.get("scan", {"values": [0]})
-        planned = prod(map(len, [scan["values"], *scan.get("across", {}).values()]))
-        return Results(points, identity, read_tree(file["deck/given"]), planned, tuple(map(str, damaged)))
-
-
-def chosen_point(path: Path, index: int | None) -> Result:
-    """The finished point of that index, or the only one."""
-    points = {point.index: point for point in load_results(path) if point.energy is not None}
-    if not points:
-        raise InputError(f"{path} has no finished point")
-    if (chosen := min(points) if index is None and len(points) == 1 else index) not in points:
-        raise InputError(f"{path} has {len(points)} points, from {min(points)} to {max(points)}; choose one by --index")
-    return points[chosen]
-
-
-def load_entry(path: Path, name: str, member: str = ".") -> Any:
-    """A point or checkpoint, or one member of it, as a tree; None if there is none."""
-    return _collect(path, lambda group: read_tree(group[member]) if member in group else None, name)[0].get(name)
-
-
-def _summary(group: h5py.Group) -> dict[str, Any]:
-    return json.loads(read_tree(group["summary"]))
-
-
-def _parts_folder(path: Path) -> Path:
-    return path.with_name(path.name + ".parts")
-
-
-def _part_file(path: Path, name: str) -> Path:
-    return _parts_folder(path) / f"{name.replace('/', '-')}.h5"
-
-
-def _part_files(path: Path, kind: str) -> dict[str, Path]:
-    return {file.stem.replace("-", "/", 1): file for file in sorted(_parts_folder(path).glob(f"{kind}-*.h5"))}
-
-
-def _entries(file: h5py.File, kind: str) -> list[str]:
-    return [f"{kind}/{name}" for name in file.get(kind, ())]
-
-
-def _collect(path: Path, read: Callable[[h5py.Group], Value], wanted: str) -> tuple[dict[str, Value], list[Path]]:
-    """Read one entry, or all of one kind, and list the damaged parts. A part takes precedence over the file."""
-    parts: dict[str, tuple[str, Value]] = {}
-    damaged = []
-    # Parts first: one that is merged and removed meanwhile is then found in the file.
-    for name, part in (_part_files(path, wanted) if wanted in _KINDS else {wanted: _part_file(path, wanted)}).items():
-        try:
-            with reading(part) as file:
-                parts[name] = file.attrs["run"], read(file[name])
-        except DamagedError:
-            damaged.append(part)
-        except InputError:
-            if part.exists():
-                raise
-    with reading(path) as file:
-        names = _entries(file, wanted) if wanted in _KINDS else [wanted] if wanted in file else []
-        entries = {name: read(file[name]) for name in names}
-        return entries | {name: value for name, (run, value) in parts.items() if run == file.attrs["run"]}, damaged
+__all__ = ["Store", "chosen_point", "load_entry", "load_results", "point_name"]
 
 
 class Store:
-    """The one writer of a result file. Nothing on the disk changes until there is something to save."""
+    """The one writer of a result file. A file that is not resumed stays as it is until there is something to save.
 
-    def __init__(self, path: Path, header: Tree, identity: dict[str, Any], resume: bool, force: bool) -> None:
-        self.path, self._header, self._force = path, header | {"identity": json.dumps(identity)}, force
-        self.saved: dict[int, Result] = {}
-        self.damaged: list[Path] = []
-        self._run, self._begun = uuid.uuid4().hex, False
-        self._checkpoints: set[str] = set()
+    `header` is what the file holds apart from its points, such as the deck and the basis. An existing file is continued
+    if `resume` and if it has the same `identity`, is replaced if `force`, and is otherwise refused.
+    """
+
+    def __init__(self, path: Path, header: Tree, identity: Identity, resume: bool, force: bool) -> None:
+        self.path = path
+        self.saved: dict[int, Result] = {}  # the points in the file and its parts, by index
+        self.damaged: list[Path] = []  # the parts that resuming could not read, and deleted
+        self._header = header | {"identity": json.dumps(identity)}
+        self._force = force
+        self._run = uuid.uuid4().hex  # marks the parts that belong to this file
+        self._begun = False  # whether the file on the disk is this job's
+        self._resumed_checkpoints: set[str] = set()
         self._check_writable()
         if resume and path.exists():
-            self._resume(json.loads(self._header["identity"]))
+            self._resume()
         else:
             self._check_free()
 
     def save_point(self, record: Record) -> None:
+        """Save a point's result and arrays, in place of any earlier ones for its index."""
         result = record.result
-        numbers = {
-            key: getattr(result, key) for key in ("energies", "by_order", "references", "variables", "converged")
-        }
-        numbers |= {"roots": _root_arrays(result), "couplings": _coupling_arrays(result)}
-        self._save(point_name(result.index), record.arrays | numbers | {"summary": as_json_text(result)})
+        self._save(point_name(result.index), record.arrays | point_columns(result) | {"summary": as_json_text(result)})
         self.saved[result.index] = result
 
     def save_checkpoint(self, index: int, what: str, tree: Tree) -> None:
+        """Save unfinished work on point number `index`, under the name `what`."""
         self._save(checkpoint_name(index, what), tree)
 
     def checkpoint(self, index: int, what: str) -> Tree | None:
-        """A checkpoint of the job that is being resumed."""
+        """The checkpoint `what` of point number `index`, if the job that is being resumed left one."""
         name = checkpoint_name(index, what)
-        return load_entry(self.path, name) if name in self._checkpoints else None
+        return load_entry(self.path, name) if name in self._resumed_checkpoints else None
 
     def consolidate(self) -> None:
         """Merge the parts into the file, leaving out the checkpoints of converged points."""
         if not self._begun:
             return
-        done = {f"checkpoints/{index:06d}" for index, result in self.saved.items() if result.converged}
         parts = self._parts()
         if parts:
             with writing(self.path) as merged:
                 self._write_header(merged)
                 for source in [self.path, *parts.values()]:
-                    with reading(source) as file:
-                        for name in (name for kind in _KINDS for name in _entries(file, kind)):
-                            if name.partition("-")[0] not in done and parts.get(name, self.path) == source:
-                                file.copy(name, merged.require_group(name.partition("/")[0]))
+                    self._copy_entries(source, merged, parts)
         self._remove_leftovers()
 
-    def _parts(self) -> dict[str, Path]:
-        return {name: file for kind in _KINDS for name, file in _part_files(self.path, kind).items()}
+    def _copy_entries(self, source: Path, merged: h5py.File, parts: dict[str, Path]) -> None:
+        """Copy those entries of the file or of one part that are still needed, and that no other part replaces."""
+        with reading(source) as file:
+            for kind in ENTRY_KINDS:
+                for name in entry_names(file, kind):
+                    is_newest = parts.get(name, self.path) == source
+                    if is_newest and not self._is_spent_checkpoint(name):
+                        file.copy(name, merged.require_group(kind))
 
-    def _resume(self, identity: dict[str, Any]) -> None:
+    def _is_spent_checkpoint(self, name: str) -> bool:
+        """Whether an entry is a checkpoint of a point that has converged."""
+        kind, _, label = name.partition("/")
+        point = self.saved.get(int(label.partition("-")[0]))
+        return kind == "checkpoints" and point is not None and point.converged
+
+    def _parts(self) -> dict[str, Path]:
+        return {name: part for kind in ENTRY_KINDS for name, part in part_files(self.path, kind).items()}
+
+    def _resume(self) -> None:
+        """Take over the file and its sound parts, if they are of the same calculation."""
         earlier = load_results(self.path)
         with reading(self.path) as file:
-            if file.attrs["format_version"] < 4:
-                identity = _with_one_state_for_auto(identity)
-        if changes := list(differences(earlier.identity, identity)):
-            shown = "; ".join(changes[:6]) + ("; ..." if len(changes) > 6 else "")
-            raise InputError(f"{self.path} is from a different calculation, so it cannot be resumed: {shown}")
-        with reading(self.path) as file:
-            self._run, self._begun = file.attrs["run"], True
+            format_version = int(file.attrs["format_version"])
+            self._run = file.attrs["run"]
+        identity = json.loads(self._header["identity"])  # through JSON like the stored one, so that tuples are lists
+        check_same_calculation(self.path, earlier.identity, format_version, identity)
+        self._begun = True
+        self._delete_unusable_parts()
+        if self.damaged:  # a point's summary may have been readable although its arrays were not
+            earlier = load_results(self.path)
+        self.saved = {result.index: result for result in earlier}
+        checkpoints, _ = read_entries(self.path, lambda group: None, "checkpoints")
+        self._resumed_checkpoints = set(checkpoints)
+
+    def _delete_unusable_parts(self) -> None:
+        """Delete the parts that are damaged, and those that another job left."""
         for name, part in self._parts().items():
             try:
                 with reading(part) as file:
                     read_tree(file[name])  # all of it, since it will have to be merged
                     if name.startswith("points"):
-                        _summary(file[name])
+                        read_summary(file[name])
                     if file.attrs["run"] == self._run:
                         continue
             except DamagedError:
                 self.damaged.append(part)
             part.unlink()
-        self.saved = {result.index: result for result in (load_results(self.path) if self.damaged else earlier)}
-        self._checkpoints = set(_collect(self.path, lambda _: None, "checkpoints")[0])
 
     def _check_writable(self) -> None:
+        """Fail before any work is done if the folder takes no file, as on a full disk."""
         try:
             if self.path.exists() and not self.path.is_file():
                 raise InputError(f"cannot write {self.path}: it is not a regular file")
@@ -199,6 +155,7 @@ class Store:
             )
 
     def _save(self, name: str, tree: Tree) -> None:
+        """Write one entry as a part. The first one also creates the file, with only its header."""
         if not self._begun:
             self._check_free()  # again: another job may have taken the name since
             with writing(self.path) as file:
@@ -206,67 +163,21 @@ class Store:
             self._remove_leftovers()
             self._begun = True
         try:
-            _parts_folder(self.path).mkdir(exist_ok=True)
+            parts_folder(self.path).mkdir(exist_ok=True)
         except OSError as error:
-            raise StorageError(f"cannot create {_parts_folder(self.path)}: {error.strerror}") from None
-        with writing(_part_file(self.path, name)) as file:
+            raise StorageError(f"cannot create {parts_folder(self.path)}: {error.strerror}") from None
+        with writing(part_file(self.path, name)) as file:
             file.attrs["run"] = self._run
             write_tree(file.require_group(name), tree)
 
     def _write_header(self, file: h5py.File) -> None:
         file.attrs["run"] = self._run
-        write_tree(file, self._header | {"table": energy_table([self.saved[index] for index in sorted(self.saved)])})
+        points = [self.saved[index] for index in sorted(self.saved)]
+        write_tree(file, self._header | {"table": scan_columns(points)})
 
     def _remove_leftovers(self) -> None:
-        """The parts, and temporary files of a job that was killed while writing."""
-        shutil.rmtree(_parts_folder(self.path), ignore_errors=True)
-        for leftover in self.path.parent.glob(f".{escape(self.path.name)}.{'?' * 12}.tmp"):
+        """Delete the parts, and the temporary files of a job that was killed while writing."""
+        shutil.rmtree(parts_folder(self.path), ignore_errors=True)
+        for leftover in temporaries_beside(self.path):
             with suppress(OSError):
                 leftover.unlink()
-
-
-def _with_one_state_for_auto(identity: dict[str, Any]) -> dict[str, Any]:
-    """A deck's identity as format 3 wrote it, when `many_body.states` took one state of each kind by default."""
-    if not (states := identity["many_body"].get("states")):
-        return identity
-    counts = {key: 1 for key in ("singlets", "triplets", "ions") if states[key] is None}
-    return identity | {"many_body": identity["many_body"] | {"states": states | counts}}
-
-
-def energy_table(points: list[Result]) -> Tree:
-    """One array a column and one element a point, with NaN for what a point lacks."""
-    table: Tree = {key: np.array([getattr(own, key) for own in points]) for key in ("index", "converged")}
-    for key in ("energy", "interaction_energy", "error_estimate"):
-        table[key] = np.array([getattr(own, key) for own in points], dtype=float)
-    for key in ("variables", "by_order", "references", "interaction_terms"):
-        names = dict.fromkeys(name for own in points for name in getattr(own, key))
-        table[key] = {name: np.array([getattr(own, key).get(name) for own in points], dtype=float) for name in names}
-    return table
-
-
-def _root_arrays(result: Result) -> Tree:
-    """One element a root, with NaN for what is not known."""
-    keys, roots = ("energy", "multiplicity", "excitation_energy", "oscillator_strength"), result.roots
-    return {key: np.array([getattr(own, key) for own in roots], dtype=float) for key in keys} | {
-        "dipole": np.array([own.dipole or [np.nan] * 3 for own in roots]),
-        "character": {k: np.array([(own.character or {}).get(k, np.nan) for own in roots]) for k in CHARACTERS},
-    }
-
-
-def _coupling_arrays(result: Result) -> Tree | None:
-    if not (own := result.couplings):
-        return None
-    labels = np.array([printable(label) for label in own["labels"]], dtype=h5py.string_dtype())
-    return {"labels": labels, "matrix": np.array(own["matrix"])}
-
-
-def differences(old: Any, new: Any, path: str = "") -> Iterator[str]:
-    """Where two identities differ, in words."""
-    if isinstance(old, dict) and isinstance(new, dict):
-        for key in dict.fromkeys([*old, *new]):
-            yield from differences(old.get(key), new.get(key), f"{path}.{key}" if path else key)
-    elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new) and old and isinstance(old[0], dict):
-        yield from differences(dict(enumerate(old)), dict(enumerate(new)), path)
-    elif old != new:
-        was, now = (text if len(text) <= 60 else text[:57] + "..." for text in map(json.dumps, (old, new)))
-        yield f"{path} was {was} and is now {now}"
