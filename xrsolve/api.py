@@ -66,7 +66,7 @@ def scan(
     if index is not None and not 0 <= index < points.size:
         raise InputError(f"--index {index} is outside the scan, whose points are 0 to {points.size - 1}")
     largest_values = {name: max(axis, key=abs) for name, axis in points.axes.items()}
-    parsed = read_deck(deck, _assignments(overrides), largest_values)  # so it is checked where atoms are far apart
+    parsed = read_deck(deck, _assignments(overrides), largest_values)  # for variables that the deck leaves undefined
     for name in points.axes:
         parsed.check_used(name)
     from xrsolve.jobs.job import Job

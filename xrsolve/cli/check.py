@@ -17,7 +17,7 @@ def check_report(plan: Plan, sizes: Sizes, memory: int) -> RenderableType:
 
 
 def _fragment_sizes(plan: Plan, memory: int) -> RenderableType:
-    charges = plan.settings(memory).charges or (2, 1, 0, -1, -2)  # if the solver may take any, those that matter most
+    charges = plan.settings(memory).charges or (2, 1, 0, -1, -2)  # to list, if the deck sets no limit
     rows = [
         (
             site.fragment.name,

@@ -189,7 +189,7 @@ def _name_missing_points(files: Sequence[Path], loaded: Sequence[Results]) -> No
 
 
 def _figure_of_point(file: Path, point: Result, root: int | None) -> Figure:
-    """The figure of one point, or of where in its aggregate a `root` sits, with the arrays that it needs from `file`."""
+    """The figure of one point, or of where in its aggregate a `root` sits, from the arrays in its `file`."""
     from xrsolve.results.aggregate_plots import population_figure
     from xrsolve.results.point_plots import MOST_WEIGHTED, point_figure
 

@@ -1,4 +1,8 @@
-"""The densities of a root of `direct`, from the states and vectors in its result file."""
+"""The density matrices of a stored root, for `xrsolve.densities` and for natural orbitals.
+
+The method `direct` stores each fragment's states, and each root's coefficients over the products of those states.
+That is the whole wave function, so nothing is solved again.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,15 +16,18 @@ from xrsolve.jobs.resources import Resources
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.compiling import check_compiler
 from xrsolve.numerics.parallel import threaded
-from xrsolve.results.codec import in_order, restored
-from xrsolve.results.store import load_entry, point_name
+from xrsolve.results.codec import Tree, in_order, restored
+from xrsolve.results.loading import load_entry, point_name
 from xrsolve.results.types import Result
 from xrsolve.xr.densities import ProductState
 
 
 @dataclass(frozen=True)
 class RootDensities:
-    """Summed over spins, over the active `orbitals` [basis function, orbital]. Each is computed when read."""
+    """The density matrices of one root over the orthonormal active `orbitals`, which are [basis function, orbital].
+
+    Each is computed when it is first read. Below, c creates an electron and a annihilates one.
+    """
 
     orbitals: Array
     _state: ProductState
@@ -28,43 +35,65 @@ class RootDensities:
 
     @cached_property
     def one(self) -> Array:
-        """[p, q] = <c_p a_q>"""
+        """The one-particle density matrix [p, q] = <c_p a_q>, summed over spins."""
         return np.add(*self._state.spin_densities())
 
     @cached_property
     def spin(self) -> Array:
-        """The same of alpha less beta."""
+        """The spin density matrix [p, q]: <c_p a_q> of the alpha electrons less that of the beta electrons."""
         return np.subtract(*self._state.spin_densities())
 
     @cached_property
     def two(self) -> Array:
-        """[p, q, r, s] = <c_p c_r a_s a_q>, so that the energy is constant + h . one + (pq|rs) . two / 2."""
+        """The two-particle density matrix [p, q, r, s] = <c_p c_r a_s a_q>, summed over spins.
+
+        The energy is then constant + h . one + (pq|rs) . two / 2.
+        """
         with threaded(Resources.of().threads):
             return self._state.densities.two
 
     def transition(self, origin: int = 0) -> Array:
-        """[p, q] = <this root| c_p a_q |root `origin`>, which is zero between different multiplicities."""
+        """The transition density matrix [p, q] = <this root| c_p a_q |root `origin`>, summed over spins.
+
+        Between roots of different multiplicities it is zero.
+        """
         if origin not in self._others:
             return np.zeros_like(self.one)
         return np.add(*self._others[origin].spin_densities(self._state))
 
 
 def root_densities(path: Path, point: Result, root: int) -> RootDensities:
+    """The density matrices of root number `root` of a `point` of the result file `path`."""
     check_compiler()
     if not 0 <= root < len(point.roots):
         raise InputError(f"root {root} is not among the roots, which are 0 to {len(point.roots) - 1}")
     stored = load_entry(path, point_name(point.index))
     if "right" not in stored.get("eigenvectors", {}) or "state_orbitals" not in stored["fragments"]["0"]:
         raise InputError("densities need a result of many_body.method direct, in format version 2 or later")
-    spin, by_spin = point.roots[root].multiplicity, stored.get("multiplicities", {})
-    solved = by_spin.get(str(spin), stored)
-    vectors, fragments = solved["eigenvectors"], in_order(solved["fragments"])
-    if not np.allclose(vectors["left"], vectors["right"], atol=1e-9, rtol=0) or point.order != "0":
+
+    # Each multiplicity that the deck names is solved apart, with fragment states of its own.
+    multiplicity = point.roots[root].multiplicity
+    by_multiplicity = stored.get("multiplicities", {})
+    solution = by_multiplicity.get(str(multiplicity), stored)
+    solved_together = [k for k, r in enumerate(point.roots) if r.multiplicity == multiplicity or not by_multiplicity]
+
+    vectors = solution["eigenvectors"]
+    is_hermitian = np.allclose(vectors["left"], vectors["right"], atol=1e-9, rtol=0)
+    if not is_hermitian or point.order != "0":
         raise InputError("densities need orthonormal orbitals: the default solver, `xr.order` and `xr.charges`")
-    fragments = [fragments[m] for m in vectors["fragment_order"]]
-    spaces, selected = [restored(StoredSpace, tree).space() for tree in fragments], vectors.get("products")
-    alpha, beta = (vectors["sectors"][0].sum(axis=0) if selected is None else vectors["electrons"]).tolist()
-    numbers = [k for k, other in enumerate(point.roots) if other.multiplicity == spin or not by_spin]
-    states = {k: ProductState(spaces, (alpha, beta), vector, selected) for k, vector in zip(numbers, vectors["right"])}
-    orbitals = np.hstack([tree["state_orbitals"] for tree in fragments])
-    return RootDensities(stored["whole"]["active"] @ orbitals if "whole" in stored else orbitals, states[root], states)
+    in_deck_order = in_order(solution["fragments"])
+    fragments = [in_deck_order[m] for m in vectors["fragment_order"]]
+    states = dict(zip(solved_together, _product_states(fragments, vectors)))
+    orbitals = np.hstack([fragment["state_orbitals"] for fragment in fragments])
+    if "whole" in stored:  # the parts of one molecule have their orbitals over its active ones
+        orbitals = stored["whole"]["active"] @ orbitals
+    return RootDensities(orbitals, states[root], states)
+
+
+def _product_states(fragments: list[Tree], vectors: Tree) -> list[ProductState]:
+    """The roots in a stored group `eigenvectors`, over all products of the fragments' states or the selected ones."""
+    spaces = [restored(StoredSpace, fragment).space() for fragment in fragments]
+    selected = vectors.get("products")
+    electrons = vectors["sectors"][0].sum(axis=0) if selected is None else vectors["electrons"]
+    alpha, beta = electrons.tolist()
+    return [ProductState(spaces, (alpha, beta), vector, selected) for vector in vectors["right"]]
