@@ -12,6 +12,7 @@ import xrsolve
 from xrsolve.cli.main import commands
 from xrsolve.results.formats import as_csv
 from xrsolve.results.missing import missing_point_notes
+from xrsolve.results.sections import DoubleExchangeReport
 
 TURNED = deck_of("sto-3g", "H 0 0 0; H 0 0 0.8", "He R*sin(T) A R*cos(T)", variables={"R": 3, "T": 10, "A": 0.5})
 
@@ -85,7 +86,7 @@ def test_files_in_other_units_get_columns_of_their_own(tmp_path):
 
 
 def test_the_range_of_j_and_double_exchange_move_no_plain_column():
-    model = {"B": 5.0, "J": 2.0, "B_range": [4.0, 6.0], "J_range": None}
+    model = DoubleExchangeReport(B=5.0, J=2.0, B_range=[4.0, 6.0], J_range=None, site_gap=0.0, minority_weight=0.5)
     plain = [xrsolve.Result(-1.0, exchange_coupling=2.0), xrsolve.Result(-1.0, references={"fci": -1.0})]
     ranged = [replace(plain[0], exchange_coupling_range=[1.0, 3.0], double_exchange=model), plain[1]]
     before, after = (next(csv.DictReader(io.StringIO(as_csv(points)))) for points in (plain, ranged))
