@@ -41,6 +41,7 @@ ROOMS = [
     "plan",
     "steps",
     "preparation",
+    "memory",
     "sizes",
     "report",
     "methods",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import platform
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import asdict, dataclass, replace
 from functools import cache, partial
@@ -43,32 +43,35 @@ COMPILING = "compiling kernels for this processor, which takes about half a minu
 
 
 class Job:
+    """The points of one deck, with the file that they are saved to. Making one checks that it can be run."""
+
     def __init__(self, deck: Deck, output: Path | None, options: Options, scan: Scan | None = None) -> None:
         check_compiler()
-        self.plan, self.options, self.scan, self.progress = Plan.of(deck), options, scan, options.progress
+        self.plan = Plan.of(deck)
+        self.options = options
+        self.scan = scan
+        self.progress = options.progress
+        self.indices = _indices_of(scan)
         self.resources = Resources.of(options.threads, options.memory)
-        self.indices = [0] if scan is None else range(scan.size) if scan.index is None else [scan.index]
-        divisible = len(self.indices) > 1 or not self.plan.method.solves_whole
-        self.parallel = divisible and (options.jobs > 1 or options.scheduler is not None)
-        self.share = self.resources.shared_by(options.jobs if self.parallel else 1)
+        is_divisible = len(self.indices) > 1 or not self.plan.method.solves_whole
+        self.parallel = is_divisible and (options.jobs > 1 or options.scheduler is not None)
+        self.share = self.resources.shared_by(options.jobs if self.parallel else 1)  # of each worker
+
         sizes = estimate(self.plan)
         if not (self.parallel and options.scheduler and options.memory is None):  # a cluster's nodes have their own
             check_fits(self.plan, sizes, self.share.memory)
-        self.identity = self.plan.identity()
-        if scan is not None:
-            self.identity["variables"] |= dict.fromkeys(scan.axes, "scanned")
-            self.identity["scan"] = {"variable": scan.variable, "values": list(scan.values)}
-            self.identity["scan"] |= {"across": dict(scan.across)} if scan.across else {}
-        self.store = Store(output, self._header(), self.identity, options.resume, options.force) if output else None
-        self._told: set[str] = set()
-        self._latest: tuple[int, Snapshot] | None = None  # the solver's state, if it is newer than the file's
+        self.identity = _identity_of(self.plan, scan)
+        self.store = None
+        if output:
+            self.store = Store(output, _header_of(self.plan), self.identity, options.resume, options.force)
+        self._told_notes: set[str] = set()
+        self._latest: tuple[int, Snapshot] | None = None  # a point's index and its solver's state, if not yet saved
 
     def run(self) -> Results:
-        finished = {
-            index: saved for index, saved in (self.store.saved if self.store else {}).items() if saved.converged
-        }
-        faults = {index: fault_of(self.plan, saved) for index, saved in finished.items()}
-        results = {index: saved for index, saved in finished.items() if not faults[index]}
+        """Compute the points that the file lacks. However that ends, all that is finished is in the file."""
+        saved = self.store.saved if self.store else {}
+        faults = {index: fault_of(self.plan, result) for index, result in saved.items() if result.converged}
+        results = {index: saved[index] for index, fault in faults.items() if fault is None}
         waiting = [index for index in self.indices if index not in results]
         self.progress.started(len(self.indices) - len(waiting), len(self.indices))
         self._tell(self.plan.deck.notes)
@@ -91,6 +94,10 @@ class Job:
         return Results(tuple(results[index] for index in self.indices), self.identity, self.plan.deck.text, planned)
 
     def _records(self, indices: list[int], stack: ExitStack) -> Iterator[tuple[int, Record | XRError]]:
+        """Each point's index with its record or its error, as they come.
+
+        Workers take whole points of `direct`, and the groups of other methods, whose points are put together here.
+        """
         workspace = Workspace(self.plan.integrals, self.resources.memory, self.resources.threads)
         stack.enter_context(closing(workspace.backend))
         stack.enter_context(threaded(self.resources.threads))
@@ -105,7 +112,8 @@ class Job:
         workspace.backend.start()
         load_numba()  # while Psi4 loads
         for index in indices:
-            plan, checkpoints = self._plan_of(index), self._checkpoints(index)
+            plan = self._plan_of(index)
+            checkpoints = self._checkpoints(index)
             workspace.warn = partial(self.progress.warning, variables=dict(plan.deck.keys.variables))
             workspace.report, workspace.checkpoints = self._report, checkpoints
             runner = PieceRunner(executor, checkpoints, self.progress.pieces, workers)
@@ -114,7 +122,9 @@ class Job:
             yield index, attempt(partial(solve_point, workspace, plan, runner, _Watcher(self, index), start))
 
     def _workers(self, stack: ExitStack) -> Executor:
-        options, local = self.options, self.options.scheduler is None
+        """Start or reach the workers. By default, a cluster's use all of their nodes' cores and memory."""
+        options = self.options
+        local = options.scheduler is None
         threads = self.share.threads if local or options.threads else None
         memory = self.share.memory if local or options.memory else None
         return stack.enter_context(dask_executor(options.jobs, options.scheduler, self.plan.integrals, threads, memory))
@@ -122,8 +132,8 @@ class Job:
     def _tell(self, notes: Iterable[str]) -> None:
         """Show each note once. Some are known only with a point's orbitals."""
         for note in notes:
-            if note not in self._told:
-                self._told.add(note)
+            if note not in self._told_notes:
+                self._told_notes.add(note)
                 self.progress.note(note)
 
     def _report(self, text: str) -> None:
@@ -138,9 +148,11 @@ class Job:
         return Checkpoints(_PointShelf(self.store, index) if self.store else None)
 
     def _plan_of(self, index: int) -> Plan:
+        """The plan at one point of the scan."""
         return replace(self.plan, scan_start=self.scan.point(0)).at(self.scan.point(index)) if self.scan else self.plan
 
     def _accept(self, index: int, record: Record | XRError) -> Result:
+        """Save and announce a finished point. An error ends a single point, and is only recorded in a scan."""
         if isinstance(record, XRError):
             self._latest = None
             if self.scan is None or isinstance(record, StorageError):
@@ -158,9 +170,11 @@ class Job:
         return result
 
     def remember(self, index: int, snapshot: Snapshot) -> None:
+        """Keep the solver's latest state, to be saved if the job is stopped."""
         self._latest = index, snapshot
 
     def save_latest(self) -> None:
+        """Write the solver's latest state to the file, as its point's checkpoint."""
         with uninterrupted():
             if self.store and self._latest:
                 index, snapshot = self._latest
@@ -173,28 +187,47 @@ class Job:
             if self.store:
                 self.store.consolidate()
 
-    def _header(self) -> Tree:
-        plan, libraries = self.plan, ("numpy", "scipy", "numba", "pyscf", "h5py")
-        basis = {element: numbered([asdict(shell) for shell in shells]) for element, shells in plan.shells.items()}
-        potentials = {
-            element: {"electrons": own.electrons, "terms": np.array(own.terms)}
-            for element, own in plan.potentials.items()
-        }
-        versions: dict[str, Any] = {"xrsolve": __version__, "python": platform.python_version()}
-        return {
-            "deck": {
-                "given": plan.deck.text,
-                "overrides": "\n".join(plan.deck.overrides),
-                "resolved": plan.resolved_text(),
-            },
-            "versions": versions | {name: version(name) for name in libraries},
-            "basis": basis or None,
-            "potentials": potentials or None,
-        }
+
+def _indices_of(scan: Scan | None) -> Sequence[int]:
+    """The numbers of the points to compute: all of a scan's, or the one that a job array's task was given."""
+    if scan is None:
+        return [0]
+    return range(scan.size) if scan.index is None else [scan.index]
+
+
+def _identity_of(plan: Plan, scan: Scan | None) -> dict[str, Any]:
+    """The plan's identity, with a scan's values in place of those that the deck gives its variables."""
+    identity = plan.identity()
+    if scan is not None:
+        identity["variables"] |= dict.fromkeys(scan.axes, "scanned")
+        identity["scan"] = {"variable": scan.variable, "values": list(scan.values)}
+        if scan.across:
+            identity["scan"]["across"] = dict(scan.across)
+    return identity
+
+
+def _header_of(plan: Plan) -> Tree:
+    """What a result file says of its whole job: the deck, the basis, and the versions of the software."""
+    basis = {element: numbered([asdict(shell) for shell in shells]) for element, shells in plan.shells.items()}
+    potentials = {
+        element: {"electrons": potential.electrons, "terms": np.array(potential.terms)}
+        for element, potential in plan.potentials.items()
+    }
+    libraries = {name: version(name) for name in ("numpy", "scipy", "numba", "pyscf", "h5py")}
+    return {
+        "deck": {
+            "given": plan.deck.text,
+            "overrides": "\n".join(plan.deck.overrides),
+            "resolved": plan.resolved_text(),
+        },
+        "versions": {"xrsolve": __version__, "python": platform.python_version()} | libraries,
+        "basis": basis or None,
+        "potentials": potentials or None,
+    }
 
 
 def _point_on_worker(workspace: Workspace, plan: Plan) -> Record:
-    """A worker has no access to the file, so its point is saved whole or not at all."""
+    """Solve a point on a worker. That has no access to the file, so its point is saved whole or not at all."""
     return solve_point(workspace, plan, runner_in_place(workspace))
 
 
@@ -202,7 +235,9 @@ class _Watcher:
     """The solver's observer: reports each iteration, and saves one now and then."""
 
     def __init__(self, job: Job, index: int) -> None:
-        self._job, self._index, self._saved_at = job, index, monotonic()
+        self._job = job
+        self._index = index
+        self._saved_at = monotonic()
 
     def __call__(self, snapshot: Snapshot) -> None:
         self._job.remember(self._index, snapshot)

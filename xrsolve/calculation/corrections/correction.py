@@ -33,21 +33,22 @@ ADDS_NOTHING = (
     "give such a basis, or use ccsd(t)"
 )
 
-# Well above the usual 0.02 and 0.2, since XR makes up for a moderately poor reference.
+# The T1 diagnostic and the largest doubles amplitude from which one determinant is too poor a reference. They are well
+# above the usual 0.02 and 0.2, since XR makes up for a moderately poor one.
 DOUBTFUL_SINGLES = 0.045
 DOUBTFUL_DOUBLES = {"mp2": 0.15, "ccsd": 0.35, "ccsd(t)": 0.35}  # H2 reaches each at twice its bond length
 
 
 @dataclass(frozen=True)
 class _Part(SystemPiece):
-    """A group, or one of its fragments, to be solved by the `method` in the basis that `level` names."""
+    """A group, or one of its fragments, to be solved by the `method` in a `basis`, which may be XR_ORBITALS."""
 
     method: str
-    level: str
+    basis: str
 
     @property
     def variant(self) -> Hashable:
-        return self.method, "" if self.level == XR_ORBITALS else self.level  # as the checkpoints are named
+        return self.method, "" if self.basis == XR_ORBITALS else self.basis  # as the checkpoints are named
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,50 +63,66 @@ CORRECTION = Stage("correction", PartEnergy)
 
 
 def run_correction(plan: PreparedPlan, isolated: Sequence[Isolated], runner: Runner) -> Addition:
-    """The term, and the interaction energies that it is made of."""
-    keys = plan.deck.keys
-    assert keys.correction is not None
-    method, warnings = keys.correction.method, _check_fragments(plan, isolated)
-    baseline, bases = _baseline_name(plan), [larger.basis_name for larger in plan.larger]
-    levels = {baseline: plan if baseline == XR_ORBITALS else _with_all_orbitals(plan)} | dict(zip(bases, plan.larger))
-    if bases == [baseline]:
+    """The correction to each group's interaction energy, with a report of the interactions that it is made of."""
+    keys = plan.deck.keys.correction
+    assert keys is not None
+    warnings = _checked_fragments(plan, isolated)
+    baseline = _baseline_name(plan)
+    larger = {in_basis.basis_name: in_basis for in_basis in plan.larger}
+    if list(larger) == [baseline]:
         warnings.append(f"correction: {ADDS_NOTHING}")
-    wanted: dict[tuple[str, Group, int | None], _Part] = {}
-    for level, in_basis in levels.items():
+    plans = {baseline: plan if baseline == XR_ORBITALS else _with_all_orbitals(plan)} | larger
+
+    parts: dict[tuple[str, Group, int | None], _Part] = {}  # by basis, group, and the fragment or None for all
+    for basis, in_basis in plans.items():
         for group in plan.groups:
-            parts = {m: among_ghosts(in_basis.sites, group if keys.counterpoise else (m,), m) for m in group}
-            for m, sites in ((None, [in_basis.sites[m] for m in group]), *parts.items()):
-                wanted[level, group, m] = _Part(group, sites, plan.source, method, level)
-    found, doubts = run_distinct(runner, CORRECTION, _solve_part, wanted)
+            parts[basis, group, None] = _Part(
+                group, [in_basis.sites[m] for m in group], plan.source, keys.method, basis
+            )
+            for m in group:
+                sites = among_ghosts(in_basis.sites, group if plan.deck.keys.counterpoise else (m,), m)
+                parts[basis, group, m] = _Part(group, sites, plan.source, keys.method, basis)
+    energies, doubts = run_distinct(runner, CORRECTION, _solve_part, parts)
 
-    def interactions(level: str, part: str) -> dict[Group, float]:
-        energies = {label: getattr(result, part) for label, result in found.items()}
-        return {g: energies[level, g, None] - sum(energies[level, g, m] for m in g) for g in plan.groups}
-
-    scf, correlation = ({level: interactions(level, part) for level in levels} for part in ("scf", "correlation"))
-    weights = dict(zip(bases, extrapolation_weights([larger.cardinal() for larger in plan.larger])))
+    scf: dict[str, dict[Group, float]] = {basis: {} for basis in plans}  # interaction energies
+    correlation: dict[str, dict[Group, float]] = {basis: {} for basis in plans}
+    for basis in plans:
+        for group in plan.groups:
+            together, apart = energies[basis, group, None], [energies[basis, group, m] for m in group]
+            scf[basis][group] = together.scf - sum(fragment.scf for fragment in apart)
+            correlation[basis][group] = together.correlation - sum(fragment.correlation for fragment in apart)
+    weights = dict(zip(larger, extrapolation_weights([in_basis.cardinal() for in_basis in plan.larger])))
+    largest = plan.larger[-1].basis_name
     small = {group: scf[baseline][group] + correlation[baseline][group] for group in plan.groups}
     large = {
-        group: scf[bases[-1]][group] + sum(weight * correlation[level][group] for level, weight in weights.items())
+        group: scf[largest][group] + sum(weight * correlation[basis][group] for basis, weight in weights.items())
         for group in plan.groups
     }
     report = CorrectionReport(
-        method=method,
-        frozen_core=keys.correction.frozen_core,
+        method=keys.method,
+        frozen_core=keys.frozen_core,
         own=expansion_sum(small),
         own_basis=baseline,
         large=expansion_sum(large),
         bases=[
-            BasisInteraction(basis=level, scf=expansion_sum(scf[level]), correlation=expansion_sum(correlation[level]))
-            for level in weights
+            BasisInteraction(basis=basis, scf=expansion_sum(scf[basis]), correlation=expansion_sum(correlation[basis]))
+            for basis in larger
         ],
     )
     return Addition(
         {group: large[group] - small[group] for group in plan.groups},
-        converged=all(result.converged for result in found.values()),
+        converged=all(energy.converged for energy in energies.values()),
         warnings=warnings + doubts,
         report=report,
     )
+
+
+def extrapolation_weights(cardinals: Sequence[int]) -> list[float]:
+    """The weights of the correlation energies in one basis, or in two of these ascending cardinal numbers."""
+    if len(cardinals) == 1:
+        return [1.0]
+    small, large = (number**3 for number in cardinals)
+    return [-small / (large - small), large / (large - small)]
 
 
 def _baseline_name(plan: Plan) -> str:
@@ -124,33 +141,26 @@ def _with_all_orbitals(plan: Plan) -> Plan:
     return Plan(deck, plan.shells, plan.potentials, "pyscf")
 
 
-def extrapolation_weights(cardinals: Sequence[int]) -> list[float]:
-    if len(cardinals) == 1:
-        return [1.0]
-    small, large = (number**3 for number in cardinals)
-    return [-small / (large - small), large / (large - small)]
-
-
-def _check_fragments(plan: Plan, isolated: Sequence[Isolated]) -> list[str]:
-    """Refuse a fragment that XR and one determinant take to be in different states; warn of lesser doubts."""
+def _checked_fragments(plan: Plan, isolated: Sequence[Isolated]) -> list[str]:
+    """Refuse a fragment that XR and one determinant take to be in different states, and return lesser doubts."""
+    dressing = plan.deck.keys.dynamic_correlation
     warnings = []
-    for site, large, alone in zip(plan.sites, plan.larger[-1].sites, isolated):
-        fragment, (alpha, beta) = site.fragment, site.fragment.sector
-        higher = alpha + 1, beta - 1
-        if higher in alone.fci.sectors(0) and alone.fci.lowest(higher, 1).energies[0] < alone.fci.energy + DEGENERATE:
+    for site, in_large_basis, alone in zip(plan.sites, plan.larger[-1].sites, isolated):
+        fragment, fci = site.fragment, alone.fci
+        higher_spin = fragment.sector[0] + 1, fragment.sector[1] - 1
+        if higher_spin in fci.sectors(0) and fci.lowest(higher_spin, 1).energies[0] < fci.energy + DEGENERATE:
             raise plan.deck.source.error(
                 ("correction",),
                 f"the lowest state of {fragment.name} has a higher spin than its multiplicity {fragment.multiplicity}, "
                 "so XR finds a root that one determinant of that multiplicity cannot describe",
             )
-        if len(alone.fci.lowest(alone.fci.sector, 1).energies) > 1:
+        if len(fci.lowest(fci.sector, 1).energies) > 1:
             warnings.append(
                 f"correction: the ground state of {fragment.name} is degenerate, and the SCF may pick another "
                 "component than XR's root has; the correction is doubtful"
             )
-        dressing = plan.deck.keys.dynamic_correlation
-        correlated = sum(fragment.electrons if dressing and not dressing.frozen_core else fragment.sector)
-        if _baseline_name(plan) == XR_ORBITALS and sum(large.fragment.sector) < correlated:
+        correlated_by_xr = sum(fragment.electrons if dressing and not dressing.frozen_core else fragment.sector)
+        if _baseline_name(plan) == XR_ORBITALS and sum(in_large_basis.fragment.sector) < correlated_by_xr:
             warnings.append(
                 f"correction: it freezes more of {fragment.name} than XR does, and so takes XR's core correlation "
                 "out again; set correction.frozen_core to false"
@@ -158,32 +168,32 @@ def _check_fragments(plan: Plan, isolated: Sequence[Isolated]) -> list[str]:
     return list(dict.fromkeys(warnings))
 
 
-def _solve_part(workspace: Workspace, piece: _Part) -> PartEnergy:
-    method, level = piece.method, piece.level
+def _solve_part(workspace: Workspace, part: _Part) -> PartEnergy:
+    """The energies of one part, with a warning if they did not converge or their reference determinant is poor."""
     with threadpool_limits(workspace.threads, user_api="openmp"):
-        scf, settled, found = _energies(workspace, piece)
-    name, warnings = f"{method.upper()} in {'the orbitals of XR' if level == XR_ORBITALS else level}", []
-    if not settled or not found.converged:
-        warnings.append(f"{'' if settled else 'the SCF for '}{name} did not converge")
-    if found.singles > DOUBTFUL_SINGLES or found.doubles > DOUBTFUL_DOUBLES[method]:
-        singles = "" if method == "mp2" else f"T1 diagnostic {found.singles:.3f}, "
+        scf_energy, scf_converged, correlation = _energies(workspace, part)
+    name = f"{part.method.upper()} in {'the orbitals of XR' if part.basis == XR_ORBITALS else part.basis}"
+    converged = scf_converged and correlation.converged
+    warnings = [] if converged else [f"{'' if scf_converged else 'the SCF for '}{name} did not converge"]
+    if correlation.singles > DOUBTFUL_SINGLES or correlation.doubles > DOUBTFUL_DOUBLES[part.method]:
+        singles = "" if part.method == "mp2" else f"T1 diagnostic {correlation.singles:.3f}, "
         warnings.append(
             f"{name} is doubtful, as one determinant is a poor reference here "
-            f"({singles}largest doubles amplitude {found.doubles:.2f})"
+            f"({singles}largest doubles amplitude {correlation.doubles:.2f})"
         )
-    return PartEnergy(scf, found.energies[method], converged=settled and found.converged, warnings=warnings)
+    return PartEnergy(scf_energy, correlation.energies[part.method], converged=converged, warnings=warnings)
 
 
-def _energies(workspace: Workspace, piece: _Part) -> tuple[float, bool, Correlation]:
-    """The SCF energy, whether it converged, and the correlation."""
-    sites, method = piece.sites, piece.method
-    if not any(sum(site.fragment.electrons) for site in sites if not site.ghost):
-        return molecule_of(sites).nuclear_repulsion, True, Correlation({method: 0.0})
-    if piece.level == XR_ORBITALS:
-        system = piece.source.system(workspace, sites, orthonormal=True)
+def _energies(workspace: Workspace, part: _Part) -> tuple[float, bool, Correlation]:
+    """A part's SCF energy, whether that converged, and its correlation. PySCF is spared a part without electrons."""
+    uncorrelated = Correlation({part.method: 0.0})
+    if not any(sum(site.fragment.electrons) for site in part.sites if not site.ghost):
+        return molecule_of(part.sites).nuclear_repulsion, True, uncorrelated
+    if part.basis == XR_ORBITALS:
+        system = part.source.system(workspace, part.sites, orthonormal=True)
         if not sum(system.hamiltonian.total):
-            return system.hamiltonian.constant, True, Correlation({method: 0.0})
-        field, cores = mean_field(system, workspace.memory, held=True), None
+            return system.hamiltonian.constant, True, uncorrelated
+        scf, cores = mean_field(system, workspace.memory, held=True), None
     else:
-        field, cores = supermolecular_field(sites, workspace.memory)
-    return float(field.e_tot), bool(field.converged), correlate(field, method, cores)
+        scf, cores = supermolecular_field(part.sites, workspace.memory)
+    return float(scf.e_tot), bool(scf.converged), correlate(scf, part.method, cores)

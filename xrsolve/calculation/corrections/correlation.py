@@ -10,7 +10,7 @@ from pyscf import cc, mp, scf
 from xrsolve.numerics.arrays import Array
 from xrsolve.orbitals.valence import most_like
 
-CYCLES = 300
+CYCLES = 300  # of coupled cluster; stretched bonds need several times PySCF's default of 50
 
 
 @dataclass(frozen=True)
@@ -27,16 +27,19 @@ class Correlation:
 
 
 def correlate(field: Any, method: str, cores: Array | None = None) -> Correlation:
-    """The occupied orbitals most like `cores` [basis function, orbital] are frozen. CCSD(T) brings CCSD along.
+    """The correlation energy of PySCF's converged RHF or ROHF `field`, by the `method`. CCSD(T) brings CCSD along.
 
+    The occupied orbitals most like `cores` [basis function, orbital] are frozen.
     Open shells get unrestricted amplitudes on the semicanonical orbitals of the ROHF.
     """
     cores = np.zeros((field.mol.nao, 0)) if cores is None else cores
-    electrons, open_shell = field.mol.nelectron - 2 * cores.shape[1], bool(field.mol.spin)
+    electrons = field.mol.nelectron - 2 * cores.shape[1]
+    open_shell = bool(field.mol.spin)
     if electrons <= 1 or min(field.mo_occ) == 2:
         return Correlation(dict.fromkeys((method, "ccsd"), 0.0))
     frozen: Any  # a list of orbitals, or one for each spin
-    if general := np.ndim(field._eri) == 4:  # these are left unpacked only if they lack the symmetry of real orbitals
+    is_dressed = np.ndim(field._eri) == 4  # integrals are left unpacked only if they lack the symmetry of real orbitals
+    if is_dressed:
         field, frozen = _over_spin_orbitals(field), None
     elif open_shell:
         field = _semicanonical(field)
@@ -55,13 +58,14 @@ def correlate(field: Any, method: str, cores: Array | None = None) -> Correlatio
     energies = {"ccsd": float(solver.e_corr)}
     if method == "ccsd(t)":
         energies[method] = energies["ccsd"] + (float(solver.ccsd_t(eris=integrals)) if electrons > 2 else 0.0)
-    singles = [solver.t1] if general else solver.t1 if open_shell else [solver.t1] * 2
-    squares = sum(np.sum(amplitudes**2) for amplitudes in singles)
+    squares = sum(np.sum(block**2) for block in _spin_blocks(solver.t1))
+    if not (is_dressed or open_shell):  # restricted amplitudes stand for both spins
+        squares *= 2
     return Correlation(energies, bool(solver.converged), float(np.sqrt(squares / 2 / electrons)), _largest(solver.t2))
 
 
 def _semicanonical(field: Any) -> Any:
-    """The same determinant as a UHF whose Fock matrices are diagonal among the occupied and the empty orbitals."""
+    """An ROHF's determinant as a UHF whose Fock matrices are diagonal among the occupied and the empty orbitals."""
     unrestricted = scf.addons.convert_to_uhf(field)
     vars(unrestricted).pop("get_occ", None)  # the ROHF's own rule
     fock = unrestricted.get_hcore() + unrestricted.get_veff()
@@ -72,7 +76,7 @@ def _semicanonical(field: Any) -> Any:
 
 
 def _over_spin_orbitals(field: Any) -> Any:
-    """The same determinant as a GHF, whose coupled cluster in PySCF does not take (pq|rs) for (qp|rs)."""
+    """A mean field's determinant as a GHF, whose coupled cluster in PySCF does not take (pq|rs) for (qp|rs)."""
     unrestricted, general = _semicanonical(field), scf.GHF(field.mol)
     one_body, overlap = (scipy.linalg.block_diag(matrix, matrix) for matrix in (field.get_hcore(), field.get_ovlp()))
     general.get_hcore, general.get_ovlp, general.energy_nuc = lambda *_: one_body, lambda *_: overlap, field.energy_nuc
@@ -84,11 +88,12 @@ def _over_spin_orbitals(field: Any) -> Any:
 
 
 def _by_spin(field: Any) -> list[tuple[Array, Array]]:
+    """A UHF's orbitals and occupations, for alpha and then for beta spin."""
     return list(zip(field.mo_coeff, field.mo_occ))
 
 
 def _second_order_singles(field: Any, frozen: list[list[int]]) -> float:
-    """sum f[i, a]^2 / (f[i, i] - f[a, a]) over both spins, since an ROHF is no stationary UHF."""
+    """The singles' part of MP2, sum f[i, a]² / (f[i, i] - f[a, a]) over both spins: an ROHF is no stationary UHF."""
     energy = 0.0
     for (orbitals, filled), operator, skipped in zip(_by_spin(field), field.get_hcore() + field.get_veff(), frozen):
         fock = orbitals.T @ operator @ orbitals
@@ -98,5 +103,10 @@ def _second_order_singles(field: Any, frozen: list[list[int]]) -> float:
 
 
 def _largest(amplitudes: Array | tuple[Array, ...]) -> float:
-    blocks = amplitudes if isinstance(amplitudes, tuple | list) else [amplitudes]
-    return float(max(np.abs(block).max(initial=0.0) for block in blocks))
+    """The largest magnitude among amplitudes that may come in several spin blocks."""
+    return float(max(np.abs(block).max(initial=0.0) for block in _spin_blocks(amplitudes)))
+
+
+def _spin_blocks(amplitudes: Array | tuple[Array, ...]) -> list[Array]:
+    """PySCF's amplitudes as a list: unrestricted ones come in several blocks, and others in one."""
+    return list(amplitudes) if isinstance(amplitudes, tuple | list) else [amplitudes]

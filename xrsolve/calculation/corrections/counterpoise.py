@@ -41,52 +41,54 @@ COUNTERPOISE = Stage("counterpoise", EnergyAmongGhosts)
 
 
 def run_counterpoise(plan: PreparedPlan, isolated: Sequence[float], runner: Runner) -> Addition:
-    """The counterpoise term of each group, from the `isolated` energies of the fragments."""
-    solver, count = plan.deck.keys.solver, len(plan.sites)
-    fixed = solver.method == "residual" and not solver.adaptive
-    settings = Settings(
-        filter=solver.filter,
-        precision=None if fixed else GHOST_PRECISION,
-        orthonormal=True,
-        symmetry=plan.deck.keys.symmetry,
-    )
-    spins = [fragment.multiplicity if plan.deck.keys.xr.multiplicity else None for fragment in plan.deck.fragments]
-    wanted = {
-        (group, m): _AmongGhosts(
-            group, among_ghosts(plan.sites, group, m), plan.source, replace(settings, multiplicity=spins[m])
-        )
-        for group in plan.groups
-        for m in group
-    }
-    found, warnings = run_distinct(runner, COUNTERPOISE, _solve_among_ghosts, wanted)
-    if plan.deck.keys.xr.roots > 1:
+    """The counterpoise term of each group, from the energies of the `isolated` fragments."""
+    keys = plan.deck.keys
+    has_fixed_filter = keys.solver.method == "residual" and not keys.solver.adaptive
+    precision = None if has_fixed_filter else GHOST_PRECISION
+    settings = Settings(filter=keys.solver.filter, precision=precision, orthonormal=True, symmetry=keys.symmetry)
+    pieces = {}
+    for group in plan.groups:
+        for m in group:
+            in_its_spin = replace(settings, multiplicity=plan.deck.fragments[m].multiplicity)
+            sites = among_ghosts(plan.sites, group, m)
+            pieces[group, m] = _AmongGhosts(
+                group, sites, plan.source, in_its_spin if keys.xr.multiplicity else settings
+            )
+    solved, warnings = run_distinct(runner, COUNTERPOISE, _solve_among_ghosts, pieces)
+    if keys.xr.roots > 1:
         warnings.append(
             "counterpoise: the asymptote is each fragment in its ground state, at the deck's charge and multiplicity; "
             "the interaction energy is that of root 0, and the roots' own energies are not corrected"
         )
     return Addition(
-        {group: sum(isolated[m] - found[group, m].energy for m in group) for group in plan.groups},
-        {group: sum(found[group, m].error_estimate for m in group) for group in plan.groups},
-        all(result.converged for result in found.values()),
-        warnings,
-        among_ghosts=[result.energy for (group, _), result in found.items() if len(group) == count],
+        energies={group: sum(isolated[m] - solved[group, m].energy for m in group) for group in plan.groups},
+        errors={group: sum(solved[group, m].error_estimate for m in group) for group in plan.groups},
+        converged=all(result.converged for result in solved.values()),
+        warnings=warnings,
+        among_ghosts=[result.energy for (group, _), result in solved.items() if len(group) == len(plan.sites)],
     )
 
 
 def _solve_among_ghosts(workspace: Workspace, piece: _AmongGhosts) -> EnergyAmongGhosts:
-    system = piece.source.system(workspace, piece.sites, True, piece.settings.symmetry)
-    valence, sector, warnings = system.valence, system.hamiltonian.total, list(system.warnings)
+    """The lowest energy of one fragment among ghosts: by FCI over all their orbitals if that is small, or by XR."""
+    system = piece.source.system(workspace, piece.sites, orthonormal=True, adapted=piece.settings.symmetry)
+    valence, sector = system.valence, system.hamiltonian.total
+    warnings = list(system.warnings)
     if len(system.fragments[0].fci.lowest(sector, 1).energies) > 1:
         warnings.append(
             f"the ghosts split the degenerate ground state of {piece.sites[0].fragment.name}; its lowest component is "
             "the asymptote, whichever the whole system's root has"
         )
-    energy, error, converged, pure = valence.constant, 0.0, True, piece.settings.multiplicity is not None
-    if (orbitals := len(valence.overlap)) <= MOST_ORBITALS and sector_size(orbitals, sector) <= FCI_UP_TO:
-        energy = FragmentFCI(valence.constant, valence.one_body, valence.two_body, sector).lowest_of_spin(pure)
-    elif sum(sector):
-        solution = solve_system(system, replace(piece.settings, memory=workspace.memory), (0,))
-        energy += float(solution.roots.energies[0])
-        error, converged = solution.error_estimate or 0.0, bool(solution.converged)
-        warnings += solution.warnings
-    return EnergyAmongGhosts(energy, error, converged=converged, warnings=warnings)
+    orbitals = len(valence.overlap)
+    if orbitals <= MOST_ORBITALS and sector_size(orbitals, sector) <= FCI_UP_TO:
+        fci = FragmentFCI(valence.constant, valence.one_body, valence.two_body, sector)
+        return EnergyAmongGhosts(fci.lowest_of_spin(piece.settings.multiplicity is not None), 0.0, warnings=warnings)
+    if not sum(sector):
+        return EnergyAmongGhosts(valence.constant, 0.0, warnings=warnings)
+    solution = solve_system(system, replace(piece.settings, memory=workspace.memory), (0,))
+    return EnergyAmongGhosts(
+        valence.constant + float(solution.roots.energies[0]),
+        solution.error_estimate or 0.0,
+        converged=bool(solution.converged),
+        warnings=[*warnings, *solution.warnings],
+    )

@@ -22,41 +22,52 @@ from xrsolve.results.types import RootResult
 def with_references(
     roots: list[RootResult], system: System, keys: DeckKeys, workspace: Workspace
 ) -> tuple[list[RootResult], list[str]]:
-    """FCI for each root and coupled cluster for the lowest, and a warning in place of each that is left out."""
-    names, warnings, found = list(keys.references), [], [dict[str, float]() for _ in roots]
+    """The roots with their FCI energies, the lowest with coupled cluster's, and a warning for each that is left out."""
+    names = list(keys.references)
+    warnings = []
     aligned = 1 + np.subtract(*system.hamiltonian.total)
     if keys.xr.multiplicity and roots[0].multiplicity != aligned and set(names) - {"fci"}:
         warnings.append(f"coupled cluster describes the fragments' own multiplicity {aligned} only, and is left out")
         names = [name for name in names if name == "fci"]
+
+    energies = [dict[str, float]() for _ in roots]  # by root and method
     with threadpool_limits(workspace.threads, user_api="openmp"):
         field = mean_field(system, workspace.memory)
-        found[0] |= _coupled_cluster(field, "ccsd(t)" in names) if set(names) - {"fci"} else {}
-        for multiplicity in (keys.xr.multiplicity or (None,)) if "fci" in names else ():
-            listed = [
-                k for k, root in enumerate(roots) if len(keys.xr.multiplicity) < 2 or root.multiplicity == multiplicity
-            ]
-            total = replace(system.hamiltonian, unpaired=multiplicity and multiplicity - 1).total
-            variational = keys.orthonormal and keys.method.solves_whole
-            bounds = np.array([roots[k].energy if variational else np.inf for k in listed])
-            for k, energy in zip(
-                listed, lowest_energies(canonical_integrals(field), total, bounds, bool(multiplicity))
-            ):
-                found[k]["fci"] = energy
-    missing = [
-        name for name in names if any(name not in values for values in found[: len(found) if name == "fci" else 1])
-    ]
-    warnings += [f"the reference {name} did not converge and is left out" for name in missing]
-    ordered = [{name: float(values[name]) for name in names if name in values} for values in found]
-    return [replace(root, references=values) for root, values in zip(roots, ordered)], warnings
+        if set(names) - {"fci"}:
+            energies[0] |= _coupled_cluster(field, "ccsd(t)" in names)
+        if "fci" in names:
+            for number, energy in _fci_energies(roots, system, keys, canonical_integrals(field)).items():
+                energies[number]["fci"] = energy
+
+    for name in names:
+        if any(name not in by_method for by_method in (energies if name == "fci" else energies[:1])):
+            warnings.append(f"the reference {name} did not converge and is left out")
+    in_deck_order = [{name: float(by_method[name]) for name in names if name in by_method} for by_method in energies]
+    return [replace(root, references=references) for root, references in zip(roots, in_deck_order)], warnings
+
+
+def _fci_energies(roots: list[RootResult], system: System, keys: DeckKeys, integrals: Integrals) -> dict[int, float]:
+    """The FCI energy of each root, by its number. The roots of a multiplicity whose FCI failed are missing."""
+    is_variational = keys.orthonormal and keys.method.solves_whole
+    multiplicities = keys.xr.multiplicity or (None,)
+    energies: dict[int, float] = {}
+    for multiplicity in multiplicities:
+        numbers = [k for k, root in enumerate(roots) if len(multiplicities) == 1 or root.multiplicity == multiplicity]
+        total = replace(system.hamiltonian, unpaired=multiplicity - 1 if multiplicity else None).total
+        bounds = np.array([roots[k].energy if is_variational else np.inf for k in numbers])
+        energies.update(zip(numbers, lowest_energies(integrals, total, bounds, bool(multiplicity))))
+    return energies
 
 
 def mean_field(system: System, memory: int, held: bool = False) -> Any:
-    """The whole system's RHF or ROHF over the valence orbitals, started from the fragments' own occupations.
+    """PySCF's RHF or ROHF of a system over its valence orbitals, started from the fragments' own occupations.
 
-    If they are `held`, an ROHF keeps them.
+    If those are `held`, an ROHF keeps them. `memory` is in bytes.
     """
-    integrals, hamiltonian = orthonormal(system.valence), system.hamiltonian
-    (alpha, beta), count = hamiltonian.total, len(integrals.overlap)
+    hamiltonian = system.hamiltonian
+    integrals = orthonormal(system.valence)
+    alpha, beta = hamiltonian.total
+    count = len(integrals.overlap)
     mole = gto.M(verbose=0, max_memory=memory / 1e6)
     mole.nelectron, mole.spin, mole.incore_anyway = alpha + beta, alpha - beta, True
     mole.nao = count
@@ -66,7 +77,8 @@ def mean_field(system: System, memory: int, held: bool = False) -> Any:
     field._eri = ao2mo.restore(8, integrals.two_body, count) if integrals.eightfold else integrals.two_body
     field.chkfile = None
     field.conv_tol, field.max_cycle = 1e-11, 200
-    orbitals, densities = symmetric_power(hamiltonian.overlap, 0.5), []
+    orbitals = symmetric_power(hamiltonian.overlap, 0.5)  # the fragments' own, over the orthonormalized ones
+    densities = []
     for spin in (0, 1):
         filled = [
             span.start + k for span, sector in zip(hamiltonian.spans, hamiltonian.sectors) for k in range(sector[spin])
@@ -80,12 +92,14 @@ def mean_field(system: System, memory: int, held: bool = False) -> Any:
 
 
 def canonical_integrals(field: Any) -> Integrals:
-    """Those of a `mean_field` over its own orbitals."""
+    """The integrals of a `mean_field`, over its canonical orbitals."""
     two_body = ao2mo.restore(1, field._eri, len(field.mo_coeff))
     return Integrals(field.energy_nuc(), field.get_ovlp(), field.get_hcore(), two_body).over(field.mo_coeff)
 
 
 def _coupled_cluster(field: Any, triples: bool) -> dict[str, float]:
-    if not field.converged or not (found := correlate(field, "ccsd(t)" if triples else "ccsd")).converged:
+    """The total energies by CCSD and, with `triples`, by CCSD(T); or none if they did not converge."""
+    if not field.converged:
         return {}
-    return {name: field.e_tot + energy for name, energy in found.energies.items()}
+    correlation = correlate(field, "ccsd(t)" if triples else "ccsd")
+    return {name: field.e_tot + energy for name, energy in correlation.energies.items() if correlation.converged}

@@ -14,15 +14,16 @@ from xrsolve.numerics.arrays import Array
 
 
 def supermolecular_field(sites: Sequence[Site], memory: int) -> tuple[Any, Array]:
-    """The RHF or ROHF that grows out of the fragments' own, and their cores as [basis function, orbital].
+    """PySCF's RHF or ROHF that grows out of the fragments' SCFs, and their cores as [basis function, orbital].
 
     No symmetry operation exchanges unlike fragments, so that a charge may stay where the deck puts it.
     """
     real = [site.fragment for site in sites if not site.ghost]
     kinds = sorted({site.fragment.kind for site in sites})
-    classes = [kinds.index(site.fragment.kind) for site in sites for _ in site.symbols]
-    charge, spin = sum(fragment.charge for fragment in real), sum(fragment.multiplicity - 1 for fragment in real)
-    mole = mole_of(molecule_of(sites), charge, spin, classes)
+    atom_classes = [kinds.index(site.fragment.kind) for site in sites for _ in site.symbols]
+    charge = sum(fragment.charge for fragment in real)
+    spin = sum(fragment.multiplicity - 1 for fragment in real)
+    mole = mole_of(molecule_of(sites), charge, spin, atom_classes)
     mole.max_memory = memory / 1e6
     alpha, beta, cores = (scipy.linalg.block_diag(*blocks) for blocks in zip(*map(_filled_orbitals, sites)))
     densities = np.array([_density(orbitals, mole.intor("int1e_ovlp")) for orbitals in (alpha, beta)])
@@ -33,7 +34,7 @@ def supermolecular_field(sites: Sequence[Site], memory: int) -> tuple[Any, Array
 
 
 def _filled_orbitals(site: Site) -> tuple[Array, Array, Array]:
-    """The fragment's alpha, beta and core orbitals on its own."""
+    """The occupied alpha, occupied beta and core orbitals of a fragment's own SCF. A ghost has none."""
     fragment, molecule = site.fragment, molecule_of([site])
     if site.ghost or not sum(fragment.electrons):
         return (np.zeros((molecule.functions, 0)),) * 3
@@ -47,4 +48,5 @@ def _filled_orbitals(site: Site) -> tuple[Array, Array, Array]:
 
 
 def _density(orbitals: Array, overlap: Array) -> Array:
+    """The density matrix C (Cᵀ S C)⁻¹ Cᵀ of occupied orbitals C that need not be orthogonal."""
     return orbitals @ np.linalg.solve(orbitals.T @ overlap @ orbitals, orbitals.T)

@@ -16,12 +16,11 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.problem import Settings, Solution
 from xrsolve.xr.charges import state_weights
 
-IN_GROUND_STATE = (
-    2 / 3
-)  # the weight of its ground state from which a fragment counts as being in it; a shared charge has 1/2
-LOST = 0.2  # below this weight, the product of the ground states is some other root
-SEARCHED_ROOTS = (4, 12)
-NAMED = 6
+# The weight of its ground state from which a fragment counts as being in it. One that shares a charge has a half.
+IN_GROUND_STATE = 2 / 3
+LOST = 0.2  # below this weight in the lowest root, the product of the ground states is some other root
+SEARCHED_ROOTS = (4, 12)  # among which that one is looked for: a few first, since it is mostly among those
+MOST_NAMED = 6  # fragments, in a warning
 
 
 def ground_state_check(system: System, settings: Settings, solution: Solution) -> tuple[list[float], Solution | None]:
@@ -29,20 +28,22 @@ def ground_state_check(system: System, settings: Settings, solution: Solution) -
 
     If one of them is nearly absent, a higher root with all fragments in their ground states comes too, if there is one.
     """
-    pure = settings.multiplicity is not None
-    weights = _ground_weights(system, solution, pure)[:, 0]
-    searchable = weights.min() < LOST and settings.method == "residual" and solution.converged
-    if searchable and all(fci.multiplicity == 1 + np.subtract(*fci.sector) for fci in system.starts):
+    pure_spin = settings.multiplicity is not None
+    weights = _ground_weights(system, solution, pure_spin)[:, 0].tolist()
+    if min(weights) >= LOST or settings.method != "residual" or not solution.converged:
+        return weights, None
+    if all(fci.multiplicity == 1 + np.subtract(*fci.sector) for fci in system.starts):
         # Their product is then pure in spin, and the other spins need not be climbed through.
         settings = replace(settings, multiplicity=1 + int(np.subtract(*system.hamiltonian.total)))
-    for count in SEARCHED_ROOTS if searchable else ():
+    for count in SEARCHED_ROOTS:
         try:
             several = solve_system(system, replace(settings, roots=count), (0,))
         except (InputError, LimitError):  # there are not as many states, or no room for them
             break
-        for root in np.flatnonzero(_ground_weights(system, several, pure).min(axis=0) > IN_GROUND_STATE):
-            return weights.tolist(), replace(several, roots=several.roots.taken(slice(root, root + 1)))
-    return weights.tolist(), None
+        fitting = np.flatnonzero(_ground_weights(system, several, pure_spin).min(axis=0) > IN_GROUND_STATE)
+        if len(fitting):
+            return weights, replace(several, roots=several.roots.taken(slice(fitting[0], fitting[0] + 1)))
+    return weights, None
 
 
 def inconsistencies(
@@ -73,21 +74,25 @@ def inconsistencies(
     ]
 
 
-def _ground_level(fci: FragmentFCI, pure: bool) -> Array:
-    energy = fci.lowest_of_spin(pure)
+def _ground_level(fci: FragmentFCI, pure_spin: bool) -> Array:
+    """The states [alpha string, beta string, state] of a fragment's lowest level, or its lowest of the deck's spin."""
+    energy = fci.lowest_of_spin(pure_spin)
     levels = fci.below(fci.sector, energy + DEGENERATE)
     return levels.states[:, :, levels.energies > energy - DEGENERATE]
 
 
-def _ground_weights(system: System, solution: Solution, pure: bool) -> Array:
+def _ground_weights(system: System, solution: Solution, pure_spin: bool) -> Array:
     """The weight of each fragment's ground level in each root, as [fragment, root]."""
-    model, roots = solution.model, solution.roots
     return np.array(
-        [state_weights(model, roots, m, f.sector, _ground_level(f, pure)) for m, f in enumerate(system.starts)]
+        [
+            state_weights(solution.model, solution.roots, m, fci.sector, _ground_level(fci, pure_spin))
+            for m, fci in enumerate(system.starts)
+        ]
     )
 
 
 def _named(plan: Plan, fragments: list[int]) -> str:
-    names = ", ".join(f"{plan.deck.fragments[m].name} ({m})" for m in fragments[:NAMED])
-    more = f" and {len(fragments) - NAMED} more" if len(fragments) > NAMED else ""
-    return f"fragment{'s' * (len(fragments) > 1)} {names}{more}"
+    """The first few of these fragments in words, such as "fragments Li (0), Li (2)"."""
+    names = ", ".join(f"{plan.deck.fragments[m].name} ({m})" for m in fragments[:MOST_NAMED])
+    more = f" and {len(fragments) - MOST_NAMED} more" if len(fragments) > MOST_NAMED else ""
+    return f"{'fragments' if len(fragments) > 1 else 'fragment'} {names}{more}"

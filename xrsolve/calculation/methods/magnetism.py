@@ -1,4 +1,9 @@
-"""The spin couplings of two or more open shells, their range over the dressing's flows, and their ladder of states."""
+"""The spin couplings of two or more open shells, their range over the dressing's flows, and their ladder of states.
+
+J is that of Heisenberg's Hamiltonian H = -2 sum_(m<n) J_mn S_m . S_n, so a negative one is antiferromagnetic. Two open
+shells get it from their roots, and more from the solver's effective Hamiltonian. A pair that shares an electron also
+gets the B of double exchange.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,7 +14,7 @@ import numpy as np
 
 from xrsolve.calculation.methods.solving import outcome_of, solve_system
 from xrsolve.calculation.plan import Plan
-from xrsolve.calculation.sites import in_standard_order
+from xrsolve.calculation.sites import Site, in_standard_order
 from xrsolve.calculation.systems.system import System
 from xrsolve.calculation.workspace import PROGRAM_BYTES, Workspace
 from xrsolve.deck.resolved import letter
@@ -32,19 +37,19 @@ NEGLIGIBLE = 0.01  # of the largest J in a matrix; the sign of a smaller one doe
 
 @dataclass
 class Magnetism:
-    """The magnetic fields of a result, in hartree, and warnings. A range is the lowest value, then the highest."""
+    """What a result says of its spins, in hartree, with warnings. A range is the lowest value, then the highest."""
 
-    coupling: float | None = None
+    coupling: float | None = None  # J of two open shells
     coupling_range: list[float] | None = None
-    couplings: list[list[float]] | None = None
+    couplings: list[list[float]] | None = None  # J between all fragments, for more open shells
     couplings_range: list[list[list[float]]] | None = None
     double_exchange: DoubleExchangeReport | None = None
-    misfit: float | None = None
+    misfit: float | None = None  # how far the roots are from the model's ladder, over its height
     ladder: list[SpinLevel] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     def added_to(self, result: Result) -> Result:
-        """The result with these magnetic fields."""
+        """The result with these fields, but not the warnings."""
         return replace(
             result,
             exchange_coupling=self.coupling,
@@ -58,80 +63,90 @@ class Magnetism:
 
 
 def magnetism_of(
-    workspace: Workspace, plan: Plan, whole: System | None, roots: Sequence[RootResult], error: float
+    workspace: Workspace, plan: Plan, system: System | None, roots: Sequence[RootResult], error: float
 ) -> Magnetism:
-    """The couplings that the deck asks for. `whole` is in the standard order, and `error` is that of the roots."""
-    if whole is None or not asks_for_couplings(plan.deck):
+    """The couplings that the deck asks for. `system` has all fragments, and `error` is the solver's in its `roots`."""
+    if system is None or not asks_for_couplings(plan.deck):
         return Magnetism()
-    spins = _Spins(workspace, plan, whole, roots, error)
-    return spins.pair() if len(open_shells(plan.deck)) == 2 else spins.matrix()
+    shells = _OpenShells(workspace, plan, system, roots, error)
+    return shells.pair() if len(open_shells(plan.deck)) == 2 else shells.matrix()
 
 
-class _Spins:
-    """The open shells of one solved system."""
+class _OpenShells:
+    """The open-shell fragments of one solved system, which has its fragments in the standard order."""
 
     def __init__(
-        self, workspace: Workspace, plan: Plan, whole: System, roots: Sequence[RootResult], error: float
+        self, workspace: Workspace, plan: Plan, system: System, roots: Sequence[RootResult], error: float
     ) -> None:
-        self._workspace, self._plan, self._whole, self._roots, self._error = workspace, plan, whole, roots, error
+        self._workspace = workspace
+        self._plan = plan
+        self._system = system
+        self._roots = roots
+        self._error = error
         self._multiplicities = [fragment.multiplicity for fragment in plan.deck.fragments]
-        self._shells, self._order = open_shells(plan.deck), in_standard_order(plan.sites)
-        self._lowest = {root.multiplicity: root.energy for root in reversed(roots) if root.multiplicity}
+        self._shells = open_shells(plan.deck)  # their numbers in the deck
+        self._order = in_standard_order(plan.sites)
+        self._lowest_by_spin = {root.multiplicity: root.energy for root in reversed(roots) if root.multiplicity}
 
     def pair(self) -> Magnetism:
         """J of two open shells: from their ladder, or beside B if they share an electron."""
         magnetism = self._mixed_valence()
         if magnetism.coupling is None:
-            magnetism.coupling, doubts = exchange_coupling(self._multiplicities, self._lowest, self._error)
-            if magnetism.coupling is None:
+            coupling, doubts = exchange_coupling(self._multiplicities, self._lowest_by_spin, self._error)
+            if coupling is None:
                 return magnetism
+            magnetism.coupling = coupling
             magnetism.warnings += doubts
-            magnetism.coupling_range = self._range(magnetism.coupling, self._ladder_coupling, magnetism.warnings)
-            matrix = np.zeros((len(self._multiplicities),) * 2)
-            matrix[self._shells[0], self._shells[1]] = magnetism.coupling
-            if magnetism.coupling:
+            magnetism.coupling_range = self._range_over_flows(coupling, self._ladder_coupling, magnetism.warnings)
+            if coupling:
+                matrix = np.zeros((len(self._multiplicities), len(self._multiplicities)))
+                matrix[self._shells[0], self._shells[1]] = coupling
                 magnetism.ladder, magnetism.misfit = self._heisenberg_ladder(matrix)
         if magnetism.coupling_range:
             magnetism.warnings += _sign_warnings("J", magnetism.coupling_range, self._error)
         return magnetism
 
     def matrix(self) -> Magnetism:
-        """The matrix of J between three or more open shells."""
-        magnetism, back = Magnetism(), np.ix_(*[np.argsort(self._order)] * 2)
+        """The matrix of J between three or more open shells, over all fragments in the deck's order."""
+        in_deck_order = np.ix_(np.argsort(self._order), np.argsort(self._order))
         self._workspace.report("the couplings of the spins")
         try:
-            matrix, spanned, converged = exchange_matrix(self._problem(self._whole))
+            matrix, spanned, converged = exchange_matrix(self._problem(self._system))
         except XRError as failure:  # the roots are still worth having
             return Magnetism(warnings=[f"the couplings J are left out: {failure}"])
+        matrix = matrix[in_deck_order]
+        magnetism = Magnetism()
         if not converged:
             magnetism.warnings.append("the couplings J did not converge: do not rely on them")
-        if spanned < WELL_SPANNED or any(len(fci.lowest_pure(fci.sector, 1)) > 1 for fci in self._whole.starts):
+        if spanned < WELL_SPANNED or any(len(fci.lowest_pure(fci.sector, 1)) > 1 for fci in self._system.starts):
             magnetism.warnings.append(
                 "the spins mix with other states, or a fragment's is degenerate, so J is only a guide; if centres "
                 "share an electron, that is double exchange, which J does not describe"
             )
-        if not (matrix := matrix[back]).any():
+        if not matrix.any():
             return magnetism
 
         def matrix_of(system: System) -> tuple[Array, bool]:
-            couplings, _, settled = exchange_matrix(self._problem(system))
-            return couplings[back], settled
+            couplings, _, converged = exchange_matrix(self._problem(system))
+            return couplings[in_deck_order], converged
 
         magnetism.couplings = matrix.tolist()
-        magnetism.couplings_range = bounds = self._range(matrix, matrix_of, magnetism.warnings)
+        magnetism.couplings_range = self._range_over_flows(matrix, matrix_of, magnetism.warnings)
         magnetism.ladder, magnetism.misfit = self._heisenberg_ladder(matrix)
         if magnetism.ladder and magnetism.ladder[-1][1] < 2 * self._error:
             magnetism.warnings.append(
                 "the spin states are split by less than their errors, so J is not resolved from zero"
             )
-        elif self._misfits(magnetism):
+        elif self._fits_poorly(magnetism):
             magnetism.warnings.append(
                 f"the roots are {magnetism.misfit:.0%} off Heisenberg's spacing, so J is only a guide"
             )
-        floor = max(self._error, NEGLIGIBLE * np.abs(matrix).max())
-        for m, n in combinations(self._shells, 2) if bounds else ():
-            name = f"J between {letter(m)} and {letter(n)}"
-            magnetism.warnings += _sign_warnings(name, np.array(bounds)[:, m, n].tolist(), floor)
+        if magnetism.couplings_range:
+            bounds = np.array(magnetism.couplings_range)
+            negligible = max(self._error, NEGLIGIBLE * np.abs(matrix).max())
+            for m, n in combinations(self._shells, 2):
+                name = f"J between {letter(m)} and {letter(n)}"
+                magnetism.warnings += _sign_warnings(name, bounds[:, m, n].tolist(), negligible)
         return magnetism
 
     def _mixed_valence(self) -> Magnetism:
@@ -140,12 +155,12 @@ class _Spins:
         If the electron is trapped, the low ladder is Heisenberg's after all, and `coupling` is left for that.
         """
         first, second = self._shells
-        if abs(self._multiplicities[first] - self._multiplicities[second]) != 1 or not self._whole.orthonormal:
+        if abs(self._multiplicities[first] - self._multiplicities[second]) != 1 or not self._system.orthonormal:
             return Magnetism()
-        problem, alike = self._problem(self._whole), self._are_alike(first, second)
+        problem = self._problem(self._system)
         try:
             valences = valences_of(problem, (self._order.index(first), self._order.index(second)))
-            if valences is None or (valences.minority < SHARED and not alike):
+            if valences is None or (valences.minority < SHARED and not self._are_alike(first, second)):
                 return Magnetism()
             self._workspace.report("the double exchange")
             model = double_exchange(problem, valences)
@@ -153,11 +168,11 @@ class _Spins:
             return Magnetism(warnings=[f"the pair may be mixed-valence, but double exchange is left out: {failure}"])
 
         def parameters_of(system: System) -> tuple[Array, bool]:
-            other = double_exchange(self._problem(system), valences)
-            return np.array([other.transfer, other.coupling]), other.converged
+            at_flow = double_exchange(self._problem(system), valences)
+            return np.array([at_flow.transfer, at_flow.coupling]), at_flow.converged
 
         magnetism = Magnetism()
-        bounds = self._range(np.array([model.transfer, model.coupling]), parameters_of, magnetism.warnings)
+        bounds = self._range_over_flows(np.array([model.transfer, model.coupling]), parameters_of, magnetism.warnings)
         transfer_range, coupling_range = np.transpose(bounds).tolist() if bounds else (None, None)
         magnetism.double_exchange = DoubleExchangeReport(
             B=model.transfer,
@@ -181,31 +196,37 @@ class _Spins:
             f"B = {model.transfer * WAVENUMBERS:.1f} and J = {model.coupling * WAVENUMBERS:.1f} cm⁻¹"
         )
         magnetism.coupling, magnetism.coupling_range = model.coupling, coupling_range
-        magnetism.ladder, magnetism.misfit = with_roots(model.levels(), list(self._lowest.items()))
-        if self._misfits(magnetism):
+        magnetism.ladder, magnetism.misfit = with_roots(model.levels(), list(self._lowest_by_spin.items()))
+        if self._fits_poorly(magnetism):
             magnetism.warnings.append(
                 f"the roots are {magnetism.misfit:.0%} off the spacing of double exchange, so B and J are only a guide"
             )
         return magnetism
 
-    def _are_alike(self, first: int, second: int) -> bool:
+    def _are_alike(self, m: int, n: int) -> bool:
         """Whether two fragments have the same elements and as many orbitals. A file's have no elements to go by."""
-        plan, kinds = self._plan, []
-        for site in (plan.sites[first], plan.sites[second]):
-            members = [plan.molecule_sites[0].symbols[atom - 1] for atom in site.fragment.members]
-            kinds.append((sorted(members or site.symbols), site.orbitals))
-        return kinds[0] == kinds[1] and bool(kinds[0][0])
+        first, second = self._plan.sites[m], self._plan.sites[n]
+        elements = self._elements(first)
+        return bool(elements) and elements == self._elements(second) and first.orbitals == second.orbitals
 
-    def _range(self, value: Any, measure: Callable[[System], tuple[Any, bool]], warnings: list[str]) -> list | None:
+    def _elements(self, site: Site) -> list[str]:
+        """The sorted symbols of a molecule's atoms, or of those that a part has of one molecule."""
+        members = [self._plan.molecule_sites[0].symbols[atom - 1] for atom in site.fragment.members]
+        return sorted(members or site.symbols)
+
+    def _range_over_flows(
+        self, value: Any, measure: Callable[[System], tuple[Any, bool]], warnings: list[str]
+    ) -> list | None:
         """The lowest and highest of a `value` and of what `measure` gives at each of the system's other flows.
 
-        `measure` also says whether it converged. There is no range without a dressing, or if a flow fails.
+        `measure` also says whether it converged. There is no range without a dressing, or if a flow fails, which is
+        added to the `warnings`.
         """
         values = [value]
-        for flow, change in self._whole.other_flows.items():
+        for flow, change in self._system.other_flows.items():
             self._workspace.report(f"the couplings of the spins at flow {flow:g}")
             try:
-                measured, converged = measure(replace(self._whole, valence=self._whole.valence + change))
+                measured, converged = measure(replace(self._system, valence=self._system.valence + change))
                 if not converged:
                     raise XRError("the solver did not converge")
             except XRError as failure:  # J at the deck's flow is still worth having
@@ -216,37 +237,45 @@ class _Spins:
 
     def _ladder_coupling(self, system: System) -> tuple[float | None, bool]:
         """A pair's J, fitted to the lowest root of each of the deck's multiplicities, and whether those converged."""
-        plan, shared, lowest, converged = self._plan, SharedStates(), {}, True
-        highest = sum(self._multiplicities[m] for m in self._shells)
-        for multiplicity in (total for total in plan.deck.keys.xr.multiplicity if total < highest):
-            settings = replace(plan.settings(self._workspace.memory), roots=1, multiplicity=multiplicity)
-            solution = solve_system(system, settings, plan.orders, shared=shared)
-            outcome = outcome_of(system, solution, settings, plan.orders)
-            lowest[multiplicity], converged = outcome.energies[plan.orders[-1]][0], converged and outcome.converged
-        return exchange_coupling(self._multiplicities, lowest, self._error)[0], converged
+        plan = self._plan
+        aligned = sum(self._multiplicities[m] for m in self._shells) - 1
+        shared = SharedStates()
+        outcomes = {}
+        for multiplicity in plan.deck.keys.xr.multiplicity:
+            if multiplicity <= aligned:
+                settings = replace(plan.settings(self._workspace.memory), roots=1, multiplicity=multiplicity)
+                solution = solve_system(system, settings, plan.orders, shared=shared)
+                outcomes[multiplicity] = outcome_of(system, solution, settings, plan.orders)
+        lowest = {multiplicity: outcome.energies[plan.orders[-1]][0] for multiplicity, outcome in outcomes.items()}
+        coupling, _ = exchange_coupling(self._multiplicities, lowest, self._error)
+        return coupling, all(outcome.converged for outcome in outcomes.values())
 
     def _heisenberg_ladder(self, couplings: Array) -> tuple[list[SpinLevel], float | None]:
         """Heisenberg's levels with the roots that belong to them put in, and the misfit of those."""
-        inside = [
+        of_ground_states = [
             (root.multiplicity, root.energy)
             for root in self._roots
             if root.multiplicity and (root.character or {}).get("ground", 1.0) > 0.5
         ]
-        return with_roots(heisenberg_levels(self._multiplicities, couplings), inside)
+        return with_roots(heisenberg_levels(self._multiplicities, couplings), of_ground_states)
 
-    def _misfits(self, magnetism: Magnetism) -> bool:
+    def _fits_poorly(self, magnetism: Magnetism) -> bool:
         """Whether the roots are further from the model's ladder than their errors and a few percent explain."""
-        return bool(magnetism.misfit and (magnetism.misfit - LANDE) * magnetism.ladder[-1][1] > self._error)
+        if not magnetism.misfit:
+            return False
+        _, height = magnetism.ladder[-1]
+        return (magnetism.misfit - LANDE) * height > self._error
 
     def _problem(self, system: System) -> Problem:
+        """The system as the solver takes it, with no interaction energy for its accuracy to follow."""
         settings = self._plan.settings(self._workspace.memory - PROGRAM_BYTES)
         return Problem(system.hamiltonian, system.starts, settings, np.inf)
 
 
-def _sign_warnings(name: str, bounds: Sequence[float], floor: float) -> list[str]:
-    """A warning if a coupling's range has both signs, unless all of it is within the `floor` of zero."""
+def _sign_warnings(name: str, bounds: Sequence[float], negligible: float) -> list[str]:
+    """A warning if a coupling's range has both signs, unless all of it is of `negligible` size."""
     lowest, highest = bounds
-    if not lowest < 0 < highest or max(-lowest, highest) <= floor:
+    if not lowest < 0 < highest or max(-lowest, highest) <= negligible:
         return []
     return [
         f"the sign of {name} is open: with the dressing's flow it ranges from {lowest * WAVENUMBERS:+.4g} to "

@@ -1,4 +1,8 @@
-"""`xr2-fci` and `xr2-ccsd`: find one space for each fragment, build the pair interactions on those, and solve."""
+"""`xr2-fci` and `xr2-ccsd`: the pieces of work of the paper's XR2, whose equations are in `optimize/paper/xr2/`.
+
+Each pair's states are optimized. Each fragment gets one space from those of all its pairs, the pairs' interactions are
+built over those spaces, and their sum is solved. No other method depends on this file.
+"""
 
 import hashlib
 from collections import Counter
@@ -67,39 +71,36 @@ PAIR_INTERACTIONS = Stage("pairs", PairBlocks)
 
 
 def run_xr2_fci(task: Task) -> Outcome:
+    """The lowest eigenvalue of the XR2 Hamiltonian over all products of the fragments' states."""
     return _run(task, lambda hamiltonian: solve_xr2_fci(hamiltonian, task.workspace.memory))
 
 
 def run_xr2_ccsd(task: Task) -> Outcome:
+    """The energy of the XR2 Hamiltonian by coupled cluster, with excitations of one and of two fragments."""
     return _run(task, lambda hamiltonian: solve_xr2_ccsd(hamiltonian, task.plan.deck.keys.solver.max_iterations))
 
 
 def _run(task: Task, solve: Callable[[XR2Hamiltonian], XR2Solution]) -> Outcome:
+    """Build the XR2 Hamiltonian at each order, and `solve` it. Fragments are numbered in the standard order here."""
     plan, runner = task.plan, task.runner
-    listed = in_standard_order(plan.sites)
-    sites, back, settings = [plan.sites[m] for m in listed], np.argsort(listed).tolist(), plan.settings(0)
-    pairs: list[Pair] = sorted((min(back[m], back[n]), max(back[m], back[n])) for m, n in plan.neighbours)
+    deck_numbers = in_standard_order(plan.sites)
+    rank = np.argsort(deck_numbers).tolist()  # of each of the deck's fragments in the standard order
+    sites = [plan.sites[m] for m in deck_numbers]
+    pairs: list[Pair] = sorted((min(rank[m], rank[n]), max(rank[m], rank[n])) for m, n in plan.neighbours)
     placings = {(m, n): _placing(sites[m], sites[n]) for m, n in pairs}
 
     def members(pair: Pair) -> tuple[tuple[int, ...], list[Site], HamiltonianSource]:
-        return tuple(listed[m] for m in pair), [sites[m] for m in pair], plan.source
+        return tuple(deck_numbers[m] for m in pair), [sites[m] for m in pair], plan.source
 
+    settings = plan.settings(0)
     pieces = {placings[pair]: _PairStates(*members(pair), settings, plan.orders) for pair in reversed(pairs)}
     optimized = runner.run(PAIR_STATES, _optimize_pair, pieces)
     warnings = piece_warnings(pieces, optimized)
-    roles: list[Counter[tuple[Hashable, int]]] = [Counter() for _ in sites]
-    for pair in pairs:
-        for side, m in enumerate(pair):
-            roles[m][placings[pair], side] += 1
-    # Fragments with the same surroundings share their states, and so their pairs share the interaction.
-    surroundings = [(site.shape, tuple(sorted(role.items()))) for site, role in zip(sites, roles)]
     threshold = 0.0 if settings.method == "none" else plan.deck.keys.many_body.filter
-    shared = {
-        around: _shared_states(task.isolated[m].fci, [optimized[k].spaces[side] for k, side in role], threshold)
-        for around, (m, role) in dict(zip(surroundings, zip(listed, roles))).items()
-    }
-    monomers = [shared[around] for around in surroundings]
-    digests = {id(monomer): _digest(monomer.space) for monomer in shared.values()}
+    monomers = _monomers(sites, [task.isolated[m].fci for m in deck_numbers], placings, optimized, threshold)
+    distinct = {id(monomer): monomer for monomer in monomers}
+    digests = {identity: _digest(monomer.space) for identity, monomer in distinct.items()}
+
     solutions = {}
     for order in plan.orders:
         keys = {(m, n): (order, placings[m, n], digests[id(monomers[m])], digests[id(monomers[n])]) for m, n in pairs}
@@ -108,34 +109,54 @@ def _run(task: Task, solve: Callable[[XR2Hamiltonian], XR2Solution]) -> Outcome:
         }
         built = runner.run(PAIR_INTERACTIONS, _build_interaction, couplings)
         warnings += piece_warnings(couplings, built)
-        hamiltonian = XR2Hamiltonian(monomers, {pair: built[keys[pair]].blocks for pair in pairs})
-        solutions[order] = solve(hamiltonian)
+        solutions[order] = solve(XR2Hamiltonian(monomers, {pair: built[keys[pair]].blocks for pair in pairs}))
         if not solutions[order].converged:
             warnings.append(f"{plan.method.name} on XR[{order}] pairs did not converge")
     final = solutions[plan.orders[-1]]
     return Outcome(
-        {order: [solution.energy] for order, solution in solutions.items()},
-        final.converged and all(pair.converged for pair in optimized.values()),
-        len(final.history),
-        None,
-        [states_by_charge(monomers[k].space.counts, sites[k]) for k in back],
-        warnings,
-        {
-            "fragments": numbered([as_tree(StoredSpace.of(monomers[k].space)) for k in back]),
-            "eigenvectors": final.amplitudes | {"fragment_order": np.array(listed)},
+        energies={order: [solution.energy] for order, solution in solutions.items()},
+        converged=final.converged and all(pair.converged for pair in optimized.values()),
+        iterations=len(final.history),
+        error_estimate=None,
+        states=[states_by_charge(monomers[k].space.counts, sites[k]) for k in rank],
+        warnings=warnings,
+        arrays={
+            "fragments": numbered([as_tree(StoredSpace.of(monomers[k].space)) for k in rank]),
+            "eigenvectors": final.amplitudes | {"fragment_order": np.array(deck_numbers)},
             "history": {"energies": np.array(final.history)[:, None]},
         },
         many_body=XR2Report(method=plan.method.name, pairs=len(pairs), computed=len(built)),
     )
 
 
+def _monomers(
+    sites: list[Site],
+    fragments: list[FragmentFCI],
+    placings: dict[Pair, Hashable],
+    optimized: dict[Hashable, PairSpaces],
+    threshold: float,
+) -> list[Monomer]:
+    """Each fragment's one space. Fragments with the same surroundings share it, and so their pairs share their work."""
+    roles: list[Counter[tuple[Hashable, int]]] = [Counter() for _ in sites]  # a placing, and the side of it
+    for pair, placing in placings.items():
+        for side, m in enumerate(pair):
+            roles[m][placing, side] += 1
+    surroundings = [(site.shape, tuple(sorted(role.items()))) for site, role in zip(sites, roles)]
+    representatives = {around: m for m, around in enumerate(surroundings)}
+    shared = {
+        around: _shared_states(fragments[m], [optimized[placing].spaces[side] for placing, side in roles[m]], threshold)
+        for around, m in representatives.items()
+    }
+    return [shared[around] for around in surroundings]
+
+
 def _placing(first: Site, second: Site) -> Hashable:
-    """Equal for pairs that a translation takes into each other."""
+    """A key that pairs share if a translation takes one into the other."""
     return pair_fingerprint(first.shape, second.shape, second.positions[0] - first.positions[0])
 
 
 def _digest(space: Space) -> str:
-    """A saved interaction is valid only for the very states that it was built on, signs and all."""
+    """A hash of a space's states. A saved interaction is valid only for the very states that it was built on."""
     states = (space.states(sector).dense.round(9) + 0.0 for sector in space.counts)
     return hashlib.sha256(b"".join(block.tobytes() for block in states)).hexdigest()
 
@@ -147,13 +168,11 @@ def _shared_states(fragment: FragmentFCI, from_pairs: list[StoredSpace], thresho
     """
     ground = States.of(fragment.orbitals, fragment.sector, fragment.lowest(fragment.sector, 1).states)
     start = Space.empty(ground.layout.orbitals, mirrored=False).extended([ground], 0.5)
-    weighted = [
-        (
-            stored.space(),
-            {s: weights if threshold else np.ones_like(weights) for s, weights in (stored.weights or {}).items()},
-        )
-        for stored in from_pairs
-    ]
+    weighted = []
+    for stored in from_pairs:
+        assert stored.weights is not None
+        equal = {sector: np.ones_like(weights) for sector, weights in stored.weights.items()}
+        weighted.append((stored.space(), stored.weights if threshold else equal))
     return Monomer.of(fragment, merged_space(start, weighted, threshold or 1e-8))
 
 
@@ -166,9 +185,8 @@ def _optimize_pair(workspace: Workspace, piece: _PairStates) -> PairSpaces:
 
 
 def _build_interaction(workspace: Workspace, piece: _PairInteraction) -> PairBlocks:
-    order, (first, second) = piece.order, piece.monomers
-    interaction, lowest = pair_interaction(
-        piece.source.system(workspace, piece.sites).hamiltonian, first, second, order, workspace.memory
-    )
+    order = piece.order
+    hamiltonian = piece.source.system(workspace, piece.sites).hamiltonian
+    interaction, lowest = pair_interaction(hamiltonian, *piece.monomers, order, workspace.memory)
     warning = f"XR[{order}]: the overlap matrix <S> is ill-conditioned (lowest eigenvalue {lowest:.1e})"
     return PairBlocks(interaction, warnings=[warning] if lowest * ILL_CONDITIONED < 1 else [])

@@ -1,4 +1,4 @@
-"""The basis sets and core potentials that a deck names."""
+"""The basis sets, core potentials and fitting bases that a deck names."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,12 +16,15 @@ EXACT_UP_TO = 250  # basis functions of a group with active spaces; beyond, `den
 
 
 def named_basis(deck: Deck, path: KeyPath) -> tuple[Deck, dict[str, tuple[Shell, ...]], dict[str, CorePotential]]:
-    """The deck with what those decide, and the shells and core potentials by element. `path` names the basis."""
+    """Load a deck's basis, whose key is at `path`: the deck again, and the shells and core potentials by element.
+
+    The deck comes back with the electrons that the potentials leave, and with the kind of functions settled.
+    """
     keys, error = deck.keys, deck.source.error
     elements = sorted({atom.symbol for fragment in deck.fragments for atom in fragment.atoms})
     shells: dict[str, tuple[Shell, ...]] = {}
     potentials: dict[str, CorePotential | None] = {}
-    kinds: dict[str, bool | None] = {}
+    says_cartesian: dict[str, bool | None] = {}  # None where the basis does not say
     for element in elements:
         with _named(deck, ("ecp",), keys.ecp or {}, element) as name:
             potentials[element] = load_potential(name, element, deck.folder) if name else None
@@ -33,13 +36,14 @@ def named_basis(deck: Deck, path: KeyPath) -> tuple[Deck, dict[str, tuple[Shell,
         with _named(deck, path, keys.basis, element) as name:
             if name is None:
                 raise InputError(f"no basis is named for {element}")
-            shells[element], potentials[element], kinds[element] = load_basis(
+            shells[element], potentials[element], says_cartesian[element] = load_basis(
                 name, element, deck.folder, potentials[element]
             )
     present = {element: potential for element, potential in potentials.items() if potential}
     if present:
         deck = deck.with_potentials({element: potential.electrons for element, potential in present.items()})
-    return _with_kind(deck, {key: kind for key, kind in kinds.items() if shells[key][-1].momentum > 1}), shells, present
+    with_d_shells = [element for element in elements if shells[element][-1].momentum > 1]  # s and p are alike in both
+    return _with_kind(deck, {element: says_cartesian[element] for element in with_d_shells}), shells, present
 
 
 def fitting_basis(
@@ -63,22 +67,23 @@ def fitting_basis(
 
 
 def _with_kind(deck: Deck, cartesian: dict[str, bool | None]) -> Deck:
-    """Settle whether functions are Cartesian. Where the deck is silent, what the files say by element counts."""
+    """The deck with `cartesian` settled. Where it is silent, what the basis files say of each element counts."""
     if set(cartesian.values()) == {True} and "cartesian" not in deck.keys.model_fields_set:
         note = "the functions are Cartesian, as the basis file says"
         return replace(deck, keys=deck.keys.model_copy(update={"cartesian": True}), notes=(*deck.notes, note))
-    if others := [element for element, stated in cartesian.items() if stated == (not deck.keys.cartesian)]:
-        used, stated = ("Cartesian", "spherical")[:: 1 if deck.keys.cartesian else -1]
+    others = [element for element, stated in cartesian.items() if stated == (not deck.keys.cartesian)]
+    if others:
+        used, stated = ("Cartesian", "spherical") if deck.keys.cartesian else ("spherical", "Cartesian")
         doubt = f"the basis file of {', '.join(others)} says {stated}, but all functions are {used}; see `cartesian`"
         return replace(deck, doubts=(*deck.doubts, doubt))
     return deck
 
 
 @contextmanager
-def _named(deck: Deck, path: KeyPath, given: str | dict[str, str], element: str) -> Iterator[str | None]:
-    """The name that is `given` for an element. An error about it gets its key and line."""
-    for key in given if isinstance(given, dict) else ():
+def _named(deck: Deck, path: KeyPath, names: str | dict[str, str], element: str) -> Iterator[str | None]:
+    """The name that a key's `names` have for an element, if any. An error about it gets its key and line."""
+    for key in names if isinstance(names, dict) else ():
         if key not in NUCLEAR_CHARGES and key != "Default":
             raise deck.source.error((*path, key), f"unknown element {quoted(key)}")
-    with deck.source.at(path if isinstance(given, str) else (*path, element)):
-        yield given if isinstance(given, str) else given.get(element, given.get("Default"))
+    with deck.source.at(path if isinstance(names, str) else (*path, element)):
+        yield names if isinstance(names, str) else names.get(element, names.get("Default"))

@@ -14,7 +14,7 @@ from xrsolve.deck.schema import ActiveSpaceKeys, ExcitonStatesKeys
 from xrsolve.errors import InputError
 
 SMALLER_BASES = ("cc-pVTZ", "aug-cc-pVDZ", "cc-pVDZ", "6-31G", "STO-3G")
-LOOSER_FILTERS = (1e-8, 1e-7, 1e-6, 1e-5)
+LOOSER_FILTERS = (1e-8, 1e-7, 1e-6, 1e-5)  # beyond the last, errors reach millihartrees
 MOST_NAMED = 3  # changes that would each do
 
 
@@ -45,7 +45,7 @@ def memory_advice(plan: Plan, needed_bytes: Callable[[Plan], float], limit: floa
 
     ladders, alternatives = [], []
     for ladder in _ladders(plan):
-        while ladder and (least := needs(ladder[-1])) == inf:
+        while ladder and (least := needs(ladder[-1])) == inf:  # its most drastic changes may be invalid
             ladder.pop()
         if not ladder:
             continue
@@ -83,7 +83,10 @@ def _combination(ladders: list[list[Change]], needs: Callable[..., float], limit
 
 
 def _ladders(plan: Plan) -> Iterator[list[Change]]:
-    """Each setting's changes from the mildest to the most drastic. The settings that cost least accuracy come first."""
+    """For each setting, its ladder: the changes to it, from the mildest to the most drastic.
+
+    The settings that cost least accuracy come first.
+    """
     keys, many_body = plan.deck.keys, plan.deck.keys.many_body
 
     def setting(path: str, value: Any, shown: str = "") -> Change:
@@ -106,7 +109,7 @@ def _ladders(plan: Plan) -> Iterator[list[Change]]:
         yield [setting("many_body.method", XR2_CCSD.name)]
     elif plan.method.solves_whole and len(plan.sites) > 2:
         excited = keys.xr.roots > 1 or keys.xr.couplings or keys.xr.multiplicity
-        for name in (INCREMENTS.name, *[EXCITONS.name] * bool(excited)):
+        for name in (INCREMENTS.name, EXCITONS.name) if excited else (INCREMENTS.name,):
             yield [
                 Change(f"use many_body.method {name} with bodies: {bodies}", partial(_expanded, name, bodies))
                 for bodies in (3, 2)
@@ -134,14 +137,15 @@ def _ladders(plan: Plan) -> Iterator[list[Change]]:
 
 
 def _round_numbers_below(number: int) -> list[int]:
-    """Those of 1, 2, 3, 5, 10, 20, ... that are below the number, descending."""
+    """The round numbers 1, 2, 3, 5, 10, 20, ... that are below this one, descending."""
     rounded = (digit * 10**power for power in range(len(str(number))) for digit in (1, 2, 3, 5))
     return sorted((value for value in rounded if value < number), reverse=True)
 
 
 def _with_key(path: str, value: Any, plan: Plan) -> Plan:
     """The plan with another value for one key of its deck, such as `xr.roots`."""
-    keys, (section, _, key) = plan.deck.keys, path.partition(".")
+    keys = plan.deck.keys
+    section, _, key = path.partition(".")
     if key and getattr(keys, section) is None:
         return plan
     value = getattr(keys, section).model_copy(update={key: value}) if key else value
@@ -149,6 +153,7 @@ def _with_key(path: str, value: Any, plan: Plan) -> Plan:
 
 
 def _expanded(method: str, bodies: int, plan: Plan) -> Plan:
+    """The plan with a many-body expansion in place of solving all fragments together."""
     return _with_key("many_body.bodies", bodies, _with_key("many_body.method", method, plan))
 
 
@@ -169,6 +174,7 @@ def _with_basis(name: str, plan: Plan) -> Plan:
 
 
 def _with_fragments(count: int, plan: Plan) -> Plan:
+    """The plan with only its first `count` molecules."""
     larger = tuple(_with_fragments(count, other) for other in plan.larger)
     return replace(plan, deck=replace(plan.deck, fragments=plan.deck.fragments[:count]), larger=larger)
 

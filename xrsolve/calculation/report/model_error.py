@@ -17,8 +17,8 @@ from xrsolve.deck.schema import DynamicCorrelationKeys
 from xrsolve.deck.spins import asks_for_couplings
 from xrsolve.results.units import DEBYE
 
-POLAR = 0.5  # debye
-MOST_NAMED = 3
+POLAR = 0.5  # debye; the dipole from which a molecule's induction matters to its binding
+MOST_NAMED = 3  # fragments, in a warning
 
 
 def polar_fragments(plan: Plan, isolated: Sequence[Isolated]) -> list[str]:
@@ -42,7 +42,8 @@ def binding_warnings(polar: Sequence[str]) -> list[str]:
     """The warning that these polar fragments get, if there are any."""
     if not polar:
         return []
-    named = ", ".join(polar[:MOST_NAMED]) + f" and {len(polar) - MOST_NAMED} more" * (len(polar) > MOST_NAMED)
+    more = f" and {len(polar) - MOST_NAMED} more" if len(polar) > MOST_NAMED else ""
+    named = ", ".join(polar[:MOST_NAMED]) + more
     return [
         f"the binding of polar or charged fragments ({named}) is too weak: they keep their isolated orbitals, and "
         "dynamic_correlation recovers only part of the induction. Do not rely on the interaction energy, or add "
@@ -51,13 +52,18 @@ def binding_warnings(polar: Sequence[str]) -> list[str]:
 
 
 def model_error(plan: Plan, polar: Sequence[str]) -> str | None:
-    """One clause for each quantity that the result has. `polar` names the polar fragments."""
-    deck, keys, clauses = plan.deck, plan.deck.keys, []
+    """What the model leaves out, in one clause for each quantity of the result. `polar` names the polar fragments."""
+    deck, keys = plan.deck, plan.deck.keys
+    clauses = []
     if keys.dynamic_correlation:
         clauses += _dressed_clauses(deck, polar)
-    elif keys.whole or any(fragment.active_space for fragment in deck.fragments):
-        quantities = ["J"] * asks_for_couplings(deck) + ["excitation energies"] * _has_excitations(deck)
-        quantities += ["binding"] * _has_binding(deck)
+    elif any(fragment.active_space for fragment in plan.molecules.fragments):
+        has = {
+            "J": asks_for_couplings(deck),
+            "excitation energies": _has_excitations(deck),
+            "binding": _has_binding(deck),
+        }
+        quantities = [quantity for quantity in has if has[quantity]]
         clauses.append(
             "without dynamic_correlation, all correlation outside the active space is missing from "
             f"{' and '.join(quantities) or 'the energy'}; its size was not measured for this system"
@@ -71,6 +77,7 @@ def model_error(plan: Plan, polar: Sequence[str]) -> str | None:
 
 
 def _dressed_clauses(deck: Deck, polar: Sequence[str]) -> list[str]:
+    """The measured accuracy of each quantity of a dressed result, and a last clause that names the unmeasured ones."""
     clauses, unmeasured = [], []
     if asks_for_couplings(deck):
         clauses.append("the range of J shows how it depends on the flow, and is no bound on its error")
@@ -102,6 +109,7 @@ def _has_excitations(deck: Deck) -> bool:
 
 
 def _has_binding(deck: Deck) -> bool:
+    """Whether the result has an interaction energy."""
     return deck.keys.separable and len(deck.fragments) > 1
 
 
@@ -120,8 +128,10 @@ def _is_like_measured_dimers(deck: Deck) -> bool:
     """Whether the deck is a dimer's ground state with the orbitals and corrections of the benchmark of binding."""
     keys, spaces = deck.keys, [fragment.active_space for fragment in deck.fragments]
     as_measured = len(spaces) == 2 and keys.counterpoise and not keys.correction and keys.xr.multiplicity in ((), (1,))
-    whole_on_scf = all(space and not (space.optimize or space.orbitals or (space.average or 1) > 1) for space in spaces)
-    return as_measured and whole_on_scf and _is_pi_system(deck, "aug-cc-pvdz", "CHN")
+    all_pi_on_scf = all(
+        space and not (space.optimize or space.orbitals or (space.average or 1) > 1) for space in spaces
+    )
+    return as_measured and all_pi_on_scf and _is_pi_system(deck, "aug-cc-pvdz", "CHN")
 
 
 def _is_pi_system(deck: Deck, basis: str, elements: str) -> bool:

@@ -91,7 +91,9 @@ class DressingStep:
 
         frozen = basis.chemical_cores if self.keys.frozen_core else basis.chemical_cores[:, :0]
         memory = workspace.memory - PROGRAM_BYTES
-        dressing = dress(molecule, basis.spaces, ensemble, self.keys.flow, frozen, memory, report, other_flows)
+        dressing = dress(
+            molecule, basis.spaces, ensemble, self.keys.flow, frozen, memory, report, other_flows, self.keys.method
+        )
         warnings = [intruder_warning(dressing.intruders, molecule, basis.spaces.overlap)] if dressing.intruders else []
         return AddedIntegrals(dressing.added, warnings, dressing.other_flows)
 

@@ -6,6 +6,7 @@ lone state about <V^2> / gap, and any other one up to the size of V, since it ma
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -38,72 +39,71 @@ def relied_on(
 ) -> Reliance:
     """The symmetry that the solver uses: as many operations as cost no more than `allowed` hartree.
 
-    They are up to four that leave the fragments in place, and one that exchanges fragments. The kernels know four
+    Those are up to four that leave the fragments in place, and one that exchanges fragments. The kernels know four
     irreps, so a single D2h molecule is solved in a subgroup, and its roots are labelled in the whole group afterwards.
     """
     if symmetry is None:
         return Reliance(hamiltonian)
     group = symmetry.group
     in_place = [operation for operation in group.atoms if group.in_place(operation)]
-    exchanges = [
-        operation
-        for operation in group.atoms
-        if operation not in in_place and _is_plain_exchange(hamiltonian, symmetry, operation)
-    ][:1]
+    moving = (operation for operation in group.atoms if operation not in in_place)
+    exchange = next((operation for operation in moving if _is_plain_exchange(hamiltonian, symmetry, operation)), None)
     occupations = np.concatenate([np.diag(fci.density) for fci in fragments])
-    sizes: dict[int, tuple[float, float]] = {}
+    is_lone_state = roots == 1 and sum(fci.sector[0] != fci.sector[1] for fci in fragments) <= 2
 
+    @cache
     def error_of(operation: int) -> float:
-        if operation not in sizes:
-            sizes[operation] = _size(hamiltonian, *_action(hamiltonian, symmetry, operation), occupations)
-        spread, largest = sizes[operation]
+        spread, largest = _asymmetry(hamiltonian, *_action(hamiltonian, symmetry, operation), occupations)
         if largest < ROUNDING:
             return 0.0
-        lone = roots == 1 and sum(fci.sector[0] != fci.sector[1] for fci in fragments) <= 2
-        return min(largest, spread**2 / (min(fci.gap for fci in fragments) + ROUNDING)) if lone else largest
+        if not is_lone_state:
+            return largest
+        return min(largest, spread**2 / (min(fci.gap for fci in fragments) + ROUNDING))
 
-    usable = [subgroup for subgroup in subgroups(in_place) if len(subgroup) <= IRREPS]
-    kept = next(subgroup for subgroup in usable if sum(map(error_of, generators(subgroup))) <= allowed)
-    error, bits = (
-        sum(map(error_of, generators(kept))),
-        [symmetry.signs[operation] < 0 for operation in generators(kept)],
-    )
-    irreps = sum((bit << k for k, bit in enumerate(bits)), np.zeros(len(occupations), int))
+    def error_of_group(subgroup: frozenset[int]) -> float:
+        return sum(map(error_of, generators(subgroup)))
+
+    usable = (subgroup for subgroup in subgroups(in_place) if len(subgroup) <= IRREPS)  # the largest come first
+    kept = next(subgroup for subgroup in usable if error_of_group(subgroup) <= allowed)
+    error = error_of_group(kept)
+    irreps = np.zeros(len(occupations), int)  # bit k says that generator k changes the orbital's sign
+    for k, operation in enumerate(generators(kept)):
+        irreps += (symmetry.signs[operation] < 0) << k
     hamiltonian = replace(hamiltonian, irreps=tuple(irreps.tolist()))
-    if not exchanges or error + error_of(exchange := exchanges[0]) > allowed:
+    if exchange is None or error + error_of(exchange) > allowed:
         return Reliance(hamiltonian, kept, error)
+
     if error_of(exchange):
         action = _action(hamiltonian, symmetry, exchange)
-        one_body, two_body = (
-            _symmetrized(integrals, *action) for integrals in (hamiltonian.one_body, hamiltonian.two_body)
-        )
-        hamiltonian = replace(hamiltonian, one_body=one_body, two_body=two_body)
+        one_body = _symmetrized(hamiltonian.one_body, *action)
+        hamiltonian = replace(hamiltonian, one_body=one_body, two_body=_symmetrized(hamiltonian.two_body, *action))
     hamiltonian = replace(hamiltonian, twins=group.fragments[exchange])
     return Reliance(hamiltonian, kept | {operation ^ exchange for operation in kept}, error + error_of(exchange))
 
 
 def _is_plain_exchange(hamiltonian: Hamiltonian, symmetry: OrbitalSymmetry, operation: int) -> bool:
-    """Whether the orbitals of the fragments that it moves are images of each other without any sign."""
+    """Whether an operation takes the orbitals of the fragments that it moves into each other, without any sign."""
     moves, signs = symmetry.group.fragments[operation], symmetry.signs[operation]
     return all(np.all(signs[span] > 0) for m, span in enumerate(hamiltonian.spans) if moves[m] != m)
 
 
 def _action(hamiltonian: Hamiltonian, symmetry: OrbitalSymmetry, operation: int) -> tuple[Array, Array]:
-    """The image of each orbital, and its sign."""
+    """The orbital that an operation takes each orbital to, and the sign that it gives it."""
     if symmetry.group.in_place(operation):  # there, ghosts may have been pooled into other fragments
         return np.arange(len(hamiltonian.one_body)), symmetry.signs[operation]
     return orbital_images(symmetry.group.fragments[operation], hamiltonian.spans), symmetry.signs[operation]
 
 
 def _symmetrized(integrals: Array, images: Array, signs: Array) -> Array:
+    """The mean of the integrals and their image under an operation, (H + R H R) / 2."""
     turned = integrals
     for axis in range(integrals.ndim):
         turned = turned.take(images, axis) * signs.reshape(-1, *[1] * (integrals.ndim - 1 - axis))
     return (integrals + turned) / 2
 
 
-def _size(hamiltonian: Hamiltonian, images: Array, signs: Array, occupations: Array) -> tuple[float, float]:
-    """The root of <V^2> in a state with these occupations, and the most that V is taken to couple any two states."""
+def _asymmetry(hamiltonian: Hamiltonian, images: Array, signs: Array, occupations: Array) -> tuple[float, float]:
+    """The size of V in hartree: the root of <V²> with these occupations, and the most that it couples two states."""
     moving = np.outer(occupations, 1 - occupations / 2).clip(0)
     field = hamiltonian.one_body - _symmetrized(hamiltonian.one_body, images, signs)
     pairs = np.tril(moving) + np.triu(moving, 1).T
@@ -116,7 +116,11 @@ def _size(hamiltonian: Hamiltonian, images: Array, signs: Array, occupations: Ar
 def _add_repulsion(
     field: Array, two_body: Array, images: Array, signs: Array, occupations: Array, pairs: Array
 ) -> float:
-    """Add the mean field of V's two-electron part. Returns its squares times pairs[p >= q] pairs[r >= s]."""
+    """Add the mean field of V's two-electron part to `field`, and return that part's share of <V²>, doubled.
+
+    That is the sum of V[p, q, r, s]² over p >= q and r >= s, each weighted by pairs[p, q] pairs[r, s]: how freely
+    electrons can move between those orbitals.
+    """
     count, total = len(field), 0.0
     for p in range(count):
         for q in range(count):

@@ -30,7 +30,7 @@ def unmet_need_warning(name: str, kind: str, need: Need, states: MoleculeStates,
 
 def intruder_description(intruder: IntruderState, fragments: Sequence[int]) -> str:
     """What an intruder of the group of these `fragments` mixes with, and how to be rid of it."""
-    in_model = {one.molecule: one.label for one in intruder.product}
+    in_model = {excitation.molecule: excitation.label for excitation in intruder.product}
     outside = [
         {m: (part.charge, part.name) for m, part in enumerate(multiplets) if part.name != "S0" or part.charge}
         for multiplets in intruder.mixes_with
@@ -54,6 +54,7 @@ def _setting_that_takes_in(names: list[str]) -> str | None:
 
 
 def _product_name(states: Mapping[int, tuple[int, str]], fragments: Sequence[int]) -> str:
+    """A name such as A+(D0) C-(D1), from the charge and name of the state of each of a group's excited molecules."""
     return " ".join(
         f"{letter(fragments[m])}{'+' * charge}{'-' * -charge}({name})" for m, (charge, name) in sorted(states.items())
     )
@@ -77,7 +78,8 @@ def omitted_states(manifold: Manifold, molecules: Sequence[MoleculeStates], cent
         omitted["take in the triplet pairs"] = 2 * lowest[TRIPLET]
     next_triplet = min(states.energy(TRIPLET, max(states.levels[TRIPLET].count(0), 1)) for states in distinct)
     several = [lowest[TRIPLET] + next_triplet, 3 * lowest[TRIPLET] if len(molecules) > 2 else np.inf]
-    several += {1: [2 * lowest[SINGLET]], 3: [lowest[SINGLET] + lowest[TRIPLET]]}.get(manifold.multiplicity, [])
+    if manifold.multiplicity in (1, 3):  # a singlet beside an excitation of that spin
+        several.append(lowest[SINGLET] + lowest[SINGLET if manifold.multiplicity == 1 else TRIPLET])
     omitted["use direct for states with several molecules excited"] = min(several)
     if manifold.multiplicity == 5:
         omitted["use direct for a molecule's own quintets"] = min(states.beyond[QUINTET] for states in distinct)

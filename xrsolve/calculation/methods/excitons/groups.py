@@ -1,4 +1,4 @@
-"""A group of molecules as a piece of work."""
+"""A group of molecules as a piece of work: solved by XR, and reduced to an effective Hamiltonian over the model."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,6 +20,8 @@ Value = TypeVar("Value")
 
 @dataclass(frozen=True)
 class GroupPiece(SystemPiece):
+    """A group to solve in each of the `manifolds`, for the model states of its `molecules`."""
+
     molecules: Sequence[MoleculeStates]
     manifolds: Sequence[Manifold]
     settings: Settings
@@ -64,7 +66,8 @@ def solve_group(workspace: Workspace, piece: GroupPiece) -> SolvedGroup:
     group = GroupSolver(
         system.hamiltonian, system.starts, piece.molecules, settings, system.dipole, piece.summed, report
     )
-    effective, solutions = group.reduced(piece.manifolds), group.solutions
+    effective = group.reduced(piece.manifolds)
+    solutions = group.solutions
     warnings = [*system.warnings, *(text for solution in solutions for text in solution.warnings)]
     return SolvedGroup(
         binding=effective.binding,

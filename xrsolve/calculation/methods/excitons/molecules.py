@@ -28,13 +28,13 @@ from xrsolve.numerics.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Shape(PieceResult):
-    """What all molecules share that a translation takes into each other. Only a separate one has a `cloud`."""
+    """The model states of all molecules that are translations of each other, with their moments in atomic units."""
 
     states: MoleculeStates
     orbitals: Array  # [basis function, active orbital]
-    cloud: Cloud | None
+    cloud: Cloud | None  # the densities that distant molecules see; only a separate molecule has them
     dipoles: Array  # <singlet| mu |ground> as [singlet, axis]
-    magnetic: Array  # the same of -i m, about the molecule's centre
+    magnetic: Array  # the same elements of the magnetic dipole -i m, about the molecule's centre
 
 
 @dataclass(frozen=True)
@@ -49,24 +49,27 @@ MOLECULES = Stage("molecules", Shape)
 
 
 def shape_key(site: Site) -> Hashable:
+    """A key that fragments share if they have the same states. Shares of one set of orbitals never do."""
     return site.shape, site.fragment.listed
 
 
 def solve_shapes(task: Task) -> tuple[list[Shape], Array, list[str]]:
     """The shapes, the number of each molecule's shape, and warnings of states that the model needs and lacks."""
-    plan, deck = task.plan, task.plan.deck
+    plan = task.plan
+    deck = plan.deck
     counts = {kind: getattr(deck.keys.many_body.states, key) for kind, key in STATE_KEYS.items()}
     if deck.carrier:
         ion = CATION if deck.carrier > 0 else ANION
         counts = dict.fromkeys(counts, 0) | {ion: counts[ion]}
     screened = bool(deck.keys.dynamic_correlation) and len(plan.neighbours) < comb(len(plan.sites), 2)
+    # The Coulomb couplings between all local singlets of the aggregate are one dense matrix, which has to fit.
     local_singlets = isqrt(int(max(task.workspace.memory - PROGRAM_BYTES, 0) / COUPLING_BYTES))
     most_singlets = int(np.clip(local_singlets // len(plan.sites) - 1, 1, MOST_CHOSEN))
-    sorts = Counter(_sort(site) for site in plan.sites)
+    populations = Counter(_species(site) for site in plan.sites)
     pieces: dict[Hashable, _MoleculePiece] = {}
     keys = []  # of each molecule's piece
     for m, site in enumerate(plan.sites):
-        wanted = _wanted_roots(deck, sorts[_sort(site)])
+        wanted = _wanted_roots(deck, populations[_species(site)])
         keys.append((shape_key(site), *counts.values(), most_singlets))
         pieces.setdefault(keys[-1], _MoleculePiece((m,), [site], plan.source, counts, wanted, most_singlets, screened))
     shapes = list(task.runner.run(MOLECULES, _solve_molecule, pieces).values())
@@ -75,28 +78,32 @@ def solve_shapes(task: Task) -> tuple[list[Shape], Array, list[str]]:
     return shapes, np.array([numbers[key] for key in keys]), list(warnings)
 
 
-def _sort(site: Site) -> Hashable:
-    """What molecules share that have about the same states: their atoms and their number of active orbitals."""
+def _species(site: Site) -> Hashable:
+    """A key for molecules with about the same states: their elements and their number of active orbitals."""
     return tuple(sorted(site.symbols)), site.orbitals
 
 
 def _wanted_roots(deck: Deck, molecules: int) -> list[WantedRoots]:
-    """The deck's roots, as if so many like `molecules` had to supply them all. Ion pairs add a need for ions."""
+    """The roots that so many like `molecules` must be able to supply on their own. Ion pairs add a need for ions."""
     xr, states = deck.keys.xr, deck.keys.many_body.states
     if deck.carrier:
         return [WantedRoots(xr.roots, (CATION if deck.carrier > 0 else ANION,), molecules)]
     if xr.multiplicity:
-        lone = [
-            (kind, xr.roots - (spin == 1)) for spin, kind in ((1, SINGLET), (3, TRIPLET)) if spin in xr.multiplicity
+        wanted = [
+            WantedRoots(excited_roots, (kind,), molecules, int(states.has_pairs))
+            for multiplicity, kind, excited_roots in ((1, SINGLET, xr.roots - 1), (3, TRIPLET, xr.roots))
+            if multiplicity in xr.multiplicity
         ]
-        wanted = [WantedRoots(count, (kind,), molecules, int(states.has_pairs)) for kind, count in lone]
     else:
         wanted = [WantedRoots(xr.roots - 1, (SINGLET, TRIPLET), molecules, 3 * states.has_pairs)]
-    return wanted + [WantedRoots(0, (CATION, ANION), molecules)] * bool(wanted and states.ions != 0)
+    if wanted and states.ions != 0:
+        wanted.append(WantedRoots(0, (CATION, ANION), molecules))
+    return wanted
 
 
 def _solve_molecule(workspace: Workspace, piece: _MoleculePiece) -> Shape:
-    (site,), (alone,) = piece.sites, piece.source.isolated(workspace, piece.sites)
+    (site,) = piece.sites
+    (alone,) = piece.source.isolated(workspace, piece.sites)
     inactive, active = np.hsplit(alone.orbitals.coefficients, [site.fragment.frozen_core])
     if not piece.source.separable:
         embedded = piece.source.system(workspace, piece.sites, orthonormal=True).dipole
@@ -121,7 +128,7 @@ def _model_states(piece: _MoleculePiece, fci: FragmentFCI, dipole: Array | None)
     needs = needs_of(fci, fragment.closed_pairs, piece.wanted, dipole)
     chosen = dict.fromkeys(piece.counts, 1) | {kind: need.count for kind, need in needs.items()}
     chosen[SINGLET] = min(chosen[SINGLET], piece.most_singlets)
-    counts = {kind: chosen[kind] if given is None else given for kind, given in piece.counts.items()}
+    counts = {kind: chosen[kind] if in_deck is None else in_deck for kind, in_deck in piece.counts.items()}
     states = MoleculeStates.of(fci, fragment.closed_pairs, counts)
     if states.counts[GROUND] > 1:
         raise InputError(
@@ -138,10 +145,12 @@ def _model_states(piece: _MoleculePiece, fci: FragmentFCI, dipole: Array | None)
 
 def _screened(workspace: Workspace, piece: _MoleculePiece, cloud: Cloud, states: MoleculeStates) -> Cloud:
     """The cloud, scaled so that its transitions couple to a distant copy as they do in a dressed pair."""
-    (site,), levels, first = piece.sites, states.degenerate_sets(SINGLET), slice(states.orbitals)
-    offset, transitions = cloud.probing_offset(levels), states.densities(SINGLET, GROUND)[:, 0]
+    (site,) = piece.sites
+    levels = states.degenerate_sets(SINGLET)
+    offset = cloud.probing_offset(levels)
     pair = piece.source.system(workspace, [site, replace(site, positions=site.positions + offset)], orthonormal=True)
-    across = pair.valence.two_body[first, first, first.stop :, first.stop :]
-    return cloud.screened(
-        offset, np.einsum("jpq,pqrs,ksr->jk", transitions, across, transitions, optimize=True), levels
-    )
+    first, second = slice(states.orbitals), slice(states.orbitals, None)
+    across = pair.valence.two_body[first, first, second, second]
+    transitions = states.densities(SINGLET, GROUND)[:, 0]
+    dressed_couplings = np.einsum("jpq,pqrs,ksr->jk", transitions, across, transitions, optimize=True)
+    return cloud.screened(offset, dressed_couplings, levels)

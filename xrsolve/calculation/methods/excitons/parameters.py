@@ -21,17 +21,18 @@ from xrsolve.results.sections import PairParameters
 
 
 def site_energies(aggregate: Aggregate, manifolds: Sequence[Manifold]) -> dict[str, list[float | None]]:
-    """By the name of a state, its energy on each molecule in the field of all others."""
+    """The site energies by state: its excitation energy on each molecule, in the field of all others, in hartree."""
     energies: dict[str, list[float | None]] = {}
     for basis, matrix in _by_kind(aggregate, manifolds).values():
-        for (one, *other), energy in zip(basis.products, matrix.diagonal().tolist()):
-            if not other:
-                energies.setdefault(_name(one), [None] * len(basis.levels))[one.molecule] = energy
+        for excitations, energy in zip(basis.products, matrix.diagonal().tolist()):
+            if len(excitations) == 1:
+                by_molecule = energies.setdefault(_name(excitations[0]), [None] * len(basis.levels))
+                by_molecule[excitations[0].molecule] = energy
     return energies
 
 
 def innermost(groups: Sequence[tuple[int, ...]], centres: Array) -> tuple[int, ...]:
-    """Of these groups of molecules, the one nearest to the aggregate's centre, and so most like one in the bulk."""
+    """The group of molecules that is nearest to the aggregate's centre, and so most like one in the bulk."""
     distances = np.linalg.norm(centres[np.array(groups)].mean(axis=1) - centres.mean(axis=0), axis=1)
     return min(zip(distances.round(4), groups))[1]
 
@@ -63,36 +64,40 @@ def pair_report(
 
 
 def _by_kind(aggregate: Aggregate, manifolds: Sequence[Manifold]) -> dict[str, tuple[Basis, csr_array]]:
-    """For each kind of lone excitation, the first manifold that has it."""
+    """For each kind of lone excitation, the basis and Hamiltonian of the first manifold that has it."""
     first = {manifold.lone: manifold for manifold in reversed(manifolds)}
     return {kind: aggregate.block(first[kind]) for kind in (SINGLET, TRIPLET, CATION, ANION) if kind in first}
 
 
-def _name(one: LocalExcitation) -> str:
-    if one.kind in (SINGLET, TRIPLET):
-        return one.label[1]
-    return ("hole" if one.kind == CATION else "electron") + (f" D{one.state}" if one.state else "")
+def _name(excitation: LocalExcitation) -> str:
+    """A state's name in the tables: S1, T2, hole, or for a higher one "electron D1"."""
+    if excitation.kind in (SINGLET, TRIPLET):
+        return excitation.label[1]
+    carrier = "hole" if excitation.kind == CATION else "electron"
+    return f"{carrier} D{excitation.state}" if excitation.state else carrier
 
 
 def _elements(basis: Basis, matrix: csr_array, bras: Sequence[ExcitonProduct], kets: Sequence[ExcitonProduct]) -> Array:
+    """The dense block <bra| H |ket> of a manifold's matrix."""
     return matrix[[basis.numbers[bra] for bra in bras]][:, [basis.numbers[ket] for ket in kets]].toarray()
 
 
 def _transfer(
     basis: Basis, matrix: csr_array, first: Sequence[list[LocalExcitation]], second: Sequence[list[LocalExcitation]]
 ) -> dict[str, float]:
-    """By name, the couplings between the levels of the `first` molecule and those of the `second`.
+    """The couplings, by name, between the levels of the `first` molecule and those of the `second`.
 
     Between degenerate levels, the states are matched in pairs that couple to each other alone, the strongest first.
     """
     couplings = {}
-    for ones, others in product(first, second):
-        block = _elements(basis, matrix, [(one,) for one in ones], [(other,) for other in others])
+    for bra_level, ket_level in product(first, second):
+        block = _elements(basis, matrix, [(bra,) for bra in bra_level], [(ket,) for ket in ket_level])
         if block.size > 1:
-            sizes, block = np.linalg.svd(block, compute_uv=False), np.zeros(block.shape)
-            np.fill_diagonal(block, sizes)
-        for (one, other), coupling in zip(product(ones, others), block.ravel().tolist()):
-            couplings[_name(one) if one.state == other.state else f"{_name(one)}-{_name(other)}"] = coupling
+            singular_values = np.linalg.svd(block, compute_uv=False)
+            block = np.zeros(block.shape)
+            np.fill_diagonal(block, singular_values)
+        for (bra, ket), coupling in zip(product(bra_level, ket_level), block.ravel().tolist()):
+            couplings[_name(bra) if bra.state == ket.state else f"{_name(bra)}-{_name(ket)}"] = coupling
     return couplings
 
 
@@ -119,11 +124,11 @@ def _fission(
         if levels[name]
     }
     couplings = {
-        f"{one}-{other}": max(
+        f"{initial}-{final}": max(
             float(np.linalg.norm(_elements(basis, matrix, bras, kets), 2))
-            for bras, kets in product(levels[one], levels[other])
+            for bras, kets in product(levels[initial], levels[final])
         )
-        for one, other in (("S1", "CT"), ("CT", "TT"), ("S1", "TT"))
-        if levels[one] and levels[other]
+        for initial, final in (("S1", "CT"), ("CT", "TT"), ("S1", "TT"))
+        if levels[initial] and levels[final]
     }
     return energies, couplings

@@ -1,14 +1,14 @@
-"""From a plan to the roots of its aggregate."""
+"""From a prepared plan to the roots of its aggregate."""
 
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from itertools import combinations
 
 import numpy as np
 from scipy.spatial.distance import pdist
 
 from xrsolve.calculation.methods.excitons.congruent import Distinct, centres_of, distinct_groups, lattice_points_of
-from xrsolve.calculation.methods.excitons.groups import GROUPS, GroupPiece, solve_group
+from xrsolve.calculation.methods.excitons.groups import GROUPS, GroupPiece, SolvedGroup, solve_group
 from xrsolve.calculation.methods.excitons.molecules import Shape, shape_key, solve_shapes
 from xrsolve.calculation.methods.excitons.parameters import innermost, pair_report, site_energies
 from xrsolve.calculation.methods.excitons.roots import ExcitonRoots
@@ -27,51 +27,61 @@ from xrsolve.results.sections import ExcitonsReport, GroupCount
 
 
 def run_excitons(task: Task) -> Outcome:
-    plan, wanted = task.plan, _wanted_manifolds(task.plan.deck)
-    shapes, numbers, unmet_needs = solve_shapes(task)
-    manifolds = list(dict.fromkeys([*wanted, *(Manifold.of_partner(kind) for m in wanted for kind in m.partners)]))
-    molecules, centres = [shapes[k] for k in numbers], centres_of(plan.sites)
+    """Solve each distinct molecule and group once, sum their effective Hamiltonians, and diagonalize the sum."""
+    plan = task.plan
+    wanted = _wanted_manifolds(plan.deck)
+    # An ion pair or a triplet pair moves as its two halves do, so the groups are solved for those on their own too.
+    partners = [Manifold.of_partner(kind) for manifold in wanted for kind in manifold.partners]
+    manifolds = list(dict.fromkeys(wanted + partners))
+
+    shapes, shape_numbers, unmet_needs = solve_shapes(task)
+    molecules = [shapes[k] for k in shape_numbers]
+    centres = centres_of(plan.sites)
     weights = expansion_weights([*((m,) for m in range(len(molecules))), *plan.groups])
     distinct = distinct_groups(plan.groups, plan.sites, molecules)
-    needed = {_key(plan, d.group, molecules, centres): d for d in distinct if any(weights[group] for group in d.groups)}
-    pieces = {key: _piece(plan, d.group, molecules, manifolds) for key, d in needed.items()}
+    needed = {
+        _checkpoint_key(plan, congruent.group, molecules, centres): congruent
+        for congruent in distinct
+        if any(_weights_of(congruent.groups, weights))
+    }
+    pieces = {key: _piece(plan, congruent.group, molecules, manifolds) for key, congruent in needed.items()}
     solved = task.runner.run(GROUPS, solve_group, pieces)
 
     task.workspace.report(f"the Hamiltonian of {len(molecules)} molecules")
     copies = []
     for k, shape in enumerate(shapes):
-        singles = [(int(m),) for m in np.flatnonzero(numbers == k)]
-        copies.append(Copies(of_one_molecule(shape.states, manifolds, shape.dipoles), singles, _of(weights, singles)))
-    for key, original in needed.items():
-        hamiltonian, intruders = solved[key].hamiltonian(manifolds), solved[key].intruders_in(manifolds)
-        for image in original.images:
-            moved = laid_on(hamiltonian, pieces[key].molecules, image.turns, image.rotation)
-            copies.append(Copies(moved, image.groups, _of(weights, image.groups), intruders))
-    pairs, separation = _pairs(plan, centres)
-    aggregate = Aggregate([m.states for m in molecules], copies, pairs, _distant(plan, shapes, numbers, centres))
+        singles = _molecules_of_shape(shape_numbers, k)
+        hamiltonian = of_one_molecule(shape.states, manifolds, shape.dipoles)
+        copies.append(Copies(hamiltonian, singles, _weights_of(singles, weights)))
+    for key, congruent in needed.items():
+        copies += _group_copies(congruent, pieces[key], solved[key], weights)
+    pairs, separation = _doubly_excitable_pairs(plan, centres)
+    distant = _distant_pairs(plan, shapes, shape_numbers, centres)
+    aggregate = Aggregate([molecule.states for molecule in molecules], copies, pairs, distant)
     roots = ExcitonRoots(plan, aggregate, wanted, molecules, centres, task.workspace.report)
 
-    states = [_states_by_charge(shape, site.fragment.carrier) for shape, site in zip(molecules, plan.sites)]
-    counts = {key: abs(sum(_of(weights, original.groups))) for key, original in needed.items()}
+    distinct_pairs = [congruent for congruent in distinct if len(congruent.group) == 2]
     report = ExcitonsReport(
         method="excitons",
         groups=_group_counts(plan.groups, list(needed.values())),
         products={str(manifold.multiplicity): len(aggregate.block(manifold)[0]) for manifold in wanted},
         separation=separation,
         ground_energy=aggregate.ground_energy,
-        innermost=_innermost_molecules(numbers, centres),
+        innermost=_innermost_molecules(shape_numbers, centres),
         site_energies=site_energies(aggregate, manifolds),
-        pairs=pair_report(plan, aggregate, manifolds, [d for d in distinct if len(d.group) == 2], centres),
+        pairs=pair_report(plan, aggregate, manifolds, distinct_pairs, centres),
         intruders=roots.intruders,
     )
+    # Congruent groups share their error, so their signed weights are added before the magnitude is taken.
+    errors = [abs(sum(_weights_of(needed[key].groups, weights))) * solved[key].error_estimate for key in needed]
     return Outcome(
-        {0: roots.energies},
-        all(group.converged for group in solved.values()),
-        max((group.iterations for group in solved.values()), default=0),
-        sum(count * solved[key].error_estimate for key, count in counts.items()),
-        states,
-        piece_warnings(pieces, solved) + unmet_needs + roots.warnings,
-        {"excitons": roots.arrays},
+        energies={0: roots.energies},
+        converged=all(group.converged for group in solved.values()),
+        iterations=max((group.iterations for group in solved.values()), default=0),
+        error_estimate=sum(errors),
+        states=[_states_by_charge(shape, site.fragment.carrier) for shape, site in zip(molecules, plan.sites)],
+        warnings=piece_warnings(pieces, solved) + unmet_needs + roots.warnings,
+        arrays={"excitons": roots.arrays},
         spin_squares=[((root.multiplicity or 1) ** 2 - 1) / 4 for root in roots.described],
         many_body=report,
         roots=roots.described,
@@ -80,61 +90,90 @@ def run_excitons(task: Task) -> Outcome:
 
 
 def _wanted_manifolds(deck: Deck) -> list[Manifold]:
-    states = deck.keys.many_body.states
+    """The manifolds that the roots come from: that of the deck's hole or electron, or one for each multiplicity."""
     if deck.carrier:
         return [Manifold.of_partner(CATION if deck.carrier > 0 else ANION)]
-    spins = deck.keys.xr.multiplicity or (1, 3, *[5] * states.has_pairs)
-    return [Manifold.neutral(multiplicity, states.ions != 0, states.has_pairs) for multiplicity in spins]
+    states = deck.keys.many_body.states
+    multiplicities = deck.keys.xr.multiplicity or ((1, 3, 5) if states.has_pairs else (1, 3))
+    return [Manifold.neutral(multiplicity, states.ions != 0, states.has_pairs) for multiplicity in multiplicities]
 
 
-def _key(plan: Plan, group: Group, molecules: Sequence[Shape], centres: Array) -> Hashable:
-    """What decides a group's Hamiltonian: each molecule's shape and model states, and where it lies."""
+def _checkpoint_key(plan: Plan, group: Group, molecules: Sequence[Shape], centres: Array) -> Hashable:
+    """All that decides a group's Hamiltonian: each molecule's shape and model states, and where it lies."""
     members = tuple((shape_key(plan.sites[m]), *sorted(molecules[m].states.counts.items())) for m in group)
     return placement_fingerprint(members, centres[list(group)])
 
 
-def _innermost_molecules(numbers: Array, centres: Array) -> list[int]:
-    """For each shape, the molecule nearest to the aggregate's centre; the nearest of those comes first."""
-    alike = ([(int(m),) for m in np.flatnonzero(numbers == shape)] for shape in np.unique(numbers))
-    distances = np.linalg.norm(centres - centres.mean(axis=0), axis=1).round(4)
-    return sorted((innermost(singles, centres)[0] for singles in alike), key=distances.__getitem__)
-
-
 def _piece(plan: PreparedPlan, group: Group, molecules: Sequence[Shape], manifolds: Sequence[Manifold]) -> GroupPiece:
-    sites, states = [plan.sites[m] for m in group], [molecules[m].states for m in group]
-    return GroupPiece(
-        group, sites, plan.source, states, manifolds, plan.group_settings(sites, 0), len(group) < len(molecules)
-    )
+    sites = [plan.sites[m] for m in group]
+    states = [molecules[m].states for m in group]
+    is_summed = len(group) < len(molecules)
+    return GroupPiece(group, sites, plan.source, states, manifolds, plan.group_settings(sites, 0), is_summed)
 
 
-def _of(weights: dict[Group, int], groups: Sequence[Group]) -> list[int]:
+def _group_copies(
+    congruent: Distinct, piece: GroupPiece, solved: SolvedGroup, weights: Mapping[Group, int]
+) -> list[Copies]:
+    """A solved group's Hamiltonian, carried over to each orientation in which the aggregate has that group."""
+    hamiltonian = solved.hamiltonian(piece.manifolds)
+    return [
+        Copies(
+            laid_on(hamiltonian, piece.molecules, image.turns, image.rotation),
+            image.groups,
+            _weights_of(image.groups, weights),
+            solved.intruders_in(piece.manifolds),
+        )
+        for image in congruent.images
+    ]
+
+
+def _weights_of(groups: Sequence[Group], weights: Mapping[Group, int]) -> list[int]:
+    """The weight in the many-body expansion of each of these groups, whose molecules may be listed in any order."""
     return [weights[tuple(sorted(group))] for group in groups]
 
 
-def _pairs(plan: Plan, centres: Array) -> tuple[list[Group], float | None]:
-    """Those that may hold two excitations; and, unless that is all, how far apart their centres may be."""
-    everyone, distances = list(combinations(range(len(centres)), 2)), pdist(centres) / plan.deck.bohr_per_unit
+def _molecules_of_shape(shape_numbers: Array, shape: int) -> list[Group]:
+    """The molecules of one shape, each as a group of one."""
+    return [(int(m),) for m in np.flatnonzero(shape_numbers == shape)]
+
+
+def _innermost_molecules(shape_numbers: Array, centres: Array) -> list[int]:
+    """For each shape, the molecule nearest to the aggregate's centre; the nearest of those comes first."""
+    central = [innermost(_molecules_of_shape(shape_numbers, k), centres)[0] for k in np.unique(shape_numbers)]
+    distances = np.linalg.norm(centres - centres.mean(axis=0), axis=1).round(4)
+    return sorted(central, key=lambda m: distances[m])
+
+
+def _doubly_excitable_pairs(plan: Plan, centres: Array) -> tuple[list[Group], float | None]:
+    """The pairs of molecules that may hold an ion pair or a triplet pair, and how far apart their centres may be.
+
+    The separation is in the deck's units, and None if all pairs may.
+    """
+    all_pairs = list(combinations(range(len(centres)), 2))
+    distances = pdist(centres) / plan.deck.bohr_per_unit
     separation = plan.deck.keys.many_body.states.separation
-    if separation is None and len(everyone) > (most := PARTNERS * len(centres)):
+    most = PARTNERS * len(centres)
+    if separation is None and len(all_pairs) > most:
         separation = float(np.partition(distances, most)[most])
     if separation is None or separation >= distances.max():
-        return list(everyone), None
-    near = (everyone[k] for k in np.flatnonzero(distances <= separation + 1e-6))
+        return list(all_pairs), None
+    near = (all_pairs[k] for k in np.flatnonzero(distances <= separation + 1e-6))
     return sorted({*near, *plan.neighbours}), separation
 
 
-def _distant(plan: Plan, shapes: Sequence[Shape], numbers: Array, centres: Array) -> DistantPairs | None:
-    apart = np.triu(np.ones((len(numbers),) * 2, bool), 1)
-    apart[tuple(np.array(plan.neighbours, int).reshape(-1, 2).T)] = False
+def _distant_pairs(plan: Plan, shapes: Sequence[Shape], shape_numbers: Array, centres: Array) -> DistantPairs | None:
+    """The Coulomb terms of the pairs beyond the cutoff, or None if there are no such pairs."""
+    is_distant = np.triu(np.ones((len(centres), len(centres)), bool), 1)
+    first, second = np.array(plan.neighbours, int).reshape(-1, 2).T
+    is_distant[first, second] = False
+    if not is_distant.any():
+        return None
     clouds = [shape.cloud for shape in shapes if shape.cloud]
-    return (
-        DistantPairs(clouds, numbers, centres, np.argwhere(apart), lattice_points_of(plan.sites))
-        if apart.any()
-        else None
-    )
+    return DistantPairs(clouds, shape_numbers, centres, np.argwhere(is_distant), lattice_points_of(plan.sites))
 
 
 def _states_by_charge(shape: Shape, carrier: int) -> dict[int, int]:
+    """A molecule's number of model states by charge, counted from the `carrier`'s, with all members of multiplets."""
     counts = Counter[int]()
     for kind, count in shape.states.counts.items():
         counts[CHARGES[kind] - carrier] += count * MULTIPLICITIES[kind]
@@ -142,5 +181,8 @@ def _states_by_charge(shape: Shape, carrier: int) -> dict[int, int]:
 
 
 def _group_counts(groups: Sequence[Group], computed: Sequence[Distinct]) -> dict[str, GroupCount]:
-    counts, solved = Counter(map(len, groups)), Counter(len(distinct.group) for distinct in computed)
-    return {str(size): GroupCount(count=count, computed=solved[size]) for size, count in counts.items()}
+    """By the size of a group, how many there are and how many were solved."""
+    solved = Counter(len(congruent.group) for congruent in computed)
+    return {
+        str(size): GroupCount(count=count, computed=solved[size]) for size, count in Counter(map(len, groups)).items()
+    }
