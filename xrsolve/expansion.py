@@ -9,11 +9,7 @@ it runs over all groups. It is truncated by the size of a group and by the dista
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import combinations
 
-from xrsolve.congruence import group_fingerprint
-
 Group = tuple[int, ...]  # the numbers of some fragments, ascending
-
-congruence = group_fingerprint
 
 
 def groups_within_reach(count: int, pairs: Iterable[tuple[int, int]], bodies: int) -> list[Group]:

@@ -14,7 +14,7 @@ from systems import ETHYLENE, FORMALDEHYDE, MICRO, REFERENCE, deck_of, independe
 import xrsolve
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.sites import molecule_of
-from xrsolve.calculation.steps import dressing as dressed
+from xrsolve.calculation.steps import dressing as step
 from xrsolve.deck.reader import read_deck
 from xrsolve.dressing import amplitudes
 from xrsolve.dressing.ensemble import Ensemble
@@ -135,7 +135,7 @@ def dressed_directly(field, inactive, count, vectors):
     molecule, orbitals = molecule_of(sites), field.mo_coeff[:, : inactive + count]
     spaces = OrbitalSpaces.of_fragments(mole.intor("int1e_ovlp"), [orbitals], [inactive])
     ensemble = Ensemble.of([States.of(count, sector, np.stack(vectors, axis=2))])
-    added = dressed.dress(molecule, spaces, ensemble, 0.5, orbitals[:, :0]).added
+    added = step.dress(molecule, spaces, ensemble, 0.5, orbitals[:, :0]).added
     return PySCFBackend().integrals(molecule, spaces.inactive, spaces.active) + added, ensemble.densities
 
 
@@ -259,8 +259,8 @@ def test_the_correction_is_the_change_of_basis():
 
 
 def test_a_scan_dresses_each_fragment_once(hydrogen_energy, monkeypatch):
-    calls, original = [], dressed.dress
-    monkeypatch.setattr(dressed, "dress", lambda *given: calls.append(len(given[0].symbols)) or original(*given))
+    calls, original = [], step.dress
+    monkeypatch.setattr(step, "dress", lambda *given: calls.append(len(given[0].symbols)) or original(*given))
     deck = hydrogens(variables={"R": 0})
     deck["fragments"][1]["translate"] = ["R", 0, 0]
     points = xrsolve.scan(deck, "R", [1, 0])
@@ -271,10 +271,10 @@ def test_a_scan_dresses_each_fragment_once(hydrogen_energy, monkeypatch):
 @pytest.mark.slow
 def test_a_long_dressing_reports_and_is_not_done_again(hydrogen_energy, tmp_path):
     (tmp_path / "deck.yaml").write_text(json.dumps(hydrogens()))
-    long = "from xrsolve.calculation.steps import dressing as dressed\ndressed.LONG = 0"
+    long = "from xrsolve.calculation.steps import dressing as step\nstep.LONG = 0"
     stopped = patched(f"{long}\nfrom xrsolve.calculation.methods import direct\ndirect.solve_system = None")
     assert "amplitudes, 100%" in xrsolve_command(tmp_path, "run", "deck.yaml", prefix=stopped, status=1).stderr
-    result = json_of(tmp_path, "run", "deck.yaml", "--resume", prefix=patched(f"{long}\ndressed.dress = None"))
+    result = json_of(tmp_path, "run", "deck.yaml", "--resume", prefix=patched(f"{long}\nstep.dress = None"))
     assert result["energy"] == pytest.approx(hydrogen_energy, abs=1e-9, rel=0)
     refusal = xrsolve_command(
         tmp_path, "run", "deck.yaml", "--resume", "--set", "dynamic_correlation={flow: 1}", status=2

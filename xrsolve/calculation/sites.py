@@ -19,7 +19,10 @@ from xrsolve.orbitals.spaces import OrbitalSpaces
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """A fragment at its place, with its basis. A share of one set of orbitals is a site without a basis of its own."""
+    """A fragment at its place, with its basis.
+
+    A "share" is a fragment that only lists some orbitals of an integral file or of one molecule. It has no basis.
+    """
 
     fragment: Fragment
     positions: Array  # [atom, axis], in bohr
@@ -97,7 +100,8 @@ def molecule_of(sites: Sequence[Site]) -> Molecule:
 def atom_kinds(sites: Sequence[Site], marks: Sequence[object] = ()) -> tuple[Array, Array]:
     """For each atom, a number that it shares with the atoms that a symmetry may exchange it with; and its fragment.
 
-    Only fragments of one kind and with equal `marks` may change places, and none may if there are ghosts.
+    Fragments may change places only if they are of one kind and have equal `marks`, which are any further labels that
+    the caller gives them. None may if there are ghosts.
     """
     stay_in_place = any(site.ghost for site in sites)
     owners = [m for m, site in enumerate(sites) for _ in site.symbols]

@@ -56,7 +56,7 @@ class Workspace:
         self.checkpoints = Checkpoints()
 
         # These carry a scan from one point to the next.
-        self.last_states: dict[int | None, tuple[object, Snapshot]] = {}  # by multiplicity, after what they are for
+        self.last_states: dict[int | None, tuple[object, Snapshot]] = {}  # by multiplicity: (signature, states)
         self.active_spaces: dict[int, deque[Site]] = {}  # by fragment, its last shapes with their orbitals
         self._remembered: dict[Hashable, Any] = {}  # the longest unused comes first
 

@@ -92,6 +92,8 @@ class FirstOrderAmplitudes:
         paired_runs = runs(0, inactive, np.sqrt(BLOCK_ELEMENTS) / particles)
         for k, first in enumerate(paired_runs):
             places += [_Place(TwoInactiveBlock, first, slice(None), second) for second in paired_runs[: k + 1]]
+        if not active:
+            return places
         for first in runs(0, inactive, BLOCK_ELEMENTS / active / particles**2):
             places.append(_Place(OneInactiveBlock, first, slice(None), active_holes))
         for virtual in runs(active, particles, BLOCK_ELEMENTS / active**2 / particles):

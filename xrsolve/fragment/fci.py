@@ -104,7 +104,10 @@ class FragmentFCI:
 
     def over(self, orbitals: Array) -> "FragmentFCI":
         """The fragment in new orthonormal orbitals[old, new], or itself if they are nearly the old ones."""
-        if orbitals.shape[1] == self.orbitals and np.abs(orbitals - np.eye(self.orbitals)).max() < SAME_ORBITALS:
+        if (
+            orbitals.shape[1] == self.orbitals
+            and np.abs(orbitals - np.eye(self.orbitals)).max(initial=0.0) < SAME_ORBITALS
+        ):
             return self
         one_body = orbitals.T @ self.one_body @ orbitals
         two_body = transform_axes(self.two_body, [orbitals] * 4)

@@ -56,7 +56,7 @@ def transform_axes(tensor: Array, matrices: list[Array]) -> Array:
     """
     shape = [matrix.shape[1] for matrix in matrices]
     for matrix in matrices:
-        tensor = tensor.reshape(len(matrix), -1).T @ matrix
+        tensor = tensor.reshape(len(matrix), tensor.size // max(len(matrix), 1)).T @ matrix
     return tensor.reshape(shape)
 
 

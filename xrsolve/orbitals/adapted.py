@@ -121,6 +121,8 @@ def _common_eigenvectors(actions: list[Array], count: int) -> Array:
     Each action has the eigenvalues ±1, so in the sum of 2^k times action k each irrep has an integer of its own. Within
     an irrep the vectors diagonalize the orbitals' number, which keeps their order. Largest elements are positive.
     """
+    if not count:
+        return np.eye(0)
     terms = (2**k * (action + action.T) / 2 for k, action in enumerate(actions))
     irreps, vectors = np.linalg.eigh(sum(terms, np.zeros((count, count))))
     orbital_number = (vectors.T * np.arange(count)) @ vectors

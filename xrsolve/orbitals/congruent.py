@@ -4,7 +4,6 @@ Under a rotation or reflection R, the functions of each shell mix among themselv
 orbital moves with its molecule if each shell's coefficients are multiplied by D and go to the image of their atom.
 """
 
-from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
@@ -12,7 +11,6 @@ import scipy.linalg
 from pyscf import gto
 
 from xrsolve.congruence import SAME_PLACE, rigid_motions
-from xrsolve.congruence import centred as centred
 from xrsolve.integrals.molecule import Molecule
 from xrsolve.integrals.pyscf_backend import norms_of
 from xrsolve.numerics.arrays import Array
@@ -26,11 +24,6 @@ def carried(coefficients: Array, source: Molecule, target: Molecule, may_turn: b
     """
     motion = next(rigid_motions(source, target, SAME_PLACE, may_turn), None)
     return None if motion is None else turned(coefficients, source, motion.origins, motion.rotation)
-
-
-def congruences(source: Molecule, target: Molecule, tolerance: float) -> Iterator[tuple[Array, Array]]:
-    """The `origins` and `rotation` of each motion that lays `source` on `target` to within `tolerance` bohr."""
-    return ((motion.origins, motion.rotation) for motion in rigid_motions(source, target, tolerance))
 
 
 def turned(coefficients: Array, source: Molecule, origins: Array, rotation: Array) -> Array:

@@ -12,10 +12,11 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from xrsolve.congruence import centred, rigid_motions
 from xrsolve.integrals.molecule import Molecule
 from xrsolve.integrals.pyscf_backend import overlap_of
 from xrsolve.numerics.arrays import Array, nearest_orthogonal
-from xrsolve.orbitals.congruent import centred, congruences, turned
+from xrsolve.orbitals.congruent import turned
 from xrsolve.orbitals.point_group import NEAR
 
 BROKEN = 1e-3  # electrons that averaging must move out of an orbital to show a broken symmetry; rounding moves fewer
@@ -102,7 +103,9 @@ def _averaging_stages(molecule: Molecule) -> list[list[Operation]]:
 
     if len(points) == 1:
         return [rotations_about(axes[0]), rotations_about(axes[1])]
-    operations = congruences(molecule, molecule, NEAR)  # some of them repeat
+    operations = [
+        (motion.origins, motion.rotation) for motion in rigid_motions(molecule, molecule, NEAR)
+    ]  # with repeats
     is_linear = np.linalg.norm(np.cross(points, axes[2]), axis=1).max() < NEAR / 2
     if is_linear:
         mirror = [(atoms, np.eye(3)), (atoms, np.eye(3) - 2 * np.outer(axes[0], axes[0]))]

@@ -77,7 +77,7 @@ def _not_localizable(active: Array, populations: Populations, fragments: Sequenc
     by_atom = np.bincount(populations.atoms, (populations.to_atomic @ stray) ** 2)
     return InputError(
         f"the active orbitals cannot be localized on the fragments: one is {by_atom.max():.0%} on atom "
-        f"{by_atom.argmax()} and only {weights[0]:.0%} on the fragments' atoms. Check "
+        f"{by_atom.argmax()} and only {weights[0]:z.0%} on the fragments' atoms. Check "
         "`atoms`, the charge and multiplicity of `whole`, and its active space"
     )
 

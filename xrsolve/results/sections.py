@@ -21,7 +21,7 @@ def section(cls: type[Section]) -> type[Section]:
 
 @section
 class ActiveSpace(JsonObject):
-    """A fragment's active space: its size, and the natural occupation of each orbital."""
+    """A fragment's active space: its size, and the occupation of each orbital, which for a molecule is a natural one."""
 
     electrons: int
     orbitals: int
@@ -102,7 +102,7 @@ class LargestIncrement(JsonObject):
 
 @section
 class IncrementSum(JsonObject):
-    """The increments of all `count` groups of one size, of which only the `computed` ones are not congruent."""
+    """The increments of all `count` groups of one size, among which `computed` were distinct and had to be solved."""
 
     count: int
     computed: int

@@ -41,8 +41,11 @@ class MeanField:
         self._counted_twice = sum(np.diag(v) @ n for v, n in zip(self._potentials, self._occupations)) / 2
         # [m, n]: J_mn for m < n. A fragment without electrons counts with its first orbital.
         coulomb = np.einsum("ppqq->pq", two_body)
-        filled = [slice(span.start, span.start + max(1, *sector)) for span, sector in zip(spans, hamiltonian.sectors)]
-        self._coulomb = np.triu([[coulomb[rows, columns].mean() for columns in filled] for rows in filled], 1)
+        filled = [
+            slice(span.start, min(span.start + max(1, *sector), span.stop))
+            for span, sector in zip(spans, hamiltonian.sectors)
+        ]
+        self._coulomb = np.triu([[_mean(coulomb[rows, columns]) for columns in filled] for rows in filled], 1)
         self._diagonals: dict[tuple[int, Sector], Array] = {}
         self._packed_diagonals: dict[tuple[int, Sector], Array] = {}
         self._shifts: dict[tuple[int, ...], float] = {}
@@ -118,3 +121,8 @@ class MeanField:
         """The field [p, q], over all orbitals, of all reference determinants but those of these fragments."""
         fields = (field for m, field in enumerate(self._fields) if m not in fragments)
         return sum(fields, np.zeros_like(self._fields[0]))
+
+
+def _mean(integrals: Array) -> float:
+    """The mean of some integrals. A fragment without orbitals has none, and counts as 0."""
+    return float(integrals.mean()) if integrals.size else 0.0

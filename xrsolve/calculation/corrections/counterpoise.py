@@ -1,4 +1,4 @@
-"""The counterpoise term: what the fragments gain from each other's orbitals alone, given back.
+"""The counterpoise correction of Boys and Bernardi, which takes out what fragments gain from each other's orbitals.
 
     term = sum over fragments of E(fragment) - E(fragment among the ghosts of the others)
 

@@ -62,7 +62,7 @@ def _fci_energies(roots: list[RootResult], system: System, keys: DeckKeys, integ
 def mean_field(system: System, memory: int, held: bool = False) -> Any:
     """PySCF's RHF or ROHF of a system over its valence orbitals, started from the fragments' own occupations.
 
-    If those are `held`, an ROHF keeps them. `memory` is in bytes.
+    With `held`, an ROHF is constrained to keep those. `memory` is in bytes.
     """
     hamiltonian = system.hamiltonian
     integrals = orthonormal(system.valence)

@@ -33,7 +33,7 @@ def ground_state_check(system: System, settings: Settings, solution: Solution) -
     if min(weights) >= LOST or settings.method != "residual" or not solution.converged:
         return weights, None
     if all(fci.multiplicity == 1 + np.subtract(*fci.sector) for fci in system.starts):
-        # Their product is then pure in spin, and the other spins need not be climbed through.
+        # Their product is then pure in spin, and asking for that spin skips the roots of all others.
         settings = replace(settings, multiplicity=1 + int(np.subtract(*system.hamiltonian.total)))
     for count in SEARCHED_ROOTS:
         try:

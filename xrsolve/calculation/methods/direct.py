@@ -35,10 +35,10 @@ def run_direct(task: Task, multiplicity: int | None = None, shared: SharedStates
     order = in_standard_order(plan.sites)  # the deck's number of each of the system's fragments
     settings = replace(plan.settings(task.workspace.memory), multiplicity=multiplicity)
     # A scan's last point has states to start from only if they are over the same orbitals.
-    purpose = settings, [site.shape for site in system.sites], order
+    signature = settings, [site.shape for site in system.sites], order
     counterpoise = task.additions["counterpoise"].total if "counterpoise" in task.additions else 0.0
     solution = solve_system(
-        system, settings, plan.orders, task.observe, _start(task, settings, purpose), counterpoise, shared
+        system, settings, plan.orders, task.observe, _start(task, settings, signature), counterpoise, shared
     )
 
     doing("describing the roots")
@@ -46,9 +46,11 @@ def run_direct(task: Task, multiplicity: int | None = None, shared: SharedStates
     roots, squares = solution.spin_states
     roots, irreps = labelled_roots(model, roots, squares, system.symmetry)
     if solution.converged and plan.separable:
-        task.workspace.last_states[multiplicity] = purpose, Snapshot.of(model, roots)
+        task.workspace.last_states[multiplicity] = signature, Snapshot.of(model, roots)
     spaces, weights, right, left = in_natural_states(model, roots, settings.both_vectors)
-    outcome = outcome_of(system, _over(solution, spaces, Roots(roots.energies, right, left)), settings, plan.orders)
+    outcome = outcome_of(
+        system, _in_states(solution, spaces, Roots(roots.energies, right, left)), settings, plan.orders
+    )
     energies = np.array(outcome.energies[plan.orders[-1]])
     described, couplings, doubts = describe_roots(plan.deck, system, model, roots, squares, energies, order)
 
@@ -74,16 +76,16 @@ def run_direct(task: Task, multiplicity: int | None = None, shared: SharedStates
     )
 
 
-def _start(task: Task, settings: Settings, purpose: object) -> Snapshot | None:
-    """The states to start from: this point's checkpoint, or the last point's if they had the same `purpose`."""
-    last_purpose, last_states = task.workspace.last_states.pop(settings.multiplicity, (None, None))
-    if task.start is None and settings.method == "residual" and last_purpose == purpose:
+def _start(task: Task, settings: Settings, signature: object) -> Snapshot | None:
+    """The states to start from: this point's checkpoint, or the last point's if they had the same `signature`."""
+    last_signature, last_states = task.workspace.last_states.pop(settings.multiplicity, (None, None))
+    if task.start is None and settings.method == "residual" and last_signature == signature:
         return last_states
     return task.start
 
 
-def _over(solution: Solution, spaces: Sequence[Space], roots: Roots) -> Solution:
-    """The solution over other states that span the same spaces. Only a complete model has higher orders to come."""
+def _in_states(solution: Solution, spaces: Sequence[Space], roots: Roots) -> Solution:
+    """The solution re-expressed in the natural states of `spaces`, on which any higher XR orders are evaluated."""
     model = solution.model
     if isinstance(model, CompleteModel):
         model = CompleteModel.of(replace(model.hamiltonian, spin_penalty=0.0), spaces)

@@ -31,7 +31,7 @@ from xrsolve.results.sections import DoubleExchangeReport, LadderLevel
 from xrsolve.results.types import Result, RootResult
 from xrsolve.results.units import WAVENUMBERS
 
-SHARED = 0.1  # the lighter valence's weight from which an electron counts as shared between two centres
+SHARED = 0.1  # an electron is shared between two centres if it is on the less likely one with this weight
 NEGLIGIBLE = 0.01  # of the largest J in a matrix; the sign of a smaller one does not show in the ladder
 
 
@@ -150,7 +150,7 @@ class _OpenShells:
         return magnetism
 
     def _mixed_valence(self) -> Magnetism:
-        """B and J of a pair that shares an electron, or whose centres are alike but for one; otherwise nothing.
+        """B and J of a pair that shares an electron, or whose centres differ by one electron alone; or else nothing.
 
         If the electron is trapped, the low ladder is Heisenberg's after all, and `coupling` is left for that.
         """

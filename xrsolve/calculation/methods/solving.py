@@ -1,4 +1,4 @@
-"""One system handed to the solver, and the higher XR orders on top of its solution. All methods do this."""
+"""One system handed to the solver, and the higher XR orders on top of its solution."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,7 +19,7 @@ from xrsolve.optimize.solve import solve
 from xrsolve.xr.complete_model import CompleteModel
 from xrsolve.xr.orders import OnTop, Order, check_least_work, solve_orders
 
-# Hartree per unit of the filter that ignoring a slight asymmetry may cost: a twentieth of the filter's own error.
+# Ignoring a slight asymmetry may cost this many hartree times the filter, a twentieth of the filter's own error.
 ASYMMETRY_PER_FILTER = 50.0
 
 

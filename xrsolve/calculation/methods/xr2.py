@@ -137,7 +137,7 @@ def _monomers(
     threshold: float,
 ) -> list[Monomer]:
     """Each fragment's one space. Fragments with the same surroundings share it, and so their pairs share their work."""
-    roles: list[Counter[tuple[Hashable, int]]] = [Counter() for _ in sites]  # a placing, and the side of it
+    roles: list[Counter[tuple[Hashable, int]]] = [Counter() for _ in sites]  # (pair geometry, 0 or 1 in it)
     for pair, placing in placings.items():
         for side, m in enumerate(pair):
             roles[m][placing, side] += 1

@@ -184,7 +184,9 @@ def _with_orbitals(count: int, plan: Plan) -> Plan:
 
     def cut(fragment: Fragment) -> Fragment:
         if fragment.active_space:
-            return replace(fragment, active_space=ActiveSpaceKeys(orbitals=count))
+            return replace(
+                fragment, active_space=ActiveSpaceKeys(orbitals=count, average=fragment.active_space.average)
+            )
         return replace(fragment, active_orbitals=count)
 
     fragments = tuple(cut(site.fragment) if site.orbitals > count else site.fragment for site in plan.molecule_sites)

@@ -1,4 +1,4 @@
-"""The identity of a calculation: all that decides its numbers, as plain data that a result file keeps.
+"""The identity of a calculation: all that decides its Hamiltonian and its roots, as plain data for its file.
 
 A file is resumed only if its identity equals the deck's. So whatever is written here has to stay as releases wrote it.
 """

@@ -64,7 +64,7 @@ def _valence_orbitals(deck: Deck, m: int, shells: Shells) -> int:
     available = functions - fragment.frozen_core
     if fragment.electrons[0] > functions or not available:
         raise error(path, f"the basis has only {functions} functions here, too few for the electrons and core")
-    orbitals = fragment.active_orbitals or available
+    orbitals = available if fragment.active_orbitals is None else fragment.active_orbitals
     if orbitals > available:
         raise error((*path, "active_orbitals"), f"the basis has only {available} orbitals beyond the core")
     if orbitals < fragment.sector[0]:

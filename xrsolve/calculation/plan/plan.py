@@ -155,7 +155,7 @@ class Plan:
 
     @property
     def orders(self) -> tuple[Order, ...]:
-        """All XR orders to report, the one that counts last. A single number brings the lower ones along."""
+        """All XR orders to report; the last gives the result's energy. A single number brings the lower ones along."""
         listed = self.deck.keys.xr.order
         electrons = sum(sum(fragment.sector) for fragment in self.deck.fragments)
         lower = range(min(listed[0], electrons + 1)) if len(listed) == 1 and listed[0] != "exact" else (0,)

@@ -11,7 +11,7 @@ from xrsolve.optimize.residual.precision import PRECISION
 
 TOLERANCE_PER_FILTER = 20.0  # hartree; converging beyond a few percent of the filter's own error is wasted
 LARGE_GROUP = 1e7  # determinants; a smaller group of an aggregate is quick at any filter
-GROUP_FILTER = 1e-6  # it leaves about a meV, which is below what the sum over groups leaves out
+GROUP_FILTER = 1e-6  # its error of about a meV is below that of the sum over groups
 
 
 def solver_settings(keys: DeckKeys, memory: float) -> Settings:

@@ -1,7 +1,7 @@
 """From a plan to a prepared plan: find the orbitals, and set up the source of Hamiltonians.
 
-`prepare` is the only place that chooses by the kind of deck. `active_spaces.py` finds the orbitals of separate
-molecules, and `one_molecule.py` those of a molecule in parts.
+`prepare` is the one place that chooses the source by the kind of deck. `active_spaces.py` finds the orbitals of
+separate molecules, and `one_molecule.py` those of a molecule in parts.
 """
 
 from dataclasses import replace

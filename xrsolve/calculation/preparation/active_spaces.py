@@ -46,13 +46,13 @@ class _MoleculePiece(Piece):
 
 @dataclass(frozen=True, eq=False)
 class StoredOrbitals(PieceResult):
-    """`ActiveOrbitals` as a checkpoint holds them. Releases that did not check their choice saved no `astray`."""
+    """`ActiveOrbitals` as a checkpoint holds them."""
 
     coefficients: Array
     energies: Array
     occupations: Array
     states: int = 1
-    astray: bool | None = None
+    astray: bool | None = None  # whether the CASSCF left the selected space; None from releases that did not check
 
     def active(self) -> ActiveOrbitals:
         """The orbitals as the calculation takes them."""
@@ -91,7 +91,7 @@ def with_active_orbitals(plan: Plan, orbitals: dict[int, ActiveOrbitals]) -> Pre
 
 
 def _way_to(workspace: Workspace, plan: Plan) -> list[Plan]:
-    """The geometries between the start of a scan and this point that lead the spaces here, unless known ones do.
+    """The geometries along which the active spaces are tracked from a scan's start to this point, if none is near.
 
     A point that is computed on its own, by a worker or after a resume, so gets the same space as in one run.
     """

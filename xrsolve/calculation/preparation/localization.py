@@ -19,7 +19,7 @@ from xrsolve.fci_solver import FCISolver
 from xrsolve.fragment.determinants import Sector
 from xrsolve.integrals.pyscf_backend import norms_of
 from xrsolve.numerics.arrays import Array
-from xrsolve.orbitals.active import mean_field_of, selection_warnings
+from xrsolve.orbitals.active import selection_warnings
 from xrsolve.orbitals.localized import (
     LOCALIZED,
     Populations,
@@ -29,9 +29,11 @@ from xrsolve.orbitals.localized import (
     localized,
     shared_shell_doubts,
 )
+from xrsolve.orbitals.mean_field import mean_field_of
 from xrsolve.orbitals.selection import select_orbitals
 
-# The CASSCF's thresholds at the tight filter, whose noise in the gradient is a tenth of that. Others scale them.
+# At this filter, XR leaves noise of about 2e-6 in the CASSCF's gradient, a tenth of the threshold below. A looser filter
+# loosens the thresholds of the energy (in hartree) and of the gradient with it.
 TIGHT_FILTER, CASSCF_ENERGY, CASSCF_GRADIENT = 1e-10, 1e-8, 2e-5
 
 

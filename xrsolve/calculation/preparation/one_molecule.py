@@ -46,7 +46,7 @@ class StoredMolecule:
 def prepare_one_molecule(workspace: Workspace, plan: Plan, runner: Runner) -> PreparedPlan:
     """The plan whose source has the molecule's integrals over its parts' orbitals, after the deck's steps."""
     localized = localized_orbitals(plan, runner)
-    plan = replace(plan, deck=_with_dealt_orbitals(plan.deck, localized))
+    plan = replace(plan, deck=_with_assigned_orbitals(plan.deck, localized))
     system = after_steps(workspace, _plain_system(workspace, plan, localized), steps_of(plan))
     deck = replace(plan.deck, notes=(*plan.deck.notes, *system.notes))
 
@@ -81,8 +81,8 @@ def prepare_one_molecule(workspace: Workspace, plan: Plan, runner: Runner) -> Pr
     )
 
 
-def _with_dealt_orbitals(deck: Deck, localized: LocalizedOrbitals) -> Deck:
-    """The deck whose parts list the orbitals and electrons that they were dealt.
+def _with_assigned_orbitals(deck: Deck, localized: LocalizedOrbitals) -> Deck:
+    """The deck whose parts list the orbitals and electrons that the localization has assigned to them.
 
     Where their aligned spins are not the molecule's, as across a broken bond, it asks for the molecule's multiplicity.
     """

@@ -72,7 +72,7 @@ class DressingStep:
             other_flows={flow: change.over(to_system_orbitals) for flow, change in dressing.other_flows.items()},
             notes=(*system.notes, *notes),
         )
-        if any(INTRUDED in warning for warning in system.warnings):  # a group would repeat what a molecule has said
+        if any(INTRUDED in warning for warning in system.warnings):  # a molecule's own would come again, renumbered
             return dressed
         return dressed.with_warnings(dressing.warnings)
 

@@ -46,14 +46,14 @@ EnsembleRule = Callable[[Workspace, System], tuple[Ensemble, list[str]]]  # also
 
 def ensemble_rule_of(plan: Plan, keys: DynamicCorrelationKeys) -> EnsembleRule:
     """The rule that gives each of the plan's systems its ensemble."""
-    with_triplet = keys.ensemble == "with-triplet"
+    with_next_spin = keys.ensemble == "with-triplet"
     if plan.separable:
-        return ProductOfMolecules(with_triplet)
+        return ProductOfMolecules(with_next_spin)
     (molecule,) = plan.molecules.fragments
     assert molecule.active_space is not None
     settings = plan.settings(0)
     return StatesOfOneMolecule(
-        with_triplet,
+        with_next_spin,
         molecule.multiplicity,
         states=molecule.active_space.average or 1,
         by_fragments=plan.bodies < len(plan.sites),
@@ -66,7 +66,7 @@ def ensemble_rule_of(plan: Plan, keys: DynamicCorrelationKeys) -> EnsembleRule:
 class ProductOfMolecules:
     """The product of each molecule's ensemble: the states that its orbitals were averaged over."""
 
-    with_triplet: bool  # whether a molecule with an active space adds its lowest state of the next higher spin
+    with_next_spin: bool  # whether a molecule with an active space adds its lowest state of the next higher spin
 
     def __call__(self, workspace: Workspace, system: System) -> tuple[Ensemble, list[str]]:
         ensembles = [
@@ -77,14 +77,14 @@ class ProductOfMolecules:
 
     def _of_molecule(self, site: Site, fci: FragmentFCI) -> Ensemble:
         states = site.active.states if site.active else 1
-        return lowest_states(fci, states, self.with_triplet and site.fragment.active_space is not None)
+        return lowest_states(fci, states, self.with_next_spin and site.fragment.active_space is not None)
 
 
 @dataclass(frozen=True)
 class StatesOfOneMolecule:
     """The lowest `states` of a molecule in parts, in its own `multiplicity`: by FCI if that is cheap, or by XR."""
 
-    with_triplet: bool  # whether the lowest state of the next higher spin is added
+    with_next_spin: bool  # whether the lowest state of the next higher spin is added
     multiplicity: int
     states: int
     by_fragments: bool  # whether the molecule is only ever solved in groups of its parts
@@ -100,14 +100,14 @@ class StatesOfOneMolecule:
             return independent_centres(hamiltonian.two_body), []
         if orbitals <= MOST_FCI_ORBITALS and sector_size(orbitals, sector) * orbitals**6 <= MOST_FCI_WORK:
             fci = FragmentFCI(0.0, hamiltonian.one_body, hamiltonian.two_body, sector)
-            return lowest_states(fci, self.states, self.with_triplet), []
+            return lowest_states(fci, self.states, self.with_next_spin), []
         if self.by_fragments:
-            ground_states = [lowest_states(fci, 1, self.with_triplet) for fci in system.starts]
+            ground_states = [lowest_states(fci, 1, self.with_next_spin) for fci in system.starts]
             return Ensemble.product(ground_states), [BY_FRAGMENTS]
 
         wanted = [(sector, self.states)]
         higher_spin = sector[0] + 1, sector[1] - 1
-        if self.with_triplet and sector_size(orbitals, higher_spin):
+        if self.with_next_spin and sector_size(orbitals, higher_spin):
             wanted.append((higher_spin, 1))
         compute = partial(self._densities_by_xr, workspace, system, wanted)
         densities = workspace.checkpoints.saved_or_computed(ENSEMBLE, key_of_arrays(hamiltonian.one_body), compute)
@@ -139,10 +139,10 @@ class StatesOfOneMolecule:
         return Densities(one, two)
 
 
-def lowest_states(fci: FragmentFCI, states: int, with_triplet: bool) -> Ensemble:
+def lowest_states(fci: FragmentFCI, states: int, with_next_spin: bool) -> Ensemble:
     """The ensemble of an FCI's lowest `states` and, on request, of its lowest one with two more unpaired electrons."""
     levels = [fci.lowest_pure(fci.sector, states)]
     higher_spin = fci.sector[0] + 1, fci.sector[1] - 1
-    if with_triplet and higher_spin in fci.sectors(0):
+    if with_next_spin and higher_spin in fci.sectors(0):
         levels.append(fci.lowest_pure(higher_spin, 1))
     return Ensemble.of(levels)

@@ -1,6 +1,7 @@
 """Groups of fragments cut out of one set of orbitals, each in the mean field of the other fragments' ground states.
 
-The constants are such that the product of those ground states has the same energy, the whole system's, in every group.
+The constants are such that, in the product of those ground states, a group's energy is the sum of its members'. So the
+many-body expansion counts each interaction once.
 """
 
 from collections.abc import Sequence
@@ -79,7 +80,7 @@ class EmbeddedGroups:
         return workspace.remembered(self.shared.digest, partial(self._self_consistent_embedding, workspace))
 
     def _self_consistent_embedding(self, workspace: Workspace) -> _Embedding:
-        """The fields of the fragments' FCI ground states. An ion with one carrier gives that of its closed shell."""
+        """The fields of the fragments' FCI ground states. An ion contributes the field of its closed-shell parent."""
         workspace.report("mean field of the fragments")
         system = self.shared.system(workspace, self.sites, orthonormal=True)
         integrals, spans = system.valence, system.hamiltonian.spans

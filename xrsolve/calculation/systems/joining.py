@@ -99,7 +99,7 @@ def _orthonormal_orbitals(
     weights = [*map(orbital_weights, densities), GHOST_WEIGHT * np.eye(len(overlap) - offsets[-1])]
     occupied = np.zeros(len(overlap), bool)
     for offset, fragment in zip(offsets, fragments):
-        occupied[offset : offset + max(1, *fragment.fci.sector)] = True
+        occupied[offset : offset + min(max(1, *fragment.fci.sector), fragment.fci.orbitals)] = True
     mixing, kept = weighted_mixing(overlap, weights, occupied)
 
     warnings = []

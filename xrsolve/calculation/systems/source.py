@@ -31,11 +31,12 @@ class Step(Protocol):
     """A refinement of a system's Hamiltonian, such as the dressing. `steps/__init__.py` lists a deck's steps.
 
     A step is a frozen dataclass. It gets a system that has a `basis`: a lone molecule, a group of molecules, or one
-    molecule in parts. The system's `fragments` are the plain ones, from before any step.
+    molecule in parts. The system's `fragments` are the plain ones, from before any step. Ghosts have no active
+    orbitals in it: a step meets their functions among the basis's virtual orbitals.
     """
 
     def __call__(self, workspace: Workspace, system: System) -> System:
-        """The refined system, with any new warnings and notes."""
+        """The refined system, with any new warnings."""
 
 
 def after_steps(workspace: Workspace, system: System, steps: Sequence[Step]) -> System:

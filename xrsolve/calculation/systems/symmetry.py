@@ -22,7 +22,7 @@ ROUNDING = 1e-11  # hartree; a V this small is no more than the error of the int
 
 
 @dataclass(frozen=True)
-class Reliance:
+class UsedSymmetry:
     """The Hamiltonian with the symmetry of some `operations`, and the `error` in an energy that this may cause."""
 
     hamiltonian: Hamiltonian
@@ -36,14 +36,14 @@ def relied_on(
     fragments: Sequence[FragmentFCI],
     roots: int,
     allowed: float,
-) -> Reliance:
+) -> UsedSymmetry:
     """The symmetry that the solver uses: as many operations as cost no more than `allowed` hartree.
 
     Those are up to four that leave the fragments in place, and one that exchanges fragments. The kernels know four
     irreps, so a single D2h molecule is solved in a subgroup, and its roots are labelled in the whole group afterwards.
     """
     if symmetry is None:
-        return Reliance(hamiltonian)
+        return UsedSymmetry(hamiltonian)
     group = symmetry.group
     in_place = [operation for operation in group.atoms if group.in_place(operation)]
     moving = (operation for operation in group.atoms if operation not in in_place)
@@ -71,14 +71,14 @@ def relied_on(
         irreps += (symmetry.signs[operation] < 0) << k
     hamiltonian = replace(hamiltonian, irreps=tuple(irreps.tolist()))
     if exchange is None or error + error_of(exchange) > allowed:
-        return Reliance(hamiltonian, kept, error)
+        return UsedSymmetry(hamiltonian, kept, error)
 
     if error_of(exchange):
         action = _action(hamiltonian, symmetry, exchange)
         one_body = _symmetrized(hamiltonian.one_body, *action)
         hamiltonian = replace(hamiltonian, one_body=one_body, two_body=_symmetrized(hamiltonian.two_body, *action))
     hamiltonian = replace(hamiltonian, twins=group.fragments[exchange])
-    return Reliance(hamiltonian, kept | {operation ^ exchange for operation in kept}, error + error_of(exchange))
+    return UsedSymmetry(hamiltonian, kept | {operation ^ exchange for operation in kept}, error + error_of(exchange))
 
 
 def _is_plain_exchange(hamiltonian: Hamiltonian, symmetry: OrbitalSymmetry, operation: int) -> bool:
@@ -133,7 +133,7 @@ def _add_repulsion(
                 for s in range(r + 1 if q <= p else 0):
                     turned = two_body[images[p], images[q], images[s], images[r]]
                     squares = (row[s] - sign * signs[s] * image[images[s]]) ** 2
-                    squares += (two_body[p, q, s, r] - sign * signs[s] * turned) ** 2  # another number, if dressed
+                    squares += (two_body[p, q, s, r] - sign * signs[s] * turned) ** 2  # (pq|sr) differs, if dressed
                     total += pairs[p, q] * pairs[r, s] * squares / 8
                 field[p, q] += occupations[r] * (row[r] - sign * signs[r] * image[images[r]]) / 2
                 turned = two_body[images[p], images[q], images[q], images[r]]

@@ -34,9 +34,9 @@ class Isolated:
 
 
 class Start(NamedTuple):
-    """Where a fragment's first states come from: an isolated fragment, which may be a symmetry image of it."""
+    """The isolated fragment, and the rotation of its orbitals, that give one of a system's fragments its first states."""
 
-    fragment: int
+    fragment: int  # the same fragment, or one that a symmetry takes into it
     orbitals: Array  # [that fragment's valence orbital, orbital]: the combinations nearest to the system's orbitals
 
 
@@ -60,11 +60,12 @@ class System:
     valence: Integrals  # over those orbitals
     orthonormal: bool  # whether they are; if not, the Hamiltonian is over them and their duals
     warnings: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()  # for the result, from the steps on one molecule in parts
     basis: FullBasis | None = None  # given to the steps
     dipole: Dipole | None = None
     symmetry: OrbitalSymmetry | None = None
-    other_flows: Mapping[float, Integrals] = field(default_factory=dict)  # how each would change a dressed `valence`
+    # For the range of J: how other values of the dressing's flow parameter would change `valence`.
+    other_flows: Mapping[float, Integrals] = field(default_factory=dict)
 
     def with_warnings(self, warnings: Iterable[str]) -> "System":
         """The system with those of these warnings that it does not have yet."""
@@ -74,7 +75,7 @@ class System:
     def starts(self) -> list[FragmentFCI]:
         """The fragments as the solvers see them: over the system's orbitals, and followed by the ghosts' orbitals.
 
-        Those become as few fragments without electrons as the length of a determinant's strings allows.
+        The ghosts' orbitals are put into fragments without electrons, of up to MOST_ORBITALS each.
         """
         keys = [(start.fragment, start.orbitals.tobytes()) for start in self.start_orbitals]
         distinct = dict(zip(keys, self.start_orbitals))  # symmetry images share one FCI, and so its states

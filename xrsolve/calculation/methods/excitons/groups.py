@@ -32,10 +32,10 @@ class GroupPiece(SystemPiece):
 class SolvedGroup(PieceResult):
     """A group's `GroupHamiltonian` as a checkpoint holds it, with each manifold by its name."""
 
-    binding: float
-    matrices: dict[str, Array]
-    dipoles: Array
-    leaks: dict[str, Array]
+    binding: float  # the interaction energy of its ground state, in hartree
+    matrices: dict[str, Array]  # over the model's products
+    dipoles: Array  # from the ground state, [singlet product, axis]
+    leaks: dict[str, Array]  # [product, intruder]: the amplitude that a product loses to a state outside the model
     intruders: dict[str, list[str]]  # in words, one for each column of the leaks
     iterations: int
     error_estimate: float

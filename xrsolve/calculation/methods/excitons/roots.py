@@ -264,7 +264,7 @@ class ExcitonRoots:
         return warnings
 
     def _intruder_warnings(self) -> list[str]:
-        """A warning for each intruder that leads in taking much of some root's weight. All go into `intruders`."""
+        """Name the main intruder of each root that loses much of its weight to such states, and list all intruders."""
         spoiled_roots: dict[str, list[int]] = {}
         for manifold in self._manifolds:
             vectors = {
