@@ -21,7 +21,7 @@ def section(cls: type[Section]) -> type[Section]:
 
 @section
 class ActiveSpace(JsonObject):
-    """A fragment's active space: its size, and the occupation of each orbital, which for a molecule is a natural one."""
+    """A fragment's active space: its size, and each orbital's occupation, which for a molecule is a natural one."""
 
     electrons: int
     orbitals: int

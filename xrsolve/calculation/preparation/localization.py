@@ -32,7 +32,7 @@ from xrsolve.orbitals.localized import (
 from xrsolve.orbitals.mean_field import mean_field_of
 from xrsolve.orbitals.selection import select_orbitals
 
-# At this filter, XR leaves noise of about 2e-6 in the CASSCF's gradient, a tenth of the threshold below. A looser filter
+# At this filter, XR leaves noise of about 2e-6 in the CASSCF's gradient, a tenth of its threshold. A looser filter
 # loosens the thresholds of the energy (in hartree) and of the gradient with it.
 TIGHT_FILTER, CASSCF_ENERGY, CASSCF_GRADIENT = 1e-10, 1e-8, 2e-5
 

@@ -34,7 +34,7 @@ class Isolated:
 
 
 class Start(NamedTuple):
-    """The isolated fragment, and the rotation of its orbitals, that give one of a system's fragments its first states."""
+    """The isolated fragment, and the rotation of its orbitals, that give a system's fragment its first states."""
 
     fragment: int  # the same fragment, or one that a symmetry takes into it
     orbitals: Array  # [that fragment's valence orbital, orbital]: the combinations nearest to the system's orbitals
