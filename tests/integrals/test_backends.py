@@ -62,7 +62,7 @@ def test_fixed_states_agree(both, deck):
 @pytest.mark.parametrize(
     ("method", "fragments"),
     [
-        # On Be2, rounding alone moves the gradient solvers by 0.1 µEh with either back end: docs/explanations/architecture.md.
+        # On Be2, rounding alone moves the gradient solvers by 0.1 µEh with either back end.
         ("covariant", ["H 0 0 0; H 0.1 0.2 0.75; H 1.5 0.3 0.2; H 1.7 0.9 0.8", "H 0.4 3.2 1; H 0.9 3.6 1.4"]),
         ("gradient-free", ["Be 0 0 0", "Be 1.5 2.5 3.4"]),
     ],

@@ -170,7 +170,7 @@ def test_increments_resume_piece_by_piece(folder, monkeypatch):
     expected = xrsolve.run(folder / "cluster.yaml").energy
     calls = []
     solve = increments.solve_system
-    monkeypatch.setattr(increments, "solve_system", lambda *arguments: calls.append(1) or solve(*arguments))
+    monkeypatch.setattr(increments, "solve_system", lambda *given, **keys: calls.append(1) or solve(*given, **keys))
     assert xrsolve.run(folder / "cluster.yaml", folder / "cluster.h5", resume=True).energy == pytest.approx(
         expected, abs=1e-10, rel=0
     )

@@ -17,7 +17,6 @@ from functools import cache
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
-import numpy as np
 import yaml
 
 Tree = dict[str, Any]  # nested by name, with arrays, numbers and text as leaves; stored as HDF5 groups
@@ -44,14 +43,14 @@ for _dumper in (yaml.SafeDumper, yaml.Dumper):  # PyYAML takes only dict itself 
 
 
 def as_plain(value: Any) -> Any:
-    """A copy of the value in which dataclasses are dicts, tuples are lists, and NumPy's numbers are Python's."""
+    """A copy of the value in which dataclasses are dicts, tuples are lists, and NumPy's values are Python's."""
     if isinstance(value, Mapping):
         return {key: as_plain(item) for key, item in value.items()}
     if is_dataclass(value):
         return {field.name: as_plain(getattr(value, field.name)) for field in fields(value)}
     if isinstance(value, list | tuple):
         return [as_plain(item) for item in value]
-    return value.item() if isinstance(value, np.generic) else value
+    return value.tolist() if _is_numpy_value(value) else value
 
 
 def as_json_text(value: Any) -> str:
@@ -71,9 +70,7 @@ def restored(kind: Any, data: Any) -> Any:
         return data
     kind = _alternative(kind, data)
     container, item_kinds = get_origin(kind) or kind, get_args(kind)
-    if container is np.ndarray:
-        return np.asarray(data)
-    if kind in _SCALARS or container is Literal:
+    if kind in _SCALARS or container is Literal or _is_array(container):
         return data
     if isinstance(data, str):
         data = json.loads(data)
@@ -96,6 +93,15 @@ def in_order(group: Mapping[str, Any]) -> list[Any]:
     return [group[str(number)] for number in range(len(group))]
 
 
+def _is_array(kind: Any) -> bool:
+    """Whether a type is NumPy's array. NumPy is not imported here, so that `xrsolve --help` starts at once."""
+    return getattr(kind, "__name__", None) == "ndarray"
+
+
+def _is_numpy_value(value: Any) -> bool:
+    return hasattr(value, "dtype")
+
+
 @cache
 def _field_types(kind: Any) -> dict[str, Any]:
     hints = get_type_hints(kind)
@@ -105,7 +111,7 @@ def _field_types(kind: Any) -> dict[str, Any]:
 @cache
 def _holds_arrays(kind: Any) -> bool:
     """Whether a value of this type may have an array in it. A `Tree` may, and a `JsonObject` never has."""
-    if kind is Any or (get_origin(kind) or kind) is np.ndarray:
+    if kind is Any or _is_array(get_origin(kind) or kind):
         return True
     if isinstance(kind, type) and is_dataclass(kind):
         return not issubclass(kind, JsonObject) and any(map(_holds_arrays, _field_types(kind).values()))
@@ -114,7 +120,7 @@ def _holds_arrays(kind: Any) -> bool:
 
 def _member(kind: Any, value: Any) -> Any:
     """The group or dataset that stands for one value of the type `kind`."""
-    if kind is Any or isinstance(value, (*_SCALARS, np.generic, np.ndarray)):
+    if kind is Any or isinstance(value, _SCALARS) or _is_numpy_value(value):
         return value
     if not _holds_arrays(kind):
         return as_json_text(value)

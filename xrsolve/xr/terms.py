@@ -225,6 +225,7 @@ class Hamiltonian:
         return [
             Term(fragments, ladders, coupling, int(irrep))
             for fragments, ladders, coupling in couplings
+            if coupling.size
             for irrep in wanted
         ]
 

@@ -82,6 +82,8 @@ def _from_frontier(energies: Array, sector: Sector) -> Array:
 
     A particle counts from the lowest empty orbital, and a hole from the highest doubly occupied one.
     """
+    if not len(energies):
+        return np.zeros((2, 0))
     numbers = np.arange(len(energies))
     doubly_occupied, occupied = sorted(sector)
     above = energies - energies[min(occupied, len(energies) - 1)]
@@ -94,6 +96,8 @@ def _coulomb_shift(integrals: Array, first: Array, second: Array) -> float:
 
     The interaction of the net charges, which moves all levels alike, is taken out of the integrals.
     """
+    if not integrals.size:  # a fragment without active orbitals
+        return 0.0
     integrals = integrals - np.multiply.outer(np.eye(len(first)), np.einsum("pprs->rs", integrals) / len(first))
     integrals = integrals - np.multiply.outer(np.einsum("pqrr->pq", integrals) / len(second), np.eye(len(second)))
     first_gaps, second_gaps = (np.abs(energies[:, None] - energies) for energies in (first, second))
