@@ -17,7 +17,7 @@ from xrsolve.calculation.preparation import prepare
 from xrsolve.calculation.sites import molecule_of
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.reader import read_deck
-from xrsolve.integrals.pyscf_backend import mole_of
+from xrsolve.integrals.pyscf_molecule import mole_of
 from xrsolve.jobs.runner import runner_in_place
 from xrsolve.numerics.arrays import transform_axes
 

@@ -13,7 +13,7 @@ from xrsolve.calculation.pieces import among_ghosts
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.sites import molecule_of
 from xrsolve.deck.reader import read_deck
-from xrsolve.integrals.pyscf_backend import fitting_basis, mole_of
+from xrsolve.integrals.pyscf_molecule import fitting_basis, mole_of
 
 from pyscf import cc, mp, scf  # isort: skip (after xrsolve, which picks faster BLAS kernels for it)
 

@@ -16,6 +16,7 @@ from xrsolve.calculation.preparation import localization
 from xrsolve.deck.reader import parse_deck, read_deck
 from xrsolve.properties.heisenberg import heisenberg_levels
 from xrsolve.results.magnetic_plots import susceptibility_times_temperature
+from xrsolve.results.sections import LadderLevel
 from xrsolve.results.units import ELECTRONVOLTS, KELVIN, WAVENUMBERS
 
 LINKED, SLOW = REFERENCE["linked"], pytest.mark.slow
@@ -193,9 +194,7 @@ def test_heisenberg_s_levels_and_susceptibility():
     levels = heisenberg_levels([3, 3, 2], np.array([[0, -3, 1], [-3, 0, 1], [1, 1, 0]]))
     kambe = [(4 * k * (k + 1) - s * (s + 1), round(2 * s + 1)) for k in range(3) for s in {abs(k - 0.5), k + 0.5}]
     assert [(pytest.approx(e + min(kambe)[0]), m) for m, e in levels] == sorted(kambe)
-    ladder, temperatures = (
-        [{"multiplicity": 1, "energy": 0}, {"multiplicity": 3, "energy": 200 / KELVIN}],
-        np.array([50, 300]),
-    )
+    ladder = [LadderLevel(multiplicity=1, energy=0), LadderLevel(multiplicity=3, energy=200 / KELVIN)]
+    temperatures = np.array([50, 300])
     expected = 2 * 0.375148 * 4 / (3 + np.exp(200 / temperatures))
     assert susceptibility_times_temperature(ladder, temperatures) == pytest.approx(expected, rel=1e-4)

@@ -15,7 +15,7 @@ from structure_files import FORMATS, HALF_ETHYLENE, cif
 
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.sizes import estimate
-from xrsolve.deck.expressions import FARTHEST, evaluated, parse_value
+from xrsolve.deck.expressions import LARGEST_VALUE, evaluated, parse_value
 from xrsolve.deck.reader import parse_deck, read_deck
 from xrsolve.errors import InputError
 from xrsolve.integrals.basis import load_basis
@@ -148,7 +148,7 @@ def test_any_expression(text):
                 "fragments": [{"geometry": "He 0 0 0"}, {"geometry": "He 9 0 0", "translate": [0, 0, text]}],
             }
         )
-        assert abs(deck.positions()[1][0][2]) <= 2 * FARTHEST
+        assert abs(deck.positions()[1][0][2]) <= 2 * LARGEST_VALUE
 
 
 @SEEDED

@@ -10,7 +10,7 @@ from systems import MICRO, REFERENCE, deck_of, independent_fci
 import xrsolve
 from xrsolve.calculation.plan import Plan
 from xrsolve.deck.reader import read_deck
-from xrsolve.orbitals.mixing import orbital_weights, weighted_mixing
+from xrsolve.orbitals.mixing import mixing_weights, weighted_mixing
 
 
 def plan_of(*arguments, **keys):
@@ -51,7 +51,7 @@ def test_the_mixing_is_orthonormal_and_spares_the_occupied_orbitals():
     functions = np.eye(6) + 0.2 * np.random.default_rng(1).normal(size=(6, 6))
     functions /= np.linalg.norm(functions, axis=0)
     overlap = functions.T @ functions
-    weights = [orbital_weights(np.diag([2.0, 0, 0]))] * 2
+    weights = [mixing_weights(np.diag([2.0, 0, 0]))] * 2
     mixing, _ = weighted_mixing(overlap, weights, np.array([True, False, False] * 2))
     np.testing.assert_allclose(mixing.T @ overlap @ mixing, np.eye(6), atol=1e-12)
     assert (np.diag(overlap @ mixing)[::3] > np.diag(scipy.linalg.sqrtm(overlap))[::3]).all()

@@ -194,7 +194,7 @@ def test_counterpoise_and_the_correction():
 def test_direct_and_fitted_integrals(monkeypatch, unlike_pair, integrals):
     deck, held, fitted = unlike_pair
     monkeypatch.setattr(pyscf_backend, "HELD_FUNCTIONS", 0)
-    monkeypatch.setattr(psi4_backend, "holds", lambda *_: False)
+    monkeypatch.setattr(psi4_backend, "holds_ao_integrals", lambda *_: False)
     assert xrsolve.run(deck | {"integrals": integrals}).energy == pytest.approx(held.energy, abs=1e-9, rel=0)
     monkeypatch.setattr(bases, "EXACT_UP_TO", 20)
     automatic = xrsolve.run(deck | {"integrals": integrals})

@@ -18,7 +18,7 @@ from xrsolve.fragment.space import Space
 from xrsolve.fragment.states import States
 from xrsolve.integrals.molecule import Integrals
 from xrsolve.jobs.runner import runner_in_place
-from xrsolve.orbitals.valence import biorthogonal
+from xrsolve.orbitals.valence import biorthogonal_integrals
 from xrsolve.xr.terms import Hamiltonian
 
 INPUTS = Path(__file__).parents[2] / "inputs"
@@ -47,7 +47,9 @@ def random_hamiltonian(orbitals, sectors, seed, strength=0.15, order=1):
     irreps = random.permutation(count) % order
     pairs = irreps[:, None] ^ irreps
     two_body = np.einsum("xpq,xrs->pqrs", factors, factors) * np.equal.outer(pairs, pairs)
-    raised = biorthogonal(Integrals(0.0, np.eye(count) + sigma * (pairs == 0), one_body * (pairs == 0), two_body))
+    raised = biorthogonal_integrals(
+        Integrals(0.0, np.eye(count) + sigma * (pairs == 0), one_body * (pairs == 0), two_body)
+    )
     integrals = raised.overlap, raised.one_body, raised.two_body
     return Hamiltonian(tuple(orbitals), tuple(sectors), 0.0, *integrals, irreps=tuple(irreps.tolist()))
 

@@ -186,7 +186,7 @@ def test_each_multiplicity_goes_on_from_the_states_and_matrices_of_the_last(monk
     handed = []
 
     def adopted(iterate, matrices, threshold):
-        needed = {operator for term in iterate.model.hamiltonian.spin_free.terms for operator in term.operators}
+        needed = {operator for term in iterate.model.hamiltonian.unpenalized.terms for operator in term.operators}
         computed = {operator for operator, _, _ in matrices[0]._computed if operator.degree > 2}
         was_of_use = adopt(iterate, matrices, threshold)
         handed.append((was_of_use, computed <= needed))

@@ -12,9 +12,15 @@ from xrsolve.deck.resolved import high_spin
 from xrsolve.dressing.memory import dressing_bytes
 from xrsolve.excitons.aggregate import COUPLING_BYTES, PARTNERS
 from xrsolve.fragment.determinants import Sector, sector_size
-from xrsolve.integrals.psi4_backend import holds
+from xrsolve.integrals.psi4_backend import holds_ao_integrals
 from xrsolve.integrals.pyscf_backend import HELD_FUNCTIONS, WORKING_BYTES
-from xrsolve.optimize.memory import are_many, iteration_bytes, saving_of, selecting_bytes, typical_counts
+from xrsolve.optimize.memory import (
+    has_too_many_products,
+    iteration_bytes,
+    selecting_bytes,
+    symmetry_saving,
+    typical_counts,
+)
 from xrsolve.orbitals.point_group import point_group
 from xrsolve.xr.products import product_count
 
@@ -83,7 +89,7 @@ def _solver_bytes(plan: Plan, group: Sequence[Site]) -> float:
     roots = _model_products(plan, len(group)) if plan.method.model_space else keys.xr.roots
     states = _expected_states(group, plan.group_settings(group, 0).filter, roots)
     saving = _saving_by_symmetry(plan, group)
-    if keys.orthonormal and not plan.method.model_space and are_many(orbitals, total):
+    if keys.orthonormal and not plan.method.model_space and has_too_many_products(orbitals, total):
         return selecting_bytes(orbitals, states, roots, saving)
     needed = iteration_bytes(orbitals, states, total, roots, PLANNED_GROWTH, saving)
     if keys.solver.method == "optimal":  # it holds the left and right vectors of the group's FCI
@@ -98,7 +104,7 @@ def _saving_by_symmetry(plan: Plan, group: Sequence[Site]) -> float:
         return 1.0
     symmetry = point_group(molecule_of(group).coordinates, *atom_kinds(group))
     exchanges = [images for operation, images in symmetry.fragments.items() if not symmetry.in_place(operation)]
-    return saving_of(len(symmetry.fragments) - len(exchanges), next(iter(exchanges), ()))
+    return symmetry_saving(len(symmetry.fragments) - len(exchanges), next(iter(exchanges), ()))
 
 
 def _model_products(plan: Plan, molecules: int) -> int:
@@ -127,7 +133,7 @@ def _integral_bytes(plan: Plan, group: Sequence[Site]) -> float:
     """The integrals over basis functions. Where they are held, Psi4 has them in full and PySCF an eighth, twice."""
     functions = sum(site.functions for site in group)
     if plan.integrals == "psi4":
-        are_held, size = holds(functions, sum(site.orbitals for site in group)), 8.0 * 2 * functions**4
+        are_held, size = holds_ao_integrals(functions, sum(site.orbitals for site in group)), 8.0 * 2 * functions**4
     else:
         are_held, size = functions <= HELD_FUNCTIONS, 8.0 * 2 * functions**4 / 8
     return _valence_bytes(group) + (size if are_held and not plan.fitting else min(size, WORKING_BYTES))

@@ -20,7 +20,7 @@ Value = float | str  # a number, or an expression with variables
 SyntaxTree = float | str | tuple  # a number, a variable, or a function and its arguments
 
 LONGEST = 200  # characters; with at most a quarter of them opening brackets, the parser cannot exhaust Python's stack
-FARTHEST = 1e6  # in the deck's units; a larger coordinate is a mistake, and leaves few digits for the bond lengths
+LARGEST_VALUE = 1e6  # in the deck's units; a larger coordinate is a mistake, and leaves few digits for the bond lengths
 
 FUNCTIONS: dict[str, Callable[[float], float]] = {
     "sqrt": math.sqrt,
@@ -87,8 +87,8 @@ def evaluated(value: Value, variables: Mapping[str, float]) -> float:
 
 
 def _in_range(number: float, text: str) -> float:
-    if not abs(number) <= FARTHEST:  # also true of nan
-        raise ValueError(f"{quoted(text)} is beyond the limit of {FARTHEST:g}")
+    if not abs(number) <= LARGEST_VALUE:  # also true of nan
+        raise ValueError(f"{quoted(text)} is beyond the limit of {LARGEST_VALUE:g}")
     return number
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from xrsolve.deck.connectivity import close_atoms
 from xrsolve.deck.elements import NUCLEAR_CHARGES
-from xrsolve.deck.expressions import FARTHEST, variables_in
+from xrsolve.deck.expressions import LARGEST_VALUE, variables_in
 from xrsolve.deck.geometry import BOHR, Atom
 from xrsolve.deck.placement import Body, CrystalPlace, Lattice, Position, placed
 from xrsolve.deck.plausibility import geometry_doubts
@@ -315,8 +315,8 @@ class Deck:
         if self.molecule:
             self.molecule.check_geometry()
         for name, value in self.keys.variables.items():
-            if abs(value) > FARTHEST:
-                raise self.source.error(("variables", name), f"{value:g} is beyond the limit of {FARTHEST:g}")
+            if abs(value) > LARGEST_VALUE:
+                raise self.source.error(("variables", name), f"{value:g} is beyond the limit of {LARGEST_VALUE:g}")
         for (m, i), (n, j), distance in close_atoms(self.positions(), CLOSEST_ATOMS / BOHR):
             first, second = (
                 f"{self.fragments[f].atoms[a].symbol} (fragment {f}, atom {a})" for f, a in ((m, i), (n, j))

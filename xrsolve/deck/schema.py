@@ -15,7 +15,6 @@ from xrsolve.deck import values
 from xrsolve.deck.expressions import Value
 from xrsolve.deck.geometry import BOHR
 from xrsolve.deck.key_parsers import SCREENING_PRESETS
-from xrsolve.deck.key_parsers import SPIN_NAMES as SPIN_NAMES
 from xrsolve.deck.methods import DIRECT, EXCITONS, INCREMENTS, METHODS, Method
 from xrsolve.deck.orbital_names import numbers_from_one, selection
 from xrsolve.deck.values import Count, Fraction, Number, Positive, PositiveCount, Text, Truth, Weight, Whole, choice

@@ -198,7 +198,9 @@ class Aggregate:
         return group_basis(manifold, [self._molecules[m] for m in copies.groups[0]])
 
 
-def of_one_molecule(molecule: MoleculeStates, manifolds: Iterable[Manifold], dipoles: Array) -> GroupHamiltonian:
+def hamiltonian_of_one_molecule(
+    molecule: MoleculeStates, manifolds: Iterable[Manifold], dipoles: Array
+) -> GroupHamiltonian:
     """The Hamiltonian of a group of one molecule: its energies on the diagonal, and its dipoles[singlet, axis]."""
     matrices = {}
     for manifold in manifolds:
@@ -207,7 +209,7 @@ def of_one_molecule(molecule: MoleculeStates, manifolds: Iterable[Manifold], dip
     return GroupHamiltonian(0.0, matrices, dipoles)
 
 
-def laid_on(
+def carried_over(
     hamiltonian: GroupHamiltonian,
     molecules: Sequence[MoleculeStates],
     turns: Sequence[Mapping[str, Array]],

@@ -18,7 +18,7 @@ from xrsolve.numerics.angular import clebsch_gordan
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.problem import Problem, Settings, Solution
 from xrsolve.optimize.solve import solve
-from xrsolve.optimize.targets import Target, component_of, target_vectors
+from xrsolve.optimize.targets import Target, target_term, target_vectors
 from xrsolve.properties import character
 from xrsolve.properties.dipole import Dipole
 from xrsolve.properties.multiplets import Multiplet
@@ -119,7 +119,7 @@ class GroupSolver:
         self, charge: int, multiplicity: int, products: Sequence[ExcitonProduct]
     ) -> tuple[AnyModel, Roots, Array]:
         """Solve for the roots that hold the products. Returns the model, those roots and overlaps[product, root]."""
-        self.report(f"{len(products)} states of charge {charge} and multiplicity {multiplicity}")
+        self.report(f"states of charge {charge} and multiplicity {multiplicity}")
         sectors = [molecule.sector(GROUND) for molecule in self.molecules]
         if charge:  # any molecule may start as the ion, since the solver moves electrons between them
             m, kind, _ = products[0][0]
@@ -151,7 +151,7 @@ class GroupSolver:
             for components, operator in zip(omitted, self.dipole.one_body[:, span, span]):
                 members = list(in_ground_states)
                 members[m] = molecule.sector(GROUND), molecule.omitted_part(operator)
-                components.append(component_of(abs(ground_amplitude), members))
+                components.append(target_term(abs(ground_amplitude), members))
         return dipoles - roots.right @ target_vectors(model, omitted).T
 
     def _named_intruders(
@@ -203,7 +203,7 @@ def _target(excitations: ExcitonProduct, multiplicity: int, molecules: Sequence[
         members = [molecule.member(GROUND, 0, 0) for molecule in molecules]
         for (m, kind, state), step in zip(excitations, steps):
             members[m] = molecules[m].member(kind, state, step)
-        components.append(component_of(sign * coefficient, members))
+        components.append(target_term(sign * coefficient, members))
     return components
 
 

@@ -17,7 +17,7 @@ from xrsolve.fragment.determinants import Sector, sector_size
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.fragment.spin import stepped_down
 from xrsolve.fragment.states import States
-from xrsolve.numerics.arrays import Array, degenerate_sets, nearest_orthogonal, whole_count
+from xrsolve.numerics.arrays import Array, count_with_degenerate, degenerate_sets, nearest_orthogonal
 
 QUINTET = "quintet"  # a kind of state that no model has, though it may lie among the triplet pairs
 SAME_LEVEL = 1e-3  # hartree; a crystal splits a degenerate level by less, and its states cannot be parted
@@ -163,7 +163,7 @@ def _lowest(fci: FragmentFCI, sector: Sector, count: int) -> tuple[Array, Array,
     while True:
         states = fci.lowest_pure(sector, asked)
         energies = fci.constant + np.sum(states.rows * fci.apply(states.rows, sector), axis=1)
-        in_whole_levels = whole_count(energies, count, SAME_LEVEL)
+        in_whole_levels = count_with_degenerate(energies, count, SAME_LEVEL)
         if in_whole_levels < len(energies) or len(energies) < asked:
             break
         asked = in_whole_levels + 1

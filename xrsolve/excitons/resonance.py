@@ -17,7 +17,7 @@ import numpy as np
 from xrsolve.numerics.arrays import Array, degenerate_sets
 from xrsolve.numerics.spanning import spanning_columns
 from xrsolve.optimize.problem import Solution
-from xrsolve.properties.couplings import WELL_SPANNED, Effective
+from xrsolve.properties.couplings import WELL_SPANNED, EffectiveHamiltonian
 from xrsolve.xr.eigen import Roots, refine_roots
 from xrsolve.xr.spin import spin_excesses
 
@@ -50,7 +50,7 @@ def reduced_to_products(overlaps: Array, energies: Array, joining: bool) -> Redu
     chosen = spanning_columns(overlaps, len(overlaps))
     joined = _joined_roots(overlaps, energies, chosen) if joining else np.eye(len(energies))[:, chosen]
     joined_energies, rotation = np.linalg.eigh(joined.T * energies @ joined)
-    effective = Effective.of(overlaps @ joined @ rotation, joined_energies)
+    effective = EffectiveHamiltonian.of(overlaps @ joined @ rotation, joined_energies)
     combinations, lengths, roots = np.linalg.svd(overlaps[:, chosen])
     poor = lengths**2 < WELL_SPANNED
     return Reduction(

@@ -39,7 +39,7 @@ def excess_of(sector: Sector) -> int:
     return sector[0] - sector[1]
 
 
-def turned(sector: Sector, mirrored: bool) -> Sector:
+def mirrored_if(sector: Sector, mirrored: bool) -> Sector:
     """The sector with alpha and beta exchanged if `mirrored`, and otherwise as it is."""
     return (sector[1], sector[0]) if mirrored else sector
 

@@ -18,7 +18,7 @@ from xrsolve.fragment.operators import Contracted, Part, ladder
 from xrsolve.fragment.spin import spin_matrix, stepped_down
 from xrsolve.fragment.states import States
 from xrsolve.fragment.strings import occupations, occupied_orbitals
-from xrsolve.numerics.arrays import Array, transform_axes, whole_count
+from xrsolve.numerics.arrays import Array, count_with_degenerate, transform_axes
 from xrsolve.numerics.parallel import parallel_ranges
 
 # Hartree. Energies this close are one level, which is never cut, since that would break a symmetry. It must exceed the
@@ -140,7 +140,7 @@ class FragmentFCI:
             energies = self.spectrum(sector, energies[-1] + DEGENERATE)
         last = energies[min(count, len(energies)) - 1]
         levels = self._converged_up_to(sector, last + 2 * DEGENERATE)
-        return levels.first(whole_count(levels.energies, count, DEGENERATE))
+        return levels.first(count_with_degenerate(levels.energies, count, DEGENERATE))
 
     def below(self, sector: Sector, energy: float) -> Levels:
         """All states of a sector up to a total `energy`."""
@@ -186,7 +186,7 @@ class FragmentFCI:
         spin.find(count)
         last = spin.energies[min(count, spin.count) - 1]
         energies, rows = spin.exact(_count_up_to(spin, last + spin.margin + 2 * DEGENERATE))
-        states = spin.states(rows[: whole_count(energies, count, DEGENERATE)].copy())
+        states = spin.states(rows[: count_with_degenerate(energies, count, DEGENERATE)].copy())
         return states if states.sector == sector else states.mirrored()
 
     def apply(self, rows: Array, sector: Sector) -> Array:

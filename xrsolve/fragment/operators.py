@@ -18,7 +18,15 @@ from math import comb
 import numpy as np
 
 from xrsolve.fragment.blocks import Blocks
-from xrsolve.fragment.determinants import Irreps, Sector, layout_of, product_irreps, sector_size, string_irreps, turned
+from xrsolve.fragment.determinants import (
+    Irreps,
+    Sector,
+    layout_of,
+    mirrored_if,
+    product_irreps,
+    sector_size,
+    string_irreps,
+)
 from xrsolve.fragment.routes import Rank, Route, routes
 from xrsolve.fragment.states import States
 from xrsolve.numerics.arrays import Array
@@ -176,7 +184,7 @@ class Contracted(Operator):
 
     def __post_init__(self) -> None:
         families = tuple(part.family.adjoint if self.transposed else part.family for part in self.parts)
-        shift = turned(families[0].shift, self.mirrored)
+        shift = mirrored_if(families[0].shift, self.mirrored)
         unchanged_labels = np.arange(len(self.labels))
         vars(self).update(  # the attributes of an Operator, which a frozen class cannot assign
             _families=families,
@@ -256,7 +264,7 @@ class Contracted(Operator):
         result = States.zeros(layout, product_irreps(batch, u), dtype)
         mirrors: tuple[States, States] | None = None  # the result and the kets of all parts whose outer spin is beta
         for part, family in zip(self.parts, self._families):
-            route = family.route(turned(ket.sector, self.mirrored), len(u), len(v))
+            route = family.route(mirrored_if(ket.sector, self.mirrored), len(u), len(v))
             key = route, self.transposed, summing and self.size > 1, dtype  # with one label, summing changes nothing
             if key not in part.forms:
                 tensor = part.tensor[family.adjoint_labels] if self.transposed else part.tensor
@@ -275,7 +283,7 @@ class Contracted(Operator):
 
     def _costs(self, sector: Sector, bras: int, kets: int) -> tuple[float, float]:
         """The floating-point operations if the operators act once for each ket, and if they act once for each bra."""
-        per_ket, per_bra = _acting_costs(self._families, turned(sector, self.mirrored), self.size)
+        per_ket, per_bra = _acting_costs(self._families, mirrored_if(sector, self.mirrored), self.size)
         orbitals = len(self._families[0].orbitals)
         per_determinant = 2.0 * self.size * bras * kets  # for the overlaps or combinations
         return (

@@ -11,7 +11,7 @@ from math import comb
 import numpy as np
 
 from xrsolve.fragment.blocks import Blocks
-from xrsolve.fragment.determinants import IRREPS, Irreps, Sector, layout_of, string_irreps, string_ranks, turned
+from xrsolve.fragment.determinants import IRREPS, Irreps, Sector, layout_of, mirrored_if, string_irreps, string_ranks
 from xrsolve.fragment.kernels import Removal, regroup, string_kernel
 from xrsolve.fragment.states import States
 from xrsolve.fragment.strings import creation_links
@@ -94,7 +94,7 @@ class Route:
     def _shape(self, sector: Sector) -> tuple[int, int, int]:
         """The number of middle determinants, and the numbers of (P, R) and of (Q, S) that meet each of them."""
         count = len(self.orbitals)
-        middle = self._middle(turned(sector, self.flipped))
+        middle = self._middle(mirrored_if(sector, self.flipped))
         if min(middle) < 0 or max(middle) > count:
             return 0, 0, 0
         height, depth = (comb(count - middle[0], p) * comb(count, abs(r)) for p, r in zip(self._outer, self._inner))

@@ -14,7 +14,7 @@ import numpy as np
 from xrsolve.fragment.determinants import IRREPS, Irreps, Sector, sector_size
 from xrsolve.fragment.spin import drop_higher_spins
 from xrsolve.fragment.states import States, combined_irreps
-from xrsolve.numerics.arrays import Array, eigh_within, whole_count
+from xrsolve.numerics.arrays import Array, count_with_degenerate, eigh_within
 
 # Weights whose logarithms are this close count as degenerate, and are kept or dropped together. A smaller value would
 # let rounding errors cut a degenerate set, and so break a symmetry.
@@ -231,7 +231,7 @@ def _heaviest(weights: Array, irreps: Array, shortest: float, limit: int) -> Arr
     """
     lightest = max(shortest**2, ROUNDING * weights.max(initial=0.0))
     order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights > lightest)]
-    leading = np.arange(whole_count(-np.log(weights[order]), limit, SAME_WEIGHT))
+    leading = np.arange(count_with_degenerate(-np.log(weights[order]), limit, SAME_WEIGHT))
     first_of_each_irrep = np.unique(irreps[order], return_index=True)[1]
     return order[np.union1d(leading, first_of_each_irrep)]
 

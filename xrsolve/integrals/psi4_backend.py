@@ -31,7 +31,7 @@ def psi4_executable() -> str | None:
     return shutil.which("psi4")
 
 
-def holds(functions: int, orbitals: int) -> bool:
+def holds_ao_integrals(functions: int, orbitals: int) -> bool:
     """Whether Psi4 is to hold all AO integrals of so many basis `functions`, for integrals over so many `orbitals`.
 
     It is if they fit in a gigabyte, or are not many more than those that are asked for.
@@ -93,7 +93,7 @@ class Psi4Backend:
         request |= {"coefficients": reordered.tolist(), "cores": core.shape[1], "threads": self._threads}
         if molecule.fitting:
             request["fitting"] = self._basis_name(molecule.fitting, molecule.cartesian)
-        request["held"] = not molecule.fitting and holds(molecule.functions, valence.shape[1])
+        request["held"] = not molecule.fitting and holds_ao_integrals(molecule.functions, valence.shape[1])
         answer = self._ask(request)
         one_body = answer["one_body"] if _whole_atoms(molecule) else one_electron(molecule, orbitals)[1]
         return Integrals.folded(molecule, answer["overlap"], one_body, answer["field"], answer["two_body"])

@@ -22,7 +22,7 @@ from xrsolve.errors import InputError, LimitError
 from xrsolve.integrals.fcidump import MOST_ORBITALS, write_fcidump
 from xrsolve.integrals.molden import write_molden
 from xrsolve.integrals.molecule import CorePotential, Orbitals, PotentialTerm, Shell
-from xrsolve.integrals.pyscf_backend import mole_of, norms_of
+from xrsolve.integrals.pyscf_molecule import mole_of, norms_of
 from xrsolve.jobs.resources import Resources
 from xrsolve.jobs.stored_roots import root_densities
 from xrsolve.numerics.arrays import Array

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 
-def whole_count(ascending: Array, count: int, tolerance: float) -> int:
+def count_with_degenerate(ascending: Array, count: int, tolerance: float) -> int:
     """The number of values to take so as to have at least `count`, if there are so many, and cut no degenerate set.
 
     Neighbours that differ by less than `tolerance` are degenerate. Cutting such a set would break a symmetry.

@@ -17,7 +17,7 @@ import numpy as np
 from xrsolve.errors import InputError
 from xrsolve.fragment.space import SAME_WEIGHT, Space
 from xrsolve.fragment.states import States
-from xrsolve.numerics.arrays import Array, whole_count
+from xrsolve.numerics.arrays import Array, count_with_degenerate
 from xrsolve.xr.any_model import AnyModel
 from xrsolve.xr.complete_model import CompleteModel
 from xrsolve.xr.eigen import Roots
@@ -79,7 +79,7 @@ def weight_cutoff(weights: Array, threshold: float) -> float:
     if not count:
         raise InputError(f"solver.filter = {threshold:g} keeps no state; the largest weight is {descending[0]:.3g}")
     logarithms = -np.log(np.maximum(descending, 1e-300))
-    return float(descending[whole_count(logarithms, count, SAME_WEIGHT) - 1])
+    return float(descending[count_with_degenerate(logarithms, count, SAME_WEIGHT) - 1])
 
 
 def filtered(

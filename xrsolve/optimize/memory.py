@@ -44,7 +44,7 @@ def iteration_bytes(
     return 8 * max(enlarging, solving)
 
 
-def are_many(orbitals: Sequence[int], total: Sector) -> bool:
+def has_too_many_products(orbitals: Sequence[int], total: Sector) -> bool:
     """Whether the fragments have so many products that the solver selects among them, if H allows it."""
     return worth_selecting(len(orbitals), sector_size(sum(orbitals), total))
 
@@ -62,7 +62,7 @@ def selecting_bytes(orbitals: Sequence[int], counts: Counts, roots: int, saving:
     return 8 * (states + matrices) + TERM_BYTES * len(orbitals) ** 4
 
 
-def saving_of(irreps: int, twins: Sequence[int]) -> float:
+def symmetry_saving(irreps: int, twins: Sequence[int]) -> float:
     """The factor by which symmetry shrinks the states and their matrices.
 
     The number of `irreps` counts with a power below 1, since they are not equally large. `twins` is the image of each

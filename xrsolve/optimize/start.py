@@ -6,7 +6,7 @@ from xrsolve.fragment.determinants import Sector
 from xrsolve.fragment.fci import DEGENERATE, FragmentFCI
 from xrsolve.fragment.space import Space
 from xrsolve.fragment.states import States
-from xrsolve.numerics.arrays import Array, whole_count
+from xrsolve.numerics.arrays import Array, count_with_degenerate
 from xrsolve.optimize.problem import Problem
 
 # An eigenstate enters a space as its parts in each irrep. A part with a smaller norm than this comes from the rounding
@@ -24,7 +24,7 @@ def lowest_eigenstates(fragment: FragmentFCI, sectors: list[Sector], count: int)
     ceiling = fragment.lowest(central, count).energies[-1] + DEGENERATE
     spectra = {sector: fragment.below(sector, ceiling) for sector in sectors}
     energies = np.sort(np.concatenate([levels.energies for levels in spectra.values()]))
-    highest = energies[whole_count(energies, count, DEGENERATE) - 1]
+    highest = energies[count_with_degenerate(energies, count, DEGENERATE) - 1]
     counts = {sector: int(np.count_nonzero(levels.energies <= highest)) for sector, levels in spectra.items()}
     return {sector: spectra[sector].first(number).states for sector, number in counts.items() if number}
 

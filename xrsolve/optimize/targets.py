@@ -26,7 +26,7 @@ class TargetTerm(NamedTuple):
 Target = Sequence[TargetTerm]  # the sum of these terms
 
 
-def component_of(coefficient: float, members: Sequence[tuple[Sector, Array]]) -> TargetTerm:
+def target_term(coefficient: float, members: Sequence[tuple[Sector, Array]]) -> TargetTerm:
     """The term for a product in which the fragments' states, `members`, are created one fragment after another.
 
     The solver creates all alpha electrons first. So each alpha electron has to pass the beta electrons of all earlier

@@ -14,7 +14,7 @@ import numpy as np
 from xrsolve.deck.resolved import Fragment
 from xrsolve.errors import InputError, XRError
 from xrsolve.integrals.molecule import Molecule, Orbitals
-from xrsolve.integrals.pyscf_backend import norms_of
+from xrsolve.integrals.pyscf_molecule import norms_of
 from xrsolve.numerics.arrays import Array
 from xrsolve.orbitals.casscf import ActiveProblem
 from xrsolve.orbitals.invariant import FragmentGroup

@@ -13,8 +13,8 @@ import numpy as np
 from pyscf import fci, mcscf
 
 from xrsolve.errors import InputError, LimitError, XRError
-from xrsolve.integrals.pyscf_backend import norms_of
-from xrsolve.numerics.arrays import Array, whole_count
+from xrsolve.integrals.pyscf_molecule import norms_of
+from xrsolve.numerics.arrays import Array, count_with_degenerate
 from xrsolve.orbitals.descent import descended
 from xrsolve.orbitals.invariant import FragmentGroup, roles_of
 
@@ -61,7 +61,7 @@ class ActiveProblem:
             solver = self._configured(mcscf.CASCI)
             solver.fcisolver.nroots = min(roots, available)
             solver.canonicalization = False
-            completed = whole_count(solver.kernel(orbitals)[0], states, SAME_LEVEL)
+            completed = count_with_degenerate(solver.kernel(orbitals)[0], states, SAME_LEVEL)
             if completed < roots:
                 return completed
             roots = 2 * roots

@@ -12,7 +12,7 @@ from pyscf import gto
 
 from xrsolve.congruence import SAME_PLACE, rigid_motions
 from xrsolve.integrals.molecule import Molecule
-from xrsolve.integrals.pyscf_backend import norms_of
+from xrsolve.integrals.pyscf_molecule import norms_of
 from xrsolve.numerics.arrays import Array
 
 

@@ -82,7 +82,7 @@ def _not_localizable(active: Array, populations: Populations, fragments: Sequenc
     )
 
 
-def dealt_electrons(blocks: Sequence[Array], field: Any, fragments: Sequence[FragmentKeys]) -> list[tuple[int, int]]:
+def fragment_sectors(blocks: Sequence[Array], field: Any, fragments: Sequence[FragmentKeys]) -> list[tuple[int, int]]:
     """Each fragment's alpha and beta electrons: what the deck gives, or else the nearest to what the SCF puts there.
 
     blocks[m] has the localized orbitals of fragment m.

@@ -11,7 +11,8 @@ from xrsolve.errors import XRError
 from xrsolve.integrals.fitting import LowRankFitting
 from xrsolve.integrals.metals import metal_atoms
 from xrsolve.integrals.molecule import Molecule, Orbitals
-from xrsolve.integrals.pyscf_backend import fitting_basis, mole_of, norms_of, working_megabytes
+from xrsolve.integrals.pyscf_backend import working_megabytes
+from xrsolve.integrals.pyscf_molecule import fitting_basis, mole_of, norms_of
 from xrsolve.integrals.stability import lowest_minimum, run_scf
 from xrsolve.orbitals.unique import fixed_orbitals
 

@@ -25,7 +25,7 @@ OCCUPATION_FLOOR = 1e-4
 GHOST_WEIGHT = 1e-5  # W of a ghost's orbitals; far below all others, so that a real fragment's stay as they are
 
 
-def orbital_weights(density: Array) -> Array:
+def mixing_weights(density: Array) -> Array:
     """One fragment's block of W, from its one-particle density over its valence orbitals."""
     return symmetric_power(density + OCCUPATION_FLOOR * np.eye(len(density)), 0.5)
 

@@ -11,7 +11,7 @@ from xrsolve.integrals.molecule import Integrals
 from xrsolve.numerics.arrays import Array, symmetric_power, transform_axes
 
 
-def biorthogonal(integrals: Integrals) -> Integrals:
+def biorthogonal_integrals(integrals: Integrals) -> Integrals:
     """The integrals with the dual orbitals p^ = Σ_q q s⁻¹[q, p] as their bras.
 
     h[p, q] = <p^|h|q> and g[p, q, r, s] = (p^ q|r^ s), which are not symmetric. The overlap stays s.
@@ -22,7 +22,7 @@ def biorthogonal(integrals: Integrals) -> Integrals:
     return Integrals(integrals.constant, integrals.overlap, inverse @ integrals.one_body, two_body)
 
 
-def orthonormal(integrals: Integrals) -> Integrals:
+def orthonormal_integrals(integrals: Integrals) -> Integrals:
     """The integrals over the Löwdin orbitals of the whole system, which are the given ones times s^(-1/2)."""
     return replace(integrals.over(symmetric_power(integrals.overlap, -0.5)), overlap=np.eye(len(integrals.overlap)))
 

@@ -82,8 +82,8 @@ def named_products(model: AnyModel, roots: Roots, fragments: Sequence[FragmentFC
     if not products.size:  # a state of high spin can lie above all that get a name
         return []
     left, right = np.split(projected.rows, 2)
-    multiplet_numbers = products.each(products.numbering.flattened(numbers, np.int64))  # [fragment, product]
-    electrons = np.moveaxis(products.each(products.numbering.electrons), 2, 1).reshape(-1, products.size)
+    multiplet_numbers = products.looked_up(products.numbering.flattened(numbers, np.int64))  # [fragment, product]
+    electrons = np.moveaxis(products.looked_up(products.numbering.electrons), 2, 1).reshape(-1, products.size)
     # The order of the members must be a fixed one, since it sets the signs of the diabatic couplings.
     order = np.lexsort(np.vstack([electrons, products.states])[::-1])
     members: dict[tuple[int, ...], list[int]] = defaultdict(list)

@@ -23,7 +23,7 @@ SIGN_FROM = 0.2  # a spin coupling's first coefficient above this is made positi
 
 
 @dataclass(frozen=True)
-class Effective:
+class EffectiveHamiltonian:
     """The symmetric Hamiltonian over some products whose eigenvalues are the energies of as many roots."""
 
     matrix: Array  # H[product, product]
@@ -32,7 +32,7 @@ class Effective:
     weakest: int  # the product that leads in that combination
 
     @classmethod
-    def of(cls, overlaps: Array, energies: Array) -> "Effective":
+    def of(cls, overlaps: Array, energies: Array) -> "EffectiveHamiltonian":
         """The effective Hamiltonian from the overlaps B[product, root] and the roots' energies."""
         left, lengths, right = np.linalg.svd(overlaps)
         vectors = left @ right
@@ -73,7 +73,7 @@ def diabatic_hamiltonian(products: Sequence[NamedProduct], roots: Array, energie
         return None
     overlaps = np.array(rows)
     chosen = spanning_columns(overlaps.T, len(roots))
-    effective = Effective.of(overlaps[chosen], energies - energies[0])
+    effective = EffectiveHamiltonian.of(overlaps[chosen], energies - energies[0])
     order = np.argsort(np.diag(effective.matrix).round(6), kind="stable")  # rounded, so that ties keep their order
     matrix = effective.matrix[np.ix_(order, order)] + energies[0] * np.eye(len(order))
     return Diabatic([owners[k] for k in chosen[order]], matrix, effective.spanned, owners[chosen[effective.weakest]])

@@ -19,8 +19,8 @@ from xrsolve.fragment.states import States
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.problem import Problem
 from xrsolve.optimize.solve import solve
-from xrsolve.optimize.targets import Target, component_of, target_vectors
-from xrsolve.properties.couplings import Effective
+from xrsolve.optimize.targets import Target, target_term, target_vectors
+from xrsolve.properties.couplings import EffectiveHamiltonian
 from xrsolve.properties.heisenberg import SpinLevel
 from xrsolve.xr.complete_model import CompleteModel
 
@@ -96,7 +96,7 @@ def valences_of(problem: Problem, centres: tuple[int, int]) -> Valences | None:
 def double_exchange(problem: Problem, valences: Valences) -> DoubleExchange:
     """The model's parameters, from the roots that are most like the two valences in the two highest total spins."""
     highest = sum(alpha - beta for alpha, beta in problem.hamiltonian.sectors) / 2
-    aligned = [[component_of(1.0, [(top.sector, top.dense) for top in product])] for product in valences.products]
+    aligned = [[target_term(1.0, [(top.sector, top.dense) for top in product])] for product in valences.products]
     lowered = [_one_spin_lower(product, valences.centres) for product in valences.products]
     effective = []
     converged = True
@@ -104,7 +104,7 @@ def double_exchange(problem: Problem, valences: Valences) -> DoubleExchange:
         settings = replace(problem.settings, roots=2, multiplicity=round(2 * spin + 1))
         solution = solve(replace(problem, settings=settings, targets=targets))
         overlaps = target_vectors(solution.model, targets) @ solution.roots.right.T
-        effective.append(Effective.of(overlaps, solution.roots.energies))
+        effective.append(EffectiveHamiltonian.of(overlaps, solution.roots.energies))
         converged &= solution.converged
     top, below = (part.matrix for part in effective)
     return DoubleExchange(
@@ -145,5 +145,5 @@ def _one_spin_lower(product: list[States], centres: tuple[int, int]) -> Target:
     components = []
     for flipped, coefficient in zip(centres, coefficients):
         members = [stepped_down(top, int(m == flipped)) for m, top in enumerate(product)]
-        components.append(component_of(coefficient, [(member.sector, member.dense) for member in members]))
+        components.append(target_term(coefficient, [(member.sector, member.dense) for member in members]))
     return components

@@ -15,8 +15,8 @@ from xrsolve.fragment.spin import stepped_down
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.problem import Problem
 from xrsolve.optimize.solve import solve
-from xrsolve.optimize.targets import component_of, target_vectors
-from xrsolve.properties.couplings import Effective
+from xrsolve.optimize.targets import target_term, target_vectors
+from xrsolve.properties.couplings import EffectiveHamiltonian
 
 MOST_STATES = 6000  # spin products of one projection; the dense matrices over more would take too long to diagonalize
 
@@ -37,12 +37,12 @@ def exchange_matrix(problem: Problem) -> tuple[Array, float, bool]:
     targets = []
     for flipped in shells:
         members = [stepped_down(state, int(m == flipped)) for m, state in enumerate(aligned)]
-        targets.append([component_of(1.0, [(member.sector, member.dense) for member in members])])
+        targets.append([target_term(1.0, [(member.sector, member.dense) for member in members])])
     settings = replace(problem.settings, roots=len(shells), multiplicity=None)
     lowered = replace(problem.hamiltonian, unpaired=round(2 * spins.sum()) - 2)
     solution = solve(replace(problem, hamiltonian=lowered, settings=settings, targets=targets))
     energies = solution.roots.energies - solution.roots.energies[0]
-    effective = Effective.of(target_vectors(solution.model, targets) @ solution.roots.right.T, energies)
+    effective = EffectiveHamiltonian.of(target_vectors(solution.model, targets) @ solution.roots.right.T, energies)
     couplings = np.zeros((len(spins), len(spins)))
     couplings[np.ix_(shells, shells)] = -effective.matrix / (2 * np.sqrt(np.outer(spins[shells], spins[shells])))
     np.fill_diagonal(couplings, 0.0)
@@ -69,7 +69,7 @@ def heisenberg_levels(multiplicities: Sequence[int], couplings: Array) -> list[S
     return _ladder(levels)
 
 
-def with_roots(levels: Sequence[SpinLevel], roots: Sequence[SpinLevel]) -> tuple[list[SpinLevel], float | None]:
+def ladder_with_roots(levels: Sequence[SpinLevel], roots: Sequence[SpinLevel]) -> tuple[list[SpinLevel], float | None]:
     """A model's spin ladder with the computed `roots` in the place of its lowest levels of each spin, and the misfit.
 
     Both lists are ascending. The levels without a root move by the mean difference between roots and levels. The misfit

@@ -75,7 +75,7 @@ def _operation_matrix(model: AnyModel, vectors: Array, images: Sequence[int], si
     numbering = transformed.products.numbering
     order = list(images)
     moved = ProductList(Numbering([numbering.counts[m] for m in order]), transformed.products.states[order])
-    electrons = transformed.products.each(numbering.electrons)  # [fragment, product, spin]
+    electrons = transformed.products.looked_up(numbering.electrons)  # [fragment, product, spin]
     crossings = ((m, n) for m, n in combinations(range(len(images)), 2) if images[m] > images[n])
     passed = sum(np.sum(electrons[m] * electrons[n], axis=1) for m, n in crossings)
     return expansion.on(moved) @ ((-1.0) ** passed * transformed.rows).T

@@ -18,8 +18,8 @@ def susceptibility_times_temperature(ladder: Sequence[LadderLevel], temperatures
 
     Van Vleck's formula is chi T = CURIE g^2 <S (S + 1)>, averaged with the weights (2 S + 1) exp(-E / k T).
     """
-    multiplicities = np.array([level["multiplicity"] for level in ladder])
-    energies = np.array([level["energy"] for level in ladder])
+    multiplicities = np.array([level.multiplicity for level in ladder])
+    energies = np.array([level.energy for level in ladder])
     populations = multiplicities * np.exp(-np.outer(KELVIN / temperatures, energies))
     spin_squares = (multiplicities**2 - 1) / 4
     return CURIE * G_FACTOR**2 * populations @ spin_squares / populations.sum(axis=1)

@@ -46,7 +46,7 @@ def heading(result: Result, curve: Curve | None = None) -> Text:
     facts = [f"{result.method}, XR[{result.order}]", *_integral_facts(result)]
     dressing = result.dynamic_correlation
     if dressing:
-        facts.append(f"dressed by {dressing['method'].upper()}, flow {dressing['flow']:g}")
+        facts.append(f"dressed by {dressing.method.upper()}, flow {dressing.flow:g}")
     symmetry = result.symmetry
     if symmetry and symmetry.group != "C1" and curve is None:
         subgroup = "" if symmetry.used == symmetry.group else f" ({symmetry.used} used)"

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from xrsolve.deck.schema import SPIN_NAMES
+from xrsolve.deck.key_parsers import SPIN_NAMES
 from xrsolve.numerics.arrays import Array
 from xrsolve.results.sections import PairParameters
 from xrsolve.results.types import Result, RootResult

@@ -51,6 +51,17 @@ class PointGroupReport(JsonObject):
 
 
 @section
+class DressingReport(JsonObject):
+    """The deck's `dynamic_correlation` section, with its defaults."""
+
+    method: str
+    flow: float
+    frozen_core: bool
+    ensemble: str
+    ensemble_of: str | None = None  # "whole" for one molecule in parts; files of format 3 lack it
+
+
+@section
 class BasisInteraction(JsonObject):
     """The SCF and correlation parts of the correction's interaction energy in one basis."""
 

@@ -12,6 +12,7 @@ from xrsolve.results.sections import (
     CorrectionReport,
     Couplings,
     DoubleExchangeReport,
+    DressingReport,
     LadderLevel,
     ManyBodyReport,
     PointGroupReport,
@@ -87,7 +88,7 @@ class Result:
     density_fitting: bool = False
     symmetry: PointGroupReport | None = None
     notes: list[str] = field(default_factory=list)  # what was taken from files, or done otherwise than asked
-    dynamic_correlation: dict[str, Any] | None = None  # the deck's section, with its defaults
+    dynamic_correlation: DressingReport | None = None
     model_error: str | None = None  # in words, what an active space may miss
     exchange_couplings: list[list[float]] | None = None  # J between all fragments, for three or more open shells
     heisenberg_misfit: float | None = None  # how far the roots are from the ladder that J makes, over its height

@@ -122,7 +122,7 @@ class AnyModel(ABC):
     @property
     def terms_of_h(self) -> list[Term]:
         """The terms to solve with. Coupled multiplets have the right spin, so they do without the spin penalty."""
-        hamiltonian = self.hamiltonian.spin_free if self.spaces[0].multiplets else self.hamiltonian
+        hamiltonian = self.hamiltonian.unpenalized if self.spaces[0].multiplets else self.hamiltonian
         return hamiltonian.terms
 
     def vectors(self, rows: Array) -> Vectors:

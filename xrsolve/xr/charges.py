@@ -24,7 +24,7 @@ def charge_weights(model: AnyModel, roots: Roots) -> dict[tuple[int, ...], float
     keys = scrambled(256 * np.arange(len(electrons))[:, None] + electrons)
     starts, members, _, _ = grouped(products.summed(keys))
     representatives = products.taken(members[starts[:-1]])
-    charges = np.sum(model.hamiltonian.sectors, axis=1) - representatives.each(electrons).T
+    charges = np.sum(model.hamiltonian.sectors, axis=1) - representatives.looked_up(electrons).T
     totals = np.add.reduceat(weights[members], starts[:-1])
     return dict(zip(map(tuple, charges.tolist()), totals.tolist()))
 

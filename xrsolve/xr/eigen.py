@@ -17,7 +17,7 @@ from functools import partial
 import numpy as np
 
 from xrsolve.errors import InputError
-from xrsolve.numerics.arrays import Array, whole_count
+from xrsolve.numerics.arrays import Array, count_with_degenerate
 from xrsolve.numerics.davidson import davidson
 from xrsolve.xr.any_model import AnyModel
 
@@ -50,7 +50,7 @@ class Roots:
 
     def first(self, count: int) -> Roots:
         """The lowest `count` roots, and any that are degenerate with the last of them."""
-        return self.taken(slice(whole_count(self.energies, count, DEGENERATE)))
+        return self.taken(slice(count_with_degenerate(self.energies, count, DEGENERATE)))
 
     def taken(self, which: slice) -> Roots:
         """The roots in a range of their numbers."""
@@ -133,7 +133,7 @@ def real_eigenvectors(matrix: Array) -> tuple[Array, Array]:
     values = values[order]
     start = 0
     while start < len(values):
-        stop = whole_count(values.real, start + 1, DEGENERATE)
+        stop = count_with_degenerate(values.real, start + 1, DEGENERATE)
         vectors[:, start:stop] = np.linalg.qr(vectors[:, start:stop])[0]
         start = stop
     return values, vectors

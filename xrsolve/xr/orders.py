@@ -44,7 +44,7 @@ NEW_DIRECTION = 1e-13  # what a unit vector has outside the search space is roun
 
 
 @dataclass(frozen=True)
-class OnTop:
+class OrderRoots:
     """The roots of one order on top of XR[0], and the `warnings` that cast doubt on them.
 
     `energies` are in hartree, without the Hamiltonian's constant, and vectors[root, product] are the right vectors.
@@ -84,7 +84,7 @@ def check_least_work(hamiltonian: Hamiltonian, orders: Sequence[Order]) -> None:
 
 def solve_orders(
     model: CompleteModel, roots: Roots, orders: Sequence[Order], memory: int
-) -> Iterator[tuple[Order, OnTop]]:
+) -> Iterator[tuple[Order, OrderRoots]]:
     """Yield each of the `orders` above 0, lowest first, with its counterparts of the XR[0] `roots`.
 
     Each order adds its terms to the matrices of the one before, so the series is summed only once.
@@ -108,7 +108,7 @@ def solve_orders(
         yield order, _follow_roots(overlap, hamiltonian, roots, f"XR[{order}]")
 
 
-def _follow_roots(overlap: Array, hamiltonian: Array, roots: Roots, name: str) -> OnTop:
+def _follow_roots(overlap: Array, hamiltonian: Array, roots: Roots, name: str) -> OrderRoots:
     """The solutions of hamiltonian c = E overlap c that are most like the XR[0] `roots`. Warnings begin with `name`.
 
     A truncated <S> can add spurious roots far below, so the lowest will not do. The search space is grown from the
@@ -131,7 +131,7 @@ def _follow_roots(overlap: Array, hamiltonian: Array, roots: Roots, name: str) -
         converged = np.linalg.norm(h_images @ mixing - s_images @ mixing @ within_span) < RESIDUAL_TOLERANCE
         if converged or not newest.size:
             break
-    return OnTop(values.real, (space @ mixing).T, bool(converged), _warnings(overlap, values, name))
+    return OrderRoots(values.real, (space @ mixing).T, bool(converged), _warnings(overlap, values, name))
 
 
 def _new_directions(columns: Array, space: Array) -> Array:

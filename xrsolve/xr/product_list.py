@@ -14,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from xrsolve.fragment.determinants import Sector, turned
+from xrsolve.fragment.determinants import Sector, mirrored_if
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.hashing import doubled, grouped, places_among, scrambled
 from xrsolve.numerics.jit import add_run, kernel
@@ -62,7 +62,8 @@ class Numbering:
     def numbers_in(self, other: Numbering, mirrored: bool = False) -> Array:
         """As [fragment, number], each state's number in another numbering; if `mirrored`, that of its mirror image."""
         firsts = [
-            {turned(sector, mirrored): np.array(span.start) for sector, span in spans.items()} for spans in other.spans
+            {mirrored_if(sector, mirrored): np.array(span.start) for sector, span in spans.items()}
+            for spans in other.spans
         ]
         return (self.flattened(firsts, np.int64) + self.places).astype(STATE)
 
@@ -95,7 +96,7 @@ class ProductList:
         """The number of products."""
         return self.states.shape[1]
 
-    def each(self, values: Array) -> Array:
+    def looked_up(self, values: Array) -> Array:
         """Look up values[fragment, number, ...] for the states of each product, as [fragment, product, ...]."""
         return np.array([of_fragment[states] for of_fragment, states in zip(values, self.states)])
 
@@ -117,11 +118,11 @@ class ProductList:
 
     def over(self, numbering: Numbering) -> ProductList:
         """The same products in the numbering of larger spaces, whose sectors have gained states at their ends."""
-        return ProductList(numbering, self.each(self.numbering.numbers_in(numbering)))
+        return ProductList(numbering, self.looked_up(self.numbering.numbers_in(numbering)))
 
     def mirrored(self) -> ProductList:
         """The mirror image of each product, with alpha and beta exchanged."""
-        return ProductList(self.numbering, self.each(self.numbering.numbers_in(self.numbering, mirrored=True)))
+        return ProductList(self.numbering, self.looked_up(self.numbering.numbers_in(self.numbering, mirrored=True)))
 
     def places_of(self, other: ProductList) -> Array:
         """The position in this list of each product of `other`, or -1 if it is missing."""

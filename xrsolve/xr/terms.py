@@ -134,11 +134,11 @@ class Hamiltonian:
         The copy shares the `local` operators, so matrices that have been computed for them stay valid.
         """
         copy = replace(self, unpaired=unpaired, spin_penalty=penalty)
-        vars(copy).update(_original=self.spin_free, local=self.local)
+        vars(copy).update(_original=self.unpenalized, local=self.local)
         return copy
 
     @property
-    def spin_free(self) -> Hamiltonian:
+    def unpenalized(self) -> Hamiltonian:
         """The Hamiltonian from which `with_spin` made this one, or else this one itself."""
         return vars(self).get("_original", self)
 

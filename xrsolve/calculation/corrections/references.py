@@ -15,7 +15,7 @@ from xrsolve.deck.schema import DeckKeys
 from xrsolve.integrals.molecule import Integrals
 from xrsolve.integrals.pyscf_backend import hold_occupations
 from xrsolve.numerics.arrays import symmetric_power
-from xrsolve.orbitals.valence import orthonormal
+from xrsolve.orbitals.valence import orthonormal_integrals
 from xrsolve.results.types import RootResult
 
 
@@ -65,7 +65,7 @@ def mean_field(system: System, memory: int, held: bool = False) -> Any:
     With `held`, an ROHF is constrained to keep those. `memory` is in bytes.
     """
     hamiltonian = system.hamiltonian
-    integrals = orthonormal(system.valence)
+    integrals = orthonormal_integrals(system.valence)
     alpha, beta = hamiltonian.total
     count = len(integrals.overlap)
     mole = gto.M(verbose=0, max_memory=memory / 1e6)

@@ -26,7 +26,7 @@ from xrsolve.optimize.shared import SharedStates
 from xrsolve.properties.couplings import WELL_SPANNED
 from xrsolve.properties.double_exchange import double_exchange, valences_of
 from xrsolve.properties.exchange import LANDE, exchange_coupling
-from xrsolve.properties.heisenberg import SpinLevel, exchange_matrix, heisenberg_levels, with_roots
+from xrsolve.properties.heisenberg import SpinLevel, exchange_matrix, heisenberg_levels, ladder_with_roots
 from xrsolve.results.sections import DoubleExchangeReport, LadderLevel
 from xrsolve.results.types import Result, RootResult
 from xrsolve.results.units import WAVENUMBERS
@@ -196,7 +196,7 @@ class _OpenShells:
             f"B = {model.transfer * WAVENUMBERS:.1f} and J = {model.coupling * WAVENUMBERS:.1f} cm⁻¹"
         )
         magnetism.coupling, magnetism.coupling_range = model.coupling, coupling_range
-        magnetism.ladder, magnetism.misfit = with_roots(model.levels(), list(self._lowest_by_spin.items()))
+        magnetism.ladder, magnetism.misfit = ladder_with_roots(model.levels(), list(self._lowest_by_spin.items()))
         if self._fits_poorly(magnetism):
             magnetism.warnings.append(
                 f"the roots are {magnetism.misfit:.0%} off the spacing of double exchange, so B and J are only a guide"
@@ -257,7 +257,7 @@ class _OpenShells:
             for root in self._roots
             if root.multiplicity and (root.character or {}).get("ground", 1.0) > 0.5
         ]
-        return with_roots(heisenberg_levels(self._multiplicities, couplings), of_ground_states)
+        return ladder_with_roots(heisenberg_levels(self._multiplicities, couplings), of_ground_states)
 
     def _fits_poorly(self, magnetism: Magnetism) -> bool:
         """Whether the roots are further from the model's ladder than their errors and a few percent explain."""

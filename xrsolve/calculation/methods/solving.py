@@ -17,7 +17,7 @@ from xrsolve.optimize.problem import Observer, Problem, Settings, Snapshot, Solu
 from xrsolve.optimize.shared import SharedStates
 from xrsolve.optimize.solve import solve
 from xrsolve.xr.complete_model import CompleteModel
-from xrsolve.xr.orders import OnTop, Order, check_least_work, solve_orders
+from xrsolve.xr.orders import Order, OrderRoots, check_least_work, solve_orders
 
 # Ignoring a slight asymmetry may cost this many hartree times the filter, a twentieth of the filter's own error.
 ASYMMETRY_PER_FILTER = 50.0
@@ -97,7 +97,7 @@ def outcome_of(system: System, solution: Solution, settings: Settings, orders: S
     return outcome
 
 
-def _higher_orders(solution: Solution, orders: Sequence[Order], memory: float) -> list[tuple[Order, OnTop]]:
+def _higher_orders(solution: Solution, orders: Sequence[Order], memory: float) -> list[tuple[Order, OrderRoots]]:
     """The roots at each of the orders above 0. Products are selected only by decks that ask for no such order."""
     if not isinstance(solution.model, CompleteModel):
         return []

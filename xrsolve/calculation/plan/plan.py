@@ -187,7 +187,8 @@ class Plan:
 
     def identity(self) -> dict[str, Any]:
         """All that decides the numbers, which must be the same for a file to be resumed or merged with another."""
-        data = deciding_keys(self.resolved()) | {"basis": basis_identity(self.shells, self.potentials)}
+        data = deciding_keys(self.resolved())
+        data["basis"] = basis_identity(self.shells, self.potentials)
         if self.larger:
             data["correction"]["basis"] = [basis_identity(plan.shells, plan.potentials) for plan in self.larger]
         return data | {"fcidump": self.file.digest} if self.file else data

@@ -17,14 +17,14 @@ from xrsolve.deck.schema import FragmentKeys
 from xrsolve.errors import XRError
 from xrsolve.fci_solver import FCISolver
 from xrsolve.fragment.determinants import Sector
-from xrsolve.integrals.pyscf_backend import norms_of
+from xrsolve.integrals.pyscf_molecule import norms_of
 from xrsolve.numerics.arrays import Array
 from xrsolve.orbitals.active import selection_warnings
 from xrsolve.orbitals.localized import (
     LOCALIZED,
     Populations,
     cut_doubts,
-    dealt_electrons,
+    fragment_sectors,
     ligand_lone_pairs,
     localized,
     shared_shell_doubts,
@@ -82,7 +82,7 @@ def _localize(workspace: Workspace, piece: _MoleculePiece) -> LocalizedOrbitals:
         populations = Populations.of(scf)
         by_part = localized(selection.active, populations, parts)
         counts = [block.shape[1] for block in by_part]
-        sectors = dealt_electrons(by_part, scf, parts)
+        sectors = fragment_sectors(by_part, scf, parts)
         active = slice(selection.cores, selection.cores + selection.count)
         orbitals = selection.orbitals.copy()
         orbitals[:, active] = np.hstack(by_part)

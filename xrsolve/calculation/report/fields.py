@@ -8,6 +8,7 @@ from xrsolve.calculation.report.outcome import Addition, Outcome
 from xrsolve.calculation.sites import determinants_by_charge
 from xrsolve.calculation.systems.system import Isolated
 from xrsolve.results.codec import Tree
+from xrsolve.results.sections import DressingReport
 from xrsolve.results.types import INTERACTION_TERMS, FragmentResult, Result, RootResult
 
 NOT_CONVERGED = 3  # the exit status
@@ -16,9 +17,9 @@ NOT_CONVERGED = 3  # the exit status
 def planned_result(plan: Plan) -> Result:
     """A result that says only what is to be computed."""
     keys, method = plan.deck.keys, plan.method
-    dressing = keys.dynamic_correlation.model_dump() if keys.dynamic_correlation else None
-    if dressing and keys.whole:  # this tells the point from those of earlier releases; see jobs/outdated.py
-        dressing["ensemble_of"] = "whole"
+    dressing = None
+    if keys.dynamic_correlation:  # `ensemble_of` tells the point from those of earlier releases; see jobs/outdated.py
+        dressing = DressingReport(**keys.dynamic_correlation.model_dump(), ensemble_of="whole" if keys.whole else None)
     return Result(
         variables=dict(keys.variables),
         integrals=plan.integrals,

@@ -23,7 +23,7 @@ from xrsolve.errors import XRError
 from xrsolve.fragment.densities import Densities
 from xrsolve.fragment.determinants import Sector, sector_size
 from xrsolve.fragment.fci import DEGENERATE, FragmentFCI
-from xrsolve.numerics.arrays import whole_count
+from xrsolve.numerics.arrays import count_with_degenerate
 from xrsolve.optimize.problem import Problem, Settings
 from xrsolve.optimize.solve import solve
 from xrsolve.xr.densities import ProductState
@@ -132,7 +132,7 @@ class StatesOfOneMolecule:
                 )
             model = solution.model
             roots, _ = solution.spin_states
-            for vector in roots.right[: whole_count(roots.energies, count, DEGENERATE)]:
+            for vector in roots.right[: count_with_degenerate(roots.energies, count, DEGENERATE)]:
                 members.append(ProductState(model.spaces, (alpha, beta), vector, model.selected).densities)
         one = np.mean([member.one for member in members], axis=0)
         two = np.mean([member.two for member in members], axis=0)

@@ -16,7 +16,7 @@ from xrsolve.integrals.molecule import DEPENDENT, Backend, Molecule
 from xrsolve.integrals.pyscf_backend import overlap_of, position_integrals
 from xrsolve.numerics.arrays import Array
 from xrsolve.orbitals.adapted import adapted_orbitals
-from xrsolve.orbitals.mixing import GHOST_WEIGHT, orbital_weights, weighted_mixing
+from xrsolve.orbitals.mixing import GHOST_WEIGHT, mixing_weights, weighted_mixing
 from xrsolve.orbitals.spaces import OrbitalSpaces
 from xrsolve.orbitals.valence import orthonormalized
 from xrsolve.properties.dipole import Dipole
@@ -96,7 +96,7 @@ def _orthonormal_orbitals(
     overlap = valence.T @ basis_overlap @ valence
     offsets = np.cumsum([0, *(fragment.fci.orbitals for fragment in fragments)])
     densities = [start.orbitals.T @ fragments[start.fragment].fci.density @ start.orbitals for start in starts]
-    weights = [*map(orbital_weights, densities), GHOST_WEIGHT * np.eye(len(overlap) - offsets[-1])]
+    weights = [*map(mixing_weights, densities), GHOST_WEIGHT * np.eye(len(overlap) - offsets[-1])]
     occupied = np.zeros(len(overlap), bool)
     for offset, fragment in zip(offsets, fragments):
         occupied[offset : offset + min(max(1, *fragment.fci.sector), fragment.fci.orbitals)] = True

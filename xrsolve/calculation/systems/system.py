@@ -14,7 +14,7 @@ from xrsolve.integrals.molecule import Integrals, Molecule, Orbitals
 from xrsolve.numerics.arrays import Array
 from xrsolve.orbitals.adapted import OrbitalSymmetry
 from xrsolve.orbitals.spaces import OrbitalSpaces
-from xrsolve.orbitals.valence import biorthogonal
+from xrsolve.orbitals.valence import biorthogonal_integrals
 from xrsolve.properties.dipole import Dipole
 from xrsolve.xr.terms import Hamiltonian
 
@@ -91,7 +91,7 @@ class System:
     @cached_property
     def hamiltonian(self) -> Hamiltonian:
         """The Hamiltonian that the solvers take. Without orthonormal orbitals, its bra indices are the duals'."""
-        integrals = self.valence if self.orthonormal else biorthogonal(self.valence)
+        integrals = self.valence if self.orthonormal else biorthogonal_integrals(self.valence)
         return Hamiltonian(
             orbitals=tuple(fci.orbitals for fci in self.starts),
             sectors=tuple(fci.sector for fci in self.starts),

@@ -5,7 +5,7 @@ import numpy as np
 from xrsolve.fragment.space import Space
 from xrsolve.fragment.states import States
 from xrsolve.numerics.arrays import Array
-from xrsolve.optimize.memory import affordable_growth, saving_of
+from xrsolve.optimize.memory import affordable_growth, symmetry_saving
 from xrsolve.optimize.problem import Problem
 from xrsolve.optimize.residual.directions import SHORTEST, on_offer
 from xrsolve.optimize.residual.projections import PROBES, Directions, Residuals
@@ -35,7 +35,7 @@ def _affordable_growth(problem: Problem, model: CompleteModel, roots: int) -> fl
     counts = list(basis.counts)
     if basis.coupled:  # the forecast is made for ordinary states, which have the mirror sectors too
         counts = [{sector[::-1]: count for sector, count in stored.items()} | stored for stored in counts]
-    saving = saving_of(len(model.hamiltonian.group), model.hamiltonian.twins)
+    saving = symmetry_saving(len(model.hamiltonian.group), model.hamiltonian.twins)
     return affordable_growth(basis.orbitals, counts, basis.total, roots, problem.settings.memory, saving)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from xrsolve.fragment.space import Space
-from xrsolve.numerics.arrays import Array, whole_count
+from xrsolve.numerics.arrays import Array, count_with_degenerate
 from xrsolve.optimize.problem import Problem
 from xrsolve.optimize.residual.complete import CompleteIterate
 from xrsolve.optimize.residual.iteration import Iterate
@@ -79,5 +79,5 @@ def _lowest_in_block(
 def _lowest(states: Array, energies: Array, count: int) -> tuple[Array, Array]:
     """The `count` lowest of the products states[fragment, product] and the rest of the last level, with energies."""
     order = np.argsort(energies, kind="stable")
-    lowest = order[: whole_count(energies[order], count, SAME_LEVEL)]
+    lowest = order[: count_with_degenerate(energies[order], count, SAME_LEVEL)]
     return states[:, lowest], energies[lowest]

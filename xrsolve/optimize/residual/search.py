@@ -18,7 +18,7 @@ import numpy as np
 from xrsolve.errors import LimitError
 from xrsolve.fragment.space import Space
 from xrsolve.numerics.activity import doing
-from xrsolve.numerics.arrays import Array, whole_count
+from xrsolve.numerics.arrays import Array, count_with_degenerate
 from xrsolve.optimize.problem import Problem
 from xrsolve.optimize.residual.candidates import Candidates, lowest_products_mixed, lowest_roots_roughly
 from xrsolve.optimize.residual.coupling import coupling_fall
@@ -174,10 +174,10 @@ class Search:
         count = int(np.count_nonzero(unrelaxed <= max(reach, unrelaxed[wanted - 1] + REORDERING)))
         if self.is_strong:
             count = max(count, wanted + SCOUTS)
-        count = whole_count(unrelaxed, count, SAME_LEVEL)
+        count = count_with_degenerate(unrelaxed, count, SAME_LEVEL)
         if count > wanted + self._most_followed:
             self._give_up()
-            return whole_count(unrelaxed, wanted + self._most_followed, SAME_LEVEL)
+            return count_with_degenerate(unrelaxed, wanted + self._most_followed, SAME_LEVEL)
         return count
 
     def _lowest_unfollowed(self, unrelaxed: Array, count: int) -> float:

@@ -40,7 +40,7 @@ class RankedProducts(NamedTuple):
         """The arrays for `products` that are already in the order of their descending `amplitudes`."""
         numbering = products.numbering
         fragments = len(products.states)
-        odd_bits = products.each((numbering.electrons % 2 @ (1, 2)).astype(np.uint8))
+        odd_bits = products.looked_up((numbering.electrons % 2 @ (1, 2)).astype(np.uint8))
         passed = np.bitwise_xor.accumulate(odd_bits) ^ odd_bits
         # The seeds lie above all those of the states' keys.
         electron_keys = scrambled((1 << 62) + np.arange(2 * fragments)).reshape(fragments, 2)

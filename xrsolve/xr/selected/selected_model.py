@@ -196,7 +196,7 @@ class SelectedModel(AnyModel):
             for by_sector in self.for_all_sectors(self.fields)
         ]
         levels = self.basis.summed(numbering.flattened(state_levels))
-        levels += self.mean_field.shifts(self.basis.each(numbering.electrons.sum(axis=2)))
+        levels += self.mean_field.shifts(self.basis.looked_up(numbering.electrons.sum(axis=2)))
         order = np.argsort(levels, kind="stable")
         last = order[min(count, len(order)) - 1]
         chosen = order[levels[order] <= levels[last] + window]
@@ -205,14 +205,14 @@ class SelectedModel(AnyModel):
     @cached_property
     def irreps(self) -> Array:
         of_states = self.basis.numbering.flattened([space.irreps for space in self.spaces], np.int8)
-        return np.bitwise_xor.reduce(self.basis.each(of_states))
+        return np.bitwise_xor.reduce(self.basis.looked_up(of_states))
 
     @cached_property
     def mirror(self) -> tuple[Array, Array] | None:
         if not all(space.mirrored for space in self.spaces):
             return None
         odd_states = self.basis.numbering.flattened([space.parities or {} for space in self.spaces]) < 0
-        odd_products = np.bitwise_xor.reduce(self.basis.each(odd_states))
+        odd_products = np.bitwise_xor.reduce(self.basis.looked_up(odd_states))
         return self.basis.places_of(self.basis.mirrored()), 1.0 - 2 * odd_products
 
     def _matrix(self, terms: ClusterSum, rows: Rows, diagonal: Array, screening: float) -> SparseMatrix:

@@ -142,7 +142,7 @@ class ExcitonRoots:
         for manifold in self._manifolds:
             multiplicity = manifold.multiplicity
             basis, matrix = self._aggregate.block(manifold)
-            report(f"roots of multiplicity {multiplicity} among {len(basis)} products")
+            report(f"roots of multiplicity {multiplicity}")
             ground_states = int(multiplicity == 1)
             if ground_states:
                 roots.append(_Root(0.0, 1, self._add_block([()], 1, csr_array((1, 1))), np.ones(1)))

@@ -18,7 +18,7 @@ from xrsolve.calculation.plan import Plan, PreparedPlan
 from xrsolve.calculation.report.outcome import Outcome
 from xrsolve.congruence import placement_fingerprint
 from xrsolve.deck.resolved import Deck
-from xrsolve.excitons.aggregate import PARTNERS, Aggregate, Copies, laid_on, of_one_molecule
+from xrsolve.excitons.aggregate import PARTNERS, Aggregate, Copies, carried_over, hamiltonian_of_one_molecule
 from xrsolve.excitons.basis import ANION, CATION, CHARGES, MULTIPLICITIES, Manifold
 from xrsolve.excitons.coulomb import DistantPairs
 from xrsolve.expansion import Group, expansion_weights
@@ -51,7 +51,7 @@ def run_excitons(task: Task) -> Outcome:
     copies = []
     for k, shape in enumerate(shapes):
         singles = _molecules_of_shape(shape_numbers, k)
-        hamiltonian = of_one_molecule(shape.states, manifolds, shape.dipoles)
+        hamiltonian = hamiltonian_of_one_molecule(shape.states, manifolds, shape.dipoles)
         copies.append(Copies(hamiltonian, singles, _weights_of(singles, weights)))
     for key, congruent in needed.items():
         copies += _group_copies(congruent, pieces[key], solved[key], weights)
@@ -118,7 +118,7 @@ def _group_copies(
     hamiltonian = solved.hamiltonian(piece.manifolds)
     return [
         Copies(
-            laid_on(hamiltonian, piece.molecules, image.turns, image.rotation),
+            carried_over(hamiltonian, piece.molecules, image.turns, image.rotation),
             image.groups,
             _weights_of(image.groups, weights),
             solved.intruders_in(piece.manifolds),
