@@ -2,7 +2,8 @@
 
 A *sector* is a pair (alpha electrons, beta electrons), and so fixes a fragment's charge and spin projection. A *state*
 is a CI vector over the determinants of one sector. A *family* of operators, such as all c_p a_q, is told apart by one
-compound index, the *label*. The *mirror* of anything is its image when alpha and beta are exchanged.
+compound index, the *label*. The *mirror* of anything is its image when alpha and beta are exchanged. A *kernel* is a
+compiled function, which takes plain arrays.
 
 Read in this order:
 

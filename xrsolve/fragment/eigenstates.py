@@ -41,8 +41,8 @@ class OneSpin:
     changes them. `rows` holds their CI vectors as [state, determinant], and `count` is the number that exist.
 
     `apply` multiplies rows by H, whose one- and two-electron `integrals` and `diagonal` are given too. If `rough`, the
-    states are first found in single precision and to a loose tolerance. That is enough for the search for low products,
-    which is all that needs most of them, and `exact` converges the others.
+    states are first found in single precision and to a loose tolerance. Most states serve only to rank the products of
+    fragment states by energy, for which that is enough. The method `exact` converges those that are needed accurately.
     """
 
     def __init__(

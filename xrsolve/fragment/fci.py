@@ -160,7 +160,11 @@ class FragmentFCI:
         return self.constant + energies[energies <= complete_to]
 
     def roughly_below(self, sector: Sector, energy: float) -> Array:
-        """The CI vectors [alpha string, beta string, state] of the `spectrum` up to `energy`, as rough as that is."""
+        """The CI vectors [alpha string, beta string, state] of a sector's states up to a total `energy`.
+
+        They belong to the energies of `spectrum`, so in a large sector they are only roughly converged. `below` gives
+        converged ones.
+        """
         spins = self._spins(sector)
         limit = energy - self.constant + DEGENERATE / 100  # so that rounding loses no state that is at `energy`
         counts = [_count_up_to(spin, limit) for spin in spins]
@@ -195,8 +199,9 @@ class FragmentFCI:
 
     def _spins(self, sector: Sector) -> list[OneSpin]:
         """The solvers of all total spins that have a member in the sector, by ascending spin."""
+        # The top of a spin S is the sector that holds its members with M = S.
         tops = [(max(sector) + step, min(sector) - step) for step in range(self.orbitals + 1)]
-        tops = [top for top in tops if sector_size(self.orbitals, top)]  # the sector with M = S of each spin
+        tops = [top for top in tops if sector_size(self.orbitals, top)]
         for top in tops:
             if top not in self._by_spin:
                 integrals = self.one_body, self.two_body

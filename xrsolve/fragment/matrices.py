@@ -140,7 +140,11 @@ class Matrices:
         return rotated
 
     def extended(self, space: Space, dtype: type = np.float64) -> Matrices:
-        """The matrices within a space that begins with this one's states. Only the new rows and columns cost time."""
+        """The matrices within a larger `space`, each sector of which begins with this one's states.
+
+        The known matrices become the upper left *corners* of the new ones, so only new rows and columns are computed,
+        in the precision `dtype`. Bras and kets must be one space.
+        """
         if space is self.ket:
             return self
         extended = Matrices(space, space, dtype)
@@ -163,7 +167,11 @@ class Matrices:
         return blocks
 
     def _equivalents(self, operator: Operator, sector: Sector) -> Iterator[tuple[Key, bool, bool]]:
-        """The keys of these matrices and of all that hold the same numbers, each as (key, transposed, mirrored)."""
+        """The cache keys from which the matrices of `operator` on kets of `sector` can be had, their own key first.
+
+        Each comes as (key, transposed, mirrored). The flags say whether the matrices under that key must be transposed,
+        by <i| A |j> = <j| A^T |i>, and whether alpha and beta must be exchanged in them.
+        """
         exchanged = self._exchanged
         for transposed in (False, True):
             if transposed:
@@ -191,7 +199,10 @@ class Matrices:
 
 
 def _around_corner(operator: Operator, bra: States, ket: States, old_bras: int, old_kets: int) -> Blocks:
-    """A family's matrices, in which the corner of the first bras and kets is left at zero if that saves time."""
+    """The matrices <bra_i| operator_label |ket_j>, but for the corner i < `old_bras`, j < `old_kets`.
+
+    The caller has that corner and fills it in. It is left at zero, unless computing everything at once is faster.
+    """
     self_adjoint = operator.adjoint == operator  # then the new rows are the transpose of the new columns
     borders = [(len(bra), len(ket) - old_kets), (0 if self_adjoint else len(bra) - old_bras, old_kets)]
     border_flops = sum(operator.flops(ket.sector, *shape) for shape in borders if all(shape))

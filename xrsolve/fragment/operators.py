@@ -34,7 +34,7 @@ from xrsolve.numerics.arrays import Array
 # CI coefficients in the vectors operator_label |ket_j> that exist at one time (16 MB). More cost memory, and fewer
 # make the matrix products thin.
 BATCH_ELEMENTS = 2**21
-ALONE = np.zeros(1, np.int64)  # the irreps of an axis of length 1
+ALONE = np.zeros(1, np.int64)  # the irreps along an axis that is not needed: one entry, totally symmetric
 
 
 class Operator(ABC):
@@ -118,7 +118,10 @@ class Ladder(Operator):
         return sector[0] >= self.ranks[0][1] and sector[1] >= self.ranks[1][1]
 
     def route(self, sector: Sector, bras: int, kets: int) -> Route:
-        """The cheapest route of the kernel for so many states. One without middle determinants comes last."""
+        """The cheapest way to run the kernel (see `routes.py`) between so many bras and so many kets of `sector`.
+
+        A cost of 0 means that the route's intermediate sector does not exist, so that route is the last choice.
+        """
         if len(self._routes) == 1:
             return self._routes[0]
         return min(self._routes, key=lambda route: route.cost(sector, bras, kets) or np.inf)
@@ -159,7 +162,7 @@ class Part:
 
     family: Ladder
     tensor: Array
-    forms: dict[tuple, Array] = field(default_factory=dict)  # a cache of the tensor as the kernel's T
+    forms: dict[tuple, Array] = field(default_factory=dict)  # a cache of `tensor`, reordered by `Route.to_kernel`
 
 
 @dataclass(frozen=True)
@@ -254,9 +257,13 @@ class Contracted(Operator):
         return self._acted(ket, ket.irreps, summing=False)
 
     def _acted(self, ket: States, batch: Array, summing: bool) -> States:
-        """The `images` or, if `summing`, the sums over the label of operator_label |ket_(j, label)>.
+        """Apply the family to kets, in one of two ways. `batch` holds the irrep of each j.
 
-        `batch` holds the irreps of j.
+            not summing:    |result_(j, label)> = operator_label |ket_j>
+            summing:        |result_j> = sum over label of operator_label |ket_(j, label)>
+
+        In a compound index (j, label) the label runs fastest. `u` and `v` are the irreps along the label axis of the
+        result and of the kets, as in `kernels.py`.
         """
         u, v = (ALONE, self.irreps) if summing else (self.irreps, ALONE)
         dtype = ket.rows.dtype.type
@@ -299,7 +306,11 @@ class Contracted(Operator):
 
 @cache
 def _acting_costs(families: tuple[Ladder, ...], sector: Sector, labels: int) -> tuple[float, float]:
-    """The floating-point operations to make a state for each label from one ket, and one state from a ket for each."""
+    """The floating-point operations of the two ways of `Contracted._acted`, for one j and so many `labels`.
+
+    The first makes operator_label |ket> for all labels, and the second the sum over label of operator_label
+    |ket_label>.
+    """
     one_to_many = sum(family.flops(sector, labels, 1) for family in families)
     many_to_one = sum(family.flops(sector, 1, labels) for family in families)
     return one_to_many, many_to_one

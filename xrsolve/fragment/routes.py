@@ -1,6 +1,11 @@
 """How a family of operators is laid out for the loop in `kernels.py`, whose notation this file shares.
 
-A *route* says which spin is the outer one and in which sector bra and ket meet, and builds the tables that lead there.
+That loop writes an operator as C_P C_Q^+ of one spin, the *outer* one, times C_R C_S^+ of the other, the *inner* one.
+Between the creators and the annihilators it inserts a complete set of *middle* determinants K:
+
+    <bra_u| operator |ket_v> = sum over K of <bra_u| C_P C_R |K> <K| C_S^+ C_Q^+ |ket_v> = T[P R u, Q S v]
+
+A *route* says which spin is the outer one and which sector K is in, and builds the tables that lead there.
 """
 
 from __future__ import annotations
@@ -77,7 +82,8 @@ class Route:
         if min(middle) < 0 or max(middle) > count:
             return
         layout = layout_of(self.orbitals, middle)
-        # Picking pays if the share of all P and Q that are empty in one outer string is small enough.
+        # Picking means using, for each outer string of K, only the part of T whose P and Q are empty in that string.
+        # It pays if their share of all P and Q is small enough.
         bra_share, ket_share = (comb(count - middle[0], removed) / comb(count, removed) for removed in self._outer)
         overhead = PICKING_COST * len(layout.alpha) / (len(batch) * layout.width)
         picking = bra_share * ket_share * (1 + overhead) < 1

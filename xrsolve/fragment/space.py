@@ -83,7 +83,11 @@ class Space:
         return sector_size(len(self.orbitals), sector) - higher - self.counts.get(sector, 0)
 
     def keep_outside(self, block: States) -> None:
-        """Project vectors of a stored sector, in place, on what could be added: no present state, no wrong spin."""
+        """Remove, in place, the parts of vectors that lie along this space's states: block <- (1 - U U^T) block.
+
+        U[determinant, state] are the states of the block's sector, which must not be a mirror image of a stored one. In
+        a space of multiplets, the parts with S > M are removed too.
+        """
         if self.multiplets:
             drop_higher_spins(block)
         if block.sector in self.stored:
@@ -99,9 +103,11 @@ class Space:
         return (max(sector), min(sector)) if self.mirrored or self.multiplets else sector
 
     def share(self, sector: Sector) -> float:
-        """The part of a stored state's weight that is compared with the filter.
+        """The factor on a stored state's weight before it is compared with the filter (see `optimize.filter`).
 
-        A stored state with M > 0 carries the weight of its mirror image, or of its whole multiplet, so half counts.
+        A state's weight is its probability in the wave function. In a mirrored space or one of multiplets, a stored
+        state with M > 0 collects the weight of its mirror image or of its whole multiplet, and the factor is 1/2.
+        Otherwise it is 1.
         """
         return 0.5 if self.stored_as(sector[::-1]) != sector[::-1] else 1.0
 
@@ -164,9 +170,12 @@ class Space:
     def extended(self, directions: Iterable[States], shortest: float, most: dict[Sector, int] | None = None) -> Space:
         """The space with new states after its present ones, which stay unchanged.
 
-        The new states are the principal components, longer than `shortest`, of the parts of `directions` outside this
-        space. `directions` has at most one block of vectors a sector, whose rows are overwritten. most[sector]
-        limits the number of new states, up to degenerate sets and one state for each irrep.
+        `directions` has at most one block of vectors for each sector, and their rows are overwritten. The parts of
+        those vectors outside this space form a matrix [vector, determinant]. The new states are its right singular
+        vectors (its *principal components*) whose singular values (their *lengths*) are above `shortest`.
+
+        most[sector] limits the number of new states. It is exceeded to complete a degenerate set, and to give each
+        irrep its longest component. Blocks in sectors that the space has only as mirror images are ignored.
         """
         stored, parities = dict(self.stored), dict(self.parities or {})
         for block in directions:

@@ -64,7 +64,8 @@ def drop_higher_spins(states: States, depth: int = 1) -> None:
 
         P = sum over k of (-1)^k (2 S + 1)! / (k! (2 S + k + 1)!) S-^k S+^k
 
-    The sum is nested as in Horner's rule, and `depth` is the k that the recursion has reached.
+    The sum is nested as in Horner's rule: P = P_1, with P_k = 1 - S- P_(k + 1) S+ / (k (2 S + k + 1)). A call applies
+    P_k with k = `depth` to states that have been raised k - 1 times, so only the recursion gives a `depth`.
     """
     raised = spin_raised(states)
     if raised is not None:

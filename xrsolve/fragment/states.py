@@ -160,7 +160,7 @@ def combined_irreps(irreps: Array, coefficients: Array) -> Array:
 
 @helper
 def members(irreps: Array, irrep: int) -> Array:
-    """The indices that have an irrep, for kernels, in which np.flatnonzero(irreps == irrep) takes long to compile."""
+    """The indices k with irreps[k] == irrep, ascending. Kernels use it since np.flatnonzero takes long to compile."""
     indices = np.empty(len(irreps), np.int64)
     count = 0
     for index in range(len(irreps)):

@@ -68,7 +68,8 @@ def occupied_orbitals(orbitals: int, electrons: int) -> Array:
 def creation_links(orbitals: int, electrons: int, created: int) -> Links:
     """The links C_P |K> = sign |address> of the strings K with so many `electrons`.
 
-    Each K has one link for every string P of `created` orbitals that are all empty in K. Its label is P's address.
+    Each K has one link for every string P of `created` orbitals that are all empty in K. The link's label is the
+    address of P, and the three arrays are [K, link].
     """
     base = strings(orbitals, electrons)
     added = strings(orbitals, created)

@@ -27,7 +27,7 @@ FOLDED_COLUMNS = 256  # columns (bra, ket) of such a joint product: enough for B
 
 
 def sector_index(orbitals: int, sector: Sector) -> int:
-    """A number for each sector. It is linear in the electron counts, so an operator changes it by a constant."""
+    """The number alpha * (orbitals + 1) + beta of a sector. It is linear, so an operator changes it by a constant."""
     return sector[0] * (orbitals + 1) + sector[1]
 
 

@@ -1,8 +1,8 @@
 """Forecasts of the memory that a solver step needs, from the numbers of states.
 
-The states take (states x determinants) numbers, their operator matrices (states^2 x orbitals^2), and the CI vectors one
-number for each product. In all functions `orbitals` has each fragment's number of orbitals, counts[fragment][sector]
-its numbers of states, and `total` the system's numbers of alpha and beta electrons.
+The states take (states x determinants) numbers, their operator matrices (states^2 x orbitals^2), and each vector of the
+whole system one number for each product. In all functions `orbitals` has each fragment's number of orbitals,
+counts[fragment][sector] its numbers of states, and `total` the system's numbers of alpha and beta electrons.
 """
 
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ TERM_BYTES = 4000  # for each term of H between selected products, of which ther
 PRODUCT_VECTORS = 70  # arrays over all products for each root: Davidson's basis and images, the vectors, and indices
 MIRRORED_SHARE = 0.6  # of the states that are stored where each sector (a, b) also stands for (b, a)
 
-# The share of a fragment's states in one sector, by the number of electrons in which that differs from its neutral one.
+# The share of a fragment's states that lie in one sector, by |change of alpha| + |change of beta| from the neutral one.
 _SHARES = (0.16, 0.11, 0.04, 0.01)
 
 

@@ -41,9 +41,9 @@ class Settings:
     method: str = "residual"
     roots: int = 1
     multiplicity: int | None = None  # 2S + 1 of the roots; None admits any
-    charges: tuple[int, ...] | None = None  # that a fragment may take on, beyond the deck's; None admits any
+    charges: tuple[int, ...] | None = None  # allowed to a fragment, relative to its charge in the deck; None for any
     filter: float = 1e-8  # the least weight of a state that is kept
-    precision: float | None = None  # the share of the interaction that the error may be; None keeps `filter` as it is
+    precision: float | None = None  # the allowed error / |interaction energy|; None keeps `filter` as it is
     orthonormal: bool = False  # whether the orbitals are to be orthonormalized across fragments
     symmetry: bool = False  # whether the point group is to be used
     single_reference: bool = False  # whether the lowest root must have the deck's charge and spin on each fragment
@@ -63,9 +63,9 @@ class Problem:
     hamiltonian: Hamiltonian
     fragments: Sequence[FragmentFCI]
     settings: Settings
-    asymptote: float = 0.0  # the energy from which the interaction counts
+    asymptote: float = 0.0  # the zero of the interaction energy, which is the lowest root's energy less this
     targets: Sequence[Target] = ()  # if any, the roots are those most like them and not the lowest; H must be symmetric
-    shared: SharedStates | None = None  # with the solves for other multiplicities
+    shared: SharedStates | None = None  # the states handed on between the solves for several multiplicities
     forced_strategy: Strategy | None = None  # in place of the one that suits the problem's size
 
     @cached_property

@@ -14,6 +14,7 @@ from xrsolve.xr.eigen import lowest_roots
 def solve(problem: Problem, observe: Observer = unobserved, start: Snapshot | None = None) -> Solution:
     """Find the fragments' states and the XR[0] roots over their products.
 
+    A single fragment is solved by FCI, and a given multiplicity by the residual solver, whatever `settings.method` is.
     An iterative solver calls `observe` after each iteration, and goes on from `start` if there is one.
     """
     settings = problem.settings

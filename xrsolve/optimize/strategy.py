@@ -1,7 +1,8 @@
 """The residual solver's strategy: which of its algorithms suit a problem of a given size.
 
 All of them aim at the same roots, within the error estimate. The times given here are those of the solve on one thread,
-with the choice and without it; decks are those of inputs/.
+with the choice and without it; decks are those of inputs/. A *rival* is a state that starts above the wanted roots,
+but may end among them once the fragments' states are optimized (see `residual/search.py`).
 """
 
 from collections.abc import Sequence

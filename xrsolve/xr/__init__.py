@@ -29,6 +29,9 @@ Words that all files use:
     irrep       A representation of the point group, as a number. Irreps multiply by exclusive or.
     mirror      The image of a state or an operator when alpha and beta are exchanged.
     twins       Two fragments that a symmetry exchanges, and that share their states and matrices.
+    dual        The dual of orbital q is sum over p of |p> (s^-1)[p, q], for the overlap matrix s. It overlaps orbital q
+                by 1 and all others by 0. The dual of a product is that product with duals in place of its orbitals.
+    weight      A squared amplitude, or a sum of such: a probability. What has much of it is heavy, and the rest light.
 
 Read the files in this order. The first group is the method, and the others can be read as they are needed.
 

@@ -36,7 +36,7 @@ Rotations = list[BySector]  # [fragment][stored sector][old state, new state]
 
 
 class Vectors(NamedTuple):
-    """Vectors that have left their model, with what is needed to read them.
+    """Wave functions as rows[vector, product], together with the states and products that they are expanded in.
 
     The `rows` run over products of the states in `spaces`: over all of them in the order of `ProductBasis`, or over
     those with the state numbers selected[fragment, product], as in `ProductList.states`.
@@ -134,7 +134,7 @@ class AnyModel(ABC):
         return self.for_all_sectors([source.overlaps(target) for source, target in zip(spaces, self.spaces)])
 
     def for_all_sectors(self, by_stored_sector: Sequence[BySector]) -> list[BySector]:
-        """Complete a table [fragment][stored sector]: a mirror sector gets the entry of the sector it is stored as."""
+        """Extend arrays [fragment][stored sector] to all sectors: a mirror image (b, a) gets the array of (a, b)."""
         return [
             {sector: table[space.stored_as(sector)] for sector in space.counts if space.stored_as(sector) in table}
             for space, table in zip(self.spaces, by_stored_sector)

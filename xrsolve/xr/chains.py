@@ -47,7 +47,7 @@ class Chain:
 
     @property
     def share(self) -> float:
-        """The chain's weight in K, where a spin-free sum is K plus the mirror image of K.
+        """The chain's factor in K, where a spin-free sum is written as K + X K X and X exchanges alpha and beta.
 
         Of a chain and its image, one gets 1 and the other 0. A chain that is its own image gets 1/2.
         """
@@ -71,7 +71,11 @@ class Chain:
 
 
 def chains_of(terms: Sequence[Term], open_fragment: int | None) -> list[Chain]:
-    """The terms as chains. Operators on an `open_fragment` are not added up, since each needs its own environment."""
+    """The terms, sorted into chains.
+
+    `open_fragment` is the fragment by whose operator matrices a derivative is wanted (`Contraction.environment`), or
+    None. Gathering operators on it are not added up, since each needs a derivative of its own.
+    """
     chains: dict[tuple, Chain] = {}
     for term in terms:
         order = _acting_order(term, open_fragment)
@@ -91,8 +95,8 @@ def _spin_pattern(operators: Sequence[Operator]) -> tuple:
 def _acting_order(term: Term, open_fragment: int | None) -> tuple[int, ...]:
     """The order in which a term's operators act. The longest string gathers, so that the fewest labels are spread.
 
-    The kernel can leave only one of the last two open. So the open fragment's operator goes second to last, unless it
-    is the longest of three.
+    The kernel can differentiate only by the matrices of the last two operators. So the open fragment's operator goes
+    second to last, unless the term has three fragments and that operator is the one that gathers.
     """
     order = sorted(range(len(term.fragments)), key=lambda k: (term.operators[k].degree, term.fragments[k]))
     if open_fragment is not None and len(order) > 1:

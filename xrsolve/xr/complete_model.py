@@ -110,8 +110,8 @@ class CompleteModel(AnyModel):
     def multiplier(self, terms: Sequence[Term]) -> Multiplier:
         """A function (rows, transposed=False) that multiplies each row by a spin-free sum of terms.
 
-        With the exchange X of alpha and beta, such a sum is K + X K X, where K has half of its terms. Only K is
-        contracted, and for a vector with X c = +-c only once.
+        With the exchange X of alpha and beta, such a sum is K + X K X, where K has half of its terms. In mirrored
+        spaces only K is contracted: a vector with X c = +-c gives (1 +- X) K c, and any other takes K c and K X c.
         """
         mirror = self.mirror
         contraction = Contraction(terms, self.matrices, self.basis.total, halved=mirror is not None, dtype=self.dtype)

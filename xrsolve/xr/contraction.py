@@ -34,8 +34,8 @@ class Contraction:
     alone then vanish.
 
     total          The system's alpha and beta electrons.
-    open_fragment  The fragment whose `environment` is wanted, or None for `apply`.
-    halved         Take only the half of a spin-free sum that its mirror image completes.
+    open_fragment  The fragment whose matrices are left out, to give its `environment`; or None for `apply`.
+    halved         Take only K of a spin-free sum K + X K X, where X exchanges alpha and beta (see `Chain.share`).
     transposed     Make `environment` that of H^T.
     dtype          The precision of the tables and the arithmetic. What goes in and comes out is double.
     """
@@ -83,7 +83,9 @@ class Contraction:
     def environment(
         self, bra: tuple[ProductBasis, Array], irreps: dict[Sector, Array], ket: tuple[ProductBasis, Array], total: int
     ) -> Environment:
-        """The W in <bra| H |ket> = sum W[i, label, j] <i| operator_label |j>, for the terms on the open fragment.
+        """The derivative W of <bra| H |ket> by the open fragment's matrices, as [operator][ket sector], in hartree.
+
+            <bra| the terms on the open fragment |ket> = sum W[i, label, j] <i| operator_label |j>
 
         `bra` and `ket` are each a basis and a vector, and the ket has the irrep `total`. The open fragment's bra states
         i are known only by their irreps[sector]. Only the sectors of i that its space stores are filled in.

@@ -52,8 +52,8 @@ def coupled_chains(chains: Iterable[Chain], spins: Sequence[set[int]], total: Se
                 if can_couple(a, b, total_spin) and can_couple(a + change, b + step, total_spin)
                 if a or change or chain.share  # between singlets an operator equals its mirror, so one will do
             ]
-            # Where two ranks contribute, their ratio depends on both spins. A gathering table holds only one sum for
-            # each of its own spins, so each difference of the two needs a chain of its own.
+            # Where the singlet and the triplet tensor both contribute, the ratio of their weights depends on both ket
+            # spins a and b. A gathering table holds only one mixture for each b, so each a - b gets a chain of its own.
             two_ranks = len(ranks) > 1 and not step
             groups: dict[int, list[SpinPair]] = {}
             for a, b in kets:

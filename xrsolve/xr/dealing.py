@@ -62,10 +62,12 @@ class Dealing:
 
     @cached_property
     def _layout(self) -> tuple[list[int], list[int], dict[int, list[tuple[int, int]]]]:
-        """The three things that `grouped` needs to know.
+        """How `grouped` rearranges the integrals, as (order, paired_axes, ranks).
 
-        They are the order that sorts the operators by fragment and kind; the sorted axes at which two like operators
-        begin, last first; and by fragment, its numbers of (creators, annihilators) of each spin.
+        order        The permutation of the axes that sorts the operators by fragment and then by kind.
+        paired_axes  Each sorted axis that has the same fragment and kind as the next, descending. The two become one
+                     over the pairs of orbitals p < q.
+        ranks        [fragment][spin]: the numbers of (creators, annihilators).
         """
         operators = list(zip(self.owners, self.kinds))
         order = sorted(range(len(operators)), key=operators.__getitem__)

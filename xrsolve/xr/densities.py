@@ -79,10 +79,12 @@ class ProductState:
         return [slice(*pair) for pair in pairwise(ends)]
 
     def _string_values(self, kinds: tuple[Kind, ...], bra: ProductState) -> Array:
-        """The values <bra| string |self>, with an axis of orbitals for each operator; 0 if four are on one fragment.
+        """The values <bra| string |self>, with an axis over all orbitals for each operator of these `kinds`.
 
-        The string is split into terms whose couplings hold, in place of integrals, the numbers of the entries of the
-        result, counted from 1 and with their signs. So each value that is measured says where it belongs.
+        Entries with four operators on one fragment stay 0, and so do those in which two like operators do not ascend.
+
+        Splitting a string into terms permutes its indices and gives it a sign. To undo that, the terms' couplings hold
+        sign * (1 + flat index in the result) in place of integrals, so each value comes with its place and its sign.
         """
         shape = (self._spans[-1].stop,) * len(kinds)
         numbers = np.arange(1, np.prod(shape) + 1).reshape(shape)
@@ -100,7 +102,11 @@ class ProductState:
         return values
 
     def _measured(self, terms: Sequence[Term], bra: ProductState) -> Iterator[tuple[Array, Array]]:
-        """Yield entries of the terms' couplings, with the values of the strings that they stand beside."""
+        """Yield (entries, values), two arrays of one shape, until all terms are covered.
+
+        `entries` are the signed indices that `_string_values` has put into the couplings. Each value is <bra| the
+        product of fragment operators which that entry multiplies |self>.
+        """
         if isinstance(self.basis, ProductList):
             sides = Expansion(self.basis, np.array([bra.vector, self.vector]))
             yield from numbered_expectations(terms, self.spaces, sides)

@@ -76,8 +76,8 @@ def refine_roots(
     """The lowest roots, converged from the guesses `right` and `left` (rows) to residual norms below `tolerance`.
 
     count   How many roots are wanted; by default, one for each row of `right`.
-    known   The accurate energies of the guesses, for a symmetric H. The result is then these plus what the iteration
-            has gained, which takes out the offset of a model that multiplies in single precision.
+    known   The accurate energies of the guesses, for a symmetric H. The energies that are returned are then known +
+            (final - initial Davidson energies), in which the rounding of a single-precision model largely cancels.
     homing  Find the roots that are most like the guesses, and not the lowest.
     """
     count = count or len(right)

@@ -47,11 +47,14 @@ def outside_residuals(
     heavy: Subset | None = None,
     dtype: type = np.float64,
 ) -> list[dict[Sector, States]]:
-    """The states r_i of each environment by stored sector. irreps[k][sector] are their irreps for environment k.
+    """The CI vectors r_i of the module's formula, as [environment][stored sector], with one row for each bra i.
 
-    Each operator acts on the states of `space` only once for all environments, in the precision `dtype`. Operators
-    that change the sector cost most, so if `heavy` is given they act on those states alone. That has to hold for all
-    such operators or for none, since their attractive and repulsive parts nearly cancel.
+    irreps[k][sector] are the irreps of the bras i of environment k. Each operator acts on the states of `space` only
+    once for all environments, in the precision `dtype`.
+
+    `heavy` is the part of the space that has most of the weight. If it is given, the operators that change the sector,
+    which cost most, act on those states alone. That has to hold for all such operators or for none, since their
+    attractive and repulsive parts nearly cancel.
     """
     # The results of all environments are stacked. Those of environment k begin at the row edges[sector][k].
     sectors = sorted({sector for by_sector in irreps for sector in by_sector if space.stored_as(sector) == sector})
@@ -118,10 +121,11 @@ def _weights_by_action(
 
 
 def _take_mirror_actions(weights: Weights) -> Weights:
-    """Remove from `weights` the costly actions that can go along with their mirror images, and return them by image.
+    """Take out of `weights` each action that can be computed together with its mirror image, to save a pass.
 
-    The sectors (a, b) and (b, a) of a mirrored space hold the same numbers. Where strings of three operators take both
-    to one sector (n, n), a single pass over those numbers serves the two.
+    The sectors (a, b) and (b, a) of a mirrored space hold the same CI coefficients. Where strings of three operators
+    take both to one sector (n, n), the action on (b, a) is the mirror image of that on (a, b), with a > b. The weights
+    of the former are removed, and returned under the key of the latter.
     """
     taken: Weights = {}
     for operator, sector in list(weights):

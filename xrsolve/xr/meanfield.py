@@ -34,7 +34,8 @@ class MeanField:
             (np.arange(count) < alpha).astype(float) + (np.arange(count) < beta)
             for count, (alpha, beta) in zip(hamiltonian.orbitals, hamiltonian.sectors)
         ]
-        # [fragment][p, q]: the field J - K / 2 that a fragment makes on all orbitals, and that which it feels itself
+        # `_fields` is the field J - K / 2 that each fragment makes, as [fragment][p, q] over all orbitals.
+        # `_potentials` is the sum of the others' fields that it feels, as [fragment][p, q] over its own orbitals.
         per_electron = np.einsum("pqrr->pqr", two_body) - np.einsum("prrq->pqr", two_body) / 2
         self._fields = [per_electron[:, :, span] @ occupations for span, occupations in zip(spans, self._occupations)]
         self._potentials = [self._field_outside((m,))[span, span] for m, span in enumerate(spans)]
@@ -62,12 +63,16 @@ class MeanField:
         return ClusterSum.of(self.hamiltonian.terms, self._occupations)
 
     def shifts(self, electrons: Array) -> Array:
-        """What the approximation adds to the sum of the F_m, for products with electrons[fragment, product]."""
+        """The energy sum_(m<n) q_m q_n J_mn less that of the twice-counted fields, as [product], in hartree.
+
+        electrons[fragment, product] are the numbers of electrons, of both spins together, from which the charges q
+        follow.
+        """
         charges = np.sum(self.hamiltonian.sectors, axis=1)[:, None] - electrons
         return np.sum(charges * (self._coulomb @ charges), axis=0) - self._counted_twice
 
     def block_shift(self, block: Block) -> float:
-        """What the approximation adds to the sum of the F_m in one block."""
+        """The `shifts` of the products of one block, which all have the same charges: one energy in hartree."""
         electrons = tuple(map(sum, block))
         if electrons not in self._shifts:
             self._shifts[electrons] = float(self.shifts(np.array(electrons)[:, None])[0])

@@ -1,7 +1,7 @@
 """The roots of XR[n] for a pair, on states that XR[0] has found.
 
-XR[0] measures H between the products and their duals. Once the fragments' spaces are truncated, the duals no longer
-span the same space as the products, and the energy is not variational. Projecting orthogonally mends that:
+XR[0] has the products as its kets and their duals as its bras. Once the fragments' spaces are truncated, the duals no
+longer span the same space as the products, and the energy is not variational. With the products as bras too, it is:
 
     <S H> c = E <S> c
 

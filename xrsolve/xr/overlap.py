@@ -47,7 +47,8 @@ BATCH_ELEMENTS = 2**21  # in the largest array of a batch of moves: more take me
 class _SpinMoves:
     """The moves of one spin that take `leaving` electrons from A to B, and `arriving` electrons from B to A.
 
-    weights[move] is s_X s_Y with all signs, and labels[fragment][move] the label of its operator on that fragment.
+    weights[move] is (-1)^|X| s_X s_Y, times the sign from B's operators passing A's electrons. labels[fragment][move]
+    is the label of the move's operator on that fragment, as `strings.py` numbers them.
     """
 
     leaving: int
@@ -62,7 +63,10 @@ class _SpinMoves:
 
 @dataclass(frozen=True)
 class _Moves:
-    """All pairs of an alpha move and a beta move of given sizes, on one `bra` block. They are numbered alpha first."""
+    """All pairs of an alpha move and a beta move of given sizes, on one `bra` block.
+
+    A pair has the number (its alpha move) * (the count of beta moves) + (its beta move).
+    """
 
     bra: Block
     by_spin: tuple[_SpinMoves, _SpinMoves]

@@ -171,8 +171,8 @@ class Expansion:
     def transformed(self, matrices: Sequence[BySector], smallest: float) -> Expansion:
         """The vectors over new states, which are given by matrices[fragment][sector][old state, new state].
 
-        The fragments take turns. Each turn multiplies the products, so after each those whose squared amplitudes add up
-        to no more than `smallest` are dropped.
+        One fragment is transformed at a time, which makes the list of products longer. So after each fragment, the
+        products whose squared amplitudes, summed over the vectors, are not above `smallest` are dropped.
         """
         old = self.products.numbering
         new = Numbering([{sector: matrix.shape[1] for sector, matrix in by_sector.items()} for by_sector in matrices])

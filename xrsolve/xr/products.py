@@ -103,9 +103,10 @@ class ProductBasis:
         return np.concatenate([np.zeros(0, np.int64), *blocks]).astype(np.int8)
 
     def unfolding(self, fragment: int) -> dict[Sector, Array]:
-        """For each sector of `fragment`, the positions that read a vector as a matrix.
+        """The index arrays that reshape a vector into one matrix for each sector of `fragment`, as for a Schmidt split.
 
-        vector[positions] is [state of the fragment, product of the other fragments' states].
+        With positions = unfolding(fragment)[sector], vector[positions] is the matrix [state of the fragment in that
+        sector, product of the other fragments' states].
         """
         if fragment not in self._unfoldings:
             pieces: dict[Sector, list[Array]] = {}

@@ -85,7 +85,15 @@ def other_component(parts: Sequence[Summand], component: int, weights: dict[int,
 def _origins(
     operator: Ladder, component: int, weights: tuple[tuple[int, float], ...]
 ) -> dict[Operator, list[tuple[float, Operator, _Columns]]]:
-    """For each family in the new `component`, the (factor, family, columns) that it takes from that of `operator`."""
+    """How the coupling of another `component` of a string of two operators is made from the couplings at hand.
+
+    Returns, for each family of the new component, a list of (factor, old family, columns). Its coupling is the sum of
+    factor times the old family's coupling, rearranged by `columns`. The old families are those of the component that
+    `operator` belongs to. With the Clebsch-Gordan coefficients of the old and the new string, and `weights` as pairs
+    (rank, weight),
+
+        factor = sum over ranks of weight * <old string| rank> <new string| rank>
+    """
 
     def strings(total: int) -> Iterator[Components]:
         return ((first, total - first) for first in (1, -1) if abs(total - first) == 1)

@@ -3,8 +3,8 @@
     H = sum h[p, q] c_p a^q + 1/2 sum g[p, q, r, s] c_p c_r a^s a^q        (summed over both spins)
 
 c_p creates an electron in orbital p, and a^q removes one from the dual of orbital q. The two anticommute as usual even
-if the orbitals overlap. The price is that the integrals are biorthogonal: their indices p and r are raised by the
-inverse of the overlap matrix, so h[p, q] is not h[q, p].
+if the orbitals overlap. The price is that the integrals are biorthogonal: their bra orbitals p and r are duals.
+With the overlap matrix s, h[p, q] = sum over t of (s^-1)[p, t] <t| h |q>, which is not h[q, p].
 
 Each orbital belongs to one fragment. Sorting the operators by fragment splits H into terms, which for a pair A, B are
 
@@ -64,7 +64,11 @@ class Term:
     arranged: dict[tuple[int, ...], Coupling] = field(default_factory=dict)
 
     def sign(self, ket: tuple[Sector, ...]) -> int:
-        """The fermionic sign from moving each operator past the electrons of earlier fragments in the block `ket`."""
+        """The fermionic sign from moving each operator past the electrons of earlier fragments.
+
+        `ket` holds the sector of every fragment before the term acts. The sign is (-1)^n, where n is the sum, over the
+        operators and the two spins, of (the operator's shift) * (the electrons of that spin on all earlier fragments).
+        """
         passed = sum(
             operator.shift[spin] * sector[spin]
             for fragment, operator in zip(self.fragments, self.operators)
@@ -146,8 +150,12 @@ class Hamiltonian:
     def spin_excess(self) -> Hamiltonian:
         """The operator S^2 - M (M + 1), written as a Hamiltonian so that it can be split into terms like one.
 
-        For N electrons S^2 = N (4 - N) / 4 - 1/2 sum c_p c_q a^p a^q. So g[p, q, r, s] = -delta_ps delta_qr, and the
-        constant part goes into h, shared out among the electrons.
+        For N electrons, with a sum over the orbitals p, q and the spins x, y,
+
+            S^2 = N (4 - N) / 4 - 1/2 sum c_px c_qy a^py a^qx
+
+        So g[p, q, r, s] = -delta_ps delta_qr. The number N (4 - N) / 4 - M (M + 1) goes into h, as 1 / N of it times
+        the unit matrix.
         """
         alpha, beta = self.total
         unit = np.eye(sum(self.orbitals))
@@ -230,10 +238,12 @@ class Hamiltonian:
         ]
 
     def _assisted_hops(self, hops: AssistedHops) -> Iterator[Term]:
-        """The terms with three operators on one fragment and the fourth, for orbital k, on its partner.
+        """The terms in which an electron hops while another is excited: three operators on a fragment, one elsewhere.
 
-        The three are summed with the integrals into one operator for each k, so the coupling is the unit matrix. A twin
-        uses its original's operator, which is its own but for a sign for each k; the coupling then holds those signs.
+        Such a term is sum over k of T_k x_k, where x_k creates or removes an electron in orbital k of the partner, and
+        T_k is the sum of the strings of three times their integrals. The coupling is thus the unit matrix. The later of
+        two twins uses the T_k of the earlier, which differ from its own by a sign for each k; the coupling holds those
+        signs.
         """
         for (fragment, partner, single), parts in hops.items():
             triple = Contracted(tuple(parts), self.fragment_irreps[partner])
@@ -258,10 +268,11 @@ class Hamiltonian:
     def _couplings(
         self, one_body: Array, two_body: Array | None
     ) -> Iterator[tuple[tuple[int, ...], tuple[Ladder, ...], Array]]:
-        """The (fragments, operators, coupling) of each way to deal the strings of H to two or more fragments.
+        """Yield (fragments, operators, coupling) for each way to split a string of H over two or more fragments.
 
-        Those whose integrals all vanish are left out, and so are those that `_assisted_hops` makes by mirroring or
-        transposing others.
+        The coupling is the integrals with one axis of labels for each fragment, times the sign from sorting the
+        operators (see `dealing.py`). Couplings that are all zero are left out, and so are the terms that
+        `_assisted_hops` makes by mirroring or transposing others.
         """
         strings: list[tuple[Kind, ...]] = list(ONE_BODY)
         if two_body is not None:

@@ -3,5 +3,5 @@
 the loop           solver, precision (the filter), convergence (when to stop), multiplicity (one total spin)
 one step           iteration, and its two forms: complete (over all products) and selecting (over a list of them)
 new states         enlarge, projections and sketch for all products; probes for a list; directions for both
-the right roots    search, with levels and coupling; or following, where the problem has targets
+the right roots    search, with levels, coupling, first_model and candidates; or following, if there are targets
 """

@@ -101,10 +101,13 @@ class CompleteIterate(Iterate):
         return 2 * float(missing.max())
 
     def _errors(self, missing: Array, gained: Array, threshold: float) -> Array:
-        """The second-order energy that the step left, plus what its filter lost, plus the states too light to be seen.
+        """Each root's error estimate in hartree: second-order energy left + `lost` by the filter + states never seen.
 
-        `missing` has only what the step could reach, and most of that is gained. Where H is not symmetric it is only a
-        bound, and counts in full.
+        `missing` has only what the step could reach, and most of that is gained. So for a symmetric H the first part is
+
+            share_left * missing + UNDERSTATED * max(missing - gained, 0)
+
+        Where H is not symmetric, `missing` is only a bound, and counts in full.
         """
         if self.model.hamiltonian.orthonormal:
             share_left = 1 / 4 if len(self.energies) == 1 else 1.0  # several roots share the probes, and gain less

@@ -73,7 +73,10 @@ class Convergence:
         return settled, self.estimates(measured)
 
     def lasting(self, estimates: Array) -> Array:
-        """The part of these error estimates that further steps at the present filter will not gain."""
+        """The part of these error estimates [root] that the filter causes, and further steps will not gain.
+
+        It is the estimates less the largest of the last change, `_descent_left`, and twice the changes `to_come`.
+        """
         return estimates - max(self.change, self._descent_left, 2 * self.to_come)
 
     def _rate_after(self, change: float, fell: bool) -> float:
@@ -86,7 +89,8 @@ class Convergence:
     def _descent_left(self) -> float:
         """Twice the changes to come if the energy is falling, and otherwise zero.
 
-        A rate that is growing is taken to go on growing: a slow part of the error is coming out from under a fast one.
+        If the last two `ratios` grow but stay below 1, a fast part of the error has died out and a slow one remains.
+        The rate is then raised to the next ratio of that trend, last^2 / earlier, but not beyond NOISY_RATE.
         """
         if not self.fell or self.is_first:
             return 0.0

@@ -73,7 +73,7 @@ def _hopping_fall(
 
 
 def _shift(elements: Array, gaps: Array) -> Array:
-    """The formula of the module's opening, element by element."""
+    """The shift sqrt(v^2 + D^2 / 4) - |D| / 2 of two levels, for `elements` v and `gaps` D, all in hartree."""
     return np.hypot(elements, gaps / 2) - np.abs(gaps) / 2
 
 

@@ -21,7 +21,8 @@ SMALLEST_GAP = 0.1  # hartree; denominators are kept above this, or a near-degen
 SMALL_SECTOR = 36  # determinants, the largest sector of four orbitals; a thorough step adds such a sector whole
 SEED = 2025  # of the random probes, so that a rerun gives the same result
 
-# How one term of H can change a sector, and the most of the sector's weight that it is taken to pass on in doing so.
+# The keys are the changes (alpha, beta) that one term of H can make to a sector, in either direction. Each value is the
+# largest share of the old sector's weight that the new sector is assumed to get.
 _MOVES = {(1, 0): 0.1, (0, 1): 0.1, (1, -1): 0.1, (1, 1): 0.01, (2, 0): 0.01, (0, 2): 0.01}
 
 
@@ -59,7 +60,9 @@ def on_offer(problem: Problem, directions: States, shortest: float) -> States:
     """One sector's directions, followed in a thorough step by all determinants of a small sector that is needed at all.
 
     First order only comes near the best states, and the whole sector saves the steps that would correct them. The
-    directions still come first, since fewer products of those have weight. States shorter than `shortest` are dropped.
+    directions still come first, since fewer products of those have weight. A sector is needed if the norm of all its
+    directions together is above `shortest`, the length below which `Space.extended` drops a state. The determinants
+    get twice that length, so that they pass.
     """
     is_taken_whole = problem.strategy.thorough_steps and directions.layout.sizes.sum() <= SMALL_SECTOR
     if is_taken_whole and np.vdot(directions.rows, directions.rows) > shortest**2:

@@ -6,7 +6,8 @@
 
 `Iterate` has what is common to the step over all products (`complete.py`) and that over selected ones (`selecting.py`).
 A `threshold` is always the filter of the present step, and a `tolerance` the residual norm to which a model is solved.
-Energies are in hartree.
+Energies are in hartree. A *gap* is the denominator of perturbation theory, an excitation energy, and a root's `missing`
+energy is the size of its second-order correction, the sum of r^2 / gap over what the model lacks.
 """
 
 from abc import ABC, abstractmethod
@@ -24,8 +25,11 @@ from xrsolve.xr.any_model import AnyModel
 from xrsolve.xr.eigen import Roots, refine_roots
 
 SLOW_RATE = 0.5  # a step that gains more than this share of the last one's change is part of a slow descent
-UNSEEN = 20.0  # states that are just too light to be found; each adds the filter times its gap to the error estimate
-UNGAINED = 0.01  # hartree; beyond this and a quarter of its gain, what a step seems to have left is the probes' noise
+# The assumed number of states that are just too light to be found. Each adds filter * gap to the error estimate.
+UNSEEN = 20.0
+# Hartree. After a step, a root is expected to fall by at most this plus a quarter of what the step gained. If the
+# second-order energy promises more, that is taken for noise of the random probes that measured it.
+UNGAINED = 0.01
 CLOSE = 1e-3  # hartree; a root mixes with one this near above it, which the residual hardly shows
 
 
@@ -46,8 +50,8 @@ class Iterate(ABC):
     change: float = 0.0  # how far the wanted roots moved
     fell: bool = False  # whether they moved down
     enlarged: tuple[int, ...] = ()  # each fragment's number of states before the filter
-    was_conjugate: bool = False  # whether the filter kept the states of the step before too
-    futile_at: float = np.inf  # the filter at which what such a step gained was lost again
+    was_conjugate: bool = False  # whether the filter also kept the states of the step's direction (see `_last_step`)
+    futile_at: float = np.inf  # a filter at which the energy did not fall after such a step; none is tried above half
 
     @property
     def energies(self) -> Array:
@@ -55,9 +59,10 @@ class Iterate(ABC):
         return self.roots.energies[: self.problem.settings.roots]
 
     def step(self, threshold: float, may_be_slow: bool = False) -> Array:
-        """Enlarge, solve and filter. Return the energies at which all roots that it began with are expected to end.
+        """Enlarge, solve and filter. Return a forecast of the converged energy of each root that the step began with.
 
-        If the descent `may_be_slow`, the step checks for that, and speeds it up.
+        `may_be_slow` lets the step check for a slow descent, in which it gains over SLOW_RATE of the last change. The
+        filter then also keeps the states of the step's direction (see `_last_step`).
         """
         self._prepare(threshold)
         before = self.roots.energies
@@ -86,7 +91,10 @@ class Iterate(ABC):
         return expected
 
     def drop_beyond(self, fall: float) -> None:
-        """Drop the roots that lie too high to overtake a wanted one, even if they `fall` so much further than it."""
+        """Drop the roots that cannot overtake a wanted one: those above the highest wanted energy + `fall` + CLOSE.
+
+        `fall` is the most, in hartree, by which a root's energy may yet drop relative to the wanted ones.
+        """
         reach = self.energies[-1] + fall + CLOSE
         self.roots = self.roots.first(int(np.count_nonzero(self.roots.energies <= reach)))
 
@@ -132,7 +140,11 @@ class Iterate(ABC):
 
     @abstractmethod
     def _enlarge(self, threshold: float) -> tuple[Array, Array, float]:
-        """Solve on a larger model. Return the earlier vectors over it, the energies they lacked, and the tolerance."""
+        """Replace the model by a larger one, and solve for its roots.
+
+        Returns the earlier right vectors as [root, product of the larger model], the `missing` energy of each of them,
+        and the residual norm to which the larger model was solved.
+        """
 
     @abstractmethod
     def _may_gain(self, missing: Array, gained: Array) -> float:
@@ -143,7 +155,10 @@ class Iterate(ABC):
         """Each root's error estimate, from the energy that was `missing` before a step and what the step `gained`."""
 
     def _expected_energies(self, before: Array, missing: Array) -> Array:
-        """Where the roots of the enlarged model will end, given their energies `before` and what those were missing."""
+        """A forecast of each root's converged energy: its present one, less the second-order energy not yet gained.
+
+        `before` are the energies before the model was enlarged, and `missing` their second-order energies; both [root].
+        """
         energies = self.roots.energies
         if not self.model.hamiltonian.orthonormal:
             return energies  # `missing` is then only a bound, and at short range ten times too large to predict a fall

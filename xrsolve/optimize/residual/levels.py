@@ -79,7 +79,7 @@ class ProductLevels:
         levels = np.sort(np.concatenate(levels_by_block))
 
         roots = levels
-        if self.problem.settings.multiplicity is not None:  # the states with S = M are those that M + 1 lacks
+        if self.problem.settings.multiplicity is not None:  # levels with S > M recur at M + 1, so take those out
             for raised in {raised for block in inside for raised in self._raised(block)}:
                 roots = _without(roots, self._block_levels(raised, self._floor(raised), ceiling)[0])
         return Window(levels, roots, beyond, highest, list(inside))

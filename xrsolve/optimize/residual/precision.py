@@ -21,12 +21,17 @@ PRECISION = 1e-3  # of the interaction energy: a curve is then smooth to the eye
 LARGEST_ERROR = 1e-6  # hartree; the accuracy that is promised for every root
 SMALLEST_ERROR = 3e-11  # hartree; near what the integrals and the fragments' energies are good to
 ERROR_PER_FILTER = 1e3  # hartree; typical of many-electron fragments, so most systems need no second try
-RELAXATION_SHARE = 0.1  # where a curve crosses zero, its size is still this much of what the optimization gains
+# The interaction energy in the goal is taken as at least this share of |energy - `Precision.unrelaxed`|, so that the
+# goal does not vanish where a curve crosses zero.
+RELAXATION_SHARE = 0.1
 TIGHTEST_FILTER = 1e-15  # weights are eigenvalues of a density, and rounding leaves them no smaller
 FIRST_FILTER = 1e-6  # the loosest that an iteration uses
-EARLY_FILTER = 1e-5  # per hartree of the last change: weights far below the present error are not yet worth carrying
+# 1 / hartree. An early iteration's filter is this times the last change of the energy, since weights far below the
+# present error are not yet worth carrying.
+EARLY_FILTER = 1e-5
 UNASKED_BYTES = 1e9  # selected products that need more take minutes a step, so a deck has to ask for them
-SLACK = 30.0  # hartree per unit of the final filter that rounding may cost a step; a thirtieth of the filter's error
+# Hartree. Single precision may cost a step this times the final filter, about a thirtieth of the filter's own error.
+SLACK = 30.0
 
 
 @dataclass
@@ -36,7 +41,7 @@ class Precision:
     problem: Problem
     unrelaxed: float  # the energy of the lowest root over the isolated fragments' eigenstates
     threshold: float = 0.0  # the filter of the present iteration
-    tightening: float = 1.0  # how much tighter than typical this system has needed the filter
+    tightening: float = 1.0  # the divisor of the final filter; it grows when the error estimate misses the goal
     affordable: float = TIGHTEST_FILTER  # the tightest filter that is not ruled out
     limit: str = "rounding"  # what rules out a tighter one, for the warning
     overflowed: bool = False  # whether a step has run out of memory, which counts for more than any forecast

@@ -1,12 +1,13 @@
 """The residuals r = (H - E) Psi of the left and right vectors over all products, seen only through projections.
 
-r is as large as the full CI vector, and is never formed. With one fragment, the open one, left in its determinant basis
-and the rest projected on a few states,
+r is as large as the full CI vector, and is never formed. One fragment, the *open* one, is left in its determinant
+basis. All others, the *rest*, are projected on a few states k. Then
 
     g[determinant, k] = <determinant, state k of the rest| r>
 
-costs only as much as a monomer gradient. The states k are products of the other fragments' present states, which gives
-polarization and charge transfer, or random probes outside a partner's space, which gives dispersion (`sketch.py`).
+costs only as much as one pass of `xr.gradient`. The states k are products of the other fragments' present states, which
+gives polarization and charge transfer. Or they are *probes*, random CI vectors outside the space of one other fragment,
+the *partner*, which gives dispersion (`sketch.py`).
 """
 
 from __future__ import annotations
@@ -36,8 +37,10 @@ from xrsolve.xr.products import ProductBasis, blocks_with_total
 
 PROBES = 8  # for each sector, at least; fewer find fewer new states in a step, and more cost more
 NEGLIGIBLE = 1e-3  # of the filter: a part of a vector that weighs less cannot lead to a state that passes
-HEAVY = 300  # times the filter; a lighter state passes on too little weight to another sector to matter
-MOST_LEFT_OUT = 1e-3  # the weight of a state that is never taken as light, however loose the filter
+# In a large fragment, the operators that change the sector act only on states that weigh over HEAVY times the filter.
+# A lighter state passes on too little weight to another sector to matter.
+HEAVY = 300
+MOST_LEFT_OUT = 1e-3  # a weight; if HEAVY times the filter is above it, those operators act on all states
 SINGLE_FROM = 1e-10  # the tightest filter at which single precision is enough for the directions
 
 Directions = dict[Sector, list[States]]  # one fragment's first-order amplitudes, by stored sector
@@ -89,10 +92,12 @@ class Residuals:
         self._heavy = model.hamiltonian.shared(lambda m: self._heavy_states(model.spaces[m], densities[m]))
 
     def project(self, fragment: int, probes: dict[int, Space]) -> tuple[Directions, list[Sketch]]:
-        """Project r with one fragment left open, in a single pass over its states.
+        """Compute g[determinant, k] with `fragment` open, in a single pass over its states. Returns two things.
 
-        Returned are the first-order amplitudes on the present states of the rest, and r times probes[partner], for each
-        partner in turn and within that for each vector.
+        directions  [stored sector][vector]: g / gap, where k runs over the present states of the rest. These are
+                    first-order amplitudes, and their g^2 / gap is added to `missing`.
+        sketches    g itself, where k runs over probes[partner]: one `Sketch` for each partner and each vector,
+                    the vectors running fastest.
         """
         doing(f"the residual on fragment {fragment + 1} of {len(self.sectors)}")
         model = self.model
@@ -135,9 +140,9 @@ class Residuals:
         return room_beside and spaces[fragment].room(sector) > 0
 
     def probe_count(self, fragment: int, sector: Sector) -> int:
-        """The number of probes of each irrep in a sector, which grows by one for every four states that it has.
+        """The number of probes of each irrep in a sector: about (PROBES + its states / 4) / (the number of irreps).
 
-        It is even, so that both parities under the exchange of alpha and beta get as many.
+        It is at least PROBES / 2, and even, so that both parities under the exchange of alpha and beta get as many.
         """
         space = self.model.spaces[fragment]
         pairs = PROBES // 2 + space.counts.get(space.stored_as(sector), 0) // 8
@@ -235,9 +240,11 @@ class Residuals:
         return basis, model.rough_energies(basis, energies), basis.irreps(irreps)
 
     def _fewer_states(self, occupied: Array, energies: Array, irreps: Array) -> tuple[Array, Array, Array]:
-        """States [state, product] that span the `occupied` rows, then probes outside them; their energies and irreps.
+        """A short set of states of the rest, to project on in place of all its products.
 
-        `energies` and `irreps` are those of the products.
+        In each irrep, these are orthonormal states that span the rows occupied[row, product], and then random vectors
+        outside that span. `energies` and `irreps` are those of the products. Returns the states as [state, product],
+        their mean-field energies, and their irreps.
         """
         states, state_energies, state_irreps = [], [], []
         count = max(PROBES // len(self.model.hamiltonian.group), PROBES // 2)
@@ -259,7 +266,11 @@ class Residuals:
         return np.vstack(states), np.concatenate(state_energies), np.concatenate(state_irreps)
 
     def _probe_bra(self, fragment: int, partner: int, probes: Space) -> _Bra:
-        """A partner's `probes` as states of the rest; beside further fragments, random sums of products with them."""
+        """The states k of the rest that are made from a partner's `probes`.
+
+        In a pair, each k is one probe. With more fragments, each k is a random combination of the products of a probe
+        with the present states of the remaining fragments.
+        """
         model = self.model
         heavy = self._heavy[partner]
         matrices = list(model.matrices)

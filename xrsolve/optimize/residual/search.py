@@ -1,8 +1,14 @@
 """The search for states below the highest wanted root.
 
 A residual never leaves the symmetry of its start, nor its charges where the fragments are far apart. So every product
-of eigenstates that might end among the roots, called a rival, is followed at a loose filter until it is ruled out. The
-window of products that are examined reaches up to
+of eigenstates that might end among the roots, called a rival, is followed (optimized as a further root) at a loose
+filter until it is ruled out. Each has three energies:
+
+    level        a first estimate, from the fragments' energies and the mean field (`levels.py`)
+    unrelaxed    the eigenvalue of H over products of the isolated fragments' eigenstates
+    expected     the forecast of its energy once the fragments' states are optimized
+
+A *reach* is an energy up to which products must be looked at. The window of levels that are examined reaches up to
 
     the highest wanted root + REORDERING + FALL_MARGIN * the furthest that any followed product has fallen,
 
@@ -189,10 +195,12 @@ class Search:
     def _first_reach(self, energies: Array) -> float:
         """The level up to which the window must reach, judged from the wanted roots alone.
 
-        A level leaves out how the fragments repel and polarize each other, and those two may cancel in its fall, so the
-        fall counts from the unrelaxed energy too. Exchange and transfer may cancel as well, which no fall shows. So a
-        wide search adds a margin, and so does any other if the coupling is not weak, but no more than the roots' fall.
-        Without that, H2 + Mg in tests/optimize/test_right_state.py ends 58 millihartree too high.
+        A level leaves out both the repulsion and the polarization between fragments, which may cancel. So the roots'
+        fall is measured both from their levels and from their unrelaxed energies, and the larger counts.
+
+        Exchange and charge transfer may cancel as well, which no fall shows, so a margin is added. It is REORDERING in
+        a wide search. In any other it is the roots' fall from their levels, up to REORDERING, if the coupling exceeds
+        REORDERING. Without that, H2 + Mg in tests/optimize/test_right_state.py ends 58 millihartree too high.
         """
         if self.problem.strategy.wide_search:
             margin = REORDERING
@@ -217,7 +225,12 @@ class Search:
         return reach
 
     def _reach(self, before: Array, after: Array, margin: float = FALL_MARGIN) -> float:
-        """The energy from which a product might fall below the highest root, given how far some others fell."""
+        """The highest energy from which a product might still fall below the highest wanted root, in hartree:
+
+            that root's energy `after` + REORDERING + margin * max(before - after, 0)
+
+        `before` and `after` are the energies of some states before and after they fell, and the maximum is over those.
+        """
         count = min(len(before), len(after))
         fall = (before[:count] - after[:count]).max(initial=0.0)
         return float(np.sort(after)[self.problem.settings.roots - 1] + REORDERING + margin * fall)

@@ -26,7 +26,8 @@ from xrsolve.xr.selected.selected_model import Ingredients, SelectedModel
 
 LIGHTEST_PRODUCT = 0.003  # of the filter, the least weight of a product; a state's weight is spread over many products
 CANDIDATE = 0.5  # of that weight; first order is rough, so lighter products get a try
-FOLLOWED = 0.25  # of the amplitude of the lightest product: smaller parts of a new one's amplitude are not added up
+# A contribution H[P, I] c[I] / gap to a new product's amplitude is skipped below this share of the lightest amplitude.
+FOLLOWED = 0.25
 PRELIMINARY = 10  # times the filter, for a selection that a second one follows at once
 GROWTH = 0.7  # memory goes about as the filter to minus this power
 FIRST_GAP = 0.5  # of the iterate's `gap`: the excitation energy of light products, until there are some to tell it by
@@ -133,7 +134,10 @@ class SelectingIterate(Iterate):
         self._refine(guesses, guesses, tolerance)
 
     def _may_gain(self, missing: Array, gained: Array) -> float:
-        """The largest gain, or the mean of what is left: that is mostly common to all roots, and noisy for each."""
+        """How far a root may yet fall relative to the others: the largest gain, or 1.5 times the mean energy left.
+
+        The mean is taken since what is left, missing - gained, is mostly common to all roots, and noisy for each.
+        """
         return float(max(gained.max(), 1.5 * np.mean(missing - gained)))
 
     def _errors(self, missing: Array, gained: Array, threshold: float) -> Array:

@@ -24,9 +24,11 @@ from xrsolve.optimize.residual.projections import Directions, Residuals, Sketch
 def pair_directions(residuals: Residuals, shortest: float) -> list[Directions]:
     """The directions of two fragments that are no twins, from one pass over the states of each.
 
-    The first is sketched with random probes, and the second with the first's leading directions, those longer than
-    `shortest`. That makes the second sketch an SVD, which gives singular vectors to both: inputs/hf_dimer.yaml at
-    filter 1e-7 takes 4.8 s, against 8.5 s with `cluster_directions`.
+    Let t[first's determinant, second's determinant] be r divided by the gaps (see `_scale`). The first pass multiplies
+    t by random probes; the principal components of that, longer than `shortest`, are the `leading` states Q. The second
+    pass gives B = Q^T t, so that t ~ Q B. The rows of B are the second fragment's directions. The first's are Q times
+    the eigenvectors of B B^T, each scaled by its singular value. inputs/hf_dimer.yaml at filter 1e-7 takes 4.8 s this
+    way, against 8.5 s with `cluster_directions`.
     """
     first, _ = residuals.model.spaces
     counts = {sector: residuals.probe_count(0, sector) for sector in residuals.floors[0]}
@@ -87,7 +89,7 @@ def _sketched(residuals: Residuals, fragment: int, sketches: list[Sketch], share
 
 
 def _probes(residuals: Residuals, fragment: int, counts: dict[Sector, int]) -> Space:
-    """Random states outside a fragment's space, counts[sector] of each irrep, with its share of the denominator."""
+    """Random states outside a fragment's space, counts[sector] of each irrep, with the factor `_scale` in them."""
     space = residuals.model.spaces[fragment]
     needed = {
         sector: count
@@ -98,7 +100,14 @@ def _probes(residuals: Residuals, fragment: int, counts: dict[Sector, int]) -> S
 
 
 def _scale(residuals: Residuals, fragment: int, sector: Sector) -> Array:
-    """1 / sqrt(gap) as [irrep, determinant]: one fragment's share of a pair's denominator, as if that factorized."""
+    """One fragment's factor 1 / sqrt(gap) in the denominator of a pair of determinants, as [irrep, determinant].
+
+    The true denominator does not factorize, so it is replaced by sqrt(gap of one) * sqrt(gap of the other). In hartree,
+
+        gap = (mean-field energy of the determinant - the lowest in its sector) + max(floor - E, 0) + SMALLEST_GAP,
+
+    where the floor is the sector's entry in `Residuals.floors`, and E the mean energy of the roots.
+    """
     diagonal = residuals.model.mean_field.packed_diagonal(fragment, sector)
     lowest_gap = residuals.floors[fragment][sector] - residuals.energies.mean()
     return 1 / np.sqrt(diagonal + (SMALLEST_GAP + max(lowest_gap, 0.0) - diagonal.min()))

@@ -20,7 +20,7 @@ from xrsolve.xr.any_model import Vectors
 from xrsolve.xr.eigen import DEGENERATE, refine_roots
 
 MOST_LOST = 2  # steps in a row that cannot find the targets among the roots; further ones would fare no better
-USEFUL_START = 0.5  # the norm that each vector of a start must keep in this problem's states, or it is another state
+USEFUL_START = 0.5  # a start is ignored if one of its unit vectors, projected on the new model, is shorter than this
 
 
 def solve_residual(problem: Problem, observe: Observer = unobserved, start: Snapshot | None = None) -> Solution:

@@ -6,9 +6,11 @@ electrons alike are merged, so two products are joined by at most one term of ea
 
     <bra| term |ket> = sign * sum coupling[k, l, ...] <i| factor_k |i'> <j| factor_l |j'> ...
 
-Densities c_p a_q count from their mean, c_p a_q = (c_p a_q - mean) + mean. The part with the mean is a term on fewer
-fragments, where the attraction of nuclei and the repulsion of electrons cancel ahead of time. What is left of a term is
-then as small as its effect, and can be screened by its size.
+A *density* c_p a_q of one spin is split as in normal ordering, c_p a_q = (c_p a_q - mean) + mean. Its *mean* is
+delta_pq n_p / 2, where n_p is the occupation of orbital p in the fragment's reference determinant. The factor is the
+bracket, and is said to *count from* the mean. The part with the mean is a term on fewer fragments, where the attraction
+of nuclei and the repulsion of electrons cancel ahead of time. What is left of a term is then as small as its effect,
+and can be screened by its size.
 """
 
 from __future__ import annotations

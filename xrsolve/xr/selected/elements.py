@@ -186,7 +186,9 @@ def add_products(bras: Array, kets: Array, values: Array, columns: Array, result
 def expectations_of(
     cluster: Cluster, products: RankedProducts, rows: Rows, links: Array, members: Array, left: Array, right: Array
 ) -> Array:
-    """The value <left| string |right> of the string beside each entry of `cluster.couplings`, over the linked pairs.
+    """The derivative of <left| the cluster's terms |right> by each entry of `cluster.couplings`, as a flat array.
+
+    That is the value of the string of operators which the entry multiplies. Only the linked pairs of products count.
 
     This runs `elements_of` backwards. For each row of the pivot it first sums the outer products of the other slots'
     rows, and multiplies by that row only at the end of the term.

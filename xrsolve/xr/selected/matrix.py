@@ -36,9 +36,9 @@ from xrsolve.xr.selected.rows import FIRST_ROW, Rows
 
 # Elements that are worked out at a time. Each thread needs 16 bytes for each of them, and each chunk costs a call.
 CHUNK = 2**22
-# A pair of products is looked at if its term's size could bring it to the cutoff. Most elements are far below that
-# bound, so a computed one is kept down to this share of the cutoff. A larger share loses accuracy that has been paid
-# for; a smaller one takes more memory.
+# An element is computed if the two amplitudes times its term's size, an upper bound, are above the cutoff. It is kept
+# if the two amplitudes times the element itself are above this share of the cutoff, since most elements are far below
+# their bound. A larger share loses accuracy that has been paid for; a smaller one takes more memory.
 BELOW_ITS_BOUND = 0.03
 FLOPS_PER_ELEMENT = 20.0  # what multiplying by a stored element is worth; it only decides whether to use threads
 

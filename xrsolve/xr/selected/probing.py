@@ -1,7 +1,8 @@
 """The residual r = (H - E) c of selected products, seen through random probes that are themselves products.
 
 r reaches far more products than could be listed, many with states that the fragments do not have yet. A probe takes one
-random vector from each fragment's whole CI space, of covariance 1: signs on the model states, and noise outside them.
+random vector v from each fragment's whole CI space, such that v v^T averages to the unit matrix: v is +1 or -1 along
+each of the model's states, and noise outside them.
 
 - (probe . r)^2 averages to |r|^2 over every product there is, selected or not. That gives the error estimate.
 - Leaving one fragment open gives CI vectors of that fragment, whose outer products average to its reduced density of r.
@@ -131,8 +132,9 @@ def probed(
     terms, numbering = model.terms, model.basis.numbering
     count = len(vectors)
     signs = random.choice([-1.0, 1.0], (*numbering.places.shape, count))
-    # Each coefficient gets the signs of all its states, as befits the fragments that a term leaves alone. The tables
-    # carry their kets' signs once more, which cancels those on the others.
+    # A fragment that a term leaves alone contributes <probe|state>, which is that state's sign. So each coefficient is
+    # multiplied by the signs of all its states. On the fragments that the term does act on, the tables carry the ket's
+    # sign once more, which cancels it.
     weighted = np.array(vectors.T, order="C")
     for of_fragment, states in zip(signs, model.basis.states):
         weighted *= of_fragment[states]

@@ -25,9 +25,10 @@ from xrsolve.xr.selected.ranked import RankedProducts
 from xrsolve.xr.selected.rows import Rows, rows_of
 from xrsolve.xr.terms import Term
 
-# The cutoffs of `SparseMatrix`, in hartree per unit of the lightest weight. The stored matrix only has to give a good
-# vector, whose error enters the energy in second order; a finer one would take more memory. The energy that is reported
-# is that vector's expectation value, screened so finely that it is variational for all practical purposes.
+# Hartree. Times `SelectedModel.lightest`, these are the cutoffs below which `SparseMatrix` skips a pair's c_I H_IJ c_J.
+# The stored matrix only has to give a good vector, whose error enters the energy in second order; a finer one would
+# take more memory. The energy that is reported is that vector's expectation value, screened so finely that it is
+# variational for all practical purposes.
 WHILE_SOLVING = 1.0
 AT_THE_END = 0.02  # also for operators other than H
 # The share of the lightest weight below which products are dropped while the fragments' states are changed in turn.
@@ -128,7 +129,11 @@ class SelectedModel(AnyModel):
         return model, [projection.on(model.basis) for projection in projections]
 
     def carried(self, vectors: Expansion, matrices: Rotations) -> Expansion:
-        """The vectors over new states, given by matrices[fragment][sector][old, new], to this selection's precision."""
+        """The vectors transformed to new fragment states, which are given by matrices[fragment][sector][old, new].
+
+        Products whose weight, averaged over the vectors, is not above WHILE_TURNING * `lightest` are dropped on the
+        way.
+        """
         return vectors.transformed(matrices, WHILE_TURNING * self.lightest * len(vectors.rows))
 
     @property
