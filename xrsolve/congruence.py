@@ -192,8 +192,8 @@ def _candidate_rotations(source: NDArray, target: NDArray, tolerance: float) -> 
 class Arrangement:
     """Where the fragments of a system lie, as far as translations are concerned.
 
-    A row of `lattice_points` is a number and three integer coordinates of a cell. Fragments with the same number are
-    copies of one molecule of a crystal's cell. A fragment outside any crystal has a number to itself.
+    A row of `lattice_points` is (n, i, j, k): the fragment is the copy of molecule n of a crystal's unit cell that lies
+    in the cell with the integer coordinates i, j, k. A fragment outside any crystal has an n to itself.
     """
 
     shapes: NDArray  # [fragment]; a number that fragments share if they are translations of each other
@@ -259,8 +259,8 @@ def group_motions(source: Sequence[Atoms], target: Sequence[Atoms]) -> Iterator[
     source_starts = np.cumsum([0, *(len(fragment.symbols) for fragment in source)])
     target_starts = np.cumsum([0, *(len(fragment.symbols) for fragment in target)])
     for motion in rigid_motions(_joined(source), _joined(target)):
-        places: dict[int, int] = {}  # both by the source's fragment
-        parts: dict[int, RigidMotion] = {}
+        places: dict[int, int] = {}  # for each fragment of the source, the fragment of the target that it lands on
+        parts: dict[int, RigidMotion] = {}  # for each fragment of the source, its own part of the motion
         for place, origins in enumerate(np.split(motion.origins, target_starts[1:-1])):
             k = int(np.searchsorted(source_starts, origins[0], "right")) - 1
             if sorted(origins) != list(range(source_starts[k], source_starts[k + 1])):
@@ -284,6 +284,7 @@ def congruence_classes(
     Fragments without atoms are congruent to nothing but their translations.
     """
     centres = arrangement.centres
+    # The classes so far, by the sorted distances between their fragments' centres. Only those of one key are compared.
     sieved: dict[Hashable, list[CongruenceClass[Carried]]] = defaultdict(list)
 
     def translations(representative: Group, members: list[Group], rotation: NDArray) -> NDArray:
@@ -332,7 +333,10 @@ def _offsets(points: NDArray, groups: NDArray) -> NDArray:
 
 
 def _equal_rows(*blocks: NDArray) -> tuple[NDArray, NDArray]:
-    """Where each distinct row of these side-by-side blocks first appears, ascending, and which of those each row is."""
+    """Sort the rows of hstack(blocks) into classes of equal rows, numbered in the order of their first appearance.
+
+    Returns the first row's index for each class, and the number of the class for each row.
+    """
     rows = np.ascontiguousarray(np.hstack(blocks))
     as_bytes = rows.view(f"V{rows.itemsize * rows.shape[1]}")[:, 0]  # sorts much faster than unique(axis=0)
     _, firsts, class_of = np.unique(as_bytes, return_index=True, return_inverse=True)

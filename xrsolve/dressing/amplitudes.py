@@ -2,7 +2,7 @@
 
     T = sum t[i, a] E_ai + 1/2 sum t[i, a, j, b] E_ai,bj
 
-in the ordinary order of operators (see `operator.py`), over the reference's semicanonical orbitals, and without the
+with all creators on the left (see `operator.py`), over the reference's semicanonical orbitals, and without the
 terms whose indices are all active. The doubles obey t[i, a, j, b] = t[j, b, i, a]. `flow.py` has the formulas, which
 give each excitation a coupling beside its amplitude.
 
@@ -10,7 +10,7 @@ There are too many doubles to store, and their integrals (ia|jb) are what costs 
 for amplitudes: `FirstOrderAmplitudes.serve` makes each block of integrals once and shows it to all consumers, which
 take its amplitudes at any flow that they like. A class of excitations is named by the inactive (c), active (a) and
 virtual (v) orbitals that it empties and fills. The classes cv, c and v may also move an electron within the active
-space, and so have both singles and doubles.
+space, and so have both singles and doubles. A *run* is a slice of consecutive orbitals.
 
     Block               Covers                            Classes
     TwoInactiveBlock    two runs of inactive orbitals     ccvv, ccav, ccaa
@@ -146,16 +146,19 @@ class TwoInactiveBlock(Block):
     def at(self, flow: float) -> TwoInactive:
         """The classes ccav and ccaa at a flow. The far larger class ccvv has methods of its own."""
         active, virtual = self.amplitudes.active, self.amplitudes.virtual
-        entering = self._doubles(flow, b=active)
+        b_active = self._doubles(flow, b=active)
         exchanged = self._doubles(flow, active, virtual).transpose(0, 3, 2, 1)
-        return TwoInactive(entering[:, virtual], exchanged, entering[:, active])
+        return TwoInactive(b_active[:, virtual], exchanged, b_active[:, active])
 
     def ccvv(self, flow: float) -> Excitations:
         """The doubles (me|nf) as [m, e, n, f]."""
         return self._doubles(flow, self.amplitudes.virtual, self.amplitudes.virtual)
 
     def ccvv_energy(self, flow: float) -> float:
-        """The pair energy of the class ccvv without the mirror image, in hartree. No amplitudes are stored for it."""
+        """The damped MP2 energy of this block's doubles m, n -> e, f, in hartree (see `flow.pair_energy`).
+
+        A `mirrored` block stands for twice this energy.
+        """
         gaps, first_virtual = self.amplitudes.gaps, self.amplitudes.virtual.start
         return pair_energy(
             np.ascontiguousarray(self.integrals), gaps[self.first], gaps[self.second], flow, first_virtual

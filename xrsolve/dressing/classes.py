@@ -5,8 +5,9 @@ active (a) and virtual (v) orbitals of T. Its term of X^+ T is a sum, over the i
 product of two short strings of active creators c_u and annihilators a_u. Each function here puts that product in the
 order of an `ActiveOperator`. The class ccvv gives only a number; see `flow.pair_energy`.
 
-Doubles go as [i, a, j, b], one electron moving from i to a and the other from j to b. In `c` and `v`, x1 and x2 are the
-couplings of the singles and doubles, and t1 and t2 their amplitudes.
+Doubles go as [i, a, j, b], one electron moving from i to a and the other from j to b. X stands for their couplings and
+t for their amplitudes. In `c` and `v`, x1 and x2 are the couplings of the singles and doubles, and t1 and t2 their
+amplitudes. A term's *string* is its product of active operators, before that is reordered.
 """
 
 import numpy as np
@@ -20,7 +21,7 @@ from xrsolve.numerics.arrays import Array
 def cavv(doubles: Excitations) -> ActiveOperator:
     """The term in which an active electron leaves beside an inactive one, from doubles[m, e, u, f].
 
-    The string is E_vu.
+    term = sum X[m, e, v, f] (2 t[m, e, u, f] - t[m, f, u, e]) E_vu
     """
     amplitude = 2 * doubles.amplitude - doubles.amplitude.transpose(0, 3, 2, 1)
     return ActiveOperator(one=_summed("mevf,meuf->vu", doubles.coupling, amplitude))
@@ -29,8 +30,9 @@ def cavv(doubles: Excitations) -> ActiveOperator:
 def ccav(doubles: Excitations, exchanged: Excitations) -> ActiveOperator:
     """The term in which one inactive electron enters the active space, and another a virtual orbital.
 
-    `doubles` is (me|nu) and `exchanged` is (mu|ne), both as [m, e, n, u]. The string is 2 - E_uv, where the 2 stands
-    only if u is v.
+    `doubles` is (me|nu) and `exchanged` is (mu|ne), both as [m, e, n, u]. With t' the amplitudes of `exchanged`,
+
+        term = sum X[m, e, n, v] (2 t[m, e, n, u] - t'[m, e, n, u]) (2 delta_uv - E_uv).
     """
     weights = _summed("menv,menu->uv", doubles.coupling, 2 * doubles.amplitude - exchanged.amplitude)
     return ActiveOperator(2 * np.trace(weights), -weights)
@@ -55,19 +57,19 @@ def cv(singles: Excitations, direct: Excitations, exchange: Excitations) -> Acti
     """
     coupling = 2 * direct.coupling - exchange.coupling
     amplitude = 2 * direct.amplitude - exchange.amplitude
-    in_turn = _summed("kxy,kuv->xyvu", direct.coupling, amplitude)  # the coefficients of E_xy E_vu
-    in_turn -= _summed("kxy,kuv->xyvu", exchange.coupling, direct.amplitude)
-    flipped = _summed("kxy,kuv->xuvy", exchange.coupling, exchange.amplitude)  # the two electrons trade spins
+    spin_conserving = _summed("kxy,kuv->xyvu", direct.coupling, amplitude)  # the coefficients of E_xy E_vu
+    spin_conserving -= _summed("kxy,kuv->xyvu", exchange.coupling, direct.amplitude)
+    spin_exchanging = _summed("kxy,kuv->xuvy", exchange.coupling, exchange.amplitude)  # the two electrons trade spins
     one = _summed("k,kuv->vu", singles.coupling, amplitude) + _summed("kxy,k->xy", coupling, singles.amplitude)
-    one += np.einsum("xyyu->xu", in_turn) + 2 * np.einsum("xuyy->xu", flipped)
-    return ActiveOperator(2 * singles.coupling @ singles.amplitude, one, in_turn - flipped)
+    one += np.einsum("xyyu->xu", spin_conserving) + 2 * np.einsum("xuyy->xu", spin_exchanging)
+    return ActiveOperator(2 * singles.coupling @ singles.amplitude, one, spin_conserving - spin_exchanging)
 
 
 def v(singles: Excitations, doubles: Excitations, ensemble: Ensemble) -> ActiveOperator:
     """The term in which an active electron leaves from u, alone or while another moves from v to w.
 
     The singles are [e, u] and the doubles [e, u, v, w], over the ensemble's orbitals. The string is
-    c_x (1 or E_yz) (1 or E_wv) a_u, whose three-body part the ensemble reduces.
+    c_x (1 or E_yz) (1 or E_wv) a_u, with 1 for a single and E for a double. The ensemble reduces its three-body part.
     """
     x1, t1 = singles.coupling, singles.amplitude
     x2, t2 = doubles.coupling, doubles.amplitude
@@ -79,7 +81,8 @@ def c(singles: Excitations, doubles: Excitations, ensemble: Ensemble) -> ActiveO
     """The term in which an inactive electron enters u, alone or while an active one moves from v to w.
 
     The singles are [m, u] and the doubles [m, u, v, w], over the ensemble's orbitals. The string is
-    (1 or E_yz) (2 - E_ux) (1 or E_wv), where the 2 stands only if u is x. The ensemble reduces its three-body part.
+    (1 or E_yz) (2 delta_ux - E_ux) (1 or E_wv), with 1 for a single and E for a double. The ensemble reduces its
+    three-body part.
     """
     x1, t1 = singles.coupling, singles.amplitude
     x2, t2 = doubles.coupling, doubles.amplitude

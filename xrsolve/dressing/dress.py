@@ -49,8 +49,8 @@ class Dressing:
     """The result of a dressing, over the orthonormal active orbitals.
 
     `added` holds the integrals to add to the plain ones. Their (pq|rs) is (qp|sr), but not (qp|rs). `intruders` are the
-    orbitals that belong in the active space, the worst first. `other_flows` has, by flow, how that flow would change
-    `added`; the change of the constant is left out.
+    orbitals that belong in the active space, the worst first. `other_flows` maps each further value s of the flow
+    parameter, in hartree^-2, to the difference added(s) - added, with its constant set to zero.
     """
 
     added: Integrals

@@ -2,12 +2,14 @@
 
 An ensemble is an average over a few active-space states, of which only the reduced densities are kept. In its normal
 order, a three-body operator is a constant, a one-body and a two-body part, and a remainder, which is dropped. Those
-parts follow from the three-particle density, written in the lower ones (see `Densities`) and the cumulant:
+parts follow from the cumulant expansion of the spin-summed three-particle density in the lower ones (see `Densities`):
 
     three = one ^ (two - 2/3 uncorrelated) + cumulant
+    uncorrelated[p, q, r, s] = one[p, q] one[r, s] - one[p, s] one[r, q] / 2
 
-The wedge ^ puts the one-particle density on each of three creators and each of three annihilators. The reduced
-operator is this expression to first order in `one` and `two`.
+The wedge ^ is the antisymmetrized product. It has nine terms, since `one` may take any of the three creators with any
+of the three annihilators. The expectation value of a three-body operator is then a function of `one` and `two`. The
+reduced operator has the same value and the same first derivatives by them at the ensemble's densities.
 """
 
 from __future__ import annotations
@@ -23,7 +25,8 @@ from xrsolve.fragment.densities import Densities, densities_up_to_three
 from xrsolve.fragment.states import States
 from xrsolve.numerics.arrays import Array
 
-CREATORS, ANNIHILATORS = "prt", "qsu"  # of c_p c_r c_t a_u a_s a_q; each creator has the spin of the one below it
+# The einsum indices of c_p c_r c_t a_u a_s a_q. The pairs (p, q), (r, s) and (t, u) are each summed over one spin.
+CREATORS, ANNIHILATORS = "prt", "qsu"
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,9 @@
 
     amplitude = v (1 - d) / D,        coupling = v (1 + d),        d = exp(-flow D^2)
 
-D is the energy of the holes less that of the particles, in hartree, and the flow is in hartree^-2. A long flow gives
-the amplitudes v / D of MP2. At any finite one the amplitude vanishes with D, so no excitation makes the sum diverge.
+D = e_i + e_j - e_a - e_b is the denominator of MP2, in hartree. The flow is the DSRG's flow parameter s, in hartree^-2,
+and the coupling is its renormalized first-order integral. A long flow, that is a large s, gives the amplitudes v / D
+of MP2. At any finite one the amplitude vanishes with D, so no excitation makes the sum diverge.
 """
 
 from __future__ import annotations
@@ -67,15 +68,17 @@ def doubles(integrals: Array, first_gaps: Array, second_gaps: Array, flow: float
 def singles(
     fock: Array, gaps: Array, flow: float, direct: Excitations, exchange: Excitations, active: ActiveLevels
 ) -> Excitations:
-    """The single excitations i -> a as [i, a], in the ordinary order of operators, from f[i, a] and the gaps[i, a].
+    """The single excitations i -> a as [i, a], from the Fock matrix f[i, a] and the gaps D[i, a], both in hartree.
 
-    `direct` holds the doubles (ia|ux) and `exchange` the doubles (ix|ua), both as [i, a, u, x]. With their combination
-    t = direct - exchange / 2, the active orbitals' energies e and the density g,
+    `direct` holds the doubles (ia|ux) and `exchange` the doubles (ix|ua), both as [i, a, u, x]. Let t2 and x2 be the
+    amplitudes and the couplings of direct - exchange / 2, e the active orbitals' energies, and g their density. Then
 
-        k = f + sum (e_x - e_u) g[u, x] t[u, x],        amplitude = k (1 - d) / D,        coupling = f + k d
+        k = f + sum (e_x - e_u) g[u, x] t2[u, x]
+        amplitude = k (1 - d) / D - sum g[u, x] t2[u, x]
+        coupling = f + k d - sum g[u, x] x2[u, x]
 
-    hold in the ensemble's normal order. Undoing that order takes sum g[u, x] t[u, x] from each, t being the doubles'
-    amplitudes for the one and their couplings for the other.
+    with sums over u and x. The last sum of each converts from the ensemble's normal order, in which the DSRG is
+    derived, to the plain order with all creators on the left.
     """
     double_amplitudes = direct.amplitude - exchange.amplitude / 2
     double_couplings = direct.coupling - exchange.coupling / 2

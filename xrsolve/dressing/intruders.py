@@ -1,7 +1,8 @@
 """The search for intruders: orbitals outside the active space whose excitations are too strong for second order.
 
-The flow damps just those amplitudes, so they are measured at a far longer one. Each is weighted by how full its holes
-and how empty its particles are in the ensemble. With n being half an orbital's occupation,
+The dressing's own flow parameter damps exactly the amplitudes that are sought, so they are measured at a far larger
+one, PROBING_FLOW. Only doubles are searched. Each is weighted by how full its holes and how empty its particles are in
+the ensemble. With n being half an orbital's occupation,
 
     strength[i, a, j, b] = |amplitude[i, a, j, b]| sqrt(n_i n_j (1 - n_a) (1 - n_b)).
 """
@@ -27,8 +28,9 @@ MOST_NAMED = 4  # orbitals that a warning describes, so that it stays readable; 
 
 @dataclass(frozen=True)
 class IntruderOrbital:
-    """An orbital outside the active space, with its coefficients[basis function] and its strongest `amplitude`.
+    """An orbital outside the active space, with its coefficients[basis function] and its largest strength.
 
+    `amplitude` is that strength, as the module defines it.
     `rank` counts from the active space: -1 is the highest inactive orbital, and 1 the lowest virtual one.
     """
 

@@ -7,7 +7,10 @@ c[i, i] set to 1,
 
     one[i, i] = 1,        two[i, i, j, j] = 1,        two[i, j, j, i] = -(1 + c[i, j]) / 2,
 
-and the last two add where i = j. The three-particle cumulant vanishes, by the particle-hole symmetry of half filling.
+and the last two add up to two[i, i, i, i] = 0. The correlation c rises smoothly from 0 (independent spins) to 1
+(parallel spins) as the exchange integral (ij|ji) goes from SEPARATE_CENTRES to SAME_CENTRE.
+
+The three-particle cumulant vanishes, by the particle-hole symmetry of half filling.
 Both the orbitals and c follow from the repulsion integrals alone, so they do not depend on any choice of fragments.
 """
 

@@ -28,9 +28,9 @@ from xrsolve.orbitals.valence import most_like
 class Reference:
     """The correlated orbitals of a molecule, semicanonical for an `ensemble`. Frozen core orbitals are not among them.
 
-    orbitals[basis function, p] has so many `inactive` orbitals, then the `active` ones, then the virtual ones, each
-    space by ascending energy. fock[p, q] is over these, and to_ensemble[active orbital, the ensemble's orbital] turns
-    the active ones back into those that the caller gave.
+    orbitals[basis function, p] has the inactive orbitals, whose number is `inactive`, then the active ones, then the
+    virtual ones, each space by ascending energy. fock[p, q] is over these, in hartree. The orthogonal matrix
+    to_ensemble[semicanonical active orbital, the ensemble's orbital] leads back to the orbitals that the caller gave.
 
     In the `integrals`, hole i is orbital i, and particle a is orbital `inactive` + a.
     """
@@ -87,8 +87,8 @@ def semicanonical_reference(
         inactive_turn, active_turn, virtual_turn = (
             np.linalg.eigh(space.T @ fock @ space)[1] for space in (spaces.inactive, spaces.active, spaces.virtual)
         )
-        cores = most_like(frozen, spaces.overlap, spaces.inactive @ inactive_turn)
-        inactive_turn = np.delete(inactive_turn, cores, axis=1)
+        frozen_numbers = most_like(frozen, spaces.overlap, spaces.inactive @ inactive_turn)
+        inactive_turn = np.delete(inactive_turn, frozen_numbers, axis=1)
         inactive = inactive_turn.shape[1]
         orbitals = np.hstack(
             [spaces.inactive @ inactive_turn, spaces.active @ active_turn, spaces.virtual @ virtual_turn]

@@ -23,8 +23,9 @@ _Rows = tuple[Excitations, Excitations]
 class _Sum:
     """What one block, or many, give at one flow, over the semicanonical orbitals.
 
-    The classes c and v have three-body terms. The cumulants that reduce those are known fragment by fragment, over the
-    ensemble's orbitals, so these few excitations are collected, and turned and summed at the end.
+    `operator` has the terms of all classes but c and v. Those two have three-body terms, whose reduction needs the
+    cumulants, which are known only over the ensemble's orbitals. So their excitations are collected in `c_rows` and
+    `v_rows`, one entry for each block, and are transformed to those orbitals and summed after the last block.
     """
 
     operator: ActiveOperator = ActiveOperator()

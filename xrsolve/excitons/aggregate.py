@@ -1,11 +1,13 @@
 """The Hamiltonian of a whole aggregate, from those of its groups by inclusion and exclusion.
 
-Group g counts c_g times, so that each set of molecules is covered once. With energies counted from the ground state,
+This is a many-body expansion. Group g counts c_g times, an integer that may be negative, so that each set of molecules
+is covered once. H_g is the group's effective Hamiltonian over a manifold's products, and h_g that over a lone cation,
+anion or triplet. With energies in hartree above the ground state,
 
-    h = sum c_g h_g        moves a lone hole, electron or triplet, whatever its partner does outside the group;
-    H = motion(h) + sum c_g (H_g - motion(h_g)),
+    h = sum c_g h_g,        H = motion(h) + sum c_g (H_g - motion(h_g)).
 
-where `motion` applies h to either half of a pair. The bracket is what a group adds where it holds a whole product.
+`Basis.motion` lets h move either excitation of a pair, also where the two share no group. The bracket is the rest of
+H_g: the terms of lone excitations, and the interaction of two excitations that are both within the group.
 """
 
 from __future__ import annotations
@@ -28,9 +30,9 @@ from xrsolve.numerics.arrays import Array
 DENSE_UP_TO = 2500  # products; a dense solve needs no search for missed states, but its time grows as their cube
 LANCZOS_TOLERANCE = 1e-8  # the norm of a root's residual, relative to its energy above the ground state
 ROUGH_TOLERANCE = 3e-6  # the same for the search for a missed state, which only has to compare its energy
-LIFT = 0.1  # hartree; that search raises the known states by this much, and by their spread, to be rid of them
+LIFT = 0.1  # hartree; that search shifts the states already found upwards by this plus the spread of their energies
 UNSPLIT = 1e-6  # hartree; the surroundings have not split a degenerate level whose site energies differ by less
-COUPLING_BYTES = 60.0  # for each pair of local singlets, which all couple, in the few copies that building H takes
+COUPLING_BYTES = 60.0  # memory for each element of H between local singlets, a dense block, with its temporary copies
 # The pairs, for each molecule, that may hold two excitations; all pairs would grow as the square of the molecules. With
 # up to 41 molecules, none is left out.
 PARTNERS = 20
@@ -80,8 +82,8 @@ class Aggregate:
     def block(self, manifold: Manifold) -> tuple[Basis, csr_array]:
         """The products of a manifold, and the Hamiltonian over them in hartree above the ground state.
 
-        The states of a degenerate level are those into which each molecule's surroundings split it, so that they turn
-        along with the aggregate.
+        Within each degenerate level of a molecule, the states are mixed to diagonalize that molecule's block of the
+        Hamiltonian. These *split states* are fixed by the surroundings, and so rotate along with the aggregate.
         """
         return self._summed(manifold)[0], self._in_split_states(manifold)[1]
 

@@ -66,9 +66,10 @@ class Manifold(NamedTuple):
 
     @classmethod
     def of_partner(cls, kind: str) -> Manifold:
-        """The manifold of one half of a pair on its own, as a group sees it while the other half is outside.
+        """The manifold with one lone excitation of this kind: a cation, an anion or a triplet.
 
-        Such a triplet can hop as T1, but cannot become T2 or an ion pair: the model has neither beside a triplet.
+        Its Hamiltonian moves one half of a pair through a group that does not hold the other half. A triplet is kept
+        to its lowest level and cannot become an ion pair, since the model has neither T2 nor ions beside a triplet.
         """
         return cls(MULTIPLICITIES[kind], kind, (), kind == TRIPLET)
 
@@ -128,7 +129,11 @@ class Basis:
         return Basis(Manifold.of_partner(kind), self.levels)
 
     def places(self, products: Sequence[ExcitonProduct], molecules: Sequence[int]) -> tuple[Array, Array]:
-        """The numbers and signs that a group's `products` have in this basis; its molecule k is molecules[k] here."""
+        """The index in this basis of each of a group's `products`, and its sign, as two arrays [product].
+
+        The group's molecule k is molecules[k] here. The sign is (-1)^S if that reverses the order of two triplets, and
+        otherwise 1.
+        """
         numbers = np.empty(len(products), np.int64)
         signs = np.ones(len(products))
         for k, excitations in enumerate(products):
@@ -140,7 +145,9 @@ class Basis:
         return numbers, signs
 
     def motion(self, hopping: Mapping[str, csr_array]) -> csr_array:
-        """The matrix over the products that moves either half of each pair as a lone excitation of its kind moves.
+        """The one-particle hopping of both excitations of each pair, as a matrix [product, product].
+
+            <a b| motion |a' b'> = h[a, a'] delta(b, b') + delta(a, a') h[b, b'],        h = hopping[kind of a, or of b]
 
         hopping[kind] is a matrix over the basis `of_partner(kind)`. A move is dropped if its result is no product of
         this basis: if it would put both halves on one molecule, or on two that are not among the `pairs`.
@@ -152,7 +159,7 @@ class Basis:
                 continue
             lone_numbers = [self.of_partner(kind).numbers for kind in kinds]
             halves = np.array([[lone_numbers[side][self.products[k][side],] for side in (0, 1)] for k in rows])
-            strides = np.array([len(lone_numbers[1]), 1])  # they make one code of the numbers of a pair's two halves
+            strides = np.array([len(lone_numbers[1]), 1])  # a pair (a, b) gets the integer code a * strides[0] + b
             codes = halves @ strides
             order = np.argsort(codes)
             for side in (0, 1):
@@ -187,13 +194,13 @@ class Basis:
         """The sign (-1)^S that exchanging the two triplets of a pair gives."""
         return (-1.0) ** (self.manifold.multiplicity // 2)
 
-    def _states(self, molecule: int, kind: str, paired: bool) -> Iterator[LocalExcitation]:
-        """A molecule's excitations of one kind, on their own or `paired` with another.
+    def _states(self, molecule: int, kind: str, lowest_triplets: bool) -> Iterator[LocalExcitation]:
+        """A molecule's excitations of one kind. With `lowest_triplets`, triplets come only from the lowest level.
 
-        A paired triplet is held to the lowest level, but takes all its states: any one points in an arbitrary way.
+        All states of that level are taken, since any one of a degenerate level points in an arbitrary direction.
         """
         levels = self.levels[molecule][kind]
-        count = levels.count(0) if paired and kind == TRIPLET else len(levels)
+        count = levels.count(0) if lowest_triplets and kind == TRIPLET else len(levels)
         return (LocalExcitation(molecule, kind, k) for k in range(count))
 
 

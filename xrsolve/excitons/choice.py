@@ -37,9 +37,10 @@ class Need:
 
 @dataclass(frozen=True)
 class WantedRoots:
-    """The lowest `count` excited roots among the states of some `kinds`, in an aggregate of so many like `molecules`.
+    """The lowest `count` excited roots of an aggregate, among those made of local states of some `kinds`.
 
-    Each two molecules also make triplet pairs of `pair_spins` different total spins, which compete for those roots.
+    `molecules` is the number of molecules, all taken to be alike, so each local state gives that many roots. Each two
+    molecules also give `pair_spins` triplet pairs at 2 E(T1), one for each total spin, which count among the roots.
     """
 
     count: int
@@ -64,7 +65,8 @@ def needs_of(fci: FragmentFCI, pairs: int, wanted: Sequence[WantedRoots], dipole
     """The states that a molecule needs, for each kind among the `wanted` roots.
 
     `pairs` is half the number of its active electrons. `dipole` is the operator [axis, p, q] over its active orbitals,
-    or None if there are no intensities. The number of states that are solved for doubles until none can be missing.
+    or None if there are no intensities. The FCI is repeated with twice as many states of a kind, until the first one
+    left out is too high to be needed, or MOST_CHOSEN are reached.
     """
     roots_of = {kind: roots for roots in wanted for kind in roots.kinds}
     counts = dict.fromkeys(CHARGES, 0) | dict.fromkeys(roots_of, 1)

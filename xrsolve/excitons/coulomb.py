@@ -2,7 +2,7 @@
 
     <a b| V |a' b'> = Σ_ij q[a, a', i] q[b, b', j] / |r_i - r_j|
 
-Here a, a' are states of one molecule and b, b' of the other. Each density is stood for by a cloud of point charges q:
+Here a, a' are states of one molecule and b, b' of the other. Each density is replaced by a cloud of point charges q:
 13 about every atom, which have the charge, dipole and second moments of that atom's Mulliken share of the density.
 All quantities are in atomic units.
 """
@@ -88,7 +88,9 @@ class Cloud:
     def probing_offset(self, levels: Sequence[range]) -> Array:
         """An offset at which a copy is out of contact, and couples well to each of the singlets' degenerate `levels`.
 
-        Of the 12 directions of an icosahedron, the one is taken whose worst level is nearest to its best coupling.
+        The offset is in bohr, and leaves PROBING_GAP between the two clouds. Of the 12 directions to an icosahedron's
+        vertices, it has the one that maximizes the least ratio, over the levels, of a level's coupling in that
+        direction to its largest coupling in any direction.
         """
         directions = _CLOUD[1:] / CLOUD_RADIUS
         extents = np.ptp(self.points @ directions.T, axis=0)
@@ -102,7 +104,11 @@ class Cloud:
         """The cloud with its transition densities scaled to give these `couplings` with a copy at that offset.
 
         In a dressed pair, the other electrons of each molecule shield its transitions at any distance. The states of
-        each of the degenerate `levels` share one factor, which is a least-squares fit to their block of the couplings.
+        each of the degenerate `levels` share one factor, a least-squares fit to their block of the couplings:
+
+            factor^2 = sum(couplings * bare) / sum(bare^2),        kept within SCREENING.
+
+        `couplings` and the unscaled cloud's `bare` ones are [singlet, singlet], in hartree.
         """
         bare = self.transfer(offset)
         ratios = np.ones(len(couplings))

@@ -31,8 +31,9 @@ NEUTRAL_SINGLETS = (0, 1)  # the charge and multiplicity of the ground state
 
 @dataclass(frozen=True)
 class IntruderState:
-    """A state outside the model that mixes with a `product`, and leaves only the weight `spanned` of it in one root.
+    """A state outside the model that mixes with some combination of the model's products, led by this `product`.
 
+    `spanned` is the weight, from 0 to 1, that the combination keeps in the roots chosen for the effective Hamiltonian.
     `mixes_with` has that state's leading products, each as one multiplet for each molecule. It is empty if they could
     not be named.
     """
@@ -48,8 +49,9 @@ class GroupHamiltonian:
 
     The `matrices` count from the group's ground state, in hartree.
 
-    `leaks` is [product, intruder] for each manifold that has intruders: a state with the amplitudes c on the group's
-    products loses the weight (c . leak)^2 to each of them.
+    An intruder is a state outside the model that mixes strongly with the products. Each manifold that has any has a
+    matrix leaks[product, intruder] (see `Reduction`). A state with the amplitudes c[product] loses the weight
+    (c @ leaks)[k]^2 to intruder k.
     """
 
     binding: float = 0.0  # the ground state's energy less those of the isolated molecules
@@ -62,10 +64,10 @@ class GroupHamiltonian:
 class GroupSolver:
     """The solver of a few molecules, with their `hamiltonian` over orthonormal orbitals and their FCIs, `fragments`.
 
-    A state outside the model may lend energy or intensity to a product. Where the group is `summed` with others, the
-    sum would count that state once for each neighbour. So such a group's resonant roots are joined, and its transition
-    dipoles lose what they borrow from omitted singlets. A group that is the whole aggregate keeps its true roots and
-    intensities.
+    `summed` says that the group is one of several whose Hamiltonians are added up. A state outside the model can shift
+    a product's energy or lend it intensity, and the sum would count that once for each neighbour. So a summed group has
+    its resonant roots joined (see `resonance.py`), and the borrowed intensity taken out of its transition dipoles. A
+    group that is the whole aggregate keeps its true roots and intensities.
 
     `reduced` does the work. It leaves each solve in `solutions`, and a description of each leak in `intruders`.
     """
@@ -84,15 +86,15 @@ class GroupSolver:
         """Solve the group for its effective Hamiltonian. Manifolds of one charge and spin share one solve."""
         bases: dict[tuple[int, int], list[Basis]] = {NEUTRAL_SINGLETS: []}  # first, for the ground state's energy
         for manifold in manifolds:
-            alike = bases.setdefault((manifold.charge, manifold.multiplicity), [])
+            same_symmetry = bases.setdefault((manifold.charge, manifold.multiplicity), [])
             basis = group_basis(manifold, self.molecules)
             if basis.products:
-                alike.append(basis)
+                same_symmetry.append(basis)
         effective = GroupHamiltonian(matrices={manifold: np.zeros((0, 0)) for manifold in manifolds})
         ground_energy = 0.0
-        for symmetry, alike in bases.items():
+        for symmetry, same_symmetry in bases.items():
             products: list[ExcitonProduct] = [()] if symmetry == NEUTRAL_SINGLETS else []
-            products += dict.fromkeys(excitations for basis in alike for excitations in basis.products)
+            products += dict.fromkeys(excitations for basis in same_symmetry for excitations in basis.products)
             if not products:
                 continue
             model, roots, overlaps = self._solved(*symmetry, products)
@@ -101,7 +103,7 @@ class GroupSolver:
                 ground_energy = float(roots.energies[ground])
                 ground_amplitude = float(overlaps[0, ground])
                 overlaps[:, ground] = 0.0  # so that no excited product is reduced to the ground root
-            for basis in alike:
+            for basis in same_symmetry:
                 rows = overlaps[[products.index(excitations) for excitations in basis.products]]
                 reduction = reduced_to_products(rows, roots.energies - ground_energy, self.summed)
                 effective.matrices[basis.manifold] = reduction.matrix
@@ -139,7 +141,12 @@ class GroupSolver:
     def _transition_dipoles(self, model: AnyModel, roots: Roots, ground: int, ground_amplitude: float) -> Array:
         """The transition dipoles <root| mu |ground root> as [root, axis], less what a `summed` group has borrowed.
 
-        The root number `ground` has the `ground_amplitude` on the product of the molecules' ground states.
+        `ground` is the number of the ground root, and `ground_amplitude` its overlap a with the product |0> of the
+        molecules' ground states. The root's sign is chosen to make a positive. The borrowed part is
+
+            |a| sum over molecules m of <root| Q_m mu_m |0>,
+
+        where Q_m projects on the singlets of molecule m that the model omits.
         """
         assert self.dipole is not None
         dipoles = np.sign(ground_amplitude) * self.dipole.matrices(model, roots)[:, :, ground].T

@@ -33,7 +33,7 @@ class MoleculeStates:
     """
 
     orbitals: int
-    pairs: int  # of electrons, in the ground state
+    pairs: int  # half the number of active electrons in the neutral ground state
     ground_energy: float
     states: dict[str, Array]
     energies: dict[str, Array]

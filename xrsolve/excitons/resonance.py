@@ -6,8 +6,9 @@ holds it, and the shift would flip at the resonance. So such roots are joined ag
 
     joined root = root + w c (other root),        c = <product | other root> / <product | root>.
 
-The weight w rises from 0 where c^2 is 1/4 to 1 at the resonance, where c^2 is 1. There the joined root has the mean
-energy of the two, which is the product's own. A root that shares less is folded in exactly, and keeps its energy.
+The weight w = (c^2 - 1/4) / (3/4), kept between 0 and 1, reaches 1 at the resonance, where c^2 is 1. There the joined
+root has the mean energy of the two, which is the product's own. For c^2 below 1/4 the root stays as it is, so its
+energy includes the whole shift by the other state.
 """
 
 from dataclasses import dataclass
@@ -28,11 +29,12 @@ PARTNER_RESIDUAL = 1e-4  # hartree; it leaves an energy right to 1e-5 hartree ev
 
 @dataclass(frozen=True)
 class Reduction:
-    """A group's roots, reduced to some of its products.
+    """A group's roots, reduced to an effective Hamiltonian `matrix`[product, product], in hartree.
 
-    `matrix` is the effective Hamiltonian. Row p of `states` is the combination of the roots that stands for product p.
-    A normalized combination d of the products may have only a small weight w in the chosen roots. Each column of
-    `leaks` is d sqrt(1 - w) for one of those, and `leaking_roots` has the number of the root that is most like d.
+    states[product, root] expands the diabatic state of each product in all roots.
+
+    A *leak* is a normalized combination d of the products whose weight s in the chosen roots is below WELL_SPANNED.
+    leaks[product, leak] has d sqrt(1 - s) for each, and leaking_roots[leak] the number of the chosen root most like d.
     """
 
     matrix: Array
@@ -51,13 +53,13 @@ def reduced_to_products(overlaps: Array, energies: Array, joining: bool) -> Redu
     joined = _joined_roots(overlaps, energies, chosen) if joining else np.eye(len(energies))[:, chosen]
     joined_energies, rotation = np.linalg.eigh(joined.T * energies @ joined)
     effective = EffectiveHamiltonian.of(overlaps @ joined @ rotation, joined_energies)
-    combinations, lengths, roots = np.linalg.svd(overlaps[:, chosen])
-    poor = lengths**2 < WELL_SPANNED
+    combinations, singular_values, root_combinations = np.linalg.svd(overlaps[:, chosen])
+    poor = singular_values**2 < WELL_SPANNED
     return Reduction(
         matrix=effective.matrix,
         states=effective.vectors @ (joined @ rotation).T,
-        leaks=combinations[:, poor] * np.sqrt(1 - lengths[poor] ** 2),
-        leaking_roots=chosen[np.argmax(np.abs(roots[poor]), axis=1)],
+        leaks=combinations[:, poor] * np.sqrt(1 - singular_values[poor] ** 2),
+        leaking_roots=chosen[np.argmax(np.abs(root_combinations[poor]), axis=1)],
     )
 
 
@@ -69,7 +71,7 @@ def _joined_roots(overlaps: Array, energies: Array, chosen: Array) -> Array:
         return joined
     shares = np.linalg.lstsq(overlaps[:, chosen], overlaps[:, others])[0]  # c as [chosen root, other root]
     onset = SHARED / (1 - SHARED)  # the c^2 from which w rises
-    for level in degenerate_sets(energies[chosen], SAME_ENERGY):  # as a whole, since its roots are mixed at random
+    for level in degenerate_sets(energies[chosen], SAME_ENERGY):  # a degenerate level's roots mix at random
         left, sizes, right = np.linalg.svd(shares[level], full_matrices=False)
         weights = np.clip((sizes**2 - onset) / (1 - onset), 0.0, 1.0)
         joined[others, level] = (left * sizes * weights @ right).T

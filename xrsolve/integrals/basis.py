@@ -26,7 +26,9 @@ from xrsolve.numerics.arrays import independent_combinations
 
 LARGEST_BASIS_FILE = 16 * 2**20  # bytes; it keeps a wrong file from filling the memory
 FITTING_BASIS = "def2-universal-jkfit"
-HOLDS_CORE = 0.88  # of an inner level's energy; all-electron sets reach over 0.9, and valence-only ones up to 0.83
+# The share of the bare nucleus's exact 1s (or 2p) energy that a basis must reach to count as having core functions.
+# All-electron sets reach over 0.9, and valence-only ones up to 0.83.
+HOLDS_CORE = 0.88
 LAST_FITTED_WHOLE = 36  # krypton; beyond it, FITTING_BASIS covers only the electrons that a core potential leaves
 LAST_LIGHT_ELEMENT = 54  # past xenon, sets contracted for relativity miss the nonrelativistic 1s, so 2p is tried
 
@@ -91,7 +93,7 @@ def holds_core(shells: Sequence[Shell], charge: int) -> bool:
     """Whether the shells can describe the core electrons of a nucleus with this `charge` Z, and so need no potential.
 
     They can if they come near the lowest level of one angular momentum l around the bare nucleus, which has the energy
-    -Z^2 / 2 (l + 1)^2. Over normalized primitives with exponents a and b, and p = a + b,
+    -Z^2 / (2 (l + 1)^2). Over normalized primitives with exponents a and b, and p = a + b,
     S = (2 sqrt(a b) / p)^(l + 3/2) and H = S ((2 l + 3) a b / p - Z sqrt(p) l! / Gamma(l + 3/2)).
     """
     if charge <= 2:

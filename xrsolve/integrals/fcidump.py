@@ -85,7 +85,8 @@ def parse_fcidump(text: str, notation: str = "auto") -> Fcidump:
     physicists, doubts = _is_physicists(two_body_rows) if notation == "auto" else (notation == "physicists", ())
     if physicists:
         two_body_rows = two_body_rows[:, [0, 1, 3, 2, 4]]
-    # Zeros are left out of a file, so the header has to tell of those whose counterparts are not zero.
+    # A file omits zeros, so a missing (qp|rs) may either equal (pq|rs) or vanish. It vanishes if the orbitals are
+    # complex, or if the header says IGENERAL and some line has p < q. Otherwise eightfold symmetry is tried first.
     lists_both_orders = header.general and np.any(two_body_rows[:, 1] < two_body_rows[:, 2])
     symmetries = [_HERMITIAN] if lists_both_orders or header.complex_orbitals else [_REAL, _HERMITIAN]
     one_body = _filled(one_body_rows, header.orbitals, [("01", "10")])
@@ -101,7 +102,7 @@ class _Header(NamedTuple):
     electrons: int
     unpaired: int
     general: bool  # block2's IGENERAL: the integrals need not have eightfold symmetry
-    complex_orbitals: bool  # NECI's SYMLZ gives some orbital an angular momentum, so they do not have it
+    complex_orbitals: bool  # NECI's SYMLZ is nonzero for some orbital, so the integrals lack eightfold symmetry
 
 
 def _parse_header(text: str) -> _Header:

@@ -23,9 +23,9 @@ NEGLIGIBLE = 1e-13  # rounding: a density's asymmetry, or an eigenvalue relative
 class LowRankFitting(df.DF):
     """PySCF's density fitting, with J and K built from orbitals whenever the density is symmetric.
 
-    PySCF builds K of a general density in functions^3 operations for each auxiliary function. Written as a difference
-    of two sets of occupied orbitals, the density takes functions^2 times its rank. And an ROHF's two spins share their
-    closed shell.
+    With N basis functions, PySCF builds K of a general density in N^3 operations for each auxiliary function. Written
+    as D = C C^T - C' C'^T, from its positive and its negative eigenvalues, the density takes only N^2 times its rank.
+    For an ROHF, the doubly occupied orbitals' part is built once for both spins.
     """
 
     def get_jk(self, dm: Any, hermi: int = 1, with_j: bool = True, with_k: bool = True, *more: Any, **keys: Any) -> Any:

@@ -14,16 +14,17 @@ from xrsolve.numerics.arrays import Array
 def frontier_orbitals(field: Any, filled: int, empty: int) -> tuple[Array, Array]:
     """The frontier orbitals as [SCF orbital, frontier orbital], and their occupations.
 
-    The frontier is the open shell, with so many of the highest `filled` and of the lowest `empty` orbitals. An open
-    shell brings as many again: the combinations of the other orbitals that have the most exchange with it.
+    `filled` and `empty` are the numbers of the highest doubly occupied and of the lowest empty orbitals to take. An
+    ROHF adds its singly occupied orbitals s, and again as many filled and empty ones: the combinations p of the
+    remaining orbitals with the largest exchange integrals, sum over s of (ps|sp).
     """
     return _around_open_shell(field, (filled, empty), (filled, empty))
 
 
 def open_shell_orbitals(field: Any, partners: int) -> tuple[Array, Array]:
-    """The open shell, with so many filled and so many empty `partners` that have the most exchange with it.
+    """The singly occupied orbitals, and the filled and the empty orbitals that have the most exchange with them.
 
-    The result has the form of that of `frontier_orbitals`.
+    `partners` is the number of each of those two kinds. The result has the form of that of `frontier_orbitals`.
     """
     return _around_open_shell(field, (0, 0), (partners, partners))
 

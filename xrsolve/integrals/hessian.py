@@ -20,7 +20,9 @@ from xrsolve.numerics.davidson import Subspace, davidson, floored
 FLAT = 1e-5  # hartree per square radian; turning a degenerate open shell costs nothing, to within this
 LOWER = 1e-8  # hartree; an energy must fall by more than this to count as another solution, and not as rounding
 FRONTIER = 12, 30  # occupied and empty orbitals; few enough that their Hessian costs about one cycle of the SCF
-STIFF = 0.05  # hartree; the other orbitals lower the frontier Hessian's lowest eigenvalue by less than this
+# An SCF is clearly stable if its frontier Hessian's lowest eigenvalue is above this, in hartree: the other orbitals
+# lower that eigenvalue by less.
+STIFF = 0.05
 STIFF_D_SHELL = 0.03  # the same for an open d shell, whose softest rotations lie within it and cost only about 0.05
 ROUGH = 1e-2  # hartree; the residual of a first look at the Hessian, which settles the sign of a large eigenvalue
 FINE = 1e-4  # hartree; the residual of the look that decides
@@ -35,7 +37,10 @@ def clearly_stable(field: Any) -> bool:
 
 
 def softest_frontier_rotation(field: Any) -> float:
-    """The lowest eigenvalue of the orbital Hessian among the frontier orbitals, in hartree for each spin that turns."""
+    """The lowest eigenvalue of PySCF's orbital Hessian among the frontier orbitals, in hartree.
+
+    An RHF's is halved, since each of its rotations turns the orbitals of both spins.
+    """
     turn, occupations = frontier_orbitals(field, *FRONTIER)
     if min(occupations) == max(occupations):
         return np.inf
@@ -55,6 +60,7 @@ def downhill(field: Any, quick: bool = False) -> Array | None:
         return None
     hessian, diagonal = _hessian_of(field)
     guesses = _random_guesses(diagonal)
+    # Each look is the residual to converge to, and the eigenvalue above which the SCF then counts as stable.
     looks = [(ROUGH, 3 * ROUGH), (FINE, -FLAT)] if quick else [(FINE, -FLAT)]
     for residual, stable_above in looks:
         lowest = _lowest_eigenpairs(hessian, diagonal, guesses, residual)

@@ -24,7 +24,8 @@ _ABELIAN = {"SO3": "D2h", "Dooh": "D2h", "Coov": "C2v"}
 def mole_of(molecule: Molecule, charge: int, spin: int, classes: Sequence[int] | None = None) -> Any:
     """PySCF's form of the molecule; `spin` is the excess of alpha electrons.
 
-    With `classes`, a number for each atom, it has the Abelian point group that takes each atom into one of its class.
+    `classes`, one number for each atom, switches PySCF's symmetry on. It gets an Abelian point group whose operations
+    exchange only atoms of one element and one number.
     """
     atoms = zip(molecule.symbols, molecule.nuclear_charges, classes or [0] * len(molecule.symbols))
     labels = [f"{'' if nuclear_charge else 'ghost-'}{symbol}{number + 1}" for symbol, nuclear_charge, number in atoms]

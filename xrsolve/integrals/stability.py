@@ -110,8 +110,9 @@ def _metal_starts(field: Any, quick: bool) -> list[Any]:
 def _with_best_d_shells(field: Any) -> Any:
     """A roughly converged SCF, with its unpaired electrons moved to the d orbitals in which they cost least.
 
-    A guess fills nearly degenerate d orbitals by chance, and DIIS stays with that choice. The descent is made in a
-    model of the open shell and its partners, where it takes no builds of the Fock matrix.
+    A guess fills nearly degenerate d orbitals by chance, and DIIS stays with that choice. So the energy is minimized in
+    a `model_scf` over the `open_shell_orbitals`, which needs no Fock matrix over the whole basis. DIIS then relaxes all
+    orbitals, and the two steps repeat for as long as the energy falls.
     """
     if not field.mol.spin:
         return field

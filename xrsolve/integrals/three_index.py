@@ -51,7 +51,7 @@ class ThreeIndex:
         return parallel_stream(work, balance_partition(starts, longest), 100.0 * self.count * mole.nao**2)
 
     def fitted(self, integrals: Array) -> Array:
-        """The factors L^-1 integrals[P, anything]."""
+        """The factors B = L^-1 @ integrals, for a matrix of integrals (P|mn) with one row for each P."""
         factors = np.empty(integrals.shape)
         for rows, end in self._strips():
             np.matmul(self._inverse_factor[rows, :end], integrals[:end], out=factors[rows])

@@ -115,8 +115,9 @@ def _starts(
 ) -> Iterator[_Start]:
     """The starts for a CASSCF, the preferred one first. The last costs an MP2, and is made only if it is asked for.
 
-    The deck's selection is preferred, unless it is another space than `guide_active`, the guide's active orbitals at
-    this geometry.
+    `guide_active` has the guide's active orbitals at this geometry, as [PySCF's function, orbital]. The deck's
+    selection comes first if there is no guide, or if both have one size and a `likeness` of at least DRIFTED. Otherwise
+    the orbitals most like the guide's come first, and are the only start unless the deck says `select: natural`.
     """
     space = fragment.active_space
     assert space is not None
@@ -150,7 +151,9 @@ def _best_attempt(
 ) -> tuple[_Attempt, _Attempt | None]:
     """The attempt to use, and one of lower energy that was passed over, if there is any.
 
-    The first start is used unless it goes astray. It then gives way to a later one that does not, and is no higher.
+    The first start is used unless it goes astray. It then gives way to a later one that does not, and whose energy is
+    less than LOWER above its own. `natural` says that the deck has `select: natural`. A first start from the guide is
+    then always compared with the next one, which can come back as the lower attempt.
     """
     first = next(starts)
     best = attempt(first)
@@ -163,7 +166,7 @@ def _best_attempt(
         if start is None:
             break
         if likeness(start.selection.active, first.selection.active, overlap) > ALIKE[1]:
-            continue
+            continue  # the same space as the first start
         try:
             rival = attempt(start)
         except XRError:  # such as a CASSCF that does not converge; the space in hand still stands

@@ -72,7 +72,7 @@ def orbital_images(fragments: Sequence[int], spans: Sequence[slice]) -> Array:
 def _group_of_the_orbitals(
     molecule: Molecule, overlap: Array, kinds: Array, owners: Array, valence: Sequence[Array]
 ) -> tuple[PointGroup, dict[int, Array]]:
-    """The largest point group that keeps the valence space, and actions[operation][p, q] = <p|R q> over its orbitals.
+    """The best point group that keeps the valence space, and actions[operation][p, q] = <p|R q> over its orbitals.
 
     Overlaps between different fragments are left out, so the orbitals count as orthonormal.
     """
@@ -118,8 +118,9 @@ def _adapting_rotations(group: PointGroup, actions: dict[int, Array], spans: Seq
 def _common_eigenvectors(actions: list[Array], count: int) -> Array:
     """The common eigenvectors of commuting actions on `count` orbitals, as like those orbitals as they can be.
 
-    Each action has the eigenvalues ±1, so in the sum of 2^k times action k each irrep has an integer of its own. Within
-    an irrep the vectors diagonalize the orbitals' number, which keeps their order. Largest elements are positive.
+    Each action has the eigenvalues ±1, so Σ_k 2^k actions[k] has a different integer eigenvalue for each irrep. Within
+    an irrep the vectors diagonalize diag(0, 1, 2, ...), so orbitals that are adapted already stay unmixed and in their
+    order. The result is [old orbital, new orbital], and the largest element of each column is positive.
     """
     if not count:
         return np.eye(0)

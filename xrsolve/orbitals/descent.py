@@ -58,9 +58,10 @@ def descended(
 ) -> tuple[Array, bool]:
     """The optimized orbitals of PySCF's CASSCF `solver`, and whether the gradient fell below `tolerance` in `steps`.
 
-    With `project`, the steps keep a symmetry. Rounded coordinates are slightly asymmetric, and leave a gradient that
-    such steps cannot remove. Once that is most of the gradient, the descent goes on without the symmetry if it
-    `may_break` it. Otherwise it stops when the symmetric part alone is below `tolerance`.
+    With `project`, each step is reduced to its totally symmetric part. Rounded coordinates are slightly asymmetric, and
+    leave a gradient that such steps cannot remove. With `may_break`, the projection ends once the symmetric part has at
+    most half the gradient's norm. Without it, the descent stops when the symmetric part alone is below `tolerance`,
+    and returns False. `tolerance` is for the norm of PySCF's gradient, which is half the energy's, in hartree.
     """
 
     def symmetric(rotations: Array) -> Array:

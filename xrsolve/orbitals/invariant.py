@@ -21,7 +21,9 @@ from xrsolve.orbitals.point_group import NEAR
 
 BROKEN = 1e-3  # electrons that averaging must move out of an orbital to show a broken symmetry; rounding moves fewer
 SAME_SHELL = 3e-3  # relative; a symmetric molecule with coordinates to three decimals is degenerate to within this
-ALTERNATIONS = 25  # of the averages about two axes of an atom; each leaves at most a quarter of what is not spherical
+# How often an atom's density is averaged about one axis and then about a second, to make it spherical. Each round
+# leaves at most a quarter of the part that is not.
+ALTERNATIONS = 25
 
 Operation = tuple[Array, Array]  # the atom that each atom comes from, and the 3 x 3 matrix, as `turned` takes them
 
@@ -53,8 +55,8 @@ class FragmentGroup:
     def symmetric_spaces(self, orbitals: Array, occupations: Array, ends: tuple[int, ...]) -> Array | None:
         """The natural orbitals of the averaged density, or None if one of the `ends` falls inside a degenerate shell.
 
-        The `ends` part the orbitals into spaces, such as inactive, active and virtual. Within each space, the new
-        orbitals are mixed to resemble the given ones as far as they can.
+        The `ends` are the column numbers at which one space ends and the next begins, as (inactive, inactive + active).
+        Within each space, the new orbitals are mixed to resemble the given ones as far as they can.
         """
         negated, vectors = np.linalg.eigh(-self.averaged(orbitals, np.diag(occupations)))
         natural = -negated  # descending
@@ -83,7 +85,7 @@ class FragmentGroup:
 
 
 def roles_of(count: int, *ends: int) -> Array:
-    """Occupations of `count` orbitals that tell spaces apart: 2 up to the first of two `ends`, 1 up to the second."""
+    """Mock occupations of `count` orbitals: 2 below index ends[0] (inactive), 1 below ends[1] (active), then 0."""
     return np.sum(np.arange(count)[:, None] < ends, axis=1)
 
 

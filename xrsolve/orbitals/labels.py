@@ -13,8 +13,9 @@ from xrsolve.deck.orbital_names import parse_label
 from xrsolve.integrals.metals import METALS, unpaired_on_ligands
 from xrsolve.numerics.arrays import Array, symmetric_power
 
-# The mixing, for each atomic orbital with a direction, that other axes must remove to bring a warning. π labels that
-# are tilted by 10° have about this much, so a smaller value would warn of slightly bent molecules.
+# Labels get a warning if other axes lower their mixing (see `_fit_better_if_turned`) by more than this for each target
+# that has a direction, such as 2pz. π labels that are tilted by 10° have about this much, so a smaller value would warn
+# of slightly bent molecules.
 ASKEW = 0.015
 MISSING = 0.5  # the weight of a named atomic orbital within the basis, below which the basis does not have it
 

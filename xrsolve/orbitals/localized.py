@@ -25,7 +25,9 @@ LOCALIZED = 0.7  # an orbital's weight on its fragment's atoms, below which it g
 ELSEWHERE = 0.3  # an orbital's weight on a fragment's atoms, below which it is not that fragment's at all
 DISTINCT = 0.1  # the least singular value of the chosen orbitals; below it, two fragments have claimed the same one
 MULTIPLE_BOND = 1.3  # Wiberg's index; a conjugated single bond has up to 1.15, and an aromatic one 1.44
-SPIN_BEARING = 0.25  # of the largest atomic spin population; a bridging ligand's is about a tenth of its metal's
+# An atom counts as a ligand if its spin population is below this share of the largest one. A bridging ligand's is about
+# a tenth of its metal's.
+SPIN_BEARING = 0.25
 
 
 @dataclass(frozen=True)
@@ -169,8 +171,10 @@ def shared_shell_doubts(
 def ligand_lone_pairs(field: Any, active: Array, populations: Populations, closed_atoms: Sequence[int]) -> float:
     """The number of the ligands' lone pairs among the `active` orbitals.
 
-    That is the SCF's filled active orbitals less its empty ones, each counted by its weight on the ligands: the atoms
-    that bear no spin, and the `closed_atoms`. A conjugated bridge has as many of each, and so gives 0.
+        lone pairs = Σ_k (n_k - 1) <k| A P A |k>        over the SCF's orbitals k, with the occupations n_k = 2, 1 or 0
+
+    A projects on the active orbitals, and P on the ligands: the atoms that bear little spin, and the `closed_atoms`. So
+    filled orbitals on the ligands count +1 and empty ones -1, and a conjugated bridge, with as many of each, gives 0.
     """
     atomic_parts = populations.to_atomic @ field.mo_coeff
     spins = np.bincount(populations.atoms, atomic_parts**2 @ (field.mo_occ == 1))

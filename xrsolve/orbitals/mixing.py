@@ -31,10 +31,10 @@ def mixing_weights(density: Array) -> Array:
 
 
 def weighted_mixing(overlap: Array, weights: Sequence[Array], occupied: Array) -> tuple[Array, Array]:
-    """The mixing T[old orbital, new orbital], and the ascending numbers of the old orbitals that the new stand for.
+    """The mixing T[old orbital, new orbital], and for each new orbital the number of the old one that it replaces.
 
-    `overlap` is s, and `weights` has the diagonal blocks of W. Linearly dependent combinations are left out of the
-    span, so there may be fewer new orbitals than old ones. Those that the mask `occupied` marks always get a successor.
+    `overlap` is s, and `weights` has the diagonal blocks of W. One old orbital is dropped for each linearly dependent
+    combination, so there may be fewer new orbitals than old ones. The mask `occupied` marks those that must stay.
     """
     eigenvalues, eigenvectors = np.linalg.eigh(overlap)
     weight = scipy.linalg.block_diag(*weights)
@@ -42,14 +42,17 @@ def weighted_mixing(overlap: Array, weights: Sequence[Array], occupied: Array) -
     survivors = np.arange(len(overlap))
     if dependent.any():
         survivors = np.delete(survivors, _dispensable(eigenvectors[:, dependent], np.diag(weight), occupied))
-    roots = np.sqrt(eigenvalues[~dependent])
+    square_roots = np.sqrt(eigenvalues[~dependent])
     span = eigenvectors[:, ~dependent]
-    left, _, right = np.linalg.svd((span * roots).T[:, survivors] @ weight[np.ix_(survivors, survivors)])
-    return (span / roots) @ left @ right, survivors
+    left, _, right = np.linalg.svd((span * square_roots).T[:, survivors] @ weight[np.ix_(survivors, survivors)])
+    return (span / square_roots) @ left @ right, survivors
 
 
 def _dispensable(dependent: Array, weights: Array, occupied: Array) -> Array:
-    """The orbitals to drop: for each column of dependent[orbital, combination], a light one with a large part in it."""
+    """The numbers of the empty orbitals to drop, one for each column of dependent[orbital, combination].
+
+    A pivoted QR picks those with the largest coefficients in these combinations, relative to their `weights`.
+    """
     count = dependent.shape[1]
     empty = np.flatnonzero(~occupied)
     if count > len(empty):

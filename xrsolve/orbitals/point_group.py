@@ -32,7 +32,7 @@ class PointGroup:
     """An Abelian point group in a system's own orientation, and what its operations do to atoms and fragments."""
 
     axes: Array  # three unit vectors, as rows
-    centres: Array  # of the fragments, from that of all atoms; where the atoms lie on a line, the atoms' positions
+    centres: Array  # [fragment, axis] in bohr from the mean of all atoms; if those lie on a line, [atom, axis] instead
     atoms: dict[int, Array]  # an operation takes atom k to atoms[operation][k]
     fragments: dict[int, tuple[int, ...]]  # and fragment m to fragments[operation][m]
 
@@ -123,8 +123,9 @@ def point_group(
     """The best Abelian group whose operations take each atom to one of its kind, and whole fragments to fragments.
 
     Atom k is at positions[k], in bohr, has the kind kinds[k], and belongs to fragment owners[k], which must ascend.
-    `holds(matrix, images)` may turn down an operation that takes atom k to images[k]. The best group has the most
-    operations that leave every fragment in place, then the most operations, and then the most exact ones.
+    An operation with the 3 x 3 `matrix`, which takes atom k to images[k], counts only if `holds(matrix, images)`.
+    The best group has the most operations that leave every fragment in place, then the most operations, and then the
+    smallest distance by which an atom's image misses its partner.
     """
     points = positions - positions.mean(axis=0)
     fragment_count = owners[-1] + 1
@@ -144,7 +145,7 @@ def point_group(
         for operation in range(8):
             matrix = _matrix(axes, operation)
             images, misses[operation] = matched(matrix)
-            moves = sorted(set(zip(owners.tolist(), owners[images].tolist())))  # one for each fragment that stays whole
+            moves = sorted(set(zip(owners.tolist(), owners[images].tolist())))  # (fragment, fragment of an image)
             if misses[operation] < NEAR and len(moves) == fragment_count and holds(matrix, images):
                 atoms[operation] = images
                 fragments[operation] = tuple(image for _, image in moves)

@@ -95,8 +95,8 @@ def projected(orbitals: Array, target_overlaps: Array) -> RankedOrbitals:
 def nearest_the_gap(field: Any, sides: list[RankedOrbitals], counts: list[int]) -> list[RankedOrbitals]:
     """The sides cut down to their frontier: the counts[0] highest filled and counts[1] lowest empty active orbitals.
 
-    They are ranked by the arc tangent of their energy from the HOMO, in hartree, so that the small part of a core
-    orbital that a projection leaves in one does not pull it down.
+    They are ranked by the operator Σ_k |k> arctan(ε_k - ε_HOMO) <k| over the SCF's orbitals, with ε in hartree. Unlike
+    the Fock operator it is bounded, so a small admixture of a deep core orbital does not pull an orbital far down.
     """
     energies = np.asarray(field.mo_energy)
     homo = energies[field.mo_occ > 0].max()
@@ -113,8 +113,10 @@ def nearest_the_gap(field: Any, sides: list[RankedOrbitals], counts: list[int]) 
 def as_canonical(side: RankedOrbitals, canonical: Array, overlap: Array) -> RankedOrbitals:
     """The side with its active orbitals cleared of their minor parts in the SCF's `canonical` orbitals of that side.
 
-    Projection on a minimal basis leaves a LUMO more compact than the SCF's, and this gives the SCF's back. Where a
-    diffuse basis spreads an orbital over several canonical ones, they all stay in it.
+    Projection on a minimal basis leaves a LUMO more compact than the SCF's, and this gives the SCF's back. Canonical
+    orbital k has the weight w[k] = Σ_u <k|u>² in the n active orbitals u. Its coefficients are scaled by a factor that
+    rises from nearly 0 to 1 as w[k], divided by the n-th largest w, goes from MINOR[0] to MINOR[1]. So where a diffuse
+    basis spreads an orbital over several canonical ones, they all stay in it.
     """
     if not side.count:
         return side
@@ -142,8 +144,9 @@ def most_correlated(
 ) -> tuple[list[RankedOrbitals], Array | None]:
     """The sides cut down to the MP2 natural orbitals with occupations furthest from 2 and 0, and the density as S D S.
 
-    Each side keeps its `wanted` number of orbitals, if one is given. The least correlated are then dropped until there
-    are no more than `orbitals`, the `singly` occupied ones included. The density is None if no MP2 was needed.
+    `wanted` has the numbers of doubly occupied and of empty orbitals to keep, each None if it is left open. The least
+    correlated are then dropped until the total, with the `singly` occupied ones, is the number `orbitals`, if given.
+    D is MP2's one-particle density over the basis functions, and the result is None in its place if no MP2 was run.
     """
     offered = [side.count for side in sides]
     counts = [available if count is None else count for available, count in zip(offered, wanted)]

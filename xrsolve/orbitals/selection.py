@@ -37,8 +37,9 @@ from xrsolve.orbitals.targets import overlaps_with, target_orbitals, valence_ove
 
 SAME_ENERGY = 1e-4  # hartree; numbered orbitals this near in energy are one shell, and parting them brings a warning
 LEAST_PROJECTION = 0.02  # the targets' weight in an orbital, below which the deck cannot ask for it: it is just a tail
-# The factor by which an empty orbital's weight counts more than a filled one's. Of a target that the two share, a fifth
-# so suffices for the empty one, which is needed to correlate the rest.
+# The factor on an empty orbital's weight in the targets, when it competes with filled ones for a place in the active
+# space. An empty orbital with a fifth of a target then ranks with a filled one that has the other four fifths, which it
+# is needed to correlate.
 EMPTY_BONUS = 4
 MOSTLY = 0.5  # the weight of a space in an orbital, from which the orbital counts as one of that space
 NO_FRONTIER = (
@@ -81,7 +82,8 @@ def select_orbitals(molecule: Molecule, field: Any, space: ActiveSpaceKeys, froz
         return _joined([RankedOrbitals.unscored(block, 0) for block in (doubly, empty)], singly)
     if space.select == "natural":
         return _natural(field, space, frozen, RankedOrbitals.unscored(empty, empty.shape[1]))
-    # Whole shells have both bonds and lone pairs. A CASSCF of the ground state alone is there for the bonds.
+    # A whole shell, such as `N 2p`, spans both bonds and lone pairs. If it has to be cut down, a CASSCF of the ground
+    # state alone keeps the most correlated orbitals, the bonds. All other cases prefer the orbitals nearest the gap.
     whole_shells = not all(parse_label(text).component for text in space.labels)
     for_bonds = whole_shells and space.optimize and space.average in (None, 1)
     return _targeted(molecule, field, space, frontier_first=not for_bonds)
@@ -184,10 +186,12 @@ def _targeted(molecule: Molecule, field: Any, space: ActiveSpaceKeys, frontier_f
 
 
 def _by_projection(target_overlaps: Array, blocks: list[Array]) -> list[RankedOrbitals]:
-    """The sides, ranked by their weight in the targets, with one active orbital for each target.
+    """The doubly occupied and the empty orbitals, each ranked by their weight in the targets, with the best active.
 
     target_overlaps[basis function, target] has the overlaps with the orthonormal targets, and `blocks` are those of
-    `_by_occupation`. A target that is singly occupied has its orbital already.
+    `_by_occupation`. There is one place for each target, less one for each singly occupied orbital that lies MOSTLY in
+    the targets. The places go to the highest scores above EMPTY_BONUS * LEAST_PROJECTION, where a filled orbital scores
+    its weight, and an empty one EMPTY_BONUS times its weight.
     """
     doubly, singly, empty = (projected(block, target_overlaps) for block in blocks)
     places = max(target_overlaps.shape[1] - np.count_nonzero(singly.scores > MOSTLY), 0)
@@ -204,8 +208,10 @@ def _frontier_or_alike(
     """The `frontier` orbitals, or the most `correlated` ones where those are nearly the same, as in the acenes.
 
     The low states need the frontier orbitals, and natural orbitals of the same span hold more of the correlation.
-    Between the two bounds of ALIKE one space turns gradually into the other, so that a scan has no step. Frontier
-    orbitals that are `final` become the SCF's canonical ones, while compact ones are the better start for a CASSCF.
+    As their `likeness` rises from ALIKE[0] to ALIKE[1], one space turns into the other, so that a scan has no step.
+
+    `final` says that no CASSCF follows. The frontier orbitals are then brought back to the SCF's canonical ones (see
+    `as_canonical`). Otherwise they stay as compact as the projection left them, which is the better start.
     """
     overlap = field.get_ovlp()
     agreement = min(likeness(edge.active, natural.active, overlap) for edge, natural in zip(frontier, correlated))

@@ -26,7 +26,7 @@ class OrbitalSpaces:
 
     overlap: Array  # S of the basis functions
     inactive: Array  # orthonormal and doubly occupied
-    by_fragment: list[Array]  # valence orbitals; orthogonal to `inactive`, but not normalized or to each other
+    by_fragment: list[Array]  # each fragment's valence orbitals, orthogonal to `inactive` but not orthonormal
 
     @classmethod
     def of_fragments(cls, overlap: Array, orbitals: Sequence[Array], cores: Sequence[int]) -> OrbitalSpaces:

@@ -66,6 +66,7 @@ def characters(model: AnyModel, roots: Roots, fragments: Sequence[FragmentFCI], 
     neutrals = [_of_charge(space, fci, 0) for space, fci in zip(model.spaces, fragments)]
     grounds = [_overlaps(space, _ground_level(fci, pure))[0] for space, fci in zip(model.spaces, fragments)]
     neutral, ground = _weights(both, neutrals), _weights(both, grounds)
+    # For each fragment m, the subspace in which m is in any neutral state and all others are in their ground levels.
     one_free = ([*grounds[:m], any_state, *grounds[m + 1 :]] for m, any_state in enumerate(neutrals))
     local = sum(_weights(both, subspaces) - ground for subspaces in one_free)
     # Where left and right vectors differ, a weight can be slightly negative.

@@ -19,7 +19,7 @@ from xrsolve.properties.character import NamedProduct
 # alone gets a warning.
 WELL_SPANNED = 0.7
 
-SIGN_FROM = 0.2  # a spin coupling's first coefficient above this is made positive; a tiny one's sign would be noise
+SIGN_FROM = 0.2  # a spin-adapted product's first coefficient above this is made positive; a tiny one is noise
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class EffectiveHamiltonian:
 
     matrix: Array  # H[product, product]
     vectors: Array  # U[product, root]
-    spanned: float  # the least weight that any combination of the products has in the roots
+    spanned: float  # the least weight of any combination of products in the roots: B's lowest singular value, squared
     weakest: int  # the product that leads in that combination
 
     @classmethod
@@ -58,17 +58,18 @@ class Diabatic:
 def diabatic_hamiltonian(products: Sequence[NamedProduct], roots: Array, energies: Array) -> Diabatic | None:
     """The diabatic Hamiltonian of some roots of one total spin, or None if there are fewer products than roots.
 
-    `roots` are their indices, and `energies` their energies. The members of a product's multiplets can couple to that
-    total spin in only one way, or in a few if there are more than two fragments. An SVD of the product's amplitudes
-    finds those couplings, and the ones that best span the roots become the diabatic states.
+    `roots` are their indices, and `energies` their energies. The spins of a product's multiplets can add up to that
+    total spin in only one way, or in a few if there are more than two fragments. These spin-adapted combinations are
+    the left singular vectors of the product's amplitudes[product of members, root]. Those that best span the roots, as
+    many as there are roots, become the diabatic states.
     """
     owners, rows = [], []  # each spin-coupled product, and its overlaps with the roots
     for product in products:
         amplitudes = product.right[:, roots]
-        for coupling in np.linalg.svd(amplitudes, full_matrices=False)[0].T:
-            sign = np.sign(coupling[np.argmax(np.abs(coupling) > SIGN_FROM)])
+        for spin_adapted in np.linalg.svd(amplitudes, full_matrices=False)[0].T:
+            sign = np.sign(spin_adapted[np.argmax(np.abs(spin_adapted) > SIGN_FROM)])
             owners.append(product)
-            rows.append(coupling * sign @ amplitudes)
+            rows.append(spin_adapted * sign @ amplitudes)
     if len(rows) < len(roots):
         return None
     overlaps = np.array(rows)

@@ -16,7 +16,8 @@ from xrsolve.xr.eigen import Roots
 class Dipole:
     """The dipole operator about the origin: mu[axis] = fixed[axis] + sum one_body[axis, p, q] c_p a^q.
 
-    `fixed` is the dipole of the nuclei and the frozen cores, and `one_body` includes the electron's charge.
+    `fixed` is the dipole of the nuclei and the frozen cores, and `one_body` includes the electron's charge. c_p creates
+    an electron in orbital p, and a^q annihilates one in the dual of orbital q, or in q if all are orthonormal.
     """
 
     fixed: Array

@@ -5,8 +5,12 @@ valences, the Hamiltonian of the total spin S is
 
     [[gap / 2, B (S + 1/2)], [B (S + 1/2), -gap / 2]] - J S (S + 1),
 
-after Anderson and Hasegawa, Phys. Rev. 100, 675 (1955). B, J and the gap are taken from the effective Hamiltonians of
-the two valences in the two highest total spins, so they do not depend on which roots a deck asks for.
+after Anderson and Hasegawa, Phys. Rev. 100, 675 (1955). B is the transfer parameter, J is Heisenberg's coupling, and
+the gap is the difference between the energies of the two valences, which vanishes for equivalent centres. All three are
+taken from the 2 x 2 effective Hamiltonians H_S of the valences in the highest total spin S and in S - 1, so they do not
+depend on which roots a deck asks for:
+
+    B = |H_S[0, 1]| / (S + 1/2),        gap = |H_S[0, 0] - H_S[1, 1]|,        J = (trace H_(S-1) - trace H_S) / (4 S)
 """
 
 from dataclasses import dataclass, replace

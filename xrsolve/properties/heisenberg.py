@@ -26,8 +26,8 @@ SpinLevel = tuple[int, float]  # a multiplet's multiplicity, and its energy in h
 def exchange_matrix(problem: Problem) -> tuple[Array, float, bool]:
     """The couplings J[fragment, fragment] in hartree, from one solve for the states with a single spin flip.
 
-    One step of M below the state with all spins aligned, there is one product for each open shell. The effective
-    Hamiltonian of those products has the elements -2 J[A, B] sqrt(S_A S_B).
+    Start from all spins aligned, and let |A> be the product in which open shell A alone is lowered to M = S_A - 1. The
+    effective Hamiltonian over these products has the off-diagonal elements <A| H |B> = -2 J[A, B] sqrt(S_A S_B).
 
     Also returns the least weight of the products in their roots, and whether the roots converged.
     """

@@ -38,7 +38,7 @@ def labelled_roots(
         operation: _operation_matrix(model, roots.right, group.fragments[operation], symmetry.signs[operation])
         for operation in generators(group.atoms)
     }
-    # These factors give each combination of a spin and an irrep an eigenvalue of its own.
+    # The operator 16 S^2 - sum 2^k R_k over the generators R_k has a different eigenvalue for each spin and irrep.
     sorter = sum((-(2**k) * matrix for k, matrix in enumerate(matrices.values())), np.diag(16 * squares))
     mixing = np.zeros((len(squares), len(squares)))
     for level in degenerate_sets(roots.energies, DEGENERATE):

@@ -23,10 +23,11 @@ class PotentialCurve:
     """The potential through `energies` at ascending `distances`. Call it with an array of distances.
 
     Between the points it is a spline of this `degree` for V R^n against ln R, with n = `power`. That function is flat
-    in the tail, so the spline bridges wide steps there. Beyond the points V = C_n / R^n + C_(n+2) / R^(n+2), and inside
-    them it is an exponential wall. Both continue the spline's value and, within limits, its slope.
+    in the tail, so the spline bridges wide steps there. Past the last point it is a tail, as a rule
+    V = C_n / R^n + C_(n+2) / R^(n+2), and before the first an exponential wall. Both continue the spline's value and,
+    within limits, its slope.
 
-    A `rival` has an exponential tail and a straight wall instead, to show which results depend on such guesses.
+    With `rival`, the tail is exponential and the wall straight, to show which results depend on such guesses.
     """
 
     distances: Array
@@ -76,7 +77,10 @@ class PotentialCurve:
         return self._spline(np.log(distances)) / distances**self.power
 
     def _wall(self, distances: Array) -> Array:
-        """The potential inside the first point."""
+        """The potential at distances below the first point R_0, with the `rate` in 1/bohr from the slope there.
+
+        V = V_min + (V(R_0) - V_min) exp(rate (R_0 - R))
+        """
         bottom = self.minimum[1]
         inward = self.distances[0] - distances
         height = self.energies[0] - bottom
@@ -91,7 +95,7 @@ class PotentialCurve:
         exponent = max(self.last_exponent, SLOWEST_TAIL)
         if self.rival:
             return self.energies[-1] * np.exp(exponent * (1 - 1 / ratio))
-        if exponent > self.power + 2:  # two terms would change sign, so the next one stands for all that are faster
+        if exponent > self.power + 2:  # the two-term tail would change its sign, so V = C / R^exponent is used
             return self.energies[-1] * ratio**exponent
         share = (exponent - self.power) / 2  # of the faster term, at the last point
         return self.energies[-1] * ratio**self.power * (1 - share + share * ratio**2)

@@ -17,7 +17,7 @@ FEWEST_POINTS = 5  # of a scan; with fewer, too few are left for the comparison 
 QUINTIC_FROM = 8  # points; a quintic spline through fewer would swing between them, so they get a cubic one
 
 # The radial grid.
-PHASE_STEP = 0.1  # radians of the fastest wave a grid step; with extrapolation, levels are good to 1e-7 of the depth
+PHASE_STEP = 0.1  # radians of the fastest wave per grid step; once extrapolated, levels are good to 1e-7 of the depth
 SLOWEST_WAVE = 30  # radians per unit of ln R; a shallow well is resolved as if it held this wave, to follow its shape
 FARTHEST = 2e4  # bohr; the end of the grid. The one level of helium's dimer reaches out to some hundreds
 LARGEST_GRID = 400_000  # steps; only masses in a wrong unit call for more, and the solve would not end
@@ -32,8 +32,9 @@ THINNING_GAIN = 8  # with every other point left out, the spline errs at least t
 class VibrationalLevel:
     """A bound level, whose `energy` counts from the asymptote.
 
-    `uncertainty` is how far other potentials through the same points move it. The scan is `too_short` for the level if
-    a turning point lies outside, or another wall and tail move it. It is `too_coarse` if another spline moves it.
+    `uncertainty` is its shift with another wall and tail plus its shift with another spline, in hartree. The scan is
+    `too_short` for the level if a classical turning point lies outside the scan, or if the first shift is too large
+    (see TOLERANCE). It is `too_coarse` if the second shift is.
     """
 
     energy: float
