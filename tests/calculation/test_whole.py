@@ -194,6 +194,7 @@ def test_heisenberg_s_levels_and_susceptibility():
     levels = heisenberg_levels([3, 3, 2], np.array([[0, -3, 1], [-3, 0, 1], [1, 1, 0]]))
     kambe = [(4 * k * (k + 1) - s * (s + 1), round(2 * s + 1)) for k in range(3) for s in {abs(k - 0.5), k + 0.5}]
     assert [(pytest.approx(e + min(kambe)[0]), m) for m, e in levels] == sorted(kambe)
+    assert heisenberg_levels([4] * 20, np.ones((20, 20))) == []  # and not after listing 10^12 products
     ladder = [LadderLevel(multiplicity=1, energy=0), LadderLevel(multiplicity=3, energy=200 / KELVIN)]
     temperatures = np.array([50, 300])
     expected = 2 * 0.375148 * 4 / (3 + np.exp(200 / temperatures))

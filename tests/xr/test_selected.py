@@ -17,6 +17,7 @@ from xrsolve.optimize.residual.probes import random_outside
 from xrsolve.xr.complete_model import CompleteModel
 from xrsolve.xr.densities import ProductState
 from xrsolve.xr.product_list import Expansion, Numbering, ProductList
+from xrsolve.xr.selected.matrix import SparseMatrix
 from xrsolve.xr.selected.probing import probed
 from xrsolve.xr.selected.reach import reached
 from xrsolve.xr.selected.selected_model import Ingredients, SelectedModel
@@ -222,6 +223,23 @@ def test_a_goal_beyond_reach_ends_with_a_warning_and_a_true_estimate(monkeypatch
         result = xrsolve.run(deck)
     assert result.converged and warned(result, "times the goal", "set solver.filter below")
     assert MICRO < result.energy - fci_in_631g(*HYDROGENS[:3]) < result.error_estimate
+
+
+def test_a_matrix_that_outgrows_the_memory_is_filtered_and_the_solve_goes_on(monkeypatch):
+    stored, sizes = SparseMatrix.stored, []
+
+    def too_large_once(matrix, memory):
+        result = stored(matrix, memory)
+        sizes.append(result[1])
+        if sum(size > 2e5 for size in sizes) == 1 and sizes[-1] > 2e5:
+            raise LimitError("outgrown")
+        return result
+
+    monkeypatch.setattr(SparseMatrix, "stored", too_large_once)
+    result = xrsolve.run(deck_of("6-31g", *HYDROGENS[:3], many_body={"method": "direct"}))
+    assert max(sizes) > 2e5
+    assert result.converged
+    assert 0 < result.energy - fci_in_631g(*HYDROGENS[:3]) < result.error_estimate
 
 
 def test_each_part_of_an_iteration_is_announced(always_selecting):

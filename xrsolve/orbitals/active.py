@@ -149,7 +149,7 @@ def _starts(
 def _best_attempt(
     starts: Iterator[_Start], attempt: Callable[[_Start], _Attempt], natural: bool, overlap: Array
 ) -> tuple[_Attempt, _Attempt | None]:
-    """The attempt to use, and one of lower energy that was passed over, if there is any.
+    """The attempt to use, and the lowest of those that were passed over despite a lower energy, if any.
 
     The first start is used unless it goes astray. It then gives way to a later one that does not, and whose energy is
     less than LOWER above its own. `natural` says that the deck has `select: natural`. A first start from the guide is
@@ -176,7 +176,7 @@ def _best_attempt(
         if best.result.astray and not rival.result.astray and rival.energy < best.energy + LOWER:
             best = rival
             lower = None
-        elif rival.energy < best.energy - LOWER:
+        elif rival.energy < best.energy - LOWER and (lower is None or rival.energy < lower.energy):
             lower = rival
     return best, lower
 

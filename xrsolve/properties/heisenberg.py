@@ -7,6 +7,7 @@ A *spin ladder* is the list of all its multiplets by ascending energy, counted f
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 from itertools import combinations, product
 
 import numpy as np
@@ -54,11 +55,12 @@ def heisenberg_levels(multiplicities: Sequence[int], couplings: Array) -> list[S
 
     The list is empty if the model has more than MOST_STATES products of one projection.
     """
+    products_by_projection = reduce(np.convolve, (np.ones(multiplicity) for multiplicity in multiplicities))
+    if products_by_projection.max() > MOST_STATES:
+        return []
     spins = (np.array(multiplicities) - 1) / 2
     projections = product(*(np.arange(-spin, spin + 1).tolist() for spin in spins))
     states = [state for state in projections if 0 <= sum(state) < 1]  # every multiplet has a member with M = 0 or 1/2
-    if len(states) > MOST_STATES:
-        return []
     hamiltonian, spin_square = _model_matrices(spins, states, couplings)
     squares, eigenvectors = np.linalg.eigh(spin_square)
     totals = np.sqrt(1 + 4 * squares.clip(0)).round().astype(int)

@@ -131,6 +131,8 @@ class SelectingIterate(Iterate):
         """Add the products that H reaches from the `vectors`, and solve."""
         self.model = self._with_candidates(vectors.on(self.model.basis), LIGHTEST_PRODUCT * threshold, gap)
         guesses = vectors.on(self.model.basis)
+        # If the solve runs out of memory, the solver filters these roots, which must then be over the new products.
+        self.roots = replace(self.roots, right=guesses, left=guesses)
         self._refine(guesses, guesses, tolerance)
 
     def _may_gain(self, missing: Array, gained: Array) -> float:
