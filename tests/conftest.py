@@ -3,13 +3,17 @@
 import gc
 import os
 import shutil
+from functools import cache
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 from commands import CLUSTER_DECK, SMALL_DECK
 
 import xrsolve.integrals  # noqa: F401 (before any test imports PySCF, which then rounds as in the command line)
 from xrsolve.numerics.parallel import threaded
+
+from pyscf.gto.basis import parse_nwchem  # isort: skip
 
 # Each worker takes a whole file at a time, so that a module's fixtures are computed once. In a fresh clone, the first
 # file compiles most kernels while the other worker tests decks, which need few. The long files follow, and all that
@@ -45,6 +49,14 @@ def pytest_runtest_setup(item):
 def one_blas_thread():
     """Keep BLAS to one thread, since the tests' small matrices are slower on several."""
     with threaded(1):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def basis_files_searched_once():
+    """PySCF searches its large file of atomic orbitals anew for the guess of every SCF."""
+    search = cache(parse_nwchem.search_seg)
+    with patch.object(parse_nwchem, "search_seg", lambda *arguments: list(search(*arguments))):
         yield
 
 

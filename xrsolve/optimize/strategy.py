@@ -22,6 +22,8 @@ class Strategy:
     """The residual solver's choices among its algorithms. `choose_strategy` makes them once for a problem."""
 
     # List the products that matter, in place of keeping all (`selecting.py`). h2_trimer takes 0.27 s against 1.2 s.
+    # Up to SMALL, selecting is still faster (he4: 0.5 s against 1.4 s), but all products are kept: they leave no error
+    # of selection, and result files hold those eigenvectors whole, as scripts expect of small systems.
     selects_products: bool
     # Take few, thorough steps: use the final filter from the start, add small sectors whole, and select products twice
     # in the first step. h2_trimer then needs one step against three, and he4 1.4 s against 2.2 s. Larger problems do
