@@ -90,7 +90,8 @@ def _check_limits(plan: Plan, sites: Sequence[Site]) -> None:
         widest = max(site.orbitals for site in sites)
     if widest > MOST_ORBITALS:
         raise LimitError(
-            f"{widest} orbitals are past the limit of {MOST_ORBITALS}: lower active_orbitals or use a smaller basis"
+            f"{widest} orbitals are past the limit of {MOST_ORBITALS}: "
+            "give a molecule an active_space, lower active_orbitals, or use a smaller basis"
         )
     most_fragments = MOST_SELECTED if keys.orthonormal else MOST_COMPLETE
     if plan.method.solves_whole and len(sites) > most_fragments:

@@ -36,7 +36,7 @@ class Strategy:
     # on 90 of them.
     narrow_search: bool
     # Judge weakly coupled rivals by their second-order energies, and drop those out of reach before any step is spent
-    # on them.
+    # on them. This is meant for fragments as large as biphenyl's pi system; on hf_dimer it saves no time.
     second_order_rivals: bool
     # Probe the error of the start, and loosen the first filter to suit it. Fragments in a mean field show no
     # interaction at first, so the filter would begin too tight for its cost to be foreseen and limited.

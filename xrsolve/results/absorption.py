@@ -83,7 +83,8 @@ def absorption_of(result: Result, stored: Tree | None, width: float, polarizatio
     strengths = np.column_stack([isotropic, *along, ROTATORY_CGS * sticks.rotatory_strengths])
     grid, curves = _broadened(sticks.energies * ELECTRONVOLTS, strengths, sigma)
     shown = _shown_points(result, grid, curves[:, [0, -1]], sigma) if excitons else slice(None)
-    total, *polarized, dichroism = curves[shown].T
+    total, *polarized = curves[shown, :-1].T.clip(0)  # the broadening of a large model can dip just below zero
+    dichroism = curves[shown, -1]
     return Absorption(grid[shown], total, dict(zip(directions, polarized)), dichroism if excitons else None, width)
 
 

@@ -65,7 +65,7 @@ def peak_table(curves: Mapping[str, Sequence[float]]) -> RenderableType:
 
 def _curve_header(name: str) -> str:
     direction = name.removeprefix("absorption_").replace("_", " ")
-    return _HEADERS.get(name, f"f along {direction}")
+    return _HEADERS.get(name, f"f per eV along {direction}")
 
 
 def _peaks(curve: Array, share: float, noise: float) -> list[int]:
