@@ -1,9 +1,10 @@
 """Whatever a parser is given, it returns a result that makes sense or raises InputError."""
 
 import math
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from copy import deepcopy
-from functools import reduce
+from itertools import cycle, islice
+from random import Random
 
 import numpy as np
 import pytest
@@ -30,7 +31,8 @@ CHECKED = set()  # the decks that have passed; many edits, such as those of a co
 SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=400)
 SIGNS = [*"-:,[]{}|>&*!#'\"\t\n ()/^@=.;²\0\ud800", "\n  ", ": ", "- ", "--", "<<", "****"]
 NUMBERS = ["1e999", "1e300", "1e-300", "nan", "-1", "0", "1", "180", "99999999999"]
-WORDS = st.sampled_from([*SIGNS, *NUMBERS, "null", "R", "He", "X", "SP", "END"])
+WORDS = [*SIGNS, *NUMBERS, "null", "R", "He", "X", "SP", "END"]
+EDITED_TEXTS = 400  # for each parser; Hypothesis would take longer to draw them than most parsers take to read them
 # Hypothesis's own text strategy first takes seconds to make a table of Unicode.
 CHARACTERS = (st.integers(0, 0x7F) | st.integers(0x80, 0xD7FF) | st.integers(0xE000, 0x10FFFF)).map(chr)
 TEXTS = st.lists(CHARACTERS, max_size=8).map("".join)
@@ -42,23 +44,38 @@ VALUES = st.recursive(
 
 
 def edited(*texts):
-    """A strategy for one of the texts, with up to three short stretches replaced by WORDS."""
-
-    def edits_of(text):
-        edit = st.tuples(st.integers(0, len(text)), st.integers(0, 4), WORDS)
-        return st.lists(edit, max_size=3).map(lambda edits: reduce(with_edit, edits, text))
-
-    return st.one_of(*map(edits_of, texts))
-
-
-def with_edit(text, edit):
-    place, length, word = edit
-    return text[:place] + word + text[place + length :]
+    """The texts, and EDITED_TEXTS seeded variants of them, each with up to three short stretches replaced by WORDS."""
+    random = Random(0)
+    variants = list(texts)
+    for text in islice(cycle(texts), EDITED_TEXTS):
+        for _ in range(random.choice([1, 1, 2, 3])):
+            start = random.randint(0, len(text))
+            end = start + random.randint(0, 4)
+            text = text[:start] + random.choice(WORDS) + text[end:]
+        variants.append(text)
+    return variants
 
 
-def saved(tmp_path_factory, name, text):
+@contextmanager
+def refusal_allowed(*inputs):
+    """Let an InputError pass, and add the `inputs` to the report of any other failure."""
+    try:
+        yield
+    except InputError:
+        pass
+    except Exception as error:
+        error.add_note(f"for {inputs!r}")
+        raise
+
+
+def with_options(texts, options):
+    """Each text, with one of the options drawn for it."""
+    return zip(texts, Random(1).choices(options, k=len(texts)))
+
+
+def saved(folder, name, text):
     """The path of a file with this text, which may hold a lone surrogate."""
-    path = tmp_path_factory.getbasetemp() / name
+    path = folder / name
     path.write_bytes(text.encode(errors="surrogatepass"))
     return path
 
@@ -71,23 +88,21 @@ def paths(data, prefix=()):
             yield from paths(value, (*prefix, key))
 
 
-def assert_deck_or_refusal(read):
-    """Check that `read()` raises InputError, or gives a deck that can be planned and means the same when resolved."""
-    with suppress(InputError):
-        deck = read()
-        contents = repr((deck.resolved(), deck.keys.model_dump(exclude_unset=True)))
-        if contents in CHECKED:
-            return
-        plan = Plan.of(deck)
-        assert estimate(plan).memory > 0
-        assert meaning(parse_deck(plan.resolved_text())) == plan.identity()
-        CHECKED.add(contents)
+def assert_makes_sense(deck):
+    """Check that a deck can be planned, and means the same when resolved."""
+    contents = repr((deck.resolved(), deck.keys.model_dump(exclude_unset=True)))
+    if contents in CHECKED:
+        return
+    plan = Plan.of(deck)
+    assert estimate(plan).memory > 0
+    assert meaning(parse_deck(plan.resolved_text())) == plan.identity()
+    CHECKED.add(contents)
 
 
-@SEEDED
-@given(edited(CLEAN, BLOCK, Z_MATRIX, MOVED))
-def test_any_edit_gives_a_deck_or_a_refusal(text):
-    assert_deck_or_refusal(lambda: parse_deck(text))
+def test_any_edit_gives_a_deck_or_a_refusal():
+    for text in edited(CLEAN, BLOCK, Z_MATRIX, MOVED):
+        with refusal_allowed(text):
+            assert_makes_sense(parse_deck(text))
 
 
 @SEEDED
@@ -106,7 +121,8 @@ def test_any_value_gives_a_deck_or_a_refusal(path, value):
     for key in path[:-1]:
         target = target[key]
     target[path[-1]] = value
-    assert_deck_or_refusal(lambda: read_deck(data))
+    with suppress(InputError):
+        assert_makes_sense(read_deck(data))
 
 
 @SEEDED
@@ -115,40 +131,37 @@ def test_any_bytes_give_a_deck_or_a_refusal(tmp_path_factory, data, place, in_de
     folder = tmp_path_factory.getbasetemp()
     (folder / "lih.xyz").write_bytes(XYZ[:place].encode() + data)
     (folder / "fuzz.yaml").write_bytes(data if in_deck else WITH_XYZ.encode())
-    assert_deck_or_refusal(lambda: read_deck(folder / "fuzz.yaml"))
-
-
-@SEEDED
-@given(edited(*FORMATS.values(), cif(HALF_ETHYLENE)), st.sampled_from(["", "split: yes", "cells: [1, 2, 1]"]))
-def test_any_structure_file(tmp_path_factory, text, key):
-    folder = saved(tmp_path_factory, "lih.xyz", text).parent
     with suppress(InputError):
-        deck = parse_deck(WITH_XYZ.replace("lih.xyz", f"lih.xyz\n    {key}"), folder=folder)
-        assert all(math.isfinite(x) for atoms in deck.positions() for position in atoms for x in position)
+        assert_makes_sense(read_deck(folder / "fuzz.yaml"))
 
 
-@SEEDED
-@given(
-    edited(XYZ, EXTENDED, "2\n0 1\nLi 3.0 0.0 0.0 0.0\nH 1.0 0.5 0.0 -1.5\n"),
-    st.sampled_from(["", "split: yes", "atoms: 2"]),
-)
-def test_any_xyz_file(tmp_path_factory, text, key):
-    folder = saved(tmp_path_factory, "lih.xyz", text).parent
-    assert_deck_or_refusal(lambda: parse_deck(WITH_XYZ.replace("lih.xyz", f"lih.xyz\n    {key}"), folder=folder))
+def deck_with_file(folder, text, key):
+    """The deck whose first fragment is a file with this text, and has this further key."""
+    saved(folder, "lih.xyz", text)
+    return parse_deck(WITH_XYZ.replace("lih.xyz", f"lih.xyz\n    {key}"), folder=folder)
 
 
-@SEEDED
-@given(edited("-R*cos(30)+2^(1/R)", "sqrt(R-1.5e0)/tan(R)"))
-def test_any_expression(text):
-    with suppress(InputError):
-        deck = read_deck(
-            {
-                "basis": "sto-3g",
-                "variables": {"R": 2},
-                "fragments": [{"geometry": "He 0 0 0"}, {"geometry": "He 9 0 0", "translate": [0, 0, text]}],
-            }
-        )
-        assert abs(deck.positions()[1][0][2]) <= 2 * LARGEST_VALUE
+def test_any_structure_file(tmp_path):
+    texts = edited(*FORMATS.values(), cif(HALF_ETHYLENE))
+    for text, key in with_options(texts, ["", "split: yes", "cells: [1, 2, 1]"]):
+        with refusal_allowed(text, key):
+            deck = deck_with_file(tmp_path, text, key)
+            assert all(math.isfinite(x) for atoms in deck.positions() for position in atoms for x in position)
+
+
+def test_any_xyz_file(tmp_path):
+    texts = edited(XYZ, EXTENDED, "2\n0 1\nLi 3.0 0.0 0.0 0.0\nH 1.0 0.5 0.0 -1.5\n")
+    for text, key in with_options(texts, ["", "split: yes", "atoms: 2"]):
+        with refusal_allowed(text, key):
+            assert_makes_sense(deck_with_file(tmp_path, text, key))
+
+
+def test_any_expression():
+    for text in edited("-R*cos(30)+2^(1/R)", "sqrt(R-1.5e0)/tan(R)"):
+        fragments = [{"geometry": "He 0 0 0"}, {"geometry": "He 9 0 0", "translate": [0, 0, text]}]
+        with refusal_allowed(text):
+            deck = read_deck({"basis": "sto-3g", "variables": {"R": 2}, "fragments": fragments})
+            assert abs(deck.positions()[1][0][2]) <= 2 * LARGEST_VALUE
 
 
 @SEEDED
@@ -167,20 +180,18 @@ def test_an_expression_has_the_value_that_it_was_built_for(text_and_value):
     assert evaluated(parse_value(text), {"R": 2.5}) == pytest.approx(value)
 
 
-@SEEDED
-@given(edited(NWCHEM, NWCHEM.partition("ECP")[0], GAUSSIAN), st.sampled_from(["He", "Be"]))
-def test_any_basis_file(tmp_path_factory, text, element):
-    path = saved(tmp_path_factory, "basis", text.replace("He", element))
-    with suppress(InputError):
-        for shell in load_basis(path.name, element, path.parent)[0]:
-            assert min(shell.exponents) > 0
-            assert np.isfinite([shell.exponents, shell.coefficients]).all()
+def test_any_basis_file(tmp_path):
+    for text, element in with_options(edited(NWCHEM, NWCHEM.partition("ECP")[0], GAUSSIAN), ["He", "Be"]):
+        path = saved(tmp_path, "basis", text.replace("He", element))
+        with refusal_allowed(text, element):
+            for shell in load_basis(path.name, element, path.parent)[0]:
+                assert min(shell.exponents) > 0
+                assert np.isfinite([shell.exponents, shell.coefficients]).all()
 
 
-@SEEDED
-@given(edited(FCIDUMP))
-def test_any_fcidump_file(tmp_path_factory, text):
-    with suppress(InputError):
-        integrals = read_fcidump(saved(tmp_path_factory, "fcidump", text)).integrals
-        assert np.isfinite(integrals.two_body).all()
-        assert np.array_equal(integrals.two_body, integrals.two_body.transpose(3, 2, 1, 0))
+def test_any_fcidump_file(tmp_path):
+    for text in edited(FCIDUMP):
+        with refusal_allowed(text):
+            integrals = read_fcidump(saved(tmp_path, "fcidump", text)).integrals
+            assert np.isfinite(integrals.two_body).all()
+            assert np.array_equal(integrals.two_body, integrals.two_body.transpose(3, 2, 1, 0))

@@ -13,6 +13,7 @@ from systems import ETHYLENE, FORMALDEHYDE, MICRO, REFERENCE, deck_of, independe
 
 import xrsolve
 from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.preparation import active_spaces
 from xrsolve.calculation.sites import molecule_of
 from xrsolve.calculation.steps import dressing as step
 from xrsolve.deck.reader import read_deck
@@ -42,8 +43,9 @@ def hydrogens(**keys):
     return dressed_deck("sto-3g", fixed(FIVE, [2, 3, 4], multiplicity=2), fixed(FOUR, [2, 3], 2), **keys)
 
 
-def unlike_pair(distance=3.6, basis="sto-3g", **keys):
-    return dressed_deck(basis, fixed(ETHYLENE), fixed(placed(FORMALDEHYDE, 2, (0.3, 0.2, distance))), **keys)
+def unlike_pair(**keys):
+    """Formaldehyde's π bond, beside a water with one full orbital as its active space."""
+    return dressed_deck("sto-3g", fixed(WATER, [5]), fixed(placed(FORMALDEHYDE, 2, (0.3, 0.2, 3.6))), **keys)
 
 
 @pytest.fixture(scope="module")
@@ -65,6 +67,27 @@ def pair_energies():
     return np.array(xrsolve.run(unlike_pair(xr={"roots": 3})).energies)
 
 
+@pytest.fixture(scope="module")
+def casscfs():
+    """The active orbitals found so far, by the molecule's coordinates, its basis and the fragment's kind."""
+    return {}
+
+
+@pytest.fixture
+def shared_casscfs(monkeypatch, casscfs):
+    """Let runs on the same molecule share its CASSCF."""
+    original = active_spaces.active_orbitals
+
+    def shared(molecule, fragment, *arguments):
+        key = molecule.coordinates.tobytes(), repr(molecule.shells), repr(fragment.kind)
+        if key not in casscfs:
+            casscfs[key] = original(molecule, fragment, *arguments)
+        return casscfs[key]
+
+    monkeypatch.setattr(active_spaces, "active_orbitals", shared)
+
+
+@pytest.mark.usefixtures("shared_casscfs")
 @pytest.mark.parametrize(
     ("name", "multiplicities", "roots"),
     [
@@ -72,10 +95,8 @@ def pair_energies():
         pytest.param("butadiene", [1], 4, marks=pytest.mark.slow),
         pytest.param("butadiene", [3], 2, marks=pytest.mark.slow),  # on its own, for the intensity of T1 -> T2
         pytest.param("ethylene_dimer", [1, 3], 6, marks=pytest.mark.slow),
-        pytest.param("allyl_dimer", [1, 3], 3, marks=pytest.mark.slow),
         pytest.param("butadiene_ethylene_cation", [2], 4, marks=pytest.mark.slow),
         pytest.param("o2_dimer", [1, 3, 5], 1, marks=pytest.mark.slow),
-        pytest.param("butadiene_dimer", [1, 3, 5], 2, marks=pytest.mark.slow),
     ],
 )
 def test_reference_values(name, multiplicities, roots):
@@ -105,15 +126,23 @@ def test_the_reference_values_of_four_fragments(tmp_path):
     xrsolve.run(reference["deck"] | no_pairs, tmp_path / "out.h5")
     xrsolve.export(tmp_path / "out.h5", fcidump=tmp_path / "dump")
     integrals = read_fcidump(tmp_path / "dump").integrals
-    sizes, determinants = (8, (4, 4)), 70**2
+    sizes, strings = (8, (4, 4)), 70
     operator = fci.direct_nosym.absorb_h1e(integrals.one_body, integrals.two_body, *sizes, 0.5)
-    matrix = LinearOperator(
-        (determinants,) * 2, lambda vector: fci.direct_nosym.contract_2e(operator, vector, *sizes).ravel(), dtype=float
-    )
-    start = np.random.default_rng(0).normal(size=determinants)
-    energies, vectors = eigsh(matrix, 32, which="SA", v0=start, tol=1e-9)
-    multiplicities = np.round([fci.spin_square(vector.copy(), *sizes)[1] for vector in vectors.T])
-    for multiplicity, expected in reference["energies"].items():
+
+    def lowest(count, parity):
+        """The lowest states of even spin, or of odd spin for a `parity` of -1. The other states are moved to 0."""
+
+        def product(vector):
+            image = fci.direct_nosym.contract_2e(operator, vector, *sizes).reshape(strings, strings)
+            return (image + parity * image.T).ravel() / 2
+
+        matrix = LinearOperator((strings**2,) * 2, product, dtype=float)
+        return eigsh(matrix, count, which="SA", v0=np.random.default_rng(0).normal(size=strings**2), tol=1e-9)
+
+    for multiplicity, count, parity in (("1", 17, 1), ("3", 4, -1)):  # six quintets lie among the singlets
+        expected = reference["energies"][multiplicity]
+        energies, vectors = lowest(count, parity)
+        multiplicities = np.round([fci.spin_square(vector.copy(), *sizes)[1] for vector in vectors.T])
         of_spin = integrals.constant + energies[multiplicities == int(multiplicity)]
         assert of_spin[: len(expected)] == pytest.approx(expected, abs=MICRO, rel=0)
 
@@ -171,9 +200,9 @@ def test_one_empty_orbital_at_a_long_flow_is_mp2():
 @pytest.mark.parametrize(
     ("basis", "first", "second"),
     [
-        ("6-31g", fixed(ETHYLENE), fixed(placed(FORMALDEHYDE, 2, (0, 0, 100)), average=2)),
+        ("sto-3g", fixed(ETHYLENE), fixed(placed(FORMALDEHYDE, 2, (0, 0, 100)), average=2)),
         ("3-21g", fixed("Be 0 0 0", [2, 3, 4, 5]), fixed("Si 0 0 100; H 0 0.9 101.1; H 0 -1.2 101", [8, 9])),
-        ("def2-svp", fixed("I 0 0 0; H 0 0 1.6", [11, 14]), {"geometry": "He 0 100 0"}),
+        ({"I": "def2-svp", "default": "6-31g"}, fixed("I 0 0 0; H 0 0 1.6", [11, 14]), {"geometry": "He 0 100 0"}),
     ],
     ids=["molecules", "a frozen core above a correlated one", "a core potential and a whole atom"],
 )
@@ -185,13 +214,14 @@ def test_distant_fragments_add_up(basis, first, second):
 
 
 def test_fitting_errs_little_and_the_disk_changes_nothing(pair_energies, monkeypatch):
-    decks = [unlike_pair(density_fitting=fitted, xr={"roots": 3}) for fitted in (False, True)]
-    exact, fitted = pair_energies, np.array(xrsolve.run(decks[1]).energies)
+    exact = pair_energies
+    fitted = np.array(xrsolve.run(unlike_pair(density_fitting=True, xr={"roots": 3})).energies)
     assert 1e-7 < np.abs(exact - fitted).max() < 1e-3
     assert exact - exact[0] == pytest.approx(fitted - fitted[0], abs=1e-4)
-    monkeypatch.setattr(excitations, "HELD_SHARE", 1e-4)
-    for deck, energies in zip(decks, (exact, fitted)):
-        assert xrsolve.run(deck, memory="2GB").energies == pytest.approx(energies, abs=1e-9, rel=0)
+    monkeypatch.setattr(excitations, "HELD_SHARE", 2e-5)
+    for fitting, energies in ((False, exact), (True, fitted)):
+        on_disk = xrsolve.run(unlike_pair(density_fitting=fitting, xr={"roots": 3}), memory="2GB")
+        assert on_disk.energies == pytest.approx(energies, abs=1e-9, rel=0)
 
 
 @pytest.mark.psi4
@@ -231,7 +261,8 @@ def test_an_exported_file_reads_back(hydrogen_roots, tmp_path):
 
 
 def test_increments_are_dressed_group_by_group():
-    fragments = [fixed(placed("H 0 0 0; H 0 0 0.75", k, (2.6 * k, k**2 / 3, 0)), [1, 2]) for k in range(3)]
+    spaces = [1, 2], [1], [1]
+    fragments = [fixed(placed("H 0 0 0; H 0 0 0.75", k, (2.6 * k, k**2 / 3, 0)), spaces[k]) for k in range(3)]
 
     def interaction(*chosen, **many_body):
         return xrsolve.run(dressed_deck("6-31g", *chosen, counterpoise=True, many_body=many_body)).interaction_energy

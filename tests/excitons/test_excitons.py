@@ -76,13 +76,22 @@ def test_pairs_have_the_right_signs_around_a_loop(loop):
         assert np.all(misses(of_spin(result, m), energies) < allowed)
 
 
-@pytest.mark.parametrize("charge", [1, -1])
-def test_a_hole_or_an_electron_moves_around_a_loop(charge):
+def ionic_loop(charge):
+    """Three like molecules, of which the second has this charge."""
     deck = hydrogens(3, lengths=[0.74] * 3, xr={"roots": 3})
     deck["fragments"][1] |= {"charge": charge}
-    exact = dense_energies(deck)
-    assert excitons(deck, bodies=3).energies == pytest.approx(exact, abs=MICRO, rel=0)
-    by_key = excitons(hydrogens(3, lengths=[0.74] * 3, xr={"roots": 3}), charge=charge)
+    return deck
+
+
+def test_with_all_bodies_a_hole_is_exact():
+    deck = ionic_loop(1)
+    assert excitons(deck, bodies=3).energies == pytest.approx(dense_energies(deck), abs=MICRO, rel=0)
+
+
+@pytest.mark.parametrize("charge", [1, -1])
+def test_a_hole_or_an_electron_moves_around_a_loop(charge):
+    exact = dense_energies(ionic_loop(charge))
+    by_key = excitons(ionic_loop(0), charge=charge)
     assert by_key.energies == pytest.approx(exact, abs=15 * MEV, rel=0)  # in this basis, the ion has the same orbitals
     integrals = [abs(pair["couplings"]["hole" if charge > 0 else "electron"]) for pair in by_key.many_body["pairs"]]
     assert min(integrals) > 30 * MEV
@@ -120,14 +129,9 @@ def mirrored_stack():
     return deck_of("sto-3g", *fragments, xr={"multiplicity": [1, 3], "roots": 13, "couplings": True})
 
 
-@pytest.fixture(scope="module")
-def solved_stack():
-    return excitons(mirrored_stack())
-
-
 @pytest.mark.slow
-def test_mirror_images_are_solved_once_and_keep_their_phases(solved_stack, monkeypatch):
-    shared = solved_stack
+def test_mirror_images_are_solved_once_and_keep_their_phases(monkeypatch):
+    shared = excitons(mirrored_stack())
     monkeypatch.setattr(congruent, "_image", lambda *_: None)
     apart = excitons(mirrored_stack())
     assert [result.many_body["groups"]["2"]["computed"] for result in (shared, apart)] == [2, 3]
@@ -135,7 +139,8 @@ def test_mirror_images_are_solved_once_and_keep_their_phases(solved_stack, monke
     for key in ("oscillator_strength", "rotatory_strength"):
         carried_over, solved = ([getattr(root, key) or 0.0 for root in result.roots] for result in (shared, apart))
         assert carried_over == pytest.approx(solved, abs=1e-4)
-    direct = xrsolve.run(mirrored_stack() | {"xr": {"multiplicity": 3, "roots": 3}, "references": ["fci"]})
+    for_fci = {"xr": {"multiplicity": 3, "roots": 3}, "solver": {"filter": 1e-3}, "references": ["fci"]}
+    direct = xrsolve.run(mirrored_stack() | for_fci)
     exact = [root.references["fci"] for root in direct.roots]
     assert of_spin(shared, 3)[:3] == pytest.approx(exact, abs=2 * MEV, rel=0)
 
@@ -174,9 +179,9 @@ def test_a_file_s_groups_are_solved_in_the_field_of_the_rest(loop, tmp_path):
     xrsolve.run(deck | {"xr": {}}, tmp_path / "whole.h5")
     xrsolve.export(tmp_path / "whole.h5", fcidump=tmp_path / "dump")
     fragments = [{"orbitals": [k, k + 1], "electrons": 2} for k in (1, 3, 5)]
-    from_file = {"fcidump": tmp_path / "dump", "fragments": fragments, "xr": {"roots": 13}}
+    from_file = {"fcidump": tmp_path / "dump", "fragments": fragments, "xr": {"roots": 4}}
     lowest = np.sort(np.concatenate(list(exact.values())))[:4]
-    bare = {"ions": 0, "triplet_pairs": False}
+    bare = {"singlets": 0, "ions": 0, "triplet_pairs": False}
     assert excitons(from_file, bodies=3, states=bare).energies[:4] == pytest.approx(lowest, abs=MICRO, rel=0)
     assert excitons(from_file, states=bare).energies[:4] == pytest.approx(lowest, abs=0.3 * MEV, rel=0)
 
@@ -202,7 +207,7 @@ def test_an_intruder_is_named():
 
 
 def test_states_that_the_model_lacks_are_owned_up_to():
-    deck = deck_of("6-31g", "H 0 0 0; H 0 0 0.74", "H 5 0 0; H 5 0.5 0.6", xr={"multiplicity": 1, "roots": 9})
+    deck = deck_of("sto-3g", "H 0 0 0; H 0 0 0.74", "H 5 0 0; H 5 0.5 0.6", xr={"multiplicity": 1, "roots": 9})
     result = excitons(deck, states={"ions": 2, "triplet_pairs": False})
     assert warned(result, "leave out", "triplet pairs")
     assert warned(excitons(deck), "more than the 6 states of multiplicity 1")
@@ -295,15 +300,19 @@ def test_the_commands(chiral):
 
 
 @pytest.mark.slow
-def test_groups_are_resumed_and_spread_over_workers(solved_stack, tmp_path):
-    deck = mirrored_stack() | {"many_body": {"method": "excitons"}}
+def test_groups_are_resumed_and_spread_over_workers(tmp_path):
+    """The two pairs of neighbours in this row of H2 are alike, so two groups are solved."""
+    row = (placed("H 0 0 0; H 0 0 0.74", 2, (3 * k, 0, 0)) for k in range(3))
+    many_body = {"method": "excitons", "states": {"ions": 0, "triplet_pairs": False}}
+    deck = deck_of("sto-3g", *row, xr={"multiplicity": 3, "roots": 3, "couplings": True}, many_body=many_body)
+    expected = xrsolve.run(deck).couplings["matrix"]
     (tmp_path / "deck.yaml").write_text(json.dumps(deck))
     killed = signalled_at("xrsolve.calculation.methods.excitons.run.solve_group", 2)
     xrsolve_command(tmp_path, "run", "deck.yaml", prefix=killed, status=-9)
     assert len(list(tmp_path.glob("deck.h5.parts/*groups*"))) == 1
     for options in (["--resume"], ["--force", "--jobs", "2"]):
         printed = json_of(tmp_path, "run", "deck.yaml", *options)
-        np.testing.assert_allclose(printed["couplings"]["matrix"], solved_stack.couplings["matrix"], atol=MICRO, rtol=0)
+        np.testing.assert_allclose(printed["couplings"]["matrix"], expected, atol=MICRO, rtol=0)
 
 
 def test_a_long_chain_has_a_cosine_band(monkeypatch):
@@ -331,6 +340,7 @@ def test_a_large_hamiltonian_keeps_its_degenerate_states():
 @pytest.mark.slow
 def test_a_crystal_s_pairs_are_those_of_its_space_group():
     smaller = {"basis": "sto-3g", "dynamic_correlation": False, "fragments.0.cells": [3, 2, 3]}
+    smaller |= {"many_body.states": {"ions": 0, "triplet_pairs": False}}
     result = xrsolve.run(INPUTS / "ethylene_crystal.yaml", overrides=smaller)
     assert len(result.fragments) == 36
     assert result.many_body["groups"]["2"]["computed"] == len(
@@ -358,7 +368,7 @@ def test_refusals(fragment, keys, phrase):
 
 def test_too_many_molecules_are_refused():
     with pytest.raises(xrsolve.InputError, match="limit of 2000"):
-        read_deck(INPUTS / "ethylene_crystal.yaml", ["fragments.0.cells=[11, 10, 10]"])
+        read_deck(deck_of("6-31g", *(f"He 0 0 {3 * k}" for k in range(2001)), xr={"roots": 2}))
 
 
 def test_the_defaults():

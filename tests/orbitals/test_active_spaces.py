@@ -16,6 +16,9 @@ from xrsolve.orbitals import casscf
 from xrsolve.orbitals.fitted_casscf import FittedCASSCF
 
 NITROGEN = "N 0 0 0; N 0 0 1.1"
+WATER = "O 0 0 0; H 1.05 0.1 0; H -0.24 0.92 0"  # with one long bond, which ONE_BOND takes
+ONE_BOND = {"electrons": 2, "orbitals": 2}
+FIXED_PI = {"select": "pi", "optimize": False}
 ALLYL = REFERENCE["molecules"]["allyl_dimer"]["deck"]["fragments"][0]["geometry"]
 BUTADIENE = REFERENCE["molecules"]["butadiene_dimer"]["deck"]["fragments"][0]["geometry"]
 PROPENE = ETHYLENE.rpartition(";")[0] + "; C -1.45 -1.29 0; H -2.52 -1.08 0; H -1.21 -1.88 0.88; H -1.21 -1.88 -0.88"
@@ -33,9 +36,10 @@ def alone(geometry, space="pi", basis="sto-3g", **keys):
 
 @pytest.fixture(scope="module")
 def unlike_pair():
-    """The deck of ethylene and formaldehyde, and its results with exact integrals in memory and with fitted ones."""
+    """The deck of HF and formaldehyde, and its results with exact integrals in memory and with fitted ones."""
+    fluoride = active("F 0 0 0; H 0 0 -0.95", {"select": [3, 6], "optimize": False})
     formaldehyde = active(placed(FORMALDEHYDE, 2, (0.3, 0.2, 3.6)))
-    deck = deck_of({"O": "6-31g*", "default": "sto-3g"}, active(ETHYLENE), formaldehyde)
+    deck = deck_of({"O": "6-31g*", "default": "sto-3g"}, fluoride, formaldehyde)
     return deck, *(xrsolve.run(deck | {"density_fitting": fitting}) for fitting in (False, True))
 
 
@@ -72,13 +76,13 @@ def test_reference_molecules(name, optimized):
     ("geometry", "keys", "size"),
     [
         (placed(FORMALDEHYDE, 4), {}, (2, 2)),
-        (placed(PROPENE, 6), {}, (2, 2)),
-        (ETHYLENE.replace("0.93 0;", "0.92 0.15;"), {}, (2, 2)),
-        (placed(NITROGEN, 8), {}, (4, 4)),
+        (placed(PROPENE, 6), {"space": FIXED_PI}, (2, 2)),
+        (ETHYLENE.replace("0.93 0;", "0.92 0.15;"), {"space": FIXED_PI}, (2, 2)),
+        (placed(NITROGEN, 8), {"space": FIXED_PI}, (4, 4)),
         (ALLYL, {"charge": 1}, (2, 3)),
         (ALLYL, {"charge": -1}, (4, 3)),
         (ETHYLENE, {"multiplicity": 3}, (2, 2)),
-        (BUTADIENE, {"space": {"select": "pi", "orbitals": 2}}, (2, 2)),
+        (BUTADIENE, {"space": FIXED_PI | {"orbitals": 2}}, (2, 2)),
         (FORMALDEHYDE, {"space": ["O 2pz", "c 2pz"]}, (2, 2)),
         (NITROGEN, {"space": {"select": "N 2p", "optimize": False}}, (6, 6)),
     ],
@@ -109,9 +113,9 @@ def test_numbered_orbitals_without_optimization_are_a_casci():
 
 @pytest.mark.parametrize(("seed", "cartesian"), [(2, False), (3, True)])
 def test_congruent_fragments_share_one_casscf(optimized, monkeypatch, seed, cartesian):
-    bent = "O 0 0 0; H 0.95 0.1 0; F -0.4 1.3 0.2; He 0.5 -1 2"
+    bent = f"{WATER}; He 0.5 -1 2"
     copy = placed(bent, seed, (0, 1, 7), [2, 0, 3, 1])
-    fragments = (active(geometry, {"electrons": 2, "orbitals": 2}) for geometry in (bent, copy))
+    fragments = (active(geometry, ONE_BOND) for geometry in (bent, copy))
     deck = deck_of({"O": "6-31g*", "default": "sto-3g"}, *fragments, cartesian=cartesian)
     shared = xrsolve.run(deck)
     assert len(optimized) == 1
@@ -121,7 +125,8 @@ def test_congruent_fragments_share_one_casscf(optimized, monkeypatch, seed, cart
 
 
 def test_a_scan_reuses_the_orbitals(optimized):
-    points = xrsolve.scan(INPUTS / "ethylene_dimer.yaml", "R", [4, 5], overrides={"basis": "sto-3g"})
+    smaller = {"basis": "sto-3g", "xr.roots": 1, "xr.couplings": False}
+    points = xrsolve.scan(INPUTS / "ethylene_dimer.yaml", "R", [4, 5], overrides=smaller)
     assert all(point.converged for point in points)
     assert optimized == ["C2H4"]
 
@@ -172,7 +177,7 @@ def test_an_unconverged_casscf_is_an_error(monkeypatch):
 
 
 def test_increments_add_up_to_the_trimer(optimized):
-    fragments = [active(placed(ETHYLENE, seed, (0, seed / 4, 2.5 * seed))) for seed in (0, 2, 4)]
+    fragments = [active(placed(WATER, seed, (0, seed / 4, 2.5 * seed)), ONE_BOND) for seed in (0, 2, 4)]
     deck = deck_of("sto-3g", *fragments, references=["fci"])
     direct = xrsolve.run(deck)
     pairs = xrsolve.run(deck | {"many_body": {"method": "increments", "bodies": 2}})
@@ -184,7 +189,7 @@ def test_increments_add_up_to_the_trimer(optimized):
 def test_counterpoise_and_the_correction():
     """Two electrons in the active space make CCSD exact there, so the sum is the supermolecular CCSD."""
     partner = {"geometry": "Li 0.3 0.2 2.6", "charge": 1, "frozen_core": 1, "active_orbitals": 1}
-    deck = deck_of("sto-3g", active(ETHYLENE), partner, counterpoise=True, correction="ccsd")
+    deck = deck_of("sto-3g", active(WATER, ONE_BOND), partner, counterpoise=True, correction="ccsd")
     result = xrsolve.run(deck)
     assert result.interaction_terms["counterpoise"] > MICRO
     assert result.interaction_energy == pytest.approx(result.correction["large"], abs=MICRO)
