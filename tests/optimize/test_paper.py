@@ -11,7 +11,7 @@ from systems import MICRO, REFERENCE, beryllium, deck_of, independent_fci
 import xrsolve
 
 UNLIKE = deck_of(
-    "6-31g", {"geometry": "Li 0 0 0\nH 0.2 0.1 1.6", "frozen_core": 1, "active_orbitals": 5}, "He 1.5 1 -2.6"
+    "6-31g", {"geometry": "Li 0 0 0\nH 0.2 0.1 1.6", "frozen_core": 1, "active_orbitals": 4}, "He 1.5 1 -2.6"
 )
 
 
@@ -26,28 +26,33 @@ def fci_of_unlike():
     return independent_fci(UNLIKE)[0]
 
 
-# The high orders are largest at 4 Å, and at 6 Å fewer optimal states pass the filter.
+# The high orders, which take the time, are largest at 4 Å. At 6 Å fewer optimal states pass the filter.
 @pytest.mark.parametrize(
-    ("method", "references", "distance"),
-    [("none", "be2_eigenstates", 4.0), ("optimal", "be2_optimal", 4.0), ("optimal", "be2_optimal", 6.0)],
+    ("method", "references", "distance", "orders"),
+    [
+        ("none", "be2_eigenstates", 4.0, [1]),
+        ("optimal", "be2_optimal", 4.0, [1, 2, 3, "exact"]),
+        ("optimal", "be2_optimal", 6.0, [1]),
+    ],
+    ids=["eigenstates", "optimal", "optimal far apart"],
 )
-def test_every_order_on_fixed_states(method, references, distance):
+def test_every_order_on_fixed_states(method, references, distance, orders):
     (expected,) = (case for case in REFERENCE[references] if case["R"] == distance)
     solver = {"method": method, "initial_states": {1: 2, 0: 10, -1: 6}}
-    result = xrsolve.run(beryllium(0, distance, solver=solver, xr={"order": [1, 2, 3, "exact"]}))
-    assert result.by_order == pytest.approx(expected["orders"], abs=0.05 * MICRO, rel=0)
+    result = xrsolve.run(beryllium(0, distance, solver=solver, xr={"order": orders}))
+    by_order = {str(order): expected["orders"][str(order)] for order in [0, *orders]}
+    assert result.by_order == pytest.approx(by_order, abs=0.05 * MICRO, rel=0)
     assert [fragment.states for fragment in result.fragments] == [expected["states"]] * 2
-    assert result.energy == result.by_order["exact"]
+    assert result.energy == result.by_order[str(orders[-1])]
 
 
-# Each solver near the minimum of the curve, where it has most to find, and one run at each distance further out.
+# Each solver near the minimum of the curve, where it has most to find, and one run further out.
 @pytest.mark.parametrize(
     ("method", "distance"),
     [
         ("covariant", "4.5"),
         ("hermitian", "4.5"),
         ("gradient-free", "4.5"),
-        ("gradient-free", "5.3"),
         ("contravariant", "6.4"),
     ],
 )

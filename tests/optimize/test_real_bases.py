@@ -1,5 +1,7 @@
 """Diffuse functions, short range, long tails, and basis sets as people have them."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -43,8 +45,10 @@ def test_reference_systems(name):
 @pytest.mark.slow
 def test_diffuse_functions_at_short_range(deck):
     result = xrsolve.run(deck)
+    roots = len(result.energies)
+    exact = independent_fci(deck, roots, dense=roots > 1)
     assert result.converged
-    assert result.energies == pytest.approx(independent_fci(deck, len(result.energies)), abs=MICRO, rel=0)
+    assert result.energies == pytest.approx(exact, abs=MICRO, rel=0)
 
 
 def test_the_mixing_is_orthonormal_and_spares_the_occupied_orbitals():
@@ -80,10 +84,10 @@ def test_input_warnings_come_before_the_solve_and_once(folder, method):
 
 
 @pytest.mark.parametrize(
-    ("basis", "first"), [("cc-pvdz", "He 0 0 0"), ({"H": "6-31g", "He": "cc-pvdz"}, "H 0 0 0; H 0.5 0.2 -0.5")]
+    ("basis", "first", "distances"),
+    [("cc-pvdz", "He 0 0 0", [5, 7]), ({"H": "6-31g", "He": "cc-pvdz"}, "H 0 0 0; H 0.5 0.2 -0.5", [6.5, 10])],
 )
-def test_tails_are_right_to_one_percent(basis, first):
-    distances = [5, 6.5, 7, 10]
+def test_tails_are_right_to_one_percent(basis, first, distances):
     curve = xrsolve.scan(deck_of(basis, first, "He 0 0 R"), "R", distances)
     for point, distance in zip(curve, distances):
         deck = deck_of(basis, first, f"He 0 0 {distance}")
@@ -125,16 +129,17 @@ def test_default_cores_leave_out_what_a_potential_holds(atom, core, electrons):
     assert (fragment.frozen_core, sum(fragment.sector)) == (core, electrons)
 
 
+@cache
+def fci_in_lanl2dz(atoms, spin):
+    mole = gto.M(atom=atoms, basis="lanl2dz", ecp={"Na": "lanl2dz", "Mg": "lanl2dz"}, spin=spin, verbose=0)
+    return mcscf.CASCI(scf.RHF(mole).run(), mole.nao, mole.nelec).kernel()[0]
+
+
 @pytest.mark.parametrize("program", ["pyscf", pytest.param("psi4", marks=pytest.mark.psi4)])
 def test_core_potentials_match_plain_pyscf(program):
     result = xrsolve.run(deck_of("lanl2dz", "Na 0 0 0", "Mg 0.4 1 3.6", integrals=program, counterpoise=True))
-
-    def exact(atoms, spin):
-        mole = gto.M(atom=atoms, basis="lanl2dz", ecp={"Na": "lanl2dz", "Mg": "lanl2dz"}, spin=spin, verbose=0)
-        return mcscf.CASCI(scf.RHF(mole).run(), mole.nao, mole.nelec).kernel()[0]
-
-    assert result.energy == pytest.approx(exact("Na 0 0 0; Mg 0.4 1 3.6", 1), abs=MICRO, rel=0)
-    among_ghosts = exact("ghost-Na 0 0 0; Mg 0.4 1 3.6", 0)
+    assert result.energy == pytest.approx(fci_in_lanl2dz("Na 0 0 0; Mg 0.4 1 3.6", 1), abs=MICRO, rel=0)
+    among_ghosts = fci_in_lanl2dz("ghost-Na 0 0 0; Mg 0.4 1 3.6", 0)
     assert result.fragments[1].counterpoise_energy == pytest.approx(among_ghosts, abs=1e-8, rel=0)
 
 

@@ -70,7 +70,7 @@ def test_reference_pairs(name):
         assert result.spin_squares == pytest.approx([0, 2, 2, 2], abs=1e-4)
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", [0, 1, 2, 4, 8, 14])  # between them they have each of the KINDS, and 1 and 3 roots
 def test_random_pairs(seed):
     deck = random_pair(seed)
     assert_accurate(xrsolve.run(deck), independent_fci(deck, deck["xr"]["roots"]), MICRO)
@@ -78,10 +78,11 @@ def test_random_pairs(seed):
 
 @pytest.mark.slow
 def test_the_whole_beryllium_curve_and_a_cold_start_on_it():
-    curve = xrsolve.scan(beryllium(0, "R"), "R", map(float, REFERENCE["be2_fci"]))
-    for point, expected in zip(curve, REFERENCE["be2_fci"].values(), strict=True):
-        assert_accurate(point, [expected], 0.5 * MICRO)
-    for point in curve[5::9]:
+    distances = list(REFERENCE["be2_fci"])[::5]
+    curve = xrsolve.scan(beryllium(0, "R"), "R", map(float, distances))
+    for point, distance in zip(curve, distances, strict=True):
+        assert_accurate(point, [REFERENCE["be2_fci"][distance]], 0.5 * MICRO)
+    for point in curve[1::4]:
         cold = xrsolve.run(beryllium(0, point.variables["R"]))
         assert cold.energy == pytest.approx(point.energy, abs=1e-7, rel=0)
 

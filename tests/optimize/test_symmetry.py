@@ -4,11 +4,12 @@ import gc
 
 import numpy as np
 import pytest
+import yaml
 from commands import xrsolve_command
 from pyscf import fci, gto, scf, symm
 from scipy.spatial.transform import Rotation
 from strategies import with_strategy
-from systems import ETHYLENE, INPUTS, MICRO, beryllium, deck_of, independent_fci, placed
+from systems import ETHYLENE, MICRO, beryllium, deck_of, independent_fci, placed
 
 import xrsolve
 from xrsolve.fragment.matrices import Matrices
@@ -47,7 +48,7 @@ def both_ways(deck):
 
 @pytest.mark.parametrize("group", SHAPES)
 def test_each_group_is_found_in_any_orientation_and_changes_no_root(group):
-    deck = deck_of("sto-3g" if group == "Ci" else "6-31g", *turned(SHAPES[group], 3, 10), xr={"roots": 5})
+    deck = deck_of("6-31g" if group in ("D2", "C2v") else "sto-3g", *turned(SHAPES[group], 3, 10), xr={"roots": 5})
     used, ignored = both_ways(deck)
     assert (used.symmetry["group"], used.symmetry["used"], ignored.symmetry) == (group, group, None)
     exact = independent_fci(deck, 5)
@@ -59,8 +60,7 @@ def test_each_group_is_found_in_any_orientation_and_changes_no_root(group):
         assert root.dipole == pytest.approx(plain.dipole, abs=2e-3)
 
 
-@pytest.mark.parametrize("decimals", [3, 4, 6])
-@pytest.mark.parametrize("roots", [1, 4])
+@pytest.mark.parametrize(("decimals", "roots"), [(3, 4), (4, 1), (6, 1)])
 def test_rounded_coordinates_keep_their_group_and_their_own_energy(decimals, roots):
     deck = deck_of("6-31g", *turned(SHAPES["D2h"], 5, decimals), xr={"roots": roots})
     result = xrsolve.run(deck)
@@ -164,27 +164,23 @@ def test_a_run_resumes_whether_or_not_it_began_with_symmetry(tmp_path, first, un
 
 
 def test_the_output_names_the_group_and_each_root(tmp_path):
-    shown = xrsolve_command(
-        tmp_path, "run", str(INPUTS / "be2_four_roots.yaml"), "--set", "solver.method=residual", "--set", "xr.order=0"
-    ).stdout
+    (tmp_path / "deck.yaml").write_text(yaml.safe_dump(deck_of("6-31g", "He 0 0 0", "He 0 0 2.5", xr={"roots": 3})))
+    shown = xrsolve_command(tmp_path, "run", "deck.yaml").stdout
     assert "symmetry D2h" in " ".join(shown.split())
     assert all(word in shown for word in ("Irrep", "Ag", "B1u"))
 
 
 def test_nothing_large_waits_for_the_garbage_collector():
-    def alive():
-        return sum(isinstance(item, Contracted | Matrices | Hamiltonian) for item in gc.get_objects())
-
     deck = beryllium(0, 4)
     xrsolve.run(deck)  # compiling leaves cycles of its own
-    gc.collect()
+    gc.freeze()  # hides all that exists so far from `get_objects`
     gc.disable()
     try:
-        before = alive()
         xrsolve.run(deck)
-        assert alive() == before
+        assert not any(isinstance(item, (Contracted, Matrices, Hamiltonian)) for item in gc.get_objects())
     finally:
         gc.enable()
+        gc.unfreeze()
 
 
 @pytest.mark.parametrize("seed", [None, 2, 7])

@@ -59,10 +59,11 @@ def hamiltonian_matrix(one_body, two_body, total):
         return np.tensordot(effective, e, 2) + np.tensordot(e, np.tensordot(two_body, e, 2), ([0, 1, 3], [0, 1, 2])) / 2
 
     on_alpha, on_beta = within_one_spin(alpha), within_one_spin(beta)
-    between_spins = np.einsum("pqij,pqkl->ikjl", alpha, np.tensordot(two_body, beta, 2), optimize=True)
+    # H is a sum of products of a matrix on alpha strings and one on beta strings, which one matrix product adds up.
+    alpha_factors = np.array([on_alpha, np.eye(len(on_alpha)), *np.concatenate(alpha)])
+    beta_factors = np.array([np.eye(len(on_beta)), on_beta, *np.concatenate(np.tensordot(two_body, beta, 2))])
     size = len(on_alpha) * len(on_beta)
-    separate = np.kron(on_alpha, np.eye(len(on_beta))) + np.kron(np.eye(len(on_alpha)), on_beta)
-    return separate + between_spins.reshape(size, size)
+    return np.tensordot(alpha_factors, beta_factors, (0, 0)).transpose(0, 2, 1, 3).reshape(size, size)
 
 
 def overlap_series(overlap, total):

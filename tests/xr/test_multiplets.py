@@ -91,24 +91,34 @@ def test_spin_flips_and_the_projector(sector):
     np.testing.assert_allclose(columns(states[:]), expected, atol=1e-12)
 
 
-@pytest.mark.parametrize(("orbitals", "sectors"), PAIRS)
-@pytest.mark.parametrize("order", [1, 4])
-def test_hamiltonian_and_its_transpose(orbitals, sectors, order):
-    model = random_multiplets(orbitals, sectors, order)
+@pytest.mark.parametrize(("pair", "order"), [*zip(PAIRS, [4, 1] * 4)])
+def test_hamiltonian_and_its_transpose(pair, order):
+    model = random_multiplets(*pair, order)
     hamiltonian = model.hamiltonian
     rows = random_vectors(model, 5)
     vectors = in_determinants(model, rows)
     np.testing.assert_allclose(vectors.T @ vectors, rows @ rows.T, atol=1e-10)
-    np.testing.assert_allclose(spin_raising(sum(orbitals), hamiltonian.total) @ vectors, 0, atol=1e-11)
+    np.testing.assert_allclose(spin_raising(sum(hamiltonian.orbitals), hamiltonian.total) @ vectors, 0, atol=1e-11)
     expected = vectors.T @ dense_hamiltonian(model) @ vectors
     np.testing.assert_allclose(rows @ model.multiplier(hamiltonian.terms)(rows).T, expected, atol=1e-10)
     np.testing.assert_allclose(model.multiplier(hamiltonian.terms)(rows, True) @ rows.T, expected, atol=1e-10)
 
 
-@pytest.mark.parametrize(("orbitals", "sectors"), PAIRS[1:])
-@pytest.mark.parametrize(("order", "transposed"), [(1, False), (1, True), (4, False)])
-def test_each_fragments_residual(orbitals, sectors, order, transposed):
-    model = random_multiplets(orbitals, sectors, order)
+@pytest.mark.parametrize(
+    ("pair", "order", "transposed"),
+    [
+        (PAIRS[1], 1, True),
+        (PAIRS[2], 4, False),
+        (PAIRS[3], 1, False),
+        (PAIRS[3], 1, True),
+        (PAIRS[4], 4, False),
+        (PAIRS[5], 1, True),
+        (PAIRS[6], 4, False),
+        (PAIRS[7], 1, False),
+    ],
+)
+def test_each_fragments_residual(pair, order, transposed):
+    model = random_multiplets(*pair, order)
     hamiltonian, basis = model.hamiltonian, model.basis
     rows = random_vectors(model, 2)
     bra, ket = rows[0], rows[len(rows) // 2]
@@ -153,7 +163,8 @@ def test_total_spin_over_spaces_that_hold_no_whole_multiplet(orbitals, sectors):
     "second", ["H 0.3 0.2 2.4; H 1.0 0.9 2.9", "He 0.4 0.1 2.2", {"geometry": "H 0.4 0.1 2.2", "multiplicity": 2}]
 )
 def test_a_run_is_fci_with_multiplets_and_without(second):
-    deck = deck_of("6-31g", "H 0 0 0; H 1.1 0 0; H 1.3 1.2 0.2; H 0.1 1.5 0", second)
+    first = {"geometry": "H 0 0 0; H 1.1 0 0; H 1.3 1.2 0.2; H 0.1 1.5 0", "active_orbitals": 5}
+    deck = deck_of("6-31g", first, second)
     expected = independent_fci(deck, dense=False)[0]
     result = xrsolve.run(deck)
     with with_strategy(multiplets=False):

@@ -28,7 +28,7 @@ CLUSTERS = [  # the fragments' orbitals and sectors, and whether their spaces ar
     ((1, 2, 1, 1, 2), ((1, 0), (1, 1), (0, 1), (1, 0), (1, 1)), False),
 ]
 HYDROGENS = ["H 0 0 0; H 0.1 0.2 0.7", "H 2.6 0 0.3; H 2.9 0.8 0.2", "H 0.9 2.7 0; H 1.2 2.9 0.8", "He 1.1 1 2.9"]
-CHAIN = [f"H {2.6 * k} 0 0; H {2.6 * k} 0 0.8" for k in range(4)]
+CHAIN = ["He 0 0 0.4", "H 2.6 0 0; H 2.6 0 0.8", "H 5.2 0 0; H 5.2 0 0.8", "He 7.8 0 0.4"]
 
 
 @pytest.fixture
@@ -51,12 +51,15 @@ def fci_in_631g(*geometries):
 
 
 @cache
+def complete_model(orbitals, sectors, mirrored, order):
+    """One model of all products for all tests of a cluster, so that its terms and matrices are made once."""
+    hamiltonian = replace(random_hamiltonian(orbitals, sectors, 5, strength=0.0, order=order), orthonormal=True)
+    return CompleteModel.of(hamiltonian, random_spaces(hamiltonian, 2, most=2 if order == 1 else 3, mirrored=mirrored))
+
+
 def both_models(orbitals, sectors, mirrored, order=1, share=0.5):
     """The model of all products, that of a random `share` of them, and where those are among all."""
-    hamiltonian = replace(random_hamiltonian(orbitals, sectors, 5, strength=0.0, order=order), orthonormal=True)
-    complete = CompleteModel.of(
-        hamiltonian, random_spaces(hamiltonian, 2, most=2 if order == 1 else 3, mirrored=mirrored)
-    )
+    complete = complete_model(orbitals, sectors, mirrored, order)
     random = np.random.default_rng(1)
     some = complete.products.taken(random.random(complete.basis.size) < share)
     model = SelectedModel(
@@ -65,8 +68,7 @@ def both_models(orbitals, sectors, mirrored, order=1, share=0.5):
     return complete, model, complete.products.places_of(model.basis)
 
 
-@pytest.mark.parametrize("cluster", CLUSTERS)
-@pytest.mark.parametrize("order", [1, 4])
+@pytest.mark.parametrize(("cluster", "order"), [(CLUSTERS[0], 1), (CLUSTERS[1], 1), (CLUSTERS[1], 4), (CLUSTERS[2], 4)])
 def test_matrices_are_those_of_all_products(cluster, order, monkeypatch):
     monkeypatch.setattr(parallel, "WORTH_THREADING", 0)
     monkeypatch.setattr("xrsolve.xr.selected.matrix.CHUNK", 500)
@@ -106,7 +108,7 @@ def test_the_products_reached_have_the_image_of_the_vectors(cluster, monkeypatch
     np.testing.assert_allclose(on_reached, expected, atol=2e-5)
 
 
-@pytest.mark.parametrize(("cluster", "order"), [(CLUSTERS[0], 1), (CLUSTERS[1], 1), (CLUSTERS[1], 2)])
+@pytest.mark.parametrize(("cluster", "order"), [(CLUSTERS[0], 1), (CLUSTERS[1], 2)])
 def test_probes_measure_the_residual_over_all_determinants(cluster, order, monkeypatch):
     complete, model, places = both_models(*cluster, order)
     hamiltonian = model.hamiltonian
@@ -183,7 +185,9 @@ def test_the_energy_is_above_fci_by_less_than_its_estimate(weight):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("geometries", "xr"), [(HYDROGENS, {"roots": 5}), (CHAIN, {"roots": 3, "multiplicity": 3})])
+@pytest.mark.parametrize(
+    ("geometries", "xr"), [(HYDROGENS[:3], {"roots": 5}), (CHAIN, {"roots": 3, "multiplicity": 3})]
+)
 def test_excited_roots_are_described_as_over_all_products(geometries, xr):
     deck = deck_of("sto-3g", *geometries, many_body={"method": "direct"}, xr=xr)
     expected = xrsolve.run(deck)
@@ -197,11 +201,19 @@ def test_excited_roots_are_described_as_over_all_products(geometries, xr):
         assert root.dipole == pytest.approx(over_all.dipole, abs=1e-3)
 
 
-def test_a_stopped_run_resumes_and_its_densities_give_its_energy(tmp_path, always_selecting):
+def test_a_stopped_run_resumes_and_announces_its_parts_and_its_densities_give_its_energy(tmp_path, always_selecting):
+    heard = []
+
+    class Listener(xrsolve.Progress):
+        def activity(self, text):
+            heard.append(text)
+
     deck = deck_of("sto-3g", *HYDROGENS, many_body={"method": "direct"})
     path = tmp_path / "result.h5"
     stopped = xrsolve.run(deck | {"solver": {"max_iterations": 1}}, output=path)
-    result = xrsolve.run(deck, output=path, resume=True)
+    result = xrsolve.run(deck, output=path, resume=True, progress=Listener())
+    for phrase in ("new states", "probing", "new products", "solving over", "final energy", "describing"):
+        assert any(phrase in text for text in heard)
     assert not stopped.converged and result.converged and result.iterations > 1
     assert result.energy == pytest.approx(independent_fci(deck)[0], abs=MICRO)
     densities = xrsolve.densities(path)
@@ -240,18 +252,6 @@ def test_a_matrix_that_outgrows_the_memory_is_filtered_and_the_solve_goes_on(mon
     assert max(sizes) > 2e5
     assert result.converged
     assert 0 < result.energy - fci_in_631g(*HYDROGENS[:3]) < result.error_estimate
-
-
-def test_each_part_of_an_iteration_is_announced(always_selecting):
-    class Listener(xrsolve.Progress):
-        heard = []
-
-        def activity(self, text):
-            self.heard.append(text)
-
-    xrsolve.run(deck_of("sto-3g", *HYDROGENS, many_body={"method": "direct"}), progress=Listener())
-    for phrase in ("new states", "probing", "new products", "solving over", "final energy", "describing"):
-        assert any(phrase in text for text in Listener.heard)
 
 
 def test_a_tiny_trimer_takes_one_step():

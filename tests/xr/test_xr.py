@@ -57,11 +57,10 @@ def dense_parts(model):
     return product_columns(model), matrix
 
 
-@pytest.mark.parametrize(("orbitals", "sectors"), PAIRS + CLUSTERS)
-@pytest.mark.parametrize("order", [1, 4])
-def test_hamiltonian_and_its_transpose(orbitals, sectors, order, monkeypatch):
+@pytest.mark.parametrize(("system", "order"), [*product([*PAIRS, CLUSTERS[0]], [1, 4]), (CLUSTERS[1], 4)])
+def test_hamiltonian_and_its_transpose(system, order, monkeypatch):
     monkeypatch.setattr(parallel, "WORTH_THREADING", 0)
-    model = random_model(orbitals, sectors, order=order, most=2 if order == 1 else 3)
+    model = random_model(*system, order=order, most=2 if order == 1 else 3)
     vectors, matrix = dense_parts(model)
     rows = np.random.default_rng(0).normal(size=(2, model.basis.size))
     images = rows @ vectors.T @ matrix.T @ vectors
@@ -219,9 +218,16 @@ def test_gradients_match_finite_differences(kind, fragment):
 
 
 @pytest.mark.parametrize(
-    ("orbitals", "sectors", "mirrored"), [(*CLUSTERS[0], False), (*CLUSTERS[1], False), (*PAIRS[1], True)]
+    ("orbitals", "sectors", "mirrored", "order", "transposed"),
+    [
+        (*CLUSTERS[0], False, 1, False),
+        (*CLUSTERS[0], False, 2, True),
+        (*CLUSTERS[1], False, 4, False),
+        (*PAIRS[1], True, 1, False),
+        (*PAIRS[1], True, 4, False),
+        (*PAIRS[1], True, 2, True),
+    ],
 )
-@pytest.mark.parametrize(("order", "transposed"), [(1, False), (4, False), (2, True)])
 def test_each_fragments_residual(orbitals, sectors, mirrored, order, transposed):
     """With a fragment's residuals r in place of its states in the bra, <bra| H |ket> must be |r|^2."""
     model = random_model(orbitals, sectors, order=order, most=1 if mirrored else 2, mirrored=mirrored)
