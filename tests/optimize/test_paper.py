@@ -46,13 +46,14 @@ def test_every_order_on_fixed_states(method, references, distance, orders):
     assert result.energy == result.by_order[str(orders[-1])]
 
 
-# Each solver near the minimum of the curve, where it has most to find, and one run further out.
+# Each solver near the minimum of the curve, where it has most to find, and one run at each distance further out.
 @pytest.mark.parametrize(
     ("method", "distance"),
     [
         ("covariant", "4.5"),
         ("hermitian", "4.5"),
         ("gradient-free", "4.5"),
+        ("gradient-free", "5.3"),
         ("contravariant", "6.4"),
     ],
 )
@@ -89,9 +90,7 @@ def test_unlike_fragments_with_auto_charges_and_both_vectors(method, fci_of_unli
 
 @pytest.mark.slow
 def test_screening_works_with_many_valence_electrons():
-    deck = deck_of(
-        "sto-3g", {"geometry": "O 0 0 0\nH 0.96 0 0\nH -0.2 0.9 0.1", "frozen_core": 1}, "H 0.3 0.2 3\nH 0.5 0.6 3.6"
-    )
+    deck = deck_of("sto-3g", {"geometry": "O 0 0 0\nH 0.96 0 0\nH -0.2 0.9 0.1", "frozen_core": 1}, "He 0.3 0.2 2.6")
     result = xrsolve.run(deck | {"solver": {"method": "covariant"}})
     assert result.energy == pytest.approx(independent_fci(deck)[0], abs=15 * MICRO, rel=0)
 

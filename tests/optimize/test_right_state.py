@@ -179,10 +179,12 @@ def test_another_total_spin_is_named():
     assert warned(result, "3.75", "xr.multiplicity: 2")
 
 
-@pytest.mark.parametrize(("name", "fragment"), [("boron_he3", "B (0)"), ("ion_pairs", "Li (0)")])
+@pytest.mark.parametrize(("name", "bodies", "fragment"), [("boron_he3", 3, "B (0)"), ("ion_pairs", 2, "Li (0)")])
 @pytest.mark.slow
-def test_increments_name_the_fragment_that_changes_its_state(name, fragment):
-    assert warned(xrsolve.run(hard(name)), fragment, "method: direct")
+def test_increments_name_the_fragment_that_changes_its_state(name, bodies, fragment):
+    assert warned(
+        xrsolve.run(hard(name, many_body={"method": "increments", "bodies": bodies})), fragment, "method: direct"
+    )
 
 
 @pytest.mark.slow

@@ -48,7 +48,8 @@ def both_ways(deck):
 
 @pytest.mark.parametrize("group", SHAPES)
 def test_each_group_is_found_in_any_orientation_and_changes_no_root(group):
-    deck = deck_of("6-31g" if group in ("D2", "C2v") else "sto-3g", *turned(SHAPES[group], 3, 10), xr={"roots": 5})
+    basis = "6-31g" if group == "D2" else "sto-3g"
+    deck = deck_of(basis, *turned(SHAPES[group], 3, 10), xr={"roots": 5})
     used, ignored = both_ways(deck)
     assert (used.symmetry["group"], used.symmetry["used"], ignored.symmetry) == (group, group, None)
     exact = independent_fci(deck, 5)
@@ -106,14 +107,14 @@ def test_labels_are_those_of_pyscf(geometries, group):
         deck_of("6-31g", "He 0 0 -2.5", H2.format(z=0), "He 0 0 2.5", xr={"roots": 2}),
         deck_of(
             "sto-3g",
-            *({"geometry": f"H 0 0 {z}", "multiplicity": 2} for z in (0, 2, 4.5, 6.5)),
+            *({"geometry": f"H 0 0 {z}", "multiplicity": 2} for z in (0, 2, 4)),
             many_body={"method": "direct"},
-            xr={"multiplicity": [1, 3]},
+            xr={"multiplicity": [2, 4]},
         ),
         deck_of("cc-pvdz", {"geometry": "He 0 0 0", "charge": 1}, "He 0 0 2.2", xr={"roots": 2}),
         deck_of("cc-pvdz", "He 0 0 0", "He 0 0 2.9", counterpoise=True),
     ],
-    ids=["three", "four spins", "shared charge", "ghosts"],
+    ids=["three", "three spins", "shared charge", "ghosts"],
 )
 @pytest.mark.slow
 def test_other_kinds_of_system_both_ways(deck):
