@@ -155,6 +155,11 @@ def test_impossible_settings_are_refused(field, settings, phrase):
         casci(field, configured(xr_solver(), **settings))
 
 
+@pytest.fixture(scope="module")
+def ground_state(field):
+    return casci(field, xr_solver())
+
+
 @pytest.mark.parametrize(
     "use",
     [
@@ -163,9 +168,9 @@ def test_impossible_settings_are_refused(field, settings, phrase):
         lambda cas: mcscf.CASSCF(cas._scf, 4, 4).set(fcisolver=cas.fcisolver).newton().run(cas.mo_coeff),
     ],
 )
-def test_what_needs_a_ci_vector_is_refused(field, use):
+def test_what_needs_a_ci_vector_is_refused(ground_state, use):
     with pytest.raises(xrsolve.InputError, match="never forms a CI vector"):
-        use(casci(field, xr_solver()))
+        use(ground_state)
 
 
 def test_unrestricted_orbitals_are_refused(field):
@@ -204,9 +209,8 @@ def test_casscf_and_its_gradient(chain, monkeypatch):
         return solve(problem, start=start)
 
     monkeypatch.setattr(fci_solver, "solve", recording_solve)
-    xr, reference = (
-        solver.run(start, conv_tol=1e-10) for solver in (with_xr(mcscf.CASSCF(field, 6, 6)), mcscf.CASSCF(field, 6, 6))
-    )
+    reference = mcscf.CASSCF(field, 6, 6).run(start, conv_tol=1e-10)
+    xr = with_xr(mcscf.CASSCF(field, 6, 6)).run(near(reference.mo_coeff), conv_tol=1e-10)
     assert xr.converged
     assert xr.e_tot == pytest.approx(reference.e_tot, abs=1e-8, rel=0)
     np.testing.assert_allclose(xr.nuc_grad_method().kernel(), reference.nuc_grad_method().kernel(), atol=1e-5)
@@ -222,10 +226,10 @@ def test_a_state_average(field):
     assert xr.e_states == pytest.approx(reference.e_states, abs=2 * MICRO, rel=0)
 
 
-def test_one_excited_state_of_a_symmetry_that_cannot_be_kept(chain):
-    field, start = chain
-    xr = with_xr(mcscf.CASCI(field, 6, 6), multiplicity=1).state_specific_(1)
-    expected = mcscf.CASCI(field, 6, 6).fix_spin_(ss=0).state_specific_(1).kernel(start)[0]
+def test_one_excited_state_of_a_symmetry_that_cannot_be_kept(field):
+    start = field.start
+    xr = mcscf.CASCI(field, 4, 4).set(fcisolver=xr_solver(multiplicity=1)).state_specific_(1)
+    expected = mcscf.CASCI(field, 4, 4).fix_spin_(ss=0).state_specific_(1).kernel(start)[0]
     assert xr.kernel(start)[0] == pytest.approx(expected, abs=1e-7, rel=0)
     xr.fcisolver.wfnsym = "A"
     with pytest.warns(UserWarning, match="ignores wfnsym"):

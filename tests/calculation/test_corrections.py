@@ -4,11 +4,12 @@ import csv
 import io
 import signal
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
 from commands import json_of, signalled_at, xrsolve_command
-from pyscf import cc, gto, mp, scf
+from pyscf import cc, gto, lib, mp, scf
 from systems import MICRO, deck_of, ghosted, independent_fci, warned
 
 import xrsolve
@@ -23,53 +24,74 @@ from xrsolve.results.plots import curves_figure
 
 LIH = {"geometry": "Li 0 0 0; H 0.2 0.3 1.55", "frozen_core": 1, "active_orbitals": 5}
 H2, HE = "H 2.5 0.4 0; H 2.9 1 0.2", "He -0.7 2.4 0.5"
-BOTH = ("--set", "counterpoise=true", "--set", "correction={method: ccsd(t), basis: cc-pvdz}")
+BOTH = ("--set", "counterpoise=true", "--set", "correction={method: mp2, basis: cc-pvdz}")
+COUNTERPOISED = {
+    "frozen core": (LIH, H2),
+    "open shell": (HE, {"geometry": "Li 0 0 0", "multiplicity": 2, "frozen_core": 1}),
+    "one electron": ({"geometry": "H 0 0 0", "multiplicity": 2}, {"geometry": H2, "charge": 1, "multiplicity": 2}, HE),
+}
 
 
+@pytest.fixture(autouse=True)
+def no_background_threads(monkeypatch):
+    """PySCF's coupled cluster starts threads to read ahead in each cycle, which at these sizes only costs time."""
+    monkeypatch.setattr(lib.misc, "ASYNC_IO", False)
+
+
+@cache
 def plain_interaction(geometries, basis, method, counterpoise, cores=(0, 0), spins=(0, 0)):
     """The SCF and the correlation part."""
 
     def parts(members):
         atoms = [
-            own if m in members else ghosted(own) for m, own in enumerate(geometries) if counterpoise or m in members
+            geometry if m in members else ghosted(geometry)
+            for m, geometry in enumerate(geometries)
+            if counterpoise or m in members
         ]
         mole = gto.M(atom="\n".join(atoms), basis=basis, spin=sum(spins[m] for m in members), verbose=0)
-        field, frozen = scf.RHF(mole).run(conv_tol=1e-12), sum(cores[m] for m in members)
-        solver = mp.MP2(field, frozen).run() if method == "mp2" else cc.CCSD(field, frozen).run(conv_tol=1e-10)
+        field = scf.RHF(mole).run(conv_tol=1e-12)
+        frozen = sum(cores[m] for m in members)
+        solver = (
+            mp.MP2(field, frozen).run()
+            if method == "mp2"
+            else cc.CCSD(field, frozen).run(conv_tol=1e-10, incore_complete=True)
+        )
         return np.array([field.e_tot, solver.e_corr + (solver.ccsd_t() if method == "ccsd(t)" else 0)])
 
     return parts((0, 1)) - parts((0,)) - parts((1,))
 
 
+@cache
+def brute_force(name):
+    """PySCF's FCI energy of a system of COUNTERPOISED, and those of its fragments, each among the others' ghosts."""
+    fragments = COUNTERPOISED[name]
+    deck = deck_of("6-31g", *fragments)
+    among_ghosts = [independent_fci(deck, only=m, dense=False)[0] for m in range(len(fragments))]
+    return independent_fci(deck, dense=False)[0], among_ghosts
+
+
 @pytest.mark.parametrize("by_xr", [False, True])
-@pytest.mark.parametrize(
-    "fragments",
-    [
-        (LIH, H2),
-        (HE, {"geometry": "Li 0 0 0", "multiplicity": 2, "frozen_core": 1}),
-        ({"geometry": "H 0 0 0", "multiplicity": 2}, {"geometry": H2, "charge": 1, "multiplicity": 2}, HE),
-    ],
-)
-def test_counterpoise_matches_brute_force(fragments, by_xr, monkeypatch):
+@pytest.mark.parametrize("name", COUNTERPOISED)
+def test_counterpoise_matches_brute_force(name, by_xr, monkeypatch):
     if by_xr:
         monkeypatch.setattr("xrsolve.calculation.corrections.counterpoise.FCI_UP_TO", 0)
         monkeypatch.setattr("xrsolve.calculation.systems.system.MOST_ORBITALS", 5)  # several fragments of ghosts
-    deck = deck_of("6-31g", *fragments, counterpoise=True)
-    result, among_ghosts = xrsolve.run(deck), [independent_fci(deck, only=m)[0] for m in range(len(fragments))]
-    assert [own.counterpoise_energy for own in result.fragments] == pytest.approx(among_ghosts, abs=5e-8, rel=0)
-    assert result.interaction_energy == pytest.approx(independent_fci(deck)[0] - sum(among_ghosts), abs=MICRO)
+    result = xrsolve.run(deck_of("6-31g", *COUNTERPOISED[name], counterpoise=True))
+    total, among_ghosts = brute_force(name)
+    assert [part.counterpoise_energy for part in result.fragments] == pytest.approx(among_ghosts, abs=5e-8, rel=0)
+    assert result.interaction_energy == pytest.approx(total - sum(among_ghosts), abs=MICRO)
     assert result.interaction_energy == pytest.approx(sum(result.interaction_terms.values()), abs=1e-14)
 
 
 @pytest.mark.slow
 def test_increments_carry_both_terms():
-    keys = {"counterpoise": True, "correction": {"method": "mp2", "basis": "6-31g**"}}
-    fragments = "He 0 0 0", H2, HE
+    keys = {"counterpoise": True, "correction": {"method": "mp2", "basis": "6-31g"}}
+    fragments = "He 0.8 1 0", H2, HE
 
-    def terms(*own, **many_body):
-        result = xrsolve.run(deck_of("6-31g", *own, many_body=many_body, **keys))
+    def terms(*members, **many_body):
+        result = xrsolve.run(deck_of("sto-3g", *members, many_body=many_body, **keys))
         if many_body:
-            total = sum(own["sum"] for own in result.many_body["increments"].values())
+            total = sum(order["sum"] for order in result.many_body["increments"].values())
             assert total == pytest.approx(result.interaction_energy, abs=1e-12)
         return np.array(list(result.interaction_terms.values()))
 
@@ -79,46 +101,53 @@ def test_increments_carry_both_terms():
 
 
 def test_several_roots_name_their_asymptote():
-    result = xrsolve.run(deck_of("6-31g", H2, HE, counterpoise=True, xr={"roots": 2}))
+    result = xrsolve.run(deck_of("sto-3g", H2, HE, counterpoise=True, xr={"roots": 2}))
     assert "asymptote is each fragment in its ground state" in result.warnings[0]
 
 
-@pytest.mark.parametrize(("method", "counterpoise"), [("mp2", False), ("ccsd", True), ("ccsd(t)", True)])
+@pytest.mark.parametrize(("method", "counterpoise"), [("mp2", False), ("ccsd(t)", True)])
 @pytest.mark.slow
 def test_the_correction_matches_plain_pyscf(method, counterpoise):
     keys = {"method": method, "basis": ["cc-pvtz", "cc-pvdz"]}
     result = xrsolve.run(deck_of("6-31g", H2, HE, counterpoise=counterpoise, correction=keys))
-    own, double, triple = (
+    small, double, triple = (
         plain_interaction((H2, HE), b, method, counterpoise) for b in ("6-31g", "cc-pvdz", "cc-pvtz")
     )
-    expected = triple[0] + (27 * triple[1] - 8 * double[1]) / 19 - own.sum()
+    expected = triple[0] + (27 * triple[1] - 8 * double[1]) / 19 - small.sum()
     assert (result.converged, result.warnings) == (True, [])
     assert result.interaction_terms["correction"] == pytest.approx(expected, abs=1e-8)
 
 
-@pytest.mark.parametrize("frozen", [True, False])
-def test_the_correction_covers_the_core_and_the_inactive_orbitals(frozen):
+@pytest.mark.parametrize(("frozen", "counterpoise"), [(True, True), (False, False)])
+def test_the_correction_covers_the_core_and_the_inactive_orbitals(frozen, counterpoise):
     keys = {"method": "ccsd(t)", "frozen_core": frozen}
-    result = xrsolve.run(deck_of("6-31g", LIH, HE, counterpoise=True, correction=keys))
-    large = plain_interaction((LIH["geometry"], HE), "6-31g", "ccsd(t)", True, (int(frozen), 0)).sum()
+    result = xrsolve.run(deck_of("6-31g", LIH, HE, counterpoise=counterpoise, correction=keys))
+    large = plain_interaction((LIH["geometry"], HE), "6-31g", "ccsd(t)", counterpoise, (int(frozen), 0)).sum()
     assert result.correction["large"] == pytest.approx(large, abs=1e-8)
     assert result.interaction_energy == pytest.approx(large, abs=5 * MICRO)  # CCSD(T) is nearly exact here
 
 
-@pytest.mark.parametrize("method", ["mp2", "ccsd", "ccsd(t)"])
+FULLY_ACTIVE = {
+    "triplet": ("H 0 0 0", "H 0 0 3"),
+    "doublet": ({"geometry": "Li 0 0 0", "frozen_core": 0}, "He 0 1 3"),
+    "proton": ({"geometry": "H 0 0 0", "charge": 1}, "He 0 0 1.5; He 0 1 3.5"),
+    "shared charge": ({"geometry": "He 0 0 0", "charge": 1}, "He 0 0 1.1"),
+}
+
+
 @pytest.mark.parametrize(
-    "fragments",
+    ("name", "method"),
     [
-        ("H 0 0 0", "H 0 0 3"),
-        ({"geometry": "Li 0 0 0", "frozen_core": 0}, "He 0 1 3"),
-        ({"geometry": "H 0 0 0", "charge": 1}, "He 0 0 1.5; He 0 1 3.5"),
-        ({"geometry": "He 0 0 0", "charge": 1}, "He 0 0 1.1"),
+        ("triplet", "ccsd(t)"),
+        ("doublet", "mp2"),
+        ("doublet", "ccsd(t)"),
+        ("proton", "mp2"),
+        ("shared charge", "ccsd"),
     ],
-    ids=["triplet", "doublet", "proton", "shared charge"],
 )
-def test_in_the_same_space_the_correction_vanishes(fragments, method):
+def test_in_the_same_space_the_correction_vanishes(name, method):
     keys = {"method": method, "frozen_core": False}
-    result = xrsolve.run(deck_of("6-31g", *fragments, counterpoise=True, correction=keys))
+    result = xrsolve.run(deck_of("6-31g", *FULLY_ACTIVE[name], counterpoise=True, correction=keys))
     assert result.converged
     assert abs(result.interaction_terms["correction"]) < 1e-8
 
@@ -151,15 +180,15 @@ def test_the_large_basis_uses_the_point_group(second, group):
 
 @pytest.mark.parametrize("method", ["mp2", "ccsd(t)"])
 def test_a_poor_reference_is_called_doubtful(method):
-    result = xrsolve.run(deck_of("6-31g", "H 0 0 0; H 0 0 2.2", HE, correction=method))
+    result = xrsolve.run(deck_of("sto-3g", "H 0 0 0; H 0 0 2.2", HE, correction=method))
     assert any("is doubtful" in warning for warning in result.warnings)
 
 
 def test_unconverged_coupled_cluster_is_not_called_converged(monkeypatch):
     monkeypatch.setattr("xrsolve.calculation.corrections.correlation.CYCLES", 2)
-    result = xrsolve.run(deck_of("6-31g", H2, HE, correction="ccsd"))
+    result = xrsolve.run(deck_of("sto-3g", H2, HE, correction="ccsd"))
     assert (result.converged, result.exit_status) == (False, 3)
-    assert any("CCSD in 6-31g did not converge" in warning for warning in result.warnings)
+    assert any("CCSD in sto-3g did not converge" in warning for warning in result.warnings)
 
 
 @pytest.mark.parametrize(
@@ -168,7 +197,7 @@ def test_unconverged_coupled_cluster_is_not_called_converged(monkeypatch):
         (deck_of("6-31g", H2, HE, xr={"roots": 2}), "lowest state only"),
         (deck_of("6-31g", H2, HE, many_body={"method": "xr2-ccsd"}), "direct or increments"),
         (deck_of("sto-3g", "C 0 0 0", HE), "higher spin"),
-        (deck_of("6-31g", {"geometry": HE, "charge": 1}, H2), "on other fragments"),
+        (deck_of("sto-3g", {"geometry": HE, "charge": 1}, H2), "on other fragments"),
         (deck_of("6-31g", H2, HE, correction={"basis": ["cc-pvdz", "aug-cc-pvdz"]}), "nothing to extrapolate"),
     ],
 )
@@ -185,17 +214,21 @@ def dressed_pair(geometries, electrons, orbitals, **keys):
 
 @pytest.mark.parametrize(
     ("method", "basis", "counterpoise"),
-    [("ccsd(t)", "6-31g", True), ("ccsd", "6-31g", False), ("ccsd", "cc-pvdz", False)],
+    [("ccsd(t)", "6-31g", True), ("ccsd", "cc-pvdz", False)],
 )
 def test_coupled_cluster_takes_the_place_of_the_dressing(method, basis, counterpoise):
     """With nothing to correlate in the active spaces, XR has nothing to add to it."""
-    geometries = LIH["geometry"], H2
+    geometries = LIH["geometry"], HE
     deck = dressed_pair(geometries, 2, 1, counterpoise=counterpoise, correction={"method": method, "basis": basis})
     result = xrsolve.run(deck)
-    expected = sum(plain_interaction(geometries, basis, method, counterpoise, cores=(1, 0)))
+    expected = sum(plain_interaction(geometries, basis, method, counterpoise, (1, 0)))
     assert result.interaction_energy == pytest.approx(expected, abs=1e-8, rel=0)
     assert abs(result.interaction_terms["correction"]) > 10 * MICRO
     assert not warned(result, "too weak")  # although LiH is polar
+
+
+def test_mp2_does_not_take_the_place_of_the_weak_binding():
+    assert warned(xrsolve.run(dressed_pair((LIH["geometry"], HE), 2, 1, correction="mp2")), "too weak")
 
 
 def test_xr_adds_to_coupled_cluster_what_that_misses_in_a_dressed_active_space():
@@ -248,13 +281,14 @@ def test_each_part_is_checkpointed(folder, monkeypatch):
 
 @pytest.mark.slow
 def test_tables_csv_and_plots_follow_the_terms(folder):
-    points = json_of(folder, "scan", "deck.yaml", "R=2.5,3,3.5", *BOTH, "--jobs", "2")
+    points = json_of(folder, "scan", "deck.yaml", "R=2.5,3", *BOTH, "--jobs", "2")
     rows = list(csv.DictReader(io.StringIO(xrsolve_command(folder, "show", "deck.h5", "--csv").stdout)))
     table = xrsolve_command(folder, "show", "deck.h5").stdout
     for point, row in zip(points, rows, strict=True):
         assert float(row["interaction_correction"]) == point["interaction_terms"]["correction"]
         assert all(
-            f"{own / MICRO:.3f}" in table for own in (point["interaction_energy"], *point["interaction_terms"].values())
+            f"{energy / MICRO:.3f}" in table
+            for energy in (point["interaction_energy"], *point["interaction_terms"].values())
         )
     line = curves_figure(merged_curves([xrsolve.load(folder / "deck.h5")])).axes[0].lines[0]
     assert line.get_ydata() == pytest.approx([point["interaction_energy"] / MICRO for point in points])

@@ -46,11 +46,11 @@ def test_several_multiplicities_merge_and_give_j(tmp_path):
 
 @pytest.mark.slow
 def test_a_run_stopped_between_multiplicities_resumes(folder):
-    arguments = "run", "deck.yaml", "--set", "xr.multiplicity=[1,3]"
+    arguments = "run", "deck.yaml", "--set", "xr.multiplicity=[1,3]", "--set", "basis=sto-3g"
     stopped = signalled_at("xrsolve.calculation.methods.multiplicities.run_direct", 2, "SIGTERM")
     xrsolve_command(folder, *arguments, status=143, prefix=stopped)
     resumed = json_of(folder, *arguments, "--resume")
-    whole = xrsolve.run(folder / "deck.yaml", overrides={"xr.multiplicity": [1, 3]})
+    whole = xrsolve.run(folder / "deck.yaml", overrides={"xr.multiplicity": [1, 3], "basis": "sto-3g"})
     assert resumed["energies"] == pytest.approx(whole.energies, abs=0.1 * MICRO, rel=0)
 
 

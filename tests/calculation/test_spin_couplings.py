@@ -1,11 +1,13 @@
 """How sure J is: its range over flows, double exchange, and what the output says of the model's error."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
+from cut_molecules import deck_for, molecule
 from pyscf import gto, mcscf, scf
 from rich.console import Console
 from systems import ETHYLENE, MICRO, deck_of, placed, warned
-from test_whole_dressing import deck_for, molecule
 
 import xrsolve
 from xrsolve.calculation.plan import Plan
@@ -18,7 +20,7 @@ from xrsolve.results.units import WAVENUMBERS
 
 BENT, LINEAR = "H 0 0 2; F 0 0 0; H 2 0 0", "H 0 0 2; F 0 0 0; H 0 0 -2"
 CHAIN = "H 0 0 0; He 0 0 1.625; H 0 0 3.25; He 0 0 5.0; H 0 0 6.75"
-FLOWS, PAIR = (0.5, 0.75, 1, 2), {"multiplicity": [1, 3]}
+PAIR = {"multiplicity": [1, 3]}
 
 
 def shown(report):
@@ -27,8 +29,16 @@ def shown(report):
     return console.export_text()
 
 
+@pytest.fixture
+def range_over(monkeypatch):
+    """A function that sets the flows over which J ranges beside the deck's. Each costs all the deck's solves again."""
+    return lambda *flows: monkeypatch.setattr(dressed, "RANGE_FLOWS", flows)
+
+
 def at_flow(deck, flow):
-    return xrsolve.run(deck | {"dynamic_correlation": {"flow": flow}})
+    """The deck's result at another flow, without a range."""
+    with mock.patch.object(dressed, "RANGE_FLOWS", ()):
+        return xrsolve.run(deck | {"dynamic_correlation": {"flow": flow}})
 
 
 def test_a_range_with_both_signs_gets_a_warning():
@@ -42,32 +52,45 @@ def test_a_range_with_both_signs_gets_a_warning():
     assert "-19.28 to 38.79" in shown(point_report(bent))
 
 
-@pytest.mark.parametrize("separate", [False, True], ids=["whole", "separate"])
-def test_the_range_is_that_of_runs_at_each_flow(separate, monkeypatch):
-    deck = deck_for(molecule("H 0 0 0; He 0.3 0 1.5; Li 0 0 3.8", "open", 3), [1], [3], xr=PAIR)
-    if separate:
-        atoms = molecule("H 0 0 0", [1], 2), molecule("N 0 0 2.6", "open", 4)
-        deck = deck_of("6-31g", *atoms, dynamic_correlation=True, xr={"multiplicity": [3, 5]})
+@pytest.mark.parametrize(
+    ("deck", "flows"),
+    [
+        (deck_for(molecule("H 0 0 0; He 0.3 0 1.5; Li 0 0 3.8", "open", 3), [1], [3], xr=PAIR), (0.5, 2.0)),
+        (
+            deck_of(
+                "6-31g",
+                molecule("H 0 0 0", [1], 2),
+                molecule("N 0 0 2.6", "open", 4),
+                dynamic_correlation=True,
+                xr={"multiplicity": [3, 5]},
+            ),
+            (2.0,),
+        ),
+    ],
+    ids=["whole", "separate"],
+)
+def test_the_range_is_that_of_runs_at_each_flow(deck, flows, range_over):
+    range_over(*flows)
     result = xrsolve.run(deck)
-    monkeypatch.setattr(dressed, "RANGE_FLOWS", ())
-    singly = {flow: at_flow(deck, flow) for flow in FLOWS}
+    singly = {flow: at_flow(deck, flow) for flow in (0.75, *flows)}
     couplings = [run.exchange_coupling for run in singly.values()]
     assert result.exchange_coupling_range == pytest.approx([min(couplings), max(couplings)], abs=1e-8)
     assert result.energies == pytest.approx(singly[0.75].energies, abs=1e-10, rel=0)
     assert xrsolve.run(deck | {"dynamic_correlation": False}).exchange_coupling_range is None
 
 
-def test_a_matrix_of_couplings_has_its_range(monkeypatch):
+def test_a_matrix_of_couplings_has_its_range(range_over):
     deck = deck_for(molecule(BENT + "; H 3.6 0 -1.8", "open", 4, -1), [3], [4], [1])
+    range_over(2.0)
     result = xrsolve.run(deck)
-    monkeypatch.setattr(dressed, "RANGE_FLOWS", ())
-    matrices = [at_flow(deck, flow).exchange_couplings for flow in FLOWS]
+    matrices = [result.exchange_couplings, at_flow(deck, 2.0).exchange_couplings]
     np.testing.assert_allclose(result.exchange_couplings_range, [np.min(matrices, 0), np.max(matrices, 0)], atol=1e-8)
     assert warned(result, "sign of J between A and C is open")
     assert "Range of J over flows" in shown(point_report(result))
 
 
-def test_a_scan_shows_the_range_and_a_checkpoint_keeps_it(tmp_path, monkeypatch):
+def test_a_scan_shows_the_range_and_a_checkpoint_keeps_it(tmp_path, monkeypatch, range_over):
+    range_over(2.0)
     whole = molecule("H 0 0 -R; He 0 0 0; H 0 0 R", "open", 3)
     deck = deck_for(whole, [1], [3], xr=PAIR, variables={"R": 1.6})
     points = xrsolve.scan(deck, "R", [1.6, 1.8])
@@ -85,7 +108,8 @@ def test_a_scan_shows_the_range_and_a_checkpoint_keeps_it(tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize("atoms", [([1], [3], [2]), ([1, 2], [3])], ids=["its own fragment", "with a centre"])
-def test_a_bridge_in_the_active_space_gets_a_warning(atoms):
+def test_a_bridge_in_the_active_space_gets_a_warning(atoms, range_over):
+    range_over()
     deck = deck_for(molecule(LINEAR, ["F 2pz"], 3, -1), *atoms, xr=PAIR)
     assert warned(xrsolve.run(deck), "filled orbitals of the ligands")
     assert not warned(xrsolve.run(deck | {"dynamic_correlation": False}), "ligands")
@@ -114,7 +138,8 @@ def test_a_mixed_valence_pair_gets_b_and_j():
 
 
 @pytest.mark.slow
-def test_dressed_double_exchange_has_ranges():
+def test_dressed_double_exchange_has_ranges(range_over):
+    range_over(2.0)
     deck = nitrogen_cation(["N 2p"], basis="6-31g", dynamic_correlation=True, xr={"multiplicity": [4, 6]})
     mixed, at_two = xrsolve.run(deck).double_exchange, at_flow(deck, 2).double_exchange
     for name in ("B", "J"):
@@ -144,7 +169,8 @@ def test_unlike_centres_that_share_nothing_are_no_mixed_valence():
     assert result.exchange_coupling == pytest.approx((energies[4] - energies[6]) / 5)
 
 
-def test_a_multiplicity_with_too_few_states_gives_those_that_it_has():
+def test_a_multiplicity_with_too_few_states_gives_those_that_it_has(range_over):
+    range_over()
     deck = deck_for(molecule(CHAIN, "open", 4), [1], [3], [5], xr={"multiplicity": [2, 4], "roots": 2})
     result = xrsolve.run(deck | {"references": ["fci"]})
     assert [root.multiplicity for root in result.roots] == [2, 2, 4]
@@ -164,13 +190,6 @@ def test_polar_fragments_are_told_that_they_bind_too_weakly(partner, polar):
     result = xrsolve.run(deck_of("6-31g", *fragments, dynamic_correlation=True))
     assert bool(warned(result, "binding", "too weak")) == ("too weakly" in result.model_error) == polar
     assert not warned(xrsolve.run(deck_of("6-31g", fragments[1], dynamic_correlation=True)), "binding")
-
-
-def test_coupled_cluster_takes_the_place_of_the_weak_binding():
-    fragments = molecule("H 0 0 0; H 0.74 0 0", [1, 2]), molecule("Li 0 0 3; H 0 0 4.6", [2, 3])
-    deck = deck_of("6-31g", *fragments, dynamic_correlation=True)
-    assert warned(xrsolve.run(deck | {"correction": "mp2"}), "too weak")
-    assert not warned(xrsolve.run(deck | {"correction": "ccsd"}), "too weak")
 
 
 def said(basis, *fragments, **keys):

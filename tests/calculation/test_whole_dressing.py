@@ -6,27 +6,21 @@ import h5py
 import numpy as np
 import plain_dressing
 import pytest
+from cut_molecules import deck_for, molecule
 from systems import MICRO, warned
 
 import xrsolve
-from xrsolve.calculation.steps import ensembles
+from xrsolve.calculation.steps import dressing, ensembles
 from xrsolve.results.units import WAVENUMBERS
 
 FOUR = "H 0 0 0; H 0.78 0 0; H 2.4 0.3 0; H 3.15 0.5 0.2"
 SIX = FOUR + "; H 4.7 0.1 0.6; H 5.5 0.2 0.4"
 
 
-def molecule(geometry, select, multiplicity=1, charge=0, **space):
-    space = {"select": select, "optimize": False, **space}
-    return {"geometry": geometry, "charge": charge, "multiplicity": multiplicity, "active_space": space}
-
-
-def deck_for(whole, *atoms, basis="6-31g", **keys):
-    """The molecule cut into fragments that have these atoms, or without any as one separate fragment."""
-    parts = (
-        {"whole": whole, "fragments": [{"atoms": numbers} for numbers in atoms]} if atoms else {"fragments": [whole]}
-    )
-    return {"basis": basis, "integrals": "pyscf", "dynamic_correlation": True, **parts, **keys}
+@pytest.fixture(autouse=True)
+def one_flow(monkeypatch):
+    """Leave out the range of J, for which a cut into open shells would be solved at three more flows."""
+    monkeypatch.setattr(dressing, "RANGE_FLOWS", ())
 
 
 @pytest.mark.parametrize(
@@ -72,7 +66,7 @@ def test_beyond_the_fci_only_a_common_shift_is_lost(monkeypatch):
 
 @pytest.mark.slow
 def test_excitons_beyond_the_fci_says_that_it_depends_on_the_cut(monkeypatch):
-    deck = deck_for(molecule(SIX, ["H 1s"]), "1-2", "3-4", "5-6", many_body={"method": "excitons"})
+    deck = deck_for(molecule(SIX, ["H 1s"]), "1-2", "3-4", "5-6", many_body={"method": "excitons", "bodies": 2})
     exact = xrsolve.run(deck)
     monkeypatch.setattr(ensembles, "MOST_FCI_WORK", 0)
     by_fragments = xrsolve.run(deck)
@@ -98,9 +92,10 @@ def test_the_spins_of_one_centre_stay_aligned():
     assert pair.energies == pytest.approx([2 * triplet, triplet + singlet], abs=0.1 * MICRO, rel=0)
 
 
-def test_a_distant_spin_leaves_a_coupling_alone():
+def test_a_distant_spin_leaves_a_coupling_alone(monkeypatch):
     pair = "H 0 0 -1.625; He 0 0 0; H 0 0 1.625"
     alone = xrsolve.run(deck_for(molecule(pair, "open", 3), [1], [3], xr={"multiplicity": [1, 3]}))
+    monkeypatch.setattr(dressing, "RANGE_FLOWS", (0.5, 2.0))  # only a range can leave a sign open
     beside = xrsolve.run(deck_for(molecule(pair + "; H 0 40 0", "open", 4), [1], [3], [4]))
     assert beside.exchange_couplings[0][1] == pytest.approx(alone.exchange_coupling, abs=0.01 / WAVENUMBERS)
     assert not warned(beside, "sign")
@@ -110,11 +105,11 @@ def test_points_that_an_earlier_release_dressed_are_done_again(tmp_path):
     deck, path = deck_for(molecule(FOUR, [1, 2, 3, 4]), "1-2", "3-4"), tmp_path / "out.h5"
     right = xrsolve.run(deck, path).energy
 
-    def resumed_energy(dressing):
+    def resumed_energy(settings):
         with h5py.File(path, "r+") as file:
             summary = json.loads(file["points/000000/summary"][()])
             del file["points/000000/summary"]
-            file["points/000000/summary"] = json.dumps(summary | {"energy": 0.0, "dynamic_correlation": dressing})
+            file["points/000000/summary"] = json.dumps(summary | {"energy": 0.0, "dynamic_correlation": settings})
         return xrsolve.run(deck, path, resume=True).energy
 
     assert resumed_energy({"method": "dsrg-pt2", "flow": 0.75, "ensemble_of": "whole"}) == 0.0

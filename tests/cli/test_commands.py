@@ -72,7 +72,7 @@ def test_help_and_deck_errors_load_no_heavy_library(folder):
 
 
 def test_a_scan_goes_on_past_a_failed_point(folder):
-    arguments = ("scan", "deck.yaml", "R=3,0,4", "--set", "fragments.1.geometry=He 0 0 R")
+    arguments = ("scan", "deck.yaml", "R=3,0,4", "--set", "fragments.1.geometry=He 0 0 R", "--set", "basis=sto-3g")
     points = json_of(folder, *arguments, status=2)
     assert [(point["variables"]["R"], point["converged"]) for point in points] == [(3, True), (0, False), (4, True)]
     assert points[1]["energy"] is None
@@ -84,8 +84,8 @@ def test_a_scan_goes_on_past_a_failed_point(folder):
 @pytest.mark.parametrize("deck", ["deck.yaml", "cluster.yaml"])
 @pytest.mark.slow
 def test_show_and_plot(folder, deck):
-    options = {"overrides": {"references": ["ccsd"], "title": "=$x^$"}}
-    curve = xrsolve.scan(folder / deck, "R", [2.5, 3, 3.5], folder / "curve.h5", **options)
+    options = {"overrides": {"references": ["ccsd"], "title": "=$x^$", "basis": "sto-3g"}}
+    curve = xrsolve.scan(folder / deck, "R", [2.5, 3], folder / "curve.h5", **options)
     xrsolve.run(folder / deck, folder / "point.h5", **options)
     rows = list(csv.DictReader(io.StringIO(xrsolve_command(folder, "show", "curve.h5", "--csv").stdout)))
     assert [float(row["energy"]) for row in rows] == [point.energy for point in curve]
@@ -111,13 +111,15 @@ def test_the_well_of_a_morse_curve():
     assert as_csv(points).count("\n") == len(points) + 1
 
 
-@pytest.mark.parametrize(("first", "spin"), [("Li 0 0 0\nH 0 0 1.6", 0), ("H 0 0 0\nH 0 0 0.8\nH 0 0.3 2.4", 1)])
-def test_references_match_plain_pyscf(first, spin):
-    deck = deck_of("6-31g", {"geometry": first, "frozen_core": 0, "multiplicity": spin + 1}, "He 2 1 -1")
+@pytest.mark.parametrize(
+    ("first", "spin", "basis"), [("Li 0 0 0\nH 0 0 1.6", 0, "sto-3g"), ("H 0 0 0\nH 0 0 0.8\nH 0 0.3 2.4", 1, "6-31g")]
+)
+def test_references_match_plain_pyscf(first, spin, basis):
+    deck = deck_of(basis, {"geometry": first, "frozen_core": 0, "multiplicity": spin + 1}, "He 2 1 -1")
     references = xrsolve.run(
         deck | {"references": ["fci", "ccsd", "ccsd(t)"], "solver": {"method": "none"}, "xr": {"order": 0}}
     ).references
-    field = scf.RHF(gto.M(atom=f"{first}\nHe 2 1 -1", basis="6-31g", spin=spin, verbose=0)).run(conv_tol=1e-12)
+    field = scf.RHF(gto.M(atom=f"{first}\nHe 2 1 -1", basis=basis, spin=spin, verbose=0)).run(conv_tol=1e-12)
     if spin:  # (T) is defined on semicanonical orbitals
         field = field.to_uhf()
         field.mo_energy, field.mo_coeff = field.canonicalize(field.mo_coeff, field.mo_occ)

@@ -169,6 +169,6 @@ def test_the_help_opens_with_the_package_s_description():
 
 @pytest.mark.parametrize("command", [("run", "deck.yaml"), ("scan", "deck.yaml", "R=3")])
 def test_run_and_scan_take_verbose(folder, command):
-    done = xrsolve_command(folder, *command, "--verbose")
+    done = xrsolve_command(folder, *command, "--set", "basis=sto-3g", "--verbose")
     assert "States by charge" in done.stdout
     assert " states" in done.stderr.partition("iteration 1:")[2]

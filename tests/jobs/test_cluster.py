@@ -61,7 +61,7 @@ def test_workers_start_only_for_several_pieces_of_some_size(monkeypatch, positio
     monkeypatch.setattr(runner, "WORTH_WORKERS", worth)
     here = executor.SerialExecutor(Workspace("pyscf", 2**30))
     monkeypatch.setattr(job, "dask_executor", lambda *_: calls.append(1) or nullcontext(here))
-    deck = deck_of("6-31g", *(f"He 0 0 {z}" for z in positions), many_body={"bodies": 2, "cutoff": 4})
+    deck = deck_of("sto-3g", *(f"He 0 0 {z}" for z in positions), many_body={"bodies": 2, "cutoff": 4})
     assert xrsolve.run(deck, jobs=2).converged
     assert len(calls) == started
 

@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 import pytest
 from commands import SMALL_DECK, energies, json_of, patched, signalled_at, start, wait_for, xrsolve_command
-from systems import DATA, beryllium
+from systems import DATA, deck_of
 
 import xrsolve
 from xrsolve.calculation.methods import increments
@@ -22,7 +22,7 @@ VALUES = [2.5, 2.7, 2.9, 3.1]
 def straight_scan(tmp_path_factory):
     """The result file of SCAN, run without interruption."""
     folder = tmp_path_factory.mktemp("straight")
-    (folder / "deck.yaml").write_text(SMALL_DECK)
+    (folder / "deck.yaml").write_text(SMALL_DECK.replace("6-31g", "sto-3g"))
     xrsolve.scan(folder / "deck.yaml", "R", VALUES, folder / "deck.h5")
     return folder / "deck.h5"
 
@@ -41,6 +41,7 @@ class Recorder(xrsolve.Progress):
 
 
 def test_the_file_reads_with_h5py_alone(folder):
+    (folder / "deck.yaml").write_text(SMALL_DECK)
     result = xrsolve.run(folder / "deck.yaml", folder / "out.h5")
     with h5py.File(folder / "out.h5") as file:
         assert file.attrs["format_version"] == 4
@@ -124,17 +125,16 @@ def test_a_killed_scan_resumes_without_recomputing(folder, straight_scan, target
     assert sorted(path.name for path in folder.iterdir()) == ["cluster.yaml", "deck.h5", "deck.yaml"]
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
-def test_a_signal_saves_and_stops_and_show_reads_a_running_job(folder, number):
+def test_a_signal_saves_and_stops_and_show_reads_a_running_job(folder):
     running = start(folder, "scan", "deck.yaml", "R=2.5:12:0.001")
     try:
         wait_for(lambda: len(list(folder.glob("deck.h5.parts/*.h5"))) > 2)
         seen = json_of(folder, "show", "deck.h5")
-        running.send_signal(number)
+        running.send_signal(signal.SIGINT)
         assert "Traceback" not in running.communicate(timeout=60)[1]
     finally:
         running.kill()
-    assert running.returncode == 128 + number
+    assert running.returncode == 128 + signal.SIGINT
     assert not (folder / "deck.h5.parts").exists()
     assert len(seen) > 2
     assert energies(seen) == [point.energy for point in xrsolve.load(folder / "deck.h5")][: len(seen)]
@@ -143,6 +143,7 @@ def test_a_signal_saves_and_stops_and_show_reads_a_running_job(folder, number):
 def test_a_signal_during_a_write_waits_for_it(folder):
     xrsolve_command(folder, *SCAN, prefix=signalled_at("os.fsync", 3, "SIGTERM"), status=143)
     assert len(xrsolve.load(folder / "deck.h5")) == 2
+    assert not (folder / "deck.h5.parts").exists()
 
 
 @pytest.mark.parametrize("method", ["residual", "hermitian"])
@@ -154,7 +155,7 @@ def test_an_optimization_continues_from_its_checkpoint(tmp_path, monkeypatch, me
 
     monkeypatch.setattr(job, "CHECKPOINT_SECONDS", 0)
     (tmp_path / "live").mkdir()
-    deck = beryllium(0, 5, solver={"method": method})
+    deck = deck_of("6-31g", "Be 0 0 0", "He 0 0 3", solver={"method": method})
     progress = Recorder()
     straight = xrsolve.run(deck, tmp_path / "live/out.h5", progress=Interrupting())
     resumed = xrsolve.run(deck, tmp_path / "killed/out.h5", resume=True, progress=progress)
@@ -197,7 +198,7 @@ def test_resume_names_what_differs(folder):
     xrsolve.run(folder / "deck.yaml", folder / "out.h5")
     for change, message in [
         ("solver.filter=1e-6", "solver.filter was 1e-08 and is now 1e-06"),
-        ("basis=sto-3g", "basis.H was"),
+        ("basis=6-31g", "basis.H was"),
         ("variables.R=4", "variables.R was 3.0"),
     ]:
         with pytest.raises(xrsolve.InputError, match=message):

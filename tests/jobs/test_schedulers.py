@@ -94,7 +94,8 @@ def test_a_warning_signal_saves_and_stops(folder, name):
 
 
 def test_under_nohup_a_hangup_stays_ignored(folder):
-    prefix = ["nohup", *signalled_at("xrsolve.jobs.job.solve_point", 1, "SIGHUP")]
+    nohup = "signal.signal(signal.SIGHUP, signal.SIG_IGN)"  # all that nohup does to signals
+    prefix = signalled_at("xrsolve.jobs.job.solve_point", 1, "SIGHUP", setup=nohup)
     assert json_of(folder, "run", "deck.yaml", prefix=prefix)["converged"]
 
 

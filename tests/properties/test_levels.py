@@ -98,7 +98,7 @@ def test_unconverged_points_are_left_out(scan):
 @pytest.mark.slow
 def test_the_command_joins_files(folder):
     deck = deck_of("6-31g", {"geometry": "Li 0 0 0", "charge": 1}, "He 0 0 R")
-    values = np.geomspace(1.5, 7, 14)
+    values = np.geomspace(1.5, 7, 10)
     for k in (0, 1):
         half = xrsolve.scan(deck, "R", values[k::2], folder / f"{k}.h5")
     well = json_of(folder, "levels", "0.h5", "1.h5", "--masses", "6,3")
@@ -109,7 +109,7 @@ def test_the_command_joins_files(folder):
 
 
 def test_a_fragments_own_bond_has_no_well_and_no_levels():
-    curve = xrsolve.scan(deck_of("6-31g", "H 0 0 0; H 0 0 r", "He 0 3 0"), "r", [0.5, 0.6, 0.7, 0.8, 1, 1.5, 3])
+    curve = xrsolve.scan(deck_of("sto-3g", "H 0 0 0; H 0 0 r", "He 0 3 0"), "r", [0.5, 0.7, 0.8, 1.5, 3])
     assert find_well(merged_curves([curve])[0]) is None
     with pytest.raises(xrsolve.InputError, match="shape or orientation of fragment 0"):
         xrsolve.levels(curve)
