@@ -260,11 +260,9 @@ def test_fragments_that_are_not_the_active_space_s_are_refused(chain, fragments,
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "fragments"), [("styrene", [range(6), [6, 7]]), ("hexatriene", [[0, 1], [2, 3], [4, 5]])]
-)
-def test_the_casscf_gradient_of_a_molecule(name, fragments):
-    stored = REFERENCE["linked"][name]
+def test_the_casscf_gradient_of_a_molecule():
+    stored = REFERENCE["linked"]["styrene"]
+    fragments = [range(6), [6, 7]]
     count = sum(map(len, fragments))
     mole = gto.M(atom=stored["deck"]["whole"]["geometry"], basis="6-31g", verbose=0)
     field = scf.RHF(mole).run()

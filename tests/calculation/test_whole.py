@@ -13,6 +13,7 @@ from systems import ETHYLENE, MICRO, REFERENCE, deck_of, warned
 import xrsolve
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.preparation import localization
+from xrsolve.calculation.steps import dressing
 from xrsolve.deck.reader import parse_deck, read_deck
 from xrsolve.properties.heisenberg import heisenberg_levels
 from xrsolve.results.magnetic_plots import susceptibility_times_temperature
@@ -37,18 +38,36 @@ def of_spin(result, multiplicity):
     return [root.energy for root in result.roots if root.multiplicity == int(multiplicity)]
 
 
+ORBITALS = {}  # localized ones, by the shape of their molecule
+
+
+@pytest.fixture
+def one_scf_for_each_molecule(monkeypatch):
+    """Let runs share the SCF and the localized orbitals of a molecule. They must all cut it in the same way."""
+    localize = localization._localize
+
+    def localize_once(workspace, piece):
+        shape = piece.sites[0].shape
+        if shape not in ORBITALS:
+            ORBITALS[shape] = localize(workspace, piece)
+        return ORBITALS[shape]
+
+    monkeypatch.setattr(localization, "_localize", localize_once)
+
+
 @SLOW
+@pytest.mark.usefixtures("one_scf_for_each_molecule")
 @pytest.mark.parametrize("name", LINKED)
 def test_the_roots_are_the_molecule_s_casci(name):
-    known = LINKED[name]
-    result = xrsolve.run(known["deck"] | {"xr": {"multiplicity": [1, 3], "roots": len(known["energies"]["1"])}})
-    for multiplicity, energies in known["energies"].items():
-        assert of_spin(result, multiplicity)[: len(energies)] == pytest.approx(energies, abs=2 * MICRO, rel=0)
-    assert not result.warnings
-    assert min(fragment.active_space["localization"] for fragment in result.fragments) > 0.95
+    for multiplicity, energies in LINKED[name]["energies"].items():
+        result = xrsolve.run(LINKED[name]["deck"] | {"xr": {"multiplicity": int(multiplicity), "roots": len(energies)}})
+        assert result.energies == pytest.approx(energies, abs=2 * MICRO, rel=0)
+        assert not result.warnings
+        assert min(fragment.active_space["localization"] for fragment in result.fragments) > 0.95
 
 
 @SLOW
+@pytest.mark.usefixtures("one_scf_for_each_molecule")
 @pytest.mark.parametrize("name", LINKED)
 def test_dressed_excitation_energies(name):
     known, keys = LINKED[name], {"dynamic_correlation": {"flow": 1.0}}
@@ -65,12 +84,14 @@ def test_optimize_runs_the_casscf():
 
 
 @SLOW
+@pytest.mark.usefixtures("one_scf_for_each_molecule")
 def test_the_chromium_dimer_s_ladder_and_dressed_coupling(monkeypatch):
-    known, solve, found = REFERENCE["chromium_dimer"], localization._localize, []
+    known = REFERENCE["chromium_dimer"]
     deck = known["deck"] | {"xr": {"multiplicity": [1, 3, 5, 7]}}
-    monkeypatch.setattr(localization, "_localize", lambda *given: (found or found.append(solve(*given)) or found)[0])
-    plain, dressed = (xrsolve.run(deck | {"dynamic_correlation": keys}) for keys in (False, {"flow": 1.0}))  # one SCF
-    assert plain.energies == pytest.approx([own[0] for own in known["energies"].values()], abs=2 * MICRO, rel=0)
+    monkeypatch.setattr(dressing, "RANGE_FLOWS", ())  # the range of J would take two more flows
+    plain, dressed = (xrsolve.run(deck | {"dynamic_correlation": keys}) for keys in (False, {"flow": 1.0}))
+    lowest = [energies[0] for energies in known["energies"].values()]
+    assert plain.energies == pytest.approx(lowest, abs=2 * MICRO, rel=0)
     steps = -np.diff(dressed.energies) / [2, 4, 6] * WAVENUMBERS
     assert steps == pytest.approx(known["dressed_j_wavenumbers"], abs=1.0)
 

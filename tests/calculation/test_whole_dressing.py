@@ -66,7 +66,7 @@ def test_beyond_the_fci_only_a_common_shift_is_lost(monkeypatch):
 
 @pytest.mark.slow
 def test_excitons_beyond_the_fci_says_that_it_depends_on_the_cut(monkeypatch):
-    deck = deck_for(molecule(SIX, ["H 1s"]), "1-2", "3-4", "5-6", many_body={"method": "excitons", "bodies": 2})
+    deck = deck_for(molecule(SIX, ["H 1s"]), "1-2", "3-4", "5-6", many_body={"method": "excitons"})
     exact = xrsolve.run(deck)
     monkeypatch.setattr(ensembles, "MOST_FCI_WORK", 0)
     by_fragments = xrsolve.run(deck)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from commands import COLD_XRSOLVE, json_of, printing_at_exit, start, xrsolve_command
+from commands import COLD_XRSOLVE, json_of, patched, printing_at_exit, start, xrsolve_command
 from pyscf import cc, gto, scf
 from systems import MICRO, REFERENCE, deck_of, independent_fci
 
@@ -176,11 +176,16 @@ def test_two_cold_starts_at_once_then_no_recompiling(folder, monkeypatch):
 
 @pytest.mark.slow
 def test_an_install_with_nowhere_to_cache_still_runs(folder):
+    """A kernel looks for its cache as it is imported. So all are imported, but one atom needs few of them compiled."""
+    (folder / "deck.yaml").write_text("basis: 6-31g\nintegrals: pyscf\nfragments: [{geometry: He 0 0 0}]\n")
     package = install_copy(folder, leaving_out="__pycache__")
     for place in [package, *filter(Path.is_dir, package.rglob("*"))]:
         (place / "__pycache__").touch()  # a file in the way stops even root, where permissions would not
     nowhere = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(folder / "deck.yaml" / "cache"))
     unoptimized = {"NUMBA_OPT": "0"}  # compiles sooner
-    result = json_of(folder, "run", "deck.yaml", env=os.environ | nowhere | unoptimized)
+    with_kernels = (file for file in package.rglob("*.py") if "@kernel" in file.read_text())
+    modules = (".".join(file.relative_to(folder).with_suffix("").parts) for file in with_kernels)
+    prefix = patched("import " + ", ".join(["xrsolve.integrals", *modules]))
+    result = json_of(folder, "run", "deck.yaml", prefix=prefix, env=os.environ | nowhere | unoptimized)
     assert result["energy"] == pytest.approx(xrsolve.run(folder / "deck.yaml").energy, abs=1e-10, rel=0)
     assert not list(folder.rglob("*.nbi"))
