@@ -95,6 +95,8 @@ def shared_casscfs(monkeypatch, casscfs):
         pytest.param("butadiene", [1], 4, marks=pytest.mark.slow),
         pytest.param("butadiene", [3], 2, marks=pytest.mark.slow),  # on its own, for the intensity of T1 -> T2
         pytest.param("ethylene_dimer", [1, 3], 6, marks=pytest.mark.slow),
+        pytest.param("allyl_dimer", [1, 3], 3, marks=pytest.mark.slow),
+        pytest.param("butadiene_dimer", [1, 3, 5], 2, marks=pytest.mark.slow),
         pytest.param("butadiene_ethylene_cation", [2], 4, marks=pytest.mark.slow),
         pytest.param("o2_dimer", [1, 3, 5], 1, marks=pytest.mark.slow),
     ],
