@@ -32,8 +32,8 @@ LAYERS = [
 
 
 ROOMS = [
-    "sites",
     "checkpoints",
+    "sites",
     "workspace",
     "systems",
     "pieces",

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from math import comb, inf
 
 from xrsolve.calculation.plan import Plan
-from xrsolve.calculation.sites import Site, atom_kinds, molecule_of
+from xrsolve.calculation.sites import Site, atom_kinds, molecule_of, total_sector
 from xrsolve.calculation.workspace import PROGRAM_BYTES
 from xrsolve.deck.methods import XR2_CCSD
-from xrsolve.deck.resolved import high_spin
 from xrsolve.dressing.memory import dressing_bytes
 from xrsolve.excitons.aggregate import COUPLING_BYTES, PARTNERS
 from xrsolve.fragment.determinants import Sector, sector_size
@@ -64,13 +63,6 @@ def memory_needs(plan: Plan, sites: Sequence[Site], molecules: Sequence[Site], d
 def largest_sites(sites: Sequence[Site], count: int) -> list[Site]:
     """The `count` sites that have the most determinants, and so make the costliest group."""
     return sorted(sites, key=lambda site: -sector_size(site.orbitals, site.fragment.sector))[:count]
-
-
-def total_sector(sites: Sequence[Site], multiplicity: int | None = None) -> Sector:
-    """The alpha and beta valence electrons of these sites, with M = S in that multiplicity or with aligned spins."""
-    electrons = sum(sum(site.fragment.sector) for site in sites)
-    unpaired = (multiplicity or high_spin([site.fragment for site in sites])) - 1
-    return (electrons + unpaired) // 2, (electrons - unpaired) // 2
 
 
 def _expected_states(sites: Sequence[Site], threshold: float, roots: int) -> list[dict[Sector, int]]:

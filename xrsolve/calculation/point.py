@@ -1,6 +1,5 @@
 """One geometry from its plan to its record: prepare the orbitals, solve by the deck's method, and report."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -34,7 +33,8 @@ def solve_point(
     """The result of one geometry, with its arrays. `observe` hears of each iteration, and `start` resumes them."""
     keys = plan.deck.keys
     plan.deck.check_geometry()
-    input_warnings = _announced(workspace, plan.warnings)
+    input_warnings = plan.warnings
+    workspace.announce(input_warnings)
     workspace.stopwatch = clock = Stopwatch()
 
     with clock.stage("integrals"):
@@ -43,7 +43,8 @@ def solve_point(
         isolated, system = _systems(workspace, plan)
         fragment_energies = [alone.fci.lowest_of_spin(bool(plan.deck.keys.xr.multiplicity)) for alone in isolated]
         polar = polar_fragments(plan, isolated)
-    input_warnings += _announced(workspace, binding_warnings(polar))
+    weak_binding = binding_warnings(polar)
+    workspace.announce(weak_binding)
 
     # The additions come before XR, so that whatever is finished has its checkpoint if XR is interrupted.
     additions: dict[str, Addition] = {}
@@ -71,7 +72,7 @@ def solve_point(
     result = replace(
         magnetism.added_to(result),
         seconds=clock.seconds | {"total": sum(clock.seconds.values())},
-        warnings=input_warnings + result.warnings,
+        warnings=input_warnings + weak_binding + result.warnings,
         notes=result.notes + too_few_states_notes(plan),
         model_error=model_error(plan, polar),
     )
@@ -82,13 +83,6 @@ def solve_point(
 def failed_point(plan: Plan, error: XRError) -> Record:
     """The record of a scan's point that ended in an error."""
     return Record(replace(planned_result(plan), error=str(error), exit_status=error.exit_status), {})
-
-
-def _announced(workspace: Workspace, warnings: Sequence[str]) -> list[str]:
-    """These warnings, once the user has been told them: the result that lists them may be hours away."""
-    for warning in warnings:
-        workspace.warn(warning)
-    return list(warnings)
 
 
 def _systems(workspace: Workspace, plan: PreparedPlan) -> tuple[list[Isolated], System | None]:

@@ -7,9 +7,11 @@ from math import comb
 
 import numpy as np
 
+from xrsolve.calculation.checkpoints import key_of_arrays
 from xrsolve.congruence import shape_fingerprint
 from xrsolve.deck.elements import NUCLEAR_CHARGES
-from xrsolve.deck.resolved import Fragment
+from xrsolve.deck.resolved import Fragment, high_spin
+from xrsolve.fragment.determinants import Sector, sector_size
 from xrsolve.integrals.molecule import CorePotential, Molecule, Shell
 from xrsolve.integrals.pyscf_backend import overlap_of
 from xrsolve.numerics.arrays import Array
@@ -68,7 +70,7 @@ class Site:
     def key(self) -> tuple:
         """A key that fragments share if they have the same isolated states: one shape, one basis, the same orbitals."""
         basis = (tuple(sorted(by_element.items())) for by_element in (self.shells, self.potentials))
-        orbitals = (self.active.orbitals.coefficients.round(8) + 0.0).tobytes() if self.active else None
+        orbitals = key_of_arrays(self.active.orbitals.coefficients) if self.active else None
         return self.shape, *basis, self.cartesian, orbitals
 
 
@@ -77,6 +79,20 @@ def determinants_by_charge(site: Site, charges: Sequence[int]) -> dict[int, int]
     electrons = {charge: sum(site.fragment.sector) - charge for charge in charges}
     spin_orbitals = 2 * site.orbitals
     return {charge: comb(spin_orbitals, count) for charge, count in electrons.items() if 0 <= count <= spin_orbitals}
+
+
+def total_sector(sites: Sequence[Site], multiplicity: int | None = None) -> Sector:
+    """The alpha and beta valence electrons of these sites, with M = S in that multiplicity or with aligned spins."""
+    electrons = sum(sum(site.fragment.sector) for site in sites)
+    unpaired = (multiplicity or high_spin([site.fragment for site in sites])) - 1
+    return (electrons + unpaired) // 2, (electrons - unpaired) // 2
+
+
+def multiplet_count(sites: Sequence[Site], multiplicity: int) -> int:
+    """The number of states of one multiplicity that these sites have together, each multiplet counted once."""
+    orbitals = sum(site.orbitals for site in sites)
+    of_this_spin_or_higher = sector_size(orbitals, total_sector(sites, multiplicity))
+    return of_this_spin_or_higher - sector_size(orbitals, total_sector(sites, multiplicity + 2))
 
 
 def in_standard_order(sites: Sequence[Site]) -> list[int]:

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import comb
 
-from xrsolve.calculation.memory import MemoryNeeds, largest_sites, memory_needs, total_sector
+from xrsolve.calculation.memory import MemoryNeeds, largest_sites, memory_needs
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.plan.cheaper import memory_advice
-from xrsolve.calculation.sites import Site
+from xrsolve.calculation.sites import Site, multiplet_count, total_sector
 from xrsolve.errors import LimitError
 from xrsolve.fragment.determinants import sector_size
 from xrsolve.fragment.strings import MOST_ORBITALS
@@ -114,8 +114,7 @@ def _check_multiplicities(plan: Plan, sites: Sequence[Site]) -> None:
             listed = ", ".join(map(str, possible if len(possible) < 12 else [*possible[:3], "...", possible[-1]]))
             cause = f"{multiplicity} is impossible with {electrons} valence electrons in {orbitals} orbitals"
             raise plan.deck.multiplicity_error(f"{cause}; the possible multiplicities are {listed}")
-        of_this_spin_or_higher = sector_size(orbitals, total_sector(sites, multiplicity))
-        multiplets = of_this_spin_or_higher - sector_size(orbitals, total_sector(sites, multiplicity + 2))
+        multiplets = multiplet_count(sites, multiplicity)
         if xr.roots > multiplets and len(xr.multiplicity) == 1:  # one of several gives the states that it has
             cause = f"{xr.roots} roots are more than the {multiplets} states of multiplicity {multiplicity}"
             raise plan.deck.source.error(("xr", "roots"), cause)

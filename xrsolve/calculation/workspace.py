@@ -1,7 +1,7 @@
 """What one process keeps from one system to the next, so that each kind of fragment is solved only once."""
 
 from collections import deque
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from time import perf_counter
 from typing import Any, TypeVar
@@ -59,6 +59,11 @@ class Workspace:
         self.last_states: dict[int | None, tuple[object, Snapshot]] = {}  # by multiplicity: (signature, states)
         self.active_spaces: dict[int, deque[Site]] = {}  # by fragment, its last shapes with their orbitals
         self._remembered: dict[Hashable, Any] = {}  # the longest unused comes first
+
+    def announce(self, warnings: Iterable[str]) -> None:
+        """Tell the user of warnings at once, since the result that lists them may be hours away."""
+        for warning in warnings:
+            self.warn(warning)
 
     def remembered(self, key: Hashable, solve: Callable[[], Value]) -> Value:
         """The value that `solve` gave under this key, or gives now. The longest unused values are forgotten."""

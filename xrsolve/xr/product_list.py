@@ -117,7 +117,7 @@ class ProductList:
         return ProductList(self.numbering, np.ascontiguousarray(self.states[:, which]))
 
     def over(self, numbering: Numbering) -> ProductList:
-        """The same products in the numbering of larger spaces, whose sectors have gained states at their ends."""
+        """This list of products, renumbered for larger spaces whose sectors have gained states at their ends."""
         return ProductList(numbering, self.looked_up(self.numbering.numbers_in(numbering)))
 
     def mirrored(self) -> ProductList:

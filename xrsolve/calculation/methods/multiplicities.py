@@ -12,8 +12,8 @@ from xrsolve.calculation.pieces import Piece
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.report.description import couplings_of
 from xrsolve.calculation.report.outcome import Outcome
+from xrsolve.calculation.sites import multiplet_count
 from xrsolve.calculation.workspace import Workspace
-from xrsolve.fragment.determinants import sector_size
 from xrsolve.optimize.shared import SharedStates
 from xrsolve.results.sections import Couplings
 from xrsolve.results.types import RootResult
@@ -67,11 +67,7 @@ def _solve_multiplicity(task: Task, shared: SharedStates, _: Workspace, piece: _
 
 def _root_count(plan: Plan, multiplicity: int) -> int:
     """The deck's number of roots, or all multiplets of this multiplicity if those are fewer."""
-    orbitals = sum(site.orbitals for site in plan.sites)
-    electrons = sum(sum(site.fragment.sector) for site in plan.sites)
-    alpha, beta = (electrons + multiplicity - 1) // 2, (electrons - multiplicity + 1) // 2
-    multiplets = sector_size(orbitals, (alpha, beta)) - sector_size(orbitals, (alpha + 1, beta - 1))
-    return min(plan.deck.keys.xr.roots, multiplets)
+    return min(plan.deck.keys.xr.roots, multiplet_count(plan.sites, multiplicity))
 
 
 def _merged(by_multiplicity: dict[int, Outcome], orders: tuple[Order, ...]) -> Outcome:

@@ -42,7 +42,8 @@ class SeparateMolecules:
         refined = self.isolated(workspace, real)
         if len(sites) == 1:
             system, _ = joined_system(workspace.backend, sites, refined, orthonormal, adapted)
-            return _announced(workspace, system)
+            workspace.announce(system.warnings)
+            return system
 
         # Steps work in the whole basis, so they reach a ghost's functions without its orbitals being active.
         plain = [_plain(workspace, site) for site in (real if self.steps else sites)]
@@ -50,10 +51,12 @@ class SeparateMolecules:
         if functions > HELD_FUNCTIONS:
             workspace.report(f"integrals over {functions} functions")
         system, spaces = joined_system(workspace.backend, sites, plain, orthonormal, adapted)
-        system = _announced(workspace, system.with_warnings(text for alone in refined for text in alone.warnings))
+        system = system.with_warnings(text for alone in refined for text in alone.warnings)
+        workspace.announce(system.warnings)
         if self.steps:
             system = after_steps(workspace, replace(system, basis=_full_basis(sites, plain, spaces)), self.steps)
-            system = _announced(workspace, replace(system, fragments=refined))
+            system = replace(system, fragments=refined)
+            workspace.announce(system.warnings)
         return system
 
     def _refined(self, workspace: Workspace, site: Site) -> Isolated:
@@ -78,13 +81,6 @@ class SeparateMolecules:
 def _plain(workspace: Workspace, site: Site) -> Isolated:
     """One molecule before any step. For a ghost, that is the molecule whose orbitals it lends."""
     return workspace.remembered(site.key, partial(solve_isolated, workspace.backend, replace(site, ghost=False)))
-
-
-def _announced(workspace: Workspace, system: System) -> System:
-    """The system, once the user has been told its warnings: solving it may take long."""
-    for warning in system.warnings:
-        workspace.warn(warning)
-    return system
 
 
 def _full_basis(sites: Sequence[Site], fragments: Sequence[Isolated], spaces: OrbitalSpaces) -> FullBasis:

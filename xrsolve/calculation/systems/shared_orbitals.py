@@ -42,8 +42,7 @@ class SharedOrbitals:
         listed = [[number - 1 for number in site.fragment.listed] for site in sites]
         partition = Partition.of(self.integrals, listed, [site.fragment.sector for site in sites])
         hamiltonian = partition.hamiltonian
-        for warning in self.warnings:
-            workspace.warn(warning)
+        workspace.announce(self.warnings)
         return System(
             sites=sites,
             fragments=[Isolated(block, fci, ()) for block, fci in zip(partition.blocks, partition.fragments)],
