@@ -7,6 +7,7 @@ packed lower triangle.
 """
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,14 +22,18 @@ from xrsolve.numerics.parallel import parallel_stream
 Value = TypeVar("Value")
 
 BLOCK_ELEMENTS = 3e6  # of the integrals that one thread has at a time; larger blocks spend their time on fresh pages
-METRIC_STRIPS = 8  # of the triangular L^-1; with 8, products skip 7/8 of its zeros, and are still large
+METRIC_STRIPS = 12  # of the triangular L^-1; with 12, products skip 11/12 of its zeros, and are still large
+# Products of primitives that contribute less to an integral are skipped, which halves the time for a large molecule.
+# Even the most nearly dependent orbitals, with coefficients of 1000, then get errors of only 1e-6.
+NEGLIGIBLE = 1e-12
 
 
 class ThreeIndex:
     """The integrals (P|mn) of PySCF's molecule with an auxiliary basis in PySCF's form, of `count` functions."""
 
     def __init__(self, mole: Any, basis: dict[str, list]) -> None:
-        self._mole = mole
+        self._mole = mole = mole.copy()
+        mole._env[gto.PTR_EXPCUTOFF] = -np.log(NEGLIGIBLE)  # what PySCF's `with_integral_screen` sets for a while
         self._auxiliary = df.addons.make_auxmol(mole, basis)
         self.count = int(self._auxiliary.nao)
         self._options = gto.moleintor.make_cintopt(mole._atm, mole._bas, mole._env, mole._add_suffix("int3c2e"))
@@ -51,11 +56,20 @@ class ThreeIndex:
         return parallel_stream(work, balance_partition(starts, longest), 100.0 * self.count * mole.nao**2)
 
     def fitted(self, integrals: Array) -> Array:
-        """The factors B = L^-1 @ integrals, for a matrix of integrals (P|mn) with one row for each P."""
-        factors = np.empty(integrals.shape)
+        """The factors B = L^-1 @ integrals, for a matrix of integrals (P|mn) with one row for each P.
+
+        They are computed in the precision of the `integrals`, single or double.
+        """
+        inverse_factor = self._single_inverse_factor if integrals.dtype == np.float32 else self._inverse_factor
+        factors = np.empty(integrals.shape, integrals.dtype)
         for rows, end in self._strips():
-            np.matmul(self._inverse_factor[rows, :end], integrals[:end], out=factors[rows])
+            np.matmul(inverse_factor[rows, :end], integrals[:end], out=factors[rows])
         return factors
+
+    @cached_property
+    def _single_inverse_factor(self) -> Array:
+        """L^-1 in single precision. Its tiniest elements are zeroed, since denormal products are very slow."""
+        return np.where(np.abs(self._inverse_factor) > NEGLIGIBLE, self._inverse_factor, 0.0).astype(np.float32)
 
     def coulomb(self, density: Array, report: Callable[[float], None]) -> Array:
         """The Coulomb matrix J[m, n] of a density D that is given as density[P] = sum B[P, r, s] D[r, s].
