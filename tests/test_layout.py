@@ -32,6 +32,7 @@ LAYERS = [
 
 
 ROOMS = [
+    "keys",
     "checkpoints",
     "sites",
     "workspace",

@@ -97,7 +97,7 @@ def test_a_scan_shows_the_range_and_a_checkpoint_keeps_it(tmp_path, monkeypatch,
     assert f"to {points[1].exchange_coupling_range[1] * WAVENUMBERS:.2f}" in shown(
         curve_report(Curve(points.points, "R", "angstrom"))
     )
-    monkeypatch.setattr(dressed, "LONG", 0)
+    monkeypatch.setattr("xrsolve.calculation.checkpoints.QUICK_SECONDS", 0)
     with monkeypatch.context() as stopped:
         stopped.setattr("xrsolve.calculation.point.magnetism_of", None)
         with pytest.raises(xrsolve.XRError):

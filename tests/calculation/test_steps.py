@@ -8,7 +8,8 @@ from pyscf import fci, gto, scf
 from systems import MICRO
 
 import xrsolve
-from xrsolve.calculation.checkpoints import Checkpoints, Stage, key_of_arrays
+from xrsolve.calculation.checkpoints import Checkpoints, Stage
+from xrsolve.calculation.keys import key_of_arrays
 from xrsolve.calculation.pieces import PieceResult
 from xrsolve.calculation.preparation import active_spaces, one_molecule
 from xrsolve.numerics.arrays import Array

@@ -305,6 +305,7 @@ def test_a_scan_dresses_each_fragment_once(hydrogen_energy, monkeypatch):
 def test_a_long_dressing_reports_and_is_not_done_again(hydrogen_energy, tmp_path):
     (tmp_path / "deck.yaml").write_text(json.dumps(hydrogens()))
     long = "from xrsolve.calculation.steps import dressing as step\nstep.LONG = 0"
+    long += "\nfrom xrsolve.calculation import checkpoints\ncheckpoints.QUICK_SECONDS = 0"
     stopped = patched(f"{long}\nfrom xrsolve.calculation.methods import direct\ndirect.solve_system = None")
     assert "amplitudes, 100%" in xrsolve_command(tmp_path, "run", "deck.yaml", prefix=stopped, status=1).stderr
     result = json_of(tmp_path, "run", "deck.yaml", "--resume", prefix=patched(f"{long}\nstep.dress = None"))

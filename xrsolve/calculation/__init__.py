@@ -9,5 +9,5 @@ corrections/    counterpoise, larger bases, and references
 report/         the fields of the result
 
 All of them use `sites.py` for the fragments, `workspace.py` for what a process keeps, `pieces.py` for work that may go
-to other processes, and `checkpoints.py` for work that is saved.
+to other processes, and `checkpoints.py` with `keys.py` for work that is saved.
 """

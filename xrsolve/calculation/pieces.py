@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from xrsolve.calculation.checkpoints import Saved, Stage
-from xrsolve.calculation.sites import Site
+from xrsolve.calculation.keys import fields_of
+from xrsolve.calculation.sites import Site, inputs_of
 from xrsolve.calculation.systems.source import HamiltonianSource
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.congruence import group_fingerprint
 from xrsolve.expansion import Group
 from xrsolve.fragment.determinants import sector_size
+from xrsolve.optimize.problem import Settings
 
 Key = TypeVar("Key", bound=Hashable)
 AnyPiece = TypeVar("AnyPiece", bound="Piece")
@@ -25,6 +27,14 @@ class Piece:
 
     fragments: tuple[int, ...]  # their numbers in the deck
     sites: list[Site]
+
+    @property
+    def key_parts(self) -> dict[str, Any]:
+        """All that decides the result: every field but the fragments' numbers and place, and the solver's effort."""
+        return {
+            name: replace(value, max_iterations=0) if isinstance(value, Settings) else value
+            for name, value in fields_of(self).items()
+        } | {"fragments": None, "sites": inputs_of(self.sites)}
 
     @property
     def variant(self) -> Hashable:
@@ -47,10 +57,15 @@ class SystemPiece(Piece):
 
     source: HamiltonianSource
 
+    @property
+    def key_parts(self) -> dict[str, Any]:
+        """The parts of any piece's key, and the fragments' names, which the system's warnings quote."""
+        return super().key_parts | {"names": [site.fragment.name for site in self.sites]}
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class PieceResult:
-    """What the result of every piece says. One that has not converged is computed again on a resume."""
+    """What the result of every piece says. One that has not converged is not saved."""
 
     converged: bool = True
     warnings: list[str] = field(default_factory=list)
@@ -62,7 +77,13 @@ class Runner(Protocol):
     def run(
         self, stage: Stage[Saved], work: Callable[[Workspace, AnyPiece], Saved], pieces: Mapping[Key, AnyPiece]
     ) -> dict[Key, Saved]:
-        """The result of `work` on each piece, in the order of `pieces`. A piece's key names its checkpoint."""
+        """The result of `work` on each piece, in the order of `pieces`, whose keys label the point's checkpoints."""
+
+    def first_saved(self, stage: Stage[Any], alike: Sequence[tuple[Hashable, Piece]]) -> int | None:
+        """The number of the first of some labelled pieces whose result is saved, or None.
+
+        Any one of congruent pieces can stand for all, and an earlier deck may have picked another than this one would.
+        """
 
 
 def congruence_of(sites: Sequence[Site]) -> tuple[Hashable, Group]:

@@ -7,12 +7,12 @@ from math import comb
 
 import numpy as np
 
-from xrsolve.calculation.checkpoints import key_of_arrays
+from xrsolve.calculation.keys import Key, anywhere, fields_of, key_of, key_of_arrays
 from xrsolve.congruence import shape_fingerprint
 from xrsolve.deck.elements import NUCLEAR_CHARGES
 from xrsolve.deck.resolved import Fragment, high_spin
 from xrsolve.fragment.determinants import Sector, sector_size
-from xrsolve.integrals.molecule import CorePotential, Molecule, Shell
+from xrsolve.integrals.molecule import CorePotential, Molecule, Orbitals, Shell
 from xrsolve.integrals.pyscf_backend import overlap_of
 from xrsolve.numerics.arrays import Array
 from xrsolve.orbitals.active import ActiveOrbitals
@@ -35,6 +35,7 @@ class Site:
     ghost: bool = False  # whether it has only its basis functions, and no nuclei, core potentials or electrons
     fitting: dict[str, tuple[Shell, ...]] = field(default_factory=dict)  # auxiliary shells; none for exact integrals
     active: ActiveOrbitals | None = None  # the orbitals of its active space, once they are known
+    scf: Orbitals | None = None  # without an active space, all orbitals of its SCF, once they are known
 
     @property
     def functions(self) -> int:
@@ -70,8 +71,21 @@ class Site:
     def key(self) -> tuple:
         """A key that fragments share if they have the same isolated states: one shape, one basis, the same orbitals."""
         basis = (tuple(sorted(by_element.items())) for by_element in (self.shells, self.potentials))
-        orbitals = key_of_arrays(self.active.orbitals.coefficients) if self.active else None
-        return self.shape, *basis, self.cartesian, orbitals
+        orbitals = self.active.orbitals if self.active else self.scf
+        return self.shape, *basis, self.cartesian, key_of_arrays(orbitals.coefficients) if orbitals else None
+
+    @cached_property
+    def inputs(self) -> Key:
+        """All about the site for the key of saved work, phases included, but for its name and its place."""
+        own_basis = fields_of(anywhere(molecule_of([self]))) if self.shells else {}
+        fragment = fields_of(self.fragment) | {"name": None, "body": None}
+        return key_of(fields_of(self) | own_basis | {"fragment": fragment, "positions": None})
+
+
+def inputs_of(sites: Sequence[Site]) -> tuple[list[Key], Array]:
+    """A group of sites for the key of work that a translation of the whole group does not change."""
+    positions = np.vstack([site.positions for site in sites])
+    return [site.inputs for site in sites], positions - positions[:1]
 
 
 def determinants_by_charge(site: Site, charges: Sequence[int]) -> dict[int, int]:

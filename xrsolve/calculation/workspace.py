@@ -17,7 +17,7 @@ from xrsolve.optimize.problem import Snapshot
 Value = TypeVar("Value")
 
 PROGRAM_BYTES = 2.5e8  # Python with NumPy, Numba and PySCF loaded
-REMEMBERED = 48  # values; a dressed fragment takes three: its plain states, their ensemble, and its dressed states
+REMEMBERED = 64  # values; a fragment takes up to four: its SCF, plain states, their ensemble, and dressed states
 
 
 class Stopwatch:
@@ -58,7 +58,7 @@ class Workspace:
         # These carry a scan from one point to the next.
         self.last_states: dict[int | None, tuple[object, Snapshot]] = {}  # by multiplicity: (signature, states)
         self.active_spaces: dict[int, deque[Site]] = {}  # by fragment, its last shapes with their orbitals
-        self._remembered: dict[Hashable, Any] = {}  # the longest unused comes first
+        self._remembered: dict[Hashable, tuple[Any, tuple[str, ...]]] = {}  # each with the pieces that it used
 
     def announce(self, warnings: Iterable[str]) -> None:
         """Tell the user of warnings at once, since the result that lists them may be hours away."""
@@ -67,8 +67,14 @@ class Workspace:
 
     def remembered(self, key: Hashable, solve: Callable[[], Value]) -> Value:
         """The value that `solve` gave under this key, or gives now. The longest unused values are forgotten."""
-        value = self._remembered.pop(key) if key in self._remembered else solve()
-        self._remembered[key] = value
-        if len(self._remembered) > REMEMBERED:
+        if key in self._remembered:
+            value, uses = self._remembered.pop(key)
+            self.checkpoints.note(uses)
+        else:
+            with self.checkpoints.tracing() as trace:
+                value = solve()
+            uses = tuple(trace)
+        self._remembered[key] = value, uses
+        if len(self._remembered) > REMEMBERED:  # the longest unused comes first
             del self._remembered[next(iter(self._remembered))]
         return value

@@ -19,9 +19,9 @@ from xrsolve.results.sections import Couplings
 from xrsolve.results.types import RootResult
 from xrsolve.xr.orders import Order
 
-MULTIPLICITIES = Stage("multiplicities", Outcome)
+MULTIPLICITIES = Stage("multiplicities", Outcome, only_resumed=True)
 # Earlier releases dressed one molecule for another ensemble, so their checkpoints of it must not be found.
-MULTIPLICITIES_OF_DRESSED_MOLECULE = Stage("spins", Outcome)
+MULTIPLICITIES_OF_DRESSED_MOLECULE = Stage("spins", Outcome, only_resumed=True)
 
 
 @dataclass(frozen=True)

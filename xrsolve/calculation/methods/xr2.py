@@ -8,10 +8,12 @@ import hashlib
 from collections import Counter
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from xrsolve.calculation.checkpoints import Stage
+from xrsolve.calculation.keys import fields_of
 from xrsolve.calculation.methods.solving import solve_system, states_by_charge
 from xrsolve.calculation.methods.task import Task
 from xrsolve.calculation.pieces import PieceResult, SystemPiece, piece_warnings
@@ -50,6 +52,12 @@ class _PairInteraction(SystemPiece):
 
     order: Order
     monomers: tuple[Monomer, Monomer]
+
+    @property
+    def key_parts(self) -> dict[str, Any]:
+        """The parts of any piece's key, with the monomers' states as plain arrays."""
+        monomers = [fields_of(monomer) | {"space": StoredSpace.of(monomer.space)} for monomer in self.monomers]
+        return super().key_parts | {"monomers": monomers}
 
 
 @dataclass(frozen=True, eq=False)

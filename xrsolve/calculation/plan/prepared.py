@@ -7,6 +7,7 @@ from typing import Any
 from xrsolve.calculation.plan.plan import Plan
 from xrsolve.calculation.sites import Site
 from xrsolve.calculation.systems.source import HamiltonianSource
+from xrsolve.integrals.molecule import Orbitals
 from xrsolve.orbitals.active import ActiveOrbitals
 from xrsolve.results.codec import Tree
 from xrsolve.results.sections import ActiveSpace
@@ -21,6 +22,7 @@ class PreparedPlan(Plan):
 
     source: HamiltonianSource
     active_orbitals: dict[int, ActiveOrbitals] = field(default_factory=dict)  # by the number of a separate molecule
+    scf_orbitals: dict[int, Orbitals] = field(default_factory=dict)  # of the separate molecules that have none of those
     active_spaces: dict[int, ActiveSpace] = field(default_factory=dict)  # by fragment, as the result reports them
     arrays: Tree = field(default_factory=dict)  # what the result file keeps of the preparation
 
@@ -35,5 +37,8 @@ class PreparedPlan(Plan):
 
     @cached_property
     def sites(self) -> list[Site]:
-        """The fragments at their places, each with the orbitals of its active space."""
-        return [replace(site, active=self.active_orbitals.get(m)) for m, site in enumerate(self._sites())]
+        """The fragments at their places, each with the orbitals of its active space or of its SCF."""
+        return [
+            replace(site, active=self.active_orbitals.get(m), scf=self.scf_orbitals.get(m))
+            for m, site in enumerate(self._sites())
+        ]

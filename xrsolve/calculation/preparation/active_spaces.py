@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from math import ceil
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -42,6 +43,12 @@ OUTDATED = (
 class _MoleculePiece(Piece):
     known: ActiveOrbitals | None  # from an earlier point; they are then only saved with this one
     guide: ActiveOrbitals | None  # in a scan that deforms the molecule, the orbitals of a nearby shape
+    rigid: bool = False  # whether no molecule has been deformed so far, so that no `known` orbitals had a guide
+
+    @property
+    def key_parts(self) -> dict[str, Any]:
+        """The parts of any piece's key. A rigid molecule's known orbitals are what its CASSCF would give again."""
+        return super().key_parts | {"known": None if self.rigid else self.known, "rigid": None}
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,12 +119,16 @@ def _orbitals_at(workspace: Workspace, plan: Plan, runner: Runner) -> dict[int, 
         sites[m].shape: m for m in reversed(in_standard_order(sites)) if sites[m].fragment.active_space is not None
     }
     known_sites = [site for shapes in workspace.active_spaces.values() for site in shapes]
+    rigid = all(len(shapes) == 1 for shapes in workspace.active_spaces.values())
     pieces: dict[tuple, _MoleculePiece] = {}
-    for shape, m in reversed(first_of_shape.items()):
-        if not any(_are_congruent(piece.sites[0], sites[m]) for piece in pieces.values()):
-            known = _borrowed(known_sites, sites[m])
-            guide = _nearest_shape(workspace, m, sites[m])[1] if plan.scan_start and not known else None
-            pieces[shape] = _MoleculePiece((m,), [sites[m]], known, guide)
+    for congruent in _congruent_sets(sites, reversed(first_of_shape.values())):
+        m = congruent[0]
+        known = _borrowed(known_sites, sites[m])
+        guide = _nearest_shape(workspace, m, sites[m])[1] if plan.scan_start and not known else None
+        if not known and not guide:
+            alike = [(sites[n].shape, _MoleculePiece((n,), [sites[n]], None, None)) for n in congruent]
+            m = congruent[runner.first_saved(ACTIVE_SPACES, alike) or 0]
+        pieces[sites[m].shape] = _MoleculePiece((m,), [sites[m]], known, guide, rigid)
 
     solved_sites = _solved_sites(pieces, runner)
     by_shape = {shape: _borrowed(solved_sites, sites[m]) for shape, m in first_of_shape.items()}
@@ -127,6 +138,18 @@ def _orbitals_at(workspace: Workspace, plan: Plan, runner: Runner) -> dict[int, 
             shapes = workspace.active_spaces.setdefault(m, deque(maxlen=REMEMBERED_SHAPES))
             shapes.append(replace(sites[m], active=active))
     return orbitals
+
+
+def _congruent_sets(sites: list[Site], numbers: Iterable[int]) -> list[list[int]]:
+    """These numbers of sites, sorted into sets that can share their orbitals."""
+    sets: list[list[int]] = []
+    for m in numbers:
+        congruent = next((known for known in sets if _are_congruent(sites[known[0]], sites[m])), None)
+        if congruent is None:
+            sets.append([m])
+        else:
+            congruent.append(m)
+    return sets
 
 
 def _solved_sites(pieces: dict[tuple, _MoleculePiece], runner: Runner) -> list[Site]:

@@ -10,6 +10,7 @@ from xrsolve.calculation.preparation.localization import LocalizedOrbitals, loca
 from xrsolve.calculation.sites import molecule_of
 from xrsolve.calculation.steps import steps_of
 from xrsolve.calculation.systems.joining import dipole_of
+from xrsolve.calculation.systems.plain_integrals import plain_integrals
 from xrsolve.calculation.systems.shared_orbitals import SharedOrbitals
 from xrsolve.calculation.systems.source import after_steps
 from xrsolve.calculation.systems.system import FullBasis, System
@@ -105,8 +106,7 @@ def _with_assigned_orbitals(deck: Deck, localized: LocalizedOrbitals) -> Deck:
 def _plain_system(workspace: Workspace, plan: Plan, localized: LocalizedOrbitals) -> System:
     """The molecule before any step, over its parts' mean-field orbitals, which it has in terms of basis functions."""
     molecule = molecule_of(plan.molecule_sites)
-    workspace.report(f"integrals over {molecule.functions} functions")
-    integrals = workspace.backend.integrals(molecule, localized.inactive, localized.active)
+    integrals = plain_integrals(workspace, molecule, localized.inactive, localized.active)
     system = SharedOrbitals(integrals).system(workspace, plan.sites, orthonormal=True)
     active = localized.active @ system.orbitals
     by_part = np.hsplit(active, np.cumsum(localized.counts)[:-1])

@@ -6,7 +6,8 @@ from time import monotonic
 
 import numpy as np
 
-from xrsolve.calculation.checkpoints import Stage, key_of_arrays
+from xrsolve.calculation.checkpoints import Stage
+from xrsolve.calculation.keys import Key, anywhere, key_of, key_of_arrays
 from xrsolve.calculation.steps.ensembles import EnsembleRule
 from xrsolve.calculation.systems.system import FullBasis, System
 from xrsolve.calculation.workspace import PROGRAM_BYTES, Workspace
@@ -19,7 +20,7 @@ from xrsolve.dressing.intruders import intruder_warning
 from xrsolve.errors import LimitError
 from xrsolve.integrals.molecule import Integrals
 
-LONG = 3.0  # seconds; a dressing that takes longer reports its progress this often, and gets a checkpoint
+LONG = 3.0  # seconds; a dressing that takes longer reports its progress this often
 RANGE_FLOWS = (0.5, 1.0, 2.0)  # hartree^-2; the range of J is over these and the deck's own
 INTRUDED = "too strong for dynamic correlation"  # the words by which an intruder's warning is known
 
@@ -58,12 +59,9 @@ class DressingStep:
         other_flows = self.other_flows if len(system.fragments) > 1 else ()
         with workspace.stopwatch.stage("dynamic_correlation"):
             ensemble, notes = self.ensemble_of(workspace, system)
-            charges = np.array(basis.molecule.nuclear_charges)
-            key = key_of_arrays(
-                basis.molecule.coordinates, charges, basis.spaces.active, ensemble.densities.two, other_flows
-            )
+            key = self._key(basis, ensemble, other_flows)
             compute = partial(self._added_integrals, workspace, basis, ensemble, other_flows)
-            dressing = workspace.checkpoints.saved_or_computed(DRESSING, key, compute, least_seconds=LONG)
+            dressing = workspace.checkpoints.saved_or_computed(DRESSING, key, compute)
 
         to_system_orbitals = basis.spaces.within_active(system.orbitals)
         dressed = replace(
@@ -75,6 +73,13 @@ class DressingStep:
         if any(INTRUDED in warning for warning in system.warnings):  # a molecule's own would come again, renumbered
             return dressed
         return dressed.with_warnings(dressing.warnings)
+
+    def _key(self, basis: FullBasis, ensemble: Ensemble, other_flows: tuple[float, ...]) -> Key:
+        """The key of all that `_added_integrals` is given, with the label under which earlier releases saved it."""
+        molecule = basis.molecule
+        charges = np.array(molecule.nuclear_charges)
+        label = key_of_arrays(molecule.coordinates, charges, basis.spaces.active, ensemble.densities.two, other_flows)
+        return key_of(self.keys, replace(basis, molecule=anywhere(molecule)), ensemble, other_flows).labelled(label)
 
     def _added_integrals(
         self, workspace: Workspace, basis: FullBasis, ensemble: Ensemble, other_flows: tuple[float, ...]

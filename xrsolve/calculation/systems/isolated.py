@@ -1,31 +1,38 @@
 """A molecule on its own: its SCF orbitals, or those of its active space, and its FCI over them."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from xrsolve.calculation.checkpoints import Stage
+from xrsolve.calculation.keys import anywhere, key_of
 from xrsolve.calculation.sites import Site, molecule_of
+from xrsolve.calculation.systems.plain_integrals import plain_integrals
 from xrsolve.calculation.systems.system import Isolated
+from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.resolved import Fragment
 from xrsolve.errors import LimitError, XRError
 from xrsolve.fragment.fci import FragmentFCI
-from xrsolve.integrals.molecule import DEPENDENT, Backend, Molecule, Orbitals
+from xrsolve.integrals.molecule import DEPENDENT, Molecule, Orbitals
 from xrsolve.integrals.pyscf_backend import one_electron
 from xrsolve.numerics.arrays import independent_combinations
 from xrsolve.orbitals.invariant import FragmentGroup, roles_of
 from xrsolve.orbitals.unique import fixed_orbitals, splits_shell
 
+SCF_ORBITALS = Stage("scf orbitals", Orbitals)  # of a molecule without an active space, from the back end
 
-def solve_isolated(backend: Backend, site: Site) -> Isolated:
+
+def solve_isolated(workspace: Workspace, site: Site) -> Isolated:
     """The site's molecule without its neighbours, and with its plain Hamiltonian."""
     fragment = site.fragment
     molecule = molecule_of([site.at_origin])
     if site.active:
         orbitals, warnings = site.active.orbitals, site.active.warnings
     else:
-        orbitals, warnings = _core_and_valence(site, molecule, _scf_orbitals(backend, fragment, molecule))
+        orbitals, warnings = _core_and_valence(site, molecule, site.scf or scf_orbitals(workspace, site))
     spaces = site.at_origin.spaces(orbitals.coefficients)
-    integrals = backend.integrals(molecule, spaces.inactive, spaces.active)
+    integrals = plain_integrals(workspace, molecule, spaces.inactive, spaces.active)
     fci = FragmentFCI(integrals.constant, integrals.one_body, integrals.two_body, fragment.sector)
     return Isolated(orbitals, fci, about_fragment(fragment, warnings))
 
@@ -35,11 +42,15 @@ def about_fragment(fragment: Fragment, warnings: tuple[str, ...]) -> tuple[str, 
     return tuple(f"fragment {fragment.name}: {warning}" for warning in warnings)
 
 
-def _scf_orbitals(backend: Backend, fragment: Fragment, molecule: Molecule) -> Orbitals:
+def scf_orbitals(workspace: Workspace, site: Site) -> Orbitals:
     """All RHF or ROHF orbitals, with signs and degenerate shells fixed by a rule that every back end shares."""
+    fragment, backend = site.fragment, workspace.backend
+    molecule = replace(anywhere(molecule_of([site])), fitting={})
     try:
         if sum(fragment.electrons) > 1:
-            orbitals = backend.scf(molecule, fragment.charge, fragment.multiplicity)
+            inputs = molecule, fragment.charge, fragment.multiplicity
+            key = key_of(backend.name, *inputs)
+            orbitals = workspace.checkpoints.saved_or_computed(SCF_ORBITALS, key, partial(backend.scf, *inputs))
         else:  # with no electron repulsion there is nothing to iterate, and the host programs balk
             orbitals = _one_electron_orbitals(molecule)
         if len(orbitals.energies) < max(fragment.electrons[0], fragment.frozen_core + 1):

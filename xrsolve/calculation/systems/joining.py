@@ -10,9 +10,11 @@ import numpy as np
 import scipy.linalg
 
 from xrsolve.calculation.sites import Site, atom_kinds, molecule_of
+from xrsolve.calculation.systems.plain_integrals import plain_integrals
 from xrsolve.calculation.systems.system import Isolated, Start, System
+from xrsolve.calculation.workspace import Workspace
 from xrsolve.errors import LimitError
-from xrsolve.integrals.molecule import DEPENDENT, Backend, Molecule
+from xrsolve.integrals.molecule import DEPENDENT, Molecule
 from xrsolve.integrals.pyscf_backend import overlap_of, position_integrals
 from xrsolve.numerics.arrays import Array
 from xrsolve.orbitals.adapted import adapted_orbitals
@@ -26,7 +28,7 @@ COVALENT = 0.3  # the same for the occupied orbitals alone, which then overlap a
 
 
 def joined_system(
-    backend: Backend, sites: Sequence[Site], fragments: Sequence[Isolated], orthonormal: bool, adapted: bool
+    workspace: Workspace, sites: Sequence[Site], fragments: Sequence[Isolated], orthonormal: bool, adapted: bool
 ) -> tuple[System, OrbitalSpaces]:
     """The system of these sites, and its orbitals by role.
 
@@ -62,7 +64,7 @@ def joined_system(
     if len(sites) == 1:
         valence = real[0].integrals.over(spaces.within_active(orbitals))
     else:
-        valence = backend.integrals(molecule, spaces.inactive, orbitals)
+        valence = plain_integrals(workspace, molecule, spaces.inactive, orbitals)
     system = System(
         sites=sites,
         fragments=real,

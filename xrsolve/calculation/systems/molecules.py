@@ -14,7 +14,7 @@ from xrsolve.calculation.systems.source import Step, after_steps
 from xrsolve.calculation.systems.system import FullBasis, Isolated, Start, System
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.fragment.fci import FragmentFCI
-from xrsolve.integrals.pyscf_backend import HELD_FUNCTIONS, chemical_core
+from xrsolve.integrals.pyscf_backend import chemical_core
 from xrsolve.orbitals.spaces import OrbitalSpaces
 
 
@@ -41,16 +41,13 @@ class SeparateMolecules:
         real = [site for site in sites if not site.ghost]
         refined = self.isolated(workspace, real)
         if len(sites) == 1:
-            system, _ = joined_system(workspace.backend, sites, refined, orthonormal, adapted)
+            system, _ = joined_system(workspace, sites, refined, orthonormal, adapted)
             workspace.announce(system.warnings)
             return system
 
         # Steps work in the whole basis, so they reach a ghost's functions without its orbitals being active.
         plain = [_plain(workspace, site) for site in (real if self.steps else sites)]
-        functions = sum(site.functions for site in sites)
-        if functions > HELD_FUNCTIONS:
-            workspace.report(f"integrals over {functions} functions")
-        system, spaces = joined_system(workspace.backend, sites, plain, orthonormal, adapted)
+        system, spaces = joined_system(workspace, sites, plain, orthonormal, adapted)
         system = system.with_warnings(text for alone in refined for text in alone.warnings)
         workspace.announce(system.warnings)
         if self.steps:
@@ -80,7 +77,7 @@ class SeparateMolecules:
 
 def _plain(workspace: Workspace, site: Site) -> Isolated:
     """One molecule before any step. For a ghost, that is the molecule whose orbitals it lends."""
-    return workspace.remembered(site.key, partial(solve_isolated, workspace.backend, replace(site, ghost=False)))
+    return workspace.remembered(site.key, partial(solve_isolated, workspace, replace(site, ghost=False)))
 
 
 def _full_basis(sites: Sequence[Site], fragments: Sequence[Isolated], spaces: OrbitalSpaces) -> FullBasis:

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from xrsolve.calculation.keys import Key, fields_of, key_of
 from xrsolve.calculation.sites import Site
 from xrsolve.calculation.systems.system import Isolated, Start, System
 from xrsolve.calculation.workspace import Workspace
@@ -30,6 +31,11 @@ class SharedOrbitals:
         """A short hash that tells these integrals from any others."""
         arrays = (np.asarray(array).tobytes() for array in vars(self.integrals).values())
         return hashlib.sha256(b"".join(arrays)).hexdigest()[:12]
+
+    @cached_property
+    def key_parts(self) -> Key:
+        """The key of all fields, which is made once for the many pieces of work that have this source."""
+        return key_of(fields_of(self))
 
     def isolated(self, workspace: Workspace, sites: Sequence[Site]) -> list[Isolated]:
         """Each fragment in the mean field of the others, since none can be taken out."""

@@ -1,0 +1,27 @@
+"""The plain Hamiltonian over a system's active orbitals, as a piece of work that is saved."""
+
+from functools import partial
+
+from xrsolve.calculation.checkpoints import Stage
+from xrsolve.calculation.keys import anywhere, key_of
+from xrsolve.calculation.workspace import Workspace
+from xrsolve.integrals.molecule import Integrals, Molecule
+from xrsolve.integrals.pyscf_backend import HELD_FUNCTIONS
+from xrsolve.numerics.arrays import Array
+
+PLAIN_INTEGRALS = Stage("integrals", Integrals)
+
+
+def plain_integrals(workspace: Workspace, molecule: Molecule, inactive: Array, active: Array) -> Integrals:
+    """The integrals over active[basis function, orbital], with the orthonormal `inactive` orbitals folded in."""
+    compute = partial(_computed, workspace, molecule, inactive, active)
+    if inactive.shape[1] + active.shape[1] >= molecule.functions:  # they then take more room than time
+        return compute()
+    key = key_of(anywhere(molecule), inactive, active)
+    return workspace.checkpoints.saved_or_computed(PLAIN_INTEGRALS, key, compute)
+
+
+def _computed(workspace: Workspace, molecule: Molecule, inactive: Array, active: Array) -> Integrals:
+    if molecule.functions > HELD_FUNCTIONS:
+        workspace.report(f"integrals over {molecule.functions} functions")
+    return workspace.backend.integrals(molecule, inactive, active)
