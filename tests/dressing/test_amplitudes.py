@@ -13,6 +13,8 @@ from xrsolve.dressing.ensemble import Ensemble
 from xrsolve.dressing.reference import semicanonical_reference
 from xrsolve.fragment.states import States
 from xrsolve.integrals.basis import load_basis
+from xrsolve.integrals.exact_repulsion import ExactRepulsion
+from xrsolve.integrals.excitations import OrbitalsByRole
 from xrsolve.integrals.molecule import Molecule
 from xrsolve.orbitals.spaces import OrbitalSpaces
 
@@ -85,7 +87,8 @@ def test_a_determinant_at_a_long_flow_has_the_amplitudes_of_mp2(water, block_ele
     ensemble = Ensemble.of([States.of(ACTIVE, (2, 2), determinant)])
     collector = Collector(INACTIVE + ACTIVE, mole.nao - INACTIVE)
     no_core = np.zeros((mole.nao, 0))
-    with semicanonical_reference(molecule, spaces, ensemble, no_core, np.inf, lambda *_: None) as reference:
+    repulsion = ExactRepulsion(molecule, OrbitalsByRole(spaces.inactive, spaces.active, spaces.virtual), np.inf, print)
+    with semicanonical_reference(molecule, repulsion, spaces.active, ensemble, no_core) as reference:
         FirstOrderAmplitudes(reference).serve([collector])
 
     assert reference.energies == pytest.approx(water.mo_energy, abs=1e-8)

@@ -20,7 +20,9 @@ from xrsolve.deck.reader import read_deck
 from xrsolve.dressing import amplitudes
 from xrsolve.dressing.ensemble import Ensemble
 from xrsolve.fragment.states import States
-from xrsolve.integrals import excitations
+from xrsolve.integrals import exact_repulsion, fitted_repulsion
+from xrsolve.integrals.exact_repulsion import ExactRepulsion
+from xrsolve.integrals.excitations import OrbitalsByRole
 from xrsolve.integrals.fcidump import read_fcidump
 from xrsolve.integrals.pyscf_backend import PySCFBackend
 from xrsolve.orbitals.spaces import OrbitalSpaces
@@ -166,7 +168,8 @@ def dressed_directly(field, inactive, count, vectors):
     molecule, orbitals = molecule_of(sites), field.mo_coeff[:, : inactive + count]
     spaces = OrbitalSpaces.of_fragments(mole.intor("int1e_ovlp"), [orbitals], [inactive])
     ensemble = Ensemble.of([States.of(count, sector, np.stack(vectors, axis=2))])
-    added = step.dress(molecule, spaces, ensemble, 0.5, orbitals[:, :0]).added
+    repulsion = ExactRepulsion(molecule, OrbitalsByRole(spaces.inactive, spaces.active, spaces.virtual), np.inf, print)
+    added = step.dress(molecule, repulsion, spaces.active, ensemble, 0.5, orbitals[:, :0]).added
     return PySCFBackend().integrals(molecule, spaces.inactive, spaces.active) + added, ensemble.densities
 
 
@@ -220,7 +223,8 @@ def test_fitting_errs_little_and_the_disk_changes_nothing(pair_energies, monkeyp
     fitted = np.array(xrsolve.run(unlike_pair(density_fitting=True, xr={"roots": 3})).energies)
     assert 1e-7 < np.abs(exact - fitted).max() < 1e-3
     assert exact - exact[0] == pytest.approx(fitted - fitted[0], abs=1e-4)
-    monkeypatch.setattr(excitations, "HELD_SHARE", 2e-5)
+    for module in (exact_repulsion, fitted_repulsion):
+        monkeypatch.setattr(module, "HELD_SHARE", 2e-5)
     for fitting, energies in ((False, exact), (True, fitted)):
         on_disk = xrsolve.run(unlike_pair(density_fitting=fitting, xr={"roots": 3}), memory="2GB")
         assert on_disk.energies == pytest.approx(energies, abs=1e-9, rel=0)
@@ -304,7 +308,8 @@ def test_a_scan_dresses_each_fragment_once(hydrogen_energy, monkeypatch):
 @pytest.mark.slow
 def test_a_long_dressing_reports_and_is_not_done_again(hydrogen_energy, tmp_path):
     (tmp_path / "deck.yaml").write_text(json.dumps(hydrogens()))
-    long = "from xrsolve.calculation.steps import dressing as step\nstep.LONG = 0"
+    long = "from xrsolve.calculation.steps import dressing as step"
+    long += "\nfrom xrsolve.calculation.systems import full_basis\nfull_basis.REPORT_SECONDS = 0"
     long += "\nfrom xrsolve.calculation import checkpoints\ncheckpoints.QUICK_SECONDS = 0"
     stopped = patched(f"{long}\nfrom xrsolve.calculation.methods import direct\ndirect.solve_system = None")
     assert "amplitudes, 100%" in xrsolve_command(tmp_path, "run", "deck.yaml", prefix=stopped, status=1).stderr

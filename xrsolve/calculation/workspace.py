@@ -17,7 +17,7 @@ from xrsolve.optimize.problem import Snapshot
 Value = TypeVar("Value")
 
 PROGRAM_BYTES = 2.5e8  # Python with NumPy, Numba and PySCF loaded
-REMEMBERED = 64  # values; a fragment takes up to four: its SCF, plain states, their ensemble, and dressed states
+REMEMBERED = 64  # values; a fragment takes up to three: its SCF, its states, and their ensemble
 
 
 class Stopwatch:

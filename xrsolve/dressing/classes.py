@@ -23,8 +23,10 @@ def cavv(doubles: Excitations) -> ActiveOperator:
 
     term = sum X[m, e, v, f] (2 t[m, e, u, f] - t[m, f, u, e]) E_vu
     """
-    amplitude = 2 * doubles.amplitude - doubles.amplitude.transpose(0, 3, 2, 1)
-    return ActiveOperator(one=_summed("mevf,meuf->vu", doubles.coupling, amplitude))
+    # These are the largest arrays of all. Multiplied as a stack of matrices over (m, e), only one needs a copy.
+    exchanged = np.ascontiguousarray(doubles.amplitude.transpose(0, 3, 1, 2))  # t[m, f, u, e] as [m, e, f, u]
+    stacked = 2 * (doubles.coupling @ doubles.amplitude.mT) - doubles.coupling @ exchanged
+    return ActiveOperator(one=stacked.sum(axis=(0, 1)))
 
 
 def ccav(doubles: Excitations, exchanged: Excitations) -> ActiveOperator:

@@ -14,18 +14,15 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
 
-import numpy as np
-
 from xrsolve.dressing.amplitudes import Consumer, FirstOrderAmplitudes
 from xrsolve.dressing.ensemble import Ensemble
 from xrsolve.dressing.intruders import IntruderOrbital, IntruderSearch
 from xrsolve.dressing.operator import ActiveOperator
 from xrsolve.dressing.reference import semicanonical_reference
 from xrsolve.dressing.second_order import SecondOrderHamiltonian
-from xrsolve.integrals.excitations import Report
+from xrsolve.integrals.excitations import Report, Repulsion
 from xrsolve.integrals.molecule import Integrals, Molecule
 from xrsolve.numerics.arrays import Array
-from xrsolve.orbitals.spaces import OrbitalSpaces
 
 
 class HamiltonianCorrection(Consumer[Any], Protocol):
@@ -60,22 +57,22 @@ class Dressing:
 
 def dress(
     molecule: Molecule,
-    spaces: OrbitalSpaces,
+    repulsion: Repulsion,
+    active: Array,
     ensemble: Ensemble,
     flow: float,
     frozen: Array,
-    memory: float = np.inf,
     report: Report = lambda *_: None,
     other_flows: Sequence[float] = (),
     method: str = "dsrg-pt2",
 ) -> Dressing:
-    """Dress a molecule's active space for an `ensemble` over `spaces.active`, by one of the METHODS.
+    """Dress a molecule's active space for an `ensemble` over active[basis function, orbital], by one of the METHODS.
 
-    The inactive orbitals most like frozen[basis function, orbital] stay uncorrelated. Flows are in hartree^-2, and
-    `memory` is in bytes. `report` hears the name of each stage, and the share of it that is done.
+    The inactive orbitals most like frozen[basis function, orbital] stay uncorrelated. Flows are in hartree^-2.
+    `report` hears the name of each stage, and the share of it that is done.
     """
     make_correction = METHODS[method]
-    with semicanonical_reference(molecule, spaces, ensemble, frozen, memory, report) as reference:
+    with semicanonical_reference(molecule, repulsion, active, ensemble, frozen) as reference:
         amplitudes = FirstOrderAmplitudes(reference)
         correction = make_correction(amplitudes, (flow, *other_flows))
         search = IntruderSearch(reference)

@@ -12,10 +12,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import numba
 import numpy as np
 
 from xrsolve.numerics.arrays import Array
-from xrsolve.numerics.jit import helper, kernel
+from xrsolve.numerics.jit import kernel
 
 
 @dataclass(frozen=True)
@@ -61,8 +62,13 @@ def doubles(integrals: Array, first_gaps: Array, second_gaps: Array, flow: float
 
     The gap of each is first_gaps[i, a] + second_gaps[j, b].
     """
-    damped, amplitude = flowed(integrals, np.add.outer(first_gaps, second_gaps), flow)
-    return Excitations(integrals + damped, amplitude)
+    coupling, amplitude = np.empty(integrals.shape), np.empty(integrals.shape)
+    matrix = first_gaps.size, second_gaps.size
+    values = np.ascontiguousarray(integrals).reshape(matrix)
+    _flow(
+        values, first_gaps.flatten(), second_gaps.flatten(), flow, coupling.reshape(matrix), amplitude.reshape(matrix)
+    )
+    return Excitations(coupling, amplitude)
 
 
 def singles(
@@ -97,20 +103,55 @@ def pair_energy(integrals: Array, first_gaps: Array, second_gaps: Array, flow: f
     The arguments are those of `doubles`, and e and f run over the particles from number `start` on. These excitations
     are by far the most, so their amplitudes are not stored.
     """
-    total = 0.0
-    for m in range(integrals.shape[0]):
-        for n in range(integrals.shape[2]):
-            for e in range(start, integrals.shape[1]):
-                for f in range(start, e):
-                    direct = integrals[m, e, n, f]
-                    exchange = integrals[m, f, n, e]
-                    weight = _weight(first_gaps[m, e] + second_gaps[n, f], flow)
-                    total += 2 * (direct * direct + exchange * exchange - direct * exchange) * weight
-                total += integrals[m, e, n, e] ** 2 * _weight(first_gaps[m, e] + second_gaps[n, e], flow)
-    return total
+    first, particles, second, _ = integrals.shape
+    exchanged = np.empty(particles)
+    sums = np.zeros(particles)  # by f, so that the loop over f has no running total and can be vectorized
+    for m in range(first):
+        for n in range(second):
+            gaps = second_gaps[n, start:]
+            for e in range(start, particles):
+                # The pairs e, f and f, e have the same gap, and are taken together.
+                row, gap = integrals[m, e, n, start:], first_gaps[m, e]
+                for f in range(e - start):
+                    exchanged[f] = integrals[m, start + f, n, e]
+                for f in range(e - start):
+                    direct, exchange = np.float64(row[f]), exchanged[f]
+                    sums[f] += (
+                        2 * (direct * direct + exchange * exchange - direct * exchange) * _weight(gap + gaps[f], flow)
+                    )
+                sums[0] += np.float64(row[e - start]) ** 2 * _weight(gap + gaps[e - start], flow)
+    return sums.sum()
 
 
-@helper
+@kernel
+def _flow(
+    integrals: Array, first_gaps: Array, second_gaps: Array, flow: float, coupling: Array, amplitude: Array
+) -> None:
+    """Fill in the couplings and amplitudes of a matrix of integrals, whose rows and columns have these gaps."""
+    for row in range(len(first_gaps)):
+        for column in range(len(second_gaps)):
+            gap, value = first_gaps[row] + second_gaps[column], integrals[row, column]
+            undamped = _one_less_exp(flow * gap * gap)
+            coupling[row, column] = value * (2 - undamped)
+            amplitude[row, column] = value * undamped / (gap if gap else 1.0)
+
+
+@numba.njit(inline="always")
 def _weight(gap: float, flow: float) -> float:
     """The factor (1 + d) (1 - d) / D, which turns v^2 into coupling times amplitude."""
-    return -np.expm1(-2 * flow * gap * gap) / gap if gap else 0.0
+    return _one_less_exp(2 * flow * gap * gap) / (gap if gap else 1.0)
+
+
+@numba.njit(inline="always")
+def _one_less_exp(x: float) -> float:
+    """1 - exp(-x) for x >= 0, to a relative error of 1e-15. Unlike a call of the C library's, a loop of it vectorizes.
+
+    Taylor's series gives the value g at x / 64, and each of six steps g -> g (2 - g) doubles the argument.
+    """
+    y = min(x, 40.0) / 64  # exp(-40) is below the rounding error
+    g = 1 - y * (1 / 7) * (1 - y * (1 / 8))
+    g = 1 - y * (1 / 4) * (1 - y * (1 / 5) * (1 - y * (1 / 6) * g))
+    g = y * (1 - y * (1 / 2) * (1 - y * (1 / 3) * g))
+    for _ in range(6):
+        g *= 2 - g
+    return g

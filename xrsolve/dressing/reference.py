@@ -11,16 +11,16 @@ between those three spaces remain, and drive the single excitations: the inactiv
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import scipy.linalg
 
 from xrsolve.dressing.ensemble import Ensemble
-from xrsolve.integrals.excitations import ExcitationIntegrals, Report, excitation_integrals
+from xrsolve.integrals.excitations import ExcitationIntegrals, Repulsion
 from xrsolve.integrals.molecule import Molecule
 from xrsolve.integrals.pyscf_backend import one_electron
 from xrsolve.numerics.arrays import Array
-from xrsolve.orbitals.spaces import OrbitalSpaces
 from xrsolve.orbitals.valence import most_like
 
 
@@ -71,28 +71,28 @@ class Reference:
 
 @contextmanager
 def semicanonical_reference(
-    molecule: Molecule, spaces: OrbitalSpaces, ensemble: Ensemble, frozen: Array, memory: float, report: Report
+    molecule: Molecule, repulsion: Repulsion, active: Array, ensemble: Ensemble, frozen: Array
 ) -> Iterator[Reference]:
-    """Build the reference for an `ensemble` over `spaces.active`. Its integrals last until the context ends.
+    """Build the reference for an `ensemble` over active[basis function, orbital], which span the repulsion's.
 
     The inactive orbitals most like frozen[basis function, orbital] count in the Fock operator, but are not correlated.
-    Integrals that do not fit into `memory` bytes go to a temporary file.
+    The reference's integrals last until the context ends.
     """
-    natural_occupations, natural = np.linalg.eigh(ensemble.densities.one)
-    occupied = np.hstack([spaces.inactive, spaces.active @ natural])
-    occupations = np.append(np.full(spaces.inactive.shape[1], 2.0), natural_occupations)
-    with excitation_integrals(molecule, occupied, occupations, memory, report) as integrals:
-        _, one_body = one_electron(molecule, np.eye(molecule.functions))
-        fock = one_body + integrals.field
-        inactive_turn, active_turn, virtual_turn = (
-            np.linalg.eigh(space.T @ fock @ space)[1] for space in (spaces.inactive, spaces.active, spaces.virtual)
-        )
-        frozen_numbers = most_like(frozen, spaces.overlap, spaces.inactive @ inactive_turn)
-        inactive_turn = np.delete(inactive_turn, frozen_numbers, axis=1)
-        inactive = inactive_turn.shape[1]
-        orbitals = np.hstack(
-            [spaces.inactive @ inactive_turn, spaces.active @ active_turn, spaces.virtual @ virtual_turn]
-        )
-        holes = scipy.linalg.block_diag(inactive_turn, natural.T @ active_turn)  # over the `occupied` orbitals
-        integrals.transform(holes, orbitals[:, inactive:])
-        yield Reference(orbitals, inactive, orbitals.T @ fock @ orbitals, ensemble, active_turn.T, integrals)
+    given = repulsion.orbitals
+    overlap, one_body = one_electron(molecule, np.eye(molecule.functions))
+    to_ensemble = given.active.T @ overlap @ active
+    field = repulsion.field(to_ensemble @ ensemble.densities.one @ to_ensemble.T)
+    fock = given.every.T @ one_body @ given.every + field
+    ends = np.cumsum([0, given.inactive.shape[1], given.active.shape[1], given.virtual.shape[1]])
+    inactive_turn, active_turn, virtual_turn = (
+        np.linalg.eigh(fock[start:end, start:end])[1] for start, end in pairwise(ends)
+    )
+    inactive_turn = np.delete(inactive_turn, most_like(frozen, overlap, given.inactive @ inactive_turn), axis=1)
+    inactive = inactive_turn.shape[1]
+    holes = scipy.linalg.block_diag(inactive_turn, active_turn)
+    particles = scipy.linalg.block_diag(active_turn, virtual_turn)
+    turn = scipy.linalg.block_diag(inactive_turn, particles)
+    fock = turn.T @ fock @ turn
+    gaps = np.subtract.outer(np.diag(fock)[: holes.shape[1]], np.diag(fock)[inactive:])
+    with repulsion.excitations(holes, particles, gaps) as integrals:
+        yield Reference(given.every @ turn, inactive, fock, ensemble, active_turn.T @ to_ensemble, integrals)

@@ -13,11 +13,11 @@ from pyscf.data import elements
 from xrsolve.errors import XRError
 from xrsolve.integrals.hessian import downhill
 from xrsolve.integrals.molecule import Integrals, Molecule, Orbitals
+from xrsolve.integrals.occupied_factors import OccupiedFactors
 from xrsolve.integrals.pyscf_molecule import bare_mole, fitting_basis, mole_of, norms_of
 from xrsolve.integrals.stability import lowest_minimum
-from xrsolve.integrals.three_index import ThreeIndex, half_transformed
+from xrsolve.integrals.three_index import ThreeIndex
 from xrsolve.numerics.arrays import Array
-from xrsolve.numerics.parallel import parallel_stream
 
 WORKING_BYTES = 3e9  # the most for the AO integrals or their buffers; more is hardly faster
 HELD_FUNCTIONS = 160  # basis functions up to which all AO integrals are held in memory, in 0.7 GB, and not made twice
@@ -82,25 +82,8 @@ def _exact_repulsion(molecule: Molecule, mole: Any, orbitals: Array, cores: int)
 
 
 def _fitted_repulsion(molecule: Molecule, mole: Any, orbitals: Array, cores: int) -> tuple[Array, Array]:
-    """The results of `_exact_repulsion` by density fitting.
-
-    The factors B[P, p, q] are held only over the `orbitals`, which are far fewer than the basis functions.
-    """
-    integrals = ThreeIndex(mole, fitting_basis(molecule, mole))
-    count = orbitals.shape[1]
-    factors = np.empty((integrals.count, count, count))
-    for rows, block in integrals.map(lambda _, packed: half_transformed(packed, orbitals) @ orbitals):
-        factors[rows] = block
-
-    def fit(p: int) -> Array:
-        """Turn the integrals of orbital p into factors, and return its part of the cores' K."""
-        factors[:, p] = row = integrals.fitted(factors[:, p])
-        return row.T @ row if p < cores else np.zeros((count, count))
-
-    exchange = sum(parallel_stream(fit, range(count), integrals.count * factors.size))
-    coulomb = np.tensordot(np.einsum("pii->p", factors[:, :cores, :cores]), factors, 1)
-    valence = factors[:, cores:, cores:].reshape(len(factors), -1)
-    return 2 * coulomb - exchange, (valence.T @ valence).reshape((count - cores,) * 4)
+    """The results of `_exact_repulsion` by density fitting."""
+    return OccupiedFactors.of(ThreeIndex(mole, fitting_basis(molecule, mole)), orbitals).repulsion(cores)
 
 
 def working_megabytes(memory: float) -> float:

@@ -18,13 +18,13 @@ def scratch_file() -> Iterator[Any]:
 
 
 @contextmanager
-def scratch_matrix(rows: int, columns: int, memory: float) -> Iterator[Any]:
+def scratch_matrix(rows: int, columns: int, memory: float, precision: type = np.float64) -> Iterator[Any]:
     """An uninitialized matrix to read and write by slices. It is on disk if it takes more than `memory` bytes."""
-    if 8.0 * rows * columns <= memory:
-        yield np.empty((rows, columns))
+    if np.dtype(precision).itemsize * rows * columns <= memory:
+        yield np.empty((rows, columns), precision)
         return
     with scratch_file() as file:
-        yield file.create_dataset("matrix", (rows, columns), "f8")
+        yield file.create_dataset("matrix", (rows, columns), precision)
 
 
 def runs(start: int, stop: int, longest: float) -> list[slice]:

@@ -6,7 +6,7 @@ P and Q are auxiliary functions, m to s basis functions, and B is called the fac
 packed lower triangle.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -15,9 +15,10 @@ import scipy.linalg
 from pyscf import df, gto, lib
 from pyscf.ao2mo.outcore import balance_partition
 
+from xrsolve.integrals.kept_integrals import KeptIntegrals
 from xrsolve.integrals.scratch import runs
-from xrsolve.numerics.arrays import Array, independent_combinations
-from xrsolve.numerics.parallel import parallel_stream
+from xrsolve.numerics.arrays import Array, flushed, independent_combinations
+from xrsolve.numerics.parallel import blas_threaded, parallel_stream
 
 Value = TypeVar("Value")
 
@@ -37,10 +38,15 @@ class ThreeIndex:
         self._auxiliary = df.addons.make_auxmol(mole, basis)
         self.count = int(self._auxiliary.nao)
         self._options = gto.moleintor.make_cintopt(mole._atm, mole._bas, mole._env, mole._add_suffix("int3c2e"))
-        self._inverse_factor = _inverse_factor(self._auxiliary.intor("int2c2e", hermi=1))
+        metric = self._auxiliary.intor("int2c2e", hermi=1)
+        with blas_threaded(float(self.count) ** 3):
+            self._inverse_factor = _inverse_factor(metric)
 
-    def map(self, function: Callable[[slice, Array], Value]) -> Iterator[tuple[slice, Value]]:
-        """Yield each run P of auxiliary functions with function(P, its integrals[P, m >= n]), using all threads."""
+    def map(self, function: Callable[[slice, Array], Value], first: int = 0) -> Iterator[tuple[slice, Value]]:
+        """Yield each run P of auxiliary functions with function(P, its integrals[P, m >= n]), using all threads.
+
+        The runs before function number `first` are left out.
+        """
         mole = self._mole
         starts = self._auxiliary.ao_loc  # the first function of each shell
 
@@ -53,7 +59,8 @@ class ThreeIndex:
                 return rows, function(rows, packed.T)
 
         longest = max(int(BLOCK_ELEMENTS / mole.nao**2), int(np.diff(starts).max()))
-        return parallel_stream(work, balance_partition(starts, longest), 100.0 * self.count * mole.nao**2)
+        shell_runs = [shells for shells in balance_partition(starts, longest) if starts[shells[0]] >= first]
+        return parallel_stream(work, shell_runs, 100.0 * self.count * mole.nao**2)
 
     def fitted(self, integrals: Array) -> Array:
         """The factors B = L^-1 @ integrals, for a matrix of integrals (P|mn) with one row for each P.
@@ -66,19 +73,30 @@ class ThreeIndex:
             np.matmul(inverse_factor[rows, :end], integrals[:end], out=factors[rows])
         return factors
 
+    def fit_in_place(self, integrals: Any, report: Callable[[float], None] = lambda _: None) -> None:
+        """Overwrite a matrix of integrals, in memory or in a file, with its `fitted` factors, using all threads."""
+
+        def fit(columns: slice) -> None:
+            integrals[:, columns] = self.fitted(integrals[:, columns])
+
+        column_runs = runs(0, integrals.shape[1], BLOCK_ELEMENTS / self.count)
+        for done, _ in enumerate(parallel_stream(fit, column_runs, float(self.count) * integrals.size), 1):
+            report(done / len(column_runs))
+
     @cached_property
     def _single_inverse_factor(self) -> Array:
-        """L^-1 in single precision. Its tiniest elements are zeroed, since denormal products are very slow."""
-        return np.where(np.abs(self._inverse_factor) > NEGLIGIBLE, self._inverse_factor, 0.0).astype(np.float32)
+        return flushed(self._inverse_factor, np.float32)
 
-    def coulomb(self, density: Array, report: Callable[[float], None]) -> Array:
+    def coulomb(self, density: Array, kept: Sequence[KeptIntegrals], report: Callable[[float], None]) -> Array:
         """The Coulomb matrix J[m, n] of a density D that is given as density[P] = sum B[P, r, s] D[r, s].
 
-        This takes another pass over the integrals, and `report` hears the share of it that is done.
+        `kept` has the integrals of the first runs. The others take another pass, whose progress `report` hears.
         """
         weights = self._inverse_factor.T @ density
-        total = 0.0
-        for rows, part in self.map(lambda rows, packed: weights[rows] @ packed):
+        ends = np.cumsum([0, *(len(run.units) for run in kept)])
+        parts = parallel_stream(lambda k: kept[k].coulomb(weights[ends[k] : ends[k + 1]]), range(len(kept)), np.inf)
+        total = sum(parts)
+        for rows, part in self.map(lambda rows, packed: weights[rows] @ packed, first=ends[-1]):
             total = total + part
             report(rows.stop / self.count)
         return lib.unpack_tril(total)

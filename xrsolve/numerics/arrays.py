@@ -81,3 +81,13 @@ def nearest_orthogonal(matrix: Array) -> Array:
     """The orthogonal matrix nearest to `matrix`: U V^T, if its singular value decomposition is U s V^T."""
     left, _, right = np.linalg.svd(matrix)
     return left @ right
+
+
+def flushed(array: Array, precision: Any) -> Array:
+    """A copy of the array in this precision, with its elements below 1e-15 set to zero.
+
+    In single precision, their products would be denormal numbers, on which many processors are very slow.
+    """
+    copy = array.astype(precision)
+    copy *= np.abs(copy) >= 1e-15
+    return copy

@@ -21,6 +21,7 @@ Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 WORTH_THREADING = 2e7  # floating-point operations; below this, handing work over takes longer than doing it
+WORTH_BLAS_THREADS = 2e9  # the same for BLAS's own threads, which spin for a tenth of a second after their work
 
 
 class _Team(threading.local):
@@ -89,3 +90,13 @@ def tall_product(tall: Array, small: Array) -> Array:
     flops = 2.0 * tall.size * small.shape[1]
     parallel_ranges(lambda start, stop: np.matmul(tall[start:stop], small, out=product[start:stop]), len(tall), flops)
     return product
+
+
+@contextmanager
+def blas_threaded(flops: float) -> Iterator[None]:
+    """Hand the threads to BLAS inside the `with` block, for one factorization of so many `flops`, if it is large."""
+    if _team.pool is None or flops < WORTH_BLAS_THREADS:
+        yield
+        return
+    with threadpool_limits(_team.size, user_api="blas"):
+        yield

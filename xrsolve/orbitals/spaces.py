@@ -46,6 +46,10 @@ class OrbitalSpaces:
         blocks = [orthonormalized(block, self.overlap) for block in self.by_fragment]
         return orthonormalized(np.hstack(blocks), self.overlap)
 
+    def spanned_by(self, orbitals: Array) -> bool:
+        """Whether these orbitals of the active space are all of it, with no dependent ones dropped."""
+        return orbitals.shape[1] == sum(block.shape[1] for block in self.by_fragment)
+
     def within_active(self, orbitals: Array) -> Array:
         """The coefficients [active orbital, orbital] of orbitals[basis function, orbital] that lie in that space."""
         return self.active.T @ self.overlap @ orbitals

@@ -9,11 +9,12 @@ from xrsolve.calculation.plan import Plan, PreparedPlan
 from xrsolve.calculation.preparation.localization import LocalizedOrbitals, localized_orbitals
 from xrsolve.calculation.sites import molecule_of
 from xrsolve.calculation.steps import steps_of
+from xrsolve.calculation.systems.full_basis import FullBasis
 from xrsolve.calculation.systems.joining import dipole_of
 from xrsolve.calculation.systems.plain_integrals import plain_integrals
 from xrsolve.calculation.systems.shared_orbitals import SharedOrbitals
 from xrsolve.calculation.systems.source import after_steps
-from xrsolve.calculation.systems.system import FullBasis, System
+from xrsolve.calculation.systems.system import System
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.combinations import check_combinations
 from xrsolve.deck.resolved import Deck, high_spin
@@ -48,7 +49,8 @@ def prepare_one_molecule(workspace: Workspace, plan: Plan, runner: Runner) -> Pr
     """The plan whose source has the molecule's integrals over its parts' orbitals, after the deck's steps."""
     localized = localized_orbitals(plan, runner)
     plan = replace(plan, deck=_with_assigned_orbitals(plan.deck, localized))
-    system = after_steps(workspace, _plain_system(workspace, plan, localized), steps_of(plan))
+    steps = steps_of(plan)
+    system = after_steps(workspace, _plain_system(workspace, plan, localized, for_steps=bool(steps)), steps)
     deck = replace(plan.deck, notes=(*plan.deck.notes, *system.notes))
 
     occupations = [np.diag(part.fci.density) for part in system.fragments]
@@ -103,19 +105,20 @@ def _with_assigned_orbitals(deck: Deck, localized: LocalizedOrbitals) -> Deck:
     return deck
 
 
-def _plain_system(workspace: Workspace, plan: Plan, localized: LocalizedOrbitals) -> System:
+def _plain_system(workspace: Workspace, plan: Plan, localized: LocalizedOrbitals, for_steps: bool) -> System:
     """The molecule before any step, over its parts' mean-field orbitals, which it has in terms of basis functions."""
     molecule = molecule_of(plan.molecule_sites)
-    integrals = plain_integrals(workspace, molecule, localized.inactive, localized.active)
+    part_ends = np.cumsum(localized.counts)[:-1]
+    spaces = OrbitalSpaces(overlap_of(molecule), localized.inactive, np.hsplit(localized.active, part_ends))
+    basis = FullBasis.of(workspace, molecule, spaces, localized.lowest[:, : chemical_core(molecule)])
+    integrals = plain_integrals(workspace, molecule, localized.inactive, localized.active, basis if for_steps else None)
     system = SharedOrbitals(integrals).system(workspace, plan.sites, orthonormal=True)
     active = localized.active @ system.orbitals
-    by_part = np.hsplit(active, np.cumsum(localized.counts)[:-1])
-    spaces = OrbitalSpaces(overlap_of(molecule), localized.inactive, by_part)
     return replace(
         system,
         orbitals=active,
         dipole=dipole_of(molecule, localized.inactive, active, integrals.overlap),
-        basis=FullBasis(molecule, spaces, localized.lowest[:, : chemical_core(molecule)]),
+        basis=replace(basis, spaces=replace(spaces, by_fragment=np.hsplit(active, part_ends))),
     )
 
 

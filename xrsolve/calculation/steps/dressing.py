@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass, field, replace
 from functools import partial
-from time import monotonic
 
 import numpy as np
 
 from xrsolve.calculation.checkpoints import Stage
-from xrsolve.calculation.keys import Key, anywhere, key_of, key_of_arrays
+from xrsolve.calculation.keys import Key, key_of, key_of_arrays
 from xrsolve.calculation.steps.ensembles import EnsembleRule
-from xrsolve.calculation.systems.system import FullBasis, System
-from xrsolve.calculation.workspace import PROGRAM_BYTES, Workspace
+from xrsolve.calculation.systems.full_basis import FullBasis
+from xrsolve.calculation.systems.system import System
+from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.resolved import Deck
 from xrsolve.deck.schema import DynamicCorrelationKeys
 from xrsolve.deck.spins import asks_for_couplings
@@ -19,8 +19,8 @@ from xrsolve.dressing.ensemble import Ensemble
 from xrsolve.dressing.intruders import intruder_warning
 from xrsolve.errors import LimitError
 from xrsolve.integrals.molecule import Integrals
+from xrsolve.numerics.arrays import Array
 
-LONG = 3.0  # seconds; a dressing that takes longer reports its progress this often
 RANGE_FLOWS = (0.5, 1.0, 2.0)  # hartree^-2; the range of J is over these and the deck's own
 INTRUDED = "too strong for dynamic correlation"  # the words by which an intruder's warning is known
 
@@ -51,7 +51,7 @@ class DressingStep:
     def __call__(self, workspace: Workspace, system: System) -> System:
         basis = system.basis
         assert basis is not None
-        if system.orbitals.shape[1] < sum(block.shape[1] for block in basis.spaces.by_fragment):
+        if not basis.spaces.spanned_by(system.orbitals):
             raise LimitError(
                 "dynamic_correlation: the fragments' active orbitals are linearly dependent, so their states cannot be "
                 "put side by side; use smaller active spaces"
@@ -60,7 +60,7 @@ class DressingStep:
         with workspace.stopwatch.stage("dynamic_correlation"):
             ensemble, notes = self.ensemble_of(workspace, system)
             key = self._key(basis, ensemble, other_flows)
-            compute = partial(self._added_integrals, workspace, basis, ensemble, other_flows)
+            compute = partial(self._added_integrals, basis, ensemble, other_flows)
             dressing = workspace.checkpoints.saved_or_computed(DRESSING, key, compute)
 
         to_system_orbitals = basis.spaces.within_active(system.orbitals)
@@ -79,28 +79,20 @@ class DressingStep:
         molecule = basis.molecule
         charges = np.array(molecule.nuclear_charges)
         label = key_of_arrays(molecule.coordinates, charges, basis.spaces.active, ensemble.densities.two, other_flows)
-        return key_of(self.keys, replace(basis, molecule=anywhere(molecule)), ensemble, other_flows).labelled(label)
+        return key_of(self.keys, basis, ensemble, other_flows).labelled(label)
 
-    def _added_integrals(
-        self, workspace: Workspace, basis: FullBasis, ensemble: Ensemble, other_flows: tuple[float, ...]
-    ) -> AddedIntegrals:
+    def _added_integrals(self, basis: FullBasis, ensemble: Ensemble, other_flows: tuple[float, ...]) -> AddedIntegrals:
         """Run the dressing, whose result is over `basis.spaces.active`."""
         molecule = basis.molecule
-        reported_at = monotonic()
-
-        def report(part: str, share_done: float) -> None:
-            nonlocal reported_at
-            if monotonic() - reported_at > LONG:
-                workspace.report(f"dynamic correlation in {molecule.functions} functions: {part}, {share_done:.0%}")
-                reported_at = monotonic()
-
-        frozen = basis.chemical_cores if self.keys.frozen_core else basis.chemical_cores[:, :0]
-        memory = workspace.memory - PROGRAM_BYTES
-        dressing = dress(
-            molecule, basis.spaces, ensemble, self.keys.flow, frozen, memory, report, other_flows, self.keys.method
-        )
+        flow, method = self.keys.flow, self.keys.method
+        repulsion, active, frozen = basis.repulsion(), basis.spaces.active, self._frozen(basis)
+        dressing = dress(molecule, repulsion, active, ensemble, flow, frozen, basis.report, other_flows, method)
         warnings = [intruder_warning(dressing.intruders, molecule, basis.spaces.overlap)] if dressing.intruders else []
         return AddedIntegrals(dressing.added, warnings, dressing.other_flows)
+
+    def _frozen(self, basis: FullBasis) -> Array:
+        """The orbitals that are left uncorrelated, as [basis function, orbital]."""
+        return basis.chemical_cores if self.keys.frozen_core else basis.chemical_cores[:, :0]
 
 
 def other_flows_of(deck: Deck) -> tuple[float, ...]:

@@ -8,8 +8,9 @@ import numpy as np
 from xrsolve.calculation.checkpoints import Stage
 from xrsolve.calculation.keys import anywhere, key_of
 from xrsolve.calculation.sites import Site, molecule_of
+from xrsolve.calculation.systems.full_basis import FullBasis
 from xrsolve.calculation.systems.plain_integrals import plain_integrals
-from xrsolve.calculation.systems.system import Isolated
+from xrsolve.calculation.systems.system import Isolated, Start, System
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.resolved import Fragment
 from xrsolve.errors import LimitError, XRError
@@ -23,18 +24,32 @@ from xrsolve.orbitals.unique import fixed_orbitals, splits_shell
 SCF_ORBITALS = Stage("scf orbitals", Orbitals)  # of a molecule without an active space, from the back end
 
 
-def solve_isolated(workspace: Workspace, site: Site) -> Isolated:
-    """The site's molecule without its neighbours, and with its plain Hamiltonian."""
+def isolated_system(workspace: Workspace, site: Site, for_steps: bool) -> System:
+    """The site's molecule without its neighbours, with its plain Hamiltonian and, if it is `for_steps`, its `basis`.
+
+    The molecule is put at the origin, so that all copies of its shape come out alike.
+    """
     fragment = site.fragment
-    molecule = molecule_of([site.at_origin])
+    site = replace(site.at_origin, ghost=False)
+    molecule = molecule_of([site])
     if site.active:
         orbitals, warnings = site.active.orbitals, site.active.warnings
     else:
         orbitals, warnings = _core_and_valence(site, molecule, site.scf or scf_orbitals(workspace, site))
-    spaces = site.at_origin.spaces(orbitals.coefficients)
-    integrals = plain_integrals(workspace, molecule, spaces.inactive, spaces.active)
+    spaces = site.spaces(orbitals.coefficients)
+    basis = FullBasis.of_molecules(workspace, [site], [orbitals], spaces) if for_steps else None
+    integrals = plain_integrals(workspace, molecule, spaces.inactive, spaces.active, basis)
     fci = FragmentFCI(integrals.constant, integrals.one_body, integrals.two_body, fragment.sector)
-    return Isolated(orbitals, fci, about_fragment(fragment, warnings))
+    plain = Isolated(orbitals, fci, about_fragment(fragment, warnings))
+    return System(
+        sites=[site],
+        fragments=[plain],
+        start_orbitals=[Start(0, np.eye(fci.orbitals))],
+        orbitals=spaces.active,
+        valence=plain.integrals,
+        orthonormal=True,
+        basis=basis,
+    )
 
 
 def about_fragment(fragment: Fragment, warnings: tuple[str, ...]) -> tuple[str, ...]:

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from xrsolve.calculation.sites import Site, atom_kinds, molecule_of
+from xrsolve.calculation.systems.full_basis import FullBasis
 from xrsolve.calculation.systems.plain_integrals import plain_integrals
 from xrsolve.calculation.systems.system import Isolated, Start, System
 from xrsolve.calculation.workspace import Workspace
@@ -28,9 +29,14 @@ COVALENT = 0.3  # the same for the occupied orbitals alone, which then overlap a
 
 
 def joined_system(
-    workspace: Workspace, sites: Sequence[Site], fragments: Sequence[Isolated], orthonormal: bool, adapted: bool
-) -> tuple[System, OrbitalSpaces]:
-    """The system of these sites, and its orbitals by role.
+    workspace: Workspace,
+    sites: Sequence[Site],
+    fragments: Sequence[Isolated],
+    orthonormal: bool,
+    adapted: bool,
+    for_steps: bool = False,
+) -> System:
+    """The system of these sites. If it is `for_steps`, it comes with its `basis`.
 
     `fragments` are the isolated molecules of the first sites, ghosts that lend their orbitals among them. Any further
     sites are ghosts that lend only their basis functions.
@@ -41,6 +47,9 @@ def joined_system(
     coefficients += [np.zeros((site.functions, 0)) for site in sites[len(fragments) :]]
     cores = [0 if site.ghost else site.fragment.frozen_core for site in sites]
     spaces = OrbitalSpaces.of_fragments(overlap, coefficients, cores)
+    basis = None
+    if for_steps:
+        basis = FullBasis.of_molecules(workspace, sites, [fragment.orbitals for fragment in fragments], spaces)
 
     real = [fragment for site, fragment in zip(sites, fragments) if not site.ghost]
     by_fragment = spaces.by_fragment
@@ -64,7 +73,7 @@ def joined_system(
     if len(sites) == 1:
         valence = real[0].integrals.over(spaces.within_active(orbitals))
     else:
-        valence = plain_integrals(workspace, molecule, spaces.inactive, orbitals)
+        valence = plain_integrals(workspace, molecule, spaces.inactive, orbitals, basis)
     system = System(
         sites=sites,
         fragments=real,
@@ -72,10 +81,11 @@ def joined_system(
         orbitals=orbitals,
         valence=valence,
         orthonormal=orthonormal,
+        basis=basis,
         dipole=dipole_of(molecule, spaces.inactive, orbitals, valence.overlap),
         symmetry=symmetry,
     )
-    return system.with_warnings([*(text for fragment in real for text in fragment.warnings), *warnings]), spaces
+    return system.with_warnings([*(text for fragment in real for text in fragment.warnings), *warnings])
 
 
 def dipole_of(molecule: Molecule, inactive: Array, active: Array, overlap: Array) -> Dipole:

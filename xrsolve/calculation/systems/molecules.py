@@ -3,19 +3,22 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
-import numpy as np
-import scipy.linalg
-
-from xrsolve.calculation.sites import Site, molecule_of
-from xrsolve.calculation.systems.isolated import about_fragment, solve_isolated
+from xrsolve.calculation.sites import Site
+from xrsolve.calculation.systems.isolated import about_fragment, isolated_system
 from xrsolve.calculation.systems.joining import joined_system
 from xrsolve.calculation.systems.source import Step, after_steps
-from xrsolve.calculation.systems.system import FullBasis, Isolated, Start, System
+from xrsolve.calculation.systems.system import Isolated, System
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.fragment.fci import FragmentFCI
-from xrsolve.integrals.pyscf_backend import chemical_core
-from xrsolve.orbitals.spaces import OrbitalSpaces
+
+
+class _Alone(NamedTuple):
+    """A molecule on its own, before and after the steps."""
+
+    plain: Isolated
+    refined: Isolated
 
 
 @dataclass(frozen=True)
@@ -30,9 +33,7 @@ class SeparateMolecules:
 
     def isolated(self, workspace: Workspace, sites: Sequence[Site]) -> list[Isolated]:
         """Each molecule on its own, after the steps."""
-        if not self.steps:
-            return [_plain(workspace, site) for site in sites]
-        return [workspace.remembered((site.key, self), partial(self._refined, workspace, site)) for site in sites]
+        return [self._alone(workspace, site).refined for site in sites]
 
     def system(
         self, workspace: Workspace, sites: Sequence[Site], orthonormal: bool = False, adapted: bool = False
@@ -41,49 +42,31 @@ class SeparateMolecules:
         real = [site for site in sites if not site.ghost]
         refined = self.isolated(workspace, real)
         if len(sites) == 1:
-            system, _ = joined_system(workspace, sites, refined, orthonormal, adapted)
+            system = joined_system(workspace, sites, refined, orthonormal, adapted)
             workspace.announce(system.warnings)
             return system
 
         # Steps work in the whole basis, so they reach a ghost's functions without its orbitals being active.
-        plain = [_plain(workspace, site) for site in (real if self.steps else sites)]
-        system, spaces = joined_system(workspace, sites, plain, orthonormal, adapted)
+        plain = [self._alone(workspace, site).plain for site in (real if self.steps else sites)]
+        system = joined_system(workspace, sites, plain, orthonormal, adapted, for_steps=bool(self.steps))
         system = system.with_warnings(text for alone in refined for text in alone.warnings)
         workspace.announce(system.warnings)
         if self.steps:
-            system = after_steps(workspace, replace(system, basis=_full_basis(sites, plain, spaces)), self.steps)
-            system = replace(system, fragments=refined)
+            system = replace(after_steps(workspace, system, self.steps), fragments=refined)
             workspace.announce(system.warnings)
         return system
 
-    def _refined(self, workspace: Workspace, site: Site) -> Isolated:
-        """One molecule after the steps. They see it at the origin, so that all copies of its shape come out alike."""
-        plain = _plain(workspace, site)
-        site = site.at_origin
-        spaces = site.spaces(plain.orbitals.coefficients)
-        system = System(
-            sites=[site],
-            fragments=[plain],
-            start_orbitals=[Start(0, np.eye(plain.fci.orbitals))],
-            orbitals=spaces.active,
-            valence=plain.integrals,
-            orthonormal=True,
-            basis=_full_basis([site], [plain], spaces),
-        )
+    def _alone(self, workspace: Workspace, site: Site) -> _Alone:
+        """One molecule without its neighbours. For a ghost, that is the molecule whose orbitals it lends."""
+        return workspace.remembered((site.key, self), partial(self._solved_alone, workspace, site))
+
+    def _solved_alone(self, workspace: Workspace, site: Site) -> _Alone:
+        system = isolated_system(workspace, site, for_steps=bool(self.steps))
+        (plain,) = system.fragments
+        if not self.steps:
+            return _Alone(plain, plain)
         system = after_steps(workspace, system, self.steps)
         fci = FragmentFCI(system.valence.constant, system.valence.one_body, system.valence.two_body, plain.fci.sector)
-        return Isolated(plain.orbitals, fci, plain.warnings + about_fragment(site.fragment, system.warnings))
-
-
-def _plain(workspace: Workspace, site: Site) -> Isolated:
-    """One molecule before any step. For a ghost, that is the molecule whose orbitals it lends."""
-    return workspace.remembered(site.key, partial(solve_isolated, workspace, replace(site, ghost=False)))
-
-
-def _full_basis(sites: Sequence[Site], fragments: Sequence[Isolated], spaces: OrbitalSpaces) -> FullBasis:
-    """A group's atoms and orbitals. Each molecule's chemical cores are its inactive orbitals of lowest energy."""
-    cores = [np.zeros((site.functions, 0)) for site in sites]
-    for m, (site, fragment) in enumerate(zip(sites, fragments)):
-        ascending = np.argsort(fragment.orbitals.energies[: site.fragment.frozen_core], kind="stable")
-        cores[m] = fragment.orbitals.coefficients[:, ascending[: chemical_core(molecule_of([site]))]]
-    return FullBasis(molecule_of(sites), spaces, scipy.linalg.block_diag(*cores))
+        return _Alone(
+            plain, Isolated(plain.orbitals, fci, plain.warnings + about_fragment(site.fragment, system.warnings))
+        )

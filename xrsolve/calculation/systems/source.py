@@ -1,6 +1,7 @@
 """The one way in which the methods get a Hamiltonian, and the steps that refine it on the way."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Protocol
 
 from xrsolve.calculation.sites import Site
@@ -40,7 +41,7 @@ class Step(Protocol):
 
 
 def after_steps(workspace: Workspace, system: System, steps: Sequence[Step]) -> System:
-    """The system once each of the steps has refined it, in turn."""
+    """The system once each of the steps has refined it, in turn. It loses its `basis`, whose integrals are large."""
     for step in steps:
         system = step(workspace, system)
-    return system
+    return replace(system, basis=None)

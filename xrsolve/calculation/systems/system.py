@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from xrsolve.calculation.sites import Site
+from xrsolve.calculation.systems.full_basis import FullBasis
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.fragment.strings import MOST_ORBITALS
-from xrsolve.integrals.molecule import Integrals, Molecule, Orbitals
+from xrsolve.integrals.molecule import Integrals, Orbitals
 from xrsolve.numerics.arrays import Array
 from xrsolve.orbitals.adapted import OrbitalSymmetry
-from xrsolve.orbitals.spaces import OrbitalSpaces
 from xrsolve.orbitals.valence import biorthogonal_integrals
 from xrsolve.properties.dipole import Dipole
 from xrsolve.xr.terms import Hamiltonian
@@ -40,15 +40,6 @@ class Start(NamedTuple):
     orbitals: Array  # [that fragment's valence orbital, orbital]: the combinations nearest to the system's orbitals
 
 
-@dataclass(frozen=True)
-class FullBasis:
-    """A system's atoms and all of its orbitals, for the steps that reach beyond the active ones."""
-
-    molecule: Molecule
-    spaces: OrbitalSpaces
-    chemical_cores: Array  # [basis function, orbital]: the inactive orbitals that are not usually correlated
-
-
 @dataclass(frozen=True, kw_only=True)
 class System:
     """The valence Hamiltonian of a group of fragments, with what is needed to solve it and to describe its roots."""
@@ -61,7 +52,7 @@ class System:
     orthonormal: bool  # whether they are; if not, the Hamiltonian is over them and their duals
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()  # for the result, from the steps on one molecule in parts
-    basis: FullBasis | None = None  # given to the steps
+    basis: FullBasis | None = None  # given to the steps, and dropped after the last
     dipole: Dipole | None = None
     symmetry: OrbitalSymmetry | None = None
     # For the range of J: how other values of the dressing's flow parameter would change `valence`.
