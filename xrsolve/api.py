@@ -6,7 +6,6 @@ Each imports NumPy, PySCF and Numba only once it needs them, so that `import xrs
 from __future__ import annotations
 
 import json
-import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,7 +14,7 @@ from xrsolve.deck.ranges import MOST_POINTS, checked_values
 from xrsolve.deck.reader import DeckLike, read_deck
 from xrsolve.deck.text import parse_number, quoted
 from xrsolve.errors import InputError
-from xrsolve.jobs.options import Options, Scan
+from xrsolve.jobs.options import Options, PathLike, Scan
 from xrsolve.results.types import Result, Results
 
 if TYPE_CHECKING:
@@ -24,7 +23,6 @@ if TYPE_CHECKING:
     from xrsolve.results.levels import Spectrum
 
 Overrides = Iterable[str] | Mapping[str, Any]
-PathLike = str | os.PathLike[str]
 
 
 def run(deck: DeckLike, output: PathLike | None = None, *, overrides: Overrides = (), **options: Any) -> Result:

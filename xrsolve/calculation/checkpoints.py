@@ -116,10 +116,10 @@ class Checkpoints:
         tree = as_tree(value)
         if _bytes_of(tree) > SMALL_BYTES + BYTES_PER_SECOND * seconds:
             return
-        if isinstance(key, Key):
+        if isinstance(key, Key) and is_final(value):
             tree |= {NAME: stage.piece_name(key), USES: "\n".join(uses)}
         place: Shelf | None
-        if isinstance(key, Key) and seconds < QUICK_SECONDS:
+        if NAME in tree and seconds < QUICK_SECONDS:
             place, name = self.library, tree[NAME]
         else:
             place, name = self.shelf, stage.checkpoint_name(key)
@@ -155,6 +155,11 @@ class Checkpoints:
     def _trace(self, tree: Tree) -> None:
         if NAME in tree:
             self.note((*tree[USES].splitlines(), tree[NAME]))
+
+
+def is_final(result: Any) -> bool:
+    """Whether other jobs may take a result: it has converged, and does not warn that more memory would better it."""
+    return _has_converged(result) and not any("--memory" in warning for warning in getattr(result, "warnings", ()))
 
 
 def _has_converged(result: Any) -> bool:

@@ -45,7 +45,7 @@ class Key:
 
 
 def key_of(*inputs: Any) -> Key:
-    """The key of these inputs. Two keys match if their real numbers agree to about 1e-8, and all else is equal.
+    """The key of these inputs. Two keys match if their real numbers agree to about 1e-9, and all else is equal.
 
     Inputs are numbers, text, arrays, lists, tuples, dicts, dataclasses and sections of a deck, nested to any depth. An
     object with the property `key_parts` is represented by that. Anything else raises a TypeError.

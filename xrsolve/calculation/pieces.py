@@ -102,12 +102,25 @@ def run_distinct(
 ) -> tuple[dict[Key, Solved], list[str]]:
     """The result of each wanted piece, and their warnings. Congruent pieces of one variant are computed once."""
     keys = {label: (congruence_of(piece.sites)[0], piece.variant) for label, piece in wanted.items()}
-    distinct: dict[Hashable, AnyPiece] = {}
+    alike: dict[Hashable, list[AnyPiece]] = {}
     for label, key in keys.items():
-        distinct.setdefault(key, wanted[label])
-    results = runner.run(stage, work, distinct)
-    warnings = [f"{stage.name}, {warning}" for warning in piece_warnings(distinct, results)]
+        alike.setdefault(key, []).append(wanted[label])
+    results, firsts = run_one_of_each(runner, stage, work, alike)
+    warnings = [f"{stage.name}, {warning}" for warning in piece_warnings(firsts, results)]
     return {label: results[key] for label, key in keys.items()}, warnings
+
+
+def run_one_of_each(
+    runner: Runner,
+    stage: Stage[Solved],
+    work: Callable[[Workspace, AnyPiece], Solved],
+    alike: Mapping[Key, Sequence[AnyPiece]],
+) -> tuple[dict[Key, Solved], dict[Key, AnyPiece]]:
+    """The result for each list of congruent pieces, from one that is saved or else the first; and those first ones."""
+    chosen = {
+        key: pieces[runner.first_saved(stage, [(key, piece) for piece in pieces]) or 0] for key, pieces in alike.items()
+    }
+    return runner.run(stage, work, chosen), {key: pieces[0] for key, pieces in alike.items()}
 
 
 def piece_warnings(pieces: Mapping[Key, Piece], results: Mapping[Key, PieceResult]) -> list[str]:

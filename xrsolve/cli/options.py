@@ -42,6 +42,13 @@ def job_options(command: Callable[..., None]) -> Callable[..., None]:
         click.option("--resume", is_flag=True, help="Continue the result file if there is one."),
         click.option("--force", is_flag=True, help="Replace the result file if there is one."),
         click.option(
+            "--reuse",
+            type=FILE,
+            multiple=True,
+            metavar="FILE",
+            help="Take from this earlier result file whatever would be computed again; repeatable.",
+        ),
+        click.option(
             "--jobs",
             type=COUNT,
             default=1,

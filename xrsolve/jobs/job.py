@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import platform
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import asdict, dataclass, replace
 from functools import cache, partial
@@ -14,7 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from xrsolve.calculation.checkpoints import Checkpoints
+from xrsolve.calculation.checkpoints import Checkpoints, is_final
+from xrsolve.calculation.pieces import Runner
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.point import failed_point, solve_point
 from xrsolve.calculation.sizes import check_fits, estimate
@@ -23,17 +24,22 @@ from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.resolved import Deck
 from xrsolve.errors import StorageError, XRError
 from xrsolve.jobs.executor import Executor, SerialExecutor, attempt, dask_executor
+from xrsolve.jobs.library import JobLibrary
 from xrsolve.jobs.options import Options, Scan
 from xrsolve.jobs.outdated import fault_of
+from xrsolve.jobs.point_names import PointNames
+from xrsolve.jobs.relay import RelayingExecutor
 from xrsolve.jobs.resources import Resources
+from xrsolve.jobs.reuse import Reuse
 from xrsolve.jobs.runner import PieceRunner, runner_in_place
 from xrsolve.jobs.signals import stop_if_asked, uninterrupted
 from xrsolve.numerics.activity import listening
 from xrsolve.numerics.compiling import check_compiler, compiler
 from xrsolve.numerics.jit import load_numba
 from xrsolve.numerics.parallel import threaded
-from xrsolve.optimize.problem import Snapshot
+from xrsolve.optimize.problem import Observer, Snapshot, unobserved
 from xrsolve.results.codec import Tree, numbered
+from xrsolve.results.piece_names import NAME, USES
 from xrsolve.results.store import Store
 from xrsolve.results.types import Record, Result, Results
 from xrsolve.version import __version__
@@ -61,9 +67,13 @@ class Job:
         if not (self.parallel and options.scheduler and options.memory is None):  # a cluster's nodes have their own
             check_fits(self.plan, sizes, self.share.memory)
         self.identity = _identity_of(self.plan, scan)
+        self.names = PointNames(self.plan, self.resources.memory)
+        self.reuse = Reuse(options, output, self.names)
         self.store = None
         if output:
-            self.store = Store(output, _header_of(self.plan), self.identity, options.resume, options.force)
+            header = _header_of(self.plan)
+            self.store = Store(output, header, self.identity, options.resume, options.force, self.reuse.inherited())
+        self.library = JobLibrary(self.store, self.reuse.files)
         self._told_notes: set[str] = set()
         self._latest: tuple[int, Snapshot] | None = None  # a point's index and its solver's state, if not yet saved
 
@@ -79,7 +89,10 @@ class Job:
             self.progress.warning(f"the saved points are done again: an earlier release {fault}", {})
         for part in self.store.damaged if self.store else ():
             self.progress.warning(f"{part} is damaged, and its work is done again", {})
+        self.reuse.warn_of_faults()
         try:
+            results |= self._reused_points(waiting)
+            waiting = [index for index in waiting if index not in results]
             with ExitStack() as stack:
                 stack.enter_context(compiler.announced(partial(self.progress.note, COMPILING)))
                 for index, record in self._records(waiting, stack) if waiting else ():
@@ -90,8 +103,19 @@ class Job:
             self._close()
             raise
         self._close()
+        self._tell(self.reuse.unused_notes())
         planned = self.scan.size if self.scan else 1
         return Results(tuple(results[index] for index in self.indices), self.identity, self.plan.deck.text, planned)
+
+    def _reused_points(self, indices: list[int]) -> dict[int, Result]:
+        """Those of the points that earlier files have, each saved like one that was computed."""
+        results = {}
+        for index in indices if self.reuse.files else ():
+            if record := self.reuse.point(self.library, self._plan_of(index)):
+                results[index] = self._accept(index, record)
+        if results and len(self.indices) > 1:
+            self.progress.note(f"{len(results)} of {len(self.indices)} points were reused")
+        return results
 
     def _records(self, indices: list[int], stack: ExitStack) -> Iterator[tuple[int, Record | XRError]]:
         """Each point's index with its record or its error, as they come.
@@ -102,13 +126,13 @@ class Job:
         stack.enter_context(closing(workspace.backend))
         stack.enter_context(threaded(self.resources.threads))
         stack.enter_context(listening(self._activity))
-        executor: Executor = SerialExecutor(workspace)
         workers = cache(partial(self._workers, stack)) if self.parallel else None
         if workers and self.plan.method.solves_whole:
-            yield from workers().map(_point_on_worker, ((index, self._plan_of(index)) for index in indices))
+            plans = ((index, self._plan_of(index)) for index in indices)
+            yield from self._relaying(workers).map(_point_on_worker, plans)
             return
-        if workers and self.options.scheduler:  # this may be a login node
-            executor = workers()
+        if workers and self.options.scheduler:  # this may be a login node, so all pieces go there
+            workers()
         workspace.backend.start()
         load_numba()  # while Psi4 loads
         for index in indices:
@@ -116,10 +140,12 @@ class Job:
             checkpoints = self._checkpoints(index)
             workspace.warn = partial(self.progress.warning, variables=dict(plan.deck.keys.variables))
             workspace.report, workspace.checkpoints = self._report, checkpoints
-            runner = PieceRunner(executor, checkpoints, self.progress.pieces, workers)
+            relaying = partial(self._relaying, workers, index) if workers else None
+            executor = relaying() if relaying and self.options.scheduler else SerialExecutor(workspace)
+            runner = PieceRunner(executor, checkpoints, self.progress.pieces, relaying)
             saved = checkpoints.load(SOLVER)
             start = saved.snapshot() if saved else None
-            yield index, attempt(partial(solve_point, workspace, plan, runner, _Watcher(self, index), start))
+            yield index, attempt(partial(_traced_point, workspace, plan, runner, _Watcher(self, index), start))
 
     def _workers(self, stack: ExitStack) -> Executor:
         """Start or reach the workers. By default, a cluster's use all of their nodes' cores and memory."""
@@ -129,10 +155,18 @@ class Job:
         memory = self.share.memory if local or options.memory else None
         return stack.enter_context(dask_executor(options.jobs, options.scheduler, self.plan.integrals, threads, memory))
 
+    def _relaying(self, workers: Callable[[], Executor], index: int | None = None) -> Executor:
+        """The workers, with access to saved work. Their tasks are pieces of point `index`, or else whole points."""
+        if not (self.store or self.reuse.files):
+            return workers()
+        return RelayingExecutor(
+            workers(), self.library, lambda key: self._checkpoints(key if index is None else index).shelf
+        )
+
     def _tell(self, notes: Iterable[str]) -> None:
         """Show each note once. Some are known only with a point's orbitals."""
         for note in notes:
-            if note not in self._told_notes:
+            if note not in self._told_notes and not self.reuse.is_fault(note):
                 self._told_notes.add(note)
                 self.progress.note(note)
 
@@ -145,7 +179,9 @@ class Job:
         stop_if_asked()
 
     def _checkpoints(self, index: int) -> Checkpoints:
-        return Checkpoints(_PointShelf(self.store, index) if self.store else None)
+        if self.store:
+            return Checkpoints(_PointShelf(self.store, index), self.library)
+        return Checkpoints(None, self.library if self.reuse.files else None)
 
     def _plan_of(self, index: int) -> Plan:
         """The plan at one point of the scan."""
@@ -158,12 +194,14 @@ class Job:
             if self.scan is None or isinstance(record, StorageError):
                 raise record
             record = failed_point(self._plan_of(index), record)
-        result = replace(record.result, index=index)
+        notes = self.reuse.notes(self.library) + (self.reuse.unused_notes() if len(self.indices) == 1 else [])
+        result = replace(record.result, index=index, notes=record.result.notes + notes)
         with uninterrupted():
             if result.converged:
                 self._latest = None
             if self.store:
-                self.store.save_point(Record(result, record.arrays))
+                name = self.names.of(self._plan_of(index)) if is_final(result) else None
+                self.store.save_point(Record(result, record.arrays | ({NAME: name} if name else {})))
             self.save_latest()
             self._tell(result.notes)
             self.progress.finished(result)
@@ -227,8 +265,17 @@ def _header_of(plan: Plan) -> Tree:
 
 
 def _point_on_worker(workspace: Workspace, plan: Plan) -> Record:
-    """Solve a point on a worker. That has no access to the file, so its point is saved whole or not at all."""
-    return solve_point(workspace, plan, runner_in_place(workspace))
+    """Solve a point on a worker. That writes no file, so nothing of its point is saved until it ends."""
+    return _traced_point(workspace, plan, runner_in_place(workspace))
+
+
+def _traced_point(
+    workspace: Workspace, plan: Plan, runner: Runner, observe: Observer = unobserved, start: Snapshot | None = None
+) -> Record:
+    """The record of `solve_point`, with the names of the pieces that went into it."""
+    with workspace.checkpoints.tracing() as uses:
+        record = solve_point(workspace, plan, runner, observe, start)
+    return Record(record.result, record.arrays | {USES: "\n".join(uses)})
 
 
 class _Watcher:

@@ -1,11 +1,16 @@
 """How a job is to be run, as opposed to what it computes."""
 
-from collections.abc import Mapping, Sequence
+import os
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from math import prod
+from pathlib import Path
+from typing import cast
 
 from xrsolve.errors import InputError
 from xrsolve.jobs.progress import Progress
+
+PathLike = str | os.PathLike[str]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,7 +20,8 @@ class Options:
     `threads` and `memory` are for the whole job, or with a `scheduler` for each task; None takes what the batch system
     or the machine allows. `memory` is in bytes, or text such as "8GB". `resume` continues an existing result file, and
     `force` replaces it. Points and pieces run on `jobs` local worker processes, or on the Dask cluster whose address is
-    `scheduler`. `progress` is told of each step.
+    `scheduler`. `reuse` is an earlier result file, or several, from which the job takes whatever it would compute
+    again. `progress` is told of each step.
     """
 
     threads: int | None = None
@@ -24,6 +30,7 @@ class Options:
     force: bool = False
     jobs: int = 1
     scheduler: str | None = None
+    reuse: PathLike | Iterable[PathLike] | None = ()
     progress: Progress = field(default_factory=Progress)
 
     def __post_init__(self) -> None:
@@ -31,6 +38,16 @@ class Options:
             raise InputError("--resume continues a file and --force replaces it; give one of them")
         if self.jobs < 1 or (self.jobs > 1 and self.scheduler):
             raise InputError("give either --jobs with 1 or more, or --scheduler")
+        files = [] if self.reuse is None else self.reuse
+        paths = list(files) if isinstance(files, Iterable) and not isinstance(files, str) else [files]
+        if not all(isinstance(path, str | os.PathLike) for path in paths):
+            raise InputError("reuse takes the path of a result file, or several")
+        object.__setattr__(self, "reuse", tuple(map(Path, paths)))  # once, since it may be an iterator
+
+    @property
+    def reused_files(self) -> tuple[Path, ...]:
+        """The files that `reuse` names."""
+        return cast(tuple[Path, ...], self.reuse)
 
 
 @dataclass(frozen=True)

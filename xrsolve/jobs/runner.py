@@ -50,9 +50,10 @@ class PieceRunner:
     def first_saved(self, stage: Stage[Any], alike: Sequence[tuple[Hashable, Piece]]) -> int | None:
         """The number of the first piece that is saved. The point's own come first, as its others may rest on them."""
         shelf, library = self.checkpoints.shelf, self.checkpoints.library
-        for number, (label, _) in enumerate(alike):
+        labels = [label for label, _ in alike]
+        for label in dict.fromkeys(labels):
             if shelf is not None and shelf.get(stage.checkpoint_name(label)) is not None:
-                return number
+                return labels.index(label)
         if library is None or not library.has_stage(stage.name):
             return None
         return next((k for k, (_, piece) in enumerate(alike) if stage.piece_name(key_of(piece)) in library), None)

@@ -120,14 +120,19 @@ def reading(path: Path) -> Iterator[h5py.File]:
 
 
 def write_tree(group: h5py.Group, tree: Tree) -> None:
-    """Write dicts as groups and all else but None as datasets. Text loses what HDF5 cannot hold, such as NUL."""
+    """Write dicts as groups and all else but None as datasets."""
     for name, value in tree.items():
         if isinstance(value, dict):
             write_tree(group.require_group(name), value)
         elif isinstance(value, str):
-            group[name] = value.replace("\0", "").encode(errors="replace").decode()
+            group[name] = storable_text(value)
         elif value is not None:
             group[name] = value
+
+
+def storable_text(text: str) -> str:
+    """The text without what HDF5 cannot hold, such as NUL."""
+    return text.replace("\0", "").encode(errors="replace").decode()
 
 
 def read_tree(node: h5py.Group | h5py.Dataset) -> Any:

@@ -5,31 +5,24 @@ few random sums of all their real numbers, written out in full. A hash of rounde
 thousands of coefficients, a rounding error would take some across the border between two rounded values.
 """
 
-import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
 SKETCH_LENGTH = 4  # sums; inputs that differ by 100 times SAME_SKETCH agree in all four by a chance below 1e-7
-SAME_SKETCH = 1e-8  # in atomic units; far above the rounding errors of the inputs, and below any change that is meant
+SAME_SKETCH = 1e-9  # in atomic units; far above the rounding errors of the inputs, and below any change that is meant
 
-# The members that a saved piece has beside its result. A scan's point has them too.
+# What a saved piece has beside its result. A converged point is a piece too.
 NAME = "piece"  # its name
 USES = "uses"  # the names of the pieces that went into it, one on each line
 CHECKSUM = "checksum"
-
-_NAME = re.compile(rf".+-[0-9a-f]+-[0-9a-f]{{{16 * SKETCH_LENGTH}}}")
 
 
 def piece_name(stage: str, digest: str, sketch: Sequence[float]) -> str:
     """The name of a stage's piece whose inputs have this digest and this sketch."""
     return f"{stage}-{digest}-{np.array(sketch, '>f8').tobytes().hex()}"
-
-
-def is_piece_name(name: str) -> bool:
-    """Whether a name was made by `piece_name`."""
-    return _NAME.fullmatch(name) is not None
 
 
 def stage_of(name: str) -> str:
@@ -40,17 +33,17 @@ def stage_of(name: str) -> str:
 class PieceNames:
     """A set of pieces' names, in which a name finds another that differs from it only by rounding errors."""
 
-    def __init__(self, names: Iterable[str] = ()) -> None:
+    def __init__(self) -> None:
+        self.stages: set[str] = set()
         self._exact: set[str] = set()
         # By stage and digest, and by the whole part of the first sum in units of SAME_SKETCH.
         self._bins: dict[tuple[str, int], list[str]] = defaultdict(list)
-        for name in names:
-            self.add(name)
 
     def add(self, name: str) -> None:
         """Enter one name."""
         if name not in self._exact:
             self._exact.add(name)
+            self.stages.add(stage_of(name))
             start, sketch = _split(name)
             self._bins[start, int(sketch[0] // SAME_SKETCH)].append(name)
 
@@ -65,6 +58,10 @@ class PieceNames:
 
 
 def _split(name: str) -> tuple[str, np.ndarray]:
-    """A name's stage and digest, and its sketch."""
-    start, _, sketch = name.rpartition("-")
-    return start, np.frombuffer(bytes.fromhex(sketch), ">f8")
+    """A name's stage and digest, and its sketch. A name that damage has garbled matches no other."""
+    start, _, digits = name.rpartition("-")
+    with suppress(ValueError):
+        sketch = np.frombuffer(bytes.fromhex(digits), ">f8").reshape(SKETCH_LENGTH)
+        if np.all(np.abs(sketch) < 1 / SAME_SKETCH**2):
+            return start, sketch
+    return name, np.zeros(SKETCH_LENGTH)

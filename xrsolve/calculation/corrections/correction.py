@@ -11,6 +11,7 @@ With two bases of cardinal numbers X < Y, the large one's SCF part is taken and 
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
@@ -49,6 +50,11 @@ class _Part(SystemPiece):
     @property
     def variant(self) -> Hashable:
         return self.method, "" if self.basis == XR_ORBITALS else self.basis  # as the checkpoints are named
+
+    @property
+    def key_parts(self) -> dict[str, Any]:
+        """The parts of any piece's key. In a basis of its own, the method does not see XR's Hamiltonian."""
+        return super().key_parts | ({} if self.basis == XR_ORBITALS else {"source": None, "names": None})
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from xrsolve.calculation.checkpoints import Stage
 from xrsolve.calculation.methods.consistency import IN_GROUND_STATE, ground_state_check, inconsistencies
 from xrsolve.calculation.methods.solving import outcome_of, solve_system
 from xrsolve.calculation.methods.task import Task
-from xrsolve.calculation.pieces import PieceResult, SystemPiece, congruence_of, piece_warnings
+from xrsolve.calculation.pieces import PieceResult, SystemPiece, congruence_of, piece_warnings, run_one_of_each
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.report.outcome import Outcome
 from xrsolve.calculation.sites import in_standard_order
@@ -58,8 +58,8 @@ def run_increments(task: Task) -> Outcome:
     """The lowest energy by the many-body expansion. The additions enter the reported increments, but not the total."""
     plan, groups, orders = task.plan, task.plan.groups, task.plan.orders
     truncated = all(len(group) < len(plan.sites) for group in groups)
-    pieces, keys, members = _distinct_pieces(task, truncated)
-    solved = task.runner.run(INCREMENTS, _solve_group, pieces)
+    alike, keys, members = _congruent_pieces(task, truncated)
+    solved, pieces = run_one_of_each(task.runner, INCREMENTS, _solve_group, alike)
     # The roots with the fragments' own states count only if every group has one. A mixture would be worse than none.
     may_hold = all(group.held or min(group.own_weights) >= IN_GROUND_STATE for group in solved.values())
     roots = {key: group.held if may_hold and group.held else group for key, group in solved.items()}
@@ -98,33 +98,25 @@ def run_increments(task: Task) -> Outcome:
     )
 
 
-def _distinct_pieces(
+def _congruent_pieces(
     task: Task, truncated: bool
-) -> tuple[dict[Hashable, _GroupPiece], dict[Group, Hashable], dict[Group, Group]]:
-    """One piece for each set of congruent groups; each group's key; and its members in its piece's order."""
+) -> tuple[dict[Hashable, list[_GroupPiece]], dict[Group, Hashable], dict[Group, Group]]:
+    """The pieces of each set of congruent groups; each group's key; and its members in its piece's order."""
     plan, settings = task.plan, task.plan.settings(0)
     rank = np.argsort(in_standard_order(plan.sites))
-    pieces: dict[Hashable, _GroupPiece] = {}
+    pieces: dict[Hashable, list[_GroupPiece]] = {}
     keys: dict[Group, Hashable] = {}
     members: dict[Group, Group] = {}
     for group in sorted(plan.groups, key=lambda group: sorted(rank[list(group)])):
         ranked = sorted(group, key=lambda m: rank[m])
         keys[group], order = congruence_of([plan.sites[m] for m in ranked])
         members[group] = tuple(ranked[k] for k in order)
-        if keys[group] in pieces:
-            continue
         sites = [plan.sites[m] for m in members[group]]
         aligned = high_spin([site.fragment for site in sites]) if plan.deck.keys.xr.multiplicity else None
         counterpoise = task.additions["counterpoise"].energies[group] if "counterpoise" in task.additions else 0.0
-        pieces[keys[group]] = _GroupPiece(
-            members[group],
-            sites,
-            plan.source,
-            replace(settings, multiplicity=aligned),
-            plan.orders,
-            counterpoise,
-            truncated,
-        )
+        in_its_spin = replace(settings, multiplicity=aligned)
+        piece = _GroupPiece(members[group], sites, plan.source, in_its_spin, plan.orders, counterpoise, truncated)
+        pieces.setdefault(keys[group], []).append(piece)
     return pieces, keys, members
 
 

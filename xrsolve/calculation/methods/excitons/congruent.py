@@ -43,6 +43,10 @@ class Distinct:
         """All groups that this one stands for, each with its molecules in ascending order."""
         return [tuple(sorted(group)) for image in self.images for group in image.groups]
 
+    def in_solved_order(self, group: Group) -> Group:
+        """One of the `groups`, with its molecules in the order of those of the solved group that they stand for."""
+        return next(listed for image in self.images for listed in image.groups if sorted(listed) == list(group))
+
 
 def distinct_groups(groups: Sequence[Group], sites: Sequence[Site], shapes: Sequence[Shape]) -> list[Distinct]:
     """The groups sorted into congruent ones. shapes[m] has the orbitals and states of the molecule at sites[m]."""

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from xrsolve.deck.resolved import letter
 from xrsolve.excitons.basis import ANION, CATION, CHARGES, SINGLET, TRIPLET, LocalExcitation, Manifold
 from xrsolve.excitons.choice import Need
 from xrsolve.excitons.group import IntruderState
@@ -28,18 +27,18 @@ def unmet_need_warning(name: str, kind: str, need: Need, states: MoleculeStates,
     return f"excitons: the model of {name} lacks its {state}, which {cause}; {remedy}"
 
 
-def intruder_description(intruder: IntruderState, fragments: Sequence[int]) -> str:
-    """What an intruder of the group of these `fragments` mixes with, and how to be rid of it."""
+def intruder_description(intruder: IntruderState) -> str:
+    """What an intruder mixes with, and how to be rid of it. {0}, {1}, ... stand for the letters of its molecules."""
     in_model = {excitation.molecule: excitation.label for excitation in intruder.product}
     outside = [
         {m: (part.charge, part.name) for m, part in enumerate(multiplets) if part.name != "S0" or part.charge}
         for multiplets in intruder.mixes_with
     ]
-    names = " and ".join(_product_name(states, fragments) for states in outside) or "other states"
+    names = " and ".join(_product_name(states) for states in outside) or "other states"
     setting = _setting_that_takes_in([name for _, name in outside[0].values()]) if outside else None
     remedy = f"take that in by `{setting}` under many_body.states" if setting else "ask for fewer roots, or use direct"
     return (
-        f"{_product_name(in_model, fragments)} is only {intruder.spanned:.0%} within the roots that stand for the "
+        f"{_product_name(in_model)} is only {intruder.spanned:.0%} within the roots that stand for the "
         f"model's products, since it mixes with {names}; {remedy}"
     )
 
@@ -53,11 +52,9 @@ def _setting_that_takes_in(names: list[str]) -> str | None:
     return "triplet_pairs: true" if names == ["T1", "T1"] else None
 
 
-def _product_name(states: Mapping[int, tuple[int, str]], fragments: Sequence[int]) -> str:
-    """A name such as A+(D0) C-(D1), from the charge and name of the state of each of a group's excited molecules."""
-    return " ".join(
-        f"{letter(fragments[m])}{'+' * charge}{'-' * -charge}({name})" for m, (charge, name) in sorted(states.items())
-    )
+def _product_name(states: Mapping[int, tuple[int, str]]) -> str:
+    """A name such as {0}+(D0) {2}-(D1), from the charge and name of the state of each excited molecule of a group."""
+    return " ".join(f"{{{m}}}{'+' * charge}{'-' * -charge}({name})" for m, (charge, name) in sorted(states.items()))
 
 
 def omitted_states(manifold: Manifold, molecules: Sequence[MoleculeStates], centres: Array) -> dict[str, float]:

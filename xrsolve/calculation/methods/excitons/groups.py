@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from xrsolve.calculation.checkpoints import Stage
 from xrsolve.calculation.methods.excitons.doubts import intruder_description
 from xrsolve.calculation.pieces import PieceResult, SystemPiece
 from xrsolve.calculation.workspace import PROGRAM_BYTES, Workspace
+from xrsolve.deck.resolved import letter
 from xrsolve.errors import LimitError
 from xrsolve.excitons.basis import Manifold
 from xrsolve.excitons.group import GroupHamiltonian, GroupSolver
@@ -27,6 +28,12 @@ class GroupPiece(SystemPiece):
     settings: Settings
     summed: bool  # whether the aggregate has further molecules
 
+    @property
+    def key_parts(self) -> dict[str, Any]:
+        """The parts of any piece's key. A group has as many roots as its model has products, whatever the deck asks."""
+        parts = super().key_parts
+        return parts | {"settings": replace(parts["settings"], roots=0)}
+
 
 @dataclass(frozen=True, eq=False)
 class SolvedGroup(PieceResult):
@@ -36,7 +43,7 @@ class SolvedGroup(PieceResult):
     matrices: dict[str, Array]  # over the model's products
     dipoles: Array  # from the ground state, [singlet product, axis]
     leaks: dict[str, Array]  # [product, intruder]: the amplitude that a product loses to a state outside the model
-    intruders: dict[str, list[str]]  # in words, one for each column of the leaks
+    intruders: dict[str, list[str]]  # from `intruder_description`, one for each column of the leaks
     iterations: int
     error_estimate: float
 
@@ -45,9 +52,12 @@ class SolvedGroup(PieceResult):
         matrices, leaks = _by_manifold(self.matrices, manifolds), _by_manifold(self.leaks, manifolds)
         return GroupHamiltonian(self.binding, matrices, self.dipoles, leaks)
 
-    def intruders_in(self, manifolds: Sequence[Manifold]) -> dict[Manifold, list[str]]:
-        """The descriptions of the group's intruders in each of these manifolds."""
-        return _by_manifold(self.intruders, manifolds)
+    def intruders_in(self, manifolds: Sequence[Manifold], fragments: Sequence[int]) -> dict[Manifold, list[str]]:
+        """The descriptions of the group's intruders in each of these manifolds, if its molecules have these numbers."""
+        return {
+            manifold: [text.format(*map(letter, fragments)) for text in descriptions]
+            for manifold, descriptions in _by_manifold(self.intruders, manifolds).items()
+        }
 
 
 GROUPS = Stage("groups", SolvedGroup)
@@ -75,7 +85,7 @@ def solve_group(workspace: Workspace, piece: GroupPiece) -> SolvedGroup:
         dipoles=effective.dipoles,
         leaks={manifold.name: leaks for manifold, leaks in effective.leaks.items()},
         intruders={
-            manifold.name: [intruder_description(intruder, piece.fragments) for intruder in intruders]
+            manifold.name: [intruder_description(intruder) for intruder in intruders]
             for manifold, intruders in group.intruders.items()
         },
         iterations=max(len(solution.history) for solution in solutions),

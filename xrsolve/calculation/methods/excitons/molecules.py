@@ -3,11 +3,13 @@
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from math import comb, isqrt
 
 import numpy as np
 
 from xrsolve.calculation.checkpoints import Stage
+from xrsolve.calculation.keys import key_of
 from xrsolve.calculation.methods.excitons.doubts import STATE_KEYS, unmet_need_warning
 from xrsolve.calculation.methods.task import Task
 from xrsolve.calculation.pieces import PieceResult, SystemPiece
@@ -46,6 +48,9 @@ class _MoleculePiece(SystemPiece):
 
 
 MOLECULES = Stage("molecules", Shape)
+# A molecule is solved again among more molecules, or for other roots. It then gets the very states that it had, however
+# rounding would mix a degenerate level, so that its groups need not be solved again.
+MODEL_STATES = Stage("model states", MoleculeStates)
 
 
 def shape_key(site: Site) -> Hashable:
@@ -62,9 +67,7 @@ def solve_shapes(task: Task) -> tuple[list[Shape], Array, list[str]]:
         ion = CATION if deck.carrier > 0 else ANION
         counts = dict.fromkeys(counts, 0) | {ion: counts[ion]}
     screened = bool(deck.keys.dynamic_correlation) and len(plan.neighbours) < comb(len(plan.sites), 2)
-    # The Coulomb couplings between all local singlets of the aggregate are one dense matrix, which has to fit.
-    local_singlets = isqrt(int(max(task.workspace.memory - PROGRAM_BYTES, 0) / COUPLING_BYTES))
-    most_singlets = int(np.clip(local_singlets // len(plan.sites) - 1, 1, MOST_CHOSEN))
+    most_singlets = most_singlets_of(task.workspace.memory, len(plan.sites))
     populations = Counter(_species(site) for site in plan.sites)
     pieces: dict[Hashable, _MoleculePiece] = {}
     keys = []  # of each molecule's piece
@@ -76,6 +79,12 @@ def solve_shapes(task: Task) -> tuple[list[Shape], Array, list[str]]:
     numbers = {key: k for k, key in enumerate(pieces)}
     warnings = dict.fromkeys(warning for shape in shapes for warning in shape.warnings)
     return shapes, np.array([numbers[key] for key in keys]), list(warnings)
+
+
+def most_singlets_of(memory: float, molecules: int) -> int:
+    """The most singlets of each of so many molecules for which their dense Coulomb couplings fit in `memory` bytes."""
+    local_singlets = isqrt(int(max(memory - PROGRAM_BYTES, 0) / COUPLING_BYTES))
+    return int(np.clip(local_singlets // molecules - 1, 1, MOST_CHOSEN))
 
 
 def _species(site: Site) -> Hashable:
@@ -107,14 +116,14 @@ def _solve_molecule(workspace: Workspace, piece: _MoleculePiece) -> Shape:
     inactive, active = np.hsplit(alone.orbitals.coefficients, [site.fragment.frozen_core])
     if not piece.source.separable:
         embedded = piece.source.system(workspace, piece.sites, orthonormal=True).dipole
-        states, warnings = _model_states(piece, alone.fci, embedded.one_body if embedded else None)
+        states, warnings = _model_states(workspace, piece, alone.fci, embedded.one_body if embedded else None)
         unknown = np.zeros((states.counts[SINGLET], 3))
         dipoles = states.transition_moments(embedded.one_body) if embedded else unknown
         return Shape(states, active, None, dipoles, unknown, warnings=warnings)
 
     molecule = molecule_of([site])
     dipole = -position_integrals(molecule, active)
-    states, warnings = _model_states(piece, alone.fci, dipole)
+    states, warnings = _model_states(workspace, piece, alone.fci, dipole)
     cloud = Cloud.of(molecule, inactive, active, states)
     if piece.screened and states.counts[SINGLET]:
         cloud = _screened(workspace, piece, cloud, states)
@@ -122,14 +131,18 @@ def _solve_molecule(workspace: Workspace, piece: _MoleculePiece) -> Shape:
     return Shape(states, active, cloud, states.transition_moments(dipole), magnetic, warnings=warnings)
 
 
-def _model_states(piece: _MoleculePiece, fci: FragmentFCI, dipole: Array | None) -> tuple[MoleculeStates, list[str]]:
+def _model_states(
+    workspace: Workspace, piece: _MoleculePiece, fci: FragmentFCI, dipole: Array | None
+) -> tuple[MoleculeStates, list[str]]:
     """The molecule's states in the model, and a warning for each kind of which it needs more than it gets."""
     fragment = piece.sites[0].fragment
     needs = needs_of(fci, fragment.closed_pairs, piece.wanted, dipole)
     chosen = dict.fromkeys(piece.counts, 1) | {kind: need.count for kind, need in needs.items()}
     chosen[SINGLET] = min(chosen[SINGLET], piece.most_singlets)
     counts = {kind: chosen[kind] if in_deck is None else in_deck for kind, in_deck in piece.counts.items()}
-    states = MoleculeStates.of(fci, fragment.closed_pairs, counts)
+    key = key_of(piece.sites[0].inputs, fci.constant, fci.one_body, fci.two_body, counts)
+    solve = partial(MoleculeStates.of, fci, fragment.closed_pairs, counts)
+    states = workspace.checkpoints.saved_or_computed(MODEL_STATES, key, solve)
     if states.counts[GROUND] > 1:
         raise InputError(
             f"excitons needs one ground state of each molecule, and the lowest singlet of {fragment.name} is "

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -11,6 +12,7 @@ from xrsolve.calculation.methods.excitons.congruent import Distinct, centres_of,
 from xrsolve.calculation.methods.excitons.groups import GROUPS, GroupPiece, SolvedGroup, solve_group
 from xrsolve.calculation.methods.excitons.molecules import Shape, shape_key, solve_shapes
 from xrsolve.calculation.methods.excitons.parameters import innermost, pair_report, site_energies
+from xrsolve.calculation.methods.excitons.representatives import with_saved_representative
 from xrsolve.calculation.methods.excitons.roots import ExcitonRoots
 from xrsolve.calculation.methods.task import Task
 from xrsolve.calculation.pieces import piece_warnings
@@ -39,12 +41,17 @@ def run_excitons(task: Task) -> Outcome:
     centres = centres_of(plan.sites)
     weights = expansion_weights([*((m,) for m in range(len(molecules))), *plan.groups])
     distinct = distinct_groups(plan.groups, plan.sites, molecules)
-    needed = {
-        _checkpoint_key(plan, congruent.group, molecules, centres): congruent
-        for congruent in distinct
-        if any(_weights_of(congruent.groups, weights))
-    }
-    pieces = {key: _piece(plan, congruent.group, molecules, manifolds) for key, congruent in needed.items()}
+
+    def labelled_piece(group: Group) -> tuple[Hashable, GroupPiece]:
+        return _checkpoint_key(plan, group, molecules, centres), _piece(plan, group, molecules, manifolds)
+
+    needed, pieces = {}, {}
+    for congruent in distinct:
+        if any(_weights_of(congruent.groups, weights)):
+            chosen = with_saved_representative(task, congruent, molecules, labelled_piece)
+            key, piece = labelled_piece(chosen.group)
+            # Messages name the first of the groups, whichever of them is solved.
+            needed[key], pieces[key] = chosen, replace(piece, fragments=chosen.in_solved_order(congruent.group))
     solved = task.runner.run(GROUPS, solve_group, pieces)
 
     task.workspace.report(f"the Hamiltonian of {len(molecules)} molecules")
@@ -99,7 +106,7 @@ def _wanted_manifolds(deck: Deck) -> list[Manifold]:
 
 
 def _checkpoint_key(plan: Plan, group: Group, molecules: Sequence[Shape], centres: Array) -> Hashable:
-    """All that decides a group's Hamiltonian: each molecule's shape and model states, and where it lies."""
+    """What tells a group from the others of its point: each molecule's shape and model states, and where it lies."""
     members = tuple((shape_key(plan.sites[m]), *sorted(molecules[m].states.counts.items())) for m in group)
     return placement_fingerprint(members, centres[list(group)])
 
@@ -121,7 +128,7 @@ def _group_copies(
             carried_over(hamiltonian, piece.molecules, image.turns, image.rotation),
             image.groups,
             _weights_of(image.groups, weights),
-            solved.intruders_in(piece.manifolds),
+            solved.intruders_in(piece.manifolds, piece.fragments),
         )
         for image in congruent.images
     ]
