@@ -6,7 +6,9 @@ Start at `molecule.py`, which has the types that the rest of xrsolve sees, and t
     Back ends         pyscf_molecule.py and pyscf_backend.py; psi4_backend.py and psi4_worker.py
     The SCF           stability.py, which searches for its lowest minimum with hessian.py, frontier.py and metals.py
     Fitting           three_index.py, and fitting.py for PySCF's own solvers
-    Other integrals   excitations.py for the dressing, with scratch.py; multipoles.py
+    For the dressing  excitations.py, then exact_repulsion.py and fitted_repulsion.py, which uses occupied_factors.py,
+                      kept_integrals.py, natural_auxiliary.py and scratch.py
+    Other integrals   multipoles.py
     Files             fcidump.py and molden.py
 
 Importing the package loads PySCF, for the reason that `blas.py` gives.

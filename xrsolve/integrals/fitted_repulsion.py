@@ -20,7 +20,7 @@ from weakref import finalize
 import numpy as np
 
 from xrsolve.integrals.excitations import HELD_SHARE, ExcitationIntegrals, OrbitalsByRole, Report
-from xrsolve.integrals.kept_integrals import KeptIntegrals
+from xrsolve.integrals.kept_integrals import KEPT_BYTES, KeptIntegrals
 from xrsolve.integrals.molecule import Integrals, Molecule
 from xrsolve.integrals.natural_auxiliary import compress
 from xrsolve.integrals.occupied_factors import OccupiedFactors
@@ -88,7 +88,7 @@ class FittedRepulsion:
         """Make the pass over the three-index integrals, and fit them."""
         integrals = ThreeIndex(self._mole, fitting_basis(self._molecule, self._mole))
         width = self._occupied * self._unfilled
-        precision = np.float32 if integrals.count * width >= SINGLE_FROM else np.float64
+        precision = _precision_for(integrals.count * width)
         files = ExitStack()
         finalize(self, files.close)
         excited = files.enter_context(scratch_matrix(integrals.count, width, self._memory, precision))
@@ -152,6 +152,23 @@ class FittedRepulsion:
             excited[rows, : turned.shape[1]] = turned
 
         parallel_map(turn, runs(0, auxiliary, BLOCK_ELEMENTS / max(width, 1)), 2.0 * auxiliary * width * self._unfilled)
+
+
+def fitted_bytes(molecule: Molecule, inactive: int, active: int) -> tuple[float, float]:
+    """The bytes that a `FittedRepulsion` over so many orbitals must hold, and those that it holds if there is room."""
+    shells = (shell for symbol in molecule.symbols for shell in molecule.fitting[symbol])
+    auxiliary = sum(shell.size(molecule.cartesian) for shell in shells)
+    occupied = inactive + active
+    excited = auxiliary * occupied * (molecule.functions - inactive)
+    precision = _precision_for(excited)
+    metric = 3 * auxiliary**2  # with its factor and the inverse of that
+    kept = KEPT_BYTES * auxiliary * molecule.functions**2 / 2 if precision is np.float32 else 0.0
+    return 8.0 * (metric + auxiliary * occupied**2 / 2), np.dtype(precision).itemsize * excited + kept
+
+
+def _precision_for(factors: int) -> type:
+    """The type of number for so many factors from the occupied to the unfilled orbitals."""
+    return np.float32 if factors >= SINGLE_FROM else np.float64
 
 
 @dataclass(frozen=True)

@@ -93,7 +93,7 @@ class ThreeIndex:
         `kept` has the integrals of the first runs. The others take another pass, whose progress `report` hears.
         """
         weights = self._inverse_factor.T @ density
-        ends = np.cumsum([0, *(len(run.units) for run in kept)])
+        ends = np.cumsum([0, *(run.functions for run in kept)])
         parts = parallel_stream(lambda k: kept[k].coulomb(weights[ends[k] : ends[k + 1]]), range(len(kept)), np.inf)
         total = sum(parts)
         for rows, part in self.map(lambda rows, packed: weights[rows] @ packed, first=ends[-1]):
