@@ -13,6 +13,7 @@ Read the files in this order:
     amplitudes.py     the first-order amplitudes, handed block by block to any number of consumers
     second_order.py   one consumer: the second-order Hamiltonian, from `classes.py`, in the form of `operator.py`
     intruders.py      another consumer: the search for orbitals that belong in the active space
+    distant.py        a third consumer: the screening of transitions that couple to a distant molecule
     memory.py         the estimate of the memory that all this takes
 
 Where to extend it:

@@ -50,6 +50,12 @@ _POWERS = [axes for degree in range(3) for axes in combinations_with_replacement
 _TO_CHARGES = np.linalg.pinv(np.array([_CLOUD[:, list(axes)].prod(axis=1) for axes in _POWERS])).T
 
 
+def point_charges(molecule: Molecule, densities: Array) -> Array:
+    """The charges [..., point] of a molecule's cloud that stand for electron densities[..., function, function]."""
+    by_atom = -atomic_multipoles(molecule, densities) @ _TO_CHARGES
+    return by_atom.reshape(*by_atom.shape[:-2], by_atom.shape[-2] * len(_CLOUD))
+
+
 @dataclass(frozen=True)
 class Cloud:
     """The point charges that stand for one molecule's densities.
@@ -70,15 +76,10 @@ class Cloud:
             densities[kind] = states.densities(kind, kind) - np.eye(states.counts[kind])[:, :, None, None] * ground
         over_basis = {kind: active @ density @ active.T for kind, density in densities.items()}
         over_basis[GROUND] = active @ ground @ active.T + 2 * inactive @ inactive.T
-        moments = {kind: -atomic_multipoles(molecule, density) for kind, density in over_basis.items()}
-        moments[GROUND][..., 0] += molecule.nuclear_charges
-
+        charges = {kind: point_charges(molecule, density) for kind, density in over_basis.items()}
+        charges[GROUND] += np.outer(molecule.nuclear_charges, _TO_CHARGES[0]).ravel()
         atoms = molecule.coordinates - molecule.coordinates.mean(axis=0)
-        points = (atoms[:, None] + _CLOUD).reshape(-1, 3)
-        charges = {
-            kind: (by_atom @ _TO_CHARGES).reshape(*by_atom.shape[:2], len(points)) for kind, by_atom in moments.items()
-        }
-        return cls(points, charges)
+        return cls((atoms[:, None] + _CLOUD).reshape(-1, 3), charges)
 
     def transfer(self, offset: Array) -> Array:
         """The couplings [singlet, singlet] of the molecule with a copy of itself that lies `offset` away."""

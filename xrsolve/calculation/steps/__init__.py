@@ -12,7 +12,10 @@ from xrsolve.calculation.systems.source import Step
 
 def steps_of(plan: Plan) -> tuple[Step, ...]:
     """The steps that the plan's deck asks for, in the order in which they are taken."""
-    steps: list[Step] = []
-    if keys := plan.deck.keys.dynamic_correlation:
-        steps.append(DressingStep(keys, ensemble_rule_of(plan, keys), other_flows_of(plan.deck)))
-    return tuple(steps)
+    return tuple(step for step in (dressing_step_of(plan),) if step)
+
+
+def dressing_step_of(plan: Plan) -> DressingStep | None:
+    """The plan's dressing, if its deck asks for dynamic correlation."""
+    keys = plan.deck.keys.dynamic_correlation
+    return DressingStep(keys, ensemble_rule_of(plan, keys), other_flows_of(plan.deck)) if keys else None

@@ -85,12 +85,12 @@ class DressingStep:
         """Run the dressing, whose result is over `basis.spaces.active`."""
         molecule = basis.molecule
         flow, method = self.keys.flow, self.keys.method
-        repulsion, active, frozen = basis.repulsion(), basis.spaces.active, self._frozen(basis)
+        repulsion, active, frozen = basis.repulsion(), basis.spaces.active, self.frozen(basis)
         dressing = dress(molecule, repulsion, active, ensemble, flow, frozen, basis.report, other_flows, method)
         warnings = [intruder_warning(dressing.intruders, molecule, basis.spaces.overlap)] if dressing.intruders else []
         return AddedIntegrals(dressing.added, warnings, dressing.other_flows)
 
-    def _frozen(self, basis: FullBasis) -> Array:
+    def frozen(self, basis: FullBasis) -> Array:
         """The orbitals that are left uncorrelated, as [basis function, orbital]."""
         return basis.chemical_cores if self.keys.frozen_core else basis.chemical_cores[:, :0]
 

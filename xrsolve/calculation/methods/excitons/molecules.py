@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from math import comb, isqrt
 
@@ -11,9 +11,12 @@ import numpy as np
 from xrsolve.calculation.checkpoints import Stage
 from xrsolve.calculation.keys import key_of
 from xrsolve.calculation.methods.excitons.doubts import STATE_KEYS, unmet_need_warning
+from xrsolve.calculation.methods.excitons.screening import screened
 from xrsolve.calculation.methods.task import Task
 from xrsolve.calculation.pieces import PieceResult, SystemPiece
 from xrsolve.calculation.sites import Site, molecule_of
+from xrsolve.calculation.steps import dressing_step_of
+from xrsolve.calculation.steps.dressing import DressingStep
 from xrsolve.calculation.workspace import PROGRAM_BYTES, Workspace
 from xrsolve.deck.resolved import Deck
 from xrsolve.errors import InputError
@@ -44,7 +47,7 @@ class _MoleculePiece(SystemPiece):
     counts: dict[str, int | None]  # the deck's, by kind of state; None leaves the choice to the molecule
     wanted: Sequence[WantedRoots]
     most_singlets: int  # that the memory allows
-    screened: bool  # whether dressed molecules lie beyond the cutoff
+    screening: DressingStep | None  # the deck's dressing, if any molecules lie beyond the cutoff of each other
 
 
 MOLECULES = Stage("molecules", Shape)
@@ -66,7 +69,7 @@ def solve_shapes(task: Task) -> tuple[list[Shape], Array, list[str]]:
     if deck.carrier:
         ion = CATION if deck.carrier > 0 else ANION
         counts = dict.fromkeys(counts, 0) | {ion: counts[ion]}
-    screened = bool(deck.keys.dynamic_correlation) and len(plan.neighbours) < comb(len(plan.sites), 2)
+    screening = dressing_step_of(plan) if plan.separable and len(plan.neighbours) < comb(len(plan.sites), 2) else None
     most_singlets = most_singlets_of(task.workspace.memory, len(plan.sites))
     populations = Counter(_species(site) for site in plan.sites)
     pieces: dict[Hashable, _MoleculePiece] = {}
@@ -74,7 +77,7 @@ def solve_shapes(task: Task) -> tuple[list[Shape], Array, list[str]]:
     for m, site in enumerate(plan.sites):
         wanted = _wanted_roots(deck, populations[_species(site)])
         keys.append((shape_key(site), *counts.values(), most_singlets))
-        pieces.setdefault(keys[-1], _MoleculePiece((m,), [site], plan.source, counts, wanted, most_singlets, screened))
+        pieces.setdefault(keys[-1], _MoleculePiece((m,), [site], plan.source, counts, wanted, most_singlets, screening))
     shapes = list(task.runner.run(MOLECULES, _solve_molecule, pieces).values())
     numbers = {key: k for k, key in enumerate(pieces)}
     warnings = dict.fromkeys(warning for shape in shapes for warning in shape.warnings)
@@ -125,8 +128,8 @@ def _solve_molecule(workspace: Workspace, piece: _MoleculePiece) -> Shape:
     dipole = -position_integrals(molecule, active)
     states, warnings = _model_states(workspace, piece, alone.fci, dipole)
     cloud = Cloud.of(molecule, inactive, active, states)
-    if piece.screened and states.counts[SINGLET]:
-        cloud = _screened(workspace, piece, cloud, states)
+    if piece.screening and states.counts[SINGLET]:
+        cloud = screened(workspace, site, piece.screening, cloud, states)
     magnetic = states.transition_moments(circulation_integrals(molecule, active)) / 2
     return Shape(states, active, cloud, states.transition_moments(dipole), magnetic, warnings=warnings)
 
@@ -154,16 +157,3 @@ def _model_states(
         if need.count > states.counts[kind] > 0 and (need.bright or need.energy < states.energy(kind) + NEAR)
     ]
     return states, warnings
-
-
-def _screened(workspace: Workspace, piece: _MoleculePiece, cloud: Cloud, states: MoleculeStates) -> Cloud:
-    """The cloud, scaled so that its transitions couple to a distant copy as they do in a dressed pair."""
-    (site,) = piece.sites
-    levels = states.degenerate_sets(SINGLET)
-    offset = cloud.probing_offset(levels)
-    pair = piece.source.system(workspace, [site, replace(site, positions=site.positions + offset)], orthonormal=True)
-    first, second = slice(states.orbitals), slice(states.orbitals, None)
-    across = pair.valence.two_body[first, first, second, second]
-    transitions = states.densities(SINGLET, GROUND)[:, 0]
-    dressed_couplings = np.einsum("jpq,pqrs,ksr->jk", transitions, across, transitions, optimize=True)
-    return cloud.screened(offset, dressed_couplings, levels)
