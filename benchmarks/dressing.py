@@ -1,9 +1,10 @@
-"""The cost and the accuracy of dynamic correlation, against PySCF's MP2 and EOM-CCSD.
+"""The cost and the accuracy of dynamic correlation, against PySCF's MP2, EOM-CCSD, TD-DFT and ADC(2).
 
     python benchmarks/dressing.py speed
     python benchmarks/dressing.py splittings
     python benchmarks/dressing.py binding S22.json
     python benchmarks/dressing.py fission [DIMER.xyz]
+    python benchmarks/dressing.py rivals
 
 docs/how-to/benchmark-data.md tells where to get the files. S22.json is
 
@@ -91,5 +92,23 @@ def fission(path=None):
         row(root["multiplicity"], root["excitation_energy"] * ELECTRONVOLTS, root["oscillator_strength"] or 0, leading)
 
 
+def rivals():
+    """The two lowest excited singlets of two dimers in 6-31G, by xrsolve and by what a user would pick instead."""
+    header("Dimer", "Method", "Seconds", "MB", "Singlets / eV")
+    for name, peers in (("naphthalene", ("tda", "adc")), ("tetracene", ("tda",))):
+        deck = yaml.safe_load((INPUTS / f"{name}_dimer.yaml").read_text())
+        deck |= {"basis": "6-31g", "density_fitting": True, "dynamic_correlation": True}
+        deck["xr"] = {"multiplicity": 1, "roots": 3}
+        for fragment in deck["fragments"]:
+            fragment |= {"xyz": str(INPUTS / fragment["xyz"]), "active_space": FRONTIER}
+        with deck_file(deck) as path:
+            runs = {"xrsolve": xrsolve("run", path)}
+            runs |= {peer: measured(HERE / "pyscf_peers.py", peer, path) for peer in peers}
+        for method, run in runs.items():
+            gaps = run.data if method in peers else [root["excitation_energy"] for root in run.data["roots"][1:]]
+            row(name, method, run.seconds, run.megabytes, ", ".join(f"{gap * ELECTRONVOLTS:.3f}" for gap in gaps))
+
+
 warm_up()
-{"speed": speed, "splittings": splittings, "binding": binding, "fission": fission}[sys.argv[1]](*sys.argv[2:])
+PARTS = {"speed": speed, "splittings": splittings, "binding": binding, "fission": fission, "rivals": rivals}
+PARTS[sys.argv[1]](*sys.argv[2:])

@@ -1,6 +1,6 @@
 """Peers for dressing.py: what PySCF gives for a deck's atoms and basis, with frozen cores, printed as JSON.
 
-python benchmarks/pyscf_peers.py mp2|counterpoise|eom DECK
+python benchmarks/pyscf_peers.py mp2|counterpoise|eom|tda|adc DECK
 """
 
 import json
@@ -13,19 +13,23 @@ from xrsolve.calculation.pieces import among_ghosts
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.sites import molecule_of
 from xrsolve.deck.reader import read_deck
+from xrsolve.integrals.pyscf_backend import chemical_core
 from xrsolve.integrals.pyscf_molecule import fitting_basis, mole_of
 
-from pyscf import cc, mp, scf  # isort: skip (after xrsolve, which picks faster BLAS kernels for it)
+from pyscf import adc, cc, dft, mp, scf  # isort: skip (after xrsolve, which picks faster BLAS kernels for it)
 
 MEGABYTES = 12000
+EXCITED = 2  # singlets that `tda` and `adc` find
+RESIDUAL = 1e-3  # of their eigenvectors; an energy errs to second order in it
+FUNCTIONAL = "lrc-wpbe"  # with no exact exchange at short range, it is the cheapest kind of range-separated hybrid
 
 
-def mean_field(sites):
-    """The converged RHF of the fragments together, density-fitted if the deck is."""
+def mean_field(sites, method=scf.RHF, tolerance=1e-9):
+    """The converged RHF or other `method` of the fragments together, density-fitted if the deck is."""
     molecule = molecule_of(sites)
     mole = mole_of(molecule, 0, 0).set(max_memory=MEGABYTES)
-    field = scf.RHF(mole)
-    return (field.density_fit(fitting_basis(molecule, mole)) if molecule.fitting else field).run(conv_tol=1e-9)
+    field = method(mole)
+    return (field.density_fit(fitting_basis(molecule, mole)) if molecule.fitting else field).run(conv_tol=tolerance)
 
 
 def second_order(field):
@@ -69,5 +73,27 @@ def eom(sites):
     return energies
 
 
+def tda(sites):
+    """The lowest singlet excitation energies of Tamm-Dancoff TD-DFT on a coarse grid, in hartree."""
+
+    def kohn_sham(mole):
+        field = dft.RKS(mole, xc=FUNCTIONAL)
+        field.grids.level = 1
+        return field
+
+    solver = mean_field(sites, kohn_sham, 1e-7).TDA().set_frozen().run(nstates=EXCITED, conv_tol=RESIDUAL)
+    assert all(solver.converged)
+    return solver.e.tolist()
+
+
+def adc2(sites):
+    """The lowest singlet excitation energies of ADC(2), in hartree."""
+    field = mean_field(sites, tolerance=1e-7)
+    solver = adc.ADC(field, frozen=chemical_core(molecule_of(sites)))
+    solver.set(method_type="ee", compute_properties=False, conv_tol=1e-5, tol_residual=RESIDUAL)
+    return solver.kernel(nroots=EXCITED, guess="cis")[0].tolist()
+
+
+PARTS = {"mp2": mp2, "counterpoise": counterpoise, "eom": eom, "tda": tda, "adc": adc2}
 part, deck = sys.argv[1:]
-print(json.dumps({"mp2": mp2, "counterpoise": counterpoise, "eom": eom}[part](Plan.of(read_deck(deck)).sites)))
+print(json.dumps(PARTS[part](Plan.of(read_deck(deck)).sites)))
