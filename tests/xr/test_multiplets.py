@@ -127,7 +127,8 @@ def test_each_fragments_residual(pair, order, transposed):
     image = (matrix.T if transposed else matrix) @ in_determinants(model, ket[None])
     for m, space in enumerate(model.spaces):
         contraction = Contraction(hamiltonian.terms, model.matrices, hamiltonian.total, m, transposed=transposed)
-        environment = contraction.environment((basis, bra), space.irreps, (basis, ket), irrep)
+        irreps = {sector: of_states ^ irrep for sector, of_states in space.irreps.items()}
+        environment = contraction.environment((basis, bra), irreps, (basis, ket[None]), np.array([irrep]))
         (residual,) = outside_residuals(space, [environment], [space.irreps])
         spaces = [space.holding(residual, space.parities) if n == m else model.spaces[n] for n in (0, 1)]
         moved = in_determinants(CompleteModel.of(hamiltonian, spaces), bra[None])

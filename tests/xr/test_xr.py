@@ -18,7 +18,7 @@ from xrsolve.errors import LimitError
 from xrsolve.fragment.space import Space
 from xrsolve.fragment.states import States
 from xrsolve.numerics import parallel
-from xrsolve.numerics.jit import small_gemm
+from xrsolve.numerics.small_products import small_gemm
 from xrsolve.optimize.paper.gradients import monomer_gradient
 from xrsolve.xr import orders, overlap
 from xrsolve.xr.complete_model import CompleteModel
@@ -239,7 +239,8 @@ def test_each_fragments_residual(orbitals, sectors, mirrored, order, transposed)
     squared_norms = []
     for m, space in enumerate(model.spaces):
         contraction = Contraction(hamiltonian.terms, model.matrices, hamiltonian.total, m, transposed=transposed)
-        environment = contraction.environment((basis, bra), space.irreps, (basis, ket), irrep)
+        irreps = {sector: of_states ^ irrep for sector, of_states in space.irreps.items()}
+        environment = contraction.environment((basis, bra), irreps, (basis, ket[None]), np.array([irrep]))
         (residuals,) = outside_residuals(space, [environment], [space.irreps])
         in_place_of_states = {
             sector: residuals[sector].dense if sector in residuals else 0 * states

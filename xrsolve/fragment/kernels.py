@@ -18,7 +18,8 @@ from xrsolve.fragment.blocks import block_starts, census
 from xrsolve.fragment.determinants import IRREPS
 from xrsolve.fragment.states import members
 from xrsolve.numerics.arrays import Array
-from xrsolve.numerics.jit import add_run, copy_run, gemm, helper, kernel, leaf
+from xrsolve.numerics.jit import add_run, copy_run, helper, kernel, leaf
+from xrsolve.numerics.small_products import small_gemm
 
 # The tables that connect the determinants of one side with K. They are named for the bra; the ket has Q and S.
 #   0  address[outer K, link]   the side's outer string, C_P |K>
@@ -99,12 +100,14 @@ def string_kernel(
                 _move(True, right, depth, width, ket, ket_order, middle, irrep, first, last)
                 if measure:
                     _move(True, left, height, width, bra, bra_order, middle, irrep, first, last)
-                    gemm(False, True, height, depth, width, 1.0, left, 0, width, right, 0, width, 1.0, matrix, 0, depth)
+                    small_gemm(
+                        False, True, height, depth, width, left, 0, width, right, 0, width, 1.0, matrix, 0, depth
+                    )
                     if picking:
                         _pick(True, picked, block, row_edges, column_edges, bra_labels[string], ket_labels[string])
                 else:
-                    gemm(
-                        False, False, height, width, depth, 1.0, matrix, 0, depth, right, 0, width, 0.0, left, 0, width
+                    small_gemm(
+                        False, False, height, width, depth, matrix, 0, depth, right, 0, width, 0.0, left, 0, width
                     )
                     _move(False, left, height, width, bra, bra_order, middle, irrep, first, last)
             first = last

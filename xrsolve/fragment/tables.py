@@ -141,6 +141,36 @@ class Coupling:
 
 
 @kernel
+def restack(to_bras: bool, source: Table, target: Table, labels: Array, totals: Array) -> None:
+    """Copy the matrices M[i, label, (r, j)] of several vectors r to M[(r, i), label, j] if `to_bras`, or the reverse.
+
+    The irrep of a compound state is totals[r] times that of i or j. `labels` are the irreps of the labels.
+    """
+    label_counts = census(labels)
+    side_by_side, one_above_another = (source.counts, target.counts) if to_bras else (target.counts, source.counts)
+    for sector in range(len(source.starts)):
+        if source.starts[sector, 0] < 0:
+            continue
+        bras, kets = side_by_side[sector, 0], one_above_another[sector, 1]  # the census of i, and that of j
+        bras_before, kets_before = np.zeros(IRREPS, np.int64), np.zeros(IRREPS, np.int64)  # of the earlier vectors
+        for total in totals:
+            for block in range(IRREPS**2):
+                bra, ket = divmod(block, IRREPS)
+                length = label_counts[bra ^ ket ^ total]
+                # For each of the two forms: the block, this vector's offset in it, and the length of its rows.
+                wide = bra * IRREPS + (ket ^ total), kets_before[ket ^ total], side_by_side[sector, 1, ket ^ total]
+                tall = (bra ^ total) * IRREPS + ket, bras_before[bra ^ total] * length * kets[ket], kets[ket]
+                (from_block, at, from_stride), (to_block, to, to_stride) = (wide, tall) if to_bras else (tall, wide)
+                at += source.starts[sector, from_block]
+                to += target.starts[sector, to_block]
+                for row in range(bras[bra] * length):
+                    copy_run(target.data, to + row * to_stride, source.data, at + row * from_stride, kets[ket], 1.0)
+            for irrep in range(IRREPS):
+                bras_before[irrep ^ total] += bras[irrep]
+                kets_before[irrep ^ total] += kets[irrep]
+
+
+@kernel
 def _table_layout(bras: Array, kets: Array, sectors: Array, shift: int, labels: Array) -> tuple[Array, Array]:
     """The `starts` and `counts` of a `Table`.
 

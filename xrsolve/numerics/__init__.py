@@ -9,6 +9,8 @@ The files can be read one by one, as they are met. In the order in which the res
     parallel.py    the one pool of threads
     activity.py    how a solver says what it is doing, without printing
     jit.py         how kernels are compiled with Numba, and the BLAS calls and loops that they are written in
+    lanes.py       the processor's vector registers, for kernels
+    small_products.py   matrix products that are too small or too thin for BLAS
     hashing.py     hash tables for kernels
     compiling.py   Numba's cache on a cluster, and the time spent compiling
 """

@@ -20,10 +20,6 @@ from numba.extending import get_cython_function_address, intrinsic, register_jit
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.compiling import share_safely
 
-# Multiplications up to which `small_gemm` does a product itself. For smaller ones, threads would queue at the lock of
-# BLAS's allocator; for larger ones, BLAS is faster than plain loops.
-TINY = 2500
-STORING = 12  # multiplications that storing an element of the product counts for, so that shallow products go to BLAS
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 
 # A named symbol, unlike a ctypes pointer, leaves the kernels that call it cacheable.
@@ -112,40 +108,6 @@ def gemm(
         return context.get_dummy_value()
 
     return signature, generate
-
-
-@leaf
-def small_gemm(
-    flip_a: bool, flip_b: bool, rows: int, columns: int, depth: int, a: Array, a_start: int, a_stride: int,
-    b: Array, b_start: int, b_stride: int, keep: float, c: Array, c_start: int, c_stride: int,
-) -> None:  # fmt: skip
-    """The product C = A B + keep * C with the arguments of `gemm`, by plain loops if it is too small for BLAS."""
-    if rows * columns * (depth + STORING) > TINY:
-        gemm(flip_a, flip_b, rows, columns, depth, 1.0, a, a_start, a_stride,
-             b, b_start, b_stride, keep, c, c_start, c_stride)  # fmt: skip
-        return
-    a_row, a_step = (1, np.uint64(a_stride)) if flip_a else (a_stride, np.uint64(1))
-    b_column, b_step = (b_stride, np.uint64(1)) if flip_b else (1, np.uint64(b_stride))
-    # A tile of 2 x 4 elements of C is summed at a time: s0..s3 in its first row, and t0..t3 in its second. a0, a1 and
-    # b0..b3 are where its rows of A and columns of B begin. Past an edge, the last row or column is repeated.
-    for i in range(0, rows, 2):
-        a0, a1 = np.uint64(a_start + i * a_row), np.uint64(a_start + min(i + 1, rows - 1) * a_row)
-        for j in range(0, columns, 4):
-            b0, b1 = np.uint64(b_start + j * b_column), np.uint64(b_start + min(j + 1, columns - 1) * b_column)
-            b2 = np.uint64(b_start + min(j + 2, columns - 1) * b_column)
-            b3 = np.uint64(b_start + min(j + 3, columns - 1) * b_column)
-            s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = c.dtype.type(0)
-            for k in range(np.uint64(depth)):
-                x, y = a[a0 + k * a_step], a[a1 + k * a_step]
-                at = k * b_step
-                p, q, r, s = b[b0 + at], b[b1 + at], b[b2 + at], b[b3 + at]
-                s0, s1, s2, s3 = s0 + x * p, s1 + x * q, s2 + x * r, s3 + x * s
-                t0, t1, t2, t3 = t0 + y * p, t1 + y * q, t2 + y * r, t3 + y * s
-            sums = s0, s1, s2, s3, t0, t1, t2, t3
-            for row in range(min(2, rows - i)):
-                for column in range(min(4, columns - j)):
-                    to = np.uint64(c_start + (i + row) * c_stride + j + column)
-                    c[to] = sums[4 * row + column] + (keep * c[to] if keep else 0.0)
 
 
 # Unsigned indices spare the test for negative ones, which would keep these loops from being vectorized.

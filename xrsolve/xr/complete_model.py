@@ -26,6 +26,10 @@ from xrsolve.xr.product_list import ProductList
 from xrsolve.xr.products import ProductBasis
 from xrsolve.xr.terms import Hamiltonian, Term
 
+# Coefficients of all the vectors that go through the kernel in one pass. They share its setting up and the reading of
+# the matrices; more would push the vectors out of the processor's cache.
+MULTIPLIED_TOGETHER = 2**17
+
 
 class CompleteModel(AnyModel):
     """The model with every product of the fragments' states. `AnyModel` describes the methods that all models have.
@@ -116,21 +120,28 @@ class CompleteModel(AnyModel):
         mirror = self.mirror
         contraction = Contraction(terms, self.matrices, self.basis.total, halved=mirror is not None, dtype=self.dtype)
 
-        def multiply_one(vector: Array, transposed: bool) -> Array:
-            noise = ABSENT * (vector @ vector)
-            irreps = np.flatnonzero(self.irrep_weights(vector) > noise)
-            image = contraction.apply(self.basis, vector, irreps, transposed)
+        def multiply_together(rows: Array, transposed: bool) -> Array:
+            weights = np.array([self.irrep_weights(row) for row in rows])
+            noise = ABSENT * weights.sum(axis=1)
+            present = weights > noise[:, None]
+            images = contraction.apply(self.basis, rows, present, transposed)
             if mirror is None:
-                return image
+                return images
             positions, signs = mirror
-            mirrored = signs * vector[positions]
-            parity = 1.0 if vector @ mirrored > 0 else -1.0
-            if np.sum((vector - parity * mirrored) ** 2) < noise:
-                return image + parity * signs * image[positions]
-            return image + signs * contraction.apply(self.basis, mirrored, irreps, transposed)[positions]
+            mirrored = signs * rows[:, positions]
+            parities = np.where(np.sum(rows * mirrored, axis=1, keepdims=True) > 0, 1.0, -1.0)
+            of_mirrored = parities * images
+            mixed = np.sum((rows - parities * mirrored) ** 2, axis=1) > noise
+            if mixed.any():
+                of_mirrored[mixed] = contraction.apply(self.basis, mirrored[mixed], present[mixed], transposed)
+            return images + signs * of_mirrored[:, positions]
 
         def multiply(rows: Array, transposed: bool = False) -> Array:
-            return np.array([multiply_one(np.ascontiguousarray(row), transposed) for row in rows])
+            images = np.empty(rows.shape)
+            count = max(1, MULTIPLIED_TOGETHER // max(self.basis.size, 1))
+            for first in range(0, len(rows), count):
+                images[first : first + count] = multiply_together(rows[first : first + count], transposed)
+            return images
 
         return multiply
 

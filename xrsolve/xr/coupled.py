@@ -31,7 +31,7 @@ from xrsolve.xr.spin_tensors import ROUNDING, other_component, ranks_of
 SpinPair = tuple[int, int]  # for a chain's spreading factor, and for its gathering one
 
 
-def coupled_chains(chains: Iterable[Chain], spins: Sequence[set[int]], total: Sector) -> Iterator[Chain]:
+def coupled_chains(chains: Iterable[Chain], spins: Sequence[frozenset[int]], total: Sector) -> Iterator[Chain]:
     """The chains of the same sum between coupled states with `total` electrons, for kets with spins[fragment].
 
     A chain's spreading operator fixes how its fragment's spin changes. The other spin may change by any step that the

@@ -1,11 +1,13 @@
-"""The compiled contraction of one chain of operator matrices with a vector over all products.
+"""The compiled contraction of one chain of operator matrices with vectors over all products.
 
 A chain (see `chains`) has up to four factors. They sit in four *slots*, the gathering one in slot 3; unused slots come
 first. For two factors,
 
     bra[rest, i, j] += sign * sum spread[i, label, k] gather[j, label, l] ket[rest, k, l],
 
-where the *rest* is the states of all other fragments, which the chain leaves alone. The work is cut up three times:
+where the *rest* is the states of all other fragments, which the chain leaves alone. Several vectors are contracted at
+once as if they were the states of one more such fragment, each with its own irrep, so that the whole is symmetric. The
+work is cut up three times:
 
     contract_chain    finds the pairs of a ket block and a bra block that the chain joins;
     _between_blocks   cuts a pair into pieces with one irrep along each axis, in which the tensors are dense;
@@ -20,7 +22,8 @@ import numpy as np
 
 from xrsolve.fragment.determinants import IRREPS
 from xrsolve.numerics.arrays import Array
-from xrsolve.numerics.jit import helper, kernel, leaf, small_gemm
+from xrsolve.numerics.jit import helper, kernel, leaf
+from xrsolve.numerics.small_products import small_gemm
 
 # The modes.
 APPLY = 0  # bra += chain times ket
@@ -31,8 +34,8 @@ APPLY_TRANSPOSED = 3  # ket += the transposed chain times bra
 REST = 4  # the axis of the other fragments' states; the axes 0 to 3 are the slots
 
 Four = tuple[Array, Array, Array, Array]
-# A bra or a ket: its vector, its `ProductBasis.tables`, the irreps of all fragments' states in one array, and where a
-# sector begins in that array, by [fragment, sector index].
+# A bra or a ket: its vectors laid end to end, its `ProductBasis.tables`, the irreps of all fragments' states in one
+# array, and where a sector begins in that array, by [fragment, sector index].
 Side = tuple[Array, Four, Array, Array]
 # One block of a vector: (offsets, edges). offsets[edges[axis, irrep] : edges[axis, irrep + 1]] belong to the states of
 # one irrep along an axis, and an element's position in the vector is the sum of one offset for each of the five axes.
@@ -66,19 +69,20 @@ class PackedChain(NamedTuple):
 
 @kernel
 def contract_chain(
-    mode: int, chain: PackedChain, data: Four, starts: Four, radix: Array, bra: Side, ket: Side, totals: Array,
+    mode: int, chain: PackedChain, data: Four, starts: Four, radix: Array, bra: Side, ket: Side, parts: Array,
     loads: Array, thread: int,
 ) -> None:  # fmt: skip
-    """Contract one chain with the parts of the ket that have the irreps `totals`, and add to what the `mode` says.
+    """Contract one chain with some parts of the kets, and add to what the `mode` says.
 
+    Each row of `parts` says where a vector begins, on either side, and which irrep of its products is meant.
     data[slot] and starts[slot] are those of each slot's `Table`, and `radix` is that of the `ProductBasis`.
 
     Each piece of work falls to the thread with the least of loads[thread] so far. Every thread keeps that same tally in
     an array of its own, so they share out the work without talking to each other.
     """
     order, shifts, factors, scales = chain.order, chain.shifts, chain.factors, chain.scales
-    bra_vector, (bra_sectors, bra_codes, bra_starts, bra_counts), bra_irreps, bra_firsts = bra
-    ket_vector, (ket_sectors, ket_codes, ket_starts, ket_counts), ket_irreps, ket_firsts = ket
+    bra_vector, (bra_sectors, bra_codes, _, _), _, _ = bra
+    ket_vector, (ket_sectors, ket_codes, _, _), _, _ = ket
     fragments = len(order)
     first, last = order[fragments - factors], order[fragments - 1]
     code_shift = 0
@@ -112,21 +116,22 @@ def contract_chain(
                 for index in range(matrix_starts.shape[1]):
                     matrix_starts[slot, index] = starts[slot][sector, index]
         if connected:
-            bra_start, ket_start = bra_starts[bra_block], ket_starts[ket_block]
-            bra_axes = _axes(order, factors, bra_sectors[bra_block], bra_counts, bra_irreps, bra_firsts, bra_start)
-            ket_axes = _axes(order, factors, ket_sectors[ket_block], ket_counts, ket_irreps, ket_firsts, ket_start)
+            bra_axes = _axes(order, factors, bra, bra_block, parts)
+            ket_axes = _axes(order, factors, ket, ket_block, parts)
             _between_blocks(mode, chain, data, matrix_starts, bra_vector, bra_axes, ket_vector, ket_axes,
-                            -scale if passed % 2 else scale, totals, loads, thread)  # fmt: skip
+                            -scale if passed % 2 else scale, loads, thread)  # fmt: skip
 
 
 @helper
-def _axes(order: Array, factors: int, sectors: Array, counts: Array, irreps: Array, firsts: Array, start: int) -> Axes:
-    """The `Axes` of the block with sectors[fragment] that begins at `start`. An unused slot has one state."""
+def _axes(order: Array, factors: int, side: Side, block: int, parts: Array) -> Axes:
+    """The `Axes` of one block of a side's `parts`. An unused slot has one state."""
+    _, (sectors_by_block, _, starts, counts), irreps, firsts = side
+    sectors = sectors_by_block[block]
     fragments = len(order)
     strides = np.ones(fragments, np.int64)
     for m in range(fragments - 1, 0, -1):
         strides[m - 1] = strides[m] * counts[m, sectors[m]]
-    rest, room = 1, REST
+    rest, room = len(parts), REST
     for place, m in enumerate(order):
         if place < fragments - factors:
             rest *= counts[m, sectors[m]]
@@ -140,9 +145,10 @@ def _axes(order: Array, factors: int, sectors: Array, counts: Array, irreps: Arr
         # The axis runs over the products of the fragments order[first:last], which are multiplied in one by one.
         first = 0 if axis == REST else fragments - 4 + axis
         last = fragments - factors if axis == REST else first + (axis >= 4 - factors)
-        unsorted_offsets[0] = start if axis == REST else 0
-        unsorted_irreps[0] = 0
-        size = 1
+        size = len(parts) if axis == REST else 1
+        for part in range(size):
+            unsorted_offsets[part] = starts[block] + parts[part, 0] if axis == REST else 0
+            unsorted_irreps[part] = parts[part, 1] if axis == REST else 0
         for place in range(first, last):
             m = order[place]
             for state in range(counts[m, sectors[m]] - 1, -1, -1):  # state 0 last, since it overwrites the sources
@@ -164,7 +170,7 @@ def _axes(order: Array, factors: int, sectors: Array, counts: Array, irreps: Arr
 @helper
 def _between_blocks(
     mode: int, chain: PackedChain, data: Four, matrix_starts: Array, bra: Array, bra_axes: Axes, ket: Array,
-    ket_axes: Axes, scale: float, totals: Array, loads: Array, thread: int,
+    ket_axes: Axes, scale: float, loads: Array, thread: int,
 ) -> None:  # fmt: skip
     """Contract a chain between two blocks, in one piece for each choice of irreps of the kets and the spread labels.
 
@@ -178,13 +184,14 @@ def _between_blocks(
     bras, kets = np.ones(REST + 1, np.int64), np.ones(REST + 1, np.int64)
     labels = np.ones(3, np.int64)
     at = np.zeros(4, np.int64)
-    for choice in range(len(totals) * IRREPS**factors):  # its digits are the total irrep, and that of each used slot
-        ket_irreps[REST] = totals[choice // IRREPS**factors]
-        size = 1
+    for choice in range(IRREPS**factors):  # its digits are the irreps of the slots, and 0 for those that are unused
+        ket_irreps[REST] = 0
+        size, digits = 1, choice
+        for axis in range(3, -1, -1):
+            ket_irreps[axis] = digits % IRREPS
+            ket_irreps[REST] ^= ket_irreps[axis]
+            digits //= IRREPS
         for axis in range(REST + 1):
-            if axis < REST:
-                ket_irreps[axis] = choice // IRREPS ** (3 - axis) % IRREPS if axis >= 4 - factors else 0
-                ket_irreps[REST] ^= ket_irreps[axis]
             kets[axis] = ket_edges[axis, ket_irreps[axis] + 1] - ket_edges[axis, ket_irreps[axis]]
             size *= kets[axis]
         if not size:

@@ -54,7 +54,8 @@ class Term:
 
     The `fragments` ascend, and the coupling has one axis of labels for each. A coupling of None is the unit matrix.
     Only the products of labels whose irreps multiply to `irrep` count. `arranged` is where `chains` keeps the coupling
-    in the kernel's layout, for each order of the operators that it has needed.
+    in the kernel's layout, for each order of the operators that it has needed. `chained` is where `contraction` keeps
+    the chains of the sums that begin with this term.
     """
 
     fragments: tuple[int, ...]
@@ -62,6 +63,7 @@ class Term:
     coupling: Array | None
     irrep: int = 0
     arranged: dict[tuple[int, ...], Coupling] = field(default_factory=dict)
+    chained: dict[tuple, tuple] = field(default_factory=dict)
 
     def sign(self, ket: tuple[Sector, ...]) -> int:
         """The fermionic sign from moving each operator past the electrons of earlier fragments.

@@ -36,7 +36,7 @@ def monomer_gradient(model: CompleteModel, fragment: int, left: Array, right: Ar
 
     def environment(varied: Array, fixed: Array, transposed: bool) -> Environment:
         contraction = Contraction(hamiltonian.terms, model.matrices, hamiltonian.total, fragment, transposed=transposed)
-        return contraction.environment((basis, varied), space.irreps, (basis, fixed), 0)
+        return contraction.environment((basis, varied), space.irreps, (basis, fixed[None]), np.zeros(1, np.int64))
 
     # For each side whose states are varied: its vector, and the residual and the environment that the other side makes.
     vectors = [right]

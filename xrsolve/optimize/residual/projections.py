@@ -29,7 +29,7 @@ from xrsolve.optimize.filter import density, natural_states, weighted_vectors
 from xrsolve.optimize.problem import Problem
 from xrsolve.optimize.residual.directions import SEED, divide_by_gaps, reachable_sectors
 from xrsolve.xr.complete_model import CompleteModel
-from xrsolve.xr.contraction import Contraction, Environment
+from xrsolve.xr.contraction import Contraction, Environment, stacked_irreps
 from xrsolve.xr.eigen import Roots
 from xrsolve.xr.gradient import Subset, outside_residuals
 from xrsolve.xr.product_list import BySector
@@ -103,8 +103,9 @@ class Residuals:
         model = self.model
         rest_bra, rest_energies = self._rest_bra(fragment)
         bras = [rest_bra, *(self._probe_bra(fragment, partner, space) for partner, space in probes.items())]
-        irreps, environments = zip(*(pair for bra in bras for pair in self._environments(fragment, bra)))
-        residuals = outside_residuals(model.spaces[fragment], environments, irreps, self._heavy[fragment], self._dtype)
+        counts, irreps, environments = zip(*(group for bra in bras for group in self._environments(fragment, bra)))
+        stacked = outside_residuals(model.spaces[fragment], environments, irreps, self._heavy[fragment], self._dtype)
+        residuals = [of_vector for count, group in zip(counts, stacked) for of_vector in _unstacked(group, count)]
 
         directions: Directions = {}
         for part, (residual, energy) in enumerate(zip(residuals, self.energies)):
@@ -181,20 +182,20 @@ class Residuals:
         _, rotations = natural_states(space, densities, HEAVY * self.threshold)
         return Subset(rotations, space.rotated(rotations))
 
-    def _environments(self, fragment: int, bra: _Bra) -> Iterator[tuple[BySector, Environment]]:
-        """For each vector, the irreps of its projections, and the weights of the open fragment's operators."""
+    def _environments(self, fragment: int, bra: _Bra) -> Iterator[tuple[int, BySector, Environment]]:
+        """Yield the weights of the open fragment's operators for all right vectors together, and then for the left.
+
+        Each environment comes after its number of vectors and the irreps of its projections (vector, k).
+        """
         # The model's matrices are there already in double precision, and would have to be made a second time.
         on_probes_alone = bra.matrices is not self.model.matrices and len(bra.matrices) == 2
         dtype = self._dtype if on_probes_alone else np.float64
         terms = self.model.terms_of_h
-        contractions = {
-            is_left: Contraction(terms, bra.matrices, bra.basis.total, fragment, transposed=bool(is_left), dtype=dtype)
-            for is_left in set(self._is_left)
-        }
-        for is_left, irrep, ket in zip(self._is_left, self._irreps, bra.kets):
-            irreps = {sector: of_rest ^ irrep for sector, of_rest in bra.irreps.items()}
-            contraction = contractions[is_left]
-            yield irreps, contraction.environment((bra.basis, bra.vector), irreps, (bra.ket_basis, ket), int(irrep))
+        for is_left in np.unique(self._is_left).tolist():
+            contraction = Contraction(terms, bra.matrices, bra.basis.total, fragment, transposed=is_left, dtype=dtype)
+            kets, totals = bra.kets[self._is_left == is_left], self._irreps[self._is_left == is_left]
+            environment = contraction.environment((bra.basis, bra.vector), bra.irreps, (bra.ket_basis, kets), totals)
+            yield len(kets), stacked_irreps(bra.irreps, totals), environment
 
     def _rest_bra(self, fragment: int) -> tuple[_Bra, BySector]:
         """The present states of the rest for each sector of the open fragment, and their mean-field energies.
@@ -313,3 +314,12 @@ class Residuals:
         rotations[partner] = heavy.rotations
         rotations = model.for_all_sectors(rotations)
         return basis, np.array([basis.transformed(vector, model.basis, rotations) for vector in self.vectors])
+
+
+def _unstacked(stacked: dict[Sector, States], count: int) -> Iterator[dict[Sector, States]]:
+    """Yield the projections of each of `count` vectors, from rows that go by (vector, k) in each sector."""
+    for vector in range(count):
+        yield {
+            sector: states[len(states) * vector // count : len(states) * (vector + 1) // count]
+            for sector, states in stacked.items()
+        }

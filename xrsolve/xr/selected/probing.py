@@ -25,8 +25,9 @@ from xrsolve.fragment.operators import Operator
 from xrsolve.fragment.space import Space
 from xrsolve.fragment.states import States
 from xrsolve.numerics.arrays import Array
-from xrsolve.numerics.jit import add_run, kernel, small_gemm
+from xrsolve.numerics.jit import add_run, kernel
 from xrsolve.numerics.parallel import parallel_map, thread_count
+from xrsolve.numerics.small_products import small_gemm
 from xrsolve.xr.contraction import Environment
 from xrsolve.xr.gradient import outside_residuals
 from xrsolve.xr.product_list import Numbering

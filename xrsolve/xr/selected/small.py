@@ -23,7 +23,8 @@ from xrsolve.fragment.space import Space
 from xrsolve.fragment.states import States
 from xrsolve.fragment.tables import sector_index
 from xrsolve.numerics.arrays import Array
-from xrsolve.numerics.jit import kernel, small_gemm
+from xrsolve.numerics.jit import kernel
+from xrsolve.numerics.small_products import small_gemm
 from xrsolve.xr.selected.clusters import ClusterSum, is_density
 
 # With five orbitals, the strings of four operators would take 300 MB to make. Up to four, the tables solve
