@@ -55,10 +55,37 @@ def thread_count(flops: float) -> int:
 
 
 def parallel_map(function: Callable[[Item], Value], items: Sequence[Item], flops: float) -> list[Value]:
-    """The list of function(item) for all items, on threads if the total work `flops` is worth it."""
-    if _team.pool is None or thread_count(flops) == 1 or len(items) < 2:
+    """The list of function(item) for all items, on threads if the total work `flops` is worth it.
+
+    The calling thread works too. It is awake and has the data in its cache, so short work need not wait for the pool.
+    """
+    pool, size = _team.pool, _team.size
+    if pool is None or thread_count(flops) == 1 or len(items) < 2:
         return [function(item) for item in items]
-    return list(_team.pool.map(function, items))
+    waiting = deque(enumerate(items))
+    values: dict[int, Value] = {}
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    number, item = waiting.popleft()
+                except IndexError:
+                    return
+                values[number] = function(item)
+        finally:
+            waiting.clear()  # after an error, the other threads begin nothing more
+
+    helpers = [pool.submit(work) for _ in range(min(size, len(items)) - 1)]
+    _team.pool, _team.size = None, 1  # the pool is busy, so nested calls run in place
+    try:
+        work()
+    finally:
+        _team.pool, _team.size = pool, size
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return [values[number] for number in range(len(items))]
 
 
 def parallel_stream(function: Callable[[Item], Value], items: Sequence[Item], flops: float) -> Iterator[Value]:
