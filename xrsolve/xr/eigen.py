@@ -32,6 +32,7 @@ STALLED = 25
 REORDERING = 0.05
 # The least singular value of l . c between unit vectors. Below it, the left vectors belong to other roots.
 LEAST_PAIRING = 1e-4
+SAME_STATE = 0.9  # the overlap above which two unit vectors stand for one root
 
 
 @dataclass(frozen=True)
@@ -57,11 +58,19 @@ class Roots:
         return replace(self, energies=self.energies[which], right=self.right[which], left=self.left[which])
 
 
-def lowest_roots(model: AnyModel, count: int, tolerance: float = TIGHT) -> Roots:
-    """The lowest `count` roots from mean-field guesses, and any more whose guesses lie near enough to compete."""
+def lowest_roots(model: AnyModel, count: int, tolerance: float = TIGHT, near: Roots | None = None) -> Roots:
+    """The lowest `count` roots from mean-field guesses, and any more whose guesses lie near enough to compete.
+
+    `near` are vectors over this model that are close to some of its roots. They replace the guesses if they hold them.
+    """
     if model.basis.size < count:
         raise InputError(f"xr.roots asks for {count} roots, but there are only {model.basis.size} product states")
-    return refine_roots(model, model.lowest_products(count, REORDERING), None, tolerance)
+    guesses = model.lowest_products(count, REORDERING)
+    if near is not None and len(near.right) == len(guesses):
+        overlaps = np.linalg.svd(near.right @ guesses.T, compute_uv=False)
+        if overlaps.min() > SAME_STATE:
+            return refine_roots(model, near.right, near.left, tolerance)
+    return refine_roots(model, guesses, None, tolerance)
 
 
 def refine_roots(

@@ -99,9 +99,9 @@ def solve_sweep(problem: Problem, observe: Observer = unobserved, start: Snapsho
     model = CompleteModel.of(problem.hamiltonian, start.spaces if start else spaces)
     roots = _solved(model, settings.roots)
     while queues.sweeps_done < settings.sweeps and len(history) < settings.max_iterations:
-        larger = _enlarged(problem, model, queues, offered=len(history) % 2)
-        model, _, _ = filtered(larger, _solved(larger, settings.roots), settings.filter, settings.both_vectors)
-        roots = _solved(model, settings.roots)
+        larger, roots = _enlarged(problem, model, roots, queues, offered=len(history) % 2)
+        model, right, left = filtered(larger, roots, settings.filter, settings.both_vectors)
+        roots = _solved(model, settings.roots, replace(roots, right=right, left=left))
         history += (Iteration(roots.energies[: settings.roots], state_totals(model), state_totals(larger)),)
         if queues.exhausted:
             change = np.abs(history[-1].energies - history[queues.sweep_start - 1].energies).max()
@@ -117,24 +117,34 @@ def solve_sweep(problem: Problem, observe: Observer = unobserved, start: Snapsho
     return Solution(model, roots, history, converged, None, counts, warnings)
 
 
-def _solved(model: CompleteModel, count: int) -> Roots:
-    """The lowest `count` roots, and any that are degenerate with the last."""
-    return lowest_roots(model, count).first(count)
+def _solved(model: CompleteModel, count: int, near: Roots | None = None) -> Roots:
+    """The lowest `count` roots, and any that are degenerate with the last. `near` is as in `lowest_roots`."""
+    return lowest_roots(model, count, near=near).first(count)
 
 
-def _enlarged(problem: Problem, model: CompleteModel, queues: _Queues, offered: int) -> CompleteModel:
-    """The model with determinants for the `offered` fragment and gradients for the other; or determinants for both."""
+def _enlarged(
+    problem: Problem, model: CompleteModel, roots: Roots, queues: _Queues, offered: int
+) -> tuple[CompleteModel, Roots]:
+    """The model with determinants for the `offered` fragment and gradients for the other, and its roots.
+
+    The method `gradient-free` gives determinants to both.
+    """
+
+    def extended(model: CompleteModel, roots: Roots, spaces: list[Space]) -> tuple[CompleteModel, Roots]:
+        larger = model.extended(spaces)
+        right, left = (larger.basis.embedded(vectors, model.basis) for vectors in (roots.right, roots.left))
+        return larger, _solved(larger, problem.settings.roots, replace(roots, right=right, left=left))
+
     method = problem.settings.method
     spaces = list(model.spaces)
     if method == "gradient-free":
-        return model.extended([queues.offer(fragment, space) for fragment, space in enumerate(spaces)])
+        return extended(model, roots, [queues.offer(fragment, space) for fragment, space in enumerate(spaces)])
     # This departs from the paper: the first fragment's batch is offered again beside the second's. A gradient vanishes
     # for a state without weight, so it cannot find a product that symmetry keeps apart, such as p_x p_x in dispersion.
     for fragment in range(offered + 1):
         spaces[fragment] = queues.offer(fragment, spaces[fragment], advance=offered == 1)
-    model = model.extended(spaces)
+    model, roots = extended(model, roots, spaces)
     partner = 1 - offered
-    roots = _solved(model, problem.settings.roots)
     gradients = [monomer_gradient(model, partner, left, right, method) for left, right in zip(roots.left, roots.right)]
 
     def unit_gradients() -> Iterator[States]:
@@ -144,7 +154,7 @@ def _enlarged(problem: Problem, model: CompleteModel, queues: _Queues, offered: 
             yield states.scaled(1 / np.maximum(lengths, VANISHING_GRADIENT / INDEPENDENT))
 
     spaces[partner] = spaces[partner].extended(unit_gradients(), INDEPENDENT)
-    return model.extended(spaces)
+    return extended(model, roots, spaces)
 
 
 def _as_states(orbitals: int, determinants: list[Determinant]) -> Iterator[States]:

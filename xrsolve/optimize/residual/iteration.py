@@ -33,6 +33,9 @@ UNSEEN = 20.0
 # second-order energy promises more, that is taken for noise of the random probes that measured it.
 UNGAINED = 0.01
 CLOSE = 1e-3  # hartree; a root mixes with one this near above it, which the residual hardly shows
+# Hartree. The residual norm that is enough where a step is to follow, or the filter is loose; it leaves an energy right
+# to about 1e-7 hartree.
+LOOSEST_RESIDUAL = 1e-4
 
 
 @dataclass
@@ -179,7 +182,7 @@ def residual_norm(threshold: float, missing: float = 0.0) -> float:
     The amplitudes must be good to well below the square root of the filter, for the weights to be judged by it. But
     while much energy is still `missing`, the next step changes them by about the square root of that anyway.
     """
-    return float(max(min(1e-4, 0.1 * np.sqrt(threshold)), 0.06 * np.sqrt(missing)))
+    return float(max(min(LOOSEST_RESIDUAL, 0.1 * np.sqrt(threshold)), 0.06 * np.sqrt(missing)))
 
 
 def _last_step(earlier_vectors: Array, roots: Roots) -> Array:

@@ -29,10 +29,10 @@ from xrsolve.optimize.problem import Problem
 from xrsolve.optimize.residual.candidates import Candidates, lowest_products_mixed, lowest_roots_roughly
 from xrsolve.optimize.residual.coupling import coupling_fall
 from xrsolve.optimize.residual.first_model import first_model, iterate_on
-from xrsolve.optimize.residual.iteration import Iterate, residual_norm
+from xrsolve.optimize.residual.iteration import CLOSE, Iterate, residual_norm
 from xrsolve.optimize.residual.levels import SAME_LEVEL, ProductLevels
 from xrsolve.xr.any_model import AnyModel
-from xrsolve.xr.eigen import REORDERING, Roots, refine_roots
+from xrsolve.xr.eigen import REORDERING, SAME_STATE, Roots, refine_roots
 from xrsolve.xr.meanfield import MeanField
 
 FALL_MARGIN = 2.0  # a product that was not followed is taken to fall at most this many times as far as any that was
@@ -50,7 +50,6 @@ NARROW_MARGIN = 1.0  # and the FALL_MARGIN by which they are chosen; the window 
 SECOND_ORDER_MARGIN = 2.0
 SCOUTS = 4  # roots beyond the wanted ones that a strongly coupled system follows in any case
 GAP_PER_COUPLING = 3.0  # a model Hamiltonian may have any unit of energy, and its coupling tells the size of its gaps
-SAME_STATE = 0.9  # the overlap above which a rival is one of the solver's own roots
 UNSURE = "a state below the highest root cannot be ruled out"
 
 
@@ -134,7 +133,7 @@ class Search:
         else:
             steps_left -= 1
         for _ in range(steps_left):
-            if len(rivals.roots.energies) > len(energies):
+            if rivals.roots.energies[-1] > rivals.energies[-1] + CLOSE:  # no step would drop a nearer one
                 rivals.step(self._loose_filter / len(rivals.roots.energies))
         self._searched = True
         return rivals
@@ -149,13 +148,16 @@ class Search:
         window_reach = self._first_reach(energies)
         followed_reach = -np.inf
         second_order = np.zeros(wanted)  # the wanted roots' falls show as the solver goes on
-        rivals = None
+        rivals, followed = None, 0
         while True:
             self._widen(window_reach)
             model, unrelaxed, guesses = self._candidates(followed_reach)
             count = self._count_to_follow(unrelaxed, followed_reach)
             if rivals and self.warnings and not self.problem.strategy.wide_search:
                 return rivals, second_order  # at many times the cost, another round would still be unsure
+            if rivals and count == followed and not self.is_strong:
+                return rivals, second_order  # the wider window has brought no further state within reach
+            followed = count
 
             doing(f"looking for lower states among {count}")
             threshold = self._loose_filter / count
