@@ -252,6 +252,28 @@ def test_each_fragments_residual(orbitals, sectors, mirrored, order, transposed)
     assert max(squared_norms) > 1e-3
 
 
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("system", [PAIRS[0], CLUSTERS[0]])
+def test_kets_share_one_environment(system, transposed):
+    """The weights for several kets of unlike irreps must be those for each ket alone, one above another."""
+    model = random_model(*system, order=4, most=3)
+    hamiltonian, basis = model.hamiltonian, model.basis
+    totals = np.unique(model.irreps)[[1, 0, -1, 1]].astype(np.int64)
+    random = np.random.default_rng(7)
+    bra = basis, random.normal(size=basis.size) * (model.irreps == totals[0])
+    kets = random.normal(size=(len(totals), basis.size)) * (model.irreps == totals[:, None])
+    for m, space in enumerate(model.spaces):
+        contraction = Contraction(hamiltonian.terms, model.matrices, hamiltonian.total, m, transposed=transposed)
+        irreps = {sector: of_states ^ totals[0] for sector, of_states in space.irreps.items()}
+        together = contraction.environment(bra, irreps, (basis, kets), totals)
+        alone = [contraction.environment(bra, irreps, (basis, kets[[r]]), totals[[r]]) for r in range(len(totals))]
+        assert any(weights.data.any() for by_sector in together.values() for weights in by_sector.values())
+        for operator, by_sector in together.items():
+            for sector, weights in by_sector.items():
+                expected = np.vstack([of_ket[operator][sector].dense for of_ket in alone])
+                np.testing.assert_allclose(weights.dense, expected, rtol=0, atol=1e-12)
+
+
 @njit
 def compiled_small_gemm(*arguments):
     small_gemm(*arguments)
@@ -259,12 +281,13 @@ def compiled_small_gemm(*arguments):
 
 @pytest.mark.parametrize("flips", [*product((False, True), repeat=2)])
 def test_small_products_against_numpy(flips):
+    """The sizes reach each of the loops, with rows that end anywhere in a vector."""
     random = np.random.default_rng(8)
-    for rows, columns, depth, keep in product((1, 2, 5, 40), (1, 4, 7), (1, 6), (0.0, 1.0)):
-        a, b, c = random.normal(size=(3, 45, 45))
+    a, b, start = random.normal(size=(3, 45, 45))
+    for rows, columns, depth, keep in product((1, 2, 5, 40), (*range(1, 14), 33), (1, 6, 32, 43), (0.0, 1.0)):
         left = a[1 : 1 + depth, :rows].T if flips[0] else a[1 : 1 + rows, :depth]
         right = b[:columns, 2 : 2 + depth].T if flips[1] else b[:depth, 2 : 2 + columns]
-        expected = c.copy()
+        c, expected = start.copy(), start.copy()
         expected[:rows, 3 : 3 + columns] = left @ right + keep * c[:rows, 3 : 3 + columns]
         compiled_small_gemm(*flips, rows, columns, depth, a.ravel(), 45, 45, b.ravel(), 2, 45, keep, c.ravel(), 3, 45)
-        np.testing.assert_allclose(c, expected, rtol=0, atol=1e-13)
+        assert np.abs(c - expected).max() < 1e-13

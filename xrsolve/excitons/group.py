@@ -2,9 +2,13 @@
 
 The group is solved once in each charge and spin that the model needs. The solver is given the products as targets, and
 follows the roots that span them best, which need not be the lowest. `resonance.py` then reduces those roots.
+
+The singlets are solved first. Their products have the molecules' ions and triplets in them, and so their states are the
+start for every other charge and spin.
 """
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from itertools import combinations
 
@@ -17,6 +21,7 @@ from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.numerics.angular import clebsch_gordan
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.problem import Problem, Settings, Solution
+from xrsolve.optimize.shared import SharedStates
 from xrsolve.optimize.solve import solve
 from xrsolve.optimize.targets import Target, target_term, target_vectors
 from xrsolve.properties import character
@@ -81,6 +86,7 @@ class GroupSolver:
     report: Callable[[str], None]
     solutions: list[Solution] = field(default_factory=list, init=False)
     intruders: dict[Manifold, list[IntruderState]] = field(default_factory=dict, init=False)
+    _singlets_states: SharedStates = field(default_factory=SharedStates, init=False)
 
     def reduced(self, manifolds: Sequence[Manifold]) -> GroupHamiltonian:
         """Solve the group for its effective Hamiltonian. Manifolds of one charge and spin share one solve."""
@@ -129,9 +135,13 @@ class GroupSolver:
         targets = [_target(excitations, multiplicity, self.molecules) for excitations in products]
         fragments = [fragment.in_sector(sector) for fragment, sector in zip(self.fragments, sectors)]
         settings = replace(self.settings, roots=len(products), multiplicity=multiplicity)
+        # A solve replaces the shared states by its own, so all but the first get a copy.
+        shared = copy(self._singlets_states) if self.solutions else self._singlets_states
         # The solver would tighten its filter for a root near the energy of the separated molecules. With that energy
         # infinite, every root is solved to the same absolute accuracy.
-        problem = Problem(replace(self.hamiltonian, sectors=tuple(sectors)), fragments, settings, np.inf, targets)
+        problem = Problem(
+            replace(self.hamiltonian, sectors=tuple(sectors)), fragments, settings, np.inf, targets, shared
+        )
         solution = solve(problem)
         self.solutions.append(solution)
         vectors = target_vectors(solution.model, targets)

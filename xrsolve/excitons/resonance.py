@@ -19,7 +19,10 @@ from xrsolve.numerics.arrays import Array, degenerate_sets
 from xrsolve.numerics.spanning import spanning_columns
 from xrsolve.optimize.problem import Solution
 from xrsolve.properties.couplings import WELL_SPANNED, EffectiveHamiltonian
+from xrsolve.xr.any_model import AnyModel
+from xrsolve.xr.complete_model import CompleteModel
 from xrsolve.xr.eigen import Roots, refine_roots
+from xrsolve.xr.multiplets import over_members, over_multiplets
 from xrsolve.xr.spin import spin_excesses
 
 SHARED = 0.2  # the weight of a product in another root from which the two are joined; c^2 is then 1/4
@@ -93,7 +96,7 @@ def with_resonant_roots(solution: Solution, targets: Array) -> Roots:
             remainder = remainder - (vectors @ remainder) @ vectors
             if np.sum(remainder**2) <= SHARED:
                 break
-            partner = refine_roots(model, remainder[None], None, PARTNER_RESIDUAL, homing=True)
+            partner = _root_most_like(model, remainder)
             if not partner.converged or (partner.right[0] @ remainder) ** 2 < SHARED / 2:
                 break  # no one root holds the rest, which stays folded in; if it is much, it is reported as a leak
             penalty = model.hamiltonian.spin_penalty * spin_excesses(model, partner.left, partner.right)[0]
@@ -101,3 +104,16 @@ def with_resonant_roots(solution: Solution, targets: Array) -> Roots:
             vectors = np.vstack([vectors, partner.right])
     order = np.argsort(energies, kind="stable")
     return Roots(energies[order], vectors[order], vectors[order])
+
+
+def _root_most_like(model: AnyModel, vector: Array) -> Roots:
+    """The model's root that overlaps most with a vector of the roots' spin.
+
+    It is found over multiplets if the solver worked on those, since their matrices are then known already.
+    """
+    guess = Roots(np.zeros(1), vector[None], vector[None])
+    if isinstance(model, CompleteModel) and model.coupled and (converted := over_multiplets(model, guess)):
+        multiplets, guess = converted
+        rows = model.coupled.transferred(guess.right, multiplets.spaces)
+        return over_members(model.coupled, refine_roots(model.coupled, rows, None, PARTNER_RESIDUAL, homing=True))[1]
+    return refine_roots(model, guess.right, None, PARTNER_RESIDUAL, homing=True)

@@ -1,4 +1,4 @@
-"""What the solves for several total spins of one system hand on to each other."""
+"""What the solves for several total spins or charges of one system hand on to each other."""
 
 from collections.abc import Sequence
 
@@ -9,7 +9,8 @@ from xrsolve.xr.terms import Hamiltonian
 class SharedStates:
     """The fragments' states that the last solve ended with, and their operator matrices.
 
-    A fragment's multiplets and their matrices are the same for every total spin, so the next solve can start from them.
+    A fragment's multiplets and their matrices are the same for every total spin and charge, so the next solve can
+    start from them.
     """
 
     def __init__(self) -> None:
@@ -29,7 +30,7 @@ class SharedStates:
         """
         last = self._hamiltonian
         if last and (last.irreps, last.twins) == (hamiltonian.irreps, hamiltonian.twins):
-            return last
+            return last.with_sectors(hamiltonian.sectors)
         self._matrices = ()
         return hamiltonian
 

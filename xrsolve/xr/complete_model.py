@@ -38,6 +38,8 @@ class CompleteModel(AnyModel):
     """
 
     basis: ProductBasis
+    # The model over multiplets of which this one has all members, if that is kept for the sake of its matrices.
+    coupled: CompleteModel | None = None
 
     def __init__(self, mean_field: MeanField, matrices: Sequence[Matrices], dtype: type = np.float64) -> None:
         super().__init__(mean_field, matrices, dtype)

@@ -143,9 +143,15 @@ class Hamiltonian:
         vars(copy).update(_original=self.unpenalized, local=self.local)
         return copy
 
+    def with_sectors(self, sectors: tuple[Sector, ...]) -> Hamiltonian:
+        """This Hamiltonian for other numbers of electrons. The copy shares the operators, as in `with_spin`."""
+        copy = replace(self, sectors=sectors)
+        vars(copy).update(_original=self.unpenalized, local=self.local)
+        return copy
+
     @property
     def unpenalized(self) -> Hamiltonian:
-        """The Hamiltonian from which `with_spin` made this one, or else this one itself."""
+        """The Hamiltonian from which `with_spin` or `with_sectors` made this one, or else this one itself."""
         return vars(self).get("_original", self)
 
     @property

@@ -12,6 +12,9 @@ from xrsolve.optimize.residual.precision import PRECISION
 TOLERANCE_PER_FILTER = 20.0  # hartree; converging beyond a few percent of the filter's own error is wasted
 LARGE_GROUP = 1e7  # determinants; a smaller group of an aggregate is quick at any filter
 GROUP_FILTER = 1e-6  # its error of about a meV is below that of the sum over groups
+# Hartree. That filter moves the roots of a group up and down by half as much from step to step, as it trades one light
+# state for another, so further steps gain nothing.
+GROUP_TOLERANCE = 5e-5
 
 
 def solver_settings(keys: DeckKeys, memory: float) -> Settings:
@@ -41,4 +44,4 @@ def loosened_for_large_group(settings: Settings, sites: Sequence[Site]) -> Setti
     determinants = sector_size(sum(site.orbitals for site in sites), (alpha, beta))
     if determinants <= LARGE_GROUP or settings.precision is None:
         return settings
-    return replace(settings, precision=None, filter=GROUP_FILTER, tolerance=max(settings.tolerance, 10 * GROUP_FILTER))
+    return replace(settings, precision=None, filter=GROUP_FILTER, tolerance=max(settings.tolerance, GROUP_TOLERANCE))

@@ -13,7 +13,7 @@ from xrsolve.fragment.space import Space
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.filter import filtered
 from xrsolve.optimize.residual.enlarge import enlarged_spaces
-from xrsolve.optimize.residual.iteration import UNSEEN, Iterate, residual_norm
+from xrsolve.optimize.residual.iteration import LOOSEST_RESIDUAL, UNSEEN, Iterate, residual_norm
 from xrsolve.xr.complete_model import CompleteModel
 from xrsolve.xr.eigen import Roots
 from xrsolve.xr.multiplets import over_members, over_multiplets
@@ -32,11 +32,18 @@ class CompleteIterate(Iterate):
     def over_ordinary_states(self) -> tuple[CompleteModel, Roots]:
         return over_members(self.model, self.roots)
 
+    def finished(self) -> tuple[CompleteModel, Roots]:
+        """The model and the roots over ordinary states. Whoever gave targets may go on to solve for further roots."""
+        model, roots = self.over_ordinary_states()
+        if self.problem.targets and model is not self.model:
+            model.coupled = self.model
+        return model, roots
+
     def on_states(self, spaces: list[Space], threshold: float) -> CompleteModel:
         return CompleteModel.of(self.model.mean_field, spaces)
 
     def adopted(self, matrices: Sequence[Matrices], threshold: float) -> bool:
-        """Go on from another total spin's multiplets, which serve every spin. Ordinary states are of no use.
+        """Go on from the multiplets of another total spin or charge. Ordinary states are of no use.
 
         The three spins of inputs/o2_dimer.yaml take 1.1 s that way, and 1.4 s otherwise.
         """
@@ -48,8 +55,8 @@ class CompleteIterate(Iterate):
         self.model = CompleteModel(self.model.mean_field, matrices).extended(spaces)
         right = self.model.transferred(self.roots.right, present)
         left = self.model.transferred(self.roots.left, present)
-        self._refine(right, left, residual_norm(threshold))
-        self.filter(threshold, residual_norm(threshold))
+        self._refine(right, left, LOOSEST_RESIDUAL)
+        self.filter(threshold, LOOSEST_RESIDUAL)
         return True
 
     def second_order(self, which: slice, threshold: float) -> Array:
