@@ -1,9 +1,10 @@
-"""random_search.py molecules|models|spins|aggregates [FIRST LAST] [large|selected|costly]
+"""random_search.py molecules|models|spins|aggregates [FIRST LAST] [large|selected|costly|full]
 
 Seeded random decks against their exact roots. `aggregates` have degenerate states, and are solved by `excitons`, by
 `direct`, and by `excitons` again after they are turned as a whole.
 
 `spins` are those pairs of `molecules` that have enough roots of the next higher spin too, and ask for both spins.
+The decks are so small that a user's run would solve them from their FCI. Here they are iterated, unless with `full`.
 With `large`, they are solved as large systems are: with the narrower search, with loose filters first, and over
 selected products if they have three or more fragments. With `selected`, only such decks are run, over selected products
 but in the few steps of quick problems. With `costly`, pairs are solved as those above 10^8 determinants are, and only
@@ -14,7 +15,6 @@ import json
 import sys
 import tempfile
 import time
-from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
@@ -30,9 +30,9 @@ from costly_path import StronglyCoupled, as_if_costly
 from random_aggregates import compared, random_aggregate
 from random_models import random_model
 from random_systems import ROUNDING, dense_energies, random_deck
-from strategies import as_if_large, as_if_selecting
+from strategies import as_if_large, as_if_selecting, by_full_ci, iterating
 
-PATHS = {"large": as_if_large, "selected": as_if_selecting, "costly": as_if_costly}
+PATHS = {"large": as_if_large, "selected": as_if_selecting, "costly": as_if_costly, "full": by_full_ci}
 
 
 def case(kind, seed, folder):
@@ -81,7 +81,7 @@ def search_roots(kind, seeds, path, folder):
             continue
         begun = time.perf_counter()
         try:
-            with PATHS.get(path, nullcontext)() as dropped:
+            with PATHS.get(path, iterating)() as dropped:
                 result = xrsolve.run(deck, threads=1)
         except StronglyCoupled:
             continue

@@ -3,6 +3,7 @@
 import gc
 import os
 import shutil
+from contextlib import nullcontext
 from functools import cache
 from pathlib import Path
 from unittest.mock import patch
@@ -14,11 +15,13 @@ import xrsolve.integrals  # noqa: F401 (before any test imports PySCF, which the
 from xrsolve.numerics.parallel import threaded
 
 from pyscf.gto.basis import parse_nwchem  # isort: skip
+from strategies import iterating  # isort: skip
 
 # Each worker takes a whole file at a time, so that a module's fixtures are computed once. In a fresh clone, the first
 # file compiles most kernels while the other worker tests decks, which need few. The long files follow, and all that
 # is not named here comes last, so that neither worker is left alone with a long one.
 RUN_FIRST = ("xr/test_selected", "deck/", "integrals/", "optimize/", "calculation/", "excitons/", "orbitals/", "jobs/")
+OF_THE_ITERATION = ("optimize/test_", "xr/")
 
 
 def pytest_configure(config):
@@ -30,9 +33,13 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "slow: takes over about four seconds, and is left to `make test-slow`")
 
 
+def _name(path):
+    return Path(os.path.relpath(path, Path(__file__).parent)).as_posix()
+
+
 def pytest_collection_modifyitems(items):
     def rank(item):
-        file = Path(os.path.relpath(item.path, Path(__file__).parent)).as_posix()
+        file = _name(item.path)
         return next((place for place, start in enumerate(RUN_FIRST) if file.startswith(start)), len(RUN_FIRST))
 
     items.sort(key=rank)
@@ -57,6 +64,13 @@ def basis_files_searched_once():
     """PySCF searches its large file of atomic orbitals anew for the guess of every SCF."""
     search = cache(parse_nwchem.search_seg)
     with patch.object(parse_nwchem, "search_seg", lambda *arguments: list(search(*arguments))):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def iteration_under_test(request):
+    """Keep the tests of the iteration on it, although their systems are small enough to be solved from their FCI."""
+    with iterating() if _name(request.path).startswith(OF_THE_ITERATION) else nullcontext():
         yield
 
 

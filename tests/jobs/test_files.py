@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 import pytest
 from commands import SMALL_DECK, energies, json_of, patched, signalled_at, start, wait_for, xrsolve_command
+from strategies import iterating
 from systems import DATA, deck_of
 
 import xrsolve
@@ -157,8 +158,9 @@ def test_an_optimization_continues_from_its_checkpoint(tmp_path, monkeypatch, me
     (tmp_path / "live").mkdir()
     deck = deck_of("6-31g", "Be 0 0 0", "He 0 0 3", solver={"method": method})
     progress = Recorder()
-    straight = xrsolve.run(deck, tmp_path / "live/out.h5", progress=Interrupting())
-    resumed = xrsolve.run(deck, tmp_path / "killed/out.h5", resume=True, progress=progress)
+    with iterating():
+        straight = xrsolve.run(deck, tmp_path / "live/out.h5", progress=Interrupting())
+        resumed = xrsolve.run(deck, tmp_path / "killed/out.h5", resume=True, progress=progress)
     assert progress.iterations[0] == 3
     assert resumed.energy == pytest.approx(straight.energy, abs=1e-7, rel=0)
     with h5py.File(tmp_path / "killed/out.h5") as file:

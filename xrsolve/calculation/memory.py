@@ -14,12 +14,14 @@ from xrsolve.fragment.determinants import Sector, sector_size
 from xrsolve.integrals.psi4_backend import holds_ao_integrals
 from xrsolve.integrals.pyscf_backend import HELD_FUNCTIONS, WORKING_BYTES
 from xrsolve.optimize.memory import (
+    full_ci_bytes,
     has_too_many_products,
     iteration_bytes,
     selecting_bytes,
     symmetry_saving,
     typical_counts,
 )
+from xrsolve.optimize.strategy import full_ci_work, prefers_full_ci
 from xrsolve.orbitals.point_group import point_group
 from xrsolve.xr.products import product_count
 
@@ -75,12 +77,25 @@ def _expected_states(sites: Sequence[Site], threshold: float, roots: int) -> lis
 
 
 def _solver_bytes(plan: Plan, group: Sequence[Site]) -> float:
-    """One step of the solver on a group, over all its products or over selected ones."""
+    """The solver on a group: one step of its iteration, or the group's FCI if that is sure to be taken and is less."""
+    keys = plan.deck.keys
+    roots = _model_products(plan, len(group)) if plan.method.model_space else keys.xr.roots
+    saving = _saving_by_symmetry(plan, group)
+    needed = _step_bytes(plan, group, roots, saving)
+    if not (keys.orthonormal and plan.method.solves_whole and plan.settings(0).allows_full_ci):
+        return needed
+    orbitals, total = [site.orbitals for site in group], total_sector(group, min(keys.xr.multiplicity, default=None))
+    work = full_ci_work(sum(orbitals), total, roots, saving)
+    if prefers_full_ci(work, [site.fragment.sector for site in group], roots, is_strong=lambda: False):
+        return min(needed, full_ci_bytes(orbitals, total, roots))
+    return needed
+
+
+def _step_bytes(plan: Plan, group: Sequence[Site], roots: int, saving: float) -> float:
+    """One step of the iteration on a group, over all its products or over selected ones."""
     keys = plan.deck.keys
     orbitals, total = [site.orbitals for site in group], total_sector(group)
-    roots = _model_products(plan, len(group)) if plan.method.model_space else keys.xr.roots
     states = _expected_states(group, plan.group_settings(group, 0).filter, roots)
-    saving = _saving_by_symmetry(plan, group)
     if keys.orthonormal and not plan.method.model_space and has_too_many_products(orbitals, total):
         return selecting_bytes(orbitals, states, roots, saving)
     needed = iteration_bytes(orbitals, states, total, roots, PLANNED_GROWTH, saving)

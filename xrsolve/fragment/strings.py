@@ -47,6 +47,8 @@ def strings(orbitals: int, electrons: int) -> Array:
     """The bit masks of all strings with so many electrons, in the order of their addresses."""
     if not electrons:
         return np.zeros(1, np.int64)
+    if electrons <= orbitals < 2 * electrons:  # by the holes, so as not to pass through the many half-filled strings
+        return (1 << orbitals) - 1 - strings(orbitals, orbitals - electrons)[::-1]
     fewer = strings(orbitals, electrons - 1)
     by_highest = (fewer[: comb(highest, electrons - 1)] | 1 << highest for highest in range(orbitals))
     return np.concatenate([fewer[:0], *by_highest])

@@ -43,7 +43,7 @@ def davidson(
     precondition: Callable[[Array, float], Array],
     guesses: Array,
     roots: int,
-    tolerance: float,
+    tolerance: float | Callable[[Array], Array],
     symmetric: bool = False,
     split: Callable[[Array], Array] = np.asarray,
     homing: bool = False,
@@ -52,7 +52,7 @@ def davidson(
 
     `apply` multiplies each row of its argument by the matrix; `precondition(r, e)` approximates (matrix - e)^-1 r.
     `split` prepares all guesses and corrections: it may project them, or take them apart into rows of one symmetry
-    each, which are cheaper to multiply.
+    each, which are cheaper to multiply. A `tolerance` that is a function gives one for each of the present eigenvalues.
 
     With `homing`, the roots of a symmetric matrix are not the lowest, but the eigenvectors that best span the guesses.
     """
@@ -83,7 +83,8 @@ def davidson(
         lowest = rotation[:, :roots].T
         vectors, vector_images = lowest @ basis[:size], lowest @ images[:size]
         residuals = vector_images - (vector_images @ vectors.T) @ vectors
-        open_roots = np.flatnonzero(np.linalg.norm(residuals, axis=1) > tolerance)
+        allowed = tolerance(values[:roots]) if callable(tolerance) else tolerance
+        open_roots = np.flatnonzero(np.linalg.norm(residuals, axis=1) > allowed)
         if not open_roots.size:
             has_all_roots = len(vectors) == min(roots, dimension)
             return Subspace(values[:roots], vectors, vector_images, has_all_roots, initial)

@@ -9,7 +9,8 @@ least weight that a state must have to be kept. `xrsolve.xr` explains the other 
     problem, solve              what a solver is given and returns, and which solver is called
     start, filter               the first states of each fragment, and which states are kept
     residual/                   the default solver
-    strategy, memory            which of its algorithms suit a problem, and what they need
+    full/                       its stand-in for small systems, which takes the states from the whole system's FCI
+    strategy, memory            which of their algorithms suit a problem, and what they need
     alone, targets, shared      one fragment; following given states; several total spins in turn
     partition                   fragments that are subsets of one set of orthonormal orbitals
 """

@@ -19,6 +19,7 @@ UNLIMITED_GROWTH = 4.0  # four times what a step typically adds; if this fits, t
 SLOWEST_GROWTH = 0.1  # a solver that cannot afford this would take too many steps, and stops
 TERM_BYTES = 4000  # for each term of H between selected products, of which there are up to fragments^4
 PRODUCT_VECTORS = 70  # arrays over all products for each root: Davidson's basis and images, the vectors, and indices
+FULL_CI_VECTORS = 26  # the same over all determinants, for each root and for about three states above them
 MIRRORED_SHARE = 0.6  # of the states that are stored where each sector (a, b) also stands for (b, a)
 
 # The share of a fragment's states that lie in one sector, by |change of alpha| + |change of beta| from the neutral one.
@@ -42,6 +43,11 @@ def iteration_bytes(
     enlarging = states * (3.5 + 3 * roots + growth) + matrices
     solving = states * (3 + growth) + matrices * (1 + growth) ** 2 + vectors
     return 8 * max(enlarging, solving)
+
+
+def full_ci_bytes(orbitals: Sequence[int], total: Sector, roots: int) -> float:
+    """The peak memory of a solve over all determinants, in bytes: the vectors, and each fragment's indices of them."""
+    return 8.0 * sector_size(sum(orbitals), total) * (FULL_CI_VECTORS * (roots + 3) + 2 * len(orbitals))
 
 
 def has_too_many_products(orbitals: Sequence[int], total: Sector) -> bool:

@@ -12,8 +12,10 @@ from xrsolve.fragment.determinants import Sector, sector_size
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.fragment.space import Space
 from xrsolve.numerics.arrays import Array
+from xrsolve.optimize.memory import full_ci_bytes
+from xrsolve.optimize.residual.coupling import is_strongly_coupled
 from xrsolve.optimize.shared import SharedStates
-from xrsolve.optimize.strategy import Strategy, choose_strategy
+from xrsolve.optimize.strategy import Strategy, choose_strategy, full_ci_work, prefers_full_ci
 from xrsolve.optimize.targets import Target
 from xrsolve.xr.any_model import AnyModel
 from xrsolve.xr.eigen import Roots
@@ -55,6 +57,12 @@ class Settings:
     screening: Thresholds | None = None  # None lets all determinants pass
     memory: float = math.inf  # bytes
 
+    @property
+    def allows_full_ci(self) -> bool:
+        """Whether FCI may stand in for the iteration: not if that is restricted, given its start, or cut short."""
+        is_steered = self.charges is not None or self.initial_states or self.max_iterations < Settings.max_iterations
+        return self.method == "residual" and not is_steered
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -70,7 +78,7 @@ class Problem:
 
     @cached_property
     def strategy(self) -> Strategy:
-        """The algorithms that the residual solver uses for this problem."""
+        """The algorithms that the default solver uses for this problem."""
         if self.forced_strategy is not None:
             return self.forced_strategy
         hamiltonian = self.hamiltonian
@@ -79,6 +87,19 @@ class Problem:
             fragments=len(hamiltonian.orbitals),
             orthonormal=hamiltonian.orthonormal,
             has_targets=bool(self.targets),
+            full_ci=self._suits_full_ci(),
+        )
+
+    def _suits_full_ci(self) -> bool:
+        """Whether the FCI of the whole system gives what is asked for, fits into the memory, and is the faster way."""
+        hamiltonian, settings = self.hamiltonian, self.settings
+        irreps = len(hamiltonian.group)
+        if not (hamiltonian.orthonormal and settings.allows_full_ci) or (self.targets and irreps > 1):
+            return False
+        work = full_ci_work(sum(hamiltonian.orbitals), hamiltonian.total, settings.roots, irreps)
+        return (
+            prefers_full_ci(work, hamiltonian.sectors, settings.roots, lambda: is_strongly_coupled(hamiltonian))
+            and full_ci_bytes(hamiltonian.orbitals, hamiltonian.total, settings.roots) <= settings.memory
         )
 
     def allows(self, fragment: int, sector: Sector) -> bool:
@@ -141,11 +162,12 @@ class Solution:
     determinants: Sequence[dict[int, int]] | None = None  # [fragment][charge]: how many passed the screening, if any
     warnings: tuple[str, ...] = ()
     operations: frozenset[int] = frozenset({0})  # those of the point group that were relied on
+    spin_excesses: Array | None = None  # S^2 - M (M + 1) between the roots, if the solver has found it on its way
 
     @cached_property
     def spin_states(self) -> tuple[Roots, Array]:
         """The roots, mixed within each degenerate level so that they have definite spins, and their <S^2>."""
-        return spin_states(self.model, self.roots)
+        return spin_states(self.model, self.roots, self.spin_excesses)
 
     @property
     def spin_squares(self) -> Array:

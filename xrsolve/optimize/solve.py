@@ -1,6 +1,9 @@
 """The entry to all solvers, which hands a problem to the one that its settings name."""
 
+from dataclasses import replace
+
 from xrsolve.optimize.alone import solve_alone
+from xrsolve.optimize.full.solver import solve_in_full
 from xrsolve.optimize.paper.optimal import optimal_spaces
 from xrsolve.optimize.paper.sweep import solve_sweep
 from xrsolve.optimize.problem import Observer, Problem, Snapshot, Solution, unobserved
@@ -15,11 +18,16 @@ def solve(problem: Problem, observe: Observer = unobserved, start: Snapshot | No
     """Find the fragments' states and the XR[0] roots over their products.
 
     A single fragment is solved by FCI, and a given multiplicity by the residual solver, whatever `settings.method` is.
+    If the strategy finds the system small enough, FCI stands in for the residual solver, unless it fails to converge.
     An iterative solver calls `observe` after each iteration, and goes on from `start` if there is one.
     """
     settings = problem.settings
     if len(problem.fragments) == 1:
         return solve_alone(problem)
+    if settings.multiplicity is not None:
+        problem = replace(problem, hamiltonian=problem.hamiltonian.with_spin(settings.multiplicity - 1))
+    if problem.strategy.full_ci and (solution := solve_in_full(problem, observe, start.history if start else ())):
+        return solution
     if settings.multiplicity is not None:
         return solve_multiplicity(problem, settings.multiplicity, observe, start)
     if settings.method == "residual":

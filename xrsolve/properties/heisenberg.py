@@ -8,7 +8,8 @@ A *spin ladder* is the list of all its multiplets by ascending energy, counted f
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
-from itertools import combinations, product
+from itertools import combinations
+from math import prod
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from xrsolve.optimize.solve import solve
 from xrsolve.optimize.targets import target_term, target_vectors
 from xrsolve.properties.couplings import EffectiveHamiltonian
 
-MOST_STATES = 6000  # spin products of one projection; the dense matrices over more would take too long to diagonalize
+MOST_STATES = 6000  # spin products of one projection; the dense matrix over more would take too long to diagonalize
 
 SpinLevel = tuple[int, float]  # a multiplet's multiplicity, and its energy in hartree
 
@@ -53,22 +54,24 @@ def exchange_matrix(problem: Problem) -> tuple[Array, float, bool]:
 def heisenberg_levels(multiplicities: Sequence[int], couplings: Array) -> list[SpinLevel]:
     """The spin ladder of the model, for the fragments' multiplicities and J[fragment, fragment].
 
-    The list is empty if the model has more than MOST_STATES products of one projection.
+    The list is empty if the model has more than MOST_STATES `spin_products`.
     """
-    products_by_projection = reduce(np.convolve, (np.ones(multiplicity) for multiplicity in multiplicities))
-    if products_by_projection.max() > MOST_STATES:
+    if spin_products(multiplicities) > MOST_STATES:
         return []
     spins = (np.array(multiplicities) - 1) / 2
-    projections = product(*(np.arange(-spin, spin + 1).tolist() for spin in spins))
-    states = [state for state in projections if 0 <= sum(state) < 1]  # every multiplet has a member with M = 0 or 1/2
-    hamiltonian, spin_square = _model_matrices(spins, states, couplings)
-    squares, eigenvectors = np.linalg.eigh(spin_square)
-    totals = np.sqrt(1 + 4 * squares.clip(0)).round().astype(int)
-    levels = []
-    for total in np.unique(totals):
-        basis = eigenvectors[:, totals == total]
-        levels += [(int(total), float(energy)) for energy in np.linalg.eigvalsh(basis.T @ hamiltonian @ basis)]
-    return _ladder(levels)
+    # Every multiplet has a member with M = 0 or 1/2. Adding lift * S^2 to H sorts them by their spin without mixing
+    # any, since the lift is above the largest |H|. So one set of eigenvalues gives all spins.
+    lift = 2 * spins @ np.abs(couplings) @ (spins + 1) or 1.0
+    lifted = np.linalg.eigvalsh(_model_matrix(spins, couplings - lift)) + lift * spins @ (spins + 1)
+    counts = np.diff(_products_by_steps(multiplicities)[: int(spins.sum()) + 1], prepend=0)  # from the highest spin
+    totals = np.repeat(spins.sum() - np.arange(len(counts)), counts.astype(int))[::-1]
+    energies = lifted - lift * totals * (totals + 1)
+    return _ladder([(round(2 * total + 1), energy) for total, energy in zip(totals.tolist(), energies.tolist())])
+
+
+def spin_products(multiplicities: Sequence[int]) -> float:
+    """The number of products of the fragments' spins with the lowest projection, which is that of all multiplets."""
+    return float(_products_by_steps(multiplicities).max())
 
 
 def ladder_with_roots(levels: Sequence[SpinLevel], roots: Sequence[SpinLevel]) -> tuple[list[SpinLevel], float | None]:
@@ -97,21 +100,23 @@ def _ladder(levels: Sequence[SpinLevel]) -> list[SpinLevel]:
     return sorted(((multiplicity, energy - lowest) for multiplicity, energy in levels), key=lambda level: level[1])
 
 
-def _model_matrices(spins: Array, states: list[tuple[float, ...]], couplings: Array) -> tuple[Array, Array]:
-    """The matrices of H and of the total S^2 over `states`, each of which lists the projection of every spin."""
-    indices = {state: k for k, state in enumerate(states)}
-    hamiltonian, pair_sum = np.zeros((2, len(states), len(states)))
-    for (column, state), (a, b) in product(enumerate(states), combinations(np.flatnonzero(spins).tolist(), 2)):
-        elements = {column: state[a] * state[b]}  # of S_A . S_B = Sz_A Sz_B + (S+_A S-_B + S-_A S+_B) / 2, by row
-        for up, down in ((a, b), (b, a)):
-            if state[up] < spins[up] and state[down] > -spins[down]:
-                flipped = list(state)
-                flipped[up] += 1
-                flipped[down] -= 1
-                raising = spins[up] * (spins[up] + 1) - state[up] * (state[up] + 1)
-                lowering = spins[down] * (spins[down] + 1) - state[down] * (state[down] - 1)
-                elements[indices[tuple(flipped)]] = np.sqrt(raising * lowering) / 2
-        for row, element in elements.items():
-            hamiltonian[row, column] -= 2 * couplings[a, b] * element
-            pair_sum[row, column] += 2 * element
-    return hamiltonian, pair_sum + spins @ (spins + 1) * np.eye(len(states))
+def _products_by_steps(multiplicities: Sequence[int]) -> Array:
+    """The number of spin products with each total projection, by its steps down from the highest."""
+    return reduce(np.convolve, (np.ones(multiplicity) for multiplicity in multiplicities))
+
+
+def _model_matrix(spins: Array, couplings: Array) -> Array:
+    """The matrix of H over the spin products with M = 0 or 1/2. Only the `couplings` [A, B] with A < B count."""
+    shape = (2 * spins + 1).round().astype(int)
+    steps = np.indices(shape).reshape(len(spins), -1)  # [spin, product]: how far its projection is below the highest
+    numbers = np.flatnonzero(steps.sum(axis=0) == int(spins.sum()))
+    projections = spins[:, None] - steps[:, numbers]
+    strides = [prod(shape[m + 1 :]) for m in range(len(spins))]
+    raising, lowering = ((spins * (spins + 1))[:, None] - projections * (projections + step) for step in (1, -1))
+    matrix = np.diag(-2 * np.sum(projections * (np.triu(couplings, 1) @ projections), axis=0))
+    for a, b in combinations(range(len(spins)), 2):  # S_A . S_B = Sz_A Sz_B + (S+_A S-_B + S-_A S+_B) / 2
+        squares = raising[a] * lowering[b]
+        kets = np.flatnonzero(squares)
+        bras = np.searchsorted(numbers, numbers[kets] - strides[a] + strides[b])
+        matrix[bras, kets] = matrix[kets, bras] = -couplings[a, b] * np.sqrt(squares[kets])
+    return matrix

@@ -30,16 +30,16 @@ class MeanField:
         self.hamiltonian = hamiltonian
         two_body, spans = hamiltonian.two_body, hamiltonian.spans
         # [fragment][orbital]: the electrons of the reference determinants
-        self._occupations = [
+        self.occupations = [
             (np.arange(count) < alpha).astype(float) + (np.arange(count) < beta)
             for count, (alpha, beta) in zip(hamiltonian.orbitals, hamiltonian.sectors)
         ]
         # `_fields` is the field J - K / 2 that each fragment makes, as [fragment][p, q] over all orbitals.
         # `_potentials` is the sum of the others' fields that it feels, as [fragment][p, q] over its own orbitals.
         per_electron = np.einsum("pqrr->pqr", two_body) - np.einsum("prrq->pqr", two_body) / 2
-        self._fields = [per_electron[:, :, span] @ occupations for span, occupations in zip(spans, self._occupations)]
+        self._fields = [per_electron[:, :, span] @ occupations for span, occupations in zip(spans, self.occupations)]
         self._potentials = [self._field_outside((m,))[span, span] for m, span in enumerate(spans)]
-        self._counted_twice = sum(np.diag(v) @ n for v, n in zip(self._potentials, self._occupations)) / 2
+        self._counted_twice = sum(np.diag(v) @ n for v, n in zip(self._potentials, self.occupations)) / 2
         # [m, n]: J_mn for m < n. A fragment without electrons counts with its first orbital.
         coulomb = np.einsum("ppqq->pq", two_body)
         filled = [
@@ -60,7 +60,7 @@ class MeanField:
     @cached_property
     def clusters(self) -> ClusterSum:
         """The exact H packed for selected products, with each density counted from that of the references."""
-        return ClusterSum.of(self.hamiltonian.terms, self._occupations)
+        return ClusterSum.of(self.hamiltonian.terms, self.occupations)
 
     def shifts(self, electrons: Array) -> Array:
         """The energy sum_(m<n) q_m q_n J_mn less that of the twice-counted fields, as [product], in hartree.

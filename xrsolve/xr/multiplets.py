@@ -75,7 +75,7 @@ def over_members(model: CompleteModel, roots: Roots) -> tuple[CompleteModel, Roo
 def _model_of_members(coupled: CompleteModel) -> tuple[CompleteModel, tuple[Places, ...]]:
     """The ordinary model with every member of the multiplets, and each fragment's `Places`."""
     mirrored = not excess_of(coupled.basis.total)
-    spaces, places = zip(*coupled.hamiltonian.shared(lambda m: _members(coupled.spaces[m], mirrored)))
+    spaces, places = zip(*coupled.hamiltonian.shared(lambda m: all_members(coupled.spaces[m], mirrored)))
     return CompleteModel.of(coupled.mean_field, spaces), places
 
 
@@ -107,7 +107,7 @@ def _expansion(
             yield span, uncoupled.basis.tensor(positions, tuple(sectors))[tuple(ranges)].ravel(), sign * coefficient
 
 
-def _members(multiplets: Space, mirrored: bool) -> tuple[Space, Places]:
+def all_members(multiplets: Space, mirrored: bool) -> tuple[Space, Places]:
     """The ordinary space of all members, and their places in it. If `mirrored`, only those with M >= 0 are stored."""
     members: dict[Sector, list[States]] = defaultdict(list)
     parities: dict[Sector, list[float]] = defaultdict(list)

@@ -26,10 +26,14 @@ from xrsolve.xr.products import Block
 MIXED = 0.05
 
 
-def spin_states(model: AnyModel, roots: Roots) -> tuple[Roots, Array]:
-    """The roots with each degenerate set rotated into eigenvectors of S^2, and the value l S^2 c of each."""
+def spin_states(model: AnyModel, roots: Roots, matrix: Array | None = None) -> tuple[Roots, Array]:
+    """The roots with each degenerate set rotated into eigenvectors of S^2, and the value l S^2 c of each.
+
+    `matrix` is that of `spin_excesses`, if it is known.
+    """
     projection = np.subtract(*model.hamiltonian.total) / 2
-    matrix = spin_excesses(model, roots.left, roots.right)
+    if matrix is None:
+        matrix = spin_excesses(model, roots.left, roots.right)
     excesses = np.empty(len(matrix))
     mixing = np.zeros_like(matrix)
     diagonalize = np.linalg.eigh if model.hamiltonian.orthonormal else real_eigenvectors

@@ -26,7 +26,14 @@ from xrsolve.optimize.shared import SharedStates
 from xrsolve.properties.couplings import WELL_SPANNED
 from xrsolve.properties.double_exchange import double_exchange, valences_of
 from xrsolve.properties.exchange import LANDE, exchange_coupling
-from xrsolve.properties.heisenberg import SpinLevel, exchange_matrix, heisenberg_levels, ladder_with_roots
+from xrsolve.properties.heisenberg import (
+    MOST_STATES,
+    SpinLevel,
+    exchange_matrix,
+    heisenberg_levels,
+    ladder_with_roots,
+    spin_products,
+)
 from xrsolve.results.sections import DoubleExchangeReport, LadderLevel
 from xrsolve.results.types import Result, RootResult
 from xrsolve.results.units import WAVENUMBERS
@@ -133,7 +140,12 @@ class _OpenShells:
         magnetism.couplings = matrix.tolist()
         magnetism.couplings_range = self._range_over_flows(matrix, matrix_of, magnetism.warnings)
         magnetism.ladder, magnetism.misfit = self._heisenberg_ladder(matrix)
-        if magnetism.ladder and magnetism.ladder[-1][1] < 2 * self._error:
+        if not magnetism.ladder:
+            magnetism.warnings.append(
+                "the spin ladder is left out, and with it the susceptibility and the test of J against the roots: the "
+                f"spins make {spin_products(self._multiplicities):.0f} multiplets, and at most {MOST_STATES} are listed"
+            )
+        elif magnetism.ladder[-1][1] < 2 * self._error:
             magnetism.warnings.append(
                 "the spin states are split by less than their errors, so J is not resolved from zero"
             )

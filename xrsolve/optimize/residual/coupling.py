@@ -16,6 +16,7 @@ import scipy.linalg
 
 from xrsolve.fragment.determinants import Sector
 from xrsolve.numerics.arrays import Array, transform_axes
+from xrsolve.xr.eigen import REORDERING
 from xrsolve.xr.meanfield import MeanField
 from xrsolve.xr.terms import Hamiltonian
 
@@ -23,6 +24,7 @@ from xrsolve.xr.terms import Hamiltonian
 # order each other's charges, which takes an excitation of every electron, so the coupling then counts once for each.
 # The random model of seed 142045 loses its ground state otherwise.
 ORDERING = 0.1
+STRONG = 2 * REORDERING  # hartree; a coupling that moves products this far exceeds the margin that all systems get
 
 
 def coupling_fall(mean_field: MeanField, depth: float) -> float:
@@ -47,6 +49,11 @@ def coupling_fall(mean_field: MeanField, depth: float) -> float:
     coulomb = 2 * float(coulomb_by_fragment.max())  # both spins take part
     excitations = sum(hamiltonian.total) if coulomb > ORDERING else 1
     return hopping + coulomb * excitations
+
+
+def is_strongly_coupled(hamiltonian: Hamiltonian) -> bool:
+    """Whether the coupling of the frontier orbitals can lower a product by more than STRONG."""
+    return coupling_fall(MeanField(hamiltonian), STRONG) > STRONG
 
 
 def _hopping_fall(

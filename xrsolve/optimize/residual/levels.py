@@ -8,9 +8,11 @@ is convex in the electrons moved, so charges are explored outwards from the deck
 A block is a choice of one sector for each fragment, and its floor is the lowest level of its products.
 """
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import permutations
+from operator import getitem
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from xrsolve.errors import InputError
 from xrsolve.fragment.determinants import Sector, excess_of, sector_size
 from xrsolve.fragment.space import Space
 from xrsolve.fragment.states import States
+from xrsolve.numerics.activity import doing
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.problem import Problem
 from xrsolve.optimize.start import PURE
@@ -48,9 +51,15 @@ class ProductLevels:
         self.mean_field = mean_field
         self._shares: dict[tuple[int, Sector], float] = {}
         self._blocks: dict[Charges, list[Block]] = {}
+        # [fragment][charge]: the most unpaired electrons, for each charge that its orbitals can hold
+        self._most_unpaired = [
+            {sum(fci.sector) - count: min(count, 2 * fci.orbitals - count) for count in range(2 * fci.orbitals + 1)}
+            for fci in problem.fragments
+        ]
 
     def lowest(self, count: int) -> Window:
         """The narrowest window that has `count` roots."""
+        doing("ranking the products of the fragments' eigenstates")
         window = self.below(-np.inf)
         while len(window.roots) < count:
             if window.beyond == np.inf:
@@ -116,22 +125,31 @@ class ProductLevels:
         """The floors of all blocks that reach below the ceiling, and of the blocks next to those.
 
         From the deck's charges, electrons are moved one at a time for as long as the floors are low or still falling.
+        Charges that cannot make the system's spin projection lead only to those that come nearer to it.
         """
         floors: dict[Block, float] = {}
         seen: set[Charges] = set()
-        pending = [((0,) * len(self.problem.fragments), np.inf)]
+        pending = deque([((0,) * len(self.problem.fragments), np.inf)])
         while pending:
             charges, floor_before = pending.pop()
             if charges in seen:
                 continue
             seen.add(charges)
+            if lacking := self._lacking_spins(charges):
+                nearer = (moved for moved in self._one_electron_moved(charges) if self._lacking_spins(moved) < lacking)
+                pending.extendleft((moved, np.inf) for moved in nearer)
+                continue
             new_floors = self._floors_with(charges, ceiling)
             floors |= new_floors
             floor = min(new_floors.values(), default=np.inf)
             if floor <= max(ceiling, floor_before) or (not new_floors and self._on_the_way(charges)):
-                for moved in self._one_electron_moved(charges):
-                    pending.insert(0, (moved, floor))
+                pending.extendleft((moved, floor) for moved in self._one_electron_moved(charges))
         return floors
+
+    def _lacking_spins(self, charges: Charges) -> int:
+        """How many more unpaired electrons the system needs than fragments with these charges can have, or 0."""
+        most = sum(map(getitem, self._most_unpaired, charges))
+        return max(abs(excess_of(self.problem.hamiltonian.total)) - most, 0)
 
     def _floors_with(self, charges: Charges, ceiling: float) -> dict[Block, float]:
         """The floors of the low blocks with these charges.
@@ -154,7 +172,7 @@ class ProductLevels:
             moved = list(charges)
             moved[donor] += 1
             moved[acceptor] -= 1
-            if all(fragment.sectors(charge) for fragment, charge in zip(self.problem.fragments, moved)):
+            if moved[donor] in self._most_unpaired[donor] and moved[acceptor] in self._most_unpaired[acceptor]:
                 yield tuple(moved)
 
     def _on_the_way(self, charges: Charges) -> bool:

@@ -41,11 +41,10 @@ PRODUCT_BYTES = 700  # what Davidson's method needs for each product; the stored
 class Ingredients:
     """All that a selected model is made of but its products, so that several selections can share it.
 
-    `terms` is H, matrices[fragment] are between that fragment's states, and solving may take `memory` bytes.
+    matrices[fragment] are between that fragment's states, and solving may take `memory` bytes.
     """
 
     mean_field: MeanField
-    terms: ClusterSum
     matrices: Sequence[Matrices]
     memory: float
 
@@ -53,12 +52,17 @@ class Ingredients:
     def of(cls, mean_field: MeanField, spaces: Sequence[Space], memory: float) -> Ingredients:
         """The ingredients for one space on each fragment."""
         matrices = mean_field.hamiltonian.shared(lambda m: Matrices(spaces[m], spaces[m]))
-        return cls(mean_field, mean_field.clusters, matrices, memory)
+        return cls(mean_field, matrices, memory)
 
     def rotated(self, rotations: Rotations) -> Ingredients:
         """The ingredients for combinations of the present states, which may be fewer than those."""
         matrices = self.mean_field.hamiltonian.shared(lambda m: self.matrices[m].rotated(rotations[m]))
         return replace(self, matrices=matrices)
+
+    @property
+    def terms(self) -> ClusterSum:
+        """The terms of H, packed for the kernels."""
+        return self.mean_field.clusters
 
     @cached_property
     def numbering(self) -> Numbering:
@@ -165,13 +169,13 @@ class SelectedModel(AnyModel):
 
         H itself is stored, and screened as suffices for finding the roots. Other operators are screened finely.
         """
-        if terms is self.hamiltonian.terms:
+        if terms is vars(self.hamiltonian).get("terms"):  # which are costly to make just for this comparison
             vector_bytes = PRODUCT_BYTES * self.basis.size
             matrix = self._matrix(self.terms, self.rows, self.diagonal, WHILE_SOLVING)
             multiply, matrix_bytes = matrix.stored(self.ingredients.memory - vector_bytes)
             self.solving_bytes = vector_bytes + matrix_bytes
             return multiply
-        packed = ClusterSum.of(terms, self.terms.occupations)
+        packed = ClusterSum.of(terms, self.mean_field.occupations)
         rows = rows_of(packed, self.matrices, self.basis.numbering)
         diagonal = diagonal_of(packed, rows)(self.basis.states)
         return self._matrix(packed, rows, diagonal, AT_THE_END).streamed()
