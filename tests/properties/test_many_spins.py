@@ -59,7 +59,7 @@ def test_unlike_centres_have_the_couplings_of_brute_force(sizes, tmp_path):
     np.testing.assert_allclose(xrsolve.run(deck).exchange_couplings, expected, atol=1e-8, rtol=0)
 
 
-@pytest.mark.parametrize("sizes", [(3, 1, 2)])
+@pytest.mark.parametrize("sizes", [(3, 1, 2), pytest.param((1, 2, 1, 1, 2, 1, 1), marks=pytest.mark.slow)])
 def test_the_iteration_has_them_too(sizes, tmp_path):
     deck, integrals = hund_model(sizes, 2, tmp_path / "fcidump")
     with iterating():

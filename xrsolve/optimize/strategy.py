@@ -22,6 +22,9 @@ LARGE = 500_000  # from here, following all rivals of a closed-shell ground stat
 COSTLY = 100_000_000  # from here, a step takes so long that it pays to estimate first what it would gain
 # More fragments have thousands of blocks even among few products, and each block costs a pass through Python.
 FEW_FRAGMENTS = 6
+# Targets of up to so many fragments keep all products: `excitons` looks among those for resonant roots, which a list
+# made for the targets would lack.
+LARGEST_GROUP = 4
 
 # The `full_ci_work` up to which FCI is preferred; 1e9 take it one to two seconds. Its time is easy to foresee, whereas
 # the iteration's depends on the kind of problem. The times are for decks of benchmarks/small_systems.py.
@@ -91,9 +94,10 @@ def choose_strategy(
 ) -> Strategy:
     """The strategy for a system of so many determinants and fragments.
 
-    Selected products and second order both need the symmetric H of `orthonormal` orbitals, and targets all products.
+    Selected products and second order both need the symmetric H of `orthonormal` orbitals.
     """
-    selects_products = worth_selecting(fragments, determinants) and orthonormal and not has_targets
+    keeps_all = has_targets and fragments <= LARGEST_GROUP
+    selects_products = worth_selecting(fragments, determinants) and orthonormal and not keeps_all
     return Strategy(
         selects_products=selects_products,
         thorough_steps=determinants <= QUICK,

@@ -38,11 +38,9 @@ def target_term(coefficient: float, members: Sequence[tuple[Sector, Array]]) -> 
 
 
 def target_vectors(model: AnyModel, targets: Sequence[Target]) -> Array:
-    """The targets projected on a model, as [target, product].
-
-    The model must have all products of ordinary states, as that of a problem with targets does.
-    """
-    assert model.selected is None
+    """The targets projected on a model of ordinary states, as [target, product]."""
+    if model.selected is not None:
+        return np.array([sum(_on_list(model, term) for term in target) for target in targets])
     counts = [space.counts for space in model.spaces]
     basis = ProductBasis(model.hamiltonian.orbitals, counts, model.hamiltonian.total)
     vectors = np.zeros((len(targets), basis.size))
@@ -54,3 +52,13 @@ def target_vectors(model: AnyModel, targets: Sequence[Target]) -> Array:
                     amplitudes = np.multiply.outer(amplitudes, space.states(sector).overlaps_with(state)[:, 0])
                 vector[basis.spans[block]] += amplitudes.ravel()
     return vectors
+
+
+def _on_list(model: AnyModel, term: TargetTerm) -> Array:
+    """One term of a target, projected on a model's list of products."""
+    overlaps = [
+        {sector: space.states(sector).overlaps_with(state)[:, 0]} if sector in space.counts else {}
+        for space, sector, state in zip(model.spaces, term.sectors, term.states)
+    ]
+    products = model.products
+    return term.coefficient * products.looked_up(products.numbering.flattened(overlaps)).prod(axis=0)

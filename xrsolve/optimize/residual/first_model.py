@@ -28,6 +28,15 @@ def first_model(problem: Problem, mean_field: MeanField, spaces: list[Space], wi
     return CompleteModel.of(mean_field, spaces)
 
 
+def model_of_all_products(problem: Problem, mean_field: MeanField, spaces: list[Space]) -> AnyModel:
+    """The model of all products of a few states, as a list that can grow if the strategy selects."""
+    complete = CompleteModel.of(mean_field, spaces)
+    if not problem.strategy.selects_products:
+        return complete
+    ingredients = Ingredients.of(mean_field, spaces, problem.settings.memory)
+    return SelectedModel(ingredients, complete.products, np.ones(complete.basis.size), UNSCREENED)
+
+
 def iterate_on(problem: Problem, model: AnyModel, roots: Roots) -> Iterate:
     """The iterate that starts from a `first_model` of this problem and its roots."""
     kind: type[Iterate] = SelectingIterate if problem.strategy.selects_products else CompleteIterate

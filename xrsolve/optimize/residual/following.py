@@ -8,12 +8,11 @@ from xrsolve.fragment.space import Space
 from xrsolve.fragment.states import States
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.problem import Problem
-from xrsolve.optimize.residual.complete import CompleteIterate
+from xrsolve.optimize.residual.first_model import iterate_on, model_of_all_products
 from xrsolve.optimize.residual.iteration import Iterate, residual_norm
 from xrsolve.optimize.residual.levels import ProductLevels
 from xrsolve.optimize.start import PURE
 from xrsolve.optimize.targets import target_vectors
-from xrsolve.xr.complete_model import CompleteModel
 from xrsolve.xr.eigen import refine_roots
 from xrsolve.xr.meanfield import MeanField
 
@@ -38,7 +37,7 @@ class Following:
         """
         problem = self.problem
         spaces = [self._with_targets(m, space) for m, space in enumerate(self.spaces)]
-        model = CompleteModel.of(self.mean_field, spaces)
+        model = model_of_all_products(problem, self.mean_field, spaces)
         vectors = target_vectors(model, problem.targets)
         target_energies = np.sum(vectors * model.multiplier(model.hamiltonian.terms)(vectors), axis=1)
 
@@ -47,7 +46,9 @@ class Following:
         model = model.extended(with_eigenstates(spaces))
         guesses = target_vectors(model, problem.targets)
         roots = refine_roots(model, guesses, None, residual_norm(problem.settings.filter), homing=True)
-        return CompleteIterate(problem, model, roots, with_eigenstates=with_eigenstates)
+        iterate = iterate_on(problem, model, roots)
+        iterate.with_eigenstates = with_eigenstates
+        return iterate
 
     def is_open(self, energies: Array) -> bool:
         """Always false: a lower state is no rival of a target."""
