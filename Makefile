@@ -45,6 +45,7 @@ bench-long: $(INSTALLED)
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/trimers.py
 	$(BIN)/python benchmarks/aggregates.py expansion
+	$(BIN)/python benchmarks/reuse.py
 	$(BIN)/python benchmarks/many_fragments.py
 	$(BIN)/python benchmarks/orbitals.py
 	$(BIN)/python benchmarks/linked.py binaphthyl

@@ -19,10 +19,10 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from measure import REFERENCE, deck_file, header, in_one_workspace, row, warm_up, xrsolve
+from measure import REFERENCE, deck_file, header, reusing, row, warm_up, xrsolve
 from scipy.signal import find_peaks
 
-from xrsolve.results.absorption import absorption_of
+from xrsolve import spectrum as spectrum_of
 from xrsolve.results.units import ELECTRONVOLTS
 
 MEV = 1000 * ELECTRONVOLTS  # in one hartree
@@ -99,12 +99,11 @@ def settling(path, *sizes):
     header("Cells", "Cutoff / Å", "Pairs solved", "Lowest singlet / eV", "Lowest triplet", "Davydov splittings / meV")
     cutoffs = {"5x5x2": (3.5, 5.0, 7.0), "3x3x2": (5.0,), "5x5x5": (5.0,), "8x8x8": (5.0,), "2x2x1": (5.0, 50.0)}
     roots = []
-    for cells in sizes or cutoffs:
-        with in_one_workspace({}) as solve:
+    with reusing() as (solve, file):
+        for cells in sizes or cutoffs:
             for cutoff in cutoffs.get(cells, (5.0,)):
-                record = solve(crystal_deck(path, cells, cutoff))
-                result = record.result.to_dict()
-                splittings = davydov_splittings(record)
+                result = solve(crystal_deck(path, cells, cutoff)).to_dict()
+                splittings = davydov_splittings(result["many_body"], file)
                 lowest = (f"{excitations(result, multiplicity)[0] * ELECTRONVOLTS:.4f}" for multiplicity in (1, 3))
                 solved = result["many_body"]["groups"]["2"]["computed"]
                 row(cells, cutoff, solved, *lowest, ", ".join(f"{splitting:.1f}" for splitting in splittings))
@@ -117,13 +116,12 @@ def settling(path, *sizes):
     )
 
 
-def davydov_splittings(record):
+def davydov_splittings(report, file):
     """The Davydov splittings of S1 and S2, in meV: the peak for light across the b axis, less that for light along it.
 
     Each band is looked for around its site energy on the innermost molecule, within half the distance to the other.
     """
-    report = record.result.many_body
-    spectrum = absorption_of(record.result, record.arrays["excitons"], WIDTH, ["x", "y", "z"])
+    spectrum = spectrum_of(file, width=WIDTH, polarization=["x", "y", "z"])
     along = spectrum.polarized["y"]
     across = spectrum.polarized["x"] + spectrum.polarized["z"]
     sites = [report["site_energies"][state][report["innermost"][0]] * ELECTRONVOLTS for state in ("S1", "S2")]

@@ -17,8 +17,9 @@ from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
-from measure import header, in_one_workspace, row
+from measure import header, row
 
+import xrsolve
 from xrsolve.results.units import WAVENUMBERS
 
 DEFAULT_COMPLEXES = (
@@ -58,8 +59,7 @@ def coupling_and_range(system, basis, fitted):
         "fragments": [{"atoms": atoms} for atoms in system["centres"]],
         "xr": {"multiplicity": [multiplicity - 2, multiplicity]},
     }
-    with in_one_workspace() as solve:
-        result = solve(deck).result
+    result = xrsolve.run(deck)
     for warning in result.warnings:
         print(f"warning: {warning}", file=sys.stderr)
     if result.exchange_couplings:

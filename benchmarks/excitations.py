@@ -21,7 +21,7 @@ from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
-from measure import header, in_one_workspace, row
+from measure import header, reusing, row
 
 from xrsolve.results.units import ELECTRONVOLTS
 
@@ -37,8 +37,8 @@ PEERS = {"CASPT2": "caspt2_ipea", "NEVPT2": "pc_nevpt2"}
 
 def excitation_energies(solve, deck, wanted):
     """The lowest singlet and then triplet excitation energies in eV, as many of each as `wanted[multiplicity]` has."""
-    singlets = solve(deck | {"xr": {"multiplicity": 1, "roots": 1 + len(wanted[1])}}).result
-    triplets = solve(deck | {"xr": {"multiplicity": 3, "roots": len(wanted[3])}}).result
+    singlets = solve(deck | {"xr": {"multiplicity": 1, "roots": 1 + len(wanted[1])}})
+    triplets = solve(deck | {"xr": {"multiplicity": 3, "roots": len(wanted[3])}})
     for warning in singlets.warnings:
         print(f"warning: {warning}", file=sys.stderr)
     return (np.array([*singlets.energies[1:], *triplets.energies]) - singlets.energy) * ELECTRONVOLTS
@@ -63,7 +63,7 @@ for name in sys.argv[2:] or molecules:
         best = np.array([state["energy_ev"] for state in states.values()])
         for peer, field in PEERS.items():
             errors[peer] |= {key: state[field] - state["energy_ev"] for key, state in states.items() if state[field]}
-        with in_one_workspace() as solve:
+        with reusing() as (solve, _):
             for (orbitals, ensemble), flows in FLOWS.items():
                 if size and orbitals != "SCF":  # the CASSCF of an acene in this basis takes far longer than all else
                     continue

@@ -8,7 +8,8 @@ import tempfile
 import threading
 import time
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -74,28 +75,13 @@ def deck_file(deck):
 
 
 @contextmanager
-def in_one_workspace(pieces=None):
-    """A function that solves a deck in this process and returns its record. It finds each fragment's orbitals once.
+def reusing():
+    """A function that runs a deck in this process and reuses the work of its earlier calls; and their result file."""
+    from xrsolve import run
 
-    If `pieces` is a dict, it keeps the checkpoints between calls, so that solved groups are reused too. That is valid
-    for decks that differ only in their cutoff: among other molecules, the orbitals may get other phases.
-    """
-    from xrsolve.calculation.checkpoints import Checkpoints
-    from xrsolve.calculation.plan import Plan
-    from xrsolve.calculation.point import solve_point
-    from xrsolve.calculation.workspace import Workspace
-    from xrsolve.deck.reader import read_deck
-    from xrsolve.jobs.resources import Resources
-    from xrsolve.jobs.runner import runner_in_place
-    from xrsolve.numerics.parallel import threaded
-
-    resources = Resources.of()
-    workspace = Workspace("pyscf", resources.memory, resources.threads)
-    runner = runner_in_place(workspace)
-    if pieces is not None:
-        runner = replace(runner, checkpoints=Checkpoints(pieces))
-    with threaded(resources.threads):
-        yield lambda deck: solve_point(workspace, Plan.of(read_deck(deck)), runner)
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "result.h5")
+        yield partial(run, output=file, force=True, reuse=file), file
 
 
 def state_counts(result):

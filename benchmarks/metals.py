@@ -17,7 +17,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from measure import header, in_one_workspace, row, warm_up
+from measure import header, reusing, row, warm_up
 
 from xrsolve.results.units import WAVENUMBERS
 
@@ -35,16 +35,13 @@ for name in sys.argv[2:] or systems:
         "fragments": [{"atoms": [k]} for k in metals],
         "xr": {"multiplicity": list(range(1, unpaired + 2, 2))},
     }
-    pieces = {}
-    with in_one_workspace(pieces) as solve:
+    with reusing() as (solve, _):
         begun = time.perf_counter()
         dressed = solve(deck | {"dynamic_correlation": True})
         seconds = time.perf_counter() - begun
-        for piece in [piece for piece in pieces if not piece.startswith("molecule")]:
-            del pieces[piece]  # the plain run takes only the orbitals of the dressed one
         plain = solve(deck)
     published = {"TPSCI + PT2": system.get("tpsci", {}).get("j_with_pt2"), "LASSIS": system.get("j_lassis")}
     published["measured"] = system.get("j_experiment")
     quoted = ", ".join(f"{source} {np.mean(values):.0f}" for source, values in published.items() if values)
-    couplings = (record.result.exchange_coupling * WAVENUMBERS for record in (plain, dressed))
+    couplings = (result.exchange_coupling * WAVENUMBERS for result in (plain, dressed))
     row(name, len(system["geometry"].split(";")), *couplings, seconds, quoted)

@@ -168,16 +168,16 @@ def test_a_crystallite_grows_without_solving_a_pair_again(tmp_path, method):
         source = tmp_path / ("first.h5" if name == "ball" else "ball.h5")
         grown, work = reused(crystallite(**size), source, tmp_path / f"{name}.h5", tolerance=2e-7, ignored=BY_CHANCE)
         assert solved_pairs(grown) == solved_pairs(first) > 2
-        assert stage not in work
+        assert not work.keys() & {stage, TWO_ELECTRON}
     wider, work = reused(crystallite(4.9, radius=5), tmp_path / "block.h5", tolerance=2e-7, ignored=BY_CHANCE)
-    assert work[stage] == solved_pairs(wider) - solved_pairs(first) > 0
+    assert work[stage] == work["dressing"] == solved_pairs(wider) - solved_pairs(first) > 0
     if method == "excitons":
         more_states = {"many_body.states.singlets": 2}
         _, work = reused(
             crystallite(radius=5), tmp_path / "first.h5", None, more_states, tolerance=2e-7, ignored=BY_CHANCE
         )
         assert work[stage] == solved_pairs(first)
-        assert work["dressing"] < solved_pairs(first)
+        assert TWO_ELECTRON not in work
 
 
 @pytest.mark.slow
@@ -223,12 +223,14 @@ def test_warnings_come_again_and_name_the_molecules_of_the_new_deck(tmp_path):
     assert warned(result, "an intruder")
     assert result.many_body.intruders != earlier.many_body.intruders
 
-    cut_shell = lone("Be 0 0 0", "6-31g", SPACE | {"select": [2, 3]}, dynamic_correlation=True)
-    earlier = xrsolve.run(cut_shell, tmp_path / "atom.h5")
-    result, work = reused(cut_shell, tmp_path / "atom.h5", overrides={"solver.filter": 1e-9}, tolerance=1e-6)
-    assert work == {"point": 1}
-    assert warned(result, "cuts a degenerate shell")
-    assert warned(result, "too strong for dynamic correlation")
+    cut_shell = lone("Be 0 0 0", "6-31g", SPACE | {"select": [2, 3]})
+    stretched = "H 0 0 0; H 0 0 0.75; H 4 0 0; H 4 0 2.2"
+    intruded = lone(stretched, "sto-3g", SPACE | {"select": [1, 4]}, dynamic_correlation=True)
+    for deck, warning in [(cut_shell, "cuts a degenerate shell"), (intruded, "belong in the active")]:
+        xrsolve.run(deck, tmp_path / "earlier.h5", force=True)
+        result, work = reused(deck, tmp_path / "earlier.h5", overrides={"solver.filter": 1e-9}, tolerance=1e-6)
+        assert not work.keys() & {"active spaces", "dressing"}
+        assert warned(result, warning)
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from xrsolve.calculation.keys import Key, fields_of, key_of
+from xrsolve.calculation.keys import Key, key_of
 from xrsolve.calculation.methods.excitons.molecules import most_singlets_of
 from xrsolve.calculation.plan import Plan
 from xrsolve.congruence import SAME_PLACE, alignment
@@ -45,11 +45,8 @@ class PointNames:
         resolved |= {"title": None, "variables": None, "solver": resolved["solver"] | {"max_iterations": None}}
         return key_of(
             resolved,
+            plan.identity() | {"variables": None},  # which has the contents of the basis sets and files
             replace(plan.settings(0), max_iterations=0),
-            [fields_of(fragment) | {"body": None} for fragment in plan.molecules.fragments],
-            [(basis.shells, basis.potentials) for basis in (plan, *plan.larger)],
-            plan.fitting,
-            plan.file,
             (deck.notes, deck.doubts),
             most_singlets_of(self.memory, len(deck.fragments)) if plan.method.model_space else None,
         )
