@@ -99,7 +99,8 @@ class Cloud:
         transfers = [self.transfer(offset) for offset in offsets]
         norms = [[np.linalg.norm(transfer[np.ix_(level, level)]) for level in levels] for transfer in transfers]
         strengths = np.array(norms) + FEEBLE  # [direction, level]
-        return offsets[np.argmax((strengths / strengths.max(axis=0)).min(axis=1))]
+        merits = (strengths / strengths.max(axis=0)).min(axis=1)
+        return offsets[np.argmax(merits > merits.max() - 1e-6)]  # opposite directions tie, and rounding must not choose
 
     def screened(self, offset: Array, couplings: Array, levels: Sequence[range]) -> Cloud:
         """The cloud with its transition densities scaled to give these `couplings` with a copy at that offset.

@@ -32,6 +32,7 @@ NOUNS = {
     "integrals": ("set of integrals", "sets of integrals"),
     "ensemble": ("ensemble", "ensembles"),
     "dressing": ("dressing", "dressings"),
+    "screening": ("screening", "screenings"),
     "model states": ("set of model states", "sets of model states"),
     "molecules": ("set of model states", "sets of model states"),
     "groups": ("group", "groups"),
