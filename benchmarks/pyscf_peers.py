@@ -17,6 +17,7 @@ from xrsolve.integrals.pyscf_backend import chemical_core
 from xrsolve.integrals.pyscf_molecule import fitting_basis, mole_of
 
 from pyscf import adc, cc, dft, mp, scf  # isort: skip (after xrsolve, which picks faster BLAS kernels for it)
+from pyscf.tdscf import _lr_eig  # isort: skip
 
 MEGABYTES = 12000
 EXCITED = 2  # singlets that `tda` and `adc` find
@@ -81,6 +82,7 @@ def tda(sites):
         field.grids.level = 1
         return field
 
+    _lr_eig.MAX_SPACE_INC = None  # one trial vector for each root; the default of 20 takes several times as long
     solver = mean_field(sites, kohn_sham, 1e-7).TDA().set_frozen().run(nstates=EXCITED, conv_tol=RESIDUAL)
     assert all(solver.converged)
     return solver.e.tolist()

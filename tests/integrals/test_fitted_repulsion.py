@@ -123,7 +123,7 @@ def test_kept_integrals_of_all_sizes_are_right_to_their_unit():
     random = np.random.default_rng(3)
     packed = random.normal(size=(5, 4000)) * np.geomspace(1e-12, 10, 4000)
     kept = KeptIntegrals.of(packed)
-    assert set(kept.widths) == {0, 1, 2, 3}
+    assert set(kept.sizes) == {0, 1, 2, 3}
     assert kept.nbytes < packed.nbytes / 3
     for weights, row in zip(np.eye(5), packed):
         assert np.abs(kept.coulomb(weights) - row).max() <= kept.unit / 2 < 1e-8

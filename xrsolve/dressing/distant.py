@@ -2,13 +2,14 @@
 
 Let an electron of the copy move between its active orbitals, x -> y. The potential v of that pair of orbitals excites
 the molecule, i -> a, in a double excitation with the gap D = e_i - e_a + e_x - e_y. To first order in v, the dressing
-of the pair then adds the Hermitian half of
+of the pair then adds (R + R^+) / 2 to the coupling, with
 
-    X_v^+ T + X^+ T_v
+    R = X_v^+ T + X^+ T_v,        X_v = v (1 + d),        T_v = v (1 - d) / D,        d = exp(-flow D^2).
 
-to the coupling. X_v and T_v are the couplings and amplitudes of those excitations (see `flow.py`), and X and T the
-molecule's own. Only the classes cv, c and v take part, since v moves one electron. Of the resulting operator on the
-molecule, the one-body part in the ensemble's normal order is kept. So the pair itself is never computed.
+X and T are the molecule's own couplings and amplitudes (see `flow.py`). Of those, only the classes cv, c and v take
+part, which move one electron into or out of the active space or across it (see `amplitudes.py`). Of the resulting
+operator on the molecule, the one-body part in normal order is kept (see `ensemble.py`). So the pair itself is never
+computed.
 """
 
 import numpy as np
@@ -72,6 +73,7 @@ class DistantCouplings:
 
         def on_molecule(density: Array) -> Array:
             """The matrix [u, v] of X_v^+ T + X^+ T_v, for a density[x, y] = <E_xy> of the copy."""
+            # The copy's part of T_v is E_yx, and that of X_v^+ its adjoint E_xy.
             x_v, t_v = np.tensordot(density, potentials + damped), np.tensordot(density.T, amplitudes)
             x_v_t = self._one_body(x_v, self._singles.amplitude, self._doubles.amplitude)
             t_v_x = self._one_body(t_v, self._singles.coupling, self._doubles.coupling)

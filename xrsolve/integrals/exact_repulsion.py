@@ -77,10 +77,10 @@ class _Matrix:
     """`ExcitationIntegrals` that are kept as the matrix [(i, a), (j, b)], in memory or in a file."""
 
     matrix: Any
-    particles: int
+    particle_count: int
 
     def block(self, first: slice, second: slice, particles: slice = slice(None)) -> Array:
-        count = self.particles
+        count = self.particle_count
         start, stop, _ = particles.indices(count)
         columns = slice(second.start * count, second.stop * count)
         rows = [self.matrix[i * count + start : i * count + stop, columns] for i in range(first.start, first.stop)]

@@ -49,7 +49,7 @@ class ExcitationIntegrals(Protocol):
     def block(self, first: slice, second: slice, particles: slice = slice(None)) -> Array:
         """The integrals as [i, a, j, b], for holes i of `first` and j of `second`, these `particles` a, and all b.
 
-        They are in single or in double precision.
+        Fitted ones may be in single precision, and lack what `natural_auxiliary.py` leaves out.
         """
 
 
@@ -65,5 +65,6 @@ class Repulsion(Protocol):
         """Open the integrals over holes[occupied orbital, i] and particles[unfilled orbital, a].
 
         The active holes come last, and the active particles first. gaps[i, a] is the energy of hole i less that of
-        particle a. When the context ends, all integrals are dropped, and any later call computes them again.
+        particle a, and so mostly negative. The result is valid only within the context. It uses up the integrals that
+        the repulsion holds, so any later call computes them again.
         """

@@ -1,10 +1,10 @@
-"""The `Repulsion` by density fitting, which also gives the plain Hamiltonian of the active orbitals.
+"""The `Repulsion` by density fitting, which also gives the plain, or undressed, Hamiltonian of the active orbitals.
 
 One pass over the three-index integrals (see `three_index.py`) serves both. It leaves two sets of factors B[P, p, q]:
 
 - Those among the occupied orbitals, inactive or active. They give total energies, and are in double precision.
-- Those from the occupied to the active and virtual orbitals. They give only the correlation, a thousandth of the
-  energy, and most of the work is on them. So a large molecule has them in single precision.
+- Those from the occupied to the active and virtual orbitals. They serve only the dressing, which adds a
+  thousandth of the energy, and most of the work is on them. So a large molecule has them in single precision.
 
 The Coulomb field between two virtual orbitals is in neither set. For that, a large molecule keeps as many of the
 integrals as the memory allows (see `kept_integrals.py`), and the rest are made again.
@@ -70,7 +70,7 @@ class FittedRepulsion:
         density[self._inactive :, self._inactive :] = active_density
         factors = self._factors
         coulomb = factors.integrals.coulomb(
-            factors.occupied.fitted(density), factors.kept, partial(self._report, "Coulomb field")
+            factors.occupied.contracted(density), factors.kept, partial(self._report, "Coulomb field")
         )
         return self._coefficients.T @ coulomb @ self._coefficients - self._exchange(active_density) / 2
 
@@ -91,11 +91,15 @@ class FittedRepulsion:
         precision = _precision_for(integrals.count * width)
         files = ExitStack()
         finalize(self, files.close)
-        excited = files.enter_context(scratch_matrix(integrals.count, width, self._memory, precision))
         among_occupied = np.empty((integrals.count, self._occupied * (self._occupied + 1) // 2))
+        room = self._memory - among_occupied.nbytes
+        excited = files.enter_context(scratch_matrix(integrals.count, width, room, precision))
 
         kept: list[KeptIntegrals] = []
-        room = self._memory - among_occupied.nbytes - excited.nbytes if precision is np.float32 else 0.0
+        if precision is np.float64:  # a small molecule's second pass is quick, and is not rounded
+            room = 0.0
+        elif isinstance(excited, np.ndarray):
+            room -= excited.nbytes
 
         def transform(rows: slice, packed: Array) -> KeptIntegrals | None:
             # Rounding must wait until here: nearly dependent basis functions have large coefficients, which cancel.
@@ -155,13 +159,13 @@ class FittedRepulsion:
 
 
 def fitted_bytes(molecule: Molecule, inactive: int, active: int) -> tuple[float, float]:
-    """The bytes that a `FittedRepulsion` over so many orbitals must hold, and those that it holds if there is room."""
+    """The bytes that a `FittedRepulsion` over so many orbitals must hold, and the further ones that it would like."""
     shells = (shell for symbol in molecule.symbols for shell in molecule.fitting[symbol])
     auxiliary = sum(shell.size(molecule.cartesian) for shell in shells)
     occupied = inactive + active
     excited = auxiliary * occupied * (molecule.functions - inactive)
     precision = _precision_for(excited)
-    metric = 3 * auxiliary**2  # with its factor and the inverse of that
+    metric = 3 * auxiliary**2  # with its factor and the inverse of that; the natural functions later take as much
     kept = KEPT_BYTES * auxiliary * molecule.functions**2 / 2 if precision is np.float32 else 0.0
     return 8.0 * (metric + auxiliary * occupied**2 / 2), np.dtype(precision).itemsize * excited + kept
 
@@ -177,10 +181,10 @@ class _Products:
 
     factors: Any
     rows: int
-    particles: int
+    particle_count: int
 
     def block(self, first: slice, second: slice, particles: slice = slice(None)) -> Array:
-        count = self.particles
+        count = self.particle_count
         right = self.factors[: self.rows, second.start * count : second.stop * count]
         left = right if first == second else self.factors[: self.rows, first.start * count : first.stop * count]
         if particles != slice(None):

@@ -15,19 +15,18 @@ import numpy as np
 
 from xrsolve.numerics.arrays import Array
 
-LEAST_UNIT = 2e-9  # hartree; about the unit that the largest integrals force on their runs, so no finer one would help
+# The unit of a run is its largest integral over 2^31. The largest runs have about this unit, so no finer one helps.
+LEAST_UNIT = 2e-9  # hartree
 KEPT_BYTES = 2.0  # for each integral, on average over a molecule of some hundreds of basis functions
 
 
 @dataclass(frozen=True)
 class KeptIntegrals:
-    """The integrals of a run of auxiliary functions P, in multiples of a `unit`."""
+    """The integrals of a run of consecutive auxiliary functions P, in multiples of a `unit`."""
 
     unit: float
-    widths: (
-        Array  # for each pair m >= n: 0 if all its integrals round to zero, or else which of `counts` has it, from 1
-    )
-    counts: tuple[Array, ...]  # each [P, pair], in integers of 8, 16 and 32 bits
+    sizes: Array  # for each pair m >= n: 0 if its integrals round to zero, and 1, 2 or 3 if they need 8, 16 or 32 bits
+    multiples: tuple[Array, ...]  # for the sizes 1, 2 and 3 in turn, the integrals [P, pair] over the unit
 
     @classmethod
     def of(cls, packed: Array) -> KeptIntegrals:
@@ -36,29 +35,29 @@ class KeptIntegrals:
         limits = [np.iinfo(kind).max for kind in kinds]
         largest = np.maximum(packed.max(axis=0), -packed.min(axis=0))
         unit = max(float(largest.max()) / (limits[-1] - 1), LEAST_UNIT)
-        widths = np.zeros(len(largest), np.int8)
+        sizes = np.zeros(len(largest), np.int8)
         for limit in (0.5, *limits[:-1]):
-            widths += largest > limit * unit
-        counts = []
-        for width, kind in enumerate(kinds, 1):
-            multiples = np.take(packed, np.flatnonzero(widths == width), axis=1)
-            multiples *= 1 / unit
-            counts.append(np.rint(multiples, out=multiples).astype(kind))
-        return cls(unit, widths, tuple(counts))
+            sizes += largest > limit * unit
+        multiples = []
+        for size, kind in enumerate(kinds, 1):
+            scaled = np.take(packed, np.flatnonzero(sizes == size), axis=1)
+            scaled *= 1 / unit
+            multiples.append(np.rint(scaled, out=scaled).astype(kind))
+        return cls(unit, sizes, tuple(multiples))
 
     @property
     def functions(self) -> int:
         """The number of auxiliary functions in the run."""
-        return len(self.counts[0])
+        return len(self.multiples[0])
 
     @property
     def nbytes(self) -> int:
         """The memory that the copy takes."""
-        return self.widths.nbytes + sum(counts.nbytes for counts in self.counts)
+        return self.sizes.nbytes + sum(block.nbytes for block in self.multiples)
 
     def coulomb(self, weights: Array) -> Array:
         """The run's part of J[m >= n], for its weights[P]."""
-        part = np.zeros(len(self.widths))
-        for width, counts in enumerate(self.counts, 1):
-            part[self.widths == width] = (self.unit * weights) @ counts
+        part = np.zeros(len(self.sizes))
+        for size, block in enumerate(self.multiples, 1):
+            part[self.sizes == size] = (self.unit * weights) @ block
         return part

@@ -7,7 +7,7 @@ of it. Their factors B[P, (i, a)] are therefore turned to the eigenvectors of
 
 and those with small eigenvalues are left out, which makes each integral (ia|jb) cheaper by as much (Kállay, J. Chem.
 Phys. 141, 244113, 2014). The cut is at a fixed eigenvalue, so distant molecules lose together just what they lose
-alone, and no orientation or choice of orbitals changes it.
+alone, and turning the system changes nothing.
 """
 
 from collections.abc import Callable
@@ -24,7 +24,7 @@ from xrsolve.numerics.parallel import blas_threaded, parallel_map, parallel_stre
 # Eigenvalues of W, which has no unit. A function counts fully above the second, and fades out towards the first, so
 # that no curve has a step where their number changes.
 FADING = 3.5e-4, 7e-4
-LEAST_GAP = 0.5  # hartree; the flow damps the amplitudes of excitations with smaller gaps, so they weigh no more
+LEAST_GAP = 0.5  # hartree; cheaper excitations weigh as if they cost this much, since the dressing damps them
 # Excitations into and out of the active space count more, since they alone tell the roots apart, and differences of
 # energies are wanted far more exactly than the total.
 ACTIVE_WEIGHT = 10.0
@@ -54,12 +54,14 @@ def compress(factors: Any, gaps: Array, active: int, report: Callable[[float], N
     products = np.zeros((auxiliary, auxiliary), factors.dtype)
     for done, part in enumerate(parallel_stream(weighted_products, column_runs, flops), 1):
         products += part
-        report(done / len(column_runs) / 2)
+        report(done / len(column_runs))
     with blas_threaded(4.0 * auxiliary**3):
         values, vectors = scipy.linalg.eigh(products, overwrite_a=True, check_finite=False, driver="evd")
     kept = values > FADING[0]
     fading = np.minimum(np.log(values[kept] / FADING[0]) / np.log(FADING[1] / FADING[0]), 1.0)
-    turn = flushed((vectors[:, kept] * np.sqrt(fading)).T, factors.dtype)
+    vectors = vectors[:, kept].astype(float)
+    vectors /= np.linalg.norm(vectors, axis=0)  # in single precision, LAPACK's own norms are off by 1e-6
+    turn = flushed((vectors * np.sqrt(fading)).T, factors.dtype)
 
     def project(columns: slice) -> None:
         factors[: len(turn), columns] = turn @ factors[:, columns]

@@ -15,7 +15,7 @@ from xrsolve.numerics.parallel import parallel_stream
 
 @dataclass(frozen=True)
 class OccupiedFactors:
-    """The factors B[P, p >= q] of `three_index.py` over core and valence orbitals."""
+    """The factors B[P, p >= q] of `three_index.py` over the inactive and then the active orbitals."""
 
     factors: Array
 
@@ -39,24 +39,24 @@ class OccupiedFactors:
         """The factors of a run of auxiliary functions as B[P, p, q]."""
         return np.take(self.factors[rows], self._places(), axis=1)
 
-    def fitted(self, density: Array) -> Array:
+    def contracted(self, density: Array) -> Array:
         """The vector sum B[P, p, q] density[p, q], one element for each auxiliary function P."""
         return self.factors @ np.bincount(self._places().ravel(), density.ravel(), self.factors.shape[1])
 
-    def repulsion(self, cores: int) -> tuple[Array, Array]:
-        """The field 2 J - K of the first `cores` orbitals over all orbitals, and (pq|rs) over the other orbitals."""
+    def repulsion(self, inactive: int) -> tuple[Array, Array]:
+        """The field 2 J - K of the first `inactive` orbitals over all orbitals, and (pq|rs) over the other orbitals."""
         places = self._places()
         count = len(places)
-        coulomb = (self.fitted(np.diag(np.arange(count) < cores)) @ self.factors)[places]
+        coulomb = (self.contracted(np.diag(np.arange(count) < inactive)) @ self.factors)[places]
 
         def exchange_of(rows: slice) -> Array:
-            stacked = np.take(self.factors[rows], places[:cores], axis=1).reshape(-1, max(count, 1))
+            stacked = np.take(self.factors[rows], places[:inactive], axis=1).reshape(-1, max(count, 1))
             return stacked.T @ stacked
 
         auxiliary_runs = runs(0, len(self.factors), BLOCK_ELEMENTS / max(places.size, 1))
-        exchange = sum(parallel_stream(exchange_of, auxiliary_runs, len(self.factors) * cores * places.size))
-        valence = np.take(self.factors, places[cores:, cores:].ravel(), axis=1)
-        return 2 * coulomb - exchange, (valence.T @ valence).reshape((count - cores,) * 4)
+        exchange = sum(parallel_stream(exchange_of, auxiliary_runs, len(self.factors) * inactive * places.size))
+        valence = np.take(self.factors, places[inactive:, inactive:].ravel(), axis=1)
+        return 2 * coulomb - exchange, (valence.T @ valence).reshape((count - inactive,) * 4)
 
     def _places(self) -> Array:
         """The place of each pair of orbitals [p, q] in the packed triangle."""

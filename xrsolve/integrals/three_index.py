@@ -22,7 +22,7 @@ from xrsolve.numerics.parallel import blas_threaded, parallel_stream
 
 Value = TypeVar("Value")
 
-BLOCK_ELEMENTS = 3e6  # of the integrals that one thread has at a time; larger blocks spend their time on fresh pages
+BLOCK_ELEMENTS = 3e6  # of the integrals that one thread has at a time; larger blocks lose time to page faults
 METRIC_STRIPS = 12  # of the triangular L^-1; with 12, products skip 11/12 of its zeros, and are still large
 # Products of primitives that contribute less to an integral are skipped, which halves the time for a large molecule.
 # Even the most nearly dependent orbitals, with coefficients of 1000, then get errors of only 1e-6.
@@ -87,12 +87,12 @@ class ThreeIndex:
     def _single_inverse_factor(self) -> Array:
         return flushed(self._inverse_factor, np.float32)
 
-    def coulomb(self, density: Array, kept: Sequence[KeptIntegrals], report: Callable[[float], None]) -> Array:
-        """The Coulomb matrix J[m, n] of a density D that is given as density[P] = sum B[P, r, s] D[r, s].
+    def coulomb(self, contracted: Array, kept: Sequence[KeptIntegrals], report: Callable[[float], None]) -> Array:
+        """The Coulomb matrix J[m, n] of a density D that is given as contracted[P] = sum B[P, r, s] D[r, s].
 
         `kept` has the integrals of the first runs. The others take another pass, whose progress `report` hears.
         """
-        weights = self._inverse_factor.T @ density
+        weights = self._inverse_factor.T @ contracted
         ends = np.cumsum([0, *(run.functions for run in kept)])
         parts = parallel_stream(lambda k: kept[k].coulomb(weights[ends[k] : ends[k + 1]]), range(len(kept)), np.inf)
         total = sum(parts)

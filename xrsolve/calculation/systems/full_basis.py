@@ -29,7 +29,7 @@ class FullBasis:
     molecule: Molecule
     spaces: OrbitalSpaces
     chemical_cores: Array  # [basis function, orbital]: the inactive orbitals that are not usually correlated
-    repulsion: Callable[[], ExactRepulsion | FittedRepulsion]  # every call gives the same object, with its integrals
+    repulsion: Callable[[], ExactRepulsion | FittedRepulsion]  # made at the first call, and the same at every later one
     report: Report  # shows the progress of work in this basis, every few seconds
 
     @classmethod

@@ -41,7 +41,7 @@ def screened(workspace: Workspace, site: Site, step: DressingStep, cloud: Cloud,
     assert system.basis is not None
     with workspace.stopwatch.stage("dynamic_correlation"):
         ensemble, _ = step.ensemble_of(workspace, system)
-        transitions = states.densities(SINGLET, GROUND)[:, 0]
+        transitions = states.densities(SINGLET, GROUND)[:, 0]  # [singlet, active orbital, active orbital]
         inputs = system.basis, ensemble, step.frozen(system.basis), step.keys.flow, transitions, cloud.points, offset
         couplings = workspace.checkpoints.saved_or_computed(SCREENING, key_of(*inputs), partial(_added, *inputs))
     return cloud.screened(offset, cloud.transfer(offset) + couplings.added, levels)
@@ -50,7 +50,10 @@ def screened(workspace: Workspace, site: Site, step: DressingStep, cloud: Cloud,
 def _added(
     basis: FullBasis, ensemble: Ensemble, frozen: Array, flow: float, transitions: Array, points: Array, offset: Array
 ) -> AddedCouplings:
-    """The dressing's share of the couplings with a copy at this `offset`, whose densities are charges on `points`."""
+    """The dressing's share of the couplings with a copy at this `offset`.
+
+    The copy's densities are charges on its cloud's `points`, which count from its centre.
+    """
     molecule, active = basis.molecule, basis.spaces.active
     with semicanonical_reference(molecule, basis.repulsion(), active, ensemble, frozen) as reference:
         amplitudes = FirstOrderAmplitudes(reference)
@@ -58,6 +61,7 @@ def _added(
         amplitudes.serve([couplings], partial(basis.report, "screening"))
 
     holes, particles = reference.orbitals[:, : reference.active_holes.stop], reference.orbitals[:, reference.inactive :]
+    # Each product of two active orbitals x and y, as point charges [x, y, point].
     charges = np.array([point_charges(molecule, orbital[:, None] * active.T[:, None]) for orbital in active.T])
     places = points + molecule.coordinates.mean(axis=0)
     # The copy's own excitations add what the molecule's do for a copy on its other side.
