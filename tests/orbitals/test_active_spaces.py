@@ -235,7 +235,7 @@ def test_the_fitted_casscf_has_pyscf_s_energy_and_gradient(states):
 
 def test_check_needs_no_scf(tmp_path):
     deck = INPUTS / "naphthalene_dimer.yaml"
-    no_scf = signalled_at("xrsolve.orbitals.mean_field.run_scf", 1)
+    no_scf = signalled_at("xrsolve.orbitals.mean_field.first_solution", 1)
     printed = xrsolve_command(tmp_path, "check", deck, "--set=basis=6-31g*", "--memory=8GB", prefix=no_scf).stdout
     assert "Basis functions: 312, with density-fitted integrals" in printed
     assert "3.413e+10" in printed

@@ -15,7 +15,7 @@ from xrsolve.calculation.sites import molecule_of
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.reader import read_deck
 from xrsolve.deck.schema import ActiveSpaceKeys
-from xrsolve.integrals import stability
+from xrsolve.integrals import convergence, stability
 from xrsolve.jobs.runner import runner_in_place
 from xrsolve.orbitals import selection
 from xrsolve.orbitals.active import selection_warnings
@@ -54,7 +54,8 @@ def selected(geometry, space, basis="sto-3g", **keys):
     fragment = site.fragment
     system = geometry, basis, repr(keys)
     if system not in MEAN_FIELDS:
-        MEAN_FIELDS[system] = mean_field_of(molecule, fragment, 2**31, False, lambda _: None)
+        with mean_field_of(molecule, fragment, 2**31, False) as field:
+            MEAN_FIELDS[system] = field
     field = MEAN_FIELDS[system]
     return molecule, field, selection.select_orbitals(molecule, field, fragment.active_space, fragment.frozen_core)
 
@@ -159,9 +160,9 @@ def shared_first_point(monkeypatch, unguided_casscfs):
     """Let scans of N2 that start at the same bond length share the CASSCF of that point."""
     original = active_spaces.active_orbitals
 
-    def shared(molecule, fragment, memory, report, guide):
+    def shared(molecule, fragment, memory, report, guide, keeper):
         if guide is not None:
-            return original(molecule, fragment, memory, report, guide)
+            return original(molecule, fragment, memory, report, guide, keeper)
         key = molecule.coordinates.tobytes()
         if key not in unguided_casscfs:
             unguided_casscfs[key] = original(molecule, fragment, memory, report)
@@ -236,13 +237,13 @@ def test_a_space_with_the_broken_symmetry_of_its_scf_is_named():
     assert not selection_warnings(*selected("He 0 0 0; He 0 0 1.05", **keys))
 
 
-def test_newton_takes_over_as_soon_as_diis_stalls():
+def test_the_descent_takes_over_as_soon_as_diis_stalls():
     field = scf.RHF(gto.M(atom=WATER, basis="sto-3g", verbose=0))
     cycles = []
     exact = field.copy().kernel()
     field.set(diis=False, damp=0.999, diis_start_cycle=1000, callback=lambda state: cycles.append(state.get("cycle")))
-    assert stability.run_scf(field, None, 1e-7).e_tot == pytest.approx(exact, abs=1e-8, rel=0)
-    assert max(filter(None, cycles)) < 2 * stability.PATIENCE
+    assert convergence.run_scf(field, None, 1e-7).e_tot == pytest.approx(exact, abs=1e-8, rel=0)
+    assert max(filter(None, cycles)) < 2 * convergence.PATIENCE
 
 
 @pytest.mark.parametrize(("saved_space", "outdated"), [([8, 9], False), ([7, 9], True)])

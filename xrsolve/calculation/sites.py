@@ -36,6 +36,7 @@ class Site:
     fitting: dict[str, tuple[Shell, ...]] = field(default_factory=dict)  # auxiliary shells; none for exact integrals
     active: ActiveOrbitals | None = None  # the orbitals of its active space, once they are known
     scf: Orbitals | None = None  # without an active space, all orbitals of its SCF, once they are known
+    guess: Array | None = None  # the occupied orbitals[function, orbital] from which the deck starts its SCF
 
     @property
     def functions(self) -> int:

@@ -20,6 +20,7 @@ _KEYS_OF_ATOMS = (  # the keys of a fragment that mean nothing without atoms
     "frozen_core",
     "active_orbitals",
     "active_space",
+    "scf",
 )
 _KEYS_OF_A_PART = {"atoms", "name", "electrons", "multiplicity", "charge"}  # all that a fragment of `whole` may have
 _NO_ATOMS = "an FCIDUMP file has only orbitals, and no atoms or basis; leave this key out"

@@ -15,7 +15,7 @@ from xrsolve.deck.expressions import LARGEST_VALUE, variables_in
 from xrsolve.deck.geometry import BOHR, Atom
 from xrsolve.deck.placement import Body, CrystalPlace, Lattice, Position, placed
 from xrsolve.deck.plausibility import geometry_doubts
-from xrsolve.deck.schema import ActiveSpaceKeys, DeckKeys, FragmentKeys
+from xrsolve.deck.schema import ActiveSpaceKeys, DeckKeys, FragmentKeys, SCFKeys
 from xrsolve.deck.source import DeckSource, KeyPath
 from xrsolve.deck.text import quoted, suggestion
 from xrsolve.errors import InputError
@@ -57,6 +57,7 @@ class Fragment:
     listed: tuple[int, ...] = ()  # its orbitals among those of the file or of the `whole` molecule
     listed_electrons: int = 0  # the electrons in those orbitals
     members: tuple[int, ...] = ()  # its atoms among those of the `whole` molecule, from 1
+    scf: SCFKeys | None = None  # None if the deck sets nothing
 
     @property
     def atoms(self) -> tuple[Atom, ...]:
@@ -97,7 +98,9 @@ class Fragment:
     @property
     def kind(self) -> tuple:
         """The settings that two fragments must share, besides their atoms, to have the same states."""
-        settings = self.charge, self.multiplicity, self.frozen_core, self.active_orbitals or 0
+        settings: tuple[int, ...] = self.charge, self.multiplicity, self.frozen_core, self.active_orbitals or 0
+        if self.scf:
+            settings += (zlib.crc32(self.scf.model_dump_json().encode()),)
         if not self.active_space:
             return settings
         # The kind names checkpoints. Result files spell the default `average` as 1, so a stated 1 is marked by a space.
@@ -178,7 +181,10 @@ def fragment_of(
     name = formula(atoms) if keys.name is None else keys.name
     if keys.active_space:
         _check_active_space(source, path, keys, electrons, multiplicity)
-    return Fragment(name, body, keys.charge, multiplicity, core, keys.active_orbitals, in_potentials, keys.active_space)
+    scf = None if keys.scf == SCFKeys() else keys.scf
+    return Fragment(
+        name, body, keys.charge, multiplicity, core, keys.active_orbitals, in_potentials, keys.active_space, scf=scf
+    )
 
 
 def _check_active_space(source: DeckSource, path: KeyPath, keys: FragmentKeys, total: int, multiplicity: int) -> None:
@@ -360,4 +366,5 @@ def _resolved_fragment(fragment: Fragment) -> dict[str, Any]:
     sizes: dict[str, Any] = {"frozen_core": fragment.frozen_core, "active_orbitals": fragment.active_orbitals}
     if fragment.active_space:
         sizes = {"active_space": fragment.active_space.model_dump(mode="json")}
-    return name | fragment.body.resolved() | state | sizes
+    scf = {"scf": fragment.scf.model_dump(mode="json", exclude_none=True)} if fragment.scf else {}
+    return name | fragment.body.resolved() | state | sizes | scf

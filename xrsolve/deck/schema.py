@@ -72,6 +72,14 @@ class ActiveSpaceKeys(Section):
         return () if isinstance(self.select, str) or self.numbers else self.select
 
 
+class SCFKeys(Section):
+    """A fragment's `scf`: how its RHF or ROHF is converged."""
+
+    # In hartree, by which the empty orbitals are raised while DIIS iterates; None: as the search chooses
+    level_shift: Annotated[float, values.bounded(values.number, lambda x: 0 <= x <= 10, "from 0 to 10")] | None = None
+    guess: Text | None = None  # a Molden file with the orbitals to start from; its path is relative to the deck
+
+
 class RotationKeys(Section):
     """One entry of a fragment's `rotate`."""
 
@@ -108,6 +116,7 @@ class FragmentKeys(Section):
     active_space: Annotated[ActiveSpaceKeys, BeforeValidator(parse.active_space)] | None = None  # replaces those two
     orbitals: Annotated[tuple[int, ...], BeforeValidator(numbers_from_one)] | None = None  # of `fcidump`, from 1
     electrons: Count | None = None  # the fragment's active electrons, with `fcidump` or `whole`
+    scf: SCFKeys | None = None  # the settings of its SCF
 
     @property
     def file(self) -> str | None:
@@ -309,6 +318,7 @@ SECTIONS: dict[str, type[Section]] = {  # by the key that they stand under, for 
     "fragments": FragmentKeys,
     "whole": FragmentKeys,
     "active_space": ActiveSpaceKeys,
+    "scf": SCFKeys,
     "rotate": RotationKeys,
     "xr": XRKeys,
     "solver": SolverKeys,

@@ -1,23 +1,36 @@
-"""A faster J and K for PySCF's density fitting, built from the orbitals of a density.
+"""PySCF's density fitting on the factors of `factors.py`, with a faster J and K built from the orbitals of a density.
 
-With the factors B of `three_index.py`, the density C C^T of orbitals C[m, i] has
+The density C C^T of orbitals C[m, i] has
 
     J[m, n] = sum B[P, m, n] B[P, i, i],        K[m, n] = sum B[P, i, m] B[P, i, n].
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
-from pyscf import df, lib
+from pyscf import df
 
-from xrsolve.integrals.three_index import BLOCK_ELEMENTS, half_transformed
+from xrsolve.integrals.factors import Factors
 from xrsolve.numerics.arrays import Array
-from xrsolve.numerics.parallel import parallel_stream
+from xrsolve.numerics.parallel import tall_product
 
-Value = TypeVar("Value")
+NEGLIGIBLE = 1e-13  # rounding: a density's asymmetry, or an eigenvalue relative to the density's norm, that counts as 0
 
-NEGLIGIBLE = 1e-13  # rounding: a density's asymmetry, or an eigenvalue relative to its largest, that counts as zero
+
+class _Built(NamedTuple):
+    """Some densities[k, m, n] with their fields[J or K, k, m, n], and whether K is `rough`."""
+
+    densities: Array
+    fields: Array
+    rough: bool
+
+    def answers(self, densities: Array, rough: bool) -> bool:
+        """Whether the fields are those of these densities, in the precision that is asked for or a better one."""
+        if self.densities.shape != densities.shape or (self.rough and not rough):
+            return False
+        return bool(np.abs(densities - self.densities).max() <= NEGLIGIBLE * np.linalg.norm(densities))
 
 
 class LowRankFitting(df.DF):
@@ -25,70 +38,156 @@ class LowRankFitting(df.DF):
 
     With N basis functions, PySCF builds K of a general density in N^3 operations for each auxiliary function. Written
     as D = C C^T - C' C'^T, from its positive and its negative eigenvalues, the density takes only N^2 times its rank.
-    For an ROHF, the doubly occupied orbitals' part is built once for both spins.
+    For an ROHF, the doubly occupied orbitals' part is built once for both spins. The last J and K are kept, since
+    PySCF asks again, and since a CASCI's densities differ from the SCF's only in the few active orbitals.
+
+    The factors may take `memory` bytes. While `rough` is set, K and (pq|rs) are made in single precision.
     """
+
+    def __init__(self, mole: Any, basis: Any, memory: float = np.inf) -> None:
+        super().__init__(mole, basis)
+        self.rough = False
+        self._memory = memory
+        self._last_scf: _Built | None = None
+        self._last: _Built | None = None  # of any other density
+
+    @cached_property
+    def factors(self) -> Factors:
+        """The factors, which are computed when they are first needed."""
+        return Factors(self.mol, self.auxbasis, self._memory)
+
+    @property
+    def _precision(self) -> type:
+        return np.float32 if self.rough else np.float64
+
+    def reset(self, mol: Any = None) -> Any:
+        """Free the factors, as PySCF's method does its own."""
+        if "factors" in vars(self):
+            vars(self).pop("factors").close()
+        self._last_scf = self._last = None
+        return super().reset(mol)
+
+    def get_naoaux(self) -> int:
+        """The number of auxiliary functions."""
+        return self.factors.count
+
+    def loop(self, blksize: int | None = None) -> Iterator[Array]:
+        """Yield the factors as PySCF's solvers take them: B[P, m >= n] for at most `blksize` functions P at a time."""
+        factors, remaining = self.factors, self.factors.count
+        for run in factors.map(np.transpose):
+            for start, stop in self.prange(0, min(len(run), remaining), blksize or self.blockdim):
+                packed = np.zeros((stop - start, self.mol.nao * (self.mol.nao + 1) // 2))
+                packed[:, factors.kept] = run[start:stop]
+                yield packed
+            remaining -= len(run)
+
+    def ao2mo(self, mo_coeffs: Any, compact: bool = True) -> Array:
+        """The integrals (pq|rs) as a matrix, over one set of orbitals or four, with the arguments of PySCF's method."""
+        sets = [mo_coeffs] * 4 if isinstance(mo_coeffs, np.ndarray) and mo_coeffs.ndim == 2 else mo_coeffs
+
+        def by_pair(first: Array, second: Array) -> Array:
+            factors = self.factors.over(first.astype(self._precision), second.astype(self._precision))
+            if compact and np.array_equal(first, second):
+                return factors[np.tril_indices(len(factors))]
+            return factors.reshape(-1, factors.shape[2])
+
+        bra = by_pair(*sets[:2])
+        ket = bra if all(map(np.array_equal, sets[:2], sets[2:])) else by_pair(*sets[2:])
+        return tall_product(bra, ket.T)
 
     def get_jk(self, dm: Any, hermi: int = 1, with_j: bool = True, with_k: bool = True, *more: Any, **keys: Any) -> Any:
         """J and K of one or several densities `dm`, with the arguments of PySCF's method."""
-        densities = np.reshape(dm, (-1, *np.shape(dm)[-2:]))
+        densities = np.array(dm).reshape(-1, *np.shape(dm)[-2:])
         range_separated = keys.get("omega") or any(more[1:])
-        if range_separated or not (with_j and with_k) or np.abs(densities - densities.mT).max() > NEGLIGIBLE:
+        if range_separated or np.abs(densities - densities.mT).max() > NEGLIGIBLE * np.linalg.norm(densities):
             return super().get_jk(dm, hermi, with_j, with_k, *more, **keys)
-        if np.ndim(getattr(dm, "mo_occ", 0)) != 1:  # PySCF tags only an SCF's own density with its orbitals
-            matrices = self._by_eigenvectors(densities)
-        elif len(densities) == 2:  # the alpha and beta densities of an ROHF
-            fields = self.fields([dm.mo_coeff[:, dm.mo_occ == count] for count in (1, 2)])
-            matrices = [np.array([single + closed, closed]) for single, closed in fields]
+        known = [built for built in (self._last_scf, self._last) if built and built.answers(densities, self.rough)]
+        if known:
+            fields = known[0].fields
+        elif np.ndim(getattr(dm, "mo_occ", 0)) == 1:  # PySCF tags only an SCF's own density with its orbitals
+            fields = self._of_scf(densities, dm.mo_coeff, dm.mo_occ)
         else:
-            matrices = list(self.fields([_scaled(dm.mo_coeff, dm.mo_occ)]))
-        return tuple(matrix.reshape(np.shape(dm)) for matrix in matrices)
+            fields = self._by_eigenvectors(densities)
+            self._last = _Built(densities, fields, self.rough)
+        return tuple(matrix.reshape(np.shape(dm)).copy() for matrix in fields)
 
-    def _by_eigenvectors(self, densities: Array) -> list[Array]:
-        """J and K of any symmetric densities[k, m, n], as those of their positive parts less their negative parts'."""
-        values, vectors = np.linalg.eigh(densities)
-        values[np.abs(values) < NEGLIGIBLE * np.abs(values).max()] = 0.0
-        sets = [_scaled(orbitals, sign * filled) for sign in (1, -1) for orbitals, filled in zip(vectors, values)]
-        return [np.subtract(*np.split(by_set, 2)) for by_set in self.fields(sets)]
+    def _of_scf(self, densities: Array, orbitals: Array, occupations: Array) -> Array:
+        """The fields[J or K, spin, m, n] of an RHF's one density or an ROHF's two, which these orbitals make."""
+        if len(densities) == 2:
+            fields = self.fields([orbitals[:, occupations == count] for count in (1, 2)])
+            fields[:, 0] += fields[:, 1]
+        else:
+            fields = self.fields([_scaled(orbitals, occupations)])
+        self._last_scf = _Built(densities, fields, self.rough)
+        return fields
 
-    def fields(self, sets: Sequence[Array]) -> tuple[Array, Array]:
-        """J and K as [set, m, n], for the density C C^T of each set of orbitals C[m, i]."""
+    def _by_eigenvectors(self, densities: Array) -> Array:
+        """The fields[J or K, k, m, n] of any symmetric densities[k, m, n].
 
-        def work(packed: Array) -> tuple[Array, Array]:
-            coulomb, exchange = zip(*(fields_of(packed, orbitals) for orbitals in sets))
-            return np.array(coulomb), np.array(exchange)
+        Each density is a multiple of the SCF's last closed shell, where that lowers the rank, plus a positive part,
+        less a negative part.
+        """
+        known = np.zeros((2, *densities.shape))
+        scf, sets = self._last_scf, []
+        for k, density in enumerate(densities):
+            rounding = NEGLIGIBLE * np.linalg.norm(density)
+            parts = _signed_parts(density, rounding)
+            if scf and not scf.rough and scf.densities[-1].any():
+                closed = scf.densities[-1]
+                multiple = round(np.vdot(density, closed) / np.vdot(closed, closed))
+                rest = _signed_parts(density - multiple * closed, rounding) if multiple else parts
+                if np.hstack(rest).size < np.hstack(parts).size:
+                    parts, known[:, k] = rest, multiple * scf.fields[:, -1]
+            sets += parts
+        fields = self.fields(sets)
+        return known + fields[:, ::2] - fields[:, 1::2]
 
-        parts = self.map(work)
-        coulomb, exchange = next(parts)
-        for coulomb_part, exchange_part in parts:
+    def fields(self, sets: Sequence[Array]) -> Array:
+        """The fields[J or K, set, m, n] of the density C C^T of each set of orbitals C[m, i]."""
+        factors = self.factors
+        orbitals = np.hstack(sets).astype(self._precision)
+        ends = np.cumsum([columns.shape[1] for columns in sets])[:-1]
+        densities = factors.by_pair(np.array([columns @ columns.T for columns in sets]))
+
+        def of_run(run: Array) -> tuple[Array, list[Array]]:
+            halves = np.split(factors.half_transformed(run, orbitals), ends, axis=1)
+            return coulomb_of(run, densities), [exchange_of(half) for half in halves]
+
+        coulomb, exchange = np.zeros(densities.shape), np.zeros((len(sets), len(orbitals), len(orbitals)))
+        for coulomb_part, exchange_parts in factors.map(of_run) if orbitals.size else ():
             coulomb += coulomb_part
-            exchange += exchange_part
-        return lib.unpack_tril(coulomb), exchange
-
-    def map(self, function: Callable[[Array], Value]) -> Iterator[Value]:
-        """Yield function(B[P, m >= n]) for each run P of auxiliary functions in turn, using all threads."""
-
-        def work(packed: Array) -> Value:
-            with lib.with_omp_threads(1):
-                return function(packed)
-
-        step = max(4, int(BLOCK_ELEMENTS / 2 / self.mol.nao**2))
-        for block in self.loop():
-            runs = [block[start : start + step] for start in range(0, len(block), step)]
-            yield from parallel_stream(work, runs, 100.0 * block.size)
+            exchange += exchange_parts
+        return np.array([factors.as_matrices(coulomb), exchange])
 
 
-def fields_of(packed: Array, orbitals: Array) -> tuple[Array, Array]:
-    """The parts of J[m >= n] and K[m, n] of the density C C^T that come from one run of factors B[P, m >= n]."""
-    count = len(orbitals)
-    if not orbitals.size:
-        return np.zeros(packed.shape[1]), np.zeros((count, count))
-    return half_fields(packed, half_transformed(packed, orbitals), orbitals)
+def coulomb_of(run: Array, densities: Array) -> Array:
+    """The part of J[k, pair] of densities[k, pair] that comes from one run of factors B[pair, P]."""
+    return np.array([run @ (density @ run) if density.any() else density for density in densities])
 
 
-def half_fields(packed: Array, half: Array, orbitals: Array) -> tuple[Array, Array]:
-    """The results of `fields_of`, for a caller that has the run's `half_transformed` factors[P, i, n] already."""
-    rows = np.ascontiguousarray(half).reshape(-1, len(orbitals))
-    return rows.reshape(len(half), orbitals.size) @ orbitals.T.ravel() @ packed, rows.T @ rows
+def exchange_of(half: Array) -> Array:
+    """The part of K[m, n] that comes from one run of half-transformed factors B[m, i, P]."""
+    rows = half.reshape(len(half), -1)
+    return rows @ rows.T
+
+
+def set_rough(field: Any, rough: bool) -> bool:
+    """Let PySCF's SCF `field` and its copies use single precision or not; the result is whether they do.
+
+    Only fitted integrals have that choice.
+    """
+    fitting = getattr(field, "with_df", None)
+    if not isinstance(fitting, LowRankFitting):
+        return False
+    fitting.rough = rough
+    return rough
+
+
+def _signed_parts(density: Array, rounding: float) -> list[Array]:
+    """Orbitals C and C' that make the density C C^T - C' C'^T, without its eigenvalues below `rounding`."""
+    values, vectors = np.linalg.eigh(density)
+    values[np.abs(values) < rounding] = 0.0
+    return [_scaled(vectors, sign * values) for sign in (1, -1)]
 
 
 def _scaled(orbitals: Array, occupations: Array) -> Array:

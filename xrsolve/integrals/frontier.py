@@ -8,7 +8,11 @@ from typing import Any
 import numpy as np
 from pyscf import ao2mo, gto, scf
 
+from xrsolve.integrals.fields import spin_focks
+from xrsolve.integrals.metals import open_shells
 from xrsolve.numerics.arrays import Array
+
+TRACE = 1e-4  # the weight of a metal's shell in an orbital, below which that is no part of the shell
 
 
 def frontier_orbitals(field: Any, filled: int, empty: int) -> tuple[Array, Array]:
@@ -18,21 +22,38 @@ def frontier_orbitals(field: Any, filled: int, empty: int) -> tuple[Array, Array
     ROHF adds its singly occupied orbitals s, and again as many filled and empty ones: the combinations p of the
     remaining orbitals with the largest exchange integrals, sum over s of (ps|sp).
     """
-    return _around_open_shell(field, (filled, empty), (filled, empty))
+    unit = np.eye(len(field.mo_occ))
+    doubly, single, vacant = (np.flatnonzero(field.mo_occ == electrons) for electrons in (2, 1, 0))
+    singly = field.mo_coeff[:, single]
+    columns = [unit[:, single]]
+    exchange = field.get_jk(dm=singly @ singly.T)[1] if len(single) else None
+    for side, count in ((doubly[::-1], filled), (vacant, empty)):
+        near, far = np.split(side, [count])
+        columns.append(unit[:, near])
+        if exchange is not None and len(far):
+            strongest = np.linalg.eigh(-field.mo_coeff[:, far].T @ exchange @ field.mo_coeff[:, far])[1]
+            columns.append(unit[:, far] @ strongest[:, :count])
+    return _by_occupation(np.hstack(columns), field.mo_occ)
 
 
-def open_shell_orbitals(field: Any, partners: int) -> tuple[Array, Array]:
-    """The singly occupied orbitals, and the filled and the empty orbitals that have the most exchange with them.
+def open_shell_orbitals(field: Any) -> tuple[Array, Array]:
+    """The singly occupied orbitals, and the parts of the filled and of the empty ones that complete the metals' shells.
 
-    `partners` is the number of each of those two kinds. The result has the form of that of `frontier_orbitals`.
+    The result has the form of that of `frontier_orbitals`.
     """
-    return _around_open_shell(field, (0, 0), (partners, partners))
+    unit = np.eye(len(field.mo_occ))
+    parts = field.mo_coeff.T @ field.get_ovlp() @ open_shells(field)
+    columns = [unit[:, field.mo_occ == 1]]
+    for side in (field.mo_occ == 2, field.mo_occ == 0):
+        vectors, amplitudes, _ = np.linalg.svd(parts[side], full_matrices=False)
+        columns.append(unit[:, side] @ vectors[:, amplitudes**2 > TRACE])
+    return _by_occupation(np.hstack(columns), field.mo_occ)
 
 
 def model_scf(field: Any, turn: Array, occupations: Array) -> Any:
     """An SCF over the orbitals turn[SCF orbital, model orbital] alone, with all others frozen.
 
-    The model's one-electron operator is chosen to give it the Fock matrix of the converged `field`. Its own orbitals
+    The model's one-electron operator is chosen to give it the Fock matrices of the `field`. Its own orbitals
     are the unit matrix.
     """
     orbitals = field.mo_coeff @ turn
@@ -48,28 +69,13 @@ def model_scf(field: Any, turn: Array, occupations: Array) -> Any:
     model._eri = ao2mo.restore(8, packed, count)
     model.get_ovlp = lambda *_: unit
     model.get_hcore = lambda *_: one_body
-    one_body += (turn.T * np.asarray(field.mo_energy)) @ turn - model.get_fock(dm=model.make_rdm1(unit, occupations))
-    return model.set(mo_coeff=unit, mo_occ=occupations, chkfile=None)
+    model.set(mo_coeff=unit, mo_occ=occupations, chkfile=None)
+    one_body += orbitals.T @ spin_focks(field)[0] @ orbitals - spin_focks(model)[0]
+    return model
 
 
-def _around_open_shell(field: Any, by_energy: tuple[int, int], by_exchange: tuple[int, int]) -> tuple[Array, Array]:
-    """The open shell, with so many filled and empty orbitals nearest in energy and so many more by their exchange.
-
-    Both counts are (filled, empty). A metal's other d orbitals are spread over many deep and high ones, but stand out
-    by their exchange with its open shell.
-    """
-    unit = np.eye(len(field.mo_occ))
-    filled, single, empty = (np.flatnonzero(field.mo_occ == electrons) for electrons in (2, 1, 0))
-    singly = field.mo_coeff[:, single]
-    columns = [unit[:, single]]
-    exchange = field.get_jk(dm=singly @ singly.T)[1] if len(single) else None
-    for side, nearest, partners in zip((filled[::-1], empty), by_energy, by_exchange):
-        near, far = np.split(side, [nearest])
-        columns.append(unit[:, near])
-        if exchange is not None and len(far):
-            strongest = np.linalg.eigh(-field.mo_coeff[:, far].T @ exchange @ field.mo_coeff[:, far])[1]
-            columns.append(unit[:, far] @ strongest[:, :partners])
-    turn = np.hstack(columns)
-    occupations = (field.mo_occ @ turn**2).round()
+def _by_occupation(turn: Array, occupations: Array) -> tuple[Array, Array]:
+    """The orbitals turn[SCF orbital, orbital] by descending occupation, and those occupations."""
+    occupations = (occupations @ turn**2).round()
     order = np.argsort(-occupations, kind="stable")
     return turn[:, order], occupations[order]

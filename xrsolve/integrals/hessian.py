@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 from pyscf import scf
-from pyscf.soscf import newton_ah
 
+from xrsolve.integrals.curvature import Curvature, hessian_of
+from xrsolve.integrals.fitting import set_rough
 from xrsolve.integrals.frontier import frontier_orbitals, model_scf
 from xrsolve.integrals.metals import metal_atoms
+from xrsolve.integrals.supermatrix import with_supermatrix
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.davidson import Subspace, davidson, floored
 
@@ -30,10 +32,10 @@ TRIAL_ANGLES = 0, 0.03, 0.1, 0.3, 0.6, 1.0, -0.3  # radians along the softest ro
 SEED = 1967  # any fixed number, so that a rerun finds the same solution
 
 
-def clearly_stable(field: Any) -> bool:
+def clearly_stable(field: Any, curvature: Curvature) -> bool:
     """Whether an SCF is well inside a minimum, judged by its frontier orbitals at the cost of about one cycle."""
     margin = STIFF_D_SHELL if field.mol.spin and metal_atoms(field.mol) else STIFF
-    return bool(field.converged and softest_frontier_rotation(field) > margin)
+    return bool(field.converged and curvature.softest > margin and softest_frontier_rotation(field) > margin)
 
 
 def softest_frontier_rotation(field: Any) -> float:
@@ -41,64 +43,65 @@ def softest_frontier_rotation(field: Any) -> float:
 
     An RHF's is halved, since each of its rotations turns the orbitals of both spins.
     """
+    set_rough(field, True)
     turn, occupations = frontier_orbitals(field, *FRONTIER)
     if min(occupations) == max(occupations):
         return np.inf
-    hessian, diagonal = _hessian_of(model_scf(field, turn, occupations))
-    lowest = _lowest_eigenpairs(hessian, diagonal, _random_guesses(diagonal), ROUGH / 10)
+    model = model_scf(field, turn, occupations)
+    with with_supermatrix(model):
+        curvature = Curvature(model)
+        lowest = _lowest_eigenpairs(hessian_of(model)[0], curvature, _guesses(curvature), ROUGH / 10)
     spins_turning = 1 if field.mol.spin else 2
     return float(lowest.values[0]) / spins_turning
 
 
-def downhill(field: Any, quick: bool = False) -> Array | None:
+def downhill(field: Any, quick: bool = False, curvature: Curvature | None = None) -> Array | None:
     """Orbitals of lower energy along the orbital Hessian's lowest eigenvector, or None at a minimum.
 
-    A `quick` search stops early if that eigenvalue is clearly positive or clearly negative.
+    A `quick` search stops early if that eigenvalue is clearly positive or clearly negative, and may use single
+    precision. The field's `curvature` is made here unless the caller has it.
     """
     orbitals, occupations = field.mo_coeff, field.mo_occ
     if min(occupations) == max(occupations):
         return None
-    hessian, diagonal = _hessian_of(field)
-    guesses = _random_guesses(diagonal)
+    curvature = curvature or Curvature(field)
+    set_rough(field, quick)
+    hessian, guesses = hessian_of(field)[0], _guesses(curvature)
     # Each look is the residual to converge to, and the eigenvalue above which the SCF then counts as stable.
     looks = [(ROUGH, 3 * ROUGH), (FINE, -FLAT)] if quick else [(FINE, -FLAT)]
     for residual, stable_above in looks:
-        lowest = _lowest_eigenpairs(hessian, diagonal, guesses, residual)
+        lowest = _lowest_eigenpairs(hessian, curvature, guesses, residual)
         if lowest.values[0] > stable_above:
             return None
         if lowest.values[0] < -stable_above:
             break
         guesses = lowest.vectors
+    set_rough(field, False)
     generator = scf.hf.unpack_uniq_var(lowest.vectors[0], occupations)
     trials = [orbitals @ scipy.linalg.expm(angle * generator) for angle in TRIAL_ANGLES]
     energies = [field.energy_tot(field.make_rdm1(trial, occupations)) for trial in trials]
     return trials[int(np.argmin(energies))] if min(energies) < energies[0] - LOWER else None
 
 
-def _hessian_of(field: Any) -> tuple[Callable[[Array], Array], Array]:
-    """The function that applies an SCF's orbital Hessian to a vector of rotation angles, and the Hessian's diagonal."""
-    generate = newton_ah.gen_g_hop_rohf if field.mol.spin else newton_ah.gen_g_hop_rhf
-    _, hessian, diagonal = generate(field, field.mo_coeff, field.mo_occ, with_symmetry=False)
-    return hessian, diagonal
-
-
-def _random_guesses(diagonal: Array) -> Array:
-    """Three random rotations as rows, weighted towards the softest.
+def _guesses(curvature: Curvature) -> Array:
+    """Rotations as rows: the open d shell's two softest, and three random ones, weighted towards a low diagonal.
 
     Random ones have a part of every symmetry, and an instability is most often one that breaks a symmetry.
     """
-    return np.random.default_rng(SEED).standard_normal((3, len(diagonal))) / (diagonal - diagonal.min() + 0.1) ** 2
+    diagonal = curvature.diagonal
+    random = np.random.default_rng(SEED).standard_normal((3, len(diagonal))) / (diagonal - diagonal.min() + 0.1) ** 2
+    return np.vstack([curvature.soft[:2], random])
 
 
 def _lowest_eigenpairs(
-    hessian: Callable[[Array], Array], diagonal: Array, guesses: Array, tolerance: float
+    hessian: Callable[[Array], Array], curvature: Curvature, guesses: Array, tolerance: float
 ) -> Subspace:
     """The two lowest eigenvalues of the Hessian and their vectors, by Davidson's method."""
     return davidson(
         lambda rows: np.array([hessian(row) for row in rows]),
-        lambda residual, value: residual / floored(diagonal - value, 1e-2),
+        lambda residual, value: curvature.solve(residual, lambda estimates: floored(estimates - value, 1e-2)),
         guesses,
-        min(2, len(diagonal)),
+        min(2, guesses.shape[1]),
         tolerance,
         symmetric=True,
     )

@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from xrsolve.integrals.steering import Steering
 from xrsolve.numerics.arrays import Array, transform_axes
 
 SHELL_LETTERS = "SPDFGHI"
@@ -141,7 +142,7 @@ class Backend(Protocol):
     def start(self) -> None:
         """Begin to load the program, without waiting for it."""
 
-    def scf(self, molecule: Molecule, charge: int, multiplicity: int) -> Orbitals:
+    def scf(self, molecule: Molecule, charge: int, multiplicity: int, steering: Steering | None = None) -> Orbitals:
         """The RHF or ROHF orbitals at a minimum of the energy, from exact integrals."""
 
     def integrals(self, molecule: Molecule, core: Array, valence: Array) -> Integrals:

@@ -21,6 +21,7 @@ from xrsolve.deck.elements import NUCLEAR_CHARGES
 from xrsolve.errors import InputError, XRError
 from xrsolve.integrals.molecule import SHELL_LETTERS, Integrals, Molecule, Orbitals, Shell
 from xrsolve.integrals.pyscf_backend import WORKING_BYTES, PySCFBackend, is_stable, one_electron
+from xrsolve.integrals.steering import Steering
 from xrsolve.numerics.arrays import Array
 
 ANSWERED = "xrsolve-answered"  # the worker cannot import this, and spells it out too
@@ -70,18 +71,18 @@ class Psi4Backend:
         except OSError as error:
             raise XRError(f"Psi4 could not be started ({error}); `integrals: pyscf` avoids it") from None
 
-    def scf(self, molecule: Molecule, charge: int, multiplicity: int) -> Orbitals:
-        """The SCF orbitals: Psi4's for a stable closed shell, and otherwise PySCF's.
+    def scf(self, molecule: Molecule, charge: int, multiplicity: int, steering: Steering | None = None) -> Orbitals:
+        """The SCF orbitals: Psi4's for a stable closed shell that is not steered, and otherwise PySCF's.
 
         So wherever there may be several solutions, both back ends share one search, and find the same.
         """
-        if _whole_atoms(molecule) and multiplicity == 1:
+        if _whole_atoms(molecule) and multiplicity == 1 and not (steering and steering.changes_the_search):
             answer = self._ask(self._request("scf", molecule, charge, multiplicity))
             if "coefficients" in answer:
                 orbitals = Orbitals(answer["coefficients"][_psi4_positions(molecule)], answer["energies"])
                 if is_stable(molecule, charge, orbitals):
                     return orbitals
-        return PySCFBackend().scf(molecule, charge, multiplicity)
+        return PySCFBackend().scf(molecule, charge, multiplicity, steering)
 
     def integrals(self, molecule: Molecule, core: Array, valence: Array) -> Integrals:
         """The integrals over the `valence` orbitals, with the `core` folded in; fitted if the molecule says so."""

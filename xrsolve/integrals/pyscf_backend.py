@@ -10,12 +10,13 @@ import pyscf
 from pyscf import ao2mo, lib, scf
 from pyscf.data import elements
 
-from xrsolve.errors import XRError
+from xrsolve.integrals.fields import occupations_of, orbitals_of
 from xrsolve.integrals.hessian import downhill
 from xrsolve.integrals.molecule import Integrals, Molecule, Orbitals
 from xrsolve.integrals.occupied_factors import OccupiedFactors
 from xrsolve.integrals.pyscf_molecule import bare_mole, fitting_basis, mole_of, norms_of
 from xrsolve.integrals.stability import lowest_minimum
+from xrsolve.integrals.steering import Steering
 from xrsolve.integrals.three_index import ThreeIndex
 from xrsolve.numerics.arrays import Array
 
@@ -40,16 +41,12 @@ class PySCFBackend:
     def start(self) -> None:
         """Do nothing: PySCF is loaded with this package."""
 
-    def scf(self, molecule: Molecule, charge: int, multiplicity: int) -> Orbitals:
+    def scf(self, molecule: Molecule, charge: int, multiplicity: int, steering: Steering | None = None) -> Orbitals:
         """The RHF or ROHF orbitals at the lowest minimum that is found, by occupation and then by energy."""
         mole = mole_of(molecule, charge, multiplicity - 1)
         # Threads sum in a varying order, and rounding decides how an open shell of an atom points.
         with lib.with_omp_threads(1):
-            field = lowest_minimum(scf.RHF(mole))
-        if field is None:
-            raise XRError("the SCF did not converge in PySCF")
-        order = np.lexsort((field.mo_energy, -field.mo_occ))
-        return Orbitals(field.mo_coeff[:, order] * norms_of(mole)[:, None], np.asarray(field.mo_energy)[order])
+            return orbitals_of(lowest_minimum(scf.RHF(mole), steering=steering))
 
     def integrals(self, molecule: Molecule, core: Array, valence: Array) -> Integrals:
         """The integrals over the `valence` orbitals, with the `core` folded in; fitted if the molecule says so."""
@@ -128,7 +125,7 @@ def is_stable(molecule: Molecule, charge: int, orbitals: Orbitals) -> bool:
     mole = mole_of(molecule, charge, 0)
     field = scf.RHF(mole)
     field.mo_coeff = orbitals.coefficients / norms_of(mole)[:, None]
-    field.mo_occ = 2.0 * (np.arange(len(orbitals.energies)) < mole.nelec[0])
+    field.mo_occ = occupations_of(mole, len(orbitals.energies))
     return downhill(field) is None
 
 

@@ -22,6 +22,7 @@ Symmetry:
 The active space of one fragment:
     active.py         the whole procedure, which calls the files below
     mean_field.py     the SCF
+    guess.py          its start from the user's Molden file
     selection.py      the orbitals that the deck's `select` takes from the SCF
     targets.py        the atomic orbitals that `pi` and labels name
     ranking.py        orders of merit, by which a selection is cut down

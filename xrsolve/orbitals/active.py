@@ -18,7 +18,7 @@ from xrsolve.integrals.pyscf_molecule import norms_of
 from xrsolve.numerics.arrays import Array
 from xrsolve.orbitals.casscf import ActiveProblem
 from xrsolve.orbitals.invariant import FragmentGroup
-from xrsolve.orbitals.mean_field import mean_field_of
+from xrsolve.orbitals.mean_field import Keeper, mean_field_of, unkept
 from xrsolve.orbitals.ranking import ALIKE, likeness, projected
 from xrsolve.orbitals.selection import MOSTLY, OrbitalSelection, second_choice, select_like, select_orbitals
 from xrsolve.orbitals.targets import valence_overlaps
@@ -72,16 +72,26 @@ def active_orbitals(
     memory: int,
     report: Callable[[str], None],
     guide: ActiveOrbitals | None = None,
+    keeper: Keeper = unkept,
 ) -> ActiveOrbitals:
     """A fragment's inactive and active orbitals, from its SCF, the deck's selection and the CASSCF.
 
     In a scan, `guide` has the orbitals of a nearby geometry, moved along with the atoms, and their space is kept.
-    `memory` is in bytes, and `report` gets lines of progress.
+    `memory` is in bytes, `report` gets lines of progress, and the SCF goes through the `keeper`.
     """
     space = fragment.active_space
     assert space is not None
     report(f"SCF in {molecule.functions} functions")
-    field = mean_field_of(molecule, fragment, memory, space.optimize, report)
+    with mean_field_of(molecule, fragment, memory, space.optimize, keeper) as field:
+        return _from_mean_field(molecule, field, fragment, report, guide)
+
+
+def _from_mean_field(
+    molecule: Molecule, field: Any, fragment: Fragment, report: Callable[[str], None], guide: ActiveOrbitals | None
+) -> ActiveOrbitals:
+    """The result of `active_orbitals`, once the SCF is known."""
+    space = fragment.active_space
+    assert space is not None
     group = FragmentGroup(molecule)
     overlap = field.get_ovlp()
     guide_active = None if guide is None else _orthonormal_active(guide, overlap, norms_of(field.mol)[:, None])

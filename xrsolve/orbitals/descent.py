@@ -3,13 +3,11 @@
     C ← C exp(κ),        κ = -B⁻¹ g
 
 κ is antisymmetric, and is held as a vector of PySCF's independent rotations. g is the gradient, and B the Hessian as
-BFGS estimates it from its diagonal and the last steps.
+BFGS estimates it from its diagonal and the last steps (see `numerics/quasi_newton.py`).
 
 PySCF's own optimizer can circle for good where an active orbital is nearly full, and it lets rounding break a symmetry.
-SciPy's needs fixed coordinates, and energies that differ by more than their rounding.
 """
 
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -20,17 +18,12 @@ import scipy.linalg
 
 from xrsolve.integrals.fitting import LowRankFitting
 from xrsolve.numerics.arrays import Array
+from xrsolve.numerics.quasi_newton import History
 from xrsolve.orbitals.fitted_casscf import FittedCASSCF
 
-REMEMBERED = 40  # steps; they cost little beside one gradient, and with too few BFGS forgets the soft rotations
-LONGEST_STEP = 0.3  # radians; a longer one leaves the range of a quadratic model, and may reach another minimum
-SHORTEST_STEP = 1e-8  # radians; a step this short is taken whatever its energy, so that the line search ends
 SOFTEST = 2e-3  # hartree per square radian; the least curvature assumed, or a flat rotation would take up a whole step
-ROUNDING = 1e-14  # relative to the energy; a step may raise it by this much, since the last steps gain less than that
-STILL_STEEP = 0.9  # of the slope at the start; a step that ends on a steeper one is too short (Wolfe's condition)
 
 Projector = Callable[[Array, Array], Array]  # from (orbitals, a matrix over them) to the matrix's symmetric part
-History = deque[tuple[Array, Array]]  # the last steps, each with the change of the gradient along it
 
 
 @dataclass(frozen=True)
@@ -42,6 +35,10 @@ class _Point:
     ci_vectors: Any
     gradient: Array  # [independent rotation]
     curvature: Array  # [independent rotation]; the Hessian's diagonal, made positive
+
+    def over_curvature(self, rotations: Array) -> Array:
+        """A vector of rotations, divided by the Hessian's diagonal."""
+        return rotations / self.curvature
 
 
 Evaluator = Callable[[Array, Any], _Point]  # from orbitals, and a guess for the CI vectors
@@ -70,9 +67,12 @@ def descended(
             return rotations
         return solver.pack_uniq_var(project(point.orbitals, solver.unpack_uniq_var(rotations)))
 
+    def moved(start: _Point, step: Array) -> _Point:
+        return evaluated(start.orbitals @ scipy.linalg.expm(solver.unpack_uniq_var(step)), start.ci_vectors)
+
     evaluated = _evaluator(solver)
     point = evaluated(orbitals, None)
-    history: History = deque(maxlen=REMEMBERED)
+    history = History()
     for cycle in range(1, steps + 1):
         gradient_norm = float(np.linalg.norm(point.gradient))
         if gradient_norm < tolerance:
@@ -84,13 +84,8 @@ def descended(
             gradient = point.gradient
         elif not may_break and np.linalg.norm(gradient) <= tolerance:
             break
-        step = -symmetric(_inverse_hessian_times(history, point.curvature, gradient))
-        step *= min(1.0, LONGEST_STEP / np.linalg.norm(step))
-        trial, step = _line_search(solver, evaluated, point, step)
-        change = trial.gradient - point.gradient
-        if step @ change > 0:  # BFGS stays positive definite only with steps of positive curvature
-            history.append((step, change))
-        point = trial
+        step = -symmetric(history.inverse_hessian_times(gradient, point.over_curvature))
+        point = history.advanced(point, step, moved)
     return point.orbitals, False
 
 
@@ -113,35 +108,3 @@ def _derivatives_by_pyscf(solver: Any, orbitals: Array, guess: Any) -> tuple[flo
     densities = solver.fcisolver.make_rdm12(ci_vectors, solver.ncas, solver.nelecas)
     gradient, _, _, diagonal = solver.gen_g_hop(orbitals, 1, *densities, integrals)
     return float(energy), ci_vectors, gradient, diagonal
-
-
-def _inverse_hessian_times(history: History, diagonal: Array, vector: Array) -> Array:
-    """B⁻¹ times a vector, by the two-loop recursion of L-BFGS, which starts from the Hessian's `diagonal`."""
-    weights = []
-    for step, change in reversed(history):
-        weights.append(step @ vector / (step @ change))
-        vector = vector - weights[-1] * change
-    vector = vector / diagonal
-    for (step, change), weight in zip(history, reversed(weights)):
-        vector = vector + (weight - change @ vector / (step @ change)) * step
-    return vector
-
-
-def _line_search(solver: Any, evaluated: Evaluator, point: _Point, step: Array) -> tuple[_Point, Array]:
-    """The next point along `step`, and the step that leads there.
-
-    The step is cut to a third until the energy falls, or tripled for as long as the slope does not ease.
-    """
-    highest_allowed = point.energy + ROUNDING * abs(point.energy) + 1e-12
-    shortened = False
-    while True:
-        trial = evaluated(point.orbitals @ scipy.linalg.expm(solver.unpack_uniq_var(step)), point.ci_vectors)
-        length = np.linalg.norm(step)
-        still_steep = trial.gradient @ step < STILL_STEEP * point.gradient @ step
-        if trial.energy > highest_allowed and length > SHORTEST_STEP:
-            step = step / 3
-            shortened = True
-        elif still_steep and not shortened and 3 * length < LONGEST_STEP:
-            step = 3 * step
-        else:
-            return trial, step

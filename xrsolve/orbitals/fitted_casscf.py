@@ -12,10 +12,9 @@ where i is inactive, u to x are active, and D and P are the active one- and two-
 from typing import Any
 
 import numpy as np
-from pyscf import lib
 
-from xrsolve.integrals.fitting import LowRankFitting, half_fields
-from xrsolve.integrals.three_index import half_transformed
+from xrsolve.integrals.factors import Factors
+from xrsolve.integrals.fitting import coulomb_of, exchange_of
 from xrsolve.numerics.arrays import Array
 
 
@@ -25,7 +24,7 @@ class FittedCASSCF:
     def __init__(self, solver: Any) -> None:
         self.solver = solver
         self._one_body = solver.get_hcore()
-        self._fitting: LowRankFitting = solver.with_df
+        self._factors: Factors = solver.with_df.factors
 
     def evaluated(self, orbitals: Array, guess: Any) -> tuple[float, Any, Array, Array]:
         """The energy, the CI vectors, and half of the gradient and of the Hessian's approximate diagonal.
@@ -44,7 +43,7 @@ class FittedCASSCF:
         energy, ci_vectors = solver.fcisolver.kernel(*integrals, count, solver.nelecas, ci0=guess, ecore=constant)
         density, pair_density = solver.fcisolver.make_rdm12(ci_vectors, count, solver.nelecas)
 
-        active_coulomb = self._coulomb_matrix(np.tensordot(factors, density))
+        active_coulomb = self._factors.coulomb(np.tensordot(factors, density))
         active_exchange = np.tensordot(half_factors, density @ half_factors, ((0, 1), (0, 1)))
         fock = inactive_fock + active_coulomb - active_exchange / 2
         fitted_pairs = np.tensordot(factors, pair_density, ((1, 2), (2, 3)))  # [Q, u, v]
@@ -66,25 +65,17 @@ class FittedCASSCF:
         """The field 2 J - K of the inactive orbitals, and B[Q, active orbital, basis function], in one pass over B."""
         orbitals = np.hstack([inactive, active])
         cores = inactive.shape[1]
+        factors = self._factors
+        density = factors.by_pair((inactive @ inactive.T)[None])
 
-        def of_batch(packed: Array) -> tuple[Array, Array, Array]:
-            half = half_transformed(packed, orbitals)
-            return *half_fields(packed, half[:, :cores], inactive), half[:, cores:].copy()
+        def of_run(run: Array) -> tuple[Array, Array, Array]:
+            half = factors.half_transformed(run, orbitals)
+            return coulomb_of(run, density), exchange_of(half[:, :cores]), half[:, cores:].T.copy()
 
-        packed_coulomb: Any = 0.0
-        exchange = np.zeros((len(orbitals),) * 2)
+        coulomb, exchange = np.zeros(density.shape), np.zeros((len(orbitals),) * 2)
         half_factors = []
-        for batch_coulomb, batch_exchange, batch_factors in self._fitting.map(of_batch):
-            packed_coulomb = packed_coulomb + batch_coulomb
-            exchange = exchange + batch_exchange
-            half_factors.append(batch_factors)
-        return 2 * lib.unpack_tril(packed_coulomb) - exchange, np.concatenate(half_factors)
-
-    def _coulomb_matrix(self, fitted_density: Array) -> Array:
-        """J[m, n] = Σ_Q fitted_density[Q] B[Q, m, n] over the basis functions, in a second pass over B."""
-        packed_coulomb: Any = 0.0
-        start = 0
-        for packed in self._fitting.loop():
-            packed_coulomb = packed_coulomb + fitted_density[start : start + len(packed)] @ packed
-            start += len(packed)
-        return lib.unpack_tril(packed_coulomb)
+        for run_coulomb, run_exchange, run_factors in factors.map(of_run):
+            coulomb += run_coulomb
+            exchange += run_exchange
+            half_factors.append(run_factors)
+        return 2 * factors.as_matrices(coulomb)[0] - exchange, np.concatenate(half_factors)

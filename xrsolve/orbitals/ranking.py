@@ -195,7 +195,8 @@ def _mp2_density(field: Any, sides: list[RankedOrbitals], singly: Array) -> Arra
     reference.set(mo_coeff=orbitals, mo_energy=energies, mo_occ=occupations, converged=True)
     total = orbitals.shape[-1]
     frozen = [*range(filled.inactive.shape[1]), *range(total - empty.inactive.shape[1], total)]
-    density = np.array(mp.MP2(reference, frozen or None).run().make_rdm1(ao_repr=True))
+    method = mp.ump2.UMP2 if singly.size else mp.mp2.RMP2  # PySCF's fitted MP2 would make its own factors
+    density = np.array(method(reference, frozen or None).run().make_rdm1(ao_repr=True))
     return density.sum(axis=0) if singly.size else density
 
 

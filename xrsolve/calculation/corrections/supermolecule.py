@@ -8,9 +8,9 @@ import scipy.linalg
 from pyscf import scf
 
 from xrsolve.calculation.sites import Site, molecule_of
+from xrsolve.integrals.convergence import run_scf
 from xrsolve.integrals.pyscf_backend import hold_occupations
 from xrsolve.integrals.pyscf_molecule import mole_of
-from xrsolve.integrals.stability import run_scf
 from xrsolve.numerics.arrays import Array
 
 

@@ -1,22 +1,41 @@
 """A deck's fragments as sites: at their places, with their basis and their number of orbitals."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from xrsolve.calculation.sites import Site, molecule_of
 from xrsolve.deck.resolved import Deck, Fragment
+from xrsolve.integrals.molden import MoldenFile, read_molden
 from xrsolve.integrals.molecule import CorePotential, Shell
 from xrsolve.numerics.arrays import Array
+from xrsolve.orbitals.guess import occupied_from
 from xrsolve.orbitals.targets import expected_orbitals
 
 Shells = dict[str, tuple[Shell, ...]]  # by element
 
 
-def molecule_sites(deck: Deck, shells: Shells, potentials: dict[str, CorePotential], fitting: Shells) -> list[Site]:
-    """The sites of a deck whose fragments are molecules. An active space not yet chosen has its expected size."""
+def read_guesses(deck: Deck) -> dict[str, MoldenFile]:
+    """The Molden files from which the SCFs of a deck's molecules start, by their names in the deck."""
+    files = {}
+    for m, fragment in enumerate(deck.fragments):
+        if fragment.scf and (name := fragment.scf.guess) is not None and name not in files:
+            with deck.source.at((*deck.path_of(m), "scf", "guess")):
+                files[name] = read_molden(deck.folder / name)
+    return files
+
+
+def molecule_sites(
+    deck: Deck, shells: Shells, potentials: dict[str, CorePotential], fitting: Shells, files: Mapping[str, MoldenFile]
+) -> list[Site]:
+    """The sites of a deck whose fragments are molecules. An active space not yet chosen has its expected size.
+
+    `files` are those of `read_guesses`.
+    """
     sites = []
     expected: dict[tuple, int] = {}  # by shape
+    guesses: dict[tuple, Array] = {}  # likewise
     for m, (fragment, positions) in enumerate(zip(deck.fragments, deck.positions())):
         elements = dict.fromkeys(atom.symbol for atom in fragment.atoms)
         site = Site(
@@ -34,6 +53,13 @@ def molecule_sites(deck: Deck, shells: Shells, potentials: dict[str, CorePotenti
                     unpaired = fragment.multiplicity - 1
                     expected[site.shape] = expected_orbitals(molecule_of([site]), fragment.active_space, unpaired)
             site = replace(site, orbitals=expected[site.shape])
+        if fragment.scf and fragment.scf.guess in files:
+            if site.shape not in guesses:
+                with deck.source.at((*deck.path_of(m), "scf", "guess")):
+                    guesses[site.shape] = occupied_from(
+                        files[fragment.scf.guess], molecule_of([site]), fragment.electrons
+                    )
+            site = replace(site, guess=guesses[site.shape])
         sites.append(site)
     return sites
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +13,7 @@ import yaml
 from xrsolve.calculation.plan.bases import fitting_basis, named_basis
 from xrsolve.calculation.plan.identity import basis_identity, deciding_keys
 from xrsolve.calculation.plan.integral_file import read_integral_file
-from xrsolve.calculation.plan.placing import expected_shares, molecule_sites, share_sites
+from xrsolve.calculation.plan.placing import expected_shares, molecule_sites, read_guesses, share_sites
 from xrsolve.calculation.plan.settings import loosened_for_large_group, solver_settings
 from xrsolve.calculation.sites import Site
 from xrsolve.calculation.systems.shared_orbitals import SharedOrbitals
@@ -23,6 +23,7 @@ from xrsolve.deck.methods import Method
 from xrsolve.deck.resolved import Deck
 from xrsolve.expansion import Group, groups_within_reach
 from xrsolve.integrals.basis import cardinal_number
+from xrsolve.integrals.molden import MoldenFile
 from xrsolve.integrals.molecule import CorePotential, Shell
 from xrsolve.integrals.psi4_backend import psi4_executable
 from xrsolve.optimize.problem import Settings
@@ -44,15 +45,17 @@ class Plan:
     file: SharedOrbitals | None = None  # the deck's FCIDUMP file
     larger: tuple[Plan, ...] = ()  # the same fragments in the correction's bases, smallest first
     scan_start: Mapping[str, float] | None = None  # the variables at which a scan chooses its active spaces
+    guesses: dict[str, MoldenFile] = field(default_factory=dict)  # the files that SCFs start from, by their names
 
     @classmethod
     def of(cls, deck: Deck) -> Plan:
-        """Load the basis sets or the integral file that a deck names."""
+        """Load the basis sets and the files that a deck names."""
         if deck.keys.fcidump:
             return cls(deck, {}, {}, "fcidump", read_integral_file(deck))
         program = _integral_program(deck.molecule or deck)
         molecules, shells, potentials = named_basis(deck.molecule or deck, ("basis",))
-        return replace(cls(deck, shells, potentials, program).with_molecules(molecules), larger=_larger(molecules))
+        plan = cls(deck, shells, potentials, program, guesses=read_guesses(molecules))
+        return replace(plan.with_molecules(molecules), larger=_larger(molecules))
 
     def at(self, variables: Mapping[str, float]) -> Plan:
         """The plan at another point of a scan."""
@@ -90,7 +93,11 @@ class Plan:
     @cached_property
     def molecule_sites(self) -> list[Site]:
         """The `molecules` at their places, with their basis. An active space has its expected number of orbitals."""
-        return molecule_sites(self.molecules, self.shells, self.potentials, self.fitting) if self.has_atoms else []
+        return (
+            molecule_sites(self.molecules, self.shells, self.potentials, self.fitting, self.guesses)
+            if self.has_atoms
+            else []
+        )
 
     @cached_property
     def sites(self) -> list[Site]:
@@ -189,6 +196,8 @@ class Plan:
         """All that decides the numbers, which must be the same for a file to be resumed or merged with another."""
         data = deciding_keys(self.resolved())
         data["basis"] = basis_identity(self.shells, self.potentials)
+        if self.guesses:
+            data["guesses"] = {name: file.digest for name, file in self.guesses.items()}
         if self.larger:
             data["correction"]["basis"] = [basis_identity(plan.shells, plan.potentials) for plan in self.larger]
         return data | {"fcidump": self.file.digest} if self.file else data

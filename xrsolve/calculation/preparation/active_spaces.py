@@ -7,6 +7,7 @@ the nearest known shape guide the new ones, so that the space stays the same.
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from math import ceil
 from typing import Any
 
@@ -19,6 +20,7 @@ from xrsolve.calculation.plan import Plan, PreparedPlan
 from xrsolve.calculation.sites import Site, in_standard_order, molecule_of
 from xrsolve.calculation.steps import steps_of
 from xrsolve.calculation.systems.molecules import SeparateMolecules
+from xrsolve.calculation.systems.saved_scf import saved_scf
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.congruence import SAME_PLACE, alignment
 from xrsolve.deck.orbital_names import parse_label
@@ -165,16 +167,17 @@ def _solved_sites(pieces: dict[tuple, _MoleculePiece], runner: Runner) -> list[S
 
 def _solve_molecule(workspace: Workspace, piece: _MoleculePiece) -> StoredOrbitals:
     (site,) = piece.sites
-    name = site.fragment.name
+    name, molecule = site.fragment.name, molecule_of([site.at_origin])
     threads = workspace.threads if site.functions > FEW_FUNCTIONS else 1
     try:
         with threadpool_limits(threads, user_api="openmp"):
             active = piece.known or active_orbitals(
-                molecule_of([site.at_origin]),
+                molecule,
                 site.fragment,
                 workspace.memory,
                 lambda text: workspace.report(f"{name}: {text}"),
                 piece.guide,
+                partial(saved_scf, workspace, site, molecule),
             )
     except XRError as error:
         raise type(error)(f"active_space of {name}: {error}") from None

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from xrsolve.calculation.checkpoints import Stage
 from xrsolve.calculation.pieces import Piece, PieceResult, Runner
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.sites import molecule_of
+from xrsolve.calculation.systems.saved_scf import saved_scf
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.schema import FragmentKeys
 from xrsolve.errors import XRError
@@ -76,8 +78,11 @@ def _localize(workspace: Workspace, piece: _MoleculePiece) -> LocalizedOrbitals:
     assert space is not None
     molecule = molecule_of([site])
     workspace.report(f"SCF in {molecule.functions} functions")
-    with threadpool_limits(workspace.threads, user_api="openmp"):
-        scf = mean_field_of(molecule, site.fragment, workspace.memory, False, workspace.report)
+    keeper = partial(saved_scf, workspace, site, molecule)
+    with (
+        threadpool_limits(workspace.threads, user_api="openmp"),
+        mean_field_of(molecule, site.fragment, workspace.memory, False, keeper) as scf,
+    ):
         selection = select_orbitals(molecule, scf, space, site.fragment.frozen_core)
         populations = Populations.of(scf)
         by_part = localized(selection.active, populations, parts)

@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from xrsolve.calculation.checkpoints import Stage
-from xrsolve.calculation.keys import anywhere, key_of
+from xrsolve.calculation.keys import anywhere
 from xrsolve.calculation.sites import Site, molecule_of
 from xrsolve.calculation.systems.full_basis import FullBasis
 from xrsolve.calculation.systems.plain_integrals import plain_integrals
+from xrsolve.calculation.systems.saved_scf import saved_scf
 from xrsolve.calculation.systems.system import Isolated, Start, System
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.resolved import Fragment
@@ -20,8 +20,6 @@ from xrsolve.integrals.pyscf_backend import one_electron
 from xrsolve.numerics.arrays import independent_combinations
 from xrsolve.orbitals.invariant import FragmentGroup, roles_of
 from xrsolve.orbitals.unique import fixed_orbitals, splits_shell
-
-SCF_ORBITALS = Stage("scf orbitals", Orbitals)  # of a molecule without an active space, from the back end
 
 
 def isolated_system(workspace: Workspace, site: Site, for_steps: bool) -> System:
@@ -63,9 +61,8 @@ def scf_orbitals(workspace: Workspace, site: Site) -> Orbitals:
     molecule = replace(anywhere(molecule_of([site])), fitting={})
     try:
         if sum(fragment.electrons) > 1:
-            inputs = molecule, fragment.charge, fragment.multiplicity
-            key = key_of(backend.name, *inputs)
-            orbitals = workspace.checkpoints.saved_or_computed(SCF_ORBITALS, key, partial(backend.scf, *inputs))
+            solve = partial(backend.scf, molecule, fragment.charge, fragment.multiplicity)
+            orbitals = saved_scf(workspace, site, molecule, backend.name, solve)
         else:  # with no electron repulsion there is nothing to iterate, and the host programs balk
             orbitals = _one_electron_orbitals(molecule)
         if len(orbitals.energies) < max(fragment.electrons[0], fragment.frozen_core + 1):
