@@ -66,14 +66,14 @@ def tetramer(integrals, published):
     """The excitation energies of a tetracene tetramer by pairs, against the published TPSCI + PT2."""
     fragments = [{"orbitals": f"{first}-{first + 9}", "electrons": 10} for first in range(1, 41, 10)]
     deck = {"fcidump": str(Path(integrals).resolve()), "fragments": fragments, "xr": {"roots": 31}}
-    run = run_deck(deck | {"many_body": {"method": "excitons", "states": {"singlets": 1, "triplets": 2, "ions": 0}}})
+    run = run_deck(deck | {"many_body": {"method": "excitons", "states": {"singlets": 1, "triplets": 2, "ions": 1}}})
     tpsci_energies = np.sort(json.loads(Path(published).read_text())["tpsci"][0]["with_pt2"])
     xr, tpsci = (MEV * (np.array(energies[1:]) - energies[0]) for energies in (run.data["energies"], tpsci_energies))
     print(f"\n{run.seconds:.0f} s and {run.megabytes:.0f} MB; ours in meV: {xr.round(1).tolist()}")
     header("States", "Largest difference / meV", "In the spacings of neighbours / meV")
-    for name, states in (("Triplets", slice(4)), ("Triplet pairs", slice(4, 22)), ("The others", slice(22, 30))):
-        differences = xr[states] - tpsci[states]
-        row(name, np.abs(differences).max(), np.abs(np.diff(differences)).max())
+    kinds = "Triplets", "Triplet pairs", "The lowest local singlet", "The others"
+    for name, differences in zip(kinds, np.split(xr - tpsci, [4, 22, 23])):
+        row(name, float(max(differences, key=abs)), np.abs(np.diff(differences)).max(initial=0.0))
 
 
 def crystal_deck(path, cells, cutoff=5.0):

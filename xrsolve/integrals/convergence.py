@@ -87,9 +87,12 @@ def by_diis(field: Any, density: Array | None, gradient: float) -> Any:
     solver = field.copy().set(max_cycle=DIIS_CYCLES, chkfile=None, conv_check=False)
     with suppress(_StalledError):
         solver.set(callback=watch, check_convergence=is_converged).kernel(density)
-    result = field.copy().set(_eri=solver._eri, level_shift=0.0, mo_occ=last["mo_occ"])
+    if not last:  # PySCF solves one electron without any cycle
+        return solver.set(callback=report, check_convergence=None, level_shift=0.0)
+    order = np.argsort(-last["mo_occ"], kind="stable")  # as PySCF's correlated methods expect
+    result = field.copy().set(_eri=solver._eri, level_shift=0.0, mo_occ=last["mo_occ"][order])
     converged = last["scf_conv"] or (gradients[-1] < SETTLED and not rough)
-    return _canonical(result, last["mo_coeff"], last["e_tot"], last["vhf"]).set(converged=converged)
+    return _canonical(result, last["mo_coeff"][:, order], last["e_tot"], last["vhf"]).set(converged=converged)
 
 
 def by_descent(field: Any, orbitals: Array, gradient: float) -> Any:
