@@ -62,9 +62,12 @@ def test_the_guess_gives_each_metal_its_unpaired_electrons(metals, unpaired):
     assert by_atom[:2] == pytest.approx(unpaired, abs=0.05)
 
 
-@pytest.mark.parametrize(("metal", "spin", "energy"), [("Ni", 4, 0.0), ("Co", 6, 0.0), ("Fe", 8, 0.0)])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("metal", "spin", "energy"), [("Ni", 4, -933.3878815), ("Co", 6, -885.1847539), ("Fe", 8, -842.1335581)]
+)
 def test_a_metal_dimer_reaches_a_stable_scf_in_a_few_dozen_cycles(metal, spin, energy):
-    """PySCF's DIIS does not converge these in 200 cycles. Its Newton method from several starts gave the energies."""
+    """The energies are the lowest stable ones of PySCF's own Newton method, from several starts."""
     cycles = []
     steering = Steering(observe=lambda *cycle: cycles.append(cycle))
     field = lowest_minimum(scf.ROHF(fluoride(metal, metal, spin)), quick=True, steering=steering)

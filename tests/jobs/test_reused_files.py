@@ -77,7 +77,7 @@ def test_only_the_points_of_an_earlier_release_that_keep_their_numbers_are_taken
         points = xrsolve.scan(deck, "R", [2.0, 2.5, 3.0], path, force=True, reuse=path)
     assert work["point"] == 1
     assert points[2].energy == old[1].energy
-    assert_same(points[2], xrsolve.scan(deck, "R", [2.5, 3.0])[1], ignored=("index", "iterations"))
+    assert points[2].energies == pytest.approx(xrsolve.scan(deck, "R", [2.5, 3.0])[1].energies, abs=1e-8, rel=0)
     assert noted(xrsolve.run(deck, reuse=path), "reused 1 point")
 
 

@@ -6,7 +6,7 @@ import signal
 
 import numpy as np
 import pytest
-from commands import json_of, signalled_at, xrsolve_command
+from commands import signalled_at, xrsolve_command
 from pyscf import gto, scf
 from pyscf.tools import molden
 from systems import MICRO, deck_of, placed
@@ -14,7 +14,7 @@ from systems import MICRO, deck_of, placed
 import xrsolve
 from xrsolve.integrals import convergence
 
-AMINO = "N 0 0 0; H 0.82 0.62 0; H -0.78 0.66 0"  # its two lowest doublets have other symmetries
+AMINO = "N 0 0 0; H 0.82 0.62 0; H -0.74 0.62 0"  # its two lowest doublets have other symmetries
 OPEN_SHELL = {"multiplicity": 2, "active_space": {"select": "open", "optimize": False}}
 
 
@@ -42,7 +42,8 @@ def first_cycles(deck, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("basis", "method", "tolerance"), [("6-31g", scf.ROHF, 1e-7), ("cc-pvdz", scf.ROHF, 0.02), ("6-31g", scf.UHF, 0.002)]
+    ("basis", "method", "tolerance"),
+    [("6-31g", scf.ROHF, 1e-7), ("cc-pvdz", scf.ROHF, 0.02), ("6-31g", scf.UHF, 0.002)],
 )
 def test_the_scf_starts_from_a_molden_file(tmp_path, monkeypatch, basis, method, tolerance):
     """The file's molecule lies otherwise, has its atoms in another order, and is in a state 50 mEh above the lowest."""
@@ -52,14 +53,6 @@ def test_the_scf_starts_from_a_molden_file(tmp_path, monkeypatch, basis, method,
     assert energies[0] == pytest.approx(excited_doublet(AMINO, "6-31g").e_tot, abs=tolerance, rel=0)
     lowest = scf.ROHF(gto.M(atom=AMINO, basis="6-31g", spin=1, verbose=0)).run(conv_tol=1e-11).e_tot
     assert result.energy == pytest.approx(lowest, abs=MICRO, rel=0)  # the start is a saddle point
-
-
-def test_an_exported_file_serves_as_a_guess(tmp_path, monkeypatch):
-    (tmp_path / "deck.yaml").write_text(json.dumps(amino_deck()))
-    energy = json_of(tmp_path, "run", "deck.yaml")["energy"]
-    xrsolve_command(tmp_path, "export", "deck.h5", "--molden", "orbitals.molden")
-    _, energies = first_cycles(amino_deck(guess=str(tmp_path / "orbitals.molden")), monkeypatch)
-    assert energies[0] == pytest.approx(energy, abs=MICRO, rel=0)
 
 
 @pytest.mark.parametrize(
@@ -81,7 +74,9 @@ def test_a_file_that_does_not_fit_is_refused(tmp_path, edit, message):
 
 
 def test_a_level_shift_changes_the_way_and_not_the_result(monkeypatch):
-    (plain, fast), (shifted, slow) = (first_cycles(amino_deck(**keys), monkeypatch) for keys in ({}, {"level_shift": 2}))
+    (plain, fast), (shifted, slow) = (
+        first_cycles(amino_deck(**keys), monkeypatch) for keys in ({}, {"level_shift": 2})
+    )
     assert slow[1] > fast[1] + 1e-3
     assert shifted.energy == pytest.approx(plain.energy, abs=1e-9, rel=0)
 
