@@ -63,7 +63,8 @@ class LowRankFitting(df.DF):
     def reset(self, mol: Any = None) -> Any:
         """Free the factors, as PySCF's method does its own."""
         if "factors" in vars(self):
-            vars(self).pop("factors").close()
+            self.factors.close()
+            del self.factors
         self._last_scf = self._last = None
         return super().reset(mol)
 
@@ -145,7 +146,7 @@ class LowRankFitting(df.DF):
     def fields(self, sets: Sequence[Array]) -> Array:
         """The fields[J or K, set, m, n] of the density C C^T of each set of orbitals C[m, i]."""
         factors = self.factors
-        orbitals = np.hstack(sets).astype(self._precision)
+        orbitals: Array = np.hstack(sets).astype(self._precision)
         ends = np.cumsum([columns.shape[1] for columns in sets])[:-1]
         densities = factors.by_pair(np.array([columns @ columns.T for columns in sets]))
 

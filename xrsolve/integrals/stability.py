@@ -142,7 +142,7 @@ class _Search:
         if not metal_atoms(self.field.mol) or self.steering.guess is not None:
             return {}
         starts: dict[str, Any] = {}
-        energies = []
+        energies: list[float] = []
         for guess, shift in METAL_GUESSES:
             name = f"{guess}, shift {shift}"
             start = self._metal_start(self._named(name, shift), name, guess)

@@ -51,9 +51,8 @@ def mean_field_of(
 
     def solve(steering: Steering) -> Orbitals:
         solved = first_solution(field, ROUGH_GRADIENT, steering) if rough else lowest_minimum(field, is_large, steering)
-        orbitals = fixed_orbitals(orbitals_of(solved), *mole.nelec)
-        field._eri = solved._eri
-        return orbitals
+        field._eri = solved._eri if solved else None
+        return fixed_orbitals(orbitals_of(solved), *mole.nelec)
 
     try:
         orbitals = keeper("rough start" if rough else "minimum", solve)

@@ -53,12 +53,10 @@ def molecule_sites(
                     unpaired = fragment.multiplicity - 1
                     expected[site.shape] = expected_orbitals(molecule_of([site]), fragment.active_space, unpaired)
             site = replace(site, orbitals=expected[site.shape])
-        if fragment.scf and fragment.scf.guess in files:
+        if fragment.scf and (name := fragment.scf.guess) and name in files:
             if site.shape not in guesses:
                 with deck.source.at((*deck.path_of(m), "scf", "guess")):
-                    guesses[site.shape] = occupied_from(
-                        files[fragment.scf.guess], molecule_of([site]), fragment.electrons
-                    )
+                    guesses[site.shape] = occupied_from(files[name], molecule_of([site]), fragment.electrons)
             site = replace(site, guess=guesses[site.shape])
         sites.append(site)
     return sites
