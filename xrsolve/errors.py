@@ -1,5 +1,7 @@
 """The failures that a user is told about in one message, without a traceback, each with the command's exit status."""
 
+RAISE_MEMORY = "raise --memory"  # a result whose warnings give this advice is never reused by another job
+
 
 class XRError(Exception):
     """A calculation failed for a reason that the message names."""

@@ -9,7 +9,7 @@ from systems import MICRO
 
 import xrsolve
 from xrsolve.calculation.checkpoints import Checkpoints, Stage
-from xrsolve.calculation.keys import key_of_arrays
+from xrsolve.calculation.keys import label_of_arrays
 from xrsolve.calculation.pieces import PieceResult
 from xrsolve.calculation.preparation import active_spaces, one_molecule
 from xrsolve.numerics.arrays import Array
@@ -76,7 +76,7 @@ def test_a_stage_is_computed_again_only_for_another_key_or_after_a_failure():
             computed.append(values)
             return Squared(np.square(values), converged=converged)
 
-        return checkpoints.saved_or_computed(stage, key_of_arrays(values), compute).values.tolist()
+        return checkpoints.saved_or_computed(stage, label_of_arrays(values), compute).values.tolist()
 
     assert squares(0.0, 2.0) == squares(-1e-12, 2.0) == [0, 4]
     assert len(computed) == 1

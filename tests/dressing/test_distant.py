@@ -69,7 +69,7 @@ def test_the_couplings_are_those_of_the_dressed_pair(monkeypatch, tmp_path):
         on_molecule = np.pad(reference.orbitals, ((0, 12), (0, 0)))
         sets = on_copy, on_copy, on_molecule[:, : INACTIVE + ACTIVE], on_molecule[:, INACTIVE:]
         potentials = ao2mo.general(bare_mole(copies(mole, shells, 0, offset)), sets, compact=False)
-        return couplings.added(potentials.reshape([block.shape[1] for block in sets]), transitions)
+        return couplings.coupling_change(potentials.reshape([block.shape[1] for block in sets]), transitions)
 
     computed = with_copy_at(OFFSET) + with_copy_at(-OFFSET).T
     assert np.abs(expected).min() > 1e-11

@@ -27,6 +27,7 @@ from typing import Any, Generic, Protocol, TypeVar
 import numpy as np
 
 from xrsolve.calculation.keys import Key
+from xrsolve.errors import RAISE_MEMORY
 from xrsolve.results.codec import Tree, as_tree, restored
 from xrsolve.results.piece_names import NAME, USES, piece_name
 
@@ -44,7 +45,7 @@ class Stage(Generic[Saved]):
 
     name: str
     gives: type[Saved]
-    only_resumed: bool = False  # whether a runner gives its pieces mere labels, as their work needs more than a `Piece`
+    only_resumed: bool = False  # whether the work has inputs outside its `Piece`, so that it cannot be reused
 
     def piece_name(self, key: Key) -> str:
         """The name by which any deck finds the piece with this key."""
@@ -119,7 +120,7 @@ class Checkpoints:
         if isinstance(key, Key) and is_final(value):
             tree |= {NAME: stage.piece_name(key), USES: "\n".join(uses)}
         place: Shelf | None
-        if NAME in tree and seconds < QUICK_SECONDS:
+        if NAME in tree and seconds < QUICK_SECONDS and self.library is not None:
             place, name = self.library, tree[NAME]
         else:
             place, name = self.shelf, stage.checkpoint_name(key)
@@ -159,7 +160,7 @@ class Checkpoints:
 
 def is_final(result: Any) -> bool:
     """Whether other jobs may take a result: it has converged, and does not warn that more memory would better it."""
-    return _has_converged(result) and not any("--memory" in warning for warning in getattr(result, "warnings", ()))
+    return _has_converged(result) and not any(RAISE_MEMORY in warning for warning in getattr(result, "warnings", ()))
 
 
 def _has_converged(result: Any) -> bool:

@@ -1,7 +1,8 @@
 """Keys that stand for the whole input of a piece of work, so that any deck that has that input can take its result.
 
-`key_of` goes through dataclasses field by field, so a field that is added later counts by itself. One that is None does
-not, which keeps the keys of saved work valid. A file's path says nothing of its contents: put those in a key.
+`key_of` goes through dataclasses field by field, so a new field enters the key automatically. Fields that are None are
+skipped, so a new optional field keeps the keys of saved work valid; renaming a class or a field does not. A file's path
+says nothing of its contents: put those in a key.
 """
 
 import hashlib
@@ -45,7 +46,7 @@ class Key:
 
 
 def key_of(*inputs: Any) -> Key:
-    """The key of these inputs. Two keys match if their real numbers agree to about 1e-9, and all else is equal.
+    """The key of these inputs. Two keys match only if their real numbers agree to about 1e-9, and all else is equal.
 
     Inputs are numbers, text, arrays, lists, tuples, dicts, dataclasses and sections of a deck, nested to any depth. An
     object with the property `key_parts` is represented by that. Anything else raises a TypeError.
@@ -101,7 +102,7 @@ def anywhere(molecule: Molecule) -> Molecule:
     return replace(moved, **by_element)  # type: ignore[arg-type]
 
 
-def key_of_arrays(*arrays: Array | tuple[float, ...]) -> bytes:
+def label_of_arrays(*arrays: Array | tuple[float, ...]) -> bytes:
     """A label that arrays share if they agree to eight decimals."""
     return b"".join((np.round(array, 8) + 0.0).tobytes() for array in arrays)  # adding 0.0 turns -0.0 into 0.0
 

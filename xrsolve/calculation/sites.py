@@ -7,7 +7,7 @@ from math import comb
 
 import numpy as np
 
-from xrsolve.calculation.keys import Key, anywhere, fields_of, key_of, key_of_arrays
+from xrsolve.calculation.keys import Key, anywhere, fields_of, key_of, label_of_arrays
 from xrsolve.congruence import shape_fingerprint
 from xrsolve.deck.elements import NUCLEAR_CHARGES
 from xrsolve.deck.resolved import Fragment, high_spin
@@ -73,7 +73,7 @@ class Site:
         """A key that fragments share if they have the same isolated states: one shape, one basis, the same orbitals."""
         basis = (tuple(sorted(by_element.items())) for by_element in (self.shells, self.potentials))
         orbitals = self.active.orbitals if self.active else self.scf
-        return self.shape, *basis, self.cartesian, key_of_arrays(orbitals.coefficients) if orbitals else None
+        return self.shape, *basis, self.cartesian, label_of_arrays(orbitals.coefficients) if orbitals else None
 
     @cached_property
     def inputs(self) -> Key:

@@ -1,15 +1,14 @@
 """How the dressing changes the Coulomb coupling of a molecule's transitions to those of a distant copy of it.
 
-Let an electron of the copy move between its active orbitals, x -> y. The potential v of that pair of orbitals excites
+Let an electron of the copy move between its active orbitals, x -> y. The potential v of their product excites
 the molecule, i -> a, in a double excitation with the gap D = e_i - e_a + e_x - e_y. To first order in v, the dressing
-of the pair then adds (R + R^+) / 2 to the coupling, with
+of the dimer then adds (R + R^+) / 2 to the coupling, with
 
     R = X_v^+ T + X^+ T_v,        X_v = v (1 + d),        T_v = v (1 - d) / D,        d = exp(-flow D^2).
 
-X and T are the molecule's own couplings and amplitudes (see `flow.py`). Of those, only the classes cv, c and v take
-part, which move one electron into or out of the active space or across it (see `amplitudes.py`). Of the resulting
-operator on the molecule, the one-body part in normal order is kept (see `ensemble.py`). So the pair itself is never
-computed.
+X and T are the molecule's own couplings and amplitudes (see `flow.py`). Of those, only three classes take part (see
+`amplitudes.py`): c, inactive -> active; v, active -> virtual; and cv, inactive -> virtual. Of the resulting operator on
+the molecule, the one-body part in normal order is kept (see `ensemble.py`). So the dimer itself is never computed.
 """
 
 import numpy as np
@@ -23,7 +22,7 @@ _Part = tuple[slice, slice, Excitations, Excitations]
 
 
 class DistantCouplings:
-    """The consumer that keeps the excitations of the classes cv, c and v at a `flow`, to couple them to potentials."""
+    """Collects a molecule's excitations of the classes cv, c and v from the blocks of its amplitudes, at a `flow`."""
 
     def __init__(self, amplitudes: FirstOrderAmplitudes, flow: float) -> None:
         self._amplitudes = amplitudes
@@ -58,8 +57,8 @@ class DistantCouplings:
                 kept.coupling[holes, particles] = given.coupling
                 kept.amplitude[holes, particles] = given.amplitude
 
-    def added(self, potentials: Array, transitions: Array) -> Array:
-        """What the molecule's excitations add to the coupling that takes it to state j and the copy from state k.
+    def coupling_change(self, potentials: Array, transitions: Array) -> Array:
+        """What the molecule's excitations add to <j, ground|H|ground, k>: it rises to j as the copy falls from k.
 
         potentials[x, y, i, a] is the integral (xy|ia) in hartree, and transitions[j, x, y] is <j| E_xy |ground>. In
         both, x and y are the ensemble's orbitals. The result is [j, k], in hartree.
@@ -85,8 +84,8 @@ class DistantCouplings:
     def _one_body(self, first: Array, singles: Array, doubles: Array) -> Array:
         """The coefficients of E_uv in the normal order of F^+ Y, with F = sum first[i, a] E_ai.
 
-        Y has these singles[i, a] and spin-summed doubles[i, a, u, x]. A hole of F returns with the weight of its
-        occupation, and a particle with that of its vacancy.
+        Y has these singles[i, a] and spin-summed doubles[i, a, u, x]. Contracting a hole of F gives its
+        occupation n, and contracting a particle gives 2 - n.
         """
         reference, active = self._amplitudes.reference, self._amplitudes.active
         inactive, virtual = slice(reference.inactive), self._amplitudes.virtual

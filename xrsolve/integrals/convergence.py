@@ -21,14 +21,16 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.quasi_newton import ROUNDING, History
 
 SETTLED = 1e-7  # the gradient that will do where rounding or a flat direction allows no less
-# Fitted integrals are used in single precision above this gradient. Their noise in it is 2e-5 for tetracene, and grows
-# with the molecule; in the energy it stays below the second number times that energy.
-ROUGH_ABOVE, ROUGH_ROUNDING = 4e-4, 1e-7
+# Above this gradient, fitted integrals are used in single precision. That adds noise of 2e-5 to tetracene's gradient,
+# and more to a larger molecule's.
+ROUGH_ABOVE = 4e-4
+ROUGH_ROUNDING = 1e-7  # the relative error of an energy in single precision
 PATIENCE = 8  # cycles that may pass without halving the gradient, before that counts as a stall
 CURVATURES = 2e-3, 0.1  # hartree per square radian; the range of the least curvature that a descent assumes
-# The gradient at which a descent stops to look for the steepest way down; going on would let rounding choose.
+# The gradient at which a descent pauses to check its stability. Nearer to a saddle point, rounding would pick the way
+# off it.
 NEAR = 1e-4
-STAYED = 1e-6  # hartree; an SCF that gains less than this by converging from NEAR is still as stable as it was there
+STAYED = 1e-6  # hartree; stability is checked again only if converging on from NEAR gains more than this
 # These three only end a search that does not settle.
 DIIS_CYCLES = 200
 DESCENT_CYCLES = 400
@@ -111,7 +113,10 @@ def by_descent(field: Any, orbitals: Array, gradient: float) -> Any:
         return _evaluated(field, turned, rough=start.rough and start.slope > ROUGH_ABOVE)
 
     def over_curvature(vector: Array) -> Array:
-        """A floor that falls with the gradient keeps a flat rotation from taking up all of an early step."""
+        """The vector divided by the estimated Hessian, whose eigenvalues are made positive and given a floor.
+
+        The floor falls with the gradient. It keeps a flat rotation from taking up all of an early step.
+        """
         return curvature.solve(vector, lambda values: np.abs(values).clip(np.clip(point.slope, *CURVATURES)))
 
     if point.rough and point.slope < ROUGH_ABOVE:

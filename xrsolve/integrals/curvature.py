@@ -3,8 +3,8 @@
 Most rotations cost about the difference of two orbital energies. Moving an unpaired electron within a metal's d shell
 costs ten to a thousand times less than that, so those rotations get their exact Hessian, from a model of the shell.
 
-A `field` is one of PySCF's RHF or ROHF objects. Vectors hold PySCF's independent rotations, and the Hessian is PySCF's,
-in hartree per square radian.
+A `field` is one of PySCF's RHF or ROHF objects. Vectors hold PySCF's independent rotations, and the Hessian is PySCF's:
+half the energy's second derivative, in hartree per square radian.
 """
 
 from collections.abc import Callable
@@ -54,7 +54,7 @@ class Curvature:
 
     soft[k, :] are the eigenvectors among those rotations, of which there may be none, and `soft_values` ascend. They
     come from a `model` SCF over the orbitals turn[SCF orbital, model orbital]. The field keeps them as `open_shell`, so
-    that they serve it and its copies until the orbitals have turned FAR; the `model` is then None.
+    that they serve it and its copies until the orbitals have turned FAR. `model` is None whenever kept ones are used.
     """
 
     def __init__(self, field: Any) -> None:

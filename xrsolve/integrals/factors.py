@@ -22,7 +22,7 @@ from xrsolve.numerics.parallel import parallel_map, parallel_stream, thread_coun
 Value = TypeVar("Value")
 
 RUN = 256  # auxiliary functions at most; fewer make slower matrix products, and more only take more memory
-DISTANT = 1e-9  # the root of (mn|mn) in hartree, which bounds a pair's factors, below which the pair is left out
+NEGLIGIBLE_PAIR = 1e-9  # a pair of basis functions is left out if its Schwarz bound, the root of (mn|mn), is below this
 
 
 class Factors:
@@ -133,9 +133,9 @@ class Factors:
 
 
 def _near_functions(mole: Any) -> Array:
-    """For each two basis functions, whether their shells are less than DISTANT."""
+    """For each two basis functions, whether the Schwarz bound of their shells is above NEGLIGIBLE_PAIR."""
     shells = np.repeat(np.arange(mole.nbas), np.diff(mole.ao_loc))
-    return (scf.hf.SCF(mole).init_direct_scf().q_cond > DISTANT)[np.ix_(shells, shells)]
+    return (scf.hf.SCF(mole).init_direct_scf().q_cond > NEGLIGIBLE_PAIR)[np.ix_(shells, shells)]
 
 
 @kernel

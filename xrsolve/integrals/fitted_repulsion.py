@@ -31,7 +31,7 @@ from xrsolve.integrals.three_index import BLOCK_ELEMENTS, ThreeIndex, half_trans
 from xrsolve.numerics.arrays import Array, flushed
 from xrsolve.numerics.parallel import parallel_map, parallel_stream
 
-SINGLE_FROM = 1e7  # factors; fewer take under a second in double precision, so single would gain nothing
+SINGLE_FROM = 1e7  # elements of B; fewer take under a second in double precision, so single would gain nothing
 
 
 @dataclass(frozen=True)
@@ -159,7 +159,7 @@ class FittedRepulsion:
 
 
 def fitted_bytes(molecule: Molecule, inactive: int, active: int) -> tuple[float, float]:
-    """The bytes that a `FittedRepulsion` over so many orbitals must hold, and the further ones that it would like."""
+    """The bytes that a `FittedRepulsion` over this many orbitals must hold, and the further ones that it would like."""
     shells = (shell for symbol in molecule.symbols for shell in molecule.fitting[symbol])
     auxiliary = sum(shell.size(molecule.cartesian) for shell in shells)
     occupied = inactive + active
@@ -171,7 +171,7 @@ def fitted_bytes(molecule: Molecule, inactive: int, active: int) -> tuple[float,
 
 
 def _precision_for(factors: int) -> type:
-    """The type of number for so many factors from the occupied to the unfilled orbitals."""
+    """The type of number for this many factors from the occupied to the unfilled orbitals."""
     return np.float32 if factors >= SINGLE_FROM else np.float64
 
 

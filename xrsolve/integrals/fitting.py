@@ -105,7 +105,7 @@ class LowRankFitting(df.DF):
         known = [built for built in (self._last_scf, self._last) if built and built.answers(densities, self.rough)]
         if known:
             fields = known[0].fields
-        elif np.ndim(getattr(dm, "mo_occ", 0)) == 1:  # PySCF tags only an SCF's own density with its orbitals
+        elif _has_scf_orbitals(dm):
             fields = self._of_scf(densities, dm.mo_coeff, dm.mo_occ)
         else:
             fields = self._by_eigenvectors(densities)
@@ -182,6 +182,16 @@ def set_rough(field: Any, rough: bool) -> bool:
         return False
     fitting.rough = rough
     return rough
+
+
+def _has_scf_orbitals(dm: Any) -> bool:
+    """Whether PySCF has tagged a density with orbitals that make it, as an RHF's or as an ROHF's two."""
+    if np.ndim(getattr(dm, "mo_occ", 0)) != 1:
+        return False
+    closed = dm.mo_coeff[:, dm.mo_occ == 2]
+    return np.ndim(dm) == 2 or np.allclose(
+        dm[-1], closed @ closed.T
+    )  # a guess has half its atoms' density for each spin
 
 
 def _signed_parts(density: Array, rounding: float) -> list[Array]:

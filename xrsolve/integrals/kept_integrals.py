@@ -15,7 +15,8 @@ import numpy as np
 
 from xrsolve.numerics.arrays import Array
 
-# The unit of a run is its largest integral over 2^31. The largest runs have about this unit, so no finer one helps.
+# The unit of a run is its largest integral over 2^31. The runs with the largest integrals have about this unit, and
+# dominate the error of J, so the others need no finer one.
 LEAST_UNIT = 2e-9  # hartree
 KEPT_BYTES = 2.0  # for each integral, on average over a molecule of some hundreds of basis functions
 

@@ -1,8 +1,9 @@
 """A guess for the SCF of a complex, as ligand-field theory has it: closed-shell ligands, and open shells on the metals.
 
 PySCF's guesses fill the orbitals of neutral atoms by their energy, which often reduces the metal and leaves holes in
-the ligands. Here the metals' d or f orbitals are set apart. The other orbitals are filled with pairs up to their widest
-gap, which decides the metals' oxidation state, and the d orbitals take the electrons that are left.
+the ligands. Here the metals' d or f orbitals are set apart. The other orbitals are filled with pairs, and the d
+orbitals take the electrons that are left. Of the fillings that the metals have room for, that below the widest gap is
+chosen, which decides their oxidation state.
 
 A `field` is one of PySCF's RHF or ROHF objects.
 """
@@ -63,10 +64,10 @@ def ligand_field_guess(field: Any) -> Array | None:
 
 
 def _filling(levels: list[Array], divalent: list[float], electrons: int, pairs: int) -> Array:
-    """The occupation of each of the metals' ascending `levels`, with so many `electrons` and `pairs` among those.
+    """The occupation of each of the metals' ascending `levels`, which hold `electrons` in all, with `pairs` pairs.
 
-    A metal has its levels with `divalent` electrons, and every further one raises them by REPULSION. The pairs go to
-    the shells that are more than half full, and then to where they gain the most.
+    divalent[metal] is the number of d or f electrons of the ion M(2+), for which the levels hold. Every further one
+    raises them by REPULSION. The pairs go to the shells that are more than half full, and then to where they gain most.
     """
     costs = [
         (shell.mean() + REPULSION * (count - divalent[metal]), metal)
@@ -74,6 +75,7 @@ def _filling(levels: list[Array], divalent: list[float], electrons: int, pairs: 
         for count in range(2 * len(shell))
     ]
     counts = Counter(metal for _, metal in sorted(costs)[:electrons])
+    # The change of energy as an electron drops from level `high` to pair up in `low`. Past half filling it has to.
     pairings = [
         (shell[low] - shell[high] if high < len(shell) else -np.inf, metal)
         for metal, shell in enumerate(levels)

@@ -74,8 +74,8 @@ def read_molden(path: Path) -> MoldenFile:
         raise InputError(f"{path} has no occupied orbitals")
     if not np.max(errors) < ORTHONORMAL:
         raise InputError(
-            f"the orbitals of {path} are not orthonormal: it is damaged, or its program normalizes functions otherwise "
-            "than the Molden format does"
+            f"the orbitals of {path} are not orthonormal: it is cut off or damaged, or its program normalizes "
+            "functions otherwise than the Molden format does"
         )
     symbols = tuple(mole.atom_pure_symbol(atom) for atom in range(mole.natm))
     digest = hashlib.sha256(text.encode()).hexdigest()[:12]

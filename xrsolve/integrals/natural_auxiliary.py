@@ -6,8 +6,8 @@ of it. Their factors B[P, (i, a)] are therefore turned to the eigenvectors of
     W[P, Q] = sum B[P, i, a] weight[i, a] B[Q, i, a],
 
 and those with small eigenvalues are left out, which makes each integral (ia|jb) cheaper by as much (Kállay, J. Chem.
-Phys. 141, 244113, 2014). The cut is at a fixed eigenvalue, so distant molecules lose together just what they lose
-alone, and turning the system changes nothing.
+Phys. 141, 244113, 2014). The cut is at a fixed eigenvalue, so it is size-consistent, and turning the system changes
+nothing.
 """
 
 from collections.abc import Callable
@@ -33,8 +33,8 @@ ACTIVE_WEIGHT = 10.0
 def compress(factors: Any, gaps: Array, active: int, report: Callable[[float], None]) -> int:
     """Overwrite the first rows of factors B[P, (i, a)] with those of the natural functions, and return their number.
 
-    gaps[i, a] is the energy of hole i less that of particle a, in hartree. The weight of an excitation is the inverse
-    of its cost, as that of its amplitudes is.
+    gaps[i, a] is the energy of hole i less that of particle a, in hartree. The last `active` holes and the first
+    `active` particles are the active orbitals. Like its amplitudes, an excitation's weight goes as 1 / its cost.
     """
     auxiliary = len(factors)
     if not gaps.size:

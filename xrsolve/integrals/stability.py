@@ -29,7 +29,7 @@ from xrsolve.numerics.arrays import Array
 GRADIENT = 1e-9  # of a finished SCF; unlike its own energy, a correlated one errs to first order in this
 FITTED_GRADIENT = 5e-5  # the same for a large molecule with fitted integrals, which err by far more
 COMPARABLE = 1e-3  # the gradient at which the energies of several starts can be compared
-FILLED = 5e-2  # the gradient by which DIIS has settled which of a complex's orbitals are filled, and hands over
+HANDOVER_GRADIENT = 5e-2  # DIIS has then settled which of a complex's orbitals are filled, and the descent takes over
 SAME_START = 1e-4  # hartree; at COMPARABLE, starts whose energies differ by less have found one solution
 METAL_SHIFT = 0.3  # hartree; raises the empty orbitals, so that electrons do not slosh between metal and ligands
 OWN_GUESS = "ligand field"
@@ -41,11 +41,12 @@ METAL_GUESSES = (
     ("atom", 0.0),
     ("minao", METAL_SHIFT),
 )
-LIGAND_FIELD = 0.03  # hartree; a start this far above the lowest may still descend below it
+START_WINDOW = 0.03  # hartree; if the lowest start is a saddle point, those up to this far above it descend too
 # The gap between the filled and the empty orbitals of one spin, in hartree, above which no electron will rather move
 # between metal and ligands. Fluorides and ammines have more; radical or easily oxidized ligands leave less.
 WIDE_GAP = 0.4
-GUESS_FAILURES = ValueError, IndexError, RuntimeError, AssertionError  # as PySCF's atoms lack some core potentials
+# PySCF's free atoms, which our guess uses too, fail in these ways for some core potentials.
+GUESS_FAILURES = ValueError, IndexError, RuntimeError, AssertionError
 
 
 def lowest_minimum(field: Any, quick: bool = False, steering: Steering | None = None) -> Any | None:
@@ -69,7 +70,7 @@ def first_solution(field: Any, gradient: float, steering: Steering | None = None
 
 @contextmanager
 def _searching(field: Any, gradient: float, quick: bool, steering: Steering | None) -> Iterator["_Search"]:
-    """A search on a copy of the field that has its faster builds, which end with the block."""
+    """A search on a copy of the field, with cached one-electron integrals and, within the block, the supermatrix."""
     field = with_one_electron_integrals(field)
     with with_supermatrix(field):
         yield _Search(field, gradient, quick, steering or Steering())
@@ -86,7 +87,7 @@ class _Search:
     steering: Steering
 
     def lowest_minimum(self) -> Any | None:
-        """The result of the function of that name."""
+        """The first solution if it is stable, or else the lowest minimum below any start; None if none converges."""
         starts = self._metal_starts()
         name = next(iter(starts), "first")
         first = by_descent(starts[name], starts[name].mo_coeff, self.gradient) if starts else self.first_solution()
@@ -102,14 +103,18 @@ class _Search:
                 return first
             first.mo_coeff = lower
         others = starts or self._from_other_guesses(first._eri)
+        others.pop(name, None)
         best = None
-        for minimum in (self._minimum_below(*start) for start in ({name: first} | others | {name: first}).items()):
+        for minimum in (self._minimum_below(*start) for start in ({name: first} | others).items()):
             if minimum.converged and (best is None or minimum.e_tot < best.e_tot - LOWER):
                 best = minimum
         return best
 
     def first_solution(self) -> Any:
-        """The SCF from the user's guess, whose filling only a level shift may change, or else from PySCF's default."""
+        """The SCF from the user's guess, or else from PySCF's default.
+
+        The user's guess goes by the descent, which keeps its filling. If a level shift is given too, DIIS comes first.
+        """
         field = self._named("first", 0.0)
         if not self._resumes(field, "first"):
             if self.steering.guess is None:
@@ -137,13 +142,16 @@ class _Search:
         A molecule without a metal gets none, nor does one with the user's guess. A complex has true minima with its
         metal reduced and holes in its ligands, which no test of stability reveals, so several starts are compared. The
         search ends when the lowest has its unpaired electrons on the metals and was reached twice. For a `quick` one
-        it is enough that our guess is beyond doubt, or that one of PySCF's also has those electrons on the metals.
+        it is enough that our guess passes `_is_beyond_doubt`, or that a guess of PySCF's leads to those electrons on
+        the metals too.
         """
         if not metal_atoms(self.field.mol) or self.steering.guess is not None:
             return {}
         starts: dict[str, Any] = {}
         energies: list[float] = []
-        for guess, shift in METAL_GUESSES:
+        chosen_shift = self.steering.level_shift  # which can make two of the starts the same
+        guesses = ((guess, shift if chosen_shift is None else chosen_shift) for guess, shift in METAL_GUESSES)
+        for guess, shift in dict.fromkeys(guesses):
             name = f"{guess}, shift {shift}"
             start = self._metal_start(self._named(name, shift), name, guess)
             if start is None:
@@ -160,14 +168,14 @@ class _Search:
             if is_enough and lowest.converged and not unpaired_on_ligands(lowest):
                 break
         ascending = sorted(starts.items(), key=lambda item: item[1].e_tot)
-        return {name: start for name, start in ascending if start.e_tot < min(energies) + LIGAND_FIELD}
+        return {name: start for name, start in ascending if start.e_tot < min(energies) + START_WINDOW}
 
     def _metal_start(self, field: Any, name: str, guess: str) -> Any | None:
         """The field of a complex, converged from this `guess` until it is COMPARABLE; None if the guess fails."""
         set_rough(field, True)
         if self._resumes(field, name):
             density = field.make_rdm1()
-            if np.linalg.norm(field.get_grad(field.mo_coeff, field.mo_occ)) < FILLED:
+            if np.linalg.norm(field.get_grad(field.mo_coeff, field.mo_occ)) < HANDOVER_GRADIENT:
                 return by_descent(field, field.mo_coeff, COMPARABLE)
         else:
             try:
@@ -176,11 +184,11 @@ class _Search:
                 return None
         if density is None:
             return None
-        field = by_diis(field, density, FILLED)
+        field = by_diis(field, density, HANDOVER_GRADIENT)
         return by_descent(field, field.mo_coeff, COMPARABLE)
 
     def _minimum_below(self, name: str, start: Any) -> Any:
-        """The minimum below the start of this name. The way there has a name of its own, so that both are resumed."""
+        """The minimum below a start. The descent is saved under a name of its own, which keeps the start's orbitals."""
         name = f"below {name}"
         field = start.copy().set(callback=self._named(name, 0.0).callback)
         self._resumes(field, name)
@@ -213,7 +221,10 @@ def _guessed_density(field: Any, guess: str) -> Array | None:
 
 
 def _is_beyond_doubt(field: Any) -> bool:
-    """Whether a complex has no other oxidation states to try: its metals can all be alike, and it has a WIDE_GAP."""
+    """Whether a complex has no other oxidation states to try.
+
+    That is so if its metals are of one element and share the unpaired electrons evenly, and each spin has a WIDE_GAP.
+    """
     metals = metal_atoms(field.mol)
     if len({field.mol.atom_pure_symbol(atom) for atom in metals}) > 1 or field.mol.spin % len(metals):
         return False

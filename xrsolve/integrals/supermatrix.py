@@ -57,6 +57,7 @@ class _Builder:
     def get_jk(self, mol: Any = None, dm: Any = None, hermi: int = 1, with_j: bool = True, with_k: bool = True,
                omega: None = None) -> tuple[Array, ...]:  # fmt: skip
         """J and K of one or several densities `dm`, with the arguments of PySCF's method."""
+        assert not omega, "the integrals are those of the whole Coulomb operator"
         if self.exchange is None or hermi != 1:
             return scf.hf.dot_eri_dm(self._integrals, dm, hermi, with_j, with_k)
         densities = np.reshape(dm, (-1, *np.shape(dm)[-2:]))

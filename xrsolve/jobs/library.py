@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
-from xrsolve.errors import InputError
+from xrsolve.errors import DamagedError, InputError
 from xrsolve.results.codec import Tree
 from xrsolve.results.piece_files import PieceFile
 from xrsolve.results.piece_names import NAME, USES, stage_of
@@ -34,8 +34,11 @@ class EarlierFile:
         """The piece whose name matches, or None if there is none or it is damaged."""
         try:
             return self.pieces.get(name)
+        except DamagedError:
+            self._warn(f"--reuse leaves out the damaged pieces of {self.path}, which are computed again")
+            return None
         except InputError as error:
-            self._warn(f"--reuse leaves out a piece of {self.path}: {error}")
+            self._warn(f"--reuse leaves out pieces of {self.path}: {error}")
             return None
 
 

@@ -39,15 +39,16 @@ class PointNames:
 
     @cached_property
     def _deck_key(self) -> Key:
-        """The key of the whole deck and of what it names, but for its title, its variables and the solver's effort."""
+        """The key of the whole deck and of what it names, but for its title, its variables and `max_iterations`."""
         plan, deck = self.plan, self.plan.deck
         resolved = plan.resolved()
         resolved |= {"title": None, "variables": None, "solver": resolved["solver"] | {"max_iterations": None}}
         return key_of(
             resolved,
             plan.identity() | {"variables": None},  # which has the contents of the basis sets and files
-            replace(plan.settings(0), max_iterations=0),
-            (deck.notes, deck.doubts),
+            replace(plan.settings(memory=0), max_iterations=0),
+            (deck.notes, deck.doubts),  # the result repeats these remarks on the deck
+            # The memory limits how many singlets of each molecule an aggregate's model takes.
             most_singlets_of(self.memory, len(deck.fragments)) if plan.method.model_space else None,
         )
 

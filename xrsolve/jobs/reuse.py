@@ -107,7 +107,7 @@ class Reuse:
         """A note for each sound file from which nothing was taken."""
         causes = {
             True: "an earlier release wrote it, which kept no pieces, and none of its points is what this deck gives",
-            False: "it has none of the work that this job needed",
+            False: "it has no sound copy of any work that this job needed",
         }
         return [
             f"reused nothing from {file.path}: {causes[file.path in self._without_pieces]}"

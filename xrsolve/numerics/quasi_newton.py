@@ -23,7 +23,7 @@ STILL_STEEP = 0.9  # of the slope at the start; a step that ends on a steeper on
 
 
 class Evaluated(Protocol):
-    """A set of orbitals with its energy, and with the gradient by the angles or any fixed multiple of that."""
+    """A set of orbitals with its energy, and with the gradient by the angles or a fixed positive multiple of that."""
 
     @property
     def energy(self) -> float: ...
@@ -57,8 +57,8 @@ class History:
     ) -> Point:
         """The next point along `step`, which is remembered. moved(point, step) gives the point at the end of a step.
 
-        The step is cut to a third until the energy falls, or tripled for as long as the slope does not ease.
-        `rounding` is the relative error of an energy.
+        The step is cut to a third while the energy rises beyond its rounding, or tripled while the slope does not ease.
+        `rounding` is the relative error of an energy, to which 1e-12 hartree is added for energies near zero.
         """
         step = step * min(1.0, LONGEST_STEP / np.linalg.norm(step))
         highest_allowed = point.energy + rounding * abs(point.energy) + 1e-12

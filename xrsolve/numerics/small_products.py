@@ -14,11 +14,11 @@ from xrsolve.numerics.lanes import lane_count, lane_sum, load, multiply_add, rep
 
 # Rows or columns of a product up to which the vectorized loops are used. They are then 1.1 to 3 times as fast as BLAS.
 THIN = 32
-DEEP = 8  # vectors that a sum must fill, to be worth adding up their lanes at its end
+DEEP = 8  # the summed index must be this many vectors long, to be worth adding up their lanes at its end
 # Multiplications up to which a product that fills no vector is done element by element. For smaller ones, threads would
 # queue at the lock of BLAS's allocator; for larger ones, BLAS is faster than plain loops.
 TINY = 2500
-STORING = 12  # multiplications that storing an element of the product counts for, so that shallow products go to BLAS
+STORING = 12  # the cost of storing one element of the product, in multiplications; so shallow products go to BLAS
 
 
 @leaf
@@ -47,7 +47,7 @@ def _along_rows(
     rows: int, columns: int, depth: int, a: Array, a_start: int, a_row: int, a_step: int,
     b: Array, b_start: int, b_stride: int, keep: float, c: Array, c_start: int, c_stride: int,
 ) -> None:  # fmt: skip
-    """The product with vectors along the rows of B and C, which must fill one. A[i, k] is a[i a_row + k a_step].
+    """The product with vectors along the rows of B and C, which are no shorter. A[i, k] is a[i a_row + k a_step].
 
     A tile has four rows, whose sums are s, t, u and v, of two vectors each. Its second vector may overlap its first,
     which is how a row ends whose length is no multiple of the lanes.

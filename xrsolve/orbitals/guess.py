@@ -17,8 +17,8 @@ from xrsolve.numerics.arrays import Array, independent_combinations
 from xrsolve.orbitals.congruent import turned
 
 SAME_SHAPE = 0.02  # bohr; a geometry this near to the fragment's may have its atoms in any order
-FARTHEST = 1.5  # bohr; an atom that is further from its place is more likely another atom of its element
-MOST_IONIZED = 1  # electrons; a file that differs by a pair may lack a core orbital, or have other core potentials
+FARTHEST = 1.5  # bohr; if an atom is further from its place, the atoms are probably listed in another order
+MOST_IONIZED = 1  # the most by which the electron counts may differ; 2 suggests a lost core orbital or another ECP
 LEAST_KEPT = 0.5  # of an occupied orbital's weight, that the fragment's basis must hold
 
 
@@ -32,7 +32,7 @@ def occupied_from(file: MoldenFile, molecule: Molecule, electrons: tuple[int, in
     if abs(in_file - sum(electrons)) > MOST_IONIZED:
         raise InputError(
             f"the file's orbitals hold {in_file} electrons, and the fragment has {sum(electrons)}; a guess needs all "
-            "occupied orbitals, and the same core potentials"
+            "occupied orbitals with their occupations, and the same core potentials"
         )
     if len(file.occupations) < electrons[0]:
         raise InputError(f"the file has {len(file.occupations)} orbitals, and the fragment fills {electrons[0]}")
@@ -63,6 +63,6 @@ def _motion(file: MoldenFile, molecule: Molecule) -> tuple[Array, Array]:
     if misfit > FARTHEST:
         raise InputError(
             "the file's geometry is not the fragment's; with the atoms in the same order, each may be off by "
-            f"{FARTHEST * BOHR:.1f} Å"
+            f"{FARTHEST * BOHR:.1f} Å, and in another order by {SAME_SHAPE * BOHR:.2f} Å"
         )
     return np.arange(len(file.symbols)), rotation

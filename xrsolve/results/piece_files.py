@@ -51,7 +51,8 @@ def _checksum(node: Any, so_far: int = 0) -> int:
     array = np.asarray(node)
     if array.dtype == object:  # of texts
         return _checksum({str(k): text for k, text in enumerate(array.ravel())}, so_far)
-    widened = np.ascontiguousarray(array, np.result_type(array, float))  # a lone number is read as Python's
+    # A scalar comes back from the file as a Python number, without its dtype.
+    widened = np.ascontiguousarray(array, np.result_type(array, float))
     return zlib.crc32(widened.data, zlib.crc32(repr(array.shape).encode(), so_far))
 
 

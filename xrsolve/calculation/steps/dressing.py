@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from xrsolve.calculation.checkpoints import Stage
-from xrsolve.calculation.keys import Key, key_of, key_of_arrays
+from xrsolve.calculation.keys import Key, key_of, label_of_arrays
 from xrsolve.calculation.steps.ensembles import EnsembleRule
 from xrsolve.calculation.systems.full_basis import FullBasis
 from xrsolve.calculation.systems.system import System
@@ -78,7 +78,7 @@ class DressingStep:
         """The key of all that `_added_integrals` is given, with the label under which earlier releases saved it."""
         molecule = basis.molecule
         charges = np.array(molecule.nuclear_charges)
-        label = key_of_arrays(molecule.coordinates, charges, basis.spaces.active, ensemble.densities.two, other_flows)
+        label = label_of_arrays(molecule.coordinates, charges, basis.spaces.active, ensemble.densities.two, other_flows)
         return key_of(self.keys, basis, ensemble, other_flows).labelled(label)
 
     def _added_integrals(self, basis: FullBasis, ensemble: Ensemble, other_flows: tuple[float, ...]) -> AddedIntegrals:

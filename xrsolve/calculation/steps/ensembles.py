@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from xrsolve.calculation.checkpoints import Stage
-from xrsolve.calculation.keys import key_of, key_of_arrays
+from xrsolve.calculation.keys import key_of, label_of_arrays
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.sites import Site
 from xrsolve.calculation.systems.system import System
@@ -111,7 +111,7 @@ class StatesOfOneMolecule:
         if self.with_next_spin and sector_size(orbitals, higher_spin):
             wanted.append((higher_spin, 1))
         compute = partial(self._densities_by_xr, workspace, system, wanted)
-        key = key_of(self, hamiltonian).labelled(key_of_arrays(hamiltonian.one_body))
+        key = key_of(self, hamiltonian).labelled(label_of_arrays(hamiltonian.one_body))
         densities = workspace.checkpoints.saved_or_computed(ENSEMBLE, key, compute)
         return Ensemble(densities, ()), [NO_CUMULANT]
 

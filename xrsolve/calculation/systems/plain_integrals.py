@@ -19,10 +19,10 @@ def plain_integrals(
 ) -> Integrals:
     """The integrals over active[basis function, orbital], with the orthonormal `inactive` orbitals folded in.
 
-    If steps will follow in a `basis` with those spaces, fitted integrals come from that, and serve the steps too.
+    If `basis` has the same active space and is density-fitted, they come from its factors, which a dressing needs too.
     """
     compute = partial(_computed, workspace, molecule, inactive, active, basis)
-    if inactive.shape[1] + active.shape[1] >= molecule.functions:  # they then take more room than time
+    if inactive.shape[1] + active.shape[1] >= molecule.functions:  # no virtual orbitals: cheaper to redo than to store
         return compute()
     key = key_of(anywhere(molecule), inactive, active)
     return workspace.checkpoints.saved_or_computed(PLAIN_INTEGRALS, key, compute)

@@ -40,7 +40,7 @@ def saved_scf(
     settings = Steering(fragment.scf.level_shift if fragment.scf else None, site.guess)
     state = fragment.charge, fragment.multiplicity
     key = key_of(method, anywhere(molecule), *state, settings.level_shift, settings.guess)
-    label = key.digest, site.shape
+    label = key.digest, site.shape  # a digest leaves out the coordinates
 
     def compute() -> Orbitals:
         progress = checkpoints.load(UNFINISHED_SCF, label) or UnfinishedSCF()
@@ -59,6 +59,8 @@ def saved_scf(
 
         if earlier:
             workspace.report(f"{fragment.name}: the SCF goes on from its saved orbitals")
+        elif fragment.scf and site.guess is not None:
+            workspace.report(f"{fragment.name}: the SCF descends from the orbitals of {fragment.scf.guess}")
         try:
             return solve(replace(settings, reached=earlier, observe=observe))
         except (Stopped, KeyboardInterrupt):

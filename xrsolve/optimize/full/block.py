@@ -28,8 +28,8 @@ from xrsolve.xr.terms import Hamiltonian
 # diagonalization grows with the cube; 300 take 10 ms.
 LEADING = 250
 LEADING_PER_ROOT = 30
-# The length of the random part of a guess. It gives the guess a share of every state, which Davidson's method can only
-# enlarge if that state lies lower. So no root is missed for a symmetry that is not declared, or for its charges.
+# The length of the random part of a guess. It gives the guess some overlap with every state, so that Davidson's method
+# can find lower states of a symmetry that is not declared, or with another distribution of charge.
 NOISE = 0.1
 SEED = 1930
 

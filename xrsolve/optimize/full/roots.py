@@ -18,9 +18,10 @@ from xrsolve.numerics.davidson import Subspace, davidson
 from xrsolve.optimize.full.block import IrrepBlock
 from xrsolve.xr.eigen import DEGENERATE, REORDERING
 
-NEAR_SCOUTS = 3  # the most further scouts of an irrep, for its guesses that lie within REORDERING of the wanted ones
-# A scout's residual norm as a share of its height above the wanted roots. That is the most amplitude that any state
-# below them can have in it, and is less than what the noise of the guesses gives to the low determinants.
+# An irrep follows up to this many more states, if their guessed energies are within REORDERING of the wanted ones.
+NEAR_SCOUTS = 3
+# A scout is converged until its residual norm is this share of its height above the wanted roots. A missed lower state
+# then has less amplitude in it than this, which is less than the noise of the guesses gave to the low determinants.
 SCOUTED = 0.01
 ROUGH = 1e-2  # the residual norm at which the irreps are first compared, to learn which of them have the roots
 # The most states that are followed beyond the wanted ones to complete a degenerate set. Distant open shells have

@@ -33,19 +33,20 @@ from xrsolve.xr.multiplets import NEARLY_PURE
 from xrsolve.xr.product_list import Expansion
 from xrsolve.xr.selected.selected_model import Ingredients, SelectedModel
 
-# The loosest filter that the roots over all determinants are converged for. A lower state shows itself only in their
-# residuals, so those have to be small whatever the filter is.
+# The FCI is converged at least as tightly as this filter needs, or Davidson's method may stop before it finds a lower
+# state.
 LOOSEST = 1e-8
-UNCONVERGED = 20.0  # hartree; times the filter, the most by which those roots err: a fiftieth of the filter's own error
-# The error is held this many times below the goal. The iteration's estimates are about so much too high, and results
-# should be equally good whichever way they are found.
+FCI_ERROR_PER_FILTER = 20.0  # hartree; the FCI is converged to this times the filter, a fiftieth of the filter's error
+# The error is held this many times below the goal. The residual solver overestimates its error by about this factor,
+# and results should be equally good whichever way they are found.
 MARGIN = 5.0
 SPANNED = 0.5  # a filter must leave every combination of the roots this much of its length, for them to be found again
 
 
 def solve_in_full(problem: Problem, observe: Observer, history: tuple[Iteration, ...] = ()) -> Solution | None:
-    """The solution from the roots over all determinants, or None if Davidson's method does not find those.
+    """The solution from the roots over all determinants, or None if the residual solver has to take over.
 
+    That is if there are too few states, if Davidson's method fails, or if the filter leaves too little of a root.
     The solve counts as one iteration after those of the `history`, and `observe` hears of it. H must be symmetric.
     """
     settings = problem.settings
@@ -66,7 +67,7 @@ def solve_in_full(problem: Problem, observe: Observer, history: tuple[Iteration,
             return None
         spaces, roots = filtered
         errors = np.abs(np.sort(roots.energies) - np.sort(exact.energies))[: settings.roots]
-        errors += UNCONVERGED * converged_for
+        errors += FCI_ERROR_PER_FILTER * converged_for
         if not precision.tightened(wanted, MARGIN * errors, settled=True):
             break
 
@@ -93,12 +94,12 @@ def _exact_solver(problem: Problem, determinants: Determinants) -> Callable[[flo
     settings = problem.settings
     blocks = irrep_blocks(problem.hamiltonian, settings.roots, pure=settings.multiplicity is not None)
     if sum(block.count for block in blocks) < settings.roots:
-        return lambda threshold: None  # the iteration has the message for that
+        return lambda threshold: None  # too few states, which the residual solver reports
     if problem.targets:
-        targets = [determinants.of_targets(problem.targets)]
+        targets = [determinants.of_targets(problem.targets)]  # a problem with targets comes here only with one irrep
         return lambda threshold: nearest_roots(blocks, targets, residual_norm(threshold), _penalty(problem))
     lowest = LowestRoots(blocks, settings.roots)
-    return lambda threshold: lowest.converged(residual_norm(threshold), UNCONVERGED * threshold)
+    return lambda threshold: lowest.converged(residual_norm(threshold), FCI_ERROR_PER_FILTER * threshold)
 
 
 def _filtered(

@@ -20,7 +20,7 @@ from xrsolve.optimize.full.determinants import Determinants
 from xrsolve.xr.multiplets import all_members
 from xrsolve.xr.terms import Hamiltonian
 
-# Of the filter: the least weight of a state that is shown to it. Being below 1, it leaves no degenerate set cut.
+# Candidate states are kept down to this fraction of the filter, so that the filter sees degenerate sets whole.
 CANDIDATE = 0.1
 
 
@@ -40,6 +40,7 @@ def filtered_spaces(
         scaled = vectors / np.sqrt(len(vectors) * len(twins))
         columns = _stored_columns(empty, [determinants.unfoldings[m] for m in twins], scaled)
         copies = (States.joined(parts) for parts in columns.values())
+        # Some product has a weight of 1 / size, so even a very loose filter finds a candidate.
         span = empty.extended(copies, np.sqrt(CANDIDATE * min(threshold, 1 / determinants.size)))
         densities = {}
         for sector, states in span.stored.items():

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xrsolve.errors import LimitError
+from xrsolve.errors import RAISE_MEMORY, LimitError
 from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.problem import Problem
 
@@ -117,7 +117,7 @@ class Precision:
         loosest = self.problem.settings.filter
         is_allowed = self.threshold < loosest
         self.affordable = min(2 * self.threshold, loosest)
-        self.limit = "memory (raise --memory)"
+        self.limit = f"memory ({RAISE_MEMORY})"
         self.overflowed = True
         self.threshold = self.final_filter(energies)
         return is_allowed
@@ -134,7 +134,7 @@ class Precision:
                 return
             raise LimitError(
                 f"solver.filter = {settings.filter:g} will need more than the {settings.memory / 1e9:.3g} GB: "
-                f"set it to {2 * tightest:.0e}, raise --memory, or use many_body.method increments or excitons"
+                f"set it to {2 * tightest:.0e}, {RAISE_MEMORY}, or use many_body.method increments or excitons"
             )
         tightest = min(tightest_filter(min(settings.memory / 2, UNASKED_BYTES)), self.threshold)
         affordable = max(tightest, TIGHTEST_FILTER)

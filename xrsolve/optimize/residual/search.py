@@ -21,7 +21,7 @@ from functools import partial
 
 import numpy as np
 
-from xrsolve.errors import LimitError
+from xrsolve.errors import RAISE_MEMORY, LimitError
 from xrsolve.fragment.space import Space
 from xrsolve.numerics.activity import doing
 from xrsolve.numerics.arrays import Array, count_with_degenerate
@@ -114,7 +114,7 @@ class Search:
         try:
             rival_model, rival_roots = self._survivors(iterate.energies).over_ordinary_states()
         except LimitError:
-            self.warnings = (f"{UNSURE}: the states to examine do not fit; raise --memory",)
+            self.warnings = (f"{UNSURE}: the states to examine do not fit; {RAISE_MEMORY}",)
             return
         _merge(iterate, rival_model, rival_roots, threshold)
 

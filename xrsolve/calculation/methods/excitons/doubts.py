@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy.spatial.distance import pdist
 
+from xrsolve.errors import RAISE_MEMORY
 from xrsolve.excitons.basis import ANION, CATION, CHARGES, SINGLET, TRIPLET, LocalExcitation, Manifold
 from xrsolve.excitons.choice import Need
 from xrsolve.excitons.group import IntruderState
@@ -23,7 +24,7 @@ def unmet_need_warning(name: str, kind: str, need: Need, states: MoleculeStates,
         cause = f"is bright, so the spectrum lacks its band near {need.energy * ELECTRONVOLTS:.1f} eV"
     else:
         cause = f"lies only {(need.energy - states.energy(kind)) * ELECTRONVOLTS:.2f} eV above the lowest of its kind"
-    remedy = "raise --memory" if for_memory else f"set many_body.states.{STATE_KEYS[kind]} to `auto`"
+    remedy = RAISE_MEMORY if for_memory else f"set many_body.states.{STATE_KEYS[kind]} to `auto`"
     return f"excitons: the model of {name} lacks its {state}, which {cause}; {remedy}"
 
 

@@ -1,4 +1,4 @@
-"""The choice of the group that is solved for all that are congruent to it, where an earlier file has made another.
+"""Choose which of several congruent groups is solved for them all, preferring the one that an earlier file has solved.
 
 A crystallite of another size has the same pairs in other places and orders, and may meet a turned copy first.
 """
@@ -43,4 +43,4 @@ def with_saved_representative(
     chosen = candidates[number]
     others = [group for group in congruent.groups if group != tuple(sorted(chosen))]
     led_by_chosen, *apart = distinct_groups([chosen, *others], task.plan.sites, molecules)
-    return congruent if apart else led_by_chosen  # two groups may each be just near enough to a third
+    return congruent if apart else led_by_chosen  # congruence within a tolerance is not transitive

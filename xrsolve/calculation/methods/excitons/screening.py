@@ -64,9 +64,9 @@ def _added(
     # Each product of two active orbitals x and y, as point charges [x, y, point].
     charges = np.array([point_charges(molecule, orbital[:, None] * active.T[:, None]) for orbital in active.T])
     places = points + molecule.coordinates.mean(axis=0)
-    # The copy's own excitations add what the molecule's do for a copy on its other side.
+    # By translation, what the copy's excitations add is the transpose of what the molecule's add at -offset.
     of_molecule, of_copy = (
-        couplings.added(potential_integrals(molecule, places + shift, charges, holes, particles), transitions)
+        couplings.coupling_change(potential_integrals(molecule, places + shift, charges, holes, particles), transitions)
         for shift in (offset, -offset)
     )
     return AddedCouplings(of_molecule + of_copy.T)
