@@ -50,7 +50,7 @@ def test_unusable_files_are_named_and_left_out_and_alone(folder):
         "deck.yaml": "not an xrsolve result",
         "foreign.h5": "not an xrsolve result",
         "newer.h5": "format_version 99",
-        "changed.h5": "does not match its checksum",
+        "changed.h5": "damaged pieces",
         "other.h5": "reused nothing",
     }
     before = {name: (folder / name).read_bytes() for name in causes}
