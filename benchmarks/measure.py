@@ -28,10 +28,11 @@ class Measured:
     megabytes: float  # the peak resident size of its largest process
 
 
-def measured(*arguments, environment=None, patience=1e6):
+def measured(*arguments, environment=None, patience=1e6, may_fail=False):
     """Run Python with these arguments in an empty folder.
 
-    A process that outlasts `patience` seconds is stopped, and its `data` is None. One that fails ends the benchmark.
+    A process that outlasts `patience` seconds is stopped, and its `data` is None. So is that of one that fails, if it
+    `may_fail`; otherwise that ends the benchmark.
     """
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as errors:
         begun = time.perf_counter()
@@ -44,7 +45,7 @@ def measured(*arguments, environment=None, patience=1e6):
         timer.cancel()
         _, status, usage = os.wait4(process.pid, 0)
         seconds = time.perf_counter() - begun
-        if status and seconds < patience:
+        if status and seconds < patience and not may_fail:
             errors.seek(0)
             sys.exit(f"{arguments} failed:\n{errors.read()[-2000:]}")
     return Measured(None if status else json.loads(output), seconds, usage.ru_maxrss * 1024 / 1e6)

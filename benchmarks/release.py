@@ -116,9 +116,12 @@ def compare(name, deck, stage, *options):
     """Run one case with both versions, and print its row. Compiling is left out of the times."""
     with deck_file(deck) as path:
         current = xrsolve("run", path, *options)
-        earlier = xrsolve("run", path, *options, environment=EARLIER, patience=PATIENCE * current.seconds)
+        patience = PATIENCE * current.seconds
+        earlier = xrsolve("run", path, *options, environment=EARLIER, patience=patience, may_fail=True)
     if earlier.data is None:
-        return row(f"{name}, as processes", current.seconds, f"over {earlier.seconds:.0f}", f"over {PATIENCE}")
+        ending = "was stopped" if earlier.seconds > patience else "failed"
+        times = current.seconds, earlier.seconds, earlier.seconds / current.seconds
+        return row(f"{name}, as processes", *times, current.megabytes, earlier.megabytes, f"the earlier one {ending}")
     stages = current.data["seconds"], earlier.data["seconds"]
     now, then = (seconds[stage] - seconds.get("compile", 0.0) * (stage == "total") for seconds in stages)
     return row(name, now, then, then / now, current.megabytes, earlier.megabytes, changes(current.data, earlier.data))
