@@ -1,12 +1,14 @@
 """`--reuse`: what is taken, what is computed again, and that no number changes."""
 
 import json
+from unittest.mock import patch
 
 import pytest
 from reusing import TWO_ELECTRON, assert_same, counted_work, noted
 from systems import INPUTS, deck_of, placed, warned
 
 import xrsolve
+from xrsolve.calculation.sites import Site
 
 SPACE = {"select": [1, 2], "optimize": False}
 PAIR = deck_of(
@@ -195,6 +197,19 @@ def test_degenerate_states_keep_their_mix_in_a_longer_chain_elsewhere(tmp_path):
     ignored = (*BY_CHANCE, "leading", "site_energies")  # which depend on that mix
     _, work = reused(chain(4, 17.3), tmp_path / "short.h5", tolerance=2e-7, ignored=ignored)
     assert not work.keys() & {"groups", "model states", "scf orbitals"}
+
+
+@pytest.mark.parametrize(("bond", "dressings"), [(0.96, 2), (0.96001, 3)], ids=["exact copy", "nearly a copy"])
+def test_a_turned_and_renumbered_copy_is_not_dressed_again(bond, dressings):
+    water, space = "O 0 0 0; H 0 0 {}; H 0.98 0 -0.22", {"select": [4, 5, 6], "optimize": False}
+    geometries = placed(water.format(0.96)), placed(water.format(bond), 3, (0.4, 3.3, 0.7), [2, 0, 1])
+    deck = deck_of("sto-3g", *({"geometry": g, "active_space": space} for g in geometries), dynamic_correlation=True)
+    deck["xr"] = {"multiplicity": 3, "roots": 2}
+    with counted_work() as work:
+        result = xrsolve.run(deck)
+    assert work["dressing"] == dressings
+    with patch.object(Site, "is_copy_of", return_value=False):
+        assert_same(result, xrsolve.run(deck), tolerance=1e-6, ignored=BY_CHANCE)
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ from math import comb
 import numpy as np
 
 from xrsolve.calculation.keys import Key, anywhere, fields_of, key_of, label_of_arrays
-from xrsolve.congruence import shape_fingerprint
+from xrsolve.congruence import rigid_motions, shape_fingerprint
 from xrsolve.deck.elements import NUCLEAR_CHARGES
 from xrsolve.deck.resolved import Fragment, high_spin
 from xrsolve.fragment.determinants import Sector, sector_size
@@ -16,7 +16,10 @@ from xrsolve.integrals.molecule import CorePotential, Molecule, Orbitals, Shell
 from xrsolve.integrals.pyscf_backend import overlap_of
 from xrsolve.numerics.arrays import Array
 from xrsolve.orbitals.active import ActiveOrbitals
+from xrsolve.orbitals.congruent import turned
 from xrsolve.orbitals.spaces import OrbitalSpaces
+
+EXACT_COPY = 1e-7  # of positions in bohr and of orbital coefficients; no energy then differs by over about 1e-8 Eh
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +77,23 @@ class Site:
         basis = (tuple(sorted(by_element.items())) for by_element in (self.shells, self.potentials))
         orbitals = self.active.orbitals if self.active else self.scf
         return self.shape, *basis, self.cartesian, label_of_arrays(orbitals.coefficients) if orbitals else None
+
+    def is_copy_of(self, other: "Site") -> bool:
+        """Whether a rigid motion takes the `other` site and each orbital of its active space exactly into this one's.
+
+        The two then have the same Hamiltonian on their own.
+        """
+        kinds = [
+            (site.fragment.kind, site.shells, site.potentials, site.fitting, site.cartesian) for site in (self, other)
+        ]
+        if not (self.active and other.active) or kinds[0] != kinds[1]:
+            return False
+        source, target = molecule_of([other]), molecule_of([self])
+        before, after = other.active.orbitals.coefficients, self.active.orbitals.coefficients
+        return before.shape == after.shape and any(
+            np.abs(turned(before, source, motion.origins, motion.rotation) - after).max() < EXACT_COPY
+            for motion in rigid_motions(source, target, EXACT_COPY)
+        )
 
     @cached_property
     def inputs(self) -> Key:

@@ -58,6 +58,7 @@ class Workspace:
         # These carry a scan from one point to the next.
         self.last_states: dict[int | None, tuple[object, Snapshot]] = {}  # by multiplicity: (signature, states)
         self.active_spaces: dict[int, deque[Site]] = {}  # by fragment, its last shapes with their orbitals
+        self.solved_alone: deque[Site] = deque(maxlen=REMEMBERED)  # the last molecules that were no copy of another
         self._remembered: dict[Hashable, tuple[Any, tuple[str, ...]]] = {}  # each with the pieces that it used
 
     def announce(self, warnings: Iterable[str]) -> None:

@@ -58,7 +58,18 @@ class SeparateMolecules:
 
     def _alone(self, workspace: Workspace, site: Site) -> _Alone:
         """One molecule without its neighbours. For a ghost, that is the molecule whose orbitals it lends."""
-        return workspace.remembered((site.key, self), partial(self._solved_alone, workspace, site))
+        return workspace.remembered((site.key, self), partial(self._copied_or_solved, workspace, site))
+
+    def _copied_or_solved(self, workspace: Workspace, site: Site) -> _Alone:
+        """A molecule on its own, with the Hamiltonian of a turned copy if one was solved over the same orbitals."""
+        original = next((known for known in workspace.solved_alone if site.is_copy_of(known)), None)
+        if original is None:
+            workspace.solved_alone.append(site)
+        elif site.active and original.key != site.key:
+            plain, refined = self._alone(workspace, original)
+            if not refined.warnings:  # they would name the other fragment and its atoms
+                return _Alone(*(replace(alone, orbitals=site.active.orbitals) for alone in (plain, refined)))
+        return self._solved_alone(workspace, site)
 
     def _solved_alone(self, workspace: Workspace, site: Site) -> _Alone:
         system = isolated_system(workspace, site, for_steps=bool(self.steps))
