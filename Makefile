@@ -31,10 +31,12 @@ bench: $(INSTALLED)
 	$(BIN)/python benchmarks/against_fci.py be2 be2_cc-pvdz h4_dimer
 	$(BIN)/python benchmarks/speed.py fci
 	$(BIN)/python benchmarks/scan.py
+	$(BIN)/python benchmarks/many_spins.py
 
 bench-long: $(INSTALLED)
 	$(BIN)/python benchmarks/speed.py reach
 	$(BIN)/python benchmarks/real_bases.py
+	$(BIN)/python benchmarks/small_systems.py
 	$(BIN)/python benchmarks/random_search.py molecules
 	$(BIN)/python benchmarks/random_search.py models
 	$(BIN)/python benchmarks/beyond_fci.py
@@ -42,6 +44,8 @@ bench-long: $(INSTALLED)
 	$(BIN)/python benchmarks/dressing.py speed
 	$(BIN)/python benchmarks/dressing.py splittings
 	$(BIN)/python benchmarks/dressing.py fission
+	$(BIN)/python benchmarks/dressing.py rivals
+	$(BIN)/python benchmarks/dressing_rate.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/trimers.py
 	$(BIN)/python benchmarks/aggregates.py expansion

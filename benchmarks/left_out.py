@@ -38,7 +38,7 @@ GROUND, TRIPLET, SINGLET = range(3)
 
 
 class Spectrum(NamedTuple):
-    """A molecule's excitation `energies`[a], the places of its S0, T1 and S1 among them, and densities[X, a, p >= q]."""
+    """A molecule's excitation `energies`[a], the `places` of S0, T1 and S1 in those, and densities[X, a, p >= q]."""
 
     energies: np.ndarray
     places: list[int]

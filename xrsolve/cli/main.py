@@ -11,6 +11,7 @@ from xrsolve.cli.computing import check, run, scan
 from xrsolve.cli.reading import export, levels, plot, show, spectrum
 from xrsolve.deck.text import printable
 from xrsolve.errors import Stopped, XRError
+from xrsolve.jobs.process import tune_process
 from xrsolve.version import __version__
 
 
@@ -29,9 +30,8 @@ def commands() -> None:
 
 def main() -> None:
     """Run the command that the process's arguments name, and exit. An expected error is one line, with no traceback."""
-    # The libraries make millions of lasting objects, and sweeping those, at the exit too, is a third of a small run.
-    gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
+    tune_process()
+    atexit.register(gc.freeze)  # spares the last sweep of all objects
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a batch job's locale may lack µ and Å
     try:
