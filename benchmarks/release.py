@@ -94,8 +94,9 @@ def changes(now, then):
         texts.append(f"binding {1e6 * (now['interaction_energy'] - then['interaction_energy']):.2g} µEh")
     if len(shifts) > 1:
         texts.append(f"excitations {MEV * np.abs(shifts - shifts[0]).max():.2g} meV")
-    if couplings := [new - old for new, old in zip(couplings_of(now), couplings_of(then))]:
-        texts.append(f"couplings {MEV * np.abs(couplings).max():.2g} meV")
+    earlier = couplings_of(then)
+    for name, magnitudes in couplings_of(now).items():
+        texts.append(f"{name} {MEV * np.abs(np.sort(magnitudes) - np.sort(earlier[name])).max():.2g} meV")
     if now["exchange_coupling"] is not None and then["exchange_coupling"] is not None:
         texts.append(
             "J {:.2f} for {:.2f} cm⁻¹".format(*(WAVENUMBERS * run["exchange_coupling"] for run in (now, then)))
@@ -104,12 +105,13 @@ def changes(now, then):
 
 
 def couplings_of(result):
-    """The magnitudes of a result's couplings between diabatic states, or else of those within an aggregate's pairs."""
+    """The magnitudes of a result's couplings by kind: between its diabatic states, or within an aggregate's pairs."""
     if result.get("couplings"):
         matrix = np.abs(result["couplings"]["matrix"])
-        return np.sort(matrix[np.triu_indices(len(matrix), 1)]).tolist()
+        return {"couplings": matrix[np.triu_indices(len(matrix), 1)]}
     pairs = (result.get("many_body") or {}).get("pairs") or ()
-    return [abs(value) for pair in pairs for _, value in sorted(pair["couplings"].items())]
+    kinds = dict.fromkeys(kind for pair in pairs for kind in pair["couplings"])
+    return {f"coupling {kind}": [abs(pair["couplings"].get(kind, 0.0)) for pair in pairs] for kind in kinds}
 
 
 def compare(name, deck, stage, *options):

@@ -7,7 +7,6 @@ packed lower triangle.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -65,27 +64,24 @@ class ThreeIndex:
     def fitted(self, integrals: Array) -> Array:
         """The factors B = L^-1 @ integrals, for a matrix of integrals (P|mn) with one row for each P.
 
-        They are computed in the precision of the `integrals`, single or double.
+        They are always summed in double precision. L^-1 has large elements that cancel, and in single precision the
+        sums would cost each molecule a tenth of a meV in its excitation energies, which adds up over a crystal.
         """
-        inverse_factor = self._single_inverse_factor if integrals.dtype == np.float32 else self._inverse_factor
-        factors = np.empty(integrals.shape, integrals.dtype)
+        integrals = np.asarray(integrals, np.float64)
+        factors = np.empty(integrals.shape)
         for rows, end in self._strips():
-            np.matmul(inverse_factor[rows, :end], integrals[:end], out=factors[rows])
+            np.matmul(self._inverse_factor[rows, :end], integrals[:end], out=factors[rows])
         return factors
 
     def fit_in_place(self, integrals: Any, report: Callable[[float], None] = lambda _: None) -> None:
         """Overwrite a matrix of integrals, in memory or in a file, with its `fitted` factors, using all threads."""
 
         def fit(columns: slice) -> None:
-            integrals[:, columns] = self.fitted(integrals[:, columns])
+            integrals[:, columns] = flushed(self.fitted(integrals[:, columns]), integrals.dtype)
 
         column_runs = runs(0, integrals.shape[1], BLOCK_ELEMENTS / self.count)
         for done, _ in enumerate(parallel_stream(fit, column_runs, float(self.count) * integrals.size), 1):
             report(done / len(column_runs))
-
-    @cached_property
-    def _single_inverse_factor(self) -> Array:
-        return flushed(self._inverse_factor, np.float32)
 
     def coulomb(self, contracted: Array, kept: Sequence[KeptIntegrals], report: Callable[[float], None]) -> Array:
         """The Coulomb matrix J[m, n] of a density D that is given as contracted[P] = sum B[P, r, s] D[r, s].
