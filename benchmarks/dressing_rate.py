@@ -14,7 +14,7 @@ import xrsolve
 from xrsolve.integrals import fitted_repulsion
 
 operations = []  # a list, since several threads add to it
-compress, block = fitted_repulsion.compress, fitted_repulsion._Products.block
+compress, block = fitted_repulsion.compress, fitted_repulsion.FactorProducts.block
 
 
 def counted_compress(factors, gaps, *arguments):
@@ -45,7 +45,7 @@ warm_up()
 peak = product_rate()
 with (
     patch.object(fitted_repulsion, "compress", counted_compress),
-    patch.object(fitted_repulsion._Products, "block", counted_block),
+    patch.object(fitted_repulsion.FactorProducts, "block", counted_block),
 ):
     stages = xrsolve.run(INPUTS / "tetracene_dimer.yaml").seconds
 rate = sum(operations) / stages["dynamic_correlation"]

@@ -8,7 +8,7 @@ from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.sites import Site, atom_kinds, molecule_of, total_sector
 from xrsolve.calculation.workspace import PROGRAM_BYTES
 from xrsolve.deck.methods import XR2_CCSD
-from xrsolve.dressing.memory import dressing_bytes
+from xrsolve.dressing.memory import dressing_bytes, least_third_order_bytes
 from xrsolve.excitons.aggregate import COUPLING_BYTES, PARTNERS
 from xrsolve.fragment.determinants import Sector, sector_size
 from xrsolve.integrals.psi4_backend import holds_ao_integrals
@@ -162,11 +162,16 @@ def _casscf_bytes(site: Site) -> float:
 
 def _dressing_bytes(plan: Plan, molecules: Sequence[Site]) -> tuple[float, float]:
     """The dressing of the group with the most basis functions: with its integrals on the disk, and in memory."""
-    if not plan.deck.keys.dynamic_correlation:
+    keys = plan.deck.keys.dynamic_correlation
+    if not keys:
         return 0.0, 0.0
     group = sorted(molecules, key=lambda site: -site.functions)[: plan.bodies]
     inactive = sum(site.fragment.frozen_core for site in group)
     least, integrals = dressing_bytes(molecule_of(group), inactive, [site.orbitals for site in group])
+    if keys != keys.between_molecules:
+        least += max(
+            least_third_order_bytes(molecule_of([site]), site.fragment.frozen_core, site.orbitals) for site in group
+        )
     return least, least + integrals
 
 

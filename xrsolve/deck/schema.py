@@ -20,6 +20,7 @@ from xrsolve.deck.orbital_names import numbers_from_one, selection
 from xrsolve.deck.values import Count, Fraction, Number, Positive, PositiveCount, Text, Truth, Weight, Whole, choice
 
 SWEEP_METHODS = ("covariant", "contravariant", "hermitian", "gradient-free")  # the paper's solvers
+DEFAULT_FLOWS = {"dsrg-pt2": 0.75, "dsrg-pt3": 2.0}  # in hartree^-2, for each method of `dynamic_correlation`
 CORRECTION_METHODS = ("mp2", "ccsd", "ccsd(t)")
 UNIT_SYNONYMS = dict.fromkeys(("ang", "angstroms", "ångström", "å"), "angstrom") | dict.fromkeys(("au", "a.u."), "bohr")
 
@@ -215,11 +216,21 @@ class CorrectionKeys(Section):
 class DynamicCorrelationKeys(Section):
     """The section `dynamic_correlation`: the dressing, which folds the other orbitals into the active integrals."""
 
-    method: Annotated[str, BeforeValidator(choice("dsrg-pt2"))] = "dsrg-pt2"  # the theory and its order
-    flow: Positive = 0.75  # s, in hartree^-2; excitations across gaps below about 1 / √s are damped
+    method: Annotated[str, BeforeValidator(choice(*DEFAULT_FLOWS))] = "dsrg-pt2"  # the theory and its order
+    flow: Positive = DEFAULT_FLOWS[
+        "dsrg-pt2"
+    ]  # s, in hartree^-2; excitations across gaps below about 1 / √s are damped
     frozen_core: Truth = True  # whether the chemical cores stay uncorrelated
     # The states that are dressed for: those of `average`; `with-triplet` gives half the weight to the next higher spin
     ensemble: Annotated[str, BeforeValidator(choice("average", "with-triplet"))] = "average"
+
+    @property
+    def between_molecules(self) -> DynamicCorrelationKeys:
+        """The keys for what lies between separate molecules. That stays at second order, with its default flow."""
+        method = "dsrg-pt2"
+        return (
+            self if self.method == method else self.model_copy(update={"method": method, "flow": DEFAULT_FLOWS[method]})
+        )
 
 
 class DeckKeys(Section):
@@ -287,7 +298,10 @@ class DeckKeys(Section):
             solver = _filled_in(solver, PAPER_SOLVER)
         keys = self.model_copy(update={"xr": xr, "many_body": self._many_body_with_defaults(fragments, aligned)})
         solver = solver.model_copy(update={"adaptive": adaptive and keys.orthonormal})
-        return keys.model_copy(update={"solver": solver})
+        dressing = self.dynamic_correlation
+        if dressing:
+            dressing = _filled_in(dressing, {"flow": DEFAULT_FLOWS[dressing.method]})
+        return keys.model_copy(update={"solver": solver, "dynamic_correlation": dressing})
 
     def _many_body_with_defaults(self, fragments: int, aligned: int) -> ManyBodyKeys:
         method = self.many_body.method or self._default_method(fragments, aligned).name

@@ -14,6 +14,7 @@ Read the files in this order:
     second_order.py   one consumer: the second-order Hamiltonian, from `classes.py`, in the form of `operator.py`
     intruders.py      another consumer: the search for orbitals that belong in the active space
     distant.py        a third consumer: the screening of transitions that couple to a distant molecule
+    third_order.py    the next order, from `commutator.py`, over the orbitals of `natural_virtuals.py`
     memory.py         the estimate of the memory that all this takes
 
 Where to extend it:

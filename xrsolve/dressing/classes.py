@@ -3,7 +3,7 @@
 An excitation T leaves the active space, and the coupling X^+ brings it back. A class is named by the inactive (c),
 active (a) and virtual (v) orbitals of T. Its term of X^+ T is a sum, over the inactive and virtual orbitals, of a
 product of two short strings of active creators c_u and annihilators a_u. Each function here puts that product in the
-order of an `ActiveOperator`. The class ccvv gives only a number; see `flow.pair_energy`.
+order of an `ActiveOperator`. The class ccvv gives only a number.
 
 Doubles go as [i, a, j, b], one electron moving from i to a and the other from j to b. X stands for their couplings and
 t for their amplitudes. In `c` and `v`, x1 and x2 are the couplings of the singles and doubles, and t1 and t2 their
@@ -16,6 +16,14 @@ from xrsolve.dressing.ensemble import Ensemble
 from xrsolve.dressing.flow import Excitations
 from xrsolve.dressing.operator import ActiveOperator
 from xrsolve.numerics.arrays import Array
+
+
+def ccvv(doubles: Excitations) -> float:
+    """The term in which two inactive electrons go to virtual orbitals, from doubles[m, e, n, f].
+
+    At second order, `flow.pair_energy` gives it faster.
+    """
+    return float(np.vdot(doubles.coupling, 2 * doubles.amplitude - doubles.amplitude.transpose(0, 3, 2, 1)))
 
 
 def cavv(doubles: Excitations) -> ActiveOperator:

@@ -7,11 +7,13 @@ Evangelista, J. Chem. Phys. 148, 124106 (2018). With the excitations T out of th
     dressed H = H + (X^+ T + T^+ X) / 2
 
 between active-space states, less the three-body part in the ensemble's normal order (see `ensemble.py`).
+`third_order.py` has the next order.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from math import inf
 from typing import Any, Protocol
 
 from xrsolve.dressing.amplitudes import Consumer, FirstOrderAmplitudes
@@ -20,6 +22,7 @@ from xrsolve.dressing.intruders import IntruderOrbital, IntruderSearch
 from xrsolve.dressing.operator import ActiveOperator
 from xrsolve.dressing.reference import semicanonical_reference
 from xrsolve.dressing.second_order import SecondOrderHamiltonian
+from xrsolve.dressing.third_order import ThirdOrderHamiltonian
 from xrsolve.integrals.excitations import Report, Repulsion
 from xrsolve.integrals.molecule import Integrals, Molecule
 from xrsolve.numerics.arrays import Array
@@ -35,9 +38,11 @@ class HamiltonianCorrection(Consumer[Any], Protocol):
         """
 
 
-# By the deck's `dynamic_correlation.method`, what makes the correction from the amplitudes and the flows.
-METHODS: dict[str, Callable[[FirstOrderAmplitudes, Sequence[float]], HamiltonianCorrection]] = {
-    "dsrg-pt2": SecondOrderHamiltonian,
+# By the deck's `dynamic_correlation.method`, what makes the correction from the amplitudes and the flows. A `Report`
+# and the memory in bytes may follow those.
+METHODS: dict[str, Callable[..., HamiltonianCorrection]] = {
+    "dsrg-pt2": lambda amplitudes, flows, *_: SecondOrderHamiltonian(amplitudes, flows),
+    "dsrg-pt3": ThirdOrderHamiltonian,
 }
 
 
@@ -65,22 +70,20 @@ def dress(
     report: Report = lambda *_: None,
     other_flows: Sequence[float] = (),
     method: str = "dsrg-pt2",
+    memory: float = inf,
 ) -> Dressing:
     """Dress a molecule's active space for an `ensemble` over active[basis function, orbital], by one of the METHODS.
 
     The inactive orbitals most like frozen[basis function, orbital] stay uncorrelated. Flows are in hartree^-2.
-    `report` hears the name of each stage, and the share of it that is done.
+    `report` hears the name of each stage, and the share of it that is done. The third order may take `memory` bytes.
     """
     make_correction = METHODS[method]
     with semicanonical_reference(molecule, repulsion, active, ensemble, frozen) as reference:
         amplitudes = FirstOrderAmplitudes(reference)
-        correction = make_correction(amplitudes, (flow, *other_flows))
+        correction = make_correction(amplitudes, (flow, *other_flows), report, memory)
         search = IntruderSearch(reference)
         amplitudes.serve([correction, search], partial(report, "amplitudes"))
         operators = correction.operators()
     added, *at_other_flows = (operator.hermitian_integrals(reference.active) for operator in operators)
-    changes = {
-        other_flow: Integrals(0.0, added.overlap, other.one_body - added.one_body, other.two_body - added.two_body)
-        for other_flow, other in zip(other_flows, at_other_flows)
-    }
+    changes = {flow: replace(other - added, constant=0.0) for flow, other in zip(other_flows, at_other_flows)}
     return Dressing(added, search.intruders(), changes)

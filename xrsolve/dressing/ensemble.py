@@ -44,7 +44,7 @@ class Ensemble:
         """The ensemble of one fragment: these states with equal weights, each averaged over its spin projections."""
         densities, cumulant = densities_up_to_three(groups)
         pairs = densities.two - 2 / 3 * densities.uncorrelated
-        for factor, single, pair in _wedge():
+        for factor, single, pair in wedge():
             cumulant -= np.einsum(f"{single},{pair}->pqrstu", factor * densities.one, pairs)
         return cls(densities, (cumulant,))
 
@@ -64,7 +64,7 @@ class Ensemble:
         uncorrelated = densities.uncorrelated
         pairs = densities.two - 2 * uncorrelated
         one, two = np.zeros_like(densities.one), np.zeros_like(densities.two)
-        for factor, single, pair in _wedge():
+        for factor, single, pair in wedge():
             two += factor * _contracted(f"{indices},{single}->{pair}", left, right, densities.one)
             one += factor * _contracted(f"{indices},{pair}->{single}", left, right, pairs)
         constant = -np.vdot(two, densities.two - 4 / 3 * uncorrelated)
@@ -77,7 +77,7 @@ class Ensemble:
         return ActiveOperator(float(constant), one, two)
 
 
-def _wedge() -> Iterator[tuple[float, str, str]]:
+def wedge() -> Iterator[tuple[float, str, str]]:
     """The nine terms of the wedge, each as a factor and the indices of the one-particle and the two-particle density.
 
     Joining a creator to another electron's annihilator is an exchange, which needs equal spins and so gives -1/2.

@@ -41,6 +41,7 @@ class Reference:
     ensemble: Ensemble
     to_ensemble: Array
     integrals: ExcitationIntegrals
+    molecule: Molecule
 
     @property
     def active(self) -> int:
@@ -95,4 +96,4 @@ def semicanonical_reference(
     fock = turn.T @ fock @ turn
     gaps = np.subtract.outer(np.diag(fock)[: holes.shape[1]], np.diag(fock)[inactive:])
     with repulsion.excitations(holes, particles, gaps) as integrals:
-        yield Reference(given.every @ turn, inactive, fock, ensemble, active_turn.T @ to_ensemble, integrals)
+        yield Reference(given.every @ turn, inactive, fock, ensemble, active_turn.T @ to_ensemble, integrals, molecule)

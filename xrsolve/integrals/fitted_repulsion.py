@@ -81,7 +81,7 @@ class FittedRepulsion:
         with files:
             self._turn(excited, holes, particles)
             rows = compress(excited, gaps, self._active, partial(self._report, "natural auxiliary functions"))
-            yield _Products(excited, rows, particles.shape[1])
+            yield FactorProducts(excited, rows, particles.shape[1])
 
     @cached_property
     def _factors(self) -> _Factors:
@@ -160,8 +160,7 @@ class FittedRepulsion:
 
 def fitted_bytes(molecule: Molecule, inactive: int, active: int) -> tuple[float, float]:
     """The bytes that a `FittedRepulsion` over this many orbitals must hold, and the further ones that it would like."""
-    shells = (shell for symbol in molecule.symbols for shell in molecule.fitting[symbol])
-    auxiliary = sum(shell.size(molecule.cartesian) for shell in shells)
+    auxiliary = auxiliary_count(molecule)
     occupied = inactive + active
     excited = auxiliary * occupied * (molecule.functions - inactive)
     precision = _precision_for(excited)
@@ -170,13 +169,18 @@ def fitted_bytes(molecule: Molecule, inactive: int, active: int) -> tuple[float,
     return 8.0 * (metric + auxiliary * occupied**2 / 2), np.dtype(precision).itemsize * excited + kept
 
 
+def auxiliary_count(molecule: Molecule) -> int:
+    """The number of functions in a molecule's fitting basis."""
+    return sum(shell.size(molecule.cartesian) for symbol in molecule.symbols for shell in molecule.fitting[symbol])
+
+
 def _precision_for(factors: int) -> type:
     """The type of number for this many factors from the occupied to the unfilled orbitals."""
     return np.float32 if factors >= SINGLE_FROM else np.float64
 
 
 @dataclass(frozen=True)
-class _Products:
+class FactorProducts:
     """`ExcitationIntegrals` that are multiplied out on demand, from the first `rows` of the factors B[P, (i, a)]."""
 
     factors: Any

@@ -3,6 +3,7 @@
 All numbers are in atomic units. Result files store or hash the fields of these types by name.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -123,6 +124,22 @@ class Integrals:
         """The sum of two Hamiltonians over the same orbitals."""
         sums = self.one_body + other.one_body, self.two_body + other.two_body
         return Integrals(self.constant + other.constant, self.overlap, *sums)
+
+    def __sub__(self, other: "Integrals") -> "Integrals":
+        """The difference of two Hamiltonians over the same orbitals."""
+        return self + Integrals(-other.constant, other.overlap, -other.one_body, -other.two_body)
+
+    @classmethod
+    def side_by_side(cls, parts: Sequence["Integrals"]) -> "Integrals":
+        """The sum of Hamiltonians that do not interact, over the orthonormal orbitals of each in turn."""
+        count = sum(len(part.one_body) for part in parts)
+        one_body, two_body = np.zeros((count,) * 2), np.zeros((count,) * 4)
+        start = 0
+        for part in parts:
+            span = slice(start, start + len(part.one_body))
+            one_body[span, span], two_body[span, span, span, span] = part.one_body, part.two_body
+            start = span.stop
+        return cls(sum(part.constant for part in parts), np.eye(count), one_body, two_body)
 
     def over(self, orbitals: Array) -> "Integrals":
         """The Hamiltonian expressed in other orbitals[old, new]."""

@@ -18,4 +18,8 @@ def steps_of(plan: Plan) -> tuple[Step, ...]:
 def dressing_step_of(plan: Plan) -> DressingStep | None:
     """The plan's dressing, if its deck asks for dynamic correlation."""
     keys = plan.deck.keys.dynamic_correlation
-    return DressingStep(keys, ensemble_rule_of(plan, keys), other_flows_of(plan.deck)) if keys else None
+    if not keys:
+        return None
+    has_groups = plan.separable and len(plan.sites) > 1
+    group_keys = keys.between_molecules if has_groups and keys.between_molecules != keys else None
+    return DressingStep(keys, ensemble_rule_of(plan, keys), other_flows_of(plan.deck), group_keys)

@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 
 from xrsolve.calculation.checkpoints import Stage
-from xrsolve.calculation.keys import Key, key_of, label_of_arrays
+from xrsolve.calculation.keys import key_of, label_of_arrays
 from xrsolve.calculation.steps.ensembles import EnsembleRule
 from xrsolve.calculation.systems.full_basis import FullBasis
 from xrsolve.calculation.systems.system import System
-from xrsolve.calculation.workspace import Workspace
+from xrsolve.calculation.workspace import PROGRAM_BYTES, Workspace
 from xrsolve.deck.resolved import Deck
 from xrsolve.deck.schema import DynamicCorrelationKeys
 from xrsolve.deck.spins import asks_for_couplings
@@ -42,11 +42,15 @@ class DressingStep:
     """Dress a system for the ensemble that `ensemble_of` gives it. The functions of ghosts are further virtuals.
 
     A system of several fragments is also dressed at the `other_flows`, for the range of its spin couplings.
+
+    If there are `group_keys`, a group of separate molecules is dressed with those. Each of its molecules then adds its
+    own part: the difference that the `keys` make to it when it is alone.
     """
 
     keys: DynamicCorrelationKeys
     ensemble_of: EnsembleRule
     other_flows: tuple[float, ...] = ()
+    group_keys: DynamicCorrelationKeys | None = None
 
     def __call__(self, workspace: Workspace, system: System) -> System:
         basis = system.basis
@@ -57,16 +61,24 @@ class DressingStep:
                 "put side by side; use smaller active spaces"
             )
         other_flows = self.other_flows if len(system.fragments) > 1 else ()
+        to_system_orbitals = basis.spaces.within_active(system.orbitals)
+        is_group = len(system.sites) > 1
         with workspace.stopwatch.stage("dynamic_correlation"):
             ensemble, notes = self.ensemble_of(workspace, system)
-            key = self._key(basis, ensemble, other_flows)
-            compute = partial(self._added_integrals, basis, ensemble, other_flows)
-            dressing = workspace.checkpoints.saved_or_computed(DRESSING, key, compute)
+            dressed_with = partial(self._saved_or_computed, workspace, basis, ensemble, other_flows)
+            dressing = dressed_with(self.keys_for_groups if is_group else self.keys)
+            added, own_part = dressing.added, None
+            if self.group_keys and is_group:
+                added += Integrals.side_by_side(
+                    [fragment.own_part for fragment in system.fragments if fragment.own_part]
+                )
+            elif self.group_keys:
+                own_part = (added - dressed_with(self.group_keys).added).over(to_system_orbitals)
 
-        to_system_orbitals = basis.spaces.within_active(system.orbitals)
         dressed = replace(
             system,
-            valence=system.valence + dressing.added.over(to_system_orbitals),
+            valence=system.valence + added.over(to_system_orbitals),
+            own_part=own_part,
             other_flows={flow: change.over(to_system_orbitals) for flow, change in dressing.other_flows.items()},
             notes=(*system.notes, *notes),
         )
@@ -74,21 +86,36 @@ class DressingStep:
             return dressed
         return dressed.with_warnings(dressing.warnings)
 
-    def _key(self, basis: FullBasis, ensemble: Ensemble, other_flows: tuple[float, ...]) -> Key:
-        """The key of all that `_added_integrals` is given, with the label under which earlier releases saved it."""
+    @property
+    def keys_for_groups(self) -> DynamicCorrelationKeys:
+        """The keys with which a system of several fragments is dressed."""
+        return self.group_keys or self.keys
+
+    def _saved_or_computed(
+        self,
+        workspace: Workspace,
+        basis: FullBasis,
+        ensemble: Ensemble,
+        other_flows: tuple[float, ...],
+        keys: DynamicCorrelationKeys,
+    ) -> AddedIntegrals:
+        """A dressing with these `keys`, over `basis.spaces.active`. At second order, its label is as in all releases."""
         molecule = basis.molecule
         charges = np.array(molecule.nuclear_charges)
         label = label_of_arrays(molecule.coordinates, charges, basis.spaces.active, ensemble.densities.two, other_flows)
-        return key_of(self.keys, basis, ensemble, other_flows).labelled(label)
+        if keys != keys.between_molecules:
+            label += keys.method.encode()
 
-    def _added_integrals(self, basis: FullBasis, ensemble: Ensemble, other_flows: tuple[float, ...]) -> AddedIntegrals:
-        """Run the dressing, whose result is over `basis.spaces.active`."""
-        molecule = basis.molecule
-        flow, method = self.keys.flow, self.keys.method
-        repulsion, active, frozen = basis.repulsion(), basis.spaces.active, self.frozen(basis)
-        dressing = dress(molecule, repulsion, active, ensemble, flow, frozen, basis.report, other_flows, method)
-        warnings = [intruder_warning(dressing.intruders, molecule, basis.spaces.overlap)] if dressing.intruders else []
-        return AddedIntegrals(dressing.added, warnings, dressing.other_flows)
+        def compute() -> AddedIntegrals:
+            system = molecule, basis.repulsion(), basis.spaces.active, ensemble
+            memory = workspace.memory - PROGRAM_BYTES
+            dressing = dress(*system, keys.flow, self.frozen(basis), basis.report, other_flows, keys.method, memory)
+            intruders = dressing.intruders
+            warnings = [intruder_warning(intruders, molecule, basis.spaces.overlap)] if intruders else []
+            return AddedIntegrals(dressing.added, warnings, dressing.other_flows)
+
+        key = key_of(keys, basis, ensemble, other_flows).labelled(label)
+        return workspace.checkpoints.saved_or_computed(DRESSING, key, compute)
 
     def frozen(self, basis: FullBasis) -> Array:
         """The orbitals that are left uncorrelated, as [basis function, orbital]."""
@@ -100,4 +127,5 @@ def other_flows_of(deck: Deck) -> tuple[float, ...]:
     keys = deck.keys.dynamic_correlation
     if not (keys and asks_for_couplings(deck)):
         return ()
-    return tuple(flow for flow in RANGE_FLOWS if flow != keys.flow)
+    own_flow = keys.between_molecules.flow if deck.keys.separable else keys.flow
+    return tuple(flow for flow in RANGE_FLOWS if flow != own_flow)

@@ -78,6 +78,5 @@ class SeparateMolecules:
             return _Alone(plain, plain)
         system = after_steps(workspace, system, self.steps)
         fci = FragmentFCI(system.valence.constant, system.valence.one_body, system.valence.two_body, plain.fci.sector)
-        return _Alone(
-            plain, Isolated(plain.orbitals, fci, plain.warnings + about_fragment(site.fragment, system.warnings))
-        )
+        refined = Isolated(plain.orbitals, fci, plain.warnings + about_fragment(site.fragment, system.warnings))
+        return _Alone(replace(plain, own_part=system.own_part), refined)

@@ -26,6 +26,7 @@ class Isolated:
     orbitals: Orbitals
     fci: FragmentFCI
     warnings: tuple[str, ...]
+    own_part: Integrals | None = None  # see `System.own_part`
 
     @property
     def integrals(self) -> Integrals:
@@ -53,6 +54,8 @@ class System:
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()  # for the result, from the steps on one molecule in parts
     basis: FullBasis | None = None  # given to the steps, and dropped after the last
+    # Of a lone molecule: what its steps have added beyond what they add within a group, which takes this over as it is.
+    own_part: Integrals | None = None
     dipole: Dipole | None = None
     symmetry: OrbitalSymmetry | None = None
     # For the range of J: how other values of the dressing's flow parameter would change `valence`.

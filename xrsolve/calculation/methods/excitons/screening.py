@@ -42,7 +42,8 @@ def screened(workspace: Workspace, site: Site, step: DressingStep, cloud: Cloud,
     with workspace.stopwatch.stage("dynamic_correlation"):
         ensemble, _ = step.ensemble_of(workspace, system)
         transitions = states.densities(SINGLET, GROUND)[:, 0]  # [singlet, active orbital, active orbital]
-        inputs = system.basis, ensemble, step.frozen(system.basis), step.keys.flow, transitions, cloud.points, offset
+        flow = step.keys_for_groups.flow
+        inputs = system.basis, ensemble, step.frozen(system.basis), flow, transitions, cloud.points, offset
         couplings = workspace.checkpoints.saved_or_computed(SCREENING, key_of(*inputs), partial(_added, *inputs))
     return cloud.screened(offset, cloud.transfer(offset) + couplings.added, levels)
 

@@ -1,0 +1,199 @@
+"""The Hamiltonian to third order (SA-DSRG-PT3), by Li and Evangelista, J. Chem. Phys. 146, 124132 (2017).
+
+H0 is the Fock operator within the three spaces, H1 the rest of H, and A = T - T^+. With the two commutators
+
+    P = [H1, A1],        Q = [[H0, A1], A1],
+
+of which only the exciting parts are needed, the second-order amplitudes T2 follow from P + Q / 2 as the first-order
+ones follow from H1 (see `flow.py`), and so does their coupling X2. The third order then adds the Hermitian half of
+
+    X1^+ T2 + (X2 - P - 2/3 Q)^+ T1
+
+between active-space states. Both products have the form of the second order, X1^+ T1, and are summed by its code.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from xrsolve.dressing import classes
+from xrsolve.dressing.amplitudes import BLOCK_ELEMENTS, Block, FirstOrderAmplitudes, TwoInactiveBlock
+from xrsolve.dressing.commutator import Commutators, Exciting
+from xrsolve.dressing.flow import Excitations, doubles, singles
+from xrsolve.dressing.memory import third_order_bytes, third_order_precision
+from xrsolve.dressing.natural_virtuals import with_natural_virtuals
+from xrsolve.dressing.operator import ActiveOperator
+from xrsolve.dressing.reference import Reference
+from xrsolve.dressing.second_order import ClassSum, SecondOrderHamiltonian, terms_of
+from xrsolve.errors import LimitError
+from xrsolve.integrals.all_factors import all_factors
+from xrsolve.integrals.excitations import Report
+from xrsolve.integrals.fitted_repulsion import FactorProducts
+from xrsolve.integrals.scratch import runs
+from xrsolve.numerics.arrays import Array, flushed, transform_axes
+from xrsolve.numerics.parallel import blas_threaded
+
+
+class ThirdOrderHamiltonian(SecondOrderHamiltonian):
+    """The second and the third order together, at several `flows`. The third may take `memory` bytes."""
+
+    def __init__(
+        self,
+        amplitudes: FirstOrderAmplitudes,
+        flows: Sequence[float],
+        report: Report = lambda *_: None,
+        memory: float = np.inf,
+    ) -> None:
+        super().__init__(amplitudes, flows)
+        self._report = report
+        self._memory = memory
+
+    def operators(self) -> list[ActiveOperator]:
+        """The sum of both orders at each flow. The third order has only the virtual orbitals that matter to it."""
+        self._report("natural orbitals", 0.0)
+        orbitals, fock = with_natural_virtuals(self._reference, self._flows[0])
+        molecule, holes = self._reference.molecule, self._reference.active_holes.stop
+        particles = len(fock) - self._reference.inactive
+        needed = third_order_bytes(molecule, holes, particles)
+        if needed > self._memory:
+            raise LimitError(
+                f"dynamic_correlation: the third order needs {(needed - self._memory) / 1e9:.2g} GB more than the "
+                f"memory allows, for {holes} occupied and {particles} unfilled orbitals; raise --memory, or use a "
+                "smaller basis or the method dsrg-pt2"
+            )
+        precision = third_order_precision(molecule, holes, particles)
+        factors = all_factors(molecule, orbitals, precision, partial(self._report, "third order, integrals"))
+        excited = np.ascontiguousarray(factors[:, :holes, -particles:]).reshape(len(factors), -1)
+        integrals = FactorProducts(excited, len(excited), particles)
+        first = FirstOrderAmplitudes(replace(self._reference, orbitals=orbitals, fock=fock, integrals=integrals))
+        return [
+            second + _third_order(first, factors, flow, self._report)
+            for second, flow in zip(super().operators(), self._flows)
+        ]
+
+
+def _third_order(first: FirstOrderAmplitudes, factors: Array, flow: float, report: Report) -> ActiveOperator:
+    """The third-order operator over the ensemble's orbitals, from the factors[P, p, q] over all orbitals."""
+    reference = first.reference
+    with blas_threaded(float(first.gaps.size) ** 3):
+        p, q = _commutators(first, factors, flow, report)
+    for of_p, of_q in ((p.singles, q.singles), (p.doubles, q.doubles)):
+        of_p += of_q / 2  # P + Q / 2
+        of_q /= 12
+        of_q += of_p / 2  # P / 2 + Q / 3
+    products = _Products(_amplitudes_of(reference, p), _amplitudes_of(reference, q), flow)
+    first.serve([products], partial(report, "third order, amplitudes"))
+    return products.total.completed(reference)
+
+
+def _commutators(first: FirstOrderAmplitudes, factors: Array, flow: float, report: Report) -> tuple[Exciting, Exciting]:
+    """The exciting parts of P and Q over the semicanonical orbitals. They are worked out over natural ones."""
+    reference = first.reference
+    occupations, natural = np.linalg.eigh(reference.active_density)
+    densities = reference.ensemble.densities
+    cumulant = transform_axes(densities.two - densities.uncorrelated, [reference.to_ensemble.T @ natural] * 4)
+    hole, particle = reference.active_holes, first.active
+
+    def turned(operator: Exciting, turn: Array) -> Exciting:
+        _turn_active(operator.singles, turn, [hole, particle])
+        _turn_active(operator.doubles, turn, [hole, particle] * 2)
+        return operator
+
+    amplitudes, with_h0 = (turned(operator, natural) for operator in _first_order(first, flow, factors.dtype))
+    commutators = Commutators(amplitudes, occupations, cumulant)
+    q = commutators.with_off_diagonal(with_h0)
+    del with_h0
+    fock = first.fock.copy()
+    _turn_active(fock, natural, [hole, particle])
+    _turn_active(factors, natural, [hole, hole])
+    p = commutators.with_perturbation(fock, factors, partial(report, "third order"))
+    _turn_active(factors, natural.T, [hole, hole])
+    return turned(p, natural.T), turned(q, natural.T)
+
+
+def _first_order(first: FirstOrderAmplitudes, flow: float, precision: Any) -> tuple[Exciting, Exciting]:
+    """The whole of T1 and of [H0, T1] = X1 - 2 H1, in the ensemble's normal order."""
+    gaps, hole, particle = first.gaps, first.reference.active_holes, first.active
+    amplitudes, with_h0 = (
+        Exciting(np.empty(gaps.shape, precision), np.empty(gaps.shape * 2, precision)) for _ in range(2)
+    )
+    for run in runs(0, len(gaps), BLOCK_ELEMENTS / gaps.size / gaps.shape[1]):
+        integrals = first.reference.integrals.block(run, slice(0, len(gaps)))
+        two = doubles(integrals, gaps[run], gaps, flow)
+        direct, exchange = two[:, :, hole, particle], two[:, particle, hole].transpose(0, 3, 2, 1)
+        one = singles(first.fock[run], gaps[run], flow, direct, exchange, first.levels)
+        density = first.levels.density
+        amplitudes.singles[run] = one.amplitude + np.tensordot(direct.amplitude - exchange.amplitude / 2, density)
+        with_h0.singles[run] = one.coupling + np.tensordot(direct.coupling - exchange.coupling / 2, density)
+        with_h0.singles[run] -= 2 * first.fock[run]
+        amplitudes.doubles[run] = flushed(two.amplitude, precision)
+        with_h0.doubles[run] = flushed(two.coupling - 2 * integrals, precision)
+    return amplitudes, with_h0
+
+
+def _turn_active(array: Array, turn: Array, places: Sequence[slice]) -> None:
+    """Mix the active orbitals by turn[old, new], in place. They have these `places` along the array's last axes."""
+    for axis, place in enumerate(places, array.ndim - len(places)):
+        view = np.moveaxis(array, axis, -1)[..., place]
+        view[...] = flushed(np.tensordot(view, turn, 1), array.dtype)
+
+
+def _amplitudes_of(reference: Reference, operator: Exciting) -> FirstOrderAmplitudes:
+    """The amplitudes and couplings that an exciting `operator` drives, when it takes the place of H1."""
+    fock = np.diag(reference.energies)
+    fock[: reference.active_holes.stop, reference.inactive :] += operator.singles
+    return FirstOrderAmplitudes(replace(reference, fock=fock, integrals=_Stored(operator.doubles)))
+
+
+@dataclass(frozen=True)
+class _Stored:
+    """`ExcitationIntegrals` that are the elements of an array [i, a, j, b]."""
+
+    doubles: Array
+
+    def block(self, first: slice, second: slice, particles: slice = slice(None)) -> Array:
+        return self.doubles[first, particles, second]
+
+
+class _Products:
+    """The consumer of the first-order amplitudes that sums the two products of the module's formula.
+
+    `second` is driven by P + Q / 2, and `rest` by P / 2 + Q / 3, so that its coupling at no flow is P + 2/3 Q.
+    """
+
+    def __init__(self, second: FirstOrderAmplitudes, rest: FirstOrderAmplitudes, flow: float) -> None:
+        self._others = second, rest
+        self._flow = flow
+        self.total = ClassSum()
+
+    def part_of(self, block: Any) -> ClassSum:
+        """What one block gives."""
+        flows = self._flow, self._flow, 0.0
+        blocks = [block, *(_same_place(block, amplitudes) for amplitudes in self._others)]
+        by_order = [each.at(flow) for each, flow in zip(blocks, flows)]
+        by_class = [_paired(*excitations) for excitations in zip(*by_order)]
+        constants = [0.0, 0.0]
+        if isinstance(block, TwoInactiveBlock):
+            constants = [*map(classes.ccvv, _paired(*(each.ccvv(flow) for each, flow in zip(blocks, flows))))]
+        part = ClassSum()
+        for excitations, constant in zip(zip(*by_class), constants):
+            part.add(terms_of(block, type(by_order[0])(*excitations), constant))
+        return part
+
+    def add(self, part: ClassSum) -> None:
+        """Add one block's part to the total."""
+        self.total.add(part)
+
+
+def _same_place(block: Block, amplitudes: FirstOrderAmplitudes) -> Any:
+    """The block of other `amplitudes` that has the same orbitals."""
+    integrals = amplitudes.reference.integrals.block(block.first, block.second, block.particles)
+    return replace(block, amplitudes=amplitudes, integrals=integrals)
+
+
+def _paired(first: Excitations, second: Excitations, rest: Excitations) -> tuple[Excitations, Excitations]:
+    """The coupling and the amplitude of each of the two products."""
+    return Excitations(first.coupling, second.amplitude), Excitations(second.coupling - rest.coupling, first.amplitude)
