@@ -46,6 +46,7 @@ bench-long: $(INSTALLED)
 	$(BIN)/python benchmarks/dressing.py fission
 	$(BIN)/python benchmarks/dressing.py rivals
 	$(BIN)/python benchmarks/dressing_rate.py
+	$(BIN)/python benchmarks/third_order.py cost
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/trimers.py
 	$(BIN)/python benchmarks/aggregates.py expansion

@@ -127,7 +127,7 @@ def test_a_second_order_run_lends_its_groups(tmp_path):
 
 @pytest.mark.slow
 def test_fitting_single_precision_and_frozen_natural_orbitals(monkeypatch):
-    deck = third("cc-pvdz", fixed(placed(FORMALDEHYDE, 2), [7, 8, 9]), xr={"multiplicity": [1, 3], "roots": 2})
+    deck = third("cc-pvtz", fixed(placed(FORMALDEHYDE, 2), [7, 8, 9]), xr={"multiplicity": [1, 3], "roots": 2})
 
     def gaps(fitting):
         energies = np.array(xrsolve.run(deck | {"density_fitting": fitting}).energies)

@@ -205,7 +205,7 @@ class Commutators:
 
     def _rising(self, operator: Exciting) -> Blocks:
         """The blocks of an exciting operator, as views of its arrays."""
-        blocks = {}
+        blocks: Blocks = {}
         for name, (view,) in self._falling(operator).items():
             axes = (1, 0, 3, 2)[: len(name)]
             blocks["".join(name[axis] for axis in axes)] = (view.transpose(axes),)

@@ -21,7 +21,7 @@ from xrsolve.integrals.scratch import runs
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.parallel import parallel_stream
 
-LEAST_OCCUPATION = 1e-4  # the eigenvalue of D from which an orbital is kept
+LEAST_OCCUPATION = 2e-4  # the eigenvalue of D from which an orbital is kept
 
 
 def with_natural_virtuals(reference: Reference, flow: float) -> tuple[Array, Array]:

@@ -84,7 +84,7 @@ class SecondOrderHamiltonian:
 
 
 def terms_of(block: Block, excitations: TwoInactive | OneInactive | NoInactive, ccvv: float) -> ClassSum:
-    """The terms of X^+ T for these `excitations` of a block. `ccvv` is the energy of that class, if the block has it."""
+    """The terms of X^+ T for these `excitations` of a block. `ccvv` is the energy of that class, if it has any."""
     if isinstance(excitations, TwoInactive):
         assert isinstance(block, TwoInactiveBlock)
         return _two_inactive(excitations, ActiveOperator(ccvv), block.mirrored)

@@ -99,7 +99,7 @@ class DressingStep:
         other_flows: tuple[float, ...],
         keys: DynamicCorrelationKeys,
     ) -> AddedIntegrals:
-        """A dressing with these `keys`, over `basis.spaces.active`. At second order, its label is as in all releases."""
+        """A dressing with these `keys`, over `basis.spaces.active`. Earlier releases saved it under its label."""
         molecule = basis.molecule
         charges = np.array(molecule.nuclear_charges)
         label = label_of_arrays(molecule.coordinates, charges, basis.spaces.active, ensemble.densities.two, other_flows)
