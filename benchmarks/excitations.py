@@ -1,7 +1,8 @@
 """The errors of dressed excitation energies against the best estimates of the QUEST database of Loos and others.
 
-    python benchmarks/excitations.py QUEST.json [MOLECULE ...]
+    python benchmarks/excitations.py QUEST.json [third] [MOLECULE ...]
 
+With `third`, the two orders of the dressing are compared, by default on the molecules of up to five heavy atoms.
 docs/how-to/benchmark-data.md tells where to get the data. QUEST.json is
 
     {"molecules": {NAME: {"geometry": geometry, "states": [state, ...]}}}
@@ -27,10 +28,15 @@ from xrsolve.results.units import ELECTRONVOLTS
 
 ORBITALS = {"SCF": {"optimize": False}, "CASSCF, `average: 3`": {"average": 3}}
 FLOWS = {
-    ("SCF", "average"): (0.5, 0.75, 1.0),
-    ("SCF", "with-triplet"): (0.75, 1.0),
-    ("CASSCF, `average: 3`", "average"): (0.5, 0.75, 1.0),
-}  # for each choice of orbitals and ensemble
+    ("SCF", "average", "dsrg-pt2"): (0.5, 0.75, 1.0),
+    ("SCF", "with-triplet", "dsrg-pt2"): (0.75, 1.0),
+    ("CASSCF, `average: 3`", "average", "dsrg-pt2"): (0.5, 0.75, 1.0),
+}  # for each choice of orbitals, ensemble and method
+BOTH_ORDERS = {
+    (orbitals, "average", method): flows
+    for orbitals in ORBITALS
+    for method, flows in (("dsrg-pt2", (0.75,)), ("dsrg-pt3", (1.0, 2.0)))
+}
 FRONTIER = {"naphthalene": (4, 6), "anthracene": (4, 6), "azulene": (4, 6)}  # all others take their whole pi system
 PEERS = {"CASPT2": "caspt2_ipea", "NEVPT2": "pc_nevpt2"}
 
@@ -54,9 +60,16 @@ def mean_errors(errors, names, among=None):
 
 
 molecules = json.loads(Path(sys.argv[1]).read_text())["molecules"]
-errors = defaultdict(dict)  # by peer or by (orbitals, ensemble, flow), then by state
-header("Molecule", "Orbitals", "Ensemble", "Flow", "Errors of S1, S2, T1, T2 / eV")
-for name in sys.argv[2:] or molecules:
+settings, names = FLOWS, sys.argv[2:]
+if names[:1] == ["third"]:
+    heavy = {
+        name: [atom for atom in entry["geometry"].split(";") if atom.split()[0] != "H"]
+        for name, entry in molecules.items()
+    }
+    settings, names = BOTH_ORDERS, names[1:] or [name for name in molecules if len(heavy[name]) <= 5]
+errors = defaultdict(dict)  # by peer or by (orbitals, ensemble, method, flow), then by state
+header("Molecule", "Orbitals", "Ensemble", "Method", "Flow", "Errors of S1, S2, T1, T2 / eV")
+for name in names or molecules:
     wanted = {m: [state for state in molecules[name]["states"] if state["multiplicity"] == m][:2] for m in (1, 3)}
     for size in FRONTIER.get(name, [None]):
         states = {(name, size, m, k): state for m in (1, 3) for k, state in enumerate(wanted[m])}
@@ -64,18 +77,18 @@ for name in sys.argv[2:] or molecules:
         for peer, field in PEERS.items():
             errors[peer] |= {key: state[field] - state["energy_ev"] for key, state in states.items() if state[field]}
         with reusing() as (solve, _):
-            for (orbitals, ensemble), flows in FLOWS.items():
+            for (orbitals, ensemble, method), flows in settings.items():
                 if size and orbitals != "SCF":  # the CASSCF of an acene in this basis takes far longer than all else
                     continue
                 space = {"select": "pi", "electrons": size, "orbitals": size} | ORBITALS[orbitals]
                 fragments = [{"geometry": molecules[name]["geometry"], "active_space": space}]
                 for flow in flows:
                     deck = {"basis": "cc-pvtz", "density_fitting": True, "fragments": fragments}
-                    deck["dynamic_correlation"] = {"flow": flow, "ensemble": ensemble}
+                    deck["dynamic_correlation"] = {"method": method, "flow": flow, "ensemble": ensemble}
                     misses = excitation_energies(solve, deck, wanted) - best
-                    errors[orbitals, ensemble, flow] |= dict(zip(states, misses))
+                    errors[orbitals, ensemble, method, flow] |= dict(zip(states, misses))
                     label = name + (f" ({size}, {size})" if size else "")
-                    row(label, orbitals, ensemble, flow, " ".join(f"{miss:+.3f}" for miss in misses))
+                    row(label, orbitals, ensemble, method, flow, " ".join(f"{miss:+.3f}" for miss in misses))
 
 subsets = {"Choosing": list(molecules)[::2], "Held out": list(molecules)[1::2], "All": list(molecules)}
 subsets["Whole π spaces"] = [name for name in molecules if name not in FRONTIER]

@@ -19,7 +19,7 @@ import numpy as np
 from xrsolve.dressing.ensemble import wedge
 from xrsolve.numerics.arrays import Array
 
-# By name, each block as one array, or as two factors [P, p, q] and [P, r, s] whose product it is.
+# By name, each block as one array, or as two factors [p, q, P] and [r, s, P] whose product it is.
 Blocks = dict[str, tuple[Array, ...]]
 
 
@@ -99,10 +99,9 @@ class Commutators:
 
     def with_off_diagonal(self, operator: Exciting) -> Exciting:
         """The commutator for the O that is this exciting `operator` plus its adjoint."""
-        blocks = self._rising(operator) | self._falling(operator)
         result = self._zeros()
         for term in TERMS:
-            self._add_term(term, blocks, self._rising(result) | self._falling(result))
+            self._add_term(term, self._hermitian(operator), self._hermitian(result))
         return _symmetrized(result)
 
     def with_perturbation(self, fock: Array, factors: Array, report: Callable[[float], None]) -> Exciting:
@@ -111,23 +110,18 @@ class Commutators:
         That is fock[i, a], and (pq|rs) is the sum over P of factors[P, p, q] factors[P, r, s]. `report` hears the share
         that is done.
         """
-        spaces = self._holes | {"v": slice(len(fock), None)}
-        by_pair = {p + q: factors[:, spaces[p], spaces[q]] for p, q in product(spaces, repeat=2)}
+        blocks = self._repulsion(factors)
         one_body = Exciting(fock.astype(self._precision), self._amplitudes.doubles)
-        blocks = {
-            name: block for name, block in (self._rising(one_body) | self._falling(one_body)).items() if len(name) == 2
-        }
-        blocks |= {bra + ket: (by_pair[bra], by_pair[ket]) for bra, ket in product(by_pair, repeat=2)}
-
+        blocks |= {name: block for name, block in self._hermitian(one_body).items() if len(name) == 2}
         result = self._zeros()
-        rising, falling = self._rising(result), self._falling(result)
         for done, term in enumerate(TERMS, 1):
             if term is LADDER:
-                self._add_product(term, blocks, self._rising(self._amplitudes), falling, 1.0)
-                self._add_product(term, self._rising(self._amplitudes), blocks, rising | falling, -1.0)
+                self._add_product(term, blocks, self._rising(self._amplitudes), self._falling(result), 1.0)
+                self._add_product(term, self._rising(self._amplitudes), blocks, self._hermitian(result), -1.0)
             else:
-                self._add_term(term, blocks, rising | falling)
+                self._add_term(term, blocks, self._hermitian(result))
             report(done / len(TERMS) / 3)
+        del blocks
         inactive = self._holes["a"].start
         self._add_rising_ladder(
             factors[:, inactive:, inactive:], result.doubles, lambda share: report((1 + 2 * share) / 3)
@@ -153,7 +147,7 @@ class Commutators:
             operands = [
                 (own, array)
                 for letters, block in zip(indices, blocks)
-                for own, array in zip([letters] if len(block) == 1 else ["P" + letters[:2], "P" + letters[2:]], block)
+                for own, array in zip([letters] if len(block) == 1 else [letters[:2] + "P", letters[2:] + "P"], block)
             ]
             factor = sign * term.factor
             if weights.size == 1:
@@ -192,6 +186,22 @@ class Commutators:
             ladder[a] /= 2
             doubles[:, a, :, : a + 1] += ladder.T.reshape(holes, holes, a + 1)
             report(((a + 1) / particles) ** 2)
+
+    def _repulsion(self, factors: Array) -> Blocks:
+        """The blocks of (pq|rs). Those of two virtual orbitals and two holes are multiplied out, for many terms."""
+        spaces = self._holes | {"v": slice(self._holes["a"].stop, None)}
+        by_pair = {
+            p + q: factors[:, spaces[p], spaces[q]].transpose(1, 2, 0).copy() for p, q in product(spaces, repeat=2)
+        }
+        blocks: Blocks = {bra + ket: (by_pair[bra], by_pair[ket]) for bra, ket in product(by_pair, repeat=2)}
+        for holes in map("".join, product(self._holes, repeat=2)):
+            whole = np.tensordot(by_pair["vv"], by_pair[holes], (2, 2))
+            blocks["vv" + holes], blocks[holes + "vv"] = (whole,), (whole.transpose(2, 3, 0, 1),)
+        return blocks
+
+    def _hermitian(self, operator: Exciting) -> Blocks:
+        """The blocks of an exciting operator and of its adjoint, as views of its arrays."""
+        return self._rising(operator) | self._falling(operator)
 
     def _falling(self, operator: Exciting) -> Blocks:
         """The blocks of the adjoint of an exciting operator, as views of its arrays.

@@ -13,7 +13,7 @@ from xrsolve.integrals.three_index import ThreeIndex, half_transformed
 from xrsolve.numerics.arrays import Array, flushed
 from xrsolve.numerics.parallel import blas_threaded
 
-CHOLESKY_REST = 1e-10  # hartree; the largest error that the factors of exact integrals leave over basis functions
+CHOLESKY_REST = 1e-8  # hartree; the largest error that the factors of exact integrals leave over basis functions
 
 
 def all_factors(molecule: Molecule, orbitals: Array, precision: Any, report: Callable[[float], None]) -> Array:
