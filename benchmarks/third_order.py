@@ -1,6 +1,6 @@
 """The cost of `dsrg-pt3` against PySCF's EOM-CCSD, and the error of its frozen natural orbitals.
 
-    python benchmarks/third_order.py cost
+    python benchmarks/third_order.py cost [naphthalene] [tetracene]
     python benchmarks/third_order.py frozen QUEST.json [MOLECULE ...]
 
 QUEST.json is that of `excitations.py`.
@@ -18,7 +18,7 @@ from xrsolve import run
 from xrsolve.dressing import natural_virtuals
 from xrsolve.results.units import ELECTRONVOLTS
 
-PATIENCE = 6  # times xrsolve's seconds, after which EOM-CCSD is stopped
+PATIENCE = 8  # times xrsolve's seconds, after which EOM-CCSD is stopped
 
 
 def deck_of(basis, fragment):
@@ -27,16 +27,18 @@ def deck_of(basis, fragment):
     return keys | {"fragments": [fragment], "xr": {"multiplicity": [1, 3], "roots": 3}}
 
 
-def cost():
-    """Whole processes on two acenes in 6-31G*, with (6, 6) π spaces."""
+def cost(*names):
+    """Whole processes in 6-31G*, with (6, 6) π spaces. EOM-CCSD runs on the named acenes, by default the first."""
     header("Molecule", "Seconds", "Of which the dressing", "MB", "EOM-CCSD / s")
-    for name in ("naphthalene_a", "tetracene"):
+    for name, file in (("naphthalene", "naphthalene_a.xyz"), ("tetracene", "tetracene.xyz")):
         space = {"select": "pi", "electrons": 6, "orbitals": 6, "optimize": False}
-        with deck_file(deck_of("6-31g*", {"xyz": str(INPUTS / f"{name}.xyz"), "active_space": space})) as path:
+        with deck_file(deck_of("6-31g*", {"xyz": str(INPUTS / file), "active_space": space})) as path:
             xr = xrsolve("run", path)
-            peer = measured(HERE / "pyscf_peers.py", "eom", path, patience=PATIENCE * xr.seconds)
-        theirs = peer.seconds if peer.data else f"over {peer.seconds:.0f}"
-        row(name.removesuffix("_a"), xr.seconds, xr.data["seconds"]["dynamic_correlation"], xr.megabytes, theirs)
+            theirs = "not run"
+            if name in (names or ["naphthalene"]):
+                peer = measured(HERE / "pyscf_peers.py", "eom", path, patience=PATIENCE * xr.seconds)
+                theirs = peer.seconds if peer.data else f"over {peer.seconds:.0f}"
+        row(name, xr.seconds, xr.data["seconds"]["dynamic_correlation"], xr.megabytes, theirs)
 
 
 def frozen(path, *names):
