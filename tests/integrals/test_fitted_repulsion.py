@@ -76,6 +76,17 @@ def test_the_field_of_any_active_density(case, repulsion):
     assert repulsion.field(active_density) == pytest.approx(expected, abs=error)
 
 
+def test_integrals_in_single_precision_are_fitted_without_further_loss(case):
+    """The terms of each sum cancel, so summing in single precision would leave errors far above the last rounding."""
+    mole = case[2].mol
+    integrals = three_index.ThreeIndex(mole, FITTING_BASIS)
+    rounded = np.vstack([run for _, run in integrals.map(lambda _, packed: packed)]).astype(np.float32)
+    metric = df.addons.make_auxmol(mole, FITTING_BASIS).intor("int2c2e")
+    expected = np.linalg.solve(np.linalg.cholesky(metric), rounded.astype(float))
+    integrals.fit_in_place(rounded)
+    np.testing.assert_allclose(rounded, expected, rtol=1e-7, atol=1e-9)
+
+
 def excitations_of(repulsion, case):
     """The integrals [i, a, j, b] over randomly mixed holes and particles: the repulsion's, and PySCF's."""
     _, _, field, factors = case

@@ -298,10 +298,10 @@ class DeckKeys(Section):
             solver = _filled_in(solver, PAPER_SOLVER)
         keys = self.model_copy(update={"xr": xr, "many_body": self._many_body_with_defaults(fragments, aligned)})
         solver = solver.model_copy(update={"adaptive": adaptive and keys.orthonormal})
-        dressing = self.dynamic_correlation
-        if dressing:
+        if dressing := self.dynamic_correlation:
             dressing = _filled_in(dressing, {"flow": DEFAULT_FLOWS[dressing.method]})
-        return keys.model_copy(update={"solver": solver, "dynamic_correlation": dressing})
+            keys = keys.model_copy(update={"dynamic_correlation": dressing})
+        return keys.model_copy(update={"solver": solver})
 
     def _many_body_with_defaults(self, fragments: int, aligned: int) -> ManyBodyKeys:
         method = self.many_body.method or self._default_method(fragments, aligned).name

@@ -123,16 +123,19 @@ class FittedRepulsion:
         factors, inactive = self._factors, self._inactive
         precision = factors.excited.dtype
         occupations, natural = np.linalg.eigh(active_density / 2)
-        active_root = (natural * np.sqrt(occupations.clip(0))).T.astype(precision)  # its square is half the density
+        active_root = (natural * np.sqrt(occupations.clip(0))).T  # its square is half the density
         count = inactive + self._unfilled
 
         def part_of(rows: slice) -> Array:
-            scaled = np.empty((rows.stop - rows.start, self._occupied, count), precision)
-            scaled[:, :, :inactive] = flushed(factors.occupied.unpacked(rows)[:, :, :inactive], precision)
+            occupied = factors.occupied.unpacked(rows)
+            scaled = np.empty((len(occupied), self._occupied, count), precision)
+            scaled[:, :, :inactive] = flushed(occupied[:, :, :inactive], precision)
             scaled[:, :, inactive:] = factors.excited[rows].reshape(len(scaled), self._occupied, self._unfilled)
-            scaled[:, inactive:] = active_root @ scaled[:, inactive:]
-            stacked = scaled.reshape(-1, count)
-            return stacked.T @ stacked
+            for block in (scaled, occupied):
+                block[:, inactive:] = active_root.astype(block.dtype) @ block[:, inactive:]
+            part = _squared(scaled).astype(float)
+            part[: self._occupied, : self._occupied] = _squared(occupied)  # the largest elements, in double precision
+            return part
 
         auxiliary = factors.integrals.count
         elements = max(self._occupied * count, 1)
@@ -172,6 +175,12 @@ def fitted_bytes(molecule: Molecule, inactive: int, active: int) -> tuple[float,
 def auxiliary_count(molecule: Molecule) -> int:
     """The number of functions in a molecule's fitting basis."""
     return sum(shell.size(molecule.cartesian) for symbol in molecule.symbols for shell in molecule.fitting[symbol])
+
+
+def _squared(factors: Array) -> Array:
+    """The matrix sum over P and i of factors[P, i, p] factors[P, i, q]."""
+    stacked = factors.reshape(-1, max(factors.shape[2], 1))
+    return stacked.T @ stacked
 
 
 def _precision_for(factors: int) -> type:
