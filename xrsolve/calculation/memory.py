@@ -168,7 +168,7 @@ def _dressing_bytes(plan: Plan, molecules: Sequence[Site]) -> tuple[float, float
     group = sorted(molecules, key=lambda site: -site.functions)[: plan.bodies]
     inactive = sum(site.fragment.frozen_core for site in group)
     least, integrals = dressing_bytes(molecule_of(group), inactive, [site.orbitals for site in group])
-    if keys != keys.between_molecules:
+    if keys.is_third_order:
         least += max(
             least_third_order_bytes(molecule_of([site]), site.fragment.frozen_core, site.orbitals) for site in group
         )

@@ -227,10 +227,13 @@ class DynamicCorrelationKeys(Section):
     @property
     def between_molecules(self) -> DynamicCorrelationKeys:
         """The keys for what lies between separate molecules. That stays at second order, with its default flow."""
-        method = "dsrg-pt2"
-        return (
-            self if self.method == method else self.model_copy(update={"method": method, "flow": DEFAULT_FLOWS[method]})
-        )
+        second_order = {"method": "dsrg-pt2", "flow": DEFAULT_FLOWS["dsrg-pt2"]}
+        return self.model_copy(update=second_order) if self.is_third_order else self
+
+    @property
+    def is_third_order(self) -> bool:
+        """Whether each molecule's own part goes to third order."""
+        return self.method == "dsrg-pt3"
 
 
 class DeckKeys(Section):

@@ -6,7 +6,7 @@ operators a plain weight, n or 1 - n. `TERMS` lists what it leaves of a commutat
 
 Tensors are cut into *blocks*, named by the spaces of their indices: c for inactive, a for active and v for virtual. So
 "vcva" is O[e, m, f, u]. A term is summed over all blocks that its operators have, and only those blocks of the result
-are made that excite out of the active space or fall back into it.
+are made that are *rising*, from holes to particles, or *falling*, the reverse; but not the all-active one.
 """
 
 from collections.abc import Callable, Iterator
@@ -107,15 +107,15 @@ class Commutators:
     def with_perturbation(self, fock: Array, factors: Array, report: Callable[[float], None]) -> Exciting:
         """The commutator for the O that has the whole repulsion, and the Fock matrix between different spaces.
 
-        That is fock[i, a], and (pq|rs) is the sum over P of factors[P, p, q] factors[P, r, s]. `report` hears the share
-        that is done.
+        The latter is fock[i, a], and (pq|rs) is the sum over P of factors[P, p, q] factors[P, r, s].
+        `report` hears the share that is done.
         """
         blocks = self._repulsion(factors)
-        one_body = Exciting(fock.astype(self._precision), self._amplitudes.doubles)
+        one_body = Exciting(fock.astype(self._precision), self._amplitudes.doubles)  # only its singles are taken
         blocks |= {name: block for name, block in self._hermitian(one_body).items() if len(name) == 2}
         result = self._zeros()
         for done, term in enumerate(TERMS, 1):
-            if term is LADDER:
+            if term is LADDER:  # its rising part with A as the repulsion would need all (ax|by) at once, and comes last
                 self._add_product(term, blocks, self._rising(self._amplitudes), self._falling(result), 1.0)
                 self._add_product(term, self._rising(self._amplitudes), blocks, self._hermitian(result), -1.0)
             else:
@@ -152,7 +152,7 @@ class Commutators:
             factor = sign * term.factor
             if weights.size == 1:
                 factor *= weights.item()
-            else:  # the amplitudes have all weighted indices, and so does any other whole block
+            else:  # any operand that is not a factor has all weighted indices, so the smallest takes the weights
                 k = min((k for k, (own, _) in enumerate(operands) if "P" not in own), key=lambda k: operands[k][1].size)
                 own, array = operands[k]
                 operands[k] = own, array * _spread(weights, own).astype(self._precision)
@@ -188,7 +188,7 @@ class Commutators:
             report(((a + 1) / particles) ** 2)
 
     def _repulsion(self, factors: Array) -> Blocks:
-        """The blocks of (pq|rs). Those of two virtual orbitals and two holes are multiplied out, for many terms."""
+        """The blocks of (pq|rs). Those with virtual p, q and holes r, s serve many terms, and are multiplied out."""
         spaces = self._holes | {"v": slice(self._holes["a"].stop, None)}
         by_pair = {
             p + q: factors[:, spaces[p], spaces[q]].transpose(1, 2, 0).copy() for p, q in product(spaces, repeat=2)

@@ -4,9 +4,9 @@ The first-order amplitudes put electrons into the virtual orbitals with about th
 
     D[e, f] = sum weight[i, j, b] t[i, e, j, b] t[i, f, j, b].
 
-Its eigenvectors of small eigenvalue add little to the third order, which costs the fourth power of their number, and
-are left out of it. The second order keeps them all (C. Li, S. Mao, R. Huang and F. A. Evangelista, J. Chem. Theory
-Comput. 20, 4170, 2024).
+The weight is ACTIVE_WEIGHT if i, j or b is active, and else 1. Eigenvectors of small eigenvalue add little to the third
+order, whose cost goes as the fourth power of the number of virtual orbitals, and are left out of it. The second order
+keeps them all (C. Li, S. Mao, R. Huang and F. A. Evangelista, J. Chem. Theory Comput. 20, 4170, 2024).
 """
 
 import numpy as np
@@ -43,7 +43,7 @@ def with_natural_virtuals(reference: Reference, flow: float) -> tuple[Array, Arr
 def _virtual_density(amplitudes: FirstOrderAmplitudes, flow: float) -> Array:
     """The matrix D[e, f], with the single excitations too.
 
-    Excitations into and out of the active space weigh more, since they alone tell the roots apart.
+    Excitations into and out of the active space weigh more, since the others shift all roots alike.
     """
     reference, gaps, virtual = amplitudes.reference, amplitudes.gaps, amplitudes.virtual
     holes, particles = gaps.shape

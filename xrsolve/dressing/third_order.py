@@ -1,11 +1,12 @@
 """The Hamiltonian to third order (SA-DSRG-PT3), by Li and Evangelista, J. Chem. Phys. 146, 124132 (2017).
 
-H0 is the Fock operator within the three spaces, H1 the rest of H, and A = T - T^+. With the two commutators
+A digit gives the order of perturbation theory. H0 is the Fock operator within the three spaces, H1 the rest of H, T1
+the first-order singles and doubles, X1 their coupling (see `flow.py`), and A = T - T^+. With the two commutators
 
     P = [H1, A1],        Q = [[H0, A1], A1],
 
 of which only the exciting parts are needed, the second-order amplitudes T2 follow from P + Q / 2 as the first-order
-ones follow from H1 (see `flow.py`), and so does their coupling X2. The third order then adds the Hermitian half of
+ones follow from H1, and so does their coupling X2. The third order then adds the Hermitian half of
 
     X1^+ T2 + (X2 - P - 2/3 Q)^+ T1
 
@@ -38,7 +39,7 @@ from xrsolve.numerics.parallel import blas_threaded
 
 
 class ThirdOrderHamiltonian(SecondOrderHamiltonian):
-    """The second and the third order together, at several `flows`. The third may take `memory` bytes."""
+    """The second and the third order together, at several `flows`. The third must fit into `memory` bytes."""
 
     def __init__(
         self,
@@ -57,14 +58,14 @@ class ThirdOrderHamiltonian(SecondOrderHamiltonian):
         orbitals, fock = with_natural_virtuals(self._reference, self._flows[0])
         molecule, holes = self._reference.molecule, self._reference.active_holes.stop
         particles = len(fock) - self._reference.inactive
-        needed = third_order_bytes(molecule, holes, particles)
+        precision = third_order_precision(molecule, holes, len(self._reference.fock) - self._reference.inactive)
+        needed = third_order_bytes(molecule, holes, particles, precision)
         if needed > self._memory:
             raise LimitError(
                 f"dynamic_correlation: the third order needs {(needed - self._memory) / 1e9:.2g} GB more than the "
                 f"memory allows, for {holes} occupied and {particles} unfilled orbitals; raise --memory, or use a "
                 "smaller basis or the method dsrg-pt2"
             )
-        precision = third_order_precision(molecule, holes, particles)
         factors = all_factors(molecule, orbitals, precision, partial(self._report, "third order, integrals"))
         excited = np.ascontiguousarray(factors[:, :holes, -particles:]).reshape(len(factors), -1)
         integrals = FactorProducts(excited, len(excited), particles)
@@ -79,18 +80,22 @@ def _third_order(first: FirstOrderAmplitudes, factors: Array, flow: float, repor
     """The third-order operator over the ensemble's orbitals, from the factors[P, p, q] over all orbitals."""
     reference = first.reference
     with blas_threaded(float(first.gaps.size) ** 3):
-        p, q = _commutators(first, factors, flow, report)
-    for of_p, of_q in ((p.singles, q.singles), (p.doubles, q.doubles)):
-        of_p += of_q / 2  # P + Q / 2
-        of_q /= 12
-        of_q += of_p / 2  # P / 2 + Q / 3
-    products = _Products(_amplitudes_of(reference, p), _amplitudes_of(reference, q), flow)
+        second, rest = _commutators(first, factors, flow, report)
+    # To save memory, P is overwritten with P + Q / 2, and then Q with P / 2 + Q / 3.
+    for p, q in ((second.singles, rest.singles), (second.doubles, rest.doubles)):
+        p += q / 2
+        q /= 12
+        q += p / 2
+    products = _Products(_amplitudes_of(reference, second), _amplitudes_of(reference, rest), flow)
     first.serve([products], partial(report, "third order, amplitudes"))
     return products.total.completed(reference)
 
 
 def _commutators(first: FirstOrderAmplitudes, factors: Array, flow: float, report: Report) -> tuple[Exciting, Exciting]:
-    """The exciting parts of P and Q over the semicanonical orbitals. They are worked out over natural ones."""
+    """The exciting parts of P and Q over the semicanonical orbitals.
+
+    They are worked out over the active space's natural orbitals, in which the ensemble's density is diagonal.
+    """
     reference = first.reference
     occupations, natural = np.linalg.eigh(reference.active_density)
     densities = reference.ensemble.densities
@@ -125,7 +130,7 @@ def _first_order(first: FirstOrderAmplitudes, flow: float, precision: Any) -> tu
         two = doubles(integrals, gaps[run], gaps, flow)
         direct, exchange = two[:, :, hole, particle], two[:, particle, hole].transpose(0, 3, 2, 1)
         one = singles(first.fock[run], gaps[run], flow, direct, exchange, first.levels)
-        density = first.levels.density
+        density = first.levels.density  # `singles` has all creators on the left; these terms undo that
         amplitudes.singles[run] = one.amplitude + np.tensordot(direct.amplitude - exchange.amplitude / 2, density)
         with_h0.singles[run] = one.coupling + np.tensordot(direct.coupling - exchange.coupling / 2, density)
         with_h0.singles[run] -= 2 * first.fock[run]
@@ -161,7 +166,7 @@ class _Stored:
 class _Products:
     """The consumer of the first-order amplitudes that sums the two products of the module's formula.
 
-    `second` is driven by P + Q / 2, and `rest` by P / 2 + Q / 3, so that its coupling at no flow is P + 2/3 Q.
+    `second` is driven by P + Q / 2, and `rest` by P / 2 + Q / 3, so that its coupling at a flow of 0 is P + 2/3 Q.
     """
 
     def __init__(self, second: FirstOrderAmplitudes, rest: FirstOrderAmplitudes, flow: float) -> None:
@@ -171,16 +176,19 @@ class _Products:
 
     def part_of(self, block: Any) -> ClassSum:
         """What one block gives."""
-        flows = self._flow, self._flow, 0.0
-        blocks = [block, *(_same_place(block, amplitudes) for amplitudes in self._others)]
-        by_order = [each.at(flow) for each, flow in zip(blocks, flows)]
-        by_class = [_paired(*excitations) for excitations in zip(*by_order)]
-        constants = [0.0, 0.0]
-        if isinstance(block, TwoInactiveBlock):
-            constants = [*map(classes.ccvv, _paired(*(each.ccvv(flow) for each, flow in zip(blocks, flows))))]
+        second, rest = (_same_place(block, amplitudes) for amplitudes in self._others)
+        flow = self._flow
+        excitations = block.at(flow)
+        by_class = [_paired(*of_class) for of_class in zip(excitations, second.at(flow), rest.at(0.0))]
+        ccvv = (
+            _paired(block.ccvv(flow), second.ccvv(flow), rest.ccvv(0.0))
+            if isinstance(block, TwoInactiveBlock)
+            else None
+        )
         part = ClassSum()
-        for excitations, constant in zip(zip(*by_class), constants):
-            part.add(terms_of(block, type(by_order[0])(*excitations), constant))
+        for product in (0, 1):
+            of_product = type(excitations)(*(pair[product] for pair in by_class))
+            part.add(terms_of(block, of_product, classes.ccvv(ccvv[product]) if ccvv else 0.0))
         return part
 
     def add(self, part: ClassSum) -> None:
@@ -195,5 +203,5 @@ def _same_place(block: Block, amplitudes: FirstOrderAmplitudes) -> Any:
 
 
 def _paired(first: Excitations, second: Excitations, rest: Excitations) -> tuple[Excitations, Excitations]:
-    """The coupling and the amplitude of each of the two products."""
+    """For one class, the coupling and the amplitude of X1^+ T2, and those of (X2 - P - 2/3 Q)^+ T1."""
     return Excitations(first.coupling, second.amplitude), Excitations(second.coupling - rest.coupling, first.amplitude)

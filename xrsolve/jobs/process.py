@@ -1,4 +1,4 @@
-"""Settings of a whole process, for the command line and the workers. A program that imports xrsolve keeps its own."""
+"""Settings of a whole process, for the command line and the workers. A program that imports xrsolve is left alone."""
 
 import ctypes
 import gc
@@ -14,7 +14,8 @@ ALLOCATOR_OPTIONS = {
 
 def tune_process() -> None:
     """Make this process collect garbage seldom, and fill freed memory before it asks the system for more."""
-    gc.set_threshold(100_000)  # the libraries make millions of lasting objects; sweeping is a third of a small run
-    if platform.libc_ver()[0] == "glibc":  # fresh pages take a sixth of the time of a solve of some seconds
+    gc.set_threshold(100_000)  # sweeping the libraries' millions of lasting objects took a third of a small run
+    # With glibc's defaults, a solve of some seconds spends a sixth of its time on fetching fresh pages of memory.
+    if platform.libc_ver()[0] == "glibc":
         for option, value in ALLOCATOR_OPTIONS.items():
             ctypes.CDLL(None).mallopt(option, value)

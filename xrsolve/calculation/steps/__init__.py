@@ -21,5 +21,5 @@ def dressing_step_of(plan: Plan) -> DressingStep | None:
     if not keys:
         return None
     has_groups = plan.separable and len(plan.sites) > 1
-    group_keys = keys.between_molecules if has_groups and keys.between_molecules != keys else None
+    group_keys = keys.between_molecules if has_groups and keys.is_third_order else None
     return DressingStep(keys, ensemble_rule_of(plan, keys), other_flows_of(plan.deck), group_keys)

@@ -21,7 +21,7 @@ from xrsolve.errors import LimitError
 from xrsolve.integrals.molecule import Integrals
 from xrsolve.numerics.arrays import Array
 
-RANGE_FLOWS = (0.5, 1.0, 2.0)  # hartree^-2; the range of J is over these and the deck's own
+RANGE_FLOWS = (0.5, 1.0, 2.0)  # hartree^-2; the range of J is over these and the one in use
 INTRUDED = "too strong for dynamic correlation"  # the words by which an intruder's warning is known
 
 
@@ -69,9 +69,9 @@ class DressingStep:
             dressing = dressed_with(self.keys_for_groups if is_group else self.keys)
             added, own_part = dressing.added, None
             if self.group_keys and is_group:
-                added += Integrals.side_by_side(
-                    [fragment.own_part for fragment in system.fragments if fragment.own_part]
-                )
+                own_parts = [fragment.own_part for fragment in system.fragments if fragment.own_part]
+                assert len(own_parts) == len(system.fragments)
+                added += Integrals.side_by_side(own_parts)  # each active orbital of the group stands for one of theirs
             elif self.group_keys:
                 own_part = (added - dressed_with(self.group_keys).added).over(to_system_orbitals)
 
@@ -99,11 +99,11 @@ class DressingStep:
         other_flows: tuple[float, ...],
         keys: DynamicCorrelationKeys,
     ) -> AddedIntegrals:
-        """A dressing with these `keys`, over `basis.spaces.active`. Earlier releases saved it under its label."""
+        """A dressing with these `keys`, over `basis.spaces.active`. Its label finds it in files of earlier releases."""
         molecule = basis.molecule
         charges = np.array(molecule.nuclear_charges)
         label = label_of_arrays(molecule.coordinates, charges, basis.spaces.active, ensemble.densities.two, other_flows)
-        if keys != keys.between_molecules:
+        if keys.is_third_order:  # a molecule then has two dressings, which their labels must tell apart
             label += keys.method.encode()
 
         def compute() -> AddedIntegrals:
@@ -123,7 +123,7 @@ class DressingStep:
 
 
 def other_flows_of(deck: Deck) -> tuple[float, ...]:
-    """The flows at which a deck is dressed beside its own: none, unless it asks for spin couplings."""
+    """The flows at which a deck is dressed beside the one in use: none, unless it asks for spin couplings."""
     keys = deck.keys.dynamic_correlation
     if not (keys and asks_for_couplings(deck)):
         return ()
