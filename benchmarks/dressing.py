@@ -23,6 +23,7 @@ from measure import HERE, INPUTS, deck_file, header, measured, row, warm_up, xrs
 from xrsolve.results.units import ELECTRONVOLTS, KCAL_PER_MOL
 
 FRONTIER = {"select": "pi", "electrons": 6, "orbitals": 6, "optimize": False}
+PATIENCE = 900  # seconds, after which a rival is stopped
 
 
 def with_peer(deck, part):
@@ -103,8 +104,11 @@ def rivals():
             fragment |= {"xyz": str(INPUTS / fragment["xyz"]), "active_space": FRONTIER}
         with deck_file(deck) as path:
             runs = {"xrsolve": xrsolve("run", path)}
-            runs |= {peer: measured(HERE / "pyscf_peers.py", peer, path) for peer in peers}
+            runs |= {peer: measured(HERE / "pyscf_peers.py", peer, path, patience=PATIENCE) for peer in peers}
         for method, run in runs.items():
+            if run.data is None:
+                row(name, method, f"over {PATIENCE}", run.megabytes, "not converged")
+                continue
             gaps = run.data if method in peers else [root["excitation_energy"] for root in run.data["roots"][1:]]
             row(name, method, run.seconds, run.megabytes, ", ".join(f"{gap * ELECTRONVOLTS:.3f}" for gap in gaps))
 
