@@ -207,6 +207,18 @@ def test_defaults_follow_the_method():
     assert [(fragment.multiplicity, fragment.frozen_core) for fragment in residual.fragments] == [(2, 5), (1, 0)]
 
 
+def test_an_override_within_a_short_form_keeps_what_that_says():
+    fragment = {"geometry": "H 0 0 0; H 0 0 0.74", "active_space": "pi"}
+    deck = {"basis": "6-31g", "fragments": [fragment], "dynamic_correlation": "dsrg-pt3", "screening": "small"}
+    changes = ["dynamic_correlation.flow=1", "fragments.0.active_space.optimize=false", "screening.singles=0.5"]
+    changed = read_deck(deck, changes)
+    assert (changed.keys.dynamic_correlation.method, changed.keys.dynamic_correlation.flow) == ("dsrg-pt3", 1)
+    assert (changed.fragments[0].active_space.select, changed.fragments[0].active_space.optimize) == ("pi", False)
+    assert changed.keys.screening == read_deck(deck).keys.screening.model_copy(update={"singles": 0.5})
+    pair = {"basis": "6-31g", "fragments": [{"geometry": f"He 0 0 {z}"} for z in (0, 3)], "correction": "mp2"}
+    assert read_deck(pair, ["correction.basis=cc-pvdz"]).keys.correction.method == "mp2"
+
+
 def test_overrides():
     deck = parse_deck(CLEAN, overrides=["xr.order=[2, exact]", "fragments.1.name=x", "variables.R=5"])
     assert (deck.keys.xr.order, deck.fragments[1].name, deck.keys.variables) == ((2, "exact"), "x", {"R": 5})

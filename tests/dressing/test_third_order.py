@@ -11,6 +11,7 @@ import xrsolve
 from xrsolve.deck.reader import read_deck
 from xrsolve.dressing import amplitudes, memory, natural_virtuals, third_order
 from xrsolve.errors import LimitError
+from xrsolve.results.remarks import heading
 from xrsolve.results.units import ELECTRONVOLTS
 
 SIX = "H 0 0 0; H 0.1 0.1 0.8; H 0.3 1.1 1.7; H 1.2 1.3 2.2; H 1.5 2 2.9; H 2.3 2.2 3.1"
@@ -85,6 +86,7 @@ def test_distant_molecules_add_up_and_keep_their_own_third_order():
     pair = xrsolve.run(third("sto-3g", first, second, xr=spin | {"roots": 4}))
     assert pair.energy == pytest.approx(lone[0][0] + lone[1][0], abs=1e-7, rel=0)
     assert abs(pair.interaction_energy) < 1e-7
+    assert "between molecules by DSRG-PT2" in heading(pair).plain
     for excited in (lone[0][1] + lone[1][0], lone[0][0] + lone[1][1]):
         assert np.abs(np.subtract(pair.energies, excited)).min() < MICRO
 

@@ -135,6 +135,17 @@ def screening(value: Any) -> Any:
     return SCREENING_PRESETS.get(values.choice("large", "small", "none")(value))
 
 
+def long_form(key: str | int, value: Any) -> dict[str, Any]:
+    """A new mapping that means what a section's short `value` does. It is empty if the value is no such short form."""
+    parser = {parse.__name__: parse for parse in (active_space, correction, dynamic_correlation, screening)}.get(
+        str(key)
+    )
+    try:
+        return dict(parser(value) or {}) if parser and value is not None else {}
+    except ValueError:
+        return {}
+
+
 # Geometry
 
 

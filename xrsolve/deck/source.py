@@ -15,6 +15,7 @@ from typing import Any
 
 import yaml
 
+from xrsolve.deck.key_parsers import long_form
 from xrsolve.deck.text import LARGEST_FILE, LONGEST_QUOTE, plain, quoted
 from xrsolve.errors import InputError
 
@@ -69,7 +70,7 @@ class DeckSource:
                 self.places[key, k, *inner_path] = place
 
     def override(self, assignment: str) -> None:
-        """Apply `dotted.key=value`, creating mappings on the way; numbers index lists from 0."""
+        """Apply `dotted.key=value`, creating mappings or spelling out short forms on the way. Numbers index lists."""
         origin = f"--set {quoted(assignment)}"
         dotted, equals, text = assignment.partition("=")
         keys = re.sub(r"\[(\d+)\]", r".\1", plain(dotted)).split(".")  # fragments[0] is fragments.0
@@ -87,8 +88,10 @@ class DeckSource:
             self.places.setdefault(path, origin)
             if depth == len(keys) - 1:
                 container[key] = parse_yaml(text, origin).data
-            elif not isinstance(container[key] if isinstance(key, int) else container.get(key), dict | list):
-                container[key] = {}
+            else:
+                value = container[key] if isinstance(key, int) else container.get(key)
+                if not isinstance(value, dict | list):
+                    container[key] = long_form(key, value)
             container = container[key]
         # The lines of the old value, and of all that was inside it, no longer apply.
         self.places = {placed: place for placed, place in self.places.items() if placed[: len(path)] != path}
