@@ -179,7 +179,8 @@ def test_a_crystallite_grows_without_solving_a_pair_again(tmp_path, method):
             crystallite(radius=5), tmp_path / "first.h5", None, more_states, tolerance=2e-7, ignored=BY_CHANCE
         )
         assert work[stage] == solved_pairs(first)
-        assert TWO_ELECTRON not in work
+        assert not work.keys() & {"integrals", "dressing"}
+        assert work[TWO_ELECTRON] == work["screening"]  # the new singlets of each lone molecule
 
 
 @pytest.mark.slow

@@ -125,13 +125,18 @@ class OneSpin:
         def outside(rows: Array) -> Array:
             return rows - (rows @ excluded.T) @ excluded if len(excluded) else rows
 
+        def apply(rows: Array) -> Array:
+            # The excluded states go to the top. At zero they could lie below the roots, and rounding would find them.
+            top = self._diagonal.max()
+            return outside(self._apply(rows.astype(dtype, copy=False)) - top * rows) + top * rows
+
         def precondition(residual: Array, energy: float) -> Array:
             correction = residual / floored(self._diagonal - energy, SMALLEST_DENOMINATOR)
             correction[places] = vectors @ (residual[places] @ vectors / floored(levels - energy, SMALLEST_DENOMINATOR))
             return correction
 
         subspace = davidson(
-            lambda rows: outside(self._apply(rows.astype(dtype, copy=False))),
+            apply,
             precondition,
             guesses,
             roots,
