@@ -137,9 +137,8 @@ def screening(value: Any) -> Any:
 
 def long_form(key: str | int, value: Any) -> dict[str, Any]:
     """A new mapping that means what a section's short `value` does. It is empty if the value is no such short form."""
-    parser = {parse.__name__: parse for parse in (active_space, correction, dynamic_correlation, screening)}.get(
-        str(key)
-    )
+    parsers = {parse.__name__: parse for parse in (active_space, correction, dynamic_correlation, screening)}
+    parser = parsers.get(str(key))
     try:
         return dict(parser(value) or {}) if parser and value is not None else {}
     except ValueError:

@@ -217,9 +217,8 @@ class DynamicCorrelationKeys(Section):
     """The section `dynamic_correlation`: the dressing, which folds the other orbitals into the active integrals."""
 
     method: Annotated[str, BeforeValidator(choice(*DEFAULT_FLOWS))] = "dsrg-pt2"  # the theory and its order
-    flow: Positive = DEFAULT_FLOWS[
-        "dsrg-pt2"
-    ]  # s, in hartree^-2; excitations across gaps below about 1 / √s are damped
+    # s, in hartree^-2; excitations across gaps below about 1 / √s are damped
+    flow: Positive = DEFAULT_FLOWS["dsrg-pt2"]
     frozen_core: Truth = True  # whether the chemical cores stay uncorrelated
     # The states that are dressed for: those of `average`; `with-triplet` gives half the weight to the next higher spin
     ensemble: Annotated[str, BeforeValidator(choice("average", "with-triplet"))] = "average"

@@ -14,7 +14,7 @@ the molecule, the one-body part in normal order is kept (see `ensemble.py`). So 
 import numpy as np
 
 from xrsolve.dressing.amplitudes import Block, FirstOrderAmplitudes, NoInactiveBlock, OneInactiveBlock
-from xrsolve.dressing.flow import Excitations, flowed
+from xrsolve.dressing.flow import Excitations, flowed, spin_summed
 from xrsolve.numerics.arrays import Array
 
 # Holes and particles, with the `singles` [i, a] between them, and the doubles (ia|ux) - (ix|ua) / 2 as [i, a, u, x].
@@ -41,13 +41,13 @@ class DistantCouplings:
                     block.first,
                     self._amplitudes.virtual,
                     classes.cv_singles,
-                    _spin_summed(classes.cv_direct, classes.cv_exchange),
+                    spin_summed(classes.cv_direct, classes.cv_exchange),
                 ),
-                (block.first, self._amplitudes.active, classes.c_singles, _spin_summed(classes.c_doubles, c_exchange)),
+                (block.first, self._amplitudes.active, classes.c_singles, spin_summed(classes.c_doubles, c_exchange)),
             ]
         if isinstance(block, NoInactiveBlock):
             _, singles, doubles = block.at(self._flow)
-            return [(block.first, block.particles, singles, _spin_summed(doubles, doubles.transpose(2, 1, 0, 3)))]
+            return [(block.first, block.particles, singles, spin_summed(doubles, doubles.transpose(2, 1, 0, 3)))]
         return []
 
     def add(self, part: list[_Part]) -> None:
@@ -99,8 +99,3 @@ class DistantCouplings:
         leaving = first[active_holes, virtual] @ normal_singles[active_holes, virtual].T
         entering = normal_singles[inactive, active].T @ first[inactive, active]
         return np.tensordot(weighted, doubles).T + leaving - entering
-
-
-def _spin_summed(direct: Excitations, exchange: Excitations) -> Excitations:
-    """The doubles (ia|ux) - (ix|ua) / 2, from those two as [i, a, u, x]."""
-    return Excitations(direct.coupling - exchange.coupling / 2, direct.amplitude - exchange.amplitude / 2)

@@ -71,6 +71,11 @@ def doubles(integrals: Array, first_gaps: Array, second_gaps: Array, flow: float
     return Excitations(coupling, amplitude)
 
 
+def spin_summed(direct: Excitations, exchange: Excitations) -> Excitations:
+    """The doubles (ia|ux) - (ix|ua) / 2, from those two as [i, a, u, x]."""
+    return Excitations(direct.coupling - exchange.coupling / 2, direct.amplitude - exchange.amplitude / 2)
+
+
 def singles(
     fock: Array, gaps: Array, flow: float, direct: Excitations, exchange: Excitations, active: ActiveLevels
 ) -> Excitations:
@@ -86,13 +91,12 @@ def singles(
     with sums over u and x. The last sum of each converts from the ensemble's normal order, in which the DSRG is
     derived, to the plain order with all creators on the left.
     """
-    double_amplitudes = direct.amplitude - exchange.amplitude / 2
-    double_couplings = direct.coupling - exchange.coupling / 2
+    summed = spin_summed(direct, exchange)
     weights = (active.energies - active.energies[:, None]) * active.density
-    damped, amplitude = flowed(fock + np.tensordot(double_amplitudes, weights), gaps, flow)
+    damped, amplitude = flowed(fock + np.tensordot(summed.amplitude, weights), gaps, flow)
     return Excitations(
-        fock + damped - np.tensordot(double_couplings, active.density),
-        amplitude - np.tensordot(double_amplitudes, active.density),
+        fock + damped - np.tensordot(summed.coupling, active.density),
+        amplitude - np.tensordot(summed.amplitude, active.density),
     )
 
 

@@ -47,13 +47,12 @@ def _virtual_density(amplitudes: FirstOrderAmplitudes, flow: float) -> Array:
     """
     reference, gaps, virtual = amplitudes.reference, amplitudes.gaps, amplitudes.virtual
     holes, particles = gaps.shape
+    involved = np.zeros((holes, 1, holes, particles), bool)  # whether i, j or b is active
+    involved[reference.active_holes] = involved[:, :, reference.active_holes] = True
+    involved[..., amplitudes.active] = True
 
     def part_of(run: slice) -> Array:
         scaled = doubles(reference.integrals.block(run, slice(0, holes)), gaps[run], gaps, flow).amplitude[:, virtual]
-        involved = np.zeros((holes, 1, holes, particles), bool)
-        involved[reference.active_holes] = involved[:, :, reference.active_holes] = involved[..., amplitudes.active] = (
-            True
-        )
         scaled *= np.where(involved[run], np.sqrt(ACTIVE_WEIGHT), 1.0)
         rows = scaled.reshape(*scaled.shape[:2], -1)
         return np.sum([of_hole @ of_hole.T for of_hole in rows], axis=0)

@@ -23,7 +23,7 @@ import numpy as np
 from xrsolve.dressing import classes
 from xrsolve.dressing.amplitudes import BLOCK_ELEMENTS, Block, FirstOrderAmplitudes, TwoInactiveBlock
 from xrsolve.dressing.commutator import Commutators, Exciting
-from xrsolve.dressing.flow import Excitations, doubles, singles
+from xrsolve.dressing.flow import Excitations, doubles, singles, spin_summed
 from xrsolve.dressing.memory import third_order_bytes, third_order_precision
 from xrsolve.dressing.natural_virtuals import with_natural_virtuals
 from xrsolve.dressing.operator import ActiveOperator
@@ -130,9 +130,10 @@ def _first_order(first: FirstOrderAmplitudes, flow: float, precision: Any) -> tu
         two = doubles(integrals, gaps[run], gaps, flow)
         direct, exchange = two[:, :, hole, particle], two[:, particle, hole].transpose(0, 3, 2, 1)
         one = singles(first.fock[run], gaps[run], flow, direct, exchange, first.levels)
+        summed = spin_summed(direct, exchange)
         density = first.levels.density  # `singles` has all creators on the left; these terms undo that
-        amplitudes.singles[run] = one.amplitude + np.tensordot(direct.amplitude - exchange.amplitude / 2, density)
-        with_h0.singles[run] = one.coupling + np.tensordot(direct.coupling - exchange.coupling / 2, density)
+        amplitudes.singles[run] = one.amplitude + np.tensordot(summed.amplitude, density)
+        with_h0.singles[run] = one.coupling + np.tensordot(summed.coupling, density)
         with_h0.singles[run] -= 2 * first.fock[run]
         amplitudes.doubles[run] = flushed(two.amplitude, precision)
         with_h0.doubles[run] = flushed(two.coupling - 2 * integrals, precision)

@@ -8,6 +8,7 @@ import scipy.linalg
 from pyscf import lib
 
 from xrsolve.integrals.molecule import Molecule
+from xrsolve.integrals.occupied_factors import OccupiedFactors
 from xrsolve.integrals.pyscf_molecule import bare_mole, fitting_basis, norms_of
 from xrsolve.integrals.three_index import ThreeIndex, half_transformed
 from xrsolve.numerics.arrays import Array, flushed
@@ -26,14 +27,9 @@ def all_factors(molecule: Molecule, orbitals: Array, precision: Any, report: Cal
     coefficients = orbitals / norms_of(mole)[:, None]
     if not molecule.fitting:
         return flushed(half_transformed(_cholesky_factors(mole), coefficients) @ coefficients, precision)
-    integrals = ThreeIndex(mole, fitting_basis(molecule, mole))
+    packed = OccupiedFactors.of(ThreeIndex(mole, fitting_basis(molecule, mole)), coefficients, report).factors
     count = orbitals.shape[1]
-    packed = np.empty((integrals.count, count * (count + 1) // 2))
-    for rows, block in integrals.map(lambda _, run: lib.pack_tril(half_transformed(run, coefficients) @ coefficients)):
-        packed[rows] = block
-        report(rows.stop / integrals.count)
-    integrals.fit_in_place(packed)
-    factors = np.empty((integrals.count, count, count), precision)
+    factors = np.empty((len(packed), count, count), precision)
     for factor, triangle in zip(factors, packed):
         factor[...] = lib.unpack_tril(flushed(triangle, float))
     return factors

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import isqrt
 
@@ -20,12 +21,15 @@ class OccupiedFactors:
     factors: Array
 
     @classmethod
-    def of(cls, integrals: ThreeIndex, orbitals: Array) -> OccupiedFactors:
-        """The factors over orbitals[PySCF's function, p], from one pass over the `integrals`."""
+    def of(
+        cls, integrals: ThreeIndex, orbitals: Array, report: Callable[[float], None] = lambda _: None
+    ) -> OccupiedFactors:
+        """The factors over orbitals[PySCF's function, p], from one pass over the `integrals` that `report` follows."""
         count = orbitals.shape[1]
         factors = np.empty((integrals.count, count * (count + 1) // 2))
         for rows, block in integrals.map(lambda _, packed: cls.packed(half_transformed(packed, orbitals) @ orbitals)):
             factors[rows] = block
+            report(rows.stop / integrals.count)
         integrals.fit_in_place(factors)
         return cls(factors)
 
