@@ -2,20 +2,20 @@
 
 import numpy as np
 import pytest
-from pyscf import ao2mo, gto, scf
+from pyscf import gto, scf
 from systems import FORMALDEHYDE
 
 from xrsolve.dressing import amplitudes
-from xrsolve.dressing.distant import DistantCouplings
+from xrsolve.dressing.distant import screening_densities
 from xrsolve.dressing.dress import dress
 from xrsolve.dressing.ensemble import Ensemble
 from xrsolve.dressing.reference import semicanonical_reference
+from xrsolve.dressing.single_excitations import SingleExcitations
 from xrsolve.fragment.states import States
 from xrsolve.integrals.basis import load_basis
 from xrsolve.integrals.exact_repulsion import ExactRepulsion
 from xrsolve.integrals.excitations import OrbitalsByRole
 from xrsolve.integrals.molecule import Molecule
-from xrsolve.integrals.multipoles import potential_integrals
 from xrsolve.integrals.pyscf_backend import overlap_of
 from xrsolve.integrals.pyscf_molecule import bare_mole
 from xrsolve.orbitals.spaces import OrbitalSpaces
@@ -38,8 +38,11 @@ def repulsion_of(molecule, orbitals):
     return ExactRepulsion(molecule, by_role, np.inf, lambda *_: None), spaces.active
 
 
-def test_the_couplings_are_those_of_the_dressed_pair(monkeypatch, tmp_path):
-    """The molecule has no symmetry, and its active orbitals, its state and the transitions are random."""
+def test_the_screening_densities_give_the_couplings_of_the_dressed_pair(monkeypatch, tmp_path):
+    """The molecule has no symmetry, and its active orbitals and its state are random.
+
+    Each transition is between two semicanonical orbitals, with a part that goes back, so that its gap is exact.
+    """
     monkeypatch.setattr(amplitudes, "BLOCK_ELEMENTS", 500)
     random = np.random.default_rng(5)
     mole = gto.M(atom=FORMALDEHYDE, basis="sto-3g", verbose=0)
@@ -49,38 +52,24 @@ def test_the_couplings_are_those_of_the_dressed_pair(monkeypatch, tmp_path):
     state = random.normal(size=(3, 3, 1))
     state += state.transpose(1, 0, 2)
     ensemble = Ensemble.of([States.of(ACTIVE, (2, 2), state / np.linalg.norm(state))])
-    transitions = random.normal(size=(2, ACTIVE, ACTIVE))
-    transitions -= np.einsum("juu,xy->jxy", transitions, np.eye(ACTIVE)) / ACTIVE  # a transition has no charge
     shells = {element: load_basis("sto-3g", element, tmp_path)[0] for element in "COH"}
+
+    alone = copies(mole, shells, 0)
+    with semicanonical_reference(alone, *repulsion_of(alone, [orbitals]), ensemble, orbitals[:, :0]) as reference:
+        excitations = SingleExcitations(amplitudes.FirstOrderAmplitudes(reference), FLOW)
+        excitations.amplitudes.serve([excitations])
+    transitions = np.zeros((2, ACTIVE, ACTIVE))
+    transitions[[0, 0, 1, 1], [2, 0, 2, 1], [0, 2, 1, 2]] = 1.3, -0.4, 0.9, 0.3
+    transitions = reference.to_ensemble.T @ transitions @ reference.to_ensemble
+    holes, particles = reference.orbitals[:, : INACTIVE + ACTIVE], reference.orbitals[:, INACTIVE:]
+    screening = holes @ screening_densities(excitations, transitions, [[0], [1]]) @ particles.T
+    bare = orbitals[:, INACTIVE:] @ transitions @ orbitals[:, INACTIVE:].T
 
     pair = copies(mole, shells, 0, OFFSET)
     added = dress(pair, *repulsion_of(pair, [orbitals] * 2), Ensemble.product([ensemble] * 2), FLOW, np.zeros((24, 0)))
     across = added.added.two_body[:ACTIVE, :ACTIVE, ACTIVE:, ACTIVE:]
-    expected = np.einsum("jpq,pqrs,ksr->jk", transitions, across, transitions)
-
-    alone = copies(mole, shells, 0)
-    with semicanonical_reference(alone, *repulsion_of(alone, [orbitals]), ensemble, orbitals[:, :0]) as reference:
-        first_order = amplitudes.FirstOrderAmplitudes(reference)
-        couplings = DistantCouplings(first_order, FLOW)
-        first_order.serve([couplings])
-
-    def with_copy_at(offset):
-        on_copy = np.pad(orbitals[:, INACTIVE:], ((12, 0), (0, 0)))
-        on_molecule = np.pad(reference.orbitals, ((0, 12), (0, 0)))
-        sets = on_copy, on_copy, on_molecule[:, : INACTIVE + ACTIVE], on_molecule[:, INACTIVE:]
-        potentials = ao2mo.general(bare_mole(copies(mole, shells, 0, offset)), sets, compact=False)
-        return couplings.coupling_change(potentials.reshape([block.shape[1] for block in sets]), transitions)
-
-    computed = with_copy_at(OFFSET) + with_copy_at(-OFFSET).T
-    assert np.abs(expected).min() > 1e-11
-    assert computed == pytest.approx(expected, rel=5e-4, abs=0)
-
-
-def test_the_potential_of_point_charges(tmp_path):
-    mole = gto.M(atom="O 0 0 0; H 0.2 0.9 0.3", basis="6-31g*", charge=-1, cart=True, verbose=0)
-    shells = {element: load_basis("6-31g*", element, tmp_path)[0] for element in "OH"}
-    molecule = Molecule(("O", "H"), (8, 1), mole.atom_coords(), shells, cartesian=True)
-    norms = np.sqrt(np.diag(mole.intor("int1e_ovlp")))
-    unit = np.eye(mole.nao)
-    of_nuclei = potential_integrals(molecule, mole.atom_coords(), np.array([8.0, 1.0]), unit[:, :5], unit)
-    assert of_nuclei == pytest.approx((mole.intor("int1e_nuc") / np.outer(norms, norms))[:5], abs=1e-6)
+    expected = np.einsum("jpq,pqrs,jsr->j", transitions, across, transitions)
+    between = bare_mole(pair).intor("int2e")[:12, :12, 12:, 12:]
+    computed = sum(np.einsum("jpq,pqrs,jrs->j", a, between, b) for a, b in ((screening, bare), (bare, screening)))
+    assert np.abs(expected).min() > 1e-12
+    assert computed == pytest.approx(expected, rel=2e-3, abs=0)

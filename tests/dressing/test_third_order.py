@@ -108,8 +108,8 @@ def test_one_molecule_in_parts_is_all_at_third_order():
 
 def test_an_aggregate_pays_once_for_turned_copies(monkeypatch):
     calls = []
-    original = third_order._third_order
-    monkeypatch.setattr(third_order, "_third_order", lambda *arguments: calls.append(1) or original(*arguments))
+    original = third_order._at_flow
+    monkeypatch.setattr(third_order, "_at_flow", lambda *arguments: calls.append(1) or original(*arguments))
     molecules = [fixed(placed("H 0 0 0; H 0 0 0.74", 2 * k, (3.5 * k, 0, 0)), [1, 2]) for k in range(3)]
     model = {"method": "excitons", "cutoff": 5, "states": {"singlets": 1, "ions": 0, "triplet_pairs": False}}
     result = xrsolve.run(third("6-31g", *molecules, many_body=model, xr={"multiplicity": 3, "roots": 3}))
@@ -151,6 +151,6 @@ def test_too_little_memory_is_an_error_that_says_what_to_do(monkeypatch):
 
 
 def test_each_order_has_its_own_default_flow():
-    for keys, flow in [("dsrg-pt3", 2.0), (True, 0.75), ({"method": "dsrg-pt3", "flow": 0.75}, 0.75)]:
+    for keys, flow in [("dsrg-pt3", 4.0), (True, 0.75), ({"method": "dsrg-pt3", "flow": 0.75}, 0.75)]:
         deck = read_deck(deck_of("sto-3g", fixed(SIX, [3, 4]), dynamic_correlation=keys))
         assert deck.keys.dynamic_correlation.flow == flow

@@ -209,7 +209,7 @@ def test_a_turned_and_renumbered_copy_is_not_dressed_again(bond, dressings):
     with counted_work() as work:
         result = xrsolve.run(deck)
     assert work["dressing"] == dressings
-    with patch.object(Site, "is_copy_of", return_value=False):
+    with patch.object(Site, "rotation_from", return_value=None):
         assert_same(result, xrsolve.run(deck), tolerance=1e-6, ignored=BY_CHANCE)
 
 

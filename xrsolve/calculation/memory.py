@@ -156,7 +156,7 @@ def _casscf_bytes(site: Site) -> float:
     space = site.fragment.active_space
     if space is None:
         return 0.0
-    vectors = 8.0 * FCI_VECTORS * (space.average or 1) * sector_size(site.orbitals, site.fragment.sector)
+    vectors = 8.0 * FCI_VECTORS * space.least_averaged * sector_size(site.orbitals, site.fragment.sector)
     return _scf_bytes(site) + min(vectors, 1e300)
 
 

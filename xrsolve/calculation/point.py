@@ -17,6 +17,7 @@ from xrsolve.calculation.preparation import prepare
 from xrsolve.calculation.report.deviations import asymptote_warnings
 from xrsolve.calculation.report.fields import fragment_arrays, planned_result, root_results, solved_result
 from xrsolve.calculation.report.model_error import binding_warnings, model_error, polar_fragments
+from xrsolve.calculation.report.molecule_states import outside_state_warnings, with_molecule_states
 from xrsolve.calculation.report.outcome import Addition
 from xrsolve.calculation.sites import in_standard_order
 from xrsolve.calculation.sizes import estimate
@@ -59,6 +60,8 @@ def solve_point(
         outcome = RUN[plan.method](Task(workspace, plan, runner, isolated, system, additions, observe, start))
     outcome.warnings += asymptote_warnings(plan.deck, [alone.fci for alone in isolated])
     outcome.roots = root_results(plan, outcome)
+    plan = with_molecule_states(plan, isolated, outcome.roots)
+    outcome.warnings += outside_state_warnings(plan, outcome.roots, sum(fragment_energies) if plan.separable else None)
     if keys.references:
         with clock.stage("references"):
             compared = system or plan.source.system(workspace, plan.sites, keys.orthonormal)

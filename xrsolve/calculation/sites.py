@@ -78,22 +78,22 @@ class Site:
         orbitals = self.active.orbitals if self.active else self.scf
         return self.shape, *basis, self.cartesian, label_of_arrays(orbitals.coefficients) if orbitals else None
 
-    def is_copy_of(self, other: "Site") -> bool:
-        """Whether a rigid motion takes the `other` site and each orbital of its active space exactly into this one's.
+    def rotation_from(self, other: "Site") -> Array | None:
+        """The rotation or reflection that takes the `other` site and each of its orbitals exactly into this one's.
 
-        The two then have the same Hamiltonian on their own.
+        The two then have the same Hamiltonian on their own. The result is None if there is no such motion.
         """
         kinds = [
             (site.fragment.kind, site.shells, site.potentials, site.fitting, site.cartesian) for site in (self, other)
         ]
         if not (self.active and other.active) or kinds[0] != kinds[1]:
-            return False
+            return None
         source, target = molecule_of([other]), molecule_of([self])
         before, after = other.active.orbitals.coefficients, self.active.orbitals.coefficients
-        return before.shape == after.shape and any(
-            np.abs(turned(before, source, motion.origins, motion.rotation) - after).max() < EXACT_COPY
-            for motion in rigid_motions(source, target, EXACT_COPY)
-        )
+        for motion in rigid_motions(source, target, EXACT_COPY) if before.shape == after.shape else ():
+            if np.abs(turned(before, source, motion.origins, motion.rotation) - after).max() < EXACT_COPY:
+                return motion.rotation
+        return None
 
     @cached_property
     def inputs(self) -> Key:

@@ -8,7 +8,8 @@ from xrsolve.deck.elements import NUCLEAR_CHARGES
 from xrsolve.deck.text import plain, quoted, suggestion
 
 HIGHEST_NUMBER = 100_000  # of an orbital or an atom; it keeps a mistyped range from filling the memory
-METHODS = ("natural", "pi", "open")  # the rules that `select` may name
+METHODS = ("natural", "pi", "open", "states")  # the rules that `select` may name
+FAMILIES = ("lone pairs", "pi")  # the kinds of orbitals that it may name together
 
 _RANGE = re.compile(r"([0-9]{1,9})(?:-([0-9]{1,9}))?")
 _LABEL = re.compile(r"(?:([0-9]{1,5}) +)?([a-z]{1,2}) +([1-7][spdf]) ?([-+^0-9xyz]{0,8})")  # the fields of a Label
@@ -33,8 +34,8 @@ def parse_label(text: str) -> Label:
     """The parts of an AO label in any letter case. Raises ValueError, with all that `select` takes, if it is none."""
     match = _LABEL.fullmatch(text.lower())
     if not match or match[2].capitalize() not in NUCLEAR_CHARGES:
-        kinds = "natural, pi, open, orbital numbers, or AO labels like 'O 2p' and 'C 2pz'"
-        raise ValueError(f"{quoted(text)} is not one of {kinds}{suggestion(text, METHODS)}")
+        kinds = "states, natural, pi, lone pairs, open, orbital numbers, or AO labels like 'O 2p' and 'C 2pz'"
+        raise ValueError(f"{quoted(text)} is not one of {kinds}{suggestion(text, (*METHODS, *FAMILIES, 'auto'))}")
     atom, element, shell, component = match.groups()
     return Label(None if atom is None else int(atom), element.capitalize(), shell, component)
 
@@ -58,13 +59,18 @@ def numbers_from_one(value: Any, what: str = "orbital") -> tuple[int, ...]:
 
 
 def selection(value: Any) -> str | tuple[int, ...] | tuple[str, ...]:
-    """The value of `active_space.select`: a rule of METHODS, ascending orbital numbers, or sorted AO labels."""
+    """The value of `active_space.select`: a rule of METHODS, or a sorted tuple of FAMILIES, numbers or AO labels."""
     words = [values.word(item).replace("π", "pi") for item in values.listed(value)]
-    if len(words) == 1 and words[0] in METHODS:
-        return words[0]
+    if len(words) == 1 and words[0] in (*METHODS, "auto"):
+        return "states" if words[0] == "auto" else words[0]
+    parts = {re.sub(r"^lone[-_ ]?pairs?$", "lone pairs", part.strip()) for word in words for part in word.split(",")}
+    if parts & {*FAMILIES}:
+        if not parts <= {*FAMILIES}:
+            raise ValueError(f"only `pi` and `lone pairs` go together, not {quoted(min(parts - {*FAMILIES}))}")
+        return "pi" if parts == {"pi"} else tuple(sorted(parts))
     if all(re.fullmatch(r"[-0-9, ]+", word) for word in words):
         return tuple(sorted(numbers_from_one(value)))
-    return tuple(sorted({parse_label(part.strip()).text for word in words for part in word.split(",")}))
+    return tuple(sorted({parse_label(part).text for part in sorted(parts)}))
 
 
 def _numbers_and_ranges(value: Any) -> list[str]:

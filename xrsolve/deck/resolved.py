@@ -197,8 +197,17 @@ def _check_active_space(source: DeckSource, path: KeyPath, keys: FragmentKeys, t
     electrons = space.electrons
     orbitals = space.orbitals or len(space.numbers)
     unpaired = multiplicity - 1
-    if space.select == "natural" and not (electrons and orbitals):
-        cause = "give `electrons` and `orbitals`, or `select` pi, open, AO labels or orbital numbers"
+    if space.select != "states" and (space.singlets, space.triplets) != (None, None):
+        cause = "`singlets` and `triplets` are for `select: states`; with other orbitals, `average` counts the states"
+    elif space.select == "natural" and not (electrons and orbitals):
+        cause = "give `electrons` and `orbitals`, or `select` states, pi, open, AO labels or orbital numbers"
+    elif space.select == "states" and unpaired:
+        cause = (
+            f"`auto` chooses for the singlets and triplets of a closed shell, and the multiplicity is {multiplicity}; "
+            "`select` pi or open, or give `electrons` and `orbitals`"
+        )
+    elif space.select == "states" and electrons:
+        cause = "`select: states` finds the electrons itself; limit its size by `singlets`, `triplets` or `orbitals`"
     elif space.select == "open" and (not unpaired or {electrons or unpaired, orbitals or unpaired} != {unpaired}):
         cause = f"`open` takes just the singly occupied orbitals, and multiplicity {multiplicity} has {unpaired}"
     elif space.numbers and orbitals != len(space.numbers):

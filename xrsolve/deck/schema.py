@@ -6,9 +6,10 @@ the names of checkpoints, so a run can be resumed only as long as they stay as t
 
 from __future__ import annotations
 
-from typing import Annotated, Any, Literal, TypeVar
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, model_serializer, model_validator
 
 from xrsolve.deck import key_parsers as parse
 from xrsolve.deck import values
@@ -16,14 +17,17 @@ from xrsolve.deck.expressions import Value
 from xrsolve.deck.geometry import BOHR
 from xrsolve.deck.key_parsers import SCREENING_PRESETS
 from xrsolve.deck.methods import DIRECT, EXCITONS, INCREMENTS, METHODS, Method
-from xrsolve.deck.orbital_names import numbers_from_one, selection
+from xrsolve.deck.orbital_names import FAMILIES, numbers_from_one, selection
 from xrsolve.deck.values import Count, Fraction, Number, Positive, PositiveCount, Text, Truth, Weight, Whole, choice
 
 SWEEP_METHODS = ("covariant", "contravariant", "hermitian", "gradient-free")  # the paper's solvers
-DEFAULT_FLOWS = {"dsrg-pt2": 0.75, "dsrg-pt3": 2.0}  # in hartree^-2, for each method of `dynamic_correlation`
+DEFAULT_FLOWS = {"dsrg-pt2": 0.75, "dsrg-pt3": 4.0}  # in hartree^-2, for each method of `dynamic_correlation`
+# The same with `active_space: auto`. Its orbitals are relaxed for nπ* states, which second order then lowers too much.
+FLOWS_FOR_STATES = DEFAULT_FLOWS | {"dsrg-pt2": 0.5}
 CORRECTION_METHODS = ("mp2", "ccsd", "ccsd(t)")
 UNIT_SYNONYMS = dict.fromkeys(("ang", "angstroms", "ångström", "å"), "angstrom") | dict.fromkeys(("au", "a.u."), "bohr")
 
+WANTED_STATES = 2  # excited singlets, and as many triplets, that `active_space: auto` chooses orbitals for
 DIRECT_UP_TO = 3  # fragments; more are solved in groups by default, since the products grow as a power of their number
 ALL_PAIRS_UP_TO = 8  # molecules; with more, `excitons` would spend most of its time on distant pairs, and gets a cutoff
 EXCITON_CUTOFF = 5.0  # ångström between nearest atoms; pairs further apart hardly overlap, and get Coulomb terms only
@@ -55,12 +59,38 @@ class ActiveSpaceKeys(Section):
     """A fragment's `active_space`: the orbitals in which it is correlated."""
 
     electrons: PositiveCount | None = None  # active electrons; None: all that `select` finds
-    orbitals: PositiveCount | None = None  # active spatial orbitals; None: all that `select` finds
-    # `natural`, `pi` or `open`; or a tuple of orbital numbers from 1; or a tuple of AO labels
+    orbitals: PositiveCount | None = (
+        None  # active spatial orbitals; None: all that `select` finds; for `states`, a limit
+    )
+    # `states`, `natural`, `pi` or `open`; or a tuple: of `lone pairs` and `pi`, of numbers from 1, or of AO labels
     select: Annotated[Any, BeforeValidator(selection)] = "natural"
     optimize: Truth = True  # whether a CASSCF optimizes the selected orbitals
     # The number of lowest states that the CASSCF and the dressing average; None: all of the lowest level
     average: Annotated[PositiveCount | None, BeforeValidator(parse.none_if_auto)] = None
+    singlets: Count | None = None  # the excited singlets that `select: states` chooses for; None: WANTED_STATES
+    triplets: Count | None = None  # the same for triplets
+
+    @model_serializer(mode="wrap")
+    def _without_unused_counts(self, serialize: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+        """Leave out `singlets` and `triplets` unless they are given, so that older checkpoints keep their names."""
+        unused = [key for key in ("singlets", "triplets") if getattr(self, key) is None]
+        return {key: value for key, value in serialize(self).items() if key not in unused}
+
+    @property
+    def wanted_states(self) -> tuple[int, int]:
+        """The numbers of excited singlets and of triplets that `select: states` chooses the orbitals for."""
+        singlets, triplets = (WANTED_STATES if count is None else count for count in (self.singlets, self.triplets))
+        return singlets, triplets
+
+    @property
+    def least_averaged(self) -> int:
+        """The number of lowest states of the fragment's own spin that are averaged in any case."""
+        return self.average or (1 + self.wanted_states[0] if self.select == "states" else 1)
+
+    @property
+    def families(self) -> tuple[str, ...]:
+        """Those of `lone pairs` and `pi` that `select` names."""
+        return tuple(item for item in values.listed(self.select) if item in FAMILIES)
 
     @property
     def numbers(self) -> tuple[int, ...]:
@@ -70,7 +100,7 @@ class ActiveSpaceKeys(Section):
     @property
     def labels(self) -> tuple[str, ...]:
         """The AO labels of `select`, or nothing if it selects in another way."""
-        return () if isinstance(self.select, str) or self.numbers else self.select
+        return () if isinstance(self.select, str) or self.numbers or self.families else self.select
 
 
 class SCFKeys(Section):
@@ -222,6 +252,7 @@ class DynamicCorrelationKeys(Section):
     frozen_core: Truth = True  # whether the chemical cores stay uncorrelated
     # The states that are dressed for: those of `average`; `with-triplet` gives half the weight to the next higher spin
     ensemble: Annotated[str, BeforeValidator(choice("average", "with-triplet"))] = "average"
+    dipoles: Truth = True  # whether the dipole and the angular momentum are dressed too
 
     @property
     def between_molecules(self) -> DynamicCorrelationKeys:
@@ -301,9 +332,16 @@ class DeckKeys(Section):
         keys = self.model_copy(update={"xr": xr, "many_body": self._many_body_with_defaults(fragments, aligned)})
         solver = solver.model_copy(update={"adaptive": adaptive and keys.orthonormal})
         if dressing := self.dynamic_correlation:
-            dressing = _filled_in(dressing, {"flow": DEFAULT_FLOWS[dressing.method]})
+            flows = FLOWS_FOR_STATES if self._selects_states else DEFAULT_FLOWS
+            dressing = _filled_in(dressing, {"flow": flows[dressing.method]})
             keys = keys.model_copy(update={"dynamic_correlation": dressing})
         return keys.model_copy(update={"solver": solver})
+
+    @property
+    def _selects_states(self) -> bool:
+        """Whether any molecule has `active_space: auto`."""
+        entries = [self.whole] if self.whole else self.fragments or ()
+        return any(entry.active_space and entry.active_space.select == "states" for entry in entries)
 
     def _many_body_with_defaults(self, fragments: int, aligned: int) -> ManyBodyKeys:
         method = self.many_body.method or self._default_method(fragments, aligned).name

@@ -13,14 +13,16 @@ Read the files in this order:
     amplitudes.py     the first-order amplitudes, handed block by block to any number of consumers
     second_order.py   one consumer: the second-order Hamiltonian, from `classes.py`, in the form of `operator.py`
     intruders.py      another consumer: the search for orbitals that belong in the active space
-    distant.py        a third consumer: the screening of transitions that couple to a distant molecule
+    single_excitations.py   a third consumer: the amplitudes that a one-electron operator can undo
+    moments.py        from those, the dressed dipole
+    distant.py        and the screening of transitions that couple to a distant molecule
     third_order.py    the next order, from `commutator.py`, over the orbitals of `natural_virtuals.py`
     memory.py         the estimate of the memory that all this takes
 
 Where to extend it:
 
-- Another order of the dressing is a class like `SecondOrderHamiltonian`, entered in `dress.METHODS` under the name
-  that the deck gives as `dynamic_correlation.method`.
-- Another dressed operator, such as the dipole, is one more `amplitudes.Consumer` in the list that `dress.dress`
+- Another order of the dressing is a function like `third_order`, entered in `dress.METHODS` under the name that the
+  deck gives as `dynamic_correlation.method`.
+- Anything else that is summed over the amplitudes is one more `amplitudes.Consumer` in the list that `dress.dress`
   serves. It shares that pass over the integrals, and its result is one more field of `Dressing`.
 """

@@ -20,7 +20,7 @@ space, and so have both singles and doubles. A *run* is a slice of consecutive o
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -83,6 +83,15 @@ class FirstOrderAmplitudes:
             for consumer, part in zip(consumers, parts):
                 consumer.add(part)
             report(done / len(places))
+
+    def doubles_by_hole(self, flow: float) -> Iterator[Array]:
+        """Yield the doubles' amplitudes [i, a, j, b] for one run of holes i after another, not sorted by class.
+
+        Those whose indices are all active are among them, although they are no part of T.
+        """
+        gaps = self.gaps
+        for run in runs(0, len(gaps), BLOCK_ELEMENTS / gaps.size / gaps.shape[1]):
+            yield doubles(self.reference.integrals.block(run, slice(0, len(gaps))), gaps[run], gaps, flow).amplitude
 
     def _places(self) -> list[_Place]:
         """Cut the integrals into blocks of at most BLOCK_ELEMENTS, or of one orbital's integrals if those are more."""

@@ -25,70 +25,67 @@ from xrsolve.dressing.amplitudes import BLOCK_ELEMENTS, Block, FirstOrderAmplitu
 from xrsolve.dressing.commutator import Commutators, Exciting
 from xrsolve.dressing.flow import Excitations, doubles, singles, spin_summed
 from xrsolve.dressing.memory import third_order_bytes, third_order_precision
+from xrsolve.dressing.moments import third_order_moments
 from xrsolve.dressing.natural_virtuals import with_natural_virtuals
 from xrsolve.dressing.operator import ActiveOperator
 from xrsolve.dressing.reference import Reference
-from xrsolve.dressing.second_order import ClassSum, SecondOrderHamiltonian, terms_of
+from xrsolve.dressing.second_order import ClassSum, terms_of
+from xrsolve.dressing.single_excitations import SingleExcitations
 from xrsolve.errors import LimitError
 from xrsolve.integrals.all_factors import all_factors
 from xrsolve.integrals.excitations import Report
 from xrsolve.integrals.fitted_repulsion import FactorProducts
+from xrsolve.integrals.moments import Moments
 from xrsolve.integrals.scratch import runs
 from xrsolve.numerics.arrays import Array, flushed, transform_axes
 from xrsolve.numerics.parallel import blas_threaded
 
 
-class ThirdOrderHamiltonian(SecondOrderHamiltonian):
-    """The second and the third order together, at several `flows`. The third must fit into `memory` bytes."""
+def third_order(
+    reference: Reference, flows: Sequence[float], report: Report, memory: float
+) -> tuple[list[ActiveOperator], Moments]:
+    """What the third order adds to the Hamiltonian at each of the `flows`, and to the moments at the first.
 
-    def __init__(
-        self,
-        amplitudes: FirstOrderAmplitudes,
-        flows: Sequence[float],
-        report: Report = lambda *_: None,
-        memory: float = np.inf,
-    ) -> None:
-        super().__init__(amplitudes, flows)
-        self._report = report
-        self._memory = memory
-
-    def operators(self) -> list[ActiveOperator]:
-        """The sum of both orders at each flow. The third order has only the virtual orbitals that matter to it."""
-        self._report("natural orbitals", 0.0)
-        orbitals, fock = with_natural_virtuals(self._reference, self._flows[0])
-        molecule, holes = self._reference.molecule, self._reference.active_holes.stop
-        particles = len(fock) - self._reference.inactive
-        precision = third_order_precision(molecule, holes, len(self._reference.fock) - self._reference.inactive)
-        needed = third_order_bytes(molecule, holes, particles, precision)
-        if needed > self._memory:
-            raise LimitError(
-                f"dynamic_correlation: the third order needs {(needed - self._memory) / 1e9:.2g} GB more than the "
-                f"memory allows, for {holes} occupied and {particles} unfilled orbitals; raise --memory, or use a "
-                "smaller basis or the method dsrg-pt2"
-            )
-        factors = all_factors(molecule, orbitals, precision, partial(self._report, "third order, integrals"))
-        excited = np.ascontiguousarray(factors[:, :holes, -particles:]).reshape(len(factors), -1)
-        integrals = FactorProducts(excited, len(excited), particles)
-        first = FirstOrderAmplitudes(replace(self._reference, orbitals=orbitals, fock=fock, integrals=integrals))
-        return [
-            second + _third_order(first, factors, flow, self._report)
-            for second, flow in zip(super().operators(), self._flows)
-        ]
+    Both are over the ensemble's orbitals. Only the virtual orbitals that matter take part, within `memory` bytes.
+    """
+    report("natural orbitals", 0.0)
+    orbitals, fock = with_natural_virtuals(reference, flows[0])
+    molecule, holes = reference.molecule, reference.active_holes.stop
+    particles = len(fock) - reference.inactive
+    precision = third_order_precision(molecule, holes, len(reference.fock) - reference.inactive)
+    needed = third_order_bytes(molecule, holes, particles, precision)
+    if needed > memory:
+        raise LimitError(
+            f"dynamic_correlation: the third order needs {(needed - memory) / 1e9:.2g} GB more than the "
+            f"memory allows, for {holes} occupied and {particles} unfilled orbitals; raise --memory, or use a "
+            "smaller basis or the method dsrg-pt2"
+        )
+    factors = all_factors(molecule, orbitals, precision, partial(report, "third order, integrals"))
+    excited = np.ascontiguousarray(factors[:, :holes, -particles:]).reshape(len(factors), -1)
+    integrals = FactorProducts(excited, len(excited), particles)
+    first = FirstOrderAmplitudes(replace(reference, orbitals=orbitals, fock=fock, integrals=integrals))
+    operators, moments = zip(*(_at_flow(first, factors, flow, report) for flow in flows))
+    return list(operators), moments[0]
 
 
-def _third_order(first: FirstOrderAmplitudes, factors: Array, flow: float, report: Report) -> ActiveOperator:
-    """The third-order operator over the ensemble's orbitals, from the factors[P, p, q] over all orbitals."""
+def _at_flow(
+    first: FirstOrderAmplitudes, factors: Array, flow: float, report: Report
+) -> tuple[ActiveOperator, Moments]:
+    """The third order of the Hamiltonian and of the moments, from the factors[P, p, q] over all orbitals."""
     reference = first.reference
     with blas_threaded(float(first.gaps.size) ** 3):
-        second, rest = _commutators(first, factors, flow, report)
+        driving, rest = _commutators(first, factors, flow, report)
     # To save memory, P is overwritten with P + Q / 2, and then Q with P / 2 + Q / 3.
-    for p, q in ((second.singles, rest.singles), (second.doubles, rest.doubles)):
+    for p, q in ((driving.singles, rest.singles), (driving.doubles, rest.doubles)):
         p += q / 2
         q /= 12
         q += p / 2
-    products = _Products(_amplitudes_of(reference, second), _amplitudes_of(reference, rest), flow)
-    first.serve([products], partial(report, "third order, amplitudes"))
-    return products.total.completed(reference)
+    second = _amplitudes_of(reference, driving)
+    products = _Products(second, _amplitudes_of(reference, rest), flow)
+    first_singles, second_singles = SingleExcitations(first, flow), SingleExcitations(second, flow)
+    first.serve([products, first_singles], partial(report, "third order, amplitudes"))
+    second.serve([second_singles])
+    return products.total.completed(reference), third_order_moments(first_singles, second_singles)
 
 
 def _commutators(first: FirstOrderAmplitudes, factors: Array, flow: float, report: Report) -> tuple[Exciting, Exciting]:

@@ -27,18 +27,12 @@ from xrsolve.numerics.arrays import Array
 # The distance of an atom's charges from it, in bohr. A larger cloud would add spurious higher multipoles. A smaller one
 # needs large charges that nearly cancel, and loses digits.
 CLOUD_RADIUS = 0.3
-# The gap, in bohr, between a molecule and the copy on which its screening is measured. A nearer copy would overlap with
-# it, and a further one would couple more feebly.
-PROBING_GAP = 12.0
-FEEBLE = 1e-6  # hartree; a coupling below this says nothing of how its transition is screened
-# The range of the factor by which screening scales a coupling. A fit beyond it means that the transition is too weak
-# for one factor to describe.
-SCREENING = (0.1, 2.0)
 
 TRANSITION = "transition"  # a kind of density, beside those of the kinds of states: from the ground state to a singlet
+SCREENING = "screening"  # another: what the dressing adds to that of a transition (see `dressing/distant.py`)
 _INTERACTING = [  # the kinds of density that meet in the model's products
     *((kind, GROUND) for kind in (GROUND, SINGLET, TRIPLET, CATION, ANION)),
-    *((TRANSITION, TRANSITION), (CATION, ANION), (TRIPLET, TRIPLET)),
+    *((TRANSITION, TRANSITION), (TRANSITION, SCREENING), (CATION, ANION), (TRIPLET, TRIPLET)),
 ]
 
 # An atom's 13 points are its centre and the vertices of an icosahedron. _TO_CHARGES[moment, point] gives the smallest
@@ -61,7 +55,8 @@ class Cloud:
     """The point charges that stand for one molecule's densities.
 
     The charges of the kind GROUND include the nuclei. Those of TRANSITION lead from the ground state to each singlet.
-    Those of the other kinds are what their states' densities differ by from the ground state's.
+    Those of SCREENING, which only a dressed molecule has, go with them. Those of the other kinds are what their states'
+    densities differ by from the ground state's.
     """
 
     points: Array  # [point, axis], from the molecule's centre
@@ -81,45 +76,9 @@ class Cloud:
         atoms = molecule.coordinates - molecule.coordinates.mean(axis=0)
         return cls((atoms[:, None] + _CLOUD).reshape(-1, 3), charges)
 
-    def transfer(self, offset: Array) -> Array:
-        """The couplings [singlet, singlet] of the molecule with a copy of itself that lies `offset` away."""
-        charges = self.charges[TRANSITION][:, 0]
-        return charges @ (1 / cdist(self.points, self.points + offset)) @ charges.T
-
-    def probing_offset(self, levels: Sequence[range]) -> Array:
-        """An offset at which a copy is out of contact, and couples well to each of the singlets' degenerate `levels`.
-
-        The offset is in bohr, and leaves PROBING_GAP between the two clouds. Of the 12 directions to an icosahedron's
-        vertices, it has the one that maximizes the least ratio, over the levels, of a level's coupling in that
-        direction to its largest coupling in any direction.
-        """
-        directions = _CLOUD[1:] / CLOUD_RADIUS
-        extents = np.ptp(self.points @ directions.T, axis=0)
-        offsets = directions * (extents + PROBING_GAP)[:, None]
-        transfers = [self.transfer(offset) for offset in offsets]
-        norms = [[np.linalg.norm(transfer[np.ix_(level, level)]) for level in levels] for transfer in transfers]
-        strengths = np.array(norms) + FEEBLE  # [direction, level]
-        merits = (strengths / strengths.max(axis=0)).min(axis=1)
-        return offsets[np.argmax(merits > merits.max() - 1e-6)]  # opposite directions tie, and rounding must not choose
-
-    def screened(self, offset: Array, couplings: Array, levels: Sequence[range]) -> Cloud:
-        """The cloud with its transition densities scaled to give these `couplings` with a copy at that offset.
-
-        In a dressed pair, the other electrons of each molecule shield its transitions at any distance. The states of
-        each of the degenerate `levels` share one factor, a least-squares fit to their block of the couplings:
-
-            factor^2 = sum(couplings * bare) / sum(bare^2),        kept within SCREENING.
-
-        `couplings` and the unscaled cloud's `bare` ones are [singlet, singlet], in hartree.
-        """
-        bare = self.transfer(offset)
-        ratios = np.ones(len(couplings))
-        for level in levels:
-            block = np.ix_(level, level)
-            projection = np.vdot(couplings[block], bare[block]) + FEEBLE**2
-            ratios[level] = projection / (np.sum(bare[block] ** 2) + FEEBLE**2)
-        factors = np.sqrt(ratios.clip(*SCREENING))[:, None, None]
-        return Cloud(self.points, self.charges | {TRANSITION: self.charges[TRANSITION] * factors})
+    def with_screening(self) -> Cloud:
+        """The cloud with charges of the kind SCREENING, which are zero unless it has some."""
+        return Cloud(self.points, {SCREENING: np.zeros_like(self.charges[TRANSITION])} | self.charges)
 
 
 class DistantPairs:
@@ -140,6 +99,7 @@ class DistantPairs:
 
         # All densities of a molecule are the rows of one matrix, in which each kind has room for the most bra and ket
         # states that any molecule has.
+        clouds = [cloud.with_screening() for cloud in clouds]
         self._state_counts = {
             kind: np.max([cloud.charges[kind].shape[:2] for cloud in clouds], axis=0) for kind in clouds[0].charges
         }
@@ -179,7 +139,9 @@ class DistantPairs:
                     numbers[excitations[0].molecule, excitations[0].state] = k
             total += _scattered(self._field(kind), numbers, numbers, total.shape)
             if kind == SINGLET:
-                couplings = self._between(TRANSITION, TRANSITION)[self._class_of, :, 0, :, 0]
+                # A dressed pair, being of second order, lacks the energy between the two screening densities.
+                terms = (TRANSITION, TRANSITION), (TRANSITION, SCREENING), (SCREENING, TRANSITION)
+                couplings = np.sum([self._between(*kinds) for kinds in terms], axis=0)[self._class_of, :, 0, :, 0]
                 transfer = _scattered(couplings, numbers[self._first], numbers[self._second], total.shape)
                 total += transfer + transfer.T
         return total + self._within_pairs(basis)

@@ -108,6 +108,20 @@ class MoleculeStates:
             densities[j, k] = pyscf_fci.direct_spin1.trans_rdm1(left[j], right[k], self.orbitals, sector).T
         return densities
 
+    def single_excitations(self, kind: str) -> Array:
+        """The amplitudes[state, hole, particle] with which the singlets or triplets are excited from the ground state.
+
+        Their squares add up to about 1 for a single excitation, and to about 0 for a double one.
+        """
+        ground, sign = np.ascontiguousarray(self.states[GROUND][:, :, 0]), 1 if kind == SINGLET else -1
+        amplitudes = np.zeros((self.counts[kind], self.orbitals, self.orbitals))
+        for state in range(len(amplitudes)):
+            sector, vector = self.member(kind, state, MULTIPLICITIES[kind] // 2)
+            excited = np.ascontiguousarray(vector[:, :, 0])
+            alpha, beta = pyscf_fci.direct_spin1.trans_rdm1s(excited, ground, self.orbitals, sector)
+            amplitudes[state] = (alpha + sign * beta) / np.sqrt(2)
+        return amplitudes
+
     def transition_moments(self, operator: Array) -> Array:
         """The moments <singlet| O |ground> as [singlet, axis], for the one-electron operator[axis, p, q]."""
         return np.einsum("kpq,xpq->kx", self.densities(SINGLET, GROUND)[:, 0], operator)

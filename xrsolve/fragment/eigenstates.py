@@ -90,6 +90,17 @@ class OneSpin:
             self._exact_energies, self._exact_rows = self._solved(guesses, wanted, self.rows[:0], EXACT)
         return self._exact_energies[:count], self._exact_rows[:count]
 
+    def refined(self, count: int, tolerance: float, guesses: Array | None) -> tuple[Array, Array]:
+        """The energies and rows of the lowest `count` states, converged to a residual norm of `tolerance`.
+
+        `guesses` are the rows of those states in a nearby Hamiltonian, such as a CASSCF's last. Nothing is remembered.
+        """
+        if len(self._diagonal) <= max(DENSE_UP_TO, 4 * count):
+            energies, rows = self._all()
+            return energies[:count], rows[:count]
+        guesses = self._guesses(count + 3) if guesses is None else guesses.copy()
+        return self._solved(guesses, count, self.rows[:0], tolerance)
+
     def _add(self, roots: int) -> None:
         """Find the next `roots` states, or all states if the sector is small or a quarter of it is wanted."""
         present = len(self.energies)

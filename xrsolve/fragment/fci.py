@@ -193,6 +193,13 @@ class FragmentFCI:
         states = spin.states(rows[: count_with_degenerate(energies, count, DEGENERATE)].copy())
         return states if states.sector == sector else states.mirrored()
 
+    def refined(self, count: int, tolerance: float, guesses: Array | None = None) -> tuple[Array, Array]:
+        """The energies, less the constant, and the CI vectors of the lowest states of the fragment's sector with S = M.
+
+        See `OneSpin.refined` for the arguments.
+        """
+        return self._spins(self.sector)[0].refined(count, tolerance, guesses)
+
     def apply(self, rows: Array, sector: Sector) -> Array:
         """H without its constant, times each of the CI vectors rows[state, determinant]."""
         return _applied(self.operator, sector, rows)

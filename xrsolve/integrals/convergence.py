@@ -110,7 +110,8 @@ def by_descent(field: Any, orbitals: Array, gradient: float) -> Any:
 
     def moved(start: _Point, step: Array) -> _Point:
         turned = start.orbitals @ scipy.linalg.expm(scf.hf.unpack_uniq_var(step, field.mo_occ))
-        return _evaluated(field, turned, rough=start.rough and start.slope > ROUGH_ABOVE)
+        may_be_noise = start.slope < 10 * ROUGH_ABOVE and _has_stalled(slopes)
+        return _evaluated(field, turned, rough=start.rough and start.slope > ROUGH_ABOVE and not may_be_noise)
 
     def over_curvature(vector: Array) -> Array:
         """The vector divided by the estimated Hessian, whose eigenvalues are made positive and given a floor.

@@ -16,6 +16,9 @@ from xrsolve.integrals.factors import Factors
 from xrsolve.numerics.arrays import Array
 from xrsolve.numerics.parallel import tall_product
 
+# Nearly dependent basis functions have large coefficients, which magnify rounding. Below this eigenvalue of the
+# overlap, the noise of single precision in an SCF's gradient nears the size at which the SCF turns to double.
+SINGLE_ABOVE = 1e-5
 NEGLIGIBLE = 1e-13  # rounding: a density's asymmetry, or an eigenvalue relative to the density's norm, that counts as 0
 
 
@@ -55,6 +58,11 @@ class LowRankFitting(df.DF):
     def factors(self) -> Factors:
         """The factors, which are computed when they are first needed."""
         return Factors(self.mol, self.auxbasis, self._memory)
+
+    @cached_property
+    def may_be_rough(self) -> bool:
+        """Whether the basis functions are independent enough for single precision."""
+        return bool(np.linalg.eigvalsh(self.mol.intor("int1e_ovlp"))[0] > SINGLE_ABOVE)
 
     @property
     def _precision(self) -> type:
@@ -175,13 +183,13 @@ def exchange_of(half: Array) -> Array:
 def set_rough(field: Any, rough: bool) -> bool:
     """Let PySCF's SCF `field` and its copies use single precision or not; the result is whether they do.
 
-    Only fitted integrals have that choice.
+    Only fitted integrals have that choice, and only in a basis that is far from linear dependence.
     """
     fitting = getattr(field, "with_df", None)
     if not isinstance(fitting, LowRankFitting):
         return False
-    fitting.rough = rough
-    return rough
+    fitting.rough = rough and fitting.may_be_rough
+    return fitting.rough
 
 
 def _has_scf_orbitals(dm: Any) -> bool:

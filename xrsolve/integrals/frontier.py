@@ -58,20 +58,23 @@ def model_scf(field: Any, turn: Array, occupations: Array) -> Any:
     """
     orbitals = field.mo_coeff @ turn
     count = len(occupations)
-    if hasattr(field, "with_df"):
-        packed = field.with_df.ao2mo(orbitals)
-    else:
-        packed = ao2mo.full(field.mol if field._eri is None else field._eri, orbitals)
     mole = gto.M(verbose=0).set(nelectron=int(occupations.sum()), spin=field.mol.spin, incore_anyway=True)
     model = scf.rohf.ROHF(mole) if mole.spin else scf.hf.RHF(mole)
     unit = np.eye(count)
     one_body = np.zeros((count, count))  # while it is zero, the model's Fock matrix is its two-electron part
-    model._eri = ao2mo.restore(8, packed, count)
+    model._eri = ao2mo.restore(8, repulsion_over(field, orbitals), count)
     model.get_ovlp = lambda *_: unit
     model.get_hcore = lambda *_: one_body
     model.set(mo_coeff=unit, mo_occ=occupations, chkfile=None)
     one_body += orbitals.T @ spin_focks(field)[0] @ orbitals - spin_focks(model)[0]
     return model
+
+
+def repulsion_over(field: Any, orbitals: Array) -> Array:
+    """The SCF's integrals (pq|rs), fitted or exact, over orbitals[PySCF's function, p], packed as [p >= q, r >= s]."""
+    if hasattr(field, "with_df"):
+        return field.with_df.ao2mo(orbitals)
+    return ao2mo.full(field.mol if field._eri is None else field._eri, orbitals)
 
 
 def _by_occupation(turn: Array, occupations: Array) -> tuple[Array, Array]:

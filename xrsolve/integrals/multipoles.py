@@ -1,14 +1,10 @@
-"""Moments of densities over the basis functions, and the integrals of point charges and of the angular momentum."""
+"""Moments of densities over the basis functions, and the integrals of the angular momentum."""
 
 import numpy as np
-from pyscf import lib
 
 from xrsolve.integrals.molecule import Molecule
 from xrsolve.integrals.pyscf_molecule import bare_mole, norms_of
-from xrsolve.integrals.scratch import runs
-from xrsolve.integrals.three_index import BLOCK_ELEMENTS
 from xrsolve.numerics.arrays import Array
-from xrsolve.numerics.parallel import parallel_stream
 
 
 def atomic_multipoles(molecule: Molecule, densities: Array) -> Array:
@@ -30,23 +26,6 @@ def atomic_multipoles(molecule: Molecule, densities: Array) -> Array:
         operators = np.concatenate([overlap[None], linear, square[upper]])
         moments[..., atom, :] = np.einsum("...mn,kmn->...k", densities[..., start:end, :], operators)
     return moments
-
-
-def potential_integrals(molecule: Molecule, points: Array, charges: Array, left: Array, right: Array) -> Array:
-    """An electron's energy among charges[..., point] at points[point, axis], as the matrices [..., p, q] in hartree.
-
-    The orbitals p and q are those of `left` and `right`, both as [basis function, orbital].
-    """
-    mole = bare_mole(molecule)
-    norms = norms_of(mole)[:, None]
-
-    def part_of(run: slice) -> Array:
-        with lib.with_omp_threads(1):
-            by_point = np.ascontiguousarray(mole.intor("int1e_grids", grids=points[run], hermi=1))
-        return np.tensordot(-charges[..., run], (left / norms).T @ by_point @ (right / norms), 1)
-
-    point_runs = runs(0, len(points), BLOCK_ELEMENTS / mole.nao**2)
-    return np.asarray(sum(parallel_stream(part_of, point_runs, 100.0 * len(points) * mole.nao**2)))
 
 
 def circulation_integrals(molecule: Molecule, coefficients: Array) -> Array:

@@ -122,7 +122,9 @@ def _stored_plan(path: Path, point: Result) -> PreparedPlan:
         orbitals = Orbitals(coefficients, energies)
         space = solved.active_space
         if space:
-            active[m] = ActiveOrbitals(orbitals, np.array(space.occupations), (), space.average or 1)
+            active[m] = ActiveOrbitals(
+                orbitals, np.array(space.occupations), states=space.average or 1, triplets=space.averaged_triplets or 0
+            )
         else:  # SCF orbitals, whose occupations are not stored
             active[m] = ActiveOrbitals(orbitals, np.full(len(energies) - fragment.frozen_core, np.nan))
     return with_active_orbitals(plan, active)

@@ -86,7 +86,7 @@ class Job:
         self.progress.started(len(self.indices) - len(waiting), len(self.indices))
         self._tell(self.plan.deck.notes)
         for fault in dict.fromkeys(filter(None, faults.values())):
-            self.progress.warning(f"the saved points are done again: an earlier release {fault}", {})
+            self.progress.warning(f"the saved points are done again: {fault}", {})
         for part in self.store.damaged if self.store else ():
             self.progress.warning(f"{part} is damaged, and its work is done again", {})
         self.reuse.warn_of_faults()

@@ -8,12 +8,15 @@ from xrsolve.results.types import Result
 
 
 def fault_of(plan: Plan, saved: Result) -> str | None:
-    """What an earlier release did wrong in a saved point, or None. A fault shows by a field that is missing."""
+    """Why a saved point must be done again, or None. A fault of an earlier release shows by a missing field."""
     dressing, correction = saved.dynamic_correlation, saved.correction
     if dressing and plan.deck.keys.whole and dressing.ensemble_of is None:
-        return "dressed them in a way that depended on the cut"
+        return "an earlier release dressed them in a way that depended on the cut"
     if dressing and correction and correction.method != "mp2" and correction.own_basis is None:
-        return "left coupled cluster's gain over the dressing out of the correction"
+        return "an earlier release left coupled cluster's gain over the dressing out of the correction"
+    keys = plan.deck.keys.dynamic_correlation
+    if dressing and keys and dressing.dipoles != keys.dipoles:
+        return f"their dipoles are {'dressed' if dressing.dipoles else 'plain'}; see `dynamic_correlation.dipoles`"
     return None
 
 

@@ -24,10 +24,15 @@ The active space of one fragment:
     mean_field.py     the SCF
     guess.py          its start from the user's Molden file
     selection.py      the orbitals that the deck's `select` takes from the SCF
-    targets.py        the atomic orbitals that `pi` and labels name
+    targets.py        the atomic orbitals that `pi`, `lone pairs` and labels name
+    kinds.py          the kind of an excitation, by those atomic orbitals
+    valence_states.py the molecule's low valence states, by a small CIS
+    for_states.py     the orbitals that those need, for `select: states`
+    outside_states.py the lowest of them that an active space lacks
     ranking.py        orders of merit, by which a selection is cut down
     labels.py         warnings about labels that match no orbitals
     casscf.py         the CASCI and the CASSCF
+    casscf_ci.py      their CI
     descent.py        the CASSCF's optimizer
     fitted_casscf.py  the CASSCF's gradient from density-fitted integrals
 

@@ -12,15 +12,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xrsolve.deck.resolved import Fragment
-from xrsolve.errors import InputError, XRError
+from xrsolve.errors import InputError, LimitError, XRError
 from xrsolve.integrals.molecule import Molecule, Orbitals
 from xrsolve.integrals.pyscf_molecule import norms_of
 from xrsolve.numerics.arrays import Array
-from xrsolve.orbitals.casscf import ActiveProblem
+from xrsolve.orbitals.casscf import NEAR_LEVEL, SAME_LEVEL, ActiveProblem
 from xrsolve.orbitals.invariant import FragmentGroup
 from xrsolve.orbitals.mean_field import Keeper, mean_field_of, unkept
-from xrsolve.orbitals.ranking import ALIKE, likeness, projected
-from xrsolve.orbitals.selection import MOSTLY, OrbitalSelection, second_choice, select_like, select_orbitals
+from xrsolve.orbitals.outside_states import OutsideState, outside_states
+from xrsolve.orbitals.ranking import ALIKE, MOSTLY, likeness, projected
+from xrsolve.orbitals.selection import OrbitalSelection, second_choice, select_like, select_orbitals
 from xrsolve.orbitals.targets import valence_overlaps
 from xrsolve.orbitals.valence import orthonormalized
 
@@ -43,6 +44,8 @@ class ActiveOrbitals:
     warnings: tuple[str, ...] = ()
     states: int = 1  # how many of the fragment's lowest states were averaged
     astray: bool = False  # whether this CASSCF, or one that led a scan here, ended far from what was selected
+    triplets: int = 0  # how many of a closed shell's lowest triplets were averaged beside its `states`
+    outside: tuple[OutsideState, ...] = ()  # the lowest singlet and triplet that the space lacks
 
     @property
     def cores(self) -> int:
@@ -98,14 +101,16 @@ def _from_mean_field(
 
     def attempt(start: _Start) -> _Attempt:
         already_astray = start.from_guide and guide is not None and guide.astray
-        return _attempt(molecule, field, group, fragment, report, start.selection, already_astray)
+        selection = start.selection
+        if guide is not None and space.select == "states":  # with other states averaged, the curve would have a step
+            selection = replace(selection, states=guide.states, triplets=guide.triplets, may_average_more=False)
+        return _attempt(molecule, field, group, fragment, report, selection, already_astray)
 
     starts = _starts(molecule, field, fragment, guide, guide_active)
     best, lower = _best_attempt(starts, attempt, space.select == "natural", overlap)
-    if guide_active is None:
-        return best.result
-    warnings = *best.result.warnings, *_scan_warnings(guide_active, best, lower, overlap)
-    return replace(best.result, warnings=warnings)
+    of_scan = [] if guide_active is None else _scan_warnings(guide_active, best, lower, overlap)
+    outside = outside_states(molecule, field, fragment.frozen_core, best.active)
+    return replace(best.result, warnings=(*best.result.warnings, *of_scan), outside=tuple(outside))
 
 
 def selection_warnings(molecule: Molecule, field: Any, chosen: OrbitalSelection) -> list[str]:
@@ -133,7 +138,7 @@ def _starts(
     assert space is not None
     try:
         selected = select_orbitals(molecule, field, space, fragment.frozen_core)
-    except InputError:  # such as a double bond that the scan has stretched until it is none
+    except (InputError, LimitError):  # such as a double bond that the scan has stretched until it is none
         if guide is None:
             raise
         selected = None
@@ -226,13 +231,16 @@ def _attempt(
     overlap = field.get_ovlp()
     norms = norms_of(field.mol)[:, None]
     electrons = tuple(count - selection.cores for count in fragment.electrons)
-    problem = ActiveProblem(field, group, selection.count, electrons, report)
+    level_width = NEAR_LEVEL if selection.may_average_more and not space.average else SAME_LEVEL
+    problem = ActiveProblem(field, group, selection.count, electrons, report, level_width=level_width)
 
     start, states, warnings = _symmetric_start(problem, selection, space.average, norms)
+    problem = problem.with_triplets(start, 0 if space.average else selection.triplets)
     improved_start = start
-    levels_may_reorder = space.optimize and group.has_degeneracies and space.average != 1 and not warnings
+    levels_may_reorder = space.optimize and problem.has_levels and space.average != 1 and not warnings
     if levels_may_reorder:
-        improved_start, states = problem.preoptimized(start, states, space.average or 1)
+        improved_start, states = problem.preoptimized(start, states, space.average or selection.states)
+        problem = problem.with_triplets(improved_start, problem.triplets)
     solver = problem.solved(improved_start, states, space.optimize)
     active = slice(selection.cores, selection.cores + selection.count)
     orbitals, occupations = _natural_orbitals(solver, active, overlap)
@@ -251,7 +259,8 @@ def _attempt(
 
     energies = np.sum(orbitals * (solver.get_fock() @ orbitals), axis=0)
     all_warnings = *selection.warnings, *warnings
-    result = ActiveOrbitals(Orbitals(orbitals * norms, energies), occupations, all_warnings, states, astray)
+    final = Orbitals(orbitals * norms, energies)
+    result = ActiveOrbitals(final, occupations, all_warnings, states, astray, problem.triplets)
     return _Attempt(result, orbitals[:, active], float(solver.e_tot))
 
 
@@ -284,7 +293,7 @@ def _symmetric_start(
     field, group = problem.field, problem.group
     orbitals = selection.orbitals
     cuts_shell = selection.cuts_shell
-    states = average or 1
+    states = average or selection.states
     scf_is_broken = group.is_broken_by(field.mo_coeff * norms, field.mo_occ)
     if scf_is_broken:
         occupations = selection.roles if selection.natural is None else selection.natural
@@ -295,7 +304,7 @@ def _symmetric_start(
             orbitals = symmetric / norms
     if cuts_shell:
         return orbitals, states, [f"{BROKEN_SCF}, and {CUTS_SHELL}" if scf_is_broken else CUTS_SHELL]
-    if group.has_degeneracies:
+    if problem.has_levels:
         states = problem.completed_level(orbitals, states)
     if average == 1 and states > 1:
         return selection.orbitals, 1, [f"`average: 1` takes one of {states} degenerate states, {ARBITRARY}"]

@@ -1,35 +1,38 @@
-"""The CASCI and CASSCF of a fragment, averaged with equal weights over its lowest states of one total spin.
+"""The CASCI and CASSCF of a fragment, averaged with equal weights over its lowest states.
 
-PySCF solves the CI, with a penalty on other spins, and `descent.py` optimizes the orbitals. An average keeps the
+`casscf_ci.py` solves the CI, and `descent.py` optimizes the orbitals. An average keeps the
 fragment's symmetry only if it has all states of a degenerate level, so this file also counts those.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import comb
 from typing import Any
 
-import numpy as np
-from pyscf import fci, mcscf
+from pyscf import mcscf
 
 from xrsolve.errors import InputError, LimitError, XRError
 from xrsolve.integrals.pyscf_molecule import norms_of
 from xrsolve.numerics.arrays import Array, count_with_degenerate
+from xrsolve.orbitals.casscf_ci import PureSpinCI
 from xrsolve.orbitals.descent import descended
 from xrsolve.orbitals.invariant import FragmentGroup, roles_of
 
 GRADIENT = 5e-7  # hartree per radian, at convergence; excited states of the whole system err by about a tenth of this
 ROUGH_GRADIENT = 1e-4  # hartree per radian; enough to know the order of the states
 MOST_CYCLES = 400  # orbital steps, after which a CASSCF is an error; a rough one stops after a tenth of them
-MOST_DETERMINANTS = 2e7  # each orbital step solves the CI anew, on up to 40 vectors of this length
+MOST_DETERMINANTS = 2e7  # each orbital step solves the CI anew, on some 50 vectors of this length
 SAME_LEVEL = 3e-4  # hartree; coordinates to three decimals split a degenerate level by less
-SPIN_PENALTY = 0.5  # hartree per unit of S²; with less, states of a higher spin could stay among the wanted ones
-SPIN_TOLERANCE = 1e-3  # in <S²>; far above the error of a converged vector, and far below the step to the next spin
+# The width of a level where the number of states is ours to choose, in hartree. An average that ends in a narrower gap
+# gains by breaking the symmetry to push the two states apart.
+NEAR_LEVEL = 4e-3
 
 
 @dataclass(frozen=True)
 class ActiveProblem:
     """The CI problem of `electrons` = (alpha, beta) in `count` active orbitals, at the total spin (alpha - beta) / 2.
+
+    A closed shell may have so many of its lowest `triplets` in every average, beside the singlets.
 
     The methods' `orbitals` are [PySCF's function, orbital]: the inactive ones, the active ones, then the virtual ones.
     """
@@ -39,6 +42,13 @@ class ActiveProblem:
     count: int
     electrons: tuple[int, ...]
     report: Callable[[str], None]
+    triplets: int = 0
+    level_width: float = SAME_LEVEL  # states that are nearer than this are averaged together or not at all
+
+    @property
+    def has_levels(self) -> bool:
+        """Whether several states can belong to one level."""
+        return self.group.has_degeneracies or self.level_width > SAME_LEVEL
 
     @property
     def name(self) -> str:
@@ -51,6 +61,12 @@ class ActiveProblem:
         roles = roles_of(orbitals.shape[1], cores, cores + self.count)
         return self.group.is_broken_by(orbitals * norms_of(self.field.mol)[:, None], roles)
 
+    def with_triplets(self, orbitals: Array, wanted: int) -> "ActiveProblem":
+        """The problem that also averages the `wanted` lowest triplets, and the rest of the last level."""
+        if wanted and self.has_levels:
+            wanted = self._of_triplets.completed_level(orbitals, wanted)
+        return replace(self, triplets=wanted)
+
     def completed_level(self, orbitals: Array, states: int) -> int:
         """The number of lowest CASCI `states`, rounded up so that it does not end inside a degenerate level."""
         available = self._available_states(states)
@@ -58,10 +74,11 @@ class ActiveProblem:
             return states
         roots = states + 1  # a level is known to be complete only once a higher state has been seen
         while True:
-            solver = self._configured(mcscf.CASCI)
+            solver = mcscf.CASCI(self.field, self.count, self.electrons)
+            solver.fcisolver = self._ci_solver()
             solver.fcisolver.nroots = min(roots, available)
             solver.canonicalization = False
-            completed = count_with_degenerate(solver.kernel(orbitals)[0], states, SAME_LEVEL)
+            completed = count_with_degenerate(solver.kernel(orbitals)[0], states, self.level_width)
             if completed < roots:
                 return completed
             roots = 2 * roots
@@ -85,28 +102,16 @@ class ActiveProblem:
     def solved(self, orbitals: Array, states: int, optimize: bool) -> Any:
         """PySCF's solved CASCI of the lowest `states`: at the CASSCF's orbitals if `optimize`, else at those given."""
         self._available_states(states)
-        orbitals_converged = True
         if optimize:
-            orbitals, orbitals_converged = self._optimized(orbitals, states)
-        solver = self._configured(mcscf.CASCI, states).run(orbitals)
-        if not solver.converged:
-            solver.kernel(orbitals, solver.ci)
-        if not (orbitals_converged and solver.converged):
-            raise XRError(
-                f"the {'CASSCF' if optimize else 'CASCI'}{self.name} did not converge; choose another space, or set "
-                "`optimize: false`"
-            )
-        vectors = solver.ci if states > 1 else [solver.ci]
-        for vector in vectors:
-            if abs(fci.spin_square(vector, self.count, self.electrons)[0] - self._spin_square) > SPIN_TOLERANCE:
-                raise XRError(f"states of a higher spin lie too far below those that {self.name} should describe")
-        return solver
+            orbitals, converged = self._optimized(orbitals, states)
+            if not converged:
+                raise XRError(f"the CASSCF{self.name} did not converge; choose another space, or set `optimize: false`")
+        return self._configured(mcscf.CASCI, states).run(orbitals)
 
     @property
-    def _spin_square(self) -> float:
-        """S (S + 1)."""
-        unpaired = self.electrons[0] - self.electrons[1]
-        return unpaired * (unpaired + 2) / 4
+    def _of_triplets(self) -> "ActiveProblem":
+        """A closed shell's problem with one spin flipped."""
+        return replace(self, electrons=(self.electrons[0] + 1, self.electrons[1] - 1), triplets=0)
 
     def _available_states(self, wanted: int) -> int:
         """The number of states of spin S: the determinants with M = S, less those with M = S + 1.
@@ -128,13 +133,18 @@ class ActiveProblem:
         return states
 
     def _configured(self, solver_class: Callable[..., Any], states: int = 1) -> Any:
-        """PySCF's CASCI or CASSCF for an average over `states`, with its CI converged well below GRADIENT."""
+        """PySCF's CASCI or CASSCF for an average over so many `states`, and over the `triplets`."""
         solver = solver_class(self.field, self.count, self.electrons)
-        solver.fix_spin_(shift=SPIN_PENALTY, ss=self._spin_square)
-        solver.fcisolver.set(conv_tol=1e-13, conv_tol_residual=GRADIENT / 20, lindep=1e-20, max_cycle=300)
-        solver.fcisolver.max_space = 40  # with PySCF's 12, its restarts stall on a degenerate level below a near one
-        solver.fcisolver.get_init_guess = _ci_guesses
-        return solver.state_average_([1 / states] * states) if states > 1 else solver
+        solver.fcisolver = self._ci_solver()
+        weights = [1 / (states + self.triplets)] * (states + self.triplets)
+        if self.triplets:
+            of_triplets = self._ci_solver().set(nroots=self.triplets, spin=2)
+            return mcscf.state_average_mix(solver, [self._ci_solver().set(nroots=states, spin=0), of_triplets], weights)
+        return solver.state_average_(weights) if states > 1 else solver
+
+    def _ci_solver(self) -> PureSpinCI:
+        """The FCI of the active space, converged well below GRADIENT."""
+        return PureSpinCI(self.field.mol).set(tolerance=GRADIENT / 20)
 
     def _optimized(self, orbitals: Array, states: int, roughly: bool = False) -> tuple[Array, bool]:
         """The CASSCF's orbitals, and whether they converged. Symmetric `orbitals` stay symmetric."""
@@ -152,17 +162,3 @@ class ActiveProblem:
             report=lambda text: self.report(f"CASSCF{self.name} {text}"),
             may_break=not roughly,
         )
-
-
-def _ci_guesses(count: int, electrons: tuple[int, int], roots: int, diagonal: Array) -> list[Array]:
-    """Starting CI vectors for Davidson's method: PySCF's lowest determinants, with seeded noise for several roots.
-
-    The determinants alone may lack the symmetry of one of the roots, which would then never be found.
-    """
-    guesses = fci.direct_spin1.get_init_guess(count, electrons, roots, diagonal)
-    if roots == 1:
-        return guesses
-    # Low determinants make up the low roots, so the noise fades beyond 0.2 Eh above the lowest.
-    damping = 1 / (0.2 + np.ravel(diagonal) - np.min(diagonal)) ** 2
-    noises = np.random.default_rng(0).standard_normal((len(guesses), len(damping))) * damping
-    return [guess + 0.5 * noise / np.linalg.norm(noise) for guess, noise in zip(guesses, noises)]

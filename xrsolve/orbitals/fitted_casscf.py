@@ -19,7 +19,7 @@ from xrsolve.numerics.arrays import Array
 
 
 class FittedCASSCF:
-    """The derivatives of PySCF's CASSCF `solver`, whose mean field must have a `LowRankFitting`. PySCF does the CI."""
+    """The derivatives of PySCF's CASSCF `solver`, whose mean field must have a `LowRankFitting`."""
 
     def __init__(self, solver: Any) -> None:
         self.solver = solver

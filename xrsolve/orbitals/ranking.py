@@ -17,6 +17,7 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.orbitals.invariant import SAME_SHELL
 
 SHELL_WIDTH = 2e-3  # hartree; coordinates to three decimals split the energies of a degenerate shell by less
+MOSTLY = 0.5  # the weight of a space in an orbital, from which the orbital counts as one of that space
 # Two spaces count as different below the first `likeness`, and as the same above the second. With one threshold in
 # place of this range, a scan that crossed it would have a step.
 ALIKE = 0.94, 0.98

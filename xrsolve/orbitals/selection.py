@@ -5,7 +5,9 @@ Singly occupied orbitals are always active. The others are chosen on the two sid
     open          none
     numbers       the SCF's orbitals with those numbers
     natural       the MP2 natural orbitals with occupations furthest from 2 and 0
-    pi, labels    those that lie most within some atomic orbitals, the *targets*; cut down if the deck asks for fewer
+    states        those that the lowest excited states and ions need (see `for_states.py`)
+    pi, lone pairs, labels
+                  those that lie most within some atomic orbitals, the *targets*; cut down if the deck asks for fewer
 """
 
 from __future__ import annotations
@@ -20,10 +22,12 @@ from xrsolve.deck.schema import ActiveSpaceKeys
 from xrsolve.errors import InputError
 from xrsolve.integrals.molecule import Molecule
 from xrsolve.numerics.arrays import Array
+from xrsolve.orbitals.for_states import orbitals_for_states
 from xrsolve.orbitals.invariant import roles_of
 from xrsolve.orbitals.labels import label_warnings
 from xrsolve.orbitals.ranking import (
     ALIKE,
+    MOSTLY,
     RankedOrbitals,
     as_canonical,
     blended,
@@ -34,6 +38,7 @@ from xrsolve.orbitals.ranking import (
     projected,
 )
 from xrsolve.orbitals.targets import overlaps_with, target_orbitals, valence_overlaps
+from xrsolve.orbitals.valence_states import valence_states
 
 SAME_ENERGY = 1e-4  # hartree; numbered orbitals this near in energy are one shell, and parting them brings a warning
 LEAST_PROJECTION = 0.02  # the targets' weight in an orbital, below which the deck cannot ask for it: it is just a tail
@@ -41,7 +46,6 @@ LEAST_PROJECTION = 0.02  # the targets' weight in an orbital, below which the de
 # space. An empty orbital with a fifth of a target then ranks with a filled one that has the other four fifths, which it
 # is needed to correlate.
 EMPTY_BONUS = 4
-MOSTLY = 0.5  # the weight of a space in an orbital, from which the orbital counts as one of that space
 NO_FRONTIER = (
     "the active space has the most correlated of the selected orbitals but not the frontier ones, so a lower excited "
     "state or ion may lie outside it; if you need those, take more orbitals or select by number"
@@ -58,6 +62,9 @@ class OrbitalSelection:
     cuts_shell: bool  # whether only a part of a degenerate shell is active
     natural: Array | None  # [orbital]: the MP2 occupations, for `select: natural`
     warnings: tuple[str, ...] = ()  # what else is doubtful about the choice
+    states: int = 1  # how many of the lowest states of the SCF's spin to average, unless the deck says otherwise
+    triplets: int = 0  # how many of a closed shell's lowest triplets to average with them
+    may_average_more: bool = False  # whether those two numbers are only the least that will do
 
     @property
     def roles(self) -> Array:
@@ -82,6 +89,8 @@ def select_orbitals(molecule: Molecule, field: Any, space: ActiveSpaceKeys, froz
         return _joined([RankedOrbitals.unscored(block, 0) for block in (doubly, empty)], singly)
     if space.select == "natural":
         return _natural(field, space, frozen, RankedOrbitals.unscored(empty, empty.shape[1]))
+    if space.select == "states":
+        return _for_states(molecule, field, space, frozen)
     # A whole shell, such as `N 2p`, spans both bonds and lone pairs. If it has to be cut down, a CASSCF of the ground
     # state alone keeps the most correlated orbitals, the bonds. All other cases prefer the orbitals nearest the gap.
     whole_shells = not all(parse_label(text).component for text in space.labels)
@@ -122,6 +131,19 @@ def select_like(field: Any, guide: Array, electrons: int) -> OrbitalSelection:
     return _joined(sides, singly)
 
 
+def _for_states(molecule: Molecule, field: Any, space: ActiveSpaceKeys, frozen: int) -> OrbitalSelection:
+    """The orbitals of the molecule's lowest valence states, with the numbers of those to average."""
+    states = valence_states(molecule, field, frozen)
+    if states is None:
+        raise InputError(
+            "`auto` looks for excitations into the empty orbitals of a minimal basis, and this fragment has none; give "
+            "`electrons` and `orbitals`"
+        )
+    chosen = orbitals_for_states(states, space)
+    selection = select_like(field, np.hstack([chosen.filled, chosen.empty]), 2 * chosen.filled.shape[1])
+    return replace(selection, states=chosen.singlets, triplets=chosen.triplets, may_average_more=True)
+
+
 def _numbered(field: Any, space: ActiveSpaceKeys) -> OrbitalSelection:
     """The SCF's orbitals with the deck's numbers, which count from 1."""
     occupations, energies = field.mo_occ, field.mo_energy
@@ -156,7 +178,7 @@ def _natural(field: Any, space: ActiveSpaceKeys, frozen: int, empty_side: Ranked
 
 
 def _targeted(molecule: Molecule, field: Any, space: ActiveSpaceKeys, frontier_first: bool) -> OrbitalSelection:
-    """The orbitals that `pi` or labels name, cut down to as many as the deck asks for.
+    """The orbitals that `pi`, `lone pairs` or labels name, cut down to as many as the deck asks for.
 
     With `frontier_first`, those nearest the gap are kept, unless they would cut a degenerate shell that the most
     correlated keep whole. Else the most correlated are kept, with a warning if they lack the HOMO or the LUMO.

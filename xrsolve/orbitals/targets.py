@@ -1,7 +1,8 @@
 """The targets: the atomic orbitals that an active space is meant to span, from the geometry alone.
 
 They are combinations of the functions of PySCF's minimal basis, `minao`. Labels such as `C 2pz` name those functions
-themselves, and `pi` takes the p orbital normal to each unsaturated atom's local plane.
+themselves. `pi` takes the p orbital normal to each unsaturated atom's local plane, and `lone pairs` the hybrids that an
+atom's bonds and π orbitals leave over.
 """
 
 from collections.abc import Sequence
@@ -22,6 +23,8 @@ BONDED = 1.3  # times the sum of the covalent radii; this takes in a stretched b
 OFF_THE_LINE = 0.3  # bohr; atoms that stray further from a line span a plane, and for less its normal would be noise
 STRAIGHT = 145.0  # degrees; two bonds at a wider angle leave two p orbitals free, as in an alkyne or an allene
 PI_ELEMENTS = frozenset("B C N O F Si P S Cl Ge As Se Br Sb Te I".split())  # noqa: SIM905
+FOR_STATES = 4, 8  # the range of the number of orbitals that `select: states` is expected to come to
+LONE_PAIR_ELEMENTS = PI_ELEMENTS - {"B", "C", "Si", "Ge"}
 
 FunctionLabel = tuple[int, str, str, str]  # PySCF's atom from 0, element, shell and component, as (3, "C", "2p", "z")
 
@@ -38,18 +41,37 @@ def expected_orbitals(molecule: Molecule, space: ActiveSpaceKeys, unpaired: int)
         return unpaired
     if space.select == "natural" or space.numbers:
         return space.orbitals or len(space.numbers)
+    if space.select == "states":
+        families = pi_and_lone_pairs(molecule)
+        count = sum(targets.shape[1] for targets in families[1:]) if families else 0
+        return min(max(count, FOR_STATES[0]), space.orbitals or FOR_STATES[1], molecule.functions)
     targets = target_orbitals(molecule, space)[1]  # even if the deck gives their number, since this checks the labels
     return space.orbitals or targets.shape[1]
 
 
 def target_orbitals(molecule: Molecule, space: ActiveSpaceKeys) -> tuple[Any, Array]:
-    """PySCF's molecule in the minimal basis, and the targets of `pi` or of labels as [minimal function, target]."""
+    """PySCF's molecule in the minimal basis, and the targets that `select` names as [minimal function, target]."""
     minimal = _in_minimal_basis(molecule)
     if minimal is None:
         raise InputError("PySCF has no minimal basis for one of these elements; select by natural or by number")
     functions = minimal.ao_labels(fmt=False)
-    targets = _labelled_orbitals(functions, space.labels) if space.labels else _pi_orbitals(molecule, functions)
-    return minimal, targets
+    if space.labels:
+        return minimal, _labelled_orbitals(functions, space.labels)
+    pi, lone_pairs = _pi_orbitals(molecule, functions), _lone_pairs(molecule, functions)
+    if "pi" in space.families and not pi.size:
+        raise InputError("there is no π system: no two bonded heavy atoms have three neighbours or fewer")
+    if "lone pairs" in space.families and not lone_pairs.size:
+        raise InputError("no atom has a lone pair outside the π system")
+    return minimal, np.hstack([{"pi": pi, "lone pairs": lone_pairs}[family] for family in space.families])
+
+
+def pi_and_lone_pairs(molecule: Molecule) -> tuple[Any, Array, Array] | None:
+    """PySCF's molecule in the minimal basis, its π targets and its lone pairs; None if an element has no such basis."""
+    minimal = _in_minimal_basis(molecule)
+    if minimal is None:
+        return None
+    functions = minimal.ao_labels(fmt=False)
+    return minimal, _pi_orbitals(molecule, functions), _lone_pairs(molecule, functions)
 
 
 def overlaps_with(mole: Any, minimal: Any, targets: Array) -> Array:
@@ -105,14 +127,39 @@ def _pi_orbitals(molecule: Molecule, functions: list[FunctionLabel]) -> Array:
     leads_to = bonded & unsaturated[:, None]
     targets = []
     for atom in np.flatnonzero(conjugated).tolist():
-        p_functions = [k for k, (centre, _, shell, _) in enumerate(functions) if centre == atom and shell.endswith("p")]
         for normal in _normals(atom, molecule.coordinates, leads_to):
             target = np.zeros(len(functions))
-            target[p_functions[-3:]] = normal  # x, y and z of the outermost shell
+            target[_outermost(functions, atom, "p")] = normal
             targets.append(target)
-    if not targets:
-        raise InputError("there is no π system: no two bonded heavy atoms have three neighbours or fewer")
-    return np.array(targets).T
+    return np.reshape(targets, (-1, len(functions))).T
+
+
+def _lone_pairs(molecule: Molecule, functions: list[FunctionLabel]) -> Array:
+    """The lone pairs outside the π system, as [minimal function, target]; there may be none.
+
+    They are the combinations of an atom's valence s and p orbitals that are orthogonal to its π orbitals, and to an sp³
+    hybrid along each bond. An atom with one bond and several lone pairs leaves out the one along that bond, which is
+    mostly s and lies far below the others. So a carbonyl oxygen has one, as has the nitrogen of pyridine.
+    """
+    bonded = _bonds(molecule)
+    pi = _pi_orbitals(molecule, functions)
+    targets = [np.zeros((len(functions), 0))]
+    for atom in (atom for atom, symbol in enumerate(molecule.symbols) if symbol in LONE_PAIR_ELEMENTS):
+        valence = _outermost(functions, atom, "s") + _outermost(functions, atom, "p")
+        bonds = molecule.coordinates[bonded[atom]] - molecule.coordinates[atom]
+        taken = [[3**-0.5, *bond / np.linalg.norm(bond)] for bond in bonds]
+        taken += [column for column in pi[valence].T if column.any()]
+        if len(bonds) == 1 and len(taken) < 3:
+            taken.append([1, 0, 0, 0])
+        free = np.linalg.svd(np.reshape(taken, (-1, 4)))[2][len(taken) :] if taken else np.eye(4)
+        targets.append(np.eye(len(functions))[:, valence] @ free.T)
+    return np.hstack(targets)
+
+
+def _outermost(functions: list[FunctionLabel], atom: int, letter: str) -> list[int]:
+    """The numbers of the functions of an atom's outermost s or p shell, the latter in the order x, y, z."""
+    numbers = [k for k, (centre, _, shell, _) in enumerate(functions) if centre == atom and shell.endswith(letter)]
+    return numbers[-1:] if letter == "s" else numbers[-3:]
 
 
 def _bonds(molecule: Molecule) -> Array:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xrsolve.integrals.moments import Moments
 from xrsolve.numerics.arrays import Array
 from xrsolve.xr.any_model import AnyModel
 from xrsolve.xr.eigen import Roots
@@ -26,6 +27,10 @@ class Dipole:
     def over(self, orbitals: Array) -> "Dipole":
         """The operator in new orthonormal orbitals[old, new]."""
         return Dipole(self.fixed, orbitals.T @ self.one_body @ orbitals)
+
+    def dressed(self, added: Moments, overlap: Array) -> "Dipole":
+        """The operator with what a dressing has `added` over the same orbitals, which have this `overlap`."""
+        return Dipole(self.fixed + added.fixed, self.one_body + np.linalg.solve(overlap, added.electric))
 
     def matrices(self, model: AnyModel, roots: Roots) -> Array:
         """The matrices <left_m| mu |right_n> as [axis, m, n], with the roots' dipoles on the diagonal."""

@@ -9,6 +9,7 @@ from xrsolve.deck.text import printable
 from xrsolve.results.cells import MOST_ROWS, by_charge, counted_rows, plain_table, scaled
 from xrsolve.results.sections import ActiveSpace, ExcitonsReport, GroupCount, IncrementsReport, IncrementSum, XR2Report
 from xrsolve.results.types import Result
+from xrsolve.results.units import ELECTRONVOLTS
 
 
 def fragment_blocks(result: Result) -> list[RenderableType]:
@@ -37,7 +38,9 @@ def size_blocks(result: Result) -> list[RenderableType]:
 
 def _described(space: ActiveSpace) -> str:
     facts = [f"active space ({space.electrons}, {space.orbitals})"]
-    if (space.average or 1) > 1:
+    if space.averaged_triplets:
+        facts.append(f"average of {space.average} singlets and {space.averaged_triplets} triplets")
+    elif (space.average or 1) > 1:
         facts.append(f"average of {space.average} states")
     occupations = " ".join(f"{abs(occupation):.4f}" for occupation in space.occupations)
     if space.localization is None:
@@ -46,7 +49,8 @@ def _described(space: ActiveSpace) -> str:
         facts.append(f"multiplicity {space.multiplicity}")
         facts.append(f"at least {space.localization:.0%} on its atoms")
         facts.append(f"occupations: {occupations}")
-    return ", ".join(facts)
+    states = [f"{state.name} {state.kind} {state.energy * ELECTRONVOLTS:.2f} eV" for state in space.states or ()]
+    return ", ".join(facts) + (f"; its states: {', '.join(states)}" if states else "")
 
 
 def _many_body_sizes(result: Result) -> list[str]:

@@ -20,15 +20,26 @@ def section(cls: type[Section]) -> type[Section]:
 
 
 @section
+class MoleculeState(JsonObject):
+    """An excited state of a molecule on its own."""
+
+    name: str  # as S1 or T2
+    energy: float  # above the ground state, in hartree
+    kind: str  # as pi-pi* or n-pi*; `double` if two electrons are excited
+
+
+@section
 class ActiveSpace(JsonObject):
     """A fragment's active space: its size, and each orbital's occupation, which for a molecule is a natural one."""
 
     electrons: int
     orbitals: int
     average: int | None = None  # the states that a separate molecule's orbitals are averaged over
+    averaged_triplets: int | None = None  # the triplets that `select: states` averages beside those singlets
     multiplicity: int | None = None  # of a part of one molecule, whose electrons the SCF deals out
     occupations: list[float]
     localization: float | None = None  # of such a part: the least weight that an orbital has on the part's atoms
+    states: list[MoleculeState] | None = None  # with `select: states`, the molecule's own singlets and triplets
 
 
 @section
@@ -58,6 +69,7 @@ class DressingReport(JsonObject):
     flow: float
     frozen_core: bool
     ensemble: str
+    dipoles: bool = False  # files of format 3 lack it, and have plain dipoles
     ensemble_of: str | None = None  # "whole" for one molecule in parts; files of format 3 lack it
 
 

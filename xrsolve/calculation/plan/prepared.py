@@ -1,5 +1,6 @@
 """A plan whose orbitals have been found, so that it can give Hamiltonians."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
@@ -9,6 +10,7 @@ from xrsolve.calculation.sites import Site
 from xrsolve.calculation.systems.source import HamiltonianSource
 from xrsolve.integrals.molecule import Orbitals
 from xrsolve.orbitals.active import ActiveOrbitals
+from xrsolve.orbitals.outside_states import OutsideState
 from xrsolve.results.codec import Tree
 from xrsolve.results.sections import ActiveSpace
 
@@ -24,6 +26,8 @@ class PreparedPlan(Plan):
     active_orbitals: dict[int, ActiveOrbitals] = field(default_factory=dict)  # by the number of a separate molecule
     scf_orbitals: dict[int, Orbitals] = field(default_factory=dict)  # of the separate molecules that have none of those
     active_spaces: dict[int, ActiveSpace] = field(default_factory=dict)  # by fragment, as the result reports them
+    # By the number of a molecule, which may be in parts: the low states that its active space lacks
+    outside_states: dict[int, Sequence[OutsideState]] = field(default_factory=dict)
     arrays: Tree = field(default_factory=dict)  # what the result file keeps of the preparation
 
     @classmethod

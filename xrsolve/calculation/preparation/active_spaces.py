@@ -6,7 +6,7 @@ the nearest known shape guide the new ones, so that the space stays the same.
 
 from collections import deque
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from math import ceil
 from typing import Any
@@ -30,6 +30,7 @@ from xrsolve.integrals.pyscf_backend import FEW_FUNCTIONS, overlap_of
 from xrsolve.numerics.arrays import Array
 from xrsolve.orbitals.active import ActiveOrbitals, active_orbitals
 from xrsolve.orbitals.congruent import carried, turned
+from xrsolve.orbitals.outside_states import OutsideState
 from xrsolve.orbitals.ranking import ALIKE, likeness
 from xrsolve.results.sections import ActiveSpace
 
@@ -62,11 +63,16 @@ class StoredOrbitals(PieceResult):
     occupations: Array
     states: int = 1
     astray: bool | None = None  # whether the CASSCF left the selected space; None from releases that did not check
+    triplets: int = 0
+    outside: list[OutsideState] = field(default_factory=list)
 
     def active(self) -> ActiveOrbitals:
         """The orbitals as the calculation takes them."""
         orbitals = Orbitals(self.coefficients, self.energies)
-        return ActiveOrbitals(orbitals, self.occupations, tuple(self.warnings), self.states, bool(self.astray))
+        warnings, outside = tuple(self.warnings), tuple(self.outside)
+        return ActiveOrbitals(
+            orbitals, self.occupations, warnings, self.states, bool(self.astray), self.triplets, outside
+        )
 
 
 ACTIVE_SPACES = Stage("active spaces", StoredOrbitals)
@@ -92,11 +98,15 @@ def with_active_orbitals(plan: Plan, orbitals: dict[int, ActiveOrbitals]) -> Pre
             electrons=sum(fragments[m].sector),
             orbitals=len(active.occupations),
             average=active.states,
+            averaged_triplets=active.triplets or None,
             occupations=active.occupations.tolist(),
         )
     plan = replace(plan, deck=replace(plan.deck, fragments=tuple(fragments)))
     source = SeparateMolecules(steps_of(plan))
-    return PreparedPlan.from_plan(plan, source=source, active_orbitals=orbitals, active_spaces=active_spaces)
+    outside = {m: active.outside for m, active in orbitals.items()}
+    return PreparedPlan.from_plan(
+        plan, source=source, active_orbitals=orbitals, active_spaces=active_spaces, outside_states=outside
+    )
 
 
 def _way_to(workspace: Workspace, plan: Plan) -> list[Plan]:
@@ -187,6 +197,8 @@ def _solve_molecule(workspace: Workspace, piece: _MoleculePiece) -> StoredOrbita
         active.occupations,
         active.states,
         active.astray,
+        active.triplets,
+        list(active.outside),
         warnings=list(active.warnings),
     )
 
@@ -199,7 +211,7 @@ def _rechecked(saved: ActiveOrbitals, fresh: ActiveOrbitals, site: Site) -> Acti
     saved_space, fresh_space = (active.orbitals.coefficients[:, active.cores :] for active in (saved, fresh))
     same_size = (saved.cores, saved_space.shape) == (fresh.cores, fresh_space.shape)
     if same_size and likeness(saved_space, fresh_space, overlap_of(molecule_of([site]))) > ALIKE[1]:
-        return replace(saved, warnings=fresh.warnings, astray=fresh.astray)
+        return replace(saved, warnings=fresh.warnings, astray=fresh.astray, outside=fresh.outside)
     return replace(saved, warnings=(*saved.warnings, OUTDATED), astray=True)
 
 

@@ -32,6 +32,7 @@ from xrsolve.orbitals.localized import (
     shared_shell_doubts,
 )
 from xrsolve.orbitals.mean_field import mean_field_of
+from xrsolve.orbitals.outside_states import OutsideState, outside_states
 from xrsolve.orbitals.selection import select_orbitals
 
 # At this filter, XR leaves noise of about 2e-6 in the CASSCF's gradient, a tenth of its threshold. A looser filter
@@ -51,6 +52,7 @@ class LocalizedOrbitals(PieceResult):
     localization: Array  # for each part, the least weight that one of its orbitals has on its atoms
     ligand_lone_pairs: float = 0.0  # how many filled ligand orbitals the active space holds
     coupling_warnings: list[str] = field(default_factory=list)  # doubts that matter only for spin couplings
+    outside_states: list[OutsideState] = field(default_factory=list)  # the low states that the active space lacks
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,7 @@ def _localize(workspace: Workspace, piece: _MoleculePiece) -> LocalizedOrbitals:
         if space.optimize:
             orbitals = _casscf_orbitals(workspace, piece, scf, orbitals, counts, sectors)
             by_part = np.hsplit(orbitals[:, active], np.cumsum(counts)[:-1])
+        outside = outside_states(molecule, scf, site.fragment.frozen_core, orbitals[:, active])
 
     localization = [
         np.linalg.eigvalsh(populations.weights(block, part.atoms))[0] for block, part in zip(by_part, parts)
@@ -116,6 +119,7 @@ def _localize(workspace: Workspace, piece: _MoleculePiece) -> LocalizedOrbitals:
         localization=np.array(localization),
         ligand_lone_pairs=ligand_lone_pairs(scf, orbitals[:, active], populations, closed_shell_atoms),
         coupling_warnings=shared_shell_doubts(by_part, sectors, populations, parts),
+        outside_states=outside,
         warnings=warnings,
     )
 
@@ -136,7 +140,7 @@ def _casscf_orbitals(
     casscf.fcisolver.filter = piece.filter or casscf.fcisolver.filter
     noise = max(casscf.fcisolver.filter / TIGHT_FILTER, 1)
     casscf.set(conv_tol=CASSCF_ENERGY * noise, conv_tol_grad=CASSCF_GRADIENT * noise**0.5, chkfile=None)
-    states = fragment.active_space.average or 1
+    states = fragment.active_space.least_averaged
     if states > 1:
         casscf.state_average_([1 / states] * states)
     casscf.callback = lambda cycle: workspace.report(

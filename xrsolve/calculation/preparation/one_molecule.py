@@ -80,6 +80,7 @@ def prepare_one_molecule(workspace: Workspace, plan: Plan, runner: Runner) -> Pr
         replace(plan, deck=deck),
         source=SharedOrbitals(system.valence, warnings, system.dipole, system.other_flows),
         active_spaces=active_spaces,
+        outside_states={0: localized.outside_states},
         arrays={"whole": as_tree(stored)},
     )
 

@@ -9,7 +9,7 @@ from xrsolve.calculation.checkpoints import Stage
 from xrsolve.calculation.keys import key_of, label_of_arrays
 from xrsolve.calculation.steps.ensembles import EnsembleRule
 from xrsolve.calculation.systems.full_basis import FullBasis
-from xrsolve.calculation.systems.system import System
+from xrsolve.calculation.systems.system import Additions, System
 from xrsolve.calculation.workspace import PROGRAM_BYTES, Workspace
 from xrsolve.deck.resolved import Deck
 from xrsolve.deck.schema import DynamicCorrelationKeys
@@ -19,6 +19,7 @@ from xrsolve.dressing.ensemble import Ensemble
 from xrsolve.dressing.intruders import intruder_warning
 from xrsolve.errors import LimitError
 from xrsolve.integrals.molecule import Integrals
+from xrsolve.integrals.moments import Moments
 from xrsolve.numerics.arrays import Array
 
 RANGE_FLOWS = (0.5, 1.0, 2.0)  # hartree^-2; the range of J is over these and the one in use
@@ -27,11 +28,18 @@ INTRUDED = "too strong for dynamic correlation"  # the words by which an intrude
 
 @dataclass(frozen=True)
 class AddedIntegrals:
-    """The integrals that a dressing has `added`, and how each of some `other_flows` would change them."""
+    """The integrals that a dressing has `added`, how `other_flows` would change them, and what it adds to moments."""
 
     added: Integrals
     warnings: list[str]
     other_flows: dict[float, Integrals] = field(default_factory=dict)
+    moments: Moments | None = None  # files of format 3 lack them
+
+    @property
+    def additions(self) -> Additions:
+        """The integrals and the moments together, the latter as zeros if they are lacking."""
+        zeros = np.zeros((3, *self.added.one_body.shape))
+        return Additions(self.added, self.moments or Moments(np.zeros(3), zeros, zeros))
 
 
 DRESSING = Stage("dressing", AddedIntegrals)
@@ -67,17 +75,18 @@ class DressingStep:
             ensemble, notes = self.ensemble_of(workspace, system)
             dressed_with = partial(self._saved_or_computed, workspace, basis, ensemble, other_flows)
             dressing = dressed_with(self.keys_for_groups if is_group else self.keys)
-            added, own_part = dressing.added, None
+            added, own_part = dressing.additions, None
             if self.group_keys and is_group:
                 own_parts = [fragment.own_part for fragment in system.fragments if fragment.own_part]
                 assert len(own_parts) == len(system.fragments)
-                added += Integrals.side_by_side(own_parts)  # each active orbital of the group stands for one of theirs
+                added += Additions.side_by_side(own_parts)  # each active orbital of the group stands for one of theirs
             elif self.group_keys:
-                own_part = (added - dressed_with(self.group_keys).added).over(to_system_orbitals)
+                own_part = (added - dressed_with(self.group_keys).additions).over(to_system_orbitals)
 
+        added = added.over(to_system_orbitals)
         dressed = replace(
-            system,
-            valence=system.valence + added.over(to_system_orbitals),
+            system.with_moments(added.moments) if self.keys.dipoles else system,
+            valence=system.valence + added.integrals,
             own_part=own_part,
             other_flows={flow: change.over(to_system_orbitals) for flow, change in dressing.other_flows.items()},
             notes=(*system.notes, *notes),
@@ -105,6 +114,8 @@ class DressingStep:
         label = label_of_arrays(molecule.coordinates, charges, basis.spaces.active, ensemble.densities.two, other_flows)
         if keys.is_third_order:  # a molecule then has two dressings, which their labels must tell apart
             label += keys.method.encode()
+        if keys.dipoles:  # which the dressings of earlier releases lack
+            label += b"dipoles"
 
         def compute() -> AddedIntegrals:
             system = molecule, basis.repulsion(), basis.spaces.active, ensemble
@@ -112,9 +123,9 @@ class DressingStep:
             dressing = dress(*system, keys.flow, self.frozen(basis), basis.report, other_flows, keys.method, memory)
             intruders = dressing.intruders
             warnings = [intruder_warning(intruders, molecule, basis.spaces.overlap)] if intruders else []
-            return AddedIntegrals(dressing.added, warnings, dressing.other_flows)
+            return AddedIntegrals(dressing.added, warnings, dressing.other_flows, dressing.moments)
 
-        key = key_of(keys, basis, ensemble, other_flows).labelled(label)
+        key = key_of(keys.model_dump(exclude={"dipoles"}), basis, ensemble, other_flows).labelled(label)
         return workspace.checkpoints.saved_or_computed(DRESSING, key, compute)
 
     def frozen(self, basis: FullBasis) -> Array:

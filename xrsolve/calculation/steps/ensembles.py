@@ -56,7 +56,7 @@ def ensemble_rule_of(plan: Plan, keys: DynamicCorrelationKeys) -> EnsembleRule:
     return StatesOfOneMolecule(
         with_next_spin,
         molecule.multiplicity,
-        states=molecule.active_space.average or 1,
+        states=molecule.active_space.least_averaged,
         by_fragments=plan.bodies < len(plan.sites),
         filter=settings.filter,
         tolerance=settings.tolerance,
@@ -77,8 +77,9 @@ class ProductOfMolecules:
         return ensembles[0] if len(system.sites) == 1 else Ensemble.product(ensembles), []
 
     def _of_molecule(self, site: Site, fci: FragmentFCI) -> Ensemble:
-        states = site.active.states if site.active else 1
-        return lowest_states(fci, states, self.with_next_spin and site.fragment.active_space is not None)
+        if site.active is None:
+            return lowest_states(fci, 1, 0)
+        return lowest_states(fci, site.active.states, max(site.active.triplets, self.with_next_spin))
 
 
 @dataclass(frozen=True)
@@ -141,10 +142,10 @@ class StatesOfOneMolecule:
         return Densities(one, two)
 
 
-def lowest_states(fci: FragmentFCI, states: int, with_next_spin: bool) -> Ensemble:
-    """The ensemble of an FCI's lowest `states` and, on request, of its lowest one with two more unpaired electrons."""
+def lowest_states(fci: FragmentFCI, states: int, of_next_spin: int) -> Ensemble:
+    """The ensemble of an FCI's lowest `states`, and of so many of its lowest with two more unpaired electrons."""
     levels = [fci.lowest_pure(fci.sector, states)]
     higher_spin = fci.sector[0] + 1, fci.sector[1] - 1
-    if with_next_spin and higher_spin in fci.sectors(0):
-        levels.append(fci.lowest_pure(higher_spin, 1))
+    if of_next_spin and higher_spin in fci.sectors(0):
+        levels.append(fci.lowest_pure(higher_spin, int(of_next_spin)))
     return Ensemble.of(levels)

@@ -85,6 +85,8 @@ def joined_system(
         dipole=dipole_of(molecule, spaces.inactive, orbitals, valence.overlap),
         symmetry=symmetry,
     )
+    if len(sites) == 1 and real[0].added_moments:
+        system = system.with_moments(real[0].added_moments.over(spaces.within_active(orbitals)))
     return system.with_warnings([*(text for fragment in real for text in fragment.warnings), *warnings])
 
 

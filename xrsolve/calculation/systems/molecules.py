@@ -62,13 +62,14 @@ class SeparateMolecules:
 
     def _copied_or_solved(self, workspace: Workspace, site: Site) -> _Alone:
         """A molecule on its own, with the Hamiltonian of a turned copy if one was solved over the same orbitals."""
-        original = next((known for known in workspace.solved_alone if site.is_copy_of(known)), None)
-        if original is None:
+        rotations = ((known, site.rotation_from(known)) for known in workspace.solved_alone)
+        original, rotation = next((pair for pair in rotations if pair[1] is not None), (None, None))
+        if original is None or rotation is None:
             workspace.solved_alone.append(site)
         elif site.active and original.key != site.key:
             plain, refined = self._alone(workspace, original)
             if not refined.warnings:  # they would name the other fragment and its atoms
-                return _Alone(*(replace(alone, orbitals=site.active.orbitals) for alone in (plain, refined)))
+                return _Alone(*(alone.turned(site.active.orbitals, rotation) for alone in (plain, refined)))
         return self._solved_alone(workspace, site)
 
     def _solved_alone(self, workspace: Workspace, site: Site) -> _Alone:
@@ -78,5 +79,6 @@ class SeparateMolecules:
             return _Alone(plain, plain)
         system = after_steps(workspace, system, self.steps)
         fci = FragmentFCI(system.valence.constant, system.valence.one_body, system.valence.two_body, plain.fci.sector)
-        refined = Isolated(plain.orbitals, fci, plain.warnings + about_fragment(site.fragment, system.warnings))
+        warnings = plain.warnings + about_fragment(site.fragment, system.warnings)
+        refined = Isolated(plain.orbitals, fci, warnings, added_moments=system.added_moments)
         return _Alone(replace(plain, own_part=system.own_part), refined)

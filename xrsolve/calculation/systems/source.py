@@ -34,7 +34,8 @@ class Step(Protocol):
     A step is a frozen dataclass. It gets a system that has a `basis`: a lone molecule, a group of molecules, or one
     molecule in parts. The system's `fragments` are the plain ones, from before any step. Ghosts have no active
     orbitals in it: a step meets their functions among the basis's virtual orbitals. Moving or turning the whole
-    system must not change what a step adds, since copies of a molecule share their results.
+    system must not change what a step adds, but for turning the moments, since copies of a molecule share their
+    results.
     """
 
     def __call__(self, workspace: Workspace, system: System) -> System:

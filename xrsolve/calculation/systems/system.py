@@ -12,11 +12,36 @@ from xrsolve.calculation.systems.full_basis import FullBasis
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.fragment.strings import MOST_ORBITALS
 from xrsolve.integrals.molecule import Integrals, Orbitals
+from xrsolve.integrals.moments import Moments
 from xrsolve.numerics.arrays import Array
 from xrsolve.orbitals.adapted import OrbitalSymmetry
 from xrsolve.orbitals.valence import biorthogonal_integrals
 from xrsolve.properties.dipole import Dipole
 from xrsolve.xr.terms import Hamiltonian
+
+
+@dataclass(frozen=True)
+class Additions:
+    """What steps add over some orbitals: to the Hamiltonian's `integrals`, and to the dipole and the circulation."""
+
+    integrals: Integrals
+    moments: Moments
+
+    @classmethod
+    def side_by_side(cls, parts: Sequence["Additions"]) -> "Additions":
+        """The sum of several molecules' additions, with their orbitals one after another."""
+        integrals = Integrals.side_by_side([part.integrals for part in parts])
+        return cls(integrals, Moments.side_by_side([part.moments for part in parts]))
+
+    def __add__(self, other: "Additions") -> "Additions":
+        return Additions(self.integrals + other.integrals, self.moments + other.moments)
+
+    def __sub__(self, other: "Additions") -> "Additions":
+        return Additions(self.integrals - other.integrals, self.moments - other.moments)
+
+    def over(self, orbitals: Array) -> "Additions":
+        """The additions over other orbitals[old, new]."""
+        return Additions(self.integrals.over(orbitals), self.moments.over(orbitals))
 
 
 @dataclass(frozen=True)
@@ -26,7 +51,18 @@ class Isolated:
     orbitals: Orbitals
     fci: FragmentFCI
     warnings: tuple[str, ...]
-    own_part: Integrals | None = None  # see `System.own_part`
+    own_part: Additions | None = None  # see `System.own_part`
+    added_moments: Moments | None = None  # see `System.added_moments`
+
+    def turned(self, orbitals: Orbitals, rotation: Array) -> "Isolated":
+        """The fragment once its positions x have moved to x @ rotation, and its orbitals along with them to these."""
+        own, moments = self.own_part, self.added_moments
+        return replace(
+            self,
+            orbitals=orbitals,
+            own_part=own and replace(own, moments=own.moments.turned(rotation)),
+            added_moments=moments and moments.turned(rotation),
+        )
 
     @property
     def integrals(self) -> Integrals:
@@ -55,11 +91,17 @@ class System:
     notes: tuple[str, ...] = ()  # for the result, from the steps on one molecule in parts
     basis: FullBasis | None = None  # given to the steps, and dropped after the last
     # Of a lone molecule: what its steps have added beyond what they add within a group, which takes this over as it is.
-    own_part: Integrals | None = None
+    own_part: Additions | None = None
     dipole: Dipole | None = None
+    added_moments: Moments | None = None  # what steps have added to the `dipole`, and to the circulation
     symmetry: OrbitalSymmetry | None = None
     # For the range of J: how other values of the dressing's flow parameter would change `valence`.
     other_flows: Mapping[float, Integrals] = field(default_factory=dict)
+
+    def with_moments(self, added: Moments) -> "System":
+        """The system with these further additions to its dipole and circulation, over its orbitals."""
+        dipole = self.dipole and self.dipole.dressed(added, self.valence.overlap)
+        return replace(self, dipole=dipole, added_moments=self.added_moments + added if self.added_moments else added)
 
     def with_warnings(self, warnings: Iterable[str]) -> "System":
         """The system with those of these warnings that it does not have yet."""

@@ -26,8 +26,7 @@ from xrsolve.excitons.choice import MOST_CHOSEN, NEAR, WantedRoots, needs_of
 from xrsolve.excitons.coulomb import Cloud
 from xrsolve.excitons.molecule import MoleculeStates
 from xrsolve.fragment.fci import FragmentFCI
-from xrsolve.integrals.multipoles import circulation_integrals
-from xrsolve.integrals.pyscf_backend import position_integrals
+from xrsolve.integrals.moments import Moments
 from xrsolve.numerics.arrays import Array
 
 
@@ -125,13 +124,14 @@ def _solve_molecule(workspace: Workspace, piece: _MoleculePiece) -> Shape:
         return Shape(states, active, None, dipoles, unknown, warnings=warnings)
 
     molecule = molecule_of([site])
-    dipole = -position_integrals(molecule, active)
-    states, warnings = _model_states(workspace, piece, alone.fci, dipole)
+    plain = Moments.of_electrons(molecule, active)
+    states, warnings = _model_states(workspace, piece, alone.fci, plain.electric)
     cloud = Cloud.of(molecule, inactive, active, states)
     if piece.screening and states.counts[SINGLET]:
         cloud = screened(workspace, site, piece.screening, cloud, states)
-    magnetic = states.transition_moments(circulation_integrals(molecule, active)) / 2
-    return Shape(states, active, cloud, states.transition_moments(dipole), magnetic, warnings=warnings)
+    moments = plain + alone.added_moments if alone.added_moments else plain
+    dipoles, magnetic = states.transition_moments(moments.electric), states.transition_moments(moments.magnetic) / 2
+    return Shape(states, active, cloud, dipoles, magnetic, warnings=warnings)
 
 
 def _model_states(
