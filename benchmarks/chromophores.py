@@ -54,7 +54,7 @@ def levels_of(result, multiplicity):
             levels[-1] |= {"symmetry": "E", "squared": levels[-1]["squared"] + squared}
         else:
             levels.append(
-                {"kind": state.kind, "symmetry": symmetry_of(root.irrep), "energy": energy, "squared": squared}
+                {"kind": state.kind, "symmetry": symmetry_of(root.symmetry or ""), "energy": energy, "squared": squared}
             )
     return levels
 

@@ -107,7 +107,8 @@ def test_reference_values(name, multiplicities, roots):
     reference = REFERENCE["dressed"][name]
     ghosts = "counterpoise_energies" in reference
     keys = {"xr": {"multiplicity": multiplicities, "roots": roots}, "many_body": {"method": "direct"}}
-    result = xrsolve.run(reference["deck"] | keys | {"counterpoise": ghosts})
+    plain_dipoles = {"dynamic_correlation.dipoles": False}
+    result = xrsolve.run(reference["deck"] | keys | {"counterpoise": ghosts}, overrides=plain_dipoles)
     for multiplicity in map(str, multiplicities):
         energies = reference["energies"][multiplicity]
         of_spin = [root for root in result.roots if root.multiplicity == int(multiplicity)][: len(energies)]

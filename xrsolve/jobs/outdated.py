@@ -15,8 +15,19 @@ def fault_of(plan: Plan, saved: Result) -> str | None:
     if dressing and correction and correction.method != "mp2" and correction.own_basis is None:
         return "an earlier release left coupled cluster's gain over the dressing out of the correction"
     keys = plan.deck.keys.dynamic_correlation
-    if dressing and keys and dressing.dipoles != keys.dipoles:
+    if dressing and keys and dressing.dipoles != keys.dipoles and "dipoles" in keys.model_fields_set:
         return f"their dipoles are {'dressed' if dressing.dipoles else 'plain'}; see `dynamic_correlation.dipoles`"
+    return None
+
+
+def doubt_of(plan: Plan, saved: Result) -> str | None:
+    """How a saved point that is kept differs from what the deck would now give, or None."""
+    dressing, keys = saved.dynamic_correlation, plan.deck.keys.dynamic_correlation
+    if dressing and keys and dressing.dipoles != keys.dipoles:
+        return (
+            "the saved points have plain dipoles, and new ones get dressed dipoles; set dynamic_correlation.dipoles to "
+            "false to go on as before, or to true to do the saved ones again"
+        )
     return None
 
 

@@ -20,7 +20,7 @@ def deciding_keys(resolved: dict[str, Any]) -> dict[str, Any]:
     data = {key: value for key, value in resolved.items() if key not in MAY_CHANGE and (value or key not in NEWER_KEYS)}
     data["xr"] = {key: value for key, value in data["xr"].items() if value or key not in NEWER_XR_KEYS}
     del data["solver"]["max_iterations"], data["solver"]["adaptive"]
-    if dressing := data.get("dynamic_correlation"):  # `outdated.py` has saved points redone if this one differs
+    if dressing := data.get("dynamic_correlation"):  # see `jobs/outdated.py` for saved points that differ in this
         del dressing["dipoles"]
     for entry in [*data["fragments"], *([data["whole"]] if data.get("whole") else [])]:
         del entry["name"]
