@@ -59,7 +59,7 @@ def outside_state_warnings(plan: PreparedPlan, roots: Sequence[RootResult], grou
     warnings = []
     for m, states in plan.outside_states.items():
         lower = [
-            f"a {state.kind} {SPIN_NAMES[state.multiplicity]} near {state.energy * ELECTRONVOLTS:.0f} eV"
+            f"a {SPIN_NAMES[state.multiplicity]} ({state.kind}) near {state.energy * ELECTRONVOLTS:.0f} eV"
             for state in states
             if state.multiplicity in multiplicities
             and state.energy < highest + TOO_CLOSE
