@@ -7,7 +7,8 @@ default), its `oscillator_strength` and the value `eom_ccsd`. A molecule of a la
 
 Each of the two lowest singlets and triplets of the database is matched with our lowest root of its kind and symmetry
 that is still free. The small molecules are all those of up to six heavy atoms, dealt in turn into two halves. The
-rules and defaults of `auto` were settled on the first half. Two molecules run at a time, each on one core.
+rules and defaults of `auto` were settled on the first half, with a look at a few larger molecules that are in no set.
+Two molecules run at a time, each on one core.
 """
 
 import argparse
@@ -28,7 +29,7 @@ SETS = {
     "cyclopentadienone thioformaldehyde pyridine pyrimidine triazine imidazole streptocyanine-c1",
     "held-out": "butadiene cyclopentadiene furan thiophene formaldehyde acetone formamide cyclopropenone methanimine "
     "thioacetone pyrazine pyridazine tetrazine isobutene streptocyanine-c3",
-    "dyes": "uracil cytosine adenine coumarin azobenzene bodipy",
+    "dyes": "thymine cytosine adenine coumarin azobenzene bodipy",
 }
 BASES = {"developing": "aug-cc-pvtz", "held-out": "aug-cc-pvtz", "dyes": "cc-pvdz"}
 ORDERS = {"Second order": "dsrg-pt2", "Third order": "dsrg-pt3"}
@@ -100,7 +101,7 @@ def errors_of(name, molecule, basis):
                         best = 1.5 * state["oscillator_strength"] / state["energy_ev"] * ELECTRONVOLTS
                         record["ratios"][order, dipoles] = level["squared"] / best
             cells += [" ".join(f"{record[order]:+.2f}" for record in records), round(time.perf_counter() - begun)]
-            for warning in result.warnings:
+            for warning in (text for text in result.warnings if "a lower state" not in text):  # of the spare roots
                 print(f"warning: {name}: {warning}", file=sys.stderr)
     space = result.fragments[0].active_space
     states = " ".join(state["label"] + "n" * (record["kind"] == "n-pi*") for state, record in zip(wanted, records))
