@@ -13,6 +13,7 @@ FILTERS = 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8
 
 DECK = HERE.parents[1] / "inputs/butadiene_dimer.yaml"
 GROUND_STATE = {"xr.roots": 1, "dynamic_correlation": False}
+GROUND_STATE |= {f"fragments.{m}.active_space": "pi" for m in (0, 1)}
 
 with tempfile.TemporaryDirectory() as folder:
     path = Path(folder) / "exact.h5"

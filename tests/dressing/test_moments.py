@@ -6,13 +6,14 @@ import pytest
 import scipy.linalg
 from plain_third_order import generator, wedged
 from pyscf import gto, scf
-from systems import ETHYLENE, FORMALDEHYDE, MICRO, deck_of, placed
+from systems import ETHYLENE, FORMALDEHYDE, deck_of, placed
 
 import xrsolve
 from xrsolve.calculation.methods.excitons import molecules
 from xrsolve.dressing import amplitudes
 from xrsolve.dressing.dress import dress
 from xrsolve.dressing.ensemble import Ensemble
+from xrsolve.errors import InputError
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.integrals import basis
 from xrsolve.integrals.exact_repulsion import ExactRepulsion
@@ -172,12 +173,18 @@ def test_a_coupling_does_not_jump_at_the_cutoff(monkeypatch, tmp_path, second):
     assert coupling(3) > 1.1 * within
 
 
-def test_a_resumed_file_follows_the_deck_s_dipoles_if_it_states_them(tmp_path):
-    def strength(dressing, **options):
-        deck = deck_of("sto-3g", fixed(ETHYLENE), dynamic_correlation=dressing, xr={"multiplicity": 1, "roots": 2})
-        return xrsolve.run(deck, tmp_path / "ethylene.h5", **options).roots[1].oscillator_strength
+def test_a_file_with_plain_dipoles_is_resumed_with_them_unless_the_deck_objects(tmp_path):
+    """Its identity is then that of the releases which had neither key."""
 
-    plain = strength({"dipoles": False})
-    assert strength(True, resume=True) == plain
-    assert strength({"dipoles": True}, resume=True) < 0.97 * plain
-    assert strength({"dipoles": False}, resume=True) == pytest.approx(plain, abs=MICRO)
+    def scanned(dressing, **options):
+        geometry = "H 0 0 0; H 0 0 R"
+        deck = deck_of(
+            "6-31g", fixed(geometry, [1, 2]), dynamic_correlation=dressing, xr={"multiplicity": 1, "roots": 2}
+        )
+        return xrsolve.scan(deck, "R", [0.7, 0.8], tmp_path / "scan.h5", **options)
+
+    begun = scanned({"dipoles": False, "relax": False}, index=0)
+    assert set(begun.identity["dynamic_correlation"]) == {"method", "flow", "frozen_core", "ensemble"}
+    assert [point.dynamic_correlation.dipoles for point in scanned(True, resume=True)] == [False, False]
+    with pytest.raises(InputError, match="dynamic_correlation.dipoles was null and is now true"):
+        scanned({"dipoles": True}, resume=True)

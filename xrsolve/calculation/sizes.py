@@ -38,9 +38,16 @@ def check_fits(plan: Plan, sizes: Sizes, memory: int) -> None:
     if sizes.memory <= memory:
         return
     advice = memory_advice(plan, lambda changed: _checked_sizes(changed)[1].peak, memory)
+    if len(plan.sites) > 1 and plan.separable and any(_could_be_empty(site) for site in plan.sites):
+        advice += "; a solvent needs no states of its own: give it `active_space: empty`, with dynamic_correlation"
     raise LimitError(
         f"this needs about {sizes.memory / 1e9:.3g} GB of memory, and the limit is {memory / 1e9:.3g} GB: {advice}"
     )
+
+
+def _could_be_empty(site: Site) -> bool:
+    """Whether a site is a closed-shell molecule that has no active space."""
+    return site.fragment.active_space is None and site.fragment.multiplicity == 1 and len(site.symbols) > 1
 
 
 def expected_sites(sites: Sequence[Site]) -> list[Site]:
@@ -91,7 +98,8 @@ def _check_limits(plan: Plan, sites: Sequence[Site]) -> None:
     if widest > MOST_ORBITALS:
         raise LimitError(
             f"{widest} orbitals are past the limit of {MOST_ORBITALS}: "
-            "give a molecule an active_space, lower active_orbitals, or use a smaller basis"
+            "give a molecule an active_space, which for a solvent is `empty`, lower active_orbitals, or use a "
+            "smaller basis"
         )
     most_fragments = MOST_SELECTED if keys.orthonormal else MOST_COMPLETE
     if plan.method.solves_whole and len(sites) > most_fragments:

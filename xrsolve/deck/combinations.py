@@ -136,6 +136,17 @@ def _check_methods(deck: Deck) -> None:
         raise error(("correction",), cause)
     if keys.solver.method not in ("residual", "optimal") and not keys.solver.initial_states.get(0):
         raise error(("solver", "initial_states"), "needs at least one state of charge 0")
+    if keys.whole and deck.molecule and deck.molecule.fragments[0].is_empty:
+        raise error(
+            ("whole", "active_space"), "an empty space has no orbitals to share; give the molecule as one fragment"
+        )
+    if keys.references and all(fragment.is_empty for fragment in deck.fragments):
+        raise error(("references",), "they correlate the active orbitals, and there are none; use `correction`")
+    if any(fragment.is_empty for fragment in deck.fragments) and not keys.orthonormal:
+        cause = (
+            "a fragment with `active_space: empty` needs the default solver, `xr.order` and `xr.charges`, and not XR2"
+        )
+        raise error(("fragments",), cause)
     if not keys.whole and not any(sum(fragment.sector) for fragment in deck.fragments):
         raise error(("fragments",), "there are no valence electrons to correlate")
 

@@ -8,7 +8,7 @@ from xrsolve.deck.elements import NUCLEAR_CHARGES
 from xrsolve.deck.text import plain, quoted, suggestion
 
 HIGHEST_NUMBER = 100_000  # of an orbital or an atom; it keeps a mistyped range from filling the memory
-METHODS = ("natural", "pi", "open", "states")  # the rules that `select` may name
+METHODS = ("natural", "pi", "open", "states", "empty")  # the rules that `select` may name
 FAMILIES = ("lone pairs", "pi")  # the kinds of orbitals that it may name together
 
 _RANGE = re.compile(r"([0-9]{1,9})(?:-([0-9]{1,9}))?")
@@ -34,7 +34,7 @@ def parse_label(text: str) -> Label:
     """The parts of an AO label in any letter case. Raises ValueError, with all that `select` takes, if it is none."""
     match = _LABEL.fullmatch(text.lower())
     if not match or match[2].capitalize() not in NUCLEAR_CHARGES:
-        kinds = "states, natural, pi, lone pairs, open, orbital numbers, or AO labels like 'O 2p' and 'C 2pz'"
+        kinds = "states, natural, pi, lone pairs, open, empty, orbital numbers, or AO labels like 'O 2p' and 'C 2pz'"
         raise ValueError(f"{quoted(text)} is not one of {kinds}{suggestion(text, (*METHODS, *FAMILIES, 'auto'))}")
     atom, element, shell, component = match.groups()
     return Label(None if atom is None else int(atom), element.capitalize(), shell, component)

@@ -65,6 +65,11 @@ class Fragment:
         return self.body.atoms
 
     @property
+    def is_empty(self) -> bool:
+        """Whether the fragment has no active orbitals, and so only one state."""
+        return self.active_space is not None and self.active_space.select == "empty"
+
+    @property
     def place(self) -> CrystalPlace | None:
         """The fragment's lattice, its number in the cell and its cell, if it was cut out of a crystal."""
         return self.body.place
@@ -201,6 +206,12 @@ def _check_active_space(source: DeckSource, path: KeyPath, keys: FragmentKeys, t
         cause = "`singlets` and `triplets` are for `select: states`; with other orbitals, `average` counts the states"
     elif space.select == "natural" and not (electrons and orbitals):
         cause = "give `electrons` and `orbitals`, or `select` states, pi, open, AO labels or orbital numbers"
+    elif space.select == "empty" and unpaired:
+        cause = f"`empty` is for closed shells, and the multiplicity is {multiplicity}; a radical needs at least `open`"
+    elif space.select == "empty" and (electrons or orbitals or (space.average or 1) > 1):
+        cause = "`empty` has no electrons and no orbitals, and only one state"
+    elif space.select == "empty":
+        return
     elif space.select == "states" and unpaired:
         cause = (
             f"`auto` chooses for the singlets and triplets of a closed shell, and the multiplicity is {multiplicity}; "

@@ -62,7 +62,7 @@ class ActiveSpaceKeys(Section):
     orbitals: PositiveCount | None = (
         None  # active spatial orbitals; None: all that `select` finds; for `states`, a limit
     )
-    # `states`, `natural`, `pi` or `open`; or a tuple: of `lone pairs` and `pi`, of numbers from 1, or of AO labels
+    # `states`, `natural`, `pi`, `open` or `empty`; or a tuple: of `lone pairs` and `pi`, numbers from 1, or AO labels
     select: Annotated[Any, BeforeValidator(selection)] = "natural"
     optimize: Truth = True  # whether a CASSCF optimizes the selected orbitals
     # The number of lowest states that the CASSCF and the dressing average; None: all of the lowest level
@@ -253,6 +253,8 @@ class DynamicCorrelationKeys(Section):
     # The states that are dressed for: those of `average`; `with-triplet` gives half the weight to the next higher spin
     ensemble: Annotated[str, BeforeValidator(choice("average", "with-triplet"))] = "average"
     dipoles: Truth = True  # whether the dipole and the angular momentum are dressed too
+    # Whether each group's orbitals adjust to its molecules; `auto`: if one is empty, polar or a closed-shell ion
+    relax: Annotated[bool | Literal["auto"], BeforeValidator(parse.truth_or_auto)] = "auto"
 
     @property
     def between_molecules(self) -> DynamicCorrelationKeys:

@@ -70,11 +70,15 @@ def model_scf(field: Any, turn: Array, occupations: Array) -> Any:
     return model
 
 
-def repulsion_over(field: Any, orbitals: Array) -> Array:
-    """The SCF's integrals (pq|rs), fitted or exact, over orbitals[PySCF's function, p], packed as [p >= q, r >= s]."""
+def repulsion_over(field: Any, orbitals: Array | list[Array]) -> Array:
+    """The SCF's integrals (pq|rs), fitted or exact, over one set of orbitals[PySCF's function, p] or over four sets.
+
+    The result is the matrix [(p, q), (r, s)]. For one set it is packed, with p >= q and r >= s.
+    """
+    is_packed = not isinstance(orbitals, list)
     if hasattr(field, "with_df"):
-        return field.with_df.ao2mo(orbitals)
-    return ao2mo.full(field.mol if field._eri is None else field._eri, orbitals)
+        return field.with_df.ao2mo(orbitals, is_packed)
+    return ao2mo.kernel(field.mol if field._eri is None else field._eri, orbitals, compact=is_packed)
 
 
 def _by_occupation(turn: Array, occupations: Array) -> tuple[Array, Array]:

@@ -26,7 +26,7 @@ from xrsolve.errors import StorageError, XRError
 from xrsolve.jobs.executor import Executor, SerialExecutor, attempt, dask_executor
 from xrsolve.jobs.library import JobLibrary
 from xrsolve.jobs.options import Options, Scan
-from xrsolve.jobs.outdated import doubt_of, fault_of
+from xrsolve.jobs.outdated import fault_of, with_defaults_of_file
 from xrsolve.jobs.point_names import PointNames
 from xrsolve.jobs.relay import RelayingExecutor
 from xrsolve.jobs.resources import Resources
@@ -53,7 +53,7 @@ class Job:
 
     def __init__(self, deck: Deck, output: Path | None, options: Options, scan: Scan | None = None) -> None:
         check_compiler()
-        self.plan = Plan.of(deck)
+        self.plan = Plan.of(with_defaults_of_file(deck, output) if output and options.resume else deck)
         self.options = options
         self.scan = scan
         self.progress = options.progress
@@ -87,8 +87,6 @@ class Job:
         self._tell(self.plan.deck.notes)
         for fault in dict.fromkeys(filter(None, faults.values())):
             self.progress.warning(f"the saved points are done again: {fault}", {})
-        for doubt in dict.fromkeys(filter(None, (doubt_of(self.plan, result) for result in results.values()))):
-            self.progress.warning(doubt, {})
         for part in self.store.damaged if self.store else ():
             self.progress.warning(f"{part} is damaged, and its work is done again", {})
         self.reuse.warn_of_faults()

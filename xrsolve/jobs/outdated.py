@@ -1,9 +1,16 @@
-"""The points of earlier releases that must be done again: on a resume for a fault, and on reuse for any difference."""
+"""The files of earlier releases: the settings to resume them with, and which of their points must be done again."""
+
+from dataclasses import replace
+from pathlib import Path
 
 from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.plan.identity import NEWER_DRESSING_KEYS
 from xrsolve.deck.elements import NUCLEAR_CHARGES
+from xrsolve.deck.resolved import Deck
 from xrsolve.deck.spins import asks_for_couplings
+from xrsolve.errors import XRError
 from xrsolve.integrals.metals import METALS
+from xrsolve.results.loading import load_results
 from xrsolve.results.types import Result
 
 
@@ -14,21 +21,27 @@ def fault_of(plan: Plan, saved: Result) -> str | None:
         return "an earlier release dressed them in a way that depended on the cut"
     if dressing and correction and correction.method != "mp2" and correction.own_basis is None:
         return "an earlier release left coupled cluster's gain over the dressing out of the correction"
-    keys = plan.deck.keys.dynamic_correlation
-    if dressing and keys and dressing.dipoles != keys.dipoles and "dipoles" in keys.model_fields_set:
-        return f"their dipoles are {'dressed' if dressing.dipoles else 'plain'}; see `dynamic_correlation.dipoles`"
     return None
 
 
-def doubt_of(plan: Plan, saved: Result) -> str | None:
-    """How a saved point that is kept differs from what the deck would now give, or None."""
-    dressing, keys = saved.dynamic_correlation, plan.deck.keys.dynamic_correlation
-    if dressing and keys and dressing.dipoles != keys.dipoles:
-        return (
-            "the saved points have plain dipoles, and new ones get dressed dipoles; set dynamic_correlation.dipoles to "
-            "false to go on as before, or to true to do the saved ones again"
-        )
-    return None
+def with_defaults_of_file(deck: Deck, path: Path) -> Deck:
+    """The deck with which to resume a file: it leaves off the newer parts of the dressing if the file's points do.
+
+    Otherwise a scan that an earlier release began would change its method halfway. What the deck states is kept.
+    """
+    keys = deck.keys.dynamic_correlation
+    if keys is None:
+        return deck
+    try:
+        in_file = load_results(path).identity.get("dynamic_correlation")
+    except XRError:  # the store will say what is wrong with the file, or begin a new one
+        return deck
+    lacking = [key for key in NEWER_DRESSING_KEYS if in_file and key not in {*in_file, *keys.model_fields_set}]
+    if not lacking:
+        return deck
+    note = f"{' and '.join(lacking)} of dynamic_correlation stay false, as in the file that is resumed"
+    keys = keys.model_copy(update=dict.fromkeys(lacking, False))
+    return replace(deck, keys=deck.keys.model_copy(update={"dynamic_correlation": keys}), notes=(*deck.notes, note))
 
 
 def is_as_in_earlier_releases(plan: Plan) -> bool:

@@ -1,6 +1,8 @@
-"""The solver for a single fragment, whose roots are simply its FCI eigenstates."""
+"""The two cases that need no search for states: a single fragment, and fragments without active orbitals."""
 
 from dataclasses import replace
+
+import numpy as np
 
 from xrsolve.fragment.eigenstates import EXACT
 from xrsolve.fragment.fci import FragmentFCI
@@ -9,7 +11,7 @@ from xrsolve.fragment.states import States
 from xrsolve.optimize.problem import Problem, Solution
 from xrsolve.optimize.start import PURE
 from xrsolve.xr.complete_model import CompleteModel
-from xrsolve.xr.eigen import lowest_roots
+from xrsolve.xr.eigen import Roots, lowest_roots
 
 ERROR = EXACT**2 / 0.01  # hartree; the FCI's squared residual norm, over a gap as small as 0.01 Eh
 
@@ -30,3 +32,13 @@ def solve_alone(problem: Problem) -> Solution:
     model = CompleteModel.of(hamiltonian, [space])
     roots = lowest_roots(model, count).first(count)
     return Solution(model, roots, converged=roots.converged, error_estimate=ERROR)
+
+
+def solve_without_orbitals(problem: Problem) -> Solution:
+    """The one state of fragments that have no active orbitals, whose energy is the Hamiltonian's constant."""
+    spaces = [
+        Space.empty(irreps, True).extended([States.of(irreps, (0, 0), np.ones((1, 1, 1)))], PURE)
+        for irreps in problem.hamiltonian.fragment_irreps
+    ]
+    model = CompleteModel.of(problem.hamiltonian, spaces)
+    return Solution(model, Roots(np.zeros(1), np.ones((1, 1)), np.ones((1, 1))), error_estimate=0.0)

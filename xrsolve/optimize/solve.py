@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from xrsolve.optimize.alone import solve_alone
+from xrsolve.optimize.alone import solve_alone, solve_without_orbitals
 from xrsolve.optimize.full.solver import solve_in_full
 from xrsolve.optimize.paper.optimal import optimal_spaces
 from xrsolve.optimize.paper.sweep import solve_sweep
@@ -24,6 +24,8 @@ def solve(problem: Problem, observe: Observer = unobserved, start: Snapshot | No
     settings = problem.settings
     if len(problem.fragments) == 1:
         return solve_alone(problem)
+    if not any(problem.hamiltonian.orbitals):
+        return solve_without_orbitals(problem)
     if settings.multiplicity is not None:
         problem = replace(problem, hamiltonian=problem.hamiltonian.with_spin(settings.multiplicity - 1))
     if problem.strategy.full_ci and (solution := solve_in_full(problem, observe, start.history if start else ())):

@@ -11,6 +11,7 @@ The orbitals of a system, given those of its fragments:
     valence.py        orthonormal and biorthogonal valence orbitals
     spaces.py         the inactive, active and virtual spaces
     mixing.py         orthonormal valence orbitals that stay near to the isolated fragments'
+    relaxation.py     those spaces, relaxed in the field of the other fragments
 
 Symmetry:
     unique.py         the rule that fixes signs and degenerate shells

@@ -29,6 +29,7 @@ from xrsolve.orbitals.valence import orthonormalized
 # orbitals that have merely relaxed, and a lower one would pass an orbital that is half another.
 DRIFTED = 0.6
 LOWER = 1e-4  # hartree; two active spaces whose energies differ by less are equally good, and the first is kept
+POLAR = 0.5  # debye; the dipole from which a molecule polarizes its neighbours enough to matter to their binding
 ADVICE = "look at `xrsolve export --molden`, and change the space or set `optimize: false`"
 ARBITRARY = "so the result depends on an arbitrary choice, and on how the system is turned"
 CUTS_SHELL = f"the active space cuts a degenerate shell, {ARBITRARY}"
@@ -46,6 +47,7 @@ class ActiveOrbitals:
     astray: bool = False  # whether this CASSCF, or one that led a scan here, ended far from what was selected
     triplets: int = 0  # how many of a closed shell's lowest triplets were averaged beside its `states`
     outside: tuple[OutsideState, ...] = ()  # the lowest singlet and triplet that the space lacks
+    polar: bool = False  # whether the molecule has over POLAR, or had at the start of a scan that led here
 
     @property
     def cores(self) -> int:
@@ -85,8 +87,20 @@ def active_orbitals(
     space = fragment.active_space
     assert space is not None
     report(f"SCF in {molecule.functions} functions")
-    with mean_field_of(molecule, fragment, memory, space.optimize, keeper) as field:
-        return _from_mean_field(molecule, field, fragment, report, guide)
+    with mean_field_of(molecule, fragment, memory, space.optimize and not fragment.is_empty, keeper) as field:
+        if fragment.is_empty:
+            filled = field.mo_occ > 0
+            orbitals = Orbitals(field.mo_coeff[:, filled] * norms_of(field.mol)[:, None], field.mo_energy[filled])
+            return ActiveOrbitals(orbitals, np.zeros(0))
+        active = _from_mean_field(molecule, field, fragment, report, guide)
+        return replace(active, polar=guide.polar if guide else _is_polar(field))
+
+
+def _is_polar(field: Any) -> bool:
+    """Whether an SCF's dipole, about the centre of the nuclear charge, is above POLAR."""
+    charges = field.mol.atom_charges()
+    centre = charges @ field.mol.atom_coords() / charges.sum()
+    return bool(np.linalg.norm(field.dip_moment(origin=centre, verbose=0)) > POLAR)
 
 
 def _from_mean_field(

@@ -15,7 +15,7 @@ from xrsolve.errors import InputError, LimitError, XRError
 from xrsolve.integrals.pyscf_molecule import norms_of
 from xrsolve.numerics.arrays import Array, count_with_degenerate
 from xrsolve.orbitals.casscf_ci import PureSpinCI
-from xrsolve.orbitals.descent import descended
+from xrsolve.orbitals.descent import casscf_derivatives, descended
 from xrsolve.orbitals.invariant import FragmentGroup, roles_of
 
 GRADIENT = 5e-7  # hartree per radian, at convergence; excited states of the whole system err by about a tenth of this
@@ -153,8 +153,10 @@ class ActiveProblem:
         def symmetric_part(columns: Array, matrix: Array) -> Array:
             return self.group.averaged(columns * norms, matrix)
 
+        solver = self._configured(mcscf.CASSCF, states)
         return descended(
-            self._configured(mcscf.CASSCF, states),
+            solver,
+            casscf_derivatives(solver),
             self._configured(mcscf.CASCI, states).run(orbitals).mo_coeff,  # canonical, which suits a diagonal Hessian
             tolerance=ROUGH_GRADIENT if roughly else GRADIENT,
             steps=MOST_CYCLES // 10 if roughly else MOST_CYCLES,

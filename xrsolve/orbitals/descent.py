@@ -11,7 +11,7 @@ PySCF's own optimizer can circle for good where an active orbital is nearly full
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.linalg
@@ -41,11 +41,22 @@ class _Point:
         return rotations / self.curvature
 
 
-Evaluator = Callable[[Array, Any], _Point]  # from orbitals, and a guess for the CI vectors
+# From orbitals and a guess for the CI vectors: the energy, those vectors, and half of the gradient and of the Hessian's
+# diagonal.
+Derivatives = Callable[[Array, Any], tuple[float, Any, Array, Array]]
+
+
+class Rotations(Protocol):
+    """What says which rotations of the orbitals are independent, such as PySCF's CASSCF."""
+
+    def pack_uniq_var(self, matrix: Array) -> Array: ...
+
+    def unpack_uniq_var(self, rotations: Array) -> Array: ...
 
 
 def descended(
-    solver: Any,
+    solver: Rotations,
+    derivatives: Derivatives,
     orbitals: Array,
     tolerance: float,
     steps: int,
@@ -53,7 +64,7 @@ def descended(
     report: Callable[[str], None],
     may_break: bool = True,
 ) -> tuple[Array, bool]:
-    """The optimized orbitals of PySCF's CASSCF `solver`, and whether the gradient fell below `tolerance` in `steps`.
+    """The orbitals that minimize an energy, and whether the gradient fell below `tolerance` in `steps`.
 
     With `project`, each step is reduced to its totally symmetric part. Rounded coordinates are slightly asymmetric, and
     leave a gradient that such steps cannot remove. With `may_break`, the projection ends once the symmetric part has at
@@ -70,7 +81,10 @@ def descended(
     def moved(start: _Point, step: Array) -> _Point:
         return evaluated(start.orbitals @ scipy.linalg.expm(solver.unpack_uniq_var(step)), start.ci_vectors)
 
-    evaluated = _evaluator(solver)
+    def evaluated(orbitals: Array, guess: Any) -> _Point:
+        energy, ci_vectors, gradient, diagonal = derivatives(orbitals, guess)
+        return _Point(orbitals, energy, ci_vectors, gradient, np.abs(diagonal).clip(SOFTEST))
+
     point = evaluated(orbitals, None)
     history = History()
     for cycle in range(1, steps + 1):
@@ -89,16 +103,10 @@ def descended(
     return point.orbitals, False
 
 
-def _evaluator(solver: Any) -> Evaluator:
-    """The function that solves the CI at given orbitals, by the faster way if the integrals are fitted."""
+def casscf_derivatives(solver: Any) -> Derivatives:
+    """The derivatives of PySCF's CASSCF `solver`, by the faster way if the integrals are fitted."""
     is_fitted = isinstance(getattr(solver, "with_df", None), LowRankFitting)
-    derivatives = FittedCASSCF(solver).evaluated if is_fitted else partial(_derivatives_by_pyscf, solver)
-
-    def evaluated(orbitals: Array, guess: Any) -> _Point:
-        energy, ci_vectors, gradient, diagonal = derivatives(orbitals, guess)
-        return _Point(orbitals, energy, ci_vectors, gradient, np.abs(diagonal).clip(SOFTEST))
-
-    return evaluated
+    return FittedCASSCF(solver).evaluated if is_fitted else partial(_derivatives_by_pyscf, solver)
 
 
 def _derivatives_by_pyscf(solver: Any, orbitals: Array, guess: Any) -> tuple[float, Any, Array, Array]:

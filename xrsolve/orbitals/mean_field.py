@@ -30,6 +30,15 @@ def unkept(_: Hashable, solve: Callable[[Steering], Orbitals]) -> Orbitals:
     return solve(Steering())
 
 
+def with_fitting(field: Any, molecule: Molecule, memory: float) -> Any:
+    """PySCF's SCF of a molecule, with its integrals fitted if the molecule's are, and held to `memory` bytes."""
+    mole = field.mol
+    field.max_memory = mole.max_memory = working_megabytes(memory)
+    if not molecule.fitting:
+        return field
+    return field.density_fit(with_df=LowRankFitting(mole, fitting_basis(molecule, mole), memory / 2))
+
+
 @contextmanager
 def mean_field_of(
     molecule: Molecule, fragment: Fragment, memory: int, only_a_start: bool, keeper: Keeper = unkept
@@ -40,11 +49,8 @@ def mean_field_of(
     `only_a_start` for a CASSCF, a large molecule's is converged roughly and is not checked for stability.
     """
     mole = mole_of(molecule, fragment.charge, fragment.multiplicity - 1)
-    mole.max_memory = working_megabytes(memory)
     field = scf.rohf.ROHF(mole) if mole.spin else scf.hf.RHF(mole)
-    if molecule.fitting:
-        field = field.density_fit(with_df=LowRankFitting(mole, fitting_basis(molecule, mole), memory / 2))
-    field = with_one_electron_integrals(field)
+    field = with_one_electron_integrals(with_fitting(field, molecule, memory))
     is_large = molecule.functions > LARGE
     # A CASSCF mends a rough start, but not a metal in the wrong oxidation state.
     rough = is_large and only_a_start and not metal_atoms(mole)

@@ -27,6 +27,7 @@ class OrbitalSpaces:
     overlap: Array  # S of the basis functions
     inactive: Array  # orthonormal and doubly occupied
     by_fragment: list[Array]  # each fragment's valence orbitals, orthogonal to `inactive` but not orthonormal
+    relaxed: Array | None = None  # the orthonormal orbitals of their span in which `relaxation.py` has left them
 
     @classmethod
     def of_fragments(cls, overlap: Array, orbitals: Sequence[Array], cores: Sequence[int]) -> OrbitalSpaces:
@@ -42,9 +43,20 @@ class OrbitalSpaces:
 
     @cached_property
     def active(self) -> Array:
-        """The valence orbitals, orthonormalized symmetrically: first within each fragment, then all together."""
+        """The valence orbitals, orthonormalized symmetrically: first within each fragment, then all together.
+
+        Relaxed orbitals take their place, if there are any. The dressing's ensemble is over these.
+        """
+        if self.relaxed is not None:
+            return self.relaxed
         blocks = [orthonormalized(block, self.overlap) for block in self.by_fragment]
         return orthonormalized(np.hstack(blocks), self.overlap)
+
+    @property
+    def are_independent(self) -> bool:
+        """Whether no combination of the valence orbitals is linearly dependent."""
+        valence = np.hstack(self.by_fragment)
+        return bool(np.all(np.linalg.eigvalsh(valence.T @ self.overlap @ valence) > DEPENDENT))
 
     def spanned_by(self, orbitals: Array) -> bool:
         """Whether these orbitals of the active space are all of it, with no dependent ones dropped."""

@@ -37,7 +37,7 @@ def expected_orbitals(molecule: Molecule, space: ActiveSpaceKeys, unpaired: int)
     highest = max([space.orbitals or 0, *space.numbers])
     if highest > molecule.functions:
         raise InputError(f"{highest} is more than the {molecule.functions} orbitals that the basis gives this fragment")
-    if space.select == "open":
+    if space.select in ("open", "empty"):
         return unpaired
     if space.select == "natural" or space.numbers:
         return space.orbitals or len(space.numbers)

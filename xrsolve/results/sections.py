@@ -70,6 +70,7 @@ class DressingReport(JsonObject):
     frozen_core: bool
     ensemble: str
     dipoles: bool = False  # files of format 3 lack it, and have plain dipoles
+    relax: bool = False  # whether the groups' orbitals were relaxed, which is what `auto` came to
     ensemble_of: str | None = None  # "whole" for one molecule in parts; files of format 3 lack it
 
 

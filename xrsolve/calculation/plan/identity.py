@@ -13,6 +13,7 @@ MAY_CHANGE = ("title", "integrals", "ecp", "symmetry", "fcidump_notation")  # th
 # Keys that older releases lack count only where they are in use.
 NEWER_KEYS = ("counterpoise", "correction", "density_fitting", "dynamic_correlation")
 NEWER_XR_KEYS = ("multiplicity", "couplings")
+NEWER_DRESSING_KEYS = ("dipoles", "relax")
 
 
 def deciding_keys(resolved: dict[str, Any]) -> dict[str, Any]:
@@ -20,8 +21,10 @@ def deciding_keys(resolved: dict[str, Any]) -> dict[str, Any]:
     data = {key: value for key, value in resolved.items() if key not in MAY_CHANGE and (value or key not in NEWER_KEYS)}
     data["xr"] = {key: value for key, value in data["xr"].items() if value or key not in NEWER_XR_KEYS}
     del data["solver"]["max_iterations"], data["solver"]["adaptive"]
-    if dressing := data.get("dynamic_correlation"):  # see `jobs/outdated.py` for saved points that differ in this
-        del dressing["dipoles"]
+    if dressing := data.get("dynamic_correlation"):
+        data["dynamic_correlation"] = {
+            key: dressing[key] for key in dressing if dressing[key] or key not in NEWER_DRESSING_KEYS
+        }
     for entry in [*data["fragments"], *([data["whole"]] if data.get("whole") else [])]:
         del entry["name"]
         if space := entry.get("active_space"):  # older files have a 1 where the default is `auto`

@@ -39,6 +39,11 @@ class PreparedPlan(Plan):
     def knows_electrons(self) -> bool:
         return True
 
+    @property
+    def is_relaxed(self) -> bool:
+        """Whether the orbitals of each group are relaxed."""
+        return getattr(self.source, "orbital_step", None) is not None
+
     @cached_property
     def sites(self) -> list[Site]:
         """The fragments at their places, each with the orbitals of its active space or of its SCF."""

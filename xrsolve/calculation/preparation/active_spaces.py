@@ -18,7 +18,7 @@ from xrsolve.calculation.checkpoints import Stage
 from xrsolve.calculation.pieces import Piece, PieceResult, Runner
 from xrsolve.calculation.plan import Plan, PreparedPlan
 from xrsolve.calculation.sites import Site, in_standard_order, molecule_of
-from xrsolve.calculation.steps import steps_of
+from xrsolve.calculation.steps import relaxation_of, steps_of
 from xrsolve.calculation.systems.molecules import SeparateMolecules
 from xrsolve.calculation.systems.saved_scf import saved_scf
 from xrsolve.calculation.workspace import Workspace
@@ -65,13 +65,14 @@ class StoredOrbitals(PieceResult):
     astray: bool | None = None  # whether the CASSCF left the selected space; None from releases that did not check
     triplets: int = 0
     outside: list[OutsideState] = field(default_factory=list)
+    polar: bool = False
 
     def active(self) -> ActiveOrbitals:
         """The orbitals as the calculation takes them."""
         orbitals = Orbitals(self.coefficients, self.energies)
         warnings, outside = tuple(self.warnings), tuple(self.outside)
         return ActiveOrbitals(
-            orbitals, self.occupations, warnings, self.states, bool(self.astray), self.triplets, outside
+            orbitals, self.occupations, warnings, self.states, bool(self.astray), self.triplets, outside, self.polar
         )
 
 
@@ -102,7 +103,7 @@ def with_active_orbitals(plan: Plan, orbitals: dict[int, ActiveOrbitals]) -> Pre
             occupations=active.occupations.tolist(),
         )
     plan = replace(plan, deck=replace(plan.deck, fragments=tuple(fragments)))
-    source = SeparateMolecules(steps_of(plan))
+    source = SeparateMolecules(steps_of(plan), relaxation_of(plan, orbitals))
     outside = {m: active.outside for m, active in orbitals.items()}
     return PreparedPlan.from_plan(
         plan, source=source, active_orbitals=orbitals, active_spaces=active_spaces, outside_states=outside
@@ -199,6 +200,7 @@ def _solve_molecule(workspace: Workspace, piece: _MoleculePiece) -> StoredOrbita
         active.astray,
         active.triplets,
         list(active.outside),
+        active.polar,
         warnings=list(active.warnings),
     )
 

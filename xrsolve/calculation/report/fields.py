@@ -19,7 +19,9 @@ def planned_result(plan: Plan) -> Result:
     keys, method = plan.deck.keys, plan.method
     dressing = None
     if keys.dynamic_correlation:  # `ensemble_of` tells the point from those of earlier releases; see jobs/outdated.py
-        dressing = DressingReport(**keys.dynamic_correlation.model_dump(), ensemble_of="whole" if keys.whole else None)
+        settings = keys.dynamic_correlation.model_dump()
+        settings["relax"] = isinstance(plan, PreparedPlan) and plan.is_relaxed
+        dressing = DressingReport(**settings, ensemble_of="whole" if keys.whole else None)
     return Result(
         variables=dict(keys.variables),
         integrals=plan.integrals,

@@ -8,23 +8,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.plan import Plan, PreparedPlan
 from xrsolve.calculation.sites import molecule_of
 from xrsolve.calculation.systems.joining import dipole_of
 from xrsolve.calculation.systems.system import Isolated
 from xrsolve.deck.resolved import Deck
 from xrsolve.deck.schema import DynamicCorrelationKeys
 from xrsolve.deck.spins import asks_for_couplings
+from xrsolve.orbitals.active import POLAR
 from xrsolve.results.units import DEBYE
 
-POLAR = 0.5  # debye; the dipole from which a molecule's induction matters to its binding
 MOST_NAMED = 3  # fragments, in a warning
 
 
-def polar_fragments(plan: Plan, isolated: Sequence[Isolated]) -> list[str]:
-    """The names of the ions and polar molecules among dressed, separate fragments, which bind too weakly."""
+def polar_fragments(plan: PreparedPlan, isolated: Sequence[Isolated]) -> list[str]:
+    """The names of the ions and polar molecules among dressed, separate fragments that are not relaxed."""
     keys = plan.deck.keys
-    if not (keys.dynamic_correlation and keys.separable and len(isolated) > 1):
+    if not (keys.dynamic_correlation and keys.separable and len(isolated) > 1) or plan.is_relaxed:
         return []
     if keys.correction and keys.correction.method != "mp2":  # coupled cluster takes the dressing's place in binding
         return []
@@ -46,8 +46,8 @@ def binding_warnings(polar: Sequence[str]) -> list[str]:
     named = ", ".join(polar[:MOST_NAMED]) + more
     return [
         f"the binding of polar or charged fragments ({named}) is too weak: they keep their isolated orbitals, and "
-        "dynamic_correlation recovers only part of the induction. Do not rely on the interaction energy, or add "
-        "`correction: ccsd(t)`"
+        "dynamic_correlation recovers only part of the induction. Do not rely on the interaction energy, or set "
+        "dynamic_correlation.relax to true"
     ]
 
 

@@ -125,7 +125,7 @@ class DressingStep:
             warnings = [intruder_warning(intruders, molecule, basis.spaces.overlap)] if intruders else []
             return AddedIntegrals(dressing.added, warnings, dressing.other_flows, dressing.moments)
 
-        key = key_of(keys.model_dump(exclude={"dipoles"}), basis, ensemble, other_flows).labelled(label)
+        key = key_of(keys.model_dump(exclude={"dipoles", "relax"}), basis, ensemble, other_flows).labelled(label)
         return workspace.checkpoints.saved_or_computed(DRESSING, key, compute)
 
     def frozen(self, basis: FullBasis) -> Array:

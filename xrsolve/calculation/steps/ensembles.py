@@ -71,12 +71,15 @@ class ProductOfMolecules:
 
     def __call__(self, workspace: Workspace, system: System) -> tuple[Ensemble, list[str]]:
         ensembles = [
-            workspace.remembered((site.key, self), partial(self._of_molecule, site, fragment.fci))
-            for site, fragment in zip(system.sites, system.fragments)
+            self.of_molecule(workspace, site, alone.fci) for site, alone in zip(system.sites, system.fragments)
         ]
         return ensembles[0] if len(system.sites) == 1 else Ensemble.product(ensembles), []
 
-    def _of_molecule(self, site: Site, fci: FragmentFCI) -> Ensemble:
+    def of_molecule(self, workspace: Workspace, site: Site, fci: FragmentFCI) -> Ensemble:
+        """The ensemble of one molecule, whose plain Hamiltonian is that of the `fci`."""
+        return workspace.remembered((site.key, self), partial(self._lowest_states, site, fci))
+
+    def _lowest_states(self, site: Site, fci: FragmentFCI) -> Ensemble:
         if site.active is None:
             return lowest_states(fci, 1, 0)
         return lowest_states(fci, site.active.states, max(site.active.triplets, self.with_next_spin))

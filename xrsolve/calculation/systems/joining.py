@@ -12,6 +12,7 @@ import scipy.linalg
 from xrsolve.calculation.sites import Site, atom_kinds, molecule_of
 from xrsolve.calculation.systems.full_basis import FullBasis
 from xrsolve.calculation.systems.plain_integrals import plain_integrals
+from xrsolve.calculation.systems.source import OrbitalStep
 from xrsolve.calculation.systems.system import Isolated, Start, System
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.errors import LimitError
@@ -35,8 +36,11 @@ def joined_system(
     orthonormal: bool,
     adapted: bool,
     for_steps: bool = False,
+    orbital_step: OrbitalStep | None = None,
 ) -> System:
     """The system of these sites. If it is `for_steps`, it comes with its `basis`.
+
+    An `orbital_step` refines the joined orbitals, before any integral is made over them.
 
     `fragments` are the isolated molecules of the first sites, ghosts that lend their orbitals among them. Any further
     sites are ghosts that lend only their basis functions.
@@ -47,6 +51,8 @@ def joined_system(
     coefficients += [np.zeros((site.functions, 0)) for site in sites[len(fragments) :]]
     cores = [0 if site.ghost else site.fragment.frozen_core for site in sites]
     spaces = OrbitalSpaces.of_fragments(overlap, coefficients, cores)
+    if orbital_step and spaces.are_independent:
+        spaces = orbital_step(workspace, sites, fragments, spaces)  # dependent orbitals are refused further on
     basis = None
     if for_steps:
         basis = FullBasis.of_molecules(workspace, sites, [fragment.orbitals for fragment in fragments], spaces)
@@ -122,7 +128,7 @@ def _orthonormal_orbitals(
             f"{dropped} combinations of the fragments' orbitals are linearly dependent (overlap eigenvalues below "
             f"{DEPENDENT:g}) and were dropped; a curve may step where their number changes"
         )
-    lowest = np.linalg.eigvalsh(overlap[np.ix_(occupied, occupied)])[0]
+    lowest = np.linalg.eigvalsh(overlap[np.ix_(occupied, occupied)]).min(initial=1.0)
     if lowest < COVALENT:
         warnings.append(
             f"the overlap of the fragments' occupied orbitals is nearly singular (lowest eigenvalue {lowest:.1e}), "

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from xrsolve.calculation.sites import Site
 from xrsolve.calculation.systems.isolated import about_fragment, isolated_system
 from xrsolve.calculation.systems.joining import joined_system
-from xrsolve.calculation.systems.source import Step, after_steps
+from xrsolve.calculation.systems.source import OrbitalStep, Step, after_steps
 from xrsolve.calculation.systems.system import Isolated, System
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.fragment.fci import FragmentFCI
@@ -29,6 +29,7 @@ class SeparateMolecules:
     """
 
     steps: tuple[Step, ...] = ()
+    orbital_step: OrbitalStep | None = None  # for groups, and only beside `steps`
     separable = True
 
     def isolated(self, workspace: Workspace, sites: Sequence[Site]) -> list[Isolated]:
@@ -48,7 +49,7 @@ class SeparateMolecules:
 
         # Steps work in the whole basis, so they reach a ghost's functions without its orbitals being active.
         plain = [self._alone(workspace, site).plain for site in (real if self.steps else sites)]
-        system = joined_system(workspace, sites, plain, orthonormal, adapted, for_steps=bool(self.steps))
+        system = joined_system(workspace, sites, plain, orthonormal, adapted, bool(self.steps), self.orbital_step)
         system = system.with_warnings(text for alone in refined for text in alone.warnings)
         workspace.announce(system.warnings)
         if self.steps:

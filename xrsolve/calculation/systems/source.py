@@ -7,6 +7,7 @@ from typing import Protocol
 from xrsolve.calculation.sites import Site
 from xrsolve.calculation.systems.system import Isolated, System
 from xrsolve.calculation.workspace import Workspace
+from xrsolve.orbitals.spaces import OrbitalSpaces
 
 
 class HamiltonianSource(Protocol):
@@ -40,6 +41,15 @@ class Step(Protocol):
 
     def __call__(self, workspace: Workspace, system: System) -> System:
         """The refined system, with any new warnings."""
+
+
+class OrbitalStep(Protocol):
+    """A refinement of the orbitals of a group of molecules, such as their relaxation. It is a frozen dataclass."""
+
+    def __call__(
+        self, workspace: Workspace, sites: Sequence[Site], fragments: Sequence[Isolated], spaces: OrbitalSpaces
+    ) -> OrbitalSpaces:
+        """The refined spaces, whose valence orbitals overlap each other as before. Ghosts have no `fragments`."""
 
 
 def after_steps(workspace: Workspace, system: System, steps: Sequence[Step]) -> System:
