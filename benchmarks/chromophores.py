@@ -8,7 +8,8 @@ default), its `oscillator_strength` and the value `eom_ccsd`. A molecule of a la
 Each of the two lowest singlets and triplets of the database is matched with our lowest root of its kind and symmetry
 that is still free. The small molecules are all those of up to six heavy atoms, dealt in turn into two halves. The
 rules and defaults of `auto` were settled on the first half, with a look at a few larger molecules that are in no set.
-Two molecules run at a time, each on one core.
+Two rules came later, when the CASSCF drifted for tetrazine, adenine and coumarin: that it is then held, and that only
+the wanted triplets choose orbitals. Two molecules run at a time, each on one core.
 """
 
 import argparse

@@ -22,6 +22,7 @@ LAYERS = [
     "expansion",
     "properties",
     "excitons",
+    "polarization",
     "fci_solver",
     "results",
     "calculation",

@@ -12,6 +12,7 @@ def check_combinations(deck: Deck) -> None:
     _check_single_fragment(deck)
     _check_excitons(deck)
     _check_methods(deck)
+    _check_neighbours(deck)
     _check_multiplicities(deck)
 
 
@@ -66,7 +67,7 @@ def _check_excitons(deck: Deck) -> None:
     keys = deck.keys
     error = deck.source.error
     if not keys.method.model_space:
-        for key in ("states", "charge"):
+        for key in ("states", "charge", "levels"):
             if key in keys.many_body.model_fields_set:
                 raise error(("many_body", key), f"this key is for the method excitons, not {keys.method.name}")
         return
@@ -149,6 +150,21 @@ def _check_methods(deck: Deck) -> None:
         raise error(("fragments",), cause)
     if not keys.whole and not any(sum(fragment.sector) for fragment in deck.fragments):
         raise error(("fragments",), "there are no valence electrons to correlate")
+
+
+def _check_neighbours(deck: Deck) -> None:
+    """Refuse `polarization` and `components` where there are no separate molecules for them to work on."""
+    keys, error = deck.keys, deck.source.error
+    has_molecules = keys.separable and len(deck.fragments) > 1
+    if keys.many_body.polarization and not has_molecules:
+        raise error(("many_body", "polarization"), "this needs two or more separate molecules")
+    if keys.many_body.polarization and (keys.method.solves_whole or not keys.orthonormal):
+        cause = "this adds what groups leave out; use many_body.method excitons or increments, with the default solver"
+        raise error(("many_body", "polarization"), cause)
+    if keys.components and not (has_molecules and keys.dynamic_correlation and keys.orthonormal):
+        raise error(("components",), "this needs two or more separate molecules, with dynamic_correlation")
+    if keys.components and keys.many_body.charge:
+        raise error(("components",), "this needs the charge on one of the fragments, and not under many_body")
 
 
 def _check_multiplicities(deck: Deck) -> None:

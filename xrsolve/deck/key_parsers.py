@@ -127,6 +127,28 @@ def dynamic_correlation(value: Any) -> Any:
     return {} if values.word(value) in _ON else {"method": value}
 
 
+def polarization(value: Any) -> Any:
+    """The section `many_body.polarization`, for which `true` or a basis alone is short."""
+    if isinstance(value, dict | BaseModel):
+        return value
+    if values.word(value) in _OFF:
+        return None
+    return {} if values.word(value) in _ON else {"basis": value}
+
+
+def levels(value: Any) -> dict[str, Any]:
+    """The section `many_body.levels`, with its names spelled as S1, T1, hole and electron."""
+    if not isinstance(value, dict):
+        raise ValueError("give energies in eV by state, as in {S1: 2.78, hole: 6.97}")
+    named = {}
+    for key, energy in value.items():
+        name = values.word(key)
+        if not re.fullmatch(r"[st][1-9][0-9]?|hole|electron", name):
+            raise ValueError(f"{quoted(name)} is no state of a molecule; name them S1, S2, T1, hole and electron")
+        named[name if name.isalpha() else name.upper()] = energy
+    return named
+
+
 def screening(value: Any) -> Any:
     """The section `screening`, from a preset's name or from thresholds. Those left out are the preset `large`'s."""
     if isinstance(value, dict):

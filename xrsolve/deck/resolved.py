@@ -6,6 +6,7 @@ import zlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -259,6 +260,11 @@ class Deck:
         """The lattice of each entry that is cut out of a crystal. Each of its fragments has a `place` in it."""
         return list(dict.fromkeys(fragment.place.lattice for fragment in self.fragments if fragment.place))
 
+    @cached_property
+    def chromophores(self) -> list[int]:
+        """The numbers of the fragments that have states of their own, which are all but the empty ones."""
+        return [m for m, fragment in enumerate(self.fragments) if not fragment.is_empty]
+
     @property
     def carrier(self) -> int:
         """The charge that moves through an aggregate: 1 for a hole, -1 for an electron, and 0 if there is none."""
@@ -366,7 +372,8 @@ class Deck:
         for key in unused_keys:
             data.pop(key, None)
         if not self.keys.method.model_space:
-            del data["many_body"]["states"], data["many_body"]["charge"]
+            del data["many_body"]["states"], data["many_body"]["charge"], data["many_body"]["levels"]
+        data["many_body"]["polarization"] = data["many_body"]["polarization"] or False  # a blank would be the default
         data["solver"]["initial_states"] = dict(self.keys.solver.initial_states)
         return data | {"screening": data["screening"] or "none"}
 

@@ -222,6 +222,12 @@ class ExcitonStatesKeys(Section):
         return singlets, triplets, ions
 
 
+class PolarizationKeys(Section):
+    """The section `many_body.polarization`: the response of all molecules to each other's fields."""
+
+    basis: Annotated[str | dict[str, str], BeforeValidator(parse.basis)] = "def2-svpd"  # of each molecule's response
+
+
 class ManyBodyKeys(Section):
     """The section `many_body`: how the system is put together from groups of fragments."""
 
@@ -232,6 +238,10 @@ class ManyBodyKeys(Section):
     states: ExcitonStatesKeys = ExcitonStatesKeys()  # the model space of `excitons`
     # For `excitons`: 1 for the states of a hole in the aggregate, and -1 for those of an extra electron
     charge: Annotated[int, values.bounded(values.whole, lambda n: abs(n) <= 1, "-1, 0 or 1")] = 0
+    # For `excitons` and `increments`; None: left out, unless the deck is silent and has an empty fragment
+    polarization: Annotated[PolarizationKeys | None, BeforeValidator(parse.polarization)] = None
+    # For `excitons`: the lone molecule's energies in eV, by names such as S1, T1, hole and electron
+    levels: Annotated[dict[str, Number], BeforeValidator(parse.levels)] = {}
 
 
 class CorrectionKeys(Section):
@@ -296,6 +306,7 @@ class DeckKeys(Section):
     many_body: ManyBodyKeys = ManyBodyKeys()  # how groups of fragments are combined
     symmetry: Truth = True  # whether the point group is found and used
     counterpoise: Truth = False  # whether the interaction counts from the fragments among each other's orbitals
+    components: Truth = False  # whether the interaction energy is parted into electrostatics, exchange and so on
     correction: Annotated[CorrectionKeys | None, BeforeValidator(parse.correction)] = None  # for a larger basis
     # The correlation outside the active spaces; None: left out
     dynamic_correlation: Annotated[DynamicCorrelationKeys | None, BeforeValidator(parse.dynamic_correlation)] = None
@@ -334,16 +345,15 @@ class DeckKeys(Section):
         keys = self.model_copy(update={"xr": xr, "many_body": self._many_body_with_defaults(fragments, aligned)})
         solver = solver.model_copy(update={"adaptive": adaptive and keys.orthonormal})
         if dressing := self.dynamic_correlation:
-            flows = FLOWS_FOR_STATES if self._selects_states else DEFAULT_FLOWS
+            flows = FLOWS_FOR_STATES if self._selects("states") else DEFAULT_FLOWS
             dressing = _filled_in(dressing, {"flow": flows[dressing.method]})
             keys = keys.model_copy(update={"dynamic_correlation": dressing})
         return keys.model_copy(update={"solver": solver})
 
-    @property
-    def _selects_states(self) -> bool:
-        """Whether any molecule has `active_space: auto`."""
+    def _selects(self, rule: str) -> bool:
+        """Whether the active space of any molecule has this rule as its `select`."""
         entries = [self.whole] if self.whole else self.fragments or ()
-        return any(entry.active_space and entry.active_space.select == "states" for entry in entries)
+        return any(entry.active_space and entry.active_space.select == rule for entry in entries)
 
     def _many_body_with_defaults(self, fragments: int, aligned: int) -> ManyBodyKeys:
         method = self.many_body.method or self._default_method(fragments, aligned).name
@@ -352,13 +362,15 @@ class DeckKeys(Section):
             defaults["bodies"] = 2
             if fragments > ALL_PAIRS_UP_TO and self.separable:
                 defaults["cutoff"] = EXCITON_CUTOFF / (BOHR if self.units == "bohr" else 1.0)
+        if method in (EXCITONS.name, INCREMENTS.name) and self._selects("empty"):
+            defaults["polarization"] = PolarizationKeys()
         return _filled_in(self.many_body, defaults).model_copy(update={"method": method})
 
     def _default_method(self, fragments: int, aligned: int) -> Method:
         """The many-body method of a deck that names none."""
-        if self.many_body.charge or "states" in self.many_body.model_fields_set:
+        if self.many_body.charge or self.many_body.levels or "states" in self.many_body.model_fields_set:
             return EXCITONS
-        if fragments <= DIRECT_UP_TO or not self.separable:
+        if (fragments <= DIRECT_UP_TO and not self.many_body.polarization) or not self.separable:
             return DIRECT
         excited = self.xr.roots > 1 or self.xr.couplings or self.xr.multiplicity not in ((), (aligned,))
         return EXCITONS if excited else INCREMENTS
@@ -381,6 +393,7 @@ SECTIONS: dict[str, type[Section]] = {  # by the key that they stand under, for 
     "screening": ScreeningKeys,
     "many_body": ManyBodyKeys,
     "states": ExcitonStatesKeys,
+    "polarization": PolarizationKeys,
     "correction": CorrectionKeys,
     "dynamic_correlation": DynamicCorrelationKeys,
 }

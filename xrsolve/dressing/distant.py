@@ -1,4 +1,4 @@
-"""The density by which the dressing screens a molecule's transitions, as a distant molecule sees them.
+"""The densities by which the dressing screens a molecule's transitions and states, as a distant molecule sees them.
 
 Let an electron of the distant molecule move between its active orbitals, x -> y. The potential v of their product
 excites this molecule, i -> a, in a double excitation with the gap D = e_i - e_a + e_x - e_y. To first order in v, the
@@ -46,3 +46,16 @@ def screening_densities(excitations: SingleExcitations, transitions: Array, leve
             densities[level] += x_v * np.tensordot(transition, returned.amplitude, ((1, 2), (2, 3))) / 2
             densities[level] += t_v * np.tensordot(transition.mT, returned.coupling, ((1, 2), (2, 3))) / 2
     return densities
+
+
+def static_screening(excitations: SingleExcitations) -> Array:
+    """The density [i, a] that the dressing adds for each element [u, v] of a change of the active density.
+
+    The result is [i, a, u, v], over the ensemble's u and v. It is for a distant molecule that stays in its state, so
+    that e_x = e_y.
+    """
+    gaps, turn = excitations.amplitudes.gaps[:, :, None, None], excitations.amplitudes.reference.to_ensemble
+    damping, to_amplitude = flowed(np.ones(gaps.shape), gaps, excitations.flow)
+    returned = excitations.returned()
+    half = ((1 + damping) * returned.amplitude + to_amplitude * returned.coupling) / 2
+    return turn.T @ (half + half.mT) @ turn

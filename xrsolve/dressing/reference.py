@@ -54,6 +54,16 @@ class Reference:
         return slice(self.inactive, self.inactive + self.active)
 
     @property
+    def holes(self) -> Array:
+        """The inactive and the active orbitals, as [basis function, orbital]."""
+        return self.orbitals[:, : self.active_holes.stop]
+
+    @property
+    def particles(self) -> Array:
+        """The active and the virtual orbitals, as [basis function, orbital]."""
+        return self.orbitals[:, self.inactive :]
+
+    @property
     def energies(self) -> Array:
         """The energy of each orbital, in hartree."""
         return np.diag(self.fock)

@@ -22,7 +22,7 @@ from scipy.sparse import csr_array, eye_array
 from scipy.sparse.linalg import aslinearoperator, eigsh
 
 from xrsolve.excitons.basis import Basis, LocalExcitation, Manifold
-from xrsolve.excitons.coulomb import DistantPairs
+from xrsolve.excitons.classical import ClassicalTerms, classical_matrix
 from xrsolve.excitons.group import GroupHamiltonian, group_basis
 from xrsolve.excitons.molecule import MoleculeStates
 from xrsolve.numerics.arrays import Array
@@ -55,7 +55,7 @@ class Aggregate:
     """The exciton Hamiltonian of all `molecules`, summed over the `copies` and built one manifold at a time.
 
     Two excitations may sit only on the `pairs` of molecules, each in ascending order, which include all pairs within a
-    group. `distant` adds the Coulomb terms between molecules that share no group.
+    group. The `classical` terms, such as those between molecules that share no group, are added.
     """
 
     def __init__(
@@ -63,12 +63,12 @@ class Aggregate:
         molecules: Sequence[MoleculeStates],
         copies: Iterable[Copies],
         pairs: Sequence[tuple[int, ...]],
-        distant: DistantPairs | None,
+        classical: Sequence[ClassicalTerms] = (),
     ) -> None:
         self._molecules = molecules
         self._copies = list(copies)
         self._pairs = pairs
-        self._distant = distant
+        self._classical = classical
         self._sums: dict[Manifold, tuple[Basis, csr_array]] = {}
         self._blocks: dict[Manifold, tuple[csr_array, csr_array]] = {}
 
@@ -77,7 +77,7 @@ class Aggregate:
         """The total energy of the neutral ground state, in hartree."""
         binding = sum(copies.hamiltonian.binding * sum(copies.weights) for copies in self._copies)
         alone = sum(molecule.ground_energy for molecule in self._molecules)
-        return alone + binding + (self._distant.binding if self._distant else 0.0)
+        return alone + binding + sum(terms.binding for terms in self._classical)
 
     def block(self, manifold: Manifold) -> tuple[Basis, csr_array]:
         """The products of a manifold, and the Hamiltonian over them in hartree above the ground state.
@@ -134,13 +134,13 @@ class Aggregate:
         return [LocalExcitation(molecule, kind, k) for k in levels[0]] if levels else []
 
     def _summed(self, manifold: Manifold) -> tuple[Basis, csr_array]:
-        """The products of the isolated molecules' states, and the module's H over them with the distant terms added."""
+        """The products of the isolated molecules' states, and the module's H over them and the classical terms."""
         if manifold not in self._sums:
             basis = Basis(manifold, [molecule.levels for molecule in self._molecules], self._pairs)
             matrix = self._within_groups(basis)
             matrix += basis.motion({kind: self._summed(Manifold.of_partner(kind))[1] for kind in manifold.partners})
-            if self._distant:
-                matrix = matrix + self._distant.matrix(basis)
+            for terms in self._classical:
+                matrix = matrix + classical_matrix(terms, basis)
             self._sums[manifold] = basis, matrix
         return self._sums[manifold]
 

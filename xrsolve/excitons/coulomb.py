@@ -14,11 +14,10 @@ from dataclasses import dataclass
 from itertools import combinations_with_replacement, product
 
 import numpy as np
-from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
 from xrsolve.congruence import Arrangement, translation_classes
-from xrsolve.excitons.basis import ANION, CATION, GROUND, SINGLET, TRIPLET, Basis
+from xrsolve.excitons.basis import ANION, CATION, GROUND, SINGLET, TRIPLET
 from xrsolve.excitons.molecule import MoleculeStates
 from xrsolve.integrals.molecule import Molecule
 from xrsolve.integrals.multipoles import atomic_multipoles
@@ -46,8 +45,24 @@ _TO_CHARGES = np.linalg.pinv(np.array([_CLOUD[:, list(axes)].prod(axis=1) for ax
 
 def point_charges(molecule: Molecule, densities: Array) -> Array:
     """The charges [..., point] of a molecule's cloud that stand for electron densities[..., function, function]."""
-    by_atom = -atomic_multipoles(molecule, densities) @ _TO_CHARGES
+    return cloud_charges(-atomic_multipoles(molecule, densities))
+
+
+def state_charges(molecule: Molecule, inactive: Array, active: Array, density: Array) -> Array:
+    """The charges [point] of the nuclei, of the `inactive` orbitals, and of a density[p, q] over the `active` ones."""
+    electrons = point_charges(molecule, active @ density @ active.T + 2 * inactive @ inactive.T)
+    return electrons + cloud_charges(np.array(molecule.nuclear_charges, float)[:, None])
+
+
+def cloud_charges(moments: Array) -> Array:
+    """The charges [..., point] that have the moments[..., atom, moment]: the first few of 1, x, y, z, xx and so on."""
+    by_atom = moments @ _TO_CHARGES[: moments.shape[-1]]
     return by_atom.reshape(*by_atom.shape[:-2], by_atom.shape[-2] * len(_CLOUD))
+
+
+def cloud_points(positions: Array) -> Array:
+    """The points [point, axis] of the cloud of atoms at these positions, counted from their centre."""
+    return ((positions - positions.mean(axis=0))[:, None] + _CLOUD).reshape(-1, 3)
 
 
 @dataclass(frozen=True)
@@ -66,43 +81,42 @@ class Cloud:
     def of(cls, molecule: Molecule, inactive: Array, active: Array, states: MoleculeStates) -> Cloud:
         """The cloud of a molecule whose `inactive` and `active` orbitals are [basis function, orbital]."""
         ground = states.densities(GROUND, GROUND)
-        densities = {TRANSITION: states.densities(SINGLET, GROUND)}
-        for kind in (SINGLET, TRIPLET, CATION, ANION):
-            densities[kind] = states.densities(kind, kind) - np.eye(states.counts[kind])[:, :, None, None] * ground
-        over_basis = {kind: active @ density @ active.T for kind, density in densities.items()}
-        over_basis[GROUND] = active @ ground @ active.T + 2 * inactive @ inactive.T
-        charges = {kind: point_charges(molecule, density) for kind, density in over_basis.items()}
-        charges[GROUND] += np.outer(molecule.nuclear_charges, _TO_CHARGES[0]).ravel()
-        atoms = molecule.coordinates - molecule.coordinates.mean(axis=0)
-        return cls((atoms[:, None] + _CLOUD).reshape(-1, 3), charges)
+        densities = {TRANSITION: states.densities(SINGLET, GROUND)} | states.changes_of_density
+        points = cloud_points(molecule.coordinates)
+        charges = {
+            kind: point_charges(molecule, active @ density @ active.T)
+            if density.size
+            else np.zeros((*density.shape[:2], len(points)))
+            for kind, density in densities.items()
+        }
+        return cls(points, charges | {GROUND: state_charges(molecule, inactive, active, ground[0, 0])[None, None]})
 
-    def with_screening(self) -> Cloud:
-        """The cloud with charges of the kind SCREENING, which are zero unless it has some."""
-        return Cloud(self.points, {SCREENING: np.zeros_like(self.charges[TRANSITION])} | self.charges)
+    def of_kind(self, kind: str) -> Array:
+        """The charges of one kind, of which the cloud may have none."""
+        return self.charges.get(kind, np.zeros((0, 1, len(self.points))))
 
 
 class DistantPairs:
-    """The Coulomb terms of all pairs of molecules beyond the cutoff.
+    """The Coulomb terms of all pairs of molecules beyond the cutoff, as `ClassicalTerms` (see `classical.py`).
 
-    Molecule m has clouds[shapes[m]] about centres[m], and `pairs` is [pair, 2] with the lower molecule first. Pairs
-    that are translations of each other form a class, which is computed once. `lattice_points` are the molecules'
-    places in a crystal, as in `Arrangement`.
+    Molecule m of the `arrangement` has clouds[arrangement.shapes[m]], and `pairs` is [pair, 2] with the lower molecule
+    first. Pairs that are translations of each other form a class, which is computed once.
     """
 
-    def __init__(
-        self, clouds: Sequence[Cloud], shapes: Array, centres: Array, pairs: Array, lattice_points: Array | None = None
-    ) -> None:
+    def __init__(self, clouds: Sequence[Cloud], arrangement: Arrangement, pairs: Array) -> None:
+        shapes, centres = arrangement.shapes, arrangement.centres
         self._first, self._second = pairs.T
-        representatives, self._class_of = translation_classes(pairs, Arrangement(shapes, centres, lattice_points))
+        representatives, self._class_of = translation_classes(pairs, arrangement)
         self._class_by_molecules = np.full((len(centres),) * 2, -1, np.int32)  # -1: not a distant pair
         self._class_by_molecules[self._first, self._second] = self._class_of
 
         # All densities of a molecule are the rows of one matrix, in which each kind has room for the most bra and ket
         # states that any molecule has.
-        clouds = [cloud.with_screening() for cloud in clouds]
         self._state_counts = {
-            kind: np.max([cloud.charges[kind].shape[:2] for cloud in clouds], axis=0) for kind in clouds[0].charges
+            kind: np.max([cloud.of_kind(kind).shape[:2] for cloud in clouds], axis=0)
+            for kind in (GROUND, SINGLET, TRIPLET, CATION, ANION, TRANSITION)
         }
+        self._state_counts[SCREENING] = self._state_counts[TRANSITION]
         ends = np.cumsum([0, *(counts.prod() for counts in self._state_counts.values())])
         self._rows = {kind: slice(start, end) for kind, start, end in zip(self._state_counts, ends, ends[1:])}
         charges = [self._stacked(cloud) for cloud in clouds]
@@ -125,70 +139,32 @@ class DistantPairs:
         """The Coulomb energy between the ground states, summed over all distant pairs."""
         return float(self._between(GROUND, GROUND)[self._class_of].sum())
 
-    def matrix(self, basis: Basis) -> csr_array:
-        """The distant pairs' part of the Hamiltonian over the products of `basis`, without the `binding`.
-
-        It has the energy of a lone excitation in the field of the distant ground states, the transfer of a singlet
-        between distant molecules, and the energy between two excitations that are far apart.
-        """
-        total = csr_array((len(basis), len(basis)))
-        if kind := basis.manifold.lone:
-            numbers = np.full((len(basis.levels), self._state_counts[kind][0]), -1)  # of products, [molecule, state]
-            for k, excitations in enumerate(basis.products):
-                if len(excitations) == 1:
-                    numbers[excitations[0].molecule, excitations[0].state] = k
-            total += _scattered(self._field(kind), numbers, numbers, total.shape)
-            if kind == SINGLET:
-                # A dressed pair, being of second order, lacks the energy between the two screening densities.
-                terms = (TRANSITION, TRANSITION), (TRANSITION, SCREENING), (SCREENING, TRANSITION)
-                couplings = np.sum([self._between(*kinds) for kinds in terms], axis=0)[self._class_of, :, 0, :, 0]
-                transfer = _scattered(couplings, numbers[self._first], numbers[self._second], total.shape)
-                total += transfer + transfer.T
-        return total + self._within_pairs(basis)
-
-    def _stacked(self, cloud: Cloud) -> Array:
-        """All charges of a cloud as [row, point], with zeros for the states that only other molecules have."""
-        blocks = []
-        for kind, (bras, kets) in self._state_counts.items():
-            charges = cloud.charges[kind]
-            padded = np.pad(charges, [(0, bras - charges.shape[0]), (0, kets - charges.shape[1]), (0, 0)])
-            blocks.append(padded.reshape(-1, len(cloud.points)))
-        return np.vstack(blocks)
-
-    def _between(self, first: str, second: str) -> Array:
-        """The energies between two kinds of density, as [class, first bra, first ket, second bra, second ket]."""
-        block = self._energies[:, self._columns[self._rows[first], self._rows[second]]]
-        return block.reshape(len(block), *self._state_counts[first], *self._state_counts[second])
-
-    def _field(self, kind: str) -> Array:
-        """The energy of one kind of state in the field of all distant ground states, as [molecule, bra, ket]."""
+    def field(self, kind: str) -> Array:
         field = np.zeros((len(self._class_by_molecules), *self._state_counts[kind]))
         np.add.at(field, self._first, self._between(kind, GROUND)[self._class_of, :, :, 0, 0])
         np.add.at(field, self._second, self._between(GROUND, kind)[self._class_of, 0, 0])
         return field
 
-    def _within_pairs(self, basis: Basis) -> csr_array:
-        """The matrix of the energy between the two ions, or the two triplets, of a product, where they are distant."""
-        blocks = {kinds: self._between(*kinds) for pair in basis.manifold.pairs for kinds in (pair, pair[::-1])}
-        values, rows, columns = [], [], []
-        for row, excitations in enumerate(basis.products):
-            if len(excitations) != 2:
-                continue
-            low, high = sorted(excitations)
-            pair_class = self._class_by_molecules[low.molecule, high.molecule]
-            if pair_class < 0:
-                continue
-            for (a, b), energy in np.ndenumerate(blocks[low.kind, high.kind][pair_class, low.state, :, high.state]):
-                ket = tuple(half._replace(state=a if half is low else b) for half in excitations)
-                if ket in basis.numbers:
-                    values.append(energy)
-                    rows.append(row)
-                    columns.append(basis.numbers[ket])
-        return csr_array((values, (np.array(rows, int), np.array(columns, int))), shape=(len(basis), len(basis)))
+    def transfer(self) -> tuple[Array, Array, Array]:
+        # A dressed pair, being of second order, lacks the energy between the two screening densities.
+        terms = (TRANSITION, TRANSITION), (TRANSITION, SCREENING), (SCREENING, TRANSITION)
+        couplings = np.sum([self._between(*kinds) for kinds in terms], axis=0)
+        return self._first, self._second, couplings[self._class_of, :, 0, :, 0]
 
+    def between(self, first: int, first_kind: str, second: int, second_kind: str) -> Array | None:
+        pair_class = self._class_by_molecules[first, second]
+        return None if pair_class < 0 else self._between(first_kind, second_kind, slice(pair_class, pair_class + 1))[0]
 
-def _scattered(blocks: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> csr_array:
-    """The sparse matrix with blocks[k, a, b] at (rows[k, a], columns[k, b]), except where either index is -1."""
-    rows, columns = np.broadcast_arrays(rows[:, :, None], columns[:, None])
-    exists = (rows >= 0) & (columns >= 0)
-    return csr_array((blocks[exists], (rows[exists], columns[exists])), shape=shape)
+    def _stacked(self, cloud: Cloud) -> Array:
+        """All charges of a cloud as [row, point], with zeros for the states that only other molecules have."""
+        blocks = []
+        for kind, (bras, kets) in self._state_counts.items():
+            charges = cloud.of_kind(kind)
+            padded = np.pad(charges, [(0, bras - charges.shape[0]), (0, kets - charges.shape[1]), (0, 0)])
+            blocks.append(padded.reshape(-1, len(cloud.points)))
+        return np.vstack(blocks)
+
+    def _between(self, first: str, second: str, classes: slice = slice(None)) -> Array:
+        """The energies between two kinds of density, as [class, first bra, first ket, second bra, second ket]."""
+        block = self._energies[classes][:, self._columns[self._rows[first], self._rows[second]]]
+        return block.reshape(len(block), *self._state_counts[first], *self._state_counts[second])

@@ -108,6 +108,16 @@ class MoleculeStates:
             densities[j, k] = pyscf_fci.direct_spin1.trans_rdm1(left[j], right[k], self.orbitals, sector).T
         return densities
 
+    @property
+    def changes_of_density(self) -> dict[str, Array]:
+        """For each kind of excitation, its states' densities [bra, ket, p, q] less that of the ground state."""
+        ground = self.densities(GROUND, GROUND)
+        return {
+            kind: self.densities(kind, kind) - np.eye(count)[:, :, None, None] * ground
+            for kind, count in self.counts.items()
+            if kind != GROUND
+        }
+
     def single_excitations(self, kind: str) -> Array:
         """The amplitudes[state, hole, particle] with which the singlets or triplets are excited from the ground state.
 

@@ -7,6 +7,7 @@ orbitals of a nearby geometry, the *guide*, give one more start, so that the spa
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +34,7 @@ POLAR = 0.5  # debye; the dipole from which a molecule polarizes its neighbours 
 ADVICE = "look at `xrsolve export --molden`, and change the space or set `optimize: false`"
 ARBITRARY = "so the result depends on an arbitrary choice, and on how the system is turned"
 CUTS_SHELL = f"the active space cuts a degenerate shell, {ARBITRARY}"
+BROKE_SYMMETRY = f"the CASSCF has broken some of the fragment's symmetry, {ARBITRARY}"
 BROKEN_SCF = "the SCF has less symmetry than the molecule"
 
 
@@ -48,6 +50,7 @@ class ActiveOrbitals:
     triplets: int = 0  # how many of a closed shell's lowest triplets were averaged beside its `states`
     outside: tuple[OutsideState, ...] = ()  # the lowest singlet and triplet that the space lacks
     polar: bool = False  # whether the molecule has over POLAR, or had at the start of a scan that led here
+    held: bool = False  # whether the CASSCF was held near to the selected orbitals, from which it would have drifted
 
     @property
     def cores(self) -> int:
@@ -116,9 +119,17 @@ def _from_mean_field(
     def attempt(start: _Start) -> _Attempt:
         already_astray = start.from_guide and guide is not None and guide.astray
         selection = start.selection
-        if guide is not None and space.select == "states":  # with other states averaged, the curve would have a step
-            selection = replace(selection, states=guide.states, triplets=guide.triplets, may_average_more=False)
-        return _attempt(molecule, field, group, fragment, report, selection, already_astray)
+        solved = partial(_attempt, molecule, field, group, fragment, report, already_astray=already_astray)
+        if space.select != "states":
+            return solved(selection)
+        if guide is not None:  # with other states averaged, the curve would have a step
+            selection = replace(
+                selection, states=guide.states, triplets=guide.triplets, may_average_more=False, is_held=guide.held
+            )
+        free = solved(selection)
+        # An orbital drifts if no state of the average needs it. The dressing may still bring its state down.
+        is_doubtful = free.result.astray or BROKE_SYMMETRY in free.result.warnings
+        return solved(replace(selection, is_held=True)) if is_doubtful and not selection.is_held else free
 
     starts = _starts(molecule, field, fragment, guide, guide_active)
     best, lower = _best_attempt(starts, attempt, space.select == "natural", overlap)
@@ -246,7 +257,8 @@ def _attempt(
     norms = norms_of(field.mol)[:, None]
     electrons = tuple(count - selection.cores for count in fragment.electrons)
     level_width = NEAR_LEVEL if selection.may_average_more and not space.average else SAME_LEVEL
-    problem = ActiveProblem(field, group, selection.count, electrons, report, level_width=level_width)
+    anchor = selection.active if selection.is_held else None
+    problem = ActiveProblem(field, group, selection.count, electrons, report, level_width=level_width, anchor=anchor)
 
     start, states, warnings = _symmetric_start(problem, selection, space.average, norms)
     problem = problem.with_triplets(start, 0 if space.average else selection.triplets)
@@ -260,7 +272,7 @@ def _attempt(
     orbitals, occupations = _natural_orbitals(solver, active, overlap)
 
     if not warnings and problem.breaks_symmetry(solver.mo_coeff) and not problem.breaks_symmetry(start):
-        warnings.append(f"the CASSCF has broken some of the fragment's symmetry, {ARBITRARY}")
+        warnings.append(BROKE_SYMMETRY)
     weight = likeness(start[:, active], orbitals[:, active], overlap)
     if weight < DRIFTED:
         warnings.append(
@@ -274,7 +286,7 @@ def _attempt(
     energies = np.sum(orbitals * (solver.get_fock() @ orbitals), axis=0)
     all_warnings = *selection.warnings, *warnings
     final = Orbitals(orbitals * norms, energies)
-    result = ActiveOrbitals(final, occupations, all_warnings, states, astray, problem.triplets)
+    result = ActiveOrbitals(final, occupations, all_warnings, states, astray, problem.triplets, held=selection.is_held)
     return _Attempt(result, orbitals[:, active], float(solver.e_tot))
 
 

@@ -15,7 +15,7 @@ from xrsolve.errors import InputError, LimitError, XRError
 from xrsolve.integrals.pyscf_molecule import norms_of
 from xrsolve.numerics.arrays import Array, count_with_degenerate
 from xrsolve.orbitals.casscf_ci import PureSpinCI
-from xrsolve.orbitals.descent import casscf_derivatives, descended
+from xrsolve.orbitals.descent import casscf_derivatives, descended, held_near
 from xrsolve.orbitals.invariant import FragmentGroup, roles_of
 
 GRADIENT = 5e-7  # hartree per radian, at convergence; excited states of the whole system err by about a tenth of this
@@ -44,6 +44,7 @@ class ActiveProblem:
     report: Callable[[str], None]
     triplets: int = 0
     level_width: float = SAME_LEVEL  # states that are nearer than this are averaged together or not at all
+    anchor: Array | None = None  # active orbitals, near to which the CASSCF's are held
 
     @property
     def has_levels(self) -> bool:
@@ -154,9 +155,10 @@ class ActiveProblem:
             return self.group.averaged(columns * norms, matrix)
 
         solver = self._configured(mcscf.CASSCF, states)
+        derivatives = casscf_derivatives(solver)
         return descended(
             solver,
-            casscf_derivatives(solver),
+            derivatives if self.anchor is None else held_near(self.anchor, solver, derivatives),
             self._configured(mcscf.CASCI, states).run(orbitals).mo_coeff,  # canonical, which suits a diagonal Hessian
             tolerance=ROUGH_GRADIENT if roughly else GRADIENT,
             steps=MOST_CYCLES // 10 if roughly else MOST_CYCLES,

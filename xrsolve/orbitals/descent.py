@@ -22,6 +22,7 @@ from xrsolve.numerics.quasi_newton import History
 from xrsolve.orbitals.fitted_casscf import FittedCASSCF
 
 SOFTEST = 2e-3  # hartree per square radian; the least curvature assumed, or a flat rotation would take up a whole step
+HOLDING = 0.05  # hartree; more than a CASSCF gains by trading an orbital that no state needs for a bond to correlate
 
 Projector = Callable[[Array, Array], Array]  # from (orbitals, a matrix over them) to the matrix's symmetric part
 
@@ -101,6 +102,23 @@ def descended(
         step = -symmetric(history.inverse_hessian_times(gradient, point.over_curvature))
         point = history.advanced(point, step, moved)
     return point.orbitals, False
+
+
+def held_near(active: Array, solver: Any, derivatives: Derivatives) -> Derivatives:
+    """The `derivatives` of a CASSCF `solver` plus those of a spring: HOLDING times the weight that leaves `active`."""
+    duals = solver._scf.get_ovlp() @ active
+    span = slice(solver.ncore, solver.ncore + solver.ncas)
+
+    def with_spring(orbitals: Array, guess: Any) -> tuple[float, Any, Array, Array]:
+        energy, ci_vectors, gradient, diagonal = derivatives(orbitals, guess)
+        overlaps = orbitals.T @ duals
+        pull, is_active = np.zeros((2, len(overlaps), len(overlaps)))
+        pull[:, span], is_active[:, span] = overlaps @ overlaps[span].T, 1.0
+        energy += HOLDING * (solver.ncas - np.trace(pull))
+        gradient = gradient - HOLDING * solver.pack_uniq_var(pull - pull.T)
+        return energy, ci_vectors, gradient, diagonal + HOLDING * solver.pack_uniq_var(is_active + is_active.T)
+
+    return with_spring
 
 
 def casscf_derivatives(solver: Any) -> Derivatives:

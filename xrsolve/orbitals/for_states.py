@@ -1,6 +1,6 @@
 """The orbitals of `select: states`: those that a molecule's lowest singlets, triplets and ions need.
 
-1. The *candidates* are the wanted states of the CIS in `valence_states.py`, and the ππ* and nπ* states a little above
+1. The *candidates* are the wanted states of the CIS in `valence_states.py`, and the ππ* and nπ* singlets a little above
    them, since the CIS often has the order wrong. The excitation from the HOMO to the LUMO stands for the two ions.
 2. Their natural transition orbitals are taken, as few as leave each candidate a share KEPT of its weight.
 3. Further π orbitals are added from the gap outwards, as long as the space stays small. They correlate the others,
@@ -23,7 +23,7 @@ from xrsolve.orbitals.ranking import SHELL_WIDTH, projected
 from xrsolve.orbitals.valence_states import SINGLETS, TRIPLETS, ValenceState, ValenceStates
 
 KEPT = 0.85  # the rest of a state is a tail, which the CASSCF and the dressing make up for
-WINDOWS = 0.037, 0.018, 0.0  # hartree above the last wanted state: 1 eV, or less where that makes the space too large
+WINDOWS = 0.037, 0.018, 0.0  # hartree above the last wanted singlet: 1 eV, or less where that makes the space too large
 SMALL = 15_000  # determinants, as in (8, 8) or (14, 10); a pair of such molecules is still solved in minutes
 MOST_ORBITALS = 12  # a CASSCF that averages a handful of states in more takes hours
 SAME_LEVEL = 1e-3  # hartree; a crystal, or coordinates to three decimals, split a degenerate level by less
@@ -47,9 +47,10 @@ def orbitals_for_states(states: ValenceStates, space: ActiveSpaceKeys) -> Orbita
     def is_small(filled: int, empty: int) -> bool:
         return filled + empty <= space.orbitals if space.orbitals else comb(filled + empty, filled) ** 2 <= SMALL
 
+    triplet_candidates = _candidates(states.by_multiplicity[TRIPLETS], triplets, 0.0)
     for window in WINDOWS:
         singlet_candidates = _candidates(states.by_multiplicity[SINGLETS], singlets, window)
-        candidates = singlet_candidates + _candidates(states.by_multiplicity[TRIPLETS], triplets, window)
+        candidates = singlet_candidates + triplet_candidates
         holes, particles = _transition_orbitals([*(state.amplitudes for state in candidates), *_of_ions(states)])
         if is_small(holes.shape[1], particles.shape[1]):
             break
@@ -68,8 +69,7 @@ def orbitals_for_states(states: ValenceStates, space: ActiveSpaceKeys) -> Orbita
             break
         sides = grown
     filled, empty = sides
-    averaged_triplets = len(_candidates(states.by_multiplicity[TRIPLETS], triplets, 0.0))
-    return OrbitalsForStates(filled, empty, 1 + len(singlet_candidates), averaged_triplets)
+    return OrbitalsForStates(filled, empty, 1 + len(singlet_candidates), len(triplet_candidates))
 
 
 def _candidates(ascending: list[ValenceState], wanted: int, window: float) -> list[ValenceState]:

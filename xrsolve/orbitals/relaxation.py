@@ -99,9 +99,8 @@ class ProductEnergy:
     def relaxed(self, slope: Slope, report: Callable[[str], None]) -> tuple[OrbitalSpaces, float]:
         """The spaces at the minimum, and the change of the module's function on the way there, in hartree.
 
-        The active orbitals are turned back to be most like those at the start. For the fragments' valence orbitals that
-        is done among all of them, so that the molecules' states keep their names, phases and couplings. For the
-        ensemble it is done within each molecule, so that an empty orbital stays clear of a neighbour's full ones.
+        The active orbitals are then turned back among themselves, to be most like the fragments' own. So each stays
+        with its molecule, and the molecules' states keep their names, phases and couplings.
         """
 
         def derivatives(orbitals: Array, _: Any) -> tuple[float, None, Array, Array]:
@@ -116,11 +115,7 @@ class ProductEnergy:
         spaces, active = self._spaces, orbitals[:, self._active]
         turned_back = active @ nearest_orthogonal(active.T @ spaces.overlap @ spaces.active)
         by_fragment = [turned_back @ spaces.within_active(block) for block in spaces.by_fragment]
-        ends = np.cumsum([block.shape[1] for block in by_fragment])[:-1]
-        blocks = zip(np.hsplit(active, ends), np.hsplit(self.start[:, self._active], ends))
-        for_ensemble = np.hstack([new @ nearest_orthogonal(new.T @ spaces.overlap @ old) for new, old in blocks])
-        relaxed = OrbitalSpaces(spaces.overlap, orbitals[:, self._inactive], by_fragment, for_ensemble)
-        return relaxed, energies[-1] - energies[0]
+        return OrbitalSpaces(spaces.overlap, orbitals[:, self._inactive], by_fragment), energies[-1] - energies[0]
 
     def damped_gain(self, slope: Slope, flow: float) -> float:
         """An estimate of the part of that change which a dressing at this `flow` gives without any relaxation.

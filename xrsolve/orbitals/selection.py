@@ -65,6 +65,7 @@ class OrbitalSelection:
     states: int = 1  # how many of the lowest states of the SCF's spin to average, unless the deck says otherwise
     triplets: int = 0  # how many of a closed shell's lowest triplets to average with them
     may_average_more: bool = False  # whether those two numbers are only the least that will do
+    is_held: bool = False  # whether a CASSCF is to stay near to these active orbitals
 
     @property
     def roles(self) -> Array:

@@ -27,7 +27,6 @@ class OrbitalSpaces:
     overlap: Array  # S of the basis functions
     inactive: Array  # orthonormal and doubly occupied
     by_fragment: list[Array]  # each fragment's valence orbitals, orthogonal to `inactive` but not orthonormal
-    relaxed: Array | None = None  # the orthonormal orbitals of their span in which `relaxation.py` has left them
 
     @classmethod
     def of_fragments(cls, overlap: Array, orbitals: Sequence[Array], cores: Sequence[int]) -> OrbitalSpaces:
@@ -43,12 +42,7 @@ class OrbitalSpaces:
 
     @cached_property
     def active(self) -> Array:
-        """The valence orbitals, orthonormalized symmetrically: first within each fragment, then all together.
-
-        Relaxed orbitals take their place, if there are any. The dressing's ensemble is over these.
-        """
-        if self.relaxed is not None:
-            return self.relaxed
+        """The valence orbitals, orthonormalized symmetrically: first within each fragment, then all together."""
         blocks = [orthonormalized(block, self.overlap) for block in self.by_fragment]
         return orthonormalized(np.hstack(blocks), self.overlap)
 

@@ -135,11 +135,22 @@ class IncrementSum(JsonObject):
 
 
 @section
+class PolarizationReport(JsonObject):
+    """What `many_body.polarization` adds to a result, in atomic units."""
+
+    energy: float  # what it adds to the ground state, beyond the induction that the groups hold
+    polarizability: dict[str, list[list[float]]]  # the tensor of the first molecule of each name
+    hole: float | None = None  # what a hole on the central molecule gains by polarizing all others; negative
+    electron: float | None = None  # the same for an extra electron
+
+
+@section
 class IncrementsReport(JsonObject):
     """What the method `increments` adds to a result."""
 
     method: str
     increments: dict[str, IncrementSum]  # by the number of fragments in a group
+    polarization: PolarizationReport | None = None
 
 
 @section
@@ -184,6 +195,7 @@ class ExcitonsReport(JsonObject):
     site_energies: dict[str, list[float | None]]  # by state, on each molecule
     pairs: list[PairParameters]
     intruders: list[str] | None = None  # in words, also those that touch no root; format 3 lacks them
+    polarization: PolarizationReport | None = None
 
 
 ManyBodyReport = IncrementsReport | ExcitonsReport | XR2Report

@@ -11,6 +11,7 @@ import numpy as np
 
 from xrsolve.calculation.checkpoints import Stage
 from xrsolve.calculation.methods.consistency import IN_GROUND_STATE, ground_state_check, inconsistencies
+from xrsolve.calculation.methods.polarization import classical_energies, ground_state_terms
 from xrsolve.calculation.methods.solving import outcome_of, solve_system
 from xrsolve.calculation.methods.task import Task
 from xrsolve.calculation.pieces import PieceResult, SystemPiece, congruence_of, piece_warnings, run_one_of_each
@@ -58,6 +59,8 @@ def run_increments(task: Task) -> Outcome:
     """The lowest energy by the many-body expansion. The additions enter the reported increments, but not the total."""
     plan, groups, orders = task.plan, task.plan.groups, task.plan.orders
     truncated = all(len(group) < len(plan.sites) for group in groups)
+    terms, polarization = ground_state_terms(task) if plan.response else ([], None)
+    classical = classical_energies(terms)
     alike, keys, members = _congruent_pieces(task, truncated)
     solved, pieces = run_one_of_each(task.runner, INCREMENTS, _solve_group, alike)
     # The roots with the fragments' own states count only if every group has one. A mixture would be worse than none.
@@ -70,7 +73,7 @@ def run_increments(task: Task) -> Outcome:
         order: increments(singles | {group: roots[keys[group]].energies[order] for group in groups}) for order in orders
     }
     of_additions = [increments(dict.fromkeys(singles, 0.0) | addition.energies) for addition in task.additions.values()]
-    reported = {group: sum(terms[group] for terms in (by_order[orders[-1]], *of_additions)) for group in groups}
+    reported = {group: sum(part[group] for part in (by_order[orders[-1]], *of_additions)) for group in groups}
     by_size = {str(size): list(alike) for size, alike in groupby(groups, key=len)}
 
     warnings = piece_warnings(pieces, roots)
@@ -79,7 +82,9 @@ def run_increments(task: Task) -> Outcome:
         were_held = may_hold and any(group.held for group in solved.values())
         warnings = inconsistencies(plan, task.isolated, weights, were_held) + warnings
     return Outcome(
-        energies={order: [float(sum(terms.values()))] for order, terms in by_order.items()},
+        energies={
+            order: [float(sum(by_group.values()) + sum(classical.values()))] for order, by_group in by_order.items()
+        },
         converged=all(root.converged for root in roots.values()),
         iterations=max((root.iterations for root in roots.values()), default=0),
         error_estimate=_error_estimate(groups, keys, roots) if plan.deck.keys.solver.method == "residual" else None,
@@ -94,7 +99,9 @@ def run_increments(task: Task) -> Outcome:
         many_body=IncrementsReport(
             method="increments",
             increments={size: _increment_sum(plan, alike, reported, keys) for size, alike in by_size.items()},
+            polarization=polarization,
         ),
+        classical=classical,
     )
 
 

@@ -11,8 +11,9 @@ from xrsolve.integrals.molecule import CorePotential, Shell
 
 MAY_CHANGE = ("title", "integrals", "ecp", "symmetry", "fcidump_notation")  # the basis's identity covers `ecp`
 # Keys that older releases lack count only where they are in use.
-NEWER_KEYS = ("counterpoise", "correction", "density_fitting", "dynamic_correlation")
+NEWER_KEYS = ("counterpoise", "correction", "density_fitting", "dynamic_correlation", "components")
 NEWER_XR_KEYS = ("multiplicity", "couplings")
+NEWER_MANY_BODY_KEYS = ("polarization", "levels")
 NEWER_DRESSING_KEYS = ("dipoles", "relax")
 
 
@@ -20,6 +21,9 @@ def deciding_keys(resolved: dict[str, Any]) -> dict[str, Any]:
     """A resolved deck without names, the host program and the solver's effort, which may change before a resume."""
     data = {key: value for key, value in resolved.items() if key not in MAY_CHANGE and (value or key not in NEWER_KEYS)}
     data["xr"] = {key: value for key, value in data["xr"].items() if value or key not in NEWER_XR_KEYS}
+    data["many_body"] = {
+        key: value for key, value in data["many_body"].items() if value or key not in NEWER_MANY_BODY_KEYS
+    }
     del data["solver"]["max_iterations"], data["solver"]["adaptive"]
     if dressing := data.get("dynamic_correlation"):
         data["dynamic_correlation"] = {

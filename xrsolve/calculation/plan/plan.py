@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -22,10 +23,12 @@ from xrsolve.deck.elements import NUCLEAR_CHARGES
 from xrsolve.deck.methods import Method
 from xrsolve.deck.resolved import Deck
 from xrsolve.expansion import Group, groups_within_reach
-from xrsolve.integrals.basis import cardinal_number
+from xrsolve.integrals.basis import cardinal_number, fitting_shells
 from xrsolve.integrals.molden import MoldenFile
 from xrsolve.integrals.molecule import CorePotential, Shell
 from xrsolve.integrals.psi4_backend import psi4_executable
+from xrsolve.integrals.pyscf_backend import FEW_FUNCTIONS
+from xrsolve.numerics.arrays import Array
 from xrsolve.optimize.problem import Settings
 from xrsolve.xr.orders import Order
 
@@ -44,6 +47,7 @@ class Plan:
     integrals: str  # the program that `auto` came to, or "fcidump"
     file: SharedOrbitals | None = None  # the deck's FCIDUMP file
     larger: tuple[Plan, ...] = ()  # the same fragments in the correction's bases, smallest first
+    response: Plan | None = None  # the same molecules in the basis of their polarization, if the deck has one
     scan_start: Mapping[str, float] | None = None  # the variables at which a scan chooses its active spaces
     guesses: dict[str, MoldenFile] = field(default_factory=dict)  # the files that SCFs start from, by their names
 
@@ -55,11 +59,15 @@ class Plan:
         program = _integral_program(deck.molecule or deck)
         molecules, shells, potentials = named_basis(deck.molecule or deck, ("basis",))
         plan = cls(deck, shells, potentials, program, guesses=read_guesses(molecules))
-        return replace(plan.with_molecules(molecules), larger=_larger(molecules))
+        return replace(plan.with_molecules(molecules), larger=_larger(molecules), response=_response(molecules))
 
     def at(self, variables: Mapping[str, float]) -> Plan:
         """The plan at another point of a scan."""
-        return replace(self, deck=self.deck.at(variables), larger=tuple(plan.at(variables) for plan in self.larger))
+        larger, response = (
+            tuple(plan.at(variables) for plan in self.larger),
+            self.response and self.response.at(variables),
+        )
+        return replace(self, deck=self.deck.at(variables), larger=larger, response=response)
 
     def with_molecules(self, molecules: Deck) -> Plan:
         """The plan with other `molecules`, in the same basis. The parts of one molecule get their expected sizes."""
@@ -145,12 +153,29 @@ class Plan:
 
     @cached_property
     def neighbours(self) -> list[tuple[int, int]]:
-        """The pairs (m < n) of fragments whose nearest atoms are within the cutoff."""
-        cutoff, count = self.deck.keys.many_body.cutoff, len(self.deck.fragments)
-        if cutoff is None:
-            return [(m, n) for m in range(count) for n in range(m + 1, count)]
-        reach = max(cutoff * self.deck.bohr_per_unit, 1e-3) + 1e-9  # a pair exactly at the cutoff is within it
-        return sorted({(m, n) for (m, _), (n, _), _ in close_atoms(self.deck.positions(), reach) if m != n})
+        """The pairs (m < n) of fragments whose nearest atoms are within the cutoff, and that are worth solving."""
+        cutoff, fragments = self.deck.keys.many_body.cutoff, self.deck.fragments
+        pairs: Iterable[tuple[int, int]] = combinations(range(len(fragments)), 2)
+        if cutoff is not None:
+            reach = max(cutoff * self.deck.bohr_per_unit, 1e-3) + 1e-9  # a pair exactly at the cutoff is within it
+            pairs = sorted({(m, n) for (m, _), (n, _), _ in close_atoms(self.deck.positions(), reach) if m != n})
+        if self.skips_solvent_pairs:
+            return [(m, n) for m, n in pairs if not (fragments[m].is_empty and fragments[n].is_empty)]
+        return list(pairs)
+
+    @property
+    def skips_solvent_pairs(self) -> bool:
+        """Whether pairs of empty fragments go unsolved: in an exciton model with a cutoff, no excitation needs them."""
+        many_body = self.deck.keys.many_body
+        has_solvent_pairs = 0 < len(self.deck.chromophores) < len(self.deck.fragments) - 1
+        return self.method.model_space and many_body.cutoff is not None and self.bodies == 2 and has_solvent_pairs
+
+    @cached_property
+    def distant_pairs(self) -> Array:
+        """All pairs that are not among the `neighbours`, as [pair, 2] with the lower number first."""
+        is_distant = np.triu(np.ones((len(self.deck.fragments),) * 2, bool), 1)
+        is_distant[tuple(np.array(self.neighbours, int).reshape(-1, 2).T)] = False
+        return np.argwhere(is_distant)
 
     @cached_property
     def groups(self) -> list[Group]:
@@ -198,6 +223,8 @@ class Plan:
         data["basis"] = basis_identity(self.shells, self.potentials)
         if self.guesses:
             data["guesses"] = {name: file.digest for name, file in self.guesses.items()}
+        if self.response:
+            data["many_body"]["polarization"] = basis_identity(self.response.shells, self.response.potentials)
         if self.larger:
             data["correction"]["basis"] = [basis_identity(plan.shells, plan.potentials) for plan in self.larger]
         return data | {"fcidump": self.file.digest} if self.file else data
@@ -214,6 +241,20 @@ def _integral_program(molecules: Deck) -> str:
     # The CASSCF is PySCF's, and so are the faster integrals of large molecules.
     has_active_space = any(fragment.active_space for fragment in molecules.fragments)
     return "psi4" if psi4_executable() and not has_active_space else "pyscf"
+
+
+def _response(molecules: Deck) -> Plan | None:
+    """The plan of the same molecules in the basis of their polarization."""
+    keys = molecules.keys.many_body.polarization
+    if keys is None:
+        return None
+    deck, shells, potentials = named_basis(molecules.with_basis(keys.basis, True), ("many_body", "polarization"))
+    largest = max(
+        sum(shell.size(False) for atom in one.atoms for shell in shells[atom.symbol]) for one in deck.fragments
+    )
+    can_fit = all(fitting_shells(element, potentials.get(element)) for element in shells)
+    changes = {"density_fitting": can_fit and largest > FEW_FUNCTIONS, "cartesian": False}
+    return Plan(replace(deck, keys=deck.keys.model_copy(update=changes)), shells, potentials, "pyscf")
 
 
 def _larger(molecules: Deck) -> tuple[Plan, ...]:

@@ -66,13 +66,21 @@ class StoredOrbitals(PieceResult):
     triplets: int = 0
     outside: list[OutsideState] = field(default_factory=list)
     polar: bool = False
+    held: bool = False
 
     def active(self) -> ActiveOrbitals:
         """The orbitals as the calculation takes them."""
         orbitals = Orbitals(self.coefficients, self.energies)
-        warnings, outside = tuple(self.warnings), tuple(self.outside)
         return ActiveOrbitals(
-            orbitals, self.occupations, warnings, self.states, bool(self.astray), self.triplets, outside, self.polar
+            orbitals,
+            self.occupations,
+            tuple(self.warnings),
+            self.states,
+            bool(self.astray),
+            self.triplets,
+            tuple(self.outside),
+            self.polar,
+            self.held,
         )
 
 
@@ -201,6 +209,7 @@ def _solve_molecule(workspace: Workspace, piece: _MoleculePiece) -> StoredOrbita
         active.triplets,
         list(active.outside),
         active.polar,
+        active.held,
         warnings=list(active.warnings),
     )
 

@@ -27,6 +27,8 @@ class Outcome:
     roots: list[RootResult] = field(default_factory=list)  # none if the method gives only an energy
     couplings: Couplings | None = None
     symmetry: PointGroupReport | None = None
+    # What classical terms add to the ground state beside the groups, by component of the interaction energy
+    classical: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

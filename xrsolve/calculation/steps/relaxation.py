@@ -28,7 +28,6 @@ class RelaxedOrbitals:
 
     inactive: Array
     valence: Array  # fragment by fragment
-    active: Array  # the orthonormal orbitals of the same span that the ensemble is over
     change: float
 
 
@@ -51,7 +50,7 @@ class Relaxation:
         ]
         relaxed = relaxed_orbitals(workspace, sites, fragments, densities, spaces)
         ends = np.cumsum([block.shape[1] for block in spaces.by_fragment])[:-1]
-        return OrbitalSpaces(spaces.overlap, relaxed.inactive, np.hsplit(relaxed.valence, ends), relaxed.active)
+        return OrbitalSpaces(spaces.overlap, relaxed.inactive, np.hsplit(relaxed.valence, ends))
 
 
 def relaxed_orbitals(
@@ -72,7 +71,7 @@ def relaxed_orbitals(
         slope = own_slopes(workspace, sites, fragments, densities)
         with energy_of(workspace, sites, spaces, Densities.product(densities)) as energy:
             relaxed, change = energy.relaxed(slope, report)
-        return RelaxedOrbitals(relaxed.inactive, np.hstack(relaxed.by_fragment), relaxed.active, change)
+        return RelaxedOrbitals(relaxed.inactive, np.hstack(relaxed.by_fragment), change)
 
     with workspace.stopwatch.stage("relaxation"):
         return workspace.checkpoints.saved_or_computed(

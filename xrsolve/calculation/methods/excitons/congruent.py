@@ -51,9 +51,7 @@ class Distinct:
 def distinct_groups(groups: Sequence[Group], sites: Sequence[Site], shapes: Sequence[Shape]) -> list[Distinct]:
     """The groups sorted into congruent ones. shapes[m] has the orbitals and states of the molecule at sites[m]."""
     shape_numbers = {shape: number for number, shape in enumerate(shapes)}
-    arrangement = Arrangement(
-        np.array([shape_numbers[shape] for shape in shapes]), centres_of(sites), lattice_points_of(sites)
-    )
+    arrangement = arrangement_of(sites, np.array([shape_numbers[shape] for shape in shapes]))
     geometries = [Geometry(site.symbols, site.positions) for site in sites]
     distinct = []
     for congruent in congruence_classes(groups, geometries, arrangement, partial(_image, sites, shapes)):
@@ -64,12 +62,17 @@ def distinct_groups(groups: Sequence[Group], sites: Sequence[Site], shapes: Sequ
     return distinct
 
 
+def arrangement_of(sites: Sequence[Site], shape_numbers: Array) -> Arrangement:
+    """Where these sites lie, each with the number of its shape."""
+    return Arrangement(shape_numbers, centres_of(sites), _lattice_points_of(sites))
+
+
 def centres_of(sites: Sequence[Site]) -> Array:
     """The mean position of each site's atoms as [site, axis], in bohr. A site without atoms is at the origin."""
     return np.array([site.positions.sum(axis=0) / max(len(site.positions), 1) for site in sites])
 
 
-def lattice_points_of(sites: Sequence[Site]) -> Array | None:
+def _lattice_points_of(sites: Sequence[Site]) -> Array | None:
     """The sites' places in their crystals, as `Arrangement` takes them; None if no site is from a crystal."""
     places = [site.fragment.place for site in sites]
     if not any(places):

@@ -46,7 +46,7 @@ class _MoleculePiece(SystemPiece):
     counts: dict[str, int | None]  # the deck's, by kind of state; None leaves the choice to the molecule
     wanted: Sequence[WantedRoots]
     most_singlets: int  # that the memory allows
-    screening: DressingStep | None  # the deck's dressing, if any molecules lie beyond the cutoff of each other
+    screening: DressingStep | None  # the deck's dressing, if the molecules meet through their clouds
 
 
 MOLECULES = Stage("molecules", Shape)
@@ -68,7 +68,8 @@ def solve_shapes(task: Task) -> tuple[list[Shape], Array, list[str]]:
     if deck.carrier:
         ion = CATION if deck.carrier > 0 else ANION
         counts = dict.fromkeys(counts, 0) | {ion: counts[ion]}
-    screening = dressing_step_of(plan) if plan.separable and len(plan.neighbours) < comb(len(plan.sites), 2) else None
+    has_classical_terms = plan.response is not None or len(plan.neighbours) < comb(len(plan.sites), 2)
+    screening = dressing_step_of(plan) if plan.separable and has_classical_terms else None
     most_singlets = most_singlets_of(task.workspace.memory, len(plan.sites))
     populations = Counter(_species(site) for site in plan.sites)
     pieces: dict[Hashable, _MoleculePiece] = {}
@@ -127,7 +128,7 @@ def _solve_molecule(workspace: Workspace, piece: _MoleculePiece) -> Shape:
     plain = Moments.of_electrons(molecule, active)
     states, warnings = _model_states(workspace, piece, alone.fci, plain.electric)
     cloud = Cloud.of(molecule, inactive, active, states)
-    if piece.screening and states.counts[SINGLET]:
+    if piece.screening and active.size:
         cloud = screened(workspace, site, piece.screening, cloud, states)
     moments = plain + alone.added_moments if alone.added_moments else plain
     dipoles, magnetic = states.transition_moments(moments.electric), states.transition_moments(moments.magnetic) / 2

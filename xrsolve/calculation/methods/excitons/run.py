@@ -8,24 +8,27 @@ from itertools import combinations
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from xrsolve.calculation.methods.excitons.congruent import Distinct, centres_of, distinct_groups, lattice_points_of
+from xrsolve.calculation.methods.excitons.congruent import Distinct, arrangement_of, distinct_groups
 from xrsolve.calculation.methods.excitons.groups import GROUPS, GroupPiece, SolvedGroup, solve_group
+from xrsolve.calculation.methods.excitons.levels import level_shifts
 from xrsolve.calculation.methods.excitons.molecules import Shape, shape_key, solve_shapes
 from xrsolve.calculation.methods.excitons.parameters import innermost, pair_report, site_energies
 from xrsolve.calculation.methods.excitons.representatives import with_saved_representative
 from xrsolve.calculation.methods.excitons.roots import ExcitonRoots
+from xrsolve.calculation.methods.polarization import classical_energies, polarization_of
 from xrsolve.calculation.methods.task import Task
 from xrsolve.calculation.pieces import piece_warnings
 from xrsolve.calculation.plan import Plan, PreparedPlan
 from xrsolve.calculation.report.outcome import Outcome
-from xrsolve.congruence import placement_fingerprint
+from xrsolve.congruence import Arrangement, placement_fingerprint
 from xrsolve.deck.resolved import Deck
 from xrsolve.excitons.aggregate import PARTNERS, Aggregate, Copies, carried_over, hamiltonian_of_one_molecule
 from xrsolve.excitons.basis import ANION, CATION, CHARGES, MULTIPLICITIES, Manifold
+from xrsolve.excitons.classical import ClassicalTerms
 from xrsolve.excitons.coulomb import DistantPairs
 from xrsolve.expansion import Group, expansion_weights
 from xrsolve.numerics.arrays import Array
-from xrsolve.results.sections import ExcitonsReport, GroupCount
+from xrsolve.results.sections import ExcitonsReport, GroupCount, PolarizationReport
 
 
 def run_excitons(task: Task) -> Outcome:
@@ -38,7 +41,11 @@ def run_excitons(task: Task) -> Outcome:
 
     shapes, shape_numbers, unmet_needs = solve_shapes(task)
     molecules = [shapes[k] for k in shape_numbers]
-    centres = centres_of(plan.sites)
+    arrangement = arrangement_of(plan.sites, shape_numbers)
+    centres = arrangement.centres
+    innermost_molecules = _innermost_molecules(plan, shape_numbers, centres)
+    # These come before the groups, since they may refuse the deck.
+    classical, polarization = _classical_terms(task, shapes, arrangement, innermost_molecules[0])
     weights = expansion_weights([*((m,) for m in range(len(molecules))), *plan.groups])
     distinct = distinct_groups(plan.groups, plan.sites, molecules)
 
@@ -63,8 +70,7 @@ def run_excitons(task: Task) -> Outcome:
     for key, congruent in needed.items():
         copies += _group_copies(congruent, pieces[key], solved[key], weights)
     pairs, separation = _doubly_excitable_pairs(plan, centres)
-    distant = _distant_pairs(plan, shapes, shape_numbers, centres)
-    aggregate = Aggregate([molecule.states for molecule in molecules], copies, pairs, distant)
+    aggregate = Aggregate([molecule.states for molecule in molecules], copies, pairs, classical)
     roots = ExcitonRoots(plan, aggregate, wanted, molecules, centres, task.workspace.report)
 
     distinct_pairs = [congruent for congruent in distinct if len(congruent.group) == 2]
@@ -74,10 +80,11 @@ def run_excitons(task: Task) -> Outcome:
         products={str(manifold.multiplicity): len(aggregate.block(manifold)[0]) for manifold in wanted},
         separation=separation,
         ground_energy=aggregate.ground_energy,
-        innermost=_innermost_molecules(shape_numbers, centres),
+        innermost=innermost_molecules,
         site_energies=site_energies(aggregate, manifolds),
         pairs=pair_report(plan, aggregate, manifolds, distinct_pairs, centres),
         intruders=roots.intruders,
+        polarization=polarization,
     )
     # Congruent groups share their error, so their signed weights are added before the magnitude is taken.
     errors = [abs(sum(_weights_of(needed[key].groups, weights))) * solved[key].error_estimate for key in needed]
@@ -91,6 +98,7 @@ def run_excitons(task: Task) -> Outcome:
         arrays={"excitons": roots.arrays},
         spin_squares=[((root.multiplicity or 1) ** 2 - 1) / 4 for root in roots.described],
         many_body=report,
+        classical=classical_energies(classical),
         roots=roots.described,
         couplings=roots.couplings,
     )
@@ -144,9 +152,10 @@ def _molecules_of_shape(shape_numbers: Array, shape: int) -> list[Group]:
     return [(int(m),) for m in np.flatnonzero(shape_numbers == shape)]
 
 
-def _innermost_molecules(shape_numbers: Array, centres: Array) -> list[int]:
-    """For each shape, the molecule nearest to the aggregate's centre; the nearest of those comes first."""
-    central = [innermost(_molecules_of_shape(shape_numbers, k), centres)[0] for k in np.unique(shape_numbers)]
+def _innermost_molecules(plan: Plan, shape_numbers: Array, centres: Array) -> list[int]:
+    """For each shape that has states, the molecule nearest to the aggregate's centre, the nearest one first."""
+    shapes = np.unique(shape_numbers[plan.deck.chromophores or [0]])
+    central = [innermost(_molecules_of_shape(shape_numbers, k), centres)[0] for k in shapes]
     distances = np.linalg.norm(centres - centres.mean(axis=0), axis=1).round(4)
     return sorted(central, key=lambda m: distances[m])
 
@@ -156,27 +165,36 @@ def _doubly_excitable_pairs(plan: Plan, centres: Array) -> tuple[list[Group], fl
 
     The separation is in the deck's units, and None if all pairs may.
     """
-    all_pairs = list(combinations(range(len(centres)), 2))
-    distances = pdist(centres) / plan.deck.bohr_per_unit
+    chromophores = plan.deck.chromophores
+    all_pairs = list(combinations(chromophores, 2))
+    distances = pdist(centres[chromophores]) / plan.deck.bohr_per_unit
     separation = plan.deck.keys.many_body.states.separation
-    most = PARTNERS * len(centres)
+    most = PARTNERS * len(chromophores)
     if separation is None and len(all_pairs) > most:
         separation = float(np.partition(distances, most)[most])
-    if separation is None or separation >= distances.max():
+    if separation is None or separation >= distances.max(initial=0.0):
         return list(all_pairs), None
     near = (all_pairs[k] for k in np.flatnonzero(distances <= separation + 1e-6))
     return sorted({*near, *plan.neighbours}), separation
 
 
-def _distant_pairs(plan: Plan, shapes: Sequence[Shape], shape_numbers: Array, centres: Array) -> DistantPairs | None:
-    """The Coulomb terms of the pairs beyond the cutoff, or None if there are no such pairs."""
-    is_distant = np.triu(np.ones((len(centres), len(centres)), bool), 1)
-    first, second = np.array(plan.neighbours, int).reshape(-1, 2).T
-    is_distant[first, second] = False
-    if not is_distant.any():
-        return None
+def _classical_terms(
+    task: Task, shapes: Sequence[Shape], arrangement: Arrangement, central: int
+) -> tuple[list[ClassicalTerms], PolarizationReport | None]:
+    """The terms beside the groups, and the report on the polarization, whose ions are on the `central` molecule."""
+    plan = task.plan
+    terms: list[ClassicalTerms] = []
+    if plan.deck.keys.many_body.levels:
+        terms.append(level_shifts(plan, [shapes[k].states for k in arrangement.shapes]))
     clouds = [shape.cloud for shape in shapes if shape.cloud]
-    return DistantPairs(clouds, shape_numbers, centres, np.argwhere(is_distant), lattice_points_of(plan.sites))
+    if len(plan.distant_pairs):
+        terms.append(DistantPairs(clouds, arrangement, plan.distant_pairs))
+    if plan.response is None:
+        return terms, None
+    induction, polarizabilities = polarization_of(task, clouds, arrangement)
+    hole, electron = (induction.self_energy(central, kind) for kind in (CATION, ANION))
+    report = PolarizationReport(energy=induction.binding, polarizability=polarizabilities, hole=hole, electron=electron)
+    return [*terms, induction], report
 
 
 def _states_by_charge(shape: Shape, carrier: int) -> dict[int, int]:

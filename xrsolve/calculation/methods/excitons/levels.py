@@ -1,0 +1,43 @@
+"""The deck's `many_body.levels`: measured energies of the lone molecule, in place of the computed ones."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from xrsolve.calculation.plan import Plan
+from xrsolve.deck.resolved import formula
+from xrsolve.excitons.basis import ANION, CATION, SINGLET, TRIPLET
+from xrsolve.excitons.classical import LevelShifts
+from xrsolve.excitons.molecule import MoleculeStates
+from xrsolve.numerics.arrays import Array
+from xrsolve.results.units import ELECTRONVOLTS
+
+KINDS = {"S": SINGLET, "T": TRIPLET, "hole": CATION, "electron": ANION}
+
+
+def level_shifts(plan: Plan, molecules: Sequence[MoleculeStates]) -> LevelShifts:
+    """The shifts that take the named states, each with the rest of its degenerate level, to the deck's energies.
+
+    All molecules move alike, by what takes their mean there. So those of other shapes keep their differences.
+    """
+    path, error = ("many_body", "levels"), plan.deck.source.error
+    chromophores = plan.deck.chromophores
+    formulas = sorted({formula(plan.deck.fragments[m].atoms) for m in chromophores})
+    if len(formulas) != 1:
+        raise error(
+            path, f"these are the levels of one kind of molecule, and the deck has {' and '.join(formulas) or 'none'}"
+        )
+    shifts: list[dict[str, Array]] = [
+        {kind: np.zeros(count) for kind, count in molecule.counts.items()} for molecule in molecules
+    ]
+    for name, energy in plan.deck.keys.many_body.levels.items():
+        kind, state = (KINDS[name], 0) if name in KINDS else (KINDS[name[0]], int(name[1:]) - 1)
+        if any(molecules[m].counts[kind] <= state for m in chromophores):
+            if plan.deck.carrier or kind in (CATION, ANION):  # a model that has no use for this kind of state
+                continue
+            raise error((*path, name), "the model lacks this state; raise its number under many_body.states")
+        shift = energy / ELECTRONVOLTS - np.mean([molecules[m].energy(kind, state) for m in chromophores])
+        for m in chromophores:
+            (level,) = (level for level in molecules[m].degenerate_sets(kind) if state in level)
+            shifts[m][kind][level] = shift
+    return LevelShifts(shifts)
