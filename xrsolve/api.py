@@ -67,6 +67,10 @@ def scan(
     parsed = read_deck(deck, _assignments(overrides), largest_values)  # for variables that the deck leaves undefined
     for name in points.axes:
         parsed.check_used(name)
+    for name in set(points.axes) & set(parsed.trajectory.variables if parsed.trajectory else ()):
+        if any(number < 1 or number != round(number) for number in points.axes[name]):
+            raise InputError(f"{name} counts frames, so its values must be whole numbers from 1")
+        parsed.at({name: max(points.axes[name])})  # refuses a scan that runs past the last frame
     from xrsolve.jobs.job import Job
 
     return Job(parsed, _path(output), Options(**options), points).run()
@@ -116,15 +120,17 @@ def spectrum(
 ) -> Absorption:
     """The absorption and circular dichroism at a result file's only point, or at point number `index`.
 
+    Without an `index`, a scan over the frames of a trajectory gives the average of its converged points.
+
     `width` is each band's full width at half maximum in eV. A `polarization` is "x", "y", "z" or a vector, "1,1,0".
     """
     from xrsolve.results.absorption import absorption_of
     from xrsolve.results.exciton_files import stored_excitons
-    from xrsolve.results.loading import chosen_point
+    from xrsolve.results.loading import averaged_points
 
-    point = chosen_point(Path(path), index)
+    points, _ = averaged_points(Path(path), index)
     directions = [polarization] if isinstance(polarization, str) else list(polarization)
-    return absorption_of(point, stored_excitons(Path(path), point.index), width, directions)
+    return absorption_of([(point, stored_excitons(Path(path), point.index)) for point in points], width, directions)
 
 
 def export(

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from xrsolve.calculation.corrections.components import all_components, mean_field_components
 from xrsolve.calculation.corrections.correction import run_correction
 from xrsolve.calculation.corrections.counterpoise import run_counterpoise
 from xrsolve.calculation.corrections.references import with_references
@@ -22,7 +23,7 @@ from xrsolve.calculation.report.outcome import Addition
 from xrsolve.calculation.sites import in_standard_order
 from xrsolve.calculation.sizes import estimate
 from xrsolve.calculation.systems.system import Isolated, System
-from xrsolve.calculation.workspace import Stopwatch, Workspace
+from xrsolve.calculation.workspace import REMEMBERED, Stopwatch, Workspace
 from xrsolve.errors import XRError
 from xrsolve.optimize.problem import Observer, Snapshot, unobserved
 from xrsolve.results.types import Record
@@ -36,6 +37,7 @@ def solve_point(
     plan.deck.check_geometry()
     input_warnings = plan.warnings
     workspace.announce(input_warnings)
+    workspace.capacity = REMEMBERED + 3 * (len(plan.deck.fragments) - len(plan.deck.chromophores))
     workspace.stopwatch = clock = Stopwatch()
 
     with clock.stage("integrals"):
@@ -56,6 +58,11 @@ def solve_point(
         with clock.stage("correction"):
             additions["correction"] = run_correction(plan, isolated, runner)
 
+    of_groups = None
+    if keys.components:
+        with clock.stage("components"):
+            of_groups = mean_field_components(plan, runner)
+
     with clock.stage("solve"):
         outcome = RUN[plan.method](Task(workspace, plan, runner, isolated, system, additions, observe, start))
     outcome.warnings += asymptote_warnings(plan.deck, [alone.fci for alone in isolated])
@@ -72,6 +79,9 @@ def solve_point(
     outcome.warnings += magnetism.warnings
 
     result = solved_result(plan, outcome, fragment_energies, additions)
+    if of_groups and result.interaction_energy is not None:
+        parts = of_groups, outcome.classical
+        result = replace(result, components=all_components(plan, parts, outcome.roots, result.interaction_energy))
     result = replace(
         magnetism.added_to(result),
         seconds=clock.seconds | {"total": sum(clock.seconds.values())},

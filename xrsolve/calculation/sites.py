@@ -8,7 +8,7 @@ from math import comb
 import numpy as np
 
 from xrsolve.calculation.keys import Key, anywhere, fields_of, key_of, label_of_arrays
-from xrsolve.congruence import rigid_motions, shape_fingerprint
+from xrsolve.congruence import SAME_PLACE, rigid_motions, shape_fingerprint
 from xrsolve.deck.elements import NUCLEAR_CHARGES
 from xrsolve.deck.resolved import Fragment, high_spin
 from xrsolve.fragment.determinants import Sector, sector_size
@@ -67,6 +67,15 @@ class Site:
         return OrbitalSpaces.of_fragments(overlap_of(molecule_of([self])), [orbitals], [self.fragment.frozen_core])
 
     @cached_property
+    def radii(self) -> list[float]:
+        """The ascending distances of the atoms from their centre, which congruent fragments share."""
+        return sorted(np.linalg.norm(self.positions - self.positions.mean(axis=0), axis=1).tolist())
+
+    def may_be_congruent(self, other: "Site") -> bool:
+        """A quick test that spares most pairs of a liquid's molecules the search for a motion between them."""
+        return all(abs(own - theirs) < 4 * SAME_PLACE for own, theirs in zip(self.radii, other.radii))
+
+    @cached_property
     def shape(self) -> tuple:
         """A key that fragments share if a translation takes one into the other, so that they have the same orbitals."""
         return shape_fingerprint(self.symbols, self.fragment.kind, self.positions)
@@ -83,6 +92,8 @@ class Site:
 
         The two then have the same Hamiltonian on their own. The result is None if there is no such motion.
         """
+        if not self.may_be_congruent(other):
+            return None
         kinds = [
             (site.fragment.kind, site.shells, site.potentials, site.fitting, site.cartesian) for site in (self, other)
         ]

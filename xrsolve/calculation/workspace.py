@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from xrsolve.calculation.checkpoints import Checkpoints
 from xrsolve.calculation.sites import Site
+from xrsolve.excitons.molecule import MoleculeStates
 from xrsolve.integrals.molecule import Backend
 from xrsolve.integrals.psi4_backend import Psi4Backend
 from xrsolve.integrals.pyscf_backend import PySCFBackend
@@ -58,7 +59,9 @@ class Workspace:
         # These carry a scan from one point to the next.
         self.last_states: dict[int | None, tuple[object, Snapshot]] = {}  # by multiplicity: (signature, states)
         self.active_spaces: dict[int, deque[Site]] = {}  # by fragment, its last shapes with their orbitals
+        self.last_model_states: dict[int, MoleculeStates] = {}  # by molecule, those of a trajectory's last frame
         self.solved_alone: deque[Site] = deque(maxlen=REMEMBERED)  # the last molecules that were no copy of another
+        self.capacity = REMEMBERED  # of `remembered`; a point raises it for its empty fragments, which take little room
         self._remembered: dict[Hashable, tuple[Any, tuple[str, ...]]] = {}  # each with the pieces that it used
 
     def announce(self, warnings: Iterable[str]) -> None:
@@ -76,6 +79,6 @@ class Workspace:
                 value = solve()
             uses = tuple(trace)
         self._remembered[key] = value, uses
-        if len(self._remembered) > REMEMBERED:  # the longest unused comes first
+        while len(self._remembered) > self.capacity:  # the longest unused comes first
             del self._remembered[next(iter(self._remembered))]
         return value

@@ -131,7 +131,8 @@ def spectrum(file: Path, as_json: bool, as_csv: bool, output: Path | None, **opt
     """Print or draw absorption and circular dichroism.
 
     FILE is an .h5 file with excited roots. An aggregate's spectrum (many_body.method excitons) has all singlets of its
-    model, and their circular dichroism. Any other spectrum has only the roots' absorption.
+    model, and their circular dichroism. Any other spectrum has only the roots' absorption. A scan over the frames of a
+    trajectory gives their average.
     """
     _check_one_format(as_json, as_csv)
     absorption = api.spectrum(file, **options)
@@ -146,7 +147,7 @@ def spectrum(file: Path, as_json: bool, as_csv: bool, output: Path | None, **opt
         click.echo(formats.spectrum_csv(curves), nl=False)
     else:
         print_report(exciton_tables.peak_table(curves))
-    print_remarks("warning", loading.chosen_point(file, options["index"]).warnings)
+    print_remarks("warning", loading.averaged_points(file, options["index"])[1])
 
 
 @click.command()

@@ -20,9 +20,9 @@ from xrsolve.deck.schema import DeckKeys, FragmentKeys
 from xrsolve.deck.source import DeckSource, KeyPath
 from xrsolve.deck.structures.cluster import FiniteStructure
 from xrsolve.deck.structures.formats import LARGEST_STRUCTURE, parse_structure
-from xrsolve.deck.structures.frame import Frame
+from xrsolve.deck.structures.frame import Frame, abridged
 from xrsolve.deck.structures.ions import Charge
-from xrsolve.deck.structures.periodic import cut_out, made_whole
+from xrsolve.deck.structures.periodic import cut_out, made_whole, nearest_images
 from xrsolve.deck.structures.xyz import is_xyz
 from xrsolve.deck.text import quoted, read_text
 from xrsolve.errors import InputError
@@ -60,6 +60,8 @@ class FragmentList:
         self._clusters: dict[str, FiniteStructure] = {}
         self._with_deduced_charges: set[str] = set()
         self._partial_fragments: dict[str, list[Fragment]] = defaultdict(list)  # with only some of the file's atoms
+        self._unclaimed: dict[str, Counter[str]] = {}  # the numbers of molecules, by formula, that no `only` names
+        self._solutes: dict[str, list[Atom]] = {}  # the first molecule that an `only` has taken
         if keys.whole:
             self._add(("whole",), keys.whole, 0)
             return
@@ -68,13 +70,19 @@ class FragmentList:
         source.renumber("fragments", self._entry_numbers)
         for name, fragments in self._partial_fragments.items():
             self._compare_totals(name, fragments)
+        for name, unclaimed in self._unclaimed.items():
+            if unclaimed:
+                self.notes.append(
+                    f"{name}: no `only` names its {abridged(f'{n} {kind}' for kind, n in unclaimed.items())}"
+                )
         self.notes = list(dict.fromkeys(self.notes))
         self.doubts = list(dict.fromkeys(self.doubts))
 
     def _add(self, path: KeyPath, entry: FragmentKeys, number: int) -> None:
         """Append the fragments of the entry with this number."""
         self._check_keys(path, entry)
-        for part in self._parts(path, entry, number):
+        entry = self._at_its_frame(path, entry)
+        for part in self._with_formula(path, entry, self._parts(path, entry, number)):
             if len(self._labels) > MOST_ATOMS:
                 raise self._source.error(path, f"more than the limit of {MOST_ATOMS} atoms")
             body = Body(tuple(part.atoms), entry.rotate, entry.translate, part.place)
@@ -91,6 +99,46 @@ class FragmentList:
             if frame and len(part.atoms) < len(frame.atoms) and not _is_crystal(frame, entry):
                 self._partial_fragments[_file_name(entry)].append(fragment)
 
+    def _at_its_frame(self, path: KeyPath, entry: FragmentKeys) -> FragmentKeys:
+        """The entry with a number for its `frame`, if that names a variable."""
+        if not isinstance(entry.frame, str):
+            return entry
+        number = self._keys.variables.get(entry.frame)
+        if self._keys.whole:
+            cause = "a variable chooses the frame of separate fragments only; give a number"
+        elif number is None:
+            cause = f"unknown variable {quoted(entry.frame)}; define it under `variables`"
+        elif number < 1 or number != round(number):
+            cause = f"{entry.frame} is {number:g}, and frames are whole numbers from 1"
+        else:
+            return entry.model_copy(update={"frame": round(number)})
+        raise self._source.error((*path, "frame"), cause)
+
+    def _with_formula(self, path: KeyPath, entry: FragmentKeys, parts: list[_Part]) -> list[_Part]:
+        """Those of an entry's molecules that its `only` names, if it has that key."""
+        if entry.only is None:
+            return parts
+        name, frame = _file_name(entry), self._frames[_file_name(entry)]
+        if not (entry.split or _is_crystal(frame, entry)):
+            raise self._source.error((*path, "only"), "this key picks among molecules; add `split: true`")
+        chosen = [part for part in parts if sorted(atom.symbol for atom in part.atoms) == entry.only.split()]
+        unclaimed = self._unclaimed.setdefault(name, Counter(formula(part.atoms) for part in parts))
+        if not chosen:
+            present = abridged(formula(part.atoms) for part in parts)
+            raise self._source.error((*path, "only"), f"{quoted(name)} has no such molecule, but {present}")
+        self.notes.append(f"{entry.file} gives {len(chosen)} {formula(chosen[0].atoms)}")
+        del unclaimed[formula(chosen[0].atoms)]
+        if frame.cell is None or _is_crystal(frame, entry):
+            return chosen
+        # A simulation leaves its solute anywhere in the box, and beyond the nearest face there would be no solvent.
+        solute = self._solutes.setdefault(name, chosen[0].atoms)
+        scale = (BOHR if frame.units == "bohr" else 1.0) / (BOHR if self._keys.units == "bohr" else 1.0)
+        moved = nearest_images([part.atoms for part in chosen], solute, frame.cell, scale)
+        self.notes.append(
+            f"{name}: each molecule is taken at its image in the cell nearest to the first, {formula(solute)}"
+        )
+        return [replace(part, atoms=atoms) for part, atoms in zip(chosen, moved)]
+
     def _check_keys(self, path: KeyPath, entry: FragmentKeys) -> None:
         """Refuse keys that do not go together, whatever the entry's file holds."""
         error = self._source.error
@@ -99,7 +147,7 @@ class FragmentList:
                 raise error((*path, key), "this key belongs under active_space, or to a deck with fcidump")
         if sum(source is not None for source in (entry.geometry, entry.xyz, entry.structure)) != 1:
             raise error(path, "give either geometry or xyz or structure")
-        for key in ("atoms", "split", "frame", "cells", "radius"):
+        for key in ("atoms", "split", "only", "frame", "cells", "radius"):
             if getattr(entry, key) and entry.file is None:
                 raise error((*path, key), "this key takes a part of an `xyz` or `structure` file")
         if entry.split and entry.rotate:
@@ -144,7 +192,7 @@ class FragmentList:
         if name not in self._frames:
             with self._source.at((*path, _file_key(entry))):
                 text = read_text(self._folder / entry.file, LARGEST_STRUCTURE) if entry.file else entry.geometry
-            frame = parse_structure(text or "", entry.frame)
+            frame = parse_structure(text or "", int(entry.frame) if entry.frame else None)
             # XYZ text within a deck in bohr is left alone, since made_whole takes unstated units for ångström.
             if not _is_crystal(frame, entry) and (entry.file or self._keys.units == "angstrom"):
                 frame = made_whole(frame)
@@ -168,7 +216,7 @@ class FragmentList:
             self._clusters[name] = FiniteStructure(frame, BOHR if units == "bohr" else 1.0)
         cluster = self._clusters[name]
         selections = cluster.molecules_among(chosen) if entry.split else [chosen]
-        if entry.split:
+        if entry.split and entry.only is None:
             formulas = [formula([frame.atoms[k] for k in selection]) for selection in selections[:MOST_LISTED]]
             ellipsis = ", ..." if len(selections) > MOST_LISTED else ""
             self.notes.append(f"{name} is split into {', '.join(formulas)}{ellipsis}")

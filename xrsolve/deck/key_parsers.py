@@ -10,6 +10,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from xrsolve.deck import values
+from xrsolve.deck.elements import NUCLEAR_CHARGES
 from xrsolve.deck.expressions import Value, parse_value
 from xrsolve.deck.orbital_names import numbers_from_one
 from xrsolve.deck.text import plain, quoted
@@ -125,6 +126,25 @@ def dynamic_correlation(value: Any) -> Any:
     if values.word(value) in _OFF:
         return None
     return {} if values.word(value) in _ON else {"method": value}
+
+
+def frame(value: Any) -> int | str:
+    """The key `frame`: a number from 1, or the name of a variable."""
+    text = plain(values.scalar(value)).strip()
+    if text.isidentifier():
+        return text
+    if values.whole(value) < 1:
+        raise ValueError(f"must be 1 or more, not {text}")
+    return values.whole(value)
+
+
+def formula(value: Any) -> str:
+    """A chemical formula such as CH2O or HCHO, spelled out as its elements in alphabetical order: "C H H O"."""
+    text = plain(values.scalar(value)).replace(" ", "")
+    parts = re.findall(r"([A-Z][a-z]?)([0-9]{0,4})", text)
+    if not parts or "".join(map("".join, parts)) != text or any(symbol not in NUCLEAR_CHARGES for symbol, _ in parts):
+        raise ValueError(f"{quoted(text)} is not a formula such as H2O or CH3Cl; letter case counts")
+    return " ".join(sorted(symbol for symbol, count in parts for _ in range(int(count or 1))))
 
 
 def polarization(value: Any) -> Any:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from xrsolve.deck.resolved import Deck, Fragment, fragment_of, high_spin
 from xrsolve.deck.schema import SECTIONS, DeckKeys, FragmentKeys, ManyBodyKeys
 from xrsolve.deck.source import DeckSource, KeyPath, parse_yaml
 from xrsolve.deck.text import read_text, suggestion
+from xrsolve.deck.trajectory import Trajectory
 from xrsolve.errors import InputError
 
 # Keys that users of other programs may try, each with where its job is done here.
@@ -58,7 +60,10 @@ def parse_deck(
         raise source.error((), "a deck is a mapping with at least the keys basis and fragments")
     for assignment in overrides:
         source.override(assignment)
-    system = _read_system(source, _validated_keys(source, variables or {}), folder)
+    given = _validated_keys(source, variables or {})
+    has_frames = any(isinstance(entry.frame, str) for entry in given.fragments or ())
+    trajectory = Trajectory(deepcopy(source), given, folder) if has_frames else None
+    system = _read_system(source, given, folder)
     fragments = tuple(system.fragments)
     if not fragments:
         key = "fragments" if system.keys.molecule is None else "molecule"
@@ -72,7 +77,7 @@ def parse_deck(
         changes = {"fragments": tuple(system.whole.given), "many_body": ManyBodyKeys(), "whole": None}
         molecule_keys = system.keys.model_copy(update=changes)
         molecule = Deck(molecule_keys, tuple(system.whole.fragments), *origin, doubts=doubts, is_whole=True)
-    deck = Deck(keys, fragments, *origin, notes, doubts, molecule)
+    deck = Deck(keys, fragments, *origin, notes, doubts, molecule, trajectory=trajectory)
     check_combinations(deck)
     deck.check_geometry()
     return deck

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from xrsolve.deck.connectivity import close_atoms
 from xrsolve.deck.elements import NUCLEAR_CHARGES
@@ -235,6 +235,20 @@ def _check_active_space(source: DeckSource, path: KeyPath, keys: FragmentKeys, t
     raise source.error((*path, "active_space"), cause)
 
 
+class Frames(Protocol):
+    """The frames of a deck's structure files; see `trajectory.Trajectory`."""
+
+    @property
+    def variables(self) -> list[str]: ...
+
+    @property
+    def digest(self) -> str: ...
+
+    def moved(
+        self, fragments: Sequence[Fragment], variables: Mapping[str, float]
+    ) -> tuple[tuple[Fragment, ...], tuple[str, ...]]: ...
+
+
 @dataclass(frozen=True)
 class Deck:
     """A validated input deck, at one set of values of its variables."""
@@ -249,6 +263,7 @@ class Deck:
     doubts: tuple[str, ...] = ()  # warnings about those files
     molecule: Deck | None = None  # the `whole` molecule, as a deck with that one fragment
     is_whole: bool = False  # whether this deck is the `molecule` of another
+    trajectory: Frames | None = None  # what reads the fragments again, if a variable chooses their frame
 
     @property
     def bohr_per_unit(self) -> float:
@@ -273,6 +288,9 @@ class Deck:
     def at(self, variables: Mapping[str, float]) -> Deck:
         """The deck with other values of some of its variables."""
         keys = self.keys.model_copy(update={"variables": self.keys.variables | dict(variables)})
+        if self.trajectory:
+            fragments, doubts = self.trajectory.moved(self.fragments, keys.variables)
+            return replace(self, keys=keys, fragments=fragments, doubts=doubts)
         return replace(self, keys=keys, molecule=self.molecule and self.molecule.at(variables))
 
     def with_potentials(self, replaced: Mapping[str, int]) -> Deck:
@@ -309,6 +327,7 @@ class Deck:
         """Raise InputError unless some coordinate, rotation or translation uses this variable."""
         bodies = (fragment.body for fragment in (self.molecule or self).fragments)
         used = {name for body in bodies for value in body.values for name in variables_in(value)}
+        used.update(self.trajectory.variables if self.trajectory else ())
         if variable not in used:
             raise InputError(f"unknown variable {quoted(variable)}: no coordinate uses it{suggestion(variable, used)}")
 

@@ -131,12 +131,14 @@ class FragmentKeys(Section):
     geometry: Annotated[str, BeforeValidator(parse.geometry)] | None = None  # atom lines, Cartesian or a Z-matrix
     xyz: Text | None = None  # a synonym of `structure`
     structure: Text | None = None  # a structure file, in place of `geometry`; its path is relative to the deck
-    frame: PositiveCount | None = None  # which of the file's structures, from 1
+    # Which of the file's structures, from 1; or the name of a variable that holds that number
+    frame: Annotated[int | str, BeforeValidator(parse.frame)] | None = None
     cells: Annotated[tuple[int, ...], BeforeValidator(parse.cells)] = ()  # a crystal's unit cells along a, b and c
     radius: Positive | None = None  # in place of `cells`: the molecules whose centres lie within this length of one
     standard_hydrogens: Truth | None = None  # whether X-ray bonds to hydrogen get standard lengths; None: in crystals
     atoms: Annotated[tuple[int, ...], BeforeValidator(parse.atom_numbers)] = ()  # of the file or of `whole`, from 1
     split: Truth = False  # whether each molecule of the file becomes a fragment
+    only: Annotated[str, BeforeValidator(parse.formula)] | None = None  # of those molecules, the ones of this formula
     rotate: Annotated[tuple[RotationKeys, ...], BeforeValidator(values.listed)] = ()  # applied in this order
     translate: Annotated[tuple[Value, ...], BeforeValidator(parse.vector)] = ()  # a shift, applied after `rotate`
     name: Text | None = None  # shown in tables and in the names of states; None: the formula

@@ -6,7 +6,7 @@ Every group takes its molecules' states from here, so each state has one phase i
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -148,6 +148,15 @@ class MoleculeStates:
         image = pyscf_fci.direct_spin1.contract_1e(np.ascontiguousarray(operator), ground, self.orbitals, sector)
         image = np.asarray(image).reshape(ground.shape)
         return (image - in_model @ np.tensordot(image, in_model, 2))[:, :, None]
+
+    def in_phase_with(self, earlier: MoleculeStates) -> MoleculeStates:
+        """These states with the signs that make each most like one of the `earlier` ones, over like orbitals."""
+        states = dict(self.states)
+        for kind, vectors in self.states.items():
+            if vectors.size and earlier.states[kind].size and vectors.shape[:2] == earlier.states[kind].shape[:2]:
+                overlaps = np.tensordot(vectors, earlier.states[kind], ((0, 1), (0, 1)))
+                states[kind] = vectors * np.where(overlaps.max(axis=1) < -overlaps.min(axis=1), -1.0, 1.0)
+        return replace(self, states=states)
 
     def turns_to(self, other: MoleculeStates, orbitals: Array) -> dict[str, Array] | None:
         """The overlaps [this molecule's state, the other's state] for each kind, once this one is laid on the other.

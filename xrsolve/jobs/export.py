@@ -16,8 +16,9 @@ from xrsolve.calculation.preparation.active_spaces import with_active_orbitals
 from xrsolve.calculation.preparation.one_molecule import StoredMolecule
 from xrsolve.calculation.sites import molecule_of
 from xrsolve.calculation.workspace import Workspace
+from xrsolve.deck.placement import Body
 from xrsolve.deck.reader import parse_deck
-from xrsolve.deck.resolved import high_spin, letter
+from xrsolve.deck.resolved import Deck, high_spin, letter
 from xrsolve.errors import InputError, LimitError
 from xrsolve.integrals.fcidump import MOST_ORBITALS, write_fcidump
 from xrsolve.integrals.molden import write_molden
@@ -32,7 +33,7 @@ from xrsolve.orbitals.active import ActiveOrbitals
 from xrsolve.results.codec import Tree, in_order, restored
 from xrsolve.results.exciton_files import stored_excitons, write_hamiltonian
 from xrsolve.results.hdf5 import read_tree, reading, replacing
-from xrsolve.results.loading import chosen_point, load_entry, point_name
+from xrsolve.results.loading import chosen_point, load_entry, load_results, point_name
 from xrsolve.results.types import Result
 
 HIGHEST_MOLDEN_MOMENTUM = 4  # g functions; the format defines no higher ones
@@ -110,7 +111,10 @@ def _stored_plan(path: Path, point: Result) -> PreparedPlan:
     shells = {element: tuple(map(_shell, in_order(group))) for element, group in stored_basis.items()}
     potentials = {element: _core_potential(group) for element, group in stored_potentials.items()}
     core_electrons = {element: potential.electrons for element, potential in potentials.items()}
-    deck = parse_deck(deck_text)
+    dressing = point.dynamic_correlation  # it tells what `relax: auto` came to
+    deck = parse_deck(deck_text, overrides=[f"dynamic_correlation.relax={dressing.relax}"] if dressing else [])
+    if load_results(path).frame_variables:  # the stored deck has the atoms of one frame only
+        deck = _at_stored_positions(deck, path, point)
     deck = (deck.molecule or deck).with_potentials(core_electrons)
     plan = Plan(deck.at(point.variables), shells, potentials, "pyscf")
     if deck.is_whole:  # of one molecule in parts, only the atoms and the basis are wanted
@@ -128,6 +132,16 @@ def _stored_plan(path: Path, point: Result) -> PreparedPlan:
         else:  # SCF orbitals, whose occupations are not stored
             active[m] = ActiveOrbitals(orbitals, np.full(len(energies) - fragment.frozen_core, np.nan))
     return with_active_orbitals(plan, active)
+
+
+def _at_stored_positions(deck: Deck, path: Path, point: Result) -> Deck:
+    """The deck with each fragment's atoms where a stored point has them."""
+    fragments = []
+    for m, fragment in enumerate(deck.fragments):
+        positions = load_entry(path, point_name(point.index), f"fragments/{m}/positions") / deck.bohr_per_unit
+        atoms = (replace(atom, coordinates=tuple(place)) for atom, place in zip(fragment.atoms, positions.tolist()))
+        fragments.append(replace(fragment, body=Body(tuple(atoms))))
+    return replace(deck, fragments=tuple(fragments))
 
 
 def _shell(group: Tree) -> Shell:

@@ -43,7 +43,7 @@ class ActiveOrbitals:
     """A fragment's final inactive and active orbitals, over basis functions of unit norm."""
 
     orbitals: Orbitals  # the inactive ones, then the active natural orbitals; the energies are the Fock diagonal
-    occupations: Array  # of the active orbitals, descending
+    occupations: Array  # of the active orbitals; descending, unless a trajectory keeps an earlier order
     warnings: tuple[str, ...] = ()
     states: int = 1  # how many of the fragment's lowest states were averaged
     astray: bool = False  # whether this CASSCF, or one that led a scan here, ended far from what was selected

@@ -79,7 +79,8 @@ class ProductEnergy:
         valence, all_kept = np.hstack(spaces.by_fragment), np.ones(count, bool)
         mixing, _ = weighted_mixing(valence.T @ spaces.overlap @ valence, [mixing_weights(densities.one)], all_kept)
         active = valence @ mixing
-        fock = self._fock_matrices(spaces.inactive, active)[1]  # canonical orbitals make the Hessian nearly diagonal
+        fock = self._fock_matrices(spaces.inactive, active, densities.one)[1]
+        # Canonical orbitals make the Hessian nearly diagonal.
         inactive, virtual = (
             block @ np.linalg.eigh(block.T @ fock @ block)[1] for block in (spaces.inactive, spaces.virtual)
         )
@@ -127,6 +128,22 @@ class ProductEnergy:
         undamped[self._active, self._active] = 1.0
         return -float(np.sum(self.pack_uniq_var(undamped) * gradient**2 / np.abs(curvature).clip(STIFFNESS / 2)))
 
+    def coulomb_and_exchange(self, own: Sequence[OrbitalSpaces], densities: Sequence[Densities]) -> tuple[float, float]:
+        """The Coulomb energy between the electrons of molecules in their `own` orbitals, and what E at the start adds.
+
+        Each molecule's energy is taken with the group's integrals, so that the errors of fitting cancel.
+        """
+        ends = np.cumsum([0, *(len(spaces.overlap) for spaces in own)])
+        separate, over_basis = 0.0, []
+        for spaces, own_densities, first, end in zip(own, densities, ends, ends[1:]):
+            rows = first, ends[-1] - end
+            inactive, active = (np.pad(block, [rows, (0, 0)]) for block in (spaces.inactive, spaces.active))
+            separate += self._energy(inactive, active, own_densities, active)[0]
+            over_basis.append(np.pad(spaces.density_of(own_densities.one), rows) / self._norms / self._norms.T)
+        energies = np.einsum("kmn,lmn->kl", over_basis, self._field.get_jk(dm=np.array(over_basis))[0])
+        coulomb = float(np.triu(energies, 1).sum())
+        return coulomb, self._derivatives(self.start, None)[0] - separate - coulomb
+
     def pack_uniq_var(self, matrix: Array) -> Array:
         """The vector of a matrix's independent rotations. This method and the next have the names of PySCF's."""
         return matrix[self._turning]
@@ -141,10 +158,7 @@ class ProductEnergy:
         """E with its derivatives, as in `fitted_casscf.py`; or, with a `slope`, the module's whole function."""
         inactive, active = orbitals[:, self._inactive], orbitals[:, self._active]
         density, overlap = self._densities.one, self._spaces.overlap
-        inactive_fock, fock = self._fock_matrices(inactive, active)
-        pair_term = self._pair_term(orbitals, active)
-        energy = np.vdot(inactive, (self._one_body + inactive_fock) @ inactive)
-        energy += np.vdot(active, inactive_fock @ active @ density) + np.trace(pair_term[self._active]) / 2
+        energy, inactive_fock, fock, pair_term = self._energy(inactive, active, self._densities, orbitals)
         generalized_fock = np.zeros(self._turning.shape)
         generalized_fock[:, self._inactive] = 2 * orbitals.T @ fock @ inactive
         generalized_fock[:, self._active] = orbitals.T @ inactive_fock @ active @ density + pair_term
@@ -163,22 +177,33 @@ class ProductEnergy:
         gradient = self.pack_uniq_var(generalized_fock - generalized_fock.T)
         return float(energy), gradient, self.pack_uniq_var(curvature + curvature.T)
 
-    def _fock_matrices(self, inactive: Array, active: Array) -> tuple[Array, Array]:
+    def _energy(
+        self, inactive: Array, active: Array, densities: Densities, orbitals: Array
+    ) -> tuple[float, Array, Array, Array]:
+        """The energy, the two `_fock_matrices`, and the `_pair_term` over `orbitals`, which span `active`."""
+        inactive_fock, fock = self._fock_matrices(inactive, active, densities.one)
+        pair_term = self._pair_term(orbitals, active, densities.two)
+        energy = np.vdot(inactive, (self._one_body + inactive_fock) @ inactive)
+        energy += np.vdot(active, inactive_fock @ active @ densities.one)
+        energy += np.vdot(orbitals.T @ self._spaces.overlap @ active, pair_term) / 2
+        return float(energy), inactive_fock, fock, pair_term
+
+    def _fock_matrices(self, inactive: Array, active: Array, density: Array) -> tuple[Array, Array]:
         """The Fock matrices of the inactive electrons and of all electrons, over the basis functions."""
-        densities = [2 * inactive @ inactive.T, active @ self._densities.one @ active.T][: 2 if active.size else 1]
+        densities = [2 * inactive @ inactive.T, active @ density @ active.T][: 2 if active.size else 1]
         scale = self._norms * self._norms.T
         coulomb, exchange = self._field.get_jk(dm=np.array(densities) / scale)
         fields = (coulomb - exchange / 2) / scale
         return self._one_body + fields[0], self._one_body + fields.sum(axis=0)
 
-    def _pair_term(self, orbitals: Array, active: Array) -> Array:
+    def _pair_term(self, orbitals: Array, active: Array, pair_density: Array) -> Array:
         """The sum of (pv|wx) P[u, v, w, x] over the active v, w and x, as [p, u]."""
         count = active.shape[1]
         if not count:
             return np.zeros((orbitals.shape[1], 0))
         sets = [block / self._norms for block in (active, active, orbitals, active)]
         integrals = repulsion_over(self._field, sets).reshape(count, count, -1, count)
-        return np.einsum("wxpv,uvwx->pu", integrals, self._densities.two, optimize=True)
+        return np.einsum("wxpv,uvwx->pu", integrals, pair_density, optimize=True)
 
 
 @contextmanager

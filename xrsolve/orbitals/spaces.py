@@ -52,6 +52,10 @@ class OrbitalSpaces:
         valence = np.hstack(self.by_fragment)
         return bool(np.all(np.linalg.eigvalsh(valence.T @ self.overlap @ valence) > DEPENDENT))
 
+    def density_of(self, active_density: Array) -> Array:
+        """The density over the basis functions, of the inactive electrons and of a density over the active ones."""
+        return 2 * self.inactive @ self.inactive.T + self.active @ active_density @ self.active.T
+
     def spanned_by(self, orbitals: Array) -> bool:
         """Whether these orbitals of the active space are all of it, with no dependent ones dropped."""
         return orbitals.shape[1] == sum(block.shape[1] for block in self.by_fragment)

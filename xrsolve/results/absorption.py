@@ -11,7 +11,9 @@ An aggregate's spectrum has all states of its Hamiltonian H, and not only the ro
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -23,7 +25,7 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.results.codec import Tree
 from xrsolve.results.exciton_files import StoredExcitons
 from xrsolve.results.sections import ExcitonsReport
-from xrsolve.results.types import Result
+from xrsolve.results.types import Result, RootResult
 from xrsolve.results.units import ELECTRONVOLTS, ROTATORY_CGS
 
 WIDTH_PER_SIGMA = 2.35482  # a Gaussian's full width at half maximum, in standard deviations: sqrt(8 ln 2)
@@ -55,8 +57,7 @@ class Absorption:
         return {name: curve.tolist() for name, curve in curves.items()}
 
 
-@dataclass(frozen=True)
-class _Sticks:
+class _Sticks(NamedTuple):
     """A spectrum before it is broadened, in atomic units."""
 
     energies: Array  # [stick]: the excitation energy E
@@ -64,8 +65,8 @@ class _Sticks:
     rotatory_strengths: Array  # [stick]
 
 
-def absorption_of(result: Result, stored: Tree | None, width: float, polarizations: list[str]) -> Absorption:
-    """The spectrum of a point: of its `stored` exciton Hamiltonian if it has one, and otherwise of its roots.
+def absorption_of(points: Sequence[tuple[Result, Tree | None]], width: float, polarizations: list[str]) -> Absorption:
+    """The mean spectrum of some points: of each one's stored exciton Hamiltonian if it has one, or else of its roots.
 
     `width` is in eV, and each of the `polarizations` is x, y, z or a vector such as 1,1,0.
     """
@@ -73,22 +74,26 @@ def absorption_of(result: Result, stored: Tree | None, width: float, polarizatio
         raise InputError(f"the width is in eV, from {NARROWEST:g} to {WIDEST:g}")
     directions = {re.sub(r"[\s,]+", "_", text.strip()): _direction(text) for text in polarizations}
     sigma = width / WIDTH_PER_SIGMA
-    excitons = StoredExcitons.of(stored) if stored else None
-    if excitons and excitons.transition_dipoles is not None:
-        sticks = _sticks_of_hamiltonian(excitons, sigma / ELECTRONVOLTS)
-    else:
-        sticks = _sticks_of_roots(result, bool(directions))
+    by_point = []
+    for result, stored in points:
+        excitons = StoredExcitons.of(stored) if stored else None
+        if excitons and excitons.transition_dipoles is not None:
+            by_point.append(_sticks_of_hamiltonian(excitons, sigma / ELECTRONVOLTS))
+        else:
+            by_point.append(_sticks_of_roots(result, bool(directions)))
+    sticks = _Sticks(*map(np.concatenate, zip(*by_point)))
+    roots = [root for result, _ in points for root in result.roots]
     isotropic = np.einsum("kxx->k", sticks.tensors)
     along = [3 * np.einsum("x,kxy,y->k", direction, sticks.tensors, direction) for direction in directions.values()]
     strengths = np.column_stack([isotropic, *along, ROTATORY_CGS * sticks.rotatory_strengths])
-    grid, curves = _broadened(sticks.energies * ELECTRONVOLTS, strengths, sigma)
-    shown = _shown_points(result, grid, curves[:, [0, -1]], sigma) if excitons else slice(None)
+    grid, curves = _broadened(sticks.energies * ELECTRONVOLTS, strengths / len(points), sigma)
+    shown = _shown_points(roots, grid, curves[:, [0, -1]], sigma) if excitons else slice(None)
     total, *polarized = curves[shown, :-1].T.clip(0)  # the broadening of a large model can dip just below zero
     dichroism = curves[shown, -1]
     return Absorption(grid[shown], total, dict(zip(directions, polarized)), dichroism if excitons else None, width)
 
 
-def _shown_points(result: Result, grid: Array, curves: Array, sigma: float) -> slice:
+def _shown_points(roots: Sequence[RootResult], grid: Array, curves: Array, sigma: float) -> slice:
     """The part of an aggregate's grid that has all bands of its `curves`, which are [point, absorption or dichroism].
 
     A band that hardly absorbs, as of an n-pi* state, may still be dichroic. And the bands of the roots are always
@@ -97,7 +102,7 @@ def _shown_points(result: Result, grid: Array, curves: Array, sigma: float) -> s
     sizes = np.abs(curves)
     floors = np.maximum(FAINT * sizes.max(axis=0), [ABSORPTION_NOISE, DICHROISM_NOISE])
     visible = (sizes > floors).any(axis=1)
-    for root in result.roots:
+    for root in roots:
         if root.oscillator_strength is not None:
             visible |= np.abs(grid - root.excitation_energy * ELECTRONVOLTS) < 3 * sigma
     points = np.flatnonzero(visible)

@@ -12,6 +12,7 @@ from xrsolve.results.types import Result, Results
 from xrsolve.results.units import UNIT_SYMBOLS
 
 NOISE = 1e-10  # hartree; no interaction energy is known better, so a shallower dip is no well
+FRAME = "frame"  # the unit of a variable that counts the frames of a trajectory
 RIGID = 1e-7  # hartree; a fragment that only moves keeps its energy to this, and one that varies more is deformed
 
 
@@ -106,7 +107,9 @@ def _variable_units(file: Results) -> dict[str, str]:
     bodies = restored_bodies(geometries, list(identity["variables"]))
     used = {name for body in bodies for value in body.values for name in variables_in(value)}
     lengths = {name for body in bodies for name in body.lengths}
-    return {name: file.units if name in lengths else "deg" for name in used}
+    return {name: file.units if name in lengths else "deg" for name in used} | dict.fromkeys(
+        file.frame_variables, FRAME
+    )
 
 
 def interaction_of(point: Result) -> float:
@@ -133,7 +136,7 @@ def find_well(curve: Curve) -> Well | None:
     Where the variable deforms a fragment, the asymptote moves with it, and no point is an equilibrium.
     """
     points = [point for point in curve.points if point.converged]
-    if len(points) < 3:
+    if len(points) < 3 or curve.unit == FRAME:
         return None
     energies = np.array([interaction_of(point) for point in points])
     lowest = int(np.argmin(energies))

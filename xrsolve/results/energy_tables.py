@@ -2,15 +2,19 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 from rich.console import Group, RenderableType
+from rich.text import Text
 
-from xrsolve.results.cells import Columns, column_table, micro, plain_table, scaled
+from xrsolve.deck.geometry import BOHR
+from xrsolve.deck.text import printable
+from xrsolve.results.cells import MOST_ROWS, Columns, column_table, micro, plain_table, scaled
 from xrsolve.results.curves import Curve, best_reference, interaction_of, isolated_energies
 from xrsolve.results.remarks import interaction_note, with_coordinate_and_marks
 from xrsolve.results.root_tables import single_root_lines
-from xrsolve.results.sections import XR_ORBITALS, IncrementsReport
+from xrsolve.results.sections import XR_ORBITALS, ExcitonsReport, IncrementsReport, PolarizationReport
 from xrsolve.results.types import Result
-from xrsolve.results.units import KCAL_PER_MOL, KELVIN, MICRO, WAVENUMBERS
+from xrsolve.results.units import ELECTRONVOLTS, KCAL_PER_MOL, KELVIN, MICRO, WAVENUMBERS
 
 TERM_NAMES = {"xr": "XR", "counterpoise": "Counterpoise", "correction": "Correction"}
 WEAK = 0.1  # µEh; three decimals would leave a smaller interaction energy fewer than three digits
@@ -22,10 +26,15 @@ def energy_blocks(result: Result) -> list[RenderableType]:
     blocks = [_energies_by_method(result, digits)]
     if result.shown_terms:
         blocks.append(_interaction_terms(result, digits))
+    if result.components:
+        named = {name.capitalize(): energy for name, energy in result.components.items()}
+        blocks.append(_in_four_units("Component", named | {"Interaction energy": interaction_of(result)}, digits))
     notes = [interaction_note(result)] if len(result.fragments) > 1 else []
     blocks[-1] = Group(blocks[-1], *notes, *single_root_lines(result))
     if isinstance(result.many_body, IncrementsReport):
         blocks.append(_increments(result.many_body))
+    if isinstance(result.many_body, IncrementsReport | ExcitonsReport) and result.many_body.polarization:
+        blocks.append(_polarization(result.many_body.polarization))
     return blocks
 
 
@@ -40,6 +49,8 @@ def curve_energy_table(curve: Curve, verbose: bool) -> RenderableType:
     }
     for name in curve.sample.shown_terms:
         columns[TERM_NAMES[name]] = [micro(point.shown_terms.get(name), digits) for point in points]
+    for name in curve.sample.components or ():
+        columns[name.capitalize()] = [micro((point.components or {}).get(name), digits) for point in points]
     if verbose:
         for k in range(1, max(len(point.energies) for point in points)):
             energies = [point.energies[k] if k < len(point.energies) else None for point in points]
@@ -81,9 +92,26 @@ def _interaction_terms(result: Result, digits: int) -> RenderableType:
         baseline = "the deck's basis" if in_basis else "XR's orbitals"
         energies[f"  + {method}, {target}"] = correction.large
         energies[f"  − {method}, {baseline}"] = correction.own
-    energies["Interaction energy"] = interaction_of(result)
+    return _in_four_units("Term", energies | {"Interaction energy": interaction_of(result)}, digits)
+
+
+def _polarization(report: PolarizationReport) -> RenderableType:
+    """What the polarization adds to the ground state and to the ions, and each kind of molecule's polarizability."""
+    facts = [f"Polarization beyond the groups adds {micro(report.energy)} µEh to the ground state"]
+    for name, energy in (("a hole", report.hole), ("an electron", report.electron)):
+        if energy is not None:
+            facts.append(f"{name} on the central molecule gains {-energy * ELECTRONVOLTS:.3f} eV in all")
+    lines = ["; ".join(facts)]
+    for name, tensor in list(report.polarizability.items())[:MOST_ROWS]:
+        principal = ", ".join(f"{value * BOHR**3:.2f}" for value in np.linalg.eigvalsh(tensor)[::-1])
+        lines.append(f"Polarizability of {name}: {principal} Å³")
+    return Text(printable("\n".join(lines)))
+
+
+def _in_four_units(title: str, energies: dict[str, float], digits: int) -> RenderableType:
+    """A table of named energies."""
     columns = {
-        "Term": list(energies),
+        title: list(energies),
         "µEh": [micro(energy, digits) for energy in energies.values()],
         "kcal/mol": [f"{energy * KCAL_PER_MOL:.5f}" for energy in energies.values()],
         "cm⁻¹": [f"{energy * WAVENUMBERS:.3f}" for energy in energies.values()],

@@ -56,6 +56,26 @@ def chosen_point(path: Path, index: int | None) -> Result:
     return points[index]
 
 
+def averaged_points(path: Path, index: int | None) -> tuple[list[Result], list[str]]:
+    """The points that a spectrum is averaged over, and their warnings.
+
+    They are the converged ones of a scan over frames, unless an `index` is given, and otherwise the `chosen_point`.
+    """
+    results = load_results(path)
+    if index is not None or not results.is_over_frames:
+        point = chosen_point(path, index)
+        return [point], point.warnings
+    points = [point for point in results if point.converged]
+    if not points:
+        raise InputError(f"{path} has no converged frame")
+    warnings = list(dict.fromkeys(warning for point in points for warning in point.warnings))
+    if len(points) < results.planned:
+        warnings.insert(
+            0, f"the average is over {len(points)} of {results.planned} frames; the others have no good result"
+        )
+    return points, warnings
+
+
 def load_entry(path: Path, name: str, member: str = ".") -> Any:
     """The entry `name`, or one `member` of it, as a tree or a leaf of one; None if the file does not have it."""
 

@@ -49,6 +49,8 @@ def heading(result: Result, curve: Curve | None = None) -> Text:
         facts.append(f"dressed by {dressing.method.upper()}, flow {dressing.flow:g}")
         if dressing.method == "dsrg-pt3" and dressing.ensemble_of is None and len(result.fragments) > 1:
             facts.append("between molecules by DSRG-PT2 at its default flow")
+        if dressing.relax:
+            facts.append("relaxed orbitals")
     symmetry = result.symmetry
     if symmetry and symmetry.group != "C1" and curve is None:
         subgroup = "" if symmetry.used == symmetry.group else f" ({symmetry.used} used)"

@@ -96,6 +96,7 @@ class Result:
     exchange_coupling_range: list[float] | None = None  # the lowest and highest dressed J over a range of flows
     exchange_couplings_range: list[list[list[float]]] | None = None  # the same for the matrix, as two matrices
     double_exchange: DoubleExchangeReport | None = None
+    components: dict[str, float] | None = None  # electrostatics, exchange, induction and dispersion
 
     @property
     def shown_terms(self) -> dict[str, float]:
@@ -151,6 +152,16 @@ class Results(Sequence[Result]):
     def variable(self) -> str | None:
         """The variable that was scanned."""
         return self.identity.get("scan", {}).get("variable")
+
+    @property
+    def frame_variables(self) -> list[str]:
+        """The variables that choose the frame of a trajectory."""
+        return list(self.identity.get("frames", {}).get("variables", ()))
+
+    @property
+    def is_over_frames(self) -> bool:
+        """Whether the points are frames of a trajectory, and differ in nothing else."""
+        return self.variable in self.frame_variables and "across" not in self.identity["scan"]
 
     @property
     def units(self) -> str:

@@ -221,6 +221,8 @@ class Plan:
         """All that decides the numbers, which must be the same for a file to be resumed or merged with another."""
         data = deciding_keys(self.resolved())
         data["basis"] = basis_identity(self.shells, self.potentials)
+        if trajectory := self.deck.trajectory:
+            data["frames"] = {"variables": trajectory.variables, "files": trajectory.digest}
         if self.guesses:
             data["guesses"] = {name: file.digest for name, file in self.guesses.items()}
         if self.response:

@@ -12,6 +12,7 @@ from math import ceil
 from typing import Any
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 from threadpoolctl import threadpool_limits
 
 from xrsolve.calculation.checkpoints import Stage
@@ -124,9 +125,11 @@ def _way_to(workspace: Workspace, plan: Plan) -> list[Plan]:
     A point that is computed on its own, by a worker or after a resume, so gets the same space as in one run.
     """
     start, end = plan.scan_start, plan.deck.keys.variables
-    sites = {m: site for m, site in enumerate(plan.sites) if site.fragment.active_space}
+    sites = {m: site for m, site in enumerate(plan.sites) if site.fragment.active_space and not site.fragment.is_empty}
     if not start or all(_nearest_shape(workspace, m, site)[0] <= REACH for m, site in sites.items()):
         return []
+    if plan.deck.trajectory:  # there is nothing between two frames
+        return [plan.at(start)]
     first_sites = plan.at(start).sites
     farthest_move = max(alignment(first_sites[m].positions, site.positions).misfit for m, site in sites.items())
     steps = min(ceil(farthest_move / REACH - 1e-6), MOST_STEPS)
@@ -153,12 +156,33 @@ def _orbitals_at(workspace: Workspace, plan: Plan, runner: Runner) -> dict[int, 
 
     solved_sites = _solved_sites(pieces, runner)
     by_shape = {shape: _borrowed(solved_sites, sites[m]) for shape, m in first_of_shape.items()}
+    if plan.deck.trajectory:
+        by_shape = {shape: _in_phase(workspace, m, sites[m], by_shape[shape]) for shape, m in first_of_shape.items()}
     orbitals = {m: active for m, site in enumerate(sites) if (active := by_shape.get(site.shape))}
     for m, active in orbitals.items():
         if _nearest_shape(workspace, m, sites[m])[0] > SAME_PLACE:
-            shapes = workspace.active_spaces.setdefault(m, deque(maxlen=REMEMBERED_SHAPES))
+            most = 1 if sites[m].fragment.is_empty else REMEMBERED_SHAPES  # an SCF needs no guide
+            shapes = workspace.active_spaces.setdefault(m, deque(maxlen=most))
             shapes.append(replace(sites[m], active=active))
     return orbitals
+
+
+def _in_phase(workspace: Workspace, m: int, site: Site, active: ActiveOrbitals | None) -> ActiveOrbitals | None:
+    """Molecule m's orbitals in the order and with the signs that they had in an earlier frame, if there was one.
+
+    Its states then keep their phases as it tumbles, and so do the couplings between molecules.
+    """
+    guide = None if site.fragment.is_empty else _nearest_shape(workspace, m, site)[1]
+    if not (active and guide) or (guide.cores, guide.occupations.shape) != (active.cores, active.occupations.shape):
+        return active
+    cores, orbitals = active.cores, active.orbitals
+    overlaps = (
+        guide.orbitals.coefficients[:, cores:].T @ overlap_of(molecule_of([site])) @ orbitals.coefficients[:, cores:]
+    )
+    places, order = linear_sum_assignment(overlaps**2, maximize=True)
+    columns, signs = np.r_[:cores, cores + order], np.r_[np.ones(cores), np.where(overlaps[places, order] < 0, -1, 1)]
+    in_phase = Orbitals(orbitals.coefficients[:, columns] * signs, orbitals.energies[columns])
+    return replace(active, orbitals=in_phase, occupations=active.occupations[order])
 
 
 def _congruent_sets(sites: list[Site], numbers: Iterable[int]) -> list[list[int]]:
@@ -249,7 +273,7 @@ def _carried(source: Site, coefficients: Array, target: Site) -> Array | None:
     A label that names an atom or a Cartesian component selects other orbitals on a renumbered or a turned molecule.
     """
     space = target.fragment.active_space
-    if not space or source.fragment.kind != target.fragment.kind:
+    if not space or not source.may_be_congruent(target) or source.fragment.kind != target.fragment.kind:
         return None
     labels = [parse_label(text) for text in space.labels]
     if any(label.atom is not None for label in labels) and source.shape != target.shape:
@@ -260,7 +284,7 @@ def _carried(source: Site, coefficients: Array, target: Site) -> Array | None:
 
 def _are_congruent(source: Site, target: Site) -> bool:
     """Whether the source's orbitals will serve the target too."""
-    return _carried(source, np.zeros((source.functions, 0)), target) is not None
+    return source.may_be_congruent(target) and _carried(source, np.zeros((source.functions, 0)), target) is not None
 
 
 def _borrowed(solved: Iterable[Site], site: Site) -> ActiveOrbitals | None:

@@ -46,11 +46,9 @@ def joined_system(
     sites are ghosts that lend only their basis functions.
     """
     molecule = molecule_of(sites)
-    overlap = overlap_of(molecule)
-    coefficients = [fragment.orbitals.coefficients for fragment in fragments]
-    coefficients += [np.zeros((site.functions, 0)) for site in sites[len(fragments) :]]
-    cores = [0 if site.ghost else site.fragment.frozen_core for site in sites]
-    spaces = OrbitalSpaces.of_fragments(overlap, coefficients, cores)
+    coefficients, cores = _own_orbitals(sites, fragments)
+    spaces = joined_spaces(sites, fragments)
+    overlap = spaces.overlap
     if orbital_step and spaces.are_independent:
         spaces = orbital_step(workspace, sites, fragments, spaces)  # dependent orbitals are refused further on
     basis = None
@@ -94,6 +92,18 @@ def joined_system(
     if len(sites) == 1 and real[0].added_moments:
         system = system.with_moments(real[0].added_moments.over(spaces.within_active(orbitals)))
     return system.with_warnings([*(text for fragment in real for text in fragment.warnings), *warnings])
+
+
+def joined_spaces(sites: Sequence[Site], fragments: Sequence[Isolated]) -> OrbitalSpaces:
+    """The orbital spaces of the sites together, for the arguments of `joined_system`."""
+    return OrbitalSpaces.of_fragments(overlap_of(molecule_of(sites)), *_own_orbitals(sites, fragments))
+
+
+def _own_orbitals(sites: Sequence[Site], fragments: Sequence[Isolated]) -> tuple[list[Array], list[int]]:
+    """Each site's orbitals over its own basis functions, and how many of them are inactive."""
+    coefficients = [fragment.orbitals.coefficients for fragment in fragments]
+    coefficients += [np.zeros((site.functions, 0)) for site in sites[len(fragments) :]]
+    return coefficients, [0 if site.ghost else site.fragment.frozen_core for site in sites]
 
 
 def dipole_of(molecule: Molecule, inactive: Array, active: Array, overlap: Array) -> Dipole:

@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass, replace
 
 from xrsolve.deck.connectivity import MOST_ATOMS
-from xrsolve.deck.geometry import BOHR
+from xrsolve.deck.geometry import BOHR, Atom
 from xrsolve.deck.structures.frame import Cell, CellMolecule, Frame
 from xrsolve.deck.structures.ions import Charge
 
@@ -45,6 +45,22 @@ def made_whole(frame: Frame) -> Frame:
         return frame
     note = f"{moved} atoms are moved across the cell, to make their molecules whole"
     return replace(scaled, atoms=contents.placed(range(len(frame.atoms))), notes=(*frame.notes, note))
+
+
+def nearest_images(molecules: list[list[Atom]], target: list[Atom], cell: Cell, scale: float) -> list[list[Atom]]:
+    """The molecules, each moved by whole cells into the cell that has the `target` at its centre.
+
+    The cell's vectors times `scale` are in the units of the atoms.
+    """
+    import numpy as np
+
+    vectors = scale * np.array(cell.vectors)
+    centres = np.array([np.array([atom.coordinates for atom in atoms]).mean(axis=0) for atoms in [target, *molecules]])
+    shifts = (np.round((centres[0] - centres[1:]) @ np.linalg.pinv(vectors)) * cell.periodic) @ vectors
+    return [
+        [replace(atom, coordinates=tuple((shift + atom.coordinates).tolist())) for atom in atoms]
+        for atoms, shift in zip(molecules, shifts)
+    ]
 
 
 def cut_out(frame: Frame, cells: tuple[int, ...], radius: float | None, standard_hydrogens: bool) -> Cutout:

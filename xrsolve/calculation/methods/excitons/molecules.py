@@ -47,6 +47,7 @@ class _MoleculePiece(SystemPiece):
     wanted: Sequence[WantedRoots]
     most_singlets: int  # that the memory allows
     screening: DressingStep | None  # the deck's dressing, if the molecules meet through their clouds
+    earlier: MoleculeStates | None = None  # those of a trajectory's last frame, whose phases are kept
 
 
 MOLECULES = Stage("molecules", Shape)
@@ -77,9 +78,13 @@ def solve_shapes(task: Task) -> tuple[list[Shape], Array, list[str]]:
     for m, site in enumerate(plan.sites):
         wanted = _wanted_roots(deck, populations[_species(site)])
         keys.append((shape_key(site), *counts.values(), most_singlets))
-        pieces.setdefault(keys[-1], _MoleculePiece((m,), [site], plan.source, counts, wanted, most_singlets, screening))
+        earlier = task.workspace.last_model_states.get(m)
+        piece = _MoleculePiece((m,), [site], plan.source, counts, wanted, most_singlets, screening, earlier)
+        pieces.setdefault(keys[-1], piece)
     shapes = list(task.runner.run(MOLECULES, _solve_molecule, pieces).values())
     numbers = {key: k for k, key in enumerate(pieces)}
+    if deck.trajectory:
+        task.workspace.last_model_states = {m: shapes[numbers[keys[m]]].states for m in deck.chromophores}
     warnings = dict.fromkeys(warning for shape in shapes for warning in shape.warnings)
     return shapes, np.array([numbers[key] for key in keys]), list(warnings)
 
@@ -147,6 +152,8 @@ def _model_states(
     key = key_of(piece.sites[0].inputs, fci.constant, fci.one_body, fci.two_body, counts)
     solve = partial(MoleculeStates.of, fci, fragment.closed_pairs, counts)
     states = workspace.checkpoints.saved_or_computed(MODEL_STATES, key, solve)
+    if piece.earlier:
+        states = states.in_phase_with(piece.earlier)
     if states.counts[GROUND] > 1:
         raise InputError(
             f"excitons needs one ground state of each molecule, and the lowest singlet of {fragment.name} is "
