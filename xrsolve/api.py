@@ -70,7 +70,7 @@ def scan(
     for name in set(points.axes) & set(parsed.trajectory.variables if parsed.trajectory else ()):
         if any(number < 1 or number != round(number) for number in points.axes[name]):
             raise InputError(f"{name} counts frames, so its values must be whole numbers from 1")
-        parsed.at({name: max(points.axes[name])})  # refuses a scan that runs past the last frame
+        parsed.at({name: max(points.axes[name])}).check_geometry()  # refuses a scan that runs past the last frame
     from xrsolve.jobs.job import Job
 
     return Job(parsed, _path(output), Options(**options), points).run()

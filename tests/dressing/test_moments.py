@@ -169,7 +169,7 @@ def test_a_coupling_does_not_jump_at_the_cutoff(monkeypatch, tmp_path, second):
 
     within = coupling(20)
     assert coupling(3) == pytest.approx(within, rel=0.005)
-    monkeypatch.setattr(molecules, "screened", lambda workspace, site, step, cloud, states: cloud)
+    monkeypatch.setattr(molecules, "screened", lambda workspace, site, step, relaxed, cloud, states: cloud)
     assert coupling(3) > 1.1 * within
 
 

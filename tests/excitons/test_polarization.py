@@ -95,7 +95,7 @@ def test_an_ion_s_energy_does_not_jump_as_a_neighbour_crosses_the_cutoff(neighbo
 
 def test_a_polar_state_s_energy_does_not_jump_either():
     solute = {"geometry": FORMALDEHYDE, "active_space": {"select": ["pi", "lone pairs"], "average": 2}}
-    water = empty(placed(WATER, 2, (1.0, 2.0, 4.8)))
+    water = empty(placed(WATER, 2, (4.0, 4.0, 0.0)))
     within, beyond = (aggregate(solute, water, cutoff=cutoff).roots[1].excitation_energy for cutoff in (9, 2))
     keys = {"dynamic_correlation": True, "xr": {"multiplicity": 1, "roots": 2}}
     alone = xrsolve.run(deck_of("6-31g", solute, **keys)).roots[1].excitation_energy
@@ -103,7 +103,7 @@ def test_a_polar_state_s_energy_does_not_jump_either():
 
 
 def test_a_third_molecule_screens_the_transfer_of_singlets_as_a_point_polarizability_does(tmp_path):
-    places = np.array([[0, 0, 0], [22.0, 0, 0], [11.0, 2, 3]])
+    places = np.array([[0, 0, 0], [22.0, 0, 0], [11.0, 9, 12]])
     geometries = [placed("H 0 0 -0.37; H 0 0 0.37", seed, place) for seed, place in zip((1, 2), places)]
     between = placed(ETHYLENE, 6, places[2])
 
@@ -117,7 +117,7 @@ def test_a_third_molecule_screens_the_transfer_of_singlets_as_a_point_polarizabi
             return arrays["matrix"][1, 2], arrays["transition_dipoles"][1:3]
 
     (bare, dipoles), (screened, _) = model(False), model(SMALL)
-    offsets = (places[2] - places[:2]) / BOHR
+    offsets = gto.M(atom=between).atom_coords().mean(axis=0) - places[:2] / BOHR
     fields = [
         3 * r * (r @ mu) / np.linalg.norm(r) ** 5 - mu / np.linalg.norm(r) ** 3 for r, mu in zip(offsets, dipoles)
     ]

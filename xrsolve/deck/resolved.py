@@ -264,6 +264,7 @@ class Deck:
     molecule: Deck | None = None  # the `whole` molecule, as a deck with that one fragment
     is_whole: bool = False  # whether this deck is the `molecule` of another
     trajectory: Frames | None = None  # what reads the fragments again, if a variable chooses their frame
+    frame_fault: str | None = None  # why that failed. `check_geometry` raises it, so that it fails only this point
 
     @property
     def bohr_per_unit(self) -> float:
@@ -289,8 +290,11 @@ class Deck:
         """The deck with other values of some of its variables."""
         keys = self.keys.model_copy(update={"variables": self.keys.variables | dict(variables)})
         if self.trajectory:
-            fragments, doubts = self.trajectory.moved(self.fragments, keys.variables)
-            return replace(self, keys=keys, fragments=fragments, doubts=doubts)
+            try:
+                fragments, doubts = self.trajectory.moved(self.fragments, keys.variables)
+            except InputError as error:
+                return replace(self, keys=keys, frame_fault=str(error))
+            return replace(self, keys=keys, fragments=fragments, doubts=doubts, frame_fault=None)
         return replace(self, keys=keys, molecule=self.molecule and self.molecule.at(variables))
 
     def with_potentials(self, replaced: Mapping[str, int]) -> Deck:
@@ -362,7 +366,9 @@ class Deck:
         return warnings
 
     def check_geometry(self) -> None:
-        """Raise InputError if a variable is absurdly large, or if two atoms are on top of each other."""
+        """Raise InputError if the frame is faulty, a variable is absurdly large, or two atoms are on top of each other."""
+        if self.frame_fault:
+            raise InputError(self.frame_fault)
         if self.molecule:
             self.molecule.check_geometry()
         for name, value in self.keys.variables.items():

@@ -18,6 +18,7 @@ import numpy as np
 
 from xrsolve.dressing.flow import flowed
 from xrsolve.dressing.single_excitations import SingleExcitations
+from xrsolve.integrals.pyscf_backend import position_integrals
 from xrsolve.numerics.arrays import Array
 
 
@@ -59,3 +60,12 @@ def static_screening(excitations: SingleExcitations) -> Array:
     returned = excitations.returned()
     half = ((1 + damping) * returned.amplitude + to_amplitude * returned.coupling) / 2
     return turn.T @ (half + half.mT) @ turn
+
+
+def uncoupled_response(excitations: SingleExcitations) -> Array:
+    """The densities [axis, i, a] that a uniform field along each axis induces in the dressing, but for a factor."""
+    amplitudes, reference = excitations.amplitudes, excitations.amplitudes.reference
+    positions = position_integrals(reference.molecule, reference.orbitals)
+    across = np.moveaxis(positions[:, : reference.active_holes.stop, reference.inactive :], 0, 2)
+    _, to_amplitude = flowed(np.ones(amplitudes.gaps.shape), amplitudes.gaps, excitations.flow)
+    return np.moveaxis(excitations.weighted(across), 2, 0) * to_amplitude

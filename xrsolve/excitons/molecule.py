@@ -17,6 +17,7 @@ from xrsolve.fragment.determinants import Sector, sector_size
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.fragment.spin import stepped_down
 from xrsolve.fragment.states import States
+from xrsolve.integrals.molecule import Integrals
 from xrsolve.numerics.arrays import Array, count_with_degenerate, degenerate_sets, nearest_orthogonal
 
 QUINTET = "quintet"  # a kind of state that no model has, though it may lie among the triplet pairs
@@ -131,6 +132,14 @@ class MoleculeStates:
             alpha, beta = pyscf_fci.direct_spin1.trans_rdm1s(excited, ground, self.orbitals, sector)
             amplitudes[state] = (alpha + sign * beta) / np.sqrt(2)
         return amplitudes
+
+    def matrix_of(self, operator: Integrals, kind: str) -> Array:
+        """The matrix [bra, ket] of an operator that has the form of a Hamiltonian, over the states of one kind."""
+        if not self.counts[kind]:
+            return np.zeros((0, 0))
+        rows, sector = self.states[kind].reshape(-1, self.counts[kind]).T.copy(), self.sector(kind)
+        images = FragmentFCI(0.0, operator.one_body, operator.two_body, sector).apply(rows, sector)
+        return rows @ (images + operator.constant * rows).T
 
     def transition_moments(self, operator: Array) -> Array:
         """The moments <singlet| O |ground> as [singlet, axis], for the one-electron operator[axis, p, q]."""

@@ -63,6 +63,7 @@ class Molecule:
     cartesian: bool
     potentials: dict[str, CorePotential] = field(default_factory=dict)
     fitting: dict[str, tuple[Shell, ...]] = field(default_factory=dict)
+    electric_field: Array | None = None  # uniform, on the electrons alone; its potential is zero at the atoms' centre
 
     @property
     def functions(self) -> int:

@@ -114,10 +114,14 @@ def position_integrals(molecule: Molecule, coefficients: Array) -> Array:
 
 
 def one_electron(molecule: Molecule, coefficients: Array) -> tuple[Array, Array]:
-    """The overlap s and the operator h, core potentials included, over coefficients[basis function, orbital]."""
+    """The overlap s and the operator h, with core potentials and any field, over coefficients[function, orbital]."""
     mole = bare_mole(molecule)
     orbitals = coefficients / norms_of(mole)[:, None]
-    return orbitals.T @ mole.intor("int1e_ovlp") @ orbitals, orbitals.T @ scf.hf.get_hcore(mole) @ orbitals
+    one_body = scf.hf.get_hcore(mole)
+    if molecule.electric_field is not None:
+        with mole.with_common_origin(molecule.coordinates.mean(axis=0)):
+            one_body = one_body + np.tensordot(molecule.electric_field, mole.intor("int1e_r"), 1)
+    return orbitals.T @ mole.intor("int1e_ovlp") @ orbitals, orbitals.T @ one_body @ orbitals
 
 
 def is_stable(molecule: Molecule, charge: int, orbitals: Orbitals) -> bool:

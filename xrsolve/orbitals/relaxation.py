@@ -27,6 +27,7 @@ from xrsolve.errors import XRError
 from xrsolve.fragment.densities import Densities
 from xrsolve.integrals.frontier import repulsion_over
 from xrsolve.integrals.molecule import Molecule
+from xrsolve.integrals.pyscf_backend import one_electron
 from xrsolve.integrals.pyscf_molecule import bare_mole, norms_of
 from xrsolve.numerics.arrays import Array, nearest_orthogonal
 from xrsolve.orbitals.descent import descended
@@ -68,10 +69,10 @@ class ProductEnergy:
     Rotations are vectors, with an angle for each two orbitals that are not both inactive or both virtual.
     """
 
-    def __init__(self, field: Any, spaces: OrbitalSpaces, densities: Densities) -> None:
+    def __init__(self, field: Any, one_body: Array, spaces: OrbitalSpaces, densities: Densities) -> None:
         self._field = field
         self._norms = norms_of(field.mol)[:, None]
-        self._one_body = field.get_hcore() / self._norms / self._norms.T
+        self._one_body = one_body
         self._spaces = spaces
         self._densities = densities
         cores, count = spaces.inactive.shape[1], len(densities.one)
@@ -213,6 +214,6 @@ def product_energy(
     """The energy of `densities` over the active orbitals of `spaces`. Its integrals last as long as the block."""
     field = with_fitting(scf.hf.RHF(bare_mole(molecule)), molecule, memory)
     try:
-        yield ProductEnergy(field, spaces, densities)
+        yield ProductEnergy(field, one_electron(molecule, np.eye(molecule.functions))[1], spaces, densities)
     finally:
         field.reset()

@@ -20,7 +20,7 @@ RIGID = 1e-7  # hartree; a fragment that only moves keeps its energy to this, an
 class Curve:
     """Points that differ only in their variables, ascending in `variable` if one of those varies.
 
-    `units` is the deck's unit of length. `variable_units` has that, or "deg", for each variable of the geometry.
+    `units` is the deck's unit of length. `variable_units` has that, "deg" or FRAME for each variable of the geometry.
     """
 
     points: list[Result]
@@ -36,7 +36,8 @@ class Curve:
     @property
     def unit(self) -> str:
         """The symbol of the scanned variable's unit."""
-        return "deg" if self.is_angle else UNIT_SYMBOLS[self.units]
+        unit = self.variable_units.get(self.variable or "", self.units)
+        return UNIT_SYMBOLS.get(unit, unit)
 
     @property
     def finished_points(self) -> list[Result]:
@@ -99,7 +100,7 @@ def _distinct_points(files: list[Results]) -> list[Result]:
 
 
 def _variable_units(file: Results) -> dict[str, str]:
-    """The unit of each variable that the geometry uses: the deck's for a length, and otherwise "deg"."""
+    """The unit of each variable that the geometry uses: the deck's for a length, FRAME, or else "deg"."""
     identity = file.identity
     if not identity["variables"]:
         return {}

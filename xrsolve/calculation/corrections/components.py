@@ -87,7 +87,7 @@ def _solve_group(workspace: Workspace, piece: _Group) -> MeanFieldParts:
         if piece.damping_flow is None:
             return relaxed_orbitals(workspace, sites, fragments, densities, spaces).change
         slope = own_slopes(workspace, sites, fragments, densities)
-        with energy_of(workspace, sites, spaces, Densities.product(densities)) as energy:
+        with energy_of(workspace, molecule_of(sites), spaces, Densities.product(densities)) as energy:
             return energy.damped_gain(slope, piece.damping_flow)
 
     induction = induction_of(sites, fragments, densities)
@@ -96,7 +96,9 @@ def _solve_group(workspace: Workspace, piece: _Group) -> MeanFieldParts:
         induction -= induction_of(among_ghosts(sites, members, m), [fragments[m]], [densities[m]])
 
     own_orbitals = [site.spaces(fragment.orbitals.coefficients) for site, fragment in zip(sites, fragments)]
-    with energy_of(workspace, sites, joined_spaces(sites, fragments), Densities.product(densities)) as energy:
+    with energy_of(
+        workspace, molecule_of(sites), joined_spaces(sites, fragments), Densities.product(densities)
+    ) as energy:
         repulsion, exchange = energy.coulomb_and_exchange(own_orbitals, densities)
     electrostatics = repulsion + _with_nuclei(sites, own_orbitals, densities)
     return MeanFieldParts({"electrostatics": electrostatics, "exchange": exchange, "induction": induction})

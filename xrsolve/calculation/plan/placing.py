@@ -86,7 +86,7 @@ def _valence_orbitals(deck: Deck, m: int, shells: Shells) -> int:
     fragment, path, error = deck.fragments[m], deck.path_of(m), deck.source.error
     functions = sum(shell.size(deck.keys.cartesian) for atom in fragment.atoms for shell in shells[atom.symbol])
     available = functions - fragment.frozen_core
-    if fragment.electrons[0] > functions or not available:
+    if fragment.electrons[0] > functions or not (available or fragment.is_empty):
         raise error(path, f"the basis has only {functions} functions here, too few for the electrons and core")
     orbitals = available if fragment.active_orbitals is None else fragment.active_orbitals
     if orbitals > available:

@@ -15,6 +15,7 @@ from xrsolve.calculation.steps.ensembles import ProductOfMolecules
 from xrsolve.calculation.systems.system import Isolated
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.fragment.densities import Densities
+from xrsolve.integrals.molecule import Molecule
 from xrsolve.integrals.pyscf_backend import FEW_FUNCTIONS
 from xrsolve.numerics.arrays import Array
 from xrsolve.orbitals.mean_field import LARGE
@@ -69,7 +70,7 @@ def relaxed_orbitals(
 
     def compute() -> RelaxedOrbitals:
         slope = own_slopes(workspace, sites, fragments, densities)
-        with energy_of(workspace, sites, spaces, Densities.product(densities)) as energy:
+        with energy_of(workspace, molecule, spaces, Densities.product(densities)) as energy:
             relaxed, change = energy.relaxed(slope, report)
         return RelaxedOrbitals(relaxed.inactive, np.hstack(relaxed.by_fragment), change)
 
@@ -85,7 +86,7 @@ def own_slopes(
     """The slopes that the first sites have on their own, over the basis functions of all sites."""
 
     def compute(site: Site, spaces: OrbitalSpaces, own_densities: Densities) -> Slope:
-        with energy_of(workspace, [site], spaces, own_densities) as energy:
+        with energy_of(workspace, molecule_of([site]), spaces, own_densities) as energy:
             return energy.slope()
 
     slopes = []
@@ -101,10 +102,9 @@ def own_slopes(
 
 @contextmanager
 def energy_of(
-    workspace: Workspace, sites: Sequence[Site], spaces: OrbitalSpaces, densities: Densities
+    workspace: Workspace, molecule: Molecule, spaces: OrbitalSpaces, densities: Densities
 ) -> Iterator[ProductEnergy]:
-    """The energy of these densities as a function of the sites' orbitals, with the workspace's memory and threads."""
-    molecule = molecule_of(sites)
+    """The energy of these densities as a function of the orbitals, with the workspace's memory and threads."""
     threads = workspace.threads if molecule.functions > FEW_FUNCTIONS else 1
     with (
         threadpool_limits(threads, user_api="openmp"),

@@ -47,6 +47,7 @@ class _MoleculePiece(SystemPiece):
     wanted: Sequence[WantedRoots]
     most_singlets: int  # that the memory allows
     screening: DressingStep | None  # the deck's dressing, if the molecules meet through their clouds
+    relaxed: bool  # whether its groups are
     earlier: MoleculeStates | None = None  # those of a trajectory's last frame, whose phases are kept
 
 
@@ -79,7 +80,9 @@ def solve_shapes(task: Task) -> tuple[list[Shape], Array, list[str]]:
         wanted = _wanted_roots(deck, populations[_species(site)])
         keys.append((shape_key(site), *counts.values(), most_singlets))
         earlier = task.workspace.last_model_states.get(m)
-        piece = _MoleculePiece((m,), [site], plan.source, counts, wanted, most_singlets, screening, earlier)
+        piece = _MoleculePiece(
+            (m,), [site], plan.source, counts, wanted, most_singlets, screening, plan.is_relaxed, earlier
+        )
         pieces.setdefault(keys[-1], piece)
     shapes = list(task.runner.run(MOLECULES, _solve_molecule, pieces).values())
     numbers = {key: k for k, key in enumerate(pieces)}
@@ -134,7 +137,7 @@ def _solve_molecule(workspace: Workspace, piece: _MoleculePiece) -> Shape:
     states, warnings = _model_states(workspace, piece, alone.fci, plain.electric)
     cloud = Cloud.of(molecule, inactive, active, states)
     if piece.screening and active.size:
-        cloud = screened(workspace, site, piece.screening, cloud, states)
+        cloud = screened(workspace, site, piece.screening, piece.relaxed, cloud, states)
     moments = plain + alone.added_moments if alone.added_moments else plain
     dipoles, magnetic = states.transition_moments(moments.electric), states.transition_moments(moments.magnetic) / 2
     return Shape(states, active, cloud, dipoles, magnetic, warnings=warnings)

@@ -7,12 +7,13 @@ import numpy as np
 
 from xrsolve.calculation.checkpoints import Stage
 from xrsolve.calculation.keys import key_of
+from xrsolve.calculation.methods.excitons.relaxed_dipoles import relaxed_dipoles
 from xrsolve.calculation.sites import Site
 from xrsolve.calculation.steps.dressing import DressingStep
 from xrsolve.calculation.systems.isolated import isolated_system
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.dressing.amplitudes import FirstOrderAmplitudes
-from xrsolve.dressing.distant import screening_densities, static_screening
+from xrsolve.dressing.distant import screening_densities, static_screening, uncoupled_response
 from xrsolve.dressing.reference import semicanonical_reference
 from xrsolve.dressing.single_excitations import SingleExcitations
 from xrsolve.excitons.basis import GROUND, SINGLET
@@ -31,27 +32,35 @@ class ScreeningCharges:
 SCREENING_CHARGES = Stage("screening charges", ScreeningCharges)
 
 
-def screened(workspace: Workspace, site: Site, step: DressingStep, cloud: Cloud, states: MoleculeStates) -> Cloud:
-    """The site's cloud, with the densities that make it meet distant molecules as it would in a dressed pair."""
+def screened(
+    workspace: Workspace, site: Site, step: DressingStep, relaxed: bool, cloud: Cloud, states: MoleculeStates
+) -> Cloud:
+    """The site's cloud, changed so as to meet distant molecules as in a dressed pair, which may be `relaxed`."""
 
     def compute() -> ScreeningCharges:
         excitations = single_excitations_of(workspace, site, step)
         reference = excitations.amplitudes.reference
-        static = static_screening(excitations)
-        changes = states.changes_of_density | {
-            GROUND: states.densities(GROUND, GROUND) - reference.ensemble.densities.one
-        }
-        densities = {kind: np.tensordot(change, static, ((2, 3), (2, 3))) for kind, change in changes.items()}
-        levels = [list(level) for level in states.degenerate_sets(SINGLET)]
-        densities[SCREENING] = screening_densities(excitations, states.densities(SINGLET, GROUND)[:, 0], levels)[
-            :, None
-        ]
-        over_basis = {kind: reference.holes @ density @ reference.particles.T for kind, density in densities.items()}
-        return ScreeningCharges(
-            {kind: point_charges(reference.molecule, density) for kind, density in over_basis.items()}
-        )
 
-    key = key_of(site.inputs, step.keys_for_groups, step.ensemble_of, states)
+        def charges_of(densities: Array) -> Array:
+            return point_charges(reference.molecule, reference.holes @ densities @ reference.particles.T)
+
+        from_ensemble = states.densities(GROUND, GROUND) - reference.ensemble.densities.one
+        static = static_screening(excitations)
+        added = {
+            kind: charges_of(np.tensordot(change, static, ((2, 3), (2, 3))))
+            for kind, change in (states.changes_of_density | {GROUND: from_ensemble}).items()
+        }
+        if relaxed:  # what the relaxation adds to a dipole is spread as the molecule's response to a field is
+            pattern = charges_of(uncoupled_response(excitations))
+            unit_dipoles = np.linalg.pinv(pattern @ cloud.points, rcond=1e-6) @ pattern
+            for kind, dipoles in relaxed_dipoles(workspace, site, step, states).items():
+                added[kind] += (dipoles - (cloud.charges[kind] + added[kind]) @ cloud.points) @ unit_dipoles
+        levels = [list(level) for level in states.degenerate_sets(SINGLET)]
+        transitions = states.densities(SINGLET, GROUND)[:, 0]
+        added[SCREENING] = charges_of(screening_densities(excitations, transitions, levels)[:, None])
+        return ScreeningCharges(added)
+
+    key = key_of(site.inputs, step.keys_for_groups, step.ensemble_of, relaxed, states)
     added = workspace.checkpoints.saved_or_computed(SCREENING_CHARGES, key, compute).charges
     return Cloud(cloud.points, cloud.charges | {kind: cloud.charges.get(kind, 0.0) + added[kind] for kind in added})
 
