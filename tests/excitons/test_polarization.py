@@ -95,7 +95,7 @@ def test_an_ion_s_energy_does_not_jump_as_a_neighbour_crosses_the_cutoff(neighbo
 
 def test_a_polar_state_s_energy_does_not_jump_either():
     solute = {"geometry": FORMALDEHYDE, "active_space": {"select": ["pi", "lone pairs"], "average": 2}}
-    water = empty(placed(WATER, 2, (4.0, 4.0, 0.0)))
+    water = empty(placed(WATER, 2, (5.0, 4.0, 0.0)))
     within, beyond = (aggregate(solute, water, cutoff=cutoff).roots[1].excitation_energy for cutoff in (9, 2))
     keys = {"dynamic_correlation": True, "xr": {"multiplicity": 1, "roots": 2}}
     alone = xrsolve.run(deck_of("6-31g", solute, **keys)).roots[1].excitation_energy

@@ -366,7 +366,7 @@ class Deck:
         return warnings
 
     def check_geometry(self) -> None:
-        """Raise InputError if the frame is faulty, a variable is absurdly large, or two atoms are on top of each other."""
+        """Raise InputError if the frame is faulty, a variable is absurdly large, or two atoms coincide."""
         if self.frame_fault:
             raise InputError(self.frame_fault)
         if self.molecule:
