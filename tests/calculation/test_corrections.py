@@ -228,7 +228,8 @@ def test_coupled_cluster_takes_the_place_of_the_dressing(method, basis, counterp
 
 
 def test_mp2_does_not_take_the_place_of_the_weak_binding():
-    assert warned(xrsolve.run(dressed_pair((LIH["geometry"], HE), 2, 1, correction="mp2")), "too weak")
+    deck = dressed_pair((LIH["geometry"], HE), 2, 1, correction="mp2") | {"dynamic_correlation": {"relax": False}}
+    assert warned(xrsolve.run(deck), "too weak")
 
 
 def test_xr_adds_to_coupled_cluster_what_that_misses_in_a_dressed_active_space():

@@ -15,6 +15,7 @@ from xrsolve.calculation.report.model_error import model_error
 from xrsolve.calculation.steps import dressing as dressed
 from xrsolve.deck.reader import read_deck
 from xrsolve.results.curves import Curve
+from xrsolve.results.sections import MoleculeState
 from xrsolve.results.tables import curve_report, point_report
 from xrsolve.results.units import WAVENUMBERS
 
@@ -185,15 +186,38 @@ def test_a_multiplicity_with_too_few_states_gives_those_that_it_has(range_over):
     [(molecule("F 0 0 3; H 0 0 3.92", [5, 6]), True), (molecule("F 0 0 3", [5], charge=-1), True), (None, False)],
     ids=["polar", "ion", "nonpolar"],
 )
-def test_polar_fragments_are_told_that_they_bind_too_weakly(partner, polar):
+def test_unrelaxed_polar_fragments_are_told_that_they_bind_too_weakly(partner, polar):
     fragments = molecule("H 0 0 0; H 0.74 0 0", [1, 2]), partner or molecule("Li 0 0 4; Li 0 0 6.7", [3, 4])
-    result = xrsolve.run(deck_of("6-31g", *fragments, dynamic_correlation=True))
+    result = xrsolve.run(deck_of("6-31g", *fragments, dynamic_correlation={"relax": False}))
     assert bool(warned(result, "binding", "too weak")) == ("too weakly" in result.model_error) == polar
     assert not warned(xrsolve.run(deck_of("6-31g", fragments[1], dynamic_correlation=True)), "binding")
 
 
-def said(basis, *fragments, **keys):
-    return model_error(Plan.of(read_deck(deck_of(basis, *fragments, **({"dynamic_correlation": True} | keys)))), [])
+def said(basis, *fragments, states=(), **keys):
+    deck = read_deck(deck_of(basis, *fragments, **({"dynamic_correlation": True} | keys)))
+    return model_error(Plan.of(deck), [], states)
+
+
+def test_the_accuracy_of_auto_is_quoted_for_the_method_and_the_kinds_of_state_in_hand():
+    ethylene = {"geometry": ETHYLENE, "active_space": "auto"}
+    keys = {"xr": {"roots": 3}, "states": [MoleculeState(name="T1", energy=0.17, kind="pi-pi*")]}
+    assert "of 0.06 (0.17) eV for pi-pi* triplets, with" in said("aug-cc-pVTZ", ethylene, **keys)
+    assert "of 0.11 (0.33) eV for" in said("cc-pvdz", ethylene, dynamic_correlation="dsrg-pt3", **keys)
+    for text in (
+        said("6-31g", ethylene, **keys),
+        said("cc-pvdz", ethylene, dynamic_correlation={"flow": 1}, **keys),
+        said("cc-pvdz", ethylene | {"active_space": {"select": "states", "orbitals": 2}}, **keys),
+        said("cc-pvdz", ethylene | {"geometry": "N 0 0 0; N 0 0 1.1"}, **keys),
+    ):
+        assert "eV" not in text
+
+
+def test_the_binding_of_empty_fragments_is_judged_by_what_was_solved():
+    waters = [{"geometry": f"O 0 0 {z}; H 1 0 {z}; H 0 1 {z}", "active_space": "empty"} for z in (4, 7)]
+    assert "0.2 kcal/mol of MP2" in said("aug-cc-pvdz", *waters, counterpoise=True)
+    assert "kcal" not in said("aug-cc-pvdz", *waters)
+    solvated = said("6-31g", molecule(ETHYLENE, "pi"), *waters, many_body={"method": "excitons", "cutoff": 4})
+    assert solvated.startswith("do not use the total or the interaction energy")
 
 
 def test_accuracy_is_quoted_only_where_it_was_measured():

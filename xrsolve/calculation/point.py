@@ -82,12 +82,13 @@ def solve_point(
     if of_groups and result.interaction_energy is not None:
         parts = of_groups, outcome.classical
         result = replace(result, components=all_components(plan, parts, outcome.roots, result.interaction_energy))
+    first_space = plan.active_spaces.get(0)
     result = replace(
         magnetism.added_to(result),
         seconds=clock.seconds | {"total": sum(clock.seconds.values())},
         warnings=input_warnings + weak_binding + result.warnings,
         notes=result.notes + too_few_states_notes(plan),
-        model_error=model_error(plan, polar),
+        model_error=model_error(plan, polar, first_space.states or () if first_space else ()),
     )
     arrays = outcome.arrays | plan.arrays | {"fragments": fragment_arrays(plan, outcome, isolated)}
     return Record(result, arrays | {"integrals_version": workspace.backend.version if plan.has_atoms else None})

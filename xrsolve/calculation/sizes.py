@@ -38,7 +38,8 @@ def check_fits(plan: Plan, sizes: Sizes, memory: int) -> None:
     if sizes.memory <= memory:
         return
     advice = memory_advice(plan, lambda changed: _checked_sizes(changed)[1].peak, memory)
-    if len(plan.sites) > 1 and plan.separable and any(_could_be_empty(site) for site in plan.sites):
+    could_have_solvent = plan.deck.keys.xr.roots == 1 or len({site.symbols for site in plan.sites}) > 1
+    if len(plan.sites) > 1 and plan.separable and could_have_solvent and any(map(_could_be_empty, plan.sites)):
         advice += "; a solvent needs no states of its own: give it `active_space: empty`, with dynamic_correlation"
     raise LimitError(
         f"this needs about {sizes.memory / 1e9:.3g} GB of memory, and the limit is {memory / 1e9:.3g} GB: {advice}"

@@ -13,12 +13,31 @@ from xrsolve.calculation.sites import molecule_of
 from xrsolve.calculation.systems.joining import dipole_of
 from xrsolve.calculation.systems.system import Isolated
 from xrsolve.deck.resolved import Deck
-from xrsolve.deck.schema import DynamicCorrelationKeys
+from xrsolve.deck.schema import FLOWS_FOR_STATES, WANTED_STATES, DynamicCorrelationKeys
 from xrsolve.deck.spins import asks_for_couplings
 from xrsolve.orbitals.active import POLAR
+from xrsolve.results.sections import MoleculeState
 from xrsolve.results.units import DEBYE
 
 MOST_NAMED = 3  # fragments, in a warning
+# What `active_space: auto` gave in each basis: the molecules, and for each method the mean and the largest errors in eV
+# by kind of state
+AUTO_ERRORS = {
+    "aug-cc-pvtz": (
+        "30 small organic molecules",
+        {
+            "dsrg-pt2": {"n-pi*": ("0.22 (0.53)", "0.22 (0.46)"), "pi-pi*": ("0.31 (1.85)", "0.06 (0.17)")},
+            "dsrg-pt3": {"n-pi*": ("0.09 (0.25)", "0.09 (0.24)"), "pi-pi*": ("0.31 (1.86)", "0.09 (0.24)")},
+        },
+    ),
+    "cc-pvdz": (
+        "six dyes and nucleobases",
+        {
+            "dsrg-pt2": {"n-pi*": ("0.26 (0.49)", "0.28 (0.41)"), "pi-pi*": ("0.23 (0.39)", "0.13 (0.22)")},
+            "dsrg-pt3": {"n-pi*": ("0.08 (0.21)", "0.09 (0.14)"), "pi-pi*": ("0.30 (0.56)", "0.11 (0.33)")},
+        },
+    ),
+}
 
 
 def polar_fragments(plan: PreparedPlan, isolated: Sequence[Isolated]) -> list[str]:
@@ -51,12 +70,19 @@ def binding_warnings(polar: Sequence[str]) -> list[str]:
     ]
 
 
-def model_error(plan: Plan, polar: Sequence[str]) -> str | None:
-    """What the model leaves out, in one clause for each quantity of the result. `polar` names the polar fragments."""
+def model_error(plan: Plan, polar: Sequence[str], states: Sequence[MoleculeState] = ()) -> str | None:
+    """What the model leaves out, in one clause for each quantity of the result.
+
+    `polar` names the polar fragments, and `states` are the first molecule's own.
+    """
     deck, keys = plan.deck, plan.deck.keys
     clauses = []
+    if plan.skips_solvent_pairs:
+        clauses.append(
+            "do not use the total or the interaction energy, since the solvent molecules do not repel each other here"
+        )
     if keys.dynamic_correlation:
-        clauses += _dressed_clauses(deck, polar)
+        clauses += _dressed_clauses(deck, polar, states)
     elif any(fragment.active_space for fragment in plan.molecules.fragments):
         has = {
             "J": asks_for_couplings(deck),
@@ -76,14 +102,16 @@ def model_error(plan: Plan, polar: Sequence[str]) -> str | None:
     return "; ".join(clauses) or None
 
 
-def _dressed_clauses(deck: Deck, polar: Sequence[str]) -> list[str]:
+def _dressed_clauses(deck: Deck, polar: Sequence[str], states: Sequence[MoleculeState]) -> list[str]:
     """The measured accuracy of each quantity of a dressed result, and a last clause that names the unmeasured ones."""
     clauses, unmeasured = [], []
     if asks_for_couplings(deck):
         clauses.append("the range of J shows how it depends on the flow, and is no bound on its error")
         unmeasured.append("J")
     if _has_excitations(deck):
-        if figures := _excitation_errors(deck):
+        if clause := _errors_of_auto(deck, states):
+            clauses.append(clause)
+        elif figures := _excitation_errors(deck):
             clauses.append(
                 f"the two lowest ππ* singlets and triplets of single organic molecules had mean errors of {figures} "
                 "in this basis and with such orbitals"
@@ -94,8 +122,16 @@ def _dressed_clauses(deck: Deck, polar: Sequence[str]) -> list[str]:
         clauses.append("polar or charged fragments bind too weakly")
     elif _has_binding(deck) and _is_like_measured_dimers(deck):
         clauses.append("five dimers of nonpolar π systems bound to within 0.5 kcal/mol with these settings")
+    elif _has_binding(deck) and _is_like_measured_empty_dimers(deck):
+        clauses.append(
+            "24 dimers of small molecules bound to within 0.2 kcal/mol of MP2 with these settings, and to within 0.9 "
+            "of the best estimates"
+        )
     elif _has_binding(deck):
         unmeasured.append("binding")
+        spaces = [fragment.active_space for fragment in deck.fragments]
+        if not deck.keys.correction and any(space and space.select == "natural" for space in spaces):
+            clauses.append("a hydrogen bond is too weak if its σ bonds are active")
     if unmeasured or not clauses:
         quantities = " and ".join(unmeasured) or "the energy"
         clauses.append(f"the accuracy of {quantities} was not measured for this kind of system, basis and settings")
@@ -111,6 +147,35 @@ def _has_excitations(deck: Deck) -> bool:
 def _has_binding(deck: Deck) -> bool:
     """Whether the result has an interaction energy."""
     return deck.keys.separable and len(deck.fragments) > 1
+
+
+def _errors_of_auto(deck: Deck, states: Sequence[MoleculeState]) -> str | None:
+    """The measured errors for the kinds of these `states`, if the deck is one organic molecule with the defaults."""
+    keys, (fragment, *others) = deck.keys, deck.fragments
+    space, dressing = fragment.active_space, keys.dynamic_correlation
+    if others or deck.molecule or not space or not dressing or str(keys.basis).lower() not in AUTO_ERRORS:
+        return None
+    flow = FLOWS_FOR_STATES[dressing.method]
+    has_defaults = (space.select, space.optimize, space.orbitals, space.average) == ("states", True, None, None)
+    has_defaults &= space.wanted_states == (WANTED_STATES,) * 2 and (dressing.flow, dressing.ensemble) == (
+        flow,
+        "average",
+    )
+    is_organic = {"C", "H"} <= {atom.symbol for atom in fragment.atoms} <= {*"BCHNOFS"} and fragment.charge in (0, 1)
+    molecules, by_method = AUTO_ERRORS[str(keys.basis).lower()]
+    found = {(state.kind, state.name[0]) for state in states}
+    figures = [
+        f"{errors} eV for {kind} {spin}"
+        for kind, by_spin in by_method[dressing.method].items()
+        for spin, errors in zip(("singlets", "triplets"), by_spin)
+        if (kind, spin[0].upper()) in found
+    ]
+    if not (has_defaults and is_organic and figures):
+        return None
+    return (
+        f"the two lowest valence singlets and triplets of {molecules} had mean (and largest) errors of "
+        f"{', '.join(figures)}, with this basis and method; other states were not measured"
+    )
 
 
 def _excitation_errors(deck: Deck) -> str | None:
@@ -132,6 +197,20 @@ def _is_like_measured_dimers(deck: Deck) -> bool:
         space and not (space.optimize or space.orbitals or (space.average or 1) > 1) for space in spaces
     )
     return as_measured and all_pi_on_scf and _is_pi_system(deck, "aug-cc-pvdz", "CHN")
+
+
+def _is_like_measured_empty_dimers(deck: Deck) -> bool:
+    """Whether the deck is two small, neutral, empty molecules, with the settings of the benchmark of hydrogen bonds."""
+    keys = deck.keys
+    is_default = keys.dynamic_correlation == DynamicCorrelationKeys() and keys.counterpoise and not keys.correction
+    are_alike = all(
+        not fragment.charge
+        and {atom.symbol for atom in fragment.atoms} <= {*"BCHNOF", "Ar"}
+        and sum(atom.symbol != "H" for atom in fragment.atoms) <= 2
+        for fragment in deck.fragments
+    )
+    is_empty_dimer = len(deck.fragments) == 2 and not deck.chromophores
+    return is_default and are_alike and is_empty_dimer and str(keys.basis).lower() == "aug-cc-pvdz"
 
 
 def _is_pi_system(deck: Deck, basis: str, elements: str) -> bool:
