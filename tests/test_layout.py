@@ -23,6 +23,7 @@ LAYERS = [
     "properties",
     "excitons",
     "polarization",
+    "observables",
     "fci_solver",
     "results",
     "calculation",

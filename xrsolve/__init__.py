@@ -5,7 +5,7 @@ The names that this module exports are the public interface.
 
 from typing import TYPE_CHECKING
 
-from xrsolve.api import densities, export, levels, load, load_arrays, run, scan, spectrum
+from xrsolve.api import bands, densities, export, init, levels, load, load_arrays, rates, run, scan, spectrum
 from xrsolve.errors import InputError, LimitError, StorageError, XRError
 from xrsolve.jobs.progress import Progress
 from xrsolve.results.types import FragmentResult, Result, Results
@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "FCISolver", "FragmentResult", "InputError", "LimitError", "Progress", "Result", "Results", "StorageError",
-    "XRError", "__version__", "densities", "export", "levels", "load", "load_arrays", "run", "scan", "spectrum",
+    "XRError", "__version__", "bands", "densities", "export", "init", "levels", "load", "load_arrays", "rates", "run",
+    "scan", "spectrum",
 ]  # fmt: skip
 
 

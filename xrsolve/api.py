@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from xrsolve.deck.ranges import MOST_POINTS, checked_values
 from xrsolve.deck.reader import DeckLike, read_deck
+from xrsolve.deck.template import deck_for
 from xrsolve.deck.text import parse_number, quoted
 from xrsolve.errors import InputError
 from xrsolve.jobs.options import Options, PathLike, Scan
@@ -19,8 +20,11 @@ from xrsolve.results.types import Result, Results
 
 if TYPE_CHECKING:
     from xrsolve.jobs.stored_roots import RootDensities
+    from xrsolve.observables.model import ExcitonModel
     from xrsolve.results.absorption import Absorption
+    from xrsolve.results.bands import Bands
     from xrsolve.results.levels import Spectrum
+    from xrsolve.results.rates import Rates
 
 Overrides = Iterable[str] | Mapping[str, Any]
 
@@ -116,21 +120,64 @@ def densities(path: PathLike, root: int = 0, *, index: int | None = None) -> Roo
 
 
 def spectrum(
-    path: PathLike, *, width: float = 0.1, polarization: str | Sequence[str] = (), index: int | None = None
+    path: PathLike,
+    *,
+    width: float = 0.1,
+    polarization: str | Sequence[str] = (),
+    index: int | None = None,
+    face: str | Sequence[int] | None = None,
+    emission: bool = False,
+    temperature: float = 300.0,
+    between: Sequence[float] | None = None,
 ) -> Absorption:
     """The absorption and circular dichroism at a result file's only point, or at point number `index`.
 
     Without an `index`, a scan over the frames of a trajectory gives the average of its converged points.
 
-    `width` is each band's full width at half maximum in eV. A `polarization` is "x", "y", "z" or a vector, "1,1,0".
+    `width` is each band's full width at half maximum in eV, and `between` the range of energies to keep. A
+    `polarization` is "x", "y", "z" or a vector, "1,1,0"; for an infinite crystal also "a", "b" or "c", and `face` has
+    the Miller indices of the face that the light enters. `emission` gives the fluorescence at a `temperature` in
+    kelvin.
     """
-    from xrsolve.results.absorption import absorption_of
-    from xrsolve.results.exciton_files import stored_excitons
+    from xrsolve.results.absorption import Light, Point, absorption_of
+    from xrsolve.results.exciton_files import stored_excitons, stored_model
     from xrsolve.results.loading import averaged_points
+    from xrsolve.results.rates import thermal_energy_of
 
-    points, _ = averaged_points(Path(path), index)
+    file = Path(path)
+    results, _ = averaged_points(file, index)
     directions = [polarization] if isinstance(polarization, str) else list(polarization)
-    return absorption_of([(point, stored_excitons(Path(path), point.index)) for point in points], width, directions)
+    indices = face if face is None or isinstance(face, str) else ",".join(map(str, face))
+    light = Light(width, directions, indices, thermal_energy_of(temperature) if emission else None, between)
+    return absorption_of(
+        [Point(one, stored_excitons(file, one.index), stored_model(file, one.index)) for one in results], light
+    )
+
+
+def bands(path: PathLike, *, index: int | None = None) -> Bands:
+    """The exciton, hole and electron bands of an infinite crystal, at a result file's only point or at `index`."""
+    from xrsolve.results.bands import Bands
+
+    return Bands.of(_model_at(Path(path), index))
+
+
+def rates(path: PathLike, *, temperature: float = 300.0, index: int | None = None) -> Rates:
+    """The rates of hopping, fluorescence and fission at a `temperature` in kelvin, of a result with `vibrations`."""
+    from xrsolve.results.rates import rates_of
+
+    return rates_of(_model_at(Path(path), index), temperature)
+
+
+def init(structure: PathLike) -> str:
+    """The text of a commented deck for a structure file, which runs as it is from the working directory."""
+    return deck_for(Path(structure))[0]
+
+
+def _model_at(path: Path, index: int | None) -> ExcitonModel | None:
+    from xrsolve.results.exciton_files import stored_model
+    from xrsolve.results.loading import chosen_point
+
+    return stored_model(path, chosen_point(path, index).index)
 
 
 def export(

@@ -44,7 +44,7 @@ def memory_needs(plan: Plan, sites: Sequence[Site], molecules: Sequence[Site], d
 
     The stages come one after the other, so the peak is that of the largest.
     """
-    group = largest_sites(sites, plan.bodies)
+    group = largest_sites([*sites] * plan.copies, plan.bodies)
     dressing = _dressing_bytes(plan, molecules)
     correction = _correction_bytes(plan)
     held_during_correction = _valence_bytes(group) if plan.method.solves_whole and plan.larger else 0.0
@@ -165,7 +165,7 @@ def _dressing_bytes(plan: Plan, molecules: Sequence[Site]) -> tuple[float, float
     keys = plan.deck.keys.dynamic_correlation
     if not keys:
         return 0.0, 0.0
-    group = sorted(molecules, key=lambda site: -site.functions)[: plan.bodies]
+    group = sorted([*molecules] * plan.copies, key=lambda site: -site.functions)[: plan.bodies]
     inactive = sum(site.fragment.frozen_core for site in group)
     least, integrals = dressing_bytes(molecule_of(group), inactive, [site.orbitals for site in group])
     if keys.is_third_order:

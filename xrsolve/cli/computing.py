@@ -10,10 +10,11 @@ from typing import Any
 import click
 
 from xrsolve import api
-from xrsolve.cli.options import deck_argument, job_options, memory_option, set_option
+from xrsolve.cli.options import FILE, deck_argument, job_options, memory_option, set_option
 from xrsolve.cli.printing import print_remarks, print_report, print_tables
 from xrsolve.deck.ranges import parse_scan
 from xrsolve.deck.reader import read_deck
+from xrsolve.deck.template import deck_for
 from xrsolve.errors import InputError
 from xrsolve.jobs.progress import Progress
 from xrsolve.jobs.resources import THREAD_VARIABLES, Resources
@@ -123,3 +124,16 @@ def _watching(threads: int | None, verbose: bool) -> Iterator[Progress]:
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, str(Resources.of(threads).threads)))
     with stopping_on_signals(), closing(TerminalProgress(verbose)) as progress:
         yield progress
+
+
+@click.command()
+@click.argument("structure", type=FILE)
+def init(structure: Path) -> None:
+    """Print a commented deck for a structure file.
+
+    STRUCTURE is a molecule, a cluster or a crystal. Save the deck in the working directory, as in
+    `xrsolve init tetracene.cif > deck.yaml`, and it runs as it is.
+    """
+    text, deck = deck_for(structure)
+    click.echo(text, nl=False)
+    print_remarks("warning", deck.warnings())

@@ -7,8 +7,9 @@ import sys
 
 import click
 
-from xrsolve.cli.computing import check, run, scan
-from xrsolve.cli.reading import export, levels, plot, show, spectrum
+from xrsolve.cli.computing import check, init, run, scan
+from xrsolve.cli.observing import bands, rates, spectrum
+from xrsolve.cli.reading import export, levels, plot, show
 from xrsolve.deck.text import printable
 from xrsolve.errors import Stopped, XRError
 from xrsolve.jobs.process import tune_process
@@ -16,15 +17,15 @@ from xrsolve.version import __version__
 
 
 @click.group(
-    commands=[run, scan, check, show, plot, levels, spectrum, export],
+    commands=[init, run, scan, check, show, plot, levels, spectrum, bands, rates, export],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="xrsolve")
 def commands() -> None:
     """Excitons, singlet fission and spin couplings of molecules, complexes and crystals, by excitonic renormalization.
 
-    Describe a calculation in a YAML file, the deck. `run` and `scan` compute it and write an .h5 file, which `show`,
-    `plot`, `spectrum`, `levels` and `export` read. `xrsolve COMMAND --help` explains each command.
+    Describe a calculation in a YAML file, the deck, or let `init` write one. `run` and `scan` compute it and write an
+    .h5 file, which the other commands read. `xrsolve COMMAND --help` explains each command.
     """
 
 

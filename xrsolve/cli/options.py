@@ -5,6 +5,8 @@ from pathlib import Path
 
 import click
 
+from xrsolve.errors import InputError
+
 FILE = click.Path(path_type=Path, readable=False)  # whoever opens a file reports its faults, with a better message
 COUNT = click.IntRange(1, 4096)  # of threads or processes; more than a machine has cores is a slip of the hand
 
@@ -26,6 +28,12 @@ index_option = click.option("--index", type=int, help="The point to take if FILE
 memory_option = click.option(
     "--memory", metavar="SIZE", help="The memory limit, as in 8GB.  [default: 90% of what is allotted]"
 )
+
+
+def check_one_format(as_json: bool, as_csv: bool) -> None:
+    """Refuse both formats at once."""
+    if as_json and as_csv:
+        raise InputError("give --json or --csv, not both")
 
 
 def job_options(command: Callable[..., None]) -> Callable[..., None]:

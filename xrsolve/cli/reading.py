@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from xrsolve import api
-from xrsolve.cli.options import FILE, files_argument, index_option, json_option, verbose_option
+from xrsolve.cli.options import FILE, check_one_format, files_argument, index_option, json_option, verbose_option
 from xrsolve.cli.printing import print_remarks, print_report, print_tables
 from xrsolve.deck.text import parse_number
 from xrsolve.errors import InputError
@@ -31,7 +31,7 @@ def show(files: tuple[Path, ...], as_json: bool, as_csv: bool, verbose: bool) ->
     FILES are the .h5 files that `run` and `scan` write, and their jobs may still be running. Points of the same
     calculation are merged into one curve.
     """
-    _check_one_format(as_json, as_csv)
+    check_one_format(as_json, as_csv)
     loaded = _loaded(files)
     _name_missing_points(files, loaded)
     from xrsolve.results import formats
@@ -114,44 +114,6 @@ def levels(files: tuple[Path, ...], as_json: bool, masses: str | None) -> None:
 
 @click.command()
 @click.argument("file", type=FILE)
-@click.option(
-    "--width", type=float, default=0.1, show_default=True, help="Each band's full width at half its height, in eV."
-)
-@click.option(
-    "--polarization",
-    multiple=True,
-    metavar="AXIS",
-    help="Add the absorption for an electric field along x, y, z or a vector such as 1,1,0; repeatable.",
-)
-@index_option
-@click.option("--json", "as_json", is_flag=True, help="Print the curves as JSON instead of their peaks.")
-@click.option("--csv", "as_csv", is_flag=True, help="Print the curves as CSV instead of their peaks.")
-@click.option("-o", "--output", type=FILE, help="Draw a picture too: .png, .pdf or .svg.")
-def spectrum(file: Path, as_json: bool, as_csv: bool, output: Path | None, **options: Any) -> None:
-    """Print or draw absorption and circular dichroism.
-
-    FILE is an .h5 file with excited roots. An aggregate's spectrum (many_body.method excitons) has all singlets of its
-    model, and their circular dichroism. Any other spectrum has only the roots' absorption. A scan over the frames of a
-    trajectory gives their average.
-    """
-    _check_one_format(as_json, as_csv)
-    absorption = api.spectrum(file, **options)
-    from xrsolve.results import aggregate_plots, exciton_tables, figures, formats, loading
-
-    if output:
-        figures.save_figure(aggregate_plots.absorption_figure(absorption), output)
-    curves = absorption.to_dict()
-    if as_json:
-        click.echo(json.dumps(curves))
-    elif as_csv:
-        click.echo(formats.spectrum_csv(curves), nl=False)
-    else:
-        print_report(exciton_tables.peak_table(curves))
-    print_remarks("warning", loading.averaged_points(file, options["index"])[1])
-
-
-@click.command()
-@click.argument("file", type=FILE)
 @click.option("--molden", type=FILE, help="Write the fragments' active orbitals, with their occupations, here.")
 @click.option("--root", type=int, help="With --molden: write the natural transition orbitals from root 0 to this root.")
 @click.option("--natural", is_flag=True, help="With --molden: write the natural orbitals of --root, or of root 0.")
@@ -164,11 +126,6 @@ def export(file: Path, **options: Any) -> None:
     FILE is an .h5 file that `run` or `scan` wrote. Give at least one of --molden, --fcidump and --hamiltonian.
     """
     api.export(file, **options)
-
-
-def _check_one_format(as_json: bool, as_csv: bool) -> None:
-    if as_json and as_csv:
-        raise InputError("give --json or --csv, not both")
 
 
 def _loaded(files: Sequence[Path]) -> list[Results]:

@@ -9,6 +9,8 @@ def check_combinations(deck: Deck) -> None:
     """Raise an InputError, at the key to be changed, for the first combination of keys that cannot be computed."""
     _check_average(deck)
     _check_dressing(deck)
+    _check_vibrations(deck)
+    _check_crystal(deck)
     _check_single_fragment(deck)
     _check_excitons(deck)
     _check_methods(deck)
@@ -47,14 +49,56 @@ def _check_dressing(deck: Deck) -> None:
     raise deck.source.error(("dynamic_correlation",), cause)
 
 
+def _check_vibrations(deck: Deck) -> None:
+    """Refuse `vibrations` where there is no exciton model of separate molecules, or if they are given only in part."""
+    keys = deck.keys
+    if keys.vibrations is None:
+        return
+    if not keys.separable or not deck.chromophores:
+        cause = "this needs separate molecules, at least one of which has states of its own"
+    elif not keys.method.model_space:
+        cause = f"they enter the model of many_body.method excitons, and {keys.method.name} has none"
+    elif bool(keys.vibrations.frequency) != bool(keys.vibrations.huang_rhys):
+        cause = "give both `frequency` and `huang_rhys`, or neither to have them computed"
+    elif any(fragment.carrier for fragment in deck.fragments):
+        cause = "they are those of closed shells; put the charge under many_body.charge, and not on a fragment"
+    else:
+        return
+    raise deck.source.error(("vibrations",), cause)
+
+
+def _check_crystal(deck: Deck) -> None:
+    """Refuse what an infinite crystal does not have."""
+    keys = deck.keys
+    if not keys.lattice:
+        return
+    advice = "is not available for an infinite crystal; cut out a piece by `cells` in place of `periodic`"
+    unavailable: dict[tuple[str, ...], object] = {
+        ("many_body", "method"): not keys.method.model_space,
+        ("many_body", "bodies"): keys.many_body.bodies != 2,
+        **{
+            (key,): getattr(keys, key)
+            for key in ("fcidump", "whole", "references", "counterpoise", "correction", "components")
+        },
+    }
+    for path, is_asked in unavailable.items():
+        if is_asked:
+            raise deck.source.error(path, f"this {advice}")
+    if sum(fragment.charge for fragment in deck.fragments) or any(fragment.carrier for fragment in deck.fragments):
+        cause = (
+            "the cell of an infinite crystal must be neutral, and of closed shells; for a carrier set many_body.charge"
+        )
+        raise deck.source.error(("fragments",), cause)
+
+
 def _check_single_fragment(deck: Deck) -> None:
     """Refuse, for one fragment alone, the keys that describe how several interact."""
-    if len(deck.fragments) != 1:
+    if deck.has_neighbours:
         return
     keys = deck.keys
     has_default = {
         ("solver", "method"): keys.solver.method == "residual",
-        ("many_body", "method"): keys.method.solves_whole,
+        ("many_body", "method"): keys.method.solves_whole or keys.vibrations is not None,
         ("xr", "order"): keys.xr.order == (0,),
     }
     for path, is_default in has_default.items():
@@ -155,7 +199,7 @@ def _check_methods(deck: Deck) -> None:
 def _check_neighbours(deck: Deck) -> None:
     """Refuse `polarization` and `components` where there are no separate molecules for them to work on."""
     keys, error = deck.keys, deck.source.error
-    has_molecules = keys.separable and len(deck.fragments) > 1
+    has_molecules = keys.separable and deck.has_neighbours
     if keys.many_body.polarization and not has_molecules:
         raise error(("many_body", "polarization"), "this needs two or more separate molecules")
     if keys.many_body.polarization and (keys.method.solves_whole or not keys.orthonormal):

@@ -53,6 +53,7 @@ class FragmentList:
         self.given: list[FragmentKeys] = []
         self.notes: list[str] = []
         self.doubts: list[str] = []
+        self.lattice = keys.lattice  # in the deck's units; that of the file, if the entries are `periodic`
         self._labels: list[str] = []  # of all atoms so far, to which Z-matrix lines may refer
         self._entry_numbers: list[int] = []  # for each fragment, the entry that it comes from
         # The rest is by the name of a file, since several entries may take atoms from one.
@@ -147,9 +148,18 @@ class FragmentList:
                 raise error((*path, key), "this key belongs under active_space, or to a deck with fcidump")
         if sum(source is not None for source in (entry.geometry, entry.xyz, entry.structure)) != 1:
             raise error(path, "give either geometry or xyz or structure")
-        for key in ("atoms", "split", "only", "frame", "cells", "radius"):
+        for key in ("atoms", "split", "only", "frame", "cells", "radius", "periodic"):
             if getattr(entry, key) and entry.file is None:
                 raise error((*path, key), "this key takes a part of an `xyz` or `structure` file")
+        if entry.periodic and (entry.cells or entry.radius or self._keys.whole or self._keys.lattice):
+            raise error((*path, "periodic"), "this is the whole crystal; drop `cells`, `radius`, `whole` or `lattice`")
+        if entry.periodic and isinstance(entry.frame, str):
+            raise error((*path, "frame"), "an infinite crystal has one lattice; give the number of one frame")
+        periodic = [other for other in self._keys.fragments or () if other.periodic]
+        if periodic and (not entry.periodic or (entry.file, entry.frame) != (periodic[0].file, periodic[0].frame)):
+            raise error(
+                path, "an infinite crystal leaves no room for it; all entries must be `periodic`, from one file"
+            )
         if entry.split and entry.rotate:
             raise error((*path, "rotate"), "a rotation is that of one fragment; use `atoms` rather than `split`")
 
@@ -246,7 +256,8 @@ class FragmentList:
         if radius and self._keys.units == "bohr":
             radius *= BOHR
         standard_hydrogens = frame.is_crystal if entry.standard_hydrogens is None else entry.standard_hydrogens
-        cutout = cut_out(frame, entry.cells, radius, standard_hydrogens)
+        symmetrize = entry.periodic if entry.symmetrize is None else entry.symmetrize
+        cutout = cut_out(frame, entry.cells, radius, standard_hydrogens, symmetrize)
 
         kinds = Counter(formula(molecule.atoms) for molecule in cutout.molecules)
         counts = ", ".join(f"{count} {kind}" for kind, count in kinds.items())
@@ -255,10 +266,15 @@ class FragmentList:
 
         vectors = tuple(tuple(x / BOHR for x in vector) for vector in cutout.cell.vectors)
         lattice = Lattice(number, vectors, cutout.cell.periodic)
+        if entry.periodic and not all(lattice.periodic):
+            raise error((*path, "periodic"), "its cell does not repeat along all three axes; cut a piece by `cells`")
+        if entry.periodic:
+            self.lattice = vectors if self._keys.units == "bohr" else tuple(map(tuple, cutout.cell.vectors))
         parts = []
         for molecule in cutout.molecules:
             keys = self._with_charge(name, molecule.atoms, cutout.charges[molecule.number], entry)
-            parts.append(_Part(molecule.atoms, keys, CrystalPlace(lattice, molecule.number, molecule.cell)))
+            place = None if entry.periodic else CrystalPlace(lattice, molecule.number, molecule.cell)
+            parts.append(_Part(molecule.atoms, keys, place))
         return parts
 
     def _with_charge(self, name: str, atoms: list[Atom], charge: Charge, entry: FragmentKeys) -> FragmentKeys:
@@ -325,4 +341,4 @@ def _file_name(entry: FragmentKeys) -> str:
 
 def _is_crystal(frame: Frame, entry: FragmentKeys) -> bool:
     """Whether the entry is cut out of a crystal: its file is one, or the entry asks to repeat the file's cell."""
-    return frame.is_crystal or bool(entry.cells or entry.radius)
+    return frame.is_crystal or bool(entry.cells or entry.radius or entry.periodic)

@@ -160,12 +160,43 @@ def levels(value: Any) -> dict[str, Any]:
     """The section `many_body.levels`, with its names spelled as S1, T1, hole and electron."""
     if not isinstance(value, dict):
         raise ValueError("give energies in eV by state, as in {S1: 2.78, hole: 6.97}")
+    return _by_state(value)
+
+
+def factors(value: Any) -> dict[str, Any]:
+    """The section `vibrations.huang_rhys`, with its names spelled as those of `levels`."""
+    if not isinstance(value, dict):
+        raise ValueError("give a factor for each state, as in {S1: 1.1, hole: 0.3}")
+    return _by_state(value)
+
+
+def vibrations(value: Any) -> Any:
+    """The section `vibrations`, for which `true` is short."""
+    if isinstance(value, dict | BaseModel):
+        return value
+    return {} if values.truth(value) else None
+
+
+def lattice(value: Any) -> Any:
+    """Three vectors of three numbers each, which must span a volume."""
+    vectors = [[values.number(x) for x in values.listed(vector)] for vector in values.listed(value)]
+    if not vectors:
+        return ()
+    if [len(vector) for vector in vectors] != [3, 3, 3]:
+        raise ValueError("expected the vectors a, b and c, as in [[5, 0, 0], [0, 6, 0], [0, 0, 7]]")
+    a, b, c = vectors
+    if abs(sum(a[k] * (b[k - 2] * c[k - 1] - b[k - 1] * c[k - 2]) for k in range(3))) < 1:
+        raise ValueError("these vectors span next to no volume")
+    return value
+
+
+def _by_state(value: dict[Any, Any]) -> dict[str, Any]:
     named = {}
-    for key, energy in value.items():
+    for key, number in value.items():
         name = values.word(key)
         if not re.fullmatch(r"[st][1-9][0-9]?|hole|electron", name):
             raise ValueError(f"{quoted(name)} is no state of a molecule; name them S1, S2, T1, hole and electron")
-        named[name if name.isalpha() else name.upper()] = energy
+        named[name if name.isalpha() else name.upper()] = number
     return named
 
 

@@ -117,7 +117,7 @@ def _read_system(source: DeckSource, keys: DeckKeys, folder: Path) -> _System:
     if keys.molecule is not None:
         return _from_psi4_block(source, keys, keys.molecule)
     entries = FragmentList(source, keys, folder)
-    keys = keys.model_copy(update={"fragments": tuple(entries.given)})
+    keys = keys.model_copy(update={"fragments": tuple(entries.given), "lattice": entries.lattice})
     return _System(keys, entries.fragments, entries.notes, entries.doubts)
 
 

@@ -276,6 +276,16 @@ class Deck:
         """The lattice of each entry that is cut out of a crystal. Each of its fragments has a `place` in it."""
         return list(dict.fromkeys(fragment.place.lattice for fragment in self.fragments if fragment.place))
 
+    @property
+    def cell_vectors(self) -> list[list[float]]:
+        """The vectors a, b and c in bohr, if the fragments are one cell of an infinite crystal; else nothing."""
+        return [[x * self.bohr_per_unit for x in vector] for vector in self.keys.lattice]
+
+    @property
+    def has_neighbours(self) -> bool:
+        """Whether any fragment meets another, or its own copies in a crystal."""
+        return len(self.fragments) > 1 or bool(self.keys.lattice)
+
     @cached_property
     def chromophores(self) -> list[int]:
         """The numbers of the fragments that have states of their own, which are all but the empty ones."""
@@ -399,6 +409,9 @@ class Deck:
         if not self.keys.method.model_space:
             del data["many_body"]["states"], data["many_body"]["charge"], data["many_body"]["levels"]
         data["many_body"]["polarization"] = data["many_body"]["polarization"] or False  # a blank would be the default
+        for key in ("vibrations", "lattice"):
+            if not data[key]:
+                del data[key]
         data["solver"]["initial_states"] = dict(self.keys.solver.initial_states)
         return data | {"screening": data["screening"] or "none"}
 

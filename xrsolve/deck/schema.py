@@ -136,6 +136,8 @@ class FragmentKeys(Section):
     cells: Annotated[tuple[int, ...], BeforeValidator(parse.cells)] = ()  # a crystal's unit cells along a, b and c
     radius: Positive | None = None  # in place of `cells`: the molecules whose centres lie within this length of one
     standard_hydrogens: Truth | None = None  # whether X-ray bonds to hydrogen get standard lengths; None: in crystals
+    periodic: Truth = False  # in place of `cells` or `radius`: the infinite crystal
+    symmetrize: Truth | None = None  # whether a crystal's like molecules get one symmetric geometry; None: if periodic
     atoms: Annotated[tuple[int, ...], BeforeValidator(parse.atom_numbers)] = ()  # of the file or of `whole`, from 1
     split: Truth = False  # whether each molecule of the file becomes a fragment
     only: Annotated[str, BeforeValidator(parse.formula)] | None = None  # of those molecules, the ones of this formula
@@ -224,6 +226,9 @@ class ExcitonStatesKeys(Section):
         return singlets, triplets, ions
 
 
+HuangRhys = Annotated[float, values.bounded(values.number, lambda x: 0 <= x <= 50, "from 0 to 50")]
+
+
 class PolarizationKeys(Section):
     """The section `many_body.polarization`: the response of all molecules to each other's fields."""
 
@@ -244,6 +249,19 @@ class ManyBodyKeys(Section):
     polarization: Annotated[PolarizationKeys | None, BeforeValidator(parse.polarization)] = None
     # For `excitons`: the lone molecule's energies in eV, by names such as S1, T1, hole and electron
     levels: Annotated[dict[str, Number], BeforeValidator(parse.levels)] = {}
+
+
+class VibrationKeys(Section):
+    """The section `vibrations`: one vibration of each molecule, which its excited and ionized states displace."""
+
+    frequency: (
+        Annotated[float, values.bounded(values.number, lambda x: 10 <= x <= 5000, "from 10 to 5000 cm⁻¹")] | None
+    ) = None
+    # By names such as S1, T1, hole and electron. Without these two keys, both are computed.
+    huang_rhys: Annotated[dict[str, HuangRhys], BeforeValidator(parse.factors)] = {}
+    # The most quanta of a state; None: as many as the factors need
+    quanta: Annotated[int, values.bounded(values.whole, lambda n: 1 <= n <= 100, "from 1 to 100")] | None = None
+    radius: Positive | None = None  # within which molecules vibrate beside an excited one; None: those of its pairs
 
 
 class CorrectionKeys(Section):
@@ -312,6 +330,9 @@ class DeckKeys(Section):
     correction: Annotated[CorrectionKeys | None, BeforeValidator(parse.correction)] = None  # for a larger basis
     # The correlation outside the active spaces; None: left out
     dynamic_correlation: Annotated[DynamicCorrelationKeys | None, BeforeValidator(parse.dynamic_correlation)] = None
+    vibrations: Annotated[VibrationKeys | None, BeforeValidator(parse.vibrations)] = None  # None: nothing vibrates
+    # The vectors a, b and c of a crystal, of which the fragments are one cell; `periodic` takes them from its file
+    lattice: Annotated[tuple[tuple[Number, ...], ...], BeforeValidator(parse.lattice)] = ()
 
     @property
     def method(self) -> Method:
@@ -362,15 +383,16 @@ class DeckKeys(Section):
         defaults: dict[str, Any] = {}
         if method == EXCITONS.name:
             defaults["bodies"] = 2
-            if fragments > ALL_PAIRS_UP_TO and self.separable:
+            if (fragments > ALL_PAIRS_UP_TO and self.separable) or self.lattice:
                 defaults["cutoff"] = EXCITON_CUTOFF / (BOHR if self.units == "bohr" else 1.0)
-        if method in (EXCITONS.name, INCREMENTS.name) and self._selects("empty"):
+        if method in (EXCITONS.name, INCREMENTS.name) and (self.lattice or (self._selects("empty") and fragments > 1)):
             defaults["polarization"] = PolarizationKeys()
         return _filled_in(self.many_body, defaults).model_copy(update={"method": method})
 
     def _default_method(self, fragments: int, aligned: int) -> Method:
         """The many-body method of a deck that names none."""
-        if self.many_body.charge or self.many_body.levels or "states" in self.many_body.model_fields_set:
+        has_own_keys = self.many_body.charge or self.many_body.levels or "states" in self.many_body.model_fields_set
+        if has_own_keys or self.vibrations or self.lattice:
             return EXCITONS
         if (fragments <= DIRECT_UP_TO and not self.many_body.polarization) or not self.separable:
             return DIRECT
@@ -398,4 +420,5 @@ SECTIONS: dict[str, type[Section]] = {  # by the key that they stand under, for 
     "polarization": PolarizationKeys,
     "correction": CorrectionKeys,
     "dynamic_correlation": DynamicCorrelationKeys,
+    "vibrations": VibrationKeys,
 }

@@ -6,6 +6,7 @@ All numbers are in atomic units.
 
 Read the files in this order:
 
+    lattice.py      the numbers of a crystal's sites and matrix elements; an aggregate is the case of one cell
     basis.py        the products, and the manifolds of one charge and spin into which they fall
     molecule.py     the states of one molecule, of which the products are made
     choice.py       how many of those states a model needs
@@ -13,4 +14,6 @@ Read the files in this order:
     resonance.py    that reduction, and what it does where a product is resonant with a state outside the model
     aggregate.py    the sum over the groups, and its lowest eigenstates
     coulomb.py      the Coulomb terms between molecules that are too far apart to share a group
+    ewald.py        their sums over an infinite lattice
+    classical.py    how such terms, and those of `xrsolve.polarization`, enter the Hamiltonian
 """

@@ -24,6 +24,7 @@ from scipy.sparse.linalg import aslinearoperator, eigsh
 from xrsolve.excitons.basis import Basis, LocalExcitation, Manifold
 from xrsolve.excitons.classical import ClassicalTerms, classical_matrix
 from xrsolve.excitons.group import GroupHamiltonian, group_basis
+from xrsolve.excitons.lattice import Elements, at_wave_vector, in_other_basis, joined
 from xrsolve.excitons.molecule import MoleculeStates
 from xrsolve.numerics.arrays import Array
 
@@ -56,6 +57,9 @@ class Aggregate:
 
     Two excitations may sit only on the `pairs` of molecules, each in ascending order, which include all pairs within a
     group. The `classical` terms, such as those between molecules that share no group, are added.
+
+    In a `periodic` crystal, the molecules are those of one cell, and groups and pairs are made of sites (see
+    `lattice.py`). Each is listed once for all its translations, and energies are those of a cell.
     """
 
     def __init__(
@@ -64,8 +68,10 @@ class Aggregate:
         copies: Iterable[Copies],
         pairs: Sequence[tuple[int, ...]],
         classical: Sequence[ClassicalTerms] = (),
+        periodic: bool = False,
     ) -> None:
         self._molecules = molecules
+        self._periodic = periodic
         self._copies = list(copies)
         self._pairs = pairs
         self._classical = classical
@@ -84,7 +90,13 @@ class Aggregate:
 
         Within each degenerate level of a molecule, the states are mixed to diagonalize that molecule's block of the
         Hamiltonian. These *split states* are fixed by the surroundings, and so rotate along with the aggregate.
+        A crystal's Hamiltonian is that at k = 0.
         """
+        basis, matrix = self.on_lattice(manifold)
+        return basis, at_wave_vector(matrix)
+
+    def on_lattice(self, manifold: Manifold) -> tuple[Basis, csr_array]:
+        """The same as `block`, with the Hamiltonian as a lattice matrix, which keeps each element's cell."""
         return self._summed(manifold)[0], self._in_split_states(manifold)[1]
 
     def dipoles(self, singlets: Manifold) -> Array:
@@ -94,8 +106,8 @@ class Aggregate:
         for copies in self._copies:
             products = self._basis_of(copies, singlets).products
             for group, weight in zip(copies.groups, copies.weights):
-                numbers, signs = basis.places(products, group)
-                total[numbers] += weight * signs[:, None] * copies.hamiltonian.dipoles
+                numbers, signs, _ = basis.places(products, group)
+                np.add.at(total, numbers, weight * signs[:, None] * copies.hamiltonian.dipoles)
         return self.split_states(singlets).T @ total
 
     def split_states(self, manifold: Manifold) -> csr_array:
@@ -115,7 +127,7 @@ class Aggregate:
             for group, weight in zip(copies.groups, copies.weights):
                 if weight <= 0:
                     continue
-                numbers, signs = basis.places(products, group)
+                numbers, signs, _ = basis.places(products, group)
                 for intruder, amplitudes in zip(copies.intruders[manifold], leaks.T * signs @ vectors[numbers]):
                     lost[intruder] += amplitudes**2
         return lost
@@ -123,20 +135,20 @@ class Aggregate:
     def level_sets(self, basis: Basis, molecule: int, kind: str) -> list[list[LocalExcitation]]:
         """A molecule's lone excitations of one kind in this basis, as one list for each degenerate level or state."""
         levels = (
-            [LocalExcitation(molecule, kind, k) for k in level]
-            for level in self._molecules[molecule].degenerate_sets(kind)
+            [LocalExcitation(molecule, kind, k) for k in level] for level in self._at(molecule).degenerate_sets(kind)
         )
-        return [level for level in levels if (level[0],) in basis.numbers]
+        in_cell_0 = molecule % len(self._molecules)
+        return [level for level in levels if (level[0]._replace(molecule=in_cell_0),) in basis.numbers]
 
     def lowest_level(self, molecule: int, kind: str) -> list[LocalExcitation]:
         """A molecule's lowest state of one kind and those degenerate with it, if the model has that kind."""
-        levels = self._molecules[molecule].degenerate_sets(kind)
+        levels = self._at(molecule).degenerate_sets(kind)
         return [LocalExcitation(molecule, kind, k) for k in levels[0]] if levels else []
 
     def _summed(self, manifold: Manifold) -> tuple[Basis, csr_array]:
         """The products of the isolated molecules' states, and the module's H over them and the classical terms."""
         if manifold not in self._sums:
-            basis = Basis(manifold, [molecule.levels for molecule in self._molecules], self._pairs)
+            basis = Basis(manifold, [molecule.levels for molecule in self._molecules], self._pairs, self._periodic)
             matrix = self._within_groups(basis)
             matrix += basis.motion({kind: self._summed(Manifold.of_partner(kind))[1] for kind in manifold.partners})
             for terms in self._classical:
@@ -154,11 +166,11 @@ class Aggregate:
             hopping = {kind: csr_array(matrices[Manifold.of_partner(kind)]) for kind in manifold.partners}
             added = matrices[manifold] - local.motion(hopping).toarray()
             for group, weight in zip(copies.groups, copies.weights):
-                numbers, signs = basis.places(local.products, group)
+                numbers, signs, cells = basis.places(local.products, group)
                 values = weight * added * np.outer(signs, signs)
-                entries.append((values.ravel(), numbers.repeat(len(numbers)), np.tile(numbers, len(numbers))))
-        values, rows, columns = map(np.concatenate, zip(*entries))
-        return csr_array((values, (rows, columns)), shape=(len(basis), len(basis)))
+                rows, columns = numbers.repeat(len(numbers)), np.tile(numbers, len(numbers))
+                entries.append(Elements(values.ravel(), rows, columns, (cells - cells[:, None]).ravel()))
+        return basis.matrix(joined(*entries))
 
     def _in_split_states(self, manifold: Manifold) -> tuple[csr_array, csr_array]:
         """The change of basis [old product, new product] that `block` describes, and the Hamiltonian after it."""
@@ -174,7 +186,7 @@ class Aggregate:
                     for m in range(len(self._molecules))
                 ]
                 turn = basis.turned(splittings)
-                self._blocks[manifold] = turn, csr_array(turn.T @ matrix @ turn)
+                self._blocks[manifold] = turn, in_other_basis(matrix, turn)
             else:
                 self._blocks[manifold] = eye_array(len(basis), format="csr"), matrix
         return self._blocks[manifold]
@@ -197,7 +209,10 @@ class Aggregate:
 
     def _basis_of(self, copies: Copies, manifold: Manifold) -> Basis:
         """The products within one of these groups, by which their Hamiltonian is numbered."""
-        return group_basis(manifold, [self._molecules[m] for m in copies.groups[0]])
+        return group_basis(manifold, [self._at(site) for site in copies.groups[0]])
+
+    def _at(self, site: int) -> MoleculeStates:
+        return self._molecules[site % len(self._molecules)]
 
 
 def hamiltonian_of_one_molecule(

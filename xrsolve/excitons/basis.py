@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import block_diag, csr_array
 
+from xrsolve.excitons.lattice import Elements, elements_of, lattice_matrix, rows_among
 from xrsolve.numerics.arrays import Array
 
 # The kinds of state that a molecule can be in. SINGLET is an excited one.
@@ -41,6 +42,14 @@ class LocalExcitation(NamedTuple):
         letter = "SDT"[MULTIPLICITIES[self.kind] - 1]
         number = self.state if letter == "D" else self.state + 1
         return CHARGES[self.kind], f"{letter}{number}"
+
+    @property
+    def name(self) -> str:
+        """The state's name in decks and tables: S1, T2, hole, or for a higher ion "electron D1"."""
+        if not CHARGES[self.kind]:
+            return self.label[1]
+        carrier = "hole" if self.kind == CATION else "electron"
+        return f"{carrier} D{self.state}" if self.state else carrier
 
 
 ExcitonProduct = tuple[LocalExcitation, ...]
@@ -94,12 +103,15 @@ class Manifold(NamedTuple):
 class Basis:
     """The numbered products of a manifold, over molecules whose states fall into these `levels`.
 
-    Only the `pairs` of molecules, each in ascending order, may hold two excitations.
+    Only the `pairs` of molecules, each in ascending order, may hold two excitations. If the molecules are one cell of a
+    `periodic` crystal, the second of a pair may be a site of another cell (see `lattice.py`). A product then stands
+    for all its translations, and is listed in the one that has its lower site in cell 0.
     """
 
     manifold: Manifold
     levels: Sequence[LevelNumbers]
     pairs: Sequence[tuple[int, ...]] = ()
+    periodic: bool = False
 
     @cached_property
     def products(self) -> list[ExcitonProduct]:
@@ -126,55 +138,64 @@ class Basis:
 
     def of_partner(self, kind: str) -> Basis:
         """The basis of `Manifold.of_partner` over the same molecules."""
-        return Basis(Manifold.of_partner(kind), self.levels)
+        return Basis(Manifold.of_partner(kind), self.levels, (), self.periodic)
 
-    def places(self, products: Sequence[ExcitonProduct], molecules: Sequence[int]) -> tuple[Array, Array]:
-        """The index in this basis of each of a group's `products`, and its sign, as two arrays [product].
+    def matrix(self, elements: Elements | None = None) -> csr_array:
+        """The lattice matrix over these products that has these elements, or none."""
+        return lattice_matrix(elements or Elements(np.zeros(0), *np.zeros((3, 0), int)), len(self), self.periodic)
 
-        The group's molecule k is molecules[k] here. The sign is (-1)^S if that reverses the order of two triplets, and
-        otherwise 1.
+    def places(
+        self, products: Sequence[ExcitonProduct], molecules: Sequence[int] | None = None
+    ) -> tuple[Array, Array, Array]:
+        """The index in this basis of each of a group's `products`, its sign, and its cell, as three arrays [product].
+
+        The group's molecule k is the site molecules[k] here, or else k itself. The sign is (-1)^S if that reverses the
+        order of two triplets, and otherwise 1.
         """
-        numbers = np.empty(len(products), np.int64)
-        signs = np.ones(len(products))
+        numbers, cells = np.zeros((2, len(products)), np.int64)
+        signs, count = np.ones(len(products)), len(self.levels)
         for k, excitations in enumerate(products):
-            moved = tuple(LocalExcitation(molecules[m], kind, state) for m, kind, state in excitations)
+            sites = [molecules[m] if molecules else m for m, _, _ in excitations]
+            cells[k] = cell = min(sites) // count
+            moved = tuple(LocalExcitation(site - cell * count, *half[1:]) for site, half in zip(sites, excitations))
             if moved not in self.numbers:  # two triplets, in the other order
                 moved = moved[::-1]
                 signs[k] = self._exchange_sign
             numbers[k] = self.numbers[moved]
-        return numbers, signs
+        return numbers, signs, cells
 
     def motion(self, hopping: Mapping[str, csr_array]) -> csr_array:
-        """The one-particle hopping of both excitations of each pair, as a matrix [product, product].
+        """The one-particle hopping of both excitations of each pair, as a lattice matrix [product, product].
 
             <a b| motion |a' b'> = h[a, a'] delta(b, b') + delta(a, a') h[b, b'],        h = hopping[kind of a, or of b]
 
         hopping[kind] is a matrix over the basis `of_partner(kind)`. A move is dropped if its result is no product of
         this basis: if it would put both halves on one molecule, or on two that are not among the `pairs`.
         """
-        total = csr_array((len(self), len(self)))
+        total, count = self.matrix(), len(self.levels)
         for kinds in self.manifold.pairs:
-            rows = [k for k, pair in enumerate(self.products) if tuple(half.kind for half in pair) == kinds]
-            if not rows:
+            rows = np.flatnonzero([tuple(half.kind for half in pair) == kinds for pair in self.products])
+            if not len(rows):
                 continue
-            lone_numbers = [self.of_partner(kind).numbers for kind in kinds]
-            halves = np.array([[lone_numbers[side][self.products[k][side],] for side in (0, 1)] for k in rows])
-            strides = np.array([len(lone_numbers[1]), 1])  # a pair (a, b) gets the integer code a * strides[0] + b
-            codes = halves @ strides
-            order = np.argsort(codes)
-            for side in (0, 1):
-                steps = hopping[kinds[side]][halves[:, side]].tocoo()  # [pair, where this half goes]
-                values = steps.data
-                moved = halves[steps.row]
-                moved[:, side] = steps.col
+            pairs = np.array([[(half.molecule, half.state) for half in self.products[k]] for k in rows])
+            for side, kind in enumerate(kinds):
+                lone = np.array([(half.molecule, half.state) for (half,) in self.of_partner(kind).products])
+                start_cells, molecules = np.divmod(pairs[:, side, 0], count)
+                steps = elements_of(hopping[kind], rows_among(lone, np.column_stack([molecules, pairs[:, side, 1]])))
+                values, moved = steps.values, pairs[steps.rows]  # the second is [step, half, site or state]
+                moved[:, side] = lone[steps.columns]
+                moved[:, side, 0] += count * (start_cells[steps.rows] + steps.cells)
                 if kinds[0] == kinds[1]:
-                    values = values * np.where(moved[:, 0] > moved[:, 1], self._exchange_sign, 1.0)
-                    moved.sort(axis=1)
-                moved_codes = moved @ strides
-                target = order[np.searchsorted(codes, moved_codes, sorter=order) % len(order)]
-                inside = codes[target] == moved_codes
-                places = np.take(rows, steps.row[inside]), np.take(rows, target[inside])
-                total += csr_array((values[inside], places), shape=total.shape)
+                    reversed_ = moved[:, 0, 0] > moved[:, 1, 0]
+                    values = values * np.where(reversed_, self._exchange_sign, 1.0)
+                    moved[reversed_] = moved[reversed_, ::-1]
+                cells = moved[:, :, 0].min(axis=1) // count
+                moved[:, :, 0] -= count * cells[:, None]
+                target = rows_among(pairs.reshape(-1, 4), moved.reshape(-1, 4))
+                inside = target >= 0
+                total += self.matrix(
+                    Elements(values[inside], rows[steps.rows[inside]], rows[target[inside]], cells[inside])
+                )
         return total
 
     def turned(self, turns: Sequence[Mapping[str, Array]]) -> csr_array:
@@ -185,7 +206,7 @@ class Basis:
         blocks = []
         for _, on_same_molecules in groupby(self.products, key=_molecules_and_kinds):
             *_, last = on_same_molecules  # it has the highest state that each of these molecules takes
-            factors = (turns[m][kind][: state + 1, : state + 1] for m, kind, state in last)
+            factors = (turns[m % len(turns)][kind][: state + 1, : state + 1] for m, kind, state in last)
             blocks.append(reduce(np.kron, factors))
         return csr_array(block_diag(blocks)) if blocks else csr_array((0, 0))
 
@@ -199,7 +220,7 @@ class Basis:
 
         All states of that level are taken, since any one of a degenerate level points in an arbitrary direction.
         """
-        levels = self.levels[molecule][kind]
+        levels = self.levels[molecule % len(self.levels)][kind]
         count = levels.count(0) if lowest_triplets and kind == TRIPLET else len(levels)
         return (LocalExcitation(molecule, kind, k) for k in range(count))
 

@@ -7,11 +7,15 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from xrsolve.excitons.basis import SINGLET, Basis
+from xrsolve.excitons.lattice import Elements
 from xrsolve.numerics.arrays import Array
 
 
 class ClassicalTerms(Protocol):
-    """A source of such terms, in hartree. An array over molecules has room for the most states that any of them has."""
+    """A source of such terms, in hartree. An array over molecules has room for the most states that any of them has.
+
+    In a crystal, the first molecule of a pair is in cell 0, and the second is a later site (see `lattice.py`).
+    """
 
     @property
     def binding(self) -> float:
@@ -48,7 +52,7 @@ class LevelShifts:
 
 
 def classical_matrix(terms: ClassicalTerms, basis: Basis) -> csr_array:
-    """The matrix of these terms over the products of `basis`.
+    """The lattice matrix of these terms over the products of `basis`.
 
     A pair of excitations gets only the energy between the two. The `field` of each comes with its motion.
     """
@@ -59,11 +63,13 @@ def classical_matrix(terms: ClassicalTerms, basis: Basis) -> csr_array:
         for k, excitations in enumerate(basis.products):
             if len(excitations) == 1:
                 numbers[excitations[0].molecule, excitations[0].state] = k
-        total += _scattered(field, numbers, numbers, total.shape)
+        total += basis.matrix(_scattered(field, numbers, numbers, np.zeros(len(field), int)))
         if kind == SINGLET:
             first, second, couplings = terms.transfer()
-            transfer = _scattered(couplings, numbers[first], numbers[second], total.shape)
-            total += transfer + transfer.T
+            cells, second = np.divmod(second, len(numbers))
+            values, rows, columns, cells = _scattered(couplings, numbers[first], numbers[second], cells)
+            total += basis.matrix(Elements(values, rows, columns, cells))
+            total += basis.matrix(Elements(values, columns, rows, -cells))
     return total
 
 
@@ -81,11 +87,15 @@ def _within_pairs(terms: ClassicalTerms, basis: Basis) -> csr_array:
                 values.append(energy)
                 rows.append(row)
                 columns.append(basis.numbers[ket])
-    return csr_array((values, (np.array(rows, int), np.array(columns, int))), shape=(len(basis), len(basis)))
+    return basis.matrix(
+        Elements(np.array(values), np.array(rows, int), np.array(columns, int), np.zeros(len(rows), int))
+    )
 
 
-def _scattered(blocks: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> csr_array:
-    """The sparse matrix with blocks[k, a, b] at (rows[k, a], columns[k, b]), except where either index is -1."""
-    rows, columns = np.broadcast_arrays(rows[:, :, None], columns[:, None])
+def _scattered(blocks: Array, rows: Array, columns: Array, cells: Array) -> Elements:
+    """The elements blocks[k, a, b] at (rows[k, a], columns[k, b]) of cells[k], except where either index is -1."""
+    rows, columns, cells = np.broadcast_arrays(
+        rows[:, :, None], columns[:, None], cells.astype(np.int32)[:, None, None]
+    )
     exists = (rows >= 0) & (columns >= 0)
-    return csr_array((blocks[exists], (rows[exists], columns[exists])), shape=shape)
+    return Elements(blocks[exists], rows[exists], columns[exists], cells[exists])

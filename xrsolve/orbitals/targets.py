@@ -17,6 +17,7 @@ from xrsolve.deck.orbital_names import parse_label
 from xrsolve.deck.schema import ActiveSpaceKeys
 from xrsolve.errors import InputError
 from xrsolve.integrals.molecule import Molecule
+from xrsolve.integrals.pyscf_molecule import bare_mole, norms_of
 from xrsolve.numerics.arrays import Array, symmetric_power
 
 BONDED = 1.3  # times the sum of the covalent radii; this takes in a stretched bond, but not second neighbours
@@ -84,6 +85,15 @@ def valence_overlaps(molecule: Molecule, mole: Any) -> Array | None:
     """The overlaps of `mole`'s functions with the orthonormalized minimal basis; None if an element has none."""
     minimal = _in_minimal_basis(molecule)
     return None if minimal is None else overlaps_with(mole, minimal, np.eye(minimal.nao))
+
+
+def in_minimal_basis(molecule: Molecule, orbitals: Array) -> tuple[Array, Array, Array]:
+    """The orbitals[function, p] over the orthonormalized minimal basis, that basis's own overlap, and its atoms."""
+    minimal, mole = _in_minimal_basis(molecule), bare_mole(molecule)
+    if minimal is None:
+        raise InputError("PySCF's minimal basis lacks one of the molecule's elements")
+    projected = overlaps_with(mole, minimal, np.eye(minimal.nao)).T @ (orbitals / norms_of(mole)[:, None])
+    return projected, minimal.intor("int1e_ovlp"), np.array([label[0] for label in minimal.ao_labels(fmt=False)])
 
 
 def _in_minimal_basis(molecule: Molecule) -> Any | None:

@@ -7,4 +7,5 @@ a mode has the energy phi, it takes the amplitude -phi, and lowers the energy by
     response.py    a molecule's modes, from coupled Hartree-Fock
     held.py        the modes that a dressed group holds of a molecule already
     induction.py   the energies of densities among the modes of all molecules, less what the groups hold
+    crystal.py     the same in an infinite crystal, together with its Coulomb sums
 """

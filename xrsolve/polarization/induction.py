@@ -18,6 +18,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -64,6 +65,22 @@ class Polarizable:
         """All `densities`, as [density, point]."""
         return np.vstack([charges.reshape(-1, len(self.cloud.points)) for charges in self.densities.values()])
 
+    def places(self, start: int) -> dict[str, Array]:
+        """By kind, the numbers [bra, ket] of the `rows`, if the first has the number `start`."""
+        places = {}
+        for kind, charges in self.densities.items():
+            places[kind] = start + np.arange(charges.size // charges.shape[2]).reshape(charges.shape[:2])
+            start += places[kind].size
+        return places
+
+
+class Held(NamedTuple):
+    """The part of the classical model that a solved group holds already, over the `rows` of its molecules in turn."""
+
+    binding: float  # of the ground state
+    among_densities: Array  # W[density, density]
+    with_ground: Array  # W between each density and all ground states
+
 
 class Induction:
     """The classical terms of an aggregate's polarization (see `excitons/classical.py`).
@@ -80,7 +97,7 @@ class Induction:
         rows = [shape.rows for shape in shapes]
         self._rows = [rows[k] for k in arrangement.shapes]
         self._starts = np.cumsum([0, *map(len, self._rows)])  # of each molecule among all densities
-        self._places = [self._places_of(m) for m in range(len(self._molecules))]
+        self._places = [molecule.places(start) for molecule, start in zip(self._molecules, self._starts)]
         modes, densities = sum(len(molecule.modes) for molecule in self._molecules), self._starts[-1]
         needed = 8.0 * (modes**2 + modes * densities + densities**2)
         if needed > memory:
@@ -105,13 +122,7 @@ class Induction:
         return float(self._self_energies[places[0, 0]]) if places.size else None
 
     def field(self, kind: str) -> Array:
-        most = max(len(places[kind]) for places in self._places)
-        field = np.zeros((len(self._places), most, most))
-        for matrix, places in zip(field, (places[kind] for places in self._places)):
-            # A state's own term is the square of its matrix of densities, which no mixing of the states changes.
-            squared = self._induced[places[:, :, None], places[None]].sum(axis=1)
-            matrix[: len(places), : len(places)] = self._with_ground[places] + (squared + squared.T) / 4
-        return field
+        return field_matrices([places[kind] for places in self._places], self._with_ground, self._induced)
 
     def transfer(self) -> tuple[Array, Array, Array]:
         counts = np.array([len(places[TRANSITION]) for places in self._places])
@@ -125,43 +136,52 @@ class Induction:
     def between(self, first: int, first_kind: str, second: int, second_kind: str) -> Array:
         return self._induced[self._places[first][first_kind][:, :, None, None], self._places[second][second_kind]]
 
-    def _places_of(self, molecule: int) -> dict[str, Array]:
-        """By kind, the numbers [bra, ket] that a molecule's densities have among those of all molecules."""
-        places, start = {}, self._starts[molecule]
-        for kind, charges in self._molecules[molecule].densities.items():
-            places[kind] = start + np.arange(charges.size // charges.shape[2]).reshape(charges.shape[:2])
-            start += places[kind].size
-        return places
-
     def _take_out(self, group: Group, weight: int) -> None:
         """Subtract `weight` times what a group holds."""
-        members = [self._molecules[m] for m in group]
-        points = [member.cloud.points for member in members]
-        arrangement = Arrangement(np.arange(len(group)), self._centres[list(group)])
-        rows = [self._rows[m] for m in group]
-        grounds = [own[:1] for own in rows]
-        own_modes = [member.modes for member in members]
-        self.binding -= weight * float(_induced(points, grounds, own_modes, arrangement, mutual=True).sum()) / 2
+        held = held_by([self._molecules[m] for m in group], self._centres[list(group)])
         places = np.concatenate([np.arange(self._starts[m], self._starts[m + 1]) for m in group])
-        if len(places) == len(group):  # no molecule has an excitation
-            return
+        self.binding -= weight * held.binding
+        self._induced[np.ix_(places, places)] -= weight * held.among_densities
+        self._with_ground[places] -= weight * held.with_ground
 
-        def with_last_rows(last_rows: list[Array], modes: list[Array], mutual: bool) -> tuple[Array, Array]:
-            """W among the group's densities, and between each of them and the sum of one more on each molecule."""
-            induced = _induced(points, [np.vstack(both) for both in zip(rows, last_rows)], modes, arrangement, mutual)
-            is_last = np.concatenate([np.arange(len(own) + 1) == len(own) for own in rows])
-            return induced[np.ix_(~is_last, ~is_last)], induced[np.ix_(~is_last, is_last)].sum(axis=1)
 
-        unrelaxed = [own[0] for own in rows]
-        relaxing = [member.relaxing for member in members if member.relaxing is not None]
-        if relaxing:
-            ensembles = [own if member.ensemble is None else member.ensemble for member, own in zip(members, unrelaxed)]
-            self._with_ground[places] -= weight * with_last_rows(ensembles, relaxing, mutual=True)[1]
-            unrelaxed = [ground - ensemble for ground, ensemble in zip(unrelaxed, ensembles)]
-        held = [member.held for member in members if member.held is not None]
-        among_densities, with_ground = with_last_rows(unrelaxed, held, mutual=False)
-        self._induced[np.ix_(places, places)] -= weight * among_densities
-        self._with_ground[places] -= weight * with_ground
+def field_matrices(places: Sequence[Array], with_ground: Array, induced: Array) -> Array:
+    """The energy [molecule, bra, ket] of one excitation whose densities have the numbers places[molecule][bra, ket]."""
+    most = max(map(len, places))
+    field = np.zeros((len(places), most, most))
+    for matrix, own in zip(field, places):
+        # A state's own term is the square of its matrix of densities, which no mixing of the states changes.
+        squared = induced[own[:, :, None], own[None]].sum(axis=1)
+        matrix[: len(own), : len(own)] = with_ground[own] + (squared + squared.T) / 4
+    return field
+
+
+def held_by(members: Sequence[Polarizable], centres: Array) -> Held:
+    """What a group holds whose molecules lie at centres[molecule, axis]."""
+    points, rows = [member.cloud.points for member in members], [member.rows for member in members]
+    arrangement, size = Arrangement(np.arange(len(members)), centres), sum(map(len, rows))
+    grounds, own_modes = [own[:1] for own in rows], [member.modes for member in members]
+    if not any(map(len, own_modes)):
+        return Held(0.0, np.zeros((size, size)), np.zeros(size))
+    binding = float(_induced(points, grounds, own_modes, arrangement, mutual=True).sum()) / 2
+    if size == len(members):  # no molecule has an excitation
+        return Held(binding, np.zeros((size, size)), np.zeros(size))
+
+    def with_last_rows(last_rows: list[Array], modes: list[Array], mutual: bool) -> tuple[Array, Array]:
+        """W among the group's densities, and between each of them and the sum of one more on each molecule."""
+        induced = _induced(points, [np.vstack(both) for both in zip(rows, last_rows)], modes, arrangement, mutual)
+        is_last = np.concatenate([np.arange(len(own) + 1) == len(own) for own in rows])
+        return induced[np.ix_(~is_last, ~is_last)], induced[np.ix_(~is_last, is_last)].sum(axis=1)
+
+    unrelaxed, by_relaxing = [own[0] for own in rows], np.zeros(size)
+    relaxing = [member.relaxing for member in members if member.relaxing is not None]
+    if relaxing:
+        ensembles = [own if member.ensemble is None else member.ensemble for member, own in zip(members, unrelaxed)]
+        by_relaxing = with_last_rows(ensembles, relaxing, mutual=True)[1]
+        unrelaxed = [ground - ensemble for ground, ensemble in zip(unrelaxed, ensembles)]
+    held = [member.held for member in members if member.held is not None]
+    among_densities, with_ground = with_last_rows(unrelaxed, held, mutual=False)
+    return Held(binding, among_densities, with_ground + by_relaxing)
 
 
 def _induced(
@@ -195,12 +215,12 @@ def _induced(
             stiffness += np.triu(stiffness, 1).T
             factor, failure = scipy.linalg.lapack.dpotrf(stiffness.T, lower=True, overwrite_a=True, clean=False)
             if failure:
-                raise DivergenceError(_softest_molecules(np.triu(factor, 1), mode_starts))
+                raise DivergenceError(softest_molecules(np.triu(factor, 1), mode_starts))
             driving = scipy.linalg.solve_triangular(factor, driving, lower=True, overwrite_b=True, check_finite=False)
         return -(driving.T @ driving)
 
 
-def _softest_molecules(upper: Array, mode_starts: Array) -> list[int]:
+def softest_molecules(upper: Array, mode_starts: Array) -> list[int]:
     """The two molecules with the most weight in the lowest eigenvector of T, of which `upper` is a triangle."""
     vector = eigsh(upper + upper.T, 1, which="SA", v0=np.random.default_rng(0).standard_normal(len(upper)))[1][:, 0]
     return sorted(np.argsort(-np.add.reduceat(vector**2, mode_starts[:-1]))[:2].tolist())

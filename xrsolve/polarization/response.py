@@ -19,6 +19,7 @@ from pyscf import scf
 from scipy.spatial.distance import cdist
 from scipy.special import erf
 
+from xrsolve.congruence import RigidMotion
 from xrsolve.errors import XRError
 from xrsolve.excitons.coulomb import cloud_charges, cloud_points
 from xrsolve.integrals.atomic_cells import cell_operators
@@ -84,9 +85,9 @@ def modes_of(molecule: Molecule, kernel: Array) -> Array:
     return np.vstack([modes[:3], kept]).reshape(-1, len(molecule.symbols), 4)
 
 
-def turned_modes(modes: Array, rotation: Array) -> Array:
-    """The modes of a molecule whose positions x have moved to about x @ rotation."""
-    return modes @ scipy.linalg.block_diag(1.0, rotation)
+def turned_modes(modes: Array, motion: RigidMotion) -> Array:
+    """The modes of a molecule after this motion."""
+    return modes[:, motion.origins] @ scipy.linalg.block_diag(1.0, motion.rotation)
 
 
 def polarizability_of(modes: Array, positions: Array) -> Array:

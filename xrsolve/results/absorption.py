@@ -5,23 +5,27 @@
 
 Here mu_n and m_n are the electric and magnetic transition dipoles from the ground state, the second without its i.
 An aggregate's spectrum has all states of its Hamiltonian H, and not only the roots. It comes from the Chebyshev moments
-<mu| T_k(H) |mu>, which need only products with the sparse matrix, and no eigenvectors.
+<mu| T_k(H) |mu>, which need only products with the sparse matrix, and no eigenvectors. With vibrations, H is
+Holstein's. Emission has the same form, with each line's share of the photons in place of f.
 """
 
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
-from scipy.sparse import csr_array
 
 from xrsolve.deck.text import is_number, parse_number, quoted
 from xrsolve.errors import InputError
+from xrsolve.excitons.basis import SINGLET
 from xrsolve.numerics.arrays import Array
+from xrsolve.observables.chebyshev import TAILS, quadrature
+from xrsolve.observables.emission import emission_lines
+from xrsolve.observables.holstein import Holstein
+from xrsolve.observables.model import ExcitonModel
 from xrsolve.results.codec import Tree
 from xrsolve.results.exciton_files import StoredExcitons
 from xrsolve.results.sections import ExcitonsReport
@@ -32,7 +36,6 @@ WIDTH_PER_SIGMA = 2.35482  # a Gaussian's full width at half maximum, in standar
 NARROWEST = 1e-3  # eV; the numbers of grid points and of Chebyshev moments both grow as 1 / width
 WIDEST = 10.0  # eV; a band would cover the whole spectrum, so a larger width was meant in another unit
 POINTS_PER_WIDTH = 10  # of the grid, which then misses a peak's height by under 1%
-TAILS = 5.0  # standard deviations, beyond which a Gaussian is below 4e-6 of its height and is left out
 FAINT = 1e-4  # of a curve's largest value; an aggregate's spectrum is cut off where both curves stay below this
 ABSORPTION_NOISE = 1e-9  # oscillator strength per eV; less is taken for the numerical error of a dark state
 DICHROISM_NOISE = 1e-2  # 1e-40 cgs per eV; less is taken for the numerical error of an achiral system
@@ -47,14 +50,40 @@ class Absorption:
     polarized: dict[str, Array]  # oscillator strength for an electric field along each direction, by its name
     circular_dichroism: Array | None  # rotatory strength, in 1e-40 cgs; only an aggregate has it
     width: float  # each band's full width at half maximum, in eV
+    is_emission: bool = False  # whether `absorption` and `polarized` are the fluorescence, whose whole area is 1
+
+    @property
+    def emission(self) -> Array | None:
+        """The fluorescence, if that is what this spectrum has."""
+        return self.absorption if self.is_emission else None
 
     def to_dict(self) -> dict[str, list[float]]:
         """The curves by name, as the columns of --csv."""
-        curves = {"energy_ev": self.energies, "absorption": self.absorption}
-        curves |= {f"absorption_{name}": curve for name, curve in self.polarized.items()}
+        quantity = "emission" if self.is_emission else "absorption"
+        curves = {"energy_ev": self.energies, quantity: self.absorption}
+        curves |= {f"{quantity}_{name}": curve for name, curve in self.polarized.items()}
         if self.circular_dichroism is not None:
             curves["circular_dichroism"] = self.circular_dichroism
         return {name: curve.tolist() for name, curve in curves.items()}
+
+
+@dataclass(frozen=True)
+class Light:
+    """How a spectrum is taken."""
+
+    width: float  # of each band at half its height, in eV
+    polarizations: Sequence[str]  # each is x, y, z, a crystal's a, b or c, or a vector such as 1,1,0
+    face: str | None  # the Miller indices of the face that the light enters, such as 0,0,1
+    thermal_energy: float | None  # in hartree, for emission; None for absorption
+    between: Sequence[float] | None  # the lowest and the highest energy to keep, in eV
+
+
+class Point(NamedTuple):
+    """A result with its stored exciton Hamiltonian and model, if it has those."""
+
+    result: Result
+    excitons: Tree | None
+    model: ExcitonModel | None
 
 
 class _Sticks(NamedTuple):
@@ -65,32 +94,55 @@ class _Sticks(NamedTuple):
     rotatory_strengths: Array  # [stick]
 
 
-def absorption_of(points: Sequence[tuple[Result, Tree | None]], width: float, polarizations: list[str]) -> Absorption:
-    """The mean spectrum of some points: of each one's stored exciton Hamiltonian if it has one, or else of its roots.
-
-    `width` is in eV, and each of the `polarizations` is x, y, z or a vector such as 1,1,0.
-    """
-    if not NARROWEST <= width <= WIDEST:
+def absorption_of(points: Sequence[Point], light: Light) -> Absorption:
+    """The mean spectrum of some points: of each one's exciton Hamiltonian if it has one, or else of its roots."""
+    if not NARROWEST <= light.width <= WIDEST:
         raise InputError(f"the width is in eV, from {NARROWEST:g} to {WIDEST:g}")
-    directions = {re.sub(r"[\s,]+", "_", text.strip()): _direction(text) for text in polarizations}
-    sigma = width / WIDTH_PER_SIGMA
-    by_point = []
-    for result, stored in points:
-        excitons = StoredExcitons.of(stored) if stored else None
-        if excitons and excitons.transition_dipoles is not None:
-            by_point.append(_sticks_of_hamiltonian(excitons, sigma / ELECTRONVOLTS))
-        else:
-            by_point.append(_sticks_of_roots(result, bool(directions)))
+    first, sigma = points[0], light.width / WIDTH_PER_SIGMA
+    vectors = first.model.crystal.vectors if first.model and first.model.crystal else None
+    directions = {re.sub(r"[\s,]+", "_", text.strip()): _direction(text, vectors) for text in light.polarizations}
+    normal = _normal(light.face, vectors, directions)
+    by_point = [_sticks_of(point, light, normal, sigma / ELECTRONVOLTS) for point in points]
     sticks = _Sticks(*map(np.concatenate, zip(*by_point)))
-    roots = [root for result, _ in points for root in result.roots]
-    isotropic = np.einsum("kxx->k", sticks.tensors)
-    along = [3 * np.einsum("x,kxy,y->k", direction, sticks.tensors, direction) for direction in directions.values()]
-    strengths = np.column_stack([isotropic, *along, ROTATORY_CGS * sticks.rotatory_strengths])
+    # Light that enters through a face has its field within that face.
+    unpolarized = np.eye(3) if normal is None else 1.5 * (np.eye(3) - np.outer(normal, normal))
+    fields = [unpolarized, *(3 * np.outer(direction, direction) for direction in directions.values())]
+    strengths = np.column_stack(
+        [np.einsum("kxy,fxy->kf", sticks.tensors, fields), ROTATORY_CGS * sticks.rotatory_strengths]
+    )
     grid, curves = _broadened(sticks.energies * ELECTRONVOLTS, strengths / len(points), sigma)
-    shown = _shown_points(roots, grid, curves[:, [0, -1]], sigma) if excitons else slice(None)
+
+    is_emission = light.thermal_energy is not None
+    has_dichroism = bool(first.excitons) and vectors is None and not is_emission
+    shown: slice | Array = slice(None)
+    if light.between:
+        shown = (grid >= min(light.between)) & (grid <= max(light.between))
+        if np.count_nonzero(shown) < 2:
+            raise InputError(
+                f"the spectrum has nothing at those energies; it goes from {grid[0]:.2f} to {grid[-1]:.2f} eV"
+            )
+    elif first.excitons:
+        roots = [] if is_emission else [root for point in points for root in point.result.roots]
+        shown = _shown_points(roots, grid, curves[:, [0, -1]] * [1, has_dichroism], sigma)
     total, *polarized = curves[shown, :-1].T.clip(0)  # the broadening of a large model can dip just below zero
-    dichroism = curves[shown, -1]
-    return Absorption(grid[shown], total, dict(zip(directions, polarized)), dichroism if excitons else None, width)
+    dichroism = curves[shown, -1] if has_dichroism else None
+    return Absorption(grid[shown], total, dict(zip(directions, polarized)), dichroism, light.width, is_emission)
+
+
+def _sticks_of(point: Point, light: Light, normal: Array | None, sigma: float) -> _Sticks:
+    """One point's sticks, for light along a crystal's `normal` if there is one."""
+    model, excitons = point.model, StoredExcitons.of(point.excitons) if point.excitons else None
+    has_singlets = model is not None and SINGLET in model.blocks
+    if model and has_singlets and normal is not None:
+        model = replace(model, blocks={SINGLET: model.seen_through(normal)})
+    if light.thermal_energy is not None:
+        if not (model and has_singlets):
+            raise InputError("--emission needs excited singlets, of a deck with `vibrations` or of an infinite crystal")
+        energies, tensors = emission_lines(model, light.thermal_energy)
+        return _Sticks(energies, tensors, np.zeros(len(energies)))
+    if excitons and excitons.transition_dipoles is not None:
+        return _sticks_of_hamiltonian(excitons, model, sigma)
+    return _sticks_of_roots(point.result, bool(light.polarizations))
 
 
 def _shown_points(roots: Sequence[RootResult], grid: Array, curves: Array, sigma: float) -> slice:
@@ -109,17 +161,38 @@ def _shown_points(roots: Sequence[RootResult], grid: Array, curves: Array, sigma
     return slice(points[0], points[-1] + 1) if len(points) else slice(None)
 
 
-def _direction(text: str) -> Array:
-    """The unit vector that a polarization names."""
-    word = text.strip().lower()
-    if word in ("x", "y", "z"):
-        return np.eye(3)["xyz".index(word)]
-    parts = word.replace(",", " ").split()
-    if len(parts) == 3 and all(map(is_number, parts)):
-        vector = np.array([float(parse_number(part)) for part in parts])
-        if vector.any():
-            return vector / np.linalg.norm(vector)
-    raise InputError(f"the polarization {quoted(text)} is not x, y, z or a vector such as 1,1,0")
+def _direction(text: str, vectors: Array | None) -> Array:
+    """The unit vector that a polarization names. An infinite crystal has its cell's `vectors`."""
+    axes = dict(zip("xyz", np.eye(3))) | ({} if vectors is None else dict(zip("abc", vectors)))
+    vector = axes.get(text.strip().lower(), _three_numbers(text))
+    if vector is None:
+        of_crystal = "; a, b and c are for an infinite crystal" if vectors is None else ", nor a, b or c"
+        raise InputError(f"the polarization {quoted(text)} is not x, y, z or a vector such as 1,1,0{of_crystal}")
+    return vector / np.linalg.norm(vector)
+
+
+def _normal(face: str | None, vectors: Array | None, directions: Mapping[str, Array]) -> Array | None:
+    """The unit normal of the face with these Miller indices, within which all the `directions` must lie."""
+    if face is None:
+        return None
+    indices = _three_numbers(face)
+    if vectors is None or indices is None:
+        raise InputError("--face takes three Miller indices, such as 0,0,1, and needs an infinite crystal")
+    normal = np.linalg.solve(vectors, indices)
+    normal /= np.linalg.norm(normal)
+    for name, direction in directions.items():
+        if abs(direction @ normal) > 1e-3:
+            raise InputError(f"light that enters the face {face} has no field along {name}, which is not in that face")
+    return normal
+
+
+def _three_numbers(text: str) -> Array | None:
+    """The vector that commas or spaces part, or None if the text is no such vector, or all zero."""
+    parts = text.replace(",", " ").split()
+    if len(parts) != 3 or not all(map(is_number, parts)):
+        return None
+    vector = np.array([float(parse_number(part)) for part in parts])
+    return vector if vector.any() else None
 
 
 def _sticks_of_roots(result: Result, polarized: bool) -> _Sticks:
@@ -136,7 +209,7 @@ def _sticks_of_roots(result: Result, polarized: bool) -> _Sticks:
     return _Sticks(np.array([root.excitation_energy for root in roots]), tensors, np.zeros(len(roots)))
 
 
-def _sticks_of_hamiltonian(excitons: StoredExcitons, sigma: float) -> _Sticks:
+def _sticks_of_hamiltonian(excitons: StoredExcitons, model: ExcitonModel | None, sigma: float) -> _Sticks:
     """Sticks that are no eigenstates, but give the spectrum of all excited singlets once spread by `sigma` hartree.
 
     A product at r has the magnetic transition dipole m + E/2 r x mu about the aggregate's centre.
@@ -145,39 +218,21 @@ def _sticks_of_hamiltonian(excitons: StoredExcitons, sigma: float) -> _Sticks:
     assert excitons.magnetic_dipoles is not None
     assert excitons.positions is not None
     excited = (excitons.multiplicities == 1) & (excitons.molecules[:, 0] >= 0)
-    if not excited.any():
+    if not excited.any() or (model and SINGLET not in model.blocks):
         raise InputError("a spectrum needs excited singlets, and many_body.states makes none")
     dipoles = excitons.transition_dipoles[excited]
     positions = excitons.positions[excited]
     r_cross_mu = np.cross(positions - positions.mean(axis=0), dipoles)
     bras = np.hstack([dipoles, excitons.magnetic_dipoles[excited], r_cross_mu])
-    energies, weights = _quadrature(excitons.hamiltonian()[excited][:, excited], dipoles, bras, sigma)
+    if model is None:
+        energies, weights = quadrature(excitons.hamiltonian()[excited][:, excited], dipoles, bras, sigma)
+    else:
+        holstein = Holstein(model.blocks[SINGLET], len(model.centres), model.vibration)
+        kets, bras = holstein.without_quanta(dipoles), holstein.without_quanta(bras)
+        energies, weights = quadrature(holstein.at(), kets, bras, sigma)
     electric, magnetic, positional = np.split(weights, 3, axis=2)
     rotatory_strengths = np.einsum("kxx->k", magnetic) + energies / 2 * np.einsum("kxx->k", positional)
     return _Sticks(energies, 2 / 3 * energies[:, None, None] * electric, rotatory_strengths)
-
-
-def _quadrature(matrix: csr_array, kets: Array, bras: Array, sigma: float) -> tuple[Array, Array]:
-    """Nodes E[node] and weights[node, ket, bra] for which sum_node g(E) weights = <bra| g(matrix) |ket>.
-
-    This holds for any function g that is as smooth as a Gaussian of standard deviation `sigma`. `kets` and `bras` are
-    columns. The nodes are Chebyshev's, and the weights are the cosine transform of the moments <bra| T_k |ket>.
-    """
-    diagonal = matrix.diagonal()
-    radii = abs(matrix).sum(axis=1) - np.abs(diagonal)  # of Gershgorin's discs, which hold all eigenvalues
-    low = (diagonal - radii).min() - sigma
-    high = (diagonal + radii).max() + sigma
-    middle = (high + low) / 2
-    half_range = (high - low) / 2
-    count = int(TAILS * half_range / sigma) + 10  # the Gaussian's coefficients fall as exp(-(k sigma / half_range)^2/2)
-    moments = np.empty((count, kets.shape[1], bras.shape[1]))
-    earlier = (matrix @ kets - middle * kets) / half_range  # T_-1 is T_1
-    current = kets
-    for moment in moments:
-        moment[:] = current.T @ bras
-        earlier, current = current, 2 * (matrix @ current - middle * current) / half_range - earlier
-    angles = np.pi * (np.arange(count) + 0.5) / count
-    return middle + half_range * np.cos(angles), scipy.fft.dct(moments, 3, axis=0) / count
 
 
 def _broadened(energies: Array, strengths: Array, sigma: float) -> tuple[Array, Array]:

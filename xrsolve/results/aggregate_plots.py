@@ -9,28 +9,41 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.results.absorption import Absorption
 from xrsolve.results.codec import Tree
 from xrsolve.results.exciton_files import StoredExcitons
+from xrsolve.results.figures import literal
+from xrsolve.results.measured import Measured, from_electronvolts
 from xrsolve.results.types import Result
 from xrsolve.results.units import ELECTRONVOLTS
 
 CHIRAL = 1e-2  # 1e-40 cgs per unit of oscillator strength; weaker dichroism is taken for noise, and gets no panel
 
 
-def absorption_figure(spectrum: Absorption) -> Figure:
-    """The figure of `xrsolve spectrum`: the absorption and, unless the system is achiral, the dichroism below it."""
-    dichroism = spectrum.circular_dichroism
+def absorption_figure(spectrum: Absorption, measured: Measured | None = None, unit: str | None = None) -> Figure:
+    """The figure of `xrsolve spectrum`: the absorption and, unless the system is achiral, the dichroism below it.
+
+    A `measured` curve is drawn behind, scaled to the same height. The axis has the `unit` eV, nm or cm-1.
+    """
+    unit = unit or (measured.unit if measured else "eV")
+    dichroism, positions = spectrum.circular_dichroism, from_electronvolts(spectrum.energies.clip(1e-3), unit)
     chiral = dichroism is not None and np.abs(dichroism).max() > CHIRAL * spectrum.absorption.max()
     figure = Figure(figsize=(7, 5.8 if chiral else 3.6), layout="constrained")
     panels = figure.subplots(2 if chiral else 1, sharex=True, squeeze=False)[:, 0]
-    panels[0].fill_between(spectrum.energies, spectrum.absorption, color="0.85", label="isotropic")
+    if measured:
+        scaled = measured.intensities * spectrum.absorption.max() / max(measured.intensities.max(), 1e-300)
+        label = literal(f"{measured.name}, scaled")
+        panels[0].fill_between(from_electronvolts(measured.energies, unit), scaled, color="0.85", label=label)
+        panels[0].plot(positions, spectrum.absorption, "k", label="computed")
+    else:
+        panels[0].fill_between(positions, spectrum.absorption, color="0.85", label="unpolarized")
     for name, curve in spectrum.polarized.items():
-        panels[0].plot(spectrum.energies, curve, label=f"along {name.replace('_', ' ')}")
-    panels[0].set(ylabel="Oscillator strength per eV", ylim=(0, None))
+        panels[0].plot(positions, curve, label=f"along {name.replace('_', ' ')}")
+    quantity = "Share of the photons" if spectrum.is_emission else "Oscillator strength"
+    panels[0].set(ylabel=f"{quantity} per eV", ylim=(0, None), xlim=(positions.min(), positions.max()))
     panels[0].legend()
     if chiral:
-        panels[1].plot(spectrum.energies, dichroism, "k")
+        panels[1].plot(positions, dichroism, "k")
         panels[1].axhline(0, color="0.7", linewidth=0.8)
         panels[1].set(ylabel="Rotatory strength\n/ 10⁻⁴⁰ cgs per eV")
-    panels[-1].set(xlabel="Energy / eV")
+    panels[-1].set(xlabel={"eV": "Energy / eV", "nm": "Wavelength / nm", "cm-1": "Wavenumber / cm⁻¹"}[unit])
     return figure
 
 

@@ -10,6 +10,7 @@ from scipy.sparse import csr_array, triu
 
 from xrsolve.errors import InputError
 from xrsolve.numerics.arrays import Array
+from xrsolve.observables.model import ExcitonModel
 from xrsolve.results.codec import Tree, restored
 from xrsolve.results.hdf5 import replacing
 from xrsolve.results.loading import load_entry, point_name
@@ -49,6 +50,11 @@ class StoredExcitons:
 def stored_excitons(path: Path, index: int) -> Tree | None:
     """The group `excitons` of a file's point number `index`; None for a result of any other method."""
     return load_entry(path, point_name(index), "excitons")
+
+
+def stored_model(path: Path, index: int) -> ExcitonModel | None:
+    """The model of a file's point number `index`; None unless that is an infinite crystal, or has vibrations."""
+    return restored(ExcitonModel, load_entry(path, point_name(index), "model"))
 
 
 def write_hamiltonian(path: Path, stored: Tree | None) -> None:

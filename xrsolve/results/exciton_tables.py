@@ -8,6 +8,7 @@ from rich.console import Group, RenderableType
 from rich.text import Text
 
 from xrsolve.deck.resolved import letter
+from xrsolve.excitons.lattice import cell_label, cell_numbers
 from xrsolve.numerics.arrays import Array
 from xrsolve.results.absorption import ABSORPTION_NOISE, DICHROISM_NOISE, FAINT
 from xrsolve.results.cells import MOST_ROWS, Columns, plain_table, scaled, spaced
@@ -21,7 +22,7 @@ MOST_COLUMNS = 11  # beside the names in one table of pairs, so that a log, whic
 
 # The name of a coupling between two states of which one is beyond the lowest two of its kind, such as S1-S3.
 _HIGH_TRANSFER = re.compile(r"(?=.*-).*([ST]([3-9]|\d\d)|D([2-9]|\d\d))")
-_HEADERS = {"absorption": "f per eV", "circular_dichroism": "R per eV / 1e-40 cgs"}
+_HEADERS = {"absorption": "f per eV", "emission": "Photons per eV", "circular_dichroism": "R per eV / 1e-40 cgs"}
 
 
 def exciton_blocks(result: Result) -> list[RenderableType]:
@@ -49,23 +50,28 @@ def peak_table(curves: Mapping[str, Sequence[float]]) -> RenderableType:
     """The curves of `Absorption.to_dict` at the highest maxima of the absorption, and at dark but dichroic bands."""
     energies = curves["energy_ev"]
     strengths = {name: curve for name, curve in curves.items() if name != "energy_ev"}
-    absorption = np.array(curves["absorption"])
+    absorption = np.array(curves.get("absorption", curves.get("emission")))
     dichroism = np.abs(curves.get("circular_dichroism", []))
     bright = _peaks(absorption, SLIGHT, ABSORPTION_NOISE)
     dark = [k for k in _peaks(dichroism, FAINT, DICHROISM_NOISE) if absorption[k] < SLIGHT * absorption.max()]
     listed = sorted([*bright, *dark][:MOST_ROWS])
     if not listed:
         return Text("No state absorbs.")
+    form = "z.4f" if absorption.max() > 0.01 else "z.2e"
     rows = [
-        [f"{energies[k]:.3f}", f"{NANOMETRES / energies[k]:.1f}", *(f"{curve[k]:z.4f}" for curve in strengths.values())]
+        [
+            f"{energies[k]:.3f}",
+            f"{NANOMETRES / energies[k]:.1f}",
+            *(f"{curve[k]:{form}}" for curve in strengths.values()),
+        ]
         for k in listed
     ]
     return plain_table(["Peak / eV", "nm", *map(_curve_header, strengths)], rows)
 
 
 def _curve_header(name: str) -> str:
-    direction = name.removeprefix("absorption_").replace("_", " ")
-    return _HEADERS.get(name, f"f per eV along {direction}")
+    quantity, *direction = name.split("_")
+    return _HEADERS.get(name) or f"{_HEADERS[quantity]} along {' '.join(direction)}"
 
 
 def _peaks(curve: Array, share: float, noise: float) -> list[int]:
@@ -95,7 +101,10 @@ def _site_energies(report: ExcitonsReport, molecules: Sequence[FragmentResult]) 
 def _pair_columns(pairs: Sequence[PairParameters]) -> Columns:
     """The distances, couplings and pair energies of these pairs. "Count" is how many pairs are congruent to each."""
     columns = {
-        "Pair": [" ".join(map(letter, pair.fragments)) for pair in pairs],
+        "Pair": [
+            " ".join(map(letter, pair.fragments)) + cell_label(int(cell_numbers(np.array(pair.cell or [0] * 3))))
+            for pair in pairs
+        ],
         "Count": [str(pair.count) for pair in pairs],
     }
     if pairs[0].distance:

@@ -16,7 +16,12 @@ Cell = float | str | None
 Row = dict[str, Cell]  # by the header of each cell's column
 
 WITHOUT_UNIT = {"converged", "method", "title", "error", "multiplicity", "oscillator_strength", "leading", *CHARACTERS}
-SPECTRUM_UNITS = {"energy_ev": "eV", "absorption": "oscillator strength/eV", "circular_dichroism": "1e-40 cgs/eV"}
+SPECTRUM_UNITS = {
+    "emission": "photons/eV",
+    "energy_ev": "eV",
+    "absorption": "oscillator strength/eV",
+    "circular_dichroism": "1e-40 cgs/eV",
+}
 
 
 def as_json(data: Result | list[Result]) -> str:
@@ -38,8 +43,17 @@ def as_csv(points: Sequence[Result], variable_units: Sequence[Mapping[str, str]]
 
 def spectrum_csv(curves: Mapping[str, Sequence[float]]) -> str:
     """CSV with one row for each energy, from the curves of `Absorption.to_dict`."""
-    units = {name: SPECTRUM_UNITS.get(name, SPECTRUM_UNITS["absorption"]) for name in curves}
+    units = {name: SPECTRUM_UNITS.get(name) or SPECTRUM_UNITS[name.split("_")[0]] for name in curves}
     rows: list[Row] = [dict(zip(curves, (f"{value:.8g}" for value in values))) for values in zip(*curves.values())]
+    return _csv_text(rows, [_with_units(row, units.get) for row in rows])
+
+
+def bands_csv(columns: Mapping[str, Sequence[Cell]]) -> str:
+    """CSV with one row for each wave vector, from the columns of `Bands.to_dict`."""
+    units = {name: None if name == "label" or name.startswith("k_") else "eV" for name in columns} | {
+        "distance": "1/angstrom"
+    }
+    rows: list[Row] = [dict(zip(columns, values)) for values in zip(*columns.values())]
     return _csv_text(rows, [_with_units(row, units.get) for row in rows])
 
 

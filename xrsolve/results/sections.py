@@ -175,6 +175,7 @@ class PairParameters(JsonObject):
     """The exciton model's elements for one of `count` congruent pairs: the pair nearest to the aggregate's centre."""
 
     fragments: list[int]
+    cell: list[int] | None = None  # in an infinite crystal, that of the second molecule; the first is in cell 0
     count: int
     distance: float | None  # between the centres, in ångström; None for fragments without atoms of their own
     contact: float | None  # between the nearest atoms
@@ -196,6 +197,42 @@ class ExcitonsReport(JsonObject):
     pairs: list[PairParameters]
     intruders: list[str] | None = None  # in words, also those that touch no root; format 3 lacks them
     polarization: PolarizationReport | None = None
+
+
+@section
+class StateVibration(JsonObject):
+    """The vibration along which a state distorts its molecule."""
+
+    frequency: float
+    huang_rhys: float
+    relaxation_energy: float  # the product of those two
+
+
+@section
+class DavydovComponent(JsonObject):
+    """One of the states into which a crystal splits the origin of a molecule's band."""
+
+    energy: float
+    transition_dipole: list[float]  # of one cell; its sign means nothing
+
+
+@section
+class DavydovSplitting(JsonObject):
+    """The components of one band by ascending energy, and the `splitting` between the lowest and the highest."""
+
+    splitting: float
+    change_with_ion_pairs: float  # of the splitting, if all ion pairs were 0.1 eV higher
+    components: list[DavydovComponent]
+
+
+@section
+class CrystalReport(JsonObject):
+    """What an infinite crystal adds to a result."""
+
+    vectors: list[list[float]]  # a, b and c, in bohr
+    davydov: dict[str, DavydovSplitting]  # by the molecule's state
+    transport_gap: float | None  # None without ions
+    dielectric_tensor: list[list[float]] | None  # None without polarization
 
 
 ManyBodyReport = IncrementsReport | ExcitonsReport | XR2Report

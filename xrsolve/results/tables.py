@@ -10,6 +10,7 @@ from rich.text import Text
 
 from xrsolve.results import energy_tables, fragment_tables, remarks, root_tables, spin_tables
 from xrsolve.results.cells import spaced
+from xrsolve.results.crystal_tables import crystal_blocks
 from xrsolve.results.curves import Curve
 from xrsolve.results.exciton_tables import exciton_blocks
 from xrsolve.results.types import Result
@@ -22,6 +23,7 @@ def point_report(result: Result, verbose: bool = False) -> RenderableType:
         return spaced(blocks)
     blocks += spin_tables.spin_blocks(result)
     blocks += root_tables.root_blocks(result)
+    blocks += crystal_blocks(result)
     blocks += exciton_blocks(result)
     blocks += root_tables.diabatic_blocks(result)
     blocks += energy_tables.energy_blocks(result)

@@ -11,11 +11,13 @@ from xrsolve.results.sections import (
     ActiveSpace,
     CorrectionReport,
     Couplings,
+    CrystalReport,
     DoubleExchangeReport,
     DressingReport,
     LadderLevel,
     ManyBodyReport,
     PointGroupReport,
+    StateVibration,
 )
 
 INTERACTION_TERMS = ("xr", "counterpoise", "correction")
@@ -97,6 +99,8 @@ class Result:
     exchange_couplings_range: list[list[list[float]]] | None = None  # the same for the matrix, as two matrices
     double_exchange: DoubleExchangeReport | None = None
     components: dict[str, float] | None = None  # electrostatics, exchange, induction and dispersion
+    vibrations: dict[str, dict[str, StateVibration]] | None = None  # by the name of a molecule, and by state
+    crystal: CrystalReport | None = None
 
     @property
     def shown_terms(self) -> dict[str, float]:

@@ -1,6 +1,7 @@
 """From a plan and its molecules' densities to their polarization: each kind of molecule's response is computed once."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -18,7 +19,7 @@ from xrsolve.calculation.steps import dressing_step_of
 from xrsolve.calculation.steps.dressing import DressingStep
 from xrsolve.calculation.systems.saved_scf import saved_scf
 from xrsolve.calculation.workspace import PROGRAM_BYTES, Workspace
-from xrsolve.congruence import Arrangement, alignment
+from xrsolve.congruence import Arrangement, RigidMotion, alignment, rigid_motions
 from xrsolve.errors import XRError
 from xrsolve.excitons.basis import GROUND
 from xrsolve.excitons.classical import ClassicalTerms
@@ -58,10 +59,36 @@ def polarization_of(
     task: Task, clouds: Sequence[Cloud], arrangement: Arrangement
 ) -> tuple[Induction, dict[str, list[list[float]]]]:
     """The polarization of molecules whose shapes have these `clouds`, and the polarizability of each kind, by name."""
+    shapes, polarizabilities = polarizable_shapes(task, clouds, arrangement)
+    with polarizing(task):
+        weights = expansion_weights(task.plan.groups)
+        return Induction(shapes, arrangement, weights, task.workspace.memory - PROGRAM_BYTES), polarizabilities
+
+
+@contextmanager
+def polarizing(task: Task) -> Iterator[None]:
+    """Time the solution of the classical model, and name the molecules if it diverges."""
+    deck = task.plan.deck
+    task.workspace.report(
+        f"the polarization of {'the crystal' if deck.keys.lattice else f'{len(deck.fragments)} molecules'}"
+    )
+    try:
+        with task.workspace.stopwatch.stage("polarization"):
+            yield
+    except DivergenceError as error:
+        names = " and ".join(f"{deck.fragments[m].name} ({m})" for m in error.molecules)
+        cause = f"the response of fragments {names} to each other diverges; they overlap, so check the geometry"
+        raise deck.source.error(("many_body", "polarization"), cause) from None
+
+
+def polarizable_shapes(
+    task: Task, clouds: Sequence[Cloud], arrangement: Arrangement
+) -> tuple[list[Polarizable], dict[str, list[list[float]]]]:
+    """Each shape with its response, and the polarizability of each kind of molecule, by name."""
     plan = task.plan
     assert plan.response is not None
     firsts = np.unique(arrangement.shapes, return_index=True)[1].tolist()  # one molecule of each shape
-    origins = _origins(plan.sites, firsts)
+    origins = like_molecules(plan.sites, firsts)
     computed = list(dict.fromkeys(origin for origin, _ in origins.values()))
 
     def by_origin(
@@ -85,24 +112,16 @@ def polarization_of(
 
         shapes = []
         for m, cloud in zip(firsts, clouds):
-            origin, rotation = origins[m]
-            sets = {name: cloud_charges(turned_modes(modes[origin], rotation)) for name, modes in by_set.items()}
+            origin, motion = origins[m]
+            sets = {name: cloud_charges(turned_modes(modes[origin], motion)) for name, modes in by_set.items()}
             shapes.append(Polarizable(cloud, ensemble=_ensemble_charges(plan.sites[m]), **sets))
-        task.workspace.report(f"the polarization of {len(plan.sites)} molecules")
-        weights = expansion_weights(plan.groups)
-        try:
-            induction = Induction(shapes, arrangement, weights, task.workspace.memory - PROGRAM_BYTES)
-        except DivergenceError as error:
-            names = " and ".join(f"{plan.deck.fragments[m].name} ({m})" for m in error.molecules)
-            cause = f"the response of fragments {names} to each other diverges; they overlap, so check the geometry"
-            raise plan.deck.source.error(("many_body", "polarization"), cause) from None
 
     polarizabilities: dict[str, list[list[float]]] = {}
     for m in sorted(firsts):
-        (origin, rotation), site = origins[m], plan.sites[m]
-        tensor = polarizability_of(turned_modes(by_set["modes"][origin], rotation), site.positions)
+        (origin, motion), site = origins[m], plan.sites[m]
+        tensor = polarizability_of(turned_modes(by_set["modes"][origin], motion), site.positions)
         polarizabilities.setdefault(site.fragment.name, tensor.tolist())
-    return induction, polarizabilities
+    return shapes, polarizabilities
 
 
 def ground_state_terms(task: Task) -> tuple[list[ClassicalTerms], PolarizationReport]:
@@ -129,17 +148,28 @@ def classical_energies(terms: Sequence[ClassicalTerms]) -> dict[str, float]:
     return {name: part.binding for part in terms for kind, name in components.items() if isinstance(part, kind)}
 
 
-def _origins(sites: Sequence[Site], numbers: Sequence[int]) -> dict[int, tuple[int, Array]]:
-    """For each of these molecules, the one whose response it takes, and the rotation from that one to it."""
-    origins: dict[int, tuple[int, Array]] = {}
+def like_molecules(sites: Sequence[Site], numbers: Sequence[int]) -> dict[int, tuple[int, RigidMotion]]:
+    """For each of these molecules, the like one whose response it takes, and the turn from that one to it."""
+    origins: dict[int, tuple[int, RigidMotion]] = {}
     by_species: dict[tuple, list[int]] = {}
     for m in (numbers[k] for k in in_standard_order([sites[m] for m in numbers])):
-        known = by_species.setdefault((sites[m].symbols, sites[m].fragment.kind), [])
-        fits = ((n, alignment(sites[n].positions, sites[m].positions)) for n in known)
-        origins[m] = next(((n, fit.rotation) for n, fit in fits if fit.misfit < ALIKE_WITHIN), (m, np.eye(3)))
+        known = by_species.setdefault((*sorted(sites[m].symbols), sites[m].fragment.kind), [])
+        fits = ((n, turn) for n in known for turn in _turns(sites[n], sites[m]))
+        origins[m] = next(fits, None) or (m, RigidMotion(np.arange(len(sites[m].symbols)), np.eye(3), np.zeros(3)))
         if origins[m][0] == m:
             known.append(m)
     return origins
+
+
+def _turns(source: Site, target: Site) -> Iterator[RigidMotion]:
+    """The motions that lay one molecule on another: exactly, or else roughly with its atoms in the same order."""
+    if source.may_be_congruent(target):
+        yield from rigid_motions(molecule_of([source]), molecule_of([target]))
+    if (
+        source.symbols == target.symbols
+        and (fit := alignment(source.positions, target.positions)).misfit < ALIKE_WITHIN
+    ):
+        yield RigidMotion(np.arange(len(source.symbols)), fit.rotation, np.zeros(3))
 
 
 def _responding(plan: Plan, site: Site) -> Site:

@@ -58,7 +58,7 @@ def fitting_basis(
     if asked == "auto":
         functions = sorted(
             sum(shell.size(deck.keys.cartesian) for atom in fragment.atoms for shell in shells[atom.symbol])
-            for fragment in deck.fragments
+            for fragment in deck.fragments * (2 if deck.keys.lattice else 1)
         )
         return auxiliary if not lacking and sum(functions[-bodies:]) > EXACT_UP_TO else {}
     if lacking:

@@ -149,7 +149,12 @@ class Plan:
     @property
     def bodies(self) -> int:
         """The most fragments that are solved together."""
-        return self.method.largest_group(len(self.deck.fragments), self.deck.keys.many_body.bodies)
+        return self.method.largest_group(len(self.deck.fragments) * self.copies, self.deck.keys.many_body.bodies)
+
+    @property
+    def copies(self) -> int:
+        """How often one fragment can be in a group: twice in an infinite crystal, where it meets its own copies."""
+        return 2 if self.deck.keys.lattice else 1
 
     @cached_property
     def neighbours(self) -> list[tuple[int, int]]:
@@ -167,7 +172,7 @@ class Plan:
     def skips_solvent_pairs(self) -> bool:
         """Whether pairs of empty fragments go unsolved: in an exciton model with a cutoff, no excitation needs them."""
         many_body = self.deck.keys.many_body
-        has_solvent_pairs = 0 < len(self.deck.chromophores) < len(self.deck.fragments) - 1
+        has_solvent_pairs = self.copies == 1 and 0 < len(self.deck.chromophores) < len(self.deck.fragments) - 1
         return self.method.model_space and many_body.cutoff is not None and self.bodies == 2 and has_solvent_pairs
 
     @cached_property

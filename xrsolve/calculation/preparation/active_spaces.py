@@ -25,6 +25,7 @@ from xrsolve.calculation.systems.saved_scf import saved_scf
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.congruence import SAME_PLACE, alignment
 from xrsolve.deck.orbital_names import parse_label
+from xrsolve.deck.resolved import default_core
 from xrsolve.errors import XRError
 from xrsolve.integrals.molecule import Orbitals
 from xrsolve.integrals.pyscf_backend import FEW_FUNCTIONS, overlap_of
@@ -117,6 +118,17 @@ def with_active_orbitals(plan: Plan, orbitals: dict[int, ActiveOrbitals]) -> Pre
     return PreparedPlan.from_plan(
         plan, source=source, active_orbitals=orbitals, active_spaces=active_spaces, outside_states=outside
     )
+
+
+def guided_orbitals(workspace: Workspace, site: Site, guide: ActiveOrbitals) -> ActiveOrbitals:
+    """The orbitals of a slightly deformed molecule, in the space that the `guide` has for its former shape."""
+    fragment = site.fragment
+    replaced = {symbol: potential.electrons for symbol, potential in site.potentials.items()}
+    unprepared = replace(
+        fragment, frozen_core=default_core(fragment.atoms, *fragment.electrons, replaced), active_orbitals=None
+    )
+    piece = _MoleculePiece((0,), [replace(site, fragment=unprepared, active=None)], None, guide)
+    return _solve_molecule(workspace, piece).active()
 
 
 def _way_to(workspace: Workspace, plan: Plan) -> list[Plan]:

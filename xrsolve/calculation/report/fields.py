@@ -70,6 +70,9 @@ def solved_result(
         couplings=outcome.couplings,
         symmetry=outcome.symmetry,
         many_body=outcome.many_body,
+        vibrations=outcome.vibrations,
+        crystal=outcome.crystal,
+        notes=[*plan.deck.notes, *outcome.notes],
         exit_status=0 if converged else NOT_CONVERGED,
     )
 

@@ -94,11 +94,13 @@ def model_error(plan: Plan, polar: Sequence[str], states: Sequence[MoleculeState
             "without dynamic_correlation, all correlation outside the active space is missing from "
             f"{' and '.join(quantities) or 'the energy'}; its size was not measured for this system"
         )
-    if keys.method.model_space and keys.many_body.bodies < len(deck.fragments):
+    if keys.method.model_space and (keys.many_body.bodies < len(deck.fragments) or keys.lattice):
         clauses.append(
             f"the sum over groups leaves out what more than {keys.many_body.bodies} fragments do together, which was "
             "not measured for this system"
         )
+    if keys.vibrations:
+        clauses.append("one harmonic vibration of each molecule stands for all")
     return "; ".join(clauses) or None
 
 
@@ -124,7 +126,7 @@ def _dressed_clauses(deck: Deck, polar: Sequence[str], states: Sequence[Molecule
         clauses.append("five dimers of nonpolar π systems bound to within 0.5 kcal/mol with these settings")
     elif _has_binding(deck) and _is_like_measured_empty_dimers(deck):
         clauses.append(
-            "24 dimers of small molecules bound to within 0.2 kcal/mol of MP2 with these settings, and to within 0.9 "
+            "24 dimers of small molecules bound to within 0.2 kcal/mol of MP2 with these settings, and to within 0.7 "
             "of the best estimates"
         )
     elif _has_binding(deck):
@@ -146,14 +148,14 @@ def _has_excitations(deck: Deck) -> bool:
 
 def _has_binding(deck: Deck) -> bool:
     """Whether the result has an interaction energy."""
-    return deck.keys.separable and len(deck.fragments) > 1
+    return deck.keys.separable and deck.has_neighbours
 
 
 def _errors_of_auto(deck: Deck, states: Sequence[MoleculeState]) -> str | None:
     """The measured errors for the kinds of these `states`, if the deck is one organic molecule with the defaults."""
-    keys, (fragment, *others) = deck.keys, deck.fragments
+    keys, fragment = deck.keys, deck.fragments[0]
     space, dressing = fragment.active_space, keys.dynamic_correlation
-    if others or deck.molecule or not space or not dressing or str(keys.basis).lower() not in AUTO_ERRORS:
+    if deck.has_neighbours or deck.molecule or not space or not dressing or str(keys.basis).lower() not in AUTO_ERRORS:
         return None
     flow = FLOWS_FOR_STATES[dressing.method]
     has_defaults = (space.select, space.optimize, space.orbitals, space.average) == ("states", True, None, None)

@@ -5,7 +5,14 @@ from dataclasses import dataclass, field
 
 from xrsolve.expansion import Group, expansion_sum, expansion_weights
 from xrsolve.results.codec import Tree
-from xrsolve.results.sections import CorrectionReport, Couplings, ManyBodyReport, PointGroupReport
+from xrsolve.results.sections import (
+    CorrectionReport,
+    Couplings,
+    CrystalReport,
+    ManyBodyReport,
+    PointGroupReport,
+    StateVibration,
+)
 from xrsolve.results.types import RootResult
 from xrsolve.xr.orders import Order
 
@@ -27,6 +34,9 @@ class Outcome:
     roots: list[RootResult] = field(default_factory=list)  # none if the method gives only an energy
     couplings: Couplings | None = None
     symmetry: PointGroupReport | None = None
+    vibrations: dict[str, dict[str, StateVibration]] | None = None
+    crystal: CrystalReport | None = None
+    notes: list[str] = field(default_factory=list)
     # What classical terms add to the ground state beside the groups, by component of the interaction energy
     classical: dict[str, float] = field(default_factory=dict)
 

@@ -25,7 +25,7 @@ def relaxation_of(plan: Plan, orbitals: Mapping[int, ActiveOrbitals]) -> Relaxat
     `orbitals` are those of the separate molecules that have an active space.
     """
     keys = plan.deck.keys.dynamic_correlation
-    if not keys or not keys.relax or len(plan.sites) == 1:
+    if not keys or not keys.relax or not plan.deck.has_neighbours:
         return None
     if keys.relax == "auto":
         fragments = plan.deck.fragments
@@ -40,6 +40,6 @@ def dressing_step_of(plan: Plan) -> DressingStep | None:
     keys = plan.deck.keys.dynamic_correlation
     if not keys:
         return None
-    has_groups = plan.separable and len(plan.sites) > 1
+    has_groups = plan.separable and plan.deck.has_neighbours
     group_keys = keys.between_molecules if has_groups and keys.is_third_order else None
     return DressingStep(keys, ensemble_rule_of(plan, keys), other_flows_of(plan.deck), group_keys)

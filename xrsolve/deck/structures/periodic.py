@@ -63,13 +63,18 @@ def nearest_images(molecules: list[list[Atom]], target: list[Atom], cell: Cell, 
     ]
 
 
-def cut_out(frame: Frame, cells: tuple[int, ...], radius: float | None, standard_hydrogens: bool) -> Cutout:
+def cut_out(
+    frame: Frame, cells: tuple[int, ...], radius: float | None, standard_hydrogens: bool, symmetrize: bool = False
+) -> Cutout:
     """The molecules of a crystal in a block of so many `cells`, or within a `radius` in Å, or else in one cell."""
     from xrsolve.deck.structures.crystal import built_crystal
     from xrsolve.deck.structures.lattice import volume_of
+    from xrsolve.deck.structures.symmetrizing import symmetrized
 
     if frame.cell is None:
-        raise ValueError("it has no cell to repeat; `cells` and `radius` need a CIF, or an XYZ file with Lattice=")
+        raise ValueError(
+            "it has no cell to repeat; `periodic`, `cells` and `radius` need a CIF, or an XYZ file with Lattice="
+        )
     crystal = built_crystal(_in_angstrom(frame))
     contents = crystal.contents
     notes = list(crystal.notes)
@@ -79,6 +84,9 @@ def cut_out(frame: Frame, cells: tuple[int, ...], radius: float | None, standard
             notes.append(
                 f"{changed} bonds to hydrogen in each cell are set to standard lengths, such as 1.083 Å for C-H"
             )
+    if symmetrize:
+        contents, moved = symmetrized(contents)
+        notes.append(f"like molecules get one symmetrized geometry, which moves atoms by up to {moved:.3f} Å")
     repeats = math.prod(cells) if radius is None else UNIT_SPHERE * radius**3 / volume_of(contents.cell)
     count = repeats * len(contents.molecules)
     if count > MOST_MOLECULES or repeats * len(contents.atoms) > MOST_ATOMS:

@@ -8,7 +8,6 @@ from xrsolve.calculation.checkpoints import Stage
 from xrsolve.calculation.methods.excitons.doubts import intruder_description
 from xrsolve.calculation.pieces import PieceResult, SystemPiece
 from xrsolve.calculation.workspace import PROGRAM_BYTES, Workspace
-from xrsolve.deck.resolved import letter
 from xrsolve.errors import LimitError
 from xrsolve.excitons.basis import Manifold
 from xrsolve.excitons.group import GroupHamiltonian, GroupSolver
@@ -52,10 +51,10 @@ class SolvedGroup(PieceResult):
         matrices, leaks = _by_manifold(self.matrices, manifolds), _by_manifold(self.leaks, manifolds)
         return GroupHamiltonian(self.binding, matrices, self.dipoles, leaks)
 
-    def intruders_in(self, manifolds: Sequence[Manifold], fragments: Sequence[int]) -> dict[Manifold, list[str]]:
-        """The descriptions of the group's intruders in each of these manifolds, if its molecules have these numbers."""
+    def intruders_in(self, manifolds: Sequence[Manifold], names: Sequence[str]) -> dict[Manifold, list[str]]:
+        """The descriptions of the group's intruders in each of these manifolds, if its molecules have these names."""
         return {
-            manifold: [text.format(*map(letter, fragments)) for text in descriptions]
+            manifold: [text.format(*names) for text in descriptions]
             for manifold, descriptions in _by_manifold(self.intruders, manifolds).items()
         }
 

@@ -70,7 +70,9 @@ def solve_shapes(task: Task) -> tuple[list[Shape], Array, list[str]]:
     if deck.carrier:
         ion = CATION if deck.carrier > 0 else ANION
         counts = dict.fromkeys(counts, 0) | {ion: counts[ion]}
-    has_classical_terms = plan.response is not None or len(plan.neighbours) < comb(len(plan.sites), 2)
+    has_classical_terms = (
+        plan.response is not None or deck.keys.lattice or len(plan.neighbours) < comb(len(plan.sites), 2)
+    )
     screening = dressing_step_of(plan) if plan.separable and has_classical_terms else None
     most_singlets = most_singlets_of(task.workspace.memory, len(plan.sites))
     populations = Counter(_species(site) for site in plan.sites)

@@ -11,11 +11,13 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
-from xrsolve.calculation.methods.excitons.congruent import Distinct
+from xrsolve.calculation.methods.excitons.congruent import Distinct, centres_of
+from xrsolve.calculation.methods.excitons.layout import Layout
 from xrsolve.calculation.plan import Plan
 from xrsolve.deck.geometry import BOHR
 from xrsolve.excitons.aggregate import Aggregate
 from xrsolve.excitons.basis import ANION, CATION, SINGLET, TRIPLET, Basis, ExcitonProduct, LocalExcitation, Manifold
+from xrsolve.excitons.lattice import cell_indices, wide_columns
 from xrsolve.numerics.arrays import Array
 from xrsolve.results.sections import PairParameters
 
@@ -26,7 +28,7 @@ def site_energies(aggregate: Aggregate, manifolds: Sequence[Manifold]) -> dict[s
     for basis, matrix in _by_kind(aggregate, manifolds).values():
         for excitations, energy in zip(basis.products, matrix.diagonal().tolist()):
             if len(excitations) == 1:
-                by_molecule = energies.setdefault(_name(excitations[0]), [None] * len(basis.levels))
+                by_molecule = energies.setdefault(excitations[0].name, [None] * len(basis.levels))
                 by_molecule[excitations[0].molecule] = energy
     return energies
 
@@ -38,21 +40,24 @@ def innermost(groups: Sequence[tuple[int, ...]], centres: Array) -> tuple[int, .
 
 
 def pair_report(
-    plan: Plan, aggregate: Aggregate, manifolds: Sequence[Manifold], pairs: Sequence[Distinct], centres: Array
+    plan: Plan, layout: Layout, aggregate: Aggregate, manifolds: Sequence[Manifold], pairs: Sequence[Distinct]
 ) -> list[PairParameters]:
     """One entry for each set of congruent pairs, by distance, with the elements of its innermost pair."""
     blocks = _by_kind(aggregate, manifolds)
-    entries = []
+    entries, centres = [], centres_of(layout.sites)
     for distinct in pairs:
-        m, n = innermost(distinct.groups, centres)
+        group = min(distinct.groups) if layout.vectors is not None else innermost(distinct.groups, centres)
+        ((m, n),) = layout.in_model([group])
         couplings: dict[str, float] = {}
         for kind, (basis, matrix) in blocks.items():
             couplings |= _transfer(basis, matrix, *(aggregate.level_sets(basis, k, kind) for k in (m, n)))
         energies, fission = _fission(aggregate, *blocks[SINGLET], m, n) if SINGLET in blocks else ({}, {})
-        first, second = plan.sites[m].positions * BOHR, plan.sites[n].positions * BOHR
+        first, second = (layout.sites[k].positions * BOHR for k in group)
+        cell, in_cell = divmod(n, len(plan.sites))
         entries.append(
             PairParameters(
-                fragments=[m, n],
+                fragments=[m, in_cell],
+                cell=None if layout.vectors is None else cell_indices(cell).tolist(),
                 count=len(distinct.groups),
                 distance=float(np.linalg.norm(first.mean(axis=0) - second.mean(axis=0))) if plan.has_atoms else None,
                 contact=float(cdist(first, second).min()) if plan.has_atoms else None,
@@ -63,23 +68,22 @@ def pair_report(
     return sorted(entries, key=lambda entry: (round(entry.distance or 0.0, 4), entry.fragments))
 
 
-def _by_kind(aggregate: Aggregate, manifolds: Sequence[Manifold]) -> dict[str, tuple[Basis, csr_array]]:
-    """For each kind of lone excitation, the basis and Hamiltonian of the first manifold that has it."""
+def manifolds_by_kind(manifolds: Sequence[Manifold]) -> dict[str, Manifold]:
+    """For each kind of lone excitation, the first manifold that has it."""
     first = {manifold.lone: manifold for manifold in reversed(manifolds)}
-    return {kind: aggregate.block(first[kind]) for kind in (SINGLET, TRIPLET, CATION, ANION) if kind in first}
+    return {kind: first[kind] for kind in (SINGLET, TRIPLET, CATION, ANION) if kind in first}
 
 
-def _name(excitation: LocalExcitation) -> str:
-    """A state's name in the tables: S1, T2, hole, or for a higher one "electron D1"."""
-    if excitation.kind in (SINGLET, TRIPLET):
-        return excitation.label[1]
-    carrier = "hole" if excitation.kind == CATION else "electron"
-    return f"{carrier} D{excitation.state}" if excitation.state else carrier
+def _by_kind(aggregate: Aggregate, manifolds: Sequence[Manifold]) -> dict[str, tuple[Basis, csr_array]]:
+    """For each kind of lone excitation, the basis and the lattice matrix of the first manifold that has it."""
+    return {kind: aggregate.on_lattice(manifold) for kind, manifold in manifolds_by_kind(manifolds).items()}
 
 
 def _elements(basis: Basis, matrix: csr_array, bras: Sequence[ExcitonProduct], kets: Sequence[ExcitonProduct]) -> Array:
     """The dense block <bra| H |ket> of a manifold's matrix."""
-    return matrix[[basis.numbers[bra] for bra in bras]][:, [basis.numbers[ket] for ket in kets]].toarray()
+    (rows, _, bra_cells), (columns, _, ket_cells) = basis.places(bras), basis.places(kets)
+    columns = wide_columns(columns, ket_cells - bra_cells[:, None], len(basis))
+    return np.reshape(matrix[rows.repeat(len(kets)), columns.ravel()], columns.shape)
 
 
 def _transfer(
@@ -97,7 +101,7 @@ def _transfer(
             block = np.zeros(block.shape)
             np.fill_diagonal(block, singular_values)
         for (bra, ket), coupling in zip(product(bra_level, ket_level), block.ravel().tolist()):
-            couplings[_name(bra) if bra.state == ket.state else f"{_name(bra)}-{_name(ket)}"] = coupling
+            couplings[bra.name if bra.state == ket.state else f"{bra.name}-{ket.name}"] = coupling
     return couplings
 
 
@@ -116,7 +120,9 @@ def _fission(
     for name, options in placements.items():
         for places in options:
             lowest = [aggregate.lowest_level(molecule, kind) for molecule, kind in places]
-            if products := [excitations for excitations in product(*lowest) if excitations in basis.numbers]:
+            if products := [
+                excitations for excitations in product(*lowest) if name == "S1" or excitations in basis.numbers
+            ]:
                 levels[name].append(products)
     energies = {
         name: min(float(np.linalg.eigvalsh(_elements(basis, matrix, level, level))[0]) for level in levels[name])

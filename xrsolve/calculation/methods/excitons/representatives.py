@@ -13,6 +13,7 @@ from xrsolve.calculation.methods.excitons.groups import GROUPS, GroupPiece
 from xrsolve.calculation.methods.excitons.molecules import Shape
 from xrsolve.calculation.methods.task import Task
 from xrsolve.calculation.pieces import Piece, PieceResult
+from xrsolve.calculation.sites import Site
 from xrsolve.congruence import MOST_PERMUTED
 from xrsolve.expansion import Group
 
@@ -24,6 +25,7 @@ REPRESENTATIVES = Stage("representatives", PieceResult)
 def with_saved_representative(
     task: Task,
     congruent: Distinct,
+    sites: Sequence[Site],
     molecules: Sequence[Shape],
     labelled_piece: Callable[[Group], tuple[Hashable, GroupPiece]],
 ) -> Distinct:
@@ -42,5 +44,5 @@ def with_saved_representative(
         return congruent
     chosen = candidates[number]
     others = [group for group in congruent.groups if group != tuple(sorted(chosen))]
-    led_by_chosen, *apart = distinct_groups([chosen, *others], task.plan.sites, molecules)
+    led_by_chosen, *apart = distinct_groups([chosen, *others], sites, molecules)
     return congruent if apart else led_by_chosen  # congruence within a tolerance is not transitive

@@ -15,6 +15,7 @@ from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.report.description import couplings_of, described_root, state_labeller, with_transition_dipole
 from xrsolve.excitons.aggregate import Aggregate, lowest_states
 from xrsolve.excitons.basis import CATION, ExcitonProduct, Manifold
+from xrsolve.excitons.lattice import cell_label
 from xrsolve.numerics.arrays import Array
 from xrsolve.results.codec import Tree
 from xrsolve.results.sections import Couplings
@@ -98,12 +99,14 @@ class ExcitonRoots:
                 weights,
                 partial(self._name_in_block, root.start),
             )
-            if populations.any():
+            if populations.any() and not self._plan.deck.keys.lattice:
                 result = replace(result, participation=float(1 / np.sum(populations**2)))
             if self._has_intensities and self._is_excited(root):
                 electric, magnetic, displaced = (root.vector @ moments[root.span] for moments in self._moments)
-                rotatory_strength = float(electric @ (magnetic + root.energy / 2 * displaced))
-                result = replace(with_transition_dipole(result, electric), rotatory_strength=rotatory_strength)
+                result = with_transition_dipole(result, electric)
+                if not self._plan.deck.keys.lattice:  # a root of an infinite crystal has no position
+                    rotatory_strength = float(electric @ (magnetic + root.energy / 2 * displaced))
+                    result = replace(result, rotatory_strength=rotatory_strength)
             described.append(result)
         return described
 
@@ -184,8 +187,12 @@ class ExcitonRoots:
     @cached_property
     def _excited_molecules(self) -> Array:
         """The two molecules that each product excites, as [product, 2]. A lone one comes twice, and none is -1."""
+        count = len(self._molecules)
         return np.array(
-            [(product[0].molecule, product[-1].molecule) if product else (-1, -1) for product in self._products]
+            [
+                (product[0].molecule % count, product[-1].molecule % count) if product else (-1, -1)
+                for product in self._products
+            ]
         )
 
     @cached_property
@@ -238,9 +245,12 @@ class ExcitonRoots:
         """A product's name, such as A(S1) B(S0). Among many molecules, it leaves out those in their ground states."""
         fragments = self._plan.deck.fragments
         states = {excitation.molecule: excitation.label for excitation in product}
-        if len(fragments) <= SPELLED_OUT:
+        if len(fragments) <= SPELLED_OUT and not self._plan.deck.keys.lattice:
             states = dict.fromkeys(range(len(fragments)), (0, "S0")) | states
-        labels = (self._label(m, charge - fragments[m].carrier, name) for m, (charge, name) in sorted(states.items()))
+        labels = []
+        for site, (charge, name) in sorted(states.items()):
+            cell, m = divmod(site, len(fragments))
+            labels.append(self._label(m, charge - fragments[m].carrier, name) + cell_label(cell))
         return " ".join(labels) or "ground"
 
     def _name_in_block(self, start: int, number: int) -> str:

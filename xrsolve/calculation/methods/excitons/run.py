@@ -1,33 +1,39 @@
 """From a prepared plan to the roots of its aggregate."""
 
 from collections import Counter
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import pdist
 
-from xrsolve.calculation.methods.excitons.congruent import Distinct, arrangement_of, distinct_groups
+from xrsolve.calculation.methods.excitons.congruent import Distinct, arrangement_of, centres_of, distinct_groups
 from xrsolve.calculation.methods.excitons.groups import GROUPS, GroupPiece, SolvedGroup, solve_group
+from xrsolve.calculation.methods.excitons.layout import Layout, pairs_within
 from xrsolve.calculation.methods.excitons.levels import level_shifts
 from xrsolve.calculation.methods.excitons.molecules import Shape, shape_key, solve_shapes
+from xrsolve.calculation.methods.excitons.observed import crystal_report, exciton_model, vibration_warnings
 from xrsolve.calculation.methods.excitons.parameters import innermost, pair_report, site_energies
 from xrsolve.calculation.methods.excitons.representatives import with_saved_representative
 from xrsolve.calculation.methods.excitons.roots import ExcitonRoots
-from xrsolve.calculation.methods.polarization import classical_energies, polarization_of
+from xrsolve.calculation.methods.excitons.vibrations import unnamed_state_notes, vibrations_of
+from xrsolve.calculation.methods.polarization import classical_energies, polarizable_shapes, polarization_of, polarizing
 from xrsolve.calculation.methods.task import Task
 from xrsolve.calculation.pieces import piece_warnings
-from xrsolve.calculation.plan import Plan, PreparedPlan
+from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.report.outcome import Outcome
 from xrsolve.congruence import Arrangement, placement_fingerprint
-from xrsolve.deck.resolved import Deck
-from xrsolve.excitons.aggregate import PARTNERS, Aggregate, Copies, carried_over, hamiltonian_of_one_molecule
+from xrsolve.deck.resolved import Deck, letter
+from xrsolve.excitons.aggregate import Aggregate, Copies, carried_over, hamiltonian_of_one_molecule
 from xrsolve.excitons.basis import ANION, CATION, CHARGES, MULTIPLICITIES, Manifold
 from xrsolve.excitons.classical import ClassicalTerms
 from xrsolve.excitons.coulomb import DistantPairs
-from xrsolve.expansion import Group, expansion_weights
+from xrsolve.excitons.lattice import cell_label
+from xrsolve.expansion import Group
 from xrsolve.numerics.arrays import Array
+from xrsolve.polarization.crystal import CrystalTerms
+from xrsolve.polarization.induction import Induction, Polarizable
+from xrsolve.results.codec import as_tree
 from xrsolve.results.sections import ExcitonsReport, GroupCount, PolarizationReport
 
 
@@ -44,57 +50,48 @@ def run_excitons(task: Task) -> Outcome:
     arrangement = arrangement_of(plan.sites, shape_numbers)
     centres = arrangement.centres
     innermost_molecules = _innermost_molecules(plan, shape_numbers, centres)
+    layout = Layout.of(plan)
+    pairs, separation = pairs_within(plan, layout, plan.deck.keys.many_body.states.separation)
     # These come before the groups, since they may refuse the deck.
-    classical, polarization = _classical_terms(task, shapes, arrangement, innermost_molecules[0])
-    weights = expansion_weights([*((m,) for m in range(len(molecules))), *plan.groups])
-    distinct = distinct_groups(plan.groups, plan.sites, molecules)
-
-    def labelled_piece(group: Group) -> tuple[Hashable, GroupPiece]:
-        return _checkpoint_key(plan, group, molecules, centres), _piece(plan, group, molecules, manifolds)
-
-    needed, pieces = {}, {}
-    for congruent in distinct:
-        if any(_weights_of(congruent.groups, weights)):
-            chosen = with_saved_representative(task, congruent, molecules, labelled_piece)
-            key, piece = labelled_piece(chosen.group)
-            # Messages name the first of the groups, whichever of them is solved.
-            needed[key], pieces[key] = chosen, replace(piece, fragments=chosen.in_solved_order(congruent.group))
-    solved = task.runner.run(GROUPS, solve_group, pieces)
+    classical, polarization = _classical_terms(task, layout, shapes, arrangement, pairs, innermost_molecules[0])
+    vibrations = vibrations_of(task, molecules) if plan.deck.keys.vibrations else None
+    groups = _solved_groups(task, layout, molecules, manifolds)
 
     task.workspace.report(f"the Hamiltonian of {len(molecules)} molecules")
     copies = []
     for k, shape in enumerate(shapes):
         singles = _molecules_of_shape(shape_numbers, k)
         hamiltonian = hamiltonian_of_one_molecule(shape.states, manifolds, shape.dipoles)
-        copies.append(Copies(hamiltonian, singles, _weights_of(singles, weights)))
-    for key, congruent in needed.items():
-        copies += _group_copies(congruent, pieces[key], solved[key], weights)
-    pairs, separation = _doubly_excitable_pairs(plan, centres)
-    aggregate = Aggregate([molecule.states for molecule in molecules], copies, pairs, classical)
+        copies.append(Copies(hamiltonian, singles, layout.weights_of(singles)))
+    for key, congruent in groups.needed.items():
+        copies += _group_copies(plan, layout, congruent, groups.pieces[key], groups.solved[key])
+    is_periodic = layout.vectors is not None
+    aggregate = Aggregate([molecule.states for molecule in molecules], copies, pairs, classical, is_periodic)
     roots = ExcitonRoots(plan, aggregate, wanted, molecules, centres, task.workspace.report)
 
-    distinct_pairs = [congruent for congruent in distinct if len(congruent.group) == 2]
+    distinct_pairs = [congruent for congruent in groups.distinct if len(congruent.group) == 2]
     report = ExcitonsReport(
         method="excitons",
-        groups=_group_counts(plan.groups, list(needed.values())),
-        products={str(manifold.multiplicity): len(aggregate.block(manifold)[0]) for manifold in wanted},
+        groups=_group_counts(layout.groups, list(groups.needed.values())),
+        products={str(manifold.multiplicity): len(aggregate.on_lattice(manifold)[0]) for manifold in wanted},
         separation=separation,
         ground_energy=aggregate.ground_energy,
         innermost=innermost_molecules,
         site_energies=site_energies(aggregate, manifolds),
-        pairs=pair_report(plan, aggregate, manifolds, distinct_pairs, centres),
+        pairs=pair_report(plan, layout, aggregate, manifolds, distinct_pairs),
         intruders=roots.intruders,
         polarization=polarization,
     )
+    solved = groups.solved
     # Congruent groups share their error, so their signed weights are added before the magnitude is taken.
-    errors = [abs(sum(_weights_of(needed[key].groups, weights))) * solved[key].error_estimate for key in needed]
-    return Outcome(
+    errors = [abs(sum(layout.weights_of(groups.needed[key].groups))) * solved[key].error_estimate for key in solved]
+    outcome = Outcome(
         energies={0: roots.energies},
         converged=all(group.converged for group in solved.values()),
         iterations=max((group.iterations for group in solved.values()), default=0),
         error_estimate=sum(errors),
         states=[_states_by_charge(shape, site.fragment.carrier) for shape, site in zip(molecules, plan.sites)],
-        warnings=piece_warnings(pieces, solved) + unmet_needs + roots.warnings,
+        warnings=piece_warnings(groups.pieces, solved) + unmet_needs + roots.warnings,
         arrays={"excitons": roots.arrays},
         spin_squares=[((root.multiplicity or 1) ** 2 - 1) / 4 for root in roots.described],
         many_body=report,
@@ -102,6 +99,55 @@ def run_excitons(task: Task) -> Outcome:
         roots=roots.described,
         couplings=roots.couplings,
     )
+    if not (vibrations or is_periodic):
+        return outcome
+    of_crystal = next((terms for terms in classical if isinstance(terms, CrystalTerms)), None)
+    model = exciton_model(plan, layout, aggregate, manifolds, molecules, centres, vibrations, of_crystal)
+    outcome.arrays["model"] = as_tree(model)
+    outcome.warnings += vibration_warnings(plan, model)
+    if vibrations:
+        outcome.vibrations = {plan.deck.fragments[m].name: vibrations[m] for m in reversed(plan.deck.chromophores)}
+        outcome.notes += unnamed_state_notes(plan, vibrations)
+    if is_periodic:
+        task.workspace.report("the Davydov components")
+        outcome.crystal = crystal_report(model, molecules, plan.response is not None)
+    return outcome
+
+
+class _Groups(NamedTuple):
+    """The sets of congruent groups and, by the label of its checkpoint, each one that the sum needs."""
+
+    distinct: list[Distinct]
+    needed: dict[Hashable, Distinct]
+    pieces: dict[Hashable, GroupPiece]
+    solved: dict[Hashable, SolvedGroup]
+
+
+def _solved_groups(task: Task, layout: Layout, molecules: Sequence[Shape], manifolds: Sequence[Manifold]) -> _Groups:
+    """Solve one of each set of congruent groups."""
+    plan, sites, centres = task.plan, layout.sites, centres_of(layout.sites)
+    shapes = [molecules[number % len(molecules)] for number in layout.numbers]
+    distinct = distinct_groups(layout.groups, sites, shapes)
+
+    def labelled_piece(group: Group) -> tuple[Hashable, GroupPiece]:
+        """A group as a piece of work, after its label: each molecule's shape and model states, and where it lies."""
+        own_sites, states = [sites[k] for k in group], [shapes[k].states for k in group]
+        members = tuple((shape_key(site), *sorted(own.counts.items())) for site, own in zip(own_sites, states))
+        is_summed = len(group) < len(molecules) or layout.vectors is not None
+        piece = GroupPiece(
+            group, own_sites, plan.source, states, manifolds, plan.group_settings(own_sites, 0), is_summed
+        )
+        return placement_fingerprint(members, centres[list(group)]), piece
+
+    needed, pieces = {}, {}
+    for congruent in distinct:
+        if any(layout.weights_of(congruent.groups)):
+            chosen = with_saved_representative(task, congruent, sites, shapes, labelled_piece)
+            key, piece = labelled_piece(chosen.group)
+            # Messages name the first of the groups, whichever of them is solved.
+            (named,) = layout.in_model([chosen.in_solved_order(congruent.group)])
+            needed[key], pieces[key] = chosen, replace(piece, fragments=tuple(site % len(molecules) for site in named))
+    return _Groups(distinct, needed, pieces, task.runner.run(GROUPS, solve_group, pieces))
 
 
 def _wanted_manifolds(deck: Deck) -> list[Manifold]:
@@ -113,38 +159,23 @@ def _wanted_manifolds(deck: Deck) -> list[Manifold]:
     return [Manifold.neutral(multiplicity, states.ions != 0, states.has_pairs) for multiplicity in multiplicities]
 
 
-def _checkpoint_key(plan: Plan, group: Group, molecules: Sequence[Shape], centres: Array) -> Hashable:
-    """What tells a group from the others of its point: each molecule's shape and model states, and where it lies."""
-    members = tuple((shape_key(plan.sites[m]), *sorted(molecules[m].states.counts.items())) for m in group)
-    return placement_fingerprint(members, centres[list(group)])
-
-
-def _piece(plan: PreparedPlan, group: Group, molecules: Sequence[Shape], manifolds: Sequence[Manifold]) -> GroupPiece:
-    sites = [plan.sites[m] for m in group]
-    states = [molecules[m].states for m in group]
-    is_summed = len(group) < len(molecules)
-    return GroupPiece(group, sites, plan.source, states, manifolds, plan.group_settings(sites, 0), is_summed)
-
-
 def _group_copies(
-    congruent: Distinct, piece: GroupPiece, solved: SolvedGroup, weights: Mapping[Group, int]
+    plan: Plan, layout: Layout, congruent: Distinct, piece: GroupPiece, solved: SolvedGroup
 ) -> list[Copies]:
     """A solved group's Hamiltonian, carried over to each orientation in which the aggregate has that group."""
-    hamiltonian = solved.hamiltonian(piece.manifolds)
+    hamiltonian, names = solved.hamiltonian(piece.manifolds), [letter(m) for m in piece.fragments]
+    if layout.vectors is not None:
+        places = (divmod(site, len(plan.sites)) for site in layout.in_model([congruent.group])[0])
+        names = [letter(m) + cell_label(cell) for cell, m in places]
     return [
         Copies(
             carried_over(hamiltonian, piece.molecules, image.turns, image.rotation),
-            image.groups,
-            _weights_of(image.groups, weights),
-            solved.intruders_in(piece.manifolds, piece.fragments),
+            layout.in_model(image.groups),
+            layout.weights_of(image.groups),
+            solved.intruders_in(piece.manifolds, names),
         )
         for image in congruent.images
     ]
-
-
-def _weights_of(groups: Sequence[Group], weights: Mapping[Group, int]) -> list[int]:
-    """The weight in the many-body expansion of each of these groups, whose molecules may be listed in any order."""
-    return [weights[tuple(sorted(group))] for group in groups]
 
 
 def _molecules_of_shape(shape_numbers: Array, shape: int) -> list[Group]:
@@ -160,26 +191,13 @@ def _innermost_molecules(plan: Plan, shape_numbers: Array, centres: Array) -> li
     return sorted(central, key=lambda m: distances[m])
 
 
-def _doubly_excitable_pairs(plan: Plan, centres: Array) -> tuple[list[Group], float | None]:
-    """The pairs of molecules that may hold an ion pair or a triplet pair, and how far apart their centres may be.
-
-    The separation is in the deck's units, and None if all pairs may.
-    """
-    chromophores = plan.deck.chromophores
-    all_pairs = list(combinations(chromophores, 2))
-    distances = pdist(centres[chromophores]) / plan.deck.bohr_per_unit
-    separation = plan.deck.keys.many_body.states.separation
-    most = PARTNERS * len(chromophores)
-    if separation is None and len(all_pairs) > most:
-        separation = float(np.partition(distances, most)[most])
-    if separation is None or separation >= distances.max(initial=0.0):
-        return list(all_pairs), None
-    near = (all_pairs[k] for k in np.flatnonzero(distances <= separation + 1e-6))
-    return sorted({*near, *plan.neighbours}), separation
-
-
 def _classical_terms(
-    task: Task, shapes: Sequence[Shape], arrangement: Arrangement, central: int
+    task: Task,
+    layout: Layout,
+    shapes: Sequence[Shape],
+    arrangement: Arrangement,
+    excitable: Sequence[Group],
+    central: int,
 ) -> tuple[list[ClassicalTerms], PolarizationReport | None]:
     """The terms beside the groups, and the report on the polarization, whose ions are on the `central` molecule."""
     plan = task.plan
@@ -187,14 +205,27 @@ def _classical_terms(
     if plan.deck.keys.many_body.levels:
         terms.append(level_shifts(plan, [shapes[k].states for k in arrangement.shapes]))
     clouds = [shape.cloud for shape in shapes if shape.cloud]
-    if len(plan.distant_pairs):
-        terms.append(DistantPairs(clouds, arrangement, plan.distant_pairs))
-    if plan.response is None:
-        return terms, None
-    induction, polarizabilities = polarization_of(task, clouds, arrangement)
-    hole, electron = (induction.self_energy(central, kind) for kind in (CATION, ANION))
-    report = PolarizationReport(energy=induction.binding, polarizability=polarizabilities, hole=hole, electron=electron)
-    return [*terms, induction], report
+    polarized: Induction | CrystalTerms
+    if layout.vectors is None:
+        if len(plan.distant_pairs):
+            terms.append(DistantPairs(clouds, arrangement, plan.distant_pairs))
+        if plan.response is None:
+            return terms, None
+        polarized, polarizabilities = polarization_of(task, clouds, arrangement)
+        energy = polarized.binding
+    else:
+        by_shape = [Polarizable(cloud, np.zeros((0, len(cloud.points)))) for cloud in clouds]
+        if plan.response:
+            by_shape, polarizabilities = polarizable_shapes(task, clouds, arrangement)
+        in_cell = [by_shape[k] for k in arrangement.shapes]
+        with polarizing(task):
+            polarized = CrystalTerms(in_cell, arrangement.centres, layout.vectors, layout.solved_pairs(), excitable)
+        if plan.response is None:
+            return [*terms, polarized], None
+        energy = polarized.induction
+    hole, electron = (polarized.self_energy(central, kind) for kind in (CATION, ANION))
+    report = PolarizationReport(energy=energy, polarizability=polarizabilities, hole=hole, electron=electron)
+    return [*terms, polarized], report
 
 
 def _states_by_charge(shape: Shape, carrier: int) -> dict[int, int]:

@@ -1,0 +1,177 @@
+"""Each state's Huang-Rhys factor and frequency: as the deck gives them, or from the molecule at displaced geometries.
+
+Along a mass-weighted direction, the ground state's curvature is w^2, and a state's excitation energy has the slope g.
+The state then relaxes by g^2 / 2 w^2, which is S w for the Huang-Rhys factor S.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from xrsolve.calculation.checkpoints import Stage
+from xrsolve.calculation.methods.excitons.molecules import Shape
+from xrsolve.calculation.methods.polarization import like_molecules
+from xrsolve.calculation.methods.task import Task
+from xrsolve.calculation.pieces import PieceResult, SystemPiece
+from xrsolve.calculation.plan import Plan
+from xrsolve.calculation.preparation.active_spaces import guided_orbitals
+from xrsolve.calculation.sites import molecule_of
+from xrsolve.calculation.workspace import Workspace
+from xrsolve.deck.elements import mass_of
+from xrsolve.errors import XRError
+from xrsolve.excitons.basis import ANION, CATION, GROUND, SINGLET, TRIPLET, LocalExcitation
+from xrsolve.excitons.distortion import ForceField
+from xrsolve.excitons.molecule import MoleculeStates
+from xrsolve.integrals.molecule import Integrals
+from xrsolve.integrals.pyscf_backend import overlap_of
+from xrsolve.numerics.arrays import Array, nearest_orthogonal, transform_axes
+from xrsolve.results.sections import StateVibration
+from xrsolve.results.units import DALTON, WAVENUMBERS
+
+# The step along a direction, in widths of the vibration. The energy changes by some 0.3 mEh, far above its noise.
+STEP = 0.3
+SHARED = 0.9  # the squared overlap from which a state takes a direction that has been computed for another
+MOST_DIRECTIONS = 6  # each costs two calculations of the molecule; further states take the nearest of these
+SAME_SPACE = 0.9  # the least overlap of a displaced active orbital with the space that it had
+_GIVE_THEM = "give `frequency` and `huang_rhys` under that key"
+
+Vibrations = dict[str, StateVibration]  # of one molecule, by the name of the state
+
+
+@dataclass(frozen=True)
+class _VibratingPiece(SystemPiece):
+    states: MoleculeStates
+    orbitals: Array  # [basis function, active orbital]
+
+
+@dataclass(frozen=True, eq=False)
+class ComputedVibrations(PieceResult):
+    """The vibrations of one molecule, as a checkpoint holds them."""
+
+    by_state: Vibrations
+
+
+VIBRATIONS = Stage("vibrations", ComputedVibrations)
+
+
+def vibrations_of(task: Task, molecules: Sequence[Shape]) -> list[Vibrations]:
+    """The vibrations of each molecule's states. Like molecules share those of the first."""
+    plan = task.plan
+    keys = plan.deck.keys.vibrations
+    assert keys is not None
+    if keys.frequency:
+        frequency, factors = keys.frequency / WAVENUMBERS, keys.huang_rhys
+        # A higher state of an ion, such as "hole D1", has the factor of the lowest.
+        names = ([level[0].name for level in _levels(shape.states)] for shape in molecules)
+        return [{name: _vibration(frequency, factors.get(name.split()[0], 0.0)) for name in own} for own in names]
+    firsts = {plan.sites[m].shape: m for m in reversed(plan.deck.chromophores)}
+    origins = {m: origin for m, (origin, _) in like_molecules(plan.sites, sorted(firsts.values())).items()}
+    pieces = {
+        plan.sites[m].shape: _VibratingPiece(
+            (m,), [plan.sites[m]], plan.source, molecules[m].states, molecules[m].orbitals
+        )
+        for m in origins.values()
+    }
+    with task.workspace.stopwatch.stage("vibrations"):
+        solved = task.runner.run(VIBRATIONS, _computed, pieces)
+    return [
+        solved[plan.sites[origins[firsts[site.shape]]].shape].by_state if site.shape in firsts else {}
+        for site in plan.sites
+    ]
+
+
+def unnamed_state_notes(plan: Plan, vibrations: Sequence[Vibrations]) -> list[str]:
+    """A note of the model's states for which the deck gives no Huang-Rhys factor, if it gives any."""
+    given = plan.deck.keys.vibrations.huang_rhys if plan.deck.keys.vibrations else {}
+    unnamed = dict.fromkeys(name for own in vibrations for name in own if name not in given and " " not in name)
+    return [f"vibrations.huang_rhys does not name {', '.join(unnamed)}, which get 0"] if given and unnamed else []
+
+
+def vibration_of_state(vibrations: Vibrations, states: MoleculeStates, excitation: LocalExcitation) -> StateVibration:
+    """The vibration of one state: that of its degenerate level or, if that has none, of the nearest one below."""
+    kind = excitation.kind
+    firsts = (level[0] for level in reversed(states.degenerate_sets(kind)) if level[0] <= excitation.state)
+    return next(vibrations[name] for k in firsts if (name := LocalExcitation(0, kind, k).name) in vibrations)
+
+
+def _levels(states: MoleculeStates) -> list[list[LocalExcitation]]:
+    """A molecule's levels, each with its degenerate states. The lowest of each kind come first."""
+    levels = [
+        [LocalExcitation(0, kind, k) for k in level]
+        for kind in (SINGLET, CATION, ANION, TRIPLET)
+        for level in states.degenerate_sets(kind)
+    ]
+    return sorted(levels, key=lambda level: level[0].state)
+
+
+def _vibration(frequency: float, factor: float) -> StateVibration:
+    return StateVibration(frequency=frequency, huang_rhys=factor, relaxation_energy=factor * frequency)
+
+
+def _computed(workspace: Workspace, piece: _VibratingPiece) -> ComputedVibrations:
+    (site,) = piece.sites
+    masses = np.array([atom.mass or mass_of(atom.symbol) for atom in site.fragment.atoms]) * DALTON
+    field, changes = ForceField(molecule_of([site]), masses), piece.states.changes_of_density
+    along: list[tuple[Array, float, dict[str, Array]]] = []  # each direction, with its frequency and its slopes
+    by_state = {}
+    for level in _levels(piece.states):
+        # A degenerate level's mean density keeps the symmetry. Its Jahn-Teller distortion is left out.
+        kind, members = level[0].kind, [excitation.state for excitation in level]
+        direction = field.direction(piece.orbitals, changes[kind][members, members].mean(axis=0))
+        if not direction.any():
+            by_state[level[0].name] = _vibration(0.0, 0.0)
+            continue
+        overlaps = [(direction @ known) ** 2 for known, _, _ in along]
+        if max(overlaps, default=0.0) < SHARED and len(along) < MOST_DIRECTIONS:
+            workspace.report(f"{site.fragment.name}: the vibration of {level[0].name}")
+            step = STEP / np.sqrt(field.frequency(direction))
+            along.append((direction, *_frequency_and_slopes(workspace, piece, field.weights * direction, step)))
+            overlaps.append(1.0)
+        _, frequency, slopes = along[np.argmax(overlaps)]
+        by_state[level[0].name] = _vibration(frequency, float(slopes[kind][members].mean() ** 2 / (2 * frequency**3)))
+    return ComputedVibrations(by_state)
+
+
+def _frequency_and_slopes(
+    workspace: Workspace, piece: _VibratingPiece, direction: Array, step: float
+) -> tuple[float, dict[str, Array]]:
+    """The ground state's frequency along a Cartesian direction, and by kind the slopes of the excitation energies.
+
+    A slope is that of the state's expectation value, so states that cross on the way keep their names.
+    """
+    states = piece.states
+    (ahead, energy_ahead), (behind, energy_behind) = (
+        _displaced(workspace, piece, s * direction) for s in (step, -step)
+    )
+    curvature = (energy_ahead + energy_behind - 2 * states.ground_energy) / step**2
+    if curvature <= 0:
+        raise XRError(f"vibrations: {piece.sites[0].fragment.name} is far from a minimum; {_GIVE_THEM}")
+    expected = partial(states.matrix_of, ahead - behind)
+    slopes = {kind: np.diag(expected(kind)) / (2 * step) for kind in states.states}
+    return float(np.sqrt(curvature)), {kind: own - slopes[GROUND][0] for kind, own in slopes.items()}
+
+
+def _displaced(workspace: Workspace, piece: _VibratingPiece, move: Array) -> tuple[Integrals, float]:
+    """The moved molecule's Hamiltonian, over the orbitals most like those that it had, and its lowest energy."""
+    (site,) = piece.sites
+    moved = replace(site, positions=site.positions + move.reshape(-1, 3), scf=None)
+    if site.active:
+        moved = replace(moved, active=guided_orbitals(workspace, moved, site.active))
+    is_alike = (
+        not (site.active and moved.active)
+        or moved.active.orbitals.coefficients.shape == site.active.orbitals.coefficients.shape
+    )
+    if is_alike:
+        (alone,) = piece.source.isolated(workspace, [moved])
+        active = alone.orbitals.coefficients[:, site.fragment.frozen_core :]
+        overlap = active.T @ overlap_of(molecule_of([moved])) @ piece.orbitals
+        is_alike = np.linalg.svd(overlap, compute_uv=False).min() > SAME_SPACE or not site.active
+    if not is_alike:
+        raise XRError(f"vibrations: the active space of {site.fragment.name} changes as it vibrates; {_GIVE_THEM}")
+    turn, own = nearest_orthogonal(overlap), alone.integrals
+    turned = Integrals(
+        own.constant, own.overlap, turn.T @ own.one_body @ turn, transform_axes(own.two_body, [turn] * 4)
+    )
+    return turned, MoleculeStates.of(alone.fci, piece.states.pairs, dict.fromkeys(piece.states.states, 0)).ground_energy
