@@ -88,6 +88,7 @@ def _for_closed_shells(molecules: Sequence[Fragment], is_periodic: bool) -> list
             "many_body:",
             "  cutoff: 3.5               # Å; pairs in closer contact are solved, and the others are classical",
             "  polarization: true",
+            "  states: {singlets: 2}     # of each molecule; drop this line for the higher bands too",
             "  # levels: {S1: 3.6, hole: 7.4, electron: -0.5}   # the lone molecule's measured energies, in eV",
         ]
     return [*lines, "xr: {multiplicity: [1, 3], roots: 3}"]

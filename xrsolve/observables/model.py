@@ -115,8 +115,8 @@ class ExcitonModel:
             return np.zeros(block.sites.shape)
         return block.displacements**2 * self.vibration.frequencies[block.sites % len(self.centres)]
 
-    def seen_through(self, normal: Array) -> Block:
-        """A crystal's singlets for light that enters along this unit vector.
+    def field_of_wave(self, normal: Array) -> Array:
+        """What light that enters along this unit vector adds to H [lone singlet, lone singlet] at k = 0.
 
         A wave of dipoles mu along its own direction n makes the field -4 pi n (n . mu) / (V n . epsilon . n), which the
         sums at k = 0 leave out. With it, they are those over one plane of molecules after the other.
@@ -124,5 +124,4 @@ class ExcitonModel:
         assert self.crystal is not None
         along = self.crystal.long_dipoles @ normal
         screened_volume = abs(np.linalg.det(self.crystal.vectors)) * (normal @ self.crystal.dielectric @ normal)
-        rows, columns = np.indices((len(along),) * 2).reshape(2, -1)
-        return self.blocks[SINGLET].plus(4 * np.pi / screened_volume * along[rows] * along[columns], rows, columns)
+        return 4 * np.pi / screened_volume * np.outer(along, along)

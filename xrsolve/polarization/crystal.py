@@ -61,7 +61,11 @@ class CrystalTerms:
         self._is_mode = np.concatenate([np.arange(len(own)) >= len(rows) for own, rows in zip(charges, self._rows)])
         self._sums = CoulombSums(vectors, points, charges)
 
-        at_zero = self._sums.at(np.zeros(3)).real
+        # The potential of Ewald's sum averages to zero also within the molecules. Here only their far fields do, as
+        # in a sphere that is cut from the crystal.
+        spreads = np.concatenate([own @ np.sum(one.cloud.points**2, axis=1) for own, one in zip(charges, molecules)])
+        within = 2 * np.pi / (3 * self._sums.volume) * np.outer(self._sums.totals, spreads)
+        at_zero = self._sums.at(np.zeros(3)).real - within - within.T
         dipoles = np.vstack([own @ molecule.cloud.points for own, molecule in zip(charges, molecules)])
         self._respond_to_uniform_field(at_zero, dipoles)
         grounds = self._starts[:-1]

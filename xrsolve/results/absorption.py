@@ -13,10 +13,11 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import block_diag, csr_array
 
 from xrsolve.deck.text import is_number, parse_number, quoted
 from xrsolve.errors import InputError
@@ -132,16 +133,13 @@ def absorption_of(points: Sequence[Point], light: Light) -> Absorption:
 def _sticks_of(point: Point, light: Light, normal: Array | None, sigma: float) -> _Sticks:
     """One point's sticks, for light along a crystal's `normal` if there is one."""
     model, excitons = point.model, StoredExcitons.of(point.excitons) if point.excitons else None
-    has_singlets = model is not None and SINGLET in model.blocks
-    if model and has_singlets and normal is not None:
-        model = replace(model, blocks={SINGLET: model.seen_through(normal)})
     if light.thermal_energy is not None:
-        if not (model and has_singlets):
+        if model is None or SINGLET not in model.blocks:
             raise InputError("--emission needs excited singlets, of a deck with `vibrations` or of an infinite crystal")
         energies, tensors = emission_lines(model, light.thermal_energy)
         return _Sticks(energies, tensors, np.zeros(len(energies)))
     if excitons and excitons.transition_dipoles is not None:
-        return _sticks_of_hamiltonian(excitons, model, sigma)
+        return _sticks_of_hamiltonian(excitons, model, normal, sigma)
     return _sticks_of_roots(point.result, bool(light.polarizations))
 
 
@@ -209,7 +207,9 @@ def _sticks_of_roots(result: Result, polarized: bool) -> _Sticks:
     return _Sticks(np.array([root.excitation_energy for root in roots]), tensors, np.zeros(len(roots)))
 
 
-def _sticks_of_hamiltonian(excitons: StoredExcitons, model: ExcitonModel | None, sigma: float) -> _Sticks:
+def _sticks_of_hamiltonian(
+    excitons: StoredExcitons, model: ExcitonModel | None, normal: Array | None, sigma: float
+) -> _Sticks:
     """Sticks that are no eigenstates, but give the spectrum of all excited singlets once spread by `sigma` hartree.
 
     A product at r has the magnetic transition dipole m + E/2 r x mu about the aggregate's centre.
@@ -229,7 +229,12 @@ def _sticks_of_hamiltonian(excitons: StoredExcitons, model: ExcitonModel | None,
     else:
         holstein = Holstein(model.blocks[SINGLET], len(model.centres), model.vibration)
         kets, bras = holstein.without_quanta(dipoles), holstein.without_quanta(bras)
-        energies, weights = quadrature(holstein.at(), kets, bras, sigma)
+        matrix = holstein.at()
+        if normal is not None:
+            matrix = matrix + block_diag(
+                [wave := model.field_of_wave(normal), csr_array((len(holstein) - len(wave),) * 2)]
+            )
+        energies, weights = quadrature(matrix, kets, bras, sigma)
     electric, magnetic, positional = np.split(weights, 3, axis=2)
     rotatory_strengths = np.einsum("kxx->k", magnetic) + energies / 2 * np.einsum("kxx->k", positional)
     return _Sticks(energies, 2 / 3 * energies[:, None, None] * electric, rotatory_strengths)

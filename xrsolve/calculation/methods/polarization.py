@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from statistics import median_low
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -153,11 +154,17 @@ def like_molecules(sites: Sequence[Site], numbers: Sequence[int]) -> dict[int, t
     origins: dict[int, tuple[int, RigidMotion]] = {}
     by_species: dict[tuple, list[int]] = {}
     for m in (numbers[k] for k in in_standard_order([sites[m] for m in numbers])):
-        known = by_species.setdefault((*sorted(sites[m].symbols), sites[m].fragment.kind), [])
-        fits = ((n, turn) for n in known for turn in _turns(sites[n], sites[m]))
-        origins[m] = next(fits, None) or (m, RigidMotion(np.arange(len(sites[m].symbols)), np.eye(3), np.zeros(3)))
-        if origins[m][0] == m:
-            known.append(m)
+        by_species.setdefault((*sorted(sites[m].symbols), sites[m].fragment.kind), []).append(m)
+    for members in by_species.values():
+        # The molecule of the middle size comes first. It is the most typical, wherever it lies and however it is
+        # turned.
+        sizes = {m: round(sum(sites[m].radii), 4) for m in members}
+        middle, known = median_low(sizes.values()), list[int]()
+        for m in sorted(members, key=lambda m: abs(sizes[m] - middle)):
+            fits = ((n, turn) for n in known for turn in _turns(sites[n], sites[m]))
+            origins[m] = next(fits, None) or (m, RigidMotion(np.arange(len(sites[m].symbols)), np.eye(3), np.zeros(3)))
+            if origins[m][0] == m:
+                known.append(m)
     return origins
 
 

@@ -69,13 +69,15 @@ def omitted_states(manifold: Manifold, molecules: Sequence[MoleculeStates], cent
     omitted = {}
     if kind := manifold.lone:
         omitted[f"raise many_body.states.{STATE_KEYS[kind]}"] = beyond[kind]
+    if len(centres) == 1:
+        return omitted
     if manifold.charge:
         omitted["use direct for an ion beside an excited molecule"] = lowest[manifold.lone or ""] + lowest[TRIPLET]
         return omitted
     if (TRIPLET, TRIPLET) not in manifold.pairs:
         omitted["take in the triplet pairs"] = 2 * lowest[TRIPLET]
     next_triplet = min(states.energy(TRIPLET, max(states.levels[TRIPLET].count(0), 1)) for states in distinct)
-    several = [lowest[TRIPLET] + next_triplet, 3 * lowest[TRIPLET] if len(molecules) > 2 else np.inf]
+    several = [lowest[TRIPLET] + next_triplet, 3 * lowest[TRIPLET] if len(centres) > 2 else np.inf]
     if manifold.multiplicity in (1, 3):  # a singlet beside an excitation of that spin
         several.append(lowest[SINGLET] + lowest[SINGLET if manifold.multiplicity == 1 else TRIPLET])
     omitted["use direct for states with several molecules excited"] = min(several)

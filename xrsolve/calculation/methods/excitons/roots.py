@@ -259,6 +259,9 @@ class ExcitonRoots:
     def _omission_warnings(self) -> list[str]:
         """A warning for each spin whose highest root lies above a state that the model leaves out."""
         states = [shape.states for shape in self._molecules]
+        centres = self._centres
+        if vectors := self._plan.deck.cell_vectors:
+            centres = np.vstack([centres, *(centres + vector for vector in vectors)])
         warnings = []
         for manifold in self._manifolds:
             roots = self._roots
@@ -268,7 +271,7 @@ class ExcitonRoots:
             warnings += [
                 f"excitons: from about {energy * ELECTRONVOLTS:.2f} eV up, there are states of multiplicity "
                 f"{manifold.multiplicity} that the roots leave out; {advice}, or ask for fewer roots"
-                for advice, energy in omitted_states(manifold, states, self._centres).items()
+                for advice, energy in omitted_states(manifold, states, centres).items()
                 if energy < highest
             ]
         return warnings
