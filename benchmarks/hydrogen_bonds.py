@@ -99,7 +99,7 @@ def corrected(path):
     header("Dimer", "Corrected / kcal/mol", "Best estimate", "Seconds")
     errors = []
     for name, dimer in dimers_of(path, 8):
-        result = run_dimer(dimer, correction={"basis": [BASIS, "aug-cc-pvtz"]})
+        result = run_dimer(dimer, correction={"basis": ["jun-cc-pvdz", "jun-cc-pvtz"]})
         errors.append(result.interaction_energy * KCAL_PER_MOL - dimer["with_quadruples"])
         row(name, result.interaction_energy * KCAL_PER_MOL, dimer["with_quadruples"], result.seconds["total"])
     print_errors("From the best estimate", errors)

@@ -11,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 
 from xrsolve.excitons.basis import CATION
 from xrsolve.excitons.lattice import at_wave_vector
-from xrsolve.numerics.arrays import Array, nearest_orthogonal
+from xrsolve.numerics.arrays import Array, independent_combinations, nearest_orthogonal
 from xrsolve.observables.chebyshev import quadrature
 from xrsolve.observables.holstein import Holstein
 from xrsolve.observables.model import Block, ExcitonModel
@@ -19,6 +19,7 @@ from xrsolve.observables.model import Block, ExcitonModel
 RESOLUTION = 1 / 6  # of the frequency: the width over which lines count as one band
 # A band is the origin if it has this share of the weight exp(-S) that a lone molecule's has. Weaker ones are borrowed.
 FAINTEST = 0.15
+VISIBLE = 1e-3  # of a band's weight; another origin that has less under its window does not move it
 ION_PAIR_STEP = 0.1 / 27.211386  # hartree; the change of the ion pairs' energy that a sensitivity is given for
 
 
@@ -49,12 +50,14 @@ def components(model: ExcitonModel, block: Block, dipoles: Array, levels: list[i
     kets, bras = holstein.without_quanta(starts), holstein.without_quanta(np.hstack([starts, dipoles]))
     nodes, weights = quadrature(holstein.at(), kets, bras, RESOLUTION * frequency)
     factors = starts.T**2 @ block.displacements[:, 0] ** 2
-    electronic = [component.energy for of_level in found for component in of_level]
-    origins = iter(
-        _origin(nodes, weights[:, k, k], weights[:, k, -3:], electronic[k], factors[k], frequency)
-        for k in range(len(electronic))
-    )
-    return [sorted((next(origins) for _ in of_level), key=lambda one: one.energy) for of_level in found]
+    origins, first = [], 0
+    for of_level in found:
+        own = slice(first, first + len(of_level))
+        spectra = _Spectra(nodes, weights[:, own, own], weights[:, own, -3:], frequency)
+        of_each = (spectra.origin(k, one.energy, factors[first + k]) for k, one in enumerate(of_level))
+        origins.append(sorted(of_each, key=lambda one: one.energy))
+        first = own.stop
+    return origins
 
 
 def with_higher_ion_pairs(block: Block) -> Block:
@@ -63,22 +66,32 @@ def with_higher_ion_pairs(block: Block) -> Block:
     return block.plus(np.full(len(ion_pairs), ION_PAIR_STEP), ion_pairs, ion_pairs)
 
 
-def _origin(
-    nodes: Array, weights: Array, dipoles: Array, vertical: float, factor: float, frequency: float
-) -> Component:
-    """The first band of a combination whose spectrum has these weights[node], and dipoles[node, axis] times its own.
+class _Spectra(NamedTuple):
+    """The vibronic spectra of one level's combinations, as sticks at the `nodes`."""
 
-    Its electronic energy is `vertical`, and its Huang-Rhys factor `factor`.
-    """
-    width = RESOLUTION * frequency
+    nodes: Array
+    weights: Array  # [node, combination, combination]
+    dipoles: Array  # [node, combination, axis]
+    frequency: float
 
-    def window(energy: Array) -> Array:
-        return np.exp(-(((energy[..., None] - nodes) / width) ** 2) / 2)
+    def window(self, energy: Array) -> Array:
+        """The share [..., node] that each stick has in a band at this energy."""
+        return np.exp(-(((energy[..., None] - self.nodes) / (RESOLUTION * self.frequency)) ** 2) / 2)
 
-    grid = vertical + frequency * np.arange(-2 * factor - 1, 1, RESOLUTION / 4)
-    curve = window(grid) @ weights
-    is_peak = (curve[1:-1] > curve[:-2]) & (curve[1:-1] >= curve[2:]) & (curve[1:-1] > FAINTEST * np.exp(-factor))
-    energy = grid[1 + np.argmax(is_peak)] if is_peak.any() else grid[np.argmax(curve)]
-    for _ in range(50):  # each step goes to the mean under the window, and so to the peak
-        energy = window(energy) @ (weights * nodes) / (window(energy) @ weights)
-    return Component(float(energy), window(energy) @ dipoles / np.sqrt(window(energy) @ weights))
+    def origin(self, combination: int, vertical: float, factor: float) -> Component:
+        """The first band of a combination that has this electronic energy and this Huang-Rhys factor."""
+        grid = vertical + self.frequency * np.arange(-2 * factor - 1, 1, RESOLUTION / 4)
+        curve = self.window(grid) @ self.weights[:, combination, combination]
+        inner = curve[1:-1]
+        is_peak = (inner > curve[:-2]) & (inner >= curve[2:]) & (inner > FAINTEST * np.exp(-factor))
+        energy = grid[1 + np.argmax(is_peak)] if is_peak.any() else grid[np.argmax(curve)]
+        for _ in range(20):
+            # The window goes to the mean energy under it. The combinations are mixed anew, to part origins that
+            # overlap.
+            window = self.window(energy)
+            overlap, moment = (np.tensordot(factors, self.weights, 1) for factors in (window, window * self.nodes))
+            visible = independent_combinations(overlap, VISIBLE * overlap[combination, combination])
+            energies, mixtures = np.linalg.eigh(visible.T @ moment @ visible)
+            line = np.argmax(np.abs(overlap[combination] @ visible @ mixtures))
+            energy = energies[line]
+        return Component(float(energy), visible @ mixtures[:, line] @ np.tensordot(window, self.dipoles, 1))
