@@ -2,13 +2,15 @@
 
     python benchmarks/polarization.py response
     python benchmarks/polarization.py ions CRYSTAL.cif [CRYSTAL.cif ...]
-    python benchmarks/polarization.py solvent
+    python benchmarks/polarization.py solvent | cutoffs
 
 docs/how-to/benchmark-data.md tells where to get the crystals. The waters are those of `water_box.py`.
 """
 
 import sys
 import tempfile
+from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -76,31 +78,51 @@ def ions(*paths):
         row(Path(path).stem, *(f"{e:.3f} ({n})" for e, n in zip(energies, counts)), limit, principal.round(1))
 
 
+@contextmanager
+def solvated_deck(count, cutoff):
+    """The deck of formaldehyde in the nearest `count` of 500 waters."""
+    solute, waters = snapshot()
+    with tempfile.NamedTemporaryFile("w", suffix=".xyz") as file:
+        print(as_xyz(solute, waters[:count]), file=file, flush=True)
+        spaces = {"CH2O": {"select": "states", "singlets": 1, "triplets": 0}} | ({"H2O": "empty"} if count else {})
+        fragments = [{"structure": file.name, "split": True, "only": f, "active_space": s} for f, s in spaces.items()]
+        deck = {"basis": "6-31g*", "dynamic_correlation": True, "fragments": fragments}
+        yield deck | {"xr": {"multiplicity": 1, "roots": 2}} | ({"many_body": {"cutoff": cutoff}} if count else {})
+
+
+@cache
+def snapshot():
+    """The formaldehyde and the waters of one frame."""
+    return next(snapshots(500, 1))
+
+
+def shift_of(result):
+    """How far S1 lies above that of the same formaldehyde alone, in eV."""
+    with solvated_deck(0, None) as deck:
+        return (result["roots"][1]["excitation_energy"] - run(deck).roots[1].excitation_energy) * ELECTRONVOLTS
+
+
 def solvent():
-    """The time and memory of formaldehyde in ever more waters, and how its shift settles with the cutoff."""
-    solute, waters = next(snapshots(500, 1))
-
-    def measure(count, cutoff):
-        with tempfile.NamedTemporaryFile("w", suffix=".xyz") as file:
-            print(as_xyz(solute, waters[:count]), file=file, flush=True)
-            spaces = {"CH2O": {"select": "states", "singlets": 1, "triplets": 0}} | ({"H2O": "empty"} if count else {})
-            fragments = [
-                {"structure": file.name, "split": True, "only": f, "active_space": s} for f, s in spaces.items()
-            ]
-            deck = {"basis": "6-31g*", "dynamic_correlation": True, "fragments": fragments}
-            deck |= {"xr": {"multiplicity": 1, "roots": 2}} | ({"many_body": {"cutoff": cutoff}} if count else {})
-            with deck_file(deck) as path:
-                return xrsolve("run", path)
-
+    """The time and memory of formaldehyde in ever more waters, at the default cutoff."""
     warm_up()
-    alone = measure(0, None).data["roots"][1]["excitation_energy"]
-    header("Waters", "Cutoff / Å", "Pairs solved", "Shift of S1 / eV", "Seconds", "MB")
-    for count, cutoff in ((500, 5), (250, 5), (125, 5), *((125, cutoff) for cutoff in (1, 2.5, 3, 4, 6))):
-        measured = measure(count, cutoff)
-        shift = (measured.data["roots"][1]["excitation_energy"] - alone) * ELECTRONVOLTS
-        pairs = measured.data["many_body"]["groups"].get("2", {}).get("computed", 0)
-        row(count, cutoff, pairs, shift, measured.seconds, measured.megabytes)
+    header("Waters", "Pairs solved", "Shift of S1 / eV", "Seconds", "MB", "Seconds by stage")
+    for count in (500, 250, 125):
+        with solvated_deck(count, 5) as deck, deck_file(deck) as path:
+            measured = xrsolve("run", path)
+        stages = ", ".join(f"{stage} {seconds:.0f}" for stage, seconds in measured.data["seconds"].items())
+        pairs = measured.data["many_body"]["groups"]["2"]["computed"]
+        row(count, pairs, shift_of(measured.data), measured.seconds, measured.megabytes, stages)
+
+
+def cutoffs():
+    """How the shift of formaldehyde in 125 waters settles with the cutoff."""
+    header("Cutoff / Å", "Pairs solved", "Shift of S1 / eV")
+    with reusing() as (solve, _):
+        for cutoff in (5, 4, 3, 2.5, 1):
+            with solvated_deck(125, cutoff) as deck:
+                result = solve(deck).to_dict()
+            row(cutoff, result["many_body"]["groups"].get("2", {}).get("computed", 0), shift_of(result))
 
 
 if __name__ == "__main__":
-    {part.__name__: part for part in (response, ions, solvent)}[sys.argv[1]](*sys.argv[2:])
+    {part.__name__: part for part in (response, ions, solvent, cutoffs)}[sys.argv[1]](*sys.argv[2:])
