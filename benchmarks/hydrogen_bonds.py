@@ -34,6 +34,7 @@ molecule {{
 --
 {}
 }}
+memory 4 GB
 set basis {}
 set freeze_core true
 begun = time.perf_counter()
@@ -110,16 +111,16 @@ def psi4_sapt(geometries, level):
     with tempfile.TemporaryDirectory() as folder:
         text = SAPT_INPUT.format(*(geometry.replace("; ", "\n") for geometry in geometries), BASIS, level)
         Path(folder, "sapt.in").write_text(text)
-        command = ["psi4", "-n", "2", "--memory", "4GB", "-s", folder, "sapt.in"]
+        command = ["psi4", "-n", "2", "-s", folder, "sapt.in"]
         parts, seconds = json.loads(subprocess.check_output(command, cwd=folder).splitlines()[-1])
     return np.array(parts) * KCAL_PER_MOL, seconds
 
 
 def components(path):
-    """Our components of the first eight dimers, beside Psi4's SAPT in the same basis and the published SAPT2+3."""
+    """Our components of four dimers, beside Psi4's SAPT in the same basis and the published SAPT2+3."""
     header("Dimer", "Method", *(name.capitalize() for name in COMPONENTS), "Sum", "Seconds")
     run_dimer(dimers_of(path)[3][1], components=True)  # loads the compiled kernels
-    for name, dimer in dimers_of(path, 8):
+    for name, dimer in dimers_of(path)[1:8:2]:
         begun = time.perf_counter()
         ours = run_dimer(dimer, components=True).components
         rows = {"xrsolve": ([ours[part] * KCAL_PER_MOL for part in COMPONENTS], time.perf_counter() - begun)}

@@ -121,7 +121,7 @@ def test_a_sparse_cubic_crystal_follows_clausius_and_mossotti_and_has_its_longit
 
     # A wave along the dipoles lies 4 pi mu^2 / V above one across them, which lies a third of that below one molecule.
     model, site = stored_model(tmp_path / "cubic.h5", 0), result.many_body.site_energies["S1"][0]
-    along = 4 * np.pi * model.crystal.long_dipoles[0, 2] ** 2 / (side / BOHR) ** 3
+    along = 4 * np.pi * model.crystal.total_dipoles[0, 2] ** 2 / (side / BOHR) ** 3
     assert excitations(result, 1)[0] - site == pytest.approx(-along / 3, rel=0.05)
     spectrum = xrsolve.spectrum(tmp_path / "cubic.h5", face="1,0,1", width=0.02)
     peak = spectrum.energies @ spectrum.absorption / spectrum.absorption.sum() / ELECTRONVOLTS

@@ -1,13 +1,14 @@
 """Holstein's Hamiltonian: the exciton model, with one harmonic vibration on each molecule.
 
-    H = H_excitons + sum over sites s of  w_s b+_s b_s  +  sum over excited sites of  w_s lambda (b+_s + b_s).
+    H = H_excitons + sum over sites s of  w_s b+_s b_s  +  sum over excited sites of  w_s sqrt(S) (b+_s + b_s).
 
-The oscillators are those of the ground state, and lambda^2 is the excited state's Huang-Rhys factor. Site energies are
-vertical, so a lone molecule's band begins w lambda^2 below its own.
+The oscillators are those of the ground state, and S is the excited state's Huang-Rhys factor. Site energies are
+vertical, so a lone molecule's band begins w S below its own.
 
-A state of the basis is a product with quanta on at most two sites: on its two excited molecules, or on its one and a
-neighbour. That is exact for a dimer. An excitation that moves leaves the quanta where they are, so the states fall
-into three parts, with no, one and two vibrating sites, within each of which H_excitons acts alone.
+A state of the basis is a product of the exciton model, such as one excited molecule or an ion pair, with quanta on at
+most two sites: on its two excited molecules, or on its one and a neighbour. That is exact for a dimer. An excitation
+that moves leaves the quanta where they are, so the states fall into three parts, with no, one and two vibrating sites,
+within each of which H_excitons acts alone.
 """
 
 from typing import NamedTuple
@@ -24,7 +25,11 @@ MOST_ELEMENTS = 1e8  # of the sparse matrix, which with its temporary copies the
 
 
 class Part(NamedTuple):
-    """The states with so many vibrating sites: each of the `supports` with each row of `quanta`, in that order."""
+    """The states in which a fixed number of sites vibrate: each of the `supports` with each row of `quanta`.
+
+    A support says what is excited and where the quanta are. So (7, 0, 3) with the quanta (2, 1) is product 7, with two
+    quanta on site 0 and one on site 3.
+    """
 
     supports: Array  # [support, 1 + vibrating site]: a product, and then those sites in ascending order
     quanta: Array  # [row, vibrating site], all above 0
@@ -35,7 +40,10 @@ class Part(NamedTuple):
 
 
 class Holstein:
-    """The vibronic Hamiltonian of a block, for so many `molecules`. Its first states are the block's own products."""
+    """The vibronic Hamiltonian of a block. Its first states are the block's own products, without any quanta.
+
+    `molecules` is their number in the aggregate, or in one cell of a crystal; `excitons/lattice.py` numbers the sites.
+    """
 
     def __init__(self, block: Block, molecules: int, vibration: Vibration | None) -> None:
         self._block, self._molecules = block, molecules
@@ -45,11 +53,14 @@ class Holstein:
             return
         self._frequencies, most = vibration.frequencies, vibration.quanta
         lone, paired = np.flatnonzero(block.is_lone), np.flatnonzero(~block.is_lone)
+        # A pair of excitations vibrates on its own two sites, and a single one on its site and on any one neighbour.
         homes = csr_array((np.ones(len(lone)), (block.sites[lone, 0], lone)), shape=(molecules, len(block)))
         beside = homes[vibration.neighbours[:, 0]].tocoo()  # [pair of neighbours, product on its first molecule]
         sites = np.sort(np.vstack([block.sites[paired], vibration.neighbours[beside.row]]), axis=1)
         two = np.column_stack([np.concatenate([paired, beside.col]), sites])
+        # The supports with one site are those with two, less either site.
         one = np.unique(np.vstack([np.column_stack([lone, block.sites[lone, 0]]), two[:, :2], two[:, ::2]]), axis=0)
+        # No state has more than `most` quanta in all.
         on_two = np.array([(v, w) for v in range(1, most) for w in range(1, most - v + 1)], int).reshape(-1, 2)
         for supports, quanta in ((one, np.arange(1, most + 1)[:, None]), (two, on_two)):
             self.parts.append(Part(supports, quanta, self._hopping(supports)))
@@ -81,7 +92,7 @@ class Holstein:
         return np.concatenate([vectors, np.zeros((len(self) - len(vectors), *vectors.shape[1:]))])
 
     def _hopping(self, supports: Array) -> csr_array:
-        """H_excitons over these supports. A move is dropped if it leaves quanta where the basis has none."""
+        """H_excitons over these supports. A move is dropped if the state that it leads to is not in the basis."""
         steps = elements_of(self._matrix, supports[:, 0])
         seen_from_target = supports[steps.rows, 1:] - self._molecules * steps.cells[:, None]
         targets = rows_among(supports, np.column_stack([steps.columns, seen_from_target]))

@@ -91,7 +91,7 @@ class Crystal:
 
     vectors: Array  # [a, b or c, axis]
     dielectric: Array  # [axis, axis]
-    long_dipoles: Array  # [lone singlet, axis]: the transition dipole with all that it induces in the crystal
+    total_dipoles: Array  # [lone singlet, axis]: the transition dipole with all that it induces in the crystal
     path: BandPath
 
 
@@ -122,6 +122,6 @@ class ExcitonModel:
         sums at k = 0 leave out. With it, they are those over one plane of molecules after the other.
         """
         assert self.crystal is not None
-        along = self.crystal.long_dipoles @ normal
+        along = self.crystal.total_dipoles @ normal
         screened_volume = abs(np.linalg.det(self.crystal.vectors)) * (normal @ self.crystal.dielectric @ normal)
         return 4 * np.pi / screened_volume * np.outer(along, along)

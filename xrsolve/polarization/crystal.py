@@ -1,7 +1,8 @@
 """The classical terms of an infinite crystal: its Coulomb sums beyond the solved pairs, and its polarization.
 
-They are those of `excitons/coulomb.py` and `induction.py`, at each wave vector k. With the lattice sums C(k) between
-the densities (d) and the modes (m),
+They are those of `excitons/coulomb.py` and `induction.py`, at each wave vector k. Let C(k) be the lattice sums between
+the molecules' charge densities (d) and their modes of polarization (m), which have unit stiffness (see `__init__.py`).
+The energy that two densities have through the polarization of all molecules is then
 
     W(k) = -C_dm(k) (1 + C_mm(k))^-1 C_md(k).
 
@@ -26,7 +27,7 @@ from xrsolve.polarization.induction import DivergenceError, Polarizable, field_m
 
 # The least thickness of the supercell, in bohr. What its images leave falls as the cube of that.
 SUPERCELL = 100.0
-MOVING = (TRANSITION, CATION, ANION, TRIPLET)  # the kinds of density that meet each other on two sites
+PAIRED = (TRANSITION, CATION, ANION, TRIPLET)  # the densities whose W is needed between two sites, and not only on one
 
 
 class CrystalTerms:
@@ -34,6 +35,7 @@ class CrystalTerms:
 
     `solved` and `excitable` are pairs of sites (see `excitons/lattice.py`), the first of each in cell 0: those that are
     solved as groups, and those that may hold two excitations. A molecule without modes is not polarized.
+    `excitons/classical.py` says what `field`, `transfer` and `between` return.
     """
 
     def __init__(
@@ -61,8 +63,8 @@ class CrystalTerms:
         self._is_mode = np.concatenate([np.arange(len(own)) >= len(rows) for own, rows in zip(charges, self._rows)])
         self._sums = CoulombSums(vectors, points, charges)
 
-        # The potential of Ewald's sum averages to zero also within the molecules. Here only their far fields do, as
-        # in a sphere that is cut from the crystal.
+        # The potential of Ewald's sum averages to zero also within the molecules. That gives it an offset of
+        # 2 pi / 3 V times their sum of q r^2, which a sphere cut from the crystal lacks, and which is taken out here.
         spreads = np.concatenate([own @ np.sum(one.cloud.points**2, axis=1) for own, one in zip(charges, molecules)])
         within = 2 * np.pi / (3 * self._sums.volume) * np.outer(self._sums.totals, spreads)
         at_zero = self._sums.at(np.zeros(3)).real - within - within.T
@@ -105,7 +107,7 @@ class CrystalTerms:
     def between(self, first: int, first_kind: str, second: int, second_kind: str) -> Array:
         cell, n = divmod(second, len(self._molecules))
         bras, kets = self._places[first][first_kind][:, :, None, None], self._places[n][second_kind]
-        energies = self._induced[self._place_of(cell)][self._moving_place[bras], self._moving_place[kets]]
+        energies = self._induced[self._place_of(cell)][self._paired_place[bras], self._paired_place[kets]]
         totals = self._sums.totals[~self._is_mode]
         energies = energies - self._images[first, second] * totals[bras] * totals[kets]
         own = bras - self._starts[first], kets - self._starts[n]
@@ -119,11 +121,11 @@ class CrystalTerms:
         return exact - np.tensordot(np.exp(2j * np.pi * self._cells @ k), self._summed_couplings, 1)
 
     def _respond_to_uniform_field(self, sums: Array, dipoles: Array) -> None:
-        """Find the `dielectric` tensor, and the `long_dipoles` of the singlets, which include all that they induce."""
+        """Find the `dielectric` tensor, and the singlets' `total_dipoles`, which include all that they induce."""
         modes = self._is_mode
         answer = self._solved(sums, dipoles[modes])
         self.dielectric = np.eye(3) + 4 * np.pi / self._sums.volume * dipoles[modes].T @ answer
-        self.long_dipoles = (dipoles[~modes] - sums[np.ix_(~modes, modes)] @ answer)[self._transitions]
+        self.total_dipoles = (dipoles[~modes] - sums[np.ix_(~modes, modes)] @ answer)[self._transitions]
 
     def _solved(self, sums: Array, driving: Array) -> Array:
         """The amplitudes (1 + C_mm)^-1 driving of the modes. Raises DivergenceError if they have no bound."""
@@ -140,7 +142,10 @@ class CrystalTerms:
         return sums[np.ix_(~self._is_mode, ~self._is_mode)], -driving.conj().T @ self._solved(sums, driving)
 
     def _couplings_of(self, bare: Array, induced: Array) -> Array:
-        """The singlets' couplings. As in a dressed pair, they lack the energy between two screening densities."""
+        """The singlets' couplings, between their transition densities with what the dressing adds to each.
+
+        A dressed pair lacks the energy between those two additions, which is of higher order. So it is left out here.
+        """
         transitions, screenings = (np.ix_(rows, rows) for rows in (self._transitions, self._screenings))
         return bare[transitions] + induced[transitions] - bare[screenings]
 
@@ -153,9 +158,9 @@ class CrystalTerms:
         if self._reach.max() > SPAN // 3:
             raise LimitError("the cell is too thin or too skewed; give its reduced cell, or a smaller `separation`")
         self._cells, mesh = cells_around(self._reach), 2 * self._reach + 1
-        moving = np.concatenate([places[kind].ravel() for places in self._places for kind in MOVING])
-        self._moving_place = np.zeros(self._starts[-1], int)
-        self._moving_place[moving] = np.arange(len(moving))
+        paired = np.concatenate([places[kind].ravel() for places in self._places for kind in PAIRED])
+        self._paired_place = np.zeros(self._starts[-1], int)
+        self._paired_place[paired] = np.arange(len(paired))
 
         on_site = np.zeros((self._starts[-1],) * 2)
         at_k = []
@@ -163,7 +168,7 @@ class CrystalTerms:
         for k, weight in zip(half, np.where(half.any(axis=1), 2, 1) / len(self._cells)):
             bare, induced = self._bare_and_induced(self._sums.at(k))
             on_site += weight * induced.real
-            at_k.append((weight * induced[np.ix_(moving, moving)], weight * self._couplings_of(bare, induced)))
+            at_k.append((weight * induced[np.ix_(paired, paired)], weight * self._couplings_of(bare, induced)))
         phases = np.exp(-2j * np.pi * self._cells @ half.T)
         self._induced, self._summed_couplings = (np.tensordot(phases, part, 1).real for part in zip(*at_k))
 

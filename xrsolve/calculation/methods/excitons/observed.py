@@ -67,7 +67,7 @@ def exciton_model(
     crystal = None
     if terms and layout.vectors is not None:
         path = standard_path(layout.vectors, terms.beyond_mesh)
-        crystal = Crystal(layout.vectors, terms.dielectric, terms.long_dipoles, path)
+        crystal = Crystal(layout.vectors, terms.dielectric, terms.total_dipoles, path)
     return ExcitonModel(blocks, centres, dipoles, vibration, crystal)
 
 
