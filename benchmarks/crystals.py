@@ -65,7 +65,8 @@ def measured(references, folder, *crystals):
             f"{state} {own['relaxation_energy'] * 1000 * ELECTRONVOLTS:.0f}" for state, own in vibrations.items()
         )
         print(
-            f"\nRelaxation / meV: {gains}. {whole.seconds:.0f} s and {whole.megabytes:.0f} MB; spectrum {picture.seconds:.0f} s"
+            f"\nRelaxation / meV: {gains}.",
+            f"{whole.seconds:.0f} s and {whole.megabytes:.0f} MB; spectrum {picture.seconds:.0f} s",
         )
 
 

@@ -142,7 +142,7 @@ def shell_commands(page):
 
 def files_written_by(words):
     """The files that a command names as its output, or else the result file that takes its deck's name."""
-    named = [word for option, word in zip(words, words[1:]) if option in OUTPUT_OPTIONS]
+    named = [word for option, word in zip(words, words[1:]) if option in (*OUTPUT_OPTIONS, ">")]
     if named or words[:2] not in (["xrsolve", "run"], ["xrsolve", "scan"]) or len(words) < 3:
         return named
     return [Path(words[2]).stem + (".0.h5" if "--index" in words else ".h5")]

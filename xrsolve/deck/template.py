@@ -5,7 +5,9 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
+from xrsolve.deck.connectivity import bonds_of, neighbour_lists
 from xrsolve.deck.elements import NUCLEAR_CHARGES
+from xrsolve.deck.placement import placed
 from xrsolve.deck.reader import parse_deck
 from xrsolve.deck.resolved import Deck, Fragment, formula, high_spin
 from xrsolve.deck.structures.formats import LARGEST_STRUCTURE, parse_structure
@@ -13,7 +15,10 @@ from xrsolve.deck.text import read_text
 from xrsolve.errors import InputError
 
 # The active space of a molecule that has neighbours. A pair's cost grows steeply with its orbitals.
-AMONG_NEIGHBOURS = "{select: states, singlets: 2, triplets: 1, orbitals: 6}"
+AMONG_NEIGHBOURS = "{select: states, singlets: 1, triplets: 1}"
+# That of a hydrocarbon with a large π system, whose frontier SCF orbitals give better states than a CASSCF of a few
+LARGE_PI_SYSTEM = "{select: pi, electrons: 6, orbitals: 6, optimize: false}"
+FEWEST_PI_CARBONS = 10
 MOST_SOLVENT_ATOMS = 6  # other than hydrogen, of a molecule that is taken for a solvent or a counter-ion
 MOST_OPEN_SHELLS = 12  # molecules that are solved together
 
@@ -75,9 +80,20 @@ def _spaces(molecules: Sequence[Fragment], has_neighbours: bool) -> dict[str, st
             spaces[name] = "open     # the singly occupied orbitals"
         elif has_open_shells or (name != solute and sizes[name] <= MOST_SOLVENT_ATOMS):
             spaces[name] = "empty    # no states of its own"
+        elif _is_large_pi_system(molecule):
+            spaces[name] = LARGE_PI_SYSTEM
         else:
             spaces[name] = AMONG_NEIGHBOURS if has_neighbours else "auto"
     return spaces
+
+
+def _is_large_pi_system(molecule: Fragment) -> bool:
+    """Whether a molecule is a neutral hydrocarbon with many carbons that have three neighbours or fewer."""
+    symbols = [atom.symbol for atom in molecule.atoms]
+    if set(symbols) != {"C", "H"} or molecule.charge:
+        return False
+    neighbours = neighbour_lists(len(symbols), bonds_of(symbols, next(placed([molecule.body], {}))))
+    return sum(symbol == "C" and len(own) < 4 for symbol, own in zip(symbols, neighbours)) >= FEWEST_PI_CARBONS
 
 
 def _for_closed_shells(molecules: Sequence[Fragment], is_periodic: bool) -> list[str]:

@@ -45,6 +45,8 @@ def _of_crystal(crystal: CrystalReport, vibrates: bool) -> list[RenderableType]:
             lines.append(
                 f"Davydov splitting of {state}: {split.splitting * WAVENUMBERS:.1f} cm⁻¹; with ion pairs 0.1 eV "
                 f"higher, {(split.splitting + split.change_with_ion_pairs) * WAVENUMBERS:.1f}"
+                + ". It lies among a lower band's lines, and is less sure"
+                * split.is_mixed
             )
     if crystal.transport_gap is not None:
         lines.append(f"Transport gap, without relaxation: {crystal.transport_gap * ELECTRONVOLTS:.3f} eV")

@@ -223,6 +223,7 @@ class DavydovSplitting(JsonObject):
     splitting: float
     change_with_ion_pairs: float  # of the splitting, if all ion pairs were 0.1 eV higher
     components: list[DavydovComponent]
+    is_mixed: bool  # whether the band lies within the progression of another, so that its components are less sure
 
 
 @section

@@ -24,6 +24,7 @@ from xrsolve.results.sections import CrystalReport, DavydovComponent, DavydovSpl
 SPARE = 2.5
 MOST_QUANTA = 30
 DEFAULT_FREQUENCY = 0.006  # hartree, for a molecule that no state distorts; it then changes no line
+PROGRESSION = 5  # quanta above its origin, up to which a band has lines that another can mix with
 SPLIT_LEVELS = {SINGLET: 2, TRIPLET: 1}  # the lowest levels of each kind whose Davydov splittings are reported
 
 
@@ -93,11 +94,17 @@ def crystal_report(model: ExcitonModel, molecules: Sequence[Shape], is_polarized
         named = dict(enumerate(states.degenerate_sets(kind)[: SPLIT_LEVELS[kind]]))
         found = components(model, block, dipoles, list(named))
         raised = components(model, with_higher_ion_pairs(block), dipoles, list(named))
+        frequency = model.vibration.frequencies.max() if model.vibration else 0.0
         for members, own, with_higher in zip(named.values(), found, raised):
             davydov[LocalExcitation(0, kind, members[0]).name] = DavydovSplitting(
                 splitting=_span(own),
                 change_with_ion_pairs=_span(with_higher) - _span(own),
                 components=[DavydovComponent(energy=one.energy, transition_dipole=one.dipole.tolist()) for one in own],
+                is_mixed=any(
+                    0.5 * frequency < own[-1].energy - other[0].energy < PROGRESSION * frequency
+                    for other in found
+                    if other is not own
+                ),
             )
     has_ions = CATION in model.blocks and ANION in model.blocks
     return CrystalReport(
