@@ -62,6 +62,7 @@ def test_the_deck_of_init_runs_as_it_is(tmp_path, solvent):
         ("nm,absorbance\n413.2807,5\n619.921,1\n", "nm"),
         ("16131,09;1,0\n24196,63;5,0\n", "cm-1"),
         ("2,0\t1,0\n3,0\t5,0\n", "eV"),
+        ('"2.0",,"1"\n"3.0",,"5"\n', "eV"),
         ("2, 1\n3, 5\n", "eV"),
     ],
 )
@@ -72,9 +73,12 @@ def test_a_measured_curve_is_read_in_its_own_unit(tmp_path, text, unit):
     assert np.array([curve.energies, curve.intensities]) == pytest.approx(np.array([[2, 3], [1, 5]]), abs=1e-4)
 
 
-def test_a_file_without_a_curve_is_refused(tmp_path):
-    (tmp_path / "curve").write_text("wavelength\n400\n500\n")
-    with pytest.raises(InputError, match="two numbers"):
+@pytest.mark.parametrize(
+    ("text", "message"), [("wavelength\n400\n500\n", "two numbers"), ("1 400\n3 410\n2 420\n", "intensities first")]
+)
+def test_a_file_without_a_curve_is_refused(tmp_path, text, message):
+    (tmp_path / "curve").write_text(text)
+    with pytest.raises(InputError, match=message):
         read_measured(tmp_path / "curve", None)
 
 

@@ -34,7 +34,7 @@ def read_measured(path: Path, unit: str | None) -> Measured:
     rows = []
     for line in read_text(path, 2**25).splitlines():
         has_decimal_commas = ";" in line or re.fullmatch(r"\s*\S*\d,\d\S*\s+\S+.*", line) and ", " not in line
-        cells = re.split(r"[\s;,]+", (line.replace(",", ".") if has_decimal_commas else line).strip())[:2]
+        cells = re.findall(r'[^\s;,"]+', line.replace(",", ".") if has_decimal_commas else line)[:2]
         if len(cells) == 2 and all(map(is_number, cells)):
             rows.append([parse_number(cell) for cell in cells])
     if len(rows) < 2 or min(x for x, _ in rows) <= 0:
@@ -42,6 +42,9 @@ def read_measured(path: Path, unit: str | None) -> Measured:
             f"{quoted(path)} needs lines of two numbers: a positive energy or wavelength, and an intensity"
         )
     positions, intensities = np.array(rows, float).T
+    steps = np.diff(positions)
+    if steps.min() < 0 < steps.max() and np.all(np.diff(intensities) * np.diff(intensities)[0] > 0):
+        raise InputError(f"{quoted(path)} seems to have its intensities first; exchange its two columns")
     unit = unit or next(name for name, largest in LARGEST.items() if positions.max() <= largest)
     energies = NANOMETRES / positions if unit == "nm" else positions / from_electronvolts(np.ones(1), unit)
     order = np.argsort(energies)
