@@ -130,6 +130,14 @@ def test_a_crystal_s_origins_are_its_lowest_vibronic_states_and_its_intensity_is
     assert spectrum.circular_dichroism is None
 
 
+def test_the_ions_of_distant_molecules_relax_in_full():
+    keys = {"many_body": {"polarization": False}, "xr": SINGLETS}
+    rigid, soft = (
+        xrsolve.run(crystal_deck(CELL[:1], 3 * VECTORS, vibrations=v, **keys)).crystal for v in (False, GIVEN)
+    )
+    assert rigid.transport_gap - soft.transport_gap == pytest.approx((0.3 + 0.5) * FREQUENCY, rel=1e-4)
+
+
 def test_a_crystal_of_distant_molecules_emits_as_one_molecule_does(tmp_path):
     keys = {
         "many_body": {"polarization": False, "states": {"singlets": 1, "ions": 0, "triplets": 0}},

@@ -1,4 +1,4 @@
-"""The bands of a crystal's excitons, holes and electrons. They are electronic: no molecule relaxes."""
+"""The bands of a crystal's excitons, holes and electrons, and the edges of the last two."""
 
 from collections.abc import Callable
 
@@ -10,7 +10,8 @@ from scipy.optimize import minimize
 from xrsolve.excitons.basis import SINGLET
 from xrsolve.excitons.lattice import at_wave_vector, cell_indices
 from xrsolve.numerics.arrays import Array
-from xrsolve.observables.model import BandPath, Block, ExcitonModel
+from xrsolve.observables.holstein import Holstein
+from xrsolve.observables.model import BandPath, ExcitonModel
 
 POINTS = 120  # along the whole path
 EDGE_MESH = 8  # points along each axis, from the lowest of which the search for a band's edge starts
@@ -29,7 +30,7 @@ def standard_path(vectors: Array, remainder: Callable[[Array], Array]) -> BandPa
 
 
 def bands_along_path(model: ExcitonModel, kind: str) -> Array:
-    """The energies [point, band] of a block's lowest bands, as many as the cell's molecules have low states."""
+    """The energies [point, band] of a block's lowest electronic bands, one for each low state of the cell."""
     assert model.crystal is not None
     block, path = model.blocks[kind], model.crystal.path
     matrix, count = block.matrix, len(block.lone_level(0)) + len(block.lone_level(1))
@@ -42,8 +43,9 @@ def bands_along_path(model: ExcitonModel, kind: str) -> Array:
     return np.array(energies)
 
 
-def band_edge(block: Block) -> float:
-    """The lowest energy of a hole's or an electron's block at any wave vector."""
+def band_edge(model: ExcitonModel, kind: str) -> float:
+    """The lowest energy of a hole or an electron. With vibrations it relaxes, at the wave vector of its band's edge."""
+    block = model.blocks[kind]
     used, places = np.unique(block.cells, return_inverse=True)
     by_cell = np.zeros((len(used), len(block), len(block)))
     np.add.at(by_cell, (places, block.rows, block.columns), block.values)
@@ -55,4 +57,5 @@ def band_edge(block: Block) -> float:
     mesh = np.array(list(np.ndindex(*(EDGE_MESH,) * 3))) / EDGE_MESH
     start = mesh[np.argmin(lowest(mesh))]
     simplex = start + np.vstack([np.zeros(3), np.eye(3) / (2 * EDGE_MESH)])
-    return float(minimize(lowest, start, method="Nelder-Mead", options={"initial_simplex": simplex, "fatol": 1e-9}).fun)
+    edge = minimize(lowest, start, method="Nelder-Mead", options={"initial_simplex": simplex, "fatol": 1e-9}).x
+    return float(Holstein(block, len(model.centres), model.vibration).lowest(1, edge)[0][0])

@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.linalg import eigsh
 
 from xrsolve.errors import LimitError
 from xrsolve.excitons.basis import SINGLET, TRIPLET
@@ -20,7 +19,6 @@ from xrsolve.observables.model import Block, ExcitonModel
 
 MOST_STATES = 64  # that are populated at one wave vector
 POPULATED = 0.004  # hartree above the lowest relaxed site energy; about 4 kT at room temperature
-DENSE_UP_TO = 600  # vibronic states
 SUPERCELL = 50.0  # bohr; the thickness that the mesh of k stands for, which must exceed an exciton's thermal wavelength
 
 
@@ -38,7 +36,7 @@ def emission_lines(model: ExcitonModel, thermal_energy: float) -> tuple[Array, A
 
     initial, photons, tensors = [], [], []
     for k in mesh[len(mesh) // 2 :]:  # begins with 0; the other half emits alike
-        energies, vectors = _lowest(holstein.at(k), wanted)
+        energies, vectors = holstein.lowest(wanted, k)
         ends = np.cumsum([len(part) for part in holstein.parts])
         for part, own in zip(holstein.parts, np.split(vectors, ends[:-1])):
             if not len(part) or (part is holstein.parts[0] and k.any()):
@@ -70,15 +68,6 @@ def _to_ground_state(part: Part, vectors: Array, dipoles: Array, frequencies: Ar
     return (frequencies[patterns % len(frequencies)] @ part.quanta.T).ravel(), amplitudes.reshape(
         -1, vectors.shape[1], 3
     )
-
-
-def _lowest(matrix: csr_array, count: int) -> tuple[Array, Array]:
-    """The lowest eigenvalues of a Hermitian matrix, and their vectors as columns."""
-    if matrix.shape[0] <= max(DENSE_UP_TO, 4 * count):
-        values, vectors = np.linalg.eigh(matrix.toarray())
-        return values[:count], vectors[:, :count]
-    start = np.random.default_rng(0).standard_normal(matrix.shape[0])
-    return eigsh(matrix, count, which="SA", v0=start, ncv=2 * count + 20, tol=1e-6)
 
 
 def _mesh(model: ExcitonModel) -> Array:

@@ -15,12 +15,14 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import block_array, csr_array, diags_array, eye_array, kron
+from scipy.sparse.linalg import eigsh
 
 from xrsolve.errors import LimitError
 from xrsolve.excitons.lattice import Elements, at_wave_vector, elements_of, lattice_matrix, rows_among
 from xrsolve.numerics.arrays import Array
 from xrsolve.observables.model import Block, Vibration
 
+DENSE_UP_TO = 600  # vibronic states
 MOST_ELEMENTS = 1e8  # of the sparse matrix, which with its temporary copies then takes about 4 GB
 
 
@@ -86,6 +88,15 @@ class Holstein:
                 blocks[count][count] += within
                 blocks[count][count - 1], blocks[count - 1][count] = from_fewer, from_fewer.T
         return csr_array(block_array(blocks, format="csr"))
+
+    def lowest(self, count: int, k: Array | None = None) -> tuple[Array, Array]:
+        """The lowest energies at a wave vector, and their vectors as columns."""
+        matrix = self.at(k)
+        if len(self) <= max(DENSE_UP_TO, 4 * count):
+            values, vectors = np.linalg.eigh(matrix.toarray())
+            return values[:count], vectors[:, :count]
+        start = np.random.default_rng(0).standard_normal(len(self))
+        return eigsh(matrix, count, which="SA", v0=start, ncv=2 * count + 20, tol=1e-6)
 
     def without_quanta(self, vectors: Array) -> Array:
         """The vectors[product, ...] as vibronic ones in which no molecule vibrates."""

@@ -49,7 +49,7 @@ def _of_crystal(crystal: CrystalReport, vibrates: bool) -> list[RenderableType]:
                 * split.is_mixed
             )
     if crystal.transport_gap is not None:
-        lines.append(f"Transport gap, without relaxation: {crystal.transport_gap * ELECTRONVOLTS:.3f} eV")
+        lines.append(f"Transport gap: {crystal.transport_gap * ELECTRONVOLTS:.3f} eV")
     if crystal.dielectric_tensor:
         values = ", ".join(f"{value:.2f}" for value in np.linalg.eigvalsh(crystal.dielectric_tensor))
         lines.append(f"Principal dielectric constants: {values}")

@@ -110,7 +110,7 @@ def crystal_report(model: ExcitonModel, molecules: Sequence[Shape], is_polarized
     return CrystalReport(
         vectors=model.crystal.vectors.tolist(),
         davydov=davydov,
-        transport_gap=band_edge(model.blocks[CATION]) + band_edge(model.blocks[ANION]) if has_ions else None,
+        transport_gap=band_edge(model, CATION) + band_edge(model, ANION) if has_ions else None,
         dielectric_tensor=model.crystal.dielectric.tolist() if is_polarized else None,
     )
 
