@@ -40,7 +40,9 @@ def _job_sizes(plan: Plan, sizes: Sizes, memory: int) -> list[str]:
         lines.append(f"Basis functions: {molecule_of(plan.molecule_sites).functions}, with {kind} integrals")
         if not plan.knows_electrons or not all(space.electrons or space.numbers for space in spaces):
             lines.append("Active spaces count as half filled here; the SCF will tell their electrons")
-    if not plan.method.solves_whole:
+    if plan.deck.keys.lattice:
+        lines.append("The fragments are one cell of an infinite crystal, whose distinct pairs the run will find")
+    elif not plan.method.solves_whole:
         lines.append(f"Groups of fragments to solve, congruent ones included: {sizes.groups}")
     if plan.deck.keys.dynamic_correlation:
         with_scratch, in_memory = map(_gigabytes, sizes.dressing)

@@ -226,6 +226,7 @@ class ExcitonStatesKeys(Section):
         return singlets, triplets, ions
 
 
+Level = Annotated[float, values.bounded(values.number, lambda x: abs(x) <= 100, "in eV, up to 100")]
 HuangRhys = Annotated[float, values.bounded(values.number, lambda x: 0 <= x <= 50, "from 0 to 50")]
 
 
@@ -248,7 +249,7 @@ class ManyBodyKeys(Section):
     # For `excitons` and `increments`; None: left out, unless the deck is silent and has an empty fragment
     polarization: Annotated[PolarizationKeys | None, BeforeValidator(parse.polarization)] = None
     # For `excitons`: the lone molecule's energies in eV, by names such as S1, T1, hole and electron
-    levels: Annotated[dict[str, Number], BeforeValidator(parse.levels)] = {}
+    levels: Annotated[dict[str, Level], BeforeValidator(parse.levels)] = {}
 
 
 class VibrationKeys(Section):

@@ -26,7 +26,7 @@ MOST_OPEN_SHELLS = 12  # molecules that are solved together
 def deck_for(path: Path) -> tuple[str, Deck]:
     """The text of a deck for this structure file, and that deck as it is read."""
     try:
-        is_crystal = parse_structure(read_text(path, LARGEST_STRUCTURE)).is_crystal
+        frame = parse_structure(read_text(path, LARGEST_STRUCTURE))
     except InputError:
         raise
     except ValueError as error:
@@ -35,7 +35,7 @@ def deck_for(path: Path) -> tuple[str, Deck]:
     plain = f"basis: sto-3g\nfragments: [{{structure: {file}, split: true}}]"
     molecules = parse_deck(plain, str(path), Path.cwd()).fragments
     open_shells = [molecule for molecule in molecules if molecule.multiplicity > 1]
-    is_periodic = is_crystal and not open_shells and not sum(molecule.charge for molecule in molecules)
+    is_periodic = frame.is_crystal and not open_shells and not sum(molecule.charge for molecule in molecules)
 
     lines = [
         f"title: {json.dumps(path.stem, ensure_ascii=False)}",
@@ -50,6 +50,8 @@ def deck_for(path: Path) -> tuple[str, Deck]:
             if is_periodic
             else ["split: true"] * (len(molecules) > 1)
         )
+        if frame.cell and not frame.is_crystal:  # as likely a simulation's box, or a protein's cell, as a crystal's
+            keys.append("# periodic: true        # if the file's cell is that of a crystal")
         keys += [f"only: {name}"] * (len(spaces) > 1)
         lines += [f"  - structure: {file}", *(f"    {key}" for key in keys), f"    active_space: {space}"]
     lines += (

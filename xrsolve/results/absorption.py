@@ -120,7 +120,8 @@ def absorption_of(points: Sequence[Point], light: Light) -> Absorption:
         shown = (grid >= min(light.between)) & (grid <= max(light.between))
         if np.count_nonzero(shown) < 2:
             raise InputError(
-                f"the spectrum has nothing at those energies; it goes from {grid[0]:.2f} to {grid[-1]:.2f} eV"
+                f"the spectrum goes from {grid[0]:.2f} to {grid[-1]:.2f} eV, and --between or the measured curve asks "
+                f"for {min(light.between):.4g} to {max(light.between):.4g} eV"
             )
     elif first.excitons:
         roots = [] if is_emission else [root for point in points for root in point.result.roots]

@@ -105,7 +105,7 @@ def _polarization(report: PolarizationReport) -> RenderableType:
     for name, tensor in list(report.polarizability.items())[:MOST_ROWS]:
         principal = ", ".join(f"{value * BOHR**3:.2f}" for value in np.linalg.eigvalsh(tensor)[::-1])
         lines.append(f"Polarizability of {name}: {principal} Å³")
-    return Text(printable("\n".join(lines)))
+    return Text("\n".join(map(printable, lines)))
 
 
 def _in_four_units(title: str, energies: dict[str, float], digits: int) -> RenderableType:

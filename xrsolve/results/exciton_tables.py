@@ -32,7 +32,7 @@ def exciton_blocks(result: Result) -> list[RenderableType]:
         return []
     blocks: list[RenderableType] = []
     if report.site_energies:
-        caption = Text(f"Site energies in eV, of {len(result.fragments)} molecules")
+        caption = Text(f"Site energies in eV, of {len(result.fragments)} molecule{'s' * (len(result.fragments) > 1)}")
         blocks.append(Group(caption, _site_energies(report, result.fragments)))
     pair_lines: list[RenderableType] = []
     if report.pairs:
@@ -56,7 +56,7 @@ def peak_table(curves: Mapping[str, Sequence[float]]) -> RenderableType:
     dark = [k for k in _peaks(dichroism, FAINT, DICHROISM_NOISE) if absorption[k] < SLIGHT * absorption.max()]
     listed = sorted([*bright, *dark][:MOST_ROWS])
     if not listed:
-        return Text("No state absorbs.")
+        return Text("No state absorbs or emits this light.")
     form = "z.4f" if absorption.max() > 0.01 else "z.2e"
     rows = [
         [

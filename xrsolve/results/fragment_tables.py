@@ -37,6 +37,8 @@ def size_blocks(result: Result) -> list[RenderableType]:
 
 
 def _described(space: ActiveSpace) -> str:
+    if not space.orbitals:
+        return "no active orbitals"
     facts = [f"active space ({space.electrons}, {space.orbitals})"]
     if space.averaged_triplets:
         facts.append(f"average of {space.average} singlets and {space.averaged_triplets} triplets")

@@ -123,7 +123,7 @@ def _hopping(model: ExcitonModel, kind: str, steps: theory.Steps, thermal: float
             rate=float(rates[k] / SECONDS),
         )
         for k in np.argsort(-rates, kind="stable")
-        if rates[k] >= SLOWEST * rates.max()
+        if rates[k] > SLOWEST * rates.max()
     ]
     if model.crystal is None:
         return Hopping(theory="Marcus", pairs=pairs)

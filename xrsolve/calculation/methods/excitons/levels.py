@@ -6,13 +6,27 @@ import numpy as np
 
 from xrsolve.calculation.plan import Plan
 from xrsolve.deck.resolved import formula
-from xrsolve.excitons.basis import ANION, CATION, SINGLET, TRIPLET
+from xrsolve.excitons.basis import ANION, CATION, SINGLET, TRIPLET, LocalExcitation
 from xrsolve.excitons.classical import LevelShifts
 from xrsolve.excitons.molecule import MoleculeStates
 from xrsolve.numerics.arrays import Array
 from xrsolve.results.units import ELECTRONVOLTS
 
 KINDS = {"S": SINGLET, "T": TRIPLET, "hole": CATION, "electron": ANION}
+
+
+def level_notes(plan: Plan, molecules: Sequence[MoleculeStates]) -> list[str]:
+    """A note of how far the deck's levels move the lone molecule's states, if it has any."""
+    if not plan.deck.keys.many_body.levels:
+        return []
+    shifts, first = level_shifts(plan, molecules), plan.deck.chromophores[0]
+    moves = [
+        f"{LocalExcitation(0, kind, state).name} by {shift * ELECTRONVOLTS:+.3f} eV"
+        for kind in KINDS.values()
+        for state, shift in enumerate(shifts.field(kind)[first].diagonal())
+        if shift
+    ]
+    return [f"many_body.levels moves {', '.join(moves) or 'no state'}"]
 
 
 def level_shifts(plan: Plan, molecules: Sequence[MoleculeStates]) -> LevelShifts:

@@ -10,7 +10,7 @@ import numpy as np
 from xrsolve.calculation.methods.excitons.congruent import Distinct, arrangement_of, centres_of, distinct_groups
 from xrsolve.calculation.methods.excitons.groups import GROUPS, GroupPiece, SolvedGroup, solve_group
 from xrsolve.calculation.methods.excitons.layout import Layout, pairs_within
-from xrsolve.calculation.methods.excitons.levels import level_shifts
+from xrsolve.calculation.methods.excitons.levels import level_notes, level_shifts
 from xrsolve.calculation.methods.excitons.molecules import Shape, shape_key, solve_shapes
 from xrsolve.calculation.methods.excitons.observed import crystal_report, exciton_model, vibration_warnings
 from xrsolve.calculation.methods.excitons.parameters import innermost, pair_report, site_energies
@@ -98,6 +98,7 @@ def run_excitons(task: Task) -> Outcome:
         classical=classical_energies(classical),
         roots=roots.described,
         couplings=roots.couplings,
+        notes=level_notes(plan, [molecule.states for molecule in molecules]),
     )
     if not (vibrations or is_periodic):
         return outcome
