@@ -1,6 +1,7 @@
 """Empty fragments and relaxed orbitals: binding, its components, and the shifts that hydrogen bonds give.
 
-    python benchmarks/hydrogen_bonds.py binding | corrected | components  A24.json
+    python benchmarks/hydrogen_bonds.py binding | components  A24.json
+    python benchmarks/hydrogen_bonds.py corrected A24.json [NUMBER ...]
     python benchmarks/hydrogen_bonds.py shifts SOLVATED.json
 
 docs/how-to/benchmark-data.md tells where the data are from. Geometries are atom lines in angstrom, and the layouts are
@@ -44,9 +45,9 @@ print(json.dumps([parts, time.perf_counter() - begun]))
 """
 
 
-def dimers_of(path, count=None):
-    """The first `count` dimers of the file, as pairs of a name and an entry."""
-    return list(json.loads(Path(path).read_text())["dimers"].items())[:count]
+def dimers_of(path):
+    """The dimers of the file, as pairs of a name and an entry."""
+    return list(json.loads(Path(path).read_text())["dimers"].items())
 
 
 def run_dimer(dimer, space="empty", **keys):
@@ -95,11 +96,11 @@ def binding(path):
         row(space, run_dimer(dimers_of(path)[1][1], space).interaction_energy * KCAL_PER_MOL)
 
 
-def corrected(path):
-    """Empty fragments with CCSD(T) in a larger basis as their `correction`, against the best estimates."""
+def corrected(path, *numbers):
+    """Empty fragments with CCSD(T) in a larger basis as their `correction`: the first eight dimers, or those named."""
     header("Dimer", "Corrected / kcal/mol", "Best estimate", "Seconds")
     errors = []
-    for name, dimer in dimers_of(path, 8):
+    for name, dimer in (dimers_of(path)[int(number) - 1] for number in numbers or range(1, 9)):
         result = run_dimer(dimer, correction={"basis": ["jun-cc-pvdz", "jun-cc-pvtz"]})
         errors.append(result.interaction_energy * KCAL_PER_MOL - dimer["with_quadruples"])
         row(name, result.interaction_energy * KCAL_PER_MOL, dimer["with_quadruples"], result.seconds["total"])
@@ -151,4 +152,4 @@ def shifts(path):
 
 
 if __name__ == "__main__":
-    {part.__name__: part for part in (binding, corrected, components, shifts)}[sys.argv[1]](sys.argv[2])
+    {part.__name__: part for part in (binding, corrected, components, shifts)}[sys.argv[1]](*sys.argv[2:])

@@ -62,7 +62,7 @@ def test_the_roots_are_the_molecule_s_casci(name):
     for multiplicity, energies in LINKED[name]["energies"].items():
         result = xrsolve.run(LINKED[name]["deck"] | {"xr": {"multiplicity": int(multiplicity), "roots": len(energies)}})
         assert result.energies == pytest.approx(energies, abs=2 * MICRO, rel=0)
-        assert not result.warnings
+        assert all("a lower state" in warning for warning in result.warnings)  # σπ* lies among the ππ* states
         assert min(fragment.active_space["localization"] for fragment in result.fragments) > 0.95
 
 

@@ -111,7 +111,7 @@ def test_the_ethylene_tetramer(dressed, bodies, error):
     for m, energies in exact.items():
         gaps = of_spin(result, int(m))[: len(energies)] - result.energy
         assert gaps == pytest.approx(np.subtract(energies, exact["1"][0]), abs=error * MEV, rel=0)
-    assert not result.warnings
+    assert all("a lower state" in warning for warning in result.warnings)  # σπ* lies among the ππ* states
     if dressed:
         strengths = [root.oscillator_strength or 0.0 for root in result.roots if root.multiplicity == 1]
         assert strengths == pytest.approx(TETRAMER["oscillator_strengths"]["1"], abs=1e-3)

@@ -180,7 +180,7 @@ def test_a_crystallite_grows_without_solving_a_pair_again(tmp_path, method):
         )
         assert work[stage] == solved_pairs(first)
         assert not work.keys() & {"integrals", "dressing"}
-        assert work[TWO_ELECTRON] == work["screening"]  # the new singlets of each lone molecule
+        assert work[TWO_ELECTRON] == work["screening charges"]  # the new singlets of each lone molecule
 
 
 @pytest.mark.slow
