@@ -28,46 +28,62 @@ from xrsolve.observables.davydov import components
 from xrsolve.results.exciton_files import stored_model
 from xrsolve.results.units import ELECTRONVOLTS, WAVENUMBERS
 
-QUANTITIES = "s1_crystal", "s1_davydov", "t1_crystal", "t1_davydov", "transport_gap", "hole_polarization"
+# The state that each measurement on the lone molecule gives, and its sign
+LEVELS = {
+    "s1_gas": ("S1", 1),
+    "t1_gas": ("T1", 1),
+    "ionization_gas": ("hole", 1),
+    "electron_affinity_gas": ("electron", -1),
+}
 
 
 def computed_values(result):
-    """Our value of each of the QUANTITIES, in hartree."""
-    crystal, values = result["crystal"], {}
+    """Our value of each quantity in hartree, under the name that its measurements have."""
+    crystal, gains, values = result["crystal"], result["many_body"]["polarization"], {}
     for state in ("S1", "T1"):
         split = crystal["davydov"][state]
         values |= {
             f"{state.lower()}_crystal": split["components"][0]["energy"],
             f"{state.lower()}_davydov": split["splitting"],
+            f"{state.lower()}_davydov_with_ion_pairs_raised": split["splitting"] + split["change_with_ion_pairs"],
         }
     return values | {
         "transport_gap": crystal["transport_gap"],
-        "hole_polarization": -result["many_body"]["polarization"]["hole"],
+        "hole_polarization": -gains["hole"],
+        "polarization_hole_plus_electron": -gains["hole"] - gains["electron"],
     }
 
 
+def measured_levels(seen, vibrations):
+    """The `levels` in eV that were measured on the lone molecule, made vertical by our relaxation energies."""
+    levels = {}
+    for one in (one for one in seen if one["quantity"] in LEVELS):
+        state, sign = LEVELS[one["quantity"]]
+        energy = one["value"] * (ELECTRONVOLTS / WAVENUMBERS if one["unit"] == "cm-1" else 1)
+        levels[state] = round(sign * energy + vibrations[state]["relaxation_energy"] * ELECTRONVOLTS, 4)
+    return levels
+
+
 def measured(references, folder, *crystals):
-    """Each crystal's origins, splittings and gap beside the measured ones, and its relaxation energies."""
+    """Each crystal's origins, splittings and gap, as computed and with measured levels, beside the measured ones."""
     known, folder = json.loads(Path(references).read_text()), Path(folder).resolve()
     for name, structure in (text.split("=") for text in crystals):
         deck, file = folder / f"{name}.yaml", folder / f"{name}.h5"
         deck.write_text(init(Path(structure).resolve()))
         whole = xrsolve("run", deck, "-o", file, "--resume")
         picture = xrsolve("spectrum", file, "--polarization=a", "--polarization=b", "-o", folder / f"{name}.png")
-        values = computed_values(whole.data)
-        header(name.capitalize(), "Computed / eV", "cm⁻¹", "Measured")
-        for quantity in QUANTITIES:
-            seen = (one for one in known[name] if (one["quantity"], one["status"]) == (quantity, "seen"))
-            cells = values[quantity] * ELECTRONVOLTS, values[quantity] * WAVENUMBERS
-            row(quantity, *cells, "; ".join(f"{one['value']} {one['unit']}" for one in seen))
         (vibrations,) = whole.data["vibrations"].values()
-        gains = ", ".join(
-            f"{state} {own['relaxation_energy'] * 1000 * ELECTRONVOLTS:.0f}" for state, own in vibrations.items()
-        )
-        print(
-            f"\nRelaxation / meV: {gains}.",
-            f"{whole.seconds:.0f} s and {whole.megabytes:.0f} MB; spectrum {picture.seconds:.0f} s",
-        )
+        seen = [one for one in known[name] if one["status"] == "seen"]
+        levels = measured_levels(seen, vibrations)
+        given = xrsolve("run", deck, "--reuse", file, overrides=[f"many_body.levels={levels}"]) if levels else whole
+        header(name.capitalize(), "Computed / eV", "cm⁻¹", f"With {levels} / eV", "cm⁻¹", "Measured")
+        values = computed_values(whole.data), computed_values(given.data)
+        for quantity in values[0]:
+            cells = (own[quantity] * unit for own in values for unit in (ELECTRONVOLTS, WAVENUMBERS))
+            row(quantity, *cells, "; ".join(f"{x['value']} {x['unit']}" for x in seen if x["quantity"] == quantity))
+        gains = (f"{state} {own['relaxation_energy'] * 1000 * ELECTRONVOLTS:.0f}" for state, own in vibrations.items())
+        print(f"\nRelaxation / meV: {', '.join(gains)}.")
+        print(f"{whole.seconds:.0f} s and {whole.megabytes:.0f} MB; spectrum {picture.seconds:.0f} s", flush=True)
 
 
 def basis(folder, name):

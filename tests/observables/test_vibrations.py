@@ -165,6 +165,18 @@ def test_the_factors_of_hydrogen_are_those_of_its_full_ci_curves():
     assert [found["T1"].relaxation_energy, found["hole"].relaxation_energy] == pytest.approx(gains, rel=0.02)
 
 
+def test_an_ion_relaxes_as_far_if_heavy_atoms_make_its_stiff_mode_a_soft_one():
+    def vibrations(carbon):
+        hydrogens = "; ".join(f"H 0 {y} {z}" for y in (0.923, -0.923) for z in (1.232, -1.232))
+        molecule = {"geometry": f"{carbon} 0 0 0.667; {carbon} 0 0 -0.667; {hydrogens}", "active_space": "pi"}
+        (found,) = xrsolve.run(deck_of("sto-3g", molecule, vibrations=True, xr=SINGLETS)).vibrations.values()
+        return {name: own.relaxation_energy for name, own in found.items()}
+
+    light, heavy = vibrations("C"), vibrations("C@100.0")
+    assert heavy["T1"] < 0.3 * light["T1"]  # a band's progression has only the stiff modes
+    assert [heavy["hole"], heavy["electron"]] == pytest.approx([light["hole"], light["electron"]], rel=0.15)
+
+
 @pytest.mark.slow
 def test_computed_factors_do_not_depend_on_the_orientation():
     def factors(seed):

@@ -1,8 +1,8 @@
 """The direction in which a molecule distorts when it is excited or ionized, without any gradient or Hessian.
 
-A state pushes each bond apart in proportion to the bond order that it takes from it. The stiff modes of a simple
-valence force field answer that force. Only the direction comes from here; the slope and the curvature along it are
-then computed. Soft modes are left out, since they only broaden a band.
+A state pushes each bond apart in proportion to the bond order that it takes from it. The modes of a simple valence
+force field answer that force: either the stiff ones, which make a band's progression, or the soft ones. Only the
+direction comes from here; the slope and the curvature along it are then computed.
 """
 
 from itertools import combinations
@@ -16,14 +16,16 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.orbitals.targets import in_minimal_basis
 
 STRETCHING, BENDING = 0.4, 0.15  # typical force constants in atomic units; only their ratio matters much
-SOFTEST = 4.1e-3  # hartree, or 900 cm⁻¹
+STIFF = 4.1e-3  # hartree, or 900 cm⁻¹; the modes below are soft
+FLOPPY = 4.6e-4  # hartree, or 100 cm⁻¹; the modes below are hardly harmonic, and are left out
+NO_FORCE = 1e-6  # what symmetry and rounding leave of the push on the modes, where a real one is about 1e-3
 STRAIGHT = 0.1  # the sine below which an angle has no plane to bend in
 
 
 class ForceField:
-    """The valence force field of a molecule whose atoms have these masses, in electron masses."""
+    """The stiff modes, or else the `soft` ones, of a molecule's valence force field. Masses are in electron masses."""
 
-    def __init__(self, molecule: Molecule, masses: Array) -> None:
+    def __init__(self, molecule: Molecule, masses: Array, soft: bool = False) -> None:
         self._molecule, positions = molecule, molecule.coordinates
         self._bonds = [(i, j) for i, j, _ in bonds_of(molecule.symbols, (positions * BOHR).tolist())]
         self.weights = np.repeat(masses, 3) ** -0.5  # turn mass-weighted coordinates into Cartesian ones
@@ -38,16 +40,19 @@ class ForceField:
         )
         self._hessian = STRETCHING * self._stretches.T @ self._stretches + BENDING * bending.T @ bending
         squares, modes = np.linalg.eigh(self._hessian)
-        is_stiff = squares > min(SOFTEST**2, squares[-1] / 4)  # a molecule of heavy atoms keeps its stiffest modes
-        self._compliance = modes[:, is_stiff] / squares[is_stiff] @ modes[:, is_stiff].T
+        is_stiff = squares > min(STIFF**2, squares[-1] / 4)  # a molecule of heavy atoms keeps its stiffest modes
+        is_taken = ~is_stiff & (squares > FLOPPY**2) if soft else is_stiff
+        self._modes, self._squares = modes[:, is_taken], squares[is_taken]
 
     def direction(self, orbitals: Array, change: Array) -> Array:
         """The mass-weighted unit vector for a change[p, q] of the density over orbitals[function, p]; or else zero."""
         projected, overlap, atoms = in_minimal_basis(self._molecule, orbitals)
         populations = projected @ change @ projected.T * overlap
         lost = np.array([-populations[np.ix_(atoms == i, atoms == j)].sum() for i, j in self._bonds])
-        direction = self._compliance @ self._stretches.T @ lost
-        return direction / np.linalg.norm(direction) if np.abs(lost).max(initial=0.0) > 1e-6 else 0 * direction
+        forces = lost @ self._stretches @ self._modes
+        direction = self._modes @ (forces / self._squares)
+        is_pushed = np.linalg.norm(forces) > NO_FORCE
+        return direction / np.linalg.norm(direction) if is_pushed else 0 * direction
 
     def frequency(self, direction: Array) -> float:
         """The force field's own frequency along a mass-weighted unit vector."""

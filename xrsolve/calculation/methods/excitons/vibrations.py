@@ -22,7 +22,7 @@ from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.elements import mass_of
 from xrsolve.errors import XRError
 from xrsolve.excitons.basis import ANION, CATION, GROUND, SINGLET, TRIPLET, LocalExcitation
-from xrsolve.excitons.distortion import ForceField
+from xrsolve.excitons.distortion import FLOPPY, ForceField
 from xrsolve.excitons.molecule import MoleculeStates
 from xrsolve.integrals.molecule import Integrals
 from xrsolve.integrals.pyscf_backend import overlap_of
@@ -34,6 +34,7 @@ from xrsolve.results.units import DALTON, WAVENUMBERS
 STEP = 0.3
 SHARED = 0.9  # the squared overlap from which a state takes a direction that has been computed for another
 MOST_DIRECTIONS = 6  # each costs two calculations of the molecule; further states take the nearest of these
+MOST_SOFT_DIRECTIONS = 2  # the same for the soft modes: those of the lowest hole and the lowest electron
 SAME_SPACE = 0.9  # the least overlap of a displaced active orbital with the space that it had
 _GIVE_THEM = "give `frequency` and `huang_rhys` under that key"
 
@@ -111,33 +112,53 @@ def _vibration(frequency: float, factor: float) -> StateVibration:
 
 
 def _computed(workspace: Workspace, piece: _VibratingPiece) -> ComputedVibrations:
+    """The vibration of each of a molecule's levels, along the stiff modes that make a progression.
+
+    An ion has no band to be seen, and only its relaxation energy counts. So its factor holds the soft modes' too.
+    """
+    levels = _levels(piece.states)
+    ions = [level for level in levels if level[0].kind in (CATION, ANION)]
+    stiff, soft = _along_modes(workspace, piece, levels, soft=False), _along_modes(workspace, piece, ions, soft=True)
+    for name, own in soft.items():
+        if frequency := stiff[name].frequency:
+            stiff[name] = _vibration(frequency, stiff[name].huang_rhys + own.relaxation_energy / frequency)
+    return ComputedVibrations(stiff)
+
+
+def _along_modes(
+    workspace: Workspace, piece: _VibratingPiece, levels: Sequence[Sequence[LocalExcitation]], soft: bool
+) -> Vibrations:
+    """Each level's vibration along the one direction in which it moves the stiff modes, or else the `soft` ones."""
     (site,) = piece.sites
     masses = np.array([atom.mass or mass_of(atom.symbol) for atom in site.fragment.atoms]) * DALTON
-    field, changes = ForceField(molecule_of([site]), masses), piece.states.changes_of_density
-    along: list[tuple[Array, float, dict[str, Array]]] = []  # each direction, with its frequency and its slopes
-    by_state = {}
-    for level in _levels(piece.states):
+    field, changes = ForceField(molecule_of([site]), masses, soft), piece.states.changes_of_density
+    along: list[tuple[Array, float, dict[str, Array]]] = []  # each direction, with its curvature and its slopes
+    by_state = {level[0].name: _vibration(0.0, 0.0) for level in levels}
+    for level in levels:
         # A degenerate level's mean density keeps the symmetry. Its Jahn-Teller distortion is left out.
-        kind, members = level[0].kind, [excitation.state for excitation in level]
+        name, kind, members = level[0].name, level[0].kind, [excitation.state for excitation in level]
         direction = field.direction(piece.orbitals, changes[kind][members, members].mean(axis=0))
         if not direction.any():
-            by_state[level[0].name] = _vibration(0.0, 0.0)
             continue
         overlaps = [(direction @ known) ** 2 for known, _, _ in along]
-        if max(overlaps, default=0.0) < SHARED and len(along) < MOST_DIRECTIONS:
-            workspace.report(f"{site.fragment.name}: the vibration of {level[0].name}")
+        if max(overlaps, default=0.0) < SHARED and len(along) < (MOST_SOFT_DIRECTIONS if soft else MOST_DIRECTIONS):
+            workspace.report(f"{site.fragment.name}: the {'soft ' * soft}vibration of {name}")
             step = STEP / np.sqrt(field.frequency(direction))
-            along.append((direction, *_frequency_and_slopes(workspace, piece, field.weights * direction, step)))
+            along.append((direction, *_curvature_and_slopes(workspace, piece, field.weights * direction, step)))
             overlaps.append(1.0)
-        _, frequency, slopes = along[np.argmax(overlaps)]
-        by_state[level[0].name] = _vibration(frequency, float(slopes[kind][members].mean() ** 2 / (2 * frequency**3)))
-    return ComputedVibrations(by_state)
+        _, curvature, slopes = along[np.argmax(overlaps)]
+        if curvature > FLOPPY**2:
+            frequency = curvature**0.5
+            by_state[name] = _vibration(frequency, float(slopes[kind][members].mean() ** 2 / (2 * frequency**3)))
+        elif not soft:
+            raise XRError(f"vibrations: {site.fragment.name} is far from a minimum; {_GIVE_THEM}")
+    return by_state
 
 
-def _frequency_and_slopes(
+def _curvature_and_slopes(
     workspace: Workspace, piece: _VibratingPiece, direction: Array, step: float
 ) -> tuple[float, dict[str, Array]]:
-    """The ground state's frequency along a Cartesian direction, and by kind the slopes of the excitation energies.
+    """The ground state's curvature along a Cartesian direction, and by kind the slopes of the excitation energies.
 
     A slope is that of the state's expectation value, so states that cross on the way keep their names.
     """
@@ -146,11 +167,9 @@ def _frequency_and_slopes(
         _displaced(workspace, piece, s * direction) for s in (step, -step)
     )
     curvature = (energy_ahead + energy_behind - 2 * states.ground_energy) / step**2
-    if curvature <= 0:
-        raise XRError(f"vibrations: {piece.sites[0].fragment.name} is far from a minimum; {_GIVE_THEM}")
     expected = partial(states.matrix_of, ahead - behind)
     slopes = {kind: np.diag(expected(kind)) / (2 * step) for kind in states.states}
-    return float(np.sqrt(curvature)), {kind: own - slopes[GROUND][0] for kind, own in slopes.items()}
+    return float(curvature), {kind: own - slopes[GROUND][0] for kind, own in slopes.items()}
 
 
 def _displaced(workspace: Workspace, piece: _VibratingPiece, move: Array) -> tuple[Integrals, float]:
