@@ -85,6 +85,8 @@ def test_a_file_without_a_curve_is_refused(tmp_path, text, message):
 def test_a_crystal_s_file_gives_its_tables_and_pictures(tmp_path):
     result = xrsolve.run(crystal_deck(vibrations=GIVEN, many_body={"polarization": False}), tmp_path / "it.h5")
     assert "Davydov splitting of T1" in xrsolve_command(tmp_path, "show", "it.h5").stdout
+    lowest_singlet = next(root for root in result.roots[1:] if root.multiplicity == 1)
+    assert xrsolve.spectrum(tmp_path / "it.h5").energies[0] > lowest_singlet.excitation_energy * 27.211386 - 1
     assert "Mobility" in xrsolve_command(tmp_path, "rates", "it.h5", "--temperature", "200").stdout
 
     rows = list(
@@ -99,3 +101,13 @@ def test_a_crystal_s_file_gives_its_tables_and_pictures(tmp_path):
     assert 14 < min(curves["energy_ev"]) < max(curves["energy_ev"]) < 17.1
     assert "Wavelength" in (tmp_path / "it.svg").read_text()
     assert (tmp_path / "bands.png").stat().st_size > 10_000
+
+
+def test_check_counts_a_crystal_s_pairs_and_refuses_a_cell_that_is_too_small(tmp_path):
+    def checked(length, status):
+        deck = crystal_deck([np.array([[0, 0, 0], [0, 0, 0.74]])], np.diag([9, 9, length]), {"cutoff": 3.5})
+        (tmp_path / "deck.yaml").write_text(json.dumps(deck))
+        return xrsolve_command(tmp_path, "check", "deck.yaml", status=status)
+
+    assert "for each cell, congruent ones included: 1\n" in checked(3.5, 0).stdout
+    assert "run into each other" in checked(0.9, 2).stderr

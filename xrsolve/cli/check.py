@@ -3,6 +3,7 @@
 from rich.console import Group, RenderableType
 from rich.text import Text
 
+from xrsolve.calculation.methods.excitons.layout import Layout
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.sites import determinants_by_charge, molecule_of
 from xrsolve.calculation.sizes import Sizes, expected_sites
@@ -41,7 +42,7 @@ def _job_sizes(plan: Plan, sizes: Sizes, memory: int) -> list[str]:
         if not plan.knows_electrons or not all(space.electrons or space.numbers for space in spaces):
             lines.append("Active spaces count as half filled here; the SCF will tell their electrons")
     if plan.deck.keys.lattice:
-        lines.append("The fragments are one cell of an infinite crystal, whose distinct pairs the run will find")
+        lines.append(f"Pairs to solve for each cell, congruent ones included: {len(Layout.of(plan).groups)}")
     elif not plan.method.solves_whole:
         lines.append(f"Groups of fragments to solve, congruent ones included: {sizes.groups}")
     if plan.deck.keys.dynamic_correlation:

@@ -147,14 +147,14 @@ def _sticks_of(point: Point, light: Light, normal: Array | None, sigma: float) -
 def _shown_points(roots: Sequence[RootResult], grid: Array, curves: Array, sigma: float) -> slice:
     """The part of an aggregate's grid that has all bands of its `curves`, which are [point, absorption or dichroism].
 
-    A band that hardly absorbs, as of an n-pi* state, may still be dichroic. And the bands of the roots are always
-    shown, however faint they are.
+    A band that hardly absorbs, as of an n-pi* state, may still be dichroic. And the bands of the singlet roots are
+    always shown, however faint they are.
     """
     sizes = np.abs(curves)
     floors = np.maximum(FAINT * sizes.max(axis=0), [ABSORPTION_NOISE, DICHROISM_NOISE])
     visible = (sizes > floors).any(axis=1)
     for root in roots:
-        if root.oscillator_strength is not None:
+        if root.oscillator_strength is not None and root.multiplicity == 1:
             visible |= np.abs(grid - root.excitation_energy * ELECTRONVOLTS) < 3 * sigma
     points = np.flatnonzero(visible)
     return slice(points[0], points[-1] + 1) if len(points) else slice(None)
