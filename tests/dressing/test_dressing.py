@@ -333,6 +333,8 @@ def test_the_output_tells_the_two_errors_apart(tmp_path):
         "flow": 0.75,
         "frozen_core": True,
         "ensemble": "average",
+        "dipoles": True,
+        "relax": False,
     }
     assert 0 < result.seconds["dynamic_correlation"] < result.seconds["total"]
     assert [root.multiplicity for root in result.roots] == [1, 3, 1]

@@ -96,14 +96,22 @@ def active_orbitals(
             orbitals = Orbitals(field.mo_coeff[:, filled] * norms_of(field.mol)[:, None], field.mo_energy[filled])
             return ActiveOrbitals(orbitals, np.zeros(0))
         active = _from_mean_field(molecule, field, fragment, report, guide)
-        return replace(active, polar=guide.polar if guide else _is_polar(field))
+        return replace(active, polar=guide.polar if guide else _is_polar(field, active))
 
 
-def _is_polar(field: Any) -> bool:
-    """Whether an SCF's dipole, about the centre of the nuclear charge, is above POLAR."""
+def _is_polar(field: Any, active: ActiveOrbitals) -> bool:
+    """Whether a molecule's dipole, about the centre of its nuclear charge, is above POLAR.
+
+    A closed shell's is that of its SCF, since the active orbitals may be averaged over excited states. An open shell's
+    is that of the `active` orbitals, since its SCF often has a false dipole from broken symmetry.
+    """
+    density = None
+    if field.mol.spin:
+        orbitals = active.orbitals.coefficients / norms_of(field.mol)[:, None]
+        density = orbitals * np.concatenate([np.full(active.cores, 2), active.occupations]) @ orbitals.T
     charges = field.mol.atom_charges()
     centre = charges @ field.mol.atom_coords() / charges.sum()
-    return bool(np.linalg.norm(field.dip_moment(origin=centre, verbose=0)) > POLAR)
+    return bool(np.linalg.norm(field.dip_moment(dm=density, origin=centre, verbose=0)) > POLAR)
 
 
 def _from_mean_field(
