@@ -93,8 +93,9 @@ def test_a_solvent_that_is_too_large_for_fci_is_told_of_empty(basis):
         (fixed(placed(ETHYLENE, 1, (0, 0, 5)), "pi"), False),
         (fixed(placed(FORMALDEHYDE, 1, (0, 0, 5)), "pi"), True),
         (fixed("H 0 0 5", [1], charge=-1), True),
+        (fixed("Li 0 0 5; H 0 1.9 5.5", "open", charge=1, multiplicity=2), True),
     ],
-    ids=["nonpolar", "polar", "ion"],
+    ids=["nonpolar", "polar", "ion", "polar open shell"],
 )
 def test_relax_auto(partner, is_relaxed):
     def solved(relax):
