@@ -207,6 +207,29 @@ def test_hopping_follows_marcus_and_diffusion_is_that_of_the_master_equation(cry
     decay = -np.linalg.eigvals(generator).real.max()
     assert wave @ rates.hopping["hole"].diffusion @ wave * 1e16 == pytest.approx(decay, rel=0.01)
     assert any("too strong for hopping" in warning for warning in rates.warnings)
+    for temperature, is_too_slow in ((1, True), (60, True), (250, False)):
+        warnings = xrsolve.rates(crystal[1], temperature=temperature).warnings
+        assert any(warning.startswith("hole: some rates may be over") for warning in warnings) == is_too_slow
+
+
+def test_fission_follows_marcus_and_says_how_it_depends_on_the_triplet(tmp_path):
+    states = {"singlets": 1, "triplets": 1, "ions": 0, "triplet_pairs": True}
+    keys = {"polarization": False, "states": states, "levels": {"S1": 15.0, "T1": 7.5}}
+    copy = CELL[0] @ Rotation.from_euler("z", 180, degrees=True).as_matrix() + (2.8, 1.9, 0)  # by a twofold axis
+    result = xrsolve.run(crystal_deck([CELL[0], copy], None, keys, vibrations=GIVEN), tmp_path / "pair.h5")
+    coupling = result.many_body.pairs[0].couplings["S1-TT"]
+    *singlets, pair = stored_model(tmp_path / "pair.h5", 0).blocks["singlet"].matrix.diagonal()
+    assert len(singlets) == 2
+
+    def marcus(shift):
+        reorganization, thermal = ((0.8**0.5 - 0.6**0.5) ** 2 + 0.6) * FREQUENCY, 300 / KELVIN
+        change = pair + shift - singlets[0] - (2 * 0.6 - 0.8) * FREQUENCY
+        barrier = (reorganization + change) ** 2 / (4 * reorganization * thermal)
+        return coupling**2 * np.sqrt(np.pi / (reorganization * thermal)) * np.exp(-barrier) / 2.418884e-17
+
+    rates = xrsolve.rates(tmp_path / "pair.h5")
+    assert rates.fission.rate == pytest.approx(marcus(0), rel=1e-3)
+    assert any(f"{marcus(0.2 / ELECTRONVOLTS):.1e} per second" in warning for warning in rates.warnings)
 
 
 def test_a_lone_molecule_radiates_as_its_oscillator_strength_says(tmp_path):

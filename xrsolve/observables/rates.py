@@ -19,6 +19,7 @@ from xrsolve.observables.model import Block, ExcitonModel
 
 LIGHT_SPEED = 137.035999
 STRONGEST_HOPPING = 0.25  # V / L
+MOST_TUNNELLING = 10  # the factor by which zero-point motion may speed up a rate without a warning
 
 
 class Steps(NamedTuple):
@@ -35,6 +36,13 @@ class Steps(NamedTuple):
         spread = 4 * self.reorganization * thermal_energy
         barrier = (self.reorganization + self.change) ** 2 / spread
         return 2 * np.pi * self.couplings**2 * np.exp(-barrier) / np.sqrt(np.pi * spread)
+
+    def are_too_slow(self, thermal_energy: float, frequency: float) -> bool:
+        """Whether a main step would be far faster with the vibration's quantum energy (w / 2) coth(w / 2kT) for kT."""
+        with_zero_point = self.rates(frequency / 2 / np.tanh(frequency / (2 * thermal_energy)))
+        # Zero-point energy cannot be spent on a step uphill.
+        is_main = (self.change < thermal_energy) & (with_zero_point > with_zero_point.max() / MOST_TUNNELLING)
+        return bool(np.any(is_main & (with_zero_point > MOST_TUNNELLING * self.rates(thermal_energy))))
 
     @property
     def strength(self) -> float:

@@ -19,6 +19,7 @@ from xrsolve.results.units import ELECTRONVOLTS, KELVIN, SECONDS
 
 SLOWEST = 1e-4  # of the fastest hop of its kind; slower ones count in the tensors, but are not listed
 MOST_SHOWN = 6  # hops of each kind in the table
+TRIPLET_ERROR = 0.1  # eV; the change of T1 that the fission rate's sensitivity is given for
 CM2_PER_SECOND = (BOHR * 1e-8) ** 2 / SECONDS  # per atomic unit of a diffusion constant
 
 
@@ -74,7 +75,7 @@ def rates_of(model: ExcitonModel | None, temperature: float) -> Rates:
     """The rates of a stored model."""
     if model is None or model.vibration is None:
         raise InputError("rates need relaxation energies; run the deck with `vibrations`")
-    thermal, warnings = thermal_energy_of(temperature), []
+    thermal, frequency, warnings = thermal_energy_of(temperature), float(model.vibration.frequencies.max()), []
 
     def is_usable(name: str, steps: theory.Steps) -> bool:
         """Whether these steps have a Marcus rate. Any doubt about it goes into the warnings."""
@@ -87,6 +88,11 @@ def rates_of(model: ExcitonModel | None, temperature: float) -> Rates:
             warnings.append(
                 f"{name}: a coupling is {steps.strength:.2f} of the reorganization energy, too strong for hopping; "
                 "take its rates as orders of magnitude"
+            )
+        if steps.are_too_slow(thermal, frequency):
+            warnings.append(
+                f"{name}: some rates may be over {theory.MOST_TUNNELLING} times too slow, since Marcus's theory "
+                "leaves out the vibration's zero-point motion; take them as lower bounds"
             )
         return True
 
@@ -106,6 +112,11 @@ def rates_of(model: ExcitonModel | None, temperature: float) -> Rates:
         ):
             rate = shares[steps.start] @ steps.rates(thermal) / SECONDS
             fission = Decay(theory="Marcus, from S1 on one molecule, directly and through ion pairs", rate=float(rate))
+            raised = steps._replace(change=steps.change + 2 * TRIPLET_ERROR / ELECTRONVOLTS)
+            warnings.append(
+                f"fission: with T1 {TRIPLET_ERROR} eV higher, which is within its error, the rate would be "
+                f"{shares[steps.start] @ raised.rates(thermal) / SECONDS:.1e} per second"
+            )
     return Rates(temperature=temperature, hopping=hopping, radiative=radiative, fission=fission, warnings=warnings)
 
 
