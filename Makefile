@@ -50,6 +50,9 @@ bench-long: $(INSTALLED)
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/trimers.py
 	$(BIN)/python benchmarks/aggregates.py expansion
+	$(BIN)/python benchmarks/polarization.py response
+	$(BIN)/python benchmarks/polarization.py solvent
+	$(BIN)/python benchmarks/polarization.py cutoffs
 	$(BIN)/python benchmarks/reuse.py
 	$(BIN)/python benchmarks/many_fragments.py
 	$(BIN)/python benchmarks/orbitals.py

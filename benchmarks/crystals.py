@@ -76,7 +76,7 @@ def measured(references, folder, *crystals):
         seen = [one for one in known[name] if one["status"] == "seen"]
         levels = measured_levels(seen, vibrations)
         given = xrsolve("run", deck, "--reuse", file, overrides=[f"many_body.levels={levels}"]) if levels else whole
-        header(name.capitalize(), "Computed / eV", "cm⁻¹", f"With {levels} / eV", "cm⁻¹", "Measured")
+        header(name.capitalize(), "Computed / eV", "cm⁻¹", f"With levels {levels} / eV", "cm⁻¹", "Measured")
         values = computed_values(whole.data), computed_values(given.data)
         for quantity in values[0]:
             cells = (own[quantity] * unit for own in values for unit in (ELECTRONVOLTS, WAVENUMBERS))
