@@ -61,7 +61,8 @@ def measured_levels(seen, vibrations):
         state, sign = LEVELS[one["quantity"]]
         energy = one["value"] * (ELECTRONVOLTS / WAVENUMBERS if one["unit"] == "cm-1" else 1)
         levels[state] = round(sign * energy + vibrations[state]["relaxation_energy"] * ELECTRONVOLTS, 4)
-    return levels
+    has_both_ions = {"hole", "electron"} <= set(levels)  # their errors partly cancel, so one alone does harm
+    return {state: energy for state, energy in levels.items() if has_both_ions or state[0] in "ST"}
 
 
 def measured(references, folder, *crystals):

@@ -4,10 +4,11 @@ from unittest import mock
 
 import numpy as np
 import pytest
+import yaml
 from cut_molecules import deck_for, molecule
 from pyscf import gto, mcscf, scf
 from rich.console import Console
-from systems import ETHYLENE, MICRO, deck_of, placed, warned
+from systems import ETHYLENE, INPUTS, MICRO, deck_of, placed, warned
 
 import xrsolve
 from xrsolve.calculation.plan import Plan
@@ -210,6 +211,21 @@ def test_the_accuracy_of_auto_is_quoted_for_the_method_and_the_kinds_of_state_in
         said("cc-pvdz", ethylene | {"geometry": "N 0 0 0; N 0 0 1.1"}, **keys),
     ):
         assert "eV" not in text
+
+
+def test_the_accuracy_of_crystals_is_quoted_for_an_acene_with_the_written_deck(tmp_path):
+    count, _, atoms = (INPUTS / "tetracene.xyz").read_text().split("\n", 2)
+    (tmp_path / "cell.xyz").write_text(f'{count}\nLattice="16 0 0 0 16 0 0 0 16" pbc="T T T"\n{atoms}')
+    deck = yaml.safe_load(xrsolve.init(tmp_path / "cell.xyz"))
+    deck["fragments"][0]["periodic"] = True
+    deck["many_body"] = {"cutoff": 3.5}
+
+    def is_quoted(**changes):
+        return "three acenes" in model_error(Plan.of(read_deck(deck | changes)), [])
+
+    assert is_quoted()
+    for changes in ({"basis": "6-31g"}, {"vibrations": False}, {"many_body": {"polarization": False}}):
+        assert not is_quoted(**changes)
 
 
 def test_the_binding_of_empty_fragments_is_judged_by_what_was_solved():

@@ -178,6 +178,13 @@ def test_levels_move_the_molecule_s_own_energies_and_keep_what_the_neighbour_add
     assert {name: measured[name] - computed[name] for name in shifts} == pytest.approx(shifts, abs=1e-4)
 
 
+@pytest.mark.parametrize("levels", [{"hole": 10.5}, {"electron": 1.8}, {"hole": 10.5, "electron": 1.8}])
+def test_the_level_of_only_one_ion_gets_a_warning(levels):
+    pair = fixed(ETHYLENE), fixed(placed(ETHYLENE, 2, (9, 0, 0)))
+    result = aggregate(*pair, basis="sto-3g", polarization=False, levels=levels)
+    assert any("give both or neither" in warning for warning in result.warnings) == (len(levels) == 1)
+
+
 @pytest.mark.parametrize(
     ("many_body", "cause"),
     [

@@ -12,14 +12,23 @@ from xrsolve.calculation.plan import Plan, PreparedPlan
 from xrsolve.calculation.sites import molecule_of
 from xrsolve.calculation.systems.joining import dipole_of
 from xrsolve.calculation.systems.system import Isolated
-from xrsolve.deck.resolved import Deck
-from xrsolve.deck.schema import FLOWS_FOR_STATES, WANTED_STATES, DynamicCorrelationKeys
+from xrsolve.deck.geometry import BOHR
+from xrsolve.deck.resolved import Deck, formula
+from xrsolve.deck.schema import (
+    FLOWS_FOR_STATES,
+    WANTED_STATES,
+    ActiveSpaceKeys,
+    DynamicCorrelationKeys,
+    PolarizationKeys,
+    VibrationKeys,
+)
 from xrsolve.deck.spins import asks_for_couplings
 from xrsolve.orbitals.active import POLAR
 from xrsolve.results.sections import MoleculeState
 from xrsolve.results.units import DEBYE
 
 MOST_NAMED = 3  # fragments, in a warning
+ACENES = "C10H8", "C14H10", "C18H12", "C22H14"  # those whose crystals were compared with measurements
 # What `active_space: auto` gave in each basis: the molecules, and for each method the mean and the largest errors in eV
 # by kind of state
 AUTO_ERRORS = {
@@ -113,6 +122,11 @@ def _dressed_clauses(deck: Deck, polar: Sequence[str], states: Sequence[Molecule
     if _has_excitations(deck):
         if clause := _errors_of_auto(deck, states):
             clauses.append(clause)
+        elif _is_like_measured_crystals(deck):
+            clauses.append(
+                "with these settings, the first band of the crystals of three acenes began within 0.25 eV of the "
+                "measured one, and the transport gaps of four were 0.3 to 0.7 eV too high"
+            )
         elif figures := _excitation_errors(deck):
             clauses.append(
                 f"the two lowest ππ* singlets and triplets of single organic molecules had mean errors of {figures} "
@@ -189,6 +203,18 @@ def _excitation_errors(deck: Deck) -> str | None:
     assert space is not None
     measured = {(False, 1): "0.29 and 0.16 eV", (True, 3): "0.18 and 0.08 eV"}  # by `optimize` and `average`
     return measured.get((space.optimize, space.average or 1))
+
+
+def _is_like_measured_crystals(deck: Deck) -> bool:
+    """Whether the deck is an infinite crystal with an acene's formula, and the settings that `init` writes for it."""
+    keys, sums = deck.keys, deck.keys.many_body
+    space = ActiveSpaceKeys(select="pi", electrons=6, orbitals=6, optimize=False)
+    are_acenes = all(formula(one.atoms) in ACENES and one.active_space == space for one in deck.fragments)
+    has_contacts = (sums.cutoff or 0.0) * deck.bohr_per_unit * BOHR > 3.49
+    has_defaults = (keys.vibrations, sums.polarization, sums.levels) == (VibrationKeys(), PolarizationKeys(), {})
+    is_whole_model = sums.states.ions != 0 and not deck.carrier
+    is_as_measured = has_contacts and has_defaults and is_whole_model and _is_pi_system(deck, "6-31g*", "CH")
+    return bool(keys.lattice) and are_acenes and is_as_measured
 
 
 def _is_like_measured_dimers(deck: Deck) -> bool:

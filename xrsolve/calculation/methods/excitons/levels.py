@@ -29,6 +29,17 @@ def level_notes(plan: Plan, molecules: Sequence[MoleculeStates]) -> list[str]:
     return [f"many_body.levels moves {', '.join(moves) or 'no state'}"]
 
 
+def level_warnings(plan: Plan) -> list[str]:
+    """A warning if the deck moves only one of the two ions that make an ion pair."""
+    given = [name for name in ("hole", "electron") if name in plan.deck.keys.many_body.levels]
+    if len(given) != 1 or plan.deck.carrier:
+        return []
+    return [
+        f"many_body.levels gives only the {given[0]}, which can make the ion pairs worse, since the errors of hole and "
+        "electron partly cancel; give both or neither"
+    ]
+
+
 def level_shifts(plan: Plan, molecules: Sequence[MoleculeStates]) -> LevelShifts:
     """The shifts that take the named states, each with the rest of its degenerate level, to the deck's energies.
 

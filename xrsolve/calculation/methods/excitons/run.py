@@ -10,7 +10,7 @@ import numpy as np
 from xrsolve.calculation.methods.excitons.congruent import Distinct, arrangement_of, centres_of, distinct_groups
 from xrsolve.calculation.methods.excitons.groups import GROUPS, GroupPiece, SolvedGroup, solve_group
 from xrsolve.calculation.methods.excitons.layout import Layout, pairs_within
-from xrsolve.calculation.methods.excitons.levels import level_notes, level_shifts
+from xrsolve.calculation.methods.excitons.levels import level_notes, level_shifts, level_warnings
 from xrsolve.calculation.methods.excitons.molecules import Shape, shape_key, solve_shapes
 from xrsolve.calculation.methods.excitons.observed import crystal_report, exciton_model, vibration_warnings
 from xrsolve.calculation.methods.excitons.parameters import innermost, pair_report, site_energies
@@ -91,7 +91,7 @@ def run_excitons(task: Task) -> Outcome:
         iterations=max((group.iterations for group in solved.values()), default=0),
         error_estimate=sum(errors),
         states=[_states_by_charge(shape, site.fragment.carrier) for shape, site in zip(molecules, plan.sites)],
-        warnings=piece_warnings(groups.pieces, solved) + unmet_needs + roots.warnings,
+        warnings=piece_warnings(groups.pieces, solved) + unmet_needs + roots.warnings + level_warnings(plan),
         arrays={"excitons": roots.arrays},
         spin_squares=[((root.multiplicity or 1) ** 2 - 1) / 4 for root in roots.described],
         many_body=report,
