@@ -102,11 +102,8 @@ def test_a_hole_or_an_electron_moves_around_a_loop(charge):
 @pytest.mark.parametrize(("dressed", "bodies", "error"), [(False, 2, 8), (True, 3, 1.5)])
 def test_the_ethylene_tetramer(dressed, bodies, error):
     """The sum over triples has every pair in it too, so the dressed pairs need no run of their own."""
-    deck = (
-        TETRAMER["deck"]
-        | {"xr": {"multiplicity": [1, 3], "roots": 11}}
-        | ({} if dressed else {"dynamic_correlation": False})
-    )
+    dressing = TETRAMER["deck"]["dynamic_correlation"] | {"dipoles": False}  # the reference has plain dipoles
+    deck = TETRAMER["deck"] | {"xr": {"multiplicity": [1, 3], "roots": 11}, "dynamic_correlation": dressed and dressing}
     result, exact = excitons(deck, bodies=bodies), TETRAMER["energies" if dressed else "bare_energies"]
     for m, energies in exact.items():
         gaps = of_spin(result, int(m))[: len(energies)] - result.energy
