@@ -30,11 +30,11 @@ from xrsolve.numerics.arrays import Array, nearest_orthogonal, transform_axes
 from xrsolve.results.sections import StateVibration
 from xrsolve.results.units import DALTON, WAVENUMBERS
 
-# The step along a direction, in widths of the vibration. The energy changes by some 0.3 mEh, far above its noise.
+# The step along a direction, in units of 1 / sqrt(w). The energy changes by some 0.3 mEh, far above its noise.
 STEP = 0.3
-SHARED = 0.9  # the squared overlap from which a state takes a direction that has been computed for another
+SHARED = 0.9  # the squared overlap above which a state takes a direction that has been computed for another
 MOST_DIRECTIONS = 6  # each costs two calculations of the molecule; further states take the nearest of these
-MOST_SOFT_DIRECTIONS = 2  # the same for the soft modes: those of the lowest hole and the lowest electron
+MOST_SOFT_DIRECTIONS = 2  # the same for the soft modes; enough for the lowest hole and the lowest electron
 SAME_SPACE = 0.9  # the least overlap of a displaced active orbital with the space that it had
 _GIVE_THEM = "give `frequency` and `huang_rhys` under that key"
 
@@ -84,7 +84,7 @@ def vibrations_of(task: Task, molecules: Sequence[Shape]) -> list[Vibrations]:
 
 
 def unnamed_state_notes(plan: Plan, vibrations: Sequence[Vibrations]) -> list[str]:
-    """A note of the model's states for which the deck gives no Huang-Rhys factor, if it gives any."""
+    """A note of the states that the deck's list of Huang-Rhys factors leaves out, if it has such a list."""
     given = plan.deck.keys.vibrations.huang_rhys if plan.deck.keys.vibrations else {}
     unnamed = dict.fromkeys(name for own in vibrations for name in own if name not in given and " " not in name)
     return [f"vibrations.huang_rhys does not name {', '.join(unnamed)}, which get 0"] if given and unnamed else []
@@ -114,7 +114,8 @@ def _vibration(frequency: float, factor: float) -> StateVibration:
 def _computed(workspace: Workspace, piece: _VibratingPiece) -> ComputedVibrations:
     """The vibration of each of a molecule's levels, along the stiff modes that make a progression.
 
-    An ion has no band to be seen, and only its relaxation energy counts. So its factor holds the soft modes' too.
+    An ion has no band to be seen, and only its relaxation energy counts. So its factor also holds the relaxation
+    along the soft modes, expressed in quanta of the stiff one.
     """
     levels = _levels(piece.states)
     ions = [level for level in levels if level[0].kind in (CATION, ANION)]
@@ -128,7 +129,10 @@ def _computed(workspace: Workspace, piece: _VibratingPiece) -> ComputedVibration
 def _along_modes(
     workspace: Workspace, piece: _VibratingPiece, levels: Sequence[Sequence[LocalExcitation]], soft: bool
 ) -> Vibrations:
-    """Each level's vibration along the one direction in which it moves the stiff modes, or else the `soft` ones."""
+    """Each level's vibration along its direction among the stiff modes, or else among the `soft` ones.
+
+    Levels with nearly the same direction share it. A soft direction with too little curvature gives no relaxation.
+    """
     (site,) = piece.sites
     masses = np.array([atom.mass or mass_of(atom.symbol) for atom in site.fragment.atoms]) * DALTON
     field, changes = ForceField(molecule_of([site]), masses, soft), piece.states.changes_of_density
