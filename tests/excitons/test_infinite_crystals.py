@@ -168,6 +168,17 @@ def test_like_molecules_get_one_symmetric_geometry(tmp_path):
     assert np.abs(np.subtract(*distances(", symmetrize: false")[0])).max() > 1e-3
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_ring_of_which_only_some_symmetries_fit_gets_them_all(tmp_path, seed):
+    angles = np.arange(6) * np.pi / 3
+    ring = np.vstack([r * np.column_stack([np.cos(angles), np.sin(angles), 0 * angles]) for r in (1.39, 2.47)])
+    noise = np.random.default_rng(seed).normal(0, 1, (12, 3)) * np.repeat([0.01, 0.05], 6)[:, None]
+    lines = [f"{symbol} {x} {y} {z}" for symbol, (x, y, z) in zip("C" * 6 + "H" * 6, ring + noise + 4)]
+    (tmp_path / "cell.xyz").write_text('12\nLattice="8 0 0 0 8 0 0 0 8"\n' + "\n".join(lines))
+    (atoms,) = parse_deck("basis: sto-3g\nfragments: [{xyz: cell.xyz, periodic: true}]", folder=tmp_path).positions()
+    assert len(np.unique(pdist(atoms).round(6))) == 10  # as in D6h
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

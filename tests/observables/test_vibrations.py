@@ -7,14 +7,16 @@ from math import factorial
 import numpy as np
 import pytest
 from crystals import CELL, GIVEN, VECTORS, crystal_deck, hydrogen
-from pyscf import fci, gto, scf
+from pyscf import fci, gto, mcscf, scf
 from scipy.sparse.linalg import eigsh
 from scipy.spatial.transform import Rotation
 from systems import FORMALDEHYDE, deck_of, placed
 
 import xrsolve
+from xrsolve.calculation.methods.excitons import displaced, vibrations
 from xrsolve.deck.geometry import BOHR
-from xrsolve.errors import InputError
+from xrsolve.errors import InputError, XRError
+from xrsolve.excitons import distortion
 from xrsolve.observables.holstein import Holstein
 from xrsolve.results.exciton_files import stored_model
 from xrsolve.results.units import DALTON, ELECTRONVOLTS, KELVIN, WAVENUMBERS
@@ -165,16 +167,80 @@ def test_the_factors_of_hydrogen_are_those_of_its_full_ci_curves():
     assert [found["T1"].relaxation_energy, found["hole"].relaxation_energy] == pytest.approx(gains, rel=0.02)
 
 
-def test_an_ion_relaxes_as_far_if_heavy_atoms_make_its_stiff_mode_a_soft_one():
-    def vibrations(carbon):
-        hydrogens = "; ".join(f"H 0 {y} {z}" for y in (0.923, -0.923) for z in (1.232, -1.232))
-        molecule = {"geometry": f"{carbon} 0 0 0.667; {carbon} 0 0 -0.667; {hydrogens}", "active_space": "pi"}
-        (found,) = xrsolve.run(deck_of("sto-3g", molecule, vibrations=True, xr=SINGLETS)).vibrations.values()
-        return {name: own.relaxation_energy for name, own in found.items()}
+def computed(geometry, space="pi"):
+    deck = deck_of("sto-3g", {"geometry": geometry, "active_space": space}, vibrations=True, xr=SINGLETS)
+    (found,) = xrsolve.run(deck | {"many_body": {"states": {"singlets": 1, "triplets": 1}}}).vibrations.values()
+    return found
 
-    light, heavy = vibrations("C"), vibrations("C@100.0")
-    assert heavy["T1"] < 0.3 * light["T1"]  # a band's progression has only the stiff modes
-    assert [heavy["hole"], heavy["electron"]] == pytest.approx([light["hole"], light["electron"]], rel=0.15)
+
+def gains(found):
+    return {name: own.relaxation_energy for name, own in found.items()}
+
+
+def test_states_relax_as_far_if_heavy_atoms_make_the_stiff_mode_a_soft_one():
+    hydrogens = "; ".join(f"H 0 {y} {z}" for y in (0.923, -0.923) for z in (1.232, -1.232))
+    light, heavy = (computed(f"{carbon} 0 0 0.667; {carbon} 0 0 -0.667; {hydrogens}") for carbon in ("C", "C@100.0"))
+    assert heavy["T1"].frequency * WAVENUMBERS < 900
+    assert gains(heavy) == pytest.approx(gains(light), rel=0.15)
+
+
+def test_only_an_ion_gains_from_the_soft_modes(monkeypatch):
+    half = [("C", 0.64, -0.34), ("C", 1.83, 0.29), ("H", 2.76, -0.27), ("H", 1.88, 1.38), ("H", 0.64, -1.43)]
+    geometry = "; ".join(f"{symbol} {s * x} {s * y} 0" for symbol, x, y in half for s in (1, -1))  # butadiene
+    space = {"select": "pi", "optimize": False}
+    both = gains(computed(geometry, space))
+    monkeypatch.setattr(distortion, "FLOPPY", distortion.STIFF)
+    stiff = gains(computed(geometry, space))
+    assert both["T1"] == pytest.approx(stiff["T1"], rel=1e-4)
+    assert both["electron"] > 1.05 * stiff["electron"]
+
+
+@pytest.mark.slow
+def test_benzene_s_band_is_a_progression_in_the_breathing_of_its_ring():
+    def ring(radius):
+        places = [(np.cos(k * np.pi / 3), np.sin(k * np.pi / 3)) for k in range(6)]
+        return "; ".join(f"{s} {r * x} {r * y} 0" for x, y in places for s, r in (("C", radius), ("H", radius + 1.08)))
+
+    def energies(radius):
+        field = scf.RHF(gto.M(atom=ring(radius), basis="sto-3g", verbose=0)).run()
+        pi = 1 + np.flatnonzero(np.abs(field.mo_coeff[field.mol.search_ao_label("C 2pz")]).max(axis=0) > 0.1)
+        solver = mcscf.CASCI(field, 6, 6).fix_spin_(ss=0)
+        solver.fcisolver.nroots = 2
+        return solver.kernel(solver.sort_mo(pi))[0]
+
+    behind, here, ahead = (energies(1.39 + step) for step in (-0.005, 0, 0.005))
+    gain = np.diff(ahead - behind)[0] ** 2 / 4 / (2 * (ahead + behind - 2 * here)[0])
+    found = computed(ring(1.39), {"select": "pi", "optimize": False})["S1"]
+    assert found.relaxation_energy == pytest.approx(gain, rel=0.05)
+    assert 1000 < found.frequency * WAVENUMBERS < 1250
+
+
+def test_degenerate_states_are_told_that_they_lack_a_distortion():
+    acetylene = {"geometry": "C 0 0 0.6; C 0 0 -0.6; H 0 0 1.66; H 0 0 -1.66", "active_space": "pi"}
+    result = xrsolve.run(deck_of("sto-3g", acetylene, vibrations=True, xr=SINGLETS))
+    assert any("Jahn-Teller" in warning and "hole" in warning for warning in result.warnings)
+
+
+def test_a_space_that_changes_on_one_side_is_displaced_to_the_other(monkeypatch):
+    geometry, space, solved = "H 0 0 0; H 0 0 0.74", {"select": [1, 2]}, displaced._displaced
+    expected = gains(computed(geometry, space))
+    monkeypatch.setattr(vibrations, "STEP", 0.03)
+    for sign in (1, -1):
+        one_sided = lambda *given, s=sign: solved(*given) if s * given[-1][2] >= 0 else None  # noqa: E731
+        monkeypatch.setattr(displaced, "_displaced", one_sided)
+        assert gains(computed(geometry, space)) == pytest.approx(expected, rel=0.05)
+    monkeypatch.setattr(displaced, "_displaced", lambda *_: None)
+    with pytest.raises(XRError, match="changes as it vibrates"):
+        computed(geometry, space)
+
+
+def test_a_state_whose_own_direction_fails_takes_another_with_a_warning(monkeypatch):
+    working = [displaced.derivatives_along]
+    monkeypatch.setattr(vibrations, "derivatives_along", lambda *given: working.pop()(*given) if working else None)
+    monkeypatch.setattr(vibrations, "SHARED", 1.1)
+    result = xrsolve.run(deck_of("sto-3g", hydrogen(CELL[0]), vibrations=True, xr=SINGLETS))
+    assert any("for its state T1, whose" in warning for warning in result.warnings)
+    assert result.vibrations["H2"]["T1"].frequency == result.vibrations["H2"]["S1"].frequency
 
 
 @pytest.mark.slow

@@ -16,16 +16,17 @@ from xrsolve.numerics.arrays import Array
 from xrsolve.orbitals.targets import in_minimal_basis
 
 STRETCHING, BENDING = 0.4, 0.15  # typical force constants in atomic units; only their ratio matters much
-STIFF = 4.1e-3  # hartree, or 900 cm⁻¹; the modes below are soft
+STIFF = 4.1e-3  # hartree, or 900 cm⁻¹; the modes below are soft, unless they hold most of a state's relaxation
 FLOPPY = 4.6e-4  # hartree, or 100 cm⁻¹; the modes below are hardly harmonic, and are left out
+SAME_MODE = 0.01  # the relative difference of squared frequencies within which modes count as degenerate
 NO_FORCE = 1e-6  # what symmetry and rounding leave of the push on the modes, where a real one is about 1e-3
 STRAIGHT = 0.1  # the sine below which an angle has no plane to bend in
 
 
 class ForceField:
-    """The stiff modes, or else the `soft` ones, of a molecule's valence force field. Masses are in electron masses."""
+    """The valence force field of a molecule whose atoms have these masses, in electron masses."""
 
-    def __init__(self, molecule: Molecule, masses: Array, soft: bool = False) -> None:
+    def __init__(self, molecule: Molecule, masses: Array) -> None:
         self._molecule, positions = molecule, molecule.coordinates
         self._bonds = [(i, j) for i, j, _ in bonds_of(molecule.symbols, (positions * BOHR).tolist())]
         self.weights = np.repeat(masses, 3) ** -0.5  # turn mass-weighted coordinates into Cartesian ones
@@ -40,19 +41,30 @@ class ForceField:
         )
         self._hessian = STRETCHING * self._stretches.T @ self._stretches + BENDING * bending.T @ bending
         squares, modes = np.linalg.eigh(self._hessian)
-        is_stiff = squares > min(STIFF**2, squares[-1] / 4)  # a molecule of heavy atoms keeps its stiffest modes
-        is_taken = ~is_stiff & (squares > FLOPPY**2) if soft else is_stiff
-        self._modes, self._squares = modes[:, is_taken], squares[is_taken]
+        self._modes, self._squares = modes[:, squares > FLOPPY**2], squares[squares > FLOPPY**2]
 
-    def direction(self, orbitals: Array, change: Array) -> Array:
-        """The mass-weighted unit vector for a change[p, q] of the density over orbitals[function, p]; or else zero."""
+    def direction(self, orbitals: Array, change: Array, soft: bool) -> Array:
+        """The mass-weighted unit vector in which a state moves the stiff modes, or the `soft` ones; or else zero.
+
+        The state is given by its change[p, q] of the density over orbitals[function, p].
+        """
         projected, overlap, atoms = in_minimal_basis(self._molecule, orbitals)
         populations = projected @ change @ projected.T * overlap
         lost = np.array([-populations[np.ix_(atoms == i, atoms == j)].sum() for i, j in self._bonds])
         forces = lost @ self._stretches @ self._modes
+        forces *= self._are_stiff(forces) != soft
         direction = self._modes @ (forces / self._squares)
         is_pushed = np.linalg.norm(forces) > NO_FORCE
         return direction / np.linalg.norm(direction) if is_pushed else 0 * direction
+
+    def _are_stiff(self, forces: Array) -> Array:
+        """Which modes make a state's progression: those above STIFF, and as many more as hold half of its relaxation.
+
+        The latter are, for one, the breathing of benzene's ring, and all modes of a molecule of heavy atoms.
+        """
+        up_to_each = np.cumsum(forces**2 / self._squares)
+        median = self._squares[up_to_each >= up_to_each[-1:] / 2].min(initial=np.inf)
+        return self._squares > min(STIFF**2, median * (1 - SAME_MODE))
 
     def frequency(self, direction: Array) -> float:
         """The force field's own frequency along a mass-weighted unit vector."""

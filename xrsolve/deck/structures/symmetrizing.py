@@ -23,6 +23,15 @@ Fit = tuple[int, tuple[int, ...]]  # a molecule's number, and for each of its at
 
 def symmetrized(contents: Contents) -> tuple[Contents, float]:
     """The contents with each molecule replaced by the mean of its kind, and the largest move of an atom, in Å."""
+    # In a poor structure only some of a molecule's symmetries fit at first. Their mean then shows the others.
+    mean, fits = _averaged(contents)
+    while (again := _averaged(mean))[1] > fits:
+        mean, fits = again
+    return mean, float(np.linalg.norm(mean.positions - contents.positions, axis=1).max())
+
+
+def _averaged(contents: Contents) -> tuple[Contents, int]:
+    """The contents with each molecule replaced by the mean over all fits of its kind, and the number of those fits."""
     geometries = [
         Geometry([atom.symbol for atom in contents.atoms_of(molecule)], contents.positions[molecule])
         for molecule in contents.molecules
@@ -40,7 +49,7 @@ def symmetrized(contents: Contents) -> tuple[Contents, float]:
         for m, order in dict(fits).items():
             own = mean[list(order)]
             positions[contents.molecules[m]] += own @ orthogonal_procrustes(own, shapes[m])[0] - shapes[m]
-    return replace(contents, positions=positions), float(np.linalg.norm(positions - contents.positions, axis=1).max())
+    return replace(contents, positions=positions), sum(map(len, kinds.values()))
 
 
 def _mean_shape(start: NDArray, fits: list[Fit], shapes: list[NDArray]) -> NDArray:

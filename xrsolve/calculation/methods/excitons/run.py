@@ -54,7 +54,7 @@ def run_excitons(task: Task) -> Outcome:
     pairs, separation = pairs_within(plan, layout, plan.deck.keys.many_body.states.separation)
     # These come before the groups, since they may refuse the deck.
     classical, polarization = _classical_terms(task, layout, shapes, arrangement, pairs, innermost_molecules[0])
-    vibrations = vibrations_of(task, molecules) if plan.deck.keys.vibrations else None
+    vibrations, doubtful_factors = vibrations_of(task, molecules) if plan.deck.keys.vibrations else (None, [])
     groups = _solved_groups(task, layout, molecules, manifolds)
 
     task.workspace.report(f"the Hamiltonian of {len(molecules)} molecules")
@@ -105,7 +105,7 @@ def run_excitons(task: Task) -> Outcome:
     of_crystal = next((terms for terms in classical if isinstance(terms, CrystalTerms)), None)
     model = exciton_model(plan, layout, aggregate, manifolds, molecules, centres, vibrations, of_crystal)
     outcome.arrays["model"] = as_tree(model)
-    outcome.warnings += vibration_warnings(plan, model)
+    outcome.warnings += doubtful_factors + vibration_warnings(plan, model)
     if vibrations:
         outcome.vibrations = {plan.deck.fragments[m].name: vibrations[m] for m in reversed(plan.deck.chromophores)}
         outcome.notes += unnamed_state_notes(plan, vibrations)

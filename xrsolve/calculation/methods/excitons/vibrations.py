@@ -5,28 +5,25 @@ The state then relaxes by g^2 / 2 w^2, which is S w for the Huang-Rhys factor S.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 
 from xrsolve.calculation.checkpoints import Stage
+from xrsolve.calculation.methods.excitons.displaced import Derivatives, VibratingPiece, derivatives_along
 from xrsolve.calculation.methods.excitons.molecules import Shape
 from xrsolve.calculation.methods.polarization import like_molecules
 from xrsolve.calculation.methods.task import Task
-from xrsolve.calculation.pieces import PieceResult, SystemPiece
+from xrsolve.calculation.pieces import PieceResult, piece_warnings
 from xrsolve.calculation.plan import Plan
-from xrsolve.calculation.preparation.active_spaces import guided_orbitals
 from xrsolve.calculation.sites import molecule_of
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.elements import mass_of
 from xrsolve.errors import XRError
-from xrsolve.excitons.basis import ANION, CATION, GROUND, SINGLET, TRIPLET, LocalExcitation
+from xrsolve.excitons.basis import ANION, CATION, SINGLET, TRIPLET, LocalExcitation
 from xrsolve.excitons.distortion import FLOPPY, ForceField
 from xrsolve.excitons.molecule import MoleculeStates
-from xrsolve.integrals.molecule import Integrals
-from xrsolve.integrals.pyscf_backend import overlap_of
-from xrsolve.numerics.arrays import Array, nearest_orthogonal, transform_axes
+from xrsolve.numerics.arrays import Array
 from xrsolve.results.sections import StateVibration
 from xrsolve.results.units import DALTON, WAVENUMBERS
 
@@ -35,16 +32,9 @@ STEP = 0.3
 SHARED = 0.9  # the squared overlap above which a state takes a direction that has been computed for another
 MOST_DIRECTIONS = 6  # each costs two calculations of the molecule; further states take the nearest of these
 MOST_SOFT_DIRECTIONS = 2  # the same for the soft modes; enough for the lowest hole and the lowest electron
-SAME_SPACE = 0.9  # the least overlap of a displaced active orbital with the space that it had
 _GIVE_THEM = "give `frequency` and `huang_rhys` under that key"
 
 Vibrations = dict[str, StateVibration]  # of one molecule, by the name of the state
-
-
-@dataclass(frozen=True)
-class _VibratingPiece(SystemPiece):
-    states: MoleculeStates
-    orbitals: Array  # [basis function, active orbital]
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +47,8 @@ class ComputedVibrations(PieceResult):
 VIBRATIONS = Stage("vibrations", ComputedVibrations)
 
 
-def vibrations_of(task: Task, molecules: Sequence[Shape]) -> list[Vibrations]:
-    """The vibrations of each molecule's states. Like molecules share those of the first."""
+def vibrations_of(task: Task, molecules: Sequence[Shape]) -> tuple[list[Vibrations], list[str]]:
+    """The vibrations of each molecule's states, and warnings. Like molecules share those of the first."""
     plan = task.plan
     keys = plan.deck.keys.vibrations
     assert keys is not None
@@ -66,11 +56,11 @@ def vibrations_of(task: Task, molecules: Sequence[Shape]) -> list[Vibrations]:
         frequency, factors = keys.frequency / WAVENUMBERS, keys.huang_rhys
         # A higher state of an ion, such as "hole D1", has the factor of the lowest.
         names = ([level[0].name for level in _levels(shape.states)] for shape in molecules)
-        return [{name: _vibration(frequency, factors.get(name.split()[0], 0.0)) for name in own} for own in names]
+        return [{name: _vibration(frequency, factors.get(name.split()[0], 0.0)) for name in own} for own in names], []
     firsts = {plan.sites[m].shape: m for m in reversed(plan.deck.chromophores)}
     origins = {m: origin for m, (origin, _) in like_molecules(plan.sites, sorted(firsts.values())).items()}
     pieces = {
-        plan.sites[m].shape: _VibratingPiece(
+        plan.sites[m].shape: VibratingPiece(
             (m,), [plan.sites[m]], plan.source, molecules[m].states, molecules[m].orbitals
         )
         for m in origins.values()
@@ -80,7 +70,7 @@ def vibrations_of(task: Task, molecules: Sequence[Shape]) -> list[Vibrations]:
     return [
         solved[plan.sites[origins[firsts[site.shape]]].shape].by_state if site.shape in firsts else {}
         for site in plan.sites
-    ]
+    ], piece_warnings(pieces, solved)
 
 
 def unnamed_state_notes(plan: Plan, vibrations: Sequence[Vibrations]) -> list[str]:
@@ -111,7 +101,7 @@ def _vibration(frequency: float, factor: float) -> StateVibration:
     return StateVibration(frequency=frequency, huang_rhys=factor, relaxation_energy=factor * frequency)
 
 
-def _computed(workspace: Workspace, piece: _VibratingPiece) -> ComputedVibrations:
+def _computed(workspace: Workspace, piece: VibratingPiece) -> ComputedVibrations:
     """The vibration of each of a molecule's levels, along the stiff modes that make a progression.
 
     An ion has no band to be seen, and only its relaxation energy counts. So its factor also holds the relaxation
@@ -120,81 +110,53 @@ def _computed(workspace: Workspace, piece: _VibratingPiece) -> ComputedVibration
     levels = _levels(piece.states)
     ions = [level for level in levels if level[0].kind in (CATION, ANION)]
     stiff, soft = _along_modes(workspace, piece, levels, soft=False), _along_modes(workspace, piece, ions, soft=True)
-    for name, own in soft.items():
-        if frequency := stiff[name].frequency:
-            stiff[name] = _vibration(frequency, stiff[name].huang_rhys + own.relaxation_energy / frequency)
-    return ComputedVibrations(stiff)
+    by_state = dict(stiff.by_state)
+    for name, own in soft.by_state.items():
+        if frequency := by_state[name].frequency:
+            by_state[name] = _vibration(frequency, by_state[name].huang_rhys + own.relaxation_energy / frequency)
+    warnings = list(dict.fromkeys(stiff.warnings + soft.warnings))
+    if degenerate := [level[0].name for level in levels if len(level) > 1]:
+        warnings.append(
+            f"vibrations: the factors of degenerate states ({', '.join(degenerate)}) lack the Jahn-Teller distortion, "
+            "which can be most of their relaxation"
+        )
+    return ComputedVibrations(by_state, warnings=warnings)
 
 
 def _along_modes(
-    workspace: Workspace, piece: _VibratingPiece, levels: Sequence[Sequence[LocalExcitation]], soft: bool
-) -> Vibrations:
+    workspace: Workspace, piece: VibratingPiece, levels: Sequence[Sequence[LocalExcitation]], soft: bool
+) -> ComputedVibrations:
     """Each level's vibration along its direction among the stiff modes, or else among the `soft` ones.
 
     Levels with nearly the same direction share it. A soft direction with too little curvature gives no relaxation.
     """
     (site,) = piece.sites
     masses = np.array([atom.mass or mass_of(atom.symbol) for atom in site.fragment.atoms]) * DALTON
-    field, changes = ForceField(molecule_of([site]), masses, soft), piece.states.changes_of_density
-    along: list[tuple[Array, float, dict[str, Array]]] = []  # each direction, with its curvature and its slopes
-    by_state = {level[0].name: _vibration(0.0, 0.0) for level in levels}
+    field, changes = ForceField(molecule_of([site]), masses), piece.states.changes_of_density
+    tried: list[tuple[Array, Derivatives | None]] = []
+    by_state, warnings = {level[0].name: _vibration(0.0, 0.0) for level in levels}, []
     for level in levels:
         # A degenerate level's mean density keeps the symmetry. Its Jahn-Teller distortion is left out.
         name, kind, members = level[0].name, level[0].kind, [excitation.state for excitation in level]
-        direction = field.direction(piece.orbitals, changes[kind][members, members].mean(axis=0))
+        direction = field.direction(piece.orbitals, changes[kind][members, members].mean(axis=0), soft)
         if not direction.any():
             continue
-        overlaps = [(direction @ known) ** 2 for known, _, _ in along]
-        if max(overlaps, default=0.0) < SHARED and len(along) < (MOST_SOFT_DIRECTIONS if soft else MOST_DIRECTIONS):
+        overlaps = [(direction @ known) ** 2 for known, _ in tried]
+        if max(overlaps, default=0.0) < SHARED and len(tried) < (MOST_SOFT_DIRECTIONS if soft else MOST_DIRECTIONS):
             workspace.report(f"{site.fragment.name}: the {'soft ' * soft}vibration of {name}")
             step = STEP / np.sqrt(field.frequency(direction))
-            along.append((direction, *_curvature_and_slopes(workspace, piece, field.weights * direction, step)))
+            tried.append((direction, derivatives_along(workspace, piece, field.weights * direction, step)))
             overlaps.append(1.0)
-        _, curvature, slopes = along[np.argmax(overlaps)]
-        if curvature > FLOPPY**2:
-            frequency = curvature**0.5
-            by_state[name] = _vibration(frequency, float(slopes[kind][members].mean() ** 2 / (2 * frequency**3)))
+        nearest_first = [tried[k][1] for k in np.argsort(overlaps)[::-1]]
+        if not nearest_first[0]:
+            cause = f"vibrations: the active space of {site.fragment.name} changes as it vibrates"
+            if not (soft or any(nearest_first)):
+                raise XRError(f"{cause}; {_GIVE_THEM}")
+            warnings.append(f"{cause} for its state {name}, whose Huang-Rhys factor is therefore too small")
+        found = next(filter(None, nearest_first), None)
+        if found and found.curvature > FLOPPY**2:
+            frequency, slope = found.curvature**0.5, float(found.slopes[kind][members].mean())
+            by_state[name] = _vibration(frequency, slope**2 / (2 * frequency**3))
         elif not soft:
             raise XRError(f"vibrations: {site.fragment.name} is far from a minimum; {_GIVE_THEM}")
-    return by_state
-
-
-def _curvature_and_slopes(
-    workspace: Workspace, piece: _VibratingPiece, direction: Array, step: float
-) -> tuple[float, dict[str, Array]]:
-    """The ground state's curvature along a Cartesian direction, and by kind the slopes of the excitation energies.
-
-    A slope is that of the state's expectation value, so states that cross on the way keep their names.
-    """
-    states = piece.states
-    (ahead, energy_ahead), (behind, energy_behind) = (
-        _displaced(workspace, piece, s * direction) for s in (step, -step)
-    )
-    curvature = (energy_ahead + energy_behind - 2 * states.ground_energy) / step**2
-    expected = partial(states.matrix_of, ahead - behind)
-    slopes = {kind: np.diag(expected(kind)) / (2 * step) for kind in states.states}
-    return float(curvature), {kind: own - slopes[GROUND][0] for kind, own in slopes.items()}
-
-
-def _displaced(workspace: Workspace, piece: _VibratingPiece, move: Array) -> tuple[Integrals, float]:
-    """The moved molecule's Hamiltonian, over the orbitals most like those that it had, and its lowest energy."""
-    (site,) = piece.sites
-    moved = replace(site, positions=site.positions + move.reshape(-1, 3), scf=None)
-    if site.active:
-        moved = replace(moved, active=guided_orbitals(workspace, moved, site.active))
-    is_alike = (
-        not (site.active and moved.active)
-        or moved.active.orbitals.coefficients.shape == site.active.orbitals.coefficients.shape
-    )
-    if is_alike:
-        (alone,) = piece.source.isolated(workspace, [moved])
-        active = alone.orbitals.coefficients[:, site.fragment.frozen_core :]
-        overlap = active.T @ overlap_of(molecule_of([moved])) @ piece.orbitals
-        is_alike = np.linalg.svd(overlap, compute_uv=False).min() > SAME_SPACE or not site.active
-    if not is_alike:
-        raise XRError(f"vibrations: the active space of {site.fragment.name} changes as it vibrates; {_GIVE_THEM}")
-    turn, own = nearest_orthogonal(overlap), alone.integrals
-    turned = Integrals(
-        own.constant, own.overlap, turn.T @ own.one_body @ turn, transform_axes(own.two_body, [turn] * 4)
-    )
-    return turned, MoleculeStates.of(alone.fci, piece.states.pairs, dict.fromkeys(piece.states.states, 0)).ground_energy
+    return ComputedVibrations(by_state, warnings=warnings)
