@@ -1,19 +1,21 @@
 """Vibronic spectra against Poisson's formula and exact solutions, and computed factors against PySCF's curves."""
 
 from functools import reduce
-from itertools import product
+from itertools import combinations_with_replacement, product
 from math import factorial
 
 import numpy as np
 import pytest
 from crystals import CELL, GIVEN, VECTORS, crystal_deck, hydrogen
 from pyscf import fci, gto, mcscf, scf
+from scipy.linalg import null_space
 from scipy.sparse.linalg import eigsh
 from scipy.spatial.transform import Rotation
 from systems import FORMALDEHYDE, deck_of, placed
 
 import xrsolve
 from xrsolve.calculation.methods.excitons import displaced, vibrations
+from xrsolve.calculation.plan import bases
 from xrsolve.deck.geometry import BOHR
 from xrsolve.errors import InputError, XRError
 from xrsolve.excitons import distortion
@@ -184,15 +186,51 @@ def test_states_relax_as_far_if_heavy_atoms_make_the_stiff_mode_a_soft_one():
     assert gains(heavy) == pytest.approx(gains(light), rel=0.15)
 
 
+HALF_OF_BUTADIENE = np.array([(0.64, -0.34), (1.83, 0.29), (2.76, -0.27), (1.88, 1.38), (0.64, -1.43)])
+
+
+def butadiene(half=HALF_OF_BUTADIENE):
+    return "; ".join(f"{symbol} {s * x} {s * y} 0" for symbol, (x, y) in zip("CCHHH", half) for s in (1, -1))
+
+
 def test_only_an_ion_gains_from_the_soft_modes(monkeypatch):
-    half = [("C", 0.64, -0.34), ("C", 1.83, 0.29), ("H", 2.76, -0.27), ("H", 1.88, 1.38), ("H", 0.64, -1.43)]
-    geometry = "; ".join(f"{symbol} {s * x} {s * y} 0" for symbol, x, y in half for s in (1, -1))  # butadiene
-    space = {"select": "pi", "optimize": False}
+    geometry, space = butadiene(), {"select": "pi", "optimize": False}
     both = gains(computed(geometry, space))
     monkeypatch.setattr(distortion, "FLOPPY", distortion.STIFF)
     stiff = gains(computed(geometry, space))
     assert both["T1"] == pytest.approx(stiff["T1"], rel=1e-4)
     assert both["electron"] > 1.05 * stiff["electron"]
+
+
+@pytest.mark.slow
+def test_two_directions_hold_most_of_an_ion_s_relaxation_in_all_modes():
+    def energies(move):
+        field = scf.RHF(gto.M(atom=butadiene(HALF_OF_BUTADIENE + move.reshape(5, 2)), basis="sto-3g", verbose=0))
+        field.run(conv_tol=1e-12)
+        pi = 1 + np.flatnonzero(np.abs(field.mo_coeff[field.mol.search_ao_label("C 2pz")]).max(axis=0) > 0.1)
+        solver = mcscf.CASCI(field, 4, 4)
+        orbitals = solver.sort_mo(pi)
+        (one, core), two = solver.get_h1eff(orbitals), solver.get_h2eff(orbitals)
+        return np.array([core + fci.direct_spin1.kernel(one, two, 4, n)[0] for n in ((2, 2), (2, 1), (3, 2))])
+
+    # All moves that keep the symmetry, but for the turn of the whole molecule
+    steps = 0.003 * null_space((HALF_OF_BUTADIENE[:, ::-1] * [-1, 1]).reshape(1, -1)).T
+    here, count = energies(np.zeros(10))[0], len(steps)
+    sums = np.zeros((count, count))
+    for k, m in combinations_with_replacement(range(count), 2):
+        sums[k, m] = sums[m, k] = (energies(steps[k] + steps[m]) + energies(-steps[k] - steps[m]))[0] - 2 * here
+    hessian = (sums - (np.diag(sums) + np.diag(sums)[:, None]) / 4) / 2
+    slopes = np.array([energies(step) - energies(-step) for step in steps]) / 2
+    found = gains(computed(butadiene(), {"select": "pi", "optimize": False}))
+    for name, slope in zip(("hole", "electron"), (slopes[:, 1:] - slopes[:, :1]).T):
+        assert found[name] == pytest.approx(slope @ np.linalg.solve(hessian, slope) / 2, rel=0.15)
+
+
+def test_a_lone_molecule_counts_twice_towards_fitting_if_its_vibrations_are_computed(monkeypatch):
+    monkeypatch.setattr(bases, "EXACT_UP_TO", 3)
+    deck = deck_of("sto-3g", {"geometry": "H 0 0 0; H 0 0 0.74", "active_space": {"electrons": 2, "orbitals": 2}})
+    assert not xrsolve.run(deck | {"vibrations": GIVEN, "xr": SINGLETS}).density_fitting
+    assert xrsolve.run(deck | {"vibrations": True, "xr": SINGLETS}).density_fitting
 
 
 @pytest.mark.slow

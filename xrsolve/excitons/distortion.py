@@ -5,6 +5,7 @@ force field answer that force: either the stiff ones, which make a band's progre
 direction comes from here; the slope and the curvature along it are then computed.
 """
 
+from collections.abc import Iterable
 from itertools import combinations
 
 import numpy as np
@@ -36,10 +37,8 @@ class ForceField:
             for centre, neighbours in enumerate(neighbour_lists(len(positions), self._bonds))
             for first, second in combinations(neighbours, 2)
         ]
-        self._stretches, bending = (
-            np.reshape(rows, (-1, positions.size)) * self.weights for rows in (stretches, bends)
-        )
-        self._hessian = STRETCHING * self._stretches.T @ self._stretches + BENDING * bending.T @ bending
+        stretching, bending = (np.reshape(rows, (-1, positions.size)) * self.weights for rows in (stretches, bends))
+        self._hessian = STRETCHING * stretching.T @ stretching + BENDING * bending.T @ bending
         squares, modes = np.linalg.eigh(self._hessian)
         self._modes, self._squares = modes[:, squares > FLOPPY**2], squares[squares > FLOPPY**2]
 
@@ -50,9 +49,17 @@ class ForceField:
         """
         projected, overlap, atoms = in_minimal_basis(self._molecule, orbitals)
         populations = projected @ change @ projected.T * overlap
-        lost = np.array([-populations[np.ix_(atoms == i, atoms == j)].sum() for i, j in self._bonds])
-        forces = lost @ self._stretches @ self._modes
-        forces *= self._are_stiff(forces) != soft
+        positions = self._molecule.coordinates
+
+        def push_of(pairs: Iterable[tuple[int, int]]) -> Array:
+            """The force on each mode, as these pairs of atoms repel by the bond order that they lose."""
+            pushes = (-populations[np.ix_(atoms == i, atoms == j)].sum() * _stretch(positions, i, j) for i, j in pairs)
+            return sum(pushes, np.zeros(positions.shape)).ravel() * self.weights @ self._modes
+
+        along_bonds = push_of(self._bonds)
+        is_stiff = self._are_stiff(along_bonds)
+        # Soft modes mostly bend, and an angle is pushed by the bond order between its two ends.
+        forces = push_of(combinations(range(len(positions)), 2)) * ~is_stiff if soft else along_bonds * is_stiff
         direction = self._modes @ (forces / self._squares)
         is_pushed = np.linalg.norm(forces) > NO_FORCE
         return direction / np.linalg.norm(direction) if is_pushed else 0 * direction
@@ -72,7 +79,7 @@ class ForceField:
 
 
 def _stretch(positions: Array, first: int, second: int) -> Array:
-    """The derivative [atom, axis] of a bond's length."""
+    """The derivative [atom, axis] of the distance between two atoms."""
     derivative = np.zeros(positions.shape)
     along = positions[first] - positions[second]
     derivative[[first, second]] = np.outer([1, -1], along / np.linalg.norm(along))

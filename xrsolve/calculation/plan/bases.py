@@ -56,13 +56,14 @@ def fitting_basis(
     auxiliary = {element: fitting_shells(element, potentials.get(element)) for element in shells}
     lacking = [element for element in auxiliary if not auxiliary[element]]
     if asked == "auto":
-        # A molecule counts twice if it pairs with its own image, or if its vibrations need it solved a dozen times.
-        is_repeated = deck.keys.lattice or (deck.keys.vibrations and not deck.keys.vibrations.frequency)
         functions = sorted(
             sum(shell.size(deck.keys.cartesian) for atom in fragment.atoms for shell in shells[atom.symbol])
-            for fragment in deck.fragments * (2 if is_repeated else 1)
+            for fragment in deck.fragments * (2 if deck.keys.lattice else 1)  # it may pair with its own image
         )
-        return auxiliary if not lacking and sum(functions[-bodies:]) > EXACT_UP_TO else {}
+        largest = sum(functions[-bodies:])
+        if deck.keys.vibrations and not deck.keys.vibrations.frequency:
+            largest = max(largest, 2 * functions[-1])  # computing them solves the molecule a dozen times
+        return auxiliary if not lacking and largest > EXACT_UP_TO else {}
     if lacking:
         raise deck.source.error(("density_fitting",), f"{FITTING_BASIS} does not cover {lacking[0]} here")
     return auxiliary
