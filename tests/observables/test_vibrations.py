@@ -3,6 +3,7 @@
 from functools import reduce
 from itertools import combinations_with_replacement, product
 from math import factorial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -224,6 +225,14 @@ def test_two_directions_hold_most_of_an_ion_s_relaxation_in_all_modes():
     found = gains(computed(butadiene(), {"select": "pi", "optimize": False}))
     for name, slope in zip(("hole", "electron"), (slopes[:, 1:] - slopes[:, :1]).T):
         assert found[name] == pytest.approx(slope @ np.linalg.solve(hessian, slope) / 2, rel=0.15)
+
+
+def test_a_direction_s_share_is_that_of_the_relaxation_energy():
+    molecule = SimpleNamespace(symbols=["C", "O", "S"], coordinates=np.array([[0, 0, 0], [0, 0, 2.2], [0, 0, -2.9]]))
+    field = distortion.ForceField(molecule, np.array([12.0, 16.0, 32.0]) * DALTON)
+    # The bonds are alike in stiffness, so stretching one holds half of the relaxation of a state that stretches both.
+    one, both = (np.outer(moves, [0, 0, 1]).ravel() / field.weights for moves in ([0, 1, 0], [0, 1, -1]))
+    assert field.share(one / np.linalg.norm(one), both / np.linalg.norm(both)) == pytest.approx(0.5)
 
 
 def test_a_lone_molecule_counts_twice_towards_fitting_if_its_vibrations_are_computed(monkeypatch):

@@ -73,6 +73,10 @@ class ForceField:
         median = self._squares[up_to_each >= up_to_each[-1:] / 2].min(initial=np.inf)
         return self._squares > min(STIFF**2, median * (1 - SAME_MODE))
 
+    def share(self, first: Array, second: Array) -> float:
+        """The share of a state's relaxation, which lies along one unit vector, that is found along the other."""
+        return float((first @ self._hessian @ second / (self.frequency(first) * self.frequency(second))) ** 2)
+
     def frequency(self, direction: Array) -> float:
         """The force field's own frequency along a mass-weighted unit vector."""
         return float(np.sqrt(direction @ self._hessian @ direction))

@@ -29,7 +29,7 @@ from xrsolve.results.units import DALTON, WAVENUMBERS
 
 # The step along a direction, in units of 1 / sqrt(w). The energy changes by some 0.3 mEh, far above its noise.
 STEP = 0.3
-SHARED = 0.9  # the squared overlap above which a state takes a direction that has been computed for another
+SHARED = 0.9  # the share of a state's relaxation that another's direction must hold, to be taken in place of its own
 MOST_DIRECTIONS = 6  # each costs two calculations of the molecule; further states take the nearest of these
 MOST_SOFT_DIRECTIONS = 2  # the same for the soft modes; enough for the lowest hole and the lowest electron
 _GIVE_THEM = "give `frequency` and `huang_rhys` under that key"
@@ -141,13 +141,13 @@ def _along_modes(
         direction = field.direction(piece.orbitals, changes[kind][members, members].mean(axis=0), soft)
         if not direction.any():
             continue
-        overlaps = [(direction @ known) ** 2 for known, _ in tried]
-        if max(overlaps, default=0.0) < SHARED and len(tried) < (MOST_SOFT_DIRECTIONS if soft else MOST_DIRECTIONS):
+        shares = [field.share(direction, known) for known, _ in tried]
+        if max(shares, default=0.0) < SHARED and len(tried) < (MOST_SOFT_DIRECTIONS if soft else MOST_DIRECTIONS):
             workspace.report(f"{site.fragment.name}: the {'soft ' * soft}vibration of {name}")
             step = STEP / np.sqrt(field.frequency(direction))
             tried.append((direction, derivatives_along(workspace, piece, field.weights * direction, step)))
-            overlaps.append(1.0)
-        nearest_first = [tried[k][1] for k in np.argsort(overlaps)[::-1]]
+            shares.append(1.0)
+        nearest_first = [tried[k][1] for k in np.argsort(shares)[::-1]]
         if not nearest_first[0]:
             cause = f"vibrations: the active space of {site.fragment.name} changes as it vibrates"
             if not (soft or any(nearest_first)):
