@@ -10,7 +10,7 @@ import numpy as np
 from xrsolve.calculation.keys import Key, anywhere, fields_of, key_of, label_of_arrays
 from xrsolve.congruence import SAME_PLACE, rigid_motions, shape_fingerprint
 from xrsolve.deck.elements import NUCLEAR_CHARGES
-from xrsolve.deck.resolved import Fragment, high_spin
+from xrsolve.deck.fragment import Fragment, high_spin
 from xrsolve.fragment.determinants import Sector, sector_size
 from xrsolve.integrals.molecule import CorePotential, Molecule, Orbitals, Shell
 from xrsolve.integrals.pyscf_backend import overlap_of

@@ -8,7 +8,8 @@ Read the files in this order.
 What a deck is:
     schema.py         its sections and keys, with their meanings and defaults
     methods.py        the many-body methods, and what each supports
-    resolved.py       `Deck` and `Fragment`, which the rest of the program uses
+    fragment.py       `Fragment`: the electrons, spin and frozen core that a fragment's keys give
+    resolved.py       `Deck`, which holds the fragments, and which the rest of the program uses
     reader.py         the steps from text to a `Deck`, which call the files below
 
 From text to keys:

@@ -1,6 +1,7 @@
 """The refusal of keys that are each valid, but cannot go together."""
 
-from xrsolve.deck.resolved import Deck, high_spin
+from xrsolve.deck.fragment import high_spin
+from xrsolve.deck.resolved import Deck
 
 MOST_MOLECULES = 2000  # of `excitons`, whose singlets all couple to each other, so that memory grows as their square
 

@@ -13,9 +13,9 @@ from pathlib import Path
 from xrsolve.deck.connectivity import MOST_ATOMS
 from xrsolve.deck.elements import NUCLEAR_CHARGES
 from xrsolve.deck.expressions import check_defined
+from xrsolve.deck.fragment import Fragment, formula, fragment_of, high_spin
 from xrsolve.deck.geometry import BOHR, Atom, LineError, parse_atoms
 from xrsolve.deck.placement import Body, CrystalPlace, Lattice
-from xrsolve.deck.resolved import Fragment, formula, fragment_of, high_spin
 from xrsolve.deck.schema import DeckKeys, FragmentKeys
 from xrsolve.deck.source import DeckSource, KeyPath
 from xrsolve.deck.structures.cluster import FiniteStructure

@@ -1,7 +1,8 @@
 """Fragments that share out one set of orbitals: an FCIDUMP file's by their numbers, or one molecule's by its atoms."""
 
+from xrsolve.deck.fragment import Fragment, formula, letter
 from xrsolve.deck.placement import Body
-from xrsolve.deck.resolved import ATOMIC_KEYS, Fragment, formula, letter
+from xrsolve.deck.resolved import ATOMIC_KEYS
 from xrsolve.deck.schema import DeckKeys, FragmentKeys
 from xrsolve.deck.source import DeckSource
 

@@ -14,12 +14,13 @@ from pydantic import ValidationError
 
 from xrsolve.deck.combinations import check_combinations
 from xrsolve.deck.connectivity import MOST_ATOMS
+from xrsolve.deck.fragment import Fragment, fragment_of, high_spin
 from xrsolve.deck.fragment_list import FragmentList
 from xrsolve.deck.geometry import LineError
 from xrsolve.deck.partition import fragments_of_whole, listed_fragments
 from xrsolve.deck.placement import Body
 from xrsolve.deck.psi4_block import parse_psi4_block
-from xrsolve.deck.resolved import Deck, Fragment, fragment_of, high_spin
+from xrsolve.deck.resolved import Deck
 from xrsolve.deck.schema import SECTIONS, DeckKeys, FragmentKeys, ManyBodyKeys
 from xrsolve.deck.source import DeckSource, KeyPath, parse_yaml
 from xrsolve.deck.text import read_text, suggestion

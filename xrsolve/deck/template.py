@@ -7,9 +7,10 @@ from pathlib import Path
 
 from xrsolve.deck.connectivity import bonds_of, neighbour_lists
 from xrsolve.deck.elements import NUCLEAR_CHARGES
+from xrsolve.deck.fragment import Fragment, formula, high_spin
 from xrsolve.deck.placement import placed
 from xrsolve.deck.reader import parse_deck
-from xrsolve.deck.resolved import Deck, Fragment, formula, high_spin
+from xrsolve.deck.resolved import Deck
 from xrsolve.deck.structures.formats import LARGEST_STRUCTURE, parse_structure
 from xrsolve.deck.text import read_text
 from xrsolve.errors import InputError

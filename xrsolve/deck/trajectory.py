@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 from itertools import zip_longest
 from pathlib import Path
 
+from xrsolve.deck.fragment import Fragment
 from xrsolve.deck.fragment_list import FragmentList
-from xrsolve.deck.resolved import Fragment
 from xrsolve.deck.schema import DeckKeys
 from xrsolve.deck.source import DeckSource
 from xrsolve.errors import InputError

@@ -16,9 +16,10 @@ from xrsolve.calculation.preparation.active_spaces import with_active_orbitals
 from xrsolve.calculation.preparation.one_molecule import StoredMolecule
 from xrsolve.calculation.sites import molecule_of
 from xrsolve.calculation.workspace import Workspace
+from xrsolve.deck.fragment import high_spin, letter
 from xrsolve.deck.placement import Body
 from xrsolve.deck.reader import parse_deck
-from xrsolve.deck.resolved import Deck, high_spin, letter
+from xrsolve.deck.resolved import Deck
 from xrsolve.errors import InputError, LimitError
 from xrsolve.integrals.fcidump import MOST_ORBITALS, write_fcidump
 from xrsolve.integrals.molden import write_molden

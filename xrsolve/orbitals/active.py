@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xrsolve.deck.resolved import Fragment
+from xrsolve.deck.fragment import Fragment
 from xrsolve.errors import InputError, LimitError, XRError
 from xrsolve.integrals.molecule import Molecule, Orbitals
 from xrsolve.integrals.pyscf_molecule import norms_of

@@ -6,7 +6,7 @@ from typing import Any
 
 from pyscf import scf
 
-from xrsolve.deck.resolved import Fragment
+from xrsolve.deck.fragment import Fragment
 from xrsolve.integrals.fields import occupations_of, orbitals_of, with_one_electron_integrals
 from xrsolve.integrals.fitting import LowRankFitting
 from xrsolve.integrals.metals import metal_atoms

@@ -7,7 +7,7 @@ import numpy as np
 from rich.console import Group, RenderableType
 from rich.text import Text
 
-from xrsolve.deck.resolved import letter
+from xrsolve.deck.fragment import letter
 from xrsolve.excitons.lattice import cell_label, cell_numbers
 from xrsolve.numerics.arrays import Array
 from xrsolve.results.absorption import ABSORPTION_NOISE, DICHROISM_NOISE, FAINT

@@ -4,8 +4,8 @@ import numpy as np
 from rich.console import Group, RenderableType
 from rich.text import Text
 
+from xrsolve.deck.fragment import letter
 from xrsolve.deck.geometry import BOHR
-from xrsolve.deck.resolved import letter
 from xrsolve.errors import InputError
 from xrsolve.excitons.basis import CHARGES, SINGLET, TRIPLET
 from xrsolve.excitons.lattice import cell_indices, cell_label, cell_numbers

@@ -9,7 +9,7 @@ from itertools import combinations
 from rich.console import Group, RenderableType
 from rich.text import Text
 
-from xrsolve.deck.resolved import letter
+from xrsolve.deck.fragment import letter
 from xrsolve.results.cells import column_table, micro, plain_table, scaled
 from xrsolve.results.curves import Curve
 from xrsolve.results.remarks import with_coordinate_and_marks

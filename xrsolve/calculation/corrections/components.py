@@ -23,7 +23,7 @@ from xrsolve.calculation.steps.relaxation import energy_of, own_slopes, relaxed_
 from xrsolve.calculation.systems.joining import joined_spaces
 from xrsolve.calculation.systems.system import Isolated
 from xrsolve.calculation.workspace import Workspace
-from xrsolve.deck.resolved import high_spin
+from xrsolve.deck.fragment import high_spin
 from xrsolve.expansion import expansion_sum
 from xrsolve.fragment.densities import Densities
 from xrsolve.integrals.pyscf_backend import one_electron

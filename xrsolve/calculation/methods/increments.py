@@ -19,7 +19,7 @@ from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.report.outcome import Outcome
 from xrsolve.calculation.sites import in_standard_order
 from xrsolve.calculation.workspace import Workspace
-from xrsolve.deck.resolved import high_spin
+from xrsolve.deck.fragment import high_spin
 from xrsolve.expansion import Group, expansion_weights, increments
 from xrsolve.optimize.problem import Settings, Solution
 from xrsolve.results.sections import IncrementsReport, IncrementSum, LargestIncrement

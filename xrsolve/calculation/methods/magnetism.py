@@ -17,7 +17,7 @@ from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.sites import Site, in_standard_order
 from xrsolve.calculation.systems.system import System
 from xrsolve.calculation.workspace import PROGRAM_BYTES, Workspace
-from xrsolve.deck.resolved import letter
+from xrsolve.deck.fragment import letter
 from xrsolve.deck.spins import asks_for_couplings, open_shells
 from xrsolve.errors import XRError
 from xrsolve.numerics.arrays import Array

@@ -8,8 +8,8 @@ from typing import Any
 
 from xrsolve.calculation.plan.plan import Plan
 from xrsolve.deck.combinations import check_combinations
+from xrsolve.deck.fragment import Fragment
 from xrsolve.deck.methods import EXCITONS, INCREMENTS, XR2_CCSD, XR2_FCI
-from xrsolve.deck.resolved import Fragment
 from xrsolve.deck.schema import ActiveSpaceKeys, ExcitonStatesKeys
 from xrsolve.errors import InputError
 

@@ -3,7 +3,8 @@
 import numpy as np
 
 from xrsolve.calculation.systems.shared_orbitals import SharedOrbitals
-from xrsolve.deck.resolved import Deck, high_spin
+from xrsolve.deck.fragment import high_spin
+from xrsolve.deck.resolved import Deck
 from xrsolve.integrals.fcidump import Fcidump, read_fcidump
 
 OVERLAPPING = 0.1  # of an exchange integral to the Coulomb integral; localized orbitals at a contact have 0.01

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from xrsolve.calculation.sites import Site, molecule_of
-from xrsolve.deck.resolved import Deck, Fragment
+from xrsolve.deck.fragment import Fragment
+from xrsolve.deck.resolved import Deck
 from xrsolve.integrals.molden import MoldenFile, read_molden
 from xrsolve.integrals.molecule import CorePotential, Shell
 from xrsolve.numerics.arrays import Array

@@ -24,8 +24,8 @@ from xrsolve.calculation.systems.molecules import SeparateMolecules
 from xrsolve.calculation.systems.saved_scf import saved_scf
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.congruence import SAME_PLACE, alignment
+from xrsolve.deck.fragment import default_core
 from xrsolve.deck.orbital_names import parse_label
-from xrsolve.deck.resolved import default_core
 from xrsolve.errors import XRError
 from xrsolve.integrals.molecule import Orbitals
 from xrsolve.integrals.pyscf_backend import FEW_FUNCTIONS, overlap_of

@@ -17,7 +17,8 @@ from xrsolve.calculation.systems.source import after_steps
 from xrsolve.calculation.systems.system import System
 from xrsolve.calculation.workspace import Workspace
 from xrsolve.deck.combinations import check_combinations
-from xrsolve.deck.resolved import Deck, high_spin
+from xrsolve.deck.fragment import high_spin
+from xrsolve.deck.resolved import Deck
 from xrsolve.deck.spins import asks_for_couplings
 from xrsolve.integrals.molecule import Integrals
 from xrsolve.integrals.pyscf_backend import chemical_core, overlap_of

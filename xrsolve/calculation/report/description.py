@@ -8,7 +8,8 @@ import numpy as np
 import scipy.linalg
 
 from xrsolve.calculation.systems.system import System
-from xrsolve.deck.resolved import Deck, formula, letter
+from xrsolve.deck.fragment import formula, letter
+from xrsolve.deck.resolved import Deck
 from xrsolve.numerics.arrays import Array
 from xrsolve.properties.character import NamedProduct, characters, named_products
 from xrsolve.properties.couplings import diabatic_hamiltonian

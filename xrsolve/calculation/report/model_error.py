@@ -12,8 +12,9 @@ from xrsolve.calculation.plan import Plan, PreparedPlan
 from xrsolve.calculation.sites import molecule_of
 from xrsolve.calculation.systems.joining import dipole_of
 from xrsolve.calculation.systems.system import Isolated
+from xrsolve.deck.fragment import formula
 from xrsolve.deck.geometry import BOHR
-from xrsolve.deck.resolved import Deck, formula
+from xrsolve.deck.resolved import Deck
 from xrsolve.deck.schema import (
     FLOWS_FOR_STATES,
     WANTED_STATES,

@@ -12,7 +12,7 @@ from xrsolve.calculation.systems.plain_integrals import plain_integrals
 from xrsolve.calculation.systems.saved_scf import saved_scf
 from xrsolve.calculation.systems.system import Isolated, Start, System
 from xrsolve.calculation.workspace import Workspace
-from xrsolve.deck.resolved import Fragment
+from xrsolve.deck.fragment import Fragment
 from xrsolve.errors import LimitError, XRError
 from xrsolve.fragment.fci import FragmentFCI
 from xrsolve.integrals.molecule import DEPENDENT, Molecule, Orbitals

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import pdist
 
-from xrsolve.deck.resolved import formula
+from xrsolve.deck.fragment import formula
 from xrsolve.deck.structures.formulas import Composition, elements_in, moieties_in
 from xrsolve.deck.structures.frame import Description, abridged
 from xrsolve.deck.structures.lattice import Contents, periodic_pairs, volume_of

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from xrsolve.calculation.plan import Plan
-from xrsolve.deck.resolved import formula
+from xrsolve.deck.fragment import formula
 from xrsolve.excitons.basis import ANION, CATION, SINGLET, TRIPLET, LocalExcitation
 from xrsolve.excitons.classical import LevelShifts
 from xrsolve.excitons.molecule import MoleculeStates

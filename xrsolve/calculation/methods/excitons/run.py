@@ -23,7 +23,8 @@ from xrsolve.calculation.pieces import piece_warnings
 from xrsolve.calculation.plan import Plan
 from xrsolve.calculation.report.outcome import Outcome
 from xrsolve.congruence import Arrangement, placement_fingerprint
-from xrsolve.deck.resolved import Deck, letter
+from xrsolve.deck.fragment import letter
+from xrsolve.deck.resolved import Deck
 from xrsolve.excitons.aggregate import Aggregate, Copies, carried_over, hamiltonian_of_one_molecule
 from xrsolve.excitons.basis import ANION, CATION, CHARGES, MULTIPLICITIES, Manifold
 from xrsolve.excitons.classical import ClassicalTerms
