@@ -107,9 +107,12 @@ def _computed(workspace: Workspace, piece: VibratingPiece) -> ComputedVibrations
     An ion has no band to be seen, and only its relaxation energy counts. So its factor also holds the relaxation
     along the soft modes, expressed in quanta of the stiff one.
     """
-    levels = _levels(piece.states)
+    (site,) = piece.sites
+    masses = np.array([atom.mass or mass_of(atom.symbol) for atom in site.fragment.atoms]) * DALTON
+    field, levels = ForceField(molecule_of([site]), masses), _levels(piece.states)
     ions = [level for level in levels if level[0].kind in (CATION, ANION)]
-    stiff, soft = _along_modes(workspace, piece, levels, soft=False), _along_modes(workspace, piece, ions, soft=True)
+    stiff = _along_modes(workspace, piece, field, levels, soft=False)
+    soft = _along_modes(workspace, piece, field, ions, soft=True)
     by_state = dict(stiff.by_state)
     for name, own in soft.by_state.items():
         if frequency := by_state[name].frequency:
@@ -124,15 +127,18 @@ def _computed(workspace: Workspace, piece: VibratingPiece) -> ComputedVibrations
 
 
 def _along_modes(
-    workspace: Workspace, piece: VibratingPiece, levels: Sequence[Sequence[LocalExcitation]], soft: bool
+    workspace: Workspace,
+    piece: VibratingPiece,
+    field: ForceField,
+    levels: Sequence[Sequence[LocalExcitation]],
+    soft: bool,
 ) -> ComputedVibrations:
     """Each level's vibration along its direction among the stiff modes, or else among the `soft` ones.
 
     Levels with nearly the same direction share it. A soft direction with too little curvature gives no relaxation.
     """
     (site,) = piece.sites
-    masses = np.array([atom.mass or mass_of(atom.symbol) for atom in site.fragment.atoms]) * DALTON
-    field, changes = ForceField(molecule_of([site]), masses), piece.states.changes_of_density
+    changes = piece.states.changes_of_density
     tried: list[tuple[Array, Derivatives | None]] = []
     by_state, warnings = {level[0].name: _vibration(0.0, 0.0) for level in levels}, []
     for level in levels:
