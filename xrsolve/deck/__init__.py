@@ -28,6 +28,7 @@ From keys to fragments:
     connectivity.py   which atoms are near or bonded to each other
     fragment_list.py  the entries under `fragments`
     structures/       structure files and crystals
+    trajectory.py     the frames of a structure file, which a scan steps through
     psi4_block.py     a pasted Psi4 molecule
     partition.py      fragments that share an FCIDUMP file or one molecule
 
@@ -35,4 +36,6 @@ Questions about the finished deck:
     combinations.py   keys that cannot go together
     plausibility.py   geometries that are no real molecule
     spins.py          which exchange couplings it asks for
+
+The other way round, `template.py` writes a deck for a structure file.
 """
